@@ -1,0 +1,54 @@
+"""Capture-recapture, occupancy and abundance models in JAX and NumPyro."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that importing the package loads no JAX.
+_EXPORTS = {
+    "distributions": (
+        "CJS",
+        "HMM",
+        "BetaBinomial",
+        "BetaBinomialProportion",
+        "DynamicOccupancy",
+        "Multistate",
+        "NMixture",
+        "Occupancy",
+        "first_capture",
+    ),
+    "data": ("pool",),
+    "fits": (
+        "Fit",
+        "FitWarning",
+        "Optimum",
+        "Posterior",
+        "fit_map",
+        "fit_mle",
+        "fit_nuts",
+        "log_likelihood",
+    ),
+}
+_MODULES = ("kernels",)
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
+
+__all__ = [*_HOMES, *_MODULES]
+
+if _TYPE_CHECKING:
+    from ecojax import kernels as kernels
+    from ecojax.data import *  # noqa: F403
+    from ecojax.distributions import *  # noqa: F403
+    from ecojax.fits import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f"ecojax.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'ecojax' has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f"ecojax.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted(__all__)

@@ -1,0 +1,198 @@
+"""A call's records, design and parameters, laid out with the rows last.
+
+Rows on the last axis let every step of a filter run as one vector operation over rows.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpy.typing as npt
+from jax import Array
+
+from ecojax.kernels._shapes import RECAPTURE, Parameter, Shape, Signature, resolve
+
+Values = npt.ArrayLike | Array
+
+#: Rounding may carry a computed probability this far outside 0 to 1.
+SLACK = 1e-6
+
+
+class Design(TypedDict, total=False):
+    surveyed: Values | None
+    logits: bool
+
+
+class VisitDesign(Design, total=False):
+    num_visits: int | None
+
+
+class OccasionDesign(Design, total=False):
+    num_occasions: int | None
+    first: Values | None
+    last: Values | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Study:
+    """Every array has its own axes first, then one for each batch axis, of length 1 if shared."""
+
+    #: The records, with 0 wherever they do not count.
+    y: Array
+    #: The cells that the design surveys, and those of them that hold evidence.
+    surveyed: Array
+    counted: Array
+    #: The span along the records' first axis, inclusive.
+    first: Array
+    last: Array
+    #: The parameters, with a harmless value in each cell that is `invalid`.
+    parameters: dict[str, Array]
+    invalid: dict[str, Array]
+    design: dict[str, Array]
+    logits: bool = field(metadata={"static": True})
+    batch: Shape = field(metadata={"static": True})
+
+    @property
+    def dtype(self) -> Any:
+        return self.y.dtype
+
+    @property
+    def time(self) -> Array:
+        """The index of the records' first axis, shaped to broadcast against the rows."""
+        return self.index(len(self.y))
+
+    @property
+    def end(self) -> Array:
+        """The last time that holds evidence, or -1. Nothing later bears on the likelihood."""
+        seen = self.counted.any(tuple(range(1, self.y.ndim - len(self.batch))))
+        return jnp.where(seen, self.time, -1).max(0)
+
+    def index(self, length: int) -> Array:
+        return jnp.arange(length, dtype=jnp.int32).reshape(length, *(1,) * len(self.batch))
+
+    def rows_first(self, array: Array) -> Array:
+        """Back to the public layout."""
+        own = array.ndim - len(self.batch)
+        array = jnp.broadcast_to(array, array.shape[:own] + self.batch)
+        return jnp.moveaxis(array, tuple(range(own)), tuple(range(-own, 0)))
+
+
+def as_array(value: Any) -> Any:
+    """Something that `jit` accepts. Python numbers stay so, and take the others' precision."""
+    if isinstance(value, jax.Array | int | float) and not isinstance(value, bool):
+        return value
+    if isinstance(value, list | tuple) and any(
+        isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
+    ):
+        return jnp.asarray(value)
+    if np.ma.isMaskedArray(value):
+        return value.astype(float).filled(np.nan)
+    # A copy, because JAX remembers an array by its identity, in the precision first used.
+    array = np.array(value)
+    if array.dtype.kind in "biuf":
+        return array
+    if hasattr(value, "to_numpy"):
+        return value.to_numpy(dtype=float, na_value=np.nan)
+    if array.dtype.kind != "O":
+        raise ValueError(f"it holds values of type {array.dtype}")
+    return array.astype(float)
+
+
+def split(
+    signature: Signature, arguments: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments that were given, as arrays, and the static options."""
+    static = {"logits", *(f"num_{axis.counts}" for axis in signature.record)}
+    arrays, options = {}, {}
+    for name, value in arguments.items():
+        if name not in {*static, *signature.parameters, *signature.design}:
+            raise TypeError(f"{signature.name} has no option `{name}`.")
+        if value is not None and name in static:
+            options[name] = value
+        elif value is not None:
+            arrays[name] = numeric(signature, name, value)
+    return arrays, options
+
+
+def numeric(signature: Signature, name: str, value: Any) -> Any:
+    try:
+        return as_array(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{signature.name}: `{name}` must be a rectangular array of numbers ({error})."
+        ) from None
+
+
+def out_of_range(parameter: Parameter, value: Any, logits: bool) -> Any:
+    """The cells of a NumPy or JAX array that hold no valid value."""
+    if parameter.kind == "row" and logits:
+        valid = (value < np.inf) & (value > -np.inf).any(-1, keepdims=True)
+    elif parameter.kind == "size":
+        valid = (value < np.inf) & (value >= (-np.inf if logits else 0))
+    elif parameter.kind == "precision":
+        valid = value > (-np.inf if logits else 0)
+    elif logits:
+        valid = value >= -np.inf
+    else:
+        valid = (value >= -SLACK) & (value <= 1 + SLACK)
+    return ~valid
+
+
+def arrange(
+    signature: Signature,
+    y: Any,
+    arrays: Mapping[str, Any],
+    options: Mapping[str, Any],
+    batch: Shape = (),
+) -> Study:
+    """Lay out a call. Without records, every surveyed cell counts and holds 0."""
+    shapes = {name: jnp.shape(value) for name, value in arrays.items()}
+    layout = resolve(signature, shapes, None if y is None else jnp.shape(y), options)
+    batch = jnp.broadcast_shapes(batch, layout.batch)
+    logits = bool(options.get("logits", False))
+    dtype = _precision([arrays[name] for name in signature.parameters if name in arrays])
+
+    def rows_last(value: Array, rank: int) -> Array:
+        value = value.reshape((1,) * (len(batch) + rank - value.ndim) + value.shape)
+        return jnp.moveaxis(value, tuple(range(-rank, 0)), tuple(range(rank)))
+
+    parameters, invalid, design = {}, {}, {}
+    for name, value in arrays.items():
+        parameter = signature.argument(name)
+        rank = len(parameter.axes)
+        if parameter.kind == "design":
+            design[name] = rows_last(jnp.asarray(value), rank)
+            continue
+        value = jnp.asarray(value).astype(dtype)
+        laid = rows_last(value, rank)
+        if parameter.kind == "row":
+            bad = rows_last(out_of_range(parameter, value, logits), rank)
+        else:
+            bad = out_of_range(parameter, laid, logits)
+        unused = parameter.axes[:1] == (RECAPTURE,) and len(laid) == layout.event[0] > 1
+        laid, bad = (laid[1:], bad[1:]) if unused else (laid, bad)
+        parameters[name], invalid[name] = jnp.where(bad, 0.5, laid), bad
+
+    rank, ones = len(layout.event), (1,) * len(batch)
+    first = design.pop("first", jnp.zeros(ones)).astype(jnp.int32)
+    last = design.pop("last", jnp.full(ones, layout.event[0] - 1)).astype(jnp.int32)
+    surveyed = design.pop("surveyed", jnp.ones((1,) * rank + ones)).astype(bool)
+    y = rows_last(jnp.zeros(layout.event, dtype) if y is None else jnp.asarray(y), rank)
+    time = jnp.arange(len(y), dtype=jnp.int32).reshape(-1, *(1,) * (y.ndim - 1))
+    surveyed = surveyed & (time <= last.reshape((1,) * rank + last.shape))
+    counted = surveyed & (time >= first.reshape((1,) * rank + first.shape)) & ~jnp.isnan(y)
+    y = jnp.where(counted, y.astype(dtype), 0)
+    return Study(y, surveyed, counted, first, last, parameters, invalid, design, logits, batch)
+
+
+def _precision(values: list[Any]) -> Any:
+    """The widest float among the parameters, and JAX's default if none has a type of its own."""
+    types = [jax.typeof(jnp.asarray(value)) for value in values]
+    bits = [
+        t.dtype.itemsize for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type
+    ]
+    return jnp.float32 if bits and max(bits) <= 4 else jnp.result_type(float)

@@ -1,0 +1,73 @@
+"""The Cormack-Jolly-Seber model. See `ecojax.CJS` for the arguments."""
+
+from typing import Unpack
+
+from jax import Array
+
+from ecojax.kernels._captures import Captures
+from ecojax.kernels._shapes import INTERVAL, OCCASION, RECAPTURE, Parameter, Signature
+from ecojax.kernels._study import OccasionDesign, Values
+
+__all__ = [
+    "log_prob",
+    "most_likely_states",
+    "sample",
+    "sample_states",
+    "sample_with_states",
+    "state_probs",
+]
+
+_FAMILY = Captures(
+    Signature(
+        "CJS",
+        unit="animal",
+        record=(OCCASION,),
+        parameters={
+            "survival": Parameter("chance", (INTERVAL,)),
+            "detection": Parameter("chance", (RECAPTURE,)),
+        },
+        design=("surveyed", "first", "last"),
+    )
+)
+
+
+def log_prob(
+    y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
+) -> Array:
+    """The log probability of each record. `y` has the axes (..., occasions)."""
+    return _FAMILY("log_prob", y, (survival, detection), design)
+
+
+def sample(
+    key: Array, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
+) -> Array:
+    """Simulated records."""
+    return sample_with_states(key, survival, detection, **design)[0]
+
+
+def sample_with_states(
+    key: Array, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
+) -> tuple[Array, Array]:
+    """Simulated records, and whether each animal was alive."""
+    return _FAMILY("sample_with_states", None, (survival, detection), design, key=key)
+
+
+def state_probs(
+    y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
+) -> Array:
+    """The probability of each state given the record, shaped (..., occasions, 2)."""
+    return _FAMILY("state_probs", y, (survival, detection), design)
+
+
+def most_likely_states(
+    y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
+) -> Array:
+    """The most likely hidden states given the record."""
+    return _FAMILY("most_likely_states", y, (survival, detection), design)
+
+
+def sample_states(
+    key: Array, y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
+) -> Array:
+    """Hidden states drawn jointly, given the record."""
+    return _FAMILY("sample_states", y, (survival, detection), design, key=key)

@@ -1,0 +1,144 @@
+"""The multi-season occupancy model. See `ecojax.DynamicOccupancy` for the arguments."""
+
+from collections.abc import Mapping
+from typing import Unpack
+
+from jax import Array
+
+from ecojax.kernels import _detections
+from ecojax.kernels._family import ChainFamily, moves_until
+from ecojax.kernels._filter import Chain
+from ecojax.kernels._numbers import N, stack
+from ecojax.kernels._shapes import BETWEEN_SEASONS, SEASON, VISIT, Parameter, Shape, Signature
+from ecojax.kernels._study import Study, Values, VisitDesign
+
+__all__ = [
+    "log_prob",
+    "most_likely_states",
+    "sample",
+    "sample_states",
+    "sample_with_states",
+    "state_probs",
+]
+
+
+class _Design(VisitDesign, total=False):
+    num_seasons: int | None
+
+
+class _DynamicOccupancy(ChainFamily):
+    signature = Signature(
+        "DynamicOccupancy",
+        unit="site",
+        record=(SEASON, VISIT),
+        parameters={
+            "initial": Parameter("chance"),
+            "persistence": Parameter("chance", (BETWEEN_SEASONS,)),
+            "colonization": Parameter("chance", (BETWEEN_SEASONS,)),
+            "detection": Parameter("chance", (SEASON, VISIT), needs_both_axes=True),
+        },
+    )
+
+    def largest_code(self, shapes: Mapping[str, Shape]) -> float:
+        return 1
+
+    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+        moves = moves_until(study, end)
+        return {
+            "initial": end >= 0,
+            "persistence": moves,
+            "colonization": moves,
+            "detection": study.counted,
+        }
+
+    def chain(self, number: type[N], study: Study) -> Chain[N]:
+        def absent_or_present(name: str, axis: int) -> N:
+            present, absent = number.chance(study.parameters[name], study.logits)
+            return stack([absent, present], axis)
+
+        rows = [absent_or_present(name, axis=1) for name in ("colonization", "persistence")]
+        evidence = stack(list(_detections.evidence(number, study, visits=1)), axis=1)
+        return Chain(absent_or_present("initial", axis=0), stack(rows, axis=1), evidence)
+
+    def emit(self, key: Array, study: Study, states: Array) -> Array:
+        return _detections.emit(key, study, states, visits=1)
+
+
+_FAMILY = _DynamicOccupancy()
+
+
+def log_prob(
+    y: Values,
+    initial: Values,
+    persistence: Values,
+    colonization: Values,
+    detection: Values,
+    **design: Unpack[_Design],
+) -> Array:
+    """The log probability of each record. `y` has the axes (..., seasons, visits)."""
+    return _FAMILY("log_prob", y, (initial, persistence, colonization, detection), design)
+
+
+def sample(
+    key: Array,
+    initial: Values,
+    persistence: Values,
+    colonization: Values,
+    detection: Values,
+    **design: Unpack[_Design],
+) -> Array:
+    """Simulated records."""
+    return sample_with_states(key, initial, persistence, colonization, detection, **design)[0]
+
+
+def sample_with_states(
+    key: Array,
+    initial: Values,
+    persistence: Values,
+    colonization: Values,
+    detection: Values,
+    **design: Unpack[_Design],
+) -> tuple[Array, Array]:
+    """Simulated records, and whether each site was occupied in each season."""
+    return _FAMILY(
+        "sample_with_states", None, (initial, persistence, colonization, detection), design, key=key
+    )
+
+
+def state_probs(
+    y: Values,
+    initial: Values,
+    persistence: Values,
+    colonization: Values,
+    detection: Values,
+    **design: Unpack[_Design],
+) -> Array:
+    """The probability of each state given the record, shaped (..., seasons, 2)."""
+    return _FAMILY("state_probs", y, (initial, persistence, colonization, detection), design)
+
+
+def most_likely_states(
+    y: Values,
+    initial: Values,
+    persistence: Values,
+    colonization: Values,
+    detection: Values,
+    **design: Unpack[_Design],
+) -> Array:
+    """The most likely hidden states given the record."""
+    return _FAMILY("most_likely_states", y, (initial, persistence, colonization, detection), design)
+
+
+def sample_states(
+    key: Array,
+    y: Values,
+    initial: Values,
+    persistence: Values,
+    colonization: Values,
+    detection: Values,
+    **design: Unpack[_Design],
+) -> Array:
+    """Hidden states drawn jointly, given the record."""
+    return _FAMILY(
+        "sample_states", y, (initial, persistence, colonization, detection), design, key=key
+    )

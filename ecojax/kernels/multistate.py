@@ -1,0 +1,92 @@
+"""The Arnason-Schwarz multistate model. See `ecojax.Multistate` for the arguments."""
+
+from typing import Unpack
+
+from jax import Array
+
+from ecojax.kernels._captures import Captures
+from ecojax.kernels._shapes import (
+    BY_STATE,
+    INTERVAL,
+    OCCASION,
+    RECAPTURE,
+    STATE,
+    Parameter,
+    Signature,
+)
+from ecojax.kernels._study import OccasionDesign, Values
+
+__all__ = [
+    "log_prob",
+    "most_likely_states",
+    "sample",
+    "sample_states",
+    "sample_with_states",
+    "state_probs",
+]
+
+
+class _Design(OccasionDesign, total=False):
+    first_state: Values | None
+
+
+_FAMILY = Captures(
+    Signature(
+        "Multistate",
+        unit="animal",
+        record=(OCCASION,),
+        parameters={
+            "survival": Parameter("chance", (INTERVAL, BY_STATE)),
+            "movement": Parameter("row", (INTERVAL, STATE, STATE)),
+            "detection": Parameter("chance", (RECAPTURE, BY_STATE)),
+        },
+        design=("surveyed", "first", "last", "first_state"),
+    )
+)
+
+
+def log_prob(
+    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+) -> Array:
+    """The log probability of each record. `y` has the axes (..., occasions)."""
+    return _FAMILY("log_prob", y, (survival, movement, detection), design)
+
+
+def sample(
+    key: Array, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+) -> Array:
+    """Simulated records."""
+    return sample_with_states(key, survival, movement, detection, **design)[0]
+
+
+def sample_with_states(
+    key: Array, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+) -> tuple[Array, Array]:
+    """Simulated records, and the true states."""
+    return _FAMILY("sample_with_states", None, (survival, movement, detection), design, key=key)
+
+
+def state_probs(
+    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+) -> Array:
+    """The probability of each state given the record, shaped (..., occasions, S + 1)."""
+    return _FAMILY("state_probs", y, (survival, movement, detection), design)
+
+
+def most_likely_states(
+    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+) -> Array:
+    """The most likely hidden states given the record."""
+    return _FAMILY("most_likely_states", y, (survival, movement, detection), design)
+
+
+def sample_states(
+    key: Array,
+    y: Values,
+    survival: Values,
+    movement: Values,
+    detection: Values,
+    **design: Unpack[_Design],
+) -> Array:
+    """Hidden states drawn jointly, given the record."""
+    return _FAMILY("sample_states", y, (survival, movement, detection), design, key=key)
