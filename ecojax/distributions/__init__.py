@@ -1,0 +1,22 @@
+"""The likelihoods as NumPyro distributions. One event is one animal's or one site's record."""
+
+from numpyro.distributions import BetaBinomial
+
+from ecojax.distributions._beta_binomial import BetaBinomialProportion
+from ecojax.distributions._cjs import CJS
+from ecojax.distributions._dynamic_occupancy import DynamicOccupancy
+from ecojax.distributions._hmm import HMM
+from ecojax.distributions._marked import first_capture
+from ecojax.distributions._multistate import Multistate
+from ecojax.distributions._occupancy import Occupancy
+
+__all__ = [
+    "CJS",
+    "HMM",
+    "BetaBinomial",
+    "BetaBinomialProportion",
+    "DynamicOccupancy",
+    "Multistate",
+    "Occupancy",
+    "first_capture",
+]

@@ -1,0 +1,345 @@
+"""What every distribution over records shares."""
+
+import copy
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+from numpyro.primitives import _PYRO_STACK, plate
+
+from ecojax.distributions import _checks
+from ecojax.distributions._checks import Inspection, deferred_checks
+from ecojax.distributions._places import Index, is_concrete, own_index, place, subscript
+from ecojax.distributions._support import Records
+from ecojax.kernels._family import Family
+from ecojax.kernels._shapes import Layout, Shape, per_row, resolve
+from ecojax.kernels._study import Values, numeric, split
+
+__all__ = ["RecordDistribution", "deferred_checks"]
+
+_CONSTRAINTS = {
+    "chance": constraints.unit_interval,
+    "row": constraints.simplex,
+    "size": constraints.nonnegative,
+    "precision": constraints.positive,
+}
+_INVERSE_LINKS = {"chance": jax.nn.sigmoid, "row": jax.nn.softmax}
+_STATIC = ("_batch_shape", "_event_shape", "_expanded", "_options", "_settings", "_validate_args")
+
+
+class RecordDistribution(Distribution):
+    """A family of kernels as a distribution whose event is one whole record."""
+
+    _family: ClassVar[Family]
+    #: What a row stands for: "animal" or "site".
+    _unit: ClassVar[str]
+    #: The parameters and design arrays that were given, not broadcast.
+    _arrays: dict[str, Any]
+    #: The batch shape that `expand` asked for.
+    _expanded: Shape
+    #: The kernel's static arguments, as pairs of name and value.
+    _options: tuple[tuple[str, Any], ...]
+    _settings: tuple[tuple[str, Any], ...] = ()
+
+    has_rsample = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "_family" in vars(cls):
+            signature = cls._family.signature
+            cls._unit = signature.unit
+            cls.arg_constraints = {k: _CONSTRAINTS[p.kind] for k, p in signature.parameters.items()}
+            for name in (*signature.parameters, *signature.design):
+                getter = partial(RecordDistribution._argument, name=name)
+                setattr(cls, name, property(getter, doc=f"`{name}`, on its natural scale."))
+
+    def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
+        """Initialise from the local variables of a constructor, which bear the kernel's names."""
+        signature = self._family.signature
+        lengths = [f"num_{axis.counts}" for axis in signature.record]
+        named = {k: arguments[k] for k in (*signature.parameters, *signature.design, *lengths)}
+        self._arrays, options = split(signature, named)
+        for name in self._required():
+            if name not in self._arrays:
+                raise ValueError(f"{signature.name}: `{name}` is None, but must hold numbers.")
+        like = arguments["like"]
+        like = None if like is None else numeric(signature, "like", like)
+        self._options, self._expanded = (*options.items(), ("logits", logits)), ()
+        self._batch_shape, self._event_shape, _ = self._layout(like)
+        validate = arguments["validate_args"]
+        self._validate_args = self._validate_args if validate is None else validate
+
+        if self._validate_args:
+            _checks.check_surveyed(signature, self._arrays.get("surveyed"))
+        if like is not None:
+            self._options = (*zip(lengths, self.event_shape, strict=True), ("logits", logits))
+            self._read(like)
+        if self._checking:
+            self._check_arguments(like)
+        return self
+
+    @classmethod
+    def _required(cls) -> list[str]:
+        named = cls.__signature__.parameters
+        return [name for name, p in named.items() if p.default is p.empty]
+
+    def _read(self, like: Any) -> None:
+        """Take the design from records."""
+        surveyed = self._arrays.get("surveyed", True)
+        xp: Any = np if is_concrete(like, surveyed) else jnp
+        self._arrays["surveyed"] = ~xp.isnan(xp.asarray(like)) & xp.asarray(surveyed).astype(bool)
+
+    def _argument(self, name: str) -> Any:
+        value, kind = self._arrays.get(name), self._family.signature.argument(name).kind
+        if value is None or kind == "design" or not self._logits:
+            return value
+        return _INVERSE_LINKS.get(kind, jnp.exp)(jnp.asarray(value) * 1.0)
+
+    @property
+    def _logits(self) -> bool:
+        return dict(self._options)["logits"]
+
+    @property
+    def _checking(self) -> bool:
+        return self._validate_args and not _checks.are_deferred()
+
+    @property
+    def _largest_code(self) -> float:
+        parameters = self._family.signature.parameters
+        shapes = {
+            name: ((1,) * len(p.axes) + np.shape(self._arrays[name]))[::-1][: len(p.axes)][::-1]
+            for name, p in parameters.items()
+            if name in self._arrays
+        }
+        return self._family.largest_code(shapes)
+
+    @property
+    def _codes(self) -> str:
+        """What a record may hold, for errors."""
+        return "0 (not detected) or 1 (detected)"
+
+    @property
+    def support(self) -> Records:
+        """The valid codes, with NaN for a cell that was not surveyed."""
+        return Records(self._largest_code, self.event_dim)
+
+    def log_prob(self, value: Values) -> Array:
+        """The log probability of each record: -inf if it is impossible.
+
+        Concrete values are checked. Under a trace, a code outside the support gives -inf, and
+        an invalid parameter gives NaN for the records on which it bears.
+        """
+        return self._given("log_prob", value)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        """Simulated records, as floats: 0 before `first`, NaN after `last` and in the gaps."""
+        return self.sample_with_states(key, sample_shape)[0]
+
+    def sample_with_states(self, key: Array, sample_shape: Shape = ()) -> tuple[Array, Array]:
+        """Simulated records, and the hidden states that gave rise to them."""
+        if self._checking:
+            self._check_values(np.zeros(self.event_shape))
+        batch = (*sample_shape, *self.batch_shape)
+        return self._run("sample_with_states", None, key=self._key(key), batch=batch)
+
+    def state_probs(self, y: Values) -> Array:
+        """The probability of each hidden state, on the last axis, given the whole record.
+
+        It is NaN outside `first` to `last`, and for an impossible record.
+        """
+        return self._given("state_probs", y)
+
+    def most_likely_states(self, y: Values) -> Array:
+        """The hidden states that are jointly most likely, given the record.
+
+        They are -1 outside `first` to `last`, and for an impossible record.
+        """
+        return self._given("most_likely_states", y)
+
+    def sample_states(self, key: Array, y: Values, sample_shape: Shape = ()) -> Array:
+        """Hidden states drawn jointly, given the record, with -1 as in `most_likely_states`."""
+        return self._given("sample_states", y, sample_shape, key=self._key(key))
+
+    def expand(self, batch_shape: Sequence[int]) -> Self:
+        """The same distribution, with all its methods, over a larger batch."""
+        old, new = self.batch_shape, tuple(batch_shape)
+        if new == old:
+            return self
+        name = self._family.signature.name
+        pairs = zip(old[::-1], new[::-1], strict=False)
+        if len(new) < len(old) or any(a not in (1, b) for a, b in pairs):
+            raise ValueError(f"{name}: the batch shape {old} cannot be expanded to {new}.")
+        nested = any(isinstance(handler, plate) and handler.dim == -2 for handler in _PYRO_STACK)
+        if len(new) > 1 and new[-1] > 1 and old[-2:] == (new[-1], 1) and not nested:
+            raise self._crossed(new[-1])
+        expanded = copy.copy(self)
+        expanded._batch_shape = expanded._expanded = new
+        return expanded
+
+    def get_args(self) -> dict[str, Any]:
+        """The parameters that were given, on their natural scale."""
+        return {name: self._argument(name) for name in self.arg_constraints if name in self._arrays}
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Check the parameters wherever the design lets them matter."""
+        if strict and not is_concrete(*self._arrays.values()):
+            raise RuntimeError("Traced arguments cannot be validated.")
+        self._check_design()
+        self._check_values(np.zeros(self.event_shape))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        # NumPyro orders the fields by a set, which varies by process and defeats compile caches.
+        names = tuple(sorted(self._arrays))
+        static = tuple(getattr(self, field) for field in _STATIC)
+        return tuple(self._arrays[name] for name in names), (names, *static)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
+        self = cls.__new__(cls)
+        self._arrays = dict(zip(static[0], leaves, strict=True))
+        vars(self).update(zip(_STATIC, static[1:], strict=True))
+        return self
+
+    def _key(self, key: Array | None) -> Array:
+        if key is None:
+            raise ValueError(
+                f"{self._family.signature.name}: a draw needs a key, such as jax.random.key(0)."
+            )
+        return key
+
+    def _given(self, verb: str, y: Any, sample_shape: Shape = (), **settings: Any) -> Array:
+        """Run a verb on records, after the checks."""
+        y = numeric(self._family.signature, "y", y)
+        batch = self._layout(y).batch
+        if self._checking:
+            self._check_values(y)
+        return self._run(verb, y, batch=(*sample_shape, *batch), **settings)
+
+    def _run(self, verb: str, y: Any, **settings: Any) -> Any:
+        arrays = self._arrays
+        if self._checking and not self._logits:
+            arrays = _checks.void_bad_sums(self._family.signature, arrays)
+        arguments = {**arrays, **dict(self._options)}
+        return self._family(verb, y, (), arguments, **dict(self._settings), **settings)
+
+    def _layout(self, y: Any) -> Layout:
+        """Check all shapes, against the records if there are any."""
+        signature = self._family.signature
+        shapes = {name: np.shape(value) for name, value in self._arrays.items()}
+        layout = resolve(signature, shapes, None if y is None else np.shape(y), dict(self._options))
+        rows = np.shape(y)[: -len(layout.event)]
+        if len(rows) == 1 and rows[0] > 1 and self._expanded[-2:] == (rows[0], 1):
+            raise self._crossed(rows[0])
+        try:
+            return layout._replace(batch=np.broadcast_shapes(layout.batch, self._expanded))
+        except ValueError:
+            raise ValueError(
+                f"{signature.name}: the records have shape {np.shape(y)}, so a batch shape of "
+                f"{rows}, but the plate or `expand` has {self._expanded}."
+            ) from None
+
+    def _crossed(self, count: int) -> ValueError:
+        """The error for a batch shape of (n, 1) that meets n rows."""
+        signature = self._family.signature
+        cause, way_out = "the batch", "Give the plate dim=-1."
+        for name, value in self._arrays.items():
+            shape = np.shape(value)
+            if shape[: max(len(shape) - len(signature.argument(name).axes), 0)][-2:] == (count, 1):
+                cause = f"`{name}` has shape {shape}, so it"
+                way_out = (
+                    f"For one value per {self._unit}, write {per_row(signature, name)}, starting "
+                    f"from shape ({count},). For a grid, broadcast it in full."
+                )
+                break
+        return ValueError(
+            f"{signature.name}: {cause} pairs a batch shape of ({count}, 1) with {count} "
+            f"{self._unit}s, which would give {count} x {count} terms. {way_out}"
+        )
+
+    def _inspect(self, y: Any, mask: Any = None) -> Inspection:
+        y = numeric(self._family.signature, "y", y)
+        layout = self._layout(y)
+        return Inspection(self._family, self._arrays, y, layout.batch + layout.event, mask)
+
+    def _can_inspect(self, y: Any) -> bool:
+        """Whether it is known which cells count."""
+        return is_concrete(y, *(self._arrays.get(name) for name in ("surveyed", "first", "last")))
+
+    def _check_arguments(self, like: Any) -> None:
+        """The checks of a constructor."""
+        if like is None:
+            _checks.check_constants(self._family.signature, self._arrays, self._logits)
+        else:
+            self._check_values(like)
+        self._check_design()
+
+    def _check_design(self, rows: Any = True) -> None:
+        _checks.check_span(self._family.signature, self._arrays, self.event_shape[0], rows)
+
+    def _check_values(self, y: Any) -> None:
+        """Check the codes and the parameters, as far as they are concrete."""
+        if self._can_inspect(y):
+            inspection = self._inspect(y)
+            inspection.check_codes(self._largest_code, self._codes)
+            inspection.check_parameters(self._logits)
+        else:
+            _checks.check_constants(self._family.signature, self._arrays, self._logits)
+
+    def _check_records(self, y: Values, mask: Any = None) -> None:
+        """Raise for the faults of records and design that no parameter value could mend.
+
+        All values are concrete. `mask` is false for the rows to ignore.
+        """
+        inspection = self._inspect(y, mask)
+        _checks.check_span(inspection.signature, self._arrays, self.event_shape[0], inspection.rows)
+        inspection.check_codes(self._largest_code, self._codes)
+        self._check_possible(inspection)
+
+    def _check_possible(self, inspection: Inspection) -> None:
+        """Raise for records whose codes are valid, but which the design rules out."""
+
+    def _check_parameters(self, y: Values, mask: Any = None) -> None:
+        """Raise for the invalid parameters that bear on the records, as `_check_records` does."""
+        self._inspect(y, mask).check_parameters(self._logits)
+
+    def _explain(self, y: Values, row: Index) -> str:
+        """A sentence on why a row's log probability is not finite."""
+        signature, inspection = self._family.signature, self._inspect(y)
+        row = own_index(inspection.batch, tuple(map(int, row)))
+        record = inspection.y[row].astype(float)
+        order = np.arange(record.size).reshape(record.shape)
+        single = copy.copy(self)
+        single._arrays = {
+            name: _one_row(value, len(signature.argument(name).axes), row)
+            for name, value in self._arrays.items()
+        }
+
+        def log_prob(through: int) -> float:
+            return float(single._run("log_prob", np.where(order <= through, record, np.nan)))
+
+        whole = log_prob(record.size)
+        if whole != -np.inf:
+            name = subscript("y", own_index(inspection.given.shape[: -self.event_dim], row))
+            state = f"no likelihood, {self._why_nan}" if np.isnan(whole) else "a likelihood above 0"
+            return f"{signature.name}: the record {name}{place(row)} has {state}."
+        start = int(inspection.first[row])
+        cell = bisect_left(range(record.size - 1), True, start, key=lambda i: log_prob(i) == whole)
+        index = (*row, *map(int, np.unravel_index(cell, record.shape)))
+        return (
+            f"{signature.name}: {inspection.cell(index)}, which is impossible given the "
+            "parameters and the record up to there."
+        )
+
+    _why_nan: ClassVar[str] = "because a parameter that bears on it is invalid"
+
+
+def _one_row(value: Any, rank: int, row: Index) -> Any:
+    if np.ndim(value) <= rank:
+        return value
+    return np.asarray(value)[own_index(np.shape(value)[: np.ndim(value) - rank], row)]

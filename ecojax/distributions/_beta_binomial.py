@@ -1,0 +1,69 @@
+"""The beta-binomial distribution by mean and concentration."""
+
+from typing import Any
+
+import numpy as np
+from numpyro.distributions import BetaBinomial
+
+from ecojax.distributions._checks import are_deferred
+from ecojax.distributions._places import entry, first_true, is_concrete
+from ecojax.kernels._shapes import Signature
+from ecojax.kernels._study import Values, numeric
+
+_SIGNATURE = Signature("BetaBinomialProportion", unit="row", record=(), parameters={})
+_RANGES = {
+    "mean": ("a probability strictly between 0 and 1", lambda x: (x > 0) & (x < 1)),
+    "concentration": ("finite and above 0", lambda x: (x > 0) & (x < np.inf)),
+    "total_count": ("a whole number from 0", lambda x: (x >= 0) & (x == np.floor(x))),
+}
+
+
+class BetaBinomialProportion(BetaBinomial):
+    r"""Successes in `total_count` trials that share one beta-distributed probability.
+
+    .. math::
+        q \sim \mathrm{Beta}(p c, (1 - p) c), \qquad y \sim \mathrm{Binomial}(n, q).
+
+    Parameters
+    ----------
+    mean : array
+        :math:`p`, the mean probability of success. The attribute `mean` is the mean count,
+        :math:`n p`, as on every NumPyro distribution.
+    concentration : array
+        :math:`c`. The distribution tends to the binomial as it grows.
+    total_count : array of int
+        :math:`n`.
+
+    Examples
+    --------
+    >>> round(float(BetaBinomialProportion(0.5, 2.0, 3).log_prob(1)), 4)  # uniform on 0 to 3
+    -1.3863
+    """
+
+    def __init__(
+        self,
+        mean: Values,
+        concentration: Values,
+        total_count: Values = 1,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        checking = self._validate_args if validate_args is None else validate_args
+        checking = checking and not are_deferred()
+        p, c, n = (
+            _checked(name, value, checking)
+            for name, value in zip(_RANGES, (mean, concentration, total_count), strict=True)
+        )
+        super().__init__(p * c, (1 - p) * c, n, validate_args=validate_args)
+
+
+def _checked(name: str, value: Any, checking: bool) -> Any:
+    value = numeric(_SIGNATURE, name, value)
+    rule, is_valid = _RANGES[name]
+    if checking and is_concrete(value):
+        index = first_true(~is_valid(np.asarray(value)))
+        if index is not None:
+            raise ValueError(
+                f"{_SIGNATURE.name}: {entry(name, value, index)}, but `{name}` must be {rule}."
+            )
+    return value

@@ -1,0 +1,95 @@
+"""The Arnason-Schwarz multistate distribution."""
+
+from typing import Self
+
+from ecojax.distributions._marked import MarkedDistribution
+from ecojax.kernels import multistate
+from ecojax.kernels._study import Values
+
+
+class Multistate(MarkedDistribution):
+    r"""Capture histories of animals that move among S states, given their first capture.
+
+    A record has T entries: 1 to S seen in that state, 0 not seen, NaN not surveyed. The hidden
+    state :math:`z_t` is 1 to S, or 0 for dead. An animal survives first, and then moves:
+
+    .. math::
+        P(z_{t+1} = s \mid z_t = r) = \phi_{t,r} \psi_{t,r,s}, \qquad
+        P(y_t = s \mid z_t = s) = p_{t,s}.
+
+    Parameters
+    ----------
+    survival : array (..., T - 1, S)
+        :math:`\phi`, by the state at the interval's start. An axis that is absent or of length 1
+        is constant: one axis is by state, and one value per animal is ``survival[:, None, None]``.
+    movement : array (..., T - 1, S, S)
+        :math:`\psi`. Rows are "from", and sum to 1.
+    detection : array (..., T - 1, S) or (..., T, S)
+        :math:`p` for the recaptures. Of T entries, the first is unused.
+    like : array, optional
+        Records from which to read the batch shape, T, the gaps, `first` and `first_state`.
+    num_occasions : int, optional
+        T, where neither `like` nor the parameters show it.
+    surveyed : array of bool, optional
+        Broadcasts against the records. Nothing counts where it is false.
+    first, last : array of int, optional
+        The occasions of marking and of removal, counted from 0 and inclusive.
+        By default the whole study.
+    first_state : array of int, optional
+        The state at marking, 1 to S. Without it or `like`, each record is conditioned on the
+        state that it shows at `first`, and records cannot be sampled.
+    validate_args : bool, optional
+        False skips the checks of values. Shapes are always checked.
+
+    Examples
+    --------
+    >>> y = [1, 0, 2]
+    >>> history = Multistate(0.8, [[0.7, 0.3], [0.1, 0.9]], [0.9, 0.2], like=y)
+    >>> round(float(history.log_prob(y)), 4)
+    -3.4954
+    >>> history.most_likely_states(y).tolist()
+    [1, 2, 2]
+    """
+
+    _family = multistate._FAMILY
+
+    def __init__(
+        self,
+        survival: Values,
+        movement: Values,
+        detection: Values,
+        *,
+        like: Values | None = None,
+        num_occasions: int | None = None,
+        surveyed: Values | None = None,
+        first: Values | None = None,
+        last: Values | None = None,
+        first_state: Values | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._setup(locals())
+
+    @classmethod
+    def from_logits(
+        cls,
+        survival: Values,
+        movement: Values,
+        detection: Values,
+        *,
+        like: Values | None = None,
+        num_occasions: int | None = None,
+        surveyed: Values | None = None,
+        first: Values | None = None,
+        last: Values | None = None,
+        first_state: Values | None = None,
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The same distribution, with `survival` and `detection` as logits.
+
+        Each row of `movement` goes through a softmax, with -inf for a move that cannot happen.
+        """
+        return cls.__new__(cls)._setup(locals(), logits=True)
+
+    @property
+    def _codes(self) -> str:
+        return f"0 (not seen) or a state from 1 to {self._largest_code}"

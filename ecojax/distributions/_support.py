@@ -1,0 +1,39 @@
+"""The support of a distribution over records."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from numpyro.distributions.constraints import Constraint
+
+
+class Records(Constraint):
+    """Whole numbers from 0 to `largest`, and NaN for a cell that was not surveyed."""
+
+    is_discrete = True
+
+    def __init__(self, largest: float, event_dim: int) -> None:
+        self.largest = largest
+        self.event_dim = event_dim
+
+    def __call__(self, value: Any) -> Array:
+        value = jnp.asarray(value)
+        valid = (value >= 0) & (value <= self.largest) & (value % 1 == 0)
+        return (valid | jnp.isnan(value)).all(tuple(range(-self.event_dim, 0)))
+
+    def feasible_like(self, prototype: Any) -> Array:
+        """Records without evidence, which NumPyro puts in the place of masked rows."""
+        return jnp.full(jnp.shape(prototype), jnp.nan)
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, Records) and vars(other) == vars(self)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (), (self.largest, self.event_dim)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, leaves: tuple) -> "Records":
+        return cls(*static)
+
+    def __repr__(self) -> str:
+        return f"Records(largest={self.largest}, event_dim={self.event_dim})"
