@@ -6,6 +6,6 @@ Each module has ``log_prob``, ``sample``, ``sample_with_states``, ``state_probs`
 a parameter out of range gives NaN for the rows in which it matters.
 """
 
-from ecojax.kernels import cjs, dynamic_occupancy, hmm, multistate, occupancy
+from ecojax.kernels import cjs, dynamic_occupancy, hmm, multistate, nmixture, occupancy
 
-__all__ = ["cjs", "dynamic_occupancy", "hmm", "multistate", "occupancy"]
+__all__ = ["cjs", "dynamic_occupancy", "hmm", "multistate", "nmixture", "occupancy"]

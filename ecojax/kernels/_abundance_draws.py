@@ -1,0 +1,53 @@
+"""Random abundances and counts for the N-mixture model."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ecojax.kernels._abundance import Sites, Sum
+from ecojax.kernels._shapes import Shape
+
+# The terms that one pass of the search for a quantile looks at.
+_BLOCK = 16
+
+
+def prior(key: Array, sites: Sites, batch: Shape) -> Array:
+    """Abundances before any count."""
+    rate_key, count_key = jax.random.split(key)
+    rate = jnp.broadcast_to(sites.mean.value, batch)
+    if sites.dispersion is not None:
+        varies = sites.dispersion > float(jnp.finfo(rate.dtype).eps) ** 2
+        shape = 1 / jnp.where(varies, sites.dispersion, 1)
+        rate *= jnp.where(varies, jax.random.gamma(rate_key, shape, batch, rate.dtype) / shape, 1)
+    return jax.random.poisson(count_key, rate, batch).astype(rate.dtype)
+
+
+def counts(key: Array, sites: Sites, n: Array) -> Array:
+    """The counts at every visit, given the abundances."""
+    beta_key, count_key = jax.random.split(key)
+    shape = (len(sites.y), *n.shape)
+    seen = jnp.broadcast_to(sites.seen.value, shape)
+    if sites.spread is not None:
+        spread, eps = sites.spread.value[None], float(jnp.finfo(n.dtype).eps)
+        varies = (spread > eps**2) & (seen > 0) & (sites.missed.value > 0)
+        a, b = (jnp.where(varies, part / spread, 1) for part in (seen, sites.missed.value))
+        seen = jnp.where(varies, jax.random.beta(beta_key, a, b, shape, n.dtype), seen)
+    return jax.random.binomial(count_key, n[None], jnp.clip(seen, 0, 1), shape, n.dtype)
+
+
+def posterior(key: Array, sites: Sites, total: Sum, wanted: Array) -> Array:
+    """Abundances given the counts, by inverting the distribution function."""
+    dtype = total.log.dtype
+    offsets = jnp.arange(_BLOCK, dtype=dtype).reshape(-1, *(1,) * wanted.ndim)
+
+    def search(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        n, left, searching = state
+        sums = jnp.exp(sites.log_terms(n[None] + offsets) - total.log[None]).cumsum(0)
+        passed = (sums <= left[None]).sum(0).astype(dtype)
+        n = jnp.where(searching, n + passed, n)
+        return n, left - sums[-1], searching & (passed == _BLOCK) & (n <= total.end)
+
+    start = (total.first, jax.random.uniform(key, wanted.shape, dtype), wanted)
+    n, _, _ = lax.while_loop(lambda state: state[2].any(), search, start)
+    # Rounding can leave the terms short of 1.
+    return jnp.where(n <= total.end, n, total.peak)

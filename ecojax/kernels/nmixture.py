@@ -1,0 +1,301 @@
+"""The N-mixture model of repeated counts. See `ecojax.NMixture` for the arguments."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ecojax.kernels import _abundance_draws
+from ecojax.kernels._abundance import Sites, Sum, summed
+from ecojax.kernels._counts import Factor
+from ecojax.kernels._family import Family
+from ecojax.kernels._numbers import Plain, Wide
+from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
+from ecojax.kernels._study import Study, Values, VisitDesign
+
+__all__ = [
+    "expected_abundance",
+    "log_prob",
+    "most_likely_states",
+    "sample",
+    "sample_states",
+    "sample_with_states",
+    "state_probs",
+]
+
+_Bounds = tuple[int, int] | None
+
+
+class _Options(VisitDesign, total=False):
+    dispersion: Values | None
+    concentration: Values | None
+    zero_inflation: Values | None
+    bounds: Sequence[int] | None
+
+
+class _Posterior(NamedTuple):
+    """The abundance given the record: a forced 0, or else the terms of `sum`."""
+
+    sites: Sites
+    sum: Sum
+    forced: Array
+    free: Array
+    #: The rows with no evidence and no bounds, whose terms are just the prior.
+    prior: Array
+    known: Array
+
+
+class _NMixture(Family):
+    signature = Signature(
+        "NMixture",
+        unit="site",
+        record=(VISIT,),
+        parameters={
+            "abundance": Parameter("size"),
+            "detection": Parameter("chance", (VISIT,)),
+            "dispersion": Parameter("size"),
+            "concentration": Parameter("precision"),
+            "zero_inflation": Parameter("chance"),
+        },
+    )
+
+    def largest_code(self, shapes: Mapping[str, Shape]) -> float:
+        return math.inf
+
+    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+        surveyed = study.counted.any(0)
+        masks = {"detection": study.counted, "concentration": surveyed}
+        return {name: masks.get(name, end >= 0) for name in study.parameters}
+
+    def log_prob(self, study: Study, bounds: _Bounds = None) -> Array:
+        value = jnp.where(self.impossible(study), -jnp.inf, self.log_likelihood(study, bounds))
+        return jnp.where(self.broken(study), jnp.nan, value)
+
+    def log_likelihood(self, study: Study, bounds: _Bounds = None) -> Array:
+        surveyed = study.counted.any(0)
+        wanted = jnp.broadcast_to(surveyed & self._sound(study), study.batch)
+        total = summed(_sites(study, wanted), *(bounds or (0, math.inf)), wanted)
+        value = jnp.where(total.converged, total.log, 0)
+        if "zero_inflation" in study.parameters:
+            forced, free = _mixture(study, value, bounds)
+            value = (forced + free).log()
+        value = jnp.where(total.possible, jnp.where(total.converged, value, jnp.nan), -jnp.inf)
+        return jnp.where(surveyed, value, 0)
+
+    def expected_abundance(self, study: Study, bounds: _Bounds = None) -> Array:
+        posterior = self._posterior(study, bounds, mean=True)
+        assert posterior.sum.mean is not None
+        return jnp.where(posterior.known, posterior.free * posterior.sum.mean, jnp.nan)
+
+    def state_probs(self, study: Study, max_abundance: int, bounds: _Bounds = None) -> Array:
+        posterior = self._posterior(study, bounds)
+        n = study.index(max_abundance + 1).astype(study.dtype)
+        return jnp.where(posterior.known[None], _probs(posterior, n, bounds), jnp.nan)
+
+    def most_likely_states(self, study: Study, bounds: _Bounds = None) -> Array:
+        posterior = self._posterior(study, bounds)
+        peak = posterior.sum.peak
+        if "zero_inflation" in study.parameters:
+            none, some = _probs(posterior, jnp.stack([jnp.zeros_like(peak), peak]), bounds)
+            peak = jnp.where(some > none, peak, 0)
+        return _states(peak, posterior.known)
+
+    def sample_states(self, key: Array, study: Study, bounds: _Bounds = None) -> Array:
+        sites, total, forced, _, prior, known = lax.stop_gradient(self._posterior(study, bounds))
+        keys = jax.random.split(key, 3)
+        n = _abundance_draws.posterior(keys[0], sites, total, known & ~prior)
+        if bounds is None:
+            n = jnp.where(prior, _abundance_draws.prior(keys[1], sites, study.batch), n)
+        empty = jax.random.uniform(keys[2], study.batch, study.dtype) < forced
+        return _states(jnp.where(empty, 0, n), known)
+
+    def sample_with_states(
+        self, key: Array, study: Study, bounds: _Bounds = None
+    ) -> tuple[Array, Array]:
+        study = lax.stop_gradient(study)
+        keys, described = jax.random.split(key, 3), _described(study)
+        sites = _sites(study, described)
+        n = _abundance_draws.prior(keys[0], sites, study.batch)
+        if "zero_inflation" in study.parameters:
+            forced, _ = Plain.chance(study.parameters["zero_inflation"], study.logits)
+            n = jnp.where(jax.random.uniform(keys[1], n.shape, n.dtype) < forced.value, 0, n)
+        y = _abundance_draws.counts(keys[2], sites, n)
+        y = jnp.where(study.surveyed & ~self.broken(study)[None], y, jnp.nan)
+        return y, _states(n, described)
+
+    def _sound(self, study: Study) -> Array:
+        return ~self.broken(study) & ~self.impossible(study)
+
+    def _posterior(self, study: Study, bounds: _Bounds, mean: bool = False) -> _Posterior:
+        sound = jnp.broadcast_to(self._sound(study) & _described(study), study.batch)
+        prior = sound & ~study.counted.any(0) & (bounds is None)
+        sites = _sites(study, sound)
+        total = summed(sites, *(bounds or (0, math.inf)), sound & ~prior, mean=mean)
+        mode = sites.mean.value * (1 if sites.dispersion is None else 1 - sites.dispersion)
+        total = total._replace(
+            log=jnp.where(total.converged, total.log, 0),
+            mean=None if total.mean is None else jnp.where(prior, sites.mean.value, total.mean),
+            peak=jnp.where(prior, jnp.maximum(jnp.ceil(mode) - 1, 0), total.peak),
+        )
+        known = prior | total.converged
+        forced, free = jnp.zeros_like(total.log), jnp.ones_like(total.log)
+        if "zero_inflation" in study.parameters:
+            parts = _mixture(study, total.log, bounds)
+            whole = parts[0] + parts[1]
+            known &= whole.mantissa > 0
+            forced, free = (jnp.where(known, part.over(whole), 0) for part in parts)
+        return _Posterior(sites, total, forced, free, prior, known)
+
+
+def _described(study: Study) -> Array:
+    """The rows whose abundance has a valid distribution."""
+    valid = ~study.invalid["abundance"]
+    for name in ("dispersion", "zero_inflation"):
+        valid = valid & ~study.invalid.get(name, jnp.zeros_like(valid))
+    return valid
+
+
+def _sites(study: Study, rows: Array) -> Sites:
+    """The arguments of the sum, with harmless values outside `rows`."""
+    given = {
+        name: value if name == "detection" else jnp.where(rows, value, 0.5)
+        for name, value in study.parameters.items()
+    }
+    size = Factor.exp if study.logits else Factor.of
+    dispersion = size(given["dispersion"]).value if "dispersion" in given else None
+    spread = None
+    if "concentration" in given:
+        concentration = given["concentration"]
+        spread = size(-concentration if study.logits else 1 / concentration)
+    seen, missed = Factor.chance(given["detection"], study.logits)
+    y = jnp.where(rows[None], study.y, 0)
+    return Sites(y, study.counted, size(given["abundance"]), seen, missed, dispersion, spread)
+
+
+def _mixture(study: Study, log_sum: Array, bounds: _Bounds) -> tuple[Wide, Wide]:
+    """The probability of the record with an abundance forced to 0, and with one left free."""
+    forced, free = Wide.chance(study.parameters["zero_inflation"], study.logits)
+    allowed = (study.y == 0).all(0) & (bounds is None or bounds[0] == 0)
+    return forced * Wide.indicator(allowed, study.dtype), free * Wide.exp(log_sum)
+
+
+def _probs(posterior: _Posterior, n: Array, bounds: _Bounds) -> Array:
+    """The probabilities of the abundances along the first axis of `n`."""
+    logs = posterior.sites.log_terms(n) - posterior.sum.log[None]
+    low, high = bounds or (0, math.inf)
+    inside = (n >= float(low)) & (n <= float(high)) & posterior.known[None]
+    probs = posterior.free[None] * jnp.exp(jnp.where(inside, logs, -jnp.inf))
+    return probs + jnp.where(n == 0, posterior.forced[None], 0)
+
+
+def _states(n: Array, known: Array) -> Array:
+    return jnp.where(known & (n < 2.0**31), n, -1).astype(jnp.int32)
+
+
+def _whole(value: Any) -> int | None:
+    """The value as an int, if it is one concrete whole number that is not negative."""
+    try:
+        number = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    if number.ndim or number.dtype.kind not in "iuf" or not 0 <= number < np.inf or number % 1:
+        return None
+    return int(number)
+
+
+def _checked_bounds(bounds: Any) -> _Bounds:
+    if bounds is None:
+        return None
+    try:
+        low, high = map(_whole, bounds)
+    except (TypeError, ValueError):
+        low = high = None
+    if low is None or high is None or low > high:
+        raise ValueError(
+            f"NMixture: `bounds` must be two whole numbers (low, high) with 0 <= low <= high, "
+            f"the same for all sites and not traced, but is {bounds!r}. Leave it out to sum "
+            f"over every abundance."
+        )
+    return low, high
+
+
+def _checked_max_abundance(max_abundance: Any) -> int:
+    largest = _whole(max_abundance)
+    if largest is None:
+        raise ValueError(
+            f"NMixture: `max_abundance` must be a whole number of at least 0, and not traced, "
+            f"but is {max_abundance!r}. Give the largest abundance whose probability you want."
+        )
+    return largest
+
+
+_FAMILY = _NMixture()
+
+
+def _call(verb: str, y: Any, parameters: tuple[Values, Values], options: Any, **rest: Any) -> Any:
+    bounds = _checked_bounds(options.pop("bounds", None))
+    return _FAMILY(verb, y, parameters, options, bounds=bounds, **rest)
+
+
+def log_prob(y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]) -> Array:
+    """The log probability of each record. `y` has the axes (..., visits).
+
+    It is NaN for a site whose sum over the abundance would not end by 2**24.
+
+    >>> print(f"{log_prob([20, 17, 23], 400.0, 0.05):.4f}")
+    -7.7235
+    """
+    return _call("log_prob", y, (abundance, detection), options)
+
+
+def sample(key: Array, abundance: Values, detection: Values, **options: Unpack[_Options]) -> Array:
+    """Simulated records. `bounds` has no effect on them."""
+    return sample_with_states(key, abundance, detection, **options)[0]
+
+
+def sample_with_states(
+    key: Array, abundance: Values, detection: Values, **options: Unpack[_Options]
+) -> tuple[Array, Array]:
+    """Simulated records, and the number of animals at each site."""
+    return _call("sample_with_states", None, (abundance, detection), options, key=key)
+
+
+def state_probs(
+    y: Values,
+    abundance: Values,
+    detection: Values,
+    *,
+    max_abundance: int,
+    **options: Unpack[_Options],
+) -> Array:
+    """The probability of each number of animals given the record, shaped (..., max_abundance + 1).
+
+    They are not renormalised: what they lack of 1 is the probability of more animals.
+    """
+    largest = _checked_max_abundance(max_abundance)
+    return _call("state_probs", y, (abundance, detection), options, max_abundance=largest)
+
+
+def expected_abundance(
+    y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]
+) -> Array:
+    """The mean number of animals given the record."""
+    return _call("expected_abundance", y, (abundance, detection), options)
+
+
+def most_likely_states(
+    y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]
+) -> Array:
+    """The most likely number of animals given the record, and the lower of two that tie."""
+    return _call("most_likely_states", y, (abundance, detection), options)
+
+
+def sample_states(
+    key: Array, y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]
+) -> Array:
+    """The number of animals at each site, drawn given the record."""
+    return _call("sample_states", y, (abundance, detection), options, key=key)
