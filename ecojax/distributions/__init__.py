@@ -8,6 +8,7 @@ from ecojax.distributions._dynamic_occupancy import DynamicOccupancy
 from ecojax.distributions._hmm import HMM
 from ecojax.distributions._marked import first_capture
 from ecojax.distributions._multistate import Multistate
+from ecojax.distributions._nmixture import NMixture
 from ecojax.distributions._occupancy import Occupancy
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "BetaBinomialProportion",
     "DynamicOccupancy",
     "Multistate",
+    "NMixture",
     "Occupancy",
     "first_capture",
 ]

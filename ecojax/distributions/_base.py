@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
-from numpyro.primitives import _PYRO_STACK, plate
 
 from ecojax.distributions import _checks
 from ecojax.distributions._checks import Inspection, deferred_checks
+from ecojax.distributions._handlers import has_plate, unmasked_rows
 from ecojax.distributions._places import Index, is_concrete, own_index, place, subscript
 from ecojax.distributions._support import Records
 from ecojax.kernels._family import Family
@@ -37,6 +37,8 @@ class RecordDistribution(Distribution):
     """A family of kernels as a distribution whose event is one whole record."""
 
     _family: ClassVar[Family]
+    #: The parameters that may be left out.
+    _optional: ClassVar[tuple[str, ...]] = ()
     #: What a row stands for: "animal" or "site".
     _unit: ClassVar[str]
     #: The parameters and design arrays that were given, not broadcast.
@@ -46,6 +48,9 @@ class RecordDistribution(Distribution):
     #: The kernel's static arguments, as pairs of name and value.
     _options: tuple[tuple[str, Any], ...]
     _settings: tuple[tuple[str, Any], ...] = ()
+
+    _validate_args: bool
+    _why_nan: ClassVar[str] = "because a parameter that bears on it is invalid"
 
     has_rsample = False
 
@@ -57,7 +62,7 @@ class RecordDistribution(Distribution):
             cls.arg_constraints = {k: _CONSTRAINTS[p.kind] for k, p in signature.parameters.items()}
             for name in (*signature.parameters, *signature.design):
                 getter = partial(RecordDistribution._argument, name=name)
-                setattr(cls, name, property(getter, doc=f"`{name}`, on its natural scale."))
+                setattr(cls, name, property(getter, doc=f"`{name}` on its natural scale, or None."))
 
     def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
         """Initialise from the local variables of a constructor, which bear the kernel's names."""
@@ -65,8 +70,8 @@ class RecordDistribution(Distribution):
         lengths = [f"num_{axis.counts}" for axis in signature.record]
         named = {k: arguments[k] for k in (*signature.parameters, *signature.design, *lengths)}
         self._arrays, options = split(signature, named)
-        for name in self._required():
-            if name not in self._arrays:
+        for name in signature.parameters:
+            if name not in (*self._arrays, *self._optional):
                 raise ValueError(f"{signature.name}: `{name}` is None, but must hold numbers.")
         like = arguments["like"]
         like = None if like is None else numeric(signature, "like", like)
@@ -81,13 +86,8 @@ class RecordDistribution(Distribution):
             self._options = (*zip(lengths, self.event_shape, strict=True), ("logits", logits))
             self._read(like)
         if self._checking:
-            self._check_arguments(like)
+            self._check_arguments(like, unmasked_rows(self.batch_shape))
         return self
-
-    @classmethod
-    def _required(cls) -> list[str]:
-        named = cls.__signature__.parameters
-        return [name for name, p in named.items() if p.default is p.empty]
 
     def _read(self, like: Any) -> None:
         """Take the design from records."""
@@ -111,12 +111,10 @@ class RecordDistribution(Distribution):
 
     @property
     def _largest_code(self) -> float:
-        parameters = self._family.signature.parameters
-        shapes = {
-            name: ((1,) * len(p.axes) + np.shape(self._arrays[name]))[::-1][: len(p.axes)][::-1]
-            for name, p in parameters.items()
-            if name in self._arrays
-        }
+        shapes = {}
+        for name, value in self._arrays.items():
+            constant = (1,) * len(self._family.signature.argument(name).axes)
+            shapes[name] = (constant + np.shape(value))[np.ndim(value) :]
         return self._family.largest_code(shapes)
 
     @property
@@ -175,8 +173,7 @@ class RecordDistribution(Distribution):
         pairs = zip(old[::-1], new[::-1], strict=False)
         if len(new) < len(old) or any(a not in (1, b) for a, b in pairs):
             raise ValueError(f"{name}: the batch shape {old} cannot be expanded to {new}.")
-        nested = any(isinstance(handler, plate) and handler.dim == -2 for handler in _PYRO_STACK)
-        if len(new) > 1 and new[-1] > 1 and old[-2:] == (new[-1], 1) and not nested:
+        if len(new) > 1 and new[-1] > 1 and old[-2:] == (new[-1], 1) and not has_plate(-2):
             raise self._crossed(new[-1])
         expanded = copy.copy(self)
         expanded._batch_shape = expanded._expanded = new
@@ -203,7 +200,8 @@ class RecordDistribution(Distribution):
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
         self = cls.__new__(cls)
         self._arrays = dict(zip(static[0], leaves, strict=True))
-        vars(self).update(zip(_STATIC, static[1:], strict=True))
+        for field, value in zip(_STATIC, static[1:], strict=True):
+            setattr(self, field, value)
         return self
 
     def _key(self, key: Array | None) -> Array:
@@ -271,13 +269,13 @@ class RecordDistribution(Distribution):
         """Whether it is known which cells count."""
         return is_concrete(y, *(self._arrays.get(name) for name in ("surveyed", "first", "last")))
 
-    def _check_arguments(self, like: Any) -> None:
+    def _check_arguments(self, like: Any, rows: Any) -> None:
         """The checks of a constructor."""
         if like is None:
             _checks.check_constants(self._family.signature, self._arrays, self._logits)
         else:
             self._check_values(like)
-        self._check_design()
+        self._check_design(rows)
 
     def _check_design(self, rows: Any = True) -> None:
         _checks.check_span(self._family.signature, self._arrays, self.event_shape[0], rows)
@@ -285,7 +283,7 @@ class RecordDistribution(Distribution):
     def _check_values(self, y: Any) -> None:
         """Check the codes and the parameters, as far as they are concrete."""
         if self._can_inspect(y):
-            inspection = self._inspect(y)
+            inspection = self._inspect(y, unmasked_rows(self._layout(y).batch))
             inspection.check_codes(self._largest_code, self._codes)
             inspection.check_parameters(self._logits)
         else:
@@ -335,8 +333,6 @@ class RecordDistribution(Distribution):
             f"{signature.name}: {inspection.cell(index)}, which is impossible given the "
             "parameters and the record up to there."
         )
-
-    _why_nan: ClassVar[str] = "because a parameter that bears on it is invalid"
 
 
 def _one_row(value: Any, rank: int, row: Index) -> Any:

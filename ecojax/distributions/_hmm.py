@@ -53,6 +53,7 @@ class HMM(RecordDistribution):
     """
 
     _family = hmm._FAMILY
+    _optional = ("first_emission",)
 
     def __init__(
         self,

@@ -69,11 +69,11 @@ class MarkedDistribution(RecordDistribution):
             marking = xp.arange(like.shape[-1]) == xp.asarray(arrays["first"])[..., None]
             arrays["first_state"] = xp.asarray(xp.where(marking & surveyed, like, 0).sum(-1))
 
-    def _check_arguments(self, like: Any) -> None:
+    def _check_arguments(self, like: Any, rows: Any) -> None:
         if self._first_is_read and is_concrete(like, self._arrays["surveyed"]):
             captured = (self._arrays["surveyed"] & (np.asarray(like) != 0)).any(-1)
-            _check_captured(self._family.signature.name, like, ~captured)
-        super()._check_arguments(like)
+            _check_captured(self._family.signature.name, like, ~captured & rows)
+        super()._check_arguments(like, rows)
 
     def _check_design(self, rows: Any = True) -> None:
         super()._check_design(rows)
@@ -83,7 +83,7 @@ class MarkedDistribution(RecordDistribution):
 
     def _check_possible(self, inspection: Inspection) -> None:
         y, surveyed, rows = inspection.y, inspection.surveyed, inspection.rows
-        first = inspection.first.astype(int)
+        first = np.where(rows, inspection.first, 0).astype(int)
         seen, looked = (np.take_along_axis(a, first[..., None], -1)[..., 0] for a in (y, surveyed))
         captured = surveyed & (y > 0)
         never = ~captured.any(-1) & (looked | ~surveyed.any(-1)) & rows

@@ -1,0 +1,138 @@
+"""The N-mixture distribution."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from jax import Array
+
+from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions._checks import Inspection
+from ecojax.distributions._places import first_true
+from ecojax.kernels import nmixture
+from ecojax.kernels._study import Values
+
+
+class NMixture(RecordDistribution):
+    r"""Counts on repeated visits to sites whose abundance is hidden.
+
+    A record has J counts, with NaN for not surveyed. The hidden state is the abundance:
+
+    .. math::
+        N \sim \mathrm{Poisson}(\lambda), \qquad y_j \sim \mathrm{Binomial}(N, p_j).
+
+    The sum over N runs to numerical precision by itself. Past a fixed budget of terms, `log_prob`
+    is NaN.
+
+    Parameters
+    ----------
+    abundance : array (...)
+        :math:`\lambda`, the mean of N before any zero inflation.
+    detection : array (..., J)
+        :math:`p_j`. An axis that is absent or of length 1 is constant, so one value per site is
+        ``detection[:, None]``.
+    dispersion : array (...), optional
+        :math:`\theta`. N is negative binomial, with variance :math:`\lambda + \theta \lambda^2`.
+    concentration : array (...), optional
+        :math:`c`. Each count is beta-binomial, with shapes :math:`p_j c` and :math:`(1 - p_j) c`.
+    zero_inflation : array (...), optional
+        The probability that N is 0 whatever the abundance.
+    bounds : (int, int), optional
+        Sums over N from low to high only, inclusive, without renormalising.
+    like : array, optional
+        Records from which to read the batch shape, J and the gaps.
+    num_visits : int, optional
+        J, where neither `like` nor the parameters show it.
+    surveyed : array of bool, optional
+        Broadcasts against the records. Nothing counts where it is false.
+    validate_args : bool, optional
+        False skips the checks of values. Shapes are always checked.
+
+    Examples
+    --------
+    >>> site = NMixture(4.0, 0.5, num_visits=1)
+    >>> round(float(site.log_prob([3])), 4)
+    -1.7123
+    >>> round(float(site.expected_abundance([3])), 4)
+    5.0
+    """
+
+    _family = nmixture._FAMILY
+    _optional = ("dispersion", "concentration", "zero_inflation")
+    _why_nan = (
+        "because its sum over abundances passed the budget of terms: the abundance or its "
+        "dispersion is too large, or detection too small"
+    )
+
+    def __init__(
+        self,
+        abundance: Values,
+        detection: Values,
+        *,
+        dispersion: Values | None = None,
+        concentration: Values | None = None,
+        zero_inflation: Values | None = None,
+        bounds: tuple[int, int] | None = None,
+        like: Values | None = None,
+        num_visits: int | None = None,
+        surveyed: Values | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self._setup(locals())
+
+    @classmethod
+    def from_logits(
+        cls,
+        abundance: Values,
+        detection: Values,
+        *,
+        dispersion: Values | None = None,
+        concentration: Values | None = None,
+        zero_inflation: Values | None = None,
+        bounds: tuple[int, int] | None = None,
+        like: Values | None = None,
+        num_visits: int | None = None,
+        surveyed: Values | None = None,
+        validate_args: bool | None = None,
+    ) -> Self:
+        """The same distribution, with `detection` and `zero_inflation` as logits.
+
+        `abundance`, `dispersion` and `concentration` are logs.
+        """
+        return cls.__new__(cls)._setup(locals(), logits=True)
+
+    def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
+        self._settings = (("bounds", nmixture._checked_bounds(arguments["bounds"])),)
+        return super()._setup(arguments, logits=logits)
+
+    @property
+    def bounds(self) -> tuple[int, int] | None:
+        """The inclusive limits of the sum over abundances, if it has any."""
+        return dict(self._settings)["bounds"]
+
+    def state_probs(self, y: Values, *, max_abundance: int | None = None) -> Array:
+        """The probability of each abundance from 0 to `max_abundance`, given the counts.
+
+        The probabilities are not renormalised, so their sum shows how much lies beyond.
+        `max_abundance` is needed unless there are `bounds`, whose upper end is its default.
+        """
+        if max_abundance is None and self.bounds is not None:
+            max_abundance = self.bounds[1]
+        largest = nmixture._checked_max_abundance(max_abundance)
+        return self._given("state_probs", y, max_abundance=largest)
+
+    def expected_abundance(self, y: Values) -> Array:
+        """The mean of each site's abundance, given its counts."""
+        return self._given("expected_abundance", y)
+
+    @property
+    def _codes(self) -> str:
+        return "counts, which are whole numbers from 0"
+
+    def _check_possible(self, inspection: Inspection) -> None:
+        if self.bounds is None:
+            return
+        if (index := first_true(inspection.counted & (inspection.y > self.bounds[1]))) is not None:
+            raise inspection.error(
+                f"{inspection.cell(index)}, more than bounds={self.bounds} allows. "
+                "Raise the upper bound, or leave `bounds` out."
+            )
