@@ -1,0 +1,60 @@
+"""Identical rows, counted."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+
+def pool(y: npt.ArrayLike, *others: npt.ArrayLike) -> tuple[np.ndarray, ...]:
+    """Each array's distinct rows, and then how often each occurs.
+
+    Two rows are the same if they agree in every array, gaps included. Rows keep the order in
+    which they first appear. Give the counts to `numpyro.handlers.scale` on the observed site.
+
+    >>> y, sex, counts = pool([[1, 0], [1, 1], [1, 0], [1, 0]], ["F", "F", "F", "M"])
+    >>> y.tolist(), sex.tolist(), counts.tolist()
+    ([[1, 0], [1, 1], [1, 0]], ['F', 'F', 'M'], [2, 1, 1])
+    """
+    arrays = [_array(value) for value in (y, *others)]
+    for position, array in enumerate(arrays):
+        if array.ndim == 0 or len(array) != len(arrays[0]):
+            rows = f"{len(arrays[0])} rows of `y`" if position else "animals or sites"
+            raise ValueError(
+                f"pool: argument {position + 1} has shape {array.shape}, but needs a row for each "
+                f"of the {rows}."
+            )
+    first, group = distinct_rows(arrays)
+    return (*(array[first] for array in arrays), np.bincount(group, minlength=len(first)))
+
+
+def distinct_rows(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, and the kind of each row, in time linear in the rows."""
+    count = len(arrays[0])
+    group, kinds = np.zeros(count, np.int64), 1
+    for array in arrays:
+        for column in array.reshape(count, -1).T if count else ():
+            codes, levels = pd.factorize(column, use_na_sentinel=False)
+            if len(levels) == count:
+                return np.arange(count), np.arange(count)
+            if kinds * len(levels) >= 2**62:
+                group, seen = pd.factorize(group)
+                kinds = len(seen)
+            group, kinds = group * len(levels) + codes, kinds * len(levels)
+    group = pd.factorize(group)[0]
+    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1)), group
+
+
+def _array(value: Any) -> np.ndarray:
+    if np.ma.is_masked(value):
+        return np.ma.filled(value.astype(float), np.nan)
+    array = np.asarray(value)
+    if array.dtype == object:
+        missing = pd.isna(array)
+        if pd.api.types.infer_dtype(array[~missing]) in _NUMBERS:
+            return np.where(missing, np.nan, array).astype(float)
+    return array
+
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")

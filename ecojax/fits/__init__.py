@@ -1,0 +1,17 @@
+"""The fitters and their results."""
+
+from ecojax.fits._fit import Fit, Optimum
+from ecojax.fits._fitters import fit_map, fit_mle, fit_nuts, log_likelihood
+from ecojax.fits._posterior import Posterior
+from ecojax.fits._result import FitWarning
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "Optimum",
+    "Posterior",
+    "fit_map",
+    "fit_mle",
+    "fit_nuts",
+    "log_likelihood",
+]

@@ -1,0 +1,190 @@
+"""The result of maximising a likelihood or a posterior density."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ecojax.fits import _arviz, _hidden
+from ecojax.fits._result import Result, check_level, listing
+from ecojax.inference import _checks, _delta
+from ecojax.inference._maxima import Peak
+from ecojax.inference._problem import Problem, Target
+from ecojax.inference._starts import whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimum:
+    """One local maximum, with the number of starts that ended there."""
+
+    log_likelihood: float
+    estimates: dict[str, Any]
+    num_starts: int
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit(Result):
+    """The result of `fit_mle` or `fit_map`.
+
+    Attributes:
+        estimates: the value of each parameter and deterministic site.
+        standard_errors: likewise, from the exact Hessian. NaN for a value that is unidentified
+            or on a boundary, and for all values of a fit that did not converge.
+        log_likelihood: at the estimates, without the priors.
+        num_parameters: the number that the data can estimate. One on a boundary counts.
+        converged: whether the estimates were confirmed to be a maximum.
+        unidentified: labels of the parameters that the data cannot separate.
+        at_boundary: labels of the parameters whose estimate is at the edge of its range.
+        optima: the distinct maxima that were found, the best first.
+        warnings: each reason to doubt the fit.
+    """
+
+    estimates: dict[str, Any]
+    standard_errors: dict[str, Any]
+    log_likelihood: float
+    num_parameters: int
+    converged: bool
+    unidentified: list[str]
+    at_boundary: list[str]
+    optima: list[Optimum]
+    warnings: list[str]
+    _problem: Problem
+    _target: Target
+    _peak: Peak
+    _intervals: dict[tuple[str, float], Any] = field(default_factory=dict)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each value, with `estimate`, `se`, `lower` and `upper`.
+
+        Intervals are made on the unconstrained scale, so they stay within each support.
+        Deterministic sites of over 1,000 values appear only if named in `sites`.
+        """
+        check_level(level)
+        rows = {}
+        for name in self._shown(sites):
+            lower, upper = self._interval(name, level)
+            estimate, error = self.estimates[name], self.standard_errors[name]
+            rows[name] = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
+        return self._table(rows)
+
+    def states(self, *, site: str | None = None) -> np.ndarray:
+        """The most likely hidden states of each record, at the estimates."""
+        return _hidden.most_likely_states(self._problem, site, self._points(None))
+
+    def to_arviz(self, *, num_samples: int = 1000, seed: int = 0) -> Any:
+        """Draws from the normal approximation on the unconstrained scale, for ArviZ.
+
+        Unidentified values are NaN, and those on a boundary stay there.
+        """
+        if self._peak.geometry is None:
+            raise ValueError("The fit did not converge, so it has no normal approximation.")
+        problem, rng = self._problem, np.random.default_rng(whole_number("seed", seed, 0))
+        noise = rng.normal(size=(1, whole_number("num_samples", num_samples, 1), problem.size))
+        points = self._peak.end.point + noise @ self._peak.geometry.factor.T
+        with problem.context():
+            draws = _delta.at_each(problem.values, points, tuple(problem.shapes))
+        for name, unknown in self._peak.spread.confounded.items():
+            draws[name] = np.where(unknown, np.nan, draws[name])
+        return _arviz.convert(problem, draws, {})
+
+    @classmethod
+    def _build(cls, problem: Problem, target: Target, peaks: list[Peak], doubts: list[str]) -> Self:
+        def flagged(marks: Mapping[str, np.ndarray]) -> list[str]:
+            return [label for name in problem.slices for label in problem.labels(name, marks[name])]
+
+        def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+            return {name: values[name][()] for name in problem.shapes}
+
+        def log_likelihood(peak: Peak) -> float:
+            if target == "likelihood":
+                return -float(peak.end.value)
+            return -problem.objective("likelihood").value(peak.end.point)
+
+        best = peaks[0]
+        _checks.check_values(problem, problem.at(best.end.point))
+        optima = [
+            Optimum(
+                log_likelihood=log_likelihood(peak),
+                estimates=by_site(peak.spread.estimates),
+                num_starts=peak.num_starts,
+            )
+            for peak in peaks
+            if not peak.failure
+        ]
+        unidentified, at_boundary = flagged(best.spread.confounded), flagged(best.spread.boundary)
+        lost = 0 if best.geometry is None else int(best.geometry.confounded.sum())
+        return cls(
+            estimates=by_site(best.spread.estimates),
+            standard_errors=by_site(best.spread.standard_errors),
+            log_likelihood=log_likelihood(best),
+            num_parameters=problem.size - lost,
+            converged=not best.failure,
+            unidentified=unidentified,
+            at_boundary=at_boundary,
+            optima=optima,
+            warnings=[
+                *doubts,
+                *_failure(problem, target, best),
+                *_doubts(unidentified, at_boundary, optima),
+            ],
+            _problem=problem,
+            _target=target,
+            _peak=best,
+        )
+
+    def _interval(self, name: str, level: float) -> Any:
+        problem, peak = self._problem, self._peak
+        if peak.geometry is None:
+            return self.standard_errors[name], self.standard_errors[name]
+        if (name, level) not in self._intervals:
+            with problem.context():
+                limits = _delta.interval(problem.values, peak.end.point, peak.geometry, name, level)
+            unknown = np.isnan(self.standard_errors[name])
+            self._intervals[name, level] = [np.where(unknown, np.nan, limit) for limit in limits]
+        return self._intervals[name, level]
+
+    def _points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
+        return np.broadcast_to(self._peak.end.point, (count or 1, self._problem.size))
+
+    def _headline(self) -> str:
+        kind = "Maximum likelihood" if self._target == "likelihood" else "Posterior mode"
+        plural = "" if self.num_parameters == 1 else "s"
+        return (
+            f"{kind}{'' if self.converged else ', NOT CONVERGED'}: "
+            f"log-likelihood {self.log_likelihood:.4f}, "
+            f"{self.num_parameters} parameter{plural}, AIC {self.aic:.3f}"
+        )
+
+
+def _failure(problem: Problem, target: Target, peak: Peak) -> list[str]:
+    if not peak.failure:
+        return []
+    text = f"The fit has not converged: {peak.failure}."
+    if np.isfinite(peak.end.rejected).all():
+        reason = _checks.explain(problem, peak.end.rejected, target)
+        text += f" It ended beside values at which the model cannot be evaluated. {reason}"
+    return [f"{text} Try other `init` values, more `starts`, or a larger `max_steps`."]
+
+
+def _doubts(unidentified: list[str], at_boundary: list[str], optima: list[Optimum]) -> list[str]:
+    texts = []
+    if len(unidentified) == 1:
+        texts.append(f"The data cannot estimate {unidentified[0]}: its value is arbitrary.")
+    elif unidentified:
+        texts.append(
+            f"The data cannot estimate {listing(unidentified)} separately: they are confounded, "
+            "or have no effect, and their values are arbitrary."
+        )
+    if at_boundary:
+        texts.append(f"On the boundary, and so without a standard error: {listing(at_boundary)}.")
+    if len(optima) > 1:
+        heights = listing([f"{optimum.log_likelihood:.3f}" for optimum in optima])
+        texts.append(f"There are {len(optima)} maxima, at log-likelihoods {heights}: see `optima`.")
+    return texts

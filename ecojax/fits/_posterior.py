@@ -1,0 +1,176 @@
+"""The result of sampling a posterior."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from ecojax.fits import _arviz, _hidden
+from ecojax.fits._result import Result, check_level, listing
+from ecojax.inference import _checks, _delta, _nuts
+from ecojax.inference._diagnostics import mixing
+from ecojax.inference._problem import Problem
+from ecojax.inference._starts import whole_number
+
+_MAX_R_HAT = 1.01
+_MIN_ESS_PER_CHAIN = 100
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Posterior(Result):
+    """The result of `fit_nuts`.
+
+    Attributes:
+        samples: the draws of each site, shaped (chain, draw, ...).
+        num_divergences: the draws at which the sampler diverged.
+        converged: whether there are no divergences, every parameter's R-hat is at most 1.01, and
+            its effective sample sizes are at least 100 a chain.
+        warnings: each reason to doubt the draws.
+    """
+
+    samples: dict[str, np.ndarray]
+    num_divergences: int
+    converged: bool
+    warnings: list[str]
+    _problem: Problem
+    _chains: _nuts.Chains
+    _doubts: list[str]
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each value, with its moments, central interval and diagnostics.
+
+        The columns are `mean`, `sd`, `lower`, `median`, `upper`, `ess_bulk`, `ess_tail` and
+        `r_hat`. Deterministic sites of over 1,000 values appear only if named in `sites`.
+        """
+        check_level(level)
+        rows = {}
+        for name, draws in self._draws(self._shown(sites)).items():
+            flat = draws.reshape(-1, *draws.shape[2:]).astype(float)
+            lower, median, upper = np.quantile(flat, [0.5 - level / 2, 0.5, 0.5 + level / 2], 0)
+            moments = {"mean": flat.mean(0), "sd": flat.std(0, ddof=int(len(flat) > 1))}
+            limits = {"lower": lower, "median": median, "upper": upper}
+            rows[name] = {**moments, **limits, **mixing(draws)._asdict()}
+        return self._table(rows)
+
+    def extend(self, num_samples: int, *, progress: bool | None = None) -> "Posterior":
+        """A new `Posterior`, after `num_samples` more iterations of each chain and no warm-up."""
+        problem, chains = self._problem, self._chains
+        count = whole_number("num_samples", num_samples, chains.thinning) // chains.thinning
+        with problem.context():
+            later = _nuts.sample(
+                problem,
+                chains.states,
+                chains.settings,
+                skip=0,
+                num_samples=count,
+                thinning=chains.thinning,
+                progress=progress,
+            )
+            longer = self._build(problem, chains.joined(later), tuple(self.samples), self._doubts)
+        return longer._announced()
+
+    def states(
+        self, *, method: Literal["draws", "mean"] = "draws", site: str | None = None
+    ) -> np.ndarray:
+        """The most likely hidden states of each record.
+
+        "draws" decodes a path for each draw, and gives each cell's most frequent state, or the
+        median for an abundance. "mean" decodes one path at the posterior mean of the parameters.
+        """
+        if method == "draws":
+            return _hidden.most_likely_states(self._problem, site, self._points(None))
+        if method != "mean":
+            raise ValueError(f"`method` must be 'draws' or 'mean', not {method!r}.")
+        draws = self._draws(tuple(self._problem.slices))
+        means = {name: value.mean((0, 1), dtype=float) for name, value in draws.items()}
+        return _hidden.states_at(self._problem, site, means)
+
+    def to_arviz(self) -> Any:
+        """The draws, the sampler's statistics and the records, in ArviZ's container."""
+        return _arviz.convert(self._problem, self.samples, self._chains.statistics)
+
+    @classmethod
+    def _build(
+        cls, problem: Problem, chains: _nuts.Chains, names: tuple[str, ...], doubts: list[str]
+    ) -> Self:
+        _checks.check_values(problem, problem.at(chains.points[0, -1]))
+        needed = tuple(dict.fromkeys([*names, *problem.slices]))
+        draws = _delta.at_each(problem.values, chains.points, needed)
+        faults = _faults(problem, chains, draws)
+        return cls(
+            samples={name: draws[name] for name in names},
+            num_divergences=int(chains.statistics["diverging"].sum()),
+            converged=not faults,
+            warnings=[*doubts, *faults, *_slowness(chains)],
+            _problem=problem,
+            _chains=chains,
+            _doubts=doubts,
+        )
+
+    def _draws(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The draws of any sites, whether kept or not."""
+        others = tuple(name for name in names if name not in self.samples)
+        draws = dict(self.samples)
+        if others:
+            with self._problem.context():
+                draws |= _delta.at_each(self._problem.values, self._chains.points, others)
+        return {name: draws[name] for name in names}
+
+    def _stored(self) -> Iterable[str]:
+        return self.samples
+
+    def _points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
+        points = self._chains.points.reshape(-1, self._problem.size)
+        if count is None or rng is None:
+            return points
+        return points[np.resize(rng.permutation(len(points)), count)]
+
+    def _headline(self) -> str:
+        chains, draws = self._chains.points.shape[:2]
+        return (
+            f"Posterior by NUTS: {chains} chain{'s' * (chains > 1)} of {draws} draws, "
+            f"{self.num_divergences} divergence{'s' * (self.num_divergences != 1)}"
+        )
+
+
+def _faults(problem: Problem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:
+    texts = []
+    diverging = chains.statistics["diverging"]
+    if diverging.any():
+        texts.append(
+            f"There are divergences at {diverging.sum()} of {diverging.size} draws, so the "
+            "posterior may be biased. Raise `target_accept`, or reparameterise the model."
+        )
+    if diverging.shape[1] < 4:
+        return [*texts, "There are too few draws to compute R-hat."]
+    stuck = np.flatnonzero((chains.points == chains.points[:, :1]).all((1, 2)))
+    if len(stuck):
+        texts.append(f"Chain {listing([str(i) for i in stuck])} never moved.")
+    unmixed, scarce, worst, least = [], [], 0.0, np.inf
+    for name in problem.slices:
+        bulk, tail, r_hat = mixing(draws[name])
+        size = np.fmin(bulk, tail)
+        unmixed += problem.labels(name, r_hat > _MAX_R_HAT)
+        scarce += problem.labels(name, size < _MIN_ESS_PER_CHAIN * len(diverging))
+        worst = np.fmax.reduce(np.ravel(r_hat), initial=worst)
+        least = np.fmin.reduce(np.ravel(size), initial=least)
+    if unmixed:
+        texts.append(
+            f"R-hat is above {_MAX_R_HAT}, at up to {worst:.3f}, for {listing(unmixed)}: the "
+            "chains have not converged. Run them longer, and look for several modes."
+        )
+    if scarce:
+        texts.append(
+            f"The effective sample size is below {_MIN_ESS_PER_CHAIN} a chain, at {least:.0f} in "
+            f"all, for {listing(scarce)}. Draw more with `extend`."
+        )
+    return texts
+
+
+def _slowness(chains: _nuts.Chains) -> list[str]:
+    share = np.mean(chains.statistics["n_steps"] >= 2**chains.settings.max_tree_depth - 1)
+    if share < 0.05:
+        return []
+    return [f"{share:.0%} of the draws reached `max_tree_depth`. Standardise the covariates."]

@@ -1,0 +1,178 @@
+"""The shape of an objective around a minimum: curved, flat, or levelling off at a boundary.
+
+No threshold on the Hessian's own size is used, since that depends on the units of the data.
+A direction is regular if the objective really is the parabola that the Hessian predicts, over a
+step that should cost a tiny fixed amount. Along a ridge or towards a boundary, it is not.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ecojax.inference._descent import End, descend
+from ecojax.inference._frozen import Frozen
+
+_STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
+_DISTANCES = np.array([-2.0, 0.0, 1.0, 2.0, 4.0, 6.0, 9.0, 12.0, 16.0])
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Directions in the columns of `basis`, each regular, confounded or towards a boundary."""
+
+    basis: np.ndarray
+    #: The inverse curvature of each direction, and 0 for those that are not regular.
+    variance: np.ndarray
+    confounded: np.ndarray
+    boundary: np.ndarray
+    #: The coordinates that have no effect on the objective.
+    idle: np.ndarray
+
+    @property
+    def factor(self) -> np.ndarray:
+        """``factor @ factor.T`` is the covariance of whatever the data can estimate."""
+        return self.basis * np.sqrt(self.variance)
+
+
+@jax.jit
+def _hessian(objective: Frozen, point: Array) -> Array:
+    """One column at a time, so that memory does not grow with the number of parameters."""
+    _, column = jax.linearize(jax.grad(objective), point)
+    return lax.map(column, jnp.eye(len(point), dtype=point.dtype))
+
+
+class Surface:
+    """The objective near the end of a descent."""
+
+    def __init__(self, objective: Frozen, end: End, dtype: np.dtype) -> None:
+        self.objective, self.end, self.dtype = objective, end, dtype
+        self._double = dtype == np.float64
+        self._eps = float(np.finfo(dtype).eps)
+        self._cost = 1e-6 if self._double else 1e-3
+        #: The smallest change in the objective that is not rounding.
+        self.resolution = max(1e-8, 32 * self._eps * abs(float(end.value)))
+        self.hessian = self._hessian_at(end.point)
+        #: A point found on the way with a lower objective, if any.
+        self.better: End | None = None
+
+    def metric(self) -> np.ndarray:
+        """Coordinates in which the curvature is about 1, also away from a minimum."""
+        slope = np.abs(self.end.gradient) / np.maximum(3, np.abs(self.end.point))
+        diagonal = np.maximum(np.abs(np.diag(self.hessian)), slope)
+        scale = 1 / np.sqrt(np.where(diagonal > 1e-30, diagonal, 1))
+        values, vectors = np.linalg.eigh(self.hessian * scale * scale[:, None])
+        return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e3 * self._eps))
+
+    def geometry(self) -> Geometry:
+        size, diagonal = len(self.hessian), np.diag(self.hessian)
+        nothing = np.zeros(size, bool)
+        if (diagonal > 1e-30).all():
+            basis, curvature = self._axes(~nothing)
+            if self._all_regular(basis, curvature):
+                return Geometry(basis, 1 / curvature, nothing, nothing, nothing)
+
+        # Single coordinates first: most boundaries are one parameter running to infinity.
+        basis, variance = np.eye(size), np.zeros(size)
+        idle, boundary = nothing.copy(), nothing.copy()
+        for i in np.flatnonzero(~self._regular(basis, diagonal)):
+            level = self._level_sides(basis[:, i], diagonal[i])
+            idle[i], boundary[i] = level != 1, level == 1
+        rest = np.flatnonzero(~idle & ~boundary)
+        basis[:, rest], curvature = self._axes(~idle & ~boundary)
+        regular = self._regular(basis[:, rest], curvature) & (curvature > 50 * self._eps)
+        variance[rest[regular]] = 1 / curvature[regular]
+        null = rest[~regular]
+        for i, value in zip(null, curvature[~regular], strict=True):
+            self._level_sides(basis[:, i], value)
+        if len(null) and self.better is None:
+            basis[:, null], boundary[null] = self._split(basis, variance, null, rest)
+        return Geometry(basis, variance, (variance == 0) & ~boundary, boundary, idle)
+
+    def interior(self, directions: np.ndarray) -> np.ndarray:
+        """The point nearest the origin that moving along `directions` can reach."""
+        point = self.end.point
+        unit = directions / np.linalg.norm(directions, axis=0)
+        return point - unit @ np.linalg.lstsq(unit, point, rcond=None)[0]
+
+    def _hessian_at(self, point: np.ndarray) -> np.ndarray:
+        hessian = np.asarray(_hessian(self.objective, point.astype(self.dtype)), float)
+        return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else hessian * np.nan
+
+    def _evaluate(self, steps: np.ndarray) -> list[End]:
+        ends = descend(self.objective, self.end.point + steps, 0) if len(steps) else []
+        for end in ends:
+            best = self.end.value - self.resolution if self.better is None else self.better.value
+            if -np.inf < end.value < best and np.isfinite(end.gradient).all():
+                self.better = end
+        return ends
+
+    def _axes(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The principal axes of the chosen coordinates, each scaled to unit curvature first."""
+        hessian = self.hessian[np.ix_(chosen, chosen)]
+        scale = 1 / np.sqrt(np.diag(hessian))
+        curvature, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
+        basis = np.zeros((len(chosen), len(scale)))
+        basis[chosen] = scale[:, None] * vectors
+        return basis, curvature
+
+    def _bend(self, steps: np.ndarray) -> np.ndarray:
+        """Central differences of the gradient, a row for each step."""
+        gradients = np.array([end.gradient for end in self._evaluate(np.vstack([steps, -steps]))])
+        gradients = np.where(np.isfinite(gradients), gradients, np.nan)
+        return (gradients[: len(steps)] - gradients[len(steps) :]) / 2
+
+    def _all_regular(self, basis: np.ndarray, curvature: np.ndarray) -> bool:
+        """One step along all directions at once settles the usual case."""
+        if curvature.min() <= 50 * self._eps:
+            return False
+        steps = basis * np.sqrt(2 * self._cost / curvature)
+        ratio = self._bend(steps.sum(1)[None])[0] @ steps / (2 * self._cost)
+        return bool((np.abs(ratio - 1) < 0.2).all())
+
+    def _regular(self, basis: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        regular = curvature > 1e-30
+        if regular.any():
+            steps = (basis[:, regular] * np.sqrt(2 * self._cost / curvature[regular])).T
+            ratio = (self._bend(steps) * steps).sum(1) / (2 * self._cost)
+            regular[regular] = (ratio > 0.5) & (ratio < 2)
+        return regular
+
+    def _level_sides(self, direction: np.ndarray, curvature: float) -> int:
+        """On how many sides the objective stays level along a line. Looks for a better point."""
+        largest = np.abs(direction).max()
+        unit = direction / largest
+        position = self.end.point @ unit / (unit @ unit)
+        moves = [_STEPS, -_STEPS, np.copysign(1, position) * _DISTANCES - position]
+        if curvature < 0:
+            natural = largest * np.sqrt(2 * self._cost / -curvature) * np.array([3, 100])
+            moves += [np.minimum(natural, 1), -np.minimum(natural, 1)]
+        move = np.concatenate(moves)
+        values = np.array([end.value for end in self._evaluate(move[:, None] * unit)])
+        rises = values > self.end.value + max(1e-6, 3 * self.resolution)
+        return int(not rises[move > 0].any()) + int(not rises[move < 0].any())
+
+    def _split(
+        self, basis: np.ndarray, variance: np.ndarray, null: np.ndarray, rest: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Turn the directions `null` so that each is confounded or leads to a boundary.
+
+        A curved ridge gains curvature a little off the minimum, and a straight one has none
+        anywhere. A boundary has none off the minimum, but gains it back in the interior.
+        """
+
+        def by_curvature(directions: np.ndarray, point: np.ndarray) -> list[np.ndarray]:
+            change = basis[:, rest].T @ self._hessian_at(point) @ directions
+            if not np.isfinite(change).all():
+                return [directions, directions[:, :0]]
+            _, sizes, turn = np.linalg.svd(change, full_matrices=False)
+            curved = sizes > (1e-6 if self._double else 1e-3)
+            return [directions @ turn[curved].T, directions @ turn[~curved].T]
+
+        aside = basis @ (np.sqrt(variance) * np.random.default_rng(0).normal(size=len(basis)))
+        aside /= max(1, 2 * np.abs(aside).max())
+        ridges, level = by_curvature(basis[:, null], self.end.point + aside)
+        edges, straight = by_curvature(level, self.interior(level)) if level.size else (level,) * 2
+        return np.hstack([edges, ridges, straight]), np.arange(len(null)) < edges.shape[1]

@@ -1,0 +1,71 @@
+"""A model's keyword arguments, split into arrays to trace and everything else."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class _Slot(NamedTuple):
+    position: int
+
+
+class Data:
+    """A copy of the arguments, with the arrays in the precision that is in force."""
+
+    def __init__(self, arguments: Mapping[str, Any] | None) -> None:
+        if arguments is not None and not isinstance(arguments, Mapping):
+            raise ValueError(
+                "`data` must be a mapping of the model's keyword arguments, such as {'y': y}, "
+                f"not {type(arguments).__name__}."
+            )
+        self.arrays: list[Array] = []
+        self.names: list[str] = []
+        self._template = {k: self._split(k, v) for k, v in (arguments or {}).items()}
+
+    def arguments(self, arrays: list[Array]) -> dict[str, Any]:
+        """The keyword arguments, with `arrays` in the places of the stored ones."""
+
+        def fill(value: Any) -> Any:
+            if isinstance(value, _Slot):
+                return arrays[value.position]
+            if type(value) is dict:
+                return {key: fill(item) for key, item in value.items()}
+            return type(value)(map(fill, value)) if type(value) in (list, tuple) else value
+
+        return fill(self._template)
+
+    def _split(self, name: str, value: Any) -> Any:
+        if type(value) is dict:
+            return {key: self._split(f"{name}[{key!r}]", item) for key, item in value.items()}
+        if type(value) in (list, tuple):
+            return type(value)(self._split(f"{name}[{i}]", item) for i, item in enumerate(value))
+        array = _numbers(value)
+        if array is None:
+            return copy.copy(value) if hasattr(value, "shape") else value
+        dtype = {"b": bool, "i": int, "u": int}.get(array.dtype.kind, float)
+        self.arrays.append(jnp.asarray(array.astype(jnp.result_type(dtype))))
+        self.names.append(name)
+        return _Slot(len(self.arrays) - 1)
+
+
+def _numbers(value: Any) -> np.ndarray | None:
+    """An array or a numeric pandas object as a NumPy array, with NaN for its gaps."""
+    if isinstance(value, np.ndarray | jax.Array):
+        if getattr(value.dtype, "kind", "O") not in "biuf":
+            return None
+        if np.ma.is_masked(value):
+            return np.ma.filled(value.astype(float), np.nan)
+        return np.asarray(value)
+    if type(value).__module__.partition(".")[0] != "pandas" or not hasattr(value, "to_numpy"):
+        return None
+    kinds = {dtype.kind for dtype in (value.dtypes if value.ndim == 2 else [value.dtype])}
+    if not kinds <= set("biuf"):
+        return None
+    if "f" in kinds or np.asarray(value.isna()).any():
+        return value.to_numpy(dtype=float, na_value=np.nan)
+    return value.to_numpy(dtype=bool if kinds == {"b"} else int)

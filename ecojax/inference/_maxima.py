@@ -1,0 +1,168 @@
+"""From starts to maxima that have been checked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ecojax.inference._curvature import Geometry, Surface
+from ecojax.inference._delta import Spread, at_each, spread
+from ecojax.inference._descent import End, descend, tolerance
+from ecojax.inference._problem import Problem, Target
+from ecojax.inference._starts import usable
+
+_MAX_ROUNDS = 30
+# Maxima whose log densities differ by more than this are distinct.
+_DISTINCT = 1e-4
+# The user's own optimiser must come this close to a maximum, in log density.
+_NEAR = 0.01
+
+
+@dataclass(frozen=True)
+class Peak:
+    end: End
+    #: None unless the point is a maximum.
+    geometry: Geometry | None
+    spread: Spread
+    #: Why it is not a maximum.
+    failure: str = ""
+    num_starts: int = 1
+
+
+class Search:
+    """Alternates the compiled descent with a look at the exact Hessian."""
+
+    def __init__(self, problem: Problem, target: Target, optimizer: Any, max_steps: int) -> None:
+        self.problem, self.objective = problem, problem.objective(target)
+        self.optimizer, self.max_steps = optimizer, max_steps
+        # L-BFGS does well within this many steps, unless it needs a better metric.
+        self._round = 150 + 2 * problem.size
+
+    def evaluate(self, points: np.ndarray) -> list[End]:
+        return descend(self.objective, points, 0)
+
+    def peaks(self, starts: Sequence[End]) -> list[Peak]:
+        """The distinct ends of the starts, the best first."""
+        steps = min(self._round, self.max_steps) if self.optimizer is None else self.max_steps
+        points = np.array([start.point for start in starts])
+        ends = descend(self.objective, points, steps, optimizer=self.optimizer)
+        peaks: list[Peak] = []
+        for end in sorted(ends, key=lambda end: float(end.value)):
+            known = any(self._same(peak, end) for peak in peaks)
+            for found in [end] if known else self._climb(end):
+                where = found.end if isinstance(found, Peak) else found
+                count = found.num_starts if isinstance(found, Peak) else 1
+                i = next((i for i, peak in enumerate(peaks) if self._same(peak, where)), None)
+                if i is not None:
+                    peaks[i] = replace(peaks[i], num_starts=peaks[i].num_starts + count)
+                elif isinstance(found, Peak):
+                    peaks.append(found)
+        # Among equals, a maximum goes before an end that could not be confirmed as one.
+        return sorted(peaks, key=lambda peak: peak.end.value + _DISTINCT * bool(peak.failure))
+
+    def _climb(self, end: End, may_restart: bool = True) -> list[Peak]:
+        """Finish a descent. Looking behind a boundary may turn up a second maximum."""
+        floor, limit = end.value - _NEAR, self.max_steps
+        if self.optimizer is None:
+            floor = -np.inf
+        else:
+            limit = int(end.steps) + 10 * self._round
+        for _ in range(_MAX_ROUNDS):
+            surface = Surface(self.objective, end, self.problem.dtype)
+            if not np.isfinite(surface.hessian).all():
+                return [self._failed(end, "the Hessian is not finite there")]
+            metric = surface.metric()
+            further = end
+            if np.sum((end.gradient @ metric) ** 2) / 2 > tolerance(self.problem.dtype):
+                further = self._continue(end, end.point, limit, metric)
+            if further.value > end.value - surface.resolution:
+                geometry = surface.geometry()
+                if surface.better is None:
+                    break
+                further = self._continue(end, surface.better.point, limit, None)
+            if further.value < floor:
+                short = f"at least {end.value - further.value:.3g} below a maximum"
+                return [self._failed(end, f"the optimiser stopped {short}")]
+            if further.steps >= limit:
+                return [self._failed(further, f"it used all its {self.max_steps} steps")]
+            end = further
+        else:
+            return [self._failed(end, "the density was still rising")]
+
+        step = geometry.factor.T @ end.gradient
+        if step @ step / 2 > max(1e-5, surface.resolution):
+            stuck = "it used all its steps" if end.steps >= limit else "no step improved on it"
+            return [self._failed(further, f"the gradient is not zero, and {stuck}")]
+        alone = geometry.boundary & (np.count_nonzero(geometry.basis, axis=0) == 1)
+        if (np.abs(end.gradient[alone]) > max(1e-3, surface.resolution)).any():
+            return [self._failed(further, "the density was still rising at the edge of its range")]
+        newton = self.evaluate((end.point - geometry.factor @ step)[None])[0]
+        if usable(newton) and newton.value < end.value + surface.resolution:
+            end = newton._replace(steps=end.steps)
+        peak = self._peak(end, geometry, alone)
+        if not may_restart or not (geometry.boundary | geometry.idle).any():
+            return [peak]
+        return self._restart(peak, surface, geometry, floor)
+
+    def _restart(self, peak: Peak, surface: Surface, shape: Geometry, floor: float) -> list[Peak]:
+        """Start again from inside: a boundary can be a plateau, or just the end of a ridge."""
+        inside = surface.interior(shape.basis[:, shape.boundary | shape.idle])
+        again = descend(self.objective, inside[None], min(self._round, self.max_steps))[0]
+        gain = peak.end.value - again.value
+        margin = max(1e-6, surface.resolution)
+        nearer = np.abs(again.point).sum() < np.abs(peak.end.point).sum() - 3
+        if not usable(again) or gain < -margin or (gain < margin and not nearer):
+            return [peak]
+        if again.value < floor and shape.idle.any():
+            return [self._failed(peak.end, "the optimiser stopped on a plateau")]
+        if again.value < floor:
+            return [peak]
+        other = self._climb(again, may_restart=False)[0]
+        if gain > _DISTINCT and not shape.idle.any():
+            return [peak, replace(other, num_starts=0)]
+        return [peak if other.failure and gain < _DISTINCT else other]
+
+    def _continue(self, end: End, start: np.ndarray, limit: int, metric: np.ndarray | None) -> End:
+        steps = int(np.clip(limit - end.steps, 0, self._round))
+        further = descend(self.objective, start[None], steps, metric=metric)[0]
+        return further._replace(steps=further.steps + end.steps)
+
+    def _peak(self, end: End, geometry: Geometry, alone: np.ndarray) -> Peak:
+        """A coordinate that moves no value, as in a simplex with a 1 in it, is on the boundary."""
+        idle = np.flatnonzero(geometry.idle)
+        if len(idle):
+            points = end.point + np.vstack([np.zeros(len(end.point)), geometry.basis.T[idle]])
+            values = at_each(self.problem.values, points, tuple(self.problem.slices)).values()
+            flat = np.hstack([value.reshape(len(points), -1) for value in values])
+            boundary = geometry.boundary.copy()
+            boundary[idle] = np.abs(flat[1:] - flat[0]).max(1) < 1e-5
+            confounded = geometry.confounded & ~boundary
+            geometry = replace(geometry, boundary=boundary, confounded=confounded)
+        found = spread(self.problem.values, end.point, geometry)
+        # Far out, rounding hides which values depend on a coordinate.
+        far = -0.7 * np.log(np.finfo(self.problem.dtype).eps)
+        nearer = np.where(alone, end.point.clip(-far, far), end.point)
+        if (nearer != end.point).any():
+            found = spread(self.problem.values, nearer, geometry)._replace(
+                estimates=found.estimates
+            )
+        return Peak(end, geometry, found)
+
+    def _failed(self, end: End, failure: str) -> Peak:
+        return Peak(end, None, spread(self.problem.values, end.point, None), failure)
+
+    def _same(self, peak: Peak, end: End) -> bool:
+        """Whether the values agree, apart from those that the data leave open."""
+        rounding = 32 * np.finfo(self.problem.dtype).eps * abs(end.value)
+        if peak.failure or abs(peak.end.value - end.value) > max(_DISTINCT, rounding):
+            return False
+        names = tuple(self.problem.slices)
+        for name, value in at_each(self.problem.values, end.point, names).items():
+            estimate, error = peak.spread.estimates[name], peak.spread.standard_errors[name]
+            edge = np.abs(value.clip(-3, 3) - estimate.clip(-3, 3)) > 0.5
+            if (
+                (np.abs(value - estimate) > 0.2 * error) | (edge & peak.spread.boundary[name])
+            ).any():
+                return False
+        return True

@@ -1,0 +1,184 @@
+"""NumPyro's NUTS kernel under one compiled driver, with a thread for each chain."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
+from tqdm import tqdm
+
+from ecojax.inference._descent import End
+from ecojax.inference._frozen import Frozen
+from ecojax.inference._problem import Problem
+
+# The most iterations in one compiled call, between which progress shows and Ctrl-C works.
+_CHUNK = 50
+
+
+class Settings(NamedTuple):
+    num_warmup: int
+    target_accept: float
+    max_tree_depth: int
+    dense_mass: bool
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws on the unconstrained scale, and what is needed to go on."""
+
+    settings: Settings
+    thinning: int
+    states: list[HMCState]
+    points: np.ndarray
+    #: The sampler's statistics under ArviZ's names, each shaped (chain, draw).
+    statistics: dict[str, np.ndarray]
+
+    def joined(self, later: "Chains") -> "Chains":
+        def join(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.concatenate([a, b], axis=1)
+
+        statistics = jax.tree.map(join, self.statistics, later.statistics)
+        points = join(self.points, later.points)
+        return Chains(self.settings, self.thinning, later.states, points, statistics)
+
+
+def evaluate(objective: Frozen, points: np.ndarray) -> list[End]:
+    dtype = jnp.result_type(float)
+    results = (jax.device_get(_value_and_grad(objective, p.astype(dtype))) for p in points)
+    return [End(p, *result, 0, None) for p, result in zip(points, results, strict=True)]
+
+
+def begin(starts: Sequence[End], settings: Settings, seed: int) -> list[HMCState]:
+    dtype = jnp.result_type(float)
+    keys = np.random.SeedSequence(seed).generate_state(2 * len(starts)).reshape(-1, 2)
+    return [
+        _begin(settings, key, *(np.asarray(x, dtype) for x in (s.point, s.value, s.gradient)))
+        for s, key in zip(starts, keys, strict=True)
+    ]
+
+
+def sample(
+    problem: Problem,
+    states: list[HMCState],
+    settings: Settings,
+    *,
+    skip: int,
+    num_samples: int,
+    thinning: int,
+    progress: bool | None,
+) -> Chains:
+    """Run `skip` iterations, and then keep every `thinning`th until there are `num_samples`."""
+    objective, total = problem.objective("posterior"), skip + num_samples * thinning
+    stop, lock = threading.Event(), threading.Lock()
+    hidden = None if progress is None else not progress
+
+    def chain(state: HMCState, advanced: Callable[[int], Any]) -> tuple[HMCState, Any]:
+        kept = []
+        with problem.context():
+            done = 0
+            while done < total and not stop.is_set():
+                count = min(_CHUNK, total - done)
+                state, outputs = _advance(objective, settings, state, count)
+                outputs = jax.device_get(outputs)
+                number = np.arange(done, done + count) + 1 - skip
+                keep = np.flatnonzero(number > 0)
+                points = outputs.pop("point")[
+                    np.flatnonzero((number > 0) & (number % thinning == 0))
+                ]
+                kept.append((points, {name: value[keep] for name, value in outputs.items()}))
+                done += count
+                with lock:
+                    advanced(count)
+        return state, jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+
+    with tqdm(total=total * len(states), desc="NUTS", disable=hidden, leave=False) as bar:
+        # Compile once, before the threads would each do it.
+        jax.block_until_ready(_advance(objective, settings, states[0], 0))
+        with ThreadPoolExecutor(min(len(states), _cores())) as pool:
+            try:
+                results = list(pool.map(lambda state: chain(state, bar.update), states))
+            finally:
+                stop.set()
+    points, statistics = jax.tree.map(lambda *parts: np.stack(parts), *(r[1] for r in results))
+    shape = (len(states), num_samples, thinning)
+    # A divergence counts even if thinning drops its draw.
+    thinned = {
+        name: value.reshape(shape).any(2) if value.dtype == bool else value.reshape(shape)[..., -1]
+        for name, value in statistics.items()
+    }
+    return Chains(settings, thinning, [r[0] for r in results], points, thinned)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _kernel(potential: Any, settings: Settings, start: ParamInfo, key: Array) -> tuple[Any, Any]:
+    """The first state and the step. NumPyro configures the step while it makes the state."""
+    initialize, step = hmc(potential)
+    state = initialize(
+        start,
+        settings.num_warmup,
+        dense_mass=settings.dense_mass,
+        target_accept_prob=settings.target_accept,
+        max_tree_depth=settings.max_tree_depth,
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, step
+
+
+@jax.jit
+def _value_and_grad(objective: Frozen, point: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(objective)(point)
+
+
+@jax.jit(static_argnums=0)
+def _begin(settings: Settings, key: Array, point: Array, value: Array, gradient: Array) -> HMCState:
+    key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    state = _kernel(jnp.sum, settings, ParamInfo(point, value, gradient), key)[0]
+    return _firm(state)
+
+
+@jax.jit(static_argnums=1)
+def _advance(
+    objective: Frozen, settings: Settings, state: HMCState, count: Array
+) -> tuple[HMCState, dict[str, Array]]:
+    start = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    step = _kernel(objective, settings, start, state.rng_key)[1]
+
+    def read(state: HMCState) -> dict[str, Array]:
+        return {
+            "point": state.z,
+            "lp": -state.potential_energy,
+            "energy": state.energy,
+            "diverging": state.diverging,
+            "acceptance_rate": state.accept_prob,
+            "step_size": state.adapt_state.step_size,
+            "n_steps": state.num_steps,
+        }
+
+    def one(i: Array, carry: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
+        state = step(carry[0])
+        return state, jax.tree.map(lambda all_, now: all_.at[i].set(now), carry[1], read(state))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((_CHUNK, *x.shape), x.dtype), read(state))
+    state, outputs = lax.fori_loop(0, count, one, (state, empty))
+    return _firm(state), outputs
+
+
+def _firm(state: HMCState) -> HMCState:
+    """Without weak types, which would make the second call compile again."""
+
+    def firm(x: Array) -> Array:
+        return x.astype(x.dtype) if jax.typeof(x).weak_type else x
+
+    return jax.tree.map(firm, state)

@@ -1,0 +1,208 @@
+"""A model and its data as functions of one unconstrained vector."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from functools import cached_property
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.distributions._base import deferred_checks
+from ecojax.inference import _sites
+from ecojax.inference._data import Data
+from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._sites import Site, Trace
+
+Precision = Literal["float64", "float32"]
+Target = Literal["likelihood", "mode", "posterior"]
+Point = np.ndarray
+
+# A starting value on the edge of its support moves this share of the way to the middle.
+_EDGE = 1e-3
+
+
+class Problem:
+    """Everything but the constructor must run inside `context()`."""
+
+    def __init__(
+        self, model: Callable[..., Any], data: Mapping[str, Any] | None, precision: Precision
+    ) -> None:
+        if precision not in ("float64", "float32"):
+            raise ValueError(f"`precision` must be 'float64' or 'float32', not {precision!r}.")
+        if not callable(model):
+            raise ValueError(f"`model` must be a NumPyro model function, not {model!r}.")
+        self.model, self.precision, self.dtype = model, precision, np.dtype(precision)
+        with self.context():
+            self.data = Data(data)
+        try:
+            inspect.signature(model).bind(**(data or {}))
+        except TypeError as error:
+            raise ValueError(f"`data` does not match the model's arguments: {error}.") from None
+        self._objectives: dict[Target, Frozen] = {}
+        #: The data of each observed site, once the model has been checked.
+        self.records: dict[str, np.ndarray] = {}
+
+    def context(self) -> AbstractContextManager[Any]:
+        return jax.enable_x64(self.precision == "float64")
+
+    def run(
+        self,
+        choose: _sites.Chooser,
+        exact: Mapping[str, Any] | None = None,
+        arrays: list[Array] | None = None,
+        key: Array | int = 0,
+    ) -> Trace:
+        arguments = self.data.arguments(self.data.arrays if arrays is None else arrays)
+        with deferred_checks():
+            return _sites.run(self.model, arguments, choose, exact, key)
+
+    def at(self, point: Any, arrays: list[Array] | None = None, key: Array | int = 0) -> Trace:
+        """The trace at an unconstrained point, which may be traced itself."""
+
+        def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+            part = point[self.slices[site["name"]]].reshape(transform.inverse_shape(shape))
+            return jnp.asarray(part, self.dtype)
+
+        return self.run(choose, arrays=arrays, key=key)
+
+    @cached_property
+    def outline(self) -> tuple[dict[str, slice], dict[str, tuple[int, ...]]]:
+        """Each parameter's part of a point, and the shapes of all values. Nothing is computed."""
+        slices: dict[str, slice] = {}
+        shapes: dict[str, tuple[int, ...]] = {}
+
+        def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+            start = max((part.stop for part in slices.values()), default=0)
+            free = transform.inverse_shape(shape)
+            slices[site["name"]] = slice(start, start + math.prod(free))
+            return jnp.zeros(free)
+
+        def sketch(arrays: list[Array]) -> None:
+            trace = self.run(choose, arrays=arrays)
+            shapes.update({name: value.shape for name, value in _sites.values(trace).items()})
+
+        try:
+            jax.eval_shape(sketch, self.data.arrays)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "The model needs the value of an array while it is traced. Use jax.numpy on "
+                "parameters and on the arrays in `data`, and pass sizes as Python ints. "
+                f"JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        return slices, shapes
+
+    @property
+    def slices(self) -> dict[str, slice]:
+        return self.outline[0]
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return self.outline[1]
+
+    @property
+    def size(self) -> int:
+        return max((part.stop for part in self.slices.values()), default=0)
+
+    def labels(self, name: str, where: Any = True) -> list[str]:
+        """The labels of a site's values, or of those that a mask picks."""
+        chosen = np.argwhere(np.broadcast_to(where, self.shapes[name]))
+        return [label(name, tuple(index)) for index in chosen]
+
+    def chosen(self, names: Sequence[str] | None, option: str) -> tuple[str, ...]:
+        """The sites that an option names. By default, all of them."""
+        names = [names] if isinstance(names, str) else self.shapes if names is None else names
+        if not len(names):
+            raise ValueError(f"`{option}` must name at least one site.")
+        self.check_names(names, option)
+        return tuple(dict.fromkeys(names))
+
+    def covers(self, names: Iterable[str]) -> np.ndarray:
+        """The coordinates of a point that belong to the named sites."""
+        covered = np.zeros(self.size, bool)
+        for name in set(names) & set(self.slices):
+            covered[self.slices[name]] = True
+        return covered
+
+    def check_names(self, names: Any, option: str) -> None:
+        for name in names:
+            if name not in self.shapes:
+                raise ValueError(
+                    f"`{option}` names `{name}`, which the model does not have. "
+                    f"Its parameters are {', '.join(self.slices)}."
+                )
+
+    def point(self, values: Mapping[str, Any] | None, option: str = "init") -> Point:
+        """The point at which parameters have the given `values`, and the rest their default."""
+        values = {} if values is None else values
+        if not isinstance(values, Mapping):
+            raise ValueError(f"`{option}` must map parameter names to values, not be {values!r}.")
+        self.check_names(values, option)
+        if values and not set(values) & set(self.slices):
+            raise ValueError(
+                f"`{option}` names only deterministic sites. "
+                f"The parameters are {', '.join(self.slices)}."
+            )
+
+        def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+            value = values.get(site["name"], site.get("start"))
+            if value is None:
+                return jnp.asarray(np.zeros(transform.inverse_shape(shape), self.dtype))
+            return _unconstrained(site, transform, _sites.given(site, value, shape), option)
+
+        parts = [np.ravel(site["free"]) for site in _sites.parameters(self.run(choose))]
+        return np.concatenate([np.zeros(0, self.dtype), *parts])
+
+    def objective(self, target: Target) -> Frozen:
+        """The negative log density that a fitter works on."""
+        if target not in self._objectives:
+            self._objectives[target] = self._freeze(lambda trace: _objective(trace, target))
+        return self._objectives[target]
+
+    @cached_property
+    def values(self) -> Frozen:
+        """The parameters on their own scale, and the deterministic sites."""
+        return self._freeze(_sites.values)
+
+    def check_unchanged(self) -> None:
+        """Refuse to run the model again if it no longer computes what was fitted."""
+        target, before = next(iter(self._objectives.items()))
+        if not before.same_as(self._freeze(lambda trace: _objective(trace, target))):
+            raise ValueError(
+                "The model has changed since it was fitted, probably through a global variable. "
+                "Restore that, or fit again. Arrays passed in `data` are copied, and so are safe."
+            )
+
+    def _freeze(self, read: Callable[[Trace], Any]) -> Frozen:
+        point = jax.ShapeDtypeStruct((self.size,), self.dtype)
+        return freeze(lambda point, arrays: read(self.at(point, arrays)), point, self.data.arrays)
+
+
+def label(name: str, index: tuple[int, ...]) -> str:
+    return f"{name}[{', '.join(map(str, index))}]" if index else name
+
+
+def _objective(trace: Trace, target: Target) -> Array:
+    total = _sites.log_likelihood(trace)
+    if target != "likelihood":
+        total += _sites.log_prior(trace)
+    if target == "posterior":
+        total += _sites.log_jacobian(trace)
+    return -total
+
+
+def _unconstrained(site: Site, transform: Any, value: Array, option: str) -> Array:
+    beside = _sites.inward(site, value)
+    if not np.isfinite(value).all() or not np.all(site["support"](beside)):
+        raise ValueError(
+            f"`{option}` gives `{site['name']}` the value {np.asarray(value).tolist()}, "
+            f"which is outside its support, {site['support']}."
+        )
+    free = transform.inv(value)
+    usable = np.isfinite(free).all() and np.isfinite(transform.inv(2 * value - beside)).all()
+    # The edge itself has no unconstrained value, so start just inside it.
+    return free if usable else transform.inv(_sites.inward(site, value, _EDGE))

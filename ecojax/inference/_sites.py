@@ -1,0 +1,167 @@
+"""Running a model at chosen parameter values, and reading its sites."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro import distributions as dist
+from numpyro import handlers
+from numpyro.distributions import constraints
+from numpyro.primitives import Messenger
+
+Site = dict[str, Any]
+Trace = dict[str, Site]
+#: Given a parameter's site, its transform and its shape, the unconstrained value.
+Chooser = Callable[[Site, Any, tuple[int, ...]], Array]
+
+
+class _Place(Messenger):
+    """Gives each parameter its value, and notes the unconstrained one as `free`."""
+
+    def __init__(self, choose: Chooser, exact: Mapping[str, Any]) -> None:
+        super().__init__()
+        self._choose, self._exact = choose, exact
+        self._placed: dict[str, Site] = {}
+
+    def process_message(self, site: Site) -> None:
+        name = site.get("name")
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(f"The plate `{name}` subsamples. A fit needs all the data at once.")
+        if site["type"] not in ("sample", "param") or site["value"] is not None:
+            return
+        if site["type"] == "param" and name in self._placed:
+            site.update({key: self._placed[name][key] for key in ("value", "free", "transform")})
+            return
+        if site["type"] == "param":
+            site["support"] = site["kwargs"].get("constraint", constraints.real)
+            site["start"] = _start_of_param(site)
+            shape = jnp.shape(site["start"])
+        else:
+            site["support"] = site["fn"].support
+            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+        self._placed[site["name"]] = site
+        if name in self._exact:
+            site["free"], site["value"] = None, given(site, self._exact[name], shape)
+            site["transform"] = None
+            return
+        site["transform"] = _transform(site)
+        site["free"] = self._choose(site, site["transform"], shape)
+        site["value"] = site["transform"](site["free"])
+
+
+def run(
+    model: Callable[..., Any],
+    arguments: Mapping[str, Any],
+    choose: Chooser,
+    exact: Mapping[str, Any] | None = None,
+    key: Array | int = 0,
+) -> Trace:
+    """Trace the model. The parameters in `exact` take those values, on their own scale."""
+    with handlers.seed(rng_seed=key), handlers.trace() as trace, _Place(choose, exact or {}):
+        model(**arguments)
+    return trace
+
+
+def given(site: Site, value: Any, shape: tuple[int, ...]) -> Array:
+    """A user's value for a parameter, in the parameter's shape."""
+    dtype = int if site["support"].is_discrete else float
+    try:
+        array = np.broadcast_to(np.asarray(value, dtype=float), shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{site['name']}` needs numbers of shape {shape}, but was given {value!r}."
+        ) from None
+    if dtype is int and (array != np.round(array)).any():
+        raise ValueError(f"`{site['name']}` needs whole numbers, but was given {value!r}.")
+    return jnp.asarray(array.astype(jnp.result_type(dtype)))
+
+
+def inward(site: Site, value: Array, share: float | None = None) -> Array:
+    """The value moved by a `share` of the way to the middle of its support, or by a rounding."""
+    transform = _transform(site)
+    centre = transform(jnp.zeros(transform.inverse_shape(value.shape)))
+    return value + (centre - value) * (share or 4 * float(jnp.finfo(value.dtype).eps))
+
+
+def parameters(trace: Trace) -> Iterator[Site]:
+    return (site for site in trace.values() if "free" in site)
+
+
+def observed(trace: Trace) -> Iterator[Site]:
+    """The sites of the likelihood, factors included."""
+    return (site for site in trace.values() if site["type"] == "sample" and site["is_observed"])
+
+
+def records(trace: Trace) -> Iterator[Site]:
+    """The observed sites that hold data."""
+    return (site for site in observed(trace) if not isinstance(unwrap(site)[0], dist.Unit))
+
+
+def values(trace: Trace) -> dict[str, Array]:
+    """The parameters and the deterministic sites."""
+    return {
+        name: jnp.asarray(site["value"])
+        for name, site in trace.items()
+        if "free" in site or (site["type"] == "deterministic" and hasattr(site["value"], "__abs__"))
+    }
+
+
+def unwrap(site: Site) -> tuple[Any, Any]:
+    """A site's distribution without NumPyro's wrappers, and the mask over its batch, if any."""
+    distribution, mask = site["fn"], None
+    wrappers = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independent)
+    while isinstance(distribution, wrappers):
+        if isinstance(distribution, dist.MaskedDistribution):
+            inner = len(distribution.event_shape)
+            own = (distribution._mask, inner)
+            mask = [*(mask or []), own]
+        distribution = distribution.base_dist
+    if mask is None:
+        return distribution, None
+    combined = jnp.asarray(True)
+    for part, rank in mask:
+        part = jnp.asarray(part, bool)
+        combined &= part.reshape(part.shape + (1,) * (rank - len(distribution.event_shape)))
+    return distribution, combined
+
+
+def log_terms(site: Site) -> Array:
+    """A site's log probabilities, each times its scale."""
+    value = site["value"]
+    terms = site["fn"].log_prob(value if hasattr(value, "dtype") else jnp.asarray(value))
+    return terms if site["scale"] is None else terms * jnp.asarray(site["scale"])
+
+
+def log_likelihood(trace: Trace) -> Array:
+    return sum((log_terms(site).sum() for site in observed(trace)), jnp.zeros(()))
+
+
+def log_prior(trace: Trace) -> Array:
+    sites = (site for site in trace.values() if site["type"] == "sample")
+    return sum((log_terms(s).sum() for s in sites if not s["is_observed"]), jnp.zeros(()))
+
+
+def log_jacobian(trace: Trace) -> Array:
+    terms = (
+        site["transform"].log_abs_det_jacobian(site["free"], site["value"]).sum()
+        for site in parameters(trace)
+    )
+    return sum(terms, jnp.zeros(()))
+
+
+def _transform(site: Site) -> Any:
+    if site["support"].is_discrete:
+        raise ValueError(
+            f"`{site['name']}` is discrete and has no data. The fitters need continuous "
+            "parameters: pass its data as obs=, or sum it out, as ecojax's distributions do."
+        )
+    return dist.biject_to(site["support"])
+
+
+def _start_of_param(site: Site) -> Any:
+    start = site["fn"](*site["args"], **site["kwargs"])
+    if start is None or isinstance(start, Mapping):
+        raise ValueError(f"The param `{site['name']}` needs an array as its initial value.")
+    return start

@@ -1,0 +1,53 @@
+"""Points to start from, at which the objective is finite."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecojax.inference._checks import explain
+from ecojax.inference._descent import End
+from ecojax.inference._problem import Point, Problem, Target
+
+Evaluate = Callable[[np.ndarray], Sequence[End]]
+
+_SIZES = (1.0, 0.3, 1.0, 2.0, 0.1, 0.01, 4.0, 1e-4)
+
+
+def usable(end: End) -> bool:
+    return bool(np.isfinite(end.value) and np.isfinite(end.gradient).all())
+
+
+def settle(
+    problem: Problem,
+    target: Target,
+    evaluate: Evaluate,
+    points: Sequence[Point],
+    rng: np.random.Generator,
+) -> list[End]:
+    """The objective at each point. One where it is not finite gives way to one where it is."""
+    ends = list(evaluate(np.array(points)))
+    for i, end in enumerate(ends):
+        if not usable(end):
+            others = [points[i] / 2, problem.point(None)]
+            others += [others[-1] + size * rng.uniform(-2, 2, problem.size) for size in _SIZES * 3]
+            found = next(filter(usable, (evaluate(other[None])[0] for other in others)), None)
+            if found is None:
+                reason = explain(problem, others[2], target)
+                raise ValueError(f"The model cannot be evaluated at any start. {reason}")
+            ends[i] = found
+    return ends
+
+
+def scatter(evaluate: Evaluate, centre: End, rng: np.random.Generator, free: Any = True) -> End:
+    """A random point within 2 of `centre`, and nearer for a coefficient of a large covariate."""
+    reach = 2 * free / np.maximum(1, np.abs(centre.gradient) / (1 + abs(centre.value)))
+    steps = (size * reach * rng.uniform(-1, 1, len(reach)) for size in _SIZES)
+    trials = (evaluate((centre.point + step)[None])[0] for step in steps)
+    return next(filter(usable, trials), centre)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,34 @@
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ecojax as ej
+
+
+def test_counts_match_a_plain_tally():
+    rng = np.random.default_rng(0)
+    y = rng.choice([0, 1, np.nan], (3000, 2, 2))
+    sex = pd.Series(rng.choice(["F", "M"], 3000))
+    rows, kinds, counts = ej.pool(y, sex)
+    expected = Counter(zip(map(str, y), sex, strict=True))
+    assert list(zip(map(str, rows), kinds, strict=True)) == list(expected)
+    assert counts.tolist() == list(expected.values())
+
+
+def test_rows_that_differ_only_late_in_a_long_record():
+    y = np.vstack([np.zeros((2, 200)), np.ones((1, 200)), np.eye(200)[[0, 199, 0]]])
+    assert ej.pool(y)[1].tolist() == [2, 1, 2, 1]
+
+
+def test_nullable_columns_and_no_rows():
+    y, counts = ej.pool(pd.DataFrame({"a": [1, 1], "b": [None, None]}, dtype="Int64"))
+    np.testing.assert_array_equal(y, [[1, np.nan]])
+    assert counts.tolist() == [2]
+    assert ej.pool(np.zeros((0, 3)))[0].shape == (0, 3)
+
+
+def test_unequal_lengths():
+    with pytest.raises(ValueError, match=r"argument 2 has shape \(2,\).*3 rows"):
+        ej.pool(np.zeros((3, 2)), [1, 2])
