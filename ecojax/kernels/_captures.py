@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.kernels._family import ChainFamily, moves_until
-from ecojax.kernels._filter import Chain, pick, scan_time
+from ecojax.kernels._filter import Chain, for_each_row, pick, scan_time
 from ecojax.kernels._numbers import N, concatenate, select
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study
+
+_CHANCES = ("survival", "detection")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,27 +43,34 @@ class Captures(ChainFamily):
 
         def step(carry: tuple[N, N], now: tuple) -> tuple[tuple[N, N], None]:
             alive, dead = carry
-            (survive, die), movement, detection, y, counted, moving = now
+            chances, y, counted, moving, movement = now
+            (survive, die), detection = (number.ready(chance, study.logits) for chance in chances)
             survivors = alive * survive
             if movement is not None:
-                survivors = (survivors[:, None] * movement).sum()
+                survivors = survivors.through(movement)
             seen = select(y[None] == states, detection[0], zero)
             evidence = select(counted[None], select(y[None] == 0, detection[1], seen), one)
-            dead = select(moving, select(y == 0, dead + (alive * die).sum(), zero), dead)
+            dead = select(
+                moving, select(y == 0, dead + (alive * die).sum(), zero), dead
+            ).normalized()
             return (select(moving[None], (survivors * evidence).normalized(), alive), dead), None
 
         alive = number.indicator(states == _marked_state(study)[None], study.dtype)
         carry = (alive.broadcast((len(states), *study.batch)), zero.broadcast(study.batch))
         moves = moves_until(study, study.end)
-        inputs = (*_rates(number, study), study.y[1:], study.counted[1:], moves)
-        (alive, dead), _ = scan_time(step, carry, inputs, len(moves))
+        chances = [number.deferred(_by_state(study, name), study.logits) for name in _CHANCES]
+        inputs = (chances, study.y[1:], study.counted[1:], moves, _movement(number, study))
+        (alive, dead), _ = scan_time(step, carry, for_each_row(inputs, study.batch), len(moves))
         return alive.sum() + dead
 
     def chain(self, number: type[N], study: Study) -> Chain[N]:
         states = _states(study)
         codes = study.index(len(states) + 1).astype(study.dtype)
         one, zero = (number.indicator(value, study.dtype) for value in (True, False))
-        (survive, die), movement, (detect, miss) = _rates(number, study)
+        movement = _movement(number, study)
+        (survive, die), (detect, miss) = (
+            number.chance(_by_state(study, name), study.logits) for name in _CHANCES
+        )
 
         living = survive[:, :, None] if movement is None else survive[:, :, None] * movement
         from_alive = concatenate([die[:, :, None], living], axis=2)
@@ -104,14 +113,9 @@ def _by_state(study: Study, name: str) -> Array:
     return value if "movement" in study.parameters else value[:, None]
 
 
-def _rates(number: type[N], study: Study) -> tuple[tuple[N, N], N | None, tuple[N, N]]:
-    """Survival, movement and detection, each with the axes (intervals, states)."""
+def _movement(number: type[N], study: Study) -> N | None:
     movement = study.parameters.get("movement")
-    return (
-        number.chance(_by_state(study, "survival"), study.logits),
-        None if movement is None else number.row(movement, study.logits, axis=2),
-        number.chance(_by_state(study, "detection"), study.logits),
-    )
+    return None if movement is None else number.row(movement, study.logits, axis=2)
 
 
 def _recaptures(study: Study) -> Array:

@@ -4,17 +4,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels._numbers import N, select
+from ecojax.kernels import _axes
+from ecojax.kernels._numbers import N
 from ecojax.kernels._study import Study
 
 
 def evidence(number: type[N], study: Study, visits: int) -> tuple[N, N]:
     """The probability of the detections along the axis `visits`, if absent and if present."""
-    detect, miss = number.chance(study.parameters["detection"], study.logits)
-    one = number.indicator(True, study.dtype)
-    each = select(study.counted, select(study.y == 1, detect, miss), one)
-    present = each.map(lambda part: jnp.moveaxis(part, visits, 0)).product()
-    return number.indicator((study.y == 0).all(visits), study.dtype), present
+    detection, seen = study.parameters["detection"], study.y == 1
+    if study.logits:
+        outcomes = jnp.where(study.counted, jnp.where(seen, detection, -detection), jnp.inf)
+        present = number.all_happen(outcomes, visits)
+    else:
+        outcomes = jnp.where(study.counted, jnp.where(seen, detection, 1 - detection), 1)
+        present = number.of(outcomes).product(visits)
+    return number.indicator(~_axes.some(seen, visits), study.dtype), present
 
 
 def emit(key: Array, study: Study, present: Array, visits: int) -> Array:

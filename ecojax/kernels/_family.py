@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.kernels import _filter
+from ecojax.kernels._axes import some
 from ecojax.kernels._filter import Chain
-from ecojax.kernels._numbers import N, Plain, Wide, log_of
+from ecojax.kernels._logs import log_of
+from ecojax.kernels._numbers import N, Plain, Wide
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study, arrange, numeric, split
 
@@ -39,6 +41,11 @@ class Family(ABC):
         y = None if y is None else numeric(self.signature, "y", y)
         static = (tuple(options.items()), tuple(batch), tuple(settings.items()))
         return _run(self, verb, *static, key, y, arrays)
+
+    def log_prob_as_given(self, y: Any, arrays: dict[str, Any], options: dict[str, Any]) -> Array:
+        """`log_prob` in the public layout, which a family may use without rearranging it."""
+        study = arrange(self.signature, y, arrays, options)
+        return study.rows_first(self.log_prob(study))
 
     @abstractmethod
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
@@ -145,7 +152,7 @@ def moves_until(study: Study, end: Array) -> Array:
 
 
 def any_in_row(study: Study, mask: Array) -> Array:
-    return mask.any(tuple(range(mask.ndim - len(study.batch))))
+    return reduce(lambda rest, _: some(rest), range(mask.ndim - len(study.batch)), mask)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
@@ -159,6 +166,8 @@ def _run(
     y: Any,
     arrays: dict[str, Any],
 ) -> Any:
+    if verb == "log_prob" and not batch and not settings:
+        return family.log_prob_as_given(y, arrays, dict(options))
     study = arrange(family.signature, y, arrays, dict(options), batch)
     keys = () if key is None else (key,)
     return jax.tree.map(study.rows_first, getattr(family, verb)(*keys, study, **dict(settings)))

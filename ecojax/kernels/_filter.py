@@ -4,12 +4,14 @@ They take a table of evidence and know nothing of how it was observed.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ecojax.kernels._axes import SHORT
 from ecojax.kernels._numbers import N, Plain, Wide, concatenate, select
 
 
@@ -42,6 +44,21 @@ def scan_time(
     return lax.scan(body, carry, varying, length=length, reverse=reverse)
 
 
+def for_each_row(inputs: Any, rows: tuple[int, ...]) -> Any:
+    """Copy small constant `Plain` tables to every row.
+
+    Their gradient is then summed over rows once, after the loop, and not at each step.
+    """
+
+    def copy(table: Any) -> Any:
+        if not isinstance(table, Plain) or table.shape[0] != 1:
+            return table
+        own = table.shape[: len(table.shape) - len(rows)]
+        return table.broadcast(own + rows) if max(own) <= SHORT else table
+
+    return jax.tree.map(copy, inputs, is_leaf=lambda node: isinstance(node, Plain))
+
+
 def forward(chain: Chain[N], moves: Array, rows: tuple[int, ...]) -> tuple[N, N]:
     """The probability of the record, and of each state jointly with the record so far.
 
@@ -50,11 +67,11 @@ def forward(chain: Chain[N], moves: Array, rows: tuple[int, ...]) -> tuple[N, N]
 
     def step(joint: N, now: tuple[N, N, Array]) -> tuple[N, N]:
         transition, evidence, moving = now
-        moved = select(moving[None], (joint[:, None] * transition).sum(), joint)
+        moved = select(moving[None], joint.through(transition), joint)
         return (moved * evidence).normalized(), joint
 
     start = (chain.initial * chain.evidence[0]).broadcast((chain.evidence.shape[1], *rows))
-    inputs = (chain.transition, chain.evidence[1:], moves)
+    inputs = (for_each_row(chain.transition, rows), chain.evidence[1:], moves)
     final, earlier = scan_time(step, start, inputs, len(moves))
     return final.sum(), concatenate([earlier, final[None]])
 
@@ -65,7 +82,7 @@ def smooth(chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
     def step(future: Wide, now: tuple[Wide, Wide, Array]) -> tuple[Wide, Wide]:
         transition, evidence, moving = now
         ahead = (future * evidence).normalized()
-        back = (transition.map(lambda part: part.swapaxes(0, 1)) * ahead[:, None]).sum()
+        back = ahead.through(transition.map(lambda part: part.swapaxes(0, 1)))
         return select(moving[None], back, ahead), future
 
     total, past = forward(chain, moves, rows)
@@ -94,7 +111,7 @@ def sample_backward(key: Array, chain: Chain[Wide], moves: Array, rows: tuple[in
     """A path drawn given the record, shaped (times, *rows). It is -1 for an impossible record."""
     past = forward(chain, moves, rows)[1]
     scale = jnp.where(past.mantissa > 0, past.exponent, -jnp.inf).max(1, keepdims=True)
-    scores = Wide(past.mantissa, past.exponent - jnp.nan_to_num(scale, neginf=0), past.zeros).log()
+    scores = replace(past, exponent=past.exponent - jnp.nan_to_num(scale, neginf=0)).log()
     noise = jax.random.gumbel(key, scores.shape, scores.dtype)
     return _trace_back(scores + noise, chain.transition.log(), moves)
 

@@ -11,19 +11,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from operator import add, mul
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+
+from ecojax.kernels import _axes
 
 # A product of this many zeros has no derivative up to the third, and is dropped.
 _VANISHED = 4.0
-# Axes up to this length are written out term by term, which XLA fuses into one loop.
-_UNROLLED = 8
 
 N = TypeVar("N", bound="Number")
 
@@ -47,6 +45,21 @@ class Number(ABC):
         return cls.of(value), cls.of(1 - value)
 
     @classmethod
+    def deferred(cls, value: Array, logits: bool) -> tuple[Self, Self] | Array:
+        """A chance to scan over. One that varies is left to its step, where it stays in cache."""
+        return cls.chance(value, logits) if len(value) == 1 else value
+
+    @classmethod
+    def ready(cls, deferred: tuple[Self, Self] | Array, logits: bool) -> tuple[Self, Self]:
+        """One step of a `deferred` chance, as a probability and its complement."""
+        return deferred if isinstance(deferred, tuple) else cls.chance(deferred, logits)
+
+    @classmethod
+    def all_happen(cls, logits: Array, axis: int) -> Self:
+        """The probability of all the independent events along `axis`."""
+        return cls.exp(jax.nn.log_sigmoid(logits).sum(axis))
+
+    @classmethod
     def row(cls, value: Array, logits: bool, axis: int) -> Self:
         """Probabilities that sum to 1 along `axis`."""
         return cls.exp(jax.nn.log_softmax(value, axis)) if logits else cls.of(value)
@@ -66,8 +79,8 @@ class Number(ABC):
     def normalized(self) -> Self:
         return self
 
-    def __add__(self, other: Self) -> Self:
-        return stack([self, other]).sum()
+    @abstractmethod
+    def __add__(self, other: Self) -> Self: ...
 
     def __getitem__(self, index: Any) -> Self:
         return self.map(lambda part: part[index])
@@ -83,11 +96,14 @@ class Number(ABC):
     def broadcast(self, shape: tuple[int, ...]) -> Self:
         return self.map(lambda part: jnp.broadcast_to(part, shape))
 
-    def product(self) -> Self:
-        """The product over the first axis."""
-        if self.shape[0] <= _UNROLLED:
-            return reduce(mul, (self[i] for i in range(self.shape[0])))
-        return lax.scan(lambda a, b: ((a * b).normalized(), None), self[0], self[1:])[0]
+    def product(self, axis: int = 0) -> Self:
+        """The product over an axis."""
+        terms = self.map(lambda part: jnp.moveaxis(part, axis, 0))
+        return lax.scan(lambda a, b: ((a * b).normalized(), None), terms[0], terms[1:])[0]
+
+    def through(self, matrix: Self) -> Self:
+        """The product of this vector (from, *rows) and a matrix (from, to, *rows)."""
+        return (self[:, None] * matrix).sum()
 
 
 @jax.tree_util.register_dataclass
@@ -108,6 +124,10 @@ class Plain(Number):
         yes, no = sigmoids(value) if logits else (value, 1 - value)
         return cls(yes), cls(no)
 
+    @classmethod
+    def all_happen(cls, logits: Array, axis: int) -> Self:
+        return cls(_all_happen(logits, axis))
+
     def __mul__(self, other: Self) -> Self:
         return type(self)(self.value * other.value)
 
@@ -115,9 +135,15 @@ class Plain(Number):
         return type(self)(self.value + other.value)
 
     def sum(self) -> Self:
-        if self.shape[0] <= _UNROLLED:
-            return reduce(add, (self[i] for i in range(self.shape[0])))
-        return type(self)(self.value.sum(0))
+        return type(self)(_axes.total(self.value))
+
+    def product(self, axis: int = 0) -> Self:
+        if self.shape[axis] > _axes.SHORT:
+            return super().product(axis)
+        return type(self)(_axes.product(self.value, axis))
+
+    def through(self, matrix: Self) -> Self:
+        return (type(self)(_axes.spread(self.value, matrix.shape[1])) * matrix).sum()
 
 
 @jax.tree_util.register_dataclass
@@ -125,18 +151,21 @@ class Plain(Number):
 class Wide(Number):
     """``mantissa * 2**exponent``, where only the mantissa carries derivatives.
 
-    For a value of 0, `zeros` counts the factors that are 0 and the exponent is the scale of
-    the lowest derivative that is not. A sum takes its scale from the terms with fewest zeros.
+    For a value of 0, `zeros` counts the factors that are 0, and `size` is what the mantissa would
+    be if those were 1: the scale of the lowest derivative that is not 0. Elsewhere `size` is the
+    mantissa's own. A sum takes its scale from the terms with fewest zeros.
     """
 
     mantissa: Array
+    size: Array
     exponent: Array
     zeros: Array
 
     @classmethod
     def of(cls, value: Array) -> Self:
         zeros = (value == 0).astype(value.dtype)
-        return cls(value, jnp.zeros_like(zeros), zeros).normalized()
+        size = jnp.abs(lax.stop_gradient(value)) + zeros
+        return cls(value, size, jnp.zeros_like(zeros), zeros).normalized()
 
     @classmethod
     def exp(cls, log_value: Array) -> Self:
@@ -144,28 +173,61 @@ class Wide(Number):
         log_value = jnp.where(gone, 0, log_value)
         fixed = lax.stop_gradient(log_value)
         exponent = jnp.floor(fixed / math.log(2))
-        rest = jnp.clip(fixed - exponent * math.log(2), -1, 1) + (log_value - fixed)
-        return cls(jnp.where(gone, 0, jnp.exp(rest)), exponent, gone.astype(rest.dtype) * _VANISHED)
+        rest = jnp.exp(jnp.clip(fixed - exponent * math.log(2), -1, 1) + (log_value - fixed))
+        zeros = gone.astype(rest.dtype) * _VANISHED
+        return cls(jnp.where(gone, 0, rest), lax.stop_gradient(rest), exponent, zeros)
 
     @classmethod
     def indicator(cls, mask: Any, dtype: Any) -> Self:
         value = jnp.asarray(mask).astype(dtype)
-        return cls(value, jnp.zeros_like(value), (1 - value) * _VANISHED)
+        return cls(value, jnp.ones_like(value), jnp.zeros_like(value), (1 - value) * _VANISHED)
 
     def __mul__(self, other: Self) -> Self:
         return type(self)(
-            self.mantissa * other.mantissa, self.exponent + other.exponent, self.zeros + other.zeros
+            self.mantissa * other.mantissa,
+            self.size * other.size,
+            self.exponent + other.exponent,
+            self.zeros + other.zeros,
         )
 
     def sum(self) -> Self:
-        zeros = self.zeros.min(0, keepdims=True)
-        exponent = jnp.where(self.zeros == zeros, self.exponent, -jnp.inf).max(0, keepdims=True)
-        scale = jnp.where(self.zeros < _VANISHED, _capped_power(self.exponent - exponent), 0)
-        return type(self)((self.mantissa * scale).sum(0), exponent[0], zeros[0]).normalized()
+        if self.shape[0] == 1:
+            return self[0]
+        zeros = self.zeros.min(0)
+        exponent = self._leading(zeros[None]).max(0)
+        mantissa, size = self._scaled(exponent[None], zeros[None])
+        return type(self)(mantissa.sum(0), size.sum(0), exponent, zeros)
+
+    def __add__(self, other: Self) -> Self:
+        zeros = jnp.minimum(self.zeros, other.zeros)
+        exponent = jnp.maximum(self._leading(zeros), other._leading(zeros))
+        ours, theirs = self._scaled(exponent, zeros), other._scaled(exponent, zeros)
+        return type(self)(ours[0] + theirs[0], ours[1] + theirs[1], exponent, zeros)
+
+    def _leading(self, zeros: Array) -> Array:
+        return jnp.where(self.zeros == zeros, self.exponent, -jnp.inf)
+
+    def _scaled(self, exponent: Array, zeros: Array) -> tuple[Array, Array]:
+        """What this term adds to the mantissa and to the size of a sum."""
+        scale = _capped_power(self.exponent - exponent)
+        return (
+            self.mantissa * jnp.where(self.zeros < _VANISHED, scale, 0),
+            jnp.where(self.zeros == zeros, self.size * scale, 0),
+        )
+
+    def product(self, axis: int = 0) -> Self:
+        if self.shape[axis] > _axes.SHORT:
+            return super().product(axis)
+        mantissa = _axes.product(self.mantissa, axis)
+        sums = self.exponent.sum(axis), self.zeros.sum(axis)
+        return type(self)(mantissa, self.size.prod(axis), *sums)
 
     def normalized(self) -> Self:
-        shift = _exponent(lax.stop_gradient(self.mantissa))
-        return type(self)(self.mantissa * _power(-shift), self.exponent + shift, self.zeros)
+        shift = _exponent(self.size)
+        scale = _power(-shift)
+        return type(self)(
+            self.mantissa * scale, self.size * scale, self.exponent + shift, self.zeros
+        )
 
     def log(self) -> Array:
         """The logarithm. For 0 it is -inf, with derivatives of 0."""
@@ -199,25 +261,6 @@ def concatenate(numbers: list[N], axis: int = 0) -> N:
     return jax.tree.map(join, *numbers)
 
 
-def log_of(recursion: Callable[[Any, Any], Any], inputs: Any) -> Array:
-    """The logarithm of the probabilities ``recursion(kind_of_number, inputs)``.
-
-    Every factor is at most 1, so whatever underflows on the way is negligible beside a result
-    well above the smallest float. Such results need no rescaling at all. `Wide` runs only when
-    some row comes out smaller: a very long record, an extreme logit, an impossible history.
-    """
-    value = recursion(Plain, inputs).value
-    limits = jnp.finfo(value.dtype)
-    small = value < float(limits.tiny) / float(limits.eps) * 1e3
-    careful = lax.cond(
-        _anywhere(small),
-        jax.checkpoint(lambda inputs: recursion(Wide, inputs).log()),
-        lambda _: jnp.zeros_like(value),
-        inputs,
-    )
-    return jnp.where(small, careful, _log(jnp.where(small, 1, value)))
-
-
 @jax.custom_jvp
 def sigmoids(logit: Array) -> tuple[Array, Array]:
     """The probability and its complement, each to full relative precision."""
@@ -233,35 +276,32 @@ def _sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, A
     return (yes, no), (change, -change)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _all_happen(logits: Array, axis: int) -> Array:
+    return 1 / _axes.fold(lax.mul, 1 + jnp.exp(-logits), axis)
+
+
+@_all_happen.defjvp
+def _all_happen_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    value = _all_happen(primals[0], axis)
+    return value, value * (_fails(*primals) * tangents[0]).sum(axis)
+
+
 @jax.custom_jvp
-def _log(value: Array) -> Array:
-    """A logarithm whose higher derivatives do not overflow for a tiny value."""
-    return jnp.log(value)
+def _fails(logit: Array) -> Array:
+    """The complement of a probability, from the same exponential as `_all_happen`."""
+    odds = jnp.exp(-logit)
+    return jnp.where(odds > 1e30, 1, odds / (1 + odds))
 
 
-@_log.defjvp
-def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    scale = lax.stop_gradient(1 / primals[0])
-    return _log(*primals), tangents[0] * scale / (primals[0] * scale)
-
-
-@custom_vmap
-def _anywhere(mask: Array) -> Array:
-    """Whether any entry holds, across `vmap` too, so that `cond` still runs one branch."""
-    return mask.any()
-
-
-@_anywhere.def_vmap
-def _anywhere_batched(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
-    return _anywhere(mask), False
+_fails.defjvps(lambda tangent, fails, logit: -fails * _fails(-logit) * tangent)
 
 
 def _exponent(value: Array) -> Array:
-    """``floor(log2(abs(value)))`` read off the bits, and 0 for 0."""
+    """``floor(log2(value))``, read off the bits."""
     limits = jnp.finfo(value.dtype)
-    bits = lax.bitcast_convert_type(jnp.abs(value), jnp.dtype(f"int{limits.bits}"))
-    exponent = ((bits >> int(limits.nmant)) - (int(limits.maxexp) - 1)).astype(value.dtype)
-    return jnp.where(value == 0, 0, exponent)
+    bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{limits.bits}"))
+    return ((bits >> int(limits.nmant)) - (int(limits.maxexp) - 1)).astype(value.dtype)
 
 
 def _power(exponent: Array) -> Array:

@@ -89,7 +89,7 @@ def as_array(value: Any) -> Any:
         isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)
     ):
         return jnp.asarray(value)
-    if np.ma.isMaskedArray(value):
+    if isinstance(value, np.ma.MaskedArray):
         return value.astype(float).filled(np.nan)
     # A copy, because JAX remembers an array by its identity, in the precision first used.
     array = np.array(value)

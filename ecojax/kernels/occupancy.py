@@ -1,17 +1,18 @@
 """The single-season occupancy model. See `ecojax.Occupancy` for the arguments."""
 
 from collections.abc import Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels import _detections
+from ecojax.kernels import _axes, _detections
 from ecojax.kernels._family import Family
-from ecojax.kernels._numbers import N, Plain, Wide, log_of, stack
+from ecojax.kernels._logs import log_or_retry, too_small
+from ecojax.kernels._numbers import N, Plain, Wide, stack
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
-from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels._study import Study, Values, VisitDesign, arrange, out_of_range
 
 __all__ = [
     "log_prob",
@@ -38,11 +39,46 @@ class _Occupancy(Family):
         return {"occupancy": end >= 0, "detection": study.counted}
 
     def log_likelihood(self, study: Study) -> Array:
-        def likelihood(number: type[N], study: Study) -> N:
-            absent, present = _joint(number, study)
-            return absent + present
+        absent, present = _joint(Wide, study)
+        return jnp.where(study.counted.any(0), (absent + present).log(), 0)
 
-        return jnp.where(study.counted.any(0), log_of(likelihood, study), 0)
+    def log_prob_as_given(self, y: Any, arrays: dict[str, Any], options: dict[str, Any]) -> Array:
+        """There is no recursion here to repay moving the rows, so only unusual ones are moved."""
+        study = arrange(self.signature, y, arrays, options)
+        rank = len(study.batch)
+        given = {}
+        for name, value in {"y": y, **arrays}.items():
+            array = jnp.asarray(value).astype(bool if name == "surveyed" else study.dtype)
+            missing = rank + (name != "occupancy") - array.ndim
+            given[name] = jnp.expand_dims(array, tuple(range(missing)))
+
+        def retry(block: dict[str, Array], batch: Shape) -> Array:
+            rest = {name: value for name, value in block.items() if name != "y"}
+            part = arrange(self.signature, block["y"], rest, options, batch)
+            return part.rows_first(self.log_prob(part))
+
+        value = jnp.broadcast_to(self._ordinary(study.logits, **given), study.batch)
+        return log_or_retry(value, retry, given, len(study.y), rows_last=False)
+
+    def _ordinary(
+        self, logits: bool, y: Array, occupancy: Array, detection: Array, surveyed: Any = True
+    ) -> Array:
+        """The probability of each record, or 0 where something is invalid or underflows."""
+        chance = self.signature.parameters["occupancy"]
+        counted, seen = surveyed & ~jnp.isnan(y), y == 1
+        valid = (seen | (y == 0)) & ~out_of_range(chance, detection, logits)
+        if logits:
+            outcomes = jnp.where(valid, jnp.where(seen, detection, -detection), -jnp.inf)
+            present = Plain.all_happen(jnp.where(counted, outcomes, jnp.inf), y.ndim - 1).value
+        else:
+            outcomes = jnp.where(valid, jnp.where(seen, detection, 1 - detection), 0)
+            present = _axes.positive_product(jnp.where(counted, outcomes, 1))
+        # -1 if never surveyed, 0 if never seen, and 1 if seen.
+        best = jnp.where(counted, seen.astype(jnp.int8), jnp.int8(-1)).max(-1)
+        invalid = out_of_range(chance, occupancy, logits)
+        occupied, empty = Plain.chance(jnp.where(invalid, 0.5, occupancy), logits)
+        value = occupied.value * present + jnp.where(best == 1, 0, empty.value)
+        return jnp.where(best < 0, 1, jnp.where(invalid | too_small(present), 0, value))
 
     def state_probs(self, study: Study) -> Array:
         joint = stack(list(_joint(Wide, study)))

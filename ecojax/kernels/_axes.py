@@ -1,0 +1,108 @@
+"""Sums and products over a short axis, in forms that XLA runs quickly on a CPU.
+
+Written out term by term, a reduction fuses with its neighbours into one loop over rows. The
+gradient of those slices would be a slow sum of padded arrays, so each has a rule of its own.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+#: Axes up to this length are written out.
+SHORT = 8
+_REDUCTIONS: dict[Callable, Callable] = {
+    lax.add: jnp.sum,
+    lax.mul: jnp.prod,
+    lax.bitwise_or: jnp.any,
+}
+
+
+def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
+    """Reduce a non-empty axis."""
+    if array.shape[axis] > SHORT or axis == array.ndim - 1:
+        return _REDUCTIONS[combine](array, axis)
+    terms = (lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis]))
+    return reduce(combine, terms)
+
+
+def some(mask: Array, axis: int = 0) -> Array:
+    """Whether any entry along `axis` holds."""
+    return fold(lax.bitwise_or, mask, axis) if mask.shape[axis] else mask.any(axis)
+
+
+@jax.custom_jvp
+def total(array: Array) -> Array:
+    """The sum over the first axis."""
+    return fold(lax.add, array)
+
+
+@total.defjvp
+def _total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return total(*primals), tangents[0].sum(0)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def spread(array: Array, length: int) -> Array:
+    """Repeat along a new second axis."""
+    return jnp.broadcast_to(array[:, None], (len(array), length, *array.shape[1:]))
+
+
+@spread.defjvp
+def _spread_jvp(length: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    out = spread(primals[0], length)
+    if length > SHORT:
+        return out, jnp.broadcast_to(tangents[0][:, None], out.shape)
+    return out, jnp.stack([tangents[0]] * length, 1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def product(array: Array, axis: int) -> Array:
+    """The product over a short axis. Its derivatives do not divide, so a factor may be 0."""
+    return fold(lax.mul, array, axis)
+
+
+@product.defjvp
+def _product_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return product(primals[0], axis), (tangents[0] * _others(primals[0], axis)).sum(axis)
+
+
+def _others(array: Array, axis: int) -> Array:
+    """For each entry, the product of the rest."""
+    if array.shape[axis] > SHORT:
+        widths = [(1, 1) if i == axis else (0, 0) for i in range(array.ndim)]
+        padded, length = jnp.pad(array, widths, constant_values=1), array.shape[axis]
+        before = lax.slice_in_dim(lax.cumprod(padded, axis), 0, length, axis=axis)
+        return before * lax.slice_in_dim(
+            lax.cumprod(padded, axis, reverse=True), 2, None, axis=axis
+        )
+    place = lax.broadcasted_iota(jnp.int32, array.shape, axis)
+    terms = (
+        jnp.where(place == i, 1, lax.index_in_dim(array, i, axis)) for i in range(array.shape[axis])
+    )
+    return reduce(lax.mul, terms)
+
+
+@jax.custom_jvp
+def positive_product(array: Array) -> Array:
+    """A faster `product` over the last axis, for use only where it is a normal positive float."""
+    return array.prod(-1)
+
+
+@positive_product.defjvp
+def _positive_product_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return positive_product(*primals), (tangents[0] * _quotients(*primals)).sum(-1)
+
+
+@jax.custom_jvp
+def _quotients(array: Array) -> Array:
+    """`_others` by division, whose own derivatives would cancel badly for a small factor."""
+    return array.prod(-1)[..., None] / jnp.where(array == 0, 1, array)
+
+
+@_quotients.defjvp
+def _quotients_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    change = jax.jvp(partial(_others, axis=primals[0].ndim - 1), primals, tangents)[1]
+    return _quotients(*primals), change
