@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import mul
 from typing import Any, NamedTuple
@@ -12,12 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ecojax.kernels import _abundance_sum, _counts
-from ecojax.kernels._abundance_sum import LIMIT, Series, tolerance
+from ecojax.kernels import _abundance_sum, _axes, _counts
+from ecojax.kernels._abundance_sum import LIMIT, Series, Span, tolerance
 from ecojax.kernels._counts import Factor
 
-# Up to this many visits, products over them are written out, and XLA fuses them.
-_UNROLLED = 8
 # No shorter stretch of negligible terms is worth skipping.
 _SHORTEST_JUMP = 32
 
@@ -30,6 +28,8 @@ class Sites(NamedTuple):
     mean: Factor
     seen: Factor
     missed: Factor
+    #: The product of `missed` over the visits that count.
+    never_seen: Factor
     dispersion: Array | None
     #: The reciprocal of the concentration.
     spread: Factor | None
@@ -43,7 +43,7 @@ class Sites(NamedTuple):
         """Whether the term for an abundance of `n` is above 0."""
         unseen = n[None] - self.y
         barred = (unseen < 0) | (self.seen.zero & (self.y > 0)) | (self.missed.zero & (unseen > 0))
-        return ~(barred & self.counted).any(0) & ~(self.mean.zero & (n > 0))
+        return ~_axes.some(barred & self.counted) & ~(self.mean.zero & (n > 0))
 
     def log_term(self, n: Array) -> Array:
         """The log probability of an abundance of `n` with the counts, where that is `possible`."""
@@ -59,7 +59,7 @@ class Sites(NamedTuple):
         else:
             spread = jax.tree.map(lambda part: part[None], self.spread)
             evidence = _counts.log_beta_binomial(*visits, spread)
-        return prior + jnp.where(self.counted, evidence, 0).sum(0)
+        return prior + _axes.total(jnp.where(self.counted, evidence, 0))
 
     def log_terms(self, n: Array) -> Array:
         """`log_term`, or -inf, for several abundances along the first axis."""
@@ -71,7 +71,7 @@ class Sum(NamedTuple):
     """The sum of the terms of each row. It means nothing unless `possible` and `converged`."""
 
     log: Array
-    #: The mean of N, if asked for, and the N of the largest term.
+    #: The mean of N and the N of the largest term, if asked for. `peak` is otherwise near it.
     mean: Array | None
     peak: Array
     #: The terms outside these are negligible.
@@ -81,34 +81,32 @@ class Sum(NamedTuple):
     converged: Array
 
 
-def summed(sites: Sites, low: int, high: float, wanted: Array, *, mean: bool = False) -> Sum:
+def summed(
+    sites: Sites, low: int, high: float, wanted: Array, *, mean: bool = False, peak: bool = False
+) -> Sum:
     """Sum over N from `low` to `high`. Rows that are not `wanted` cost nothing."""
     first = jnp.broadcast_to(jnp.maximum(sites.y.max(0), float(low)), wanted.shape)
     possible = sites.possible(first) & (first <= high)
-    inputs, series = (_Binomial if sites.spread is None else _BetaBinomial).of(sites)
+    inputs, series = _BetaBinomial.of(sites) if sites.spread else _Binomial.of(sites, peak)
     inputs = jnp.concatenate([jnp.broadcast_to(x, (len(x), *wanted.shape)) for x in inputs])
     series = lax.stop_gradient(series)
     live = wanted & possible & (first < LIMIT)
-    first, hopeful = series.survey(jnp.where(live, first, 0), float(high), live)
-    last = jnp.where(live & hopeful, float(high), -1).astype(first.dtype)
+    first, hopeful = series.survey(first, float(high), live)
+    span = Span(first, jnp.maximum(first, float(high)) if high < LIMIT else None, live & hopeful)
     if mean:
-        (total, slope), walk = _abundance_sum.total_and_slope(inputs, series, first, last)
+        (total, slope), walk = _abundance_sum.total_and_slope(inputs, series, span)
     else:
-        total, walk = _abundance_sum.total(inputs, series, first, last)
-    peak, end, converged = lax.stop_gradient(walk)
+        total, walk = _abundance_sum.total(inputs, series, span)
+    anchor, end, converged = lax.stop_gradient(walk)
     return Sum(
-        log=sites.log_term(peak) + jnp.log(total),
-        mean=peak + inputs[0] * slope[0] / total if mean else None,
-        peak=peak,
+        log=sites.log_term(anchor) + jnp.log(total),
+        mean=anchor + inputs[0] * slope[0] / total if mean else None,
+        peak=anchor,
         first=first,
         end=end,
         possible=possible,
-        converged=converged & live & hopeful,
+        converged=converged & span.wanted,
     )
-
-
-def _product(factors: Array) -> Array:
-    return reduce(mul, factors) if len(factors) <= _UNROLLED else factors.prod(0)
 
 
 def _unit(positive: Array) -> Array:
@@ -138,32 +136,41 @@ class _Binomial(Series):
     """
 
     rebounds = False
-    stride = 4
 
     y: Array
     multiplier: Array
     log_multiplier: Array
     vanishes: Array
     dispersion: Array | None
+    exact_peak: bool = field(metadata={"static": True})
+
+    @property
+    def few_visits(self) -> bool:
+        """Whether a product of one count for each visit fits in a float."""
+        return len(self.y) <= self.y.dtype.itemsize
+
+    @property
+    def stride(self) -> int:
+        if self.exact_peak or not self.few_visits:
+            return 1
+        return 8 if self.y.dtype == jnp.float64 else 2
 
     @classmethod
-    def of(cls, sites: Sites) -> tuple[list[Array], _Binomial]:
+    def of(cls, sites: Sites, exact_peak: bool) -> tuple[list[Array], _Binomial]:
         unit, log, others = _rate(sites)
-        unit = unit * _product(jnp.where(sites.counted, sites.missed.unit, 1))
-        log = log + jnp.where(sites.counted, sites.missed.log, 0).sum(0)
-        return [unit[None], *others], cls(sites.y, jnp.exp(log), log, unit == 0, sites.dispersion)
+        unit, log = unit * sites.never_seen.unit, log + sites.never_seen.log
+        series = cls(sites.y, jnp.exp(log), log, unit == 0, sites.dispersion, exact_peak)
+        return [unit[None], *others], series
 
     def size(self, n: Array) -> Array:
         following, visits = n + 1, len(self.y)
-        if visits <= (_UNROLLED if n.dtype == jnp.float64 else _UNROLLED // 2):
+        if self.few_visits:
             ways = following ** (visits - 1) / reduce(mul, (following - y for y in self.y))
             size = self.multiplier * ways
         else:
             log_ways = jnp.log1p(self.y / (following[None] - self.y)).sum(0)
             size = jnp.exp(self.log_multiplier + log_ways) / following
-        size = size if self.dispersion is None else size * (1 + self.dispersion * n)
-        # Rows that are not summed may stand below their counts.
-        return jnp.where(size > 0, size, 0)
+        return size if self.dispersion is None else size * (1 + self.dispersion * n)
 
     def ratio(self, inputs: Array, n: Array) -> tuple[Array, Array]:
         unit = inputs[0] if self.dispersion is None else inputs[0] * _unit(1 + inputs[1] * n)
@@ -204,7 +211,6 @@ class _BetaBinomial(Series):
     """
 
     rebounds = True
-    stride = 1
 
     sites: Sites
     log_rate: Array
@@ -225,7 +231,7 @@ class _BetaBinomial(Series):
         scale = lax.stop_gradient(jnp.where(weight > 0, weight, 1))
         sizes = jnp.log(scale / crowd * ((n[None] + 1) / (unseen + 1)))
         sizes += jnp.where(unseen == 0, missed.log, 0)
-        unit = inputs[0] * _product(jnp.where(counted, weight / scale / _unit(crowd), 1))
+        unit = inputs[0] * _counts.product(jnp.where(counted, weight / scale / _unit(crowd), 1))
         if self.sites.dispersion is not None:
             unit *= _unit(1 + inputs[2] * n)
         return unit, self._log_prior_ratio(n) + jnp.where(counted, sizes, 0).sum(0)

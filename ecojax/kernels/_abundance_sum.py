@@ -2,7 +2,7 @@
 
 A term is a unit times a size. The unit is 1 or 0 and carries the derivatives. The size carries
 none, and stays positive past a factor of 0, where it is the scale of the derivatives. Both are
-relative to the largest term so far, so that nothing overflows and the moments are centred.
+relative to an anchor at or near the largest term so far, so that nothing overflows and the moments are centred.
 """
 
 from __future__ import annotations
@@ -34,8 +34,11 @@ class Series(ABC):
 
     #: Whether the ratios may exceed 1 again after falling below it. Sizes are then logarithms.
     rebounds: ClassVar[bool]
-    #: The terms taken in one pass of the loop.
-    stride: ClassVar[int]
+
+    @property
+    def stride(self) -> int:
+        """The terms taken in one pass of the loop. The anchor is the largest of their last."""
+        return 1
 
     @abstractmethod
     def ratio(self, inputs: Array, n: Array) -> tuple[Array, Array]:
@@ -46,13 +49,28 @@ class Series(ABC):
         """A bound on the ratios from `n` on, given the size of that at `n`."""
 
 
+class Span(NamedTuple):
+    """The indices to sum over, inclusive, and the rows whose sum is needed."""
+
+    first: Array
+    last: Array | None
+    wanted: Array
+
+
 class Walk(NamedTuple):
     """Where a sum ended."""
 
-    #: The index of the largest term, and of the last one taken.
-    peak: Array
+    #: The index of the term that the others are relative to, and of the last one taken.
+    anchor: Array
     end: Array
     converged: Array
+
+
+class _Ratio(NamedTuple):
+    inside: Array
+    unit: Array
+    slope: Array
+    size: Array
 
 
 class _State(NamedTuple):
@@ -61,8 +79,8 @@ class _State(NamedTuple):
     slopes: tuple[Array, Array] | None
     size: Array
     #: The largest size after the first term's.
-    crest: Array | None
-    peak: Array
+    crest: Any
+    anchor: Array
 
 
 def tolerance(dtype: Any) -> float:
@@ -71,9 +89,9 @@ def tolerance(dtype: Any) -> float:
 
 
 @jax.custom_jvp
-def total(inputs: Array, series: Series, first: Array, last: Array) -> tuple[Array, Walk]:
-    """The sum of the terms `first` to `last` at most, over the largest of them."""
-    (value, _), walk = _walk(inputs, series, first, last, slopes=False)
+def total(inputs: Array, series: Series, span: Span) -> tuple[Array, Walk]:
+    """The sum of the terms, over the one at the anchor."""
+    (value, _), walk = _walk(inputs, series, span, slopes=False)
     return value, walk
 
 
@@ -83,59 +101,71 @@ def _total_jvp(primals: Any, tangents: Any) -> Any:
     return (value, walk), ((slope * tangents[0]).sum(0), _constant(walk))
 
 
-def total_and_slope(
-    inputs: Array, series: Series, first: Array, last: Array
-) -> tuple[tuple[Array, Array], Walk]:
+def total_and_slope(inputs: Array, series: Series, span: Span) -> tuple[tuple[Array, Array], Walk]:
     """`total`, with each row's gradient."""
-    return _by_rows(partial(_walk, slopes=True))(inputs, series, first, last)
+    return _by_rows(partial(_walk, slopes=True))(inputs, series, span)
 
 
 def _walk(
-    inputs: Array, series: Series, first: Array, last: Array, *, slopes: bool
+    inputs: Array, series: Series, span: Span, *, slopes: bool
 ) -> tuple[tuple[Array, Any], Walk]:
-    limits = jnp.finfo(inputs.dtype)
+    (first, last, wanted), limits = span, jnp.finfo(inputs.dtype)
     # The cap touches ratios that leave earlier terms negligible, and vast derivatives at a zero.
-    cap = 2.0 ** (int(limits.maxexp) // 3)
+    cap = 2.0 ** (int(limits.maxexp) // (series.stride + 2))
     tie = 1 + 16 * float(limits.eps)
     level = 0 if series.rebounds else 1
 
-    def step(state: _State, n: Array) -> tuple[_State, Array]:
-        def ratio(inputs: Array) -> tuple[Array, Array]:
-            unit, size = series.ratio(inputs, n)
-            return jnp.where(n < last, unit, 0), lax.stop_gradient(size)
+    def within(n: Array) -> Array:
+        return n if last is None else jnp.minimum(n, last)
 
-        factor, pull, growth = jax.vjp(ratio, inputs, has_aux=True)
+    def ratio(n: Array) -> _Ratio:
+        unit, pull, size = jax.vjp(lambda x: series.ratio(x, n), inputs, has_aux=True)
+        inside = jnp.ones_like(n, bool) if last is None else n < last
+        return _Ratio(inside, unit, pull(jnp.ones_like(unit))[0], lax.stop_gradient(size))
+
+    @jax.jit
+    def step(state: _State, ratio: _Ratio) -> tuple[_State, Array]:
+        """Add the next term. Past `last`, the term stands still and is not added."""
         if series.rebounds:
-            size = state.size + growth
+            size = state.size + jnp.where(ratio.inside, ratio.size, 0)
             plain = jnp.exp(jnp.minimum(size, math.log(cap)))
         else:
-            size = plain = jnp.minimum(state.size * growth, cap)
-        rises = (plain > tie) & (state.unit * factor > 0)
+            size = plain = state.size * jnp.where(ratio.inside, jnp.minimum(ratio.size, cap), 1)
 
-        def advance(unit: Array, total: Array, factor: Array) -> tuple[Array, Array]:
-            unit = unit * factor
-            rebased = total / jnp.where(rises, unit, 1) * (1 / jnp.maximum(plain, 1)) + 1
-            return jnp.where(rises, 1, unit), jnp.where(rises, rebased, total + unit * plain)
+        def add(unit: Array, total: Array, factor: Array) -> tuple[Array, Array]:
+            unit = unit * jnp.where(ratio.inside, factor, 1)
+            return unit, total + unit * jnp.where(ratio.inside, plain, 0)
 
-        primals, moved = (state.unit, state.total, factor), None
-        if state.slopes is not None:
-            push = jax.vmap(lambda *tangents: jax.jvp(advance, primals, tangents)[1])
-            moved = push(*state.slopes, *pull(jnp.ones_like(factor)))
-        size, crest = jnp.where(rises, level, size), state.crest
-        if crest is not None:
-            crest = jnp.where(rises, 0, jnp.maximum(crest, size))
-        state = _State(*advance(*primals), moved, size, crest, jnp.where(rises, n + 1, state.peak))
-        share = size if crest is None else jnp.exp(size - crest)
-        ceiling = series.ceiling(n, growth)
-        # What is left is at most a geometric series. Sizes cannot show it past a factor of 0.
-        negligible = share * ceiling < (1 - ceiling) * tolerance(inputs.dtype)
-        return state, negligible | ((factor == 0) & (n > first + 1))
+        return _advance(add, state, (ratio.unit,), (ratio.slope,))._replace(size=size), plain
 
     def body(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
-        state, taken, before = carry
+        state, taken, done = carry
+        places = taken + jnp.arange(series.stride, dtype=taken.dtype)
+        ratios = jax.vmap(lambda place: ratio(first + place))(places)
         for offset in range(series.stride):
-            state, done = step(state, first + (taken + offset))
-        return state, taken + series.stride, done | before
+            latest = jax.tree.map(partial(lax.index_in_dim, index=offset, keepdims=False), ratios)
+            state, plain = step(state, latest)
+        n = first + places[-1]
+        rises = (plain > tie) & (state.unit > 0)
+
+        def rebase(unit: Array, total: Array) -> tuple[Array, Array]:
+            shrink = jnp.where(rises, 1 / plain, 1)
+            return jnp.where(rises, 1, unit), total * shrink / jnp.where(rises, unit, 1)
+
+        if series.rebounds:
+            size = jnp.where(rises, 0, state.size)
+            crest = jnp.where(rises, 0, jnp.maximum(state.crest, size))
+            share = jnp.exp(size - crest)
+        else:
+            size, crest = jnp.where(rises, 1, jnp.minimum(state.size, cap)), None
+            share = size
+        anchor = jnp.where(rises, within(n + 1), state.anchor)
+        state = _advance(rebase, state)._replace(size=size, crest=crest, anchor=anchor)
+        # What is left is at most a geometric series. Sizes cannot show it past a factor of 0.
+        ceiling = series.ceiling(n, latest.size)
+        done |= share * ceiling < (1 - ceiling) * tolerance(inputs.dtype)
+        done |= ~latest.inside | ((latest.unit == 0) & (n > first + 1))
+        return state, taken + series.stride, done
 
     def unfinished(carry: tuple[_State, Array, Array]) -> Array:
         _, taken, done = carry
@@ -144,10 +174,24 @@ def _walk(
     one, flat = jnp.ones_like(first), jnp.zeros_like(inputs)
     crest = one * -jnp.inf if series.rebounds else None
     state = _State(one, one, (flat, flat) if slopes else None, one * level, crest, first)
-    start = (state, jnp.zeros((), first.dtype), jnp.zeros_like(first, bool))
+    start = (state, jnp.zeros((), first.dtype), ~wanted)
     state, taken, done = lax.while_loop(unfinished, body, start)
-    walk = Walk(state.peak, jnp.minimum(first + taken, last), done)
+    walk = Walk(state.anchor, within(first + taken), done)
     return (state.total, state.slopes and state.slopes[1]), walk
+
+
+def _advance(
+    function: Callable[..., tuple[Array, Array]],
+    state: _State,
+    others: tuple[Array, ...] = (),
+    their_slopes: tuple[Array, ...] = (),
+) -> _State:
+    """Apply a function to the unit and the total, and carry their slopes along."""
+    primals, slopes = (state.unit, state.total, *others), state.slopes
+    if slopes is not None:
+        slopes = jax.vmap(lambda *t: jax.jvp(function, primals, t)[1])(*slopes, *their_slopes)
+    unit, total = function(*primals)
+    return state._replace(unit=unit, total=total, slopes=slopes)
 
 
 def _by_rows(function: Callable[..., tuple[Any, Walk]]) -> Callable[..., tuple[Any, Walk]]:

@@ -7,13 +7,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.lax import stop_gradient
+from jax.lax import optimization_barrier, stop_gradient
+
+from ecojax.kernels import _axes
+from ecojax.kernels._numbers import sigmoids
 
 # Stirling's series for log(x!), in odd powers of 1 / x. It is exact to rounding from _LARGE on.
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -36,49 +39,49 @@ class Factor(NamedTuple):
     value: Array
     log: Array
     unit: Array
+    zero: Array
 
     @classmethod
     def of(cls, value: Array) -> Factor:
         zero = value <= 0
         value = jnp.where(zero, value - stop_gradient(value), value)
         safe = jnp.where(zero, 1, value)
-        return cls(value, jnp.log(safe), value / stop_gradient(safe))
+        return cls(value, jnp.log(safe), value / stop_gradient(safe), zero)
 
     @classmethod
     def exp(cls, log: Array) -> Factor:
         zero = jnp.isneginf(log)
         log = jnp.where(zero, 0, log)
         value, unit = jnp.exp(log), jnp.exp(log - stop_gradient(log))
-        return cls(jnp.where(zero, 0, value), log, jnp.where(zero, 0, unit))
+        return cls(jnp.where(zero, 0, value), log, jnp.where(zero, 0, unit), zero)
 
     @classmethod
     def chance(cls, value: Array, logits: bool) -> tuple[Factor, Factor]:
         """A probability and its complement."""
         if not logits:
             return cls.of(value), cls.of(1 - value)
-        above, below = jnp.where(value > 0, value, 0), jnp.where(value > 0, 0, value)
-        shared = jnp.log1p(jnp.exp(below - above))
-        return cls.exp(below - shared), cls.exp(-above - shared)
+        yes, no = sigmoids(value)
+        log_yes, log_no = _log_sigmoids(value)
+        return cls.exp(log_yes)._replace(value=yes), cls.exp(log_no)._replace(value=no)
 
-    @property
-    def zero(self) -> Array:
-        return self.unit == 0
+    def product(self, mask: Array, logits: bool) -> Factor:
+        """The product over the first axis of the entries in `mask`."""
+        log, zero = _axes.total(jnp.where(mask, self.log, 0)), _axes.some(mask & self.zero)
+        if logits:  # A 0 then has no derivatives.
+            unit = jnp.where(zero, 0, jnp.exp(log - stop_gradient(log)))
+        else:
+            unit = product(jnp.where(mask, self.unit, 1))
+        return Factor(unit * jnp.exp(stop_gradient(log)), log, unit, zero)
+
+
+def product(factors: Array) -> Array:
+    """The product over the first axis, with exact derivatives at factors of 0."""
+    return _axes.product(factors, 0) if len(factors) <= _axes.SHORT else factors.prod(0)
 
 
 def log_poisson(n: Array, mean: Array, log_mean: Array) -> Array:
     """The Poisson. `log_mean` is finite, and has no effect where `n` is 0."""
-    varying = n * log_mean - mean
-    mean, log_mean = stop_gradient((mean, log_mean))
-    count = jnp.maximum(n, 1)
-    log_count, gap = jnp.log(count), count - mean
-    v = gap / (count + mean)
-    near = v * (gap + 2 * count * _atanh_excess(v))
-    deviance = jnp.where(jnp.abs(v) < _NEAR, near, count * (log_count - log_mean) - gap)
-    error = _stirling_series(1 / count)
-    for whole in range(1, _LARGE):
-        error = jnp.where(count == whole, _SMALL_ERRORS[whole], error)
-    value = jnp.where(n > 0, -deviance - error - log_count / 2 - _HALF_LOG_TAU, -mean)
-    return value + (varying - stop_gradient(varying))
+    return _with_slope(_poisson(n, mean, log_mean), n * log_mean - mean)
 
 
 def log_negative_binomial(n: Array, mean: Array, log_mean: Array, dispersion: Array) -> Array:
@@ -99,11 +102,13 @@ def log_negative_binomial(n: Array, mean: Array, log_mean: Array, dispersion: Ar
 def log_binomial(y: Array, n: Array, seen: Factor, missed: Factor) -> Array:
     """The binomial, as two Poisson counts given their sum."""
     log_n = jnp.log(jnp.maximum(n, 1))
-    return (
-        log_poisson(y, n * seen.value, log_n + seen.log)
-        + log_poisson(n - y, n * missed.value, log_n + missed.log)
-        - log_poisson(n, n, log_n)
+    value = (
+        _poisson(y, n * seen.value, log_n + seen.log)
+        + _poisson(n - y, n * missed.value, log_n + missed.log)
+        - _poisson(n, n, log_n)
     )
+    # A chance of 0 has no logarithm, but the other then holds all the derivatives.
+    return _with_slope(value, y * seen.log + (n - y) * missed.log)
 
 
 def log_beta_binomial(y: Array, n: Array, seen: Factor, missed: Factor, spread: Factor) -> Array:
@@ -129,6 +134,38 @@ def log_beta_binomial(y: Array, n: Array, seen: Factor, missed: Factor, spread: 
     none = -n * chance.value * _log1p_excess(crowd, jnp.log1p(crowd), whole=True)
     parts = jnp.where(counts > 0, jnp.log(n.clip(1) / some) + chance.log + rest, none)
     return parts[0] + parts[1] - parts[2]
+
+
+@jax.jit
+def _poisson(n: Array, mean: Array, log_mean: Array) -> Array:
+    """The value of `log_poisson`, without derivatives."""
+    # The barriers keep XLA from fusing several of these into one loop, too large to vectorise.
+    n, mean, log_mean = optimization_barrier(stop_gradient((n, mean, log_mean)))
+    count = jnp.maximum(n, 1)
+    log_count, gap = jnp.log(count), count - mean
+    log_ratio = jnp.where(jnp.abs(gap) < count / 2, -jnp.log1p(-gap / count), log_count - log_mean)
+    index = jnp.minimum(count, _LARGE - 1).astype(jnp.int32)
+    small = jnp.asarray(_SMALL_ERRORS, n.dtype).take(index, mode="clip")
+    error = jnp.where(count < _LARGE, small, _stirling_series(1 / count))
+    value = gap - count * log_ratio - error - log_count / 2 - _HALF_LOG_TAU
+    return optimization_barrier(jnp.where(n > 0, value, -mean))
+
+
+@jax.custom_jvp
+def _log_sigmoids(logit: Array) -> tuple[Array, Array]:
+    shared, positive = jnp.log1p(jnp.exp(-jnp.abs(logit))), logit >= 0
+    return jnp.where(positive, 0, logit) - shared, jnp.where(positive, -logit, 0) - shared
+
+
+@_log_sigmoids.defjvp
+def _log_sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    yes, no = sigmoids(*primals)
+    return _log_sigmoids(*primals), (no * tangents[0], -yes * tangents[0])
+
+
+def _with_slope(value: Array, like: Array) -> Array:
+    """`value`, with the derivatives of a simpler expression that differs by a constant."""
+    return value + (like - stop_gradient(like))
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:

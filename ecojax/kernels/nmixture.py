@@ -97,7 +97,7 @@ class _NMixture(Family):
         return jnp.where(posterior.known[None], _probs(posterior, n, bounds), jnp.nan)
 
     def most_likely_states(self, study: Study, bounds: _Bounds = None) -> Array:
-        posterior = self._posterior(study, bounds)
+        posterior = self._posterior(study, bounds, peak=True)
         peak = posterior.sum.peak
         if "zero_inflation" in study.parameters:
             none, some = _probs(posterior, jnp.stack([jnp.zeros_like(peak), peak]), bounds)
@@ -130,11 +130,11 @@ class _NMixture(Family):
     def _sound(self, study: Study) -> Array:
         return ~self.broken(study) & ~self.impossible(study)
 
-    def _posterior(self, study: Study, bounds: _Bounds, mean: bool = False) -> _Posterior:
+    def _posterior(self, study: Study, bounds: _Bounds, **asked: bool) -> _Posterior:
         sound = jnp.broadcast_to(self._sound(study) & _described(study), study.batch)
         prior = sound & ~study.counted.any(0) & (bounds is None)
         sites = _sites(study, sound)
-        total = summed(sites, *(bounds or (0, math.inf)), sound & ~prior, mean=mean)
+        total = summed(sites, *(bounds or (0, math.inf)), sound & ~prior, **asked)
         mode = sites.mean.value * (1 if sites.dispersion is None else 1 - sites.dispersion)
         total = total._replace(
             log=jnp.where(total.converged, total.log, 0),
@@ -173,7 +173,8 @@ def _sites(study: Study, rows: Array) -> Sites:
         spread = size(-concentration if study.logits else 1 / concentration)
     seen, missed = Factor.chance(given["detection"], study.logits)
     y = jnp.where(rows[None], study.y, 0)
-    return Sites(y, study.counted, size(given["abundance"]), seen, missed, dispersion, spread)
+    mean, never_seen = size(given["abundance"]), missed.product(study.counted, study.logits)
+    return Sites(y, study.counted, mean, seen, missed, never_seen, dispersion, spread)
 
 
 def _mixture(study: Study, log_sum: Array, bounds: _Bounds) -> tuple[Wide, Wide]:
