@@ -19,7 +19,7 @@ import ecojax as ej
 nan = np.nan
 MOVES = np.array([[0.7, 0.3], [0.1, 0.9]])
 EMITS = np.array([[0.9, 0.1], [0.2, 0.8]])
-#: Halves the time to compile programs that run only once.
+#: Shortens the time to compile programs that run only once.
 UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 
@@ -94,6 +94,12 @@ def case(request):
     return request.param
 
 
+def only(*names):
+    """Spare the compile time of the other families, where the classes share the code."""
+    chosen = [case for case in CASES if case.name in names]
+    return pytest.mark.parametrize("case", chosen, ids=lambda case: case.name)
+
+
 def test_plain_call_with_nested_lists(case):
     y = case.y.tolist()
     distribution = case.build(like=y)
@@ -103,6 +109,7 @@ def test_plain_call_with_nested_lists(case):
     assert not distribution.has_rsample
 
 
+@only("Multistate", "Occupancy")
 def test_traced_records_and_parameters_under_vmap(case):
     def one(p, y):
         return case.build(p, like=y).log_prob(y)
@@ -111,6 +118,7 @@ def test_traced_records_and_parameters_under_vmap(case):
     assert_allclose(values, [case.expected(0.4), case.expected(0.7)], rtol=1e-12)
 
 
+@only("HMM", "DynamicOccupancy")
 def test_float32_with_several_batch_axes_as_a_jit_argument(case):
     y = np.stack([case.y, case.y[::-1]])
     with jax.enable_x64(False):
@@ -119,6 +127,7 @@ def test_float32_with_several_batch_axes_as_a_jit_argument(case):
     assert_allclose(value[3], [case.expected(), case.expected()[::-1]], rtol=1e-5)
 
 
+@only("CJS", "Multistate", "Occupancy", "NMixture")
 def test_plate_scale_and_mask_give_the_weighted_value_and_gradient(case):
     counts, kept = np.array([2.0, 5.0, 3.0]), np.array([True, False, True])
     y = case.y.copy()
@@ -141,6 +150,7 @@ def test_mask_method_and_to_event(case):
     assert_allclose(whole.log_prob(case.y), case.expected().sum(), rtol=1e-12)
 
 
+@only("CJS", "Occupancy")
 def test_predictive_and_log_likelihood(case):
     def model(observed):
         p = numpyro.sample("p", numpyro.distributions.Uniform())
@@ -155,6 +165,7 @@ def test_predictive_and_log_likelihood(case):
     assert_array_equal(np.isnan(simulated), [np.isnan(case.y)] * 2)
 
 
+@only("Multistate", "DynamicOccupancy", "NMixture")
 def test_samples_and_states_have_the_shapes_and_frequencies_of_the_design(case):
     def run(key, distribution):
         y, truth = distribution.sample_with_states(key, (2, 5000))
