@@ -82,13 +82,19 @@ class Sum(NamedTuple):
 
 
 def summed(
-    sites: Sites, low: int, high: float, wanted: Array, *, mean: bool = False, peak: bool = False
+    sites: Sites,
+    bounds: tuple[int, int] | None,
+    wanted: Array,
+    *,
+    mean: bool = False,
+    peak: bool = False,
 ) -> Sum:
-    """Sum over N from `low` to `high`. Rows that are not `wanted` cost nothing."""
+    """Sum over N within `bounds`. Rows that are not `wanted` never prolong the loop."""
+    low, high = bounds or (0, math.inf)
     first = jnp.broadcast_to(jnp.maximum(sites.y.max(0), float(low)), wanted.shape)
-    possible = sites.possible(first) & (first <= high)
-    inputs, series = _BetaBinomial.of(sites) if sites.spread else _Binomial.of(sites, peak)
-    inputs = jnp.concatenate([jnp.broadcast_to(x, (len(x), *wanted.shape)) for x in inputs])
+    possible = sites.possible(first) & (first <= float(high))
+    parts, series = _BetaBinomial.of(sites) if sites.spread else _Binomial.of(sites, peak)
+    inputs = jnp.concatenate([jnp.broadcast_to(x, (len(x), *wanted.shape)) for x in parts])
     series = lax.stop_gradient(series)
     live = wanted & possible & (first < LIMIT)
     first, hopeful = series.survey(first, float(high), live)

@@ -2,7 +2,8 @@
 
 A term is a unit times a size. The unit is 1 or 0 and carries the derivatives. The size carries
 none, and stays positive past a factor of 0, where it is the scale of the derivatives. Both are
-relative to an anchor at or near the largest term so far, so that nothing overflows and the moments are centred.
+relative to an anchor at or near the largest term so far, so that nothing overflows and the
+moments are centred.
 """
 
 from __future__ import annotations

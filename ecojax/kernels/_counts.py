@@ -6,12 +6,12 @@ They are in saddle-point form, in which the large parts of the factorials cancel
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.lax import optimization_barrier, stop_gradient
 
@@ -25,8 +25,11 @@ _HALF_LOG_TAU = math.log(math.tau) / 2
 _SMALL_ERRORS = [0.0] + [
     math.lgamma(n + 1) - (n + 0.5) * math.log(n) + n - _HALF_LOG_TAU for n in range(1, _LARGE)
 ]
-# `_atanh_excess` is exact to rounding within this distance of 0.
-_NEAR = 0.25
+# The product of 1 - k**2 * u, for k from 1 to 4.
+_DESCENT = (1, -30, 273, -820, 576)
+# The even terms of t / expm1(t), from t**2. They are exact to rounding within _NEAR of 0.
+_BERNOULLI = tuple(term / math.factorial(2 * k) for k, term in enumerate(_STIRLING))
+_NEAR = 0.5
 
 
 class Factor(NamedTuple):
@@ -86,13 +89,14 @@ def log_poisson(n: Array, mean: Array, log_mean: Array) -> Array:
 
 def log_negative_binomial(n: Array, mean: Array, log_mean: Array, dispersion: Array) -> Array:
     """The negative binomial, as a correction to a Poisson. It is smooth at a dispersion of 0."""
+    n, mean, log_mean, dispersion = map(optimization_barrier, (n, mean, log_mean, dispersion))
     grown, spread = 1 + dispersion * n, 1 + dispersion * mean
     log_grown = jnp.log1p(dispersion * n)
     log_tilt = log_grown - jnp.log1p(dispersion * mean)
     gap = (n - mean) / spread
     return (
         log_poisson(n, mean * (grown / spread), log_mean + log_tilt)
-        + gap * _log1p_excess(dispersion * gap, log_tilt)
+        + gap * _damping_excess(log_tilt)
         - log_grown / 2
         + _stirling_error(dispersion / grown)
         - _stirling_error(dispersion)
@@ -120,7 +124,7 @@ def log_beta_binomial(y: Array, n: Array, seen: Factor, missed: Factor, spread: 
     shape = jnp.broadcast_shapes(y.shape, n.shape, seen.value.shape, spread.value.shape)
 
     def three(*parts: Array) -> Array:
-        return jnp.stack([jnp.broadcast_to(part, shape) for part in parts])
+        return optimization_barrier(jnp.stack([jnp.broadcast_to(part, shape) for part in parts]))
 
     counts = three(y, n - y, n)
     chance = jax.tree.map(three, seen, missed, Factor.of(jnp.ones_like(n)))
@@ -130,9 +134,9 @@ def log_beta_binomial(y: Array, n: Array, seen: Factor, missed: Factor, spread: 
     dispersion = jnp.exp(jnp.where(spread.zero, -jnp.inf, spread.log - log_both))
     mean = n * (chance.value + spread.value)
     rest = log_negative_binomial(some - 1, mean, log_n + log_both, dispersion)
-    crowd = n * spread.value
-    none = -n * chance.value * _log1p_excess(crowd, jnp.log1p(crowd), whole=True)
+    none = -n * chance.value * _damping(jnp.log1p(n * spread.value))
     parts = jnp.where(counts > 0, jnp.log(n.clip(1) / some) + chance.log + rest, none)
+    parts = optimization_barrier(parts)
     return parts[0] + parts[1] - parts[2]
 
 
@@ -168,41 +172,64 @@ def _with_slope(value: Array, like: Array) -> Array:
     return value + (like - stop_gradient(like))
 
 
-def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Compute each derivative once, apart from its uses, which keeps compilation short."""
+
+    @jax.custom_jvp
+    @jax.jit
+    def wrapped(x: Array) -> Array:
+        return optimization_barrier(function(optimization_barrier(x)))
+
+    @cache
+    def derivative() -> Callable[[Array], Array]:
+        return _elementwise(lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1])
+
+    wrapped.defjvp(
+        lambda primals, tangents: (wrapped(*primals), derivative()(*primals) * tangents[0])
+    )
+    return wrapped
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """The lowest power comes first."""
-    total = jnp.full_like(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
+    total = jnp.zeros_like(x)
+    for coefficient in reversed(coefficients):
         total = total * x + coefficient
     return total
 
 
-def _atanh_excess(v: Array) -> Array:
-    """``atanh(v) / v - 1`` near 0."""
-    terms = 12 if v.dtype == np.float64 else 6
-    return v * v * _polynomial([1 / (2 * k + 3) for k in range(terms)], v * v)
+@_polynomial.defjvp
+def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> Any:
+    slopes = tuple(power * coefficient for power, coefficient in enumerate(coefficients))[1:]
+    return _polynomial(coefficients, *primals), _polynomial(slopes, *primals) * tangents[0]
 
 
-def _log1p_excess(x: Array, log1p: Array, whole: bool = False) -> Array:
-    """``log1p(x) / x``, less 1 unless `whole`. It is smooth at 0."""
-    v = x / (2 + x)
-    near = jnp.abs(v) < _NEAR
-    excess = _atanh_excess(v)
-    far = log1p / jnp.where(near, 1, x)
-    return jnp.where(near, excess - v * (1 + excess) + int(whole), far - int(not whole))
+def _over_expm1(t: Array, less: int) -> Array:
+    """``t / expm1(t) - less``, which is smooth at 0."""
+    near = jnp.abs(t) < _NEAR
+    small, size = jnp.where(near, t, 0), jnp.where(near, 1, jnp.abs(t))
+    series = small * (small * _polynomial(_BERNOULLI, small * small) - 0.5)
+    far = size * jnp.exp(jnp.where(t > 0, -size, 0)) / -jnp.expm1(-size)
+    return jnp.where(near, series + (1 - less), far - less)
+
+
+_damping = _elementwise(partial(_over_expm1, less=0))
+_damping_excess = _elementwise(partial(_over_expm1, less=1))
 
 
 def _stirling_series(inverse: Array) -> Array:
     return inverse * _polynomial(_STIRLING, inverse * inverse)
 
 
+@_elementwise
 def _stirling_error(inverse: Array) -> Array:
     """What Stirling's formula lacks of ``log(x!)``, at ``x = 1 / inverse``."""
     large = inverse < 1 / _LARGE
     x = 1 / jnp.where(large, 1, inverse)
     step = 1 / (x + _LARGE)
-    # The product of x + 1 to x + 9, in pairs around x + 5, carries x + 10 back to x.
-    product = middle = (x + 5) * step
-    for offset in range(1, 5):
-        product = product * (middle * middle - offset**2 * step * step)
+    # The product of x + 1 to x + 9, each over x + 10, carries x + 10 back to x.
+    middle = (x + 5) * step
+    product = _polynomial(_DESCENT, (step / middle) ** 2) * middle**9
     descent = -(x + 0.5) * jnp.log(x * step) - _LARGE - jnp.log(product)
     return _stirling_series(jnp.where(large, inverse, step)) + jnp.where(large, 0, descent)

@@ -78,7 +78,7 @@ class _NMixture(Family):
     def log_likelihood(self, study: Study, bounds: _Bounds = None) -> Array:
         surveyed = study.counted.any(0)
         wanted = jnp.broadcast_to(surveyed & self._sound(study), study.batch)
-        total = summed(_sites(study, wanted), *(bounds or (0, math.inf)), wanted)
+        total = summed(_sites(study, wanted), bounds, wanted)
         value = jnp.where(total.converged, total.log, 0)
         if "zero_inflation" in study.parameters:
             forced, free = _mixture(study, value, bounds)
@@ -134,7 +134,7 @@ class _NMixture(Family):
         sound = jnp.broadcast_to(self._sound(study) & _described(study), study.batch)
         prior = sound & ~study.counted.any(0) & (bounds is None)
         sites = _sites(study, sound)
-        total = summed(sites, *(bounds or (0, math.inf)), sound & ~prior, **asked)
+        total = summed(sites, bounds, sound & ~prior, **asked)
         mode = sites.mean.value * (1 if sites.dispersion is None else 1 - sites.dispersion)
         total = total._replace(
             log=jnp.where(total.converged, total.log, 0),
