@@ -10,21 +10,26 @@ import ecojax as ej
 from bench import textbook, workloads
 from bench.timing import best_times
 
-#: Each distribution, with the name of its workload and of its textbook version.
+#: The lines of the table: a distribution, its workload and its textbook version.
 FAMILIES = {
-    "CJS": "cjs",
-    "Multistate": "multistate",
-    "HMM": "hmm",
-    "Occupancy": "occupancy",
-    "DynamicOccupancy": "dynamic_occupancy",
-    "NMixture": "nmixture",
+    "CJS": ("CJS", workloads.cjs, textbook.cjs),
+    "Multistate": ("Multistate", workloads.multistate, textbook.multistate),
+    "HMM": ("HMM", workloads.hmm, textbook.hmm),
+    "Occupancy": ("Occupancy", workloads.occupancy, textbook.occupancy),
+    "  vs closed form": ("Occupancy", workloads.occupancy, textbook.occupancy_in_closed_form),
+    "DynamicOccupancy": (
+        "DynamicOccupancy",
+        workloads.dynamic_occupancy,
+        textbook.dynamic_occupancy,
+    ),
+    "NMixture": ("NMixture", workloads.nmixture, textbook.nmixture),
 }
 _ROW = "{:<18}{:>8}{:>10}{:>15}{:>7}{:>9}{:>7}  {}"
 
 
 def contenders(name, workload):
     """The log-likelihood as a function of coefficients and data, written in three ways."""
-    family, by_hand = getattr(ej, name), getattr(textbook, FAMILIES[name])
+    family, by_hand = getattr(ej, FAMILIES[name][0]), FAMILIES[name][2]
     if name == "NMixture":
         by_hand = partial(by_hand, largest=int(workload.data["y"].max()) + 100)
 
@@ -45,7 +50,7 @@ def contenders(name, workload):
 
 def prepare(name, scale):
     """The number of rows, and for each contender a call that gives value and gradient."""
-    workload = getattr(workloads, FAMILIES[name])(scale)
+    workload = FAMILIES[name][1](scale)
     arguments = jax.device_put((workload.coefficients, workload.data))
     return len(workload.data["y"]), {
         label: partial(jax.jit(jax.value_and_grad(function)), *arguments)

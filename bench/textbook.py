@@ -68,6 +68,14 @@ def _visits(y, detection):
 
 @jax.vmap
 def occupancy(y, occupied, detection):
+    def advance(probs, seen, p):
+        return probs * jnp.stack([1 - seen, jnp.where(seen, p, 1 - p)])
+
+    return _forward(jnp.stack([1 - occupied, occupied]), advance, (y, detection))
+
+
+@jax.vmap
+def occupancy_in_closed_form(y, occupied, detection):
     absent, present = _visits(y, detection)
     return jnp.log((1 - occupied) * absent + occupied * present)
 

@@ -42,9 +42,11 @@ class Family(ABC):
         static = (tuple(options.items()), tuple(batch), tuple(settings.items()))
         return _run(self, verb, *static, key, y, arrays)
 
-    def log_prob_as_given(self, y: Any, arrays: dict[str, Any], options: dict[str, Any]) -> Array:
+    def log_prob_as_given(
+        self, y: Any, arrays: dict[str, Any], options: dict[str, Any], batch: Shape
+    ) -> Array:
         """`log_prob` in the public layout, which a family may use without rearranging it."""
-        study = arrange(self.signature, y, arrays, options)
+        study = arrange(self.signature, y, arrays, options, batch)
         return study.rows_first(self.log_prob(study))
 
     @abstractmethod
@@ -166,8 +168,8 @@ def _run(
     y: Any,
     arrays: dict[str, Any],
 ) -> Any:
-    if verb == "log_prob" and not batch and not settings:
-        return family.log_prob_as_given(y, arrays, dict(options))
+    if verb == "log_prob" and not settings:
+        return family.log_prob_as_given(y, arrays, dict(options), batch)
     study = arrange(family.signature, y, arrays, dict(options), batch)
     keys = () if key is None else (key,)
     return jax.tree.map(study.rows_first, getattr(family, verb)(*keys, study, **dict(settings)))

@@ -278,7 +278,9 @@ def _sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, A
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _all_happen(logits: Array, axis: int) -> Array:
-    return 1 / _axes.fold(lax.mul, 1 + jnp.exp(-logits), axis)
+    """A NaN logit gives 0, with derivatives of 0."""
+    inverse = _axes.fold(lax.mul, 1 + jnp.exp(-logits), axis)
+    return jnp.where(jnp.isnan(inverse), 0, 1 / inverse)
 
 
 @_all_happen.defjvp
@@ -291,7 +293,7 @@ def _all_happen_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) ->
 def _fails(logit: Array) -> Array:
     """The complement of a probability, from the same exponential as `_all_happen`."""
     odds = jnp.exp(-logit)
-    return jnp.where(odds > 1e30, 1, odds / (1 + odds))
+    return jnp.where(odds < 1e30, odds / (1 + odds), 1)
 
 
 _fails.defjvps(lambda tangent, fails, logit: -fails * _fails(-logit) * tangent)
@@ -313,5 +315,5 @@ def _power(exponent: Array) -> Array:
 
 
 def _capped_power(exponent: Array) -> Array:
-    """The cap touches only enormous derivatives at a zero, and keeps them finite."""
+    """The cap holds a derivative at a zero to about 1e77 (4e9 in float32), so it stays finite."""
     return _power(jnp.minimum(exponent, int(jnp.finfo(exponent.dtype).maxexp) // 4))

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ecojax.kernels import _axes, _detections
 from ecojax.kernels._family import Family
@@ -42,9 +42,11 @@ class _Occupancy(Family):
         absent, present = _joint(Wide, study)
         return jnp.where(study.counted.any(0), (absent + present).log(), 0)
 
-    def log_prob_as_given(self, y: Any, arrays: dict[str, Any], options: dict[str, Any]) -> Array:
+    def log_prob_as_given(
+        self, y: Any, arrays: dict[str, Any], options: dict[str, Any], batch: Shape
+    ) -> Array:
         """There is no recursion here to repay moving the rows, so only unusual ones are moved."""
-        study = arrange(self.signature, y, arrays, options)
+        study = arrange(self.signature, y, arrays, options, batch)
         rank = len(study.batch)
         given = {}
         for name, value in {"y": y, **arrays}.items():
@@ -52,9 +54,9 @@ class _Occupancy(Family):
             missing = rank + (name != "occupancy") - array.ndim
             given[name] = jnp.expand_dims(array, tuple(range(missing)))
 
-        def retry(block: dict[str, Array], batch: Shape) -> Array:
+        def retry(block: dict[str, Array], rows: Shape) -> Array:
             rest = {name: value for name, value in block.items() if name != "y"}
-            part = arrange(self.signature, block["y"], rest, options, batch)
+            part = arrange(self.signature, block["y"], rest, options, rows)
             return part.rows_first(self.log_prob(part))
 
         value = jnp.broadcast_to(self._ordinary(study.logits, **given), study.batch)
@@ -64,21 +66,24 @@ class _Occupancy(Family):
         self, logits: bool, y: Array, occupancy: Array, detection: Array, surveyed: Any = True
     ) -> Array:
         """The probability of each record, or 0 where something is invalid or underflows."""
-        chance = self.signature.parameters["occupancy"]
-        counted, seen = surveyed & ~jnp.isnan(y), y == 1
-        valid = (seen | (y == 0)) & ~out_of_range(chance, detection, logits)
+        y = jnp.where(surveyed, y, jnp.nan)
+        seen, missed = y == 1, y == 0
         if logits:
-            outcomes = jnp.where(valid, jnp.where(seen, detection, -detection), -jnp.inf)
-            present = Plain.all_happen(jnp.where(counted, outcomes, jnp.inf), y.ndim - 1).value
+            outcomes = jnp.where(seen, detection, jnp.where(missed, -detection, jnp.inf))
+            present = Plain.all_happen(outcomes, outcomes.ndim - 1).value
         else:
-            outcomes = jnp.where(valid, jnp.where(seen, detection, 1 - detection), 0)
-            present = _axes.positive_product(jnp.where(counted, outcomes, 1))
-        # -1 if never surveyed, 0 if never seen, and 1 if seen.
-        best = jnp.where(counted, seen.astype(jnp.int8), jnp.int8(-1)).max(-1)
-        invalid = out_of_range(chance, occupancy, logits)
+            outcomes = jnp.where(seen, detection, jnp.where(missed, 1 - detection, 1))
+            present = _axes.positive_product(
+                jnp.where((outcomes > 0) & (outcomes <= 1), outcomes, 0)
+            )
+        # One pass finds the kinds of cell in a record, as bits: 1 missed, 2 seen, 4 neither.
+        kinds = jnp.where(missed, 1, jnp.where(seen, 2, jnp.where(jnp.isnan(y), 0, 4)))
+        found = lax.reduce_or(kinds.astype(jnp.int32), (y.ndim - 1,))
+        invalid = out_of_range(self.signature.parameters["occupancy"], occupancy, logits)
         occupied, empty = Plain.chance(jnp.where(invalid, 0.5, occupancy), logits)
-        value = occupied.value * present + jnp.where(best == 1, 0, empty.value)
-        return jnp.where(best < 0, 1, jnp.where(invalid | too_small(present), 0, value))
+        value = occupied.value * present + jnp.where(found > 1, 0, empty.value)
+        unusual = invalid | (found >= 4) | too_small(present)
+        return jnp.where(found == 0, 1, jnp.where(unusual, 0, value))
 
     def state_probs(self, study: Study) -> Array:
         joint = stack(list(_joint(Wide, study)))
