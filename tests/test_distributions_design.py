@@ -130,7 +130,7 @@ def test_beta_binomial_by_mean_and_concentration():
     distribution = ej.BetaBinomialProportion([0.2, 0.7], 5.0, 10)
     counts = np.arange(11)[:, None]
     expected = stats.betabinom.logpmf(counts, 10, [1.0, 3.5], [4.0, 1.5])
-    assert_allclose(jax.jit(lambda d: d.log_prob(counts))(distribution), expected, rtol=1e-7)
+    assert_allclose(jax.jit(lambda d: d.log_prob(counts))(distribution), expected, rtol=1e-11)
     assert_allclose(distribution.mean, [2, 7])
 
 

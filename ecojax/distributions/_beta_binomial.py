@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpyro.distributions import BetaBinomial
+from numpyro.distributions.util import validate_sample
 
 from ecojax.distributions._checks import are_deferred
 from ecojax.distributions._places import entry, first_true, is_concrete
+from ecojax.kernels._counts import Factor, log_beta_binomial
 from ecojax.kernels._shapes import Signature
 from ecojax.kernels._study import Values, numeric
 
@@ -55,6 +60,21 @@ class BetaBinomialProportion(BetaBinomial):
             for name, value in zip(_RANGES, (mean, concentration, total_count), strict=True)
         )
         super().__init__(p * c, (1 - p) * c, n, validate_args=validate_args)
+
+    @validate_sample
+    def log_prob(self, value: Array) -> Array:
+        """The log probability of each count, accurate also for a very large concentration."""
+        return _log_prob(value, self.total_count, self.concentration1, self.concentration0)
+
+
+@jax.jit
+def _log_prob(*arguments: Any) -> Array:
+    # NumPyro's own goes through `betaln`, which in JAX 0.10 is right to 6 or 7 digits only.
+    dtype = jnp.result_type(float, *arguments)
+    y, n, seen, missed = (array.astype(dtype) for array in jnp.broadcast_arrays(*arguments))
+    factors = (Factor.of(part / (seen + missed)) for part in (seen, missed, 1))
+    possible = (y >= 0) & (y <= n)
+    return jnp.where(possible, log_beta_binomial(jnp.clip(y, 0, n), n, *factors), -jnp.inf)
 
 
 def _checked(name: str, value: Any, checking: bool) -> Any:
