@@ -56,6 +56,14 @@ def cjs_log_likelihood(y, survival, detection):
     ).sum()
 
 
+def reference_log_likelihood(reference):
+    """unmarked's dynamic occupancy figure is less 0.001 times the norm of the coefficients."""
+    if reference["model"] != "dynamic_occupancy":
+        return reference["log_likelihood"]
+    coefficients = np.concatenate(list(reference["coefficients"].values()))
+    return reference["log_likelihood"] + 0.001 * np.linalg.norm(coefficients)
+
+
 def numerical_hessian(function, point, step=1e-4):
     steps = step * np.eye(len(point))
     return np.array(

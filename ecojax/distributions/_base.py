@@ -242,6 +242,17 @@ class RecordDistribution(Distribution):
                 f"{rows}, but the plate or `expand` has {self._expanded}."
             ) from None
 
+    def _take(self, rows: np.ndarray) -> Self:
+        """The distribution of the given rows of a batch with one axis."""
+        taken = copy.copy(self)
+        taken._batch_shape = taken._expanded = rows.shape
+        taken._arrays = dict(self._arrays)
+        for name, value in self._arrays.items():
+            rank = len(self._family.signature.argument(name).axes)
+            if np.ndim(value) > rank and len(value) > 1:
+                taken._arrays[name] = value[rows]
+        return taken
+
     def _crossed(self, count: int) -> ValueError:
         """The error for a batch shape of (n, 1) that meets n rows."""
         signature = self._family.signature

@@ -113,7 +113,7 @@ def fit_nuts(
     whole_number("num_samples", num_samples, whole_number("thinning", thinning, 1))
     if not 0 < target_accept < 1:
         raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
-    inits = list(init) if isinstance(init, list | tuple) else [init] * num_chains
+    inits: list[Any] = list(init) if isinstance(init, list | tuple) else [init] * num_chains
     if len(inits) != num_chains:
         raise ValueError(f"`init` lists {len(inits)} starts, but `num_chains` is {num_chains}.")
     with problem.context():

@@ -57,7 +57,7 @@ def sample_states(
     def read(site: Site, key: Array) -> Array:
         distribution, y = _sites.unwrap(site)[0], site["value"]
         if rows is not None:
-            distribution, y = distribution._take(rows, y.shape), y[rows]
+            distribution, y = distribution._take(rows), y[rows]
         return distribution.sample_states(key, y)
 
     return np.stack(list(_each(problem, chosen, points, read, rng)))
@@ -77,7 +77,7 @@ def simulate(
         if rows is None:
             drawn = distribution.expand(batch).sample(key)
         elif isinstance(distribution, RecordDistribution):
-            drawn = distribution._take(rows, shape).sample(key)
+            drawn = distribution._take(rows).sample(key)
         else:
             turn = np.arange(len(rows)) - np.searchsorted(rows, rows)
             drawn = distribution.expand(batch).sample(key, (turn.max() + 1,))[turn, rows]

@@ -152,6 +152,8 @@ class Surface:
         move = np.concatenate(moves)
         values = np.array([end.value for end in self._evaluate(move[:, None] * unit)])
         rises = values > self.end.value + max(1e-6, 3 * self.resolution)
+        # Only on the way out can NaN mean that a level stretch has run into overflow.
+        rises |= np.isnan(values) & (move * position <= 0)
         return int(not rises[move > 0].any()) + int(not rises[move < 0].any())
 
     def _split(

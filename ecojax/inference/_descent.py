@@ -86,7 +86,7 @@ class _Search(NamedTuple):
     length: Array
     low: Array
     high: Array
-    trials: Array
+    trials: Array | int
     idle: Array
     memory: Any
     done: Array

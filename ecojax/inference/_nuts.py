@@ -53,7 +53,7 @@ class Chains:
 def evaluate(objective: Frozen, points: np.ndarray) -> list[End]:
     dtype = jnp.result_type(float)
     results = (jax.device_get(_value_and_grad(objective, p.astype(dtype))) for p in points)
-    return [End(p, *result, 0, None) for p, result in zip(points, results, strict=True)]
+    return [End(p, f, g, 0, None) for p, (f, g) in zip(points, results, strict=True)]
 
 
 def begin(starts: Sequence[End], settings: Settings, seed: int) -> list[HMCState]:

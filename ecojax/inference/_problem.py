@@ -115,7 +115,9 @@ class Problem:
 
     def chosen(self, names: Sequence[str] | None, option: str) -> tuple[str, ...]:
         """The sites that an option names. By default, all of them."""
-        names = [names] if isinstance(names, str) else self.shapes if names is None else names
+        if names is None:
+            return tuple(self.shapes)
+        names = [names] if isinstance(names, str) else names
         if not len(names):
             raise ValueError(f"`{option}` must name at least one site.")
         self.check_names(names, option)

@@ -26,7 +26,7 @@ class _Place(Messenger):
         self._placed: dict[str, Site] = {}
 
     def process_message(self, site: Site) -> None:
-        name = site.get("name")
+        name = site.get("name", "")
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(f"The plate `{name}` subsamples. A fit needs all the data at once.")
         if site["type"] not in ("sample", "param") or site["value"] is not None:
@@ -41,7 +41,7 @@ class _Place(Messenger):
         else:
             site["support"] = site["fn"].support
             shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-        self._placed[site["name"]] = site
+        self._placed[name] = site
         if name in self._exact:
             site["free"], site["value"] = None, given(site, self._exact[name], shape)
             site["transform"] = None
@@ -110,18 +110,16 @@ def values(trace: Trace) -> dict[str, Array]:
 
 def unwrap(site: Site) -> tuple[Any, Any]:
     """A site's distribution without NumPyro's wrappers, and the mask over its batch, if any."""
-    distribution, mask = site["fn"], None
+    distribution, masks = site["fn"], []
     wrappers = (dist.MaskedDistribution, dist.ExpandedDistribution, dist.Independent)
     while isinstance(distribution, wrappers):
         if isinstance(distribution, dist.MaskedDistribution):
-            inner = len(distribution.event_shape)
-            own = (distribution._mask, inner)
-            mask = [*(mask or []), own]
+            masks.append((distribution._mask, len(distribution.event_shape)))
         distribution = distribution.base_dist
-    if mask is None:
+    if not masks:
         return distribution, None
     combined = jnp.asarray(True)
-    for part, rank in mask:
+    for part, rank in masks:
         part = jnp.asarray(part, bool)
         combined &= part.reshape(part.shape + (1,) * (rank - len(distribution.event_shape)))
     return distribution, combined

@@ -1,0 +1,59 @@
+"""What importing the package does, and that its manual is complete and runs."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ecojax as ej
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def python(code):
+    run = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run.stdout.strip()
+
+
+def test_imports_are_lazy_and_change_nothing():
+    script = """
+import sys
+import ecojax as ej
+ej.pool([[1]])
+print("jax" in sys.modules)
+import jax, numpyro, optax
+before = dict(jax.config.values)
+for name in ej.__all__:
+    getattr(ej, name)
+print("arviz" in sys.modules, {k: jax.config.values[k] for k in before} == before)
+jax.config.update("jax_num_cpu_devices", 2)  # Refused once any array has been made.
+"""
+    assert python(script).split() == ["False", "False", "True"]
+
+
+@pytest.mark.parametrize("name", ej.__all__)
+def test_every_public_name_is_documented(name):
+    assert getattr(ej, name).__doc__
+    assert any(re.search(rf"\b{name}\b", page.read_text()) for page in PAGES)
+
+
+@pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text()], ids=lambda p: p.name
+)
+def test_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, str(page), "exec"), names)
+    assert names["ej"] is ej
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
