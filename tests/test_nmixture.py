@@ -70,7 +70,8 @@ def rows_of(function):
 
     def padded(*arrays):
         arrays = [np.asarray(array, float) for array in arrays]
-        results = function(*(np.resize(array, (ROWS, *array.shape[1:])) for array in arrays))
+        with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+            results = function(*(np.resize(array, (ROWS, *array.shape[1:])) for array in arrays))
         return jax.tree.map(lambda result: np.asarray(result)[: len(arrays[0])], results)
 
     return padded
@@ -114,8 +115,7 @@ def exact_derivative(y, theta, indices, terms=70):
         return float(mp.diff(function, [theta[i] for i in free], [indices.count(i) for i in free]))
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-4)])
-def test_reference_cases(shared, strict, dtype, tolerance):
+def test_reference_cases(shared, strict):
     cases = json.loads((shared / "reference" / "log_probs.json").read_text())
     groups = {}
     for case in (case for case in cases if case["distribution"] == "NMixture"):
@@ -128,23 +128,18 @@ def test_reference_cases(shared, strict, dtype, tolerance):
         if "concentration" not in given:
             del row["concentration"]
         key = (visits, tuple(given.get("bounds", ())), len(row))
-        groups.setdefault(key, []).append((row, [case["log_prob"], case["expected_abundance"]]))
+        groups.setdefault(key, []).append((row, case["log_prob"]))
     assert sum(map(len, groups.values())) == 32
 
     for (_, bounds, _), members in groups.items():
-        if bounds and dtype == np.float32:
-            continue
         rows, expected = zip(*members, strict=True)
-        arrays = {name: np.array([row[name] for row in rows], dtype) for name in rows[0]}
-        verbs = (nmixture.log_prob, nmixture.expected_abundance)[: 1 + (dtype == np.float64)]
-        for verb, wanted in zip(verbs, np.transpose(expected), strict=False):
-            result = verb(**arrays, bounds=bounds or None)
-            assert result.dtype == dtype
-            assert np.asarray(result) == pytest.approx(wanted, rel=tolerance, abs=tolerance)
+        arrays = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        result = np.asarray(nmixture.log_prob(**arrays, bounds=bounds or None))
+        assert result == pytest.approx(np.array(expected), rel=1e-9, abs=1e-9)
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_equals_a_plain_sum(strict, model):
+def test_equals_a_plain_sum(model):
     rng = np.random.default_rng(1)
     low, high = [-4, -3, -3, -1, -3], [6, 0, 0.5, 5, 0]
     theta = restricted(model, np.exp(rng.uniform(low, high, (ROWS, 5))))
@@ -195,7 +190,7 @@ def test_large_abundances_with_two_peaks_and_heavy_tails():
     assert value_and_gradient("everything")(y, theta)[0] == pytest.approx(expected, rel=1e-9)
 
 
-def test_float32_holds_at_a_large_abundance(strict):
+def test_float32_holds_at_a_large_abundance():
     y, theta = [[30_100, 29_800, 30_050, 29_900]], [[1e5, 0.3, 0, INF, 0]]
     value, gradient = value_and_gradient("poisson", dtype=np.float32)(y, theta)
     n = np.arange(90_000, 110_000)

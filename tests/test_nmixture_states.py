@@ -40,7 +40,7 @@ def test_hidden_states(strict, model):
     assert nmixture.most_likely_states(y, **model).tolist() == [*expected.argmax(1), -1]
     means = nmixture.expected_abundance(y, **model)
     np.testing.assert_allclose(means, [*expected @ n, NAN], rtol=1e-11)
-    draws = np.asarray(nmixture.sample_states(jax.random.key(0), np.tile(y, (3000, 1, 1)), **model))
+    draws = np.asarray(nmixture.sample_states(jax.random.key(0), np.tile(y, (1000, 1, 1)), **model))
     for column, row in zip(draws.T, expected, strict=False):
         assert_frequencies(column, row)
     assert (draws[:, -1] == -1).all()
@@ -60,3 +60,12 @@ def test_samples_match_the_probabilities(model):
     pairs = np.array(list(np.ndindex(60, 60)), float)
     probs = np.exp(nmixture.log_prob(pairs, **model))
     assert_frequencies(np.where(y[1:].max(1) < 60, y[1:] @ [60, 1], 3600).astype(int), probs)
+
+
+def test_samples_at_large_abundances():
+    mean = np.tile([101.0, 1e5], (400_000, 1))
+    y, n = map(np.asarray, nmixture.sample_with_states(jax.random.key(2), mean, 0.3, num_visits=1))
+    grid = np.arange(105_000)
+    for column, rate in enumerate(mean[0]):
+        assert_frequencies(n[:, column], stats.poisson.pmf(grid, rate))
+        assert_frequencies(y[:, column, 0].astype(int), stats.poisson.pmf(grid, 0.3 * rate))

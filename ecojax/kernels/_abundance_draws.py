@@ -5,10 +5,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ecojax.kernels._abundance import Sites, Sum
+from ecojax.kernels._counts import log_poisson
 from ecojax.kernels._shapes import Shape
 
 # The terms that one pass of the search for a quantile looks at.
 _BLOCK = 16
+_LARGE_RATE = 100.0
 
 
 def prior(key: Array, sites: Sites, batch: Shape) -> Array:
@@ -19,7 +21,34 @@ def prior(key: Array, sites: Sites, batch: Shape) -> Array:
         varies = sites.dispersion > float(jnp.finfo(rate.dtype).eps) ** 2
         shape = 1 / jnp.where(varies, sites.dispersion, 1)
         rate *= jnp.where(varies, jax.random.gamma(rate_key, shape, batch, rate.dtype) / shape, 1)
-    return jax.random.poisson(count_key, rate, batch).astype(rate.dtype)
+    return _poisson(count_key, rate)
+
+
+def _poisson(key: Array, rate: Array) -> Array:
+    """Poisson counts, at large rates by Hörmann's transformed rejection (PTRS).
+
+    JAX's own sampler tests its proposals in float32, which distorts the counts at such rates.
+    """
+    small_key, key = jax.random.split(key)
+    # Past 2**31 no integer holds the state, and the rate stands in for the count.
+    large = (rate > _LARGE_RATE) & (rate < 2.0**31)
+    mean = jnp.where(large, rate, _LARGE_RATE)
+    b = 0.931 + 2.53 * jnp.sqrt(mean)
+    a, height = 0.02483 * b - 0.059, 1.1239 + 1.1328 / (b - 3.4)
+
+    def propose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, drawn, waiting = state
+        key, fresh = jax.random.split(key)
+        u, v = jax.random.uniform(fresh, (2, *rate.shape), rate.dtype)
+        margin = jnp.minimum(u, 1 - u)
+        n = jnp.floor((2 * a / margin + b) * (u - 0.5) + mean + 0.43)
+        log_hat = jnp.log(v * height / (a / margin**2 + b))
+        accepted = waiting & (n >= 0) & (log_hat <= log_poisson(n, mean, jnp.log(mean)))
+        return key, jnp.where(accepted, n, drawn), waiting & ~accepted
+
+    small = jax.random.poisson(small_key, jnp.where(rate > _LARGE_RATE, 0, rate)).astype(rate.dtype)
+    start = (key, jnp.where(rate > _LARGE_RATE, rate, small), large)
+    return lax.while_loop(lambda state: state[2].any(), propose, start)[1]
 
 
 def counts(key: Array, sites: Sites, n: Array) -> Array:
