@@ -128,6 +128,10 @@ class Plain(Number):
     def all_happen(cls, logits: Array, axis: int) -> Self:
         return cls(_all_happen(logits, axis))
 
+    @classmethod
+    def row(cls, value: Array, logits: bool, axis: int) -> Self:
+        return cls(jax.nn.softmax(value, axis) if logits else value)
+
     def __mul__(self, other: Self) -> Self:
         return type(self)(self.value * other.value)
 
