@@ -9,7 +9,7 @@ from jax import Array
 
 from ecojax.kernels._family import ChainFamily, moves_until
 from ecojax.kernels._filter import Chain, for_each_row, pick, scan_time
-from ecojax.kernels._numbers import N, concatenate, select
+from ecojax.kernels._numbers import N, Plain, concatenate, select
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study
 
@@ -60,7 +60,10 @@ class Captures(ChainFamily):
         moves = moves_until(study, study.end)
         chances = [number.deferred(_by_state(study, name), study.logits) for name in _CHANCES]
         inputs = (chances, study.y[1:], study.counted[1:], moves, _movement(number, study))
-        (alive, dead), _ = scan_time(step, carry, for_each_row(inputs, study.batch), len(moves))
+        inputs = for_each_row(inputs, study.batch)
+        # A small matrix product is quicker to store than to repeat.
+        store = number is Plain and 1 < len(states) <= 4
+        (alive, dead), _ = scan_time(step, carry, inputs, len(moves), recompute=not store)
         return alive.sum() + dead
 
     def chain(self, number: type[N], study: Study) -> Chain[N]:

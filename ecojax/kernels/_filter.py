@@ -27,10 +27,11 @@ def scan_time(
     inputs: Any,
     length: int,
     reverse: bool = False,
+    recompute: bool = True,
 ) -> tuple[Any, Any]:
     """`lax.scan`, where an input of length 1 is the same at every step.
 
-    Derivatives recompute each step, which is cheaper than storing its intermediate values.
+    Derivatives `recompute` each step, which is usually cheaper than storing its inner values.
     """
     leaves, structure = jax.tree.flatten(inputs)
     varying = [leaf if len(leaf) == length else None for leaf in leaves]
@@ -40,8 +41,8 @@ def scan_time(
         merged = [b if a is None else a for a, b in zip(now, constant, strict=True)]
         return step(carry, jax.tree.unflatten(structure, merged))
 
-    body = jax.checkpoint(body, prevent_cse=False)
-    return lax.scan(body, carry, varying, length=length, reverse=reverse)
+    run = jax.checkpoint(body, prevent_cse=False) if recompute else body
+    return lax.scan(run, carry, varying, length=length, reverse=reverse)
 
 
 def for_each_row(inputs: Any, rows: tuple[int, ...]) -> Any:

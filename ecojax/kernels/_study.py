@@ -90,7 +90,7 @@ def as_array(value: Any) -> Any:
     ):
         return jnp.asarray(value)
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     # A copy, because JAX remembers an array by its identity, in the precision first used.
     array = np.array(value)
     if array.dtype.kind in "biuf":
