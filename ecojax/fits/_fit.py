@@ -105,7 +105,12 @@ class Fit(Result):
         def log_likelihood(peak: Peak) -> float:
             if target == "likelihood":
                 return -float(peak.end.value)
-            return -problem.objective("likelihood").value(peak.end.point)
+            value = problem.objective("likelihood", quick=True).value(peak.end.point)
+            return -(
+                value
+                if np.isfinite(value)
+                else problem.objective("likelihood").value(peak.end.point)
+            )
 
         best = peaks[0]
         _checks.check_values(problem, problem.at(best.end.point))

@@ -10,7 +10,7 @@ import optax
 from ecojax.fits._fit import Fit
 from ecojax.fits._posterior import Posterior
 from ecojax.inference import _checks, _nuts, _sites
-from ecojax.inference._maxima import Search
+from ecojax.inference._maxima import maximize
 from ecojax.inference._problem import Precision, Problem, Target
 from ecojax.inference._starts import scatter, settle, whole_number
 
@@ -173,7 +173,8 @@ def _maximize(
     optimizer: Any,
     max_steps: int,
 ) -> Fit:
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    whole_number("seed", seed, 0)
+    whole_number("max_steps", max_steps, 1)
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
@@ -186,9 +187,7 @@ def _maximize(
         else:
             points, count = [problem.point(init)], whole_number("starts", starts, 1)
         doubts = _checks.check_model(problem, points[0])
-        search = Search(problem, target, optimizer, whole_number("max_steps", max_steps, 1))
-        ends = settle(problem, target, search.evaluate, points, rng)
-        if count > len(ends):
-            centre = settle(problem, target, search.evaluate, [problem.point(None)], rng)[0]
-            ends += [scatter(search.evaluate, centre, rng) for _ in range(count - 1)]
-        return Fit._build(problem, target, search.peaks(ends), doubts)
+        peaks = maximize(
+            problem, target, points, count, seed=seed, optimizer=optimizer, max_steps=max_steps
+        )
+        return Fit._build(problem, target, peaks, doubts)

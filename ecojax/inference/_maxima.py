@@ -9,8 +9,9 @@ import numpy as np
 from ecojax.inference._curvature import Geometry, Surface
 from ecojax.inference._delta import Spread, at_each, spread
 from ecojax.inference._descent import End, descend, tolerance
-from ecojax.inference._problem import Problem, Target
-from ecojax.inference._starts import usable
+from ecojax.inference._frozen import Frozen
+from ecojax.inference._problem import Point, Problem, Target
+from ecojax.inference._starts import scatter, settle, usable
 
 _MAX_ROUNDS = 30
 # Maxima whose log densities differ by more than this are distinct.
@@ -30,11 +31,41 @@ class Peak:
     num_starts: int = 1
 
 
-class Search:
+def maximize(
+    problem: Problem,
+    target: Target,
+    points: Sequence[Point],
+    count: int,
+    *,
+    seed: int,
+    optimizer: Any,
+    max_steps: int,
+) -> list[Peak]:
+    """The ends of `count` starts, the best first: from `points`, and then from random ones."""
+    extra = count - len(points)
+    if extra:
+        points = [*points, problem.point(None)]
+    # The quick objective serves if nothing underflows at the starts, and no end lies against NaN.
+    for quick in (True, False):
+        search = _Search(problem, problem.objective(target, quick=quick), optimizer, max_steps)
+        if quick and not all(map(usable, search.evaluate(np.array(points)))):
+            continue
+        rng = np.random.default_rng(seed)
+        starts = settle(problem, target, search.evaluate, points, rng)
+        if extra:
+            centre = starts.pop()
+            starts += [scatter(search.evaluate, centre, rng) for _ in range(extra)]
+        peaks = search.peaks(starts)
+        if not any(peak.failure and np.isfinite(peak.end.rejected).all() for peak in peaks):
+            break
+    return peaks
+
+
+class _Search:
     """Alternates the compiled descent with a look at the exact Hessian."""
 
-    def __init__(self, problem: Problem, target: Target, optimizer: Any, max_steps: int) -> None:
-        self.problem, self.objective = problem, problem.objective(target)
+    def __init__(self, problem: Problem, objective: Frozen, optimizer: Any, max_steps: int) -> None:
+        self.problem, self.objective = problem, objective
         self.optimizer, self.max_steps = optimizer, max_steps
         # L-BFGS does well within this many steps, unless it needs a better metric.
         self._round = 150 + 2 * problem.size

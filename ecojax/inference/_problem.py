@@ -17,6 +17,7 @@ from ecojax.inference import _sites
 from ecojax.inference._data import Data
 from ecojax.inference._frozen import Frozen, freeze
 from ecojax.inference._sites import Site, Trace
+from ecojax.kernels._logs import plain_only
 
 Precision = Literal["float64", "float32"]
 Target = Literal["likelihood", "mode", "posterior"]
@@ -43,7 +44,7 @@ class Problem:
             inspect.signature(model).bind(**(data or {}))
         except TypeError as error:
             raise ValueError(f"`data` does not match the model's arguments: {error}.") from None
-        self._objectives: dict[Target, Frozen] = {}
+        self._objectives: dict[tuple[Target, bool], Frozen] = {}
         #: The data of each observed site, once the model has been checked.
         self.records: dict[str, np.ndarray] = {}
 
@@ -159,11 +160,14 @@ class Problem:
         parts = [np.ravel(site["free"]) for site in _sites.parameters(self.run(choose))]
         return np.concatenate([np.zeros(0, self.dtype), *parts])
 
-    def objective(self, target: Target) -> Frozen:
-        """The negative log density that a fitter works on."""
-        if target not in self._objectives:
-            self._objectives[target] = self._freeze(lambda trace: _objective(trace, target))
-        return self._objectives[target]
+    def objective(self, target: Target, *, quick: bool = False) -> Frozen:
+        """The negative log density that a fitter works on.
+
+        The `quick` form compiles sooner, but is NaN wherever a record's probability underflows.
+        """
+        if (target, quick) not in self._objectives:
+            self._objectives[target, quick] = self._freeze_objective(target, quick)
+        return self._objectives[target, quick]
 
     @cached_property
     def values(self) -> Frozen:
@@ -172,12 +176,16 @@ class Problem:
 
     def check_unchanged(self) -> None:
         """Refuse to run the model again if it no longer computes what was fitted."""
-        target, before = next(iter(self._objectives.items()))
-        if not before.same_as(self._freeze(lambda trace: _objective(trace, target))):
+        kind, before = next(iter(self._objectives.items()))
+        if not before.same_as(self._freeze_objective(*kind)):
             raise ValueError(
                 "The model has changed since it was fitted, probably through a global variable. "
                 "Restore that, or fit again. Arrays passed in `data` are copied, and so are safe."
             )
+
+    def _freeze_objective(self, target: Target, quick: bool) -> Frozen:
+        with plain_only(quick):
+            return self._freeze(lambda trace: _objective(trace, target))
 
     def _freeze(self, read: Callable[[Trace], Any]) -> Frozen:
         point = jax.ShapeDtypeStruct((self.size,), self.dtype)

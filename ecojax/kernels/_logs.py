@@ -1,7 +1,9 @@
 """The logarithm of a recursion's result: in plain floats where they suffice, else in wide ones."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +20,26 @@ from ecojax.kernels._study import Study
 # `Wide` takes this many cells at a time. XLA reserves its memory whether it runs or not, and a
 # large reservation is mapped afresh on every call, which costs more than the arithmetic.
 _BLOCK_CELLS = 2**15
+
+
+_plain_only = ContextVar("plain_only", default=False)
+
+
+@contextmanager
+def plain_only(chosen: bool = True) -> Iterator[None]:
+    """Trace without the wide numbers, which take most of the compile time.
+
+    A row that would need them, an impossible one included, then gives NaN.
+    """
+    token = _plain_only.set(chosen)
+    try:
+        yield
+    finally:
+        _plain_only.reset(token)
+
+
+def is_plain_only() -> bool:
+    return _plain_only.get()
 
 
 def log_of(recursion: Callable[[Any, Study], Any], study: Study) -> Array:
@@ -50,6 +72,8 @@ def log_or_retry(
     history. Every input has all the batch axes, first or last, and a row has `cells` cells.
     """
     small = too_small(value)
+    if is_plain_only():
+        return jnp.where(small, jnp.nan, _log(jnp.where(small, 1, value)))
     count = min(value.size * cells // _BLOCK_CELLS, max(value.shape, default=1))
 
     @jax.checkpoint
