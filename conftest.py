@@ -8,6 +8,8 @@ import pytest
 
 SHARED = Path(__file__).resolve().parent.parent / "shared"
 
+# Compiling takes most of the tests' time. Set XLA_FLAGS to "" to test fully optimised code.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_enable_x64", True)
 
 

@@ -129,6 +129,18 @@ def test_a_fit_that_ends_against_nan_says_why():
     assert not fit.converged and "cannot be evaluated" in fit.warnings[0]
 
 
+@pytest.mark.parametrize("dispersion", [None, 0.5])
+def test_an_abundance_that_runs_off_is_reported(dispersion):
+    def model(y):
+        abundance = numpyro.sample("abundance", dist.Exponential())
+        detection = numpyro.sample("detection", dist.Uniform())
+        numpyro.sample("y", ej.NMixture(abundance, detection, dispersion=dispersion, like=y), obs=y)
+
+    # Counts that vary more within a site than binomial counts can.
+    fit = ej.fit_mle(model, {"y": np.array([[0, 5, 1], [4, 0, 2], [1, 1, 6], [3, 0, 0]])})
+    assert not fit.converged and "budget of terms" in fit.warnings[0]
+
+
 def test_the_last_survival_and_detection_are_confounded():
     def model(y):
         survival = numpyro.sample("survival", dist.Uniform().expand([4]))

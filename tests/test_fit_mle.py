@@ -95,6 +95,18 @@ def test_a_start_on_the_edge_is_accepted():
     assert fit.log_likelihood == approx(MAXIMUM, abs=1e-4)
 
 
+def test_records_whose_probability_underflows():
+    def model(y):
+        detection = numpyro.sample("detection", dist.Uniform())
+        numpyro.sample("y", ej.Occupancy(1.0, detection, like=y), obs=y)
+
+    # The first record underflows at the maximum and at the default start, but not at 0.9.
+    y = np.repeat([[1.0]] + [[0]] * 15, 1500, axis=1)
+    y[1:, 200:] = np.nan
+    for init in (None, {"detection": 0.9}):
+        assert ej.fit_mle(model, {"y": y}, init=init).estimates["detection"] == approx(1 / 3)
+
+
 def test_too_few_steps_do_not_pass_for_a_fit():
     with pytest.warns(ej.FitWarning, match="not converged"):
         fit = ej.fit_mle(constant, DATA, max_steps=1)
@@ -222,7 +234,9 @@ def test_a_global_that_stock_code_has_used_in_float32():
         np.testing.assert_array_equal(stock(1.0), before)
 
 
-def test_new_data_of_the_same_size_compile_nothing(fit, compilations):
+def test_new_data_of_the_same_size_compile_nothing(compilations):
+    ej.fit_mle(constant, DATA)
+    compilations.clear()
     y = ANIMALS.copy()
     y[:9, 1] = 1
     other = ej.fit_mle(constant, {"y": y})

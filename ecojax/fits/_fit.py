@@ -136,8 +136,7 @@ class Fit(Result):
             optima=optima,
             warnings=[
                 *doubts,
-                *_failure(problem, target, best),
-                *_doubts(unidentified, at_boundary, optima),
+                *_doubts(best.failure, unidentified, at_boundary, optima),
             ],
             _problem=problem,
             _target=target,
@@ -168,18 +167,13 @@ class Fit(Result):
         )
 
 
-def _failure(problem: Problem, target: Target, peak: Peak) -> list[str]:
-    if not peak.failure:
-        return []
-    text = f"The fit has not converged: {peak.failure}."
-    if np.isfinite(peak.end.rejected).all():
-        reason = _checks.explain(problem, peak.end.rejected, target)
-        text += f" It ended beside values at which the model cannot be evaluated. {reason}"
-    return [f"{text} Try other `init` values, more `starts`, or a larger `max_steps`."]
-
-
-def _doubts(unidentified: list[str], at_boundary: list[str], optima: list[Optimum]) -> list[str]:
+def _doubts(
+    failure: str, unidentified: list[str], at_boundary: list[str], optima: list[Optimum]
+) -> list[str]:
     texts = []
+    if failure:
+        advice = "Try other `init` values, more `starts`, or a simpler model."
+        texts.append(f"The fit has not converged: {failure}. {advice}")
     if len(unidentified) == 1:
         texts.append(f"The data cannot estimate {unidentified[0]}: its value is arbitrary.")
     elif unidentified:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference._descent import End, descend
+from ecojax.inference._descent import End, descend, usable
 from ecojax.inference._frozen import Frozen
 
 _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
@@ -105,7 +105,7 @@ class Surface:
         ends = descend(self.objective, self.end.point + steps, 0) if len(steps) else []
         for end in ends:
             best = self.end.value - self.resolution if self.better is None else self.better.value
-            if -np.inf < end.value < best and np.isfinite(end.gradient).all():
+            if usable(end) and end.value < best:
                 self.better = end
         return ends
 
@@ -120,8 +120,8 @@ class Surface:
 
     def _bend(self, steps: np.ndarray) -> np.ndarray:
         """Central differences of the gradient, a row for each step."""
-        gradients = np.array([end.gradient for end in self._evaluate(np.vstack([steps, -steps]))])
-        gradients = np.where(np.isfinite(gradients), gradients, np.nan)
+        ends = self._evaluate(np.vstack([steps, -steps]))
+        gradients = np.where([[usable(end)] for end in ends], [e.gradient for e in ends], np.nan)
         return (gradients[: len(steps)] - gradients[len(steps) :]) / 2
 
     def _all_regular(self, basis: np.ndarray, curvature: np.ndarray) -> bool:

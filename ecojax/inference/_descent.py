@@ -31,6 +31,15 @@ class End(NamedTuple):
     rejected: Any
 
 
+def usable(end: End) -> bool:
+    return bool(np.isfinite(end.value) and np.isfinite(end.gradient).all())
+
+
+def walled(end: End) -> bool:
+    """Whether the descent ended against values at which the objective is not finite."""
+    return bool(np.isfinite(end.rejected).all())
+
+
 def tolerance(dtype: Any) -> float:
     """The gain in log density below which a descent stops."""
     return 1e-11 if np.dtype(dtype) == np.float64 else 1e-7
@@ -115,6 +124,7 @@ def _lbfgs(objective: Frozen, start: Array, max_steps: Array, metric: Array) -> 
         bent = slope >= 0.9 * s.slope
         first = s.end.steps < 0
         rejected = jnp.where(finite, jnp.where(s.trials > 0, s.end.rejected, jnp.nan), point)
+        blocked = jnp.isfinite(rejected).all()
 
         def accept() -> _Search:
             memory = jax.tree.map(partial(jnp.where, bent), s.memory, lbfgs.init(x))
@@ -122,7 +132,8 @@ def _lbfgs(objective: Frozen, start: Array, max_steps: Array, metric: Array) -> 
             direction = jnp.where(pull @ direction > 0, -direction, -pull)
             # A long first try may land on a plateau, or where the model is slow to evaluate.
             reach = jnp.max(jnp.abs(metric @ direction) / jnp.maximum(3, jnp.abs(point)))
-            idle = jnp.where(-rise > noise, 0, s.idle + 1)
+            # Steps that gain nothing, or only creep up to a wall, count towards giving up.
+            idle = jnp.where(blocked, s.idle + 4, jnp.where(-rise > noise, 0, s.idle + 1))
             end = End(point, value, gradient, s.end.steps + 1, rejected)
             gain = -(pull @ direction) / 2
             done = ~finite | (gain < tolerance(x.dtype)) | (idle > 20) | (end.steps >= max_steps)
@@ -145,8 +156,7 @@ def _lbfgs(objective: Frozen, start: Array, max_steps: Array, metric: Array) -> 
                 done=s.trials >= _MAX_TRIALS,
             )
 
-        walled = jnp.isfinite(rejected).all()
-        return lax.cond(first | (lower & (bent | walled | (s.trials >= 8))), accept, retry)
+        return lax.cond(first | (lower & (bent | blocked | (s.trials >= 8))), accept, retry)
 
     x = jnp.zeros_like(start)
     end = End(start, zero + jnp.inf, x, jnp.array(-1), x + jnp.nan)

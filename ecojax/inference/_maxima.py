@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.inference._checks import explain
 from ecojax.inference._curvature import Geometry, Surface
 from ecojax.inference._delta import Spread, at_each, spread
-from ecojax.inference._descent import End, descend, tolerance
+from ecojax.inference._descent import End, descend, tolerance, usable, walled
 from ecojax.inference._frozen import Frozen
 from ecojax.inference._problem import Point, Problem, Target
-from ecojax.inference._starts import scatter, settle, usable
+from ecojax.inference._starts import scatter, settle
+from ecojax.kernels._quick import quick_form
 
 _MAX_ROUNDS = 30
 # Maxima whose log densities differ by more than this are distinct.
 _DISTINCT = 1e-4
 # The user's own optimiser must come this close to a maximum, in log density.
 _NEAR = 0.01
+# An abundance that runs off to infinity gains less than this, and is slow to follow.
+_WORTH_THE_COST = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Peak:
     #: Why it is not a maximum.
     failure: str = ""
     num_starts: int = 1
+    #: How much higher the curvature puts the maximum, if a wall is in the way.
+    beyond: float = 0.0
 
 
 def maximize(
@@ -45,7 +51,7 @@ def maximize(
     extra = count - len(points)
     if extra:
         points = [*points, problem.point(None)]
-    # The quick objective serves if nothing underflows at the starts, and no end lies against NaN.
+    # The quick objective serves if it is finite at the starts, and hides little behind its NaN.
     for quick in (True, False):
         search = _Search(problem, problem.objective(target, quick=quick), optimizer, max_steps)
         if quick and not all(map(usable, search.evaluate(np.array(points)))):
@@ -56,8 +62,14 @@ def maximize(
             centre = starts.pop()
             starts += [scatter(search.evaluate, centre, rng) for _ in range(extra)]
         peaks = search.peaks(starts)
-        if not any(peak.failure and np.isfinite(peak.end.rejected).all() for peak in peaks):
+        if all(peak.beyond < _WORTH_THE_COST for peak in peaks):
             break
+    best = peaks[0]
+    if best.failure and walled(best.end):
+        with quick_form(quick):
+            reason = explain(problem, best.end.rejected, target)
+        wall = "It ended beside values at which the model cannot be evaluated."
+        peaks[0] = replace(best, failure=f"{best.failure}. {wall} {reason.rstrip('.')}")
     return peaks
 
 
@@ -104,9 +116,12 @@ class _Search:
             if not np.isfinite(surface.hessian).all():
                 return [self._failed(end, "the Hessian is not finite there")]
             metric = surface.metric()
-            further = end
-            if np.sum((end.gradient @ metric) ** 2) / 2 > tolerance(self.problem.dtype):
+            further, gain = end, np.sum((end.gradient @ metric) ** 2) / 2
+            if gain > tolerance(self.problem.dtype):
                 further = self._continue(end, end.point, limit, metric)
+            creeping = walled(further) and further.value > end.value - _NEAR
+            if creeping and gain > surface.resolution:
+                return [replace(self._failed(further, "the density was still rising"), beyond=gain)]
             if further.value > end.value - surface.resolution:
                 geometry = surface.geometry()
                 if surface.better is None:
@@ -119,7 +134,7 @@ class _Search:
                 return [self._failed(further, f"it used all its {self.max_steps} steps")]
             end = further
         else:
-            return [self._failed(end, "the density was still rising")]
+            return [replace(self._failed(end, "the density was still rising"), beyond=gain)]
 
         step = geometry.factor.T @ end.gradient
         if step @ step / 2 > max(1e-5, surface.resolution):

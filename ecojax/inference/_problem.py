@@ -17,7 +17,7 @@ from ecojax.inference import _sites
 from ecojax.inference._data import Data
 from ecojax.inference._frozen import Frozen, freeze
 from ecojax.inference._sites import Site, Trace
-from ecojax.kernels._logs import plain_only
+from ecojax.kernels._quick import quick_form
 
 Precision = Literal["float64", "float32"]
 Target = Literal["likelihood", "mode", "posterior"]
@@ -163,7 +163,7 @@ class Problem:
     def objective(self, target: Target, *, quick: bool = False) -> Frozen:
         """The negative log density that a fitter works on.
 
-        The `quick` form compiles sooner, but is NaN wherever a record's probability underflows.
+        The `quick` form compiles sooner, but is NaN wherever a record is costly.
         """
         if (target, quick) not in self._objectives:
             self._objectives[target, quick] = self._freeze_objective(target, quick)
@@ -184,7 +184,7 @@ class Problem:
             )
 
     def _freeze_objective(self, target: Target, quick: bool) -> Frozen:
-        with plain_only(quick):
+        with quick_form(quick):
             return self._freeze(lambda trace: _objective(trace, target))
 
     def _freeze(self, read: Callable[[Trace], Any]) -> Frozen:

@@ -6,16 +6,12 @@ from typing import Any
 import numpy as np
 
 from ecojax.inference._checks import explain
-from ecojax.inference._descent import End
+from ecojax.inference._descent import End, usable
 from ecojax.inference._problem import Point, Problem, Target
 
 Evaluate = Callable[[np.ndarray], Sequence[End]]
 
 _SIZES = (1.0, 0.3, 1.0, 2.0, 0.1, 0.01, 4.0, 1e-4)
-
-
-def usable(end: End) -> bool:
-    return bool(np.isfinite(end.value) and np.isfinite(end.gradient).all())
 
 
 def settle(

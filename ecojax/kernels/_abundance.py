@@ -15,6 +15,7 @@ from jax import Array, lax
 from ecojax.kernels import _abundance_sum, _axes, _counts
 from ecojax.kernels._abundance_sum import LIMIT, Series, Span, tolerance
 from ecojax.kernels._counts import Factor
+from ecojax.kernels._quick import QUICK_TERMS, is_quick
 
 # No shorter stretch of negligible terms is worth skipping.
 _SHORTEST_JUMP = 32
@@ -98,7 +99,9 @@ def summed(
     series = lax.stop_gradient(series)
     live = wanted & possible & (first < LIMIT)
     first, hopeful = series.survey(first, float(high), live)
-    span = Span(first, jnp.maximum(first, float(high)) if high < LIMIT else None, live & hopeful)
+    last = jnp.maximum(first, float(high)) if high < LIMIT else None
+    budget = QUICK_TERMS if is_quick() and last is None else LIMIT
+    span = Span(first, last, live & hopeful, jnp.asarray(budget, first.dtype))
     if mean:
         (total, slope), walk = _abundance_sum.total_and_slope(inputs, series, span)
     else:

@@ -56,6 +56,8 @@ class Span(NamedTuple):
     first: Array
     last: Array | None
     wanted: Array
+    #: The most terms to take.
+    budget: Array
 
 
 class Walk(NamedTuple):
@@ -110,7 +112,7 @@ def total_and_slope(inputs: Array, series: Series, span: Span) -> tuple[tuple[Ar
 def _walk(
     inputs: Array, series: Series, span: Span, *, slopes: bool
 ) -> tuple[tuple[Array, Any], Walk]:
-    (first, last, wanted), limits = span, jnp.finfo(inputs.dtype)
+    (first, last, wanted, budget), limits = span, jnp.finfo(inputs.dtype)
     # The cap touches ratios that leave earlier terms negligible, and vast derivatives at a zero.
     cap = 2.0 ** (int(limits.maxexp) // (series.stride + 2))
     tie = 1 + 16 * float(limits.eps)
@@ -170,7 +172,7 @@ def _walk(
 
     def unfinished(carry: tuple[_State, Array, Array]) -> Array:
         _, taken, done = carry
-        return (taken < _FEWEST) | (~done & (first + taken < LIMIT)).any()
+        return (taken < _FEWEST) | ((~done & (first + taken < LIMIT)).any() & (taken < budget))
 
     one, flat = jnp.ones_like(first), jnp.zeros_like(inputs)
     crest = one * -jnp.inf if series.rebounds else None

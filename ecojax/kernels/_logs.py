@@ -1,9 +1,7 @@
 """The logarithm of a recursion's result: in plain floats where they suffice, else in wide ones."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -14,32 +12,13 @@ from jax.custom_batching import custom_vmap
 
 from ecojax.kernels._filter import scan_time
 from ecojax.kernels._numbers import Plain, Wide
+from ecojax.kernels._quick import is_quick
 from ecojax.kernels._shapes import Shape
 from ecojax.kernels._study import Study
 
 # `Wide` takes this many cells at a time. XLA reserves its memory whether it runs or not, and a
 # large reservation is mapped afresh on every call, which costs more than the arithmetic.
 _BLOCK_CELLS = 2**15
-
-
-_plain_only = ContextVar("plain_only", default=False)
-
-
-@contextmanager
-def plain_only(chosen: bool = True) -> Iterator[None]:
-    """Trace without the wide numbers, which take most of the compile time.
-
-    A row that would need them, an impossible one included, then gives NaN.
-    """
-    token = _plain_only.set(chosen)
-    try:
-        yield
-    finally:
-        _plain_only.reset(token)
-
-
-def is_plain_only() -> bool:
-    return _plain_only.get()
 
 
 def log_of(recursion: Callable[[Any, Study], Any], study: Study) -> Array:
@@ -72,7 +51,7 @@ def log_or_retry(
     history. Every input has all the batch axes, first or last, and a row has `cells` cells.
     """
     small = too_small(value)
-    if is_plain_only():
+    if is_quick():
         return jnp.where(small, jnp.nan, _log(jnp.where(small, 1, value)))
     count = min(value.size * cells // _BLOCK_CELLS, max(value.shape, default=1))
 
