@@ -1,5 +1,7 @@
 """Records as arrays and data frames. Nothing here imports JAX."""
 
+from ecojax.data._captures import Captures
 from ecojax.data._pool import pool
+from ecojax.data._surveys import Surveys
 
-__all__ = ["pool"]
+__all__ = ["Captures", "Surveys", "pool"]

@@ -1,0 +1,228 @@
+"""Capture histories of marked animals."""
+
+from typing import Any, Self
+
+import numpy as np
+import numpy.typing as npt
+import pandas as pd
+
+from ecojax.data._limits import MAX_STATES, check_size
+from ecojax.data._records import Origin, Records, amount
+from ecojax.data._values import Label, brief, floats, labels, listed
+
+
+class Captures(Records):
+    """Capture histories, with their covariates and the design of the study.
+
+    `read_captures` builds one from a file or a data frame.
+
+    Args:
+        y: A row for each history and a column for each occasion: 0 for not seen, 1..S for seen
+            in that state, NaN for not surveyed.
+        counts: The animals that each row stands for. A negative count is a loss on capture.
+        covariates: A frame with the rows of `y`, or a mapping of arrays shaped (n,) by animal,
+            (T,) by occasion or (n, T) by both. T-1 in place of T is by interval.
+        occasions: Their labels, 1..T by default.
+        states: Their labels. Code k is `states[k - 1]`.
+        lost: Whether each row was removed at its last capture.
+        intervals: The T-1 times between occasions, 1 by default. Needed if the occasions are
+            unevenly spaced numbers or dates.
+        initial_age: Age at marking: a number, one a row, or the name of a covariate.
+
+    >>> birds = Captures([[1, 0, 1], [1, 1, 0]], counts=[2, -1], occasions=[2001, 2002, 2003])
+    >>> birds.y.tolist()
+    [[1.0, 0.0, 1.0], [1.0, 0.0, 1.0], [1.0, 1.0, nan]]
+    >>> birds.with_covariates(flood=[[0, 1]]).covariate_names
+    ('flood',)
+    """
+
+    _ROWS = ("_y", "_counts", "_lost", "_initial_age")
+    _LABELS = ("occasions", "states")
+
+    occasions: tuple[Label, ...]
+    """The label of each occasion."""
+    states: tuple[Label, ...]
+    """The label of each state: code k in `y` is `states[k - 1]`."""
+    intervals: np.ndarray
+    """The time from each occasion to the next."""
+
+    def __init__(
+        self,
+        y: npt.ArrayLike,
+        *,
+        counts: npt.ArrayLike | None = None,
+        covariates: Any = None,
+        occasions: Any = None,
+        states: Any = None,
+        lost: npt.ArrayLike | None = None,
+        intervals: npt.ArrayLike | None = None,
+        initial_age: npt.ArrayLike | str | None = None,
+        _origin: Origin | None = None,
+    ) -> None:
+        records = floats(y, "y")
+        if records.ndim != 2:
+            raise ValueError(
+                f"`y` has shape {records.shape}, but needs a row for each animal and a column "
+                "for each occasion. For strings such as '0110', use read_captures."
+            )
+        self._start(records, counts, _origin)
+        self.occasions = labels(occasions, records.shape[1], "occasions")
+        self.intervals = self._spacing(intervals)
+        most = MAX_STATES if states is None else len(listed(states, "states"))
+        self._refuse(records > most, f"is past the last of the {most:,} states allowed.")
+        seen = int(np.nan_to_num(records).max())
+        self.states = labels(states, max(seen, 1) if states is None else most, "states")
+        self._remove(lost)
+        self._add(covariates)
+        self._initial_age = self._ages(initial_age)
+        self._finish(None)
+
+    def _spacing(self, intervals: Any) -> np.ndarray:
+        count = len(self.occasions) - 1
+        if intervals is None:
+            steps = _steps(self.occasions)
+            if steps is not None and (steps <= 0).any():
+                raise ValueError(
+                    f"{self._source}: the occasions {brief(self.occasions)} are not in order. "
+                    "Sort them, or give `intervals=` if this is their order in time."
+                )
+            if steps is not None and not np.allclose(steps, steps[:1]):
+                raise ValueError(
+                    f"{self._source}: the occasions {brief(self.occasions)} are unevenly spaced. "
+                    f"Give the time between them, as in `intervals=[{brief(steps.tolist())}]`, "
+                    "or `intervals=1` to treat them as even."
+                )
+            return np.ones(count)
+        array = floats(intervals, "intervals")
+        if array.shape not in ((), (count,)) or not (np.isfinite(array) & (array >= 0)).all():
+            raise ValueError(
+                f"{self._source}: {count + 1} occasions need {count} `intervals`, none of them "
+                f"negative or missing, not {brief(array.ravel().tolist())}."
+            )
+        return np.broadcast_to(array, count).copy()
+
+    def _remove(self, lost: Any) -> None:
+        """Mark the losses on capture, and end their records."""
+        flags = self._by_row(0 if lost is None else lost, "lost")
+        if not np.isin(flags, (0, 1)).all():
+            raise ValueError("`lost` must be True or False for each row.")
+        self._lost = (flags == 1) | (self._counts < 0)
+        self._counts = np.abs(self._counts)
+        seen = self._y > 0
+        never = self._lost & ~seen.any(1) & (self._counts > 0)
+        if never.any():
+            raise self._origin.error(
+                never.argmax(), "this animal is lost on capture, but was never caught."
+            )
+        after = np.arange(seen.shape[1]) >= seen.shape[1] - seen[:, ::-1].argmax(1)[:, None]
+        self._y[after & self._lost[:, None]] = np.nan
+
+    def _ages(self, age: Any) -> np.ndarray:
+        if isinstance(age, str):
+            value = self._variables.get(age)
+            if value is None or value.levels is not None or value.values.shape[1] != 1:
+                raise ValueError(
+                    f"{self._source}: `initial_age` must be a number, or name a covariate with "
+                    f"one number an animal, not {age!r}. The covariates: {brief(self._variables)}."
+                )
+            age = np.broadcast_to(value.values[:, 0], len(self._y))
+        ages = self._by_row(0 if age is None else age, "initial_age")
+        if (ages < 0).any():
+            raise self._origin.error(ages.argmin(), "`initial_age` is negative.")
+        return ages
+
+    def _arrange(self, values: np.ndarray, name: str) -> np.ndarray:
+        rows, width = self._y.shape
+        widths = (1, width, max(width - 1, 1))
+        return self._fit(values, name, [(n, t) for t in widths for n in (rows, 1)])
+
+    @property
+    def lost(self) -> np.ndarray:
+        """Whether each animal of `y` was removed at its last capture."""
+        return self._lost[self._expansion()]
+
+    def m_array(self, *, by_state: bool = False) -> pd.DataFrame:
+        """For each occasion's releases, when they were next caught.
+
+        The columns are `released`, each later occasion, and `never`. An animal lost on capture
+        is not released. States are merged, unless `by_state` splits rows and columns by them.
+
+        >>> birds = Captures([[1, 0, 1], [1, 1, 0], [1, 0, 0]], counts=[2, 1, 4])
+        >>> birds.m_array().loc[1].to_dict()
+        {'released': 7, 2: 1, 3: 2, 'never': 4}
+        """
+        states = len(self.states) if by_state else 1
+        size = (len(self.occasions) - 1) * states
+        check_size(self._source, size, size, "columns of an m-array")
+        row, time = np.nonzero(self._y > 0)
+        cell = time * states + (self._y[row, time].astype(int) - 1) * by_state
+        again = np.diff(row, append=-1) == 0
+        target = np.where(again, np.roll(cell, -1) - states, size)
+        released = (cell < size) & (again | ~self._lost[row])
+        table = np.zeros((size, size + 2))
+        np.add.at(table, (cell[released], target[released] + 1), self._counts[row[released]])
+        table[:, 0] = table.sum(1)
+        index = pd.Index(self.occasions[:-1], name="occasion")
+        columns: Any = ["released", *self.occasions[1:], "never"]
+        if by_state:
+            index = pd.MultiIndex.from_product([index, self.states], names=["occasion", "state"])
+            pairs = [(t, s) for t in self.occasions[1:] for s in self.states]
+            columns = pd.MultiIndex.from_tuples([("released", ""), *pairs, ("never", "")])
+        return pd.DataFrame(table.astype(np.int64) if self._whole else table, index, columns)
+
+    def __repr__(self) -> str:
+        seen = self._y > 0
+        facts = {
+            "occasions": brief(self.occasions),
+            "states": brief(self.states),
+            "caught": brief([f"{number:.10g}" for number in self._counts @ seen]),
+        }
+        if (self.intervals != 1).any():
+            facts["intervals"] = brief(self.intervals.tolist())
+        gaps = np.isnan(self._y)
+        gaps[self._lost] &= np.logical_or.accumulate(seen[self._lost, ::-1], axis=1)[:, ::-1]
+        for key, weights, noun in (
+            ("lost on capture", self._lost, "animal"),
+            ("never caught", ~seen.any(1), "animal"),
+            ("not surveyed", gaps.sum(1), "cell"),
+        ):
+            if weights.any():
+                facts[key] = amount(self._counts @ weights, noun)
+        if self._initial_age.any():
+            facts["initial age"] = brief(np.unique(self._initial_age).tolist(), 6)
+        kinds = {}
+        for name, value in self._variables.items():
+            rows, width = value.values.shape
+            time = "occasion" if width == len(self.occasions) else "interval"
+            kinds[name] = "animal" if width == 1 else "animal and " * (rows > 1) + time
+        heading = [amount(self._counts.sum(), "animal"), amount(len(self.occasions), "occasion")]
+        if (self._counts != 1).any():
+            heading[0] += f" in {amount(len(self._y), 'row')}"
+        return self._describe(", ".join(heading), facts, kinds)
+
+    def _pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        meta, arrays = super()._pack()
+        return meta | {"intervals": self.intervals.tolist()}, arrays
+
+    @classmethod
+    def _unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        self = super()._unpack(meta, arrays)
+        self._lost = self._lost.astype(bool)
+        self.intervals = np.array(meta["intervals"], float)
+        return self
+
+
+def _steps(occasions: tuple[Label, ...]) -> np.ndarray | None:
+    """The gaps between labels that are numbers, or ISO dates (in days, unless whole months)."""
+    if not any(isinstance(value, str) for value in occasions):
+        return np.diff(floats(occasions, "occasions"))
+    text = pd.Series(occasions, dtype=str)
+    if not text.str.fullmatch(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?").all():
+        return None
+    dates = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce"))
+    if dates.hasnans:
+        return None
+    months = np.diff(dates.year * 12 + dates.month)
+    if dates.day.nunique() == 1 and len(set(months)) == 1 and months[0]:
+        return months
+    return np.asarray((dates[1:] - dates[:-1]) / pd.Timedelta(days=1))

@@ -1,0 +1,281 @@
+"""What `Captures` and `Surveys` share: counted rows and their covariates."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._covariate import Covariate
+from ecojax.data._limits import check_size
+from ecojax.data._values import brief, covariate, floats
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where rows came from: a file's lines, or the rows of a sheet, a frame or an array."""
+
+    source: str
+    unit: str
+    numbers: np.ndarray
+
+    def where(self, row: int) -> str:
+        return f"{self.unit} {self.numbers[row]}"
+
+    def error(self, row: Any, message: str) -> ValueError:
+        return ValueError(f"{self.source}, {self.where(int(row))}: {message}")
+
+    def take(self, rows: Any) -> "Origin":
+        return Origin(self.source, self.unit, self.numbers[rows])
+
+
+class Records:
+    """Rows of records, each standing for a count of animals or sites."""
+
+    _ROWS: ClassVar[tuple[str, ...]] = ("_y", "_counts")
+    """Arrays with an entry for each counted row."""
+    _LABELS: ClassVar[tuple[str, ...]]
+
+    _y: np.ndarray
+    _counts: np.ndarray
+    _origin: Origin
+    _variables: dict[str, Covariate]
+    _notes: tuple[str, ...] = ()
+    """What a reader understood that the arrays do not show."""
+
+    def _start(self, y: np.ndarray, counts: Any, origin: Origin | None) -> None:
+        self._origin = origin or Origin("arrays", "row", np.arange(len(y)))
+        self._y, self._variables = y, {}
+        if y.size == 0:
+            raise ValueError(f"{self._source}: there are no records (`y` has shape {y.shape}).")
+        check_size(self._source, len(y), y[0].size)
+        wrong = ~np.isnan(y) & ((y < 0) | (y != np.floor(y)) | np.isinf(y))
+        self._refuse(wrong, "is not a whole number from 0 up. Write a gap as NA or NaN.")
+        self._counts = self._by_row(1 if counts is None else counts, "counts")
+
+    def _refuse(self, wrong: np.ndarray, problem: str) -> None:
+        if wrong.any():
+            cell = np.unravel_index(wrong.argmax(), wrong.shape)
+            raise self._origin.error(cell[0], f"{self._y[cell]:g} in the record {problem}")
+
+    def _by_row(self, values: Any, name: str) -> np.ndarray:
+        array, rows = floats(values, name), len(self._y)
+        if array.shape not in ((), (rows,)):
+            raise ValueError(
+                f"`{name}` has shape {array.shape}, but needs one value, or one for each of the "
+                f"{rows} rows."
+            )
+        array = np.broadcast_to(array, rows).copy()
+        if not np.isfinite(array).all():
+            row = np.isfinite(array).argmin()
+            raise self._origin.error(row, f"`{name}` is {array[row]}, but must be a number.")
+        return array
+
+    def _finish(self, covariates: Any) -> None:
+        """Add the covariates, and leave out the rows that stand for nobody."""
+        self._add(covariates)
+        if not self._counts.any():
+            raise ValueError(f"{self._source}: every count is 0, so there are no records.")
+        with np.errstate(over="ignore"):
+            if self._counts.sum() > 2**53:
+                raise self._origin.error(self._counts.argmax(), "the count is too large.")
+        self._keep(slice(None) if self._counts.all() else np.flatnonzero(self._counts))
+
+    def _keep(self, rows: Any) -> None:
+        self._origin = self._origin.take(rows)
+        self._variables = {name: _take(value, rows) for name, value in self._variables.items()}
+        for name in self._ROWS:
+            setattr(self, name, getattr(self, name)[rows])
+
+    def _add(self, covariates: Any) -> None:
+        if covariates is None:
+            return
+        if not isinstance(covariates, Mapping | pd.DataFrame):
+            raise ValueError("`covariates` must be a data frame, or a mapping of names to arrays.")
+        added = {}
+        for key, values in covariates.items():
+            name = str(key)
+            if name in added:
+                raise ValueError(f"Two covariates are named `{name}`. Rename one.")
+            value = covariate(values, name)
+            array = value.values
+            if isinstance(covariates, pd.DataFrame):
+                if len(array) != len(self._y):
+                    raise ValueError(
+                        f"`covariates` has {len(array)} rows, but `y` has {len(self._y)}."
+                    )
+                array = array.reshape(-1, *(1,) * (self._y.ndim - 1))
+            added[name] = Covariate(self._arrange(array, name), value.levels)
+        self._variables = self._variables | added
+
+    def _arrange(self, values: np.ndarray, name: str) -> np.ndarray:
+        """A covariate with the rank of the records."""
+        raise TypeError("Only Captures and Surveys hold covariates.")
+
+    def _fit(self, values: np.ndarray, name: str, shapes: list[Shape]) -> np.ndarray:
+        """`values` in the one of `shapes` that it is, give or take axes of length 1."""
+        if values.shape in shapes:
+            return values
+        found = list(dict.fromkeys(s for s in shapes if _squeezed(s) == _squeezed(values.shape)))
+        if values.ndim > 1 and values.shape[0] == 1:
+            found = [shape for shape in found if shape[0] == 1]
+        if len(found) == 1 and values.ndim < self._y.ndim:
+            return values.reshape(found[0])
+        if len(found) > 1:
+            raise ValueError(
+                f"Covariate `{name}` has shape {values.shape}, which could mean two things. "
+                f"Reshape it to {' or '.join(map(str, found))}: the axes are those of `y`."
+            )
+        raise ValueError(
+            f"Covariate `{name}` has shape {values.shape}, which does not fit records of shape "
+            f"{self._y.shape}. Give it one of the shapes {brief(dict.fromkeys(shapes))}."
+        )
+
+    @property
+    def _source(self) -> str:
+        return self._origin.source
+
+    def _where(self, row: int) -> str:
+        return self._origin.where(row)
+
+    @property
+    def _whole(self) -> bool:
+        return bool((self._counts == np.floor(self._counts)).all())
+
+    def _expansion(self) -> np.ndarray:
+        """The counted row behind each row of `y`."""
+        if not self._whole:
+            row = (self._counts % 1 > 0).argmax()
+            raise self._origin.error(
+                row,
+                f"the count {self._counts[row]:g} is fractional, so there is no array with one "
+                "row each. The ready models take these data as they are.",
+            )
+        check_size(self._source, self._counts.sum(), self._y[0].size)
+        return np.repeat(np.arange(len(self._y)), self._counts.astype(np.int64))
+
+    def __len__(self) -> int:
+        """The rows of `y`; with fractional counts, the counted rows."""
+        return int(self._counts.sum()) if self._whole else len(self._y)
+
+    @property
+    def y(self) -> np.ndarray:
+        """The records as floats, one row an animal or a site, with NaN where not surveyed."""
+        return self._y[self._expansion()]
+
+    @property
+    def covariates(self) -> pd.DataFrame:
+        """The covariates that have one value a row, with the rows of `y`."""
+        rows = self._expansion()
+        columns = {
+            name: Covariate(np.broadcast_to(v.values.ravel(), len(self._y))[rows], v.levels)
+            for name, v in self._variables.items()
+            if v.values[0].size == 1
+        }
+        frame = {name: value.column() for name, value in columns.items()}
+        return pd.DataFrame(frame, index=pd.RangeIndex(len(rows)))
+
+    @property
+    def covariate_names(self) -> tuple[str, ...]:
+        """The names of all covariates, those that vary over time included."""
+        return tuple(self._variables)
+
+    def covariate(self, name: str) -> np.ndarray:
+        """Any covariate, with the axes of `y`, of length 1 where it is constant."""
+        if name not in self._variables:
+            raise ValueError(f"There is no covariate `{name}`. There are: {brief(self._variables)}")
+        value = self._variables[name]
+        if len(value.values) == len(self._y):
+            value = _take(value, self._expansion())
+        return np.array(value.column()).reshape(value.values.shape)
+
+    def with_covariates(self, covariates: Any = None, /, **named: Any) -> Self:
+        """A copy with covariates added or replaced, given as a frame, a mapping or keywords.
+
+        They have the shapes that the class takes, and the rows of `y`.
+        """
+        result = copy.copy(self)
+        for given in (covariates, named):
+            if isinstance(given, Mapping | pd.DataFrame) and len(result) != len(result._y):
+                shapes = [covariate(v, str(name)).values.shape for name, v in given.items()]
+                if any(shape[:1] == (len(result),) for shape in shapes):
+                    result._keep(result._expansion())
+                    result._counts = np.ones(len(result._y))
+            result._add(given)
+        return result
+
+    def _describe(self, heading: str, facts: dict[str, str], kinds: dict[str, str]) -> str:
+        """The printed form. `kinds` says what each covariate varies by."""
+        for kind in dict.fromkeys(kinds.values()):
+            names = [name for name in kinds if kinds[name] == kind]
+            shown = [_summary(name, self._variables[name]) for name in names[:30]]
+            facts[f"by {kind}"] = "\n".join(shown + ["..."] * (len(names) > 30))
+        if self._notes:
+            facts["read as"] = "\n".join(self._notes)
+        width = max(map(len, facts)) + 4
+        lines = [
+            f"  {key}".ljust(width) + text.replace("\n", "\n" + " " * width)
+            for key, text in facts.items()
+        ]
+        return "\n".join([f"{type(self).__name__} from {self._source}: {heading}", *lines])
+
+    def _pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Plain metadata and numeric arrays, from which `_unpack` builds an equal object."""
+        meta: dict[str, Any] = {"source": self._source, "unit": self._origin.unit}
+        for name in self._LABELS:
+            meta[name] = None if getattr(self, name) is None else list(getattr(self, name))
+        meta["notes"] = list(self._notes)
+        meta["covariates"] = [
+            {"name": name, "levels": None if value.levels is None else list(value.levels)}
+            for name, value in self._variables.items()
+        ]
+        arrays = {name[1:]: getattr(self, name).astype(float) for name in self._ROWS}
+        arrays["lines"] = self._origin.numbers
+        for position, value in enumerate(self._variables.values()):
+            arrays[f"covariate_{position}"] = value.values
+        return meta, arrays
+
+    @classmethod
+    def _unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        self = cls.__new__(cls)
+        self._origin = Origin(meta["source"], meta["unit"], np.array(arrays["lines"], np.int64))
+        self._notes = tuple(meta["notes"])
+        for name in cls._LABELS:
+            setattr(self, name, None if meta[name] is None else tuple(meta[name]))
+        for name in cls._ROWS:
+            setattr(self, name, np.array(arrays[name[1:]], float))
+        self._variables = {
+            entry["name"]: Covariate(
+                np.array(arrays[f"covariate_{position}"], float),
+                None if entry["levels"] is None else tuple(entry["levels"]),
+            )
+            for position, entry in enumerate(meta["covariates"])
+        }
+        return self
+
+
+def amount(number: float, noun: str) -> str:
+    """Such as "1 site" or "21,435 animals"."""
+    return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"
+
+
+def _take(value: Covariate, rows: Any) -> Covariate:
+    return value if len(value.values) == 1 else Covariate(value.values[rows], value.levels)
+
+
+def _squeezed(shape: Shape) -> Shape:
+    return tuple(length for length in shape if length != 1)
+
+
+def _summary(name: str, value: Covariate) -> str:
+    known = value.values[~np.isnan(value.values)]
+    if value.levels is not None:
+        text = f"{amount(len(value.levels), 'level')} ({brief(value.levels, 6)})"
+    else:
+        text = f"{known.min():g} to {known.max():g}" if known.size else "no values"
+    gaps = value.values.size - known.size
+    return f"{name}: {text}" + (f", {amount(gaps, 'gap')}" if gaps else "")

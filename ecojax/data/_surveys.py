@@ -1,0 +1,131 @@
+"""Detections or counts at sites."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+from ecojax.data._limits import check_size
+from ecojax.data._records import Origin, Records, amount
+from ecojax.data._values import Label, brief, floats, labels
+
+
+class Surveys(Records):
+    """Detections or counts from repeated visits to sites, with their covariates.
+
+    `read_surveys` builds one from a file or a data frame.
+
+    Args:
+        y: Whole numbers shaped (rows, J), or (rows, R, J) with seasons. NaN is not surveyed.
+        covariates: A frame with the rows of `y`, or a mapping of arrays. An array has the axes of
+            `y`, of length 1 where it is constant; those may be left out if no doubt results.
+        seasons: For a `y` of three axes, their labels. For one of two, the number of seasons or
+            a list of their lengths, by which the visits are split.
+        visits: The labels of the visits within a season, 1..J by default.
+        counts: The sites that each row stands for.
+
+    >>> sites = Surveys([[0, 1, 1], [0, 0, 2]], seasons=[2, 1], covariates={"elev": [[310], [95]]})
+    >>> sites.y.tolist()
+    [[[0.0, 1.0], [1.0, nan]], [[0.0, 0.0], [2.0, nan]]]
+    """
+
+    _LABELS = ("seasons", "visits")
+
+    seasons: tuple[Label, ...] | None
+    """The label of each season, or None if there are no seasons."""
+    visits: tuple[Label, ...]
+    """The label of each visit within a season."""
+
+    def __init__(
+        self,
+        y: npt.ArrayLike,
+        *,
+        covariates: Any = None,
+        seasons: Any = None,
+        visits: Any = None,
+        counts: npt.ArrayLike | None = None,
+        _origin: Origin | None = None,
+    ) -> None:
+        records = floats(y, "y")
+        if records.ndim not in (2, 3):
+            raise ValueError(
+                f"`y` has shape {records.shape}, but needs the axes (rows, visits) or "
+                "(rows, seasons, visits)."
+            )
+        self._start(records, counts, _origin)
+        if (self._counts < 0).any():
+            raise self._origin.error(self._counts.argmin(), "a count of sites cannot be negative.")
+        self._slots = None
+        if records.ndim == 2 and seasons is not None:
+            self._slots = season_slots(seasons, records.shape[1], self._source)
+            self._y, seasons = self._split(records), None
+        elif isinstance(seasons, int | np.integer) and seasons == records.shape[1]:
+            seasons = None
+        self.seasons = labels(seasons, self._y.shape[1], "seasons") if self._y.ndim == 3 else None
+        self.visits = labels(visits, self._y.shape[-1], "visits")
+        self._finish(covariates)
+
+    _slots: np.ndarray | None = None
+    """Which cells of the seasons-by-visits grid the columns of a wide table fill."""
+
+    def _split(self, wide: np.ndarray) -> np.ndarray:
+        slots = np.ones(self._y.shape[1:], bool) if self._slots is None else self._slots
+        check_size(self._source, len(wide), slots.size, "visits")
+        grid = np.full((len(wide), *slots.shape), np.nan)
+        grid[:, slots] = wide
+        return grid
+
+    def _arrange(self, values: np.ndarray, name: str) -> np.ndarray:
+        rows, visits = len(self._y), self._y.shape[-1]
+        if self.seasons is None:
+            return self._fit(values, name, [(n, j) for j in (1, visits) for n in (rows, 1)])
+        seasons = len(self.seasons)
+        total = seasons * visits if self._slots is None else self._slots.sum()
+        if values.shape in ((rows, total), (1, total)) or values.shape == (total,) != (rows,):
+            return self._split(np.atleast_2d(values))
+        shapes = [(n, r, j) for j in (1, visits) for r in (1, seasons) for n in (rows, 1)]
+        between = [(n, seasons - 1, 1) for n in (rows, 1) if seasons > 2]
+        values = self._fit(values, name, [*shapes, *between])
+        if values.shape in between:
+            return np.pad(values, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+        return values
+
+    def __repr__(self) -> str:
+        flat = self._y.reshape(len(self._y), -1)
+        surveyed, found = ~np.isnan(flat), (flat > 0).any(1)
+        noun = "row" if "species" in self._variables else "site"
+        heading = [amount(self._counts.sum(), noun), amount(len(self.visits), "visit")]
+        facts = {"visits": brief(self.visits)}
+        if self.seasons is not None:
+            heading.insert(1, amount(len(self.seasons), "season"))
+            facts = {"seasons": brief(self.seasons)} | facts
+        most = flat[surveyed].max(initial=0)
+        facts["values"] = "detections, 0 or 1" if most <= 1 else f"counts, up to {most:g}"
+        facts["detected at"] = amount(self._counts @ found, noun)
+        if not surveyed.all():
+            facts["not surveyed"] = amount(self._counts @ (~surveyed).sum(1), "visit")
+        if not surveyed.any(1).all():
+            facts["never visited"] = amount(self._counts @ ~surveyed.any(1), noun)
+        axes = (noun, "visit") if self.seasons is None else (noun, "season", "visit")
+        kinds = {
+            name: " and ".join(a for a, n in zip(axes, v.values.shape, strict=True) if n > 1)
+            or noun
+            for name, v in self._variables.items()
+        }
+        return self._describe(", ".join(heading), facts, kinds)
+
+
+def season_slots(seasons: Any, columns: int, source: str) -> np.ndarray:
+    """The cells of a seasons-by-visits grid that are visits, from a number or from lengths."""
+    given = floats(seasons, "seasons")
+    lengths = given
+    if given.ndim == 0 and 1 <= given <= columns and given % 1 == 0:
+        lengths = np.full(int(given), columns / given)
+    whole = (lengths >= 1) & (lengths <= columns) & (lengths == np.floor(lengths))
+    if lengths.ndim != 1 or not whole.all() or lengths.sum() != columns:
+        raise ValueError(
+            f"{source}: {columns} visits do not split into `seasons={brief(given.ravel().tolist())}"
+            f"`. Give a number that divides {columns}, or lengths that add up to it."
+        )
+    check_size(source, 1, int(len(lengths) * lengths.max()), "visits")
+    return np.arange(lengths.max()) < lengths[:, None]

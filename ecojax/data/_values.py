@@ -1,0 +1,109 @@
+"""Arguments, checked and turned into plain arrays and labels."""
+
+import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._covariate import Covariate
+
+Label = int | float | str
+
+
+def floats(values: Any, name: str) -> np.ndarray:
+    """A copy as floats, with NaN for whatever is masked or missing."""
+    try:
+        if np.ma.isMaskedArray(values):
+            return np.ma.filled(values.astype(float), np.nan)
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"it holds {array.dtype}")
+        if array.dtype == object:
+            array = np.where(pd.isna(array), np.nan, array)
+        return array.astype(float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"`{name}` must be numbers, in rows of one length ({error}).") from None
+
+
+def listed(values: Any, name: str) -> list[Any]:
+    """The items of a list-like argument."""
+    if isinstance(values, str | bytes | Mapping | set) or not np.iterable(values):
+        raise ValueError(f"`{name}` must be a list, not {values!r}.")
+    return list(values)
+
+
+def label(value: Any) -> Label:
+    """A plain value that JSON can hold: an int where it is a whole number."""
+    if isinstance(value, np.datetime64 | datetime.date):
+        return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if isinstance(value, int | float):
+        return value
+    text = str(value)
+    for kind in (int, float):
+        try:
+            if str(kind(text)) == text and np.isfinite(float(text)):
+                return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def labels(values: Any, count: int, name: str) -> tuple[Label, ...]:
+    """`count` distinct labels, which are 1, 2, ... by default."""
+    if values is None:
+        return tuple(range(1, count + 1))
+    result = tuple(label(value) for value in listed(values, name))
+    if len(result) != count or len(set(result)) != count:
+        raise ValueError(f"`{name}` needs {count} different labels, but is {brief(result)}.")
+    return result
+
+
+def brief(items: Iterable[Any], most: int = 12) -> str:
+    """A list in words, with its middle left out if it is long."""
+    words = [f"{item:g}" if isinstance(item, float) else str(item)[:40] for item in items]
+    if len(words) > most:
+        words = [*words[: most - 3], "...", *words[-2:]]
+    return ", ".join(words) or "none"
+
+
+def covariate(values: Any, name: str) -> Covariate:
+    """Any array as a variable. Dates become days since 1970."""
+    if isinstance(values, Covariate):
+        return values
+    try:
+        if np.ma.isMaskedArray(values):
+            values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+        if isinstance(values, Sequence) and not isinstance(values, str):
+            values = np.array(values, dtype=object)
+        if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+            values = np.asarray(values)
+            flat = values.ravel()
+            if values.dtype == object and any(map(np.iterable, _not_text(flat))):
+                raise ValueError("its rows differ in length")
+            if pd.api.types.infer_dtype(flat) in ("datetime64", "datetime", "date"):
+                values = days(flat).reshape(values.shape)
+        result = Covariate.of(values)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"Covariate `{name}` must hold numbers or labels ({error}).") from None
+    if result.levels is None:
+        return result
+    plain = (level if isinstance(level, str) else label(level) for level in result.levels)
+    return Covariate(result.values, tuple(plain))
+
+
+def days(dates: Any) -> np.ndarray:
+    """Days since 1970-01-01, with NaN for a gap."""
+    index = pd.DatetimeIndex(dates).tz_localize(None)
+    return np.asarray((index.as_unit("s") - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1))
+
+
+def _not_text(flat: np.ndarray) -> Iterable[Any]:
+    if pd.api.types.infer_dtype(flat).startswith("mixed"):
+        return (value for value in flat if not isinstance(value, str))
+    return ()
