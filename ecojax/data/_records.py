@@ -123,6 +123,8 @@ class Records:
         found = list(dict.fromkeys(s for s in shapes if _squeezed(s) == _squeezed(values.shape)))
         if values.ndim > 1 and values.shape[0] == 1:
             found = [shape for shape in found if shape[0] == 1]
+        elif values.shape == (len(self._y), 1):
+            found = found[:1]
         if len(found) == 1 and values.ndim < self._y.ndim:
             return values.reshape(found[0])
         if len(found) > 1:
