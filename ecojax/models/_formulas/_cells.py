@@ -1,0 +1,62 @@
+"""The cells of a grid that matter, seen from arrays that span only some of its axes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+
+class CellError(ValueError):
+    """A value that a used cell cannot have. `row` is the first row with such a cell."""
+
+    def __init__(self, message: str, row: int = 0) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+def collapse(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Sum, or for booleans "or", over the leading axes along which `shape` has length 1."""
+    kept = [axis for axis in range(array.ndim) if axis >= len(shape) or shape[axis] != 1]
+    result = [length if axis in kept else 1 for axis, length in enumerate(array.shape)]
+    if tuple(result) == array.shape:
+        return array
+    # Far quicker than `sum` and `any` along a short last axis.
+    return np.einsum(array, list(range(array.ndim)), kept).reshape(result)
+
+
+class Cells:
+    """Which cells are used, and which are known so far."""
+
+    def __init__(self, used: np.ndarray) -> None:
+        self.used = used
+        self._known: dict[tuple[int, ...], np.ndarray] = {}
+        self._views: dict[tuple[int, ...], np.ndarray] = {}
+
+    @property
+    def known(self) -> list[np.ndarray]:
+        return list(self._known.values())
+
+    def on(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Whether each entry of an array of this shape serves a used cell."""
+        if shape not in self._views:
+            self._views[shape] = np.broadcast_to(collapse(self.used, shape), shape)
+        return self._views[shape]
+
+    def exclude(self, bad: np.ndarray, message: Callable[[tuple[int, ...]], str]) -> bool:
+        """Mark entries as not known, and say if there were any. Refuse one that is used.
+
+        `message` describes the fault, given its position in `bad`.
+        """
+        if not bad.any():
+            return False
+        if (bad & self.on(bad.shape)).any():
+            hits = bad & self.used
+            cell = np.unravel_index(hits.argmax(), hits.shape)
+            at = tuple(int(i) if n > 1 else 0 for i, n in zip(cell, bad.shape, strict=True))
+            raise CellError(message(at), int(cell[0]))
+        self._known[bad.shape] = ~bad & self._known.get(bad.shape, True)
+        return True
+
+
+def entry(array: np.ndarray, at: tuple[int, ...]) -> np.ndarray:
+    """The entry of `array` that broadcasts to the cell `at`."""
+    return array[tuple(i if n > 1 else 0 for i, n in zip(at, array.shape, strict=False))]

@@ -1,0 +1,62 @@
+"""The levels of factors, which match as text."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._covariate import Covariate
+
+
+def label(level: Any) -> str:
+    """A level as text, with 3.0 as 3."""
+    if isinstance(level, float | np.floating):
+        return str(int(level)) if level.is_integer() and abs(level) < 1e18 else f"{level:.15g}"
+    return str(level)
+
+
+def _loose(level: Any) -> str:
+    text = label(level).strip()
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    try:
+        return str(int(text)) if text.isdecimal() else label(float(text))
+    except ValueError:
+        return text
+
+
+def positions(wanted: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
+    """Where each of `wanted` is among `levels`, or NaN. An exact spelling wins over "03" for 3."""
+    exact = {label(level): float(i) for i, level in enumerate(levels)}
+    loose: dict[str, float] = {}
+    for i, level in enumerate(levels):
+        loose[key] = np.nan if (key := _loose(level)) in loose else i
+    return np.array([exact.get(label(one), loose.get(_loose(one), np.nan)) for one in wanted])
+
+
+def look_up(table: Any, codes: np.ndarray) -> np.ndarray:
+    """`table[codes]` as floats, with NaN for NaN."""
+    padded = np.append(np.asarray(table, dtype=float), np.nan)
+    return padded[np.where(np.isnan(codes), -1, codes).astype(np.intp)]
+
+
+def as_factor(variable: Covariate) -> tuple[np.ndarray, Sequence[Any]]:
+    """The codes and levels of a factor, or of numbers taken as one."""
+    if variable.levels is not None:
+        return variable.values, variable.levels
+    codes, levels = pd.factorize(variable.values.ravel(), sort=True)
+    return np.where(codes < 0, np.nan, codes).reshape(variable.values.shape), levels.tolist()
+
+
+def is_logical(variable: Covariate) -> bool:
+    return bool(variable.levels) and all(isinstance(one, bool) for one in variable.levels or ())
+
+
+def number(level: Any) -> float:
+    """The number that a level spells, or NaN."""
+    try:
+        return float(level) if isinstance(level, Real | str) else np.nan
+    except (ValueError, OverflowError):
+        return np.nan

@@ -1,0 +1,151 @@
+"""The mean and covariance of a matrix's columns, from its blocks."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ecojax.models._formulas._cells import collapse
+from ecojax.models._formulas._matrix import Block
+
+_CHUNK_CELLS = 2**17
+
+
+class _Piece(NamedTuple):
+    """A block on some rows, with an index even if it has no factor. Columns lead in `values`."""
+
+    index: np.ndarray
+    values: np.ndarray
+    size: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.index.shape, self.values.shape[1:])
+
+
+class _Weights:
+    """The weights of some rows' cells, summed onto whatever axes are asked for."""
+
+    def __init__(self, weights: np.ndarray, grid: tuple[int, ...]) -> None:
+        self.weights = np.broadcast_to(weights, (len(weights), *grid[1:]))
+        self._sums: dict[tuple[int, ...], np.ndarray] = {}
+
+    def on(self, shape: tuple[int, ...]) -> np.ndarray:
+        if shape not in self._sums:
+            self._sums[shape] = collapse(self.weights, shape)
+        return self._sums[shape]
+
+
+def _chunks(
+    blocks: list[Block], used: np.ndarray, counts: np.ndarray
+) -> Iterator[tuple[_Weights, list[_Piece]]]:
+    """Weights that sum to 1 over all chunks of rows, and the blocks on each chunk."""
+    one = (1,) * used.ndim
+    whole = [
+        _Piece(
+            np.zeros(one, np.int32) if index is None else index,
+            np.ones((1, *one)) if values is None else np.moveaxis(values, -1, 0),
+            len(basis),
+        )
+        for index, values, basis, _ in blocks
+    ]
+    grid = np.broadcast_shapes(used.shape, *{piece.shape for piece in whole})
+    repeats = math.prod(grid) // used.size
+    total = np.einsum("ij,i->", used.reshape(len(used), -1), counts) * repeats
+    shares = (counts / total).reshape(-1, *one[1:])
+    step = max(_CHUNK_CELLS // math.prod(grid[1:]), 1)
+    for start in range(0, len(used), step):
+        rows = slice(start, start + step)
+        pieces = [
+            _Piece(
+                index[rows] if len(index) > 1 else index,
+                values[:, rows] if values.shape[1] > 1 else values,
+                size,
+            )
+            for index, values, size in whole
+        ]
+        yield _Weights(used[rows] * shares[rows], grid), pieces
+
+
+def _totals(index: np.ndarray, size: int, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sum of `weights * values` at each level of `index`."""
+    axes = list(range(index.ndim))
+    kept = [axis for axis in axes if index.shape[axis] > 1]
+    sums = np.einsum(weights, axes, values, axes, kept)
+    return np.bincount(index.ravel(), sums.ravel(), minlength=size)
+
+
+def _centred(
+    piece: _Piece, block: Block, centre: np.ndarray, weights: _Weights
+) -> list[np.ndarray]:
+    """The numbers less their mean at each level, and then, with factors, a constant."""
+    features = []
+    if block.values is not None:
+        used = weights.on(piece.shape) > 0
+        for values, means in zip(piece.values, centre.T, strict=True):
+            features.append(np.where(used, values - means[piece.index], 0))
+    if block.index is not None:
+        features.append(np.ones((1,) * piece.index.ndim))
+    return features
+
+
+def _level_means(
+    blocks: list[Block], used: np.ndarray, counts: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """For each block, the share of each level (L), and the mean of its numbers there (L, C)."""
+    shares = [np.zeros(len(block.basis)) for block in blocks]
+    sums = [np.zeros(block.basis.shape[:2]) for block in blocks]
+    for weights, pieces in _chunks(blocks, used, counts):
+        for piece, share, total in zip(pieces, shares, sums, strict=True):
+            share += np.bincount(
+                piece.index.ravel(), weights.on(piece.index.shape).ravel(), minlength=piece.size
+            )
+            for c, values in enumerate(piece.values):
+                total[:, c] += _totals(piece.index, piece.size, weights.on(piece.shape), values)
+    return shares, [t / np.where(s > 0, s, 1)[:, None] for s, t in zip(shares, sums, strict=True)]
+
+
+def moments(
+    blocks: list[Block], used: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and covariance (over n, not n - 1) in the used cells, rows weighted by `counts`.
+
+    Numbers are centred before they are multiplied, so that large units lose no digits.
+    """
+    width = blocks[-1].columns.stop if blocks else 0
+    mean, covariance = np.zeros(width), np.zeros((width, width))
+    shares, centres = _level_means(blocks, used, counts)
+    # A column less its mean is linear in the features of `_centred`, with these loadings.
+    loadings = []
+    for block, share, centre in zip(blocks, shares, centres, strict=True):
+        by_level = np.einsum("lc,lck->lk", centre, block.basis)
+        mean[block.columns] = share @ by_level / share.sum()
+        loading = [] if block.values is None else list(block.basis.transpose(1, 0, 2))
+        loadings.append(loading + [by_level - mean[block.columns]] * (block.index is not None))
+
+    varying = [i for i, loading in enumerate(loadings) if loading]
+    products: dict[tuple[int, int], np.ndarray] = {}
+    for weights, pieces in _chunks(blocks, used, counts):
+        features = {i: _centred(pieces[i], blocks[i], centres[i], weights) for i in varying}
+        shapes = [piece.shape for piece in pieces]
+        for i, j in itertools.combinations_with_replacement(varying, 2):
+            a, b = pieces[i], pieces[j]
+            joint, size = a.index * b.size + b.index, a.size * b.size
+            cell_weights = weights.on(tuple(map(max, shapes[i], shapes[j])))
+            if (i, j) not in products:
+                products[i, j] = np.zeros((len(features[i]), len(features[j]), size))
+            for c, left in enumerate(features[i]):
+                weighted = cell_weights * left
+                for d, right in enumerate(features[j]):
+                    products[i, j][c, d] += _totals(joint, size, weighted, right)
+
+    for (i, j), product in products.items():
+        left, right = np.concatenate(loadings[i]), np.concatenate(loadings[j])
+        table = product.reshape(*product.shape[:2], len(blocks[i].basis), len(blocks[j].basis))
+        part = left.T @ table.transpose(0, 2, 1, 3).reshape(len(left), len(right)) @ right
+        part = (part + part.T) / 2 if i == j else part
+        covariance[blocks[i].columns, blocks[j].columns] = part
+        covariance[blocks[j].columns, blocks[i].columns] = part.T
+    return mean, covariance
