@@ -132,9 +132,9 @@ def check(node: Node, *, outermost: bool = True) -> None:
         if name in (*BASES, *FACTORS, "offset") and not outermost:
             raise ValueError(f"{node.text} cannot be inside an expression. Make it a term.")
         for arg in args[1:]:
-            if (inner := arg.args[0] if arg.kind == "keyword" else arg).kind == "call":
-                if not inner.calls("c"):
-                    check(inner, outermost=False)
+            option = arg.args[0] if arg.kind == "keyword" else arg
+            if option.kind == "call" and not option.calls("c"):
+                check(option, outermost=False)
         options(node)
         args = args[:1]
     elif node.kind == "chain":

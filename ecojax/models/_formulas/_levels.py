@@ -13,7 +13,8 @@ from ecojax.data._covariate import Covariate
 def label(level: Any) -> str:
     """A level as text, with 3.0 as 3."""
     if isinstance(level, float | np.floating):
-        return str(int(level)) if level.is_integer() and abs(level) < 1e18 else f"{level:.15g}"
+        whole = level.is_integer() and abs(float(level)) < 1e18
+        return str(int(level)) if whole else f"{level:.15g}"
     return str(level)
 
 
@@ -32,7 +33,8 @@ def positions(wanted: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
     exact = {label(level): float(i) for i, level in enumerate(levels)}
     loose: dict[str, float] = {}
     for i, level in enumerate(levels):
-        loose[key] = np.nan if (key := _loose(level)) in loose else i
+        key = _loose(level)
+        loose[key] = np.nan if key in loose else i
     return np.array([exact.get(label(one), loose.get(_loose(one), np.nan)) for one in wanted])
 
 

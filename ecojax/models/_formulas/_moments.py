@@ -16,7 +16,7 @@ _CHUNK_CELLS = 2**17
 class _Piece(NamedTuple):
     """A block on some rows, with an index even if it has no factor. Columns lead in `values`."""
 
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     values: np.ndarray
     size: int
 

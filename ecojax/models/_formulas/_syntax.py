@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from ecojax.models._formulas._limits import MAX_LENGTH, MAX_NESTING
@@ -37,7 +37,7 @@ _TOO_DEEP = f"the formula is nested more than {MAX_NESTING} deep. Simplify it."
 
 @dataclass(frozen=True)
 class Node:
-    """A piece of a formula. `text` is its standard spelling.
+    """A piece of a formula. `text` is its standard spelling, by which nodes are equal.
 
     By `kind`, `value` is: a "name", its string; a "literal", its value; a "call", the function;
     a "keyword", its name; a "prefix", the operator; a "chain", the operators between `args`, all
@@ -45,16 +45,16 @@ class Node:
     """
 
     kind: str
-    value: Any
+    value: Any = field(compare=False)
     text: str
-    args: tuple["Node", ...] = ()
-    height: int = 0
+    args: tuple["Node", ...] = field(default=(), compare=False)
+    height: int = field(default=0, compare=False)
 
     def names(self) -> Iterator[str]:
-        """The variables, as they appear."""
+        """The variables, as they appear. A call has none past its first argument."""
         if self.kind == "name":
             yield self.value
-        for arg in self.args:
+        for arg in self.args[:1] if self.kind == "call" else self.args:
             yield from arg.names()
 
     def calls(self, *functions: str) -> bool:

@@ -117,7 +117,7 @@ class Evaluator:
                 f"{node.label} has {len(seen):,} levels, and the limit is {MAX_COLUMNS:,} columns. "
                 "If it is a measurement, make sure that it is read as numbers."
             )
-        kept = list({label(levels[i]): levels[i] for i in seen}.values())
+        kept = list({label(levels[i]): levels[i] for i in seen.tolist()}.values())
         if node.calls(*FACTORS) and (reference := options(node).get("ref")) is not None:
             kept.insert(0, kept.pop(self._position(reference, kept, node)))
         return kept
@@ -261,9 +261,10 @@ class Evaluator:
         sides = [self._value(arg) for arg in node.args]
         if node.value[0] in ("==", "!="):
             for side, own, other in zip(sides, node.args, node.args[::-1], strict=True):
-                if side.levels is None or is_logical(side) or own.kind == "literal":
+                level = constant(other)
+                if side.levels is None or level is None or own.kind == "literal":
                     continue
-                if (level := constant(other)) is not None:
+                if isinstance(level, str) or not is_logical(side):
                     return [side.values, np.array(self._position(level, side.levels, node))]
             left, right = sides
             if left.levels and right.levels:
