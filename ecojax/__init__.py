@@ -18,7 +18,7 @@ _EXPORTS = {
         "Occupancy",
         "first_capture",
     ),
-    "data": ("pool",),
+    "data": ("Captures", "Surveys", "pool", "read_captures", "read_surveys"),
     "fits": (
         "Fit",
         "FitWarning",
@@ -30,13 +30,14 @@ _EXPORTS = {
         "log_likelihood",
     ),
 }
-_MODULES = ("kernels",)
+_MODULES = ("kernels", "models")
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 __all__ = [*_HOMES, *_MODULES]
 
 if _TYPE_CHECKING:
     from ecojax import kernels as kernels
+    from ecojax import models as models
     from ecojax.data import *  # noqa: F403
     from ecojax.distributions import *  # noqa: F403
     from ecojax.fits import *  # noqa: F403

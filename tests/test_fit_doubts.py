@@ -71,6 +71,11 @@ def test_a_reference_level_on_the_boundary():
     assert fit.standard_errors["logits"] == approx([np.nan, 0.2, 0.25, 0.2], nan_ok=True)
 
 
+def test_another_level_on_the_boundary():
+    fit = ej.fit_mle(regression, {"x": TREATMENTS[:2, :2], "y": np.array([50, 100])})
+    assert fit.at_boundary == ["beta[1]"] and fit.standard_errors["beta"][0] == approx(0.2)
+
+
 @pytest.mark.parametrize("first", [40, 100])
 def test_collinear_columns(first):
     x = np.c_[TREATMENTS[:, :3], 3 * TREATMENTS[:, 2]]

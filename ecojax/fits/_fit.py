@@ -7,12 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _arviz, _hidden
+from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._result import Result, check_level, listing
 from ecojax.inference import _checks, _delta
 from ecojax.inference._maxima import Peak
 from ecojax.inference._problem import Problem, Target
 from ecojax.inference._starts import whole_number
+from ecojax.models._prediction import Prediction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,7 +114,7 @@ class Fit(Result):
             )
 
         best = peaks[0]
-        _checks.check_values(problem, problem.at(best.end.point))
+        _checks.check_at(problem, best.end.point)
         optima = [
             Optimum(
                 log_likelihood=log_likelihood(peak),
@@ -142,6 +143,14 @@ class Fit(Result):
             _target=target,
             _peak=best,
         )
+
+    def _estimates(self, sites: Sequence[str]) -> pd.DataFrame:
+        return self.summary(sites=sites)
+
+    def _predicted(
+        self, prediction: Prediction, natural: _predict.Natural, level: float
+    ) -> pd.DataFrame:
+        return _predict.at_peak(self._ready(), self._peak, prediction, natural, level)
 
     def _interval(self, name: str, level: float) -> Any:
         problem, peak = self._problem, self._peak

@@ -9,6 +9,7 @@ import optax
 
 from ecojax.fits._fit import Fit
 from ecojax.fits._posterior import Posterior
+from ecojax.fits._ready import problem_of
 from ecojax.inference import _checks, _nuts, _sites
 from ecojax.inference._maxima import maximize
 from ecojax.inference._problem import Precision, Problem, Target
@@ -32,8 +33,8 @@ def fit_mle(
     """Maximise the likelihood of a NumPyro model. Priors give only each parameter's support.
 
     Args:
-        model: a NumPyro model function with continuous parameters.
-        data: its keyword arguments. Arrays and numeric pandas objects are traced.
+        model: a ready model, or a NumPyro model function with continuous parameters.
+        data: the function's keyword arguments. Arrays and numeric pandas objects are traced.
         seed: the seed of the random starts.
         starts: how many starts to try, or a list of them, each like `init`. The first of a
             number of starts is `init`, and the others are random.
@@ -50,7 +51,7 @@ def fit_mle(
     >>> print(fit_mle(model, {"y": np.array([2, 4])}).estimates["chance"].round(6))
     0.3
     """
-    problem = Problem(model, data, precision)
+    problem = problem_of(model, data, precision)
     return _maximize(problem, "likelihood", seed, starts, init, optimizer, max_steps)._announced()
 
 
@@ -69,7 +70,7 @@ def fit_map(
 
     The mode is on the parameters' own scale, with no Jacobian, so uniform priors give the MLE.
     """
-    problem = Problem(model, data, precision)
+    problem = problem_of(model, data, precision)
     return _maximize(problem, "mode", seed, starts, init, optimizer, max_steps)._announced()
 
 
@@ -105,7 +106,7 @@ def fit_nuts(
         keep: the sites to store in `samples`. By default, all parameters and deterministic sites.
         progress: whether to show a progress bar. By default, only on a terminal.
     """
-    problem = Problem(model, data, precision)
+    problem = problem_of(model, data, precision)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     whole_number("num_chains", num_chains, 1)
     whole_number("num_warmup", num_warmup, 0)
@@ -148,7 +149,7 @@ def log_likelihood(
     Priors are left out and counts given to `numpyro.handlers.scale` are included. Deterministic
     sites in `values` are ignored, so a fit's `estimates` can be passed as they are.
     """
-    problem = Problem(model, data, precision)
+    problem = problem_of(model, data, precision)
     if not isinstance(values, Mapping):
         raise ValueError(f"`values` must map parameter names to values, not be {values!r}.")
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
+from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _sites
 from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Site
@@ -19,6 +20,7 @@ Reader = Callable[[Site, Array], Array]
 
 def most_likely_states(problem: Problem, site: str | None, points: np.ndarray) -> np.ndarray:
     """Over many points, each cell's most frequent state, or its median abundance."""
+    problem = problem.whole
     chosen = _choose(problem, site, points[0], hidden=True)
     tally: dict[int, np.ndarray] = {}
     paths = _each(problem, chosen, points, _verb("most_likely_states"))
@@ -34,6 +36,7 @@ def most_likely_states(problem: Problem, site: str | None, points: np.ndarray) -
 
 
 def states_at(problem: Problem, site: str | None, values: Mapping[str, Any]) -> np.ndarray:
+    problem = problem.whole
     name = _choose(problem, site, np.zeros(problem.size), hidden=True)["name"]
     with problem.context(), deferred_checks():
         chosen = problem.run(lambda *_: jnp.zeros(()), exact=values)[name]
@@ -43,6 +46,7 @@ def states_at(problem: Problem, site: str | None, values: Mapping[str, Any]) -> 
 def state_probs(
     problem: Problem, site: str | None, points: np.ndarray, options: Mapping[str, Any]
 ) -> np.ndarray:
+    problem = problem.whole
     chosen = _choose(problem, site, points[0], hidden=True)
     each = _each(problem, chosen, points, _verb("state_probs", **options))
     return sum(each, np.zeros(())) / len(points)
@@ -51,6 +55,7 @@ def state_probs(
 def sample_states(
     problem: Problem, site: str | None, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
+    problem = problem.whole
     chosen = _choose(problem, site, points[0], hidden=True)
     rows = _pooled_rows(chosen)
 
@@ -64,6 +69,16 @@ def sample_states(
 
 
 def simulate(
+    problem: Problem, site: str | None, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    if not isinstance(problem, ReadyProblem):
+        return _simulate(problem, site, points, rng)
+    ready = problem.ready
+    design = ReadyProblem(ready, problem.precision, ready._whole(to_simulate=True))
+    return ready._family.after_simulation(_simulate(design, site, points, rng), rng)
+
+
+def _simulate(
     problem: Problem, site: str | None, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     chosen = _choose(problem, site, points[0], hidden=False)

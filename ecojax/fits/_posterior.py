@@ -7,12 +7,13 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _arviz, _hidden
+from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._result import Result, check_level, listing
 from ecojax.inference import _checks, _delta, _nuts
 from ecojax.inference._diagnostics import mixing
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
+from ecojax.models._prediction import Prediction
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
@@ -95,7 +96,7 @@ class Posterior(Result):
     def _build(
         cls, problem: Problem, chains: _nuts.Chains, names: tuple[str, ...], doubts: list[str]
     ) -> Self:
-        _checks.check_values(problem, problem.at(chains.points[0, -1]))
+        _checks.check_at(problem, chains.points[0, -1])
         needed = tuple(dict.fromkeys([*names, *problem.slices]))
         draws = _delta.at_each(problem.values, chains.points, needed)
         faults = _faults(problem, chains, draws)
@@ -117,6 +118,18 @@ class Posterior(Result):
             with self._problem.context():
                 draws |= _delta.at_each(self._problem.values, self._chains.points, others)
         return {name: draws[name] for name in names}
+
+    def _estimates(self, sites: Sequence[str]) -> pd.DataFrame:
+        table = self.summary(sites=sites).rename(columns={"mean": "estimate", "sd": "se"})
+        return table[_predict.COLUMNS]
+
+    def _predicted(
+        self, prediction: Prediction, natural: _predict.Natural, level: float
+    ) -> pd.DataFrame:
+        predictor, beta = prediction.predictor, np.zeros((1, 0))
+        if predictor.columns:
+            beta = self._draws([predictor.site])[predictor.site].reshape(-1, len(predictor.columns))
+        return _predict.over_draws(self._ready(), beta, prediction, natural, level)
 
     def _stored(self) -> Iterable[str]:
         return self.samples

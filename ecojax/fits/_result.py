@@ -1,16 +1,26 @@
 """What a point estimate and a posterior have in common."""
 
+import os
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from ecojax.fits import _hidden
+from ecojax.fits._predict import Natural
+from ecojax.fits._ready import ReadyProblem
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
+from ecojax.models import ReadyModel
+from ecojax.models._links import inverse_link
+from ecojax.models._prediction import Prediction
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # A summary leaves out deterministic sites larger than this, unless they are asked for.
 _LARGE = 1000
@@ -36,6 +46,46 @@ class Result(ABC):
     @abstractmethod
     def _headline(self) -> str: ...
 
+    @abstractmethod
+    def _estimates(self, sites: Sequence[str]) -> pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper` for each value of the sites."""
+
+    @abstractmethod
+    def _predicted(self, prediction: Prediction, natural: Natural, level: float) -> pd.DataFrame:
+        """Those four columns for a function of a parameter's link."""
+
+    @property
+    def model(self) -> Callable[..., Any] | ReadyModel:
+        """The model that was fitted."""
+        problem = self._problem
+        return problem.ready if isinstance(problem, ReadyProblem) else problem.model
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A ready model's coefficients, on the link scale and that of the data's own columns.
+
+        The frame is indexed by parameter and term, and has `estimate`, `se`, and the 95% limits
+        `lower` and `upper`. For a posterior, the first two are its mean and standard deviation.
+        """
+        if not isinstance(self._problem, ReadyProblem):
+            raise AttributeError("Only a ready model has `coefficients`. Use summary().")
+        predictors = [p for p in self._problem.ready._predictors.values() if p.columns]
+        labels = [(p.name, column) for p in predictors for column in p.columns]
+        index = pd.MultiIndex.from_tuples(labels, names=["parameter", "term"])
+        return self._estimates([p.site for p in predictors]).set_axis(index)
+
+    def predict(self, parameter: str, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """A ready model's parameter on its natural scale: `estimate`, `se`, `lower` and `upper`.
+
+        There is a row for each row of `newdata`, a frame or a mapping of columns, crossed with
+        any design variable that it lacks. Without it, there is a row for each distinct value of
+        the formula's variables. A move has a row for each `state` and `to`, staying included.
+        """
+        check_level(level)
+        predictor = self._ready().predictor(parameter)
+        natural = partial(inverse_link, predictor.grid.link)
+        return self._predicted(Prediction.of(predictor, newdata), natural, level)
+
     def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
         """The probability of each hidden state given the records, with states on the last axis.
 
@@ -56,9 +106,36 @@ class Result(ABC):
         """New records with the design of the real ones: one set, or `num` on a first axis.
 
         A posterior takes a different draw of the parameters for each. A pooled row gives as many
-        rows as its count.
+        rows as its count. For a ready model, losses on capture are drawn anew.
         """
         return self._draw(_hidden.simulate, num, seed, site)
+
+    def plot(
+        self,
+        what: str | None = None,
+        *,
+        x: str | None = None,
+        newdata: Any = None,
+        level: float = 0.95,
+        site: str | None = None,
+    ) -> "Figure":
+        """A matplotlib figure of the fit.
+
+        By default it shows each parameter of a ready model, or a hand-written model's estimates.
+        `what` may instead be one parameter, "coefficients", "states", or for a posterior "trace"
+        or "density". `x` names the variable to plot a parameter against, and `newdata` sets its
+        other variables. `site` names the observed site for "states", if there are several.
+        """
+        from ecojax.fits import _figures  # matplotlib is slow to import.
+
+        check_level(level)
+        return _figures.figure(self, what, x=x, newdata=newdata, level=level, site=site)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file that `ecojax.load` and ArviZ open. It replaces any old one whole."""
+        from ecojax.fits import _saving  # It imports this module.
+
+        _saving.save(self, path)
 
     def __repr__(self) -> str:
         table = self.summary(
@@ -66,7 +143,15 @@ class Result(ABC):
         )
         with pd.option_context("display.min_rows", 40):
             text = table.to_string(float_format=_figure, max_rows=80, index_names=False)
-        return "\n".join([self._headline(), text, *(f"Warning: {w}" for w in self.warnings)])
+        model = [self.model._outline(priors=False)] if isinstance(self.model, ReadyModel) else []
+        return "\n".join(
+            [*model, self._headline(), text, *(f"Warning: {w}" for w in self.warnings)]
+        )
+
+    def _ready(self) -> ReadyProblem:
+        if not isinstance(self._problem, ReadyProblem):
+            raise ValueError("This needs a fit of a ready model, from ecojax.models.")
+        return self._problem
 
     def _draw(self, verb: Any, num: int | None, seed: int, site: str | None) -> np.ndarray:
         rng = np.random.default_rng(whole_number("seed", seed, 0))

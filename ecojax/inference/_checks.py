@@ -17,7 +17,9 @@ from ecojax.inference._sites import Site, Trace
 def check_model(problem: Problem, start: Point) -> list[str]:
     """Raise for faults that no parameter value mends. Returns doubts that do not stop a fit."""
     if problem.size == 0:
-        raise ValueError("The model has no parameters: every sample site has data.")
+        raise ValueError("The model has no parameters: every one is fixed or has data.")
+    if problem.trusted:
+        return []
     # Away from the start, where equal parameters can make a wrong row sum to 1 by chance.
     rng = np.random.default_rng(0)
     nearby = [start + rng.uniform(-1, 1, start.shape) * size for size in (0.1, 1e-3, 1, 2, 2, 2)]
@@ -31,9 +33,14 @@ def check_model(problem: Problem, start: Point) -> list[str]:
     ]
 
 
+def check_at(problem: Problem, point: Point) -> None:
+    if not problem.trusted:
+        check_values(problem, problem.at(point))
+
+
 def check_values(problem: Problem, trace: Trace) -> None:
     """Check the data, and the parameters of the distributions that they are given to."""
-    for site in _sites.records(trace):
+    for site in () if problem.trusted else _sites.records(trace):
         _check_terms(site)
         distribution, mask = _sites.unwrap(site)
         if isinstance(distribution, RecordDistribution):
@@ -74,6 +81,7 @@ def checked_log_likelihood(problem: Problem, trace: Trace) -> float:
 
 def explain(problem: Problem, point: Point, target: Target) -> str:
     """Why the objective or its gradient is not finite at `point`."""
+    problem = problem.whole
     try:
         trace = problem.at(point)
         check_values(problem, trace)

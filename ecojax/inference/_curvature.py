@@ -125,11 +125,13 @@ class Surface:
         return (gradients[: len(steps)] - gradients[len(steps) :]) / 2
 
     def _all_regular(self, basis: np.ndarray, curvature: np.ndarray) -> bool:
-        """One step along all directions at once settles the usual case."""
+        """Two steps along all directions at once settle the usual case."""
         if curvature.min() <= 50 * self._eps:
             return False
         steps = basis * np.sqrt(2 * self._cost / curvature)
-        ratio = self._bend(steps.sum(1)[None])[0] @ steps / (2 * self._cost)
+        # With equal weights, two axes can cancel in the very coordinate that is not regular.
+        weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, len(curvature)))
+        ratio = self._bend(weights @ steps.T) @ steps / (2 * self._cost * weights)
         return bool((np.abs(ratio - 1) < 0.2).all())
 
     def _regular(self, basis: np.ndarray, curvature: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Standard errors and intervals for any function of the parameters, from the curvature."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,21 +29,38 @@ class Spread(NamedTuple):
 
 def spread(function: Frozen, point: np.ndarray, geometry: Geometry | None) -> Spread:
     """Without a `geometry`, there are only the estimates."""
-    dtype, size = jnp.result_type(float), len(point)
-    basis, weights = np.eye(size), np.full((size, 4), np.nan)
-    if geometry is not None:
-        basis = geometry.basis
-        weights = np.c_[geometry.variance, geometry.confounded, geometry.boundary, np.ones(size)]
+    dtype, (basis, weights) = jnp.result_type(float), directions(geometry, len(point))
     arguments = (np.asarray(part, dtype) for part in (point, basis.T, weights))
     estimates, squares = jax.device_get(_squares(function, *arguments))
-    share = 1e-8 if dtype == np.float64 else 1e-3
-    result = Spread({name: np.array(value) for name, value in estimates.items()}, {}, {}, {})
-    for name, (variance, confounded, boundary, total) in squares.items():
-        result.confounded[name] = np.asarray(confounded > share * total)
-        result.boundary[name] = np.asarray(boundary > share * total) & ~result.confounded[name]
-        unknown = result.confounded[name] | result.boundary[name]
-        result.standard_errors[name] = np.where(unknown, np.nan, np.sqrt(variance))
-    return result
+    found = {name: errors(sums, dtype) for name, sums in squares.items()}
+    parts = ({name: one[i] for name, one in found.items()} for i in range(3))
+    return Spread({name: np.array(value) for name, value in estimates.items()}, *parts)
+
+
+def directions(geometry: Geometry | None, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A basis, and the weights that turn squared derivatives along it into what `errors` takes."""
+    if geometry is None:
+        return np.eye(size), np.full((size, 4), np.nan)
+    return geometry.basis, np.c_[
+        geometry.variance, geometry.confounded, geometry.boundary, np.ones(size)
+    ]
+
+
+def errors(sums: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The standard errors, and which values are confounded and which on a boundary."""
+    variance, confounded, boundary, total = sums
+    least = total * (1e-8 if dtype == np.float64 else 1e-3)
+    confounded, boundary = np.asarray(confounded > least), np.asarray(boundary > least)
+    error = np.where(confounded | boundary, np.nan, np.sqrt(variance))
+    return error, confounded, np.asarray(boundary & ~confounded)
+
+
+def slopes(
+    function: Frozen, name: str, point: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A value, and on a first axis its derivative along each column of `basis`."""
+    dtype = jnp.result_type(float)
+    return jax.device_get(_slopes(function, name, point.astype(dtype), basis.astype(dtype)))
 
 
 def interval(
@@ -54,13 +71,10 @@ def interval(
     Each value is read at the two points of the confidence ellipsoid that move it most. For an
     inverse link of a linear predictor, that is the usual interval on the link scale.
     """
-    dtype, factor = jnp.result_type(float), geometry.factor
-    centre, slopes = jax.device_get(
-        _slopes(function, name, point.astype(dtype), factor.astype(dtype))
-    )
-    slopes = np.nan_to_num(slopes.reshape(len(point), -1).astype(float))
-    size = np.linalg.norm(slopes, axis=0)
-    steps = (factor @ (slopes / np.where(size > 0, size, 1))).T * ndtri(0.5 + level / 2)
+    centre, change = slopes(function, name, point, geometry.factor)
+    change = np.nan_to_num(change.reshape(len(point), -1).astype(float))
+    size = np.linalg.norm(change, axis=0)
+    steps = (geometry.factor @ (change / np.where(size > 0, size, 1))).T * ndtri(0.5 + level / 2)
     limits = [np.ravel(centre)]
     for points in (point - steps, point + steps):
         own = [np.zeros(0)]

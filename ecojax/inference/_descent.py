@@ -153,7 +153,7 @@ def _lbfgs(objective: Frozen, start: Array, max_steps: Array, metric: Array) -> 
                 low=low,
                 high=high,
                 trials=s.trials + 1,
-                done=s.trials >= _MAX_TRIALS,
+                done=jnp.asarray(s.trials >= _MAX_TRIALS),
             )
 
         return lax.cond(first | (lower & (bent | blocked | (s.trials >= 8))), accept, retry)

@@ -30,6 +30,11 @@ _EDGE = 1e-3
 class Problem:
     """Everything but the constructor must run inside `context()`."""
 
+    #: Whether the model's own construction has checked it, and it cannot change.
+    trusted = False
+    #: The data of each observed site, once the model has been checked.
+    records: dict[str, np.ndarray]
+
     def __init__(
         self, model: Callable[..., Any], data: Mapping[str, Any] | None, precision: Precision
     ) -> None:
@@ -45,8 +50,11 @@ class Problem:
         except TypeError as error:
             raise ValueError(f"`data` does not match the model's arguments: {error}.") from None
         self._objectives: dict[tuple[Target, bool], Frozen] = {}
-        #: The data of each observed site, once the model has been checked.
-        self.records: dict[str, np.ndarray] = {}
+
+    @property
+    def whole(self) -> "Problem":
+        """The same problem with the user's own rows, if this one has pooled them."""
+        return self
 
     def context(self) -> AbstractContextManager[Any]:
         return jax.enable_x64(self.precision == "float64")
@@ -64,9 +72,10 @@ class Problem:
 
     def at(self, point: Any, arrays: list[Array] | None = None, key: Array | int = 0) -> Trace:
         """The trace at an unconstrained point, which may be traced itself."""
+        slices = self.slices
 
         def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
-            part = point[self.slices[site["name"]]].reshape(transform.inverse_shape(shape))
+            part = point[slices[site["name"]]].reshape(transform.inverse_shape(shape))
             return jnp.asarray(part, self.dtype)
 
         return self.run(choose, arrays=arrays, key=key)
@@ -145,6 +154,8 @@ class Problem:
         if not isinstance(values, Mapping):
             raise ValueError(f"`{option}` must map parameter names to values, not be {values!r}.")
         self.check_names(values, option)
+        if self.trusted and not values:
+            return np.zeros(self.size, self.dtype)
         if values and not set(values) & set(self.slices):
             raise ValueError(
                 f"`{option}` names only deterministic sites. "
@@ -176,6 +187,8 @@ class Problem:
 
     def check_unchanged(self) -> None:
         """Refuse to run the model again if it no longer computes what was fitted."""
+        if self.trusted:
+            return
         kind, before = next(iter(self._objectives.items()))
         if not before.same_as(self._freeze_objective(*kind)):
             raise ValueError(

@@ -1,0 +1,46 @@
+"""Gaps in covariates: refusing them, or dropping what they touch."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from ecojax.models._family import Family
+from ecojax.models._predictor import Predictor
+
+_SHOWN = 8
+
+
+def without_gaps(
+    family: Family, predictors: Iterable[Predictor], y: np.ndarray, *, drop: bool
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """The records, with NaN for what a gap spoils, and a row for each variable with such gaps."""
+    data, report = family.data, []
+    for predictor in predictors:
+        grid = predictor.grid
+        for name, cells in predictor.gaps().items():
+            spoilt = cells.reshape(len(cells), -1).any(1)
+            rows = np.flatnonzero(spoilt)
+            places = ", ".join(data._where(int(row)) for row in rows[:_SHOWN])
+            places += f" and {len(rows) - _SHOWN} more" * (len(rows) > _SHOWN)
+            what = grid.cell if grid.drops_cells else family.unit
+            if not drop:
+                raise ValueError(
+                    f"{data._source}: `{name}` is missing where {predictor.name} needs it, at "
+                    f"{places}. Fill the gaps, or pass missing='drop' to leave those {what}s out."
+                )
+            lost = cells if grid.drops_cells else spoilt.reshape(-1, *(1,) * (y.ndim - 1))
+            count = data._counts @ lost.reshape(len(lost), -1).sum(1)
+            report.append((predictor.name, name, what, count, places))
+            y = np.where(lost, np.nan, y)
+    if report and np.isnan(y).all():
+        names = ", ".join(dict.fromkeys(f"`{entry[1]}`" for entry in report))
+        raise ValueError(f"{data._source}: dropping the gaps in {names} leaves no data.")
+    return y, pd.DataFrame(report, columns=["parameter", "variable", "unit", "count", "where"])
+
+
+def sentences(dropped: pd.DataFrame) -> list[str]:
+    return [
+        f"Dropped {count:g} {unit}{'s' * (count != 1)} without `{name}` for {parameter}: {where}."
+        for parameter, name, unit, count, where in dropped.itertuples(index=False)
+    ]

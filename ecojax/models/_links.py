@@ -1,0 +1,51 @@
+"""From coefficients to a parameter on its link scale, in JAX."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit
+
+from ecojax.models._family import Link
+
+
+def linear_predictor(slopes: list[Array], cells: dict[str, Any], rank: int) -> Array:
+    """The sum of the blocks and the offset, from each block's slopes (levels, columns)."""
+    terms = [] if cells["offset"] is None else [cells["offset"]]
+    for table, index, values in zip(slopes, cells["index"], cells["values"], strict=True):
+        picked = table[0] if index is None else table[index]
+        terms.append(picked[..., 0] if values is None else (picked * values).sum(-1))
+    # The small ones first, so that few sums have the full size.
+    return sum(sorted(terms, key=jnp.size), jnp.zeros((1,) * rank))
+
+
+def with_pins(eta: Array, pinned: Array | None, link: Link, staying: Any = None) -> Array:
+    """The predictor, with the link of each fixed value in its place.
+
+    A multinomial logit has the destinations last, and 0 wherever `staying`. Its free cells share
+    what the fixed ones leave.
+    """
+    if link == "multinomial logit":
+        eta = jnp.where(staying, 0, eta)
+    if pinned is None:
+        return eta
+    free, log = jnp.isnan(pinned), jnp.log(jnp.nan_to_num(pinned))
+    if link == "log":
+        return jnp.where(free, eta, log)
+    if link == "logit":
+        return jnp.where(free, eta, log - jnp.log1p(-jnp.nan_to_num(pinned)))
+    shape = jnp.broadcast_shapes(eta.shape, pinned.shape)
+    left = 1 - jnp.broadcast_to(jnp.nan_to_num(pinned), shape).sum(-1, keepdims=True)
+    unknown = (free & jnp.isnan(eta)).any(-1, keepdims=True)
+    shares = jax.nn.log_softmax(jnp.where(free, jnp.where(unknown, 0, eta), -jnp.inf), -1)
+    return jnp.where(unknown, jnp.nan, jnp.where(free, shares + jnp.log(left.clip(0)), log))
+
+
+def inverse_link(link: Link, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The natural value and its derivative. A move's probability is given by its own logit."""
+    if link == "log":
+        with np.errstate(over="ignore"):
+            return np.exp(eta), np.exp(eta)
+    return expit(eta), expit(eta) * expit(-eta)

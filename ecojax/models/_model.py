@@ -1,0 +1,189 @@
+"""A family, its data and its formulas, as a NumPyro model."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+from jax import Array
+
+from ecojax.data._pool import distinct_rows
+from ecojax.models import _gaps
+from ecojax.models._family import Family
+from ecojax.models._options import by_parameter
+from ecojax.models._predictor import Predictor
+
+Fixed = Mapping[Any, Any]
+Priors = Mapping[Any, Any]
+Missing = Literal["error", "drop"]
+Arrays = dict[str, Any]
+
+_DATA: Any = object()
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ReadyModel:
+    """A model made by one of the functions in `ecojax.models`. Print it to see its priors.
+
+    Give it to a fitter, with no `data`. It is also an ordinary NumPyro model, with a site for
+    each formula's coefficients and the observed site "y". `model(y=None)` leaves that unobserved.
+
+    The functions share three options:
+
+    - `fixed` holds a parameter, or some of its cells, at a value on the natural scale:
+      ``{"detection": {"time[1983]": 0}, "movement": {"state[A]:to[C]": 0}, "survival": 1}``.
+    - `priors` maps a parameter, or a parameter and a term, to a NumPyro distribution for the
+      coefficients as they are reported: ``{("survival", "mass"): dist.Normal(0, 0.1)}``.
+    - `missing="drop"` leaves out the animals, sites or visits that lack a covariate.
+
+    Attributes:
+        data: the `Captures` or `Surveys`.
+        formulas: the formula of each parameter that has one.
+        dropped: a frame with a row for each covariate whose gaps cost data.
+    """
+
+    data: Any
+    formulas: dict[str, str]
+    dropped: pd.DataFrame
+    _family: Family
+    _predictors: dict[str, Predictor]
+    #: The counted records, less what was dropped.
+    _y: np.ndarray
+    #: With the formulas, the arguments that make this model again.
+    _options: dict[str, Any]
+
+    @classmethod
+    def _build(
+        cls,
+        family: Family,
+        formulas: Mapping[str, str | None],
+        fixed: Fixed | None,
+        priors: Priors | None,
+        missing: Missing,
+        options: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """A parameter whose formula is None has one value."""
+        if missing not in ("error", "drop"):
+            raise ValueError(f"`missing` must be 'error' or 'drop', not {missing!r}.")
+        pins = by_parameter("fixed", fixed, formulas)
+        chosen = by_parameter("priors", priors, formulas)
+
+        def unbound(y: np.ndarray) -> dict[str, Predictor]:
+            grids = family.grids(y)
+            return {
+                name: Predictor.on(family, name, grids[name], text, pins.get(name, {}))
+                for name, text in formulas.items()
+            }
+
+        data = family.data
+        predictors = unbound(data._y)
+        y, dropped = _gaps.without_gaps(
+            family, predictors.values(), data._y, drop=missing == "drop"
+        )
+        predictors = unbound(y) if len(dropped) else predictors
+        model = cls(
+            data=data,
+            formulas={name: text for name, text in formulas.items() if text is not None},
+            dropped=dropped,
+            _family=family,
+            _predictors={k: p.bound(data, chosen.get(k, {})) for k, p in predictors.items()},
+            _y=y,
+            _options={**(options or {}), "fixed": pins, "priors": chosen, "missing": missing},
+        )
+        for text in _gaps.sentences(dropped):
+            warnings.warn(text, stacklevel=3)
+        return model
+
+    def __call__(self, y: Any = _DATA) -> Array:
+        """Run as a NumPyro model, whose "y" has a row for each animal or site, in order."""
+        # Copies, because JAX remembers a NumPy array in the precision of its first use.
+        arrays = jax.tree.map(lambda array: jnp.asarray(array.copy()), self._whole())
+        return self._run(**arrays, observed=arrays["rows"]["y"] if y is _DATA else y)
+
+    def __repr__(self) -> str:
+        return self._outline(priors=True)
+
+    def _outline(self, *, priors: bool) -> str:
+        lines = [self._title()]
+        for predictor in self._predictors.values():
+            lines += self._describe(predictor)
+            pieces = predictor.prior.pieces if priors and predictor.prior else ()
+            by_text: dict[str, list[int]] = {}
+            for piece in pieces:
+                by_text.setdefault(piece.text, []).extend(piece.places)
+            for text, places in by_text.items():
+                names = [predictor.columns[i] for i in sorted(places)]
+                names = names if len(names) < 5 else [names[0], "...", names[-1]]
+                lines.append(f"    prior of {', '.join(names)}: {text}")
+        return "\n".join(lines + _gaps.sentences(self.dropped))
+
+    def _title(self) -> str:
+        family, count = self._family, self.data._counts.sum()
+        kinds = [self._options.get("mixture", "").replace("_", " ")]
+        kinds += ["beta-binomial"] * self._options.get("beta_binomial", False)
+        kind = f" ({', '.join(kinds)})" if kinds[0] else ""
+        return (
+            f"{family.title} model{kind} of {count:,.10g} {family.unit}s, from {self.data._source}"
+        )
+
+    def _describe(self, predictor: Predictor) -> list[str]:
+        formula = f"~{predictor.formula.text.strip().lstrip('~').strip()}"
+        line = f"  {predictor.name} {formula}, {predictor.grid.link} link"
+        pins = (f"    fixed: {p.text or 'all'} = {p.value:g}" for p in predictor.pins)
+        return [line, *pins]
+
+    def _run(
+        self, rows: Arrays, counts: Array | None, tables: Arrays, observed: Any = _DATA
+    ) -> Array:
+        """The NumPyro model, on arrays that may be traced."""
+        links = {
+            name: predictor.link(predictor.sample(tables[name]), rows["cells"][name], tables[name])
+            for name, predictor in self._predictors.items()
+        }
+        distribution = self._family.distribution(links, rows["y"], **rows["design"])
+        observed = rows["y"] if observed is _DATA else observed
+        if counts is None:
+            return numpyro.sample("y", distribution, obs=observed)
+        with numpyro.handlers.scale(scale=counts):
+            return numpyro.sample("y", distribution, obs=observed)
+
+    def _counted(self, y: np.ndarray, *, unknowns: bool) -> tuple[Arrays, Arrays]:
+        """The arrays with a first axis of rows, or of 1, and then the rest."""
+        parts = {name: p.arrays(unknowns=unknowns) for name, p in self._predictors.items()}
+        cells = {name: part[0] for name, part in parts.items()}
+        rows = {"y": y, "design": self._family.design(), "cells": cells}
+        return rows, {name: part[1] for name, part in parts.items()}
+
+    @cached_property
+    def _pooled(self) -> Arrays:
+        """The arguments of `_run` for the distinct rows."""
+        rows, tables = self._counted(self._y, unknowns=False)
+        varying = [array for array in jax.tree.leaves(rows) if len(array) == len(self._y)]
+        # A continuous covariate shows soonest that there is nothing to pool.
+        first, kind = distinct_rows(sorted(varying, key=lambda a: (a.dtype.kind != "f", a.size)))
+        counts = np.bincount(kind, self.data._counts, len(first))
+        return {"rows": _take(rows, first, len(self._y)), "counts": counts, "tables": tables}
+
+    def _whole(self, *, to_simulate: bool = False) -> Arrays:
+        """The arguments of `_run` for the user's own rows. Fractional counts stay counts."""
+        y, counts = self._y, self.data._counts
+        if to_simulate:
+            y = self._family.to_simulate(y, {k: p.known() for k, p in self._predictors.items()})
+        rows, tables = self._counted(y, unknowns=True)
+        if (counts % 1).any():
+            return {"rows": rows, "counts": counts, "tables": tables}
+        each = np.repeat(np.arange(len(y)), counts.astype(int))
+        return {"rows": _take(rows, each, len(y)), "counts": None, "tables": tables}
+
+
+def _take(rows: Arrays, chosen: np.ndarray, count: int) -> Arrays:
+    if len(chosen) == count:
+        return rows
+    taken = jax.tree.map(lambda array: array[chosen] if len(array) > 1 else array, rows)
+    return {**taken, "y": rows["y"][chosen]}

@@ -1,0 +1,32 @@
+"""Reading the options that address a parameter, or a part of one."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+
+def by_parameter(option: str, given: Any, names: Collection[str]) -> dict[str, dict[str, Any]]:
+    """``{parameter: {part: value}}``, where the part "" is the whole, and comes first.
+
+    A key is a parameter, a pair of parameter and part, or the label "parameter: part". A
+    parameter may also map to a mapping of its parts.
+    """
+    if not isinstance(given, Mapping | None):
+        raise ValueError(f"`{option}` must be a mapping from parameters, not {given!r}.")
+    result: dict[str, dict[str, Any]] = {}
+    for key, value in (given or {}).items():
+        pair = key.partition(":")[::2] if isinstance(key, str) else key
+        if not isinstance(pair, tuple) or len(pair) != 2 or str(pair[0]).strip() not in names:
+            raise ValueError(
+                f"`{option}` has the key {key!r}. Its parameters are {', '.join(names)}."
+            )
+        parts = value if isinstance(value, Mapping) and not pair[1] else {pair[1]: value}
+        result.setdefault(pair[0].strip(), {}).update({str(k).strip(): v for k, v in parts.items()})
+    return {name: dict(sorted(v.items(), key=lambda p: bool(p[0]))) for name, v in result.items()}
+
+
+def as_text(value: Any) -> str:
+    """The text by which levels match: 3, 3.0 and "3" are one."""
+    try:
+        return str(value) if isinstance(value, bool) else f"{float(value):.15g}"
+    except (TypeError, ValueError):
+        return str(value).strip()

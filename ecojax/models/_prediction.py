@@ -1,0 +1,171 @@
+"""The rows at which a parameter is predicted, and its value in each."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ecojax.data._covariate import Covariate
+from ecojax.data._pool import distinct_rows
+from ecojax.models._family import Link
+from ecojax.models._links import with_pins
+from ecojax.models._options import as_text
+from ecojax.models._pins import pinned
+from ecojax.models._predictor import Predictor
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rows:
+    """Rows of a prediction. The second axis has length 1, or for a move all its destinations."""
+
+    matrix: Any
+    offset: Any
+    pinned: Any
+    staying: Any
+    chosen: Any
+    link: Link = field(metadata={"static": True})
+
+    def on_link_scale(self, beta: Array) -> Array:
+        """For a move, this is the logit of its probability."""
+        eta = with_pins(self.matrix @ beta + self.offset, self.pinned, self.link, self.staying)
+        if self.link != "multinomial logit":
+            return eta[:, 0]
+        rest = jnp.where(self.chosen, -jnp.inf, eta)
+        alone = jnp.isneginf(rest).all(1)
+        others = jax.nn.logsumexp(jnp.where(alone[:, None], 0, rest), 1)
+        return jnp.where(alone, jnp.inf, jnp.where(self.chosen, eta, 0).sum(1) - others)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    predictor: Predictor
+    index: pd.Index
+    #: Each variable's value in each row.
+    variables: dict[str, Covariate]
+
+    @classmethod
+    def of(cls, predictor: Predictor, newdata: Any) -> "Prediction":
+        if newdata is None:
+            variables = _distinct(predictor, list(predictor.variables))
+            return cls(predictor, _index(variables), variables)
+        frame = _frame(newdata)
+        given = {k: Covariate.of(frame[k]) for k in predictor.variables if k in frame}
+        for name in (name for name in predictor.variables if name not in given):
+            twin = name[0].swapcase() + name[1:]
+            if name not in predictor.grid.design:
+                raise ValueError(f"`newdata` has no column `{name}`, which {predictor.name} needs.")
+            if twin in frame and twin in predictor.grid.design:
+                pairs = _distinct(predictor, [twin, name])
+                places = _match(predictor.name, twin, frame[twin], _labels(pairs[twin]))
+                given[name] = _take(pairs[name], places)
+        lacking = [name for name in predictor.variables if name not in given]
+        if not lacking:
+            return cls(predictor, frame.index, given)
+        crossed = _distinct(predictor, lacking)
+        rows, cells = np.indices((len(frame), len(crossed[lacking[0]].values))).reshape(2, -1)
+        crossed = {name: _take(variable, cells) for name, variable in crossed.items()}
+        outer = [frame.index.get_level_values(i)[rows] for i in range(frame.index.nlevels)]
+        names = [name or "row" for name in frame.index.names] + lacking
+        index = pd.MultiIndex.from_arrays(outer + list(map(_labels, crossed.values())), names=names)
+        return cls(predictor, index, {k: _take(v, rows) for k, v in given.items()} | crossed)
+
+    def parts(self, size: int) -> Iterator[Rows]:
+        """The rows, in order, at most `size` at a time."""
+        for start in range(0, len(self.index), size):
+            yield self.rows(np.arange(start, min(start + size, len(self.index))))
+
+    def rows(self, chosen: np.ndarray) -> Rows:
+        predictor, count = self.predictor, len(chosen)
+        variables = {name: _take(value, chosen[:, None]) for name, value in self.variables.items()}
+        staying = target = np.zeros((count, 1), bool)
+        if predictor.grid.link == "multinomial logit":
+            states = predictor.variables["to"].levels or ()
+            codes = np.arange(len(states), dtype=float)[None]
+            staying, target = (
+                _match(predictor.name, name, variables[name].column(), states)[:, None] == codes
+                for name in ("state", "to")
+            )
+            variables["to"] = Covariate(codes, states)
+        for name in {name for pin in predictor.pins for name, _ in pin.conditions}:
+            if np.isnan(variables[name].values).any():
+                raise ValueError(f"`newdata` has a gap in `{name}`, which {predictor.name} needs.")
+        fixed = pinned(predictor.pins, variables, 2)
+        matrix, offset = np.zeros((*staying.shape, 0)), np.zeros((1, 1))
+        if predictor.design is not None:
+            found = predictor.design.evaluate(variables, np.isnan(fixed) & ~staying)
+            matrix = found.dense(staying.shape)
+            offset = offset if found.offset is None else found.offset
+        elif (np.isnan(fixed) & ~staying).any():
+            raise ValueError(
+                f"{predictor.name} is fixed, and `newdata` has a row that it is not for."
+            )
+        return Rows(
+            matrix, offset, fixed if predictor.pins else None, staying, target, predictor.grid.link
+        )
+
+
+def _frame(newdata: Any) -> pd.DataFrame:
+    if isinstance(newdata, Mapping):
+        try:
+            scalars = all(np.ndim(value) == 0 for value in newdata.values())
+            newdata = pd.DataFrame(dict(newdata), index=pd.RangeIndex(1) if scalars else None)
+        except ValueError as error:
+            raise ValueError(f"`newdata` does not make a table: {error}.") from None
+    if not isinstance(newdata, pd.DataFrame) or not newdata.columns.is_unique or not len(newdata):
+        raise ValueError(
+            "`newdata` must be a data frame, or a mapping of columns, with at least one row and "
+            "no column named twice."
+        )
+    return newdata
+
+
+def _distinct(predictor: Predictor, names: list[str]) -> dict[str, Covariate]:
+    """The combinations of variables in the cells on which the records bear, sorted."""
+    if not names:
+        return {}
+    design = predictor.grid.design
+    variables = [predictor.variables.get(name) or design[name]() for name in names]
+    shape = np.broadcast_shapes(*(variable.values.shape for variable in variables))
+    constant = tuple(axis for axis, length in enumerate(shape) if length == 1)
+    cells = np.broadcast_to(predictor.grid.reach.any(constant, keepdims=True), shape)
+    table = np.stack([np.broadcast_to(variable.values, shape)[cells] for variable in variables], 1)
+    table = table[~np.isnan(table).any(1)]
+    table = table[distinct_rows([table])[0]]
+    table = table[np.lexsort(table.T[::-1])]
+    return {name: Covariate(table[:, i], variables[i].levels) for i, name in enumerate(names)}
+
+
+def _take(variable: Covariate, places: np.ndarray) -> Covariate:
+    return Covariate(variable.values[places], variable.levels)
+
+
+def _labels(variable: Covariate) -> pd.Index:
+    if variable.levels is None:
+        return pd.Index(variable.values)
+    return pd.Index(variable.levels)[variable.values.astype(int)]
+
+
+def _index(variables: Mapping[str, Covariate]) -> pd.Index:
+    if not variables:
+        return pd.RangeIndex(1)
+    labels = [_labels(variable).rename(name) for name, variable in variables.items()]
+    return labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
+
+
+def _match(parameter: str, name: str, values: Any, levels: Any) -> np.ndarray:
+    """The position of each value among the levels, matched as text."""
+    codes, seen = pd.factorize(np.asarray(values, object), use_na_sentinel=False)
+    places = {as_text(level): i for i, level in enumerate(levels)}
+    for value in seen:
+        if as_text(value) not in places:
+            raise ValueError(
+                f"{parameter}: `{name}` is {value!r} in `newdata`, a level that the fit has not "
+                f"seen. Its levels are {', '.join(places)}."
+            )
+    return np.array([places[as_text(value)] for value in seen])[codes]

@@ -1,0 +1,197 @@
+"""One parameter of a ready model: its formula, fixed cells and prior, on its grid."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+
+from ecojax.data._covariate import Covariate
+from ecojax.models import _links, _priors
+from ecojax.models._family import Family, Grid
+from ecojax.models._formulas import CellError, Design, Formula
+from ecojax.models._pins import Pin, pinned, read_pins
+from ecojax.models._priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    name: str
+    grid: Grid
+    formula: Formula
+    #: Whether it has no formula of the user's, and so one value, which is a site too.
+    scalar: bool
+    pins: tuple[Pin, ...]
+    #: Those of the formula and the pins, and for a move its two states.
+    variables: dict[str, Covariate]
+    #: The fixed values, and NaN in the cells that are free.
+    pinned: np.ndarray
+    #: None until it is bound, and if every cell is fixed.
+    design: Design | None = None
+    prior: Prior | None = None
+
+    @classmethod
+    def on(
+        cls, family: Family, name: str, grid: Grid, text: str | None, fixed: Mapping[str, Any]
+    ) -> "Predictor":
+        formula, pins = (
+            Formula("~1" if text is None else text, name),
+            read_pins(name, grid.link, fixed),
+        )
+        names = [*formula.variables, *(variable for pin in pins for variable, _ in pin.conditions)]
+        if grid.link == "multinomial logit":
+            names = ["state", "to", *names]
+        variables = {key: _variable(family, name, grid, key) for key in dict.fromkeys(names)}
+        for pin in pins:
+            if not pin.cells(variables).any():
+                options = "; ".join(_levels(key, variables[key]) for key, _ in pin.conditions)
+                raise ValueError(f"`fixed`: {name} has no cell {pin.text}. For it, {options}.")
+        values = pinned(pins, variables, grid.reach.ndim)
+        predictor = cls(name, grid, formula, text is None, pins, variables, values)
+        if grid.link == "multinomial logit":
+            predictor._check_moves()
+        return predictor
+
+    @property
+    def site(self) -> str:
+        """The name of the coefficients' site."""
+        return f"{self.grid.link}_{self.name}" if self.scalar else self.name
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return () if self.design is None else self.design.columns
+
+    @property
+    def staying(self) -> Any:
+        if self.grid.link != "multinomial logit":
+            return np.False_
+        return self.variables["state"].values == self.variables["to"].values
+
+    @property
+    def used(self) -> np.ndarray:
+        """The cells whose formula enters the likelihood."""
+        return self.grid.reach & (np.isnan(self.pinned) & ~self.staying)
+
+    def gaps(self) -> dict[str, np.ndarray]:
+        """For each variable, the cells in which it is needed and missing."""
+        conditions = {variable for pin in self.pins for variable, _ in pin.conditions}
+        gaps = {}
+        for name, variable in self.variables.items():
+            missing = np.isnan(variable.values)
+            if missing.any():
+                gaps[name] = missing & (self.grid.reach if name in conditions else self.used)
+        return {name: cells for name, cells in gaps.items() if cells.any()}
+
+    def bound(self, data: Any, priors: Mapping[str, Any]) -> "Predictor":
+        used, design = self.used, None
+        if used.any():
+            try:
+                design = self.formula.bind(self.variables, used, data._counts)
+            except CellError as error:
+                raise ValueError(f"{data._source}, {data._where(error.row)}: {error}") from None
+        elif not self.pins:
+            raise ValueError(f"{data._source}: no record bears on {self.name}.")
+        if design is None or not design.columns:
+            if priors:
+                raise ValueError(f"`priors` names {self.name}, which has no coefficients.")
+            return replace(self, design=design)
+        prior = _priors.choose(self.name, self.grid.link, design, priors, self._moves(design))
+        return replace(self, design=design, prior=prior)
+
+    def known(self) -> np.ndarray:
+        """The cells in which the parameter has a value."""
+        known = np.full((1,) * self.pinned.ndim, self.design is not None)
+        for cells in () if self.design is None else self.design.matrix.known:
+            known = known & cells
+        return known | ~np.isnan(self.pinned) | self.staying
+
+    def arrays(self, *, unknowns: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+        """What `link` takes: the arrays on the grid, and the others."""
+        matrix = None if self.design is None else self.design.matrix
+        blocks = [] if matrix is None else matrix.blocks
+        known = self.known() if unknowns else np.True_
+        cells = {
+            "index": [block.index for block in blocks],
+            "values": [block.values for block in blocks],
+            "offset": None if matrix is None else matrix.offset,
+            "pinned": self.pinned if self.pins else None,
+            "known": None if known.all() else known,
+        }
+        prior = None if self.prior is None else [self.prior.basis, self.prior.standardize]
+        return cells, {"bases": [block.basis for block in blocks], "prior": prior}
+
+    def sample(self, tables: dict[str, Any]) -> Array:
+        """The coefficients, as a NumPyro site."""
+        if self.prior is None:
+            return jnp.zeros(0)
+        beta = numpyro.sample(self.site, self.prior.distribution(*tables["prior"]))
+        if self.scalar:
+            natural = jnp.exp(beta[0]) if self.grid.link == "log" else jax.nn.sigmoid(beta[0])
+            numpyro.deterministic(self.name, natural)
+        return beta
+
+    def link(self, beta: Array, cells: dict[str, Any], tables: dict[str, Any]) -> Array:
+        """The parameter on its link scale, and NaN where it is not known."""
+        blocks = [] if self.design is None else self.design.matrix.blocks
+        pairs = zip(tables["bases"], blocks, strict=True)
+        slopes = [basis @ beta[block.columns] for basis, block in pairs]
+        eta = _links.linear_predictor(slopes, cells, self.pinned.ndim)
+        if cells["known"] is not None:
+            eta = jnp.where(cells["known"], eta, jnp.nan)
+        return _links.with_pins(eta, cells["pinned"], self.grid.link, self.staying)
+
+    def _check_moves(self) -> None:
+        if (self.staying & ~np.isnan(self.pinned)).any():
+            raise ValueError(
+                f"`fixed` holds the chance of staying in {self.name}, which is what the moves "
+                "leave. Fix the moves instead, each by its two states, such as 'state[A]:to[C]'."
+            )
+        total = np.nansum(self.pinned + 0 * self.staying, axis=-1).max()
+        if total > 1 + 1e-12:
+            raise ValueError(f"The `fixed` moves from one state sum to {total:g}, which is over 1.")
+
+    def _moves(self, design: Design) -> np.ndarray | None:
+        """The column of each move, or -1, if the formula gives every move one of its own."""
+        if self.grid.link != "multinomial logit" or set(self.formula.variables) - {"state", "to"}:
+            return None
+        free = self.used.any((0, 1))
+        table = design.matrix.dense((1, 1, *free.shape))[0, 0][free]
+        square = table.shape[0] == table.shape[1] and design.matrix.offset is None
+        if not square or not np.array_equal(table.T @ table, np.eye(len(table))):
+            return None
+        moves = np.full(free.shape, -1)
+        moves[free] = table.argmax(1)
+        return moves
+
+
+def _variable(family: Family, parameter: str, grid: Grid, name: str) -> Covariate:
+    covariates = family.data._variables
+    if name in family.reserved and name in covariates:
+        raise ValueError(
+            f"{parameter}: `{name}` is both a variable of the design and a covariate of "
+            f"{family.data._source}. Rename the covariate."
+        )
+    if name in grid.design:
+        return grid.design[name]()
+    values = grid.place(covariates[name].values) if name in covariates else None
+    if values is not None:
+        return Covariate(values, covariates[name].levels)
+    usable = [key for key, value in covariates.items() if grid.place(value.values) is not None]
+    usable += grid.design
+    if name in covariates or name in family.reserved:
+        problem = f"has one value for each {grid.cell}, so it cannot depend on `{name}`"
+    else:
+        near = get_close_matches(name, usable, 1)
+        problem = f"uses `{name}`, which is no covariate{f' (`{near[0]}`?)' if near else ''}"
+    raise ValueError(f"{parameter} {problem}. It can use {', '.join(usable) or 'no variable'}.")
+
+
+def _levels(name: str, variable: Covariate) -> str:
+    if variable.levels is None:
+        return f"`{name}` is a number"
+    return f"`{name}` has the levels {', '.join(map(str, variable.levels[:30]))}"

@@ -1,0 +1,201 @@
+"""Choosing the priors of a formula's coefficients, and the coordinates to fit them in."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import distributions as dist
+
+from ecojax.models._coefficients import Coefficients, LogRatios, Places, is_bounded
+from ecojax.models._family import Link
+from ecojax.models._formulas import Design
+
+_SLOPE = 2.5
+_LOG_LEVEL = 5.0
+
+
+class Piece(NamedTuple):
+    """One prior over a vector of columns, and how to print it."""
+
+    places: Places
+    prior: dist.Distribution
+    text: str
+
+
+@dataclass(frozen=True)
+class Prior:
+    pieces: tuple[Piece, ...]
+    #: Coefficients are ``basis @ w`` for the well-conditioned `w`.
+    basis: np.ndarray
+    #: The priors apply to ``standardize @ coefficients``.
+    standardize: np.ndarray
+
+    def distribution(self, basis: Any, standardize: Any) -> Coefficients:
+        """With the two matrices as they reach the model, which may be traced."""
+        priors = tuple(jax.tree.map(_fresh, piece.prior) for piece in self.pieces)
+        return Coefficients(basis, standardize, priors, tuple(p.places for p in self.pieces))
+
+
+def choose(
+    parameter: str, link: Link, design: Design, given: Mapping[str, Any], moves: np.ndarray | None
+) -> Prior:
+    """`moves` (from, to) holds each move's column, or -1, if the formula has one for each."""
+    size, levels = len(design.columns), _level_columns(design)
+    own_cells = len(levels) == size and design.matrix.offset is None
+    pieces: list[Piece] = []
+    # A term's own prior goes before the parameter's.
+    for part, prior in sorted(given.items(), key=lambda p: len(_columns(parameter, design, p[0]))):
+        name = f"{parameter}: {part}" if part else parameter
+        if not isinstance(prior, dist.Distribution):
+            raise ValueError(f"The prior of {name} must be a NumPyro distribution, not {prior!r}.")
+        places = _columns(parameter, design, part)
+        taken = {place for piece in pieces for place in piece.places}
+        if isinstance(prior, dist.Dirichlet):
+            if moves is None or given.keys() != {""}:
+                raise ValueError(
+                    f"A Dirichlet prior has no meaning for {name}. It applies to the whole of a "
+                    "movement with one coefficient a move, '~0 + state:to'."
+                )
+            pieces += _dirichlets(moves, np.asarray(prior.concentration, float), describe(prior))
+        elif isinstance(prior, dist.Beta) and not (own_cells and link == "logit"):
+            raise ValueError(
+                f"A Beta prior has no meaning for {name}. It applies to a probability with one "
+                "coefficient a cell, such as '~1' or '~0 + time'. Give a prior on the link scale."
+            )
+        elif set(places) - taken:
+            pieces.append(_given(name, prior, places, taken))
+
+    chosen = {place for piece in pieces for place in piece.places}
+    if moves is not None and not chosen:
+        pieces = _dirichlets(moves, np.ones(len(moves)), "flat Dirichlet")
+        return Prior(tuple(pieces), np.eye(size), np.eye(size))
+    free_levels = tuple(i for i in levels if i not in chosen)
+    slopes = tuple(i for i in range(size) if i not in chosen and i not in levels)
+    spread, others = _spread(design), [i for i in range(size) if i not in levels]
+    standardize = np.eye(size)
+    standardize[slopes, slopes] = spread[list(slopes)]
+    standardize[np.ix_(free_levels, others)] = design.mean[others]
+    if free_levels:
+        level = dist.Normal(0.0, _LOG_LEVEL) if link == "log" else dist.Logistic(0.0, 1.0)
+        text = describe(level) + (" at the mean of the other columns" if others else "")
+        pieces.append(Piece(free_levels, _vector(level, len(free_levels)), text))
+    if slopes:
+        slope = dist.Normal(0.0, _SLOPE)
+        text = f"{describe(slope)} on standardised columns"
+        pieces.append(Piece(slopes, _vector(slope, len(slopes)), text))
+    bounded = {place for piece in pieces if is_bounded(piece.prior) for place in piece.places}
+    return Prior(
+        tuple(sorted(pieces, key=lambda p: p.places)), _basis(design, levels, bounded), standardize
+    )
+
+
+def describe(prior: dist.Distribution) -> str:
+    """A distribution as one would write it."""
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    names = [name for name in prior.arg_constraints if name in vars(prior)]
+    values = (np.asarray(getattr(prior, name), float) for name in names)
+    texts = (f"{v:g}" if v.ndim == 0 else str(v.round(4).tolist()) for v in values)
+    return f"{type(prior).__name__}({', '.join(texts)})"
+
+
+def _fresh(leaf: Any) -> Any:
+    """A copy in the precision in force."""
+    return jnp.asarray(np.array(leaf, float)) if hasattr(leaf, "dtype") else leaf
+
+
+def _vector(prior: dist.Distribution, size: int) -> dist.Distribution:
+    return prior.expand((size,)).to_event(1)
+
+
+def _columns(parameter: str, design: Design, part: str) -> Places:
+    everything = range(len(design.columns))
+    names = {"": everything, "(Intercept)": everything[design.terms.get("Intercept", slice(0))]}
+    names |= {name: everything[i : i + 1] for i, name in enumerate(design.columns)}
+    names |= {name: everything[columns] for name, columns in design.terms.items()}
+    found = {name.replace(" ", ""): places for name, places in names.items()}
+    if not found.get(part.replace(" ", "")):
+        raise ValueError(
+            f"`priors` names the term {part!r} of {parameter}, whose columns are "
+            f"{', '.join(design.columns)}."
+        )
+    return tuple(found[part.replace(" ", "")])
+
+
+def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int]) -> Piece:
+    shape, left = prior.shape(), tuple(place for place in places if place not in taken)
+    if prior.support.is_discrete or shape not in ((), (len(left),)) or (shape and left != places):
+        raise ValueError(
+            f"The prior of {name} must be continuous, with one value or {len(left)}, but is "
+            f"{type(prior).__name__} of shape {shape}."
+        )
+    if not isinstance(prior, dist.Beta):
+        return Piece(
+            left, prior if prior.event_shape else _vector(prior, len(left)), describe(prior)
+        )
+    shapes = np.stack(np.broadcast_arrays(prior.concentration0, prior.concentration1), -1)
+    ratios = LogRatios(np.broadcast_to(shapes.astype(float), (len(left), 2))).to_event(1)
+    flat = dist.transforms.ReshapeTransform((len(left),), (len(left), 1))
+    return Piece(
+        left, dist.TransformedDistribution(ratios, flat), f"{describe(prior)} on the probability"
+    )
+
+
+def _dirichlets(moves: np.ndarray, concentration: np.ndarray, text: str) -> list[Piece]:
+    if concentration.shape not in (moves.shape, moves.shape[1:]):
+        raise ValueError(
+            f"The Dirichlet prior of movement has shape {concentration.shape}, but needs "
+            f"{moves.shape[1:]} or {moves.shape}, by the state moved from and to."
+        )
+    pieces = []
+    for state, row in enumerate(np.broadcast_to(concentration, moves.shape)):
+        free = np.flatnonzero(moves[state] >= 0)
+        if len(free):
+            pieces.append(
+                Piece(tuple(moves[state, free].tolist()), LogRatios(row[[state, *free]]), text)
+            )
+    return pieces
+
+
+def _level_columns(design: Design) -> Places:
+    """The intercept, or else the columns of a term that gives each cell one level of its own."""
+    for columns in design.terms.values():
+        mean = design.mean[columns]
+        overlap = design.covariance[columns, columns] + np.outer(mean, mean) - np.diag(mean)
+        partition = abs(mean.sum() - 1) < 1e-9 and np.abs(overlap).max(initial=0) < 1e-9
+        if partition and design.indicator[columns].all():
+            return tuple(range(len(design.columns))[columns])
+    return ()
+
+
+def _spread(design: Design) -> np.ndarray:
+    """Each column's standard deviation, or its size if it is constant."""
+    deviation, size = np.sqrt(np.diag(design.covariance).clip(0)), np.abs(design.mean)
+    return np.where(deviation > 1e-12 * size, deviation, np.where(size > 0, size, 1))
+
+
+def _basis(design: Design, levels: Places, bounded: set[int]) -> np.ndarray:
+    """Make each numeric column orthogonal to the indicators and to those before it, and of size 1.
+
+    Indicators stay as they are, so that a level on the boundary moves one coordinate only.
+    """
+    size, mean = len(design.columns), design.mean
+    centred = bool(levels) and not bounded & set(levels)
+    moments = design.covariance if centred else design.covariance + np.outer(mean, mean)
+    scale = _spread(design) if centred else np.sqrt(np.diag(moments))
+    moments = moments / np.outer(scale, scale)
+    basis = np.eye(size)
+    done = [i for i in np.flatnonzero(design.indicator) if i not in bounded]
+    for i in (i for i in np.flatnonzero(~design.indicator) if i not in bounded):
+        slopes = np.linalg.lstsq(moments[np.ix_(done, done)], moments[done, i], rcond=1e-12)[0]
+        left = moments[i, i] - moments[done, i] @ slopes
+        if left > 1e-12:
+            basis[done, i] = -slopes / scale[done] * scale[i]
+            done.append(i)
+        if centred:
+            basis[list(levels), i] -= mean @ basis[:, i]
+        basis[:, i] /= scale[i] * (np.sqrt(left) if left > 1e-12 else 1)
+    return basis
