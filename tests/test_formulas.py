@@ -166,7 +166,7 @@ def test_blocks_stay_on_their_own_axes_and_give_the_predictor():
 def test_moments_match_the_expanded_matrix(monkeypatch, chunk, used):
     monkeypatch.setattr(_moments, "_CHUNK_CELLS", chunk)
     text = "~north * sex + I(north + 1e9) + time * poly(wind, 2) + observer:Time + I(Time > 1)"
-    design = bind(text, GRID, used, COUNTS / 3)
+    design = bind(text + " + bs(mass)", GRID, used, COUNTS / 3)
     dense = design.matrix.dense(SHAPE).reshape(240, -1)
     weights = np.broadcast_to(used * COUNTS[:, None], SHAPE).ravel()
     assert_allclose(design.mean, np.average(dense, axis=0, weights=weights), 1e-12, 1e-15)

@@ -62,6 +62,7 @@ MANY = [f"x{i}" for i in range(300)]
         pytest.param("+".join(MANY), "more than 256 terms", id="sum"),
         pytest.param("*".join(MANY), "more than 6 variables", id="product"),
         pytest.param(f"({'+'.join(MANY[:200])})^9", "more than 256 terms", id="crossing"),
+        pytest.param("(a+b+c+d+e+f+g+h)^6+" * 400 + "a", "more than 256 terms", id="repeats"),
     ],
 )
 def test_refused_by_name(text, message):

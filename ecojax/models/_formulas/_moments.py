@@ -136,6 +136,10 @@ def moments(
             cell_weights = weights.on(tuple(map(max, shapes[i], shapes[j])))
             if (i, j) not in products:
                 products[i, j] = np.zeros((len(features[i]), len(features[j]), size))
+            if blocks[i].index is None and blocks[j].index is None and shapes[i] == shapes[j]:
+                left, right = (np.reshape(features[k], (len(features[k]), -1)) for k in (i, j))
+                products[i, j][..., 0] += left * cell_weights.ravel() @ right.T
+                continue
             for c, left in enumerate(features[i]):
                 weighted = cell_weights * left
                 for d, right in enumerate(features[j]):

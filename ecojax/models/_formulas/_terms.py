@@ -15,6 +15,8 @@ from ecojax.models._formulas._functions import check
 from ecojax.models._formulas._limits import MAX_ORDER, MAX_TERMS
 from ecojax.models._formulas._syntax import Node
 
+# Bounds the work on a formula that repeats itself, and so stays under the limit on terms.
+_MAX_PRODUCTS = 100 * MAX_TERMS
 _TOO_MANY = f"the formula expands to more than {MAX_TERMS} terms. Use fewer interactions."
 
 
@@ -32,19 +34,6 @@ def _positions(term: Term) -> tuple[int, ...]:
     return tuple(int(factor.expr[1:]) for factor in term.factors)
 
 
-def _combine(operator: str, left: OrderedSet, right: OrderedSet) -> OrderedSet:
-    if operator in ("*", ":") and len(left) * len(right) > 16 * MAX_TERMS:
-        raise ValueError(_TOO_MANY)
-    terms = _operators()["in" if operator == "%in%" else operator](left, right)
-    if len(terms) > MAX_TERMS:
-        raise ValueError(_TOO_MANY)
-    if any(len(term.factors) > MAX_ORDER for term in terms):
-        raise ValueError(
-            f"the formula has an interaction of more than {MAX_ORDER} variables. Use fewer."
-        )
-    return terms
-
-
 def _needs_identity(node: Node) -> ValueError:
     return ValueError(
         f"{node.text} is not a term. For arithmetic or a comparison, write I({node.text})."
@@ -54,7 +43,21 @@ def _needs_identity(node: Node) -> ValueError:
 class _Expansion:
     def __init__(self) -> None:
         self.intercept = True
+        self.products = 0
         self.atoms: dict[Node, int] = {}
+
+    def combine(self, operator: str, left: OrderedSet, right: OrderedSet) -> OrderedSet:
+        self.products += len(left) * len(right) if operator in ("*", ":") else 0
+        if self.products > _MAX_PRODUCTS:
+            raise ValueError(_TOO_MANY)
+        terms = _operators()["in" if operator == "%in%" else operator](left, right)
+        if len(terms) > MAX_TERMS:
+            raise ValueError(_TOO_MANY)
+        if any(len(term.factors) > MAX_ORDER for term in terms):
+            raise ValueError(
+                f"the formula has an interaction of more than {MAX_ORDER} variables. Use fewer."
+            )
+        return terms
 
     def expand(self, node: Node, product: Node | None, sign: int = 1) -> OrderedSet:
         """The terms of `node`, which lies inside `product`, if any, and is added or removed."""
@@ -91,7 +94,7 @@ class _Expansion:
             other = self.factor_of(arg, node)
             if operator == "*" and len(terms) == 1 and terms == other:
                 raise _needs_identity(node)
-            terms = _combine(operator, terms, other)
+            terms = self.combine(operator, terms, other)
         return terms
 
     def factor_of(self, node: Node, product: Node) -> OrderedSet:
@@ -118,7 +121,7 @@ class _Expansion:
                     f"'- {arg.text}' removes nothing, since no such term comes before it. "
                     "To subtract, put the arithmetic inside I()."
                 )
-            terms = _combine(operator, terms, other)
+            terms = self.combine(operator, terms, other)
         return terms
 
     def power(self, node: Node) -> OrderedSet:
@@ -132,7 +135,7 @@ class _Expansion:
             raise ValueError(f"in {node.text}, the order of crossing must be 1, 2, 3, ...")
         terms = base
         for _ in range(int(min(order.value, MAX_ORDER + 1)) - 1):
-            terms = _combine(":", terms, base)
+            terms = self.combine(":", terms, base)
         return terms
 
 
