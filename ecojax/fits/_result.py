@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _hidden
+from ecojax.fits import _derived, _hidden, _quantities
 from ecojax.fits._predict import Natural
 from ecojax.fits._ready import ReadyProblem
+from ecojax.inference._maxima import Peak
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel
@@ -86,6 +87,45 @@ class Result(ABC):
         natural = partial(inverse_link, predictor.grid.link)
         return self._predicted(Prediction.of(predictor, newdata), natural, level)
 
+    def derive(self, function: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
+        """Any function of the parameters, by the delta method or over the draws.
+
+        `function` takes a mapping of the sites' values, uses `jax.numpy`, and returns a number, an
+        array, or a mapping of them. For a ready model, ``values.predict(parameter, newdata)`` gives
+        the estimates of `predict` as a vector. The frame has `estimate`, `se`, `lower` and `upper`.
+        """
+        check_level(level)
+        with self._problem.context():
+            frozen, labels = _derived.frozen(self._problem, function)
+            if self._maximum is None:
+                table = _derived.over_draws(frozen, self._points(None), level)
+            else:
+                table = _derived.at_peak(frozen, self._maximum, level)
+        return table.set_axis(pd.Index(labels, name="quantity"))
+
+    def life_expectancy(self, newdata: Any = None, *, level: float = 0.95) -> pd.DataFrame:
+        """The mean time left to live, -1 / log(survival), for the rows of `predict`."""
+        check_level(level)
+        return _quantities.life_expectancy(self, newdata, level)
+
+    def occupancy_by_season(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The probability of occupancy in each season, averaged over the sites' covariates."""
+        return _quantities.by_season(self, "occupancy_by_season", level)
+
+    def turnover(self, *, level: float = 0.95) -> pd.DataFrame:
+        """In each season, the probability that an occupied site was empty the season before."""
+        return _quantities.by_season(self, "turnover", level)
+
+    def occupied_sites(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """How many of these `sites` are occupied, given their records, in each season."""
+        check_level(level)
+        return _quantities.occupied_sites(self, level, seed)
+
+    def total_abundance(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """How many animals are at these `sites` in all, given their counts."""
+        check_level(level)
+        return _quantities.total_abundance(self, level, seed)
+
     def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
         """The probability of each hidden state given the records, with states on the last axis.
 
@@ -147,6 +187,11 @@ class Result(ABC):
         return "\n".join(
             [*model, self._headline(), text, *(f"Warning: {w}" for w in self.warnings)]
         )
+
+    @property
+    def _maximum(self) -> Peak | None:
+        """Where a point estimate ended. A posterior has none."""
+        return getattr(self, "_peak", None)
 
     def _ready(self) -> ReadyProblem:
         if not isinstance(self._problem, ReadyProblem):

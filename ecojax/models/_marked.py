@@ -65,8 +65,9 @@ class Marked(Family):
         # Ages are few, so find them once for each kind of animal.
         births, kind = np.unique(elapsed[self.first] - self.data._initial_age, return_inverse=True)
         ages = (elapsed[times] - births[:, None]).round(9) + 0.0
+        marked = np.arange(1, len(elapsed)) > first
         if name == "Age":
-            return Covariate(ages[kind])
+            return Covariate(np.where(marked, ages[kind], np.nan))
         levels, codes = np.unique(ages, return_inverse=True)
         labels = tuple(int(age) if age % 1 == 0 else age for age in levels.tolist())
         return Covariate(codes.reshape(ages.shape).astype(float)[kind], labels)

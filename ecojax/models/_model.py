@@ -102,8 +102,7 @@ class ReadyModel:
 
     def __call__(self, y: Any = _DATA) -> Array:
         """Run as a NumPyro model, whose "y" has a row for each animal or site, in order."""
-        # Copies, because JAX remembers a NumPy array in the precision of its first use.
-        arrays = jax.tree.map(lambda array: jnp.asarray(array.copy()), self._whole())
+        arrays = _on_device(self._whole())
         return self._run(**arrays, observed=arrays["rows"]["y"] if y is _DATA else y)
 
     def __repr__(self) -> str:
@@ -153,6 +152,15 @@ class ReadyModel:
         with numpyro.handlers.scale(scale=counts):
             return numpyro.sample("y", distribution, obs=observed)
 
+    def _links_at(self, values: Mapping[str, Array]) -> tuple[dict[str, Array], Array]:
+        """Each parameter on its link scale for the counted rows, all finite, and those records."""
+        rows, tables = _on_device(self._counted(self._y, unknowns=False))
+        links = {
+            name: p.link(values.get(p.site, jnp.zeros(0)), rows["cells"][name], tables[name])
+            for name, p in self._predictors.items()
+        }
+        return links, rows["y"]
+
     def _counted(self, y: np.ndarray, *, unknowns: bool) -> tuple[Arrays, Arrays]:
         """The arrays with a first axis of rows, or of 1, and then the rest."""
         parts = {name: p.arrays(unknowns=unknowns) for name, p in self._predictors.items()}
@@ -180,6 +188,11 @@ class ReadyModel:
             return {"rows": rows, "counts": counts, "tables": tables}
         each = np.repeat(np.arange(len(y)), counts.astype(int))
         return {"rows": _take(rows, each, len(y)), "counts": None, "tables": tables}
+
+
+def _on_device(arrays: Any) -> Any:
+    """Copies, because JAX remembers a NumPy array in the precision of its first use."""
+    return jax.tree.map(lambda array: jnp.asarray(array.copy()), arrays)
 
 
 def _take(rows: Arrays, chosen: np.ndarray, count: int) -> Arrays:

@@ -112,17 +112,13 @@ def _vector(prior: dist.Distribution, size: int) -> dist.Distribution:
 
 
 def _columns(parameter: str, design: Design, part: str) -> Places:
-    everything = range(len(design.columns))
-    names = {"": everything, "(Intercept)": everything[design.terms.get("Intercept", slice(0))]}
-    names |= {name: everything[i : i + 1] for i, name in enumerate(design.columns)}
-    names |= {name: everything[columns] for name, columns in design.terms.items()}
-    found = {name.replace(" ", ""): places for name, places in names.items()}
-    if not found.get(part.replace(" ", "")):
+    found = design.columns_of(part.replace("(Intercept)", "Intercept")) if part else slice(None)
+    if found is None:
         raise ValueError(
             f"`priors` names the term {part!r} of {parameter}, whose columns are "
             f"{', '.join(design.columns)}."
         )
-    return tuple(found[part.replace(" ", "")])
+    return tuple(range(len(design.columns))[found])
 
 
 def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int]) -> Piece:

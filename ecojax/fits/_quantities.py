@@ -1,0 +1,153 @@
+"""The derived quantities that ecologists usually report from a ready model."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from scipy.special import expit, ndtri
+
+from ecojax.fits._predict import COLUMNS, describe_draws
+from ecojax.kernels import nmixture
+from ecojax.models import ReadyModel
+from ecojax.models._prediction import Prediction
+
+if TYPE_CHECKING:
+    from ecojax.fits._result import Result
+
+# A posterior's total is taken over this many joint draws of the hidden states.
+_STATE_DRAWS = 4000
+
+
+def life_expectancy(result: "Result", newdata: Any, level: float) -> pd.DataFrame:
+    predictor = _model(result, "life_expectancy", "cjs", "multistate")._predictors["survival"]
+    prediction = Prediction.of(predictor, newdata)
+    for name, variable in predictor.variables.items():
+        if variable.values[0].size > 1 and (newdata is None or name not in newdata):
+            raise ValueError(
+                f"Survival depends on `{name}`, which changes during a life. Give it in `newdata` "
+                "for the expectancy if it stayed at that value, or use `derive`."
+            )
+
+    def natural(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            years = 1 / np.logaddexp(0, -eta)
+            return years, expit(-eta) * years**2
+
+    return result._predicted(prediction, natural, level)
+
+
+def by_season(result: "Result", name: str, level: float) -> pd.DataFrame:
+    """Occupancy or turnover, over the sites whose covariates allow every season that any does."""
+    model = _model(result, name, "dynamic_occupancy")
+    known = _known(model)
+    seasons = int(known.any(0).sum())
+    weights = model.data._counts * known[:, seasons - 1]
+
+    def function(values: Mapping[str, Array]) -> Array:
+        def step(before: Array, rates: Array) -> tuple[Array, Array]:
+            new = (1 - before) * rates[1]
+            after = before * rates[0] + new
+            return after, jnp.stack([after, new]) @ weights
+
+        rates = {k: jax.nn.sigmoid(v) for k, v in model._links_at(values)[0].items()}
+        shape = (len(weights), known.shape[1] - 1)
+        changes = [jnp.broadcast_to(rates[k], shape).T for k in ("persistence", "colonization")]
+        start = jnp.broadcast_to(rates["initial"], weights.shape)
+        occupied, new = lax.scan(step, start, jnp.stack(changes, 1)[: seasons - 1])[1].T
+        if name == "turnover":
+            return new / occupied
+        return jnp.concatenate([(start @ weights)[None], occupied]) / weights.sum()
+
+    index = pd.Index(model.data.seasons[name == "turnover" : seasons], name="season")
+    return result.derive(function, level=level).set_axis(index)
+
+
+def occupied_sites(result: "Result", level: float, seed: int) -> pd.DataFrame:
+    model = _model(result, "occupied_sites", "occupancy", "dynamic_occupancy")
+
+    def moments(links: dict[str, Array], y: Array) -> tuple[Array, Array]:
+        chance = model._family.distribution(links, y).state_probs(y)[..., 1]
+        return chance, chance * (1 - chance)
+
+    table = _total(result, model, moments, level, seed)
+    return table.assign(upper=np.minimum(table["upper"], table["sites"]))
+
+
+def total_abundance(result: "Result", level: float, seed: int) -> pd.DataFrame:
+    model = _model(result, "total_abundance", "nmixture")
+
+    def moments(links: dict[str, Array], y: Array) -> tuple[Array, Array]:
+        def expected(log: Array, **more: Any) -> Array:
+            others = {k: v for k, v in links.items() if k in ("dispersion", "concentration")}
+            return nmixture.expected_abundance(
+                y, log, links["detection"], logits=True, **others, **more
+            )
+
+        # The abundance given the counts is an exponential family, so its variance is a derivative.
+        log = links["abundance"]
+        tilt = 1 + jnp.exp(links.get("dispersion", -jnp.inf) + log)
+        mean, variance = jax.jvp(expected, (log,), (tilt,))
+        if "zero_inflation" not in links:
+            return mean, variance
+        mixed = expected(log, zero_inflation=links["zero_inflation"])
+        return mixed, mixed * (variance / jnp.where(mean > 0, mean, 1) + mean - mixed)
+
+    return _total(result, model, moments, level, seed)
+
+
+def _total(
+    result: "Result",
+    model: ReadyModel,
+    moments: Callable[[dict[str, Array], Array], tuple[Array, Array]],
+    level: float,
+    seed: int,
+) -> pd.DataFrame:
+    """The sum of the hidden states, whose `moments` given the records are by site and season."""
+    weights = model.data._counts[:, None] * _known(model)
+    if result._maximum is None:
+        states = result.sample_states(_STATE_DRAWS, seed=seed).clip(0)
+        totals = states.sum(1, dtype=float).reshape(_STATE_DRAWS, -1)
+        table = pd.DataFrame(describe_draws(totals, level), columns=COLUMNS)
+    else:
+
+        def function(values: Mapping[str, Array]) -> Array:
+            parts = moments(*model._links_at(values))
+            mean, variance = ((part.reshape(weights.shape) * weights).sum(0) for part in parts)
+            return jnp.stack([mean, lax.stop_gradient(variance)])
+
+        (mean, variance), (error, _) = result.derive(function).to_numpy().T[:2].reshape(2, 2, -1)
+        se = np.sqrt(error**2 + variance)
+        # Log-normal limits for the part that was never seen.
+        seen = (np.nan_to_num(model._y).max(-1).reshape(weights.shape) * weights).sum(0)
+        unseen = np.maximum(mean - seen, 1e-100)
+        factor = np.exp(ndtri(0.5 + level / 2) * np.sqrt(np.log1p((se / unseen) ** 2)))
+        limits = [seen + unseen / factor, seen + unseen * factor]
+        table = pd.DataFrame(np.array([mean, se, *limits]).T, columns=COLUMNS)
+    table["sites"] = weights.sum(0)
+    seasons = model.data.seasons
+    return table if seasons is None else table.set_axis(pd.Index(seasons, name="season"))
+
+
+def _known(model: ReadyModel) -> np.ndarray:
+    """By site and season, whether the covariates give a distribution of the hidden state."""
+    start, changes = np.ones((len(model._y), 1), bool), np.ones(model._y.shape[:-1], bool)
+    changes = changes.reshape(len(start), -1)[:, 1:]
+    for name, predictor in model._predictors.items():
+        if name in ("persistence", "colonization"):
+            changes = changes & predictor.known()
+        elif name not in ("detection", "concentration"):
+            start = start & predictor.known()[:, None]
+    return np.logical_and.accumulate(np.hstack([start, changes]), axis=1)
+
+
+def _model(result: "Result", quantity: str, *families: str) -> ReadyModel:
+    model = result._ready().ready
+    if model._family.name not in families:
+        raise ValueError(
+            f"`{quantity}` needs a fit of {' or '.join(families)}, not of {model._family.name}."
+        )
+    return model
