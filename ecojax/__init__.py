@@ -27,6 +27,7 @@ _EXPORTS = {
         "fit_map",
         "fit_mle",
         "fit_nuts",
+        "load",
         "log_likelihood",
     ),
 }

@@ -4,6 +4,7 @@ from ecojax.fits._fit import Fit, Optimum
 from ecojax.fits._fitters import fit_map, fit_mle, fit_nuts, log_likelihood
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._result import FitWarning
+from ecojax.fits._saving import load
 
 __all__ = [
     "Fit",
@@ -13,5 +14,6 @@ __all__ = [
     "fit_map",
     "fit_mle",
     "fit_nuts",
+    "load",
     "log_likelihood",
 ]

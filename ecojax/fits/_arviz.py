@@ -1,25 +1,56 @@
 """Draws in the container of whichever ArviZ is installed."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ecojax.inference._problem import Problem
+Arrays = Mapping[str, np.ndarray]
+Groups = Mapping[str, Arrays]
 
 
-def convert(
-    problem: Problem, draws: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray]
-) -> Any:
+def groups(draws: Arrays, statistics: Arrays, records: Arrays) -> Groups:
+    """ArviZ's groups, without those that would be empty."""
+    named = {"posterior": draws, "sample_stats": statistics, "observed_data": records}
+    return {title: arrays for title, arrays in named.items() if arrays}
+
+
+def layout(title: str, arrays: Arrays) -> dict[str, tuple[str, tuple[str, ...]]]:
+    """For each site of a group, a name and axes that netCDF and xarray can hold."""
+    leading = () if title == "observed_data" else ("chain", "draw")
+    wishes = {site: re.sub(r"^[^\w]|^$|[/\x00-\x1f\x7f]| $", "_", str(site)) for site in arrays}
+    taken = {"chain", "draw"}
+
+    def unique(name: str) -> str:
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        return name
+
+    # A site that can keep its name goes before one that would be changed to it.
+    names = {s: unique(wishes[s]) for s in sorted(arrays, key=lambda s: wishes[s] != s)}
+    result = {}
+    for site, array in arrays.items():
+        own = (unique(f"{names[site]}_dim_{i}") for i in range(np.ndim(array) - len(leading)))
+        result[site] = names[site], (*leading, *own)
+    return result
+
+
+def convert(content: Groups) -> Any:
     """An `InferenceData` on ArviZ 0.23, and an `xarray.DataTree` on 1.x."""
-    groups = {"posterior": draws, "sample_stats": statistics, "observed_data": problem.records}
-    groups = {name: {k: np.array(v) for k, v in g.items()} for name, g in groups.items() if g}
     with warnings.catch_warnings():
-        # ArviZ announces its next version, and doubts the axes of very short chains.
+        # ArviZ announces its next version.
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        warnings.filterwarnings("ignore", message=".*chains.*draws.*")
         import arviz
+        import xarray
 
-        old = arviz.__version__.startswith("0.")
-        return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+    datasets = {}
+    for title, arrays in content.items():
+        places = layout(title, arrays).items()
+        variables = {name: (axes, np.array(arrays[site])) for site, (name, axes) in places}
+        dataset = xarray.Dataset(variables, attrs={"inference_library": "ecojax"})
+        datasets[title] = dataset.assign_coords({k: np.arange(n) for k, n in dataset.sizes.items()})
+    old = arviz.__version__.startswith("0.")
+    return arviz.InferenceData(**datasets) if old else xarray.DataTree.from_dict(datasets)

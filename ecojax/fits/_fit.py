@@ -10,6 +10,7 @@ import pandas as pd
 from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._result import Result, check_level, listing
 from ecojax.inference import _checks, _delta
+from ecojax.inference._curvature import Geometry
 from ecojax.inference._maxima import Peak
 from ecojax.inference._problem import Problem, Target
 from ecojax.inference._starts import whole_number
@@ -55,6 +56,8 @@ class Fit(Result):
     _target: Target
     _peak: Peak
     _intervals: dict[tuple[str, float], Any] = field(default_factory=dict)
+    #: For want of the model, the draws that a file holds: those of seed 0.
+    _saved_draws: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def aic(self) -> float:
@@ -86,14 +89,21 @@ class Fit(Result):
         """
         if self._peak.geometry is None:
             raise ValueError("The fit did not converge, so it has no normal approximation.")
-        problem, rng = self._problem, np.random.default_rng(whole_number("seed", seed, 0))
-        noise = rng.normal(size=(1, whole_number("num_samples", num_samples, 1), problem.size))
-        points = self._peak.end.point + noise @ self._peak.geometry.factor.T
+        count, seed = whole_number("num_samples", num_samples, 1), whole_number("seed", seed, 0)
+        draws = {name: value[:, :count] for name, value in self._saved_draws.items()}
+        if seed or {value.shape[1] for value in draws.values()} != {count}:
+            draws = self._normal_draws(self._peak.geometry, tuple(self.estimates), count, seed)
+        return _arviz.convert(_arviz.groups(draws, {}, self._problem.records))
+
+    def _normal_draws(
+        self, geometry: Geometry, names: tuple[str, ...], count: int, seed: int
+    ) -> dict[str, np.ndarray]:
+        problem, unknown = self._problem, self._peak.spread.confounded
+        noise = np.random.default_rng(seed).normal(size=(1, count, problem.size))
+        points = self._peak.end.point + noise @ geometry.factor.T
         with problem.context():
-            draws = _delta.at_each(problem.values, points, tuple(problem.shapes))
-        for name, unknown in self._peak.spread.confounded.items():
-            draws[name] = np.where(unknown, np.nan, draws[name])
-        return _arviz.convert(problem, draws, {})
+            draws = _delta.at_each(problem.values, points, names)
+        return {name: np.where(unknown[name], np.nan, draws[name]) for name in names}
 
     @classmethod
     def _build(cls, problem: Problem, target: Target, peaks: list[Peak], doubts: list[str]) -> Self:

@@ -1,7 +1,7 @@
 """The result of sampling a posterior."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -38,6 +38,8 @@ class Posterior(Result):
     _problem: Problem
     _chains: _nuts.Chains
     _doubts: list[str]
+    #: The draws that a file holds of the parameters that `samples` leaves out.
+    _unkept: dict[str, np.ndarray] = field(default_factory=dict)
 
     def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each value, with its moments, central interval and diagnostics.
@@ -62,7 +64,7 @@ class Posterior(Result):
         with problem.context():
             later = _nuts.sample(
                 problem,
-                chains.states,
+                _nuts.resume(chains.state, chains.settings),
                 chains.settings,
                 skip=0,
                 num_samples=count,
@@ -90,7 +92,9 @@ class Posterior(Result):
 
     def to_arviz(self) -> Any:
         """The draws, the sampler's statistics and the records, in ArviZ's container."""
-        return _arviz.convert(self._problem, self.samples, self._chains.statistics)
+        return _arviz.convert(
+            _arviz.groups(self.samples, self._chains.statistics, self._problem.records)
+        )
 
     @classmethod
     def _build(
@@ -112,8 +116,8 @@ class Posterior(Result):
 
     def _draws(self, names: Sequence[str]) -> dict[str, np.ndarray]:
         """The draws of any sites, whether kept or not."""
-        others = tuple(name for name in names if name not in self.samples)
-        draws = dict(self.samples)
+        draws = self.samples | self._unkept
+        others = tuple(name for name in names if name not in draws)
         if others:
             with self._problem.context():
                 draws |= _delta.at_each(self._problem.values, self._chains.points, others)

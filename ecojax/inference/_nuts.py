@@ -30,13 +30,29 @@ class Settings(NamedTuple):
     dense_mass: bool
 
 
+class State(NamedTuple):
+    """All that chains need to go on after warm-up. The first axis is the chains."""
+
+    position: np.ndarray
+    log_density: np.ndarray
+    gradient: np.ndarray
+    step_size: np.ndarray
+    #: A matrix, or its diagonal.
+    inverse_mass_matrix: np.ndarray
+    #: A momentum is this times standard normal noise.
+    mass_matrix_sqrt: np.ndarray
+    #: The two words of a Threefry key.
+    key: np.ndarray
+    iteration: np.ndarray
+
+
 @dataclass(frozen=True)
 class Chains:
     """Draws on the unconstrained scale, and what is needed to go on."""
 
     settings: Settings
     thinning: int
-    states: list[HMCState]
+    state: State
     points: np.ndarray
     #: The sampler's statistics under ArviZ's names, each shaped (chain, draw).
     statistics: dict[str, np.ndarray]
@@ -47,7 +63,7 @@ class Chains:
 
         statistics = jax.tree.map(join, self.statistics, later.statistics)
         points = join(self.points, later.points)
-        return Chains(self.settings, self.thinning, later.states, points, statistics)
+        return Chains(self.settings, self.thinning, later.state, points, statistics)
 
 
 def evaluate(objective: Frozen, points: np.ndarray) -> list[End]:
@@ -63,6 +79,21 @@ def begin(starts: Sequence[End], settings: Settings, seed: int) -> list[HMCState
         _begin(settings, key, *(np.asarray(x, dtype) for x in (s.point, s.value, s.gradient)))
         for s, key in zip(starts, keys, strict=True)
     ]
+
+
+def resume(state: State, settings: Settings) -> list[HMCState]:
+    def one(now: State) -> HMCState:
+        first = _begin(settings, now.key, now.position, -now.log_density, now.gradient)
+        tuned = first.adapt_state._replace(
+            step_size=jnp.asarray(now.step_size),
+            inverse_mass_matrix=jnp.asarray(now.inverse_mass_matrix),
+            mass_matrix_sqrt=jnp.asarray(now.mass_matrix_sqrt),
+        )
+        key = jax.random.wrap_key_data(jnp.asarray(now.key), impl="threefry2x32")
+        iteration = jnp.asarray(now.iteration.astype(first.i.dtype))
+        return first._replace(i=iteration, adapt_state=tuned, rng_key=key)
+
+    return [one(State(*map(np.array, parts))) for parts in zip(*state, strict=True)]
 
 
 def sample(
@@ -114,7 +145,22 @@ def sample(
         name: value.reshape(shape).any(2) if value.dtype == bool else value.reshape(shape)[..., -1]
         for name, value in statistics.items()
     }
-    return Chains(settings, thinning, [r[0] for r in results], points, thinned)
+    last = State(*map(np.stack, zip(*(_plain(r[0]) for r in results), strict=True)))
+    return Chains(settings, thinning, last, points, thinned)
+
+
+def _plain(state: HMCState) -> State:
+    tuned = state.adapt_state
+    return State(
+        position=np.asarray(state.z),
+        log_density=-np.asarray(state.potential_energy),
+        gradient=np.asarray(state.z_grad),
+        step_size=np.asarray(tuned.step_size),
+        inverse_mass_matrix=np.asarray(tuned.inverse_mass_matrix),
+        mass_matrix_sqrt=np.asarray(tuned.mass_matrix_sqrt),
+        key=np.asarray(jax.random.key_data(state.rng_key)),
+        iteration=np.asarray(state.i),
+    )
 
 
 def _cores() -> int:

@@ -1,0 +1,235 @@
+"""Results to files and back. docs/saving.md describes the format."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ecojax.fits import _arviz, _saving_file, _saving_models
+from ecojax.fits._fit import Fit, Optimum
+from ecojax.fits._posterior import Posterior
+from ecojax.fits._result import Result, listing
+from ecojax.fits._saving_file import Tree
+from ecojax.fits._saving_models import Detached
+from ecojax.inference import _nuts, _sites
+from ecojax.inference._curvature import Geometry
+from ecojax.inference._delta import Spread
+from ecojax.inference._descent import End
+from ecojax.inference._maxima import Peak
+from ecojax.inference._problem import Problem
+
+_NUM_DRAWS = 1000
+#: The intervals that a file holds, so that a summary needs no model.
+_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
+#: The draws of each chain at which a model that is given again must have the saved density.
+_NUM_CHECKED = 5
+
+
+def save(result: Result, path: str | os.PathLike[str]) -> None:
+    file = _saving_file.destination(path)
+    model = _saving_models.pack(result._problem)
+    unsaved = model["ready"] and model["ready"]["unsaved_priors"]
+    tree: Tree = {"model": model, "warnings": list(result.warnings)}
+    if isinstance(result, Posterior):
+        tree["posterior"] = _pack_posterior(result)
+        groups = _arviz.groups(result.samples, result._chains.statistics, model["records"])
+    elif isinstance(result, Fit):
+        tree["fit"] = _pack_fit(result, _LEVELS if unsaved or not model["ready"] else (0.95,))
+        groups = _arviz.groups(tree["fit"]["draws"], {}, model["records"])
+    _saving_file.write(file, tree, groups)
+    if unsaved:
+        warnings.warn(
+            f"{file} holds the results, but cannot hold the prior of {listing(unsaved)}. To "
+            "predict, decode, simulate or extend, build the model again and pass it: "
+            "ej.load(path, model=model).",
+            stacklevel=3,
+        )
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Callable[..., Any] | None = None,
+    data: Mapping[str, Any] | None = None,
+) -> Fit | Posterior:
+    """Read the `Fit` or `Posterior` that `save` wrote. Nothing in the file is run as code.
+
+    A ready model comes back whole. A hand-written one has its estimates or draws and their
+    summaries, and needs its function again to decode, simulate or extend.
+
+    Args:
+        path: the netCDF file.
+        model: the hand-written function. It is refused unless it gives the saved log density.
+        data: those of its arguments that a file cannot hold: all but numeric arrays, numbers,
+            text, and lists, tuples and dicts of these.
+    """
+    file = _saving_file.as_path(path)
+    tree = _saving_file.read(file)
+    try:
+        problem = _saving_models.unpack(tree["model"], model, data)
+        result = (_unpack_fit if "fit" in tree else _unpack_posterior)(tree, problem)
+        if model is not None:
+            _check_same(result, tree["model"]["records"])
+    except ValueError as error:
+        raise ValueError(f"Cannot load {file}: {error}") from error
+    except (LookupError, TypeError) as error:
+        if model is not None:
+            raise
+        raise _saving_file.damaged(file, f"it does not describe a fit ({error!r})") from error
+    return result
+
+
+def _pack_fit(fit: Fit, levels: tuple[float, ...]) -> Tree:
+    peak, shown, geometry = fit._peak, tuple(fit._shown(None)), fit._peak.geometry
+    draws, intervals = fit._saved_draws, []
+    if geometry is None:
+        draws = {name: np.asarray(fit.estimates[name])[None, None] for name in shown}
+    else:
+        draws = draws or fit._normal_draws(geometry, shown, _NUM_DRAWS, 0)
+        for name in shown:
+            limits = np.array([fit._interval(name, level) for level in levels], float)
+            intervals.append({"site": name, "levels": list(levels), "limits": limits})
+    return {
+        "target": fit._target,
+        "estimates": _arrays(fit.estimates),
+        "standard_errors": _arrays(fit.standard_errors),
+        "log_likelihood": float(fit.log_likelihood),
+        "num_parameters": int(fit.num_parameters),
+        "failure": peak.failure,
+        "unidentified": list(fit.unidentified),
+        "at_boundary": list(fit.at_boundary),
+        "is_unidentified": _arrays(peak.spread.confounded),
+        "is_at_boundary": _arrays(peak.spread.boundary),
+        "optima": [
+            {
+                "log_likelihood": float(optimum.log_likelihood),
+                "estimates": _arrays(optimum.estimates),
+                "num_starts": int(optimum.num_starts),
+            }
+            for optimum in fit.optima
+        ],
+        "intervals": intervals,
+        "draws": draws,
+        "position": np.asarray(peak.end.point),
+        "log_density": -float(peak.end.value),
+        "gradient": -np.asarray(peak.end.gradient),
+        "curvature": None
+        if geometry is None
+        else {
+            "directions": geometry.basis,
+            "variance": geometry.variance,
+            "confounded": geometry.confounded,
+            "boundary": geometry.boundary,
+            "idle": geometry.idle,
+        },
+    }
+
+
+def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
+    def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        return {name: value[()] for name, value in values.items()}
+
+    saved, geometry = tree["fit"], None
+    if saved["curvature"] is not None:
+        parts = ("directions", "variance", "confounded", "boundary", "idle")
+        geometry = Geometry(*(saved["curvature"][part] for part in parts))
+    end = End(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
+    columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
+    return Fit(
+        estimates=by_site(saved["estimates"]),
+        standard_errors=by_site(saved["standard_errors"]),
+        log_likelihood=saved["log_likelihood"],
+        num_parameters=saved["num_parameters"],
+        converged=not saved["failure"],
+        unidentified=saved["unidentified"],
+        at_boundary=saved["at_boundary"],
+        optima=[
+            Optimum(**one | {"estimates": by_site(one["estimates"])}) for one in saved["optima"]
+        ],
+        warnings=tree["warnings"],
+        _problem=problem,
+        _target=saved["target"],
+        _peak=Peak(end, geometry, Spread(*(saved[key] for key in columns)), saved["failure"]),
+        _intervals={
+            (entry["site"], level): limits
+            for entry in saved["intervals"]
+            for level, limits in zip(entry["levels"], entry["limits"], strict=True)
+        },
+        _saved_draws=saved["draws"] if isinstance(problem, Detached) else {},
+    )
+
+
+def _pack_posterior(posterior: Posterior) -> Tree:
+    chains = posterior._chains
+    unkept = [name for name in posterior._problem.slices if name not in posterior.samples]
+    return {
+        "samples": posterior.samples,
+        "other_parameters": posterior._draws(unkept),
+        "statistics": chains.statistics,
+        "converged": bool(posterior.converged),
+        "model_warnings": list(posterior._doubts),
+        "positions": chains.points,
+        "settings": {
+            "num_warmup": int(chains.settings.num_warmup),
+            "target_accept": float(chains.settings.target_accept),
+            "max_tree_depth": int(chains.settings.max_tree_depth),
+            "thinning": int(chains.thinning),
+        },
+        "state": chains.state._asdict(),
+    }
+
+
+def _unpack_posterior(tree: Tree, problem: Problem) -> Posterior:
+    saved = tree["posterior"]
+    options, state = dict(saved["settings"]), _nuts.State(**saved["state"])
+    thinning = options.pop("thinning")
+    settings = _nuts.Settings(**options, dense_mass=state.inverse_mass_matrix.ndim == 3)
+    return Posterior(
+        samples=saved["samples"],
+        num_divergences=int(saved["statistics"]["diverging"].sum()),
+        converged=saved["converged"],
+        warnings=tree["warnings"],
+        _problem=problem,
+        _chains=_nuts.Chains(settings, thinning, state, saved["positions"], saved["statistics"]),
+        _doubts=saved["model_warnings"],
+        _unkept=saved["other_parameters"],
+    )
+
+
+def _arrays(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def _check_same(result: Fit | Posterior, records: Mapping[str, np.ndarray]) -> None:
+    """Refuse a model or data that do not compute what the file holds."""
+    problem, advice = result._problem, "Give the model and the data as they were when fitted."
+    if isinstance(result, Fit):
+        points, densities = result._peak.end.point[None], np.array([-result._peak.end.value])
+        target, values = result._target, result.estimates
+    else:
+        chains = result._chains
+        points = chains.points[:, :_NUM_CHECKED].reshape(-1, problem.size)
+        densities = chains.statistics["lp"][:, :_NUM_CHECKED].ravel()
+        draws = result.samples | result._unkept
+        target, values = "posterior", {name: value[0, 0] for name, value in draws.items()}
+    rounding = 1e-10 if problem.dtype == np.float64 else 2e-5
+    with problem.context():
+        objective = problem.objective(target)
+        for point, before in zip(points, densities, strict=True):
+            now = -objective.value(point)
+            if not np.isclose(now, before, rounding, 100 * rounding, equal_nan=True):
+                raise ValueError(
+                    f"the model gives a log density of {now:.12g} where the one that was fitted "
+                    f"gave {before:.12g}. {advice}"
+                )
+        trace = problem.at(points[0])
+        if not problem.trusted:
+            problem.records = {s["name"]: np.array(s["value"]) for s in _sites.records(trace)}
+        found = _arrays(_sites.values(trace)) | problem.records
+    for name, before in {**values, **records}.items():
+        before = np.asarray(before, float)
+        slack = 100 * rounding * np.abs(before[np.isfinite(before)]).max(initial=1e-3)
+        same = name in found and found[name].shape == before.shape
+        if not same or not np.allclose(found[name], before, 0, slack, equal_nan=True):
+            raise ValueError(f"site `{name}` does not have the values that were saved. {advice}")

@@ -1,0 +1,196 @@
+"""A fitted model and its data in plain terms, and the model made again from them."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecojax import models
+from ecojax.data import Captures, Surveys
+from ecojax.fits import _saving_priors
+from ecojax.fits._ready import ReadyProblem, problem_of
+from ecojax.fits._saving_file import Tree, is_plain
+from ecojax.inference._data import Data
+from ecojax.inference._problem import Problem
+from ecojax.models import ReadyModel
+
+_FAMILIES = ("cjs", "multistate", "occupancy", "dynamic_occupancy", "nmixture")
+_KINDS: dict[str, Any] = {"captures": Captures, "surveys": Surveys}
+# Counted records are not expanded for ArviZ beyond this many cells.
+_MAX_CELLS = 20_000_000
+
+
+class Detached(Problem):
+    """What a file says of a model that it cannot hold. Running the model raises."""
+
+    trusted = True
+
+    def __init__(self, saved: Tree) -> None:
+        self.saved, self.model = saved, None  # type: ignore[assignment]
+        self.precision, self.dtype = saved["precision"], np.dtype(saved["precision"])
+        self.records, self._objectives = saved["records"], {}
+
+    @property
+    def data(self) -> Data:  # type: ignore[override]
+        what = "function" if self.saved["ready"] is None else "object, for the sake of its priors"
+        rest = "".join(f"{name!r}: ..., " for name in self.saved["unsaved_arguments"])[:-2]
+        raise ValueError(
+            f"This needs the model's {what}, which a saved file does not hold. Give it again: "
+            f"ej.load(path, model=model{f', data={{{rest}}}' if rest else ''})."
+        )
+
+    @cached_property
+    def outline(self) -> tuple[dict[str, slice], dict[str, tuple[int, ...]]]:
+        slices = {name: slice(*ends) for name, ends in self.saved["coordinates"].items()}
+        return slices, {name: tuple(shape) for name, shape in self.saved["shapes"].items()}
+
+    def labels(self, name: str, where: Any = True) -> list[str]:
+        for parameter, entry in (self.saved["ready"] or {}).get("coefficients", {}).items():
+            if entry["site"] == name:
+                chosen = np.flatnonzero(np.broadcast_to(where, self.shapes[name]))
+                return [f"{parameter}: {entry['columns'][i]}" for i in chosen]
+        return super().labels(name, where)
+
+
+def pack(problem: Problem) -> Tree:
+    if isinstance(problem, Detached):
+        return problem.saved
+    ready = problem.ready if isinstance(problem, ReadyProblem) else None
+    arguments: dict[str, Any] = {}
+    if ready is None:
+        arrays: list[Any] = [np.asarray(array) for array in problem.data.arrays]
+        arguments = problem.data.arguments(arrays)
+    huge = ready is not None and len(ready.data) * ready._y[0].size > _MAX_CELLS
+    plain = {name: value for name, value in arguments.items() if is_plain(value)}
+    return {
+        "precision": problem.precision,
+        "shapes": {name: list(shape) for name, shape in problem.shapes.items()},
+        "coordinates": {name: [part.start, part.stop] for name, part in problem.slices.items()},
+        "records": {} if huge else dict(problem.records),
+        "ready": None if ready is None else _pack_ready(ready),
+        "arguments": plain,
+        "unsaved_arguments": [name for name in arguments if name not in plain],
+    }
+
+
+def unpack(saved: Tree, model: Any, data: Mapping[str, Any] | None) -> Problem:
+    """With a `model`, the caller still has to check that it computes what was fitted."""
+    ready = saved["ready"]
+    if model is None and data is not None:
+        raise ValueError("`data` is of use only with `model`. Give both, or neither.")
+    if model is None and (ready is None or ready["unsaved_priors"]):
+        return Detached(saved)
+    if ready is None:
+        if isinstance(model, ReadyModel):
+            raise ValueError("it is a fit of a hand-written model, but `model` is a ready model.")
+        data = _arguments(saved, data)
+    elif model is None or isinstance(model, ReadyModel):
+        model = _in_saved_coordinates(model or _unpack_ready(ready), ready["coefficients"])
+    else:
+        raise ValueError("it is a fit of a ready model, which it holds. Leave `model` out.")
+    problem, before = problem_of(model, data, saved["precision"]), Detached(saved)
+    with problem.context():
+        same = problem.outline == before.outline
+    if not same:
+        sites = [
+            ", ".join(f"{name}{list(shape) or ''}" for name, shape in one.shapes.items())
+            for one in (problem, before)
+        ]
+        raise ValueError(
+            f"the model has the sites {sites[0]}, but the one that was fitted had {sites[1]}, in "
+            "that order. Give the model as it was."
+        )
+    return problem
+
+
+def _arguments(saved: Tree, data: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(data, Mapping | None):
+        raise ValueError(f"`data` must be a mapping of keyword arguments, not {type(data)}.")
+    lacking = [name for name in saved["unsaved_arguments"] if name not in (data or {})]
+    if lacking:
+        raise ValueError(
+            f"the file could not hold the model's arguments {', '.join(lacking)}. "
+            f"Give them again, as in data={{{lacking[0]!r}: ...}}."
+        )
+    return {**saved["arguments"], **(data or {})}
+
+
+def _pack_ready(model: ReadyModel) -> Tree:
+    labels, arrays = model.data._pack()
+    labels["source"] = re.split(r"[\\/]", labels["source"])[-1]
+    options = dict(model._options)
+    priors: Tree = {}
+    unsaved = []
+    for parameter, parts in options.pop("priors").items():
+        for part, prior in parts.items():
+            try:
+                priors.setdefault(parameter, {})[part] = _saving_priors.pack(prior)
+            except TypeError as error:
+                unsaved.append(f"{parameter}{f': {part}' if part else ''} ({error})")
+    fixed = options.pop("fixed")
+    return {
+        "family": model._family.name,
+        "formulas": model.formulas,
+        "options": options,
+        "fixed": {name: {k: float(v) for k, v in pins.items()} for name, pins in fixed.items()},
+        "priors": priors,
+        "unsaved_priors": unsaved,
+        "data": {
+            "kind": "captures" if isinstance(model.data, Captures) else "surveys",
+            "labels": labels,
+            "arrays": arrays,
+        },
+        "coefficients": _coefficients(model),
+    }
+
+
+def _coefficients(model: ReadyModel) -> Tree:
+    return {
+        name: {
+            "site": predictor.site,
+            "columns": list(predictor.columns),
+            "mean": predictor.design.mean,
+            "sd": np.sqrt(np.diag(predictor.design.covariance).clip(0)),
+            "basis": predictor.prior.basis,
+        }
+        for name, predictor in model._predictors.items()
+        if predictor.design is not None and predictor.prior is not None
+    }
+
+
+def _unpack_ready(saved: Tree) -> ReadyModel:
+    build = {name: getattr(models, name) for name in _FAMILIES}[saved["family"]]
+    data = _KINDS[saved["data"]["kind"]]._unpack(saved["data"]["labels"], saved["data"]["arrays"])
+    priors = {
+        parameter: {part: _saving_priors.unpack(prior) for part, prior in parts.items()}
+        for parameter, parts in saved["priors"].items()
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped ")
+        return build(
+            data, **saved["formulas"], **saved["options"], fixed=saved["fixed"], priors=priors
+        )
+
+
+def _in_saved_coordinates(model: ReadyModel, saved: Tree) -> ReadyModel:
+    """The model with the bases that the saved points refer to, if its columns are the same."""
+    found, predictors = _coefficients(model), dict(model._predictors)
+    for name in saved | found:
+        now, before = (one.get(name, {"columns": []}) for one in (found, saved))
+        same = now["columns"] == before["columns"] and all(
+            np.allclose(now[key], before[key], 1e-9, 1e-6 * before["sd"] + 1e-7 * abs(now["mean"]))
+            for key in ("mean", "sd")
+        )
+        if not same:
+            raise ValueError(
+                f"the columns of {name} ({', '.join(now['columns'])}) differ in name or in value "
+                f"from those that were fitted ({', '.join(before['columns'])}). Use the model, "
+                "and the version of ecojax, that made the file."
+            )
+        prior: Any = predictors[name].prior
+        predictors[name] = replace(predictors[name], prior=replace(prior, basis=before["basis"]))
+    return replace(model, _predictors=predictors)

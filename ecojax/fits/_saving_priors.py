@@ -1,0 +1,86 @@
+"""NumPyro distributions as a class name and arguments, for a list of known classes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro import distributions as dist
+from numpyro.distributions import constraints, transforms
+
+#: The classes by the arguments of their constructors, each of which they keep as an attribute.
+_CLASSES = {
+    "loc scale": "Cauchy Gumbel Laplace Logistic LogNormal Normal SoftLaplace",
+    "scale": "HalfCauchy HalfNormal",
+    "rate": "Exponential",
+    "df": "Chi2",
+    "df loc scale": "StudentT",
+    "loc scale asymmetry": "AsymmetricLaplace",
+    "low high": "LogUniform Uniform",
+    "concentration rate": "Gamma InverseGamma",
+    "scale concentration": "Weibull",
+    "scale alpha": "Pareto",
+    "concentration1 concentration0": "Beta Kumaraswamy",
+    "mean concentration": "BetaProportion",
+    "concentration": "Dirichlet",
+    "loc scale_tril": "MultivariateNormal",
+    "df loc scale_tril": "MultivariateStudentT",
+    "loc cov_factor cov_diag": "LowRankMultivariateNormal",
+    "scale num_steps": "GaussianRandomWalk",
+    "support batch_shape event_shape": "ImproperUniform",
+    "base_dist": "FoldedDistribution",
+    "base_dist low": "LeftTruncatedDistribution",
+    "base_dist high": "RightTruncatedDistribution",
+    "base_dist low high": "TwoSidedTruncatedDistribution",
+    "base_dist batch_shape": "ExpandedDistribution",
+    "base_dist reinterpreted_batch_ndims": "Independent",
+    "base_distribution transforms": "TransformedDistribution",
+    "mixing_distribution component_distribution": "MixtureSameFamily",
+    "mixing_distribution component_distributions": "MixtureGeneral",
+    "probs": "CategoricalProbs",
+    "logits": "CategoricalLogits",
+    "loc scale domain": "AffineTransform",
+    "domain": "ExpTransform",
+    "": "SigmoidTransform",
+}
+_ARGUMENTS = {name: key.split() for key, names in _CLASSES.items() for name in names.split()}
+_ATTRIBUTES = {"base_distribution": "base_dist"}
+_SUPPORTS = ("real", "real_vector", "positive", "unit_interval")
+#: The forms in which a multivariate normal may have been given, and is printed.
+_FORMS = ("covariance_matrix", "precision_matrix")
+
+
+def pack(value: Any) -> Any:
+    """Raises `TypeError` for a distribution that `unpack` could not make again."""
+    if isinstance(value, list | tuple):
+        return type(value)(map(pack, value))
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return np.array(value)
+    if isinstance(value, int | float):
+        return value
+    for support in _SUPPORTS:
+        if value is getattr(constraints, support):
+            return {"support": support}
+    name = type(value).__name__
+    if name not in _ARGUMENTS or type(value) is not _class(name):
+        raise TypeError(name)
+    arguments = {key: pack(getattr(value, _ATTRIBUTES.get(key, key))) for key in _ARGUMENTS[name]}
+    forms = {key: pack(vars(value)[key]) for key in _FORMS if vars(value).get(key) is not None}
+    return {"class": name, "arguments": arguments, "forms": forms}
+
+
+def unpack(entry: Any) -> Any:
+    if isinstance(entry, list | tuple):
+        return type(entry)(map(unpack, entry))
+    if not isinstance(entry, dict):
+        return entry
+    if "support" in entry:
+        return {name: getattr(constraints, name) for name in _SUPPORTS}[entry["support"]]
+    arguments = {key: unpack(entry["arguments"][key]) for key in _ARGUMENTS[entry["class"]]}
+    with jax.enable_x64(True):
+        value = _class(entry["class"])(**arguments)
+    vars(value).update({key: entry["forms"][key] for key in _FORMS if key in entry["forms"]})
+    return value
+
+
+def _class(name: str) -> type:
+    return getattr(transforms if name.endswith("Transform") else dist, name)
