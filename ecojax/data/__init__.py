@@ -2,6 +2,8 @@
 
 from ecojax.data._captures import Captures
 from ecojax.data._pool import pool
+from ecojax.data._read_captures import read_captures
+from ecojax.data._read_surveys import read_surveys
 from ecojax.data._surveys import Surveys
 
-__all__ = ["Captures", "Surveys", "pool"]
+__all__ = ["Captures", "Surveys", "pool", "read_captures", "read_surveys"]

@@ -90,7 +90,8 @@ class Captures(Records):
                 raise ValueError(
                     f"{self._source}: the occasions {brief(self.occasions)} are unevenly spaced. "
                     f"Give the time between them, as in `intervals=[{brief(steps.tolist())}]`, "
-                    "or `intervals=1` to treat them as even."
+                    "or `intervals=1` to treat them as even. For a log, `occasions=` adds those "
+                    "on which nothing was caught."
                 )
             return np.ones(count)
         array = floats(intervals, "intervals")

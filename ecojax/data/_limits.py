@@ -1,6 +1,6 @@
 """The largest inputs that are accepted."""
 
-MAX_BYTES = 500_000_000
+MAX_BYTES = 250_000_000
 """In a file, and in a workbook once unpacked."""
 MAX_COLUMNS = 50_000
 MAX_OCCASIONS = 10_000

@@ -22,9 +22,14 @@ class Origin:
     source: str
     unit: str
     numbers: np.ndarray
+    width: int = 1
+    """The cells in each row, where it is cells that are counted."""
 
-    def where(self, row: int) -> str:
-        return f"{self.unit} {self.numbers[row]}"
+    def where(self, row: Any) -> str:
+        return f"{self.unit} {self.numbers[row // self.width]}"
+
+    def repeat(self, width: int) -> "Origin":
+        return Origin(self.source, self.unit, self.numbers, width)
 
     def error(self, row: Any, message: str) -> ValueError:
         return ValueError(f"{self.source}, {self.where(int(row))}: {message}")

@@ -66,7 +66,7 @@ def labels(values: Any, count: int, name: str) -> tuple[Label, ...]:
 
 def brief(items: Iterable[Any], most: int = 12) -> str:
     """A list in words, with its middle left out if it is long."""
-    words = [f"{item:g}" if isinstance(item, float) else str(item)[:40] for item in items]
+    words = [f"{item:.10g}" if isinstance(item, float) else str(item)[:40] for item in items]
     if len(words) > most:
         words = [*words[: most - 3], "...", *words[-2:]]
     return ", ".join(words) or "none"

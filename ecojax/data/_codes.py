@@ -1,0 +1,175 @@
+"""The cells of records: strings of codes, states and counts."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._column import Column
+from ecojax.data._limits import MAX_STATES, check_size
+from ecojax.data._spelling import NUMERIC_GAPS, TRUTHS, natural, spell
+from ecojax.data._values import Label, brief, label, listed
+
+HISTORY_NAMES = ("ch", "history", "histories", "capture_history", "encounter_history", "eh")
+_CODE = re.compile(r"(?i)[0-9]{1,3}([.,]0+)?|[a-z]|" + "|".join(TRUTHS))
+_AS_TEXT = "format the column as text and save it again, or read it with dtype=str."
+
+
+def split_histories(column: Column) -> Column:
+    """The codes of strings such as 0110 or A,0,B, row by row."""
+    texts = [re.sub(r"""^=?["']+|["']+$""", "", text) for text in column.texts]
+    dots = np.array([len(text) > 1 and not text.strip(".-") for text in texts])
+    column.refuse(column.gaps & ~dots, "is not a history. Fill it in, or delete the row.")
+    rounded = [bool(re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", text)) for text in texts]
+    column.refuse(rounded, f"was turned into a number, without leading zeros: {_AS_TEXT}")
+    parts: list[Any] = [re.split(" ?[,;] ?| ", t) if re.search("[ ,;]", t) else t for t in texts]
+    parts = [
+        "".join(p) if " " in t and len(p[0]) > 2 else p for p, t in zip(parts, texts, strict=True)
+    ]
+    lengths = np.array([len(part) for part in parts])
+    rows, width = len(column.codes), int(lengths.max())
+    check_size(column.origin.source, rows, width)
+    if (lengths != width).any():
+        _refuse_lengths(column, texts, lengths)
+    if all(isinstance(part, str) for part in parts):
+        joined = "".join(parts).encode("utf-32-le", "replace")
+        codes, points = pd.factorize(np.frombuffer(joined, np.uint32))
+        symbols = [chr(point) for point in points]
+    else:
+        codes, symbols = pd.factorize(np.array([code for p in parts for code in p], object))
+    cells = pd.Categorical.from_codes(
+        codes.reshape(len(parts), width)[column.codes].ravel(), symbols
+    )
+    return Column(column.name, cells, column.origin.repeat(width), column.style)
+
+
+def _refuse_lengths(column: Column, texts: list[str], lengths: np.ndarray) -> None:
+    short = [text for text, length in zip(texts, lengths, strict=True) if length < lengths.max()]
+    zeros = all(re.fullmatch(r"([1-9]\d*|0)(\.0)?", text) for text in short)
+    usual = Counter(lengths[column.codes].tolist()).most_common(1)[0][0]
+    if any(text.startswith("0") and len(text) == usual > 1 for text in texts):
+        zeros = zeros and usual == lengths.max()
+    usual = lengths.max() if zeros else usual
+    row = (lengths != usual)[column.codes].argmax()
+    code = column.codes[row]
+    advice = f"A spreadsheet may have dropped its leading zeros: {_AS_TEXT}"
+    raise column.origin.error(
+        row,
+        f'history "{texts[code][:60]}" has {lengths[code]} occasions where the others have '
+        f"{usual}. {advice if zeros else 'Write a dot for an occasion that was not surveyed.'}",
+    )
+
+
+def code_share(column: Column) -> float:
+    """The share of a column's cells that could be codes of one occasion."""
+    return column.share([bool(_CODE.fullmatch(t)) for t in column.texts]) if column.known else 1.0
+
+
+def looks_like_histories(column: Column) -> bool:
+    """Whether a column without a telling name holds strings of codes."""
+    if len(set("".join(column.known[:1000]).upper()) - set("0.' ,")) > 9:
+        return False
+    strings = [bool(re.fullmatch(r"'?[0-9A-Za-z.]{2,}|(\w[ ,])+\w", text)) for text in column.texts]
+    padded = any(re.match(r"'?0[0-9A-Za-z ,]|\.\.", text) for text in column.known)
+    binary = all(re.fullmatch("[01.]+", text) for text in column.known)
+    marked = all(re.fullmatch("[A-H0.]+", t) for t in column.known) and "0" in "".join(column.known)
+    long = max(map(len, column.known), default=0) > 2 or padded
+    return long and (binary or ((padded or marked) and column.share(strings) > 0.5))
+
+
+def blank_value(blank: Any) -> float | None:
+    """What an empty cell of a record stands for: 0, NaN, or None if that was not said."""
+    if blank is None:
+        return None
+    text = spell(blank).casefold()
+    if text not in ("0", "na", "nan"):
+        raise ValueError(f"`blank` must be 0 or 'NA', not {blank!r}.")
+    return 0.0 if text == "0" else np.nan
+
+
+def _fill(column: Column, values: np.ndarray, blank: Any) -> np.ndarray:
+    """The value of each cell, from that of each distinct text."""
+    empty = np.array([text in ("", "NA") for text in column.texts])
+    if "" in column.texts:
+        empty = np.array([not text for text in column.texts])
+    meaning = blank_value(blank)
+    if meaning is not None:
+        values = np.where(empty, meaning, values)
+    elif "" in column.texts and not (values == 0).any():
+        column.refuse(
+            empty,
+            "is empty, and no cell is 0. Give `blank=0` if that means not seen, or `blank='NA'` "
+            "if it means not surveyed.",
+        )
+    return values[column.codes]
+
+
+def _code(text: str) -> str:
+    """One spelling for 1, 01, 1.0 and TRUE."""
+    if number := re.fullmatch(r"\+?([0-9]{1,15})([.,]0*)?", text):
+        return str(int(number[1]))
+    return str(TRUTHS.get(text.casefold(), text))
+
+
+def read_states(
+    column: Column, states: Any, blank: Any, *, words: bool = False
+) -> tuple[np.ndarray, tuple[Label, ...]]:
+    """Each cell as 0, a state from 1 up, or NaN; and the states. `words` allows any label."""
+    gaps = column.gaps | [not words and t.casefold() in NUMERIC_GAPS for t in column.texts]
+    texts = column.merged(
+        ["" if gap else _code(t) for t, gap in zip(column.texts, gaps, strict=True)]
+    )
+    key = str if column.style.match_case else str.casefold
+    if states is not None:
+        names = [_code(spell(state)) for state in listed(states, "states")]
+        problem = f"is not one of `states=` ({brief(names)})."
+    else:
+        names = sorted(set(texts) - {"", "0"}, key=natural)
+        names = [name for name in names if words or re.fullmatch(r"\d+|[^\W\d_]{1,3}\d{0,3}", name)]
+        problem = (
+            "is not a code. Write 0 for not seen, digits or letters for states, and NA for not "
+            "surveyed; or list it in `na_values=` or `states=`."
+        )
+    if len(names) > MAX_STATES:
+        raise ValueError(
+            f"{column.origin.source}: `{column.name}` has more states than the limit of "
+            f"{MAX_STATES:,}. Check that these are the right columns."
+        )
+    known = {key(name): code for code, name in enumerate(names, 1)} | {"0": 0, "": np.nan}
+    values = np.array([known.get(key(text), -1) for text in texts], float)
+    column.refuse(values == -1, problem)
+    if states is None and not words:
+        digits = sum(name.isdigit() for name in names)
+        if digits and (letter := next((name for name in names if name in "Oo"), None)):
+            column.refuse([t == letter for t in texts], "is a letter among digits. " + _MEANT)
+        odd = np.array([len(text) > 1 and not text.isdigit() for text in texts])
+        if digits:
+            column.refuse(odd, problem)
+    return _fill(column, values, blank), tuple(map(label, names)) or (1,)
+
+
+_MEANT = "Write 0 for not seen, or list it in `states=`."
+
+
+def read_amounts(column: Column, blank: Any) -> np.ndarray:
+    """Each cell as a whole number from 0 up, or NaN."""
+    values, wrong = column.parsed
+    truths = np.array([TRUTHS.get(text.casefold(), np.nan) for text in column.texts], float)
+    values = np.where(wrong, truths, values)
+    unfit = (values < 0) | (values > np.floor(values)) | np.isinf(values)
+    column.refuse(
+        unfit | (wrong & np.isnan(truths)),
+        "is not a detection or a count. Write a whole number, or NA for not surveyed; or list it "
+        "in `na_values=`.",
+    )
+    return _fill(column, values, blank)
+
+
+def truths(column: Column) -> np.ndarray:
+    """Each cell as true or false. A gap is false."""
+    known = TRUTHS | {"1": 1, "-1": 1, "0": 0, "y": 1, "n": 0, "t": 1, "f": 0, "x": 1}
+    values = np.array([known.get(_code(text).casefold(), -1) for text in column.texts])
+    column.refuse((values < 0) & ~column.gaps, "is not true or false. Write 1 or 0.")
+    return (values == 1)[column.codes]

@@ -1,0 +1,133 @@
+"""Telling titles, the header and the data apart."""
+
+import re
+from collections import Counter
+from itertools import pairwise
+
+from ecojax.data._column import Style
+from ecojax.data._spelling import NUMBER, NUMERIC_GAPS, TRUTHS, is_date, tidy
+
+_SAMPLE = 100
+_NAMES = re.compile(r"(?i)ch|history|id|site|animal|ring|tag|sex|species|freq|count")
+
+
+def find_header(
+    rows: list[list[str]], width: int, where: str, style: Style
+) -> tuple[int | None, int]:
+    """The position of the header, if there is one, and that of the first row of data."""
+    top = [[tidy(cell[:200]) for cell in row] for row in rows[:_SAMPLE]]
+    body = [row for row in top[len(top) // 2 :] if len(row) == width]
+    kinds = [_Kind([row[j] for row in body], style) for j in range(width)]
+    used = sum(kind.used for kind in kinds)
+    names, start = {}, 0
+    for start, row in enumerate(top):
+        filled = [cell for cell in row if cell]
+        if _is_title(row, filled, width, used, kinds):
+            continue
+        pairs = list(
+            zip(kinds[width - len(row) :] if _short(row, width) else kinds, row, strict=False)
+        )
+        coded = [(kind, cell) for kind, cell in pairs if kind.coded and not kind.is_gap(cell)]
+        values = sum(kind.is_value(cell) for kind, cell in coded)
+        if style.header is False:
+            return None, start
+        if not names and _counts_up(pairs, rows[start + 1 :], where, style):
+            return start, start + 1
+        if values * 2 > len(coded) or (names and (values or not coded)):
+            break
+        if not coded and any(kind.coded for kind in kinds):
+            break
+        names[start] = len(set(filled))
+    if names:
+        best = max(names, key=lambda position: (names[position], position))
+        return best, best + 1
+    return (start, start + 1) if style.header else (None, start)
+
+
+def _short(row: list[str], width: int) -> bool:
+    """R writes no name above its row names."""
+    return len(row) == width - 1 and all(row)
+
+
+def _is_title(
+    row: list[str], filled: list[str], width: int, used: int, kinds: list["_Kind"]
+) -> bool:
+    if not filled:
+        return True
+    if len(filled) == 1 and " " in filled[0] and not NUMBER.fullmatch(filled[0]):
+        return not re.fullmatch(r"(\w[ ,])+\w", filled[0]) and used > 1
+    if NUMBER.fullmatch(filled[0]) or (kinds[0].coded and kinds[0].is_value(filled[0])):
+        return False
+    if filled[0].startswith("# ") or (filled[0] == "#" and len(row) != width):
+        return True
+    if len(filled) == 1:
+        return used > 1 and not (used == 2 and _NAMES.fullmatch(filled[0]))
+    if len(filled) == 2 < used and filled[0].endswith(":") and filled[0].upper() != "H:":
+        return True
+    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in filled)
+    return len(row) < width - 1 and len(row) < used - 1 and numbers * 2 < len(filled)
+
+
+class _Kind:
+    """What the lower cells of a column look like."""
+
+    def __init__(self, cells: list[str], style: Style) -> None:
+        self.gaps = style.gaps
+        self.used = any(cells)
+        known = [cell for cell in cells if not self.is_gap(cell)]
+        self.length, self.letters = 0, set("".join(known))
+        codes = [cell for cell in known if re.fullmatch(r"[0-9A-Za-z.]+", cell)]
+        if codes and "0" in self.letters and len(self.letters) <= 12:
+            self.length = Counter(map(len, codes)).most_common(1)[0][0]
+        self.coded = sum(map(self.is_value, known)) * 2 > len(known)
+
+    def is_gap(self, cell: str) -> bool:
+        return cell.casefold() in self.gaps or cell.casefold() in NUMERIC_GAPS
+
+    def is_value(self, cell: str) -> bool:
+        if NUMBER.fullmatch(cell.lstrip("'")) or cell.casefold() in TRUTHS or is_date(cell):
+            return True
+        if re.fullmatch(r"[0-9.]+|([0-9A-Z.][ ,]){2,}[0-9A-Z.]", cell):
+            return True
+        history = self.length > 2 and cell.isalnum() and cell.count("0") > 1
+        return len(cell) == self.length and (history or set(cell) <= self.letters)
+
+
+def _counts_up(
+    pairs: list[tuple[_Kind, str]], below: list[list[str]], where: str, style: Style
+) -> bool:
+    """Whether a row names its columns by years, dates or 1, 2, 3, ..."""
+    cells = [cell for _, cell in pairs]
+    small = [
+        j for j, (kind, _) in enumerate(pairs) if kind.length in (1, 2) or kind.letters <= {"1"}
+    ]
+    dated = [
+        cells[j]
+        for j in small
+        if re.fullmatch(r"(1[89]|20)\d\d(\.0)?", cells[j]) or is_date(cells[j])
+    ]
+    if len(set(dated)) > 1:
+        return True
+    run = [int(cell) for cell in cells if re.fullmatch(r"[0-9]{1,5}", cell)]
+    if len(run) < 2 or run[0] > 1 or any(b != a + 1 for a, b in pairwise(run)):
+        return False
+    words = [(kind, cell) for kind, cell in pairs if cell and not kind.is_value(cell)]
+    if any(_NAMES.fullmatch(c) or (k.coded and not k.is_gap(c) and len(c) > 1) for k, c in words):
+        return True
+    if style.header or len(run) < 3:
+        return bool(style.header)
+    last = str(run[-1])
+    place = cells.index(last) if last in cells else 0
+    if not any(
+        last == cell.strip()
+        for row in below
+        for cell in row[max(place - len(run) + 1, 0) : place + 1]
+    ):
+        if len(run) > 3 + (run[0] == 0):
+            return True
+    elif run[0] == 0 or words:
+        return False
+    raise ValueError(
+        f"{where}: the first row ({', '.join(cells[:8])}) could be a header or data. Give "
+        "`header=True` or `header=False`."
+    )

@@ -1,0 +1,219 @@
+"""Capture histories from a file or a data frame."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ecojax.data._captures import Captures
+from ecojax.data._codes import read_states, split_histories, truths
+from ecojax.data._column import Column, Style
+from ecojax.data._counts import mark_counts, named_counts, read_counts
+from ecojax.data._covariate import Covariate
+from ecojax.data._limits import check_size
+from ecojax.data._log import ANIMAL_NAMES, OCCASION_NAMES, read_log
+from ecojax.data._occasions import find_histories, unnamed_histories
+from ecojax.data._series import Series, by_row, leave_out_rest, read_covariates
+from ecojax.data._table import Table, read_table
+from ecojax.data._values import labels
+
+_COUNT_NAMES = ("freq", "frequency", "count", "counts")
+_DOUBTFUL_NAMES = ("n", "number", "num", "total", "effectif", "n_animals", "individuals")
+
+
+def read_captures(
+    source: Any,
+    *,
+    history: Any = None,
+    count: Any = None,
+    groups: Any = None,
+    covariates: Any = None,
+    intervals: Any = None,
+    initial_age: Any = None,
+    animal: str | int | None = None,
+    occasion: str | int | None = None,
+    state: str | int | None = None,
+    lost: str | int | None = None,
+    occasions: Any = None,
+    states: Any = None,
+    blank: int | str | None = None,
+    factors: Any = None,
+    na_values: Any = None,
+    header: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    match_case: bool = False,
+) -> Captures:
+    """Read capture histories: as strings, as a column an occasion, or as a log of captures.
+
+    Print the result to see what was understood. A file that could mean two things raises a
+    ValueError that names the option to give. Columns are given by name or by Python index.
+
+    Args:
+        source: A path, a file object or a data frame. A file is delimited text, .xlsx, MARK's
+            .inp or E-SURGE's headed format.
+        history: The column of strings, or the prefix or list of the occasions' columns.
+        count: The column that counts animals, a list of them for groups, or False for none. A
+            negative count is a loss on capture.
+        groups: The labels of the count columns, as in `{"sex": ["M", "F"]}`, or their number.
+        covariates: Without a header, names for the remaining columns. With one, those to keep.
+        intervals: The time between occasions, needed if their labels are unevenly spaced.
+        initial_age: Age at marking: a number or a column.
+        animal: The column of a log that identifies the animal.
+        occasion: The column of a log that holds the occasion: numbers, dates or labels.
+        state: The column of a log that holds the state, or False for none.
+        lost: The column that is true for a loss on capture, or False for none.
+        occasions: The labels of all occasions, in order, those without captures included.
+        states: The codes of the states, in order.
+        blank: What an empty cell of a history means: 0, or "NA" for not surveyed.
+        factors: Columns to read as labels, though they hold numbers.
+        na_values: Further spellings of a gap, such as -999.
+        header: Whether the table has one.
+        separator: The character between cells.
+        decimal: "." or ",".
+        dayfirst: Whether 01/02/2024 is in February.
+        encoding: That of a text file, such as "cp1251".
+        sheet: The name or index of a workbook's sheet.
+        match_case: Whether labels such as "a" and "A" differ.
+
+    >>> import io
+    >>> birds = read_captures(io.StringIO("ch,sex\\n0110,F\\n1001,M\\n"))
+    >>> birds.y.tolist(), birds.covariates["sex"].tolist()
+    ([[0.0, 1.0, 1.0, 0.0], [1.0, 0.0, 0.0, 1.0]], ['F', 'M'])
+    """
+    style = Style(
+        encoding, sheet, separator, header, decimal, dayfirst, na_values, factors, match_case
+    )
+    table = read_table(source, style)
+    removed = table.pick(lost, "lost", "lost", "lost_on_capture", "loss_on_capture")
+    counts = named_counts(table, count)
+    found = None
+    if animal is None and occasion is None and (state is None or state is False):
+        found = find_histories(table, history, count, covariates)
+        if found is None and not (table.named(*ANIMAL_NAMES) and table.named(*OCCASION_NAMES)):
+            found = unnamed_histories(table)
+    elif history is not None:
+        raise table.error("give `history=`, or the `animal=` and `occasion=` of a log, not both.")
+    given = {"occasions": occasions, "states": states, "covariates": covariates}
+    if found is not None:
+        table.take(*(found.columns if isinstance(found, Series) else [found]))
+        if count is None:
+            counts = _usual_counts(table, found, groups, covariates)
+        arguments = _read_wide(table, found, counts, removed, groups=groups, blank=blank, **given)
+    elif counts or groups is not None:
+        raise table.error("a log has a row for each capture, so it takes no `count=` or `groups=`.")
+    else:
+        arguments = read_log(table, animal, occasion, state, removed, **given)
+    if isinstance(initial_age, str) and initial_age not in arguments["covariates"]:
+        initial_age = table.find(initial_age, "initial_age").name
+    if found is None and isinstance(initial_age, str):
+        initial_age = _at_marking(arguments, initial_age)
+    result = Captures(**arguments, intervals=intervals, initial_age=initial_age)
+    result._notes = tuple(dict.fromkeys(style.notes))
+    return result
+
+
+def _at_marking(arguments: dict[str, Any], name: str) -> Any:
+    """A log's column at each animal's first capture."""
+    y, value = arguments["y"], arguments["covariates"].get(name)
+    if value is None or value.levels is not None or value.values.shape[1] == 1:
+        return name
+    return np.broadcast_to(value.values, y.shape)[np.arange(len(y)), (y > 0).argmax(1)]
+
+
+def _usual_counts(
+    table: Table, found: Series | Column, groups: Any, covariates: Any
+) -> list[Column]:
+    """The count columns, where `count=` does not name them."""
+    if table.layout == "esurge":
+        columns = [column for column in table.free if column.name[:2].upper() == "S:"]
+        table.take(*columns)
+        return columns
+    if isinstance(found, Column) and table.layout != "header":
+        if table.layout == "mark" or groups is not None:
+            return mark_counts(table, found, groups, covariates)
+        doubtful = [] if covariates is not None else table.free
+    else:
+        if column := table.pick(None, "count", *_COUNT_NAMES):
+            return [column]
+        doubtful = table.named(*_DOUBTFUL_NAMES)
+    for column in doubtful:
+        if column.known and all(re.fullmatch(r"-?\d+", text) for text in column.texts):
+            key = column.name if table.layout == "header" else table.columns.index(column)
+            raise table.error(
+                f"column {key!r} could count animals or be a covariate. Give `count={key!r}` or "
+                "`count=False`."
+            )
+    return []
+
+
+def _read_wide(
+    table: Table, found: Series | Column, counts: list[Column], lost: Column | None, **given: Any
+) -> dict[str, Any]:
+    """The arguments of `Captures`, from a table with a row for each history."""
+    size = len(table.origin.numbers)
+    if isinstance(found, Series):
+        check_size(table.origin.source, size, len(found.columns))
+        cells = Column.stack(found.prefix or "history", found.columns)
+        own = ["_".join(map(str, v)) if isinstance(v, tuple) else v for v in found.labels]
+        every = leave_out_rest(table, found)
+        table.note(f"{found.span} as the occasions")
+    else:
+        cells = split_histories(found)
+        own = every = list(range(1, len(cells.cells) // size + 1))
+    if len(own) < 2:
+        raise table.error("a history needs two occasions or more. Check `history=`.")
+    codes, states = read_states(cells, given["states"], given["blank"])
+    occasions = labels(
+        own if given["occasions"] is None else given["occasions"], len(own), "occasions"
+    )
+    if table.layout == "esurge":
+        lost = _rename_esurge(table) or lost
+    counted = read_counts(table, counts, given["groups"])
+    check_size(table.origin.source, len(counted.rows), len(own))
+    marks = found.labels if isinstance(found, Series) else own
+
+    def arrange(series: Series, grid: Callable[[list[Column]], Covariate]) -> Covariate | None:
+        by_label = dict(zip(series.labels, series.columns, strict=True))
+        if series.labels == every and set(marks) <= set(every):
+            return grid([by_label[mark] for mark in marks])
+        for known in (marks, list(occasions), list(range(1, len(own) + 1))):
+            if series.labels in (known, known[:-1]):
+                return grid(series.columns)
+            if series.labels == known[1:]:
+                value = grid(series.columns)
+                padded = np.pad(value.values, ((0, 0), (1, 0)), constant_values=np.nan)
+                return Covariate(padded, value.levels)
+        return None
+
+    variables = by_row(read_covariates(table, given["covariates"], arrange), 2, counted.rows)
+    return {
+        "y": codes.reshape(size, -1)[counted.rows],
+        "counts": counted.counts,
+        "covariates": by_row(counted.join(table, variables), 2),
+        "occasions": occasions,
+        "states": states,
+        "lost": None if lost is None else truths(lost)[counted.rows],
+        "_origin": table.origin.take(counted.rows),
+    }
+
+
+def _rename_esurge(table: Table) -> Column | None:
+    """Give the $COV: and COV: columns their own names, and take the RC: column of losses."""
+    lost, names = None, set()
+    for position, column in enumerate(table.free):
+        if column.name[:3].upper() == "RC:" and lost is None:
+            lost = column
+            table.take(column)
+        elif marker := re.match(r"(?i)(\$?)COV:", column.name):
+            column.name = column.name[marker.end() :] or f"covariate_{position + 1}"
+            if marker[1]:
+                table.style.factors = [*table.style.factors, column.name]
+        if column.name in names:
+            raise table.error(f"two columns are named `{column.name}`. Rename one.")
+        names.add(column.name)
+    return lost

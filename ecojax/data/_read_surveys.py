@@ -1,0 +1,262 @@
+"""Surveys of sites from a file or a data frame."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ecojax.data._codes import HISTORY_NAMES, looks_like_histories, read_amounts, split_histories
+from ecojax.data._column import Column, Style, several
+from ecojax.data._counts import mark_counts, named_counts, read_counts
+from ecojax.data._covariate import Covariate
+from ecojax.data._limits import check_size
+from ecojax.data._series import (
+    Series,
+    by_row,
+    chosen,
+    find_series,
+    leave_out_rest,
+    prefixed,
+    read_covariates,
+)
+from ecojax.data._surveys import Surveys, season_slots
+from ecojax.data._table import Table, read_table
+from ecojax.data._values import brief
+from ecojax.data._visits import Keys, lay_out
+
+
+def read_surveys(
+    source: Any,
+    *,
+    response: Any = "y",
+    seasons: Any = None,
+    site: str | int | None = None,
+    visit: str | int | None = None,
+    species: str | int | None = None,
+    count: Any = None,
+    groups: Any = None,
+    covariates: Any = None,
+    blank: int | str | None = None,
+    factors: Any = None,
+    na_values: Any = None,
+    header: bool | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    match_case: bool = False,
+) -> Surveys:
+    """Read detections or counts at sites, from a wide or a long table or a MARK file.
+
+    Print the result to see what was understood. The options from `factors` on are those of
+    `read_captures`.
+
+    Args:
+        source: A path, a file object or a data frame.
+        response: The prefix of a wide table's visits (y.1, y.2, ...), a list of their columns,
+            or the one column of a long table.
+        seasons: Their number, a list of their lengths, or the column that holds them.
+        site: The column that identifies the site.
+        visit: The column of a long table that numbers or dates the visits. Without one, a site's
+            rows are its visits in order.
+        species: The column that names the species.
+        count: The column that counts the sites with a row's record.
+        groups: The labels of a MARK file's count columns, or their number.
+        covariates: Without a header, names for the remaining columns. With one, those to keep.
+        blank: What an empty cell means, or a species without a row on a visit: 0 or "NA".
+
+    >>> import io
+    >>> table = "site,visit,y\\nA,1,0\\nA,2,3\\nB,1,1\\n"
+    >>> read_surveys(io.StringIO(table)).y.tolist()
+    [[0.0, 3.0], [1.0, nan]]
+    """
+    style = Style(encoding, sheet, separator, header, decimal, dayfirst, na_values, factors)
+    style.match_case = match_case
+    table = read_table(source, style)
+    counts = named_counts(table, count)
+    keys = Keys(
+        table.pick(site, "site"), table.pick(species, "species"), None, table.pick(visit, "visit")
+    )
+    if isinstance(seasons, str):
+        keys.season, seasons = table.pick(seasons, "seasons"), None
+    found = _response(table, response, covariates)
+    table.take(*(found.columns if isinstance(found, Series) else [found]))
+    keys.site = keys.site or table.pick(site, "site", "site", "site_id")
+    keys.species = keys.species or table.pick(species, "species", "species")
+    if isinstance(found, Column) and (keys.visit or not _is_strings(table, found)):
+        if counts or groups is not None:
+            raise table.error("a long table takes no `count=` or `groups=`. Is it the `response=`?")
+        keys.visit = keys.visit or table.pick(visit, "visit", "visit")
+        if seasons is None:
+            keys.season = keys.season or table.pick(None, "seasons", "season")
+        values, variables = read_amounts(found, blank), read_covariates(table, covariates)
+        arguments = lay_out(table, keys, values[:, None], by_row(variables, 2), blank)
+    elif keys.visit:
+        raise table.error("`visit=` is for a long table, whose `response=` is one column.")
+    else:
+        if count is None and isinstance(found, Column):
+            counts = _usual_counts(table, found, groups, covariates)
+        given = {"seasons": seasons, "groups": groups, "covariates": covariates, "blank": blank}
+        arguments, seasons = _read_wide(table, found, keys, counts, **given), None
+    result = Surveys(**({"seasons": seasons} | arguments))
+    result._notes = tuple(dict.fromkeys(style.notes))
+    return result
+
+
+def _is_strings(table: Table, column: Column) -> bool:
+    named = column.name.casefold() in HISTORY_NAMES
+    unnamed = table.layout != "header" and len(table.columns) == 1
+    padded = looks_like_histories(column) and len(set(map(len, column.known))) == 1
+    return table.layout in ("mark", "esurge") or named or unnamed or padded
+
+
+def _usual_counts(table: Table, history: Column, groups: Any, covariates: Any) -> list[Column]:
+    if table.layout == "header":
+        return [column] if (column := table.pick(None, "count", "freq")) else []
+    if table.layout == "bare" and groups is None and covariates is None and table.free:
+        raise table.error(
+            "there is no header. Give the column that counts sites as `count=`, or `count=False`."
+        )
+    return mark_counts(table, history, groups, covariates)
+
+
+def _response(table: Table, response: Any, covariates: Any) -> Series | Column:
+    if table.layout == "mark":
+        return table.columns[0]
+    if not isinstance(response, str | int | np.integer):
+        return chosen(table, response, "response", pairs=True)
+    default = isinstance(response, str) and response == "y"
+    if default and table.layout == "bare":
+        return _bare(table, covariates)
+    series = prefixed(table, response, pairs=True)
+    single = table.named(str(response))
+    if series and (len(series.columns) > 1 or not single):  # A lone y beside these is a coordinate.
+        return series
+    if default and not single:
+        if len(strings := table.named(*HISTORY_NAMES)) == 1:
+            return strings[0]
+        runs = [s.span for s in find_series(table.free, pairs=True) if len(s.columns) > 1]
+        raise table.error(
+            "there are no columns y.1, y.2, ... and no column y. Give the prefix or the list of "
+            "the visits' columns, or a long table's one column, as `response=`. The columns are: "
+            f"{brief(runs or [column.name for column in table.columns], 20)}."
+        )
+    return table.find(response, "response")
+
+
+def _bare(table: Table, covariates: Any) -> Series | Column:
+    """Without a header, every column is a visit, unless the first or last is unlike one."""
+    columns = table.free[: max(len(table.free) - len(several(covariates)), 0)]
+    if columns and (len(table.columns) == 1 or looks_like_histories(columns[0])):
+        return columns[0]
+    if len(columns) > 1 and (first := columns[0]).parsed[1].all() and len(first.known) > 1:
+        columns = columns[1:]
+    tops = [np.fmax.reduce(column.parsed[0]) for column in columns]
+    ids = (
+        len(columns) > 1
+        and len(columns[0].codes) > 2
+        and (np.diff(columns[0].parsed[0][columns[0].codes]) == 1).all()
+    )
+    if not columns or ids or (len(tops) > 2 and max(tops[0], tops[-1]) > 10 * max(1, *tops[1:-1])):
+        raise table.error(
+            "there is no header, and not every column looks like a visit. List the visits' "
+            "columns by index, as in `response=[1, 2, 3]`."
+        )
+    return Series("", columns, list(range(1, len(columns) + 1)))
+
+
+def _read_wide(
+    table: Table, found: Series | Column, keys: Keys, counts: list[Column], **given: Any
+) -> dict[str, Any]:
+    """The arguments of `Surveys`, from a table with a column for each visit."""
+    size, source = len(table.origin.numbers), table.origin.source
+    if isinstance(found, Series):
+        check_size(source, size, len(found.columns), "visits")
+        cells, marks = Column.stack(found.prefix or "response", found.columns), found.labels
+        every = leave_out_rest(table, found)
+        table.note(f"{found.span} as the visits")
+    else:
+        cells = split_histories(found)
+        marks = every = list(range(1, len(cells.cells) // size + 1))
+    y = read_amounts(cells, given["blank"]).reshape(size, -1)
+    slots, seasons, visits = _slots(table, marks, given["seasons"])
+    counted = read_counts(table, counts, given["groups"])
+    check_size(
+        source,
+        len(counted.rows),
+        len(marks) if slots is None else slots[0].max() * slots[1].max(),
+        "visits",
+    )
+
+    def place(values: np.ndarray) -> np.ndarray:
+        if slots is None:
+            return values
+        grid = np.full((len(values), slots[0].max() + 1, slots[1].max() + 1), np.nan)
+        grid[:, *slots] = values
+        return grid
+
+    def arrange(series: Series, grid: Callable[[list[Column]], Covariate]) -> Covariate | None:
+        by_label = dict(zip(series.labels, series.columns, strict=True))
+        if set(series.labels) in (set(marks), set(every)):
+            value = grid([by_label[mark] for mark in marks])
+        elif len(by_label) == len(marks) and _counts_from_one(series.labels, marks):
+            value = grid(series.columns)
+        else:
+            return _by_season(series, grid, seasons)
+        return Covariate(place(value.values), value.levels)
+
+    variables = keys.variables() | read_covariates(table, given["covariates"], arrange)
+    if keys.season:
+        if counts or slots is not None:
+            raise table.error("with `seasons=` as a column, each row is one site in one season.")
+        return lay_out(table, keys, y, by_row(variables, 2), given["blank"]) | {"visits": visits}
+    rank = 2 if slots is None else 3
+    _note_repeats(table, keys)
+    return {
+        "y": place(y)[counted.rows],
+        "counts": counted.counts,
+        "covariates": by_row(counted.join(table, by_row(variables, rank, counted.rows)), rank),
+        "seasons": seasons,
+        "visits": visits,
+        "_origin": table.origin.take(counted.rows),
+    }
+
+
+def _counts_from_one(*runs: list[Any]) -> bool:
+    return any(run == list(range(1, len(run) + 1)) for run in runs)
+
+
+def _note_repeats(table: Table, keys: Keys) -> None:
+    if keys.site:
+        pairs = keys.site.codes * len(keys.site.codes) + (keys.species.codes if keys.species else 0)
+        if repeats := len(pairs) - len(np.unique(pairs)):
+            table.note(f"{repeats:,} rows that repeat a site as sites of their own")
+
+
+def _slots(table: Table, marks: list[Any], seasons: Any) -> tuple[Any, list[Any] | None, Any]:
+    """The season and visit of each column, if there are seasons, and the labels of both."""
+    if seasons is not None:
+        mask = season_slots(seasons, len(marks), table.origin.source)
+        if not isinstance(marks[0], tuple):
+            return np.nonzero(mask), list(range(1, len(mask) + 1)), None
+    if not isinstance(marks[0], tuple):
+        return None, None, marks
+    (names, major), (visits, minor) = (np.unique(m, return_inverse=True) for m in np.array(marks).T)
+    if seasons is not None and np.bincount(major).tolist() != mask.sum(1).tolist():
+        raise table.error(f"`seasons=` disagrees with the columns, which show {brief(names)}.")
+    return (major, minor), names.tolist(), visits.tolist()
+
+
+def _by_season(
+    series: Series, grid: Callable[[list[Column]], Covariate], seasons: list[Any] | None
+) -> Covariate | None:
+    """A series with a column for each season, or for each but the last."""
+    if seasons is None or len(series.labels) not in (len(seasons), len(seasons) - 1):
+        return None
+    whole = len(series.labels) == len(seasons)
+    if not whole and series.labels != seasons[:-1] and not _counts_from_one(series.labels):
+        return None
+    value = grid(series.columns)
+    values = np.pad(value.values, ((0, 0), (0, 1 - whole)), constant_values=np.nan)
+    return Covariate(values[..., None], value.levels)

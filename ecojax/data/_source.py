@@ -1,0 +1,143 @@
+"""A path or a file object, as bytes and then as text."""
+
+import codecs
+import os
+import re
+from typing import Any
+
+from ecojax.data._limits import MAX_BYTES
+
+
+class MissingFileError(FileNotFoundError, ValueError):
+    """The file to read does not exist."""
+
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
+    b"\x1f\x8b": "compressed, or one of R's data files",
+    b"\xfd7zXZ": "compressed, or one of R's data files",
+    b"%PDF": "a PDF",
+    b"\x89": "a binary file",
+}
+_WESTERN = set("áàâäãåæçéèêëíìîïñóòôöõøœßúùûüÉÖÜÄÅØ°µ±²³\xa0\u2013\u2019\u201c\u201d")
+
+
+def load(source: Any) -> tuple[str, bytes | str]:
+    """The source's base name and its content."""
+    is_path = isinstance(source, str | os.PathLike)
+    if not is_path and not callable(getattr(source, "read", None)):
+        raise ValueError(
+            f"The source must be a path, a file object or a data frame, not a "
+            f"{type(source).__name__}. For arrays, use Captures or Surveys."
+        )
+    path = source if is_path else getattr(source, "name", None)
+    name = "a file object"
+    if isinstance(path, str | os.PathLike):
+        name = os.path.basename(os.fsdecode(path)).encode(errors="replace").decode() or "the path"
+    try:
+        if not is_path:
+            content = _read(source, name)
+        else:
+            with open(os.path.expanduser(source), "rb") as file:
+                _check_length(os.fstat(file.fileno()).st_size, name)
+                content = _read(file, name)
+    except FileNotFoundError:
+        hint = " To read text, wrap it in io.StringIO." if "\n" in str(source) else ""
+        raise MissingFileError(f"There is no file {str(source)[:300]!r}.{hint}") from None
+    except UnicodeError:
+        raise ValueError(
+            f"{name} was opened in the wrong encoding. Give its path, or open it with 'rb'."
+        ) from None
+    except (OSError, EOFError) as error:
+        raise ValueError(f"{name} cannot be read: {getattr(error, 'strerror', error)}.") from None
+    return name, content
+
+
+def _read(file: Any, name: str) -> bytes | str:
+    parts, length = [], 0
+    while part := file.read(1 << 24):
+        parts.append(part)
+        length += len(part)
+        _check_length(length, name)
+    return "".join(parts) if parts and isinstance(parts[0], str) else b"".join(parts)
+
+
+def _check_length(length: int, name: str) -> None:
+    if length > MAX_BYTES:
+        raise ValueError(f"{name} is larger than the limit of {MAX_BYTES // 10**6} MB. Split it.")
+
+
+def decode(content: bytes | str, name: str, encoding: str | None, notes: list[str]) -> str:
+    """Text with plain line ends, and without byte-order marks."""
+    if isinstance(content, bytes):
+        chosen = encoding or _encoding(content, name, notes)
+        try:
+            content = content.decode(chosen)
+        except (LookupError, TypeError):
+            raise ValueError(f"`encoding={encoding!r}` is not an encoding of text.") from None
+        except UnicodeError as error:
+            raise ValueError(
+                f"{name} is not {chosen} text ({error}). Give the right `encoding=`."
+            ) from None
+    text = content.removeprefix("ï»¿").replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+    text = re.sub("\r\r\n|\r\n|[\r\x85\u2028]", "\n", text)
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text
+
+
+def _encoding(content: bytes, name: str, notes: list[str]) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    for mark, kind in _FOREIGN.items():
+        if content.startswith(mark):
+            raise ValueError(f"{name} is {kind}. Save the table as CSV or as plain .xlsx.")
+    start = content[:4000]
+    if start.count(0) > len(start) / 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        content.decode()
+    except UnicodeError:
+        return _code_page(content, name, notes)
+    return "utf-8"
+
+
+def _code_page(content: bytes, name: str, notes: list[str]) -> str:
+    """The Western code page that fits best. Other scripts cannot be told apart."""
+    outside = re.sub(rb"/\*[^*]{0,2000}\*/|(?m:^#[^\r\n]*)", b"", content)
+    if run := re.search(rb"[\x80-\xff]{4}|(?<![A-Za-z])[\xb0-\xff]{2,3}(?![A-Za-z])", outside):
+        line = len(content[: content.find(run[0]) + 1].splitlines())
+        raise ValueError(
+            f"{name}, line {line}: the text is not UTF-8, and could be in several code pages. "
+            "Name it, as in `encoding='cp1251'` or `encoding='shift_jis'`, or save it as UTF-8."
+        )
+    high = content.translate(None, bytes(range(128)))[:10_000]
+
+    def fit(page: str) -> tuple[bool, int]:
+        try:
+            content.decode(page)
+        except UnicodeError:
+            return False, 0
+        return True, sum(letter in _WESTERN for letter in high.decode(page))
+
+    page = max(("cp1252", "mac_roman", "cp850"), key=fit)
+    notes.append(f"text in the code page {page} (`encoding=` names another)")
+    return page
+
+
+def without_comments(text: str, name: str) -> str:
+    """MARK's /* comments */ blanked out, with the lines kept in place."""
+    parts, position = [], 0
+    while (start := text.find("/*", position)) >= 0:
+        end = text.find("*/", start + 2)
+        if end < 0:
+            line = text.count("\n", 0, start) + 1
+            raise ValueError(f"{name}, line {line}: this comment never ends. Close it with */.")
+        parts += [text[position:start], " " + "\n" * text.count("\n", start, end)]
+        position = end + 2
+    return "".join([*parts, text[position:]])

@@ -1,0 +1,104 @@
+"""The ways in which people write gaps, numbers and dates."""
+
+import datetime
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+
+GAPS = frozenset(
+    {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "<na>", "nat", ".", "-", "--", "---", "?"}
+    | {"\u2013", "\u2014", "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#null!", "\\n"}
+    | {"#name?", "#nv", "missing"}
+)
+NUMERIC_GAPS = frozenset({"none", "nd", "n.d.", "n/d", "ns", "unknown", "unk", "no data", "*"})
+"""Gaps among numbers, but possibly levels among labels."""
+TRUTHS = {"true": 1, "false": 0, "yes": 1, "no": 0, "present": 1, "absent": 0}
+MONTHS = (
+    *("january", "february", "march", "april", "may", "june", "july"),
+    *("august", "september", "october", "november", "december"),
+)
+
+NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,' ]\d+)*[.,]?|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_TIME = r"(?:[T ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?)?"
+_PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
+_DATE = re.compile(rf"{_PART}([-/., ]{{1,2}}){_PART}[-/., ]{{1,2}}(\d{{1,4}}){_TIME}", re.I | re.A)
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad")) | {0x2212: "-"}
+_INVISIBLE |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
+
+
+def spell(value: Any) -> str:
+    """A typed cell as text, with 3.0 as 3."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, float | np.floating) and abs(value) < 1e15 and value % 1 == 0:
+        return str(int(value))
+    if isinstance(value, datetime.date):
+        return str(value).removesuffix(" 00:00:00")
+    return str(value)
+
+
+def tidy(text: str) -> str:
+    """Without stray spaces, and with one form for each accented letter."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return " ".join(text.split())
+
+
+def number(text: str, decimal: str) -> float | None:
+    """A number with this decimal mark, and perhaps marks between its thousands."""
+    if not NUMBER.fullmatch(text):
+        return None
+    whole, _, fraction = text.partition(decimal)
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(?:[.,' ]\d{3})+", whole):
+        whole = re.sub("[.,' ]", "", whole)
+    elif decimal == "," and "," not in text:
+        whole, _, fraction = text.partition(".")
+    try:
+        return float(f"{whole}.{fraction}" if fraction else whole)
+    except ValueError:
+        return None
+
+
+def month(text: str) -> int | None:
+    """The number of a month that is named in English."""
+    word = text.casefold()
+    return next((i for i, m in enumerate(MONTHS, 1) if len(word) > 2 and m.startswith(word)), None)
+
+
+def date(text: str, dayfirst: bool) -> datetime.datetime | None:
+    """A date and its time on the clock. `dayfirst` settles 01/02/2024 only."""
+    match = _DATE.fullmatch(text) if len(text) < 50 else None
+    if match is None:
+        return None
+    first, mark, second, third, hour, minute, seconds, half = match.groups()
+    if len(first) == 4 and first.isdigit():
+        year, name, day = first, second, third
+    elif second.isalpha() or (first.isdigit() and (dayfirst or mark == ".")):
+        day, name, year = first, second, third
+    else:
+        name, day, year = first, second, third
+    if len(year) not in (2, 4) or not day.isdigit():
+        return None
+    full = int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000)
+    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
+    try:
+        moment = datetime.datetime(full, month(name) or int(name), int(day))
+        moment = moment.replace(hour=hours, minute=int(minute or 0), second=int(seconds or 0))
+    except ValueError:
+        return None
+    return moment if 1700 < full < 2200 else None
+
+
+def is_date(text: str) -> bool:
+    """Whether the text is a date, in either order of day and month."""
+    return bool(date(text, True) or date(text, False))
+
+
+def natural(text: str) -> list[tuple[int, str]]:
+    """A key that sorts plot2 before plot10."""
+    parts = re.split(r"([0-9]+)", text.casefold())
+    return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else (0, p) for i, p in enumerate(parts)]

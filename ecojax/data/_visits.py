@@ -1,0 +1,151 @@
+"""Long tables of surveys, laid out by site, species, season and visit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._codes import blank_value
+from ecojax.data._column import Column
+from ecojax.data._covariate import Covariate
+from ecojax.data._limits import check_size
+from ecojax.data._long import first_seen, in_time, spread
+from ecojax.data._spelling import month
+from ecojax.data._table import Table
+from ecojax.data._values import Label, brief
+
+_SITE, _SPECIES, _SEASON, _VISIT = range(4)
+_LEVELS: list[tuple[int, ...]] = [
+    (_SITE,),
+    (_SPECIES,),
+    (_SITE, _SPECIES),
+    (_SEASON,),
+    (_SITE, _SEASON),
+    (_SITE, _SPECIES, _SEASON),
+    (_SITE, _SEASON, _VISIT),
+    (_SITE, _SPECIES, _SEASON, _VISIT),
+]
+
+
+@dataclass
+class Keys:
+    """The columns that say what a row is about."""
+
+    site: Column | None
+    species: Column | None
+    season: Column | None
+    visit: Column | None
+
+    def variables(self) -> dict[str, Covariate]:
+        """The keys as covariates, but for those that formulas know as season and visit."""
+        result = {}
+        for usual, column in (("site", self.site), ("species", self.species)):
+            if column:
+                result[usual if column.name.casefold() == usual else column.name] = column.factor()
+        for column in (self.season, self.visit):
+            if column and column.name.casefold() not in ("season", "visit"):
+                numeric = column.dates is not None or not column.parsed[1].any()
+                result[column.name] = column.variable() if numeric else column.factor()
+        return result
+
+
+def lay_out(
+    table: Table, keys: Keys, values: np.ndarray, variables: dict[str, Covariate], blank: Any
+) -> dict[str, Any]:
+    """The arguments of `Surveys`. Each row of `values` is one visit, or a season's visits."""
+    if keys.site is None:
+        raise table.error("say which column identifies the site, with `site=`.")
+    size, width = values.shape
+    none = np.zeros(size, int)
+    site = first_seen(keys.site.key()[0])[0]
+    species = first_seen(keys.species.key()[0])[0] if keys.species else none
+    season, seasons = _seasons(table, keys.season) if keys.season else (none, None)
+    visit, visits = (none, None) if width > 1 else _visits(table, keys, site, species, season)
+    _refuse_repeats(table, keys, [site, species, season, visit])
+    index = [np.repeat(key, width) for key in (site, species, season, visit)]
+    index[_VISIT] += np.tile(np.arange(width), size)
+    shape = tuple(int(key.max()) + 1 for key in index)
+    check_size(table.origin.source, shape[0] * shape[1], shape[2] * shape[3], "visits")
+    y, present = np.full(shape, np.nan), np.zeros(shape, bool)
+    y[*index], present[*index] = values.ravel(), True
+    absent = ~present & (~np.isnan(y)).any(_SPECIES, keepdims=True)
+    meaning = blank_value(blank)
+    if meaning is None and absent.any():
+        raise table.origin.error(
+            (site == np.nonzero(absent)[0][0]).argmax(),
+            "at this site, some species have no row for a visit on which others do. Give "
+            "`blank=0` if they were not detected, or `blank='NA'` if they were not surveyed.",
+        )
+    first = first_seen(site * shape[1] + species)[1]
+    units = site[first], species[first]
+    if meaning == 0 and absent.any():
+        y[absent] = 0
+        sites, kinds = np.indices(shape[:2]).reshape(2, -1)
+        units, first = (sites, kinds), first_seen(site)[1][sites]
+        table.note(f"{absent.sum():,} visits without a row for a species as 0")
+
+    def rows(grid: np.ndarray) -> np.ndarray:
+        picked = grid[tuple(u if n > 1 else [0] for u, n in zip(units, grid.shape, strict=False))]
+        return picked if seasons else picked[:, 0]
+
+    result = {}
+    for name, value in (keys.variables() | variables).items():
+        flat = np.broadcast_to(value.values.reshape(len(value.values), -1), values.shape).ravel()
+        grid = spread(table, name, Covariate(flat), index, shape, _LEVELS)
+        if grid is not None:
+            result[name] = Covariate(rows(grid), value.levels)
+    arguments = {"y": rows(y), "covariates": result, "_origin": table.origin.take(first)}
+    if visits is not None:
+        arguments["visits"] = visits
+    return arguments | ({"seasons": seasons} if seasons else {})
+
+
+def _seasons(table: Table, column: Column) -> tuple[np.ndarray, tuple[Label, ...]]:
+    positions, labels, evident = in_time(column)
+    if not evident:
+        table.note(f"the seasons in their order of appearance: {brief(labels)}")
+    numbers = [value for value in labels if isinstance(value, int)]
+    if len(numbers) == len(labels) and len(set(np.diff(numbers))) > 1:
+        raise table.error(
+            f"the seasons in `{column.name}` ({brief(labels)}) are unevenly spaced. Add a row with "
+            "NA for each season without surveys, or number the seasons 1, 2, ... in a column for "
+            "`seasons=`."
+        )
+    return positions, labels
+
+
+def _visits(
+    table: Table, keys: Keys, site: np.ndarray, species: np.ndarray, season: np.ndarray
+) -> tuple[np.ndarray, tuple[Label, ...] | None]:
+    """Each row's visit. Visit numbers keep their place; dates are ranked within a site."""
+    if keys.visit is None:
+        table.note("each site's rows as its visits, in order (`visit=` names a column)")
+        return pd.Series(site).groupby([site, species, season]).cumcount().to_numpy(), None
+    positions, labels, evident = in_time(keys.visit)
+    if not evident and all(months := [month(str(value)) for value in labels]):
+        order = np.argsort(np.array(months))
+        positions, labels = np.argsort(order)[positions], tuple(labels[i] for i in order)
+    ranks = pd.Series(positions).groupby([site, season]).rank(method="dense").to_numpy(int) - 1
+    numbered = labels in (tuple(range(len(labels))), tuple(range(1, len(labels) + 1)))
+    pairs = len(np.unique(positions * (season.max() + 1) + season))
+    shared = not season.any() or pairs > len(labels)
+    if len(labels) == ranks.max() + 1 or (shared and (numbered or not evident)):
+        return positions, labels
+    if numbered:  # The numbers run on from one season to the next.
+        return positions - pd.Series(positions).groupby(season).transform("min").to_numpy(), None
+    table.note(f"each site's visits in order of `{keys.visit.name}`")
+    return ranks, None
+
+
+def _refuse_repeats(table: Table, keys: Keys, index: list[np.ndarray]) -> None:
+    repeated = pd.DataFrame(dict(enumerate(index))).duplicated().to_numpy()
+    if repeated.any():
+        row = repeated.argmax()
+        earlier = np.all([key == key[row] for key in index], 0).argmax()
+        named = [f"{c.name} {c.texts[c.codes[row]]}" for c in vars(keys).values() if c]
+        raise table.origin.error(
+            row,
+            f"{', '.join(named)} is also on {table.origin.where(earlier)}. Keep one row, or name "
+            "the column that tells them apart with `seasons=`, `species=` or `visit=`.",
+        )
