@@ -82,7 +82,7 @@ def total_abundance(result: "Result", level: float, seed: int) -> pd.DataFrame:
 
     def moments(links: dict[str, Array], y: Array) -> tuple[Array, Array]:
         def expected(log: Array, **more: Any) -> Array:
-            others = {k: v for k, v in links.items() if k in ("dispersion", "concentration")}
+            others: dict[str, Any] = {k: links.get(k) for k in ("dispersion", "concentration")}
             return nmixture.expected_abundance(
                 y, log, links["detection"], logits=True, **others, **more
             )
