@@ -13,7 +13,7 @@ from ecojax.data._spelling import NUMERIC_GAPS, TRUTHS, natural, spell
 from ecojax.data._values import Label, brief, label, listed
 
 HISTORY_NAMES = ("ch", "history", "histories", "capture_history", "encounter_history", "eh")
-_CODE = re.compile(r"(?i)[0-9]{1,3}([.,]0+)?|[a-z]|" + "|".join(TRUTHS))
+_CODE = re.compile(r"(?i)[0-9]{1,3}([.,]0+)?(e\+?0+)?|[a-z]|" + "|".join(TRUTHS))
 _AS_TEXT = "format the column as text and save it again, or read it with dtype=str."
 
 
@@ -69,6 +69,8 @@ def code_share(column: Column) -> float:
 
 def looks_like_histories(column: Column) -> bool:
     """Whether a column without a telling name holds strings of codes."""
+    if all(re.fullmatch(r"-?(0|[1-9]\d*)[.,]\d+|\d", text) for text in column.known):
+        return False
     if len(set("".join(column.known[:1000]).upper()) - set("0.' ,")) > 9:
         return False
     strings = [bool(re.fullmatch(r"'?[0-9A-Za-z.]{2,}|(\w[ ,])+\w", text)) for text in column.texts]
@@ -108,7 +110,7 @@ def _fill(column: Column, values: np.ndarray, blank: Any) -> np.ndarray:
 
 def _code(text: str) -> str:
     """One spelling for 1, 01, 1.0 and TRUE."""
-    if number := re.fullmatch(r"\+?([0-9]{1,15})([.,]0*)?", text):
+    if number := re.fullmatch(r"\+?([0-9]{1,15})([.,]0*)?([eE]\+?0+)?", text):
         return str(int(number[1]))
     return str(TRUTHS.get(text.casefold(), text))
 

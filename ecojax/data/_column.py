@@ -16,6 +16,7 @@ from ecojax.data._values import Label, brief, covariate, days, label
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _POINT = re.compile(r"\d\.(\d{1,2}|\d{4,})$|^-?0\.|,\d{3}\.|,\d{3},")
 _UNIT = re.compile(r"([-+]?[\d.,]{1,30})( [^\W\d]{1,3}| ?%| ?°[CF]?)")
+_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 _SENTINELS = (-9999, -999, -99)
 
 
@@ -52,6 +53,11 @@ def several(value: Any) -> list[Any]:
     if value is None:
         return []
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def _plain(text: str) -> str:
+    """A label without its letter case, and without a full stop after its last letter."""
+    return (text.removesuffix(".") if text[-2:-1].isalpha() else text).casefold()
 
 
 class Column:
@@ -201,12 +207,12 @@ class Column:
         weights = pd.Series(np.bincount(self.codes)).groupby(texts).sum()
         usual: dict[str, str] = {}
         for text in weights.sort_values(ascending=False, kind="stable").index:
-            usual.setdefault(text.casefold(), text)
-        result = [usual[text.casefold()] for text in texts]
+            usual.setdefault(_plain(text), text)
+        result = [usual[_plain(text)] for text in texts]
         changes = {f"{a} as {b}" for a, b in zip(texts, result, strict=True) if a != b}
         if changes:
             self.style.notes.append(
-                f"in `{self.name}`, {brief(sorted(changes), 5)} (`match_case=True` keeps them apart)"
+                f"in `{self.name}`, {brief(sorted(changes), 5)} (unless `match_case=True`)"
             )
         return result
 
@@ -256,7 +262,7 @@ class Column:
             return Covariate(np.where(self.gaps, np.nan, truth)[self.codes], (False, True))
         if (bare := self._without_unit()) is not None:
             return bare.variable()
-        if self.share(numeric) >= 0.5:
+        if self.share(numeric | [bool(_NEGATIVE.fullmatch(text)) for text in self.texts]) >= 0.5:
             self.refuse(
                 wrong,
                 "is not a number, as most of the column is. Correct it, list it in `na_values=`, "

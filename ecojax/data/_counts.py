@@ -131,8 +131,7 @@ def _evident(table: Table, history: Column, free: list[Column]) -> int:
             table.declared_groups
             or one_each
             or summary
-            or (values[:, 0] == 0).any()
-            and len(free) == 2
+            or ((values[:, 0] == 0).any() and len(free) == 2)
         ):
             return len(free)
     raise table.error(

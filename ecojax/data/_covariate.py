@@ -33,7 +33,7 @@ class Covariate:
             if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
                 return cls(np.where(missing, np.nan, flat).astype(float).reshape(shape))
             if kind not in ("string", "boolean"):
-                flat = np.where(missing, None, flat.astype(str))
+                flat = np.where(missing, np.array(None), flat.astype(str))
             factor = pd.Categorical(flat)
         codes = np.where(factor.codes < 0, np.nan, factor.codes).reshape(shape)
         return cls(codes, tuple(factor.categories.tolist()))

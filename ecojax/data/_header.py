@@ -19,7 +19,8 @@ def find_header(
     body = [row for row in top[len(top) // 2 :] if len(row) == width]
     kinds = [_Kind([row[j] for row in body], style) for j in range(width)]
     used = sum(kind.used for kind in kinds)
-    names, start = {}, 0
+    names: dict[int, int] = {}
+    start = 0
     for start, row in enumerate(top):
         filled = [cell for cell in row if cell]
         if _is_title(row, filled, width, used, kinds):

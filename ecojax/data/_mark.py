@@ -6,7 +6,7 @@ from collections import Counter
 from ecojax.data._source import without_comments
 
 _RECORD = re.compile(r"[\w.]+(?:\s+[-+.\d][-+.,\deE]*)+\s*;(?:\s*[\w.]+\s[^;]*;)*")
-_TITLE = re.compile(r"#|[^\W\d]*[a-z]{2}[^\W\d]*(?!\S)")
+_TITLE = re.compile(r"(?![A-Z]+(?!\S))[^\W\d][^\s\d]*(?!\S)|[A-Z]+ [^\W\d]")
 
 
 def is_mark(text: str, name: str) -> bool:
@@ -19,6 +19,9 @@ def is_mark(text: str, name: str) -> bool:
     except ValueError:
         return False
     lines = [line.strip() for line in start.split("\n") if line.strip()][:50]
+    *whole, _ = " ".join(lines)[:20_000].split(";")
+    if len(whole) > 1 and all(_RECORD.fullmatch(f"{record.strip()};") for record in whole):
+        return True
     return sum(bool(_RECORD.fullmatch(line[:20_000])) for line in lines) * 2 > len(lines)
 
 

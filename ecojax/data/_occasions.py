@@ -75,7 +75,9 @@ def _holds_codes(series: Series) -> bool:
 
 
 def _has_zero(columns: list[Column]) -> bool:
-    return any(re.fullmatch(r"(?i)0([.,]0+)?|false|no", t) for c in columns for t in c.known)
+    return any(
+        re.fullmatch(r"(?i)0([.,]0+)?(e\+?0+)?|false|no", t) for c in columns for t in c.known
+    )
 
 
 def _esurge(table: Table) -> Series | Column:

@@ -16,7 +16,8 @@ from ecojax.data._values import brief, label
 
 _BREAK = " ._-[(#"
 _ENDING = re.compile(
-    r"(?P<date>\d{4}[-./_]\d\d?[-./_]\d\d?|\d\d?[-./]\d\d?[-./]\d{2,4}|\d\d?[- ][a-z]{3,9}[- ]\d{2,4})$"
+    r"(?P<date>\d{4}[-./_]\d\d?[-./_]\d\d?|\d\d?[-./]\d\d?[-./]\d{2,4}"
+    r"|\d\d?[- ][a-z]{3,9}[- ]\d{2,4})$"
     r"|(?:(?P<major>\d{1,9})(?:[._, -]{1,2}|[._ ]?(?:v|visit)[._ ]?))?(?P<minor>\d{1,9})[\])]?$",
     re.I | re.A,
 )

@@ -75,6 +75,8 @@ def _check_length(length: int, name: str) -> None:
 
 def decode(content: bytes | str, name: str, encoding: str | None, notes: list[str]) -> str:
     """Text with plain line ends, and without byte-order marks."""
+    if isinstance(content, bytes) and encoding is None:
+        content = _mended(content, notes)
     if isinstance(content, bytes):
         chosen = encoding or _encoding(content, name, notes)
         try:
@@ -88,6 +90,21 @@ def decode(content: bytes | str, name: str, encoding: str | None, notes: list[st
     text = content.removeprefix("ï»¿").replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
     text = re.sub("\r\r\n|\r\n|[\r\x85\u2028]", "\n", text)
     return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text
+
+
+def _mended(content: bytes, notes: list[str]) -> bytes | str:
+    """UTF-8 with a few bytes pasted in from Windows, as text. Anything else as it is."""
+    if content.isascii() or b"\0" in content[:4000]:
+        return content
+    text = content.decode(errors="surrogateescape")
+    stray = len(content) - len(text.encode(errors="ignore"))
+    accents = len(text) - len(text.encode("ascii", "ignore")) - stray
+    if not 0 < stray * 2 <= accents + 1 or not accents:
+        return content
+    notes.append("text in UTF-8, with stray bytes in the code page cp1252")
+    return text.translate(
+        {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+    )
 
 
 def _encoding(content: bytes, name: str, notes: list[str]) -> str:

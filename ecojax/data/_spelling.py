@@ -34,7 +34,7 @@ def spell(value: Any) -> str:
         return value
     if isinstance(value, bytes):
         return value.decode(errors="replace")
-    if isinstance(value, float | np.floating) and abs(value) < 1e15 and value % 1 == 0:
+    if isinstance(value, float | np.floating) and abs(float(value)) < 1e15 and value % 1 == 0:
         return str(int(value))
     if isinstance(value, datetime.date):
         return str(value).removesuffix(" 00:00:00")

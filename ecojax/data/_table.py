@@ -14,7 +14,7 @@ from ecojax.data._header import find_header
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
 from ecojax.data._records import Origin
 from ecojax.data._source import decode, load, without_comments
-from ecojax.data._spelling import spell, tidy
+from ecojax.data._spelling import NUMBER, spell, tidy
 from ecojax.data._values import brief
 from ecojax.data._workbook import read_sheet
 
@@ -133,7 +133,7 @@ def _transposed(rows: list[list[str]], width: int) -> list[np.ndarray]:
 
 def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
     name = "a data frame"
-    _check_shape(*frame.shape, name)
+    _check_shape(len(frame), len(frame.columns), name)
     bare = frame.columns.tolist() == list(range(frame.shape[1])) or style.header is False
     keys = [key for key in frame.index.names if key is not None and key not in frame.columns]
     names = ["_".join(map(spell, c)) if isinstance(c, tuple) else spell(c) for c in frame.columns]
@@ -171,6 +171,8 @@ def _from_rows(
     if _TOTAL.fullmatch(next(cell for cell in rows[-1] if cell.strip()).strip()):
         raise origin.error(-1, "this looks like a row of totals, not a record. Delete it.")
     if names is not None:
+        if len(rows) > 1 and _is_units(rows[0], rows[1], style):
+            raise origin.error(0, "this looks like a row of units, not a record. Delete it.")
         if len(names) == width - 1 and any(row[-1].strip() for row in rows):
             if not all(len(row) == width for row in rows) or len({r[0] for r in rows}) < len(rows):
                 raise origin.error(0, f"there are {width} cells, but {len(names)} column names.")
@@ -201,6 +203,16 @@ def _check_titles(
             )
 
 
+def _is_units(row: list[str], below: list[str], style: Style) -> bool:
+    """Whether a row has no first cell, and only dashes or words above the numbers of the next."""
+    cells = {cell.strip() for cell in row}
+    if row[0].strip() not in ("", "-") or re.search(r"\d", "".join(cells)):
+        return False
+    pairs = zip(row, below, strict=False)
+    above = {a.strip().casefold() for a, b in pairs if NUMBER.fullmatch(b.strip())}
+    return cells == {"", "-"} or any(len(word) > 1 for word in above - style.gaps)
+
+
 def _is_esurge(cell: str) -> bool:
     return bool(re.match(r"(?i)\s*(H|S):\S*\s*$", cell))
 
@@ -218,6 +230,8 @@ def _table(names: list[str] | None, cells: list[Any], origin: Origin, style: Sty
     blanks = ([""], ["NA"]) if names else ([""],)
     kept = [j for j, column in enumerate(columns) if column.name or column.texts not in blanks]
     _check_shape(len(origin.numbers), len(kept), origin.source)
+    if kept[0] and not names:
+        style.notes.append("without the empty columns on the left")
     columns = [columns[j] for j in kept] if names else columns[kept[0] : kept[-1] + 1]
     for position, column in enumerate(columns):
         column.name = column.name or f"column_{position}"

@@ -78,7 +78,7 @@ def covariate(values: Any, name: str) -> Covariate:
         return values
     try:
         if np.ma.isMaskedArray(values):
-            values = np.where(np.ma.getmaskarray(values), None, values.data.astype(object))
+            values = np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(object))
         if isinstance(values, Sequence) and not isinstance(values, str):
             values = np.array(values, dtype=object)
         if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):

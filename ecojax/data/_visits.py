@@ -19,11 +19,11 @@ _SITE, _SPECIES, _SEASON, _VISIT = range(4)
 _LEVELS: list[tuple[int, ...]] = [
     (_SITE,),
     (_SPECIES,),
-    (_SITE, _SPECIES),
     (_SEASON,),
     (_SITE, _SEASON),
-    (_SITE, _SPECIES, _SEASON),
     (_SITE, _SEASON, _VISIT),
+    (_SITE, _SPECIES),
+    (_SITE, _SPECIES, _SEASON),
     (_SITE, _SPECIES, _SEASON, _VISIT),
 ]
 
