@@ -57,6 +57,9 @@ def test_a_messy_file_reads_as_the_clean_one(content):
     [
         "ch\n101\n01.\n110\n",
         "B0B\n0b.\nBB0",
+        "Dipper study 2001\nch\n101\n01.\n110",
+        "Dipper study\n1 0 1\n0 1 NA\n1 1 0",
+        "1.0,0.0,1.0\n0.0,1.0,nan\n1.0,1.0,0.0",
         "1 0 1\n0 1 NA\n1 1 0",
         "t10,t8,t9\n1,1,0\n,0,1\n0,1,1",
         "id,1,2,3\na,1,0,1\nb,0,1,NA\nc,1,1,0",
@@ -140,6 +143,7 @@ def test_a_doubt_names_the_option_that_settles_it(text, words, options, y):
         ("101 1;\n/* a\n011 1;", "line 2.*comment"),
         ("id,y1,y2\na,1,0\nb,1,1\nTotal,2,1", "totals"),
         ("id,year,state\na,1,A\na,1,B", "different state"),
+        ("id,y1,y2,mass\n,-,-,mg\na,1,0,2\nb,1,1,3", "line 2.*units"),
         ("ch,x\n", "no rows"),
         ("", "no rows"),
     ],

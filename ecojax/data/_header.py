@@ -16,7 +16,7 @@ def find_header(
 ) -> tuple[int | None, int]:
     """The position of the header, if there is one, and that of the first row of data."""
     top = [[tidy(cell[:200]) for cell in row] for row in rows[:_SAMPLE]]
-    body = [row for row in top[len(top) // 2 :] if len(row) == width]
+    body = [row for row in top[min((len(top) + 1) // 2, len(top) - 1) :] if len(row) == width]
     kinds = [_Kind([row[j] for row in body], style) for j in range(width)]
     used = sum(kind.used for kind in kinds)
     names: dict[int, int] = {}
@@ -24,6 +24,8 @@ def find_header(
     for start, row in enumerate(top):
         filled = [cell for cell in row if cell]
         if _is_title(row, filled, width, used, kinds):
+            continue
+        if style.separator == " " and _is_sentence(row, top[start + 1 :], width):
             continue
         pairs = list(
             zip(kinds[width - len(row) :] if _short(row, width) else kinds, row, strict=False)
@@ -35,6 +37,8 @@ def find_header(
         if not names and _counts_up(pairs, rows[start + 1 :], where, style):
             return start, start + 1
         if values * 2 > len(coded) or (names and (values or not coded)):
+            break
+        if "0" in row and max(map(len, row)) == 1:
             break
         if not coded and any(kind.coded for kind in kinds):
             break
@@ -48,6 +52,16 @@ def find_header(
 def _short(row: list[str], width: int) -> bool:
     """R writes no name above its row names."""
     return len(row) == width - 1 and all(row)
+
+
+def _is_sentence(row: list[str], below: list[list[str]], width: int) -> bool:
+    """Whether a line that was split at its spaces is words that do not fit the table."""
+    starts = [other[0] for other in below]
+    if len(row) == width or (_short(row, width) and len(set(starts) - {"0"}) == len(starts)):
+        return False
+    if any(cell.casefold() == "ch" for cell in row) or not row[0][:2].isalpha():
+        return False
+    return len(row[0]) > 2 and sum(bool(re.search(r"\d", cell)) for cell in row) * 2 < len(row)
 
 
 def _is_title(
