@@ -35,6 +35,16 @@ def test_the_fits_of_marked_and_unmarked(shared, number):
         assert fit.predict(name)["estimate"].item() == approx(reference[name], rel=0.005)
 
 
+@pytest.mark.parametrize("formula", ["~time", "~0 + time"])
+def test_the_coding_does_not_change_what_can_be_estimated(shared, formula):
+    """The first detection of the wolves is on the boundary, and is the reference level."""
+    wolves = ej.read_captures(shared / "data" / "wolf.txt")
+    fit = ej.fit_mle(ej.models.cjs(wolves, survival=formula, detection=formula))
+    assert fit.unidentified == ["survival: time[7]", "detection: time[8]"]
+    assert fit.num_parameters == 2 * 7 - 1
+    assert fit.predict("detection")["se"].isna().tolist() == [True, *[False] * 5, True]
+
+
 def test_a_hand_written_model_on_counts_and_losses(shared):
     bugs = ej.read_captures(shared / "data" / "capsid.inp")
     assert ej.fit_mle(constant, {"y": bugs.y}).log_likelihood == approx(-2400.2863, abs=0.005)

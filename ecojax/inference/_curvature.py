@@ -16,7 +16,8 @@ from ecojax.inference._descent import End, descend, usable
 from ecojax.inference._frozen import Frozen
 
 _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
-_DISTANCES = np.array([-2.0, 0.0, 1.0, 2.0, 4.0, 6.0, 9.0, 12.0, 16.0])
+# Places on a line, out towards the point. Far on the other side, it offsets another's boundary.
+_DISTANCES = np.array([-60.0, -30.0, -15.0, -2.0, 0.0, 1.0, 2.0, 4.0, 6.0, 9.0, 12.0, 16.0])
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,15 @@ def _hessian(objective: Frozen, point: Array) -> Array:
     """One column at a time, so that memory does not grow with the number of parameters."""
     _, column = jax.linearize(jax.grad(objective), point)
     return lax.map(column, jnp.eye(len(point), dtype=point.dtype))
+
+
+def position(point: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """How far out a point lies along each direction, in the coordinate that it moves most."""
+    return np.linalg.lstsq(_units(directions), point, rcond=None)[0]
+
+
+def _units(directions: np.ndarray) -> np.ndarray:
+    return directions / np.abs(directions).max(0)
 
 
 class Surface:
@@ -91,11 +101,10 @@ class Surface:
             basis[:, null], boundary[null] = self._split(basis, variance, null, rest)
         return Geometry(basis, variance, (variance == 0) & ~boundary, boundary, idle)
 
-    def interior(self, directions: np.ndarray) -> np.ndarray:
-        """The point nearest the origin that moving along `directions` can reach."""
-        point = self.end.point
-        unit = directions / np.linalg.norm(directions, axis=0)
-        return point - unit @ np.linalg.lstsq(unit, point, rcond=None)[0]
+    def interior(self, directions: np.ndarray, stop: float = 0) -> np.ndarray:
+        """The point nearest the origin along `directions`, or one that stops short on each."""
+        far = position(self.end.point, directions)
+        return self.end.point - _units(directions) @ (far - far.clip(-stop, stop))
 
     def _hessian_at(self, point: np.ndarray) -> np.ndarray:
         hessian = np.asarray(_hessian(self.objective, point.astype(self.dtype)), float)
@@ -146,8 +155,8 @@ class Surface:
         """On how many sides the objective stays level along a line. Looks for a better point."""
         largest = np.abs(direction).max()
         unit = direction / largest
-        position = self.end.point @ unit / (unit @ unit)
-        moves = [_STEPS, -_STEPS, np.copysign(1, position) * _DISTANCES - position]
+        out = position(self.end.point, unit[:, None])[0]
+        moves = [_STEPS, -_STEPS, np.copysign(1, out) * _DISTANCES - out]
         if curvature < 0:
             natural = largest * np.sqrt(2 * self._cost / -curvature) * np.array([3, 100])
             moves += [np.minimum(natural, 1), -np.minimum(natural, 1)]
@@ -155,7 +164,7 @@ class Surface:
         values = np.array([end.value for end in self._evaluate(move[:, None] * unit)])
         rises = values > self.end.value + max(1e-6, 3 * self.resolution)
         # Only on the way out can NaN mean that a level stretch has run into overflow.
-        rises |= np.isnan(values) & (move * position <= 0)
+        rises |= np.isnan(values) & (move * out <= 0) & (np.abs(out + move) < max(abs(out), 7))
         return int(not rises[move > 0].any()) + int(not rises[move < 0].any())
 
     def _split(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.inference._checks import explain
-from ecojax.inference._curvature import Geometry, Surface
+from ecojax.inference._curvature import Geometry, Surface, position
 from ecojax.inference._delta import Spread, at_each, spread
 from ecojax.inference._descent import End, descend, tolerance, usable, walled
 from ecojax.inference._frozen import Frozen
@@ -153,12 +153,20 @@ class _Search:
 
     def _restart(self, peak: Peak, surface: Surface, shape: Geometry, floor: float) -> list[Peak]:
         """Start again from inside: a boundary can be a plateau, or just the end of a ridge."""
-        inside = surface.interior(shape.basis[:, shape.boundary | shape.idle])
-        again = descend(self.objective, inside[None], min(self._round, self.max_steps))[0]
-        gain = peak.end.value - again.value
-        margin = max(1e-6, surface.resolution)
-        nearer = np.abs(again.point).sum() < np.abs(peak.end.point).sum() - 3
-        if not usable(again) or gain < -margin or (gain < margin and not nearer):
+        edges = shape.basis[:, shape.boundary | shape.idle]
+        starts = np.array([surface.interior(edges, stop) for stop in (0, 4)])
+        margin, far = max(1e-6, surface.resolution), -0.4 * np.log(np.finfo(self.problem.dtype).eps)
+
+        def merit(end: End) -> tuple[float, int]:
+            """The gain, if there is one, and then how many directions have stayed inside."""
+            gain = peak.end.value - end.value if usable(end) else -np.inf
+            return gain * (abs(gain) > margin), int(
+                (np.abs(position(end.point, edges)) < far).sum()
+            )
+
+        again = max(descend(self.objective, starts, min(self._round, self.max_steps)), key=merit)
+        gain = merit(again)[0]
+        if merit(again) <= merit(peak.end):
             return [peak]
         if again.value < floor and shape.idle.any():
             return [self._failed(peak.end, "the optimiser stopped on a plateau")]

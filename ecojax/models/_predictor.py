@@ -100,7 +100,7 @@ class Predictor:
             if priors:
                 raise ValueError(f"`priors` names {self.name}, which has no coefficients.")
             return replace(self, design=design)
-        prior = _priors.choose(self.name, self.grid.link, design, priors, self._moves(design))
+        prior = _priors.choose(self.name, self.grid.link, design, used, priors, self._moves(design))
         return replace(self, design=design, prior=prior)
 
     def known(self) -> np.ndarray:

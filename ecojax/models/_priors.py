@@ -1,4 +1,4 @@
-"""Choosing the priors of a formula's coefficients, and the coordinates to fit them in."""
+"""Choosing the priors of a formula's coefficients."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ import numpy as np
 from numpyro import distributions as dist
 
 from ecojax.models._coefficients import Coefficients, LogRatios, Places, is_bounded
+from ecojax.models._conditioning import conditioning, spreads
 from ecojax.models._family import Link
 from ecojax.models._formulas import Design
 
@@ -40,7 +41,12 @@ class Prior:
 
 
 def choose(
-    parameter: str, link: Link, design: Design, given: Mapping[str, Any], moves: np.ndarray | None
+    parameter: str,
+    link: Link,
+    design: Design,
+    used: np.ndarray,
+    given: Mapping[str, Any],
+    moves: np.ndarray | None,
 ) -> Prior:
     """`moves` (from, to) holds each move's column, or -1, if the formula has one for each."""
     size, levels = len(design.columns), _level_columns(design)
@@ -74,7 +80,7 @@ def choose(
         return Prior(tuple(pieces), np.eye(size), np.eye(size))
     free_levels = tuple(i for i in levels if i not in chosen)
     slopes = tuple(i for i in range(size) if i not in chosen and i not in levels)
-    spread, others = _spread(design), [i for i in range(size) if i not in levels]
+    spread, others = spreads(design), [i for i in range(size) if i not in levels]
     standardize = np.eye(size)
     standardize[slopes, slopes] = spread[list(slopes)]
     standardize[np.ix_(free_levels, others)] = design.mean[others]
@@ -88,7 +94,9 @@ def choose(
         pieces.append(Piece(slopes, _vector(slope, len(slopes)), text))
     bounded = {place for piece in pieces if is_bounded(piece.prior) for place in piece.places}
     return Prior(
-        tuple(sorted(pieces, key=lambda p: p.places)), _basis(design, levels, bounded), standardize
+        tuple(sorted(pieces, key=lambda p: p.places)),
+        conditioning(design, used, levels, bounded),
+        standardize,
     )
 
 
@@ -165,33 +173,3 @@ def _level_columns(design: Design) -> Places:
         if partition and design.indicator[columns].all():
             return tuple(range(len(design.columns))[columns])
     return ()
-
-
-def _spread(design: Design) -> np.ndarray:
-    """Each column's standard deviation, or its size if it is constant."""
-    deviation, size = np.sqrt(np.diag(design.covariance).clip(0)), np.abs(design.mean)
-    return np.where(deviation > 1e-12 * size, deviation, np.where(size > 0, size, 1))
-
-
-def _basis(design: Design, levels: Places, bounded: set[int]) -> np.ndarray:
-    """Make each numeric column orthogonal to the indicators and to those before it, and of size 1.
-
-    Indicators stay as they are, so that a level on the boundary moves one coordinate only.
-    """
-    size, mean = len(design.columns), design.mean
-    centred = bool(levels) and not bounded & set(levels)
-    moments = design.covariance if centred else design.covariance + np.outer(mean, mean)
-    scale = _spread(design) if centred else np.sqrt(np.diag(moments))
-    moments = moments / np.outer(scale, scale)
-    basis = np.eye(size)
-    done = [i for i in np.flatnonzero(design.indicator) if i not in bounded]
-    for i in (i for i in np.flatnonzero(~design.indicator) if i not in bounded):
-        slopes = np.linalg.lstsq(moments[np.ix_(done, done)], moments[done, i], rcond=1e-12)[0]
-        left = moments[i, i] - moments[done, i] @ slopes
-        if left > 1e-12:
-            basis[done, i] = -slopes / scale[done] * scale[i]
-            done.append(i)
-        if centred:
-            basis[list(levels), i] -= mean @ basis[:, i]
-        basis[:, i] /= scale[i] * (np.sqrt(left) if left > 1e-12 else 1)
-    return basis
