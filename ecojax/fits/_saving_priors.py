@@ -7,7 +7,7 @@ import numpy as np
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
-#: The classes by the arguments of their constructors, each of which they keep as an attribute.
+#: The classes by the arguments of their constructors, which they keep as attributes.
 _CLASSES = {
     "loc scale": "Cauchy Gumbel Laplace Logistic LogNormal Normal SoftLaplace",
     "scale": "HalfCauchy HalfNormal",
@@ -43,7 +43,6 @@ _CLASSES = {
     "": "SigmoidTransform",
 }
 _ARGUMENTS = {name: key.split() for key, names in _CLASSES.items() for name in names.split()}
-_ATTRIBUTES = {"base_distribution": "base_dist"}
 _SUPPORTS = ("real", "real_vector", "positive", "unit_interval")
 #: The forms in which a multivariate normal may have been given, and is printed.
 _FORMS = ("covariance_matrix", "precision_matrix")
@@ -63,9 +62,12 @@ def pack(value: Any) -> Any:
     name = type(value).__name__
     if name not in _ARGUMENTS or type(value) is not _class(name):
         raise TypeError(name)
-    arguments = {key: pack(getattr(value, _ATTRIBUTES.get(key, key))) for key in _ARGUMENTS[name]}
+    arguments = {key: pack(_argument(value, key)) for key in _ARGUMENTS[name]}
     forms = {key: pack(vars(value)[key]) for key in _FORMS if vars(value).get(key) is not None}
-    return {"class": name, "arguments": arguments, "forms": forms}
+    entry: dict[str, Any] = {"class": name, "arguments": arguments, "forms": forms}
+    # What the constructor computed has to be rounded in the same way again.
+    types = {leaf.dtype.name for leaf in jax.tree.leaves(value) if isinstance(leaf, jax.Array)}
+    return entry | {"float32": True} if "float32" in types and "float64" not in types else entry
 
 
 def unpack(entry: Any) -> Any:
@@ -76,10 +78,17 @@ def unpack(entry: Any) -> Any:
     if "support" in entry:
         return {name: getattr(constraints, name) for name in _SUPPORTS}[entry["support"]]
     arguments = {key: unpack(entry["arguments"][key]) for key in _ARGUMENTS[entry["class"]]}
-    with jax.enable_x64(True):
+    with jax.enable_x64(not entry.get("float32")):
         value = _class(entry["class"])(**arguments)
     vars(value).update({key: entry["forms"][key] for key in _FORMS if key in entry["forms"]})
     return value
+
+
+def _argument(value: Any, key: str) -> Any:
+    found = getattr(value, "base_dist" if key == "base_distribution" else key)
+    # ImproperUniform spreads the support that it is given over its event.
+    spread = key == "support" and isinstance(found, constraints.independent)
+    return found.base_constraint if spread else found
 
 
 def _class(name: str) -> type:
