@@ -84,6 +84,12 @@ def test_fixed_cells_and_a_pooled_likelihood():
     assert value == approx(6 * np.log(0.9**3 * 0.5 * expit(1)))
 
 
+def test_an_interval_of_no_length_and_a_column_in_capitals():
+    birds = ej.Captures([[1, 0, 1]], intervals=[0, 2], covariates={"MASS": [[2.0]]})
+    model = ej.models.cjs(birds, survival="~0 + mass:time", fixed={"detection": 0.5})
+    assert ej.log_likelihood(model, None, {"survival": [1]}) == approx(np.log(expit(2) ** 2 / 4))
+
+
 def test_fixed_moves():
     fixed = {("movement", "state[A]:to[C]"): 0, "movement: state[B]:to[A]": 0.2}
     model = ej.models.multistate(THREE, fixed=fixed)
@@ -177,6 +183,7 @@ def test_pooling_and_fractional_counts_agree():
     ("family", "data", "options", "message"),
     [
         ("cjs", Y, {}, "needs Captures"),
+        ("cjs", ej.Captures([[1, 0], [0, 0]]), {}, "row 1: the history has no capture"),
         ("cjs", THREE, {}, "Use multistate"),
         ("multistate", BIRDS, {}, "Use cjs"),
         ("dynamic_occupancy", SITES, {}, "seasons="),

@@ -22,6 +22,13 @@ class Marked(Family):
     def __init__(self, data: Captures) -> None:
         require(data, Captures, self.name, "read_captures")
         super().__init__(data)
+        never = ~(data._y > 0).any(1)
+        if never.any():
+            raise ValueError(
+                f"{data._source}, {data._where(int(never.argmax()))}: the history has no capture, "
+                f"but {self.name} starts from an animal's first. Remove such rows: there are "
+                f"{never.sum()}."
+            )
         self.first = (data._y > 0).argmax(1)
         self._elapsed = np.r_[0, np.cumsum(data.intervals)]
 
@@ -36,6 +43,8 @@ class Marked(Family):
         if not recaptures:
             surveyed = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
         reach = surveyed & (occasions[1:] > self.first[:, None])
+        if link == "logit" and not recaptures:
+            reach &= np.asarray(self.data.intervals) > 0  # Nothing dies in no time.
 
         def widen(values: np.ndarray) -> np.ndarray:
             return values.reshape(values.shape + (1,) * states)
@@ -79,6 +88,7 @@ class Marked(Family):
         reopened = after & (marked & ~np.isnan(y)).any(0) & ~np.isnan(y).all(1, keepdims=True)
         for name, cells in known.items():
             cells = cells.all(tuple(range(2, cells.ndim))) | ~marked[:, :-1]
+            cells |= (name == "survival") & (np.asarray(self.data.intervals) == 0)
             reopened[:, 1:] &= cells if name == "detection" else np.minimum.accumulate(cells, 1)
         return np.where(reopened, 0, y)
 
@@ -106,6 +116,10 @@ def over_intervals(logit: Array, intervals: Array | None) -> Array:
         return logit
     intervals = intervals.reshape(intervals.shape + (1,) * (logit.ndim - 2))
     # Near 1, the complement is all that matters, and it grows in step with the interval.
+    logit, intervals = (
+        jnp.where(intervals > 0, logit, jnp.inf),
+        jnp.where(intervals > 0, intervals, 1),
+    )
     extreme = (logit > 40) | ~jnp.isfinite(logit)
     log = intervals * jax.nn.log_sigmoid(jnp.where(extreme, 0, logit))
     return jnp.where(extreme, logit - jnp.log(intervals), log - jnp.log(-jnp.expm1(log)))

@@ -1,6 +1,6 @@
 """Reading the options that address a parameter, or a part of one."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 
@@ -22,6 +22,13 @@ def by_parameter(option: str, given: Any, names: Collection[str]) -> dict[str, d
         parts = value if isinstance(value, Mapping) and not pair[1] else {pair[1]: value}
         result.setdefault(pair[0].strip(), {}).update({str(k).strip(): v for k, v in parts.items()})
     return {name: dict(sorted(v.items(), key=lambda p: bool(p[0]))) for name, v in result.items()}
+
+
+def spelled(name: str, names: Iterable[Any]) -> Any:
+    """The one of `names` that is `name`, in any letter case if need be, or None."""
+    names = list(names)
+    alike = [other for other in names if str(other).casefold() == name.casefold()]
+    return name if name in names else alike[0] if len(alike) == 1 else None
 
 
 def as_text(value: Any) -> str:

@@ -12,9 +12,10 @@ from jax import Array
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
+from ecojax.data._values import covariate
 from ecojax.models._family import Link
 from ecojax.models._links import with_pins
-from ecojax.models._options import as_text
+from ecojax.models._options import as_text, spelled
 from ecojax.models._pins import pinned
 from ecojax.models._predictor import Predictor
 
@@ -55,12 +56,17 @@ class Prediction:
             variables = _distinct(predictor, list(predictor.variables))
             return cls(predictor, _index(variables), variables)
         frame = _frame(newdata)
-        given = {k: Covariate.of(frame[k]) for k in predictor.variables if k in frame}
+        design = predictor.grid.design
+        columns = {
+            k: spelled(k, (c for c in frame if c == k or c not in design))
+            for k in predictor.variables
+        }
+        given = {k: _column(frame[c], k, k in design) for k, c in columns.items() if c is not None}
         for name in (name for name in predictor.variables if name not in given):
             twin = name[0].swapcase() + name[1:]
-            if name not in predictor.grid.design:
+            if name not in design:
                 raise ValueError(f"`newdata` has no column `{name}`, which {predictor.name} needs.")
-            if twin in frame and twin in predictor.grid.design:
+            if twin in frame and twin in design:
                 pairs = _distinct(predictor, [twin, name])
                 places = _match(predictor.name, twin, frame[twin], _labels(pairs[twin]))
                 given[name] = _take(pairs[name], places)
@@ -123,6 +129,11 @@ def _frame(newdata: Any) -> pd.DataFrame:
             "no column named twice."
         )
     return newdata
+
+
+def _column(values: pd.Series, name: str, of_design: bool) -> Covariate:
+    """Dates are days, as in the data, unless they are the labels of occasions."""
+    return Covariate.of(values) if of_design else covariate(values, name)
 
 
 def _distinct(predictor: Predictor, names: list[str]) -> dict[str, Covariate]:

@@ -15,6 +15,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.models import _links, _priors
 from ecojax.models._family import Family, Grid
 from ecojax.models._formulas import CellError, Design, Formula
+from ecojax.models._options import spelled
 from ecojax.models._pins import Pin, pinned, read_pins
 from ecojax.models._priors import Prior
 
@@ -171,19 +172,20 @@ class Predictor:
 
 def _variable(family: Family, parameter: str, grid: Grid, name: str) -> Covariate:
     covariates = family.data._variables
-    if name in family.reserved and name in covariates:
+    column = spelled(name, (key for key in covariates if key == name or key not in family.reserved))
+    if name in family.reserved and column is not None:
         raise ValueError(
             f"{parameter}: `{name}` is both a variable of the design and a covariate of "
             f"{family.data._source}. Rename the covariate."
         )
     if name in grid.design:
         return grid.design[name]()
-    values = grid.place(covariates[name].values) if name in covariates else None
+    values = None if column is None else grid.place(covariates[column].values)
     if values is not None:
-        return Covariate(values, covariates[name].levels)
+        return Covariate(values, covariates[column].levels)
     usable = [key for key, value in covariates.items() if grid.place(value.values) is not None]
     usable += grid.design
-    if name in covariates or name in family.reserved:
+    if column is not None or name in family.reserved:
         problem = f"has one value for each {grid.cell}, so it cannot depend on `{name}`"
     else:
         near = get_close_matches(name, usable, 1)
