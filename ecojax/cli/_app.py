@@ -1,0 +1,118 @@
+"""The commands, and the one place where a failure becomes a message and a status."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from ecojax import __version__
+from ecojax.cli import _flags
+from ecojax.cli._console import in_flags, tell
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode="markdown",
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="A text table, .xlsx or MARK's .inp.")]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ecojax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _ecojax(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    """Capture-recapture, occupancy and abundance models, from a file to a table and a figure."""
+
+
+@app.command()
+@_flags.taking(_flags.KIND, _flags.JSON, _flags.PLOT, *_flags.READERS)
+def describe(file: File, **options: Any) -> None:
+    """Show what is understood of a file of captures or surveys."""
+    from ecojax.cli import _describe
+
+    _describe.run(file, options)
+
+
+@app.command()
+@_flags.taking(*_flags.MODELS, *_flags.FIT_OUTPUTS, *_flags.FITTERS, *_flags.READERS)
+def fit(
+    model: Annotated[str, typer.Argument(metavar="MODEL", help=", ".join(_flags.FAMILIES))],
+    file: File,
+    **options: Any,
+) -> None:
+    """Fit a ready model to a file.
+
+    For example: `ecojax fit cjs voles.csv --survival "~time" --plot voles.png`
+    """
+    from ecojax.cli import _fit
+
+    _fit.run(model, file, options)
+
+
+@app.command()
+@_flags.taking(*_flags.PREDICTIONS, *_flags.STYLE)
+def predict(
+    saved: Annotated[str, typer.Argument(metavar="FIT", help="A file from `ecojax fit --out`.")],
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[PARAMETER]...", help="By default, all.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Give a saved fit's parameters on their natural scale, with intervals."""
+    from ecojax.cli import _predict
+
+    _predict.run(saved, [*(names or ()), *options.pop("parameter", ())], options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, by default with the process's own arguments, and return its status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    told: set[str] = set()
+
+    def warn(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in told:
+            told.add(str(message))
+            tell(f"Warning: {in_flags(str(message))}")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = warn
+            status = app(arguments or ["--help"], prog_name="ecojax", standalone_mode=False)
+        sys.stdout.flush()
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except BrokenPipeError:
+        # Python flushes once more on leaving, and would complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        tell(f"Error: {_message(error)}")
+        return getattr(error, "exit_code", 1)
+    return status or 0
+
+
+def _message(error: Exception) -> str:
+    if hasattr(error, "format_message"):  # The argument library's own.
+        return f"{error.format_message().rstrip('.')}. See --help.".replace("?.", "?")
+    if isinstance(error, ValueError | OSError):
+        return in_flags(str(error))
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Try a simpler model, or fewer draws."
+    return f"{type(error).__name__}: {error} (`python -X dev -m ecojax ...` shows where.)"

@@ -1,0 +1,80 @@
+"""Results to standard output, and everything else to standard error."""
+
+import json
+import math
+import re
+import shlex
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from ecojax.cli import _flags, _values
+
+_OPTIONS = {flag.name for flag in (*_flags.READERS, *_flags.MODELS, *_flags.FITTERS)}
+#: Those that a message names without "=", and that are hardly the name of a user's column.
+_BARE = {flag.name for flag in _flags.FITTER_OPTIONS} - {"seed", "keep"}
+_BARE |= {"fixed", "priors", "newdata", "intervals", "groups", "initial_age"}
+
+
+def show(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def tell(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def show_json(report: Mapping[str, Any]) -> None:
+    show(json.dumps(_strict(report), indent=2, allow_nan=False))
+
+
+def in_flags(message: str) -> str:
+    """A message about Python's options, in terms of their flags.
+
+    >>> in_flags("Give `groups={'sex': ['M', 'F']}`, `count=False` or `na_values=`.")
+    'Give `--groups sex=M,F`, `--count false` or `--na-values`.'
+    """
+
+    def quoted(match: re.Match[str]) -> str:
+        name, sign, text = match.groups()
+        if name not in (_OPTIONS if sign else _BARE):
+            return match[0]
+        return f"`{_with_value(name, text) if text else _flags.spelled(name)}`"
+
+    def bare(match: re.Match[str]) -> str:
+        return _with_value(match[1], match[2]) if match[1] in _OPTIONS else match[0]
+
+    message = re.sub(r"`(\w+)(?:(=)([^`]*))?`", quoted, message)
+    message = re.sub(r"""(?<= )(\w+)=("\w+"|'\w+'|(?=[., ]))""", bare, message)
+    return message.replace("with `extend`", "with `--num-samples`")
+
+
+def _with_value(name: str, text: str) -> str:
+    flag = _flags.spelled(name)
+    try:
+        value = _values.literal(text)
+    except ValueError:
+        return f"{flag} {text.strip('[]').replace(', ', ',')}".strip()
+    if name in ("header", "dayfirst", "match_case"):
+        return flag if value else f"--no-{name}"
+    if isinstance(value, dict):
+        return " ".join(f"{flag} {shlex.quote(f'{k}={_joined(v)}')}" for k, v in value.items())
+    return f"{flag} {shlex.quote(_joined(value))}"
+
+
+def _joined(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ",".join(map(str, value))
+    return "false" if value is False else str(value)
+
+
+def _strict(value: Any) -> Any:
+    """Plain values, with None for what is not a finite number."""
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,105 @@
+"""`ecojax describe`: what a file holds. Nothing here imports JAX."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecojax.cli import _files, _flags
+from ecojax.cli._console import in_flags, show, show_json
+from ecojax.data import Captures, Surveys, read_captures, read_surveys
+from ecojax.data._source import load
+from ecojax.data._table import fold
+
+_READERS: dict[str, Any] = {"captures": read_captures, "surveys": read_surveys}
+
+
+def run(file: str, options: Mapping[str, Any]) -> None:
+    _files.check_outputs(options, [file])
+    data, reason = _read(file, options)
+    kind, other = ("captures", "surveys")[:: 1 if isinstance(data, Captures) else -1]
+
+    def report() -> None:
+        if options.get("json"):
+            show_json(facts(data))
+        else:
+            guess = f", as {reason}. `--kind {other}` reads it otherwise" if reason else ""
+            show(f"Taken for {kind}{guess}.\n{in_flags(repr(data))}")
+
+    _files.deliver(options, report, plot=lambda path: _plot(data, path))
+
+
+def facts(data: Captures | Surveys) -> dict[str, Any]:
+    """What the printed form says, for JSON."""
+    total = data._counts.sum()
+    total = int(total) if data._whole else total
+    found: dict[str, Any]
+    if isinstance(data, Captures):
+        found = {"kind": "captures", "num_animals": total, "num_occasions": len(data.occasions)}
+        found |= {name: getattr(data, name) for name in ("occasions", "states", "intervals")}
+        found |= {"caught": data._counts @ (data._y > 0), "lost": data._counts @ data._lost}
+    else:
+        found = {"kind": "surveys", "num_sites": total, "num_visits": len(data.visits)}
+        found |= {"seasons": data.seasons, "visits": data.visits}
+        found["detected_at"] = data._counts @ _detected(data)
+    covariates = {
+        name: {"levels": value.levels, "gaps": np.isnan(value.values).sum()}
+        for name, value in data._variables.items()
+    }
+    notes = [in_flags(note) for note in data._notes]
+    return {"source": data._source, **found, "covariates": covariates, "notes": notes}
+
+
+def _detected(data: Surveys) -> np.ndarray:
+    return (data._y > 0).reshape(len(data._y), -1).any(1)
+
+
+def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, str]:
+    """The data, and the reason for their kind if the flags do not settle it."""
+    name, content = load(file)
+
+    def read(kind: str) -> Any:
+        source = io.BytesIO(content)  # type: ignore[arg-type]
+        source.name = name
+        reader = _READERS[kind]
+        return reader(
+            source, **_flags.options_for(reader, f"a file of {kind}", _flags.READERS, options)
+        )
+
+    used = {flag.name for flag in _flags.READERS} & options.keys()
+    kinds = [kind for kind, reader in _READERS.items() if used.issubset(_flags.accepted(reader))]
+    if "kind" in options or len(kinds) < 2:
+        return read(options.get("kind", [*kinds, "captures"][0])), ""
+    # The same table can often be read both ways, so surveys need a sign of being surveys.
+    try:
+        sites = read("surveys")
+    except ValueError as error:
+        otherwise = str(error)
+    else:
+        if not _detected(sites).all():
+            return sites, "some rows have no detection"
+        for key, value in sites._variables.items():
+            if fold(key) in ("site", "site_id") and len(np.unique(value.values)) == len(sites._y):
+                return sites, "each row is a site"
+        otherwise = "give `--kind surveys`."
+    try:
+        return read("captures"), "it has no sign of being surveys"
+    except ValueError as error:
+        if str(error) == otherwise:
+            raise
+        otherwise = otherwise.removeprefix(f"{name}: ")
+        raise ValueError(f"{error}\nIf the file holds surveys, not captures: {otherwise}") from None
+
+
+def _plot(data: Captures | Surveys, path: Path) -> None:
+    from ecojax import plots
+
+    shared: dict[str, Any] = {"counts": data._counts, "title": data._source}
+    if isinstance(data, Captures):
+        labels: dict[str, Any] = {"occasions": data.occasions, "states": data.states}
+        figure = plots.histories(data._y, lost=data._lost, **labels, **shared)
+    else:
+        figure = plots.surveys(data._y, seasons=data.seasons, visits=data.visits, **shared)
+    _files.save_figure(figure, path)

@@ -1,0 +1,92 @@
+"""`ecojax fit`: a file, a ready model and a fitter."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, get_type_hints
+
+from ecojax import fits, models
+from ecojax.cli import _files, _flags, _predict
+from ecojax.cli._console import show, show_json, tell
+from ecojax.cli._describe import facts
+from ecojax.data import Captures, read_captures, read_surveys
+from ecojax.models._prediction import Prediction
+
+_METHODS = {"mle": "maximum likelihood", "map": "the posterior mode", "nuts": "NUTS"}
+#: A parameter with more distinct values than this is left to `ecojax predict`.
+_MOST_ROWS = 40
+
+
+def run(name: str, file: str, options: Mapping[str, Any]) -> None:
+    family, method = name.lower().replace("-", "_"), options.get("method", "mle")
+    if family not in _flags.FAMILIES:
+        raise ValueError(f"There is no model {name!r}. Choose one of {', '.join(_flags.FAMILIES)}.")
+    build, fitter = getattr(models, family), getattr(fits, f"fit_{method}")
+    reader: Any = read_captures if get_type_hints(build)["data"] is Captures else read_surveys
+    reading = _flags.options_for(reader, f"the data of {family}", _flags.READERS, options)
+    building = _flags.options_for(build, family, _flags.MODELS, options)
+    fitting = _flags.options_for(fitter, f"--method {method}", _flags.FITTER_OPTIONS, options)
+    if method == "mle" and "priors" in options:
+        raise ValueError("--priors does not apply to --method mle. Give --method map or nuts.")
+    if method != "nuts" and options.get("what") in ("trace", "density"):
+        raise ValueError(f"--what {options['what']} needs --method nuts.")
+    _files.check_outputs(options, [file], ".nc")
+
+    model = build(reader(file, **reading), **building)
+    if "plot" in options:
+        from ecojax.fits._figures import check_choice  # matplotlib is slow to import.
+
+        check_choice(list(model._predictors), options.get("what"))
+    if method == "nuts":
+        fitting["progress"] = options.get("progress")
+    if options.get("progress", True):
+        tell(f"Fitting {family} to {model.data._source} by {_METHODS[method]} ...")
+    result = fitter(model, **fitting)
+
+    def plot(path: Path) -> None:
+        _files.save_figure(result.plot(options.get("what"), x=options.get("x")), path)
+
+    def report() -> None:
+        if options.get("json"):
+            show_json({"model": family, "method": method, **_report(result)})
+        else:
+            show(_table(result))
+
+    _files.deliver(options, report, out=result.save, plot=plot)
+
+
+def _table(result: Any) -> str:
+    """The printed fit, whose warnings have been given, and then its natural scale."""
+    parts = [repr(replace(result, warnings=[]))]
+    for name, predictor in result.model._predictors.items():
+        if (count := len(Prediction.of(predictor, None).index)) <= _MOST_ROWS:
+            parts.append(_predict.as_text(name, _predict.flat(result.predict(name))))
+        else:
+            parts.append(f"{name} has {count:,} values on the natural scale: see `ecojax predict`.")
+    return "\n\n".join(parts)
+
+
+def _report(result: Any) -> dict[str, Any]:
+    model, coefficients = result.model, result.coefficients
+    if isinstance(result, fits.Fit):
+        names = ["log_likelihood", "aic", "num_parameters", "unidentified", "at_boundary"]
+        found = {name: getattr(result, name) for name in names}
+    else:
+        chains, draws = result._chains.points.shape[:2]
+        found = {
+            "num_chains": chains,
+            "num_draws": draws,
+            "num_divergences": result.num_divergences,
+        }
+        summary = result.summary(sites=[p.site for p in model._predictors.values() if p.columns])
+        for column in ("median", "ess_bulk", "ess_tail", "r_hat"):
+            coefficients[column] = summary[column].to_numpy()
+    return {
+        "formulas": model.formulas,
+        "converged": result.converged,
+        **found,
+        "coefficients": coefficients.reset_index().to_dict("records"),
+        "warnings": result.warnings,
+        "dropped": model.dropped.to_dict("records"),
+        "data": facts(model.data),
+    }

@@ -1,0 +1,246 @@
+"""Every flag. Each has the name of the Python option that it sets."""
+
+import inspect
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import typer
+
+from ecojax.cli import _values
+
+FAMILIES = ("cjs", "multistate", "occupancy", "dynamic_occupancy", "nmixture")
+Command = Callable[..., None]
+
+
+@dataclass(frozen=True)
+class Flag:
+    name: str
+    panel: str
+    #: What stands for its value in the help, or nothing for a switch.
+    value: str
+    help: str
+    #: The type that typer reads, and what then turns that into the Python option.
+    kind: Any = str
+    convert: Callable[[Any], Any] | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    alias: str | None = None
+
+    def parameter(self) -> inspect.Parameter:
+        names = [spelled(self.name), *filter(None, [self.alias])]
+        if self.name in ("header", "dayfirst", "progress"):
+            names[0] += f"/--no-{self.name}"
+        option = typer.Option(
+            *names,
+            help=self.help,
+            metavar=self.value or " ",
+            rich_help_panel=self.panel,
+            show_default=False,
+            **self.settings,
+        )
+        annotation = Annotated[self.kind | None, option]  # type: ignore[name-defined]
+        kind = inspect.Parameter.KEYWORD_ONLY
+        return inspect.Parameter(self.name, kind, default=None, annotation=annotation)
+
+    def read(self, given: Any) -> Any:
+        try:
+            return given if self.convert is None else self.convert(given)
+        except ValueError as error:
+            text = " ".join(given) if isinstance(given, list) else given
+            raise ValueError(f"Cannot read {spelled(self.name)} {text!r:.200}: {error}.") from None
+
+
+def spelled(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def taking(*flags: Flag) -> Callable[[Command], Command]:
+    """Give a command these flags. Its `**options` receive only those that were used."""
+
+    def decorate(command: Command) -> Command:
+        *arguments, _ = inspect.signature(command).parameters.values()
+        parameters = [*arguments, *(flag.parameter() for flag in flags)]
+
+        def run(**given: Any) -> None:
+            used = {f.name: f.read(given[f.name]) for f in flags if given[f.name] not in (None, [])}
+            command(*(given[argument.name] for argument in arguments), **used)
+
+        run.__name__, run.__doc__ = command.__name__, command.__doc__
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        return run
+
+    return decorate
+
+
+def accepted(function: Callable[..., Any]) -> Collection[str]:
+    return inspect.signature(function).parameters.keys()
+
+
+def options_for(
+    function: Callable[..., Any], subject: str, flags: Iterable[Flag], options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Those of `flags` that were used, all of which `function` has to take."""
+    names = [flag.name for flag in flags]
+    for name in names:
+        if name in options and name not in accepted(function):
+            others = ", ".join(spelled(other) for other in names if other in accepted(function))
+            raise ValueError(f"{spelled(name)} does not apply to {subject}, which takes {others}.")
+    return {name: options[name] for name in names if name in options}
+
+
+def _choice(name: str, panel: str, help: str, *choices: str) -> Flag:
+    def choose(text: str) -> str:
+        if (choice := text.lower().replace("-", "_")) not in choices:
+            raise ValueError(f"choose one of {', '.join(choices)}")
+        return choice
+
+    return Flag(
+        name, panel, "NAME", f"{help} One of {', '.join(f'`{c}`' for c in choices)}.", str, choose
+    )
+
+
+def _many(name: str, panel: str, help: str, convert: Any = _values.items) -> Flag:
+    return Flag(name, panel, "LIST", help, list[str], convert)
+
+
+def _whole(name: str, least: int, help: str) -> Flag:
+    return Flag(name, "Fitting", "N", help, int, settings={"min": least})
+
+
+def _share(value: float) -> float:
+    if not 0 < value < 1:
+        raise ValueError("it must lie between 0 and 1, such as 0.95")
+    return value
+
+
+_FILE, _BOTH, _CAPTURES, _SURVEYS = "How the file is written", "Records", "Captures", "Surveys"
+_MODEL, _FITTING, _OUTPUT = "Model", "Fitting", "Output"
+
+STYLE = (
+    _many("na_values", _FILE, "Further spellings of a gap, such as -999."),
+    Flag("separator", _FILE, "CHAR", "Between cells; or `tab`, `space`.", str, _values.separator),
+    Flag("decimal", _FILE, "CHAR", "A point or a comma."),
+    Flag("dayfirst", _FILE, "", "Whether 01/02/2024 is in February.", bool),
+    Flag("encoding", _FILE, "NAME", "Such as cp1251."),
+    Flag("sheet", _FILE, "NAME", "A workbook's sheet.", str, _values.number_or_name),
+    Flag("match_case", _FILE, "", "Keep labels such as a and A apart.", bool),
+)
+READERS = (
+    _many("count", _BOTH, "The columns that count animals or sites, or `false`.", _values.columns),
+    _many("groups", _BOTH, "The count columns: `sex=M,F`, or their number.", _values.groups),
+    _many("covariates", _BOTH, "Names for the other columns; with a header, those to keep."),
+    _many("factors", _BOTH, "Columns of numbers to read as labels."),
+    Flag("blank", _BOTH, "0|NA", "What an empty cell of a record means."),
+    _many(
+        "history",
+        _CAPTURES,
+        "The column of strings, or the occasions' prefix or columns.",
+        _values.columns,
+    ),
+    _many("intervals", _CAPTURES, "The times between occasions.", _values.numbers),
+    Flag("initial_age", _CAPTURES, "AGE", "A number or a column.", str, _values.number_or_name),
+    Flag("animal", _CAPTURES, "COLUMN", "In a log, the animal."),
+    Flag("occasion", _CAPTURES, "COLUMN", "In a log, the occasion."),
+    Flag("state", _CAPTURES, "COLUMN", "In a log, the state, or `false`.", str, _values.column),
+    Flag("lost", _CAPTURES, "COLUMN", "Losses on capture, or `false`.", str, _values.column),
+    _many("occasions", _CAPTURES, "The labels of all occasions, in order."),
+    _many("states", _CAPTURES, "The codes of the states, in order."),
+    _many(
+        "response",
+        _SURVEYS,
+        "The visits' prefix or columns, or a long table's column.",
+        _values.columns,
+    ),
+    _many("seasons", _SURVEYS, "Their number, their lengths, or their column.", _values.seasons),
+    Flag("site", _SURVEYS, "COLUMN", "The site.", str, _values.column),
+    Flag("visit", _SURVEYS, "COLUMN", "In a long table, the visit.", str, _values.column),
+    Flag("species", _SURVEYS, "COLUMN", "The species.", str, _values.column),
+    Flag("header", _FILE, "", "Whether the table has one.", bool),
+    *STYLE,
+)
+_FORMULAS = {
+    "survival": "cjs and multistate, as in `~time + sex`",
+    "detection": "every model",
+    "movement": "multistate",
+    "occupancy": "occupancy",
+    "initial": "dynamic_occupancy",
+    "colonization": "dynamic_occupancy",
+    "persistence": "dynamic_occupancy",
+    "abundance": "nmixture",
+}
+MODELS = (
+    *(Flag(name, _MODEL, "FORMULA", f"For {users}.") for name, users in _FORMULAS.items()),
+    _choice(
+        "mixture", _MODEL, "For nmixture.", "poisson", "negative_binomial", "zero_inflated_poisson"
+    ),
+    Flag("beta_binomial", _MODEL, "", "For nmixture: overdispersed counts.", bool),
+    Flag(
+        "fixed",
+        _MODEL,
+        "CELL=X",
+        "As in `detection:time[1983]=0`. Repeat for more.",
+        list[str],
+        _values.fixed,
+    ),
+    Flag(
+        "priors",
+        _MODEL,
+        "TERM=D",
+        "As in `survival:mass=Normal(0,0.1)`. Repeat for more.",
+        list[str],
+        _values.priors,
+        alias="--prior",
+    ),
+    _choice("missing", _MODEL, "For gaps in covariates.", "error", "drop"),
+)
+FITTER_OPTIONS = (
+    _whole("seed", 0, "Of the random starts and draws (0)."),
+    Flag(
+        "init",
+        _FITTING,
+        "NAME=LIST",
+        "Starting coefficients, as in `survival=0.5,0`.",
+        list[str],
+        _values.init,
+    ),
+    _choice("precision", _FITTING, "By default the first.", "float64", "float32"),
+    _whole("starts", 1, "For mle and map: the starts to try (1)."),
+    _whole("max_steps", 1, "For mle and map: the most steps from a start (20000)."),
+    _whole("num_chains", 1, "For nuts: the chains (4)."),
+    _whole("num_warmup", 0, "For nuts: each chain's tuning iterations (1000)."),
+    _whole("num_samples", 1, "For nuts: each chain's iterations after those (1000)."),
+    _whole("thinning", 1, "For nuts: keep every Nth draw (1)."),
+    Flag("target_accept", _FITTING, "P", "For nuts: the acceptance rate (0.8).", float, _share),
+    _whole("max_tree_depth", 1, "For nuts: the depth of an iteration (10)."),
+    _many("keep", _FITTING, "For nuts: the sites to store (all)."),
+)
+FITTERS = (
+    _choice("method", _FITTING, "By default the first.", "mle", "map", "nuts"),
+    *FITTER_OPTIONS,
+    Flag("progress", _FITTING, "", "Show or hide progress, on standard error.", bool),
+)
+
+KIND = _choice("kind", _BOTH, "What to read the file as.", "captures", "surveys")
+JSON = Flag("json", _OUTPUT, "", "Print one JSON object.", bool)
+PLOT = Flag("plot", _OUTPUT, "FILE", "Save a figure, as .png, .pdf or .svg.")
+_FIGURE = (
+    PLOT,
+    Flag(
+        "what",
+        _OUTPUT,
+        "NAME",
+        "What to plot: a parameter, `coefficients`, `states`, `trace` or `density`.",
+    ),
+    Flag("x", _OUTPUT, "NAME", "The variable to plot against."),
+)
+FIT_OUTPUTS = (JSON, Flag("out", _OUTPUT, "FILE", "Save the fit, as netCDF (.nc)."), *_FIGURE)
+PREDICTIONS = (
+    _many("parameter", "Prediction", "The same as naming parameters after FIT."),
+    Flag("newdata", "Prediction", "FILE", "A table, with a header, of the rows to predict for."),
+    Flag("level", "Prediction", "P", "That of the intervals (0.95).", float, _share),
+    JSON,
+    Flag("csv", _OUTPUT, "", "Print CSV.", bool),
+    Flag("out", _OUTPUT, "FILE", "Save the predictions as CSV."),
+    *_FIGURE,
+)

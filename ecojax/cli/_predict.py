@@ -1,0 +1,129 @@
+"""`ecojax predict`: a saved fit's parameters on their natural scale."""
+
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.cli import _files, _flags
+from ecojax.cli._console import show, show_json
+from ecojax.data._column import Column, Style
+from ecojax.data._covariate import Covariate
+from ecojax.data._table import fold, read_table
+from ecojax.fits import FitWarning, load
+from ecojax.fits._predict import COLUMNS
+from ecojax.fits._result import _figure
+from ecojax.models import ReadyModel
+from ecojax.models._predictor import Predictor
+
+
+def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
+    style = {flag.name: options[flag.name] for flag in _flags.STYLE if flag.name in options}
+    source, level = options.get("newdata"), options.get("level", 0.95)
+    if style and source is None:
+        raise ValueError(f"{_flags.spelled(min(style))} applies only to the file of --newdata.")
+    if options.get("json") and options.get("csv"):
+        raise ValueError("Give --json or --csv, not both.")
+    _files.check_outputs(options, filter(None, [file, source]), ".csv", ".txt")
+    result = load(Path(file).expanduser())
+    if not isinstance(result.model, ReadyModel):
+        raise ValueError(f"{file} does not hold a ready model. Open it in Python with ecojax.load.")
+    predictors = [result._ready().predictor(name) for name in names or result.model._predictors]
+    newdata = None if source is None else _read(source, Style(header=True, **style), predictors)
+    tables = {
+        p.name: flat(result.predict(p.name, newdata, level=level), newdata) for p in predictors
+    }
+    for text in result.warnings:
+        warnings.warn(text, FitWarning, stacklevel=1)
+
+    def save(path: Path) -> None:
+        text = _as_csv(tables) + "\n"
+        # Spreadsheets take a file for UTF-8 only if it starts with the mark.
+        path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig")
+
+    def plot(path: Path) -> None:
+        what = options.get("what", names[0] if len(names) == 1 else None)
+        figure = result.plot(what, x=options.get("x"), newdata=newdata, level=level)
+        _files.save_figure(figure, path)
+
+    def report() -> None:
+        if options.get("json"):
+            rows = {name: table.to_dict("records") for name, table in tables.items()}
+            show_json({"level": level, "predictions": rows, "warnings": result.warnings})
+        elif options.get("csv"):
+            show(_as_csv(tables))
+        elif "out" not in options:
+            show("\n\n".join(as_text(name, table, level) for name, table in tables.items()))
+
+    _files.deliver(options, report, out=save, plot=plot)
+
+
+def flat(table: pd.DataFrame, newdata: pd.DataFrame | None = None) -> pd.DataFrame:
+    """A prediction with what each row is for as its first columns."""
+    keys = table.index.to_frame(index=False)
+    if newdata is not None:
+        rows = newdata.iloc[keys.iloc[:, 0]].reset_index(drop=True)
+        keys = pd.concat([rows, keys.iloc[:, 1:]], axis=1)
+    elif table.index.names == [None]:
+        keys = keys.iloc[:, :0]
+    for name in ("parameter", *COLUMNS):
+        other = name
+        while other in keys:
+            other += "_"
+        keys = keys.rename(columns={name: other})
+    return pd.concat([keys.astype(object), table.reset_index(drop=True)], axis=1)
+
+
+def as_text(name: str, table: pd.DataFrame, level: float = 0.95) -> str:
+    def key(value: Any) -> str:
+        return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+    cells = {column: table[column].map(_figure if column in COLUMNS else key) for column in table}
+    text = pd.DataFrame(cells).replace("nan", "NaN").to_string(index=False)
+    return f"{name}, on the natural scale, with {100 * level:g}% limits\n{text}"
+
+
+def _as_csv(tables: Mapping[str, pd.DataFrame]) -> str:
+    whole = pd.concat([table.assign(parameter=name) for name, table in tables.items()])
+    header = ["parameter", *(key for key in whole if key not in ("parameter", *COLUMNS)), *COLUMNS]
+    return _files.as_csv([header, *whole[header].itertuples(index=False)])
+
+
+def _read(source: str, style: Style, predictors: list[Predictor]) -> pd.DataFrame:
+    """The fit's variables as it knows them, and other columns as their text."""
+    table = read_table(source, style)
+    variables = {name: value for p in predictors for name, value in p.variables.items()}
+    design = {name for p in predictors for name in p.grid.design}
+    present, frame = {column.name for column in table.columns}, {}
+    for column in table.columns:
+        name = column.name
+        if name not in variables and name not in design:
+            alike = [key for key in variables if fold(key) == fold(name)]
+            name = alike[0] if len(alike) == 1 and alike[0] not in {*present, *frame} else name
+        if name in variables:
+            frame[name] = _like(column, variables[name])
+        else:
+            frame[name] = np.array(column.texts, object)[column.codes]
+    return pd.DataFrame(frame)
+
+
+def _like(column: Column, variable: Covariate) -> Any:
+    if variable.levels is None:
+        value = column.variable()
+        return value.values if value.levels is None else column.numbers()
+    spellings: dict[str, list[Any]] = {}
+    for level in variable.levels:
+        spellings.setdefault(str(level).casefold(), []).append(level)
+    exact = {str(level): level for level in variable.levels}
+
+    def match(text: str, label: Any) -> Any:
+        near = [] if column.style.match_case else spellings.get(text.casefold(), [])
+        return exact.get(text, near[0] if len(near) == 1 else label)
+
+    labels = [
+        None if gap else label for label, gap in zip(column._labels(), column.gaps, strict=True)
+    ]
+    return np.array(list(map(match, column.texts, labels)), object)[column.codes]

@@ -1,0 +1,139 @@
+"""Which figure `plot` makes of a result, and the arrays that go into it."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ecojax import plots
+from ecojax.distributions import CJS, DynamicOccupancy, Multistate, NMixture, Occupancy
+from ecojax.fits import _figures_panels, _hidden
+from ecojax.fits._posterior import Posterior
+from ecojax.inference import _sites
+from ecojax.models import ReadyModel
+
+if TYPE_CHECKING:
+    from ecojax.fits._result import Result
+
+_MOST_PANELS = 24
+_OF_DRAWS = ("trace", "density")
+
+
+def figure(
+    result: "Result", what: str | None, *, x: str | None, newdata: Any, level: float, site: Any
+) -> Figure:
+    model = result.model
+    ready = model if isinstance(model, ReadyModel) else None
+    check_choice(list(ready._predictors if ready else result._problem.shapes), what)
+    predicts = ready is not None and what not in ("coefficients", "states", *_OF_DRAWS)
+    if not predicts and (x is not None or newdata is not None):
+        raise ValueError("`x` and `newdata` are for plots of a ready model's parameters.")
+    if site is not None and what not in ("states", *_OF_DRAWS):
+        raise ValueError("`site` is for the plots 'states', 'trace' and 'density'.")
+    if what == "states":
+        return _states(result, ready, site)
+    if what in _OF_DRAWS:
+        return _draws(result, what, site, level)
+    kind = "Posterior means" if isinstance(result, Posterior) else "Estimates"
+    heading = f"{kind} with {100 * level:g}% intervals"
+    if ready is None:
+        return _sites_estimates(result, None if what == "coefficients" else what, level, heading)
+    if what == "coefficients":
+        return _coefficients(result, ready, level, heading)
+    names = list(ready._predictors) if what is None else [what]
+    panels = _figures_panels.panels(result, ready, names, x, newdata, level)
+    heading += _left_out(len(panels), "panels", "Name a parameter, and `x`")
+    return plots.estimates(panels[:_MOST_PANELS], title=_title(result, heading))
+
+
+def check_choice(parameters: list[str], what: Any) -> None:
+    choices = [*parameters, "coefficients", "states", *_OF_DRAWS]
+    if what is not None and (not isinstance(what, str) or what not in choices):
+        raise ValueError(f"Cannot plot {what!r}. Choose one of {', '.join(choices)}.")
+
+
+def _title(result: Any, heading: str) -> str:
+    return heading if result.converged else f"{heading}\nNOT CONVERGED: see the fit's warnings"
+
+
+def _left_out(count: int, noun: str, advice: str) -> str:
+    return f"\nThe first {_MOST_PANELS} of {count:,} {noun}. {advice}." * (count > _MOST_PANELS)
+
+
+def _by_site(result: "Result", names: Any, level: float) -> dict[str, pd.DataFrame]:
+    return {
+        name: result.summary(level=level, sites=[name]).rename(columns={"mean": "estimate"})
+        for name in names
+    }
+
+
+def _coefficients(result: "Result", ready: ReadyModel, level: float, heading: str) -> Figure:
+    free = [predictor for predictor in ready._predictors.values() if predictor.columns]
+    found = _by_site(result, [predictor.site for predictor in free], level)
+    tables = {f"{p.name} ({p.grid.link})": found[p.site].set_axis(list(p.columns)) for p in free}
+    label = "coefficient, on the link scale and in the data's units"
+    return plots.intervals(tables, label=label, zero=True, title=_title(result, heading))
+
+
+def _sites_estimates(result: "Result", name: str | None, level: float, heading: str) -> Figure:
+    """A hand-written model's sites. One vector goes along its index, which is often time."""
+    names = result._shown(None if name is None else [name])
+    tables = _by_site(result, names[:_MOST_PANELS], level)
+    title = _title(result, heading + _left_out(len(names), "sites", "Name one to plot it"))
+    if name is None or len(result._problem.shapes[name]) != 1:
+        return plots.intervals(tables, label="value", title=title)
+    table = tables[name].assign(x=pd.Categorical(range(len(tables[name]))), group="")
+    return plots.estimates([plots.Panel(table=table, name=name, x="index")], title=title)
+
+
+def _draws(result: "Result", what: str, site: str | None, level: float) -> Figure:
+    if not isinstance(result, Posterior):
+        raise ValueError(f"A {what} plot needs the draws of a posterior, from fit_nuts.")
+    problem, draws, count = result._problem, {}, 0
+    names = sorted(result.samples, key=lambda name: name not in problem.slices)
+    for name, values in result._draws(
+        names if site is None else problem.chosen(site, "site")
+    ).items():
+        columns = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
+        first = np.arange(len(columns)) < _MOST_PANELS - count
+        labels = problem.labels(name, first.reshape(values.shape[2:]))
+        draws |= dict(zip(labels, columns[first], strict=True))
+        count += len(columns)
+    heading = result._headline()
+    if isinstance(result.model, ReadyModel):
+        heading += ". Coefficients are on the link scale."
+    title = _title(result, heading + _left_out(count, "values", "`site` picks others"))
+    if what == "density":
+        return plots.densities(draws, level=level, title=title)
+    return plots.traces(draws, diverging=result._chains.statistics["diverging"], title=title)
+
+
+def _states(result: Any, ready: ReadyModel | None, site: str | None) -> Figure:
+    chosen = _hidden._choose(result._problem.whole, site, result._points(None)[0], hidden=True)
+    family, data = _sites.unwrap(chosen)[0], ready.data if ready else None
+    y = np.nan_to_num(np.asarray(chosen["value"], float))
+    batch = np.broadcast_shapes(y.shape[: y.ndim - len(family.event_shape)], family.batch_shape)
+    y = np.broadcast_to(y, batch + family.event_shape).reshape(-1, *family.event_shape)
+    counts = np.broadcast_to(1 if chosen["scale"] is None else chosen["scale"], batch).ravel()
+    title = _title(result, "The most likely states, given the records")
+    shared: dict[str, Any] = {"counts": counts, "title": title}
+    if isinstance(family, Occupancy):
+        chance = result.state_probs(site=site)[..., 1].ravel()
+        shared["title"] = _title(result, "Occupancy, given the records")
+        keys = ("never detected", "detected")
+        return plots.sites(chance, y.max(1), label="chance of being occupied", names=keys, **shared)
+    states = result.states(site=site).reshape(len(y), -1)
+    if isinstance(family, NMixture):
+        keys = ("most likely abundance", "largest count")
+        return plots.sites(states[:, 0], y.max(1), label="animals", names=keys, **shared)
+    if isinstance(family, DynamicOccupancy):
+        shared |= {"time": "season", "unit": "sites", "times": data and data.seasons}
+        return plots.paths(states, names=["empty", "occupied"], seen=y.any(2), **shared)
+    numbers = range(max(states.max(), 1) + 1)
+    if not isinstance(family, CJS | Multistate):
+        return plots.paths(states, names=[f"state {k}" for k in numbers], unit="records", **shared)
+    labels = data.states if data else numbers[1:]
+    alive = ["alive"] if isinstance(family, CJS) else [f"in {label}" for label in labels]
+    times = data and data.occasions
+    return plots.paths(states, names=["dead or gone", *alive], seen=y > 0, times=times, **shared)

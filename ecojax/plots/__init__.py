@@ -1,0 +1,18 @@
+"""Arrays and frames to matplotlib figures. Users reach them through the `plot` methods."""
+
+from ecojax.plots._draws import densities, traces
+from ecojax.plots._estimates import Matrix, Panel, estimates, intervals
+from ecojax.plots._records import histories, paths, sites, surveys
+
+__all__ = [
+    "Matrix",
+    "Panel",
+    "densities",
+    "estimates",
+    "histories",
+    "intervals",
+    "paths",
+    "sites",
+    "surveys",
+    "traces",
+]

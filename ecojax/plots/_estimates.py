@@ -1,0 +1,168 @@
+"""Estimates with their limits. One that has no limits never looks like one that has."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from ecojax.plots._canvas import (
+    ALARM,
+    BLUE,
+    GREY,
+    colors,
+    grid,
+    legend,
+    name_ticks,
+    new_figure,
+    plain,
+)
+
+_UNSOUND = "no interval: on a boundary or not estimable"
+_CROSS: dict[str, Any] = {"marker": "x", "linestyle": "", "markersize": 8, "markeredgewidth": 1.5}
+_FIXED: dict[str, Any] = {"marker": "s", "linestyle": "", "markerfacecolor": "white"}
+_MARKERS, _LINES = "o^Dv<>ph", ("-", "--", "-.", (0, (6, 1, 1, 1, 1, 1)))
+_MOST_NAMED = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class Panel:
+    """A parameter against one variable.
+
+    `table` has `x`, `group`, `estimate`, `lower` and `upper`. An `x` that is categorical gives
+    the order of its levels. "points" and "series", which joins them, have bars; a "curve" a band.
+    """
+
+    table: pd.DataFrame
+    name: str
+    x: str = ""
+    style: Literal["points", "series", "curve"] = "points"
+    note: str = ""
+    probability: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Matrix:
+    """Chances of moving. `table` has the three columns of values, row by row of the matrix."""
+
+    table: pd.DataFrame
+    name: str
+    states: Sequence[Any]
+    note: str = ""
+
+
+def estimates(panels: Sequence[Panel | Matrix], *, title: str | None = None) -> Figure:
+    """A grid of panels, with one key to the marks for fixed and unsound values."""
+    figure, axes = grid(len(panels), 4.6, 3.7, title)
+    marks: dict[str, Any] = {}
+    for ax, panel in zip(axes, panels, strict=True):
+        marks |= _matrix(ax, panel) if isinstance(panel, Matrix) else _panel(ax, panel)
+        ax.set_title(plain(panel.note, 55), fontsize="small", color=GREY)
+    legend(figure, marks, loc="outside lower center", ncols=2)
+    return figure
+
+
+def intervals(
+    tables: Mapping[str, pd.DataFrame], *, label: str, zero: bool = False, title: str | None = None
+) -> Figure:
+    """A row for each estimate, named by the index, and a scale for each table."""
+    heights = [min(len(table), _MOST_NAMED) + 0.6 for table in tables.values()]
+    figure = new_figure(7.5, 0.25 * sum(heights) + 0.55 * len(tables) + 1, title)
+    axes = figure.subplots(len(tables), squeeze=False, height_ratios=heights)[:, 0]
+    for ax, (name, table) in zip(axes, tables.items(), strict=True):
+        value, lower, upper, sound = _columns(table)
+        rows = np.arange(len(table))
+        ax.hlines(rows[sound], lower[sound], upper[sound], color=BLUE)
+        ax.plot(value[sound], rows[sound], "o", color=BLUE, markersize=5)
+        # An arbitrary or endless value would set the scale, so it is written and not drawn.
+        for row in rows[~sound]:
+            text = f"{value[row]:.3g}, {_UNSOUND}" if len(rows) <= _MOST_NAMED else "no interval"
+            place = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small"}
+            ax.text(0.01, row, text, color=ALARM, bbox={"color": "white", "pad": 0}, **place)
+        if not sound.any():
+            ax.set_xticks([])
+        elif zero:
+            ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
+        name_ticks(ax.yaxis, list(table.index), most=_MOST_NAMED)
+        ax.set_ylim(len(rows) - 0.3, -0.7)
+        ax.set_title(plain(name, 70), loc="left", fontsize="medium")
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[-1].set_xlabel(plain(label, 80))
+    return figure
+
+
+def _columns(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
+    value, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(float).T
+    return value, lower, upper, np.isfinite(lower) & np.isfinite(upper)
+
+
+def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
+    table, marks, entries = panel.table, {}, {}
+    levels = table["x"].cat.categories if table["x"].dtype == "category" else None
+    places = np.asarray(table["x"] if levels is None else table["x"].cat.codes, float)
+    codes, groups = pd.factorize(table["group"])
+    for index, (group, color) in enumerate(zip(groups, colors(len(groups)), strict=True)):
+        rows = np.flatnonzero(codes == index)
+        rows = rows[np.argsort(places[rows], kind="stable")]
+        x, (value, lower, upper, sound) = places[rows], _columns(table.iloc[rows])
+        known = np.where(sound, value, np.nan)
+        if panel.style == "curve":
+            ax.fill_between(x, lower, upper, where=list(sound), color=color, alpha=0.2, linewidth=0)
+            (entries[group],) = ax.plot(x, known, color=color, linestyle=_LINES[index % 4])
+            shown = np.flatnonzero(~sound)[:: max(1, (~sound).sum() // 12)]
+        else:
+            gap = np.diff(np.unique(places)).min() if np.ptp(places) else 1
+            x = x + gap * (index - (len(groups) - 1) / 2) * min(0.15, 0.6 / len(groups))
+            fixed, shown = sound & (lower == upper), np.flatnonzero(~sound)
+            known[fixed] = np.nan
+            ax.vlines(x[sound], lower[sound], upper[sound], color=color)
+            line = "-" if panel.style == "series" else ""
+            shape = {"marker": _MARKERS[index % 8], "markersize": 5, "linestyle": line}
+            (entries[group],) = ax.plot(x, known, color=color, linewidth=0.8, **shape)
+            if fixed.any():
+                ax.plot(x[fixed], value[fixed], color=color, **_FIXED)
+                marks["fixed"] = Line2D([], [], color="k", **_FIXED)
+        if len(shown):
+            ax.plot(x[shown], value[shown], color=color, **_CROSS)
+            marks[_UNSOUND] = Line2D([], [], color="k", **_CROSS)
+    if levels is not None:
+        name_ticks(ax.xaxis, list(levels))
+        ax.set_xlim(-0.6, len(levels) - 0.4)
+    else:
+        ax.locator_params(axis="x", nbins=6)
+    if panel.probability:
+        ax.set_ylim(-0.03, 1.03)
+    ax.set(xlabel=plain(panel.x), ylabel=plain(panel.name))
+    ax.grid(axis="y", color="#EEEEEE")
+    ax.set_axisbelow(True)
+    if len(groups) > 1:
+        legend(ax, entries, loc="best", ncols=1 + (len(groups) > 4))
+    return marks
+
+
+def _matrix(ax: Axes, matrix: Matrix) -> dict[str, Any]:
+    size = len(matrix.states)
+    value, lower, upper, sound = (part.reshape(size, size) for part in _columns(matrix.table))
+    image = ax.imshow(np.where(sound, value, np.nan), cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    if size <= 5:
+        for cell in np.ndindex(size, size):
+            limits = (
+                "fixed" if lower[cell] == upper[cell] else f"{lower[cell]:.2f}-{upper[cell]:.2f}"
+            )
+            ink = "white" if value[cell] > 0.6 else "black"
+            limits, ink = (limits, ink) if sound[cell] else ("no interval", ALARM)
+            style: dict[str, Any] = {"color": ink, "fontsize": 10 if size < 4 else 8}
+            ax.text(
+                cell[1], cell[0], f"{value[cell]:.2f}\n{limits}", ha="center", va="center", **style
+            )
+    else:
+        ax.figure.colorbar(image, ax=ax)
+        ax.plot(*np.nonzero(~sound)[::-1], color="k", **_CROSS)
+    for axis in (ax.xaxis, ax.yaxis):
+        name_ticks(axis, matrix.states)
+    ax.set(xlabel="to", ylabel=plain(f"{matrix.name} from"))
+    return {} if size <= 5 or sound.all() else {_UNSOUND: Line2D([], [], color="k", **_CROSS)}
