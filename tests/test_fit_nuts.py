@@ -108,6 +108,18 @@ def test_chains_in_two_modes_are_reported():
     assert not posterior.converged and "R-hat" in posterior.warnings[0]
 
 
+def test_a_posterior_at_which_a_record_underflows():
+    def model(y):
+        detection = numpyro.sample("detection", dist.Uniform())
+        numpyro.sample("y", ej.Occupancy(1.0, detection, like=y), obs=y)
+
+    y = np.repeat([[1.0]] + [[0]] * 3, 700, axis=1)
+    posterior = ej.fit_nuts(model, {"y": y}, init={"detection": 0.9}, num_warmup=200)
+    assert posterior.converged
+    assert posterior.samples["detection"].mean() == approx(701 / 2802, abs=0.001)
+    assert posterior.extend(50).num_divergences == 0
+
+
 def test_divergences_are_reported():
     def funnel():
         scale = numpyro.sample("scale", dist.LogNormal(0, 4))

@@ -11,6 +11,7 @@ from ecojax.fits._fit import Fit
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._ready import problem_of
 from ecojax.inference import _checks, _nuts, _sites
+from ecojax.inference._descent import usable
 from ecojax.inference._maxima import maximize
 from ecojax.inference._problem import Precision, Problem, Target
 from ecojax.inference._starts import scatter, settle, whole_number
@@ -121,7 +122,9 @@ def fit_nuts(
         names = problem.chosen(keep, "keep")
         points = [problem.point(values) for values in inits]
         doubts = _checks.check_model(problem, points[0])
-        evaluate = partial(_nuts.evaluate, problem.objective("posterior"))
+        hasty = _nuts.evaluate(problem.objective("posterior", quick=True), np.array(points))
+        quick = all(map(usable, hasty))
+        evaluate = partial(_nuts.evaluate, problem.objective("posterior", quick=quick))
         starts = settle(problem, "posterior", evaluate, points, rng)
         for chain, values in enumerate(inits):
             free = ~problem.covers(values or ())
@@ -137,6 +140,7 @@ def fit_nuts(
             num_samples=num_samples // thinning,
             thinning=thinning,
             progress=progress,
+            quick=quick,
         )
         return Posterior._build(problem, chains, names, doubts)._announced()
 

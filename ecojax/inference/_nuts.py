@@ -105,20 +105,32 @@ def sample(
     num_samples: int,
     thinning: int,
     progress: bool | None,
+    quick: bool = True,
 ) -> Chains:
-    """Run `skip` iterations, and then keep every `thinning`th until there are `num_samples`."""
-    objective, total = problem.objective("posterior"), skip + num_samples * thinning
+    """Run `skip` iterations, and then keep every `thinning`th until there are `num_samples`.
+
+    NaN in the `quick` objective shows as a divergence, so after warm-up an iteration that diverges
+    is taken again with the full one. If that mends it, the warm-up is doubtful and is run again.
+    """
+    full, objective = problem.objective("posterior"), problem.objective("posterior", quick=quick)
+    total, halting = skip + num_samples * thinning, objective.code != full.code
+    doubtful = threading.Event()
     stop, lock = threading.Event(), threading.Lock()
     hidden = None if progress is None else not progress
 
     def chain(state: HMCState, advanced: Callable[[int], Any]) -> tuple[HMCState, Any]:
         kept = []
         with problem.context():
-            done = 0
+            done, halted = 0, False
             while done < total and not stop.is_set():
-                count = min(_CHUNK, total - done)
-                state, outputs = _advance(objective, settings, state, count)
-                outputs = jax.device_get(outputs)
+                asked = 1 if halted else min(_CHUNK, total - done)
+                arguments = (settings, state, asked, halting and not halted)
+                state, *results = _advance(full if halted else objective, *arguments)
+                count, outputs = jax.device_get(results)
+                if halted and skip and not outputs["diverging"][0]:
+                    doubtful.set()
+                    stop.set()
+                count, halted = int(count), bool(count < asked)
                 number = np.arange(done, done + count) + 1 - skip
                 keep = np.flatnonzero(number > 0)
                 points = outputs.pop("point")[
@@ -128,16 +140,19 @@ def sample(
                 done += count
                 with lock:
                     advanced(count)
-        return state, jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
+        return state, kept and jax.tree.map(lambda *parts: np.concatenate(parts), *kept)
 
     with tqdm(total=total * len(states), desc="NUTS", disable=hidden, leave=False) as bar:
         # Compile once, before the threads would each do it.
-        jax.block_until_ready(_advance(objective, settings, states[0], 0))
+        jax.block_until_ready(_advance(objective, settings, states[0], 0, False))
         with ThreadPoolExecutor(min(len(states), _cores())) as pool:
             try:
                 results = list(pool.map(lambda state: chain(state, bar.update), states))
             finally:
                 stop.set()
+    if doubtful.is_set():
+        lengths = {"skip": skip, "num_samples": num_samples, "thinning": thinning}
+        return sample(problem, states, settings, **lengths, progress=progress, quick=False)
     points, statistics = jax.tree.map(lambda *parts: np.stack(parts), *(r[1] for r in results))
     shape = (len(states), num_samples, thinning)
     # A divergence counts even if thinning drops its draw.
@@ -196,8 +211,9 @@ def _begin(settings: Settings, key: Array, point: Array, value: Array, gradient:
 
 @jax.jit(static_argnums=1)
 def _advance(
-    objective: Frozen, settings: Settings, state: HMCState, count: Array
-) -> tuple[HMCState, dict[str, Array]]:
+    objective: Frozen, settings: Settings, state: HMCState, count: Array, halting: Array
+) -> tuple[HMCState, Array, dict[str, Array]]:
+    """Take `count` iterations, or if `halting`, those before a divergence after warm-up."""
     start = ParamInfo(state.z, state.potential_energy, state.z_grad)
     step = _kernel(objective, settings, start, state.rng_key)[1]
 
@@ -212,13 +228,22 @@ def _advance(
             "n_steps": state.num_steps,
         }
 
-    def one(i: Array, carry: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
-        state = step(carry[0])
-        return state, jax.tree.map(lambda all_, now: all_.at[i].set(now), carry[1], read(state))
+    def one(carry: tuple[HMCState, Array, Any, Array]) -> tuple[HMCState, Array, Any, Array]:
+        before, i, outputs, _ = carry
+        after = step(before)
+        halt = halting & after.diverging & (before.i >= settings.num_warmup)
+        outputs = jax.tree.map(lambda all_, now: all_.at[i].set(now), outputs, read(after))
+        return (
+            lax.cond(halt, lambda: before, lambda: after),
+            jnp.where(halt, i, i + 1),
+            outputs,
+            halt,
+        )
 
     empty = jax.tree.map(lambda x: jnp.zeros((_CHUNK, *x.shape), x.dtype), read(state))
-    state, outputs = lax.fori_loop(0, count, one, (state, empty))
-    return _firm(state), outputs
+    carry = (state, jnp.array(0), empty, jnp.array(False))
+    state, taken, outputs, _ = lax.while_loop(lambda c: (c[1] < count) & ~c[3], one, carry)
+    return _firm(state), taken, outputs
 
 
 def _firm(state: HMCState) -> HMCState:

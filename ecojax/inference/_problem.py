@@ -177,7 +177,9 @@ class Problem:
         The `quick` form compiles sooner, but is NaN wherever a record is costly.
         """
         if (target, quick) not in self._objectives:
-            self._objectives[target, quick] = self._freeze_objective(target, quick)
+            # A sampler may need the other form much later, when a global may have changed.
+            for form in (quick, not quick) if target == "posterior" else (quick,):
+                self._objectives[target, form] = self._freeze_objective(target, form)
         return self._objectives[target, quick]
 
     @cached_property
