@@ -1,6 +1,6 @@
 """Capture histories of marked animals."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -9,6 +9,9 @@ import pandas as pd
 from ecojax.data._limits import MAX_STATES, check_size
 from ecojax.data._records import Origin, Records, amount
 from ecojax.data._values import Label, brief, floats, labels, listed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Captures(Records):
@@ -170,6 +173,19 @@ class Captures(Records):
             pairs = [(t, s) for t in self.occasions[1:] for s in self.states]
             columns = pd.MultiIndex.from_tuples([("released", ""), *pairs, ("never", "")])
         return pd.DataFrame(table.astype(np.int64) if self._whole else table, index, columns)
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the histories, under the number caught on each occasion."""
+        from ecojax.plots import histories  # matplotlib is slow to import.
+
+        return histories(
+            self._y,
+            counts=self._counts,
+            lost=self._lost,
+            title=self._source,
+            occasions=self.occasions,
+            states=self.states,
+        )
 
     def __repr__(self) -> str:
         seen = self._y > 0

@@ -1,6 +1,6 @@
 """Detections or counts at sites."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import numpy.typing as npt
@@ -8,6 +8,9 @@ import numpy.typing as npt
 from ecojax.data._limits import check_size
 from ecojax.data._records import Origin, Records, amount
 from ecojax.data._values import Label, brief, floats, labels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Surveys(Records):
@@ -89,6 +92,18 @@ class Surveys(Records):
         if values.shape in between:
             return np.pad(values, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         return values
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the records, under the number of sites with any on each visit."""
+        from ecojax.plots import surveys  # matplotlib is slow to import.
+
+        return surveys(
+            self._y,
+            counts=self._counts,
+            seasons=self.seasons,
+            visits=self.visits,
+            title=self._source,
+        )
 
     def __repr__(self) -> str:
         flat = self._y.reshape(len(self._y), -1)
