@@ -68,7 +68,7 @@ def fit(
 def predict(
     saved: Annotated[str, typer.Argument(metavar="FIT", help="A file from `ecojax fit --out`.")],
     names: Annotated[
-        list[str] | None, typer.Argument(metavar="[PARAMETER]...", help="By default, all.")
+        list[str] | None, typer.Argument(metavar="PARAMETER", help="By default, all.")
     ] = None,
     **options: Any,
 ) -> None:

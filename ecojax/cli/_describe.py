@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,24 +27,27 @@ def run(file: str, options: Mapping[str, Any]) -> None:
             guess = f", as {reason}. `--kind {other}` reads it otherwise" if reason else ""
             show(f"Taken for {kind}{guess}.\n{in_flags(repr(data))}")
 
-    _files.deliver(options, report, plot=lambda path: _plot(data, path))
+    _files.deliver(options, report, plot=lambda path: _files.save_figure(data.plot(), path))
 
 
 def facts(data: Captures | Surveys) -> dict[str, Any]:
     """What the printed form says, for JSON."""
-    total = data._counts.sum()
-    total = int(total) if data._whole else total
+    counts = data._counts.astype(np.int64) if data._whole else data._counts
+    total = counts.sum()
     found: dict[str, Any]
     if isinstance(data, Captures):
         found = {"kind": "captures", "num_animals": total, "num_occasions": len(data.occasions)}
         found |= {name: getattr(data, name) for name in ("occasions", "states", "intervals")}
-        found |= {"caught": data._counts @ (data._y > 0), "lost": data._counts @ data._lost}
+        found |= {"caught": counts @ (data._y > 0), "lost": counts @ data._lost}
     else:
         found = {"kind": "surveys", "num_sites": total, "num_visits": len(data.visits)}
         found |= {"seasons": data.seasons, "visits": data.visits}
-        found["detected_at"] = data._counts @ _detected(data)
+        found["detected_at"] = counts @ _detected(data)
     covariates = {
-        name: {"levels": value.levels, "gaps": np.isnan(value.values).sum()}
+        name: {
+            "num_levels": value.levels and len(value.levels),
+            "gaps": np.isnan(value.values).sum(),
+        }
         for name, value in data._variables.items()
     }
     notes = [in_flags(note) for note in data._notes]
@@ -91,15 +93,3 @@ def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, st
             raise
         otherwise = otherwise.removeprefix(f"{name}: ")
         raise ValueError(f"{error}\nIf the file holds surveys, not captures: {otherwise}") from None
-
-
-def _plot(data: Captures | Surveys, path: Path) -> None:
-    from ecojax import plots
-
-    shared: dict[str, Any] = {"counts": data._counts, "title": data._source}
-    if isinstance(data, Captures):
-        labels: dict[str, Any] = {"occasions": data.occasions, "states": data.states}
-        figure = plots.histories(data._y, lost=data._lost, **labels, **shared)
-    else:
-        figure = plots.surveys(data._y, seasons=data.seasons, visits=data.visits, **shared)
-    _files.save_figure(figure, path)

@@ -36,7 +36,7 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
     if "plot" in options:
         from ecojax.fits._figures import check_choice  # matplotlib is slow to import.
 
-        check_choice(list(model._predictors), options.get("what"))
+        check_choice(model, options.get("what"), options.get("x"))
     if method == "nuts":
         fitting["progress"] = options.get("progress")
     if options.get("progress", True):

@@ -97,7 +97,8 @@ def _read(source: str, style: Style, predictors: list[Predictor]) -> pd.DataFram
     table = read_table(source, style)
     variables = {name: value for p in predictors for name, value in p.variables.items()}
     design = {name for p in predictors for name in p.grid.design}
-    present, frame = {column.name for column in table.columns}, {}
+    present = {column.name for column in table.columns}
+    frame: dict[str, Any] = {}
     for column in table.columns:
         name = column.name
         if name not in variables and name not in design:

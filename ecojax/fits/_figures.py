@@ -25,10 +25,7 @@ def figure(
 ) -> Figure:
     model = result.model
     ready = model if isinstance(model, ReadyModel) else None
-    check_choice(list(ready._predictors if ready else result._problem.shapes), what)
-    predicts = ready is not None and what not in ("coefficients", "states", *_OF_DRAWS)
-    if not predicts and (x is not None or newdata is not None):
-        raise ValueError("`x` and `newdata` are for plots of a ready model's parameters.")
+    check_choice(ready or list(result._problem.shapes), what, x, newdata)
     if site is not None and what not in ("states", *_OF_DRAWS):
         raise ValueError("`site` is for the plots 'states', 'trace' and 'density'.")
     if what == "states":
@@ -47,10 +44,22 @@ def figure(
     return plots.estimates(panels[:_MOST_PANELS], title=_title(result, heading))
 
 
-def check_choice(parameters: list[str], what: Any) -> None:
-    choices = [*parameters, "coefficients", "states", *_OF_DRAWS]
+def check_choice(model: ReadyModel | list[str], what: Any, x: Any, newdata: Any = None) -> None:
+    """Refuse what no fit of a ready model, or of a hand-written one's sites, could show."""
+    names = list(model._predictors) if isinstance(model, ReadyModel) else model
+    choices = [*names, "coefficients", "states", *_OF_DRAWS]
     if what is not None and (not isinstance(what, str) or what not in choices):
         raise ValueError(f"Cannot plot {what!r}. Choose one of {', '.join(choices)}.")
+    if not isinstance(model, ReadyModel) or what not in (None, *names):
+        if x is not None or newdata is not None:
+            raise ValueError("`x` and `newdata` are for plots of a ready model's parameters.")
+    elif x is not None:
+        usable = _figures_panels.variables(model, names if what is None else [what])
+        if not isinstance(x, str) or x not in usable:
+            raise ValueError(
+                f"`x` is {x!r}, which is no variable to plot against. For "
+                f"{what or 'this model'}, those are: {', '.join(usable) or 'none'}."
+            )
 
 
 def _title(result: Any, heading: str) -> str:
@@ -90,7 +99,8 @@ def _sites_estimates(result: "Result", name: str | None, level: float, heading: 
 def _draws(result: "Result", what: str, site: str | None, level: float) -> Figure:
     if not isinstance(result, Posterior):
         raise ValueError(f"A {what} plot needs the draws of a posterior, from fit_nuts.")
-    problem, draws, count = result._problem, {}, 0
+    problem, count = result._problem, 0
+    draws: dict[str, np.ndarray] = {}
     names = sorted(result.samples, key=lambda name: name not in problem.slices)
     for name, values in result._draws(
         names if site is None else problem.chosen(site, "site")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 #: The design variables that run through time, in the order in which they claim the axis.
 _CLOCKS = ("time", "Time", "season", "age", "Age", "cohort", "Cohort", "visit")
-_MOST_SERIES, _MOST_CURVES, _CURVE_POINTS = 8, 4, 100
+_MOST_SERIES, _MOST_CURVES, _MOST_GIVEN, _CURVE_POINTS = 8, 4, 24, 100
 
 
 def panels(
@@ -25,15 +25,21 @@ def panels(
     """Without `x`, a panel for time and one for each numeric covariate."""
     given = pd.DataFrame(index=[0]) if newdata is None else _frame(newdata)
     layouts = [_Layout(result, model, model._predictors[name], given, level) for name in names]
-    usable = list(dict.fromkeys(name for layout in layouts for name in layout.usable))
-    choices = f"There is {', '.join(usable) or 'none'} for {' and '.join(names)}."
-    if newdata is not None and not set(given) & set(usable):
-        raise ValueError(f"`newdata` has none of the variables to plot. {choices}")
+    if newdata is not None and not set(given) & set(usable := variables(model, names)):
+        choices = ", ".join(usable) or "none"
+        raise ValueError(f"`newdata` has none of the variables to plot, which are: {choices}.")
     if x is None:
         return [panel for one in layouts for axis in one.axes() for panel in one.panels(axis)]
-    if not isinstance(x, str) or x not in usable:
-        raise ValueError(f"`x` is {x!r}, which is no variable to plot against. {choices}")
     return [panel for one in layouts if x in one.usable for panel in one.panels(x)]
+
+
+def variables(model: ReadyModel, names: list[str]) -> list[str]:
+    """What these parameters can be plotted against."""
+    return list(dict.fromkeys(key for name in names for key in _usable(model._predictors[name])))
+
+
+def _usable(predictor: Predictor) -> list[str]:
+    return list(dict.fromkeys([*predictor.variables, *predictor.grid.design]))
 
 
 class _Layout:
@@ -50,7 +56,7 @@ class _Layout:
         self.result, self.predictor, self.level = result, predictor, level
         self.counts, self.design = model.data._counts, predictor.grid.design
         self.moves = predictor.grid.link == "multinomial logit"
-        self.usable = list(dict.fromkeys([*predictor.variables, *self.design]))
+        self.usable = _usable(predictor)
         self.given = given[[name for name in self.usable if name in given]]
         self.given = self.given.drop_duplicates() if self.given.shape[1] else self.given[:1]
         # `time` sets `Time`, and likewise for ages and cohorts.
@@ -67,12 +73,16 @@ class _Layout:
         clock = ["time" if name == "Time" else name for name in clocks[:1]]
         numbers = [name for name in names if name not in self.design and self._continuous(name)]
         varied = [name for name in self.given if self.given[name].nunique() > 1]
+        if many := [name for name in varied if self.given[name].nunique() > _MOST_SERIES]:
+            return [many[0]]
         factors = sorted(names, key=lambda name: -len(self._observed([name])))
         axes: list[Any] = [*clock, *numbers] or [*varied, *factors, None][:1]
         return axes
 
     def panels(self, x: str | None) -> list[Panel | Matrix]:
         curve = x is not None and x not in self.design and self._continuous(x)
+        if x in self.given:
+            return self._panels(x, curve and self.given[x].nunique() > _MOST_SERIES)
         try:
             return self._panels(x, curve)
         except ValueError:
@@ -89,7 +99,7 @@ class _Layout:
         x = "to" if self.moves and x is None else x
         values = pd.Series("", rows.index) if x is None else rows[x]
         numeric = x is not None and self._variable(x).levels is None
-        if not numeric or (not curve and values.nunique() < 3):
+        if not numeric or (not curve and x not in _CLOCKS):
             values = pd.Categorical(values, self._order(x, values))
         split = self.moves and x != "state"
         series = [key for key in series if key != x and not (split and key == "state")]
@@ -111,8 +121,14 @@ class _Layout:
         given, axis = self.given, [] if x is None or x in self.given else [x]
         varied = [name for name in given if given[name].nunique() > 1]
         room = _MOST_CURVES if curve else _MOST_SERIES
-        room //= max(len(given[[name for name in varied if name != x]].drop_duplicates()), 1)
-        series = [k for k in ("state", "to") if self.moves and k in self.free and k != x]
+        apart = [name for name in varied if name != x]
+        if (count := len(given[apart].drop_duplicates()) if apart else 1) > _MOST_GIVEN:
+            raise ValueError(
+                f"`newdata` has {count:,} settings of {', '.join(apart)}, each of which would be a "
+                f"series. Give at most {_MOST_GIVEN}."
+            )
+        room //= count
+        series: list[str] = [k for k in ("state", "to") if self.moves and k in self.free and k != x]
         fixed_series, following, held = len(series[:-1]), [], {}
         others = [name for name in self.free if name != x and name not in series]
         for name in sorted(others, key=lambda name: name in _CLOCKS):
@@ -156,6 +172,8 @@ class _Layout:
     def _order(self, x: str | None, values: Any) -> list[Any]:
         found = list(pd.unique(values))
         levels = None if x is None or x in self.given else self._variable(x).levels
+        if levels is None and values.dtype.kind in "if":
+            return sorted(found)
         return found if levels is None else [level for level in levels if level in found]
 
     def _typical(self, name: str) -> tuple[Any, str]:

@@ -62,7 +62,7 @@ def name_ticks(axis: Axis, labels: Sequence[Any], places: Any = None, most: int 
     step = math.ceil(len(labels) / most)
     texts = [plain(label) for label in labels[::step]]
     crowded = isinstance(axis, XAxis) and (max(map(len, texts)) + 1) * len(texts) > 3.7 * most
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    slant: Any = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(places[::step], texts, **slant)
 
 

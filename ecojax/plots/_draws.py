@@ -19,7 +19,7 @@ def traces(
 ) -> Figure:
     """Each value's draws, shaped (chain, draw), in order, with a tick for each divergence."""
     figure, axes, keys = _panels(draws, 4.2, title)
-    places = [] if diverging is None else np.flatnonzero(diverging.any(0))
+    places: Any = [] if diverging is None else np.flatnonzero(diverging.any(0))
     for ax, chains in zip(axes, draws.values(), strict=True):
         for chain, color in zip(chains, colors(len(chains)), strict=True):
             ax.plot(chain, color=color, linewidth=0.5, alpha=0.75)

@@ -26,6 +26,7 @@ _UNSOUND = "no interval: on a boundary or not estimable"
 _CROSS: dict[str, Any] = {"marker": "x", "linestyle": "", "markersize": 8, "markeredgewidth": 1.5}
 _FIXED: dict[str, Any] = {"marker": "s", "linestyle": "", "markerfacecolor": "white"}
 _MARKERS, _LINES = "o^Dv<>ph", ("-", "--", "-.", (0, (6, 1, 1, 1, 1, 1)))
+_BESIDE: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "color": GREY}
 _MOST_NAMED = 40
 
 
@@ -71,7 +72,7 @@ def intervals(
 ) -> Figure:
     """A row for each estimate, named by the index, and a scale for each table."""
     heights = [min(len(table), _MOST_NAMED) + 0.6 for table in tables.values()]
-    figure = new_figure(7.5, 0.25 * sum(heights) + 0.55 * len(tables) + 1, title)
+    figure = new_figure(8.5, 0.25 * sum(heights) + 0.55 * len(tables) + 1, title)
     axes = figure.subplots(len(tables), squeeze=False, height_ratios=heights)[:, 0]
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
         value, lower, upper, sound = _columns(table)
@@ -83,6 +84,9 @@ def intervals(
             text = f"{value[row]:.3g}, {_UNSOUND}" if len(rows) <= _MOST_NAMED else "no interval"
             place = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small"}
             ax.text(0.01, row, text, color=ALARM, bbox={"color": "white", "pad": 0}, **place)
+        for row in rows[sound] if len(rows) <= _MOST_NAMED else ():
+            text, edge = _in_words(value[row], lower[row], upper[row]), ("axes fraction", "data")
+            ax.annotate(text, (1, row), (6, -3), xycoords=edge, **_BESIDE)
         if not sound.any():
             ax.set_xticks([])
         elif zero:
@@ -95,6 +99,10 @@ def intervals(
     return figure
 
 
+def _in_words(value: float, lower: float, upper: float) -> str:
+    return f"{value:.3g}" + f" ({lower:.3g} to {upper:.3g})" * bool(lower != upper)
+
+
 def _columns(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
     value, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(float).T
     return value, lower, upper, np.isfinite(lower) & np.isfinite(upper)
@@ -103,7 +111,11 @@ def _columns(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
 def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
     table, marks, entries = panel.table, {}, {}
     levels = table["x"].cat.categories if table["x"].dtype == "category" else None
-    places = np.asarray(table["x"] if levels is None else table["x"].cat.codes, float)
+    ticks = np.arange(0 if levels is None else len(levels))
+    if panel.style == "series" and levels is not None and levels.dtype.kind in "if":
+        ticks = levels.to_numpy()
+    places = np.asarray(table["x"] if levels is None else ticks[table["x"].cat.codes], float)
+    gap = np.diff(np.unique(places)).min() if np.ptp(places) else 1
     codes, groups = pd.factorize(table["group"])
     for index, (group, color) in enumerate(zip(groups, colors(len(groups)), strict=True)):
         rows = np.flatnonzero(codes == index)
@@ -115,13 +127,14 @@ def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
             (entries[group],) = ax.plot(x, known, color=color, linestyle=_LINES[index % 4])
             shown = np.flatnonzero(~sound)[:: max(1, (~sound).sum() // 12)]
         else:
-            gap = np.diff(np.unique(places)).min() if np.ptp(places) else 1
             x = x + gap * (index - (len(groups) - 1) / 2) * min(0.15, 0.6 / len(groups))
             fixed, shown = sound & (lower == upper), np.flatnonzero(~sound)
             known[fixed] = np.nan
-            ax.vlines(x[sound], lower[sound], upper[sound], color=color)
+            # The bars are one broken line, because a legend keeps clear only of lines.
+            bars = np.c_[lower, upper, np.full(len(x), np.nan)][sound]
+            ax.plot(np.repeat(x[sound], 3), bars.ravel(), color=color, solid_capstyle="butt")
             line = "-" if panel.style == "series" else ""
-            shape = {"marker": _MARKERS[index % 8], "markersize": 5, "linestyle": line}
+            shape: Any = {"marker": _MARKERS[index % 8], "markersize": 5, "linestyle": line}
             (entries[group],) = ax.plot(x, known, color=color, linewidth=0.8, **shape)
             if fixed.any():
                 ax.plot(x[fixed], value[fixed], color=color, **_FIXED)
@@ -130,12 +143,18 @@ def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
             ax.plot(x[shown], value[shown], color=color, **_CROSS)
             marks[_UNSOUND] = Line2D([], [], color="k", **_CROSS)
     if levels is not None:
-        name_ticks(ax.xaxis, list(levels))
-        ax.set_xlim(-0.6, len(levels) - 0.4)
+        name_ticks(ax.xaxis, list(levels), ticks)
+        ax.set_xlim(ticks.min() - 0.6 * gap, ticks.max() + 0.6 * gap)
     else:
         ax.locator_params(axis="x", nbins=6)
     if panel.probability:
         ax.set_ylim(-0.03, 1.03)
+    elif table["estimate"].min() >= 0:
+        ax.update_datalim([(places[0], 0)])
+        ax.autoscale_view(scalex=False)
+    if len(table) == 1 and np.isfinite(table["lower"].iloc[0]):
+        text = _in_words(*(column[0] for column in _columns(table)[:3]))
+        ax.annotate(text, (places[0], table["estimate"].iloc[0]), (8, -3), **_BESIDE)
     ax.set(xlabel=plain(panel.x), ylabel=plain(panel.name))
     ax.grid(axis="y", color="#EEEEEE")
     ax.set_axisbelow(True)
@@ -148,16 +167,24 @@ def _matrix(ax: Axes, matrix: Matrix) -> dict[str, Any]:
     size = len(matrix.states)
     value, lower, upper, sound = (part.reshape(size, size) for part in _columns(matrix.table))
     image = ax.imshow(np.where(sound, value, np.nan), cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    digits = 3 if size < 4 else 2
     if size <= 5:
         for cell in np.ndindex(size, size):
             limits = (
-                "fixed" if lower[cell] == upper[cell] else f"{lower[cell]:.2f}-{upper[cell]:.2f}"
+                "fixed"
+                if lower[cell] == upper[cell]
+                else f"{lower[cell]:.{digits}f}-{upper[cell]:.{digits}f}"
             )
             ink = "white" if value[cell] > 0.6 else "black"
             limits, ink = (limits, ink) if sound[cell] else ("no interval", ALARM)
             style: dict[str, Any] = {"color": ink, "fontsize": 10 if size < 4 else 8}
             ax.text(
-                cell[1], cell[0], f"{value[cell]:.2f}\n{limits}", ha="center", va="center", **style
+                cell[1],
+                cell[0],
+                f"{value[cell]:.{digits}f}\n{limits}",
+                ha="center",
+                va="center",
+                **style,
             )
     else:
         ax.figure.colorbar(image, ax=ax)

@@ -79,7 +79,9 @@ def surveys(
         keys["detected"] = BLUE
     codes = np.where(np.isnan(flat), 0, 1 + np.searchsorted(starts, values, side="right"))
     order = np.lexsort([*-codes.T[::-1], -values.sum(1)])
-    figure = _raster(codes, order, counts, keys, range(2, len(keys)), "sites", "detected at", title)
+    figure = _raster(
+        codes, order, counts, keys, range(2, len(keys)), "sites", "sites with any", title
+    )
     if y.ndim == 2:
         return _across(figure, "visit", visits, y.shape[1])
     return _across(figure, f"season, with its {y.shape[2]} visits", seasons, *y.shape[1:])
@@ -111,7 +113,7 @@ def paths(
             keys |= {f"{name}, seen": color, f"{name}, inferred": tint(color)}
         codes = np.where(codes > 1, 2 * codes - 1 - np.asarray(seen, int), codes)
     summed = range(1 if seen is None else 2, len(keys))
-    figure = _raster(codes, order, counts, keys, summed, unit, unit, title)
+    figure = _raster(codes, order, counts, keys, summed, unit, "decoded", title)
     return _across(figure, time, times, codes.shape[1])
 
 
@@ -180,6 +182,7 @@ def _raster(
         base = base + totals[code]
     top.set(ylabel=total, ylim=(0, max(base.max(), 1) * 1.05))
     top.spines[["top", "right"]].set_visible(False)
+    ax.spines[:].set_position(("outward", 1))
     ax.pcolormesh(bounds, edges, palette[codes[rows]], rasterized=True)
     thinned = f" ({len(rows)} evenly spaced ones drawn)" * (len(rows) < len(order))
     ax.set(ylim=(edges[-1], 0), xlim=bounds[[0, -1]], ylabel=f"{unit}, sorted{thinned}")
