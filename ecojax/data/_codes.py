@@ -14,6 +14,7 @@ from ecojax.data._values import Label, brief, label, listed
 
 HISTORY_NAMES = ("ch", "history", "histories", "capture_history", "encounter_history", "eh")
 _CODE = re.compile(r"(?i)[0-9]{1,3}([.,]0+)?(e\+?0+)?|[a-z]|" + "|".join(TRUTHS))
+_STATE = re.compile(r"\d{1,3}|1000|[^\W\d_]{1,3}\d{0,3}")
 _AS_TEXT = "format the column as text and save it again, or read it with dtype=str."
 
 
@@ -115,6 +116,16 @@ def _code(text: str) -> str:
     return str(TRUTHS.get(text.casefold(), text))
 
 
+def _answers(column: Column) -> dict[str, int]:
+    """The meaning of Y and N, or of T and F, if the records hold these two and nothing else."""
+    found = {text.casefold() for text in column.known[:100]} - NUMERIC_GAPS
+    for yes, no in ("yn", "tf"):
+        if found == {yes, no}:
+            column.style.notes.append(f"{yes.upper()} as 1 and {no.upper()} as 0")
+            return {yes: 1, no: 0}
+    return {}
+
+
 def read_states(
     column: Column, states: Any, blank: Any, *, words: bool = False
 ) -> tuple[np.ndarray, tuple[Label, ...]]:
@@ -123,13 +134,15 @@ def read_states(
     texts = column.merged(
         ["" if gap else _code(t) for t, gap in zip(column.texts, gaps, strict=True)]
     )
+    if states is None and not words and (answers := _answers(column)):
+        texts = [str(answers.get(text.casefold(), "")) for text in texts]
     key = str if column.style.match_case else str.casefold
     if states is not None:
         names = [_code(spell(state)) for state in listed(states, "states")]
         problem = f"is not one of `states=` ({brief(names)})."
     else:
         names = sorted(set(texts) - {"", "0"}, key=natural)
-        names = [name for name in names if words or re.fullmatch(r"\d+|[^\W\d_]{1,3}\d{0,3}", name)]
+        names = [name for name in names if words or _STATE.fullmatch(name)]
         problem = (
             "is not a code. Write 0 for not seen, digits or letters for states, and NA for not "
             "surveyed; or list it in `na_values=` or `states=`."
@@ -158,7 +171,8 @@ _MEANT = "Write 0 for not seen, or list it in `states=`."
 def read_amounts(column: Column, blank: Any) -> np.ndarray:
     """Each cell as a whole number from 0 up, or NaN."""
     values, wrong = column.parsed
-    truths = np.array([TRUTHS.get(text.casefold(), np.nan) for text in column.texts], float)
+    words = TRUTHS | _answers(column)
+    truths = np.array([words.get(text.casefold(), np.nan) for text in column.texts], float)
     values = np.where(wrong, truths, values)
     unfit = (values < 0) | (values > np.floor(values)) | np.isinf(values)
     column.refuse(

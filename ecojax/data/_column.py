@@ -17,6 +17,7 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _POINT = re.compile(r"\d\.(\d{1,2}|\d{4,})$|^-?0\.|,\d{3}\.|,\d{3},")
 _UNIT = re.compile(r"([-+]?[\d.,]{1,30})( [^\W\d]{1,3}| ?%| ?°[CF]?)")
 _NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)")
 _SENTINELS = (-9999, -999, -99)
 
 
@@ -179,6 +180,10 @@ class Column:
     @cached_property
     def dates(self) -> list[Any] | None:
         """Each of `texts` as a date, or None if this is not a column of dates."""
+        if "date" in self.name.casefold() and all(map(_COMPACT.fullmatch, self.known)):
+            compact = [spelling.date(_COMPACT.sub(r"\1-\2-\3", t), True) for t in self.texts]
+            if 0 < sum(map(bool, compact)) == len(self.known):
+                return compact
         if not any(map(spelling.is_date, self.known[:20])):
             return None
         by_day, by_month = (
@@ -248,7 +253,7 @@ class Column:
         """Numbers, dates as days, or else a factor."""
         if isinstance(self.cells.dtype, pd.CategoricalDtype) or self.cells.dtype == bool:
             return covariate(self.cells, self.name)
-        if self.is_numeric and self.style.na_values is None:
+        if self.is_numeric and self.style.na_values is None and "date" not in self.name.casefold():
             return self._checked(np.asarray(self.cells, float))
         if self.dates is not None:
             self.style.notes.append(f"the dates in `{self.name}` as days since 1970-01-01")

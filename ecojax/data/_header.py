@@ -9,6 +9,9 @@ from ecojax.data._spelling import NUMBER, NUMERIC_GAPS, TRUTHS, is_date, tidy
 
 _SAMPLE = 100
 _NAMES = re.compile(r"(?i)ch|history|id|site|animal|ring|tag|sex|species|freq|count")
+_USUAL = re.compile(_NAMES.pattern + r"|y[._]?\d*|occasion|year|date|visit|state")
+_YEAR = re.compile(r"(1[89]|20)\d\d(\.0)?")
+_PROSE = {"of", "the", "from", "in", "at", "for", "and"}
 
 
 def find_header(
@@ -19,7 +22,7 @@ def find_header(
     body = [row for row in top[min((len(top) + 1) // 2, len(top) - 1) :] if len(row) == width]
     kinds = [_Kind([row[j] for row in body], style) for j in range(width)]
     used = sum(kind.used for kind in kinds)
-    names: dict[int, int] = {}
+    names: dict[int, tuple[bool, int, int]] = {}
     start = 0
     for start, row in enumerate(top):
         filled = [cell for cell in row if cell]
@@ -27,14 +30,14 @@ def find_header(
             continue
         if style.separator == " " and _is_sentence(row, top[start + 1 :], width):
             continue
-        pairs = list(
-            zip(kinds[width - len(row) :] if _short(row, width) else kinds, row, strict=False)
-        )
+        shifted = _short(row, width) and kinds[-1].used
+        pairs = list(zip(kinds[1:] if shifted else kinds, row, strict=False))
         coded = [(kind, cell) for kind, cell in pairs if kind.coded and not kind.is_gap(cell)]
         values = sum(kind.is_value(cell) for kind, cell in coded)
         if style.header is False:
             return None, start
-        if not names and _counts_up(pairs, rows[start + 1 :], where, style):
+        titles = all(rank[1] * 2 < used for rank in names.values())
+        if titles and _counts_up(pairs, rows[start + 1 :], where, style):
             return start, start + 1
         if values * 2 > len(coded) or (names and (values or not coded)):
             break
@@ -42,7 +45,10 @@ def find_header(
             break
         if not coded and any(kind.coded for kind in kinds):
             break
-        names[start] = len(set(filled))
+        usual = sum(bool(_USUAL.fullmatch(cell)) for cell in filled)
+        if names and not usual and any(kind.resembles(cell) for kind, cell in coded):
+            break
+        names[start] = (not any(row[width:]), len(set(filled)), usual)
     if names:
         best = max(names, key=lambda position: (names[position], position))
         return best, best + 1
@@ -56,12 +62,16 @@ def _short(row: list[str], width: int) -> bool:
 
 def _is_sentence(row: list[str], below: list[list[str]], width: int) -> bool:
     """Whether a line that was split at its spaces is words that do not fit the table."""
+    if len(_PROSE.intersection(row)) > 1 or (len(row) > 3 and _PROSE.intersection(row[1:-1])):
+        return True
     starts = [other[0] for other in below]
     if len(row) == width or (_short(row, width) and len(set(starts) - {"0"}) == len(starts)):
         return False
     if any(cell.casefold() == "ch" for cell in row) or not row[0][:2].isalpha():
         return False
-    return len(row[0]) > 2 and sum(bool(re.search(r"\d", cell)) for cell in row) * 2 < len(row)
+    numbered = [cell for cell in row if re.search(r"\d", cell)]
+    dated = len(numbered) < 3 and all(_YEAR.match(cell) for cell in numbered)
+    return len(row[0]) > 2 and (dated or len(numbered) * 2 < len(row))
 
 
 def _is_title(
@@ -71,6 +81,8 @@ def _is_title(
         return True
     if len(filled) == 1 and " " in filled[0] and not NUMBER.fullmatch(filled[0]):
         return not re.fullmatch(r"(\w[ ,])+\w", filled[0]) and used > 1
+    if _is_dated_title(row, filled, kinds):
+        return True
     if NUMBER.fullmatch(filled[0]) or (kinds[0].coded and kinds[0].is_value(filled[0])):
         return False
     if filled[0].startswith("# ") or (filled[0] == "#" and len(row) != width):
@@ -79,8 +91,23 @@ def _is_title(
         return used > 1 and not (used == 2 and _NAMES.fullmatch(filled[0]))
     if len(filled) == 2 < used and filled[0].endswith(":") and filled[0].upper() != "H:":
         return True
-    numbers = sum(bool(NUMBER.fullmatch(cell)) for cell in filled)
+    numbers = sum(bool(NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in filled)
+    prose = kinds[0].coded or row[0].count(" ") > 1 or any(_YEAR.match(cell) for cell in filled[1:])
+    if prose and row[0] and not numbers and len(filled) * 2 < used:
+        return True
     return len(row) < width - 1 and len(row) < used - 1 and numbers * 2 < len(filled)
+
+
+def _is_dated_title(row: list[str], filled: list[str], kinds: list["_Kind"]) -> bool:
+    """Whether a row is words and a year or two, which neither name nor fit the columns."""
+    rest = [cell.strip(",.:()") for cell in filled if not _YEAR.match(cell.lstrip("("))]
+    years = len(filled) - len(rest)
+    words = all(word.replace(" ", "").isalpha() and not _USUAL.fullmatch(word) for word in rest)
+    if not words or not years or max(map(len, rest), default=0) < 4:
+        return False
+    if len(row) > len(kinds) or len(row) < len(kinds) - 1:
+        return years < 3
+    return years == 1 and all(kind.coded and kind.length < 4 for kind in kinds)
 
 
 class _Kind:
@@ -102,10 +129,18 @@ class _Kind:
     def is_value(self, cell: str) -> bool:
         if NUMBER.fullmatch(cell.lstrip("'")) or cell.casefold() in TRUTHS or is_date(cell):
             return True
-        if re.fullmatch(r"[0-9.]+|([0-9A-Z.][ ,]){2,}[0-9A-Z.]", cell):
+        if re.fullmatch(r"[0-9.]+|[-01.]{3,}|([0-9A-Z.][ ,]){2,}[0-9A-Z.]", cell):
             return True
-        history = self.length > 2 and cell.isalnum() and cell.count("0") > 1
+        zeros = cell.count("0") + bool(re.search("^0|0[A-Za-z]", cell))
+        history = self.length > 2 and cell.replace(".", "").isalnum() and zeros > 1
+        lettered = self.letters & set("ABC") and re.fullmatch("[A-H0]{3,}", cell)
+        history = history or bool(lettered or re.fullmatch(r"[01]\w\w+", cell))
         return len(cell) == self.length and (history or set(cell) <= self.letters)
+
+    def resembles(self, cell: str) -> bool:
+        """Whether a cell below a possible header is more like a faulty value than a name."""
+        alike = len(cell) == self.length > 2 and cell.isupper()
+        return alike or bool(re.fullmatch(r"[01]\S*", cell))
 
 
 def _counts_up(
@@ -116,16 +151,14 @@ def _counts_up(
     small = [
         j for j, (kind, _) in enumerate(pairs) if kind.length in (1, 2) or kind.letters <= {"1"}
     ]
-    dated = [
-        cells[j]
-        for j in small
-        if re.fullmatch(r"(1[89]|20)\d\d(\.0)?", cells[j]) or is_date(cells[j])
-    ]
+    dated = [cells[j] for j in small if _YEAR.fullmatch(cells[j]) or is_date(cells[j])]
     if len(set(dated)) > 1:
         return True
     run = [int(cell) for cell in cells if re.fullmatch(r"[0-9]{1,5}", cell)]
-    if len(run) < 2 or run[0] > 1 or any(b != a + 1 for a, b in pairwise(run)):
+    if len(run) < 2 or any(b <= a for a, b in pairwise(run)):
         return False
+    if run[0] > 1 or run[-1] - run[0] >= len(run):
+        return _above_codes(pairs, run, below)
     words = [(kind, cell) for kind, cell in pairs if cell and not kind.is_value(cell)]
     if any(_NAMES.fullmatch(c) or (k.coded and not k.is_gap(c) and len(c) > 1) for k, c in words):
         return True
@@ -146,3 +179,15 @@ def _counts_up(
         f"{where}: the first row ({', '.join(cells[:8])}) could be a header or data. Give "
         "`header=True` or `header=False`."
     )
+
+
+def _above_codes(pairs: list[tuple[_Kind, str]], run: list[int], below: list[list[str]]) -> bool:
+    """Whether rising numbers, such as 81, 82, 83 or 1, 2, 4, 5, name the columns of codes below."""
+    places = [j for j, (_, cell) in enumerate(pairs) if re.fullmatch(r"[0-9]{1,5}", cell)]
+    if any(pairs[j][0].length > 1 for j in places) or not run[0]:
+        return False
+    if any(_NAMES.fullmatch(cell) for _, cell in pairs):
+        return True
+    cells = {cell.strip() for row in below for cell in row[places[0] : places[-1] + 1]}
+    top = max((int(cell) for cell in cells if re.fullmatch("[0-9]{1,9}", cell)), default=0)
+    return (len(run) > 2 and run[0] > max(top, 4)) or (len(run) > 3 and run[1] > top)

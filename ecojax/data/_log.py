@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.data._codes import read_states, truths
+from ecojax.data._codes import looks_like_histories, read_states, truths
 from ecojax.data._column import Column
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
@@ -14,12 +14,40 @@ from ecojax.data._spelling import spell
 from ecojax.data._table import Table
 from ecojax.data._values import Label, brief, label, listed
 
-ANIMAL_NAMES = (
-    *("animal", "id", "individual", "ind", "ring", "tag", "band", "bird"),
-    *("animal_id", "individual_id", "tag_id", "bird_id", "ring_number", "band_number"),
+_ANIMALS = (
+    "animal",
+    "individual",
+    "indiv",
+    "ind",
+    "ring",
+    "tag",
+    "pit_tag",
+    "band",
+    "bird",
+    "fish",
 )
-OCCASION_NAMES = ("occasion", "occ", "year", "date", "session", "time", "week", "month", "day")
+ANIMAL_NAMES = (
+    "id",
+    *(name + end for name in _ANIMALS for end in ("", "id", "_id", "_no", "_number", "_code")),
+)
+_TIMES = ("occasion", "occ", "year", "yr", "date", "session", "time", "week", "month", "day")
+OCCASION_NAMES = (
+    *(start + name for start in ("", "capture_", "trap_", "sampling_") for name in _TIMES),
+    *("period", "season", "visit", "survey"),
+)
 _SEEN_NAMES = ("y", "seen", "detected", "detection", "detect", "caught", "captured", "observed")
+
+
+def is_log(table: Table) -> bool:
+    """Whether columns name the animal and the occasion, and are not notes beside histories."""
+    who, when = table.named(*ANIMAL_NAMES), table.named(*OCCASION_NAMES)
+    if not who or not when:
+        return False
+    if any(len(column.texts) < len(column.codes) for column in who):
+        return True
+    rest = [column for column in table.free if column not in who + when]
+    flags = sum(set(column.known) == {"0", "1"} for column in rest)
+    return flags < 3 and not any(map(looks_like_histories, rest))
 
 
 def read_log(
@@ -27,7 +55,7 @@ def read_log(
 ) -> dict[str, Any]:
     """The arguments of `Captures`, with the animals in their order of appearance."""
     who = table.pick(animal, "animal", *ANIMAL_NAMES)
-    usual = ("occasion",) if table.named("occasion") else OCCASION_NAMES
+    usual = next((n for n in (("occasion",), _TIMES) if table.named(*n)), OCCASION_NAMES)
     when = table.pick(occasion, "occasion", *usual)
     if who is None or when is None:
         raise table.error("name the columns of a log of captures with `animal=` and `occasion=`.")

@@ -20,7 +20,12 @@ def is_mark(text: str, name: str) -> bool:
         return False
     lines = [line.strip() for line in start.split("\n") if line.strip()][:50]
     *whole, _ = " ".join(lines)[:20_000].split(";")
-    if len(whole) > 1 and all(_RECORD.fullmatch(f"{record.strip()};") for record in whole):
+    ended = len(lines) == 1 or any(line.endswith(";") for line in lines)
+    if (
+        ended
+        and len(whole) > 1
+        and all(_RECORD.fullmatch(f"{record.strip()};") for record in whole)
+    ):
         return True
     return sum(bool(_RECORD.fullmatch(line[:20_000])) for line in lines) * 2 > len(lines)
 
@@ -66,4 +71,4 @@ def records(text: str, name: str, notes: list[str]) -> tuple[list[list[str]], li
 def _is_history(field: str, record: list[str]) -> bool:
     """Whether a line starts a new record, though the last one lacks its semicolon."""
     alike = len(field) == len(record[0]) > 3 and len(record) > 1
-    return alike and bool(re.fullmatch(r"0\w+|[01]+", field))
+    return alike and bool(re.fullmatch(r"0\w+|[01]+|[A-H][A-H0.]+", field))

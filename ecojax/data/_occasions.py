@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.data import _esurge
 from ecojax.data._codes import HISTORY_NAMES, code_share, looks_like_histories
 from ecojax.data._column import Column, several
 from ecojax.data._series import Series, chosen, distinct, find_series, prefixed
@@ -23,7 +24,7 @@ def find_histories(
     if history is not None:
         return _given(table, history)
     if table.layout == "esurge":
-        return _esurge(table)
+        return _esurge.histories(table)
     if table.layout == "bare":
         return _bare(table, count, covariates)
     named = table.named(*HISTORY_NAMES)
@@ -78,23 +79,6 @@ def _has_zero(columns: list[Column]) -> bool:
     return any(
         re.fullmatch(r"(?i)0([.,]0+)?(e\+?0+)?|false|no", t) for c in columns for t in c.known
     )
-
-
-def _esurge(table: Table) -> Series | Column:
-    """The H: columns, labelled if their names give every occasion a number."""
-    columns = [column for column in table.free if column.name[:2].upper() == "H:"]
-    if not columns:
-        raise table.error("the headed format needs an H: column.")
-    if len(columns) == 1:
-        return columns[0]
-    ends = [re.search(r"(?<![.\d])\d{1,9}$", column.name[-20:]) for column in columns]
-    numbers = {place: int(end[0]) for place, end in enumerate(ends) if end}
-    starts = {number - place for place, number in numbers.items()}
-    if len(set(numbers.values())) == len(columns):
-        order = sorted(numbers, key=numbers.__getitem__)
-        return Series("", [columns[i] for i in order], [numbers[i] for i in order])
-    start = starts.pop() if len(starts) == 1 else 1
-    return Series("", columns, list(range(start, start + len(columns))))
 
 
 def _bare(table: Table, count: Any, covariates: Any) -> Series | Column:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.data import _esurge
 from ecojax.data._captures import Captures
 from ecojax.data._codes import read_states, split_histories, truths
 from ecojax.data._column import Column, Style
-from ecojax.data._counts import mark_counts, named_counts, read_counts
+from ecojax.data._counts import group_labels, mark_counts, named_counts, read_counts
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
-from ecojax.data._log import ANIMAL_NAMES, OCCASION_NAMES, read_log
+from ecojax.data._log import is_log, read_log
 from ecojax.data._occasions import find_histories, unnamed_histories
 from ecojax.data._series import Series, by_row, leave_out_rest, read_covariates
 from ecojax.data._table import Table, read_table
@@ -94,7 +95,7 @@ def read_captures(
     found = None
     if animal is None and occasion is None and (state is None or state is False):
         found = find_histories(table, history, count, covariates)
-        if found is None and not (table.named(*ANIMAL_NAMES) and table.named(*OCCASION_NAMES)):
+        if found is None and not is_log(table):
             found = unnamed_histories(table)
     elif history is not None:
         raise table.error("give `history=`, or the `animal=` and `occasion=` of a log, not both.")
@@ -130,9 +131,7 @@ def _usual_counts(
 ) -> list[Column]:
     """The count columns, where `count=` does not name them."""
     if table.layout == "esurge":
-        columns = [column for column in table.free if column.name[:2].upper() == "S:"]
-        table.take(*columns)
-        return columns
+        return _esurge.counts(table)
     if isinstance(found, Column) and table.layout != "header":
         if table.layout == "mark" or groups is not None:
             return mark_counts(table, found, groups, covariates)
@@ -140,6 +139,11 @@ def _usual_counts(
     else:
         if column := table.pick(None, "count", *_COUNT_NAMES):
             return [column]
+        for values in group_labels(groups).values():
+            columns = table.named(*dict.fromkeys(map(str, values)))
+            if len(set(columns)) == len(columns) == len(values):
+                table.take(*columns)
+                return columns
         doubtful = table.named(*_DOUBTFUL_NAMES)
     for column in doubtful:
         if column.known and all(re.fullmatch(r"-?\d+", text) for text in column.texts):
@@ -172,7 +176,7 @@ def _read_wide(
         own if given["occasions"] is None else given["occasions"], len(own), "occasions"
     )
     if table.layout == "esurge":
-        lost = _rename_esurge(table) or lost
+        lost = _esurge.rename(table) or lost
     counted = read_counts(table, counts, given["groups"])
     check_size(table.origin.source, len(counted.rows), len(own))
     marks = found.labels if isinstance(found, Series) else own
@@ -200,20 +204,3 @@ def _read_wide(
         "lost": None if lost is None else truths(lost)[counted.rows],
         "_origin": table.origin.take(counted.rows),
     }
-
-
-def _rename_esurge(table: Table) -> Column | None:
-    """Give the $COV: and COV: columns their own names, and take the RC: column of losses."""
-    lost, names = None, set()
-    for position, column in enumerate(table.free):
-        if column.name[:3].upper() == "RC:" and lost is None:
-            lost = column
-            table.take(column)
-        elif marker := re.match(r"(?i)(\$?)COV:", column.name):
-            column.name = column.name[marker.end() :] or f"covariate_{position + 1}"
-            if marker[1]:
-                table.style.factors = [*table.style.factors, column.name]
-        if column.name in names:
-            raise table.error(f"two columns are named `{column.name}`. Rename one.")
-        names.add(column.name)
-    return lost

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.data import _esurge
 from ecojax.data._codes import HISTORY_NAMES, looks_like_histories, read_amounts, split_histories
 from ecojax.data._column import Column, Style, several
 from ecojax.data._counts import mark_counts, named_counts, read_counts
@@ -22,7 +23,7 @@ from ecojax.data._series import (
 from ecojax.data._surveys import Surveys, season_slots
 from ecojax.data._table import Table, read_table
 from ecojax.data._values import brief
-from ecojax.data._visits import Keys, lay_out
+from ecojax.data._visits import Keys, lay_out, split_seasons, usual_visit
 
 
 def read_surveys(
@@ -90,12 +91,19 @@ def read_surveys(
         keys.visit = keys.visit or table.pick(visit, "visit", "visit")
         if seasons is None:
             keys.season = keys.season or table.pick(None, "seasons", "season")
+        if keys.visit is None and visit is None:
+            keys.visit = usual_visit(table, keys)
         values, variables = read_amounts(found, blank), read_covariates(table, covariates)
         arguments = lay_out(table, keys, values[:, None], by_row(variables, 2), blank)
+        if seasons is not None:
+            arguments = split_seasons(table, arguments, seasons)
     elif keys.visit:
         raise table.error("`visit=` is for a long table, whose `response=` is one column.")
     else:
-        if count is None and isinstance(found, Column):
+        if table.layout == "esurge":
+            counts = _esurge.counts(table) if count is None else counts
+            _esurge.rename(table)
+        elif count is None and isinstance(found, Column):
             counts = _usual_counts(table, found, groups, covariates)
         given = {"seasons": seasons, "groups": groups, "covariates": covariates, "blank": blank}
         arguments, seasons = _read_wide(table, found, keys, counts, **given), None
@@ -127,6 +135,8 @@ def _response(table: Table, response: Any, covariates: Any) -> Series | Column:
     if not isinstance(response, str | int | np.integer):
         return chosen(table, response, "response", pairs=True)
     default = isinstance(response, str) and response == "y"
+    if default and table.layout == "esurge":
+        return _esurge.histories(table)
     if default and table.layout == "bare":
         return _bare(table, covariates)
     series = prefixed(table, response, pairs=True)
@@ -200,7 +210,11 @@ def _read_wide(
         by_label = dict(zip(series.labels, series.columns, strict=True))
         if set(series.labels) in (set(marks), set(every)):
             value = grid([by_label[mark] for mark in marks])
-        elif len(by_label) == len(marks) and _counts_from_one(series.labels, marks):
+        elif (
+            len(by_label) == len(marks)
+            and _counts_from_one(series.labels, marks)
+            and _is_run(series.labels)
+        ):
             value = grid(series.columns)
         else:
             return _by_season(series, grid, seasons)
@@ -227,6 +241,11 @@ def _counts_from_one(*runs: list[Any]) -> bool:
     return any(run == list(range(1, len(run) + 1)) for run in runs)
 
 
+def _is_run(labels: list[Any]) -> bool:
+    """Whether labels could be those of visits, as the numbers in bio1, bio4, bio12 cannot."""
+    return not isinstance(labels[0], int) or labels[-1] - labels[0] == len(labels) - 1
+
+
 def _note_repeats(table: Table, keys: Keys) -> None:
     if keys.site:
         pairs = keys.site.codes * len(keys.site.codes) + (keys.species.codes if keys.species else 0)
@@ -243,6 +262,12 @@ def _slots(table: Table, marks: list[Any], seasons: Any) -> tuple[Any, list[Any]
     if not isinstance(marks[0], tuple):
         return None, None, marks
     (names, major), (visits, minor) = (np.unique(m, return_inverse=True) for m in np.array(marks).T)
+    if seasons is None and len(set(np.diff(names))) > 1:
+        lengths = np.bincount(major).tolist()
+        raise table.error(
+            f"the seasons ({brief(names)}) are unevenly spaced. Add columns of NA for each season "
+            f"without surveys, or give `seasons={lengths}` to treat them as even."
+        )
     if seasons is not None and np.bincount(major).tolist() != mask.sum(1).tolist():
         raise table.error(f"`seasons=` disagrees with the columns, which show {brief(names)}.")
     return (major, minor), names.tolist(), visits.tolist()

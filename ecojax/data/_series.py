@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,9 @@ def _ending(name: str) -> tuple[str, str, Any] | None:
         text = match["date"].replace("_", "-")
         return (prefix, "date", text) if spelling.is_date(text) else None
     if match["major"]:
-        return prefix, "pair", (int(match["major"]), int(match["minor"]))
+        pair = int(match["major"]), int(match["minor"])
+        prefix = re.sub(r"(?i)(?<=.)[ ._](s|season)$", "", prefix)
+        return prefix, "pair", pair[::-1] if pair[0] < 100 and 1800 < pair[1] < 2100 else pair
     return prefix, "number", int(match["minor"])
 
 
@@ -80,6 +83,8 @@ def find_series(columns: list[Column], *, pairs: bool = False) -> list[Series]:
         elif kind == "pair" and len({first for first, _ in series.labels}) == 1:
             series.prefix = re.sub(r"\d+\W?$", "", series.columns[0].name).rstrip(_BREAK)
             series.labels = [second for _, second in series.labels]
+        if kind == "number":
+            series.labels = _with_century(series)
         order = sorted(range(len(series.labels)), key=series.labels.__getitem__)
         if kind == "month":  # A field season may run over the new year.
             series.labels = [column.name for column in series.columns]
@@ -91,6 +96,20 @@ def find_series(columns: list[Column], *, pairs: bool = False) -> list[Series]:
             )
         )
     return found
+
+
+def _with_century(series: Series) -> list[Any]:
+    """Years such as 99, 00, 01 in full, also where a visit's digit follows them: 991, 001."""
+    numbers = series.labels
+    digits = {len(re.findall("[0-9]+", column.name)[-1]) for column in series.columns}
+    if digits not in ({2}, {3}):
+        return numbers
+    unit = 10 ** (digits.pop() - 2)
+    years = sorted({number // unit for number in numbers})
+    gap, start = max(((b - a, b) for a, b in pairwise(years)), default=(0, 0))
+    if years[0] > 5 or years[-1] < 95 or gap < 20:
+        return numbers
+    return [number + unit * (1900 if number // unit >= start else 2000) for number in numbers]
 
 
 def _dates(series: Series) -> list[Any]:

@@ -167,6 +167,8 @@ def _from_rows(
     names = None if header is None else rows[header]
     body = [i for i in range(start, len(rows)) if not _is_remark(rows[i], width, style)]
     _check_shape(len(body), width, name)
+    if remarks := len(rows) - start - len(body):
+        style.notes.append(f"without {remarks:,} of the {unit}s, which start with #")
     rows, origin = [rows[i] for i in body], Origin(name, unit, np.array(numbers)[body])
     if _TOTAL.fullmatch(next(cell for cell in rows[-1] if cell.strip()).strip()):
         raise origin.error(-1, "this looks like a row of totals, not a record. Delete it.")

@@ -12,9 +12,14 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
 from ecojax.data._long import first_seen, in_time, spread
 from ecojax.data._spelling import month
+from ecojax.data._surveys import season_slots
 from ecojax.data._table import Table
 from ecojax.data._values import Label, brief
 
+_VISIT_NAMES = (
+    *("survey", "rep", "replicate", "occasion", "occ", "round"),
+    *("visit_id", "visit_no", "visit_num", "visit_number", "survey_no", "survey_number"),
+)
 _SITE, _SPECIES, _SEASON, _VISIT = range(4)
 _LEVELS: list[tuple[int, ...]] = [
     (_SITE,),
@@ -48,6 +53,38 @@ class Keys:
                 numeric = column.dates is not None or not column.parsed[1].any()
                 result[column.name] = column.variable() if numeric else column.factor()
         return result
+
+
+def usual_visit(table: Table, keys: Keys) -> Column | None:
+    """Take the column with another usual name for the visit, if it tells a site's rows apart."""
+    found = table.named(*_VISIT_NAMES)
+    if len(found) != 1 or found[0].gaps.any():
+        return None
+    columns = [column for column in (*vars(keys).values(), *found) if column]
+    if pd.DataFrame(dict(enumerate(column.key()[0] for column in columns))).duplicated().any():
+        return None
+    return table.pick(None, "visit", *_VISIT_NAMES)
+
+
+def split_seasons(table: Table, arguments: dict[str, Any], seasons: Any) -> dict[str, Any]:
+    """The arguments of `Surveys`, with a long table's visits cut into consecutive seasons."""
+    y = arguments["y"]
+    slots = season_slots(seasons, y.shape[1], table.origin.source)
+    check_size(table.origin.source, len(y), slots.size, "visits")
+
+    def place(values: np.ndarray) -> np.ndarray:
+        grid = np.full((len(values), *slots.shape), np.nan)
+        grid[:, slots] = values
+        return grid
+
+    variables = {
+        name: Covariate(
+            place(value.values) if value.values.shape[1] > 1 else value.values[..., None],
+            value.levels,
+        )
+        for name, value in arguments["covariates"].items()
+    }
+    return arguments | {"y": place(y), "covariates": variables, "seasons": None, "visits": None}
 
 
 def lay_out(
