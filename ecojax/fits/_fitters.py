@@ -161,7 +161,7 @@ def log_likelihood(
         raise ValueError(f"`values` has no value for the parameter `{site['name']}`.")
 
     with problem.context():
-        trace = problem.run(missing, exact=values)
+        trace = problem.run(missing, exact=problem.as_parameters(values))
         for name in set(values) - set(_sites.values(trace)):
             raise ValueError(f"`values` names `{name}`, which is not a parameter of the model.")
         _checks.check_support(trace)

@@ -55,6 +55,7 @@ def state_probs(
 def sample_states(
     problem: Problem, site: str | None, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
+    _check_counts(problem)
     problem = problem.whole
     chosen = _choose(problem, site, points[0], hidden=True)
     rows = _pooled_rows(chosen)
@@ -62,7 +63,7 @@ def sample_states(
     def read(site: Site, key: Array) -> Array:
         distribution, y = _sites.unwrap(site)[0], site["value"]
         if rows is not None:
-            distribution, y = distribution._take(rows), y[rows]
+            distribution, y = distribution._take(rows), jnp.asarray(y)[rows]
         return distribution.sample_states(key, y)
 
     return np.stack(list(_each(problem, chosen, points, read, rng)))
@@ -73,6 +74,7 @@ def simulate(
 ) -> np.ndarray:
     if not isinstance(problem, ReadyProblem):
         return _simulate(problem, site, points, rng)
+    _check_counts(problem)
     ready = problem.ready
     design = ReadyProblem(ready, problem.precision, ready._whole(to_simulate=True))
     return ready._family.after_simulation(_simulate(design, site, points, rng), rng)
@@ -126,6 +128,17 @@ def _choose(problem: Problem, name: str | None, point: np.ndarray, hidden: bool)
     if name not in sites:
         raise ValueError(f"Pass site= to name an {kind}: one of {', '.join(sites)}.")
     return sites[name]
+
+
+def _check_counts(problem: Problem) -> None:
+    if not isinstance(problem, ReadyProblem) or problem.ready.data._whole:
+        return
+    data, unit = problem.ready.data, problem.ready._family.unit
+    row = int((data._counts % 1 > 0).argmax())
+    raise ValueError(
+        f"{data._source}, {data._where(row)}: the count {data._counts[row]:g} is fractional, so "
+        f"there is no set of {unit}s to draw. Fit the model to whole counts."
+    )
 
 
 def _pooled_rows(site: Site) -> np.ndarray | None:

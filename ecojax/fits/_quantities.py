@@ -26,7 +26,7 @@ def life_expectancy(result: "Result", newdata: Any, level: float) -> pd.DataFram
     predictor = _model(result, "life_expectancy", "cjs", "multistate")._predictors["survival"]
     prediction = Prediction.of(predictor, newdata)
     for name, variable in predictor.variables.items():
-        if variable.values[0].size > 1 and (newdata is None or name not in newdata):
+        if variable.values[0].size > 1 and (newdata is None or name in prediction.crossed):
             raise ValueError(
                 f"Survival depends on `{name}`, which changes during a life. Give it in `newdata` "
                 "for the expectancy if it stayed at that value, or use `derive`."
@@ -70,7 +70,7 @@ def occupied_sites(result: "Result", level: float, seed: int) -> pd.DataFrame:
     model = _model(result, "occupied_sites", "occupancy", "dynamic_occupancy")
 
     def moments(links: dict[str, Array], y: Array) -> tuple[Array, Array]:
-        chance = model._family.distribution(links, y).state_probs(y)[..., 1]
+        chance = model._family.distribution(links, y).state_probs(y)[..., 1].clip(0, 1)
         return chance, chance * (1 - chance)
 
     table = _total(result, model, moments, level, seed)
@@ -108,17 +108,18 @@ def _total(
 ) -> pd.DataFrame:
     """The sum of the hidden states, whose `moments` given the records are by site and season."""
     weights = model.data._counts[:, None] * _known(model)
-    if result._maximum is None:
+
+    def function(values: Mapping[str, Array]) -> Array:
+        parts = moments(*model._links_at(values))
+        mean, variance = ((part.reshape(weights.shape) * weights).sum(0) for part in parts)
+        return jnp.stack([mean, lax.stop_gradient(variance)])
+
+    # Fractional counts have no set of sites whose states could be drawn.
+    if result._maximum is None and model.data._whole:
         states = result.sample_states(_STATE_DRAWS, seed=seed).clip(0)
         totals = states.sum(1, dtype=float).reshape(_STATE_DRAWS, -1)
         table = pd.DataFrame(describe_draws(totals, level), columns=COLUMNS)
     else:
-
-        def function(values: Mapping[str, Array]) -> Array:
-            parts = moments(*model._links_at(values))
-            mean, variance = ((part.reshape(weights.shape) * weights).sum(0) for part in parts)
-            return jnp.stack([mean, lax.stop_gradient(variance)])
-
         (mean, variance), (error, _) = result.derive(function).to_numpy().T[:2].reshape(2, 2, -1)
         se = np.sqrt(error**2 + variance)
         # Log-normal limits for the part that was never seen.

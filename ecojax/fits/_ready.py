@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
 from ecojax.inference._problem import Precision, Problem
 from ecojax.models import ReadyModel
@@ -37,6 +38,33 @@ class ReadyProblem(Problem):
         predictor = self._columns[name]
         chosen = np.flatnonzero(np.broadcast_to(where, len(predictor.columns)))
         return [f"{predictor.name}: {predictor.columns[i]}" for i in chosen]
+
+    def about(self, row: tuple[int, ...]) -> str:
+        data, (place,) = self.ready.data, row
+        place = int(data._expansion()[place]) if data._whole else place
+        pins = [
+            f"{name}{f' in {pin.text}' if pin.text else ''} at {pin.value:g}"
+            for name, predictor in self.ready._predictors.items()
+            for pin in predictor.pins
+        ]
+        held = f" Check `fixed`, which holds {', '.join(pins)}." if pins else ""
+        return f" That record is from {data._source}, {data._where(place)}.{held}"
+
+    def as_parameters(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A parameter with no formula, such as `dispersion`, may come on its natural scale."""
+        values = dict(values)
+        for site, predictor in self._columns.items():
+            if predictor.name in values and site not in values:
+                log, given = predictor.grid.link == "log", values[predictor.name]
+                value = np.ravel(given)
+                usable = value.size == 1 and value.dtype.kind in "iuf"
+                if not usable or not 0 < value[0] < (np.inf if log else 1):
+                    raise ValueError(
+                        f"`{predictor.name}` needs a number "
+                        f"{'above 0' if log else 'between 0 and 1'}, but was given {given!r}."
+                    )
+                values[site] = (np.log if log else logit)(value.astype(float))
+        return values
 
     def predictor(self, parameter: str) -> Predictor:
         predictors = self.ready._predictors

@@ -162,14 +162,17 @@ def _explain_site(problem: Problem, trace: Trace, site: Site, terms: np.ndarray)
     if isinstance(distribution, RecordDistribution):
         if distribution.event_shape != site["fn"].event_shape:
             row = _first(~np.isfinite(distribution.log_prob(site["value"])))
-        return f"Site `{site['name']}`: {distribution._explain(site['value'], row)}{others}"
+        reason = distribution._explain(site["value"], row)
+        return f"Site `{site['name']}`: {reason}{others}{problem.about(row)}"
     value = np.broadcast_to(site["value"], terms.shape + site["fn"].event_shape)[row]
     message = f"Site `{site['name']}`: the log probability is {terms[row]}"
     if value.size:
         message += f" for {label(site['name'], row)} = {value.tolist()}"
     if np.isnan(value).any():
         return f"{message}. Only ecojax's distributions take NaN as a gap.{others}"
-    return f"{message}.{others}{_gaps(problem, trace)}"
+    if np.isnan(terms[row]):
+        return f"{message}.{others}{_gaps(problem, trace)}"
+    return f"{message}, which {type(distribution).__name__} cannot give there.{others}"
 
 
 def _gaps(problem: Problem, trace: Trace) -> str:

@@ -68,7 +68,16 @@ class Problem:
     ) -> Trace:
         arguments = self.data.arguments(self.data.arrays if arrays is None else arrays)
         with deferred_checks():
-            return _sites.run(self.model, arguments, choose, exact, key)
+            try:
+                return _sites.run(self.model, arguments, choose, exact, key)
+            except ValueError as error:
+                if "'scale' argument should be positive" not in str(error):
+                    raise
+                raise ValueError(
+                    "The counts given to handlers.scale must be positive. Remove the rows with a "
+                    "count of 0. A negative count in a MARK file is a loss on capture: take `y` "
+                    "from read_captures, and the counts from ej.pool(y)."
+                ) from error
 
     def at(self, point: Any, arrays: list[Array] | None = None, key: Array | int = 0) -> Trace:
         """The trace at an unconstrained point, which may be traced itself."""
@@ -123,6 +132,14 @@ class Problem:
         chosen = np.argwhere(np.broadcast_to(where, self.shapes[name]))
         return [label(name, tuple(index)) for index in chosen]
 
+    def about(self, row: tuple[int, ...]) -> str:
+        """More to say about a record that has no likelihood, after a space."""
+        return ""
+
+    def as_parameters(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A user's values, with the parameter behind any site that can stand for one."""
+        return values
+
     def chosen(self, names: Sequence[str] | None, option: str) -> tuple[str, ...]:
         """The sites that an option names. By default, all of them."""
         if names is None:
@@ -154,6 +171,7 @@ class Problem:
         if not isinstance(values, Mapping):
             raise ValueError(f"`{option}` must map parameter names to values, not be {values!r}.")
         self.check_names(values, option)
+        values = self.as_parameters(values)
         if self.trusted and not values:
             return np.zeros(self.size, self.dtype)
         if values and not set(values) & set(self.slices):

@@ -49,6 +49,8 @@ class Prediction:
     index: pd.Index
     #: Each variable's value in each row.
     variables: dict[str, Covariate]
+    #: The design variables that `newdata` lacks.
+    crossed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, predictor: Predictor, newdata: Any) -> "Prediction":
@@ -79,7 +81,8 @@ class Prediction:
         outer = [frame.index.get_level_values(i)[rows] for i in range(frame.index.nlevels)]
         names = [name or "row" for name in frame.index.names] + lacking
         index = pd.MultiIndex.from_arrays(outer + list(map(_labels, crossed.values())), names=names)
-        return cls(predictor, index, {k: _take(v, rows) for k, v in given.items()} | crossed)
+        variables = {k: _take(v, rows) for k, v in given.items()} | crossed
+        return cls(predictor, index, variables, tuple(lacking))
 
     def parts(self, size: int) -> Iterator[Rows]:
         """The rows, in order, at most `size` at a time."""

@@ -104,10 +104,16 @@ def describe(prior: dist.Distribution) -> str:
     """A distribution as one would write it."""
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
+    if type(prior).__name__.endswith("TruncatedDistribution"):
+        low, high = getattr(prior, "low", -np.inf), getattr(prior, "high", np.inf)
+        return f"{describe(vars(prior)['base_dist'])} from {_text(low)} to {_text(high)}"
     names = [name for name in prior.arg_constraints if name in vars(prior)]
-    values = (np.asarray(getattr(prior, name), float) for name in names)
-    texts = (f"{v:g}" if v.ndim == 0 else str(v.round(4).tolist()) for v in values)
-    return f"{type(prior).__name__}({', '.join(texts)})"
+    return f"{type(prior).__name__}({', '.join(_text(getattr(prior, name)) for name in names)})"
+
+
+def _text(value: Any) -> str:
+    array = np.asarray(value, float)
+    return f"{array:g}" if array.ndim == 0 else str(array.round(4).tolist())
 
 
 def _fresh(leaf: Any) -> Any:
