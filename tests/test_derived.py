@@ -76,6 +76,7 @@ def test_occupancy_by_season_and_turnover():
     assert fit.occupied_sites().loc[2021].tolist() == approx([45, 0, 45, 45, 100], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_occupied_sites():
     sites = ej.Surveys(np.array([[1, 1], [1, 0], [0, 0]]), counts=[20, 30, 50])
     model = ej.models.occupancy(sites)
@@ -107,6 +108,7 @@ def test_occupied_sites():
 
 
 @pytest.mark.parametrize("mixture", ["negative_binomial", "zero_inflated_poisson"])
+@pytest.mark.slow
 def test_total_abundance(mixture):
     y, n = np.array([[0, 0], [0, 0], [0, 0], [1, 2], [7, 5], [3, 3], [0, 1]]), np.arange(300)
 

@@ -142,6 +142,7 @@ def pooled_model():
         numpyro.sample("y", ej.CJS(survival, detection, like=y), obs=y)
 
 
+@pytest.mark.slow
 def test_numpyro_mcmc_finds_the_posterior_from_quadrature():
     mcmc = MCMC(NUTS(pooled_model), num_warmup=300, num_samples=2000, progress_bar=False)
     mcmc.run(jax.random.key(0))

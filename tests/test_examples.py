@@ -43,6 +43,7 @@ def assert_means(posterior, **expected):
         assert posterior.samples[name].mean((0, 1)) == approx(values, abs=0.02)
 
 
+@pytest.mark.slow
 def test_dipper(example, shared):
     fits = example("dipper", shared / "data")
     assert fits["constant"].log_likelihood == approx(-333.4188, abs=0.005)
@@ -57,6 +58,7 @@ def test_dipper(example, shared):
     assert np.isfinite(full.standard_errors["survival"][:5]).all()
 
 
+@pytest.mark.slow
 def test_geese(example, shared):
     fits = example("geese", shared / "data")
     assert fits["maximum"].log_likelihood == approx(-36846.6337, abs=0.005)
@@ -67,6 +69,7 @@ def test_geese(example, shared):
     assert staying == approx([0.735, 0.867, 0.696], abs=0.02)
 
 
+@pytest.mark.slow
 def test_shearwaters(example, shared):
     fits = example("shearwaters", shared / "data")
     assert fits["maximum"].log_likelihood == approx(-3532.3346, abs=0.005)
@@ -81,10 +84,12 @@ def test_shearwaters(example, shared):
 
 
 @pytest.mark.parametrize("name", ["widewt", "crossbill"])
+@pytest.mark.slow
 def test_occupancy(example, shared, name):
     assert_matches(example(name, shared / "data")["maximum"], references(shared, f"{name}.csv")[1])
 
 
+@pytest.mark.slow
 def test_mallard(example, shared):
     fits = example("mallard", shared / "data").values()
     for fit, reference in zip(fits, references(shared, "mallard.csv"), strict=True):
@@ -95,6 +100,7 @@ def test_quickstart(example):
     assert "-127.4407" in str(example("quickstart")["57 animals"])
 
 
+@pytest.mark.slow
 def test_dupuis(example):
     maxima = example("dupuis")["all maxima"].to_numpy()[:, :3]
     assert maxima == approx(
@@ -102,6 +108,7 @@ def test_dupuis(example):
     )
 
 
+@pytest.mark.slow
 def test_sampling_the_states_equals_summing_them_out(example):
     table = example("latent_states")["posteriors"]
     summed, sampled = (table.xs(way, level=1) for way in ("summed out", "sampled"))

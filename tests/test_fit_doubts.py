@@ -135,6 +135,7 @@ def test_a_fit_that_ends_against_nan_says_why():
 
 
 @pytest.mark.parametrize("dispersion", [None, 0.5])
+@pytest.mark.slow
 def test_an_abundance_that_runs_off_is_reported(dispersion):
     def model(y):
         abundance = numpyro.sample("abundance", dist.Exponential())

@@ -95,6 +95,7 @@ def test_a_start_on_the_edge_is_accepted():
     assert fit.log_likelihood == approx(MAXIMUM, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_records_whose_probability_underflows():
     def model(y):
         detection = numpyro.sample("detection", dist.Uniform())
@@ -221,6 +222,7 @@ def test_a_changed_global_is_never_stale(compilations):
         first.simulate()
 
 
+@pytest.mark.slow
 def test_a_global_that_stock_code_has_used_in_float32():
     y = np.array([1.0, 2.1])
 

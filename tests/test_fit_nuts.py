@@ -108,6 +108,7 @@ def test_chains_in_two_modes_are_reported():
     assert not posterior.converged and "R-hat" in posterior.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_posterior_at_which_a_record_underflows():
     def model(y):
         detection = numpyro.sample("detection", dist.Uniform())

@@ -42,6 +42,7 @@ def long_study(family):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.slow
 def test_thousands_of_occasions(family):
     case = long_study(family)
     # Of the zeros only the HMM's start moves: the others have derivatives beyond any float.

@@ -138,6 +138,7 @@ def test_the_prior_of_movement_is_a_dirichlet(alpha):
     assert prior(ej.models.multistate(THREE, priors=priors), "movement", beta) == approx(expected)
 
 
+@pytest.mark.slow
 def test_stock_numpyro():
     model = ej.models.occupancy(SITES, occupancy="~elev")
     drawn = Predictive(model, num_samples=4000)(jax.random.key(0), y=None)
@@ -219,6 +220,7 @@ def test_refusals(family, data, options, message):
         getattr(ej.models, family)(data, **options)
 
 
+@pytest.mark.slow
 def test_a_record_that_fixed_cells_rule_out_is_named():
     model = ej.models.cjs(
         ej.Captures([[1, 0, 1], [1, 0, 1], [1, 1, 0]]), fixed={"detection": {"time[2]": 0}}

@@ -36,6 +36,7 @@ def test_the_fits_of_marked_and_unmarked(shared, number):
 
 
 @pytest.mark.parametrize("formula", ["~time", "~0 + time"])
+@pytest.mark.slow
 def test_the_coding_does_not_change_what_can_be_estimated(shared, formula):
     """The first detection of the wolves is on the boundary, and is the reference level."""
     wolves = ej.read_captures(shared / "data" / "wolf.txt")
@@ -50,6 +51,7 @@ def test_a_hand_written_model_on_counts_and_losses(shared):
     assert ej.fit_mle(constant, {"y": bugs.y}).log_likelihood == approx(-2400.2863, abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_the_dippers(shared):
     birds = ej.read_captures(shared / "data" / "dipper.csv")
     posterior = ej.fit_nuts(ej.models.cjs(birds))
@@ -67,6 +69,7 @@ def test_the_posterior_of_the_dippers(shared):
         ("titis.csv", [0.801, 0.847], [0.597, 0.563], [0.748, 0.760]),
     ],
 )
+@pytest.mark.slow
 def test_the_posterior_of_states(shared, file, survival, detection, staying):
     birds = ej.read_captures(shared / "data" / file)
     model = ej.models.multistate(birds, survival="~0 + state", detection="~0 + state")

@@ -115,6 +115,7 @@ def exact_derivative(y, theta, indices, terms=70):
         return float(mp.diff(function, [theta[i] for i in free], [indices.count(i) for i in free]))
 
 
+@pytest.mark.slow
 def test_reference_cases(shared, strict):
     cases = json.loads((shared / "reference" / "log_probs.json").read_text())
     groups = {}
@@ -176,6 +177,7 @@ def test_abundance_from_tiny_to_huge_needs_no_bound(model):
     assert gradient[:, 1] * p == pytest.approx(score, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_large_abundances_with_two_peaks_and_heavy_tails():
     y = [[0, 0, 0, 0], [0, 0, 0, 0], [40, 0, 3, 9], [50_100, 48_000, 52_000, 49_000], [5, 1, 0, 2]]
     theta = [
@@ -235,6 +237,7 @@ def test_gradients_inside_and_at_the_edges(model):
         ("everything", (jax.jacrev, jax.jacfwd)),
     ],
 )
+@pytest.mark.slow
 def test_higher_derivatives_under_vmap(model, modes):
     y, theta = zip(*EDGES[::2], strict=True)
     theta, function = restricted(model, theta), partial(log_prob_of, model)

@@ -31,6 +31,7 @@ def assert_frequencies(draws, probs):
 
 
 @pytest.mark.parametrize("model", STATE_MODELS)
+@pytest.mark.slow
 def test_hidden_states(strict, model):
     n, y = np.arange(500), STATE_ROWS
     expected = special.softmax([log_terms(record, n, **model) for record in y[:-1]], 1)
@@ -47,6 +48,7 @@ def test_hidden_states(strict, model):
 
 
 @pytest.mark.parametrize("model", STATE_MODELS)
+@pytest.mark.slow
 def test_samples_match_the_probabilities(model):
     surveyed = np.ones((20_000, 2), bool)
     surveyed[0, 1] = False
@@ -62,6 +64,7 @@ def test_samples_match_the_probabilities(model):
     assert_frequencies(np.where(y[1:].max(1) < 60, y[1:] @ [60, 1], 3600).astype(int), probs)
 
 
+@pytest.mark.slow
 def test_samples_at_large_abundances():
     mean = np.tile([101.0, 1e5], (400_000, 1))
     y, n = map(np.asarray, nmixture.sample_with_states(jax.random.key(2), mean, 0.3, num_visits=1))

@@ -79,6 +79,7 @@ def test_float64(cases, evaluate, number):
 @pytest.mark.parametrize(
     "family", ["CJS", "Multistate", "HMM", "Occupancy", "DynamicOccupancy", "NMixture"]
 )
+@pytest.mark.slow
 def test_float32(cases, evaluate, family):
     chosen = [case for case in cases if case["distribution"] == family and is_ordinary(case)]
     assert chosen

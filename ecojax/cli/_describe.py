@@ -55,7 +55,7 @@ def facts(data: Captures | Surveys) -> dict[str, Any]:
 
 
 def _detected(data: Surveys) -> np.ndarray:
-    return (data._y > 0).reshape(len(data._y), -1).any(1)
+    return np.asarray((data._y > 0).reshape(len(data._y), -1).any(1))
 
 
 def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, str]:
