@@ -1,15 +1,12 @@
 """The scripts in examples/ reproduce marked, unmarked, NIMBLE and Gimenez's book."""
 
 import json
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
 from studies import reference_log_likelihood
-
-import ecojax as ej
 
 approx = pytest.approx
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
@@ -18,8 +15,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 @pytest.fixture
 def example(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples")
-    shorter = partial(ej.fit_nuts, num_chains=2, num_warmup=250, num_samples=600)
-    monkeypatch.setattr(ej, "fit_nuts", shorter)
     return lambda name, *arguments: import_module(name).main(*arguments)
 
 

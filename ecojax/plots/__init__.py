@@ -1,4 +1,4 @@
-"""Arrays and frames to matplotlib figures. Users reach them through the `plot` methods."""
+"""Arrays and frames to matplotlib figures, for the `plot` methods. Nothing here is public."""
 
 from ecojax.plots._draws import densities, traces
 from ecojax.plots._estimates import Matrix, Panel, estimates, intervals
