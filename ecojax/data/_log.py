@@ -97,7 +97,7 @@ def read_log(
         "occasions": occasions,
         "states": states,
         "lost": removed,
-        "_origin": table.origin.take(first),
+        "_origin": table.origin.laid_out(first, [rows, times], shape),
     }
 
 

@@ -1,8 +1,9 @@
 """What `Captures` and `Surveys` share: counted rows and their covariates."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,35 @@ from ecojax.data._values import brief, covariate, floats
 
 Shape = tuple[int, ...]
 
+KEYS = ("animal", "site", "species", "occasion", "season", "visit")
+"""What a column can identify."""
+_LINE_ARRAYS = ("records", "cells", "numbers")
+
+
+@dataclass(frozen=True, eq=False)
+class CellLines:
+    """The line that each cell of the records came from, for a long table or a log.
+
+    Only the cells that have a line are listed, so the size is that of the file.
+    """
+
+    shape: Shape
+    """That of one record: (occasions,), (visits,) or (seasons, visits)."""
+    records: np.ndarray
+    """For each row of the data, the number by which `cells` knows it."""
+    cells: np.ndarray
+    """For each line, its record's number times a record's size, plus its place in the record."""
+    numbers: np.ndarray
+    """The number of each line."""
+
+    def find(self, row: int, at: tuple[int, ...]) -> int | None:
+        """The first line of a row's cell, or of its season if `at` names only that."""
+        size = math.prod(self.shape[len(at) :])
+        place = np.ravel_multi_index(at, self.shape[: len(at)]) * size
+        start = self.records[row] * math.prod(self.shape) + place
+        found = self.numbers[(self.cells >= start) & (self.cells < start + size)]
+        return int(found.min()) if found.size else None
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -25,18 +55,47 @@ class Origin:
     numbers: np.ndarray
     width: int = 1
     """The cells in each row, where it is cells that are counted."""
+    lines: CellLines | None = None
+    """Where a record is spread over several lines. `numbers` then has the first of each."""
+    keys: Mapping[str, str] = field(default_factory=dict)
+    """The name that the source gave to each of `KEYS` that it has."""
+    merged: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The columns of each covariate that was read from several, such as wind.1 and wind.2."""
 
     def where(self, row: Any) -> str:
         return f"{self.unit} {self.numbers[row // self.width]}"
 
     def repeat(self, width: int) -> "Origin":
-        return Origin(self.source, self.unit, self.numbers, width)
+        return replace(self, width=width)
 
     def error(self, row: Any, message: str) -> ValueError:
         return ValueError(f"{self.source}, {self.where(int(row))}: {message}")
 
     def take(self, rows: Any) -> "Origin":
-        return Origin(self.source, self.unit, self.numbers[rows])
+        lines = self.lines and replace(self.lines, records=self.lines.records[rows])
+        return replace(self, numbers=self.numbers[rows], width=1, lines=lines)
+
+    def laid_out(self, first: np.ndarray, index: Sequence[np.ndarray], shape: Shape) -> "Origin":
+        """The origin of records of this `shape`, into which these lines were gathered.
+
+        `first` is the first line of each record. `index` has an array for each axis, with the
+        cell that each line filled, or with the cells, line by line, if each filled several.
+        """
+        cells = np.ravel_multi_index(tuple(index), shape)
+        numbers = np.repeat(self.numbers, len(cells) // len(self.numbers))
+        lines = CellLines(shape[1:], np.arange(shape[0]), cells, numbers)
+        return replace(self, numbers=self.numbers[first], lines=lines)
+
+    def moved(self, filled: np.ndarray) -> "Origin":
+        """The origin of records whose cells were moved, in order, to the true cells of `filled`.
+
+        That has the shape of a new record. Call this when seasons are cut or occasions inserted.
+        """
+        if self.lines is None:
+            return self
+        record, place = np.divmod(self.lines.cells, math.prod(self.lines.shape))
+        cells = record * filled.size + np.flatnonzero(filled)[place]
+        return replace(self, lines=replace(self.lines, shape=filled.shape, cells=cells))
 
 
 class Records:
@@ -150,6 +209,12 @@ class Records:
     @property
     def _source(self) -> str:
         return self._origin.source
+
+    @property
+    def _lines(self) -> CellLines | None:
+        """The line of each cell, if the reader gave them for records of this shape."""
+        lines = self._origin.lines
+        return lines if lines is not None and lines.shape == self._y.shape[1:] else None
 
     def _where(self, row: int) -> str:
         return self._origin.where(row)
@@ -266,6 +331,10 @@ class Records:
         ]
         arrays = {name[1:]: getattr(self, name).astype(float) for name in self._ROWS}
         arrays["lines"] = self._origin.numbers
+        meta["keys"] = dict(self._origin.keys)
+        meta["merged"] = {name: list(columns) for name, columns in self._origin.merged.items()}
+        if (lines := self._lines) is not None:
+            arrays |= {f"line_{name}": getattr(lines, name) for name in _LINE_ARRAYS}
         for position, value in enumerate(self._variables.values()):
             arrays[f"covariate_{position}"] = value.values
         return meta, arrays
@@ -273,7 +342,18 @@ class Records:
     @classmethod
     def _unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
         self = cls.__new__(cls)
-        self._origin = Origin(meta["source"], meta["unit"], np.array(arrays["lines"], np.int64))
+        lines = None
+        if "line_cells" in arrays:
+            parts = (np.array(arrays[f"line_{name}"], np.int64) for name in _LINE_ARRAYS)
+            lines = CellLines(np.shape(arrays["y"])[1:], *parts)
+        self._origin = Origin(
+            meta["source"],
+            meta["unit"],
+            np.array(arrays["lines"], np.int64),
+            lines=lines,
+            keys=meta.get("keys", {}),
+            merged=meta.get("merged", {}),
+        )
         self._notes = tuple(meta["notes"])
         for name in cls._LABELS:
             setattr(self, name, None if meta[name] is None else tuple(meta[name]))

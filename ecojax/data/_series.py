@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -217,6 +217,8 @@ def read_covariates(
             result[name] = value
             plain.add(fold(name))
             table.take(*series.columns)
+            merged = {**table.origin.merged, name: [column.name for column in series.columns]}
+            table.origin = replace(table.origin, merged=merged)
     singles = [c for c in table.free if keep is None or fold(c.name) in keep]
     if unused := (keep or set()) - {fold(name) for name in (*result, *plain)}:
         raise table.error(f"`covariates=` names `{min(unused)}`, which does not fit the records.")

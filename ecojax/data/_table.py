@@ -12,7 +12,7 @@ from ecojax.data import _delimited, _mark
 from ecojax.data._column import Column, Style
 from ecojax.data._header import could_count, find_header
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
-from ecojax.data._records import Origin
+from ecojax.data._records import KEYS, Origin
 from ecojax.data._source import decode, load, without_comments
 from ecojax.data._spelling import NUMBER, spell, tidy
 from ecojax.data._values import brief
@@ -85,6 +85,8 @@ class Table:
         if not found:
             return None
         self.take(found[0])
+        if (role := {"seasons": "season"}.get(option, option)) in KEYS:
+            self.origin = replace(self.origin, keys={**self.origin.keys, role: found[0].name})
         if key is None and fold(found[0].name) != option:
             self.note(f"column `{found[0].name}` as the {option}")
         return found[0]

@@ -84,6 +84,7 @@ def split_seasons(table: Table, arguments: dict[str, Any], seasons: Any) -> dict
         )
         for name, value in arguments["covariates"].items()
     }
+    arguments = arguments | {"_origin": arguments["_origin"].moved(slots)}
     return arguments | {"y": place(y), "covariates": variables, "seasons": None, "visits": None}
 
 
@@ -132,7 +133,11 @@ def lay_out(
         grid = spread(table, name, Covariate(flat), index, shape, _LEVELS)
         if grid is not None:
             result[name] = Covariate(rows(grid), value.levels)
-    arguments = {"y": rows(y), "covariates": result, "_origin": table.origin.take(first)}
+    y, record = rows(y), np.zeros(shape[:2], int)
+    record[units] = np.arange(len(y))
+    cells = [record[index[_SITE], index[_SPECIES]], *index[_SEASON if seasons else _VISIT :]]
+    origin = table.origin.laid_out(first, cells, y.shape)
+    arguments = {"y": y, "covariates": result, "_origin": origin}
     if visits is not None:
         arguments["visits"] = visits
     return arguments | ({"seasons": seasons} if seasons else {})
