@@ -42,6 +42,7 @@ class Captures(Records):
 
     _ROWS = ("_y", "_counts", "_lost", "_initial_age")
     _LABELS = ("occasions", "states")
+    _ROW_KEYS = ("animal",)
 
     occasions: tuple[Label, ...]
     """The label of each occasion."""
@@ -78,7 +79,7 @@ class Captures(Records):
             self._refuse(records > most, f"is past the last of the {most:,} states allowed.")
         self.states = labels(states, max(seen, 1) if states is None else most, "states")
         self._remove(lost)
-        self._add(covariates)
+        self._add_first(covariates)
         self._initial_age = self._ages(initial_age)
         self._finish(None)
 
@@ -143,6 +144,14 @@ class Captures(Records):
         rows, width = self._y.shape
         widths = (1, width, max(width - 1, 1))
         return self._fit(values, name, [(n, t) for t in widths for n in (rows, 1)])
+
+    @property
+    def _axes(self) -> list[tuple[str, tuple[Label, ...]]]:
+        return [("occasion", self.occasions)]
+
+    def _recorded(self, shape: tuple[int, ...]) -> np.ndarray:
+        """An animal is measured only when it is caught."""
+        return self._y > 0 if shape[0] > 1 else super()._recorded(shape)
 
     @property
     def lost(self) -> np.ndarray:

@@ -9,10 +9,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from ecojax.data import _join, _places
 from ecojax.data._chunks import mapped
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
-from ecojax.data._values import brief, covariate, floats
+from ecojax.data._values import Label, brief, covariate, floats
 
 Shape = tuple[int, ...]
 
@@ -36,14 +37,24 @@ class CellLines:
     """For each line, its record's number times a record's size, plus its place in the record."""
     numbers: np.ndarray
     """The number of each line."""
+    visits: Covariate | None = None
+    """Each line's visit as the file has it, which the data may have numbered anew."""
 
-    def find(self, row: int, at: tuple[int, ...]) -> int | None:
-        """The first line of a row's cell, or of its season if `at` names only that."""
-        size = math.prod(self.shape[len(at) :])
-        place = np.ravel_multi_index(at, self.shape[: len(at)]) * size
-        start = self.records[row] * math.prod(self.shape) + place
-        found = self.numbers[(self.cells >= start) & (self.cells < start + size)]
-        return int(found.min()) if found.size else None
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each line's row of the data, or -1 if that was left out, and its flat place there."""
+        record, place = np.divmod(self.cells, math.prod(self.shape))
+        rows = np.full(max(record.max(), self.records.max()) + 1, -1)
+        rows[self.records] = np.arange(len(self.records))
+        return rows[record], place
+
+    def find(self, row: int | None, at: _places.At) -> int | None:
+        """The first line of a row, or of any row, among its cells `at` that position."""
+        record, place = np.divmod(self.cells, math.prod(self.shape))
+        chosen = np.ones(len(record), bool) if row is None else record == self.records[row]
+        for index, wanted in zip(np.unravel_index(place, self.shape), at, strict=False):
+            if wanted is not None:
+                chosen &= index == wanted
+        return int(self.numbers[chosen].min()) if chosen.any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +86,13 @@ class Origin:
         lines = self.lines and replace(self.lines, records=self.lines.records[rows])
         return replace(self, numbers=self.numbers[rows], width=1, lines=lines)
 
-    def laid_out(self, first: np.ndarray, index: Sequence[np.ndarray], shape: Shape) -> "Origin":
+    def laid_out(
+        self,
+        first: np.ndarray,
+        index: Sequence[np.ndarray],
+        shape: Shape,
+        visits: Covariate | None = None,
+    ) -> "Origin":
         """The origin of records of this `shape`, into which these lines were gathered.
 
         `first` is the first line of each record. `index` has an array for each axis, with the
@@ -83,7 +100,7 @@ class Origin:
         """
         cells = np.ravel_multi_index(tuple(index), shape)
         numbers = np.repeat(self.numbers, len(cells) // len(self.numbers))
-        lines = CellLines(shape[1:], np.arange(shape[0]), cells, numbers)
+        lines = CellLines(shape[1:], np.arange(shape[0]), cells, numbers, visits)
         return replace(self, numbers=self.numbers[first], lines=lines)
 
     def moved(self, filled: np.ndarray) -> "Origin":
@@ -104,6 +121,8 @@ class Records:
     _ROWS: ClassVar[tuple[str, ...]] = ("_y", "_counts")
     """Arrays with an entry for each counted row."""
     _LABELS: ClassVar[tuple[str, ...]]
+    _ROW_KEYS: ClassVar[tuple[str, ...]]
+    """What a row can be identified by."""
 
     _y: np.ndarray
     _counts: np.ndarray
@@ -129,7 +148,9 @@ class Records:
     def _refuse(self, wrong: np.ndarray, problem: str) -> None:
         if wrong.any():
             cell = np.unravel_index(wrong.argmax(), wrong.shape)
-            raise self._origin.error(cell[0], f"{self._y[cell]:g} in the record {problem}")
+            line = self._lines and self._lines.find(int(cell[0]), tuple(map(int, cell[1:])))
+            place = self._origin.where(cell[0]) if line is None else f"{self._origin.unit} {line}"
+            raise ValueError(f"{self._source}, {place}: {self._y[cell]:g} in the record {problem}")
 
     def _by_row(self, values: Any, name: str) -> np.ndarray:
         array, rows = floats(values, name), len(self._y)
@@ -146,7 +167,7 @@ class Records:
 
     def _finish(self, covariates: Any) -> None:
         """Add the covariates, and leave out the rows that stand for nobody."""
-        self._add(covariates)
+        self._add_first(covariates)
         if not self._counts.any():
             raise ValueError(f"{self._source}: every count is 0, so there are no records.")
         with np.errstate(over="ignore"):
@@ -159,6 +180,13 @@ class Records:
         self._variables = {name: _take(value, rows) for name, value in self._variables.items()}
         for name in self._ROWS:
             setattr(self, name, getattr(self, name)[rows])
+
+    def _add_first(self, covariates: Any) -> None:
+        """Add a constructor's covariates. One of them may be the key that indexes others."""
+        keyed = copy.copy(self)
+        if isinstance(covariates, Mapping):
+            keyed._add(_join.index_keys(covariates))
+        self._add(_join.aligned(keyed, covariates))
 
     def _add(self, covariates: Any) -> None:
         if covariates is None:
@@ -216,8 +244,24 @@ class Records:
         lines = self._origin.lines
         return lines if lines is not None and lines.shape == self._y.shape[1:] else None
 
-    def _where(self, row: int) -> str:
-        return self._origin.where(row)
+    @property
+    def _axes(self) -> list[tuple[str, tuple[Label, ...]]]:
+        """What each axis after the rows counts, and its labels."""
+        raise TypeError("Only Captures and Surveys have axes.")
+
+    def _needs_covariate(self, shape: Shape) -> np.ndarray:
+        """The cells of a covariate of this shape for which a joined table must have a row."""
+        if math.prod(shape[1:]) == 1:
+            return np.ones(shape, bool)
+        constant = tuple(axis for axis, length in enumerate(shape) if length == 1)
+        return np.asarray(self._recorded(shape).any(constant, keepdims=True))
+
+    def _recorded(self, shape: Shape) -> np.ndarray:
+        """The cells of `y` in which a covariate of this shape could have been measured."""
+        return ~np.isnan(self._y)
+
+    def _where(self, row: int, at: _places.At = ()) -> str:
+        return _places.where(self, row, at)
 
     @property
     def _whole(self) -> bool:
@@ -274,10 +318,19 @@ class Records:
     def with_covariates(self, covariates: Any = None, /, **named: Any) -> Self:
         """A copy with covariates added or replaced, given as a frame, a mapping or keywords.
 
-        They have the shapes that the class takes, and the rows of `y`.
+        A frame or a series that carries keys of the data, in its columns or its index, is joined
+        on them: the animal, site, species, occasion, season or visit. A missing or a conflicting
+        row is refused. Anything else goes by position, in the shapes that the class takes.
+
+        >>> from ecojax import Surveys
+        >>> ponds = Surveys([[0, 1], [1, 1]], covariates={"site": [["B"], ["A"]]})
+        >>> habitat = pd.DataFrame({"site": ["A", "B", "C"], "elev": [100, 900, 500]})
+        >>> ponds.with_covariates(habitat).covariates["elev"].tolist()
+        [900.0, 100.0]
         """
         result = copy.copy(self)
         for given in (covariates, named):
+            given = _join.aligned(result, given)
             if isinstance(given, Mapping | pd.DataFrame) and len(result) != len(result._y):
                 shapes = [covariate(v, str(name)).values.shape for name, v in given.items()]
                 if any(shape[:1] == (len(result),) for shape in shapes):
@@ -335,6 +388,9 @@ class Records:
         meta["merged"] = {name: list(columns) for name, columns in self._origin.merged.items()}
         if (lines := self._lines) is not None:
             arrays |= {f"line_{name}": getattr(lines, name) for name in _LINE_ARRAYS}
+            if lines.visits is not None:
+                meta["line_visits"] = list(lines.visits.levels or ())
+                arrays["line_visits"] = lines.visits.values
         for position, value in enumerate(self._variables.values()):
             arrays[f"covariate_{position}"] = value.values
         return meta, arrays
@@ -344,8 +400,11 @@ class Records:
         self = cls.__new__(cls)
         lines = None
         if "line_cells" in arrays:
-            parts = (np.array(arrays[f"line_{name}"], np.int64) for name in _LINE_ARRAYS)
-            lines = CellLines(np.shape(arrays["y"])[1:], *parts)
+            parts: Any = {name: np.array(arrays[f"line_{name}"], np.int64) for name in _LINE_ARRAYS}
+            if "line_visits" in meta:
+                codes = np.array(arrays["line_visits"], float)
+                parts["visits"] = Covariate(codes, tuple(meta["line_visits"]))
+            lines = CellLines(np.shape(arrays["y"])[1:], **parts)
         self._origin = Origin(
             meta["source"],
             meta["unit"],

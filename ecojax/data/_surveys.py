@@ -33,6 +33,7 @@ class Surveys(Records):
     """
 
     _LABELS = ("seasons", "visits")
+    _ROW_KEYS = ("site", "species")
 
     seasons: tuple[Label, ...] | None
     """The label of each season, or None if there are no seasons."""
@@ -92,6 +93,11 @@ class Surveys(Records):
         if values.shape in between:
             return np.pad(values, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
         return values
+
+    @property
+    def _axes(self) -> list[tuple[str, tuple[Label, ...]]]:
+        seasons = [] if self.seasons is None else [("season", self.seasons)]
+        return [*seasons, ("visit", self.visits)]
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the records, under the number of sites with any on each visit."""

@@ -136,7 +136,9 @@ def lay_out(
     y, record = rows(y), np.zeros(shape[:2], int)
     record[units] = np.arange(len(y))
     cells = [record[index[_SITE], index[_SPECIES]], *index[_SEASON if seasons else _VISIT :]]
-    origin = table.origin.laid_out(first, cells, y.shape)
+    origin = table.origin.laid_out(
+        first, cells, y.shape, keys.visit.factor() if keys.visit else None
+    )
     arguments = {"y": y, "covariates": result, "_origin": origin}
     if visits is not None:
         arguments["visits"] = visits

@@ -1,0 +1,158 @@
+"""Where a cell of the records or of a covariate is, in words for a message."""
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecojax.data._covariate import Covariate
+from ecojax.data._values import brief
+
+if TYPE_CHECKING:
+    from ecojax.data._records import Records
+
+#: A position along each axis of the records after the rows, or None for the whole axis.
+At = tuple[int | None, ...]
+
+_SHOWN = 8
+_USUAL_NAMES = {
+    "animal": "id|animal|individual|indiv|ind|ring|tag|pit_tag|band",
+    "site": "id|site|plot|station|point|transect|camera",
+    "species": "species|spp?|taxon",
+    "occasion": "occasion|occ|time|year|yr|date|session|week|month|day|period|season",
+    "season": "season|year|yr|session|period",
+    "visit": "visit|survey|rep|replicate|occasion|occ|round|date",
+}
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, and with one form of word break."""
+    return re.sub(r"(?<=\w)[ ._-]+", "_", name.casefold())
+
+
+def is_usual_name(name: object, role: str) -> bool:
+    """Whether tables often give this name to the key of that role."""
+    pattern = rf"({_USUAL_NAMES[role]})(_?(id|no|num|number|code|name))?"
+    return re.fullmatch(pattern, fold(str(name))) is not None
+
+
+def row_keys(data: "Records") -> dict[str, str]:
+    """By role, the covariate that says which animal, site or species a row is.
+
+    Where the reader took no column for that, it is one with a usual name that tells all rows apart.
+    """
+    by_row = {
+        name: variable.values
+        for name, variable in data._variables.items()
+        if variable.values[0].size == 1 and name != data._numbers
+    }
+    found = {}
+    for role in data._ROW_KEYS:
+        names = [name for name in by_row if fold(name) == fold(data._origin.keys.get(role, role))]
+        names = names or [
+            name
+            for name, values in by_row.items()
+            if is_usual_name(name, role) and len(np.unique(values)) == len(data._y)
+        ]
+        if names:
+            found[role] = names[0]
+    return found
+
+
+def where(data: "Records", row: int, at: At = ()) -> str:
+    """Such as "line 3", or for a long table or a log "line 7 (site B, visit 3)"."""
+    if data._lines is None:
+        return data._origin.where(row)
+    about = ", ".join(filter(None, [_record(data, row), cell(data, at)]))
+    line = data._lines.find(row, at)
+    if line is None:
+        return f"{about} (no {data._origin.unit})"
+    return f"{data._origin.unit} {line}" + (f" ({about})" if about else "")
+
+
+def cell(data: "Records", at: At) -> str:
+    """Such as "season 2019, visit 2"."""
+    pairs = zip(data._axes, at, strict=False)
+    return ", ".join(f"{noun} {labels[i]}" for (noun, labels), i in pairs if i is not None)
+
+
+def listing(data: "Records", cells: np.ndarray) -> str:
+    """The first few places of the true `cells`, which have the shape of a covariate.
+
+    For a long table or a log, the cells that have a line come first, in the order of the file.
+    """
+    shared = len(cells) < len(data._y)
+    chosen = _with_lines(data, cells)
+    chosen = np.r_[chosen, np.setdiff1d(np.flatnonzero(cells), chosen, assume_unique=True)]
+    places = []
+    for row, *rest in zip(*np.unravel_index(chosen[:_SHOWN], cells.shape), strict=True):
+        at = _position(rest, cells.shape)
+        time = cell(data, at)
+        if cells.shape[1] not in (1, data._y.shape[1]):
+            time = f"the interval after {time}"
+        elif data._lines is not None and not shared:
+            places.append(where(data, int(row), at))
+            continue
+        if shared:
+            line = None if data._lines is None else data._lines.find(None, at)
+            since = "" if line is None else f" (from {data._origin.unit} {line})"
+            places.append(f"{time or 'every row'}{since}")
+        else:
+            places.append(where(data, int(row)) + (f" ({time})" if time else ""))
+    more = len(chosen) - _SHOWN
+    return ", ".join(places) + (f" and {more} more" if more > 0 else "")
+
+
+def variation(data: "Records", variable: Covariate, *, within_season: bool = False) -> str:
+    """Where a covariate takes two values for one animal or site, or "" if it nowhere does."""
+    values = variable.values
+    if values[0].size == 1 or values.shape[1] not in (1, data._y.shape[1]):
+        return ""
+    flat = values.reshape(-1, values.shape[-1] if within_season else values[0].size)
+    varies = np.fmin.reduce(flat, 1) < np.fmax.reduce(flat, 1)
+    if not varies.any():
+        return ""
+    group = int(varies.argmax())
+    known = np.flatnonzero(~np.isnan(flat[group]))
+    texts = []
+    for place in (known[0], known[flat[group, known] != flat[group, known[0]]][0]):
+        cells = np.zeros(values.shape, bool)
+        cells.flat[group * flat.shape[1] + place] = True
+        value = flat[group, place]
+        shown = brief([value if variable.levels is None else variable.levels[int(value)]])
+        row = group * len(values) // len(flat)
+        named = _record(data, row) if data._lines is None and len(values) > 1 else ""
+        texts.append(f"{shown} at {named + ', ' if named else ''}{listing(data, cells)}")
+    others = int(varies.reshape(len(values), -1).any(1).sum()) - 1
+    noun = data._ROW_KEYS[0] + ("" if others == 1 else "s")
+    more = f", and it varies for {others:,} other {noun} too" if others else ""
+    return f"it is {texts[0]} but {texts[1]}{more}"
+
+
+def _record(data: "Records", row: int) -> str:
+    """Such as "site B, species wren", or "" for rows without a key."""
+    parts = []
+    for role, name in row_keys(data).items():
+        variable = data._variables[name]
+        value = np.broadcast_to(variable.values.ravel(), len(data._y))[row]
+        if not np.isnan(value):
+            shown = value if variable.levels is None else variable.levels[int(value)]
+            parts.append(f"{role} {brief([shown])}")
+    return ", ".join(parts)
+
+
+def _position(index: list[np.intp], shape: tuple[int, ...]) -> At:
+    return tuple(int(i) if length > 1 else None for i, length in zip(index, shape[1:], strict=True))
+
+
+def _with_lines(data: "Records", cells: np.ndarray) -> np.ndarray:
+    """The flat positions of the true `cells` that have a line, in the order of those lines."""
+    lines = data._lines
+    if lines is None or cells.shape[1] not in (1, data._y.shape[1]):
+        return np.zeros(0, int)
+    rows, places = lines.positions()
+    order = np.flatnonzero(rows >= 0)[np.argsort(lines.numbers[rows >= 0], kind="stable")]
+    index = (rows[order], *np.unravel_index(places[order], lines.shape))
+    flat = np.ravel_multi_index(index, cells.shape, mode="clip")
+    flat = flat[cells.flat[flat]]
+    return flat[np.sort(np.unique(flat, return_index=True)[1])]
