@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecojax.data._captures import Captures
+from ecojax.data._places import variation
 from ecojax.data._pool import distinct_rows
 from ecojax.data._records import Records
 from ecojax.data._values import Label, brief, label
@@ -62,9 +63,10 @@ def _column(captures: Captures, name: Any) -> np.ndarray:
         )
     values = captures._variables[name].values
     if values.shape[1] > 1:
+        change = variation(captures, captures._variables[name])
         raise ValueError(
-            f"`by` needs one value an animal, but `{name}` varies over time. Group by its value "
-            "at marking, or make it a state."
+            f"`by` needs one value an animal, but `{name}` varies over time"
+            f"{f': {change}' if change else ''}. Group by its value at marking, or make it a state."
         )
     column = np.broadcast_to(values[:, 0], len(captures._y))
     if np.isnan(column).any():

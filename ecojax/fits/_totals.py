@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array, lax
 from scipy.special import expit, logit, ndtri
 
+from ecojax.data._places import listing, variation
 from ecojax.fits import _derived
 from ecojax.fits._predict import COLUMNS, count_limits
 from ecojax.inference import _delta
@@ -34,7 +35,13 @@ def total(result: "Result", name: str, level: float, by: str | None = None) -> p
     variable = data._variables.get(spelled(str(by), data._variables))
     values = None if variable is None or variable.values[0].size > 1 else variable.values.ravel()
     if variable is None or values is None or np.isnan(values).any():
-        raise ValueError(f"`by` must name a covariate with one value for every animal, not {by!r}.")
+        fault = "" if variable is None else variation(data, variable)
+        if variable is not None and values is not None:
+            fault = f"it is missing at {listing(data, np.isnan(variable.values))}"
+        raise ValueError(
+            f"`by` must name a covariate with one value for every animal, not {by!r}"
+            f"{f': {fault}' if fault else ''}."
+        )
     if len(codes := np.unique(values)) > _MOST_GROUPS:
         raise ValueError(
             f"`{by}` has {len(codes):,} values, and `by` takes {_MOST_GROUPS} at most."

@@ -192,8 +192,8 @@ class Family(ABC):
     def _refuse(self, bad: np.ndarray, problem: str) -> None:
         """Raise for the first row of the data that has a `bad` cell."""
         if bad.any():
-            cell = tuple(np.argwhere(bad)[0])
-            where = f"{self.data._source}, {self.data._where(int(cell[0]))}"
+            cell = tuple(np.argwhere(bad)[0].tolist())
+            where = f"{self.data._source}, {self.data._where(cell[0], cell[1:])}"
             raise ValueError(f"{where}: the record holds {self.data._y[cell]:g}, but {problem}")
 
 

@@ -5,11 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from ecojax.models import _messages
 from ecojax.models._family import Family
 from ecojax.models._formulas import _peers
 from ecojax.models._predictor import Predictor
-
-_SHOWN = 8
 
 
 def without_gaps(
@@ -21,14 +20,13 @@ def without_gaps(
         grid = predictor.grid
         for name, cells in predictor.gaps().items():
             spoilt = cells.reshape(len(cells), -1).any(1)
-            rows = np.flatnonzero(spoilt)
-            places = ", ".join(data._where(int(row)) for row in rows[:_SHOWN])
-            places += f" and {len(rows) - _SHOWN} more" * (len(rows) > _SHOWN)
+            places = _messages.places_of_gaps(data, grid, name, cells)
             what = grid.cell if grid.drops_cells else family.unit
             if not drop:
                 raise ValueError(
                     f"{data._source}: `{name}` is missing where {predictor.name} needs it, at "
                     f"{places}. Fill the gaps, or pass missing='drop' to leave those {what}s out."
+                    f"{_messages.cause_of_gaps(data, name)}"
                 )
             lost = cells if grid.drops_cells else spoilt.reshape(-1, *(1,) * (y.ndim - 1))
             count = data._counts @ lost.reshape(len(lost), -1).sum(1)

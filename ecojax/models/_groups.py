@@ -9,6 +9,7 @@ import pandas as pd
 
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
+from ecojax.data._places import variation
 from ecojax.models._family import Grid, require
 from ecojax.models._formulas import _peers
 from ecojax.models._formulas._levels import label
@@ -41,6 +42,11 @@ class Groups:
             if variable is not None and _peers.anywhere(len(variable.values) > 1):
                 values = np.broadcast_to(variable.values, (rows, variable.values.shape[1]))
                 measured = variable.levels is None and len(np.unique(values)) > _MOST_NUMBERS
+                if not measured and (change := variation(data, variable)):
+                    raise ValueError(
+                        f"{data._source}: jolly_seber counts the animals in lasting groups, but "
+                        f"`{name}` changes: {change}. Give each animal one value, or use cjs."
+                    )
                 if measured or (np.nan_to_num(values) != np.nan_to_num(values[:, :1])).any():
                     raise _unknown(data, name)
                 if (gaps := np.isnan(values[:, 0])).any():

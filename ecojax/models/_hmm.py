@@ -80,8 +80,9 @@ class _HMM(Chained):
             why = "after what comes before it. Correct the record, or allow it in the tables"
             why = "as the first event. Allow it in `initial`" if marking[row, time] else why
             raise ValueError(
-                f"{data._source}, {data._where(int(row))}: occasion {data.occasions[time]} has "
-                f"{self.events[event[row, time]]!r}, which the model rules out {why}."
+                f"{data._source}, {data._where(int(row), (int(time),))}: occasion "
+                f"{data.occasions[time]} has {self.events[event[row, time]]!r}, which the model "
+                f"rules out {why}."
             )
 
     def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:

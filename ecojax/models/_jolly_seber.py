@@ -68,9 +68,10 @@ class _JollySeber(Chained):
         if gaps.any():
             row, time = np.argwhere(gaps)[0]
             raise ValueError(
-                f"{data._source}, {data._where(int(row))}: the history has a gap on occasion "
-                f"{data.occasions[time]}, which others cover. jolly_seber needs the same occasions "
-                "for all, since they must hold for the animals never seen too. Or use cjs."
+                f"{data._source}, {data._where(int(row), (int(time),))}: the history has a gap on "
+                f"occasion {data.occasions[time]}, which others cover. jolly_seber needs the same "
+                "occasions for all, since they must hold for the animals never seen too. Or use "
+                "cjs."
             )
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:

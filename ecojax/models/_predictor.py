@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ import numpyro
 from jax import Array
 
 from ecojax.data._covariate import Covariate
-from ecojax.models import _choices, _combinations, _links, _priors
+from ecojax.models import _choices, _combinations, _links, _messages, _priors
 from ecojax.models._coefficients import Single
 from ecojax.models._effects import Effect, as_factor
 from ecojax.models._family import Family, Grid
@@ -146,7 +145,8 @@ class Predictor:
                     parts = self.variables, used, data._counts, spreads
                     effects.append(Effect.of(self.name, term, site, *parts))
             except CellError as error:
-                raise ValueError(f"{data._source}, {data._where(error.row)}: {error}") from None
+                place = _messages.place_of_error(data, self.grid, error)
+                raise ValueError(f"{data._source}, {place}: {error}") from None
         elif not self.pins:
             raise ValueError(f"{data._source}: no record bears on {self.name}.")
         self._check_effects(effects, spreads)
@@ -288,14 +288,7 @@ def _variable(family: Family, parameter: str, grid: Grid, name: str) -> Covariat
         covariate = merged_covariate(name, covariates[column], len(grid.reach))
         if (values := grid.place(covariate.values)) is not None:
             return Covariate(values, covariate.levels)
-    usable = [key for key, value in covariates.items() if grid.place(value.values) is not None]
-    usable += grid.design
-    if column is not None or name in family.reserved:
-        problem = f"has one value for each {grid.cell}, so it cannot depend on `{name}`"
-    else:
-        near = get_close_matches(name, usable, 1)
-        problem = f"uses `{name}`, which is no covariate{f' (`{near[0]}`?)' if near else ''}"
-    raise ValueError(f"{parameter} {problem}. It can use {', '.join(usable) or 'no variable'}.")
+    raise _messages.unusable(family, parameter, grid, name, column)
 
 
 def _is_spread(part: str, terms: tuple[Varying, ...]) -> bool:

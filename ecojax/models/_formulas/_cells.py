@@ -6,11 +6,19 @@ import numpy as np
 
 
 class CellError(ValueError):
-    """A value that a used cell cannot have. `row` is the first row with such a cell."""
+    """A value that a used cell cannot have.
 
-    def __init__(self, message: str, row: int = 0) -> None:
+    `cell` is the first such cell, and `shape` that of the value, with 1 along the axes of the
+    grid on which it does not depend.
+    """
+
+    def __init__(self, message: str, cell: tuple[int, ...], shape: tuple[int, ...]) -> None:
         super().__init__(message)
-        self.row = row
+        self.cell, self.shape = cell, shape
+
+    @property
+    def row(self) -> int:
+        return self.cell[0]
 
 
 def collapse(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -52,7 +60,7 @@ class Cells:
             hits = bad & self.used
             cell = np.unravel_index(hits.argmax(), hits.shape)
             at = tuple(int(i) if n > 1 else 0 for i, n in zip(cell, bad.shape, strict=True))
-            raise CellError(message(at), int(cell[0]))
+            raise CellError(message(at), tuple(map(int, cell)), bad.shape)
         self._known[bad.shape] = ~bad & self._known.get(bad.shape, True)
         return True
 
