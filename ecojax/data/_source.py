@@ -1,16 +1,14 @@
 """A path or a file object, as bytes and then as text."""
 
 import codecs
+import hashlib
 import os
 import re
-from typing import Any
+from typing import Any, Self
 
+from ecojax.data import _formats
 from ecojax.data._limits import MAX_BYTES
-
-
-class MissingFileError(FileNotFoundError, ValueError):
-    """The file to read does not exist."""
-
+from ecojax.data._output import MissingFileError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -18,18 +16,44 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
-    b"\x1f\x8b": "compressed, or one of R's data files",
-    b"\xfd7zXZ": "compressed, or one of R's data files",
-    b"%PDF": "a PDF",
-    b"\x89": "a binary file",
-}
 _WESTERN = set("áàâäãåæçéèêëíìîïñóòôöõøœßúùûüÉÖÜÄÅØ°µ±²³\xa0\u2013\u2019\u201c\u201d")
 
 
-def load(source: Any) -> tuple[str, bytes | str]:
-    """The source's base name and its content."""
+class SourceName(str):
+    """A source's base name, with what it takes to know the file again without its folder.
+
+    Messages use it as text. It goes wherever the data go, so that no output replaces the file.
+    """
+
+    first_line: str | None = None
+    """The `first_line_digest` of the file."""
+    target: str | None = None
+    """The base name of the file behind a symbolic link."""
+
+    @classmethod
+    def of(cls, name: str, first_line: str | None = None, target: str | None = None) -> Self:
+        """A name with these marks, or with those that it has already."""
+        if isinstance(name, cls):
+            return name
+        self = cls(name)
+        self.first_line, self.target = first_line, target
+        return self
+
+
+def first_line_digest(content: bytes | str) -> str | None:
+    """A digest of the first line that holds anything, which is usually the header.
+
+    Only its ASCII letters and digits count, so a file that is saved again in another encoding, or
+    with other separators, quotes or line ends, has the same digest.
+    """
+    head = content[: _formats.HEAD]
+    head = head.encode(errors="ignore") if isinstance(head, str) else head
+    lines = re.sub(rb"[^A-Za-z0-9\r\n]", b"", head).split()
+    return hashlib.sha256(lines[0]).hexdigest() if lines else None
+
+
+def load(source: Any) -> tuple[SourceName, bytes | str]:
+    """The source's base name and its content, unless that is in a format that is not read."""
     is_path = isinstance(source, str | os.PathLike)
     if not is_path and not callable(getattr(source, "read", None)):
         raise ValueError(
@@ -37,9 +61,13 @@ def load(source: Any) -> tuple[str, bytes | str]:
             f"{type(source).__name__}. For arrays, use Captures or Surveys."
         )
     path = source if is_path else getattr(source, "name", None)
-    name = "a file object"
-    if isinstance(path, str | os.PathLike):
-        name = os.path.basename(os.fsdecode(path)).encode(errors="replace").decode() or "the path"
+    name, target = "a file object", None
+    if isinstance(path, SourceName):  # Content that was loaded before.
+        name = path
+    elif isinstance(path, str | os.PathLike):
+        name = _base_name(path) or "the path"
+        if os.path.islink(full := os.path.expanduser(path)):
+            target = _base_name(os.path.realpath(full))
     try:
         if not is_path:
             content = _read(source, name)
@@ -52,11 +80,23 @@ def load(source: Any) -> tuple[str, bytes | str]:
         raise MissingFileError(f"There is no file {str(source)[:300]!r}.{hint}") from None
     except UnicodeError:
         raise ValueError(
-            f"{name} was opened in the wrong encoding. Give its path, or open it with 'rb'."
+            f"{name} is not text, or was opened in the wrong encoding. Give its path, or open it "
+            "with 'rb'."
         ) from None
     except (OSError, EOFError) as error:
         raise ValueError(f"{name} cannot be read: {getattr(error, 'strerror', error)}.") from None
-    return name, content
+    kind = _formats.identify(content, name)
+    if kind not in (None, _formats.WORKBOOK):
+        raise _not_read(name, kind)
+    return SourceName.of(name, first_line_digest(content), target), content
+
+
+def _base_name(path: Any) -> str:
+    return os.path.basename(os.fsdecode(path)).encode(errors="replace").decode()
+
+
+def _not_read(name: str, kind: Any) -> ValueError:
+    return ValueError(f"{name} is {kind.name}. The readers take text or .xlsx. {kind.way_out}")
 
 
 def _read(file: Any, name: str) -> bytes | str:
@@ -112,9 +152,8 @@ def _encoding(content: bytes, name: str, notes: list[str]) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    for mark, kind in _FOREIGN.items():
-        if content.startswith(mark):
-            raise ValueError(f"{name} is {kind}. Save the table as CSV or as plain .xlsx.")
+    if _formats.looks_binary(content):
+        raise _not_read(name, _formats.BINARY)
     start = content[:4000]
     if start.count(0) > len(start) / 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
