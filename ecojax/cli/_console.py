@@ -5,13 +5,17 @@ import math
 import re
 import shlex
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from ecojax.cli import _flags, _values
 
 _OPTIONS = {flag.name for flag in (*_flags.READERS, *_flags.MODELS, *_flags.FITTERS)}
 _OPTIONS |= {flag.name for flag in _flags.CRITERIA}
+_SWITCHES = {flag.name for flag in (*_flags.READERS, *_flags.MODELS) if flag.kind is bool}
+_NEGATED = ("header", "dayfirst")
 #: Those that a message names without "=", and that are hardly the name of a user's column.
 _BARE = {flag.name for flag in _flags.FITTER_OPTIONS} - {"seed", "keep"}
 _BARE |= {"fixed", "priors", "newdata", "intervals", "groups", "initial_age"}
@@ -29,6 +33,29 @@ def tell(text: str) -> None:
 
 def show_json(report: Mapping[str, Any]) -> None:
     show(json.dumps(_strict(report), indent=2, allow_nan=False))
+
+
+def as_read(source: str, notes: Iterable[str]) -> str:
+    """What a reader understood of a file, a line for each of its notes."""
+    return "\n  ".join([f"{source} was read as follows:", *map(in_flags, dict.fromkeys(notes))])
+
+
+@contextmanager
+def recorded() -> Iterator[list[Warning | str]]:
+    """A list that, after the block, holds its warnings to the user. They are still given."""
+    found: list[Warning | str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield found
+    finally:
+        found += (one.message for one in caught if issubclass(one.category, UserWarning))
+        repeat(caught)
+
+
+def repeat(caught: Iterable[warnings.WarningMessage]) -> None:
+    """Give the warnings that were held back."""
+    for one in caught:
+        warnings.showwarning(one.message, one.category, one.filename, one.lineno)
 
 
 def in_flags(message: str) -> str:
@@ -58,17 +85,26 @@ def _with_value(name: str, text: str) -> str:
         value = _values.literal(text)
     except ValueError:
         return f"{flag} {text.strip('[]').replace(', ', ',')}".strip()
-    if name in ("header", "dayfirst", "match_case"):
-        return flag if value else f"--no-{name}"
+    if name in _SWITCHES:
+        return flag if value else f"--no-{name}" if name in _NEGATED else f"no {flag}"
     if isinstance(value, dict):
-        return " ".join(f"{flag} {shlex.quote(f'{k}={_joined(v)}')}" for k, v in value.items())
+        return " ".join(f"{flag} {shlex.quote(pair)}" for pair in _pairs(value))
     return f"{flag} {shlex.quote(_joined(value))}"
+
+
+def _pairs(mapping: Mapping[Any, Any]) -> Iterator[str]:
+    """Each entry as key=value, with the keys of a nested mapping joined by a colon."""
+    for key, value in mapping.items():
+        if isinstance(value, dict):
+            yield from (f"{key}:{pair}" for pair in _pairs(value))
+        else:
+            yield f"{key}={_joined(value)}"
 
 
 def _joined(value: Any) -> str:
     if isinstance(value, list | tuple):
-        return ",".join(map(str, value))
-    return "false" if value is False else str(value)
+        return ",".join(map(_joined, value))
+    return "false" if value is False else "..." if value is ... else str(value)
 
 
 def _strict(value: Any) -> Any:

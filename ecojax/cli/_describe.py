@@ -1,13 +1,14 @@
 """`ecojax describe`: what a file holds. Nothing here imports JAX."""
 
 import io
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ecojax.cli import _files, _flags
-from ecojax.cli._console import in_flags, show, show_json
+from ecojax.cli._console import in_flags, recorded, repeat, show, show_json
 from ecojax.data import Captures, Surveys, read_captures, read_surveys
 from ecojax.data._source import load
 from ecojax.data._table import fold
@@ -17,12 +18,14 @@ _READERS: dict[str, Any] = {"captures": read_captures, "surveys": read_surveys}
 
 def run(file: str, options: Mapping[str, Any]) -> None:
     _files.check_outputs(options, [file])
-    data, reason = _read(file, options)
+    with recorded() as doubts:
+        data, reason = _read(file, options)
+    _files.protect(options, data, plot="figure")
     kind, other = ("captures", "surveys")[:: 1 if isinstance(data, Captures) else -1]
 
     def report() -> None:
         if options.get("json"):
-            show_json(facts(data))
+            show_json(facts(data) | {"warnings": [in_flags(str(doubt)) for doubt in doubts]})
         else:
             guess = f", as {reason}. `--kind {other}` reads it otherwise" if reason else ""
             show(f"Taken for {kind}{guess}.\n{in_flags(repr(data))}")
@@ -58,6 +61,15 @@ def _detected(data: Surveys) -> np.ndarray:
     return np.asarray((data._y > 0).reshape(len(data._y), -1).any(1))
 
 
+def _sign_of_surveys(sites: Surveys) -> str | None:
+    if not _detected(sites).all():
+        return "some rows have no detection"
+    for key, value in sites._variables.items():
+        if fold(key) in ("site", "site_id") and len(np.unique(value.values)) == len(sites._y):
+            return "each row is a site"
+    return None
+
+
 def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, str]:
     """The data, and the reason for their kind if the flags do not settle it."""
     name, content = load(file)
@@ -75,16 +87,16 @@ def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, st
     if "kind" in options or len(kinds) < 2:
         return read(options.get("kind", [*kinds, "captures"][0])), ""
     # The same table can often be read both ways, so surveys need a sign of being surveys.
+    # The warnings of a reading that is set aside would only mislead.
     try:
-        sites = read("surveys")
+        with warnings.catch_warnings(record=True) as caught:
+            sites = read("surveys")
     except ValueError as error:
         otherwise = str(error)
     else:
-        if not _detected(sites).all():
-            return sites, "some rows have no detection"
-        for key, value in sites._variables.items():
-            if fold(key) in ("site", "site_id") and len(np.unique(value.values)) == len(sites._y):
-                return sites, "each row is a site"
+        if reason := _sign_of_surveys(sites):
+            repeat(caught)
+            return sites, reason
         otherwise = "give `--kind surveys`."
     try:
         return read("captures"), "it has no sign of being surveys"

@@ -7,6 +7,10 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ecojax.data import Captures, Surveys
+from ecojax.data._output import FileError, as_path, destination, write_bytes
+from ecojax.data._protection import Output, Source, protect_data
+
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 _OTHERS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".inp", ".json", ".nc", ".html", *_FIGURES)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -15,30 +19,41 @@ _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
 
 def check_outputs(options: Mapping[str, Any], inputs: Iterable[str], *suffixes: str) -> None:
-    """Refuse an --out or --plot that would fail or do harm. `suffixes` suit --out."""
+    """Refuse an output that would fail, or replace a file that the command line names.
+
+    `suffixes` are those that suit --out.
+    """
     for name in ("what", "x"):
         if name in options and "plot" not in options:
             raise ValueError(f"--{name} chooses the figure, so it needs --plot FILE.")
-    taken = {Path(path).expanduser(): "an input" for path in inputs}
-    for name in (name for name in ("out", "plot") if name in options):
-        path = Path(options[name]).expanduser()
-        real, suffix, start = path.resolve(), path.suffix.lower(), f"--{name} {options[name]}"
+    taken = {as_path(path): "an input" for path in inputs}
+    for name in (name for name in ("plot", "out", "checkpoint") if name in options):
+        path, start = as_path(options[name]), f"--{name} {options[name]}"
         for other, role in taken.items():
-            if real == other.resolve() or (
-                real.exists() and other.exists() and real.samefile(other)
-            ):
+            if _same_file(path, other):
                 raise ValueError(f"{start} would overwrite {role}. Choose another name.")
-        if options[name].endswith(("/", os.sep)) or (real.exists() and not real.is_file()):
-            raise ValueError(f"{start} is a folder or a device. Give a file's name.")
-        if not real.parent.is_dir():
-            raise ValueError(f"{start}: the folder {path.parent} does not exist. Create it first.")
-        if not all(os.access(place, os.W_OK) for place in (real.parent, real) if place.exists()):
-            raise ValueError(f"{start} cannot be written: permission denied.")
+        destination(options[name])
+        suffix = path.suffix.lower()
         if name == "plot" and suffix not in _FIGURES:
             raise ValueError(f"{start}: end the name with one of {', '.join(_FIGURES)}.")
         if name == "out" and suffix in _OTHERS and suffix not in suffixes:
             raise ValueError(f"{start}: the file is not {suffix}. End its name with {suffixes[0]}.")
-        taken[path] = f"the file of --{name}"
+        # A finished fit may take the place of its own checkpoint.
+        if name == "plot":
+            taken[path] = f"the file of --{name}"
+
+
+def protect(options: Mapping[str, Any], data: Captures | Surveys, **outputs: Output) -> None:
+    """Refuse a flag whose kind of output would replace the file that the data came from."""
+    for name, output in outputs.items():
+        if name in options:
+            protect_data(as_path(options[name]), output, Source(data._source, data._y))
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    if os.path.realpath(one) == os.path.realpath(other):
+        return True
+    return os.path.exists(one) and os.path.exists(other) and one.samefile(other)
 
 
 def deliver(options: Mapping[str, Any], report: Callable[[], None], **writers: Any) -> None:
@@ -47,7 +62,9 @@ def deliver(options: Mapping[str, Any], report: Callable[[], None], **writers: A
     for name, write in writers.items():
         if name in options:
             try:
-                write(Path(options[name]).expanduser())
+                write(as_path(options[name]))
+            except FileError as error:
+                failures.append(f"--{name} was not written. {error}")
             except Exception as error:
                 failures.append(f"--{name} {options[name]} was not written: {error}")
     report()
@@ -63,7 +80,7 @@ def save_figure(figure: Any, path: Path) -> None:
         figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=150)
     finally:
         pyplot.close(figure)
-    path.write_bytes(buffer.getvalue())
+    write_bytes(path, buffer.getbuffer())
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:

@@ -7,7 +7,7 @@ from typing import Any, get_type_hints
 
 from ecojax import fits, models
 from ecojax.cli import _drawn, _files, _flags, _predict
-from ecojax.cli._console import show, show_json, tell
+from ecojax.cli._console import as_read, in_flags, recorded, show, show_json, tell
 from ecojax.cli._describe import facts
 from ecojax.data import Captures, read_captures, read_surveys
 from ecojax.fits._posterior import INTERRUPTED
@@ -36,7 +36,10 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
         raise ValueError(f"--what {options['what']} needs --method nuts.")
     _files.check_outputs(options, filter(None, [file, options.get("tables")]), ".nc")
 
-    model = build(reader(file, **reading), **building)
+    with recorded() as earlier:
+        data = reader(file, **reading)
+        _files.protect(options, data, out="fit", plot="figure")
+        model = build(data, **building)
     if "plot" in options:
         from ecojax.fits._figures import check_choice  # matplotlib is slow to import.
 
@@ -52,7 +55,9 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
 
     def report() -> None:
         if options.get("json"):
-            show_json({"model": family, "method": method, **_report(result)})
+            texts = dict.fromkeys([*map(str, earlier), *result.warnings])
+            found = _report(result) | {"warnings": list(map(in_flags, texts))}
+            show_json({"model": family, "method": method, **found})
         else:
             show(_table(result))
 
@@ -62,8 +67,10 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
 
 
 def _table(result: Any) -> str:
-    """The printed fit, whose warnings have been given, and then its natural scale."""
-    parts = [repr(replace(result, warnings=[]))]
+    """How the file was read, the fit without the warnings that were given, its natural scale."""
+    data, parts = result.model.data, [repr(replace(result, warnings=[]))]
+    if data._notes:
+        parts.insert(0, as_read(data._source, data._notes))
     for name, predictor in result.model._reported.items():
         if (count := len(Prediction.of(predictor, None).index)) <= _MOST_ROWS:
             parts.append(_predict.as_text(name, _predict.flat(result.predict(name))))
@@ -94,7 +101,6 @@ def _report(result: Any) -> dict[str, Any]:
         "coefficients": coefficients.reset_index().to_dict("records"),
         "variance_components": result.variance_components.reset_index().to_dict("records"),
         **{name: result.summary(sites=[name]).iloc[0].to_dict() for name in model._family.derived},
-        "warnings": result.warnings,
         "dropped": model.dropped.to_dict("records"),
         "data": facts(model.data),
     }

@@ -1,5 +1,6 @@
 """`ecojax predict`: a saved fit's parameters on their natural scale."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from functools import partial
@@ -10,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ecojax.cli import _files, _flags
-from ecojax.cli._console import show, show_json
+from ecojax.cli._console import as_read, in_flags, show, show_json, tell
 from ecojax.cli._saved import ready_fit
 from ecojax.data._column import Column, Style
 from ecojax.data._covariate import Covariate
+from ecojax.data._output import write_bytes
 from ecojax.data._table import fold, read_table
 from ecojax.fits import FitWarning
 from ecojax.fits._deriving import QUANTITIES
@@ -31,6 +33,7 @@ def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
         raise ValueError("Give --json or --csv, not both.")
     _files.check_outputs(options, filter(None, [file, source]), ".csv", ".txt")
     result = ready_fit(file)
+    _files.protect(options, result.model.data, out="table", plot="figure")
     known = result.model._reported
     totals = [name for name in names if name in QUANTITIES and name not in known]
     if totals and {"newdata", "population", "plot"} & set(options):
@@ -49,9 +52,9 @@ def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
         warnings.warn(text, FitWarning, stacklevel=1)
 
     def save(path: Path) -> None:
-        text = _as_csv(tables) + "\n"
+        text = (_as_csv(tables) + "\n").replace("\n", os.linesep)
         # Spreadsheets take a file for UTF-8 only if it starts with the mark.
-        path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig")
+        write_bytes(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
     def plot(path: Path) -> None:
         what = options.get("what", names[0] if len(names) == 1 else None)
@@ -61,7 +64,13 @@ def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
     def report() -> None:
         if options.get("json"):
             rows = {name: table.to_dict("records") for name, table in tables.items()}
-            show_json({"level": level, "predictions": rows, "warnings": result.warnings})
+            show_json(
+                {
+                    "level": level,
+                    "predictions": rows,
+                    "warnings": list(map(in_flags, result.warnings)),
+                }
+            )
         elif options.get("csv"):
             show(_as_csv(tables))
         elif "out" not in options:
@@ -117,6 +126,8 @@ def _read(source: str, style: Style, predictors: list[Predictor]) -> pd.DataFram
             frame[name] = _like(column, variables[name])
         else:
             frame[name] = np.array(column.texts, object)[column.codes]
+    if style.notes:
+        tell(as_read(table.origin.source, style.notes))
     return pd.DataFrame(frame)
 
 

@@ -1,6 +1,5 @@
 """The saved fits that commands read."""
 
-from pathlib import Path
 from typing import Any
 
 from ecojax.fits import load
@@ -8,7 +7,7 @@ from ecojax.models import ReadyModel
 
 
 def ready_fit(file: str) -> Any:
-    result = load(Path(file).expanduser())
+    result = load(file)
     if not isinstance(result.model, ReadyModel):
         raise ValueError(f"{file} does not hold a ready model. Open it in Python with ecojax.load.")
     return result

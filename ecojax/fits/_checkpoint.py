@@ -3,12 +3,12 @@
 import hashlib
 import time
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from ecojax.fits import _saving_file
+from ecojax.data._output import remove_leftovers
+from ecojax.fits import _saving_file, _saving_models
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference._nuts_chain import Chain
 from ecojax.inference._nuts_run import Progress, joined
@@ -25,7 +25,7 @@ class Checkpoint:
         """Refuses a file that belongs to other data, or to a run with other `options`."""
         if problem.placement.distributed:
             raise ValueError("`checkpoint` needs all the rows in one process. Leave it out.")
-        self.path, self.problem = _saving_file.destination(path), problem
+        self.path, self.problem = _saving_models.destination(path, "fit", problem), problem
         self._identity = {"sites": _sites(problem), "data": _digest(problem), **options}
         self._due, self._last, self._saved = 0.0, None, None
         if self.path.exists() and self.path.stat().st_size:
@@ -37,9 +37,7 @@ class Checkpoint:
             for name, value in self._identity.items():
                 if self._saved["identity"].get(name) != value:
                     raise self._refusal(name, self._saved["identity"].get(name))
-        for leftover in _saving_file.leftovers(self.path):
-            with suppress(OSError):
-                leftover.unlink()
+        remove_leftovers(self.path)
 
     def resumed(self) -> Progress | None:
         """The saved progress, if any. `problem` then has the coordinates that it is in."""

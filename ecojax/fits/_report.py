@@ -11,7 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ecojax.data import Captures
-from ecojax.fits import _origin, _saving_file
+from ecojax.data._output import write_bytes
+from ecojax.fits import _origin, _saving_models
 from ecojax.fits._check import Check, attempt, check
 from ecojax.fits._fit import Fit
 from ecojax.fits._posterior import Posterior
@@ -32,7 +33,7 @@ _FROM_0 = " Rows count from 0, in the order of the data."
 def report(
     result: Result, path: str | os.PathLike[str], title: str | None, num: int, seed: int
 ) -> Check:
-    file = _saving_file.destination(path)
+    file = _saving_models.destination(path, "report", result._problem)
     if not isinstance(title, str | None):
         raise ValueError(f"`title` must be text, not {title!r}.")
     found = check(result, num, seed)
@@ -48,7 +49,7 @@ def report(
     body = [tag("section", tag("h2", k), nodes, id=k.lower()) for k, nodes in sections.items()]
     model = result.model
     own = model._title() if isinstance(model, ReadyModel) else f"A fit of {_name(model)}"
-    _saving_file.write_bytes(file, _page.page(own if title is None else title, links, body))
+    write_bytes(file, _page.page(own if title is None else title, links, body))
     return found
 
 
@@ -70,7 +71,7 @@ def _data(result: Result) -> Nodes:
         shapes = {name: str(value.shape) for name, value in result._problem.records.items()}
         yield _table(pd.Series(shapes, name="shape").rename_axis("observed site").to_frame())
         return
-    yield tag("pre", repr(model.data))
+    yield tag("pre", repr(model.data))  # This has the reader's notes, under "read as".
     yield from _shown(model.data.plot, "The records")
     if isinstance(model.data, Captures):
         yield tag("h3", "The m-array")

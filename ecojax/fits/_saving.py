@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.data._output import as_path
 from ecojax.fits import _arviz, _saving_file, _saving_models
 from ecojax.fits._fit import Fit, Optimum
 from ecojax.fits._posterior import Posterior
@@ -29,7 +30,7 @@ _NUM_CHECKED = 5
 
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
-    file = _saving_file.destination(path)
+    file = _saving_models.destination(path, "fit", result._problem)
     model = _saving_models.pack(result._problem)
     unsaved = model["ready"] and model["ready"]["unsaved_priors"]
     tree: Tree = {"model": model, "warnings": list(result.warnings), "origin": result._origin}
@@ -65,7 +66,7 @@ def load(
         data: those of its arguments that a file cannot hold: all but numeric arrays, numbers,
             text, and lists, tuples and dicts of these.
     """
-    file = _saving_file.as_path(path)
+    file = as_path(path)
     tree = _saving_file.read(file)
     if "checkpoint" in tree:
         raise ValueError(

@@ -5,17 +5,17 @@ import io
 import json
 import math
 import os
-import secrets
-import shutil
 import zlib
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from ecojax import __version__
+from ecojax.data._formats import BINARY, HDF5, SEAL, SEAL_SIZE, identify, looks_binary
+from ecojax.data._limits import MAX_BYTES
+from ecojax.data._output import FileError, MissingFileError, write_bytes
 from ecojax.fits._arviz import Groups, layout
 
 Tree = dict[str, Any]
@@ -25,37 +25,7 @@ FORMAT = 2
 MIGRATIONS: dict[int, Callable[[Tree], Tree]] = {1: lambda tree: _without_effects(tree)}
 
 _VERSION = "ecojax_format_version"
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-# HDF5 ignores what follows its end. A digest there is checked before it parses anything.
-_SEAL = b"\necojax sha256 "
-_SEAL_SIZE = len(_SEAL) + 64
 _COMPRESSED = 4096
-
-
-class FileError(OSError, ValueError):
-    """A file cannot be read or written."""
-
-
-class MissingFileError(FileError, FileNotFoundError):
-    """A file or its folder does not exist."""
-
-
-def as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"`path` must be the name of a file, such as 'fit.nc', not {path!r}.")
-    return Path(os.fsdecode(path)).expanduser()
-
-
-def destination(path: Any) -> Path:
-    """A path that a file can be written to."""
-    file = as_path(path)
-    if os.path.exists(file) and not os.path.isfile(file):
-        raise FileError(f"Cannot save to {file}: it is a folder or a device. Give a file's name.")
-    if not os.path.isdir(file.parent):
-        raise MissingFileError(
-            f"Cannot save to {file}: the folder {file.parent} does not exist. Create it first."
-        )
-    return file
 
 
 def write(path: Path, tree: Tree, groups: Groups) -> None:
@@ -86,16 +56,8 @@ def write(path: Path, tree: Tree, groups: Groups) -> None:
         _add(own, "manifest", ("byte",), np.frombuffer(text, np.uint8))
         own.attrs["manifest_crc32"] = np.int64(zlib.crc32(text))
     buffer.seek(0, os.SEEK_END)
-    buffer.write(_SEAL + hashlib.sha256(buffer.getbuffer()).hexdigest().encode())
+    buffer.write(SEAL + hashlib.sha256(buffer.getbuffer()).hexdigest().encode())
     write_bytes(path, buffer.getbuffer())
-
-
-def write_bytes(path: Path, content: bytes | memoryview) -> None:
-    """The path holds either its old file or the whole new one."""
-    try:
-        _replace(Path(os.path.realpath(path)), content)
-    except OSError as error:
-        raise FileError(f"Cannot save to {path}: {error.strerror or error}.") from error
 
 
 def read(path: Path) -> Tree:
@@ -110,12 +72,6 @@ def read(path: Path) -> Tree:
     for older in range(version, FORMAT):
         tree = MIGRATIONS[older](tree)
     return tree
-
-
-def leftovers(path: Path) -> list[Path]:
-    """The temporary files of writes to a path that were killed."""
-    real = Path(os.path.realpath(path))
-    return list(real.parent.glob(f"{_temporary(real)}*.tmp"))
 
 
 def is_plain(value: Any) -> bool:
@@ -139,9 +95,13 @@ def _read(path: Path, stream: BinaryIO) -> tuple[int, Tree]:
     foreign = f"{path} is not a fit saved by ecojax"
     if not _check_seal(path, stream):
         stream.seek(0)
-        start = stream.read(len(_HDF5))
-        if not _HDF5.startswith(start):
-            raise ValueError(f"{foreign}: it is not a netCDF-4 file. Give one that `save` wrote.")
+        start = stream.read(len(HDF5))
+        if not HDF5.startswith(start):
+            raise ValueError(
+                f"{foreign}: it is not a netCDF-4 file, but {_what(path, stream)}. Give a file "
+                "that `save` or `ecojax fit --out` wrote. A data file goes to `read_captures`, "
+                "`read_surveys` or `ecojax fit`."
+            )
     try:
         with h5py.File(stream, "r") as file:
             version = int(np.ravel(file.attrs[_VERSION])[0]) if _VERSION in file.attrs else None
@@ -159,11 +119,19 @@ def _read(path: Path, stream: BinaryIO) -> tuple[int, Tree]:
     )
 
 
+def _what(path: Path, stream: BinaryIO) -> str:
+    """The format of a file that is no saved fit, in words."""
+    stream.seek(0)
+    content = stream.read(MAX_BYTES)
+    kind = identify(content, path.name) or (BINARY if looks_binary(content) else None)
+    return kind.name if kind else "text, such as a table of data"
+
+
 def _check_seal(path: Path, stream: BinaryIO) -> bool:
     """Whether there is a seal. A netCDF tool drops it, which leaves the arrays' own checksums."""
-    size = stream.seek(0, os.SEEK_END) - _SEAL_SIZE
+    size = stream.seek(0, os.SEEK_END) - SEAL_SIZE
     stream.seek(max(size, 0))
-    _, seal, expected = stream.read().partition(_SEAL)
+    _, seal, expected = stream.read().partition(SEAL)
     if not seal:
         return False
     stream.seek(0)
@@ -251,23 +219,3 @@ def _without_effects(tree: Tree) -> Tree:
     if tree.get("fit", {}).get("curvature") is not None:
         tree["fit"]["curvature"]["local"] = None
     return tree
-
-
-def _temporary(path: Path) -> str:
-    return f".ecojax-{zlib.crc32(os.fsencode(path.name)):08x}-"
-
-
-def _replace(path: Path, content: bytes | memoryview) -> None:
-    temporary = path.with_name(f"{_temporary(path)}{secrets.token_hex(8)}.tmp")
-    try:
-        with temporary.open("xb") as stream:
-            # Some file systems have no permissions, and a new file has none to keep.
-            with suppress(OSError):
-                shutil.copymode(path, temporary)
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(temporary, path)
-    finally:
-        with suppress(OSError):
-            temporary.unlink()

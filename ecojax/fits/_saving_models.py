@@ -5,12 +5,15 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ecojax import models
-from ecojax.data import Captures, Surveys
+from ecojax.data import Captures, Surveys, _output
+from ecojax.data._protection import Output, Source, protect_data
+from ecojax.data._source import SourceName
 from ecojax.fits import _saving_priors
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.fits._saving_file import Tree, is_plain
@@ -62,6 +65,18 @@ class Detached(Problem):
                 chosen = np.flatnonzero(np.broadcast_to(where, self.shapes[name]))
                 return [f"{parameter}: {entry['columns'][i]}" for i in chosen]
         return super().labels(name, where)
+
+
+def destination(path: Any, output: Output, problem: Problem) -> Path:
+    """A path that this kind of output can be written to, without replacing the problem's data."""
+    file, source = _output.destination(path), None
+    if isinstance(problem, ReadyProblem):
+        source = Source(problem.ready.data._source, problem.ready.data._y)
+    elif isinstance(problem, Detached) and problem.saved["ready"]:
+        data = problem.saved["ready"]["data"]
+        source = Source(_source_name(data), data["arrays"]["y"])
+    protect_data(file, output, source)
+    return file
 
 
 def pack(problem: Problem) -> Tree:
@@ -134,7 +149,8 @@ def _arguments(saved: Tree, data: Mapping[str, Any] | None) -> dict[str, Any]:
 
 def _pack_ready(model: ReadyModel) -> Tree:
     labels, arrays = model.data._pack()
-    labels["source"] = re.split(r"[\\/]", labels["source"])[-1]
+    source = SourceName.of(labels["source"])
+    labels["source"] = re.split(r"[\\/]", str(source))[-1]
     options = dict(model._options)
     priors: Tree = {}
     unsaved = []
@@ -156,6 +172,7 @@ def _pack_ready(model: ReadyModel) -> Tree:
             "kind": "captures" if isinstance(model.data, Captures) else "surveys",
             "labels": labels,
             "arrays": arrays,
+            "file": {"first_line": source.first_line, "target": source.target},
         },
         "coefficients": _coefficients(model),
         "effects": {
@@ -183,9 +200,16 @@ def _coefficients(model: ReadyModel) -> Tree:
     }
 
 
+def _source_name(data: Tree) -> SourceName:
+    """Files from before the entry `file` have only the name."""
+    marks = data.get("file", {})
+    return SourceName.of(data["labels"]["source"], marks.get("first_line"), marks.get("target"))
+
+
 def _unpack_ready(saved: Tree) -> ReadyModel:
     build = models._FAMILIES[saved["family"]]
-    data = _KINDS[saved["data"]["kind"]]._unpack(saved["data"]["labels"], saved["data"]["arrays"])
+    labels = saved["data"]["labels"] | {"source": _source_name(saved["data"])}
+    data = _KINDS[saved["data"]["kind"]]._unpack(labels, saved["data"]["arrays"])
     priors = {
         parameter: {part: _saving_priors.unpack(prior) for part, prior in parts.items()}
         for parameter, parts in saved["priors"].items()
