@@ -10,6 +10,8 @@ import numpy as np
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import in_flags, recorded, repeat, show, show_json
 from ecojax.data import Captures, Surveys, read_captures, read_surveys
+from ecojax.data._chunks import weighted_sum
+from ecojax.data._covariate import Covariate
 from ecojax.data._source import load
 from ecojax.data._table import fold
 
@@ -41,7 +43,10 @@ def facts(data: Captures | Surveys) -> dict[str, Any]:
     if isinstance(data, Captures):
         found = {"kind": "captures", "num_animals": total, "num_occasions": len(data.occasions)}
         found |= {name: getattr(data, name) for name in ("occasions", "states", "intervals")}
-        found |= {"caught": counts @ (data._y > 0), "lost": counts @ data._lost}
+        found |= {
+            "caught": weighted_sum(lambda y: y > 0, data._y, counts),
+            "lost": counts @ data._lost,
+        }
     else:
         found = {"kind": "surveys", "num_sites": total, "num_visits": len(data.visits)}
         found |= {"seasons": data.seasons, "visits": data.visits}
@@ -49,7 +54,7 @@ def facts(data: Captures | Surveys) -> dict[str, Any]:
     covariates = {
         name: {
             "num_levels": value.levels and len(value.levels),
-            "gaps": np.isnan(value.values).sum(),
+            "gaps": value.extent()[2],
         }
         for name, value in data._variables.items()
     }
@@ -65,9 +70,13 @@ def _sign_of_surveys(sites: Surveys) -> str | None:
     if not _detected(sites).all():
         return "some rows have no detection"
     for key, value in sites._variables.items():
-        if fold(key) in ("site", "site_id") and len(np.unique(value.values)) == len(sites._y):
+        if fold(key) in ("site", "site_id") and _differs_by_row(value, len(sites._y)):
             return "each row is a site"
     return None
+
+
+def _differs_by_row(value: Covariate, rows: int) -> bool:
+    return value.by_row and len(np.unique(value.values)) == rows
 
 
 def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, str]:
@@ -98,6 +107,7 @@ def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, st
             repeat(caught)
             return sites, reason
         otherwise = "give `--kind surveys`."
+        del sites  # A large file cannot be held both ways at once.
     try:
         return read("captures"), "it has no sign of being surveys"
     except ValueError as error:

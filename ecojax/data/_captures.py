@@ -6,6 +6,7 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
+from ecojax.data._chunks import weighted_sum
 from ecojax.data._limits import MAX_STATES, check_size
 from ecojax.data._records import Origin, Records, amount
 from ecojax.data._releases import count_releases
@@ -129,7 +130,7 @@ class Captures(Records):
     def _ages(self, age: Any) -> np.ndarray:
         if isinstance(age, str):
             value = self._variables.get(age)
-            if value is None or value.levels is not None or value.values.shape[1] != 1:
+            if value is None or value.levels is not None or not value.by_row:
                 raise ValueError(
                     f"{self._source}: `initial_age` must be a number, or name a covariate with "
                     f"one number an animal, not {age!r}. The covariates: {brief(self._variables)}."
@@ -172,14 +173,15 @@ class Captures(Records):
         size = (len(self.occasions) - 1) * states
         check_size(self._source, size, size, "columns of an m-array")
         cells = count_releases(self._y, self._counts, self._lost, states)
-        table = np.column_stack([cells.sum(1), cells])
+        table = np.empty((size, size + 2), np.int64 if self._whole else float)
+        table[:, 0], table[:, 1:] = cells.sum(1), cells
         index = pd.Index(self.occasions[:-1], name="occasion")
         columns: Any = ["released", *self.occasions[1:], "never"]
         if by_state:
             index = pd.MultiIndex.from_product([index, self.states], names=["occasion", "state"])
             pairs = [(t, s) for t in self.occasions[1:] for s in self.states]
             columns = pd.MultiIndex.from_tuples([("released", ""), *pairs, ("never", "")])
-        return pd.DataFrame(table.astype(np.int64) if self._whole else table, index, columns)
+        return pd.DataFrame(table, index, columns, copy=False)
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the histories, under the number caught on each occasion."""
@@ -196,10 +198,11 @@ class Captures(Records):
 
     def __repr__(self) -> str:
         seen = self._y > 0
+        caught = weighted_sum(np.asarray, seen, self._counts)
         facts = {
             "occasions": brief(self.occasions),
             "states": brief(self.states),
-            "caught": brief([f"{number:.10g}" for number in self._counts @ seen]),
+            "caught": brief([f"{number:.10g}" for number in caught]),
         }
         if (self.intervals != 1).any():
             facts["intervals"] = brief(self.intervals.tolist())
@@ -211,12 +214,13 @@ class Captures(Records):
             ("not surveyed", gaps.sum(1), "cell"),
         ):
             if weights.any():
-                facts[key] = amount(self._counts @ weights, noun)
+                total = weighted_sum(np.asarray, np.asarray(weights), self._counts)
+                facts[key] = amount(float(total), noun)
         if self._initial_age.any():
             facts["initial age"] = brief(np.unique(self._initial_age).tolist(), 6)
         kinds = {}
         for name, value in self._variables.items():
-            rows, width = value.values.shape
+            rows, width = value.shape
             time = "occasion" if width == len(self.occasions) else "interval"
             kinds[name] = "animal" if width == 1 else "animal and " * (rows > 1) + time
         heading = [amount(self._counts.sum(), "animal"), amount(len(self.occasions), "occasion")]

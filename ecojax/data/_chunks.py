@@ -25,6 +25,13 @@ def mapped(
     return result
 
 
+def weighted_sum(
+    function: Callable[[np.ndarray], np.ndarray], array: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The sum over the rows of a function of each, as `weights @ function(array)` is."""
+    return np.asarray(sum(weights[rows] @ function(array[rows]) for rows in chunks(array.shape)))
+
+
 def tally(codes: np.ndarray, size: int, chosen: np.ndarray | None = None) -> np.ndarray:
     """How often each code below `size` occurs, in the `chosen` cells or in all."""
     counts = np.zeros(size, np.int64)

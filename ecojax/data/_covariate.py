@@ -1,10 +1,16 @@
 """A variable that a formula can use."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ecojax.data._chunks import chunks
+
+#: A grid of up to this many cells is always held whole.
+SMALL_GRID = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +44,148 @@ class Covariate:
         codes = np.where(factor.codes < 0, np.nan, factor.codes).reshape(shape)
         return cls(codes, tuple(factor.categories.tolist()))
 
+    @staticmethod
+    def in_cells(
+        shape: tuple[int, ...], cells: np.ndarray, entries: np.ndarray, levels: Any = None
+    ) -> "Covariate":
+        """A variable with `entries` in these distinct flat `cells`, and gaps in all the others."""
+        value = SparseCovariate(shape, cells, entries, levels)
+        large = math.prod(shape) > max(SMALL_GRID, 2 * len(cells))
+        return value if large else Covariate(value.values, levels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of `values`. Unlike those, it costs a `SparseCovariate` nothing."""
+        return self.values.shape
+
+    @property
+    def by_row(self) -> bool:
+        """Whether there is one value for each row, or one for all."""
+        return math.prod(self.shape[1:]) == 1
+
+    def extent(self) -> tuple[float, float, int]:
+        """The least and the greatest value, or NaN if there is none, and the number of gaps."""
+        return *_range(self.values), int(np.count_nonzero(np.isnan(self.values)))
+
+    def at(self, *index: np.ndarray) -> np.ndarray:
+        """The values of these cells of the records, given by an array for each axis."""
+        return self.values[tuple(i % n for i, n in zip(index, self.shape, strict=True))]
+
+    def take(self, rows: Any) -> "Covariate":
+        """These rows. A variable that all rows share stays as it is."""
+        count, size = self.shape[0], math.prod(self.shape[1:])
+        if count == 1:
+            return self
+        repeated = not isinstance(rows, slice) and len(rows) > 2 * count
+        if repeated and size > 1 and len(rows) * size > SMALL_GRID:
+            return self._sparse().take(rows)
+        return Covariate(self.values[rows], self.levels)
+
+    def reshaped(self, shape: tuple[int, ...]) -> "Covariate":
+        """The same cells, in the same order, on other axes."""
+        return Covariate(self.values.reshape(shape), self.levels)
+
+    def moved(self, filled: np.ndarray) -> "Covariate":
+        """Each row's cells, moved in order to the true cells of `filled`, with gaps elsewhere.
+
+        That has the shape of a new row, as when seasons are cut or occasions inserted.
+        """
+        own = self._sparse()
+        row, place = np.divmod(own.cells, math.prod(self.shape[1:]))
+        cells = row * np.int64(filled.size) + np.flatnonzero(filled)[place]
+        value = Covariate.in_cells((own.stored, *filled.shape), cells, own.entries, self.levels)
+        return value if own.rows is None else value.take(own.rows)
+
+    def _sparse(self) -> "SparseCovariate":
+        cells = np.flatnonzero(~np.isnan(self.values))
+        return SparseCovariate(self.shape, cells, self.values.ravel()[cells], self.levels)
+
     def column(self) -> Any:
         """The values, flattened, as a column for a data frame."""
         flat = self.values.ravel()
         if self.levels is None:
             return flat
         return pd.Categorical.from_codes(np.nan_to_num(flat, nan=-1).astype(int), self.levels)
+
+
+class SparseCovariate(Covariate):
+    """A covariate that holds only its known cells, and builds `values` each time they are used.
+
+    A log of 40,000 captures can span 200 million cells, which take 1.6 GB for each covariate.
+    `cells` are the flat positions of the `entries` in a grid of the given `shape`. If there are
+    `rows`, they pick the covariate's rows from that grid, as a site's serve each of its species.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        cells: np.ndarray,
+        entries: np.ndarray,
+        levels: tuple[Any, ...] | None,
+        rows: np.ndarray | None = None,
+    ) -> None:
+        object.__setattr__(self, "levels", levels)
+        self.stored, self.row_shape = shape[0], tuple(shape[1:])
+        kind = np.int32 if math.prod(shape) < 2**31 else np.int64
+        self.cells: np.ndarray = cells.astype(kind, copy=False)
+        self.entries, self.rows = entries, rows
+
+    def __repr__(self) -> str:
+        return f"SparseCovariate(shape={self.shape}, entries={len(self.entries)})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.stored if self.rows is None else len(self.rows), *self.row_shape)
+
+    @property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        size = math.prod(self.row_shape)
+        if self.rows is None:
+            grid = np.full(self.shape, np.nan)
+            grid.reshape(-1)[self.cells] = self.entries
+            return grid
+        # Fill in the first row that has each stored one, and copy that to its repeats.
+        stored, first, source = np.unique(self.rows, return_index=True, return_inverse=True)
+        target = np.full(self.stored, -1)
+        target[stored] = first
+        row, place = target[self.cells // size], self.cells % size
+        grid = np.full((len(self.rows), size), np.nan)
+        grid[row[row >= 0], place[row >= 0]] = self.entries[row >= 0]
+        for part in chunks(grid.shape) if len(stored) < len(grid) else ():
+            grid[part] = grid[first[source[part]]]
+        return grid.reshape(self.shape)
+
+    def extent(self) -> tuple[float, float, int]:
+        uses = np.ones(self.stored, int)
+        if self.rows is not None:
+            uses = np.bincount(self.rows, minlength=self.stored)
+        uses = uses[self.cells // math.prod(self.row_shape)]
+        return *_range(self.entries[uses > 0]), math.prod(self.shape) - int(uses.sum())
+
+    def at(self, *index: np.ndarray) -> np.ndarray:
+        row, *rest = (i % n for i, n in zip(index, self.shape, strict=True))
+        row = row if self.rows is None else self.rows[row]
+        wanted = np.ravel_multi_index((row, *rest), (self.stored, *self.row_shape))
+        return np.append(self.entries, np.nan)[pd.Index(self.cells).get_indexer(wanted)]
+
+    def take(self, rows: Any) -> Covariate:
+        if self.shape[0] == 1 or (isinstance(rows, slice) and rows == slice(None)):
+            return self
+        rows = (np.arange(self.stored) if self.rows is None else self.rows)[rows]
+        shape = (self.stored, *self.row_shape)
+        return SparseCovariate(shape, self.cells, self.entries, self.levels, rows)
+
+    def reshaped(self, shape: tuple[int, ...]) -> Covariate:
+        if self.rows is not None:
+            if shape[0] != len(self.rows):
+                return super().reshaped(shape)
+            shape = (self.stored, *shape[1:])
+        return SparseCovariate(shape, self.cells, self.entries, self.levels, self.rows)
+
+    def _sparse(self) -> "SparseCovariate":
+        return self
+
+
+def _range(values: np.ndarray) -> tuple[float, float]:
+    least, most = (pick.reduce(values, None, initial=np.nan) for pick in (np.fmin, np.fmax))
+    return float(least), float(most)

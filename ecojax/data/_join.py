@@ -90,7 +90,7 @@ def _shape(values: Any) -> tuple[int, ...]:
     """That of an array which is still in the order in which it was given."""
     if isinstance(values, list | tuple):
         return len(values), *(_shape(values[0]) if values else ())
-    return tuple(getattr(values, "shape", ()))
+    return () if isinstance(values, Covariate) else tuple(getattr(values, "shape", ()))
 
 
 def index_keys(given: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -255,7 +255,7 @@ def _covariate_as_key(
 ) -> Key | None:
     """A covariate of the rows that the table has too, unless the table replaces it."""
     own = _named(str(name), data._variables)
-    if own is None or data._variables[own].values[0].size > 1:
+    if own is None or not data._variables[own].by_row:
         return None
     variable = data._variables[own]
     roles = ("animal", "site", "species")

@@ -83,7 +83,7 @@ def read_log(
         if grid is None:
             table.note(f"without `{name}`, which differs within an animal's occasion")
         else:
-            variables[name] = Covariate(grid, value.levels)
+            variables[name] = grid
     removed = np.zeros(len(first), bool)
     if lost is not None:
         flags = truths(lost)

@@ -44,7 +44,7 @@ def row_keys(data: "Records") -> dict[str, str]:
     by_row = {
         name: variable.values
         for name, variable in data._variables.items()
-        if variable.values[0].size == 1 and name != data._numbers
+        if variable.by_row and name != data._numbers
     }
     found = {}
     for role in data._ROW_KEYS:

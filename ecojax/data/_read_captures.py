@@ -121,9 +121,9 @@ def read_captures(
 def _at_marking(arguments: dict[str, Any], name: str) -> Any:
     """A log's column at each animal's first capture."""
     y, value = arguments["y"], arguments["covariates"].get(name)
-    if value is None or value.levels is not None or value.values.shape[1] == 1:
+    if value is None or value.levels is not None or value.by_row:
         return name
-    return np.broadcast_to(value.values, y.shape)[np.arange(len(y)), (y > 0).argmax(1)]
+    return value.at(np.arange(len(y)), (y > 0).argmax(1))
 
 
 def _usual_counts(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ecojax.data import _join, _places
 from ecojax.data._chunks import mapped
-from ecojax.data._covariate import Covariate
+from ecojax.data._covariate import Covariate, SparseCovariate
 from ecojax.data._limits import check_size
 from ecojax.data._values import Label, brief, covariate, floats
 
@@ -177,7 +177,7 @@ class Records:
 
     def _keep(self, rows: Any) -> None:
         self._origin = self._origin.take(rows)
-        self._variables = {name: _take(value, rows) for name, value in self._variables.items()}
+        self._variables = {name: value.take(rows) for name, value in self._variables.items()}
         for name in self._ROWS:
             setattr(self, name, getattr(self, name)[rows])
 
@@ -193,12 +193,15 @@ class Records:
             return
         if not isinstance(covariates, Mapping | pd.DataFrame):
             raise ValueError("`covariates` must be a data frame, or a mapping of names to arrays.")
-        added = {}
+        added: dict[str, Covariate] = {}
         for key, values in covariates.items():
             name = str(key)
             if name in added:
                 raise ValueError(f"Two covariates are named `{name}`. Rename one.")
             value = covariate(values, name)
+            if isinstance(value, SparseCovariate) and self._spans(value.shape):
+                added[name] = value
+                continue
             array = value.values
             if isinstance(covariates, pd.DataFrame):
                 if len(array) != len(self._y):
@@ -208,6 +211,11 @@ class Records:
                 array = array.reshape(-1, *(1,) * (self._y.ndim - 1))
             added[name] = Covariate(self._arrange(array, name), value.levels)
         self._variables = self._variables | added
+
+    def _spans(self, shape: Shape) -> bool:
+        """Whether a covariate of this shape has the axes of the records already."""
+        pairs = zip(shape, self._y.shape, strict=False)
+        return len(shape) == self._y.ndim and all(own in (1, full) for own, full in pairs)
 
     def _arrange(self, values: np.ndarray, name: str) -> np.ndarray:
         """A covariate with the rank of the records."""
@@ -296,7 +304,7 @@ class Records:
         columns = {
             name: Covariate(np.broadcast_to(v.values.ravel(), len(self._y))[rows], v.levels)
             for name, v in self._variables.items()
-            if v.values[0].size == 1
+            if v.by_row
         }
         frame = {name: value.column() for name, value in columns.items()}
         return pd.DataFrame(frame, index=pd.RangeIndex(len(rows)))
@@ -311,9 +319,11 @@ class Records:
         if name not in self._variables:
             raise ValueError(f"There is no covariate `{name}`. There are: {brief(self._variables)}")
         value = self._variables[name]
-        if len(value.values) == len(self._y):
-            value = _take(value, self._expansion())
-        return np.array(value.column()).reshape(value.values.shape)
+        if value.shape[0] == len(self._y):
+            value = value.take(self._expansion())
+        if value.levels is None:
+            return value.values if isinstance(value, SparseCovariate) else value.values.copy()
+        return np.array(value.column()).reshape(value.shape)
 
     def with_covariates(self, covariates: Any = None, /, **named: Any) -> Self:
         """A copy with covariates added or replaced, given as a frame, a mapping or keywords.
@@ -433,19 +443,14 @@ def amount(number: float, noun: str) -> str:
     return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"
 
 
-def _take(value: Covariate, rows: Any) -> Covariate:
-    return value if len(value.values) == 1 else Covariate(value.values[rows], value.levels)
-
-
 def _squeezed(shape: Shape) -> Shape:
     return tuple(length for length in shape if length != 1)
 
 
 def _summary(name: str, value: Covariate) -> str:
-    known = value.values[~np.isnan(value.values)]
+    least, most, gaps = value.extent()
     if value.levels is not None:
         text = f"{amount(len(value.levels), 'level')} ({brief(value.levels, 6)})"
     else:
-        text = f"{known.min():g} to {known.max():g}" if known.size else "no values"
-    gaps = value.values.size - known.size
+        text = "no values" if math.isnan(least) else f"{least:g} to {most:g}"
     return f"{name}: {text}" + (f", {amount(gaps, 'gap')}" if gaps else "")

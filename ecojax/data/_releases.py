@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ecojax.data._chunks import chunks
+
 
 def count_releases(
     y: np.ndarray, counts: np.ndarray, lost: np.ndarray, num_states: int
@@ -13,11 +15,13 @@ def count_releases(
     last column those never caught again. `num_states=1` merges the states.
     """
     size = (y.shape[1] - 1) * num_states
-    row, time = np.nonzero(y > 0)
-    cell = time * num_states + (y[row, time].astype(int) - 1) * (num_states > 1)
-    again = np.diff(row, append=-1) == 0
-    target = np.where(again, np.roll(cell, -1) - num_states, size)
-    released = (cell < size) & (again | ~lost[row])
-    places = (cell * (size + 1) + target)[released]
-    table = np.bincount(places, counts[row[released]], size * (size + 1))
-    return table.astype(float).reshape(size, size + 1)
+    table = np.zeros((size, size + 1))
+    for rows in chunks(y.shape):
+        row, time = np.nonzero(y[rows] > 0)
+        cell = time * num_states + (y[rows][row, time].astype(int) - 1) * (num_states > 1)
+        again = np.diff(row, append=-1) == 0
+        target = np.where(again, np.roll(cell, -1) - num_states, size)
+        released = (cell < size) & (again | ~lost[rows][row])
+        places = (cell * (size + 1) + target)[released]
+        np.add.at(table.reshape(-1), places, counts[rows][row[released]])
+    return table

@@ -120,7 +120,7 @@ class Surveys(Records):
         if self.seasons is not None:
             heading.insert(1, amount(len(self.seasons), "season"))
             facts = {"seasons": brief(self.seasons)} | facts
-        most = flat[surveyed].max(initial=0)
+        most = np.fmax.reduce(flat, axis=None, initial=0)
         facts["values"] = "detections, 0 or 1" if most <= 1 else f"counts, up to {most:g}"
         facts["detected at"] = amount(self._counts @ found, noun)
         if not surveyed.all():
@@ -129,8 +129,7 @@ class Surveys(Records):
             facts["never visited"] = amount(self._counts @ ~surveyed.any(1), noun)
         axes = (noun, "visit") if self.seasons is None else (noun, "season", "visit")
         kinds = {
-            name: " and ".join(a for a, n in zip(axes, v.values.shape, strict=True) if n > 1)
-            or noun
+            name: " and ".join(a for a, n in zip(axes, v.shape, strict=True) if n > 1) or noun
             for name, v in self._variables.items()
         }
         return self._describe(", ".join(heading), facts, kinds)

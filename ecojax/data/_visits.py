@@ -73,15 +73,14 @@ def split_seasons(table: Table, arguments: dict[str, Any], seasons: Any) -> dict
     check_size(table.origin.source, len(y), slots.size, "visits")
 
     def place(values: np.ndarray) -> np.ndarray:
+        if slots.all():
+            return values.reshape(len(values), *slots.shape)
         grid = np.full((len(values), *slots.shape), np.nan)
         grid[:, slots] = values
         return grid
 
     variables = {
-        name: Covariate(
-            place(value.values) if value.values.shape[1] > 1 else value.values[..., None],
-            value.levels,
-        )
+        name: value.reshaped((*value.shape, 1)) if value.by_row else value.moved(slots)
         for name, value in arguments["covariates"].items()
     }
     arguments = arguments | {"_origin": arguments["_origin"].moved(slots)}
@@ -105,37 +104,43 @@ def lay_out(
     index[_VISIT] += np.tile(np.arange(width), size)
     shape = tuple(int(key.max()) + 1 for key in index)
     check_size(table.origin.source, shape[0] * shape[1], shape[2] * shape[3], "visits")
-    y, present = np.full(shape, np.nan), np.zeros(shape, bool)
-    y[*index], present[*index] = values.ravel(), True
-    absent = ~present & (~np.isnan(y)).any(_SPECIES, keepdims=True)
+    surveyed = np.zeros(shape, bool)
+    surveyed[*index] = ~np.isnan(values.ravel())
+    absent = np.broadcast_to(surveyed.any(_SPECIES, keepdims=True), shape).copy()
+    absent[*index] = False
+    del surveyed
     meaning = blank_value(blank)
     if meaning is None and absent.any():
         raise table.origin.error(
-            (site == np.nonzero(absent)[0][0]).argmax(),
+            (site == absent.any((1, 2, 3)).argmax()).argmax(),
             "at this site, some species have no row for a visit on which others do. Give "
             "`blank=0` if they were not detected, or `blank='NA'` if they were not surveyed.",
         )
     first = first_seen(site * shape[1] + species)[1]
     units = site[first], species[first]
     if meaning == 0 and absent.any():
-        y[absent] = 0
         sites, kinds = np.indices(shape[:2]).reshape(2, -1)
         units, first = (sites, kinds), first_seen(site)[1][sites]
         table.note(f"{absent.sum():,} visits without a row for a species as 0")
 
-    def rows(grid: np.ndarray) -> np.ndarray:
-        picked = grid[tuple(u if n > 1 else [0] for u, n in zip(units, grid.shape, strict=False))]
-        return picked if seasons else picked[:, 0]
+    def rows(grid: Covariate) -> Covariate:
+        sites, kinds, *rest = grid.shape
+        flat = grid.reshaped((sites * kinds, *(rest if seasons else rest[1:])))
+        return flat.take(units[0] % sites * kinds + units[1] % kinds)
 
     result = {}
     for name, value in (keys.variables() | variables).items():
         flat = np.broadcast_to(value.values.reshape(len(value.values), -1), values.shape).ravel()
-        grid = spread(table, name, Covariate(flat), index, shape, _LEVELS)
+        grid = spread(table, name, Covariate(flat, value.levels), index, shape, _LEVELS)
         if grid is not None:
-            result[name] = Covariate(rows(grid), value.levels)
-    y, record = rows(y), np.zeros(shape[:2], int)
+            result[name] = rows(grid)
+    y = np.full((len(first), *shape[_SEASON if seasons else _VISIT :]), np.nan)
+    if meaning == 0 and absent.any():
+        y[absent.reshape(y.shape)] = 0
+    record = np.zeros(shape[:2], int)
     record[units] = np.arange(len(y))
     cells = [record[index[_SITE], index[_SPECIES]], *index[_SEASON if seasons else _VISIT :]]
+    y[*cells] = values.ravel()
     origin = table.origin.laid_out(
         first, cells, y.shape, keys.visit.factor() if keys.visit else None
     )

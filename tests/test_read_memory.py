@@ -1,0 +1,107 @@
+"""Files inside the limits are read in bounded memory, and to the same data as small ones."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import ecojax as ej
+from ecojax.cli._describe import facts
+from ecojax.data import _covariate
+from ecojax.data._covariate import SparseCovariate
+
+ROOT = Path(__file__).parent.parent
+
+
+def scattered(sizes, count, seed=0):
+    """A long table with `count` of the cells of a grid, two covariates by cell and one by visit."""
+    rng = np.random.default_rng(seed)
+    cells = rng.choice(np.prod(list(sizes.values())), count, replace=False)
+    table = pd.DataFrame(dict(zip(sizes, np.unravel_index(cells, [*sizes.values()]), strict=True)))
+    table += 1
+    table["mass"] = np.where(rng.random(count) < 0.1, np.nan, rng.integers(10, 99, count))
+    table["sky"] = rng.choice(["clear", "grey", "wet"], count)
+    table["wind"] = (7 * table.iloc[:, 0] + 3 * table[[*sizes][-1]]) % 11
+    return table
+
+
+@pytest.mark.parametrize(
+    ("sizes", "options"),
+    [
+        ({"id": 30, "occasion": 9}, {"initial_age": "wind"}),
+        ({"site": 30, "visit": 9}, {}),
+        ({"site": 30, "visit": 9}, {"seasons": [4, 2, 3]}),
+        ({"site": 12, "season": 3, "visit": 6}, {}),
+        ({"site": 9, "species": 5, "visit": 6}, {"blank": 0}),
+        ({"site": 9, "species": 5, "visit": 6}, {"blank": 0, "seasons": 2}),
+        ({"site": 9, "species": 5, "visit": 6}, {"blank": "NA"}),
+    ],
+)
+def test_a_covariate_held_by_cell_is_the_one_on_the_grid(monkeypatch, sizes, options):
+    table, read = scattered(sizes, 70), ej.read_captures
+    if "site" in sizes:
+        table, read = table.assign(y=np.arange(70) % 3), ej.read_surveys
+    whole = read(table, **options)
+    monkeypatch.setattr(_covariate, "SMALL_GRID", 0)
+    sparse = read(table, **options)
+    assert isinstance(sparse._variables["mass"], SparseCovariate)
+    assert np.nansum(sparse.covariate("mass")) == table["mass"].sum()
+    assert repr(sparse) == repr(whole) == repr(type(whole)._unpack(*sparse._pack()))
+    assert facts(sparse)["covariates"] == facts(whole)["covariates"]
+    rows = np.array([5, 0, 5, 2])
+    for name in whole.covariate_names:
+        assert pd.Series(sparse.covariate(name).ravel()).equals(
+            pd.Series(whole.covariate(name).ravel())
+        )
+        few, expected = (data._variables[name].take(rows) for data in (sparse, whole))
+        assert_array_equal(few.values, expected.values)
+        assert_array_equal(few.extent(), expected.extent())
+
+
+def test_a_model_takes_a_covariate_that_is_held_by_cell(monkeypatch):
+    table = scattered({"site": 30, "visit": 9}, 70).assign(y=np.arange(70) % 2)
+    found = []
+    for small in (2**20, 0):
+        monkeypatch.setattr(_covariate, "SMALL_GRID", small)
+        model = ej.models.occupancy(ej.read_surveys(table), detection="~wind + sky")
+        found.append(model._predictors["detection"].design.mean)
+    assert_array_equal(*found)
+    assert found[0][1] == pytest.approx(table["wind"].mean())
+
+
+def capped(code, *arguments, cap=4 * 10**9):
+    """What the code prints, as JSON, in a process whose address space is limited."""
+    start = f"import resource; resource.setrlimit(resource.RLIMIT_AS, ({cap}, {cap}))\n"
+    start += "import json, sys, ecojax as ej\n"
+    command = [sys.executable, "-c", start + code, *map(str, arguments)]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("row", "time"), [("id", "occasion"), ("site", "visit")])
+def test_a_small_file_whose_grid_is_just_inside_the_limit(tmp_path, row, time):
+    rows = np.repeat(np.arange(19_990), 2)
+    table = pd.DataFrame({row: rows, time: (rows + np.tile([0, 13], 19_990)) % 10_000 + 1})
+    for name in ("mass", "wing", "fat"):
+        table[name] = np.random.default_rng(len(name)).integers(10, 99, len(table))
+    (table.assign(y=rows % 2) if row == "site" else table).to_csv(tmp_path / "a.csv", index=False)
+    code = """
+import numpy as np
+from ecojax.cli import main
+assert main(["describe", sys.argv[1], "--json"]) == 0
+data = (ej.read_captures if sys.argv[2] == "id" else ej.read_surveys)(sys.argv[1])
+text, mass = repr(data), float(sum(map(np.nansum, data.covariate("mass"))))
+released = int(data.m_array()["released"].sum()) if sys.argv[2] == "id" else None
+print(json.dumps([text, mass, released]))
+"""
+    text, mass, released = capped(code, tmp_path / "a.csv", row)
+    assert f"fat: 10 to 98, {19_990 * 10_000 - len(table):,} gaps" in text
+    assert mass == table["mass"].sum()
+    assert released == (int((table[time] < 10_000).sum()) if row == "id" else None)
