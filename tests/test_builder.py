@@ -10,6 +10,9 @@ from scipy.special import expit, softmax
 
 import ecojax as ej
 
+# The likelihoods are tested over uneven intervals, of which these models warn.
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
+
 DEAD = {"dead": {"dead": 1}}
 SITES = ["A", "B", "C"]
 CJS = {

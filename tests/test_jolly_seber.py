@@ -11,6 +11,9 @@ from scipy.special import expit, softmax
 
 import ecojax as ej
 
+# The likelihoods are tested over uneven intervals, of which these models warn.
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
+
 jolly_seber = ej.models.jolly_seber
 
 

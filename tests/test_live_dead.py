@@ -8,6 +8,9 @@ from scipy.special import expit
 
 import ecojax as ej
 
+# The likelihoods are tested over uneven intervals, of which these models warn.
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
+
 live_dead = ej.models.live_dead
 LENGTHS = [1.0, 2.5, 0.5, 1.5]
 ELAPSED = np.r_[0, np.cumsum(LENGTHS)]

@@ -58,6 +58,7 @@ USED = (np.arange(1, 4) > FIRST) & ~np.isnan(Y[:, 1:])
         ("mass", MASS[:, None], MASS[:, None]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The intervals? after")
 def test_where_variables_are_taken(variable, at_start, at_end):
     model = ej.models.cjs(BIRDS, survival=f"~{variable}", detection=f"~{variable}")
     fn = sites(model, survival=[0.5, 0.1], detection=[0.5, 0.1])["y"]["fn"]
@@ -70,6 +71,7 @@ def test_where_variables_are_taken(variable, at_start, at_end):
         assert found == approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:The intervals? after")
 def test_factors_keep_the_levels_that_enter_the_likelihood():
     text = repr(ej.models.cjs(BIRDS, survival="~0 + age", detection="~0 + cohort"))
     assert "age[0], age[1], age[3]: Logistic(0, 1)" in text.replace("age[2], ", "")
@@ -84,6 +86,7 @@ def test_fixed_cells_and_a_pooled_likelihood():
     assert value == approx(6 * np.log(0.9**3 * 0.5 * expit(1)))
 
 
+@pytest.mark.filterwarnings("ignore:.*so it is constant")
 def test_an_interval_of_no_length_and_a_column_in_capitals():
     birds = ej.Captures([[1, 0, 1]], intervals=[0, 2], covariates={"MASS": [[2.0]]})
     model = ej.models.cjs(birds, survival="~0 + mass:time", fixed={"detection": 0.5})

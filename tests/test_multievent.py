@@ -6,6 +6,9 @@ from test_traits import RECORDS, agrees_with_its_definition
 
 import ecojax as ej
 
+# The likelihoods are tested over uneven intervals, of which these models warn.
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
+
 approx = pytest.approx
 UNSURE = RECORDS.copy()
 UNSURE[[0, 1, 2, 3, 4, 6, 9], [1, 0, 2, 0, 1, 1, 3]] = 3

@@ -10,6 +10,9 @@ from scipy.special import expit, softmax
 
 import ecojax as ej
 
+# The likelihoods are tested over uneven intervals, of which these models warn.
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
+
 robust_design = ej.models.robust_design
 PERIODS, LENGTHS = [slice(0, 2), slice(2, 5), slice(5, 7)], [2.5, 0.5]
 ELAPSED = np.r_[0, np.cumsum(LENGTHS)]

@@ -12,6 +12,9 @@ from numpyro import handlers
 import ecojax as ej
 from ecojax.checks import _capture_advice
 
+# The likelihoods are tested over uneven intervals, of which these models warn.
+pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
+
 approx, nan = pytest.approx, np.nan
 INTERVALS = [1, 0.5, 2]
 # Gaps inside and at the end, late marking, a repeated row, and two losses on capture.

@@ -16,7 +16,7 @@ from ecojax.fits import _fitters
 from ecojax.fits._fit import Fit
 from ecojax.fits._observed import Observed
 from ecojax.fits._posterior import Posterior
-from ecojax.fits._result import FitWarning, Result, listing
+from ecojax.fits._result import FitWarning, Result, listing, model_doubts
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _sites
 from ecojax.inference._starts import whole_number
@@ -85,6 +85,8 @@ def check(result: Result, num: int, seed: int) -> Check:
     if isinstance(result.model, ReadyModel) and len(result.model.dropped):
         dropped = [Finding("note", text) for text in _gaps.sentences(result.model.dropped)]
         steps["missing covariates"] = lambda: (dropped, None)
+    if doubts := [Finding("problem", text) for text in model_doubts(result._problem)]:
+        steps["formulas"] = lambda: (doubts, None)
     if isinstance(result, Fit):
         steps["other maxima"] = lambda: _other_maxima(result, seed)
     steps["redundancy"] = lambda: _redundancy(result, seed)
@@ -125,7 +127,8 @@ def _convergence(result: Result) -> Found:
         passed = "The search ended at a maximum, and every parameter has a standard error."
     else:
         passed = "The chains agree, with no divergences and enough effective draws."
-    return problems_or(result.warnings, passed), None
+    texts = (text for text in result.warnings if text not in model_doubts(result._problem))
+    return problems_or(texts, passed), None
 
 
 def _other_maxima(fit: Fit, seed: int) -> Found:

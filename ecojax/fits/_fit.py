@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._predict import check_level
-from ecojax.fits._result import Result, listing
+from ecojax.fits._result import Result, listing, model_doubts
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _delta
 from ecojax.inference._curvature import Geometry
@@ -191,6 +191,7 @@ class Fit(Result):
             at_boundary=at_boundary,
             optima=optima,
             warnings=[
+                *model_doubts(problem),
                 *doubts,
                 *problem.doubts(best.spread.estimates),
                 *_doubts(best.failure, unidentified, at_boundary, optima),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._predict import check_level
-from ecojax.fits._result import Result, listing
+from ecojax.fits._result import Result, listing, model_doubts
 from ecojax.inference import _checks, _delta, _nuts
 from ecojax.inference._diagnostics import mixing
 from ecojax.inference._problem import Problem
@@ -150,7 +150,13 @@ class Posterior(Result):
             samples={name: draws[name] for name in names},
             num_divergences=int(chains.statistics["diverging"].sum()),
             converged=not faults,
-            warnings=[*doubts, *[short] * (made < asked), *faults, *_slowness(chains)],
+            warnings=[
+                *model_doubts(problem),
+                *doubts,
+                *[short] * (made < asked),
+                *faults,
+                *_slowness(chains),
+            ],
             _problem=problem,
             _chains=chains,
             _doubts=doubts,

@@ -21,16 +21,13 @@ from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
+from ecojax.models._warning import FitWarning as FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # A summary leaves out deterministic sites larger than this, unless they are asked for.
 _LARGE = 1000
-
-
-class FitWarning(UserWarning):
-    """A fit is wrong or doubtful. The result keeps the same texts in its `warnings`."""
 
 
 class Result(Checking, Deriving, ABC):
@@ -264,6 +261,11 @@ class Result(Checking, Deriving, ABC):
             for name, columns in rows.items()
         ]
         return pd.concat(frames).rename_axis("parameter")
+
+
+def model_doubts(problem: Problem) -> tuple[str, ...]:
+    """What a ready model warned of as it was built."""
+    return problem.ready._doubts if isinstance(problem, ReadyProblem) else ()
 
 
 def listing(labels: Sequence[str], most: int = 8) -> str:

@@ -21,6 +21,7 @@ from ecojax.inference._data import Data
 from ecojax.inference._problem import Problem
 from ecojax.models import ReadyModel
 from ecojax.models._guided import Guide
+from ecojax.models._warning import FitWarning
 
 _KINDS: dict[str, Any] = {"captures": Captures, "surveys": Surveys}
 # Counted records are not expanded for ArviZ beyond this many cells.
@@ -216,6 +217,7 @@ def _unpack_ready(saved: Tree) -> ReadyModel:
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dropped ")
+        warnings.simplefilter("ignore", FitWarning)
         return build(
             data, **saved["formulas"], **saved["options"], fixed=saved["fixed"], priors=priors
         )

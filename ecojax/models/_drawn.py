@@ -1,6 +1,6 @@
 """What follows from a drawn model's tables: its parameters' cells, and what can happen when."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
@@ -51,13 +51,43 @@ class Drawn:
         own = tables if before is None else tables[: tables.index(before)]
         return reduce(np.matmul, (t.possible for t in own), np.eye(len(tables[0].rows), dtype=bool))
 
-    def final(self) -> np.ndarray:
-        """The events after which nothing can be seen."""
-        moves, emits = self.leads("transition"), self.leads("emission")
-        later = emits[:, 1:].any(1)
+    def living(self) -> np.ndarray:
+        """The states after which something can still be seen."""
+        moves, later = self.leads("transition"), self.leads("emission")[:, 1:].any(1)
         for _ in moves:
             later = later | moves @ later
-        return ~((emits | self.marked_as()).T @ (moves @ later))
+        return np.asarray(moves @ later)
+
+    def final(self) -> np.ndarray:
+        """The events after which nothing can be seen."""
+        return ~((self.leads("emission") | self.marked_as()).T @ self.living())
+
+    def moves_scale(
+        self, rates: Collection[str], by_cell: Collection[str], held: Mapping[str, float]
+    ) -> bool:
+        """Whether the living end up in the same states over an interval of 2 as over two of 1.
+
+        This is tried at arbitrary values. `rates` are raised to the length, the parameters
+        `by_cell` differ among their cells, and those `held` have a known value.
+        """
+
+        def over(length: int) -> np.ndarray:
+            steps = []
+            for table in self.transition:
+                cells, rest = table.numbers.copy(), table.where(REST)
+                for name in table.parameters:
+                    rng = np.random.default_rng(list(self.places).index(name))
+                    drawn = rng.uniform(0.2, 0.9, cells.shape if name in by_cell else ())
+                    value = held.get(name, drawn) ** (length if name in rates else 1)
+                    share = len(table.columns) if name in table.multinomial else 1
+                    cells += table.where(name) * value / share
+                steps.append(cells + rest * (1 - cells.sum(1, keepdims=True)))
+            return reduce(np.matmul, steps)[np.ix_(living, living)]
+
+        living = self.living()
+        once = over(1)
+        stays = np.array_equal(once, np.diag(once.diagonal()))
+        return stays or np.allclose(once @ once, over(2))
 
     def marked_as(self) -> np.ndarray:
         """Which events each state can give at marking."""

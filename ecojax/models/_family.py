@@ -81,6 +81,22 @@ class Total(NamedTuple):
     seen: np.ndarray | float | None = 0.0
 
 
+class Timeline(NamedTuple):
+    """When the records were made."""
+
+    #: What a label stands for: an occasion or a season.
+    noun: str
+    #: The time from each column of the records to the next.
+    lengths: np.ndarray
+    #: For each column, its position among the `labels`.
+    period: np.ndarray
+    labels: tuple[Any, ...]
+
+    @property
+    def in_years(self) -> bool:
+        return all(isinstance(one, int) and 1700 < one < 2200 for one in self.labels)
+
+
 class Family(ABC):
     """A family applied to one data set."""
 
@@ -164,6 +180,18 @@ class Family(ABC):
         return ValueError(
             f"A fit of {self.name} has no `{quantity}`. Try predict(){others} or derive()."
         )
+
+    def hint(self, parameter: str, variable: str) -> str:
+        """What the user may have meant by a variable that turns out to be constant, or ""."""
+        return ""
+
+    def timeline(self) -> Timeline | None:
+        """For a family whose hidden states change over time."""
+        return None
+
+    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+        """For whatever changes once in an interval of any length, the intervals where it counts."""
+        return {}
 
     def describe(self) -> list[str]:
         """Lines to print under the title."""

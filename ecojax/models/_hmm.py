@@ -104,6 +104,18 @@ class _HMM(Chained):
                 found[name] = partial(start, cells)
         return found
 
+    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+        own = {name: one for name, one in predictors.items() if self.timing[name] == "interval"}
+        by_cell = [name for name, one in own.items() if {"state", "to"} & one.variables.keys()]
+        held = {
+            name: float(one.pinned.item())
+            for name, one in own.items()
+            if one.pinned.size == 1 and one.pinned.item() in (0, 1)
+        }
+        if self.drawn.moves_scale(self.rates, by_cell, held):
+            return {}
+        return {"the transition": np.arange(len(self.intervals)) >= self.first.min()}
+
     def marking(self, y: np.ndarray) -> dict[str, np.ndarray]:
         first = self.start_of(y)
         code = np.nan_to_num(np.take_along_axis(y, first[:, None], 1)[:, 0]).astype(int)

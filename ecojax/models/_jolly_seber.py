@@ -110,6 +110,16 @@ class _JollySeber(Chained):
 
         return self.traits.starts(predictors) | {"never_seen": quarter}
 
+    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+        """With `time`, the entry after a long interval has a share of its own, which is right."""
+        entry, found = predictors["entry"], {}
+        if "time" not in entry.formula.variables:
+            free = entry.used[:, 1:].sum(0) > 0
+            found["entry"] = free & (free.sum() > 1)
+        if self.traits.max_stay:
+            found["`stay`"] = np.ones(len(self.intervals), bool)
+        return found
+
     def _steps(self, links: Arrays, design: Arrays) -> tuple[Array, Array, Array]:
         """The chances to enter into each hidden state, to go on to the next, and to die."""
         traits = self.traits

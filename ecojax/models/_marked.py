@@ -12,7 +12,7 @@ from jax import Array
 
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
-from ecojax.models._family import Choice, Family, Grid, Link, require
+from ecojax.models._family import Choice, Family, Grid, Link, Timeline, require
 from ecojax.models._formulas import _peers
 
 if TYPE_CHECKING:
@@ -50,6 +50,9 @@ class Marked(Family):
         """The time between occasions, the level of `time` that each has, and those levels."""
         occasions = self.data.occasions
         return np.asarray(self.data.intervals, float), np.arange(len(occasions)), occasions
+
+    def timeline(self) -> Timeline:
+        return Timeline("occasion", self.intervals, self.period, self.labels)
 
     def start_of(self, y: np.ndarray) -> np.ndarray:
         """The occasion from which each record is modelled."""

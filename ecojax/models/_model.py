@@ -1,6 +1,5 @@
 """A family, its data and its formulas, as a NumPyro model."""
 
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,13 +14,14 @@ from jax import Array
 
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions._base import RecordDistribution
-from ecojax.models import _choices, _gaps, _links, _starts
+from ecojax.models import _choices, _constants, _gaps, _intervals, _links, _starts
 from ecojax.models._effects import Effect
 from ecojax.models._family import Family
 from ecojax.models._formulas import Formula, _peers
 from ecojax.models._guided import Guide
 from ecojax.models._options import by_parameter, spelled
 from ecojax.models._predictor import Predictor
+from ecojax.models._warning import FitWarning, warn_caller
 
 Fixed = Mapping[Any, Any]
 Priors = Mapping[Any, Any]
@@ -68,6 +68,8 @@ class ReadyModel:
     _start: dict[str, Any]
     #: With the formulas, the arguments that make this model again.
     _options: dict[str, Any]
+    #: Sentences on constant terms, and on age classes or moves that span a long interval.
+    _doubts: tuple[str, ...] = ()
 
     @classmethod
     def _build(
@@ -119,6 +121,8 @@ class ReadyModel:
             predictors = unbound(y) if _peers.anywhere(len(dropped) > 0) else predictors
             predictors = {k: p.bound(data, chosen.get(k, {})) for k, p in predictors.items()}
             start = _starts.of(family, predictors)
+            doubts = [text for p in predictors.values() for text in _constants.doubts(family, p)]
+            doubts += _intervals.doubts(family, predictors)
         except ValueError as error:
             if _peers.active() or not jax.distributed.is_initialized():
                 raise
@@ -127,8 +131,12 @@ class ReadyModel:
 
             return Deferred(str(error), **given)  # type: ignore[return-value]
         for text in () if _peers.active() else _gaps.sentences(dropped):
-            warnings.warn(text, stacklevel=3)
-        return cls(dropped=dropped, _predictors=predictors, _y=y, _start=start, **given)
+            warn_caller(text, UserWarning)
+        # What is constant in one process's rows may vary over all, so there only the fit warns.
+        for text in () if _peers.active() or jax.distributed.is_initialized() else doubts:
+            warn_caller(text, FitWarning)
+        given |= {"_predictors": predictors, "_y": y, "_start": start, "_doubts": tuple(doubts)}
+        return cls(dropped=dropped, **given)
 
     @property
     def states(self) -> tuple[Any, ...]:
@@ -141,7 +149,7 @@ class ReadyModel:
         return self._run(**arrays, observed=arrays["rows"]["y"] if y is _DATA else y)
 
     def __repr__(self) -> str:
-        return self._outline(priors=True)
+        return "\n".join([self._outline(priors=True), *(f"Warning: {t}" for t in self._doubts)])
 
     def _outline(self, *, priors: bool) -> str:
         lines = [self._title(), *self._family.describe()]

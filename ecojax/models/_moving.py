@@ -119,6 +119,9 @@ class Moving(Chained):
     def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
         return self.traits.starts(predictors)
 
+    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+        return {"movement": predictors["movement"].active()} if "movement" in predictors else {}
+
     def first_states(self, links: Arrays, design: Arrays) -> Array:
         """The chance of each state at marking, shaped (rows, states)."""
         return (design["first_state"][:, None] == self.shown) & (self.shown > 0)

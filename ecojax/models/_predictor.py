@@ -123,6 +123,11 @@ class Predictor:
         free = np.isnan(self.pinned) & ~self.idle
         return self.grid.reach if free.size == 1 and free.all() else self.grid.reach & free
 
+    def active(self) -> np.ndarray:
+        """For each time, whether the records bear on a cell that is not fixed at 0."""
+        cells = self.grid.reach & ~self.idle & (self.pinned != 0)
+        return np.asarray(cells.any((0, *range(2, cells.ndim))))
+
     def gaps(self) -> dict[str, np.ndarray]:
         """For each variable, the cells in which it is needed and missing."""
         conditions = {variable for pin in self.pins for variable, _ in pin.conditions}

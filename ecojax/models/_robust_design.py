@@ -110,6 +110,17 @@ class _RobustDesign(Chained):
     def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
         return self.traits.starts(predictors)
 
+    def hint(self, parameter: str, variable: str) -> str:
+        if parameter == "detection" and variable in ("time", "Time"):
+            return f"`{variable}` counts periods. For the occasions within one, use `visit`."
+        return ""
+
+    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+        """Random emigration forgets the period before, so two steps of it are the same as one."""
+        if any("away" in predictor.variables for predictor in predictors.values()):
+            return {"emigration": predictors["emigration"].active()}
+        return {}
+
     def chain(self, links: Arrays, design: Arrays) -> Chain:
         traits, first, size = self.traits, design["first"], len(self.traits)
         present = traits.codes["state"] == 0

@@ -1,13 +1,17 @@
 """What the models of repeated visits to sites share."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from jax import Array
 
 from ecojax.data import Surveys
-from ecojax.models._family import Family, Grid, Link, factor, require
+from ecojax.models._family import Family, Grid, Link, Timeline, factor, require
+
+if TYPE_CHECKING:
+    from ecojax.models._predictor import Predictor
 
 
 class Surveyed(Family):
@@ -39,6 +43,17 @@ class Surveyed(Family):
             f"{self.name} takes {self.codes}. For counts, use nmixture, or set every positive "
             "count to 1.",
         )
+
+    def timeline(self) -> Timeline | None:
+        """Seasons have no `intervals`, so only years as labels show how far apart they are."""
+        seasons = self.data.seasons or ()
+        timeline = Timeline("season", np.zeros(0), np.arange(len(seasons)), seasons)
+        lengths = np.diff(np.array(seasons, float)) if timeline.in_years else np.zeros(0)
+        uneven = len(set(lengths)) > 1 and lengths.min() > 0
+        return timeline._replace(lengths=lengths / lengths.min()) if uneven else None
+
+    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+        return {"the change in occupancy": np.array(True)}
 
     @property
     def counts(self) -> bool:

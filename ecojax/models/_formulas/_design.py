@@ -12,6 +12,7 @@ from ecojax.models._formulas import _peers
 from ecojax.models._formulas._cells import Cells
 from ecojax.models._formulas._coding import Coding, too_many_columns
 from ecojax.models._formulas._functions import listing, nearest
+from ecojax.models._formulas._levels import label
 from ecojax.models._formulas._limits import MAX_COLUMNS
 from ecojax.models._formulas._matrix import Matrix
 from ecojax.models._formulas._moments import moments
@@ -94,11 +95,21 @@ def _varying(bar: Node, parameter: str) -> list[Varying]:
     return [Varying(formula, group, bar.value[0] == "|") for group in groups(bar.args[1])]
 
 
+class Constant(NamedTuple):
+    """A term, or a variable in one, that has one value in all the used cells."""
+
+    label: str
+    variables: tuple[str, ...]
+    #: Such as "has one level, F,".
+    state: str
+
+
 class Design:
     """A formula's columns, with the levels and scaling of the data that it was bound to.
 
     `terms` maps each term that has columns to them. `indicator` marks the columns made of codes
     alone. `mean` and `covariance` are over the used cells, weighted by the counts.
+    `constants` are what does not vary there.
     """
 
     def __init__(
@@ -130,6 +141,44 @@ class Design:
             raise ValueError(
                 f"{self.columns[finite.argmin()]} has values too large to square. Change its units."
             )
+        self.constants = self._constants(arrays, evaluator.cells)
+
+    def _constants(self, arrays: dict[Node, np.ndarray], cells: Cells) -> list[Constant]:
+        found = {}
+        for atom, array in arrays.items():
+            if atom in self._memory.levels:
+                first, *others = self._memory.levels[atom]
+                state = "" if others else f"has one level, {label(first)},"
+            else:
+                used = cells.on(array.shape[:-1])[..., None]
+                axes = tuple(range(array.ndim - 1))
+                low = _peers.least(array.min(axes, where=used, initial=np.inf))
+                high = _peers.most(array.max(axes, where=used, initial=-np.inf))
+                state = f"is always {low[0]:g}" if np.allclose(low, high, 1e-14, 0) else ""
+            if state:
+                found[atom] = Constant(atom.label, tuple(atom.names()), state)
+        constants, variances = list(found.values()), self.covariance.diagonal()
+        for coding in self._codings:
+            columns = self.terms.get(coding.name, slice(0))
+            flat = (variances[columns] <= (1e-14 * self.mean[columns]) ** 2).all()
+            if flat and len(coding.atoms) > 1 and not found.keys() & set(coding.atoms):
+                names = tuple(name for atom in coding.atoms for name in atom.names())
+                constants.append(Constant(coding.name, names, "does not vary"))
+        return constants
+
+    def differs(self, one: Mapping[str, Covariate], other: Mapping[str, Covariate]) -> np.ndarray:
+        """Where any part of the formula has other values for two sets of variables of one axis.
+
+        The sets must share their levels, which need not be those of the fit.
+        """
+        memory = Memory({name: one[name].levels for name in one}, {}, self._memory.constants)
+        found = np.zeros(1, bool)
+        with np.errstate(all="ignore"):
+            sides = [Evaluator(own, Cells(np.zeros(1, bool)), memory) for own in (one, other)]
+            for atom in (*self.formula._atoms, *self.formula._offsets):
+                first, second = (side.uncoded(atom) for side in sides)
+                found = found | (first != second).any(-1)
+        return found
 
     @property
     def factors(self) -> set[str]:

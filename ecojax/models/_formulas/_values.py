@@ -93,6 +93,13 @@ class Evaluator:
         table = self._recoding(inner.label, codes, levels, self.memory.levels[node])
         return look_up(np.nan_to_num(table), codes, np.int32(0))
 
+    def uncoded(self, node: Node) -> np.ndarray:
+        """An atom's values on a last axis, before a factor is matched to the levels of the fit."""
+        if node.calls(*BASES):
+            return self._basis(node)
+        inner = node.args[0] if node.calls("offset", *FACTORS) else node
+        return self._value(inner).values[..., None]
+
     def _finite(self, node: Node, columns: np.ndarray) -> np.ndarray:
         def message(at: tuple[int, ...]) -> str:
             given = {name: self.variables[name] for name in node.names()}
