@@ -19,8 +19,8 @@ _STATE = re.compile(r"\d{1,3}|1000|[^\W\d_]{1,3}\d{0,3}")
 _AS_TEXT = "format the column as text and save it again, or read it with dtype=str."
 
 
-def split_histories(column: Column) -> Column:
-    """The codes of strings such as 0110 or A,0,B, row by row."""
+def split_histories(column: Column, digits: int = 1) -> Column:
+    """The codes of strings such as 0110 or A,0,B, row by row. Each code has so many `digits`."""
     plain = not re.search("""["' ,;+]""", "".join(column.texts))
     texts = column.texts
     if not plain:
@@ -33,6 +33,8 @@ def split_histories(column: Column) -> Column:
     check_size(column.origin.source, rows, width)
     if (lengths != width).any():
         _refuse_lengths(column, texts, lengths)
+    if digits > 1:
+        parts, width = _in_groups(column, parts, digits), width // digits
     if all(isinstance(part, str) for part in parts):
         points = np.frombuffer("".join(parts).encode("utf-32-le", "replace"), np.uint32)
         found = pd.unique(points)
@@ -56,6 +58,16 @@ def _parts(column: Column, texts: list[str]) -> list[Any]:
     ]
 
 
+def _in_groups(column: Column, parts: list[Any], digits: int) -> list[Any]:
+    """Each string as a list of codes of so many characters. A code of dots or dashes is a gap."""
+    column.refuse(
+        [not isinstance(part, str) or len(part) % digits > 0 for part in parts],
+        f"does not split into counts of `digits={digits}`.",
+    )
+    groups = ([part[i : i + digits] for i in range(0, len(part), digits)] for part in parts)
+    return [[code if code.strip(".-") else "." for code in codes] for codes in groups]
+
+
 def _refuse_lengths(column: Column, texts: list[str], lengths: np.ndarray) -> None:
     short = [text for text, length in zip(texts, lengths, strict=True) if length < lengths.max()]
     zeros = all(re.fullmatch(r"([1-9]\d*|0)(\.0)?", text) for text in short)
@@ -75,7 +87,9 @@ def _refuse_lengths(column: Column, texts: list[str], lengths: np.ndarray) -> No
 
 def code_share(column: Column) -> float:
     """The share of a column's cells that could be codes of one occasion."""
-    return column.share([bool(_CODE.fullmatch(t)) for t in column.texts]) if column.known else 1.0
+    codes = [bool(_CODE.fullmatch(t)) or t.casefold() in NUMERIC_GAPS for t in column.texts]
+    has_code = any(_CODE.fullmatch(text) for text in column.known)
+    return column.share(codes) * has_code if column.known else 1.0
 
 
 def looks_like_histories(column: Column) -> bool:
@@ -103,14 +117,24 @@ def blank_value(blank: Any) -> float | None:
 
 
 def _fill(column: Column, values: np.ndarray, blank: Any) -> np.ndarray:
-    """The value of each cell, from that of each distinct text."""
-    empty = np.array([text in ("", "NA") for text in column.texts])
+    """The value of each cell, from that of each distinct text and the meaning of a blank.
+
+    The blanks are the empty cells. Without any, they are gaps such as ND or - if no cell is 0,
+    and otherwise NA.
+    """
+    texts, gaps = np.array(column.texts, object), np.isnan(values)
+    has_zero, meaning = (values == 0).any(), blank_value(blank)
+    plain = column.style.listed_gaps | {"na", "nan"}
+    words = gaps & [text.casefold() not in plain for text in column.texts]
     if "" in column.texts:
-        empty = np.array([not text for text in column.texts])
-    meaning = blank_value(blank)
+        empty = texts == ""
+    elif has_zero:
+        empty = gaps & (texts == "NA")
+    else:
+        empty = words if words.any() else gaps & [text in ("NA", "NaN", "nan") for text in texts]
     if meaning is not None:
         values = np.where(empty, meaning, values)
-    elif "" in column.texts and not (values == 0).any():
+    elif "" in column.texts and not has_zero:
         column.refuse(
             empty,
             "is empty, and no cell is 0. Give `blank=0` if that means not seen, or `blank='NA'` "
@@ -141,12 +165,15 @@ def read_states(
 ) -> tuple[np.ndarray, tuple[Label, ...]]:
     """Each cell as 0, a state from 1 up, or NaN; and the states. `words` allows any label."""
     gaps = column.gaps | [not words and t.casefold() in NUMERIC_GAPS for t in column.texts]
+    key = str if column.style.match_case else str.casefold
+    if states is not None:  # A listed state is never a gap, however it is spelled.
+        spelled = {key(spell(state)) for state in listed(states, "states")} - {""}
+        gaps &= [key(text) not in spelled for text in column.texts]
     texts = column.merged(
         ["" if gap else _code(t) for t, gap in zip(column.texts, gaps, strict=True)]
     )
-    if states is None and not words and (answers := _answers(column)):
+    if states is None and (answers := _answers(column)):
         texts = [str(answers.get(text.casefold(), "")) for text in texts]
-    key = str if column.style.match_case else str.casefold
     if states is not None:
         names = [_code(spell(state)) for state in listed(states, "states")]
         problem = f"is not one of `states=` ({brief(names)})."

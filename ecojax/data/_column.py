@@ -37,6 +37,8 @@ class Style:
     factors: Any = None
     match_case: bool = False
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    """Warnings, which are given once the file has been read."""
     commas: bool = False
     """Whether the file shows signs of decimal commas."""
 
@@ -46,9 +48,10 @@ class Style:
         for name in ("header", "dayfirst", "match_case"):
             if getattr(self, name) not in (None, True, False):
                 raise ValueError(f"`{name}` must be True or False.")
-        extra = {spelling.spell(value).strip().casefold() for value in several(self.na_values)}
+        listed = several(self.na_values)
+        self.listed_gaps = {spelling.spell(value).strip().casefold() for value in listed}
         self.factors = several(self.factors)
-        self.gaps = spelling.GAPS | extra
+        self.gaps = spelling.GAPS | self.listed_gaps
 
 
 def several(value: Any) -> list[Any]:
@@ -56,6 +59,11 @@ def several(value: Any) -> list[Any]:
     if value is None:
         return []
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, and with one form of word break."""
+    return re.sub(r"(?<=\w)[ ._-]+", "_", name.casefold())
 
 
 def _plain(text: str) -> str:
@@ -163,8 +171,22 @@ class Column:
     @cached_property
     def gaps(self) -> np.ndarray:
         """Which of `texts` mean missing."""
-        found = map(self.style.gaps.__contains__, map(str.casefold, self.texts))
+        gaps = self.style.gaps - self._levels_like_gaps()
+        found = map(gaps.__contains__, map(str.casefold, self.texts))
         return np.fromiter(found, bool, len(self.texts))
+
+    def _levels_like_gaps(self) -> set[str]:
+        """Spellings of a gap that are labels in this column, such as - beside +."""
+        style, levels = self.style, set()
+        if len(self.texts) < 30 and any(re.fullmatch(r"[-+/]*\+[-+/]*", t) for t in self.texts):
+            levels = {"-", "--", "---"}
+        is_factor = any(fold(str(name)) == fold(self.name) for name in style.factors)
+        if is_factor and style.na_values is not None and not style.listed_gaps:
+            levels = set(spelling.GAPS) - {"", "na"}
+            # NA is North America or Namibia among codes like it, or where gaps are left empty.
+            if "" in self.texts or all(re.fullmatch("[A-Z]{2}", text) for text in self.texts):
+                levels.add("na")
+        return levels - style.listed_gaps
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -272,6 +294,32 @@ class Column:
         self.refuse(wrong, "is not a date like the others. Correct it, or check `dayfirst=`.")
         return dates
 
+    @cached_property
+    def hours(self) -> np.ndarray | None:
+        """Each of `texts` in hours since midnight, or None if these are not times of day."""
+        if all(spelling.hours(text) is None for text in self.known[:20]):
+            return None
+        values = np.array([spelling.hours(text) for text in self.texts], float)
+        if self.share(~np.isnan(values)) <= 0.5:
+            return None
+        self.refuse(
+            np.isnan(values) & ~self.gaps,
+            "is not a time of day, as most of the column is. Correct it, list it in `na_values=`, "
+            f"or read the column as labels with `factors=[{self.name!r}]`.",
+        )
+        return values
+
+    def _in_hours(self, hours: np.ndarray) -> Covariate:
+        self.style.notes.append(f"the times of day in `{self.name}` as hours since midnight")
+        known = np.sort(hours[~np.isnan(hours)])
+        over_midnight = known[0] + 24 - known[-1]
+        if over_midnight < 6 and np.diff(known).max() > 12:
+            self.style.doubts.append(
+                f"the times in `{self.name}` run across midnight, where their hours jump from 24 "
+                "to 0. For hours since noon, use `with_covariates` to store (hours + 12) % 24."
+            )
+        return Covariate(self.each(hours))
+
     def merged(self, texts: list[str]) -> list[str]:
         """`texts`, with those that differ only in letter case in their commonest spelling."""
         if self.style.match_case or len(set(map(_plain, texts))) == len(set(texts)):
@@ -317,7 +365,7 @@ class Column:
         return positions, tuple((value.levels or ())[position] for position in used)
 
     def variable(self) -> Covariate:
-        """Numbers, dates as days, or else a factor."""
+        """Numbers, dates as days, times of day as hours, or else a factor."""
         if isinstance(self.cells.dtype, pd.CategoricalDtype) or self.cells.dtype == bool:
             return covariate(self.cells, self.name)
         if self.is_numeric and self.style.na_values is None and "date" not in self.name.casefold():
@@ -325,6 +373,8 @@ class Column:
         if self.dates is not None:
             self.style.notes.append(f"the dates in `{self.name}` as days since 1970-01-01")
             return Covariate(days(self.dates)[self.codes])
+        if self.hours is not None:
+            return self._in_hours(self.hours)
         values, wrong = self.parsed
         numeric = ~np.isnan(values)
         if not wrong.any() and (numeric.any() or not self.known):

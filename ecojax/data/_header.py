@@ -11,6 +11,7 @@ _SAMPLE = 100
 _NAMES = re.compile(r"(?i)ch|history|id|site|animal|ring|tag|sex|species|freq|count")
 _USUAL = re.compile(_NAMES.pattern + r"|y[._]?\d*|occasion|year|date|visit|state")
 _YEAR = re.compile(r"(1[89]|20)\d\d(\.0)?")
+_PERIOD = re.compile(_YEAR.pattern + r"|(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")
 _PROSE = {"of", "the", "from", "in", "at", "for", "and"}
 
 
@@ -165,7 +166,7 @@ def _counts_up(
     small = [
         j for j, (kind, _) in enumerate(pairs) if kind.length in (1, 2) or kind.letters <= {"1"}
     ]
-    dated = [cells[j] for j in small if _YEAR.fullmatch(cells[j]) or is_date(cells[j])]
+    dated = [cells[j] for j in small if _PERIOD.fullmatch(cells[j]) or is_date(cells[j])]
     if len(set(dated)) > 1:
         return True
     run = _whole_numbers(cells)

@@ -24,6 +24,9 @@ NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,' ]\d+)*[.,]?|[.,]\d+)(?:[eE][-+]?\d+)?",
 _TIME = r"(?:[T ,]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([ap]m)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?)?"
 _PART = r"(\d{1,4}|[a-z]{3,9})(?:st|nd|rd|th)?"
 _DATE = re.compile(rf"{_PART}([-/., ]{{1,2}}){_PART}[-/., ]{{1,2}}(\d{{1,4}}){_TIME}", re.I | re.A)
+_CLOCK = re.compile(
+    r"(?:0 days )?(\d\d?)[:h](\d\d)(?::(\d\d(?:\.\d+)?))?(?: ?([ap])\.?m\.?| ?h)?", re.I | re.A
+)
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad")) | {0x2212: "-"}
 _INVISIBLE |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 
@@ -99,6 +102,19 @@ def date(text: str, dayfirst: bool) -> datetime.datetime | None:
     except ValueError:
         return None
     return moment if 1700 < full < 2200 else None
+
+
+def hours(text: str) -> float | None:
+    """A time of day, such as 07:15 or 5:40 pm, in hours since midnight."""
+    match = _CLOCK.fullmatch(text)
+    if match is None:
+        return None
+    hour, minute, second = int(match[1]), int(match[2]), float(match[3] or 0)
+    if minute > 59 or second >= 60 or hour + (minute > 0) > (13 if match[4] else 24):
+        return None
+    if match[4]:
+        hour = hour % 12 + 12 * (match[4].lower() == "p")
+    return hour + minute / 60 + second / 3600
 
 
 def is_date(text: str) -> bool:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ecojax.data import _delimited, _mark
-from ecojax.data._column import Column, Style
+from ecojax.data._column import Column, Style, fold, several
 from ecojax.data._header import could_count, find_header
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
 from ecojax.data._records import KEYS, Origin
+from ecojax.data._row_names import check_row_names
 from ecojax.data._source import decode, load, without_comments
 from ecojax.data._spelling import NUMBER, spell, tidy
 from ecojax.data._values import brief
@@ -43,6 +44,15 @@ class Table:
 
     def note(self, text: str) -> None:
         self.style.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        self.style.doubts.append(text)
+
+    def doubt(self, text: str, *, refuse: bool) -> None:
+        """Refuse a doubtful reading, or warn of it where it is right for some real files."""
+        if refuse:
+            raise self.error(text)
+        self.warn(text)
 
     @property
     def free(self) -> list[Column]:
@@ -91,10 +101,10 @@ class Table:
             self.note(f"column `{found[0].name}` as the {option}")
         return found[0]
 
-
-def fold(name: str) -> str:
-    """A name without its letter case, and with one form of word break."""
-    return re.sub(r"(?<=\w)[ ._-]+", "_", name.casefold())
+    def pick_several(self, keys: Any, option: str, *usual: str) -> list[Column]:
+        """As `pick`, for an option that may also list several columns."""
+        found = (self.pick(key, option, *usual) for key in several(keys) or [None])
+        return [column for column in found if column]
 
 
 def read_table(source: Any, style: Style) -> Table:
@@ -217,6 +227,7 @@ def _from_rows(
         if len(names) == width - 1 and any(row[-1].strip() for row in rows):
             if not all(len(row) == width for row in rows) or len({r[0] for r in rows}) < len(rows):
                 raise origin.error(0, f"there are {width} cells, but {len(names)} column names.")
+            check_row_names(names, rows, origin, style)
             names = ["", *names]
         while len(names) > width and not names[-1].strip():
             names = names[:-1]

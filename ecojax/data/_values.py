@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecojax.data._covariate import Covariate
+from ecojax.data._spelling import hours
 
 Label = int | float | str
 
@@ -73,7 +74,7 @@ def brief(items: Iterable[Any], most: int = 12) -> str:
 
 
 def covariate(values: Any, name: str) -> Covariate:
-    """Any array as a variable. Dates become days since 1970."""
+    """Any array as a variable. Dates become days since 1970, and times of day hours."""
     if isinstance(values, Covariate):
         return values
     try:
@@ -86,8 +87,11 @@ def covariate(values: Any, name: str) -> Covariate:
             flat = values.ravel()
             if values.dtype == object and any(map(np.iterable, _not_text(flat))):
                 raise ValueError("its rows differ in length")
-            if pd.api.types.infer_dtype(flat) in ("datetime64", "datetime", "date"):
+            kind = pd.api.types.infer_dtype(flat)
+            if kind in ("datetime64", "datetime", "date"):
                 values = days(flat).reshape(values.shape)
+            elif kind == "time":
+                values = np.array([hours(str(time)) for time in flat], float).reshape(values.shape)
         result = Covariate.of(values)
     except (TypeError, ValueError, OverflowError) as error:
         raise ValueError(f"Covariate `{name}` must hold numbers or labels ({error}).") from None
