@@ -1,5 +1,7 @@
 """Capture histories of marked animals."""
 
+import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ from ecojax.data._chunks import weighted_sum
 from ecojax.data._limits import MAX_STATES, check_size
 from ecojax.data._records import Origin, Records, amount
 from ecojax.data._releases import count_releases
+from ecojax.data._spacing import check_occasions
 from ecojax.data._values import Label, brief, floats, labels, listed
 
 if TYPE_CHECKING:
@@ -87,19 +90,7 @@ class Captures(Records):
     def _spacing(self, intervals: Any) -> np.ndarray:
         count = len(self.occasions) - 1
         if intervals is None:
-            steps = _steps(self.occasions)
-            if steps is not None and (steps <= 0).any():
-                raise ValueError(
-                    f"{self._source}: the occasions {brief(self.occasions)} are not in order. "
-                    "Sort them, or give `intervals=` if this is their order in time."
-                )
-            if steps is not None and not np.allclose(steps, steps[:1]):
-                raise ValueError(
-                    f"{self._source}: the occasions {brief(self.occasions)} are unevenly spaced. "
-                    f"Give the time between them, as in `intervals=[{brief(steps.tolist())}]`, "
-                    "or `intervals=1` to treat them as even. For a log, `occasions=` adds those "
-                    "on which nothing was caught."
-                )
+            check_occasions(self._source, self.occasions, partial(warnings.warn, stacklevel=4))
             return np.ones(count)
         array = floats(intervals, "intervals")
         if array.shape not in ((), (count,)) or not (np.isfinite(array) & (array >= 0)).all():
@@ -238,19 +229,3 @@ class Captures(Records):
         self._lost = self._lost.astype(bool)
         self.intervals = np.array(meta["intervals"], float)
         return self
-
-
-def _steps(occasions: tuple[Label, ...]) -> np.ndarray | None:
-    """The gaps between labels that are numbers, or ISO dates (in days, unless whole months)."""
-    if not any(isinstance(value, str) for value in occasions):
-        return np.diff(floats(occasions, "occasions"))
-    text = pd.Series(occasions, dtype=str)
-    if not text.str.fullmatch(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?").all():
-        return None
-    dates = pd.DatetimeIndex(pd.to_datetime(text, format="ISO8601", errors="coerce"))
-    if dates.hasnans:
-        return None
-    months = np.diff(dates.year * 12 + dates.month)
-    if dates.day.nunique() == 1 and len(set(months)) == 1 and months[0]:
-        return months
-    return np.asarray((dates[1:] - dates[:-1]) / pd.Timedelta(days=1))

@@ -1,5 +1,6 @@
 """Detections or counts at sites."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy.typing as npt
 
 from ecojax.data._limits import check_size
 from ecojax.data._records import Origin, Records, amount
+from ecojax.data._spacing import uneven_seasons
 from ecojax.data._values import Label, brief, floats, labels
 
 if TYPE_CHECKING:
@@ -66,6 +68,11 @@ class Surveys(Records):
         elif isinstance(seasons, int | np.integer) and seasons == records.shape[1]:
             seasons = None
         self.seasons = labels(seasons, self._y.shape[1], "seasons") if self._y.ndim == 3 else None
+        # The readers check the seasons themselves, and have other ways out to offer.
+        if _origin is None and (
+            text := uneven_seasons(self.seasons or (), "number them 1, 2, ...")
+        ):
+            warnings.warn(f"{self._source}: {text}", stacklevel=2)
         self.visits = labels(visits, self._y.shape[-1], "visits")
         self._finish(covariates)
 
