@@ -7,9 +7,9 @@ import numpy as np
 
 from ecojax.data import _esurge
 from ecojax.data._codes import HISTORY_NAMES, code_share, looks_like_histories
-from ecojax.data._column import Column, several
-from ecojax.data._series import Series, chosen, distinct, find_series, prefixed
-from ecojax.data._table import Table, fold
+from ecojax.data._column import Column, fold, several
+from ecojax.data._series import Series, chosen, distinct, find_records, prefixed
+from ecojax.data._table import Table
 from ecojax.data._values import brief
 
 _PREFIXES = ("y", "ch", "h", "occasion", "occ")
@@ -30,7 +30,7 @@ def find_histories(
     named = table.named(*HISTORY_NAMES)
     if len(named) == 1:
         return named[0]
-    found = [s for s in find_series(table.free) if len(s.columns) > 1 and _holds_codes(s)]
+    found = [s for s in find_records(table.free) if len(s.columns) > 1 and _holds_codes(s)]
     found = [series for series in found if fold(series.prefix) in _PREFIXES] or found
     if len(found) > 1:
         found = [series for series in found if _has_zero(series.columns)] or found
@@ -62,11 +62,7 @@ def _given(table: Table, history: Any) -> Series | Column:
         key = several(history)[0]
         series = None if table.named(str(key)) else prefixed(table, key)
         return series or table.find(key, "history")
-    series = chosen(table, history, "history")
-    whole = find_series(series.columns) if table.layout == "header" else []
-    if len(whole) == 1 and len(set(whole[0].labels)) == len(series.labels):
-        return whole[0]
-    return series
+    return chosen(table, history, "history")
 
 
 def _holds_codes(series: Series) -> bool:
