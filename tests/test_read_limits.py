@@ -55,6 +55,7 @@ def outcomes(seed, rounds, seeds=SEEDS):
                 yield True
 
 
+@pytest.mark.filterwarnings("ignore:a file object:UserWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_fuzzed_text(seed):
     assert set(outcomes(seed, 200)) == {True, False}

@@ -58,7 +58,7 @@ def columns(texts: list[str]) -> Any:
 
 
 def seasons(texts: list[str]) -> Any:
-    return _one_or_all([number_or_name(item) for item in items(texts)])
+    return _one_or_all([column(item) and number_or_name(item) for item in items(texts)])
 
 
 def separator(text: str) -> str:

@@ -1,46 +1,17 @@
 """Tables with a row for each capture or visit, laid out on a grid."""
 
 import math
-import re
 
 import numpy as np
 
-from ecojax.data._column import Column
 from ecojax.data._covariate import Covariate
-from ecojax.data._spelling import natural
 from ecojax.data._table import Table
-from ecojax.data._values import Label
 
 
 def first_seen(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Keys numbered in their order of appearance, and the first row of each."""
     _, first, inverse = np.unique(positions, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse], np.sort(first)
-
-
-def in_time(column: Column) -> tuple[np.ndarray, tuple[Label, ...], bool]:
-    """Each row's position among labels in order of time, and whether that order is evident.
-
-    Labels such as visit_1 and visit_2 become their numbers. Other words keep the order in which
-    they appear, or that of their categories.
-    """
-    positions, labels = column.key()
-    if column.dates is not None or not any(isinstance(value, str) for value in labels):
-        order = sorted(range(len(labels)), key=labels.__getitem__)
-        return np.argsort(order)[positions], tuple(labels[i] for i in order), True
-    texts = [str(value) for value in labels]
-    if len({re.sub("[0-9]+", "0", text.casefold()) for text in texts}) == 1:
-        order = sorted(range(len(labels)), key=lambda i: natural(texts[i]))
-        numbers = [re.findall("[0-9]+", texts[i]) for i in order]
-        plain = all(len(found) == 1 and len(found[0]) < 10 for found in numbers)
-        if plain and len({int(found[0]) for found in numbers}) == len(numbers):
-            return np.argsort(order)[positions], tuple(int(found[0]) for found in numbers), True
-        if all(found and len(found[0]) == 4 for found in numbers):
-            return np.argsort(order)[positions], tuple(labels[i] for i in order), True
-    if getattr(column.cells.dtype, "ordered", False):
-        return positions, labels, True
-    ranks, first = first_seen(positions)
-    return ranks, tuple(labels[i] for i in positions[first]), len(labels) == 1
 
 
 def spread(

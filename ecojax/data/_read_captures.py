@@ -12,12 +12,15 @@ from ecojax.data._codes import read_states, split_histories, truths
 from ecojax.data._column import Column, Style
 from ecojax.data._counts import group_labels, mark_counts, named_counts, read_counts
 from ecojax.data._covariate import Covariate
+from ecojax.data._doubts import announce, confirm
 from ecojax.data._limits import check_size
 from ecojax.data._log import is_log, read_log
 from ecojax.data._occasions import find_histories, unnamed_histories
-from ecojax.data._series import Series, by_row, leave_out_rest, read_covariates
+from ecojax.data._reading import Reading
+from ecojax.data._series import Series, by_row, leave_out_rest, read_covariates, settle_order
+from ecojax.data._spacing import Schedule, check_occasions
 from ecojax.data._table import Table, read_table
-from ecojax.data._values import labels
+from ecojax.data._values import labels, listed
 
 _COUNT_NAMES = ("freq", "frequency", "count", "counts")
 _DOUBTFUL_NAMES = ("n", "number", "num", "total", "effectif", "n_animals", "individuals")
@@ -33,10 +36,11 @@ def read_captures(
     intervals: Any = None,
     initial_age: Any = None,
     animal: str | int | None = None,
-    occasion: str | int | None = None,
+    occasion: Any = None,
     state: str | int | None = None,
     lost: str | int | None = None,
     occasions: Any = None,
+    unsurveyed: Any = None,
     states: Any = None,
     blank: int | str | None = None,
     factors: Any = None,
@@ -52,7 +56,8 @@ def read_captures(
     """Read capture histories: as strings, as a column an occasion, or as a log of captures.
 
     Print the result to see what was understood. A file that could mean two things raises a
-    ValueError that names the option to give. Columns are given by name or by Python index.
+    ValueError, or gives a warning, that names the option to give. Columns are given by name or by
+    Python index.
 
     Args:
         source: A path, a file object or a data frame. A file is delimited text, .xlsx, MARK's
@@ -65,10 +70,13 @@ def read_captures(
         intervals: The time between occasions, needed if their labels are unevenly spaced.
         initial_age: Age at marking: a number or a column.
         animal: The column of a log that identifies the animal.
-        occasion: The column of a log that holds the occasion: numbers, dates or labels.
+        occasion: The column of a log that holds the occasion: numbers, dates or labels. A list
+            such as `["year", "night"]` numbers the occasions within years or sessions.
         state: The column of a log that holds the state, or False for none.
         lost: The column that is true for a loss on capture, or False for none.
         occasions: The labels of all occasions, in order, those without captures included.
+        unsurveyed: The labels of occasions without a survey, such as a missed year. They are
+            inserted as NaN. For records without labels, their positions from 1.
         states: The codes of the states, in order.
         blank: What an empty cell of a history means: 0, or "NA" for not surveyed.
         factors: Columns to read as labels, though they hold numbers.
@@ -86,6 +94,7 @@ def read_captures(
     >>> birds.y.tolist(), birds.covariates["sex"].tolist()
     ([[0.0, 1.0, 1.0, 0.0], [1.0, 0.0, 0.0, 1.0]], ['F', 'M'])
     """
+    options = dict(locals())
     style = Style(
         encoding, sheet, separator, header, decimal, dayfirst, na_values, factors, match_case
     )
@@ -99,31 +108,39 @@ def read_captures(
             found = unnamed_histories(table)
     elif history is not None:
         raise table.error("give `history=`, or the `animal=` and `occasion=` of a log, not both.")
-    given = {"occasions": occasions, "states": states, "covariates": covariates}
     if found is not None:
         table.take(*(found.columns if isinstance(found, Series) else [found]))
         if count is None:
             counts = _usual_counts(table, found, groups, covariates)
-        arguments = _read_wide(table, found, counts, removed, groups=groups, blank=blank, **given)
+        reading = _read_wide(table, found, counts, removed, options)
     elif counts or groups is not None:
         raise table.error("a log has a row for each capture, so it takes no `count=` or `groups=`.")
     else:
-        arguments = read_log(table, animal, occasion, state, removed, **given)
-    if isinstance(initial_age, str) and initial_age not in arguments["covariates"]:
-        initial_age = table.find(initial_age, "initial_age").name
-    if found is None and isinstance(initial_age, str):
-        initial_age = _at_marking(arguments, initial_age)
-    result = Captures(**arguments, intervals=intervals, initial_age=initial_age)
-    result._notes = tuple(dict.fromkeys(style.notes))
-    return result
+        reading = read_log(table, removed, options)
+    confirm(reading)
+    arguments = {"intervals": intervals} | reading.schedule.insert(reading.arguments, "occasions")
+    if arguments["intervals"] is None:
+        check_occasions(table.origin.source, arguments["occasions"], table.warn)
+        arguments["intervals"] = 1
+    if isinstance(initial_age, str):
+        initial_age = _at_marking(table, arguments, initial_age, is_log=found is None)
+    return announce(Captures(**arguments, initial_age=initial_age), table)
 
 
-def _at_marking(arguments: dict[str, Any], name: str) -> Any:
-    """A log's column at each animal's first capture."""
+def _at_marking(table: Table, arguments: dict[str, Any], name: str, *, is_log: bool) -> Any:
+    """Each animal's value of a covariate at its first capture, or else the covariate's name."""
+    if name not in arguments["covariates"]:
+        name = table.find(name, "initial_age").name
     y, value = arguments["y"], arguments["covariates"].get(name)
-    if value is None or value.levels is not None or value.by_row:
+    if value is None or not (value.by_row or is_log):
         return name
-    return value.at(np.arange(len(y)), (y > 0).argmax(1))
+    ages = value.at(np.arange(len(y)), (y > 0).argmax(1))
+    if value.levels is None:
+        return ages
+    if any(isinstance(level, str | bool) for level in value.levels):
+        return name
+    # Groups and factors whose labels are numbers.
+    return np.array([*value.levels, np.nan])[np.nan_to_num(ages, nan=-1).astype(int)]
 
 
 def _usual_counts(
@@ -156,34 +173,40 @@ def _usual_counts(
 
 
 def _read_wide(
-    table: Table, found: Series | Column, counts: list[Column], lost: Column | None, **given: Any
-) -> dict[str, Any]:
-    """The arguments of `Captures`, from a table with a row for each history."""
+    table: Table,
+    found: Series | Column,
+    counts: list[Column],
+    lost: Column | None,
+    options: dict[str, Any],
+) -> Reading:
+    """The table as one with a row for each history."""
     size = len(table.origin.numbers)
     if isinstance(found, Series):
         check_size(table.origin.source, size, len(found.columns))
         cells = Column.stack(found.prefix or "history", found.columns)
         own = ["_".join(map(str, v)) if isinstance(v, tuple) else v for v in found.labels]
-        every = leave_out_rest(table, found)
+        every = leave_out_rest(table, found, pairs=False)
+        settle_order(table, found, "history")
         table.note(f"{found.span} as the occasions")
     else:
         cells = split_histories(found)
         own = every = list(range(1, len(cells.codes) // size + 1))
     if len(own) < 2:
         raise table.error("a history needs two occasions or more. Check `history=`.")
-    codes, states = read_states(cells, given["states"], given["blank"])
-    occasions = labels(
-        own if given["occasions"] is None else given["occasions"], len(own), "occasions"
-    )
+    codes, states = read_states(cells, options["states"], options["blank"])
+    values = codes.reshape(size, -1)
+    is_numbered = isinstance(found, Column) or (table.layout != "header" and own[0] == 1)
+    schedule = _schedule(table, own, options, is_numbered)
+    occasions = schedule.surveyed
     if table.layout == "esurge":
         lost = _esurge.rename(table) or lost
-    counted = read_counts(table, counts, given["groups"])
+    counted = read_counts(table, counts, options["groups"])
     check_size(table.origin.source, len(counted.rows), len(own))
     marks = found.labels if isinstance(found, Series) else own
 
     def arrange(series: Series, grid: Callable[[list[Column]], Covariate]) -> Covariate | None:
         by_label = dict(zip(series.labels, series.columns, strict=True))
-        if series.labels == every and set(marks) <= set(every):
+        if set(series.labels) == set(every) and set(marks) <= set(every):
             return grid([by_label[mark] for mark in marks])
         for known in (marks, list(occasions), list(range(1, len(own) + 1))):
             if series.labels in (known, known[:-1]):
@@ -192,11 +215,17 @@ def _read_wide(
                 value = grid(series.columns)
                 padded = np.pad(value.values, ((0, 0), (1, 0)), constant_values=np.nan)
                 return Covariate(padded, value.levels)
+        if schedule.spans(series.labels):
+            value = grid(series.columns)
+            after = len(schedule.labels) - len(series.labels)
+            padded = np.pad(value.values, ((0, 0), (0, after)), constant_values=np.nan)
+            return Covariate(padded, value.levels)
         return None
 
-    variables = by_row(read_covariates(table, given["covariates"], arrange), 2, counted.of)
-    return {
-        "y": counted.of(codes.reshape(size, -1)),
+    variables = read_covariates(table, options["covariates"], arrange, pairs=False)
+    variables = by_row(variables, 2, counted.of)
+    arguments = {
+        "y": counted.of(values),
         "counts": counted.counts,
         "covariates": by_row(counted.join(table, variables), 2),
         "occasions": occasions,
@@ -204,3 +233,18 @@ def _read_wide(
         "lost": None if lost is None else truths(lost)[counted.rows],
         "_origin": table.origin.take(counted.rows),
     }
+    return Reading(table, "captures", options, arguments, schedule, values, found, cells, counts)
+
+
+def _schedule(table: Table, own: list[Any], options: dict[str, Any], is_numbered: bool) -> Schedule:
+    """The occasions of a wide table. `occasions=` may list the unsurveyed ones too, or not."""
+    source, given, unsurveyed = table.origin.source, options["occasions"], options["unsurveyed"]
+    if given is None:
+        own = list(labels(own, len(own), "occasions"))
+        return Schedule.of(source, own, unsurveyed, numbered=is_numbered)
+    given = listed(given, "occasions")
+    if len(given) > len(own):
+        whole = Schedule.of(source, labels(given, len(given), "occasions"), unsurveyed)
+        if (~whole.unsurveyed).sum() == len(own):
+            return Schedule(whole.labels, ~whole.unsurveyed, whole.unsurveyed)
+    return Schedule.of(source, labels(given, len(own), "occasions"), unsurveyed)

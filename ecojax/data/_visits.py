@@ -1,5 +1,6 @@
 """Long tables of surveys, laid out by site, species, season and visit."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,10 @@ from ecojax.data._codes import blank_value
 from ecojax.data._column import Column
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
-from ecojax.data._long import first_seen, in_time, spread
-from ecojax.data._spelling import month
+from ecojax.data._long import first_seen, spread
 from ecojax.data._surveys import season_slots
 from ecojax.data._table import Table
+from ecojax.data._time_order import in_nested_time, in_time
 from ecojax.data._values import Label, brief
 
 _VISIT_NAMES = (
@@ -39,8 +40,13 @@ class Keys:
 
     site: Column | None
     species: Column | None
-    season: Column | None
+    season: list[Column]
+    """None, one, or several that give the season together, as a year and a month do."""
     visit: Column | None
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for column in (self.site, self.species, *self.season, self.visit) if column]
 
     def variables(self) -> dict[str, Covariate]:
         """The keys as covariates, but for those that formulas know as season and visit."""
@@ -48,9 +54,10 @@ class Keys:
         for usual, column in (("site", self.site), ("species", self.species)):
             if column:
                 result[usual if column.name.casefold() == usual else column.name] = column.factor()
-        for column in (self.season, self.visit):
+        for column in (*self.season, self.visit):
             if column and column.name.casefold() not in ("season", "visit"):
-                numeric = column.dates is not None or not column.parsed[1].any()
+                is_time = column.dates is not None or column.hours is not None
+                numeric = is_time or not column.parsed[1].any()
                 result[column.name] = column.variable() if numeric else column.factor()
         return result
 
@@ -60,7 +67,7 @@ def usual_visit(table: Table, keys: Keys) -> Column | None:
     found = table.named(*_VISIT_NAMES)
     if len(found) != 1 or found[0].gaps.any():
         return None
-    columns = [column for column in (*vars(keys).values(), *found) if column]
+    columns = [*keys.columns, *found]
     if pd.DataFrame(dict(enumerate(column.key()[0] for column in columns))).duplicated().any():
         return None
     return table.pick(None, "visit", *_VISIT_NAMES)
@@ -97,7 +104,9 @@ def lay_out(
     none = np.zeros(size, int)
     site = first_seen(keys.site.key()[0])[0]
     species = first_seen(keys.species.key()[0])[0] if keys.species else none
-    season, seasons = _seasons(table, keys.season) if keys.season else (none, None)
+    season, seasons = (
+        _seasons(table, keys.season, site * len(site) + species) if keys.season else (none, None)
+    )
     visit, visits = (none, None) if width > 1 else _visits(table, keys, site, species, season)
     _refuse_repeats(table, keys, [site, species, season, visit])
     index = [np.repeat(key, width) for key in (site, species, season, visit)]
@@ -150,18 +159,15 @@ def lay_out(
     return arguments | ({"seasons": seasons} if seasons else {})
 
 
-def _seasons(table: Table, column: Column) -> tuple[np.ndarray, tuple[Label, ...]]:
-    positions, labels, evident = in_time(column)
-    if not evident:
-        table.note(f"the seasons in their order of appearance: {brief(labels)}")
-    numbers = [value for value in labels if isinstance(value, int)]
-    if len(numbers) == len(labels) and len(set(np.diff(numbers))) > 1:
-        raise table.error(
-            f"the seasons in `{column.name}` ({brief(labels)}) are unevenly spaced. Add a row with "
-            "NA for each season without surveys, or number the seasons 1, 2, ... in a column for "
-            "`seasons=`."
-        )
-    return positions, labels
+def _seasons(
+    table: Table, columns: list[Column], units: np.ndarray
+) -> tuple[np.ndarray, tuple[Label, ...]]:
+    found = in_nested_time(table, columns, units)
+    if found.doubt:
+        table.warn(f"{found.doubt}. Number the seasons 1, 2, ... in a column for `seasons=`.")
+    elif not found.evident:
+        table.note(f"the seasons in their order of appearance: {brief(found.labels)}")
+    return found.positions, found.labels
 
 
 def _visits(
@@ -171,15 +177,20 @@ def _visits(
     if keys.visit is None:
         table.note("each site's rows as its visits, in order (`visit=` names a column)")
         return pd.Series(site).groupby([site, species, season]).cumcount().to_numpy(), None
-    positions, labels, evident = in_time(keys.visit)
-    if not evident and all(months := [month(str(value)) for value in labels]):
-        order = np.argsort(np.array(months))
-        positions, labels = np.argsort(order)[positions], tuple(labels[i] for i in order)
+    found = in_time(keys.visit, pd.Series(site).groupby([site, species, season]).ngroup().values)
+    positions, labels = found.positions, found.labels
+    is_named = not found.evident or len({re.sub("[0-9]", "", str(v)) for v in labels}) > 1
+    is_named = (
+        is_named
+        and isinstance(labels[0], str)
+        and keys.visit.dates is None
+        and keys.visit.hours is None
+    )
     ranks = pd.Series(positions).groupby([site, season]).rank(method="dense").to_numpy(int) - 1
-    numbered = labels in (tuple(range(len(labels))), tuple(range(1, len(labels) + 1)))
+    numbered = set(labels) in (set(range(len(labels))), set(range(1, len(labels) + 1)))
     pairs = len(np.unique(positions * (season.max() + 1) + season))
     shared = not season.any() or pairs > len(labels)
-    if len(labels) == ranks.max() + 1 or (shared and (numbered or not evident)):
+    if len(labels) == ranks.max() + 1 or (shared and (numbered or is_named)):
         return positions, labels
     if numbered:  # The numbers run on from one season to the next.
         return positions - pd.Series(positions).groupby(season).transform("min").to_numpy(), None
@@ -192,7 +203,7 @@ def _refuse_repeats(table: Table, keys: Keys, index: list[np.ndarray]) -> None:
     if repeated.any():
         row = repeated.argmax()
         earlier = np.all([key == key[row] for key in index], 0).argmax()
-        named = [f"{c.name} {c.texts[c.codes[row]]}" for c in vars(keys).values() if c]
+        named = [f"{c.name} {c.texts[c.codes[row]]}" for c in keys.columns]
         raise table.origin.error(
             row,
             f"{', '.join(named)} is also on {table.origin.where(earlier)}. Keep one row, or name "
