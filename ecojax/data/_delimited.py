@@ -4,15 +4,18 @@ import csv
 import io
 import itertools
 import re
+from array import array
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecojax.data._column import Coded, Style
-from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
+from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS, check_rows
+from ecojax.data._rows import Rows
+from ecojax.data._source import lines_of
 
 _END = "\0"
 #: The lines at the top that show how a long text is laid out.
@@ -32,25 +35,31 @@ def with_separator(text: str, style: Style) -> str:
     return text
 
 
-def split(text: str, name: str, style: Style) -> tuple[list[list[str]], list[int]]:
+def split(text: str, name: str, style: Style) -> tuple[Rows, Sequence[int]]:
     """The rows that hold anything, and the line on which each starts."""
     separator = str(style.separator)
     reader = _reader(itertools.chain(_lines(text, separator, name), [_END]), separator)
-    rows, numbers, line = [], [], 1
-    try:
-        for row in reader:
-            if reader.line_num > line and _swallows(row, separator):
-                raise csv.Error
-            if "".join(row).strip():
-                rows.append(row)
-                numbers.append(line)
-            line = reader.line_num + 1
-    except csv.Error:
-        raise ValueError(
-            f"{name}, line {line}: a quotation mark is not closed, or a cell is past the limit of "
-            f"{csv.field_size_limit():,} characters."
-        ) from None
-    return rows[:-1], numbers[:-1]
+    numbers = array("q")
+
+    def filled() -> Iterator[list[str]]:
+        line = 1
+        try:
+            for row in reader:
+                if reader.line_num > line and _swallows(row, separator):
+                    raise csv.Error
+                if "".join(row).strip():
+                    numbers.append(line)
+                    yield row
+                line = reader.line_num + 1
+        except csv.Error:
+            raise ValueError(
+                f"{name}, line {line}: a quotation mark is not closed, or a cell is past the limit "
+                f"of {csv.field_size_limit():,} characters."
+            ) from None
+
+    rows = Rows.of(filled(), name)[:-1]
+    del numbers[-1:]
+    return rows, numbers
 
 
 def ends(text: str) -> str | None:
@@ -60,7 +69,7 @@ def ends(text: str) -> str | None:
     return head[0] + text[last:] if head and last > 3 * head.end() else None
 
 
-def columns(text: str, line: int, width: int, separator: str) -> list[Coded] | None:
+def columns(text: str, line: int, width: int, separator: str, name: str) -> list[Coded] | None:
     """The cells from this line on, by pandas, or None unless each line is a row of this width."""
     start = 0
     for _ in range(line - 1):
@@ -73,11 +82,12 @@ def columns(text: str, line: int, width: int, separator: str) -> list[Coded] | N
     outline = (separator * (width - 1) + "\n").encode()
     if rows * width > MAX_CELLS or body.translate(None, others) + b"\n" != outline * rows:
         return None
+    check_rows(name, rows)
     options: dict[str, Any] = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
     options |= {"sep": separator, "header": None, "skipinitialspace": True, "low_memory": False}
     parts: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in range(width)]
     try:
-        for frame in pd.read_csv(io.BytesIO(body), chunksize=2**20 // width + 1, **options):
+        for frame in pd.read_csv(io.BytesIO(body), chunksize=max(2**20 // width, 200), **options):
             for part, (_, cells) in zip(parts, frame.items(), strict=True):
                 codes, texts = pd.factorize(cells.to_numpy())
                 part.append((codes.astype(np.min_scalar_type(len(texts))), texts))
@@ -106,7 +116,7 @@ def _joined(parts: list[tuple[np.ndarray, np.ndarray]]) -> Coded:
 
 
 def _lines(text: str, separator: str, name: str) -> Iterable[str]:
-    for number, line in enumerate(io.StringIO(text), 1):
+    for number, line in enumerate(lines_of(text), 1):
         if len(line) > MAX_COLUMNS and line.count(separator) >= MAX_COLUMNS:
             raise ValueError(
                 f"{name}, line {number}: there are more columns than the limit of {MAX_COLUMNS:,}."

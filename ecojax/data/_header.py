@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import pairwise
 
 from ecojax.data._column import Style
@@ -16,7 +17,7 @@ _PROSE = {"of", "the", "from", "in", "at", "for", "and"}
 
 
 def find_header(
-    rows: list[list[str]], width: int, where: str, style: Style
+    rows: Sequence[list[str]], width: int, where: str, style: Style
 ) -> tuple[int | None, int]:
     """The position of the header, if there is one, and that of the first row of data."""
     top = [[tidy(cell[:200]) for cell in row] for row in rows[:_SAMPLE]]
@@ -159,7 +160,7 @@ class _Kind:
 
 
 def _counts_up(
-    pairs: list[tuple[_Kind, str]], below: list[list[str]], where: str, style: Style
+    pairs: list[tuple[_Kind, str]], below: Sequence[list[str]], where: str, style: Style
 ) -> bool:
     """Whether a row names its columns by years, dates or 1, 2, 3, ..."""
     cells = [cell for _, cell in pairs]
@@ -196,7 +197,9 @@ def _counts_up(
     )
 
 
-def _above_codes(pairs: list[tuple[_Kind, str]], run: list[int], below: list[list[str]]) -> bool:
+def _above_codes(
+    pairs: list[tuple[_Kind, str]], run: list[int], below: Sequence[list[str]]
+) -> bool:
     """Whether rising numbers, such as 81, 82, 83 or 1, 2, 4, 5, name the columns of codes below."""
     places = [j for j, (_, cell) in enumerate(pairs) if re.fullmatch(r"[0-9]{1,5}", cell)]
     if any(pairs[j][0].length > 1 for j in places) or not run[0]:

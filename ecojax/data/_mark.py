@@ -1,9 +1,12 @@
 """The records of MARK's .inp format."""
 
 import re
+from array import array
 from collections import Counter
+from collections.abc import Iterator, MutableSequence, Sequence
 
-from ecojax.data._source import without_comments
+from ecojax.data._rows import Rows
+from ecojax.data._source import lines_of, without_comments
 
 _RECORD = re.compile(r"[\w.]+(?:\s+[-+.\d][-+.,\deE]*)+\s*;(?:\s*[\w.]+\s[^;]*;)*")
 _TITLE = re.compile(r"(?![A-Z]+(?!\S))[^\W\d][^\s\d]*(?!\S)|[A-Z]+ [^\W\d]")
@@ -36,36 +39,45 @@ def declared_groups(text: str) -> int | None:
     return int(found[1] or found[2]) if found else None
 
 
-def records(text: str, name: str, notes: list[str]) -> tuple[list[list[str]], list[int]]:
+def records(text: str, name: str, notes: list[str]) -> tuple[Rows, Sequence[int]]:
     """The fields of each record in text without comments, and the line on which it starts."""
-    rows: list[list[str]] = []
-    numbers: list[int] = []
+    numbers = array("q")
+    rows = Rows.of(_fields(text, numbers, notes), name)
+    if rows and (rows.widths != rows.widths[0]).any():
+        width = Counter(rows.widths.tolist()).most_common(1)[0][0]
+        place = int((rows.widths != width).argmax())
+        raise ValueError(
+            f'{name}, line {numbers[place]}: the record "{" ".join(rows[place])[:60]}" has '
+            f"{len(rows[place])} fields where the others have {width}. Each is a history, its "
+            "counts, any covariates and a semicolon."
+        )
+    return rows, numbers
+
+
+def _fields(text: str, numbers: MutableSequence[int], notes: list[str]) -> Iterator[list[str]]:
+    """The fields of each record, whose line is added to `numbers`. One may span several lines."""
+    record: list[str] = []
     semicolons, is_open = ";" in text, False
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in enumerate(lines_of(text), 1):
         if line.lstrip().startswith("#"):
             continue
-        if not rows and _TITLE.match(line.strip()[:100]) and not _RECORD.fullmatch(line.strip()):
+        if not record and _TITLE.match(line.strip()[:100]) and not _RECORD.fullmatch(line.strip()):
             notes.append(f"line {number} as a title")
             continue
         for position, part in enumerate(line.split(";")):
             is_open = is_open and semicolons and not position
             if not (fields := part.split()):
                 continue
-            if is_open and not _is_history(fields[0], rows[-1]):
-                rows[-1] += fields
+            if is_open and not _is_history(fields[0], record):
+                record += fields
             else:
-                rows.append(fields)
+                if record:
+                    yield record
+                record = fields
                 numbers.append(number)
             is_open = True
-    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
-    for row, number in zip(rows, numbers, strict=True):
-        if len(row) != width:
-            raise ValueError(
-                f'{name}, line {number}: the record "{" ".join(row)[:60]}" has {len(row)} fields '
-                f"where the others have {width}. Each is a history, its counts, any covariates "
-                "and a semicolon."
-            )
-    return rows, numbers
+    if record:
+        yield record
 
 
 def _is_history(field: str, record: list[str]) -> bool:

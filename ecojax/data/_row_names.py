@@ -6,13 +6,14 @@ from itertools import pairwise
 from ecojax.data._codes import HISTORY_NAMES
 from ecojax.data._column import Style
 from ecojax.data._records import Origin
+from ecojax.data._rows import Rows
 from ecojax.data._spelling import NUMBER
 
 _KEY = re.compile(r"(?i)(.*[ ._])?(id|site|plot|point|station|animal|individual|ring|tag|band)")
 _SAMPLE = 200
 
 
-def check_row_names(names: list[str], rows: list[list[str]], origin: Origin, style: Style) -> None:
+def check_row_names(names: list[str], rows: Rows, origin: Origin, style: Style) -> None:
     """Refuse, or warn, unless the names suit the columns best when the first has none."""
     names = [name.strip() for name in names]
     columns = [

@@ -2,8 +2,10 @@
 
 import codecs
 import hashlib
+import io
 import os
 import re
+from collections.abc import Iterator
 from typing import Any, Self
 
 from ecojax.data import _formats
@@ -120,7 +122,8 @@ def decode(content: bytes | str, name: str, encoding: str | None, notes: list[st
     if isinstance(content, bytes):
         chosen = encoding or _encoding(content, name, notes)
         try:
-            content = content.decode(chosen)
+            # One byte-order mark would make Python keep two bytes for every character.
+            content = content.decode("utf-8-sig" if chosen == "utf-8" else chosen)
         except (LookupError, TypeError):
             raise ValueError(f"`encoding={encoding!r}` is not an encoding of text.") from None
         except UnicodeError as error:
@@ -135,7 +138,7 @@ def decode(content: bytes | str, name: str, encoding: str | None, notes: list[st
 
 def _mended(content: bytes, notes: list[str]) -> bytes | str:
     """UTF-8 with a few bytes pasted in from Windows, as text. Anything else as it is."""
-    if content.isascii() or b"\0" in content[:4000]:
+    if b"\0" in content[:4000] or _is_utf8(content):
         return content
     text = content.decode(errors="surrogateescape")
     stray = len(content) - len(text.encode(errors="ignore"))
@@ -157,11 +160,20 @@ def _encoding(content: bytes, name: str, notes: list[str]) -> str:
     start = content[:4000]
     if start.count(0) > len(start) / 4:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8" if _is_utf8(content) else _code_page(content, name, notes)
+
+
+def _is_utf8(content: bytes) -> bool:
+    if content.isascii():
+        return True
+    decoder = codecs.getincrementaldecoder("utf-8")()
     try:
-        content.decode()
+        for start in range(0, len(content), 2**20):
+            decoder.decode(content[start : start + 2**20])
+        decoder.decode(b"", final=True)
     except UnicodeError:
-        return _code_page(content, name, notes)
-    return "utf-8"
+        return False
+    return True
 
 
 def _code_page(content: bytes, name: str, notes: list[str]) -> str:
@@ -189,7 +201,7 @@ def _code_page(content: bytes, name: str, notes: list[str]) -> str:
 
 def without_comments(text: str, name: str) -> str:
     """MARK's /* comments */ blanked out, with the lines kept in place."""
-    parts, position = [], 0
+    pieces, parts, position = [], [], 0
     while (start := text.find("/*", position)) >= 0:
         end = text.find("*/", start + 2)
         if end < 0:
@@ -197,4 +209,16 @@ def without_comments(text: str, name: str) -> str:
             raise ValueError(f"{name}, line {line}: this comment never ends. Close it with */.")
         parts += [text[position:start], " " + "\n" * text.count("\n", start, end)]
         position = end + 2
-    return "".join([*parts, text[position:]])
+        if len(parts) > 2**16:  # Short strings take several times their length.
+            pieces.append("".join(parts))
+            parts.clear()
+    return "".join([*pieces, *parts, text[position:]])
+
+
+def lines_of(text: str) -> Iterator[str]:
+    """Each line with its line feed, without a second copy of the whole text."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**20) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from ecojax.data._header import could_count, find_header
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
 from ecojax.data._records import KEYS, Origin
 from ecojax.data._row_names import check_row_names
+from ecojax.data._rows import Rows
 from ecojax.data._source import decode, load, without_comments
 from ecojax.data._spelling import NUMBER, spell, tidy
 from ecojax.data._values import brief
@@ -119,7 +121,7 @@ def read_table(source: Any, style: Style) -> Table:
         rows, numbers = _mark.records(without_comments(text, name), name, style.notes)
         _check_shape(len(rows), len(rows[0]) if rows else 0, name)
         origin = Origin(name, "line", np.array(numbers))
-        cells = _transposed(rows, len(rows[0]))
+        cells = rows.columns(len(rows[0]))
         columns = [Column(f"column_{j}", cell, origin, style) for j, cell in enumerate(cells)]
         return Table(columns, origin, style, "mark", _mark.declared_groups(text))
     marks = "*" in text or ":" in text
@@ -150,7 +152,7 @@ def _from_long_text(text: str, name: str, style: Style) -> Table | None:
     start = numbers.index(first)
     if len(table.origin.numbers) < len(rows) - start or any(map(could_count, rows[: start or 1])):
         return None
-    cells = _delimited.columns(text, first, len(table.columns), str(style.separator))
+    cells = _delimited.columns(text, first, len(table.columns), str(style.separator), name)
     if cells is None:
         return None
     style.notes += trial.notes
@@ -167,12 +169,6 @@ def _check_shape(rows: int, width: int, name: str) -> None:
             f"{name}: {rows:,} rows by {width:,} columns are past the limit of {MAX_COLUMNS:,} "
             f"columns and {MAX_CELLS:,} cells."
         )
-
-
-def _transposed(rows: list[list[str]], width: int) -> list[np.ndarray]:
-    cells = np.empty((len(rows), width), object)
-    cells[:] = rows
-    return list(cells.T)
 
 
 def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
@@ -200,10 +196,11 @@ def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
 
 
 def _from_rows(
-    rows: list[list[str]], numbers: list[int], name: str, unit: str, style: Style
+    rows: Sequence[list[str]], numbers: Sequence[int], name: str, unit: str, style: Style
 ) -> Table:
+    rows = Rows.of(rows, name)
     _check_shape(len(rows), 1, name)
-    width = Counter(map(len, reversed(rows))).most_common(1)[0][0]
+    width = Counter(rows.widths[::-1].tolist()).most_common(1)[0][0]
     _check_shape(len(rows), width, name)
     headed = (i for i, row in enumerate(rows[:100]) if sum(map(_is_esurge, row)) > 1)
     if (header := next(headed, None)) is not None:
@@ -214,11 +211,11 @@ def _from_rows(
         _check_titles(rows[:skipped], numbers, width, name, unit)
         style.notes.append(f"{unit}s above {numbers[skipped]} as a title")
     names = None if header is None else rows[header]
-    body = [i for i in range(start, len(rows)) if not _is_remark(rows[i], width, style)]
+    body = start + np.flatnonzero([not _is_remark(row, width, style) for row in rows[start:]])
     _check_shape(len(body), width, name)
     if remarks := len(rows) - start - len(body):
         style.notes.append(f"without {remarks:,} of the {unit}s, which start with #")
-    rows, origin = [rows[i] for i in body], Origin(name, unit, np.array(numbers)[body])
+    rows, origin = rows.take(body), Origin(name, unit, np.array(numbers)[body])
     if _TOTAL.fullmatch(next(cell for cell in rows[-1] if cell.strip()).strip()):
         raise origin.error(-1, "this looks like a row of totals, not a record. Delete it.")
     if names is not None:
@@ -239,12 +236,11 @@ def _from_rows(
                 f"there are {len(row)} cells, where the table has {width} columns. Write a gap "
                 "as NA, and put quotes around a cell that contains the separator.",
             )
-        del row[width:]
-    return _table(names, _transposed(rows, width), origin, style)
+    return _table(names, rows.columns(width), origin, style)
 
 
 def _check_titles(
-    rows: list[list[str]], numbers: list[int], width: int, name: str, unit: str
+    rows: Sequence[list[str]], numbers: Sequence[int], width: int, name: str, unit: str
 ) -> None:
     """Refuse to pass over what may be records."""
     for row, number in zip(rows, numbers, strict=False):
