@@ -1,6 +1,6 @@
 """Records and hidden states, with a row for each animal or site."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,17 +36,20 @@ def histories(
     `lost` whether they were removed at their last capture.
     """
     y = _records(y, 2)
-    seen = y > 0
-    states = states or range(1, int(np.nan_to_num(y).max(initial=1)) + 1)
+    states = states or range(1, int(np.fmax.reduce(y, axis=None, initial=1)) + 1)
     names = ["caught"] if len(states) == 1 else [f"caught in {state}" for state in states]
     keys = {"not yet marked": _BLANK, "not caught": _PALE, "not surveyed": GREY, "removed": "k"}
-    marked = np.logical_or.accumulate(seen, axis=1)
-    codes = np.select([seen, np.isnan(y), marked], [np.nan_to_num(y) + 3, 2, 1], 0).astype(int)
-    if lost is not None:
-        ended = ~np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
-        codes[ended & np.asarray(lost, bool)[:, None]] = 3
+    codes, unmarked = np.empty(y.shape, np.int16), np.empty(len(y), np.int32)
+    for rows in _batches(y):
+        part, seen = y[rows], y[rows] > 0
+        marked = np.logical_or.accumulate(seen, axis=1)
+        codes[rows] = np.select([seen, np.isnan(part), marked], [np.nan_to_num(part) + 3, 2, 1], 0)
+        unmarked[rows] = (~marked).sum(1)
+        if lost is not None:
+            ended = ~np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+            codes[rows][ended & np.asarray(lost)[rows, None].astype(bool)] = 3
     keys |= dict(zip(names, colors(len(names)), strict=True))
-    order = np.lexsort([*-codes.T[::-1], (~marked).sum(1)])
+    order = np.lexsort([*-codes.T[::-1], unmarked])
     figure = _raster(codes, order, counts, keys, range(4, len(keys)), "animals", "caught", title)
     return _across(figure, "occasion", occasions, y.shape[1])
 
@@ -66,8 +69,7 @@ def surveys(
     """
     y = _records(y, 2, 3)
     flat = y.reshape(len(y), -1)
-    values = np.nan_to_num(flat)
-    most = int(values.max())
+    most = int(np.fmax.reduce(flat, axis=None, initial=0))
     starts = np.arange(1, most + 1) if most < 7 else np.unique(np.geomspace(1, most, 7)[:-1] // 1)
     ranges = zip(starts, [*(starts[1:] - 1), most][: len(starts)], strict=True)
     names = [f"{low:.0f}" + f" to {high:.0f}" * bool(high > low) for low, high in ranges]
@@ -77,8 +79,12 @@ def surveys(
         keys |= {f"count of {name}": shade for name, shade in zip(names, shades, strict=True)}
     else:
         keys["detected"] = BLUE
-    codes = np.where(np.isnan(flat), 0, 1 + np.searchsorted(starts, values, side="right"))
-    order = np.lexsort([*-codes.T[::-1], -values.sum(1)])
+    codes, totals = np.empty(flat.shape, np.int8), np.empty(len(flat))
+    for rows in _batches(flat):
+        values = np.nan_to_num(flat[rows])
+        shade = 1 + np.searchsorted(starts, values, side="right")
+        codes[rows], totals[rows] = np.where(np.isnan(flat[rows]), 0, shade), values.sum(1)
+    order = np.lexsort([*-codes.T[::-1], -totals])
     figure = _raster(
         codes, order, counts, keys, range(2, len(keys)), "sites", "sites with any", title
     )
@@ -148,6 +154,12 @@ def _records(values: npt.ArrayLike, *ranks: int) -> np.ndarray:
         axes = " or ".join(map(str, ranks))
         raise ValueError(f"Cannot plot records of shape {array.shape}: they need {axes} axes.")
     return array
+
+
+def _batches(table: np.ndarray) -> Iterator[slice]:
+    """Runs of rows, so that large records need no temporary arrays of their own size."""
+    step = max(2**20 // table.shape[1], 1)
+    return (slice(start, start + step) for start in range(0, len(table), step))
 
 
 def _thinned(order: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
