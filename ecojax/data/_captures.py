@@ -9,7 +9,7 @@ import numpy.typing as npt
 import pandas as pd
 
 from ecojax.data._chunks import weighted_sum
-from ecojax.data._limits import MAX_STATES, check_size
+from ecojax.data._limits import MAX_STATES, check_size, within_memory
 from ecojax.data._records import Origin, Records, amount
 from ecojax.data._releases import count_releases
 from ecojax.data._spacing import check_occasions
@@ -150,6 +150,7 @@ class Captures(Records):
         """Whether each animal of `y` was removed at its last capture."""
         return self._lost[self._expansion()]
 
+    @within_memory
     def m_array(self, *, by_state: bool = False) -> pd.DataFrame:
         """For each occasion's releases, when they were next caught.
 
@@ -174,6 +175,7 @@ class Captures(Records):
             columns = pd.MultiIndex.from_tuples([("released", ""), *pairs, ("never", "")])
         return pd.DataFrame(table, index, columns, copy=False)
 
+    @within_memory
     def plot(self) -> "Figure":
         """A matplotlib figure of the histories, under the number caught on each occasion."""
         from ecojax.plots import histories  # matplotlib is slow to import.
@@ -187,6 +189,7 @@ class Captures(Records):
             states=self.states,
         )
 
+    @within_memory
     def __repr__(self) -> str:
         seen = self._y > 0
         caught = weighted_sum(np.asarray, seen, self._counts)

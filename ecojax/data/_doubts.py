@@ -41,6 +41,6 @@ def announce(data: Data, table: Table) -> Data:
     """Warn the reader's caller of each doubt, and keep them with the notes that the data print."""
     doubts = list(dict.fromkeys(table.style.doubts))
     for text in doubts:
-        warnings.warn(f"{table.origin.source}: {text}", stacklevel=3)
+        warnings.warn(f"{table.origin.source}: {text}", stacklevel=4)
     data._notes = (*dict.fromkeys(table.style.notes), *(f"in doubt: {text}" for text in doubts))
     return data

@@ -13,7 +13,7 @@ from ecojax.data._column import Column, Style
 from ecojax.data._counts import group_labels, mark_counts, named_counts, read_counts
 from ecojax.data._covariate import Covariate
 from ecojax.data._doubts import announce, confirm
-from ecojax.data._limits import check_size
+from ecojax.data._limits import check_size, within_memory
 from ecojax.data._log import is_log, read_log
 from ecojax.data._occasions import find_histories, unnamed_histories
 from ecojax.data._reading import Reading
@@ -26,6 +26,7 @@ _COUNT_NAMES = ("freq", "frequency", "count", "counts")
 _DOUBTFUL_NAMES = ("n", "number", "num", "total", "effectif", "n_animals", "individuals")
 
 
+@within_memory
 def read_captures(
     source: Any,
     *,

@@ -13,7 +13,7 @@ from ecojax.data._column import Column, Style, several
 from ecojax.data._counts import mark_counts, named_counts, read_counts
 from ecojax.data._covariate import Covariate
 from ecojax.data._doubts import announce, confirm
-from ecojax.data._limits import check_size
+from ecojax.data._limits import check_size, within_memory
 from ecojax.data._periods import timeline_as_ordered, wrap
 from ecojax.data._reading import Reading
 from ecojax.data._series import (
@@ -34,6 +34,7 @@ from ecojax.data._values import brief
 from ecojax.data._visits import Keys, lay_out, split_seasons, usual_visit
 
 
+@within_memory
 def read_surveys(
     source: Any,
     *,

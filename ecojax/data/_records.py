@@ -12,7 +12,7 @@ import pandas as pd
 from ecojax.data import _join, _places
 from ecojax.data._chunks import mapped
 from ecojax.data._covariate import Covariate, SparseCovariate
-from ecojax.data._limits import check_size
+from ecojax.data._limits import check_size, within_memory
 from ecojax.data._values import Label, brief, covariate, floats
 
 Shape = tuple[int, ...]
@@ -293,11 +293,13 @@ class Records:
         return int(self._counts.sum()) if self._whole else len(self._y)
 
     @property
+    @within_memory
     def y(self) -> np.ndarray:
         """The records as floats, one row an animal or a site, with NaN where not surveyed."""
         return self._y[self._expansion()]
 
     @property
+    @within_memory
     def covariates(self) -> pd.DataFrame:
         """The covariates that have one value a row, with the rows of `y`."""
         rows = self._expansion()
@@ -314,6 +316,7 @@ class Records:
         """The names of all covariates, those that vary over time included."""
         return tuple(self._variables)
 
+    @within_memory
     def covariate(self, name: str) -> np.ndarray:
         """Any covariate, with the axes of `y`, of length 1 where it is constant."""
         if name not in self._variables:

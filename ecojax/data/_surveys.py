@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpy.typing as npt
 
-from ecojax.data._limits import check_size
+from ecojax.data._limits import check_size, within_memory
 from ecojax.data._records import Origin, Records, amount
 from ecojax.data._spacing import uneven_seasons
 from ecojax.data._values import Label, brief, floats, labels
@@ -106,6 +106,7 @@ class Surveys(Records):
         seasons = [] if self.seasons is None else [("season", self.seasons)]
         return [*seasons, ("visit", self.visits)]
 
+    @within_memory
     def plot(self) -> "Figure":
         """A matplotlib figure of the records, under the number of sites with any on each visit."""
         from ecojax.plots import surveys  # matplotlib is slow to import.
@@ -118,6 +119,7 @@ class Surveys(Records):
             title=self._source,
         )
 
+    @within_memory
     def __repr__(self) -> str:
         flat = self._y.reshape(len(self._y), -1)
         surveyed, found = ~np.isnan(flat), (flat > 0).any(1)
