@@ -52,6 +52,15 @@ def test_a_log_in_which_nobody_is_ever_missed_warns():
         captures(text)
 
 
+def test_animals_numbered_within_plots():
+    cells = itertools.product(("north", "south"), (1, 2, 3), (2001, 2002))
+    text = "\n".join(
+        ["plot,id,year", *(",".join(map(str, cell)) for cell in cells), "north,4,2003"]
+    )
+    with pytest.warns(UserWarning, match="numbered from 1 in each `plot`"):
+        captures(text)
+
+
 def test_ordinary_logs_are_silent():
     rng = np.random.default_rng(0)
     for size in (20, 60, 300):
@@ -94,6 +103,8 @@ def test_counted_rows_of_sites():
     with pytest.raises(ValueError, match="count='freq'"):
         surveys(text)
     assert len(surveys(text, count="freq")) == 54
+    with pytest.warns(UserWarning, match="count='freq'"):
+        surveys(text + "\n0,0,0,40")
     assert len(surveys(text, count=False)) == len(surveys(text.replace("freq", "elev"))) == 4
 
 
@@ -189,6 +200,10 @@ def test_a_last_column_without_a_name(text):
 
 
 def test_row_names():
+    for text in ('"id","year"\n"1","a",1\n"2","a",2\n"3","b",2', "id year\n1 a 1\n2 a 2\n3 b 2"):
+        assert captures(text).y.tolist() == [[1, 1], [0, 1]]
+    with pytest.warns(UserWarning, match="row names"):
+        surveys("Nr,y1,y2,y3\n1,1,0,1,0\n2,0,1,1,1\n3,1,1,0,0")
     assert captures("ch,sex\nA1,101,F\nB2,011,M\nC3,110,F").y[0].tolist() == [1, 0, 1]
     with pytest.warns(UserWarning, match="row names"):
         captures("y1,y2,mass\n3,1,0,1\n0,0,1,1\n1,1,1,1", history=["y1", "y2"])

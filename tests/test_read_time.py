@@ -70,6 +70,10 @@ def test_periods_with_a_year_survive_an_alphabetical_sort(labels):
     assert birds.y[np.argsort(birds.covariates["id"].to_numpy())].tolist() == Y
 
 
+def test_weeks_in_the_headed_format():
+    assert captures("H:w51 H:w52 H:w1 H:w2 S:\n1 1 0 0 1\n0 1 1 1 1").y.tolist() == Y
+
+
 def test_more_than_a_year_of_months():
     names = pd.date_range("2019-05-01", periods=13, freq="MS").strftime("%b-%y")
     y = np.eye(13, dtype=int)

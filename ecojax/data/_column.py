@@ -41,6 +41,8 @@ class Style:
     """Warnings, which are given once the file has been read."""
     commas: bool = False
     """Whether the file shows signs of decimal commas."""
+    quoted: bool = False
+    """Whether lines start with a number in quotes, as R writes row names."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

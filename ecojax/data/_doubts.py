@@ -22,6 +22,7 @@ _CHECKS = (
     _suitability.codes_for_gaps,
     _suitability.clock_numbers,
     _leftovers.sessions_in_a_log,
+    _leftovers.tags_within_groups,
     _leftovers.misses_in_a_log,
     _leftovers.counted_rows,
     _leftovers.further_records,

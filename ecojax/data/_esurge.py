@@ -5,6 +5,7 @@ import re
 from ecojax.data._column import Column
 from ecojax.data._series import Series
 from ecojax.data._table import Table
+from ecojax.data._time_order import order_of_numbers
 
 
 def histories(table: Table) -> Series | Column:
@@ -18,8 +19,9 @@ def histories(table: Table) -> Series | Column:
     numbers = {place: int(end[0]) for place, end in enumerate(ends) if end}
     starts = {number - place for place, number in numbers.items()}
     if len(set(numbers.values())) == len(columns):
-        order = sorted(numbers, key=numbers.__getitem__)
-        return Series("", [columns[i] for i in order], [numbers[i] for i in order])
+        labels = list(numbers.values())
+        order, doubt = order_of_numbers([column.name for column in columns], labels)
+        return Series("", columns, labels, doubt=doubt).in_order(order)
     start = starts.pop() if len(starts) == 1 else 1
     return Series("", columns, list(range(start, start + len(columns))))
 

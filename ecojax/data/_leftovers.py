@@ -68,7 +68,7 @@ def _repeats(*keys: np.ndarray) -> int:
 
 def sessions_in_a_log(reading: Reading) -> None:
     """Occasions that are numbered within years or sessions would fold those together."""
-    if reading.kind != "captures" or reading.times is None or reading.says("occasion"):
+    if reading.times is None or len(reading.keys) > 1:
         return
     times, animals, when = reading.times, reading.units, reading.keys[0]
     if _in_years(when) is not None:
@@ -95,8 +95,10 @@ def sessions_in_a_log(reading: Reading) -> None:
             is_doubt = is_crossed or (years is not None and goes_back)
         else:
             is_doubt = is_crossed and (tells_apart or (goes_back and _is_sorted_by(frame)))
-        if is_doubt:
-            both = f", or `occasion=[{column.name!r}, {when.name!r}]` for both" * (not slack)
+        if is_doubt and reading.says("occasion"):
+            reading.table.note(f"each `{when.name}` as one occasion, whatever its `{column.name}`")
+        elif is_doubt:
+            both = "" if slack else f", or `occasion=[{column.name!r}, {when.name!r}]` for both"
             reading.table.doubt(
                 f"`{when.name}` seems to be numbered within `{column.name}`, whose periods would "
                 f"be folded together. Give `occasion={column.name!r}` for one occasion each{both}. "
@@ -111,9 +113,29 @@ def _is_sorted_by(frame: pd.DataFrame) -> bool:
     return bool(((steps["outer"] > 0) | ((steps["outer"] == 0) & (steps["time"] >= 0))).all())
 
 
+def tags_within_groups(reading: Reading) -> None:
+    """Animals that are numbered from 1 in each plot or species would be merged."""
+    tag = reading.unit
+    if reading.times is None or tag is None or tag.parsed[1].any():
+        return
+    if _repeats(reading.units, reading.times) < 3:
+        return
+    numbers = pd.Series(tag.numbers())
+    for column in reading.leftovers:
+        if not 1 < len(column.texts) <= 20 or _repeats(reading.units, reading.times, column.codes):
+            continue
+        found = numbers.groupby(column.codes).agg(["min", "max", "nunique"])
+        if ((found["min"] <= 1) & (found["nunique"] >= 0.9 * found["max"])).all():
+            reading.table.warn(
+                f"`{tag.name}` is numbered from 1 in each `{column.name}`, so different animals "
+                f"may have been merged. Give each its own tag, or list `{column.name}` in "
+                "`factors=` if they have."
+            )
+
+
 def misses_in_a_log(reading: Reading) -> None:
     """A log may have rows for animals that were not caught, which would count as captures."""
-    if reading.kind != "captures" or reading.times is None or reading.says("states"):
+    if reading.times is None or reading.says("states"):
         return
     if reading.options["state"] is False or not (reading.values > 0).all():
         return
@@ -176,23 +198,22 @@ def counted_rows(reading: Reading) -> None:
     others = [c for c in (*table.free, reading.unit, *reading.keys) if c and c not in candidates]
     others = [c for c in others if not _is_row_number(c)]
     cells = [*np.nan_to_num(reading.values, nan=-1).T, *(column.codes for column in others)]
-    if _repeats(*cells):
-        return
+    is_distinct = not _repeats(*cells) and not any(len(c.texts) == size for c in others)
     shares = (np.unique(cell, return_counts=True)[1] / size for cell in cells)
-    is_named = any(len(column.texts) == size for column in others)
     # The number of pairs of equal rows to expect, if these were not counted.
-    expected = 0 if is_named else size * (size - 1) / 2 * np.prod([s @ s for s in shares])
+    expected = size * (size - 1) / 2 * np.prod([s @ s for s in shares]) if is_distinct else 0
     for column in candidates:
         counts = column.numbers()
         if np.array_equal(counts, np.nansum(reading.values, 1)):
             continue
-        is_frequency = bool(_FREQUENCY.fullmatch(column.name)) and not is_named
-        if is_frequency or (expected > 3 and counts.min() * 4 < counts.max()):
+        is_frequency = column.name.casefold() in ("freq", "frequency")
+        is_named = is_distinct and bool(_FREQUENCY.fullmatch(column.name))
+        if is_frequency or is_named or (expected > 3 and counts.min() * 4 < counts.max()):
             noun = "animals" if reading.kind == "captures" else "sites"
             table.doubt(
-                f"no record is repeated, and column {column.name!r} could count the {noun} that "
-                f"have each. Give `count={column.name!r}` if it does, or `count=False`.",
-                refuse=is_frequency and column.name.casefold().startswith("freq"),
+                f"column {column.name!r} could count the {noun} that have each record. Give "
+                f"`count={column.name!r}` if it does, or `count=False`.",
+                refuse=is_frequency and is_distinct,
             )
             return
 

@@ -21,9 +21,9 @@ def check_row_names(names: list[str], rows: Rows, origin: Origin, style: Style) 
         for cells in zip(*rows[:_SAMPLE], strict=True)
     ]
     shifted, in_place = _misfits(names, columns[1:]), _misfits(names, columns[:-1])
-    numbers = [int(cell) for cell in columns[0] if re.fullmatch("[0-9]{1,9}", cell)]
-    is_numbered = len(numbers) == len(columns[0]) and all(a < b for a, b in pairwise(numbers))
-    if shifted < in_place or (shifted == in_place and is_numbered):
+    # R numbers its rows. It writes a short header between spaces or tabs, and seldom elsewhere.
+    is_from_r = _kind(columns[0]) == "rising" and (style.separator in (" ", "\t") or style.quoted)
+    if shifted < in_place or (shifted == in_place and is_from_r):
         return
     start = f"the header has {len(names)} names for {len(columns)} columns"
     if shifted > in_place:
@@ -55,4 +55,7 @@ def _kind(cells: list[str]) -> str:
         return "empty"
     if not any(NUMBER.fullmatch(cell) for cell in cells):
         return "text"
+    numbers = [int(cell) for cell in cells if re.fullmatch("[1-9][0-9]{0,8}", cell)]
+    if len(numbers) == len(cells) > 2 and all(a < b for a, b in pairwise(numbers)):
+        return "rising"
     return "whole" if all(len(cell) < 3 for cell in cells) else "number"

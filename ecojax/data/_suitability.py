@@ -22,7 +22,8 @@ _AS_TEXT = "Go back to the original tags, and keep their column as text."
 def rounded_tags(reading: Reading) -> None:
     """A spreadsheet shows 985121000123456 as 9.85121E+14, and saves it so. That merges animals."""
     column = reading.unit
-    if column is None or not reading.is_long or max(map(len, column.texts)) < 5:
+    is_key = reading.arguments["_origin"].lines is not None  # Rows are gathered by it.
+    if column is None or not is_key:
         return
     rounded = [bool(_SCIENTIFIC.fullmatch(text)) and len(text) < 19 for text in column.texts]
     column.refuse(

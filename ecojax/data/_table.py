@@ -93,7 +93,10 @@ class Table:
         found = self.named(*usual) if key is None else [self.find(key, option)]
         if len(found) > 1:
             names = brief(f"`{column.name}`" for column in found)
-            raise self.error(f"any of {names} could be the {option}. Name one with `{option}=`.")
+            more = ", or list those that give it together" if option == "occasion" else ""
+            raise self.error(
+                f"any of {names} could be the {option}. Name one with `{option}=`{more}."
+            )
         if not found:
             return None
         self.take(found[0])
@@ -129,6 +132,7 @@ def read_table(source: Any, style: Style) -> Table:
         text = without_comments(text, name)
     del content
     text = _delimited.with_separator(text, style)
+    style.quoted = bool(re.search(r'\n"\d+"', text[:100_000]))
     return _from_long_text(text, name, style) or _from_rows(
         *_delimited.split(text, name, style), name, "line", style
     )
