@@ -1,5 +1,6 @@
 """Files inside the limits are read in bounded memory, and to the same data as small ones."""
 
+import io
 import json
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 import ecojax as ej
 from ecojax.cli._describe import facts
-from ecojax.data import _covariate
+from ecojax.data import _covariate, _rows
 from ecojax.data._covariate import SparseCovariate
 
 ROOT = Path(__file__).parent.parent
@@ -105,3 +106,60 @@ print(json.dumps([text, mass, released]))
     assert f"fat: 10 to 98, {19_990 * 10_000 - len(table):,} gaps" in text
     assert mass == table["mass"].sum()
     assert released == (int((table[time] < 10_000).sum()) if row == "id" else None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "head", "lines"),
+    [
+        ("a.inp", "", "/* a bird */ 1010 2;\n0110 1;\n"),
+        ("a.txt", "y1 y2 y3 y4 freq\n", "1  0  1  0  2\n\n0  1  1  0  1\n"),
+    ],
+    ids=["mark", "irregular"],
+)
+def test_rows_take_little_room_and_too_many_are_refused(tmp_path, name, head, lines):
+    """Each process may grow by 350 MB. As lists, a million of these rows took more than that."""
+    code = """
+import ecojax.data
+with open("/proc/self/statm") as status:
+    cap = int(status.read().split()[0]) * resource.getpagesize() + 350_000_000
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+try:
+    print(json.dumps(len(ej.read_captures(sys.argv[1]))))
+except ValueError as error:
+    print(json.dumps(str(error)))
+"""
+    (tmp_path / name).write_text(head + lines * 500_000)
+    assert capped(code, tmp_path / name) == 1_500_000
+    (tmp_path / name).write_text(head + lines * 2_000_000)
+    assert "does not fit in this process's memory limit" in capped(code, tmp_path / name)
+
+
+def test_a_lack_of_memory_is_a_value_error_with_a_way_out(monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError
+
+    birds = ej.read_captures(io.StringIO("ch\n101\n110\n"))
+    monkeypatch.setattr(np, "repeat", fail)
+    with pytest.raises(ValueError, match=r"do not fit in .*limit.*Split the data"):
+        _ = birds.y
+    with pytest.raises(ValueError, match="do not fit"):
+        ej.read_surveys(io.StringIO("site,visit,y\nA,1,0\nA,2,1\n"))
+
+
+@pytest.mark.parametrize("batch", [3, 2**19])
+def test_stored_rows_are_those_that_were_given(monkeypatch, batch):
+    monkeypatch.setattr(_rows, "_BATCH", batch)
+    given = [["a", "b"], ["b", "", "é"], ["c", "b"], ["a", "a", "a", "a"], ["b", "c"]]
+    rows = _rows.Rows.of(iter(given), "a file")
+    assert (list(rows), rows[-1], list(rows[1::2])) == (given, given[-1], given[1::2])
+    columns = [[column.texts[code] for code in column.codes] for column in rows.columns(2)]
+    assert columns == [[row[0] for row in given], [row[1] for row in given]]
+    assert rows.columns(1)[0].texts == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize("odd", ["0110", " 0110 ", '"0110"', "\n0110", "0110\xa0"])
+def test_a_long_lone_column(odd):
+    text = "ch\n" + "1001\n" * 2000 + f"{odd}\n" + "1001\n" * 2000
+    birds = ej.read_captures(io.StringIO(text))
+    assert birds.y.sum(0).tolist() == [4000, 1, 1, 4000] and birds.y[2000, 1] == 1

@@ -18,6 +18,7 @@ from ecojax.data._rows import Rows
 from ecojax.data._source import lines_of
 
 _END = "\0"
+_SPACE = re.compile(r"[^\S\n]")
 #: The lines at the top that show how a long text is laid out.
 _HEAD = 300
 
@@ -38,6 +39,7 @@ def with_separator(text: str, style: Style) -> str:
 def split(text: str, name: str, style: Style) -> tuple[Rows, Sequence[int]]:
     """The rows that hold anything, and the line on which each starts."""
     separator = str(style.separator)
+    check_rows(name, text.count("\n") - 2 * text.count("\n\n"))  # Before minutes of parsing.
     reader = _reader(itertools.chain(_lines(text, separator, name), [_END]), separator)
     numbers = array("q")
 
@@ -74,7 +76,8 @@ def columns(text: str, line: int, width: int, separator: str, name: str) -> list
     start = 0
     for _ in range(line - 1):
         start = text.index("\n", start) + 1
-    if separator == " " or not separator.isascii():
+    # Runs of spaces are left to `split`, but a lone column has none.
+    if not separator.isascii() or (separator == " " and (width > 1 or _SPACE.search(text, start))):
         return None
     body = text[start:].rstrip("\n").encode(errors="surrogatepass")
     rows = body.count(b"\n") + 1

@@ -5,6 +5,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterator, MutableSequence, Sequence
 
+from ecojax.data._limits import check_rows
 from ecojax.data._rows import Rows
 from ecojax.data._source import lines_of, without_comments
 
@@ -41,6 +42,7 @@ def declared_groups(text: str) -> int | None:
 
 def records(text: str, name: str, notes: list[str]) -> tuple[Rows, Sequence[int]]:
     """The fields of each record in text without comments, and the line on which it starts."""
+    check_rows(name, text.count(";"))  # Before minutes of parsing.
     numbers = array("q")
     rows = Rows.of(_fields(text, numbers, notes), name)
     if rows and (rows.widths != rows.widths[0]).any():
