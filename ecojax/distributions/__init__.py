@@ -1,5 +1,8 @@
 """The likelihoods as NumPyro distributions. One event is one animal's or one site's record."""
 
+from ecojax.distributions import _imports  # noqa: F401  # It must come before NumPyro's own.
+
+# isort: split
 from numpyro.distributions import BetaBinomial
 
 from ecojax.distributions._beta_binomial import BetaBinomialProportion

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 
 from ecojax.distributions import _checks
 from ecojax.distributions._checks import Inspection, deferred_checks
@@ -21,7 +22,7 @@ from ecojax.kernels._family import Family
 from ecojax.kernels._shapes import Layout, Shape, per_row, resolve
 from ecojax.kernels._study import Values, numeric, split
 
-__all__ = ["RecordDistribution", "deferred_checks"]
+__all__ = ["RecordDistribution", "deferred_checks", "is_built_in"]
 
 _CONSTRAINTS = {
     "chance": constraints.unit_interval,
@@ -30,6 +31,11 @@ _CONSTRAINTS = {
     "precision": constraints.positive,
 }
 _INVERSE_LINKS = {"chance": jax.nn.sigmoid, "row": jax.nn.softmax}
+
+
+def is_built_in(instance: object) -> bool:
+    """Whether an object's class is one of ecojax's own, and not a user's subclass of one."""
+    return type(instance).__module__.partition(".")[0] == "ecojax"
 
 
 class RecordDistribution(Distribution):
@@ -47,6 +53,8 @@ class RecordDistribution(Distribution):
     #: The kernel's static arguments, as pairs of name and value.
     _options: tuple[tuple[str, Any], ...]
     _settings: tuple[tuple[str, Any], ...] = ()
+    #: The attributes of a subclass that JAX has filled in, and that stay leaves whatever they hold.
+    _added_leaves: tuple[str, ...] = ()
 
     #: Whether each record is conditioned on its cell at `first`.
     _marked = False
@@ -200,15 +208,40 @@ class RecordDistribution(Distribution):
         # NumPyro orders the fields by a set, which varies by process and defeats compile caches.
         names = tuple(sorted(self._arrays))
         static = tuple(getattr(self, field) for field in self._static)
-        return tuple(self._arrays[name] for name in names), (names, *static)
+        data, settings = self._added_attributes()
+        leaves = (*(self._arrays[name] for name in names), data)
+        return leaves, (names, tuple(settings.items()), *static)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
         self = cls.__new__(cls)
-        self._arrays = dict(zip(static[0], leaves, strict=True))
-        for field, value in zip(cls._static, static[1:], strict=True):
-            setattr(self, field, value)
+        names, settings, *own = static
+        self._arrays = dict(zip(names, leaves[:-1], strict=True))
+        vars(self).update(zip(cls._static, own, strict=True), **dict(settings), **leaves[-1])
+        self._added_leaves = tuple(leaves[-1])
         return self
+
+    def _added_attributes(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The attributes that a user has added: those that hold arrays, and the static ones."""
+        data, settings = {}, {}
+        own = {"_arrays", "_first_is_read", "_added_leaves", *self._static}
+        for name in sorted(vars(self).keys() - own):
+            value = vars(self)[name]
+            leaves = jax.tree.leaves(value)
+            is_data = name in (*self._added_leaves, *self.gather_pytree_data_fields()) or (
+                name not in self.gather_pytree_aux_fields()
+                and any(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
+            )
+            if is_data:
+                data[name] = value
+            else:
+                settings[name] = value
+        return data, settings
+
+    @property
+    def _is_stock(self) -> bool:
+        """Whether `_arrays` and the static fields say all that the distribution computes."""
+        return is_built_in(self) and not any(self._added_attributes())
 
     def _key(self, key: Array | None) -> Array:
         if key is None:
@@ -250,6 +283,13 @@ class RecordDistribution(Distribution):
 
     def _take(self, rows: np.ndarray) -> Self:
         """The distribution of the given rows of a batch with one axis."""
+        for name, value in self._added_attributes()[0].items():
+            if any(np.shape(leaf)[:1] == self.batch_shape for leaf in jax.tree.leaves(value)):
+                raise ValueError(
+                    f"{type(self).__name__} has the attribute `{name}`, which may hold a value for "
+                    "each row, so its rows cannot be taken apart for this. Pass those values to "
+                    "the parameters of the class that it extends, or use numpyro.factor."
+                )
         arrays = dict(self._arrays)
         for name, value in self._arrays.items():
             if np.ndim(value) > self._own_rank(name) and len(value) > 1:
@@ -361,6 +401,20 @@ class RecordDistribution(Distribution):
             f"{signature.name}: {inspection.cell(index)}, which is impossible given the "
             "parameters and the record up to there."
         )
+
+
+@promote_batch_shape.register
+def _stacked(distribution: RecordDistribution) -> RecordDistribution:
+    """The distributions of the steps of NumPyro's `scan` as one, with time as a first batch axis.
+
+    The scan has put that axis in front of each array, whatever axes the array left out.
+    """
+    batch, arrays = distribution.batch_shape, {}
+    for name, value in distribution._arrays.items():
+        length, *own = np.shape(value)
+        absent = len(batch) + distribution._own_rank(name) - len(own)
+        arrays[name] = jnp.reshape(value, (length, *(1,) * absent, *own))
+    return distribution._with(arrays, (length, *batch))
 
 
 def _one_row(value: Any, rank: int, row: Index) -> Any:

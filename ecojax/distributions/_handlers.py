@@ -14,6 +14,19 @@ def has_plate(dim: int) -> bool:
     return any(isinstance(handler, plate) and handler.dim == dim for handler in _PYRO_STACK)
 
 
+def is_conditioned(site: dict[str, Any]) -> bool:
+    """Whether a `handlers.condition` around the call has given the site its value."""
+    for handler in _PYRO_STACK:
+        if not isinstance(handler, handlers.condition):
+            continue
+        if handler.data is None:
+            if handler.condition_fn(site) is not None:
+                return True
+        elif site["name"] in handler.data or any(v is site["value"] for v in handler.data.values()):
+            return True
+    return False
+
+
 def unmasked_rows(batch: Shape) -> Any:
     """The rows that no `handlers.mask` may leave out. The others may hold anything."""
     rows = np.asarray(True)

@@ -4,11 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions.constraints import Constraint
+from numpyro.distributions.constraints import ParameterFreeConstraint
 
 
-class Records(Constraint):
-    """Whole numbers from 0 to `largest`, and NaN for a cell that was not surveyed."""
+class Records(ParameterFreeConstraint):
+    """Whole numbers from 0 to `largest`, and NaN for a cell that was not surveyed.
+
+    `largest` follows from shapes alone, and NumPyro's mixtures need a support that says so.
+    """
 
     is_discrete = True
 
