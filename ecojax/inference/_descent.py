@@ -14,6 +14,7 @@ from ecojax.inference import _lbfgs
 from ecojax.inference._ends import End, tolerance
 from ecojax.inference._frozen import Frozen
 from ecojax.inference._lbfgs import Course, Search
+from ecojax.kernels._precision import full_precision
 
 # Batches are padded to a multiple of this, so that one compiled loop serves them all.
 _SLOTS = 32
@@ -51,6 +52,23 @@ def descend(
         batch = jax.device_get(_batch(objective, optimizer, course, count))
         ends = [End(*(part[i] for part in batch)) for i in range(count)]
     return [End(*(np.asarray(part, float) for part in end)) for end in ends]
+
+
+def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
+    """Refuse an optimiser that needs more than gradients, values and the objective itself."""
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(
+            f"`optimizer` must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
+        )
+    try:
+        jax.eval_shape(lambda at: _follow(lambda x: jnp.sum(x**2), optimizer, at, 1), start)
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise ValueError(
+            "`optimizer` cannot step on one vector of parameters from the objective and its "
+            f"gradient alone ({reason}). Use one that can, such as optax.adam(0.05), or leave it "
+            "out for L-BFGS."
+        ) from error
 
 
 def _course(start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton: bool) -> Course:
@@ -91,6 +109,7 @@ def _batch(objective: Frozen, optimizer: Any, courses: Course, count: Array) -> 
     return lax.fori_loop(0, count, one, empty)
 
 
+@full_precision()
 def lbfgs_loop(objective: Frozen, course: Course) -> End:
     def step(search: Search) -> Search:
         return _lbfgs.update(course, search, *jax.value_and_grad(objective)(search.trial))
@@ -98,7 +117,8 @@ def lbfgs_loop(objective: Frozen, course: Course) -> End:
     return lax.while_loop(lambda s: ~s.done, step, _lbfgs.begin(course.start)).end
 
 
-def _follow(objective: Callable[..., Array], optimizer: Any, start: Array, max_steps: Array) -> End:
+@full_precision()
+def _follow(objective: Callable[..., Array], optimizer: Any, start: Array, max_steps: Any) -> End:
     """Take the steps of any optax optimiser, and keep the best point."""
     optimizer = optax.with_extra_args_support(optimizer)
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from ecojax.inference import _quadrature
 from ecojax.inference._arrow import Inverse, Pattern
 from ecojax.inference._frozen import Frozen
+from ecojax.kernels._precision import full_precision
 
 _MAX_NEWTON = 200
 
@@ -65,6 +66,7 @@ class Marginal(Frozen):
         return False
 
 
+@full_precision()
 def mode(parameters: Array, given: Inputs) -> Mode:
     """Newton's method, with one evaluation of the model in each pass of the loop."""
     pattern, size = given.pattern, len(given.inner)
@@ -123,6 +125,7 @@ def _correction(given: Inputs, point: Array, curvature: Array) -> Array:
 
 
 @jax.custom_jvp
+@full_precision()
 def _value(parameters: Array, given: Inputs) -> Array:
     found = mode(parameters, given)
     value = _laplace(given, found)
@@ -134,6 +137,7 @@ def _value(parameters: Array, given: Inputs) -> Array:
 
 
 @_value.defjvp
+@full_precision()
 def _value_jvp(primals: tuple[Array, Inputs], tangents: Any) -> tuple[Array, Array]:
     parameters, given = primals
     pattern, size = given.pattern, len(given.inner)

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from ecojax.kernels._precision import full_precision
+
 T = TypeVar("T")
 #: A jitted function, and its arguments.
 Call = tuple[Any, tuple[Any, ...]]
@@ -27,7 +29,7 @@ def as_here(function: Callable[..., T]) -> Callable[..., T]:
     double, device = config.jax_enable_x64, config.jax_default_device
 
     def run(*arguments: Any) -> T:
-        with jax.enable_x64(double), jax.default_device(device):
+        with jax.enable_x64(double), jax.default_device(device), full_precision():
             return function(*arguments)
 
     return run

@@ -14,6 +14,8 @@ from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
+from ecojax.kernels._precision import full_precision
+
 Places = tuple[int, ...]
 
 
@@ -85,12 +87,14 @@ class OntoSupport(transforms.Transform):
 class _Conditioning(OntoSupport):
     domain = constraints.real_vector
 
+    @full_precision()
     def __call__(self, x: Array) -> Array:
         x = jnp.asarray(x)
         for transform, places in self._parts():
             x = x.at[..., places].set(transform(x[..., places]))
         return x @ self.codomain.basis.T
 
+    @full_precision()
     def _inverse(self, y: Array) -> Array:
         x = y @ jnp.linalg.inv(self.codomain.basis).T
         for transform, places in self._parts():
@@ -137,6 +141,7 @@ class Coefficients(dist.Distribution):
         supports = tuple(self.priors[i].support for i in bounded)
         return _Conditioned(self.basis, supports, tuple(self.places[i] for i in bounded))
 
+    @full_precision()
     def log_prob(self, value: Array) -> Array:
         scaled = value @ self.standardize.T
         total = jnp.log(jnp.diagonal(self.standardize)).sum()
@@ -144,6 +149,7 @@ class Coefficients(dist.Distribution):
             total += prior.log_prob(scaled[..., np.array(places)])
         return total
 
+    @full_precision()
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         keys = jax.random.split(key, len(self.priors))
         parts = [prior.sample(k, sample_shape) for k, prior in zip(keys, self.priors, strict=True)]

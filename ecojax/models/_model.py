@@ -13,7 +13,8 @@ import pandas as pd
 from jax import Array
 
 from ecojax.data._pool import distinct_rows
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions._base import RecordDistribution, is_built_in
+from ecojax.kernels._precision import full_precision
 from ecojax.models import _choices, _constants, _gaps, _intervals, _links, _starts
 from ecojax.models._effects import Effect
 from ecojax.models._family import Family
@@ -226,6 +227,7 @@ class ReadyModel:
         with numpyro.handlers.scale(scale=counts):
             return numpyro.sample("y", distribution, obs=observed)
 
+    @full_precision()
     def _coefficients(self, tables: Arrays) -> dict[str, Array]:
         """The part of the NumPyro model that has no rows."""
         sites = [predictor.sample(tables[name]) for name, predictor in self._predictors.items()]
@@ -241,6 +243,7 @@ class ReadyModel:
         make = family.distribution if whole else family.with_unknowns
         return make(links, rows["y"], **rows["design"])
 
+    @full_precision()
     def _links(self, values: Mapping[str, Array], rows: Arrays, tables: Arrays) -> Arrays:
         links: Arrays = {}
         for group in _sharing(self._predictors):
@@ -256,10 +259,14 @@ class ReadyModel:
 
     @property
     def _form(self) -> Hashable:
-        """All that the model computes, given its arrays. None if it has priors of the user's."""
-        if self._options["priors"]:
-            return None
+        """A key for all that the model computes, given its arrays.
+
+        It is None if the model has priors of the user's, or is a subclass from elsewhere, whose
+        attributes no key is known to cover. Compiled code is then looked up by the model's trace.
+        """
         family = self._family
+        if self._options["priors"] or not (is_built_in(self) and is_built_in(family)):
+            return None
         return type(family), family.form, tuple(map(_form, self._predictors.values()))
 
     def _counted(self, y: np.ndarray, *, unknowns: bool) -> tuple[Arrays, Arrays]:
