@@ -13,6 +13,7 @@ from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._ready_rows import rows_of, split
 from ecojax.inference import _sites
 from ecojax.inference._checks import explain
+from ecojax.inference._data import narrowed
 from ecojax.inference._frozen import Frozen, freeze
 from ecojax.inference._layout import Shape, dealt
 from ecojax.inference._problem import Point, Problem
@@ -42,7 +43,8 @@ def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterat
 
     def swapped(frozen: Frozen, index: int) -> Frozen:
         constants, arrays = frozen.inputs
-        own = {i: np.asarray(stack[index], arrays[i].dtype) for i, stack in places.items()}
+        names = problem.data.names
+        own = {i: narrowed(names[i], stack[index], arrays[i].dtype) for i, stack in places.items()}
         return replace(frozen, inputs=(constants, [own.get(i, a) for i, a in enumerate(arrays)]))
 
     def member(index: int) -> Member:
@@ -106,7 +108,8 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray]) -> Iterator[
     templates: dict[Any, tuple[RowSum, Shape]] = {}
 
     def objective(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> Frozen:
-        key = (target, quick, len(y))
+        parts, counts = split(problem, arrays)[:2]
+        key = (target, quick, len(y), parts[0].dtype)
         if key not in templates:
             rows = rows_of(problem, arrays, len(y))
             templates[key] = (
@@ -114,7 +117,7 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray]) -> Iterator[
                 Shape.of(rows, problem.placement),
             )  # type: ignore[assignment]
         template, shape = templates[key]
-        return template.over(*dealt(*split(problem, arrays)[:2], shape))
+        return template.over(*dealt(parts, counts, shape))
 
     for y in sets:
         design = whole["rows"]["design"] | ready._family.marking(y)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from ecojax.distributions._base import is_built_in
 from ecojax.fits._ready_rows import rows_of
 from ecojax.inference._data import Data
 from ecojax.inference._frozen import Frozen
@@ -171,6 +172,9 @@ def problem_of(
     placement: Placement | None = None,
 ) -> Problem:
     placement = placement or Placement.of()
+    if isinstance(model, ReadyModel) and not is_built_in(model):
+        # A subclass that runs in a way of its own is a hand-written model.
+        model = model if type(model).__call__ is ReadyModel.__call__ else model.__call__
     if len(set(placement.gather(isinstance(model, ReadyModel)))) > 1:
         raise ValueError("Some processes have a ready model, and others a hand-written one.")
     with placement.together():

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.inference._data import narrowed
 from ecojax.inference._frozen import Frozen, freeze
 from ecojax.inference._layout import LONG_POINT, Rows
 from ecojax.inference._placement import Placement
@@ -47,16 +48,26 @@ def split(
 ) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray], list[bool]]:
     """The arrays with rows, their counts, the arrays without, and which of them are the former."""
     ready, dtype, y = problem.ready, problem.dtype, pooled["rows"]["y"]
-    if getattr(ready._family, "counts", False) or len(getattr(ready.data, "states", ())) > 127:
-        y = y.astype(dtype, copy=False)
-    else:  # Reading the rows takes much of a gradient's time, so codes get one byte each.
-        y = np.fmax(y, -1, out=np.empty(y.shape, np.int8), casting="unsafe")
+    # Counts keep one type however large they are, so that new data compile nothing.
+    codes = None if getattr(ready._family, "counts", False) else _as_bytes(y)
+    y = narrowed("y", y, dtype) if codes is None else codes
     leaves = jax.tree.leaves({**pooled["rows"], "y": None})
     leaves = [a.astype(dtype if a.dtype.kind == "f" else np.int32, copy=False) for a in leaves]
     varies = _with_rows(leaves, problem.placement)
     pairs = list(zip(leaves, varies, strict=True))
     arrays = [y, *(np.broadcast_to(a, (len(y), *a.shape[1:])) for a, rows in pairs if rows)]
     return arrays, pooled["counts"].astype(dtype), [a for a, rows in pairs if not rows], varies
+
+
+def _as_bytes(y: np.ndarray) -> np.ndarray | None:
+    """The records with one byte a cell and -1 for a gap, or None if that would change any.
+
+    Reading the rows takes much of a gradient's time.
+    """
+    if np.fmin.reduce(y, None, initial=0) < 0 or np.fmax.reduce(y, None, initial=0) > 127:
+        return None
+    codes = np.fmax(y, -1, out=np.empty(y.shape, np.int8), casting="unsafe")
+    return None if (codes < y).any() else codes
 
 
 def _with_rows(leaves: list[np.ndarray], placement: Placement) -> list[bool]:

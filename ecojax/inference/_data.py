@@ -48,9 +48,27 @@ class Data:
         if array is None:
             return copy.copy(value) if hasattr(value, "shape") else value
         dtype = {"b": bool, "i": int, "u": int}.get(array.dtype.kind, float)
-        self.arrays.append(jnp.asarray(array.astype(jnp.result_type(dtype))))
+        self.arrays.append(jnp.asarray(narrowed(name, array, jnp.result_type(dtype)).copy()))
         self.names.append(name)
         return _Slot(len(self.arrays) - 1)
+
+
+def narrowed(name: str, array: Any, dtype: Any) -> np.ndarray:
+    """The array in the type of a fit. Measurements may be rounded, but whole numbers may not."""
+    array = np.asarray(array)
+    with np.errstate(over="ignore"):
+        result = array.astype(dtype, copy=False)
+    if np.can_cast(array.dtype, dtype):
+        return result
+    changed = (result != array) & ~np.isnan(array)
+    if changed.any() and not (np.floor(array) < array).any():
+        place = np.argwhere(changed)[0].tolist()
+        advice = "precision='float64'" if result.dtype.itemsize < 8 else "floats"
+        raise ValueError(
+            f"`{name}{place or ''}` is {array[tuple(place)]:.0f}, which {result.dtype} cannot "
+            f"hold. Use {advice}."
+        )
+    return result
 
 
 def numbers(value: Any) -> np.ndarray | None:

@@ -2,7 +2,10 @@
 
 import gc
 import hashlib
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any
@@ -11,12 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
+
+from ecojax.kernels._precision import full_precision
 
 #: Takes a function of a point to another, linearly: to its gradient, for instance.
 Operator = Callable[[Callable[[Array], Array]], Callable[[Any], Any]]
 
 _MAX_KNOWN = 256
 _known: dict[Hashable, tuple[list[Array], "Code"]] = {}
+_sharing = ContextVar("sharing", default=True)
 
 
 @dataclass(frozen=True)
@@ -85,6 +92,16 @@ class Frozen:
         )
 
 
+@contextmanager
+def shared_code(allowed: bool) -> Iterator[None]:
+    """Choose whether the functions that are traced inside may reuse others' compiled code."""
+    token = _sharing.set(allowed)
+    try:
+        yield
+    finally:
+        _sharing.reset(token)
+
+
 def freeze(
     function: Callable[..., Any],
     point: Any,
@@ -97,9 +114,9 @@ def freeze(
 
     A `key` vouches for all that the function computes, given the shapes of its arguments, and
     spares tracing it twice. Without one, the key is a digest of the lowered value and derivative,
-    which unlike the printed trace shows every constant and every custom derivative.
+    which unlike the printed trace shows every custom derivative, and of the constants inside.
     """
-    leaves = jax.tree.leaves(data)
+    leaves, key = jax.tree.leaves(data), key if _sharing.get() else None
     if key is not None:
         arguments, structure = jax.tree.flatten((point, data, list(block)))
         key = ((key, structure, tuple((np.shape(a), np.dtype(a.dtype)) for a in arguments)), None)
@@ -125,6 +142,7 @@ def freeze(
     return Frozen((constants, leaves), code)
 
 
+@full_precision()
 def _freeze(
     function: Callable[..., Any], point: Any, data: Any, block: Sequence[Any], key: Hashable
 ) -> tuple[list[Array], Code]:
@@ -143,13 +161,43 @@ def _freeze(
     def with_derivative(point: Array, *others: Any) -> Any:
         return jax.jvp(lambda point: evaluate(point, *others), (point,), (point,))
 
-    if key is None:
+    if not _sharing.get():
+        # The digest then serves only to notice that a model has changed.
+        text = re.sub(r"0x[0-9a-f]+", "", f"{structure}{jaxpr}")
+        key = (_digest(text, jaxpr), object())
+    elif key is None:
         inputs = (constants, jax.tree.leaves(data))
-        text = jax.jit(with_derivative, keep_unused=True).lower(point, inputs, *block).as_text()
-        digest = hashlib.sha256(f"{structure}{text}".encode()).digest()
+        both = jax.jit(with_derivative, keep_unused=True).trace(point, inputs, *block)
+        text = both.lower().as_text()
         # The text does not show which Python function a callback runs.
-        key = (digest, object() if "callback" in text else None)
+        key = (_digest(f"{structure}{text}", both.jaxpr), object() if "callback" in text else None)
     return constants, Code(key, evaluate)
+
+
+def _digest(text: str, jaxpr: Any) -> bytes:
+    """A digest of a program's text and of its constants, which that text may leave out.
+
+    JAX passes the larger arrays that a nested `jit` closes over to the compiled code as hidden
+    arguments, which are bound at the first compilation.
+    """
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(jaxpr):
+        array = plain(constant)
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.digest()
+
+
+def _constants(jaxpr: Any) -> Iterator[Any]:
+    """The arrays that a jaxpr holds, at any depth."""
+    yield from getattr(jaxpr, "consts", ())
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal) and atom.aval.shape)
+    for equation in jaxpr.eqns:
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple | list) else (value,):
+                if hasattr(inner, "eqns"):
+                    yield from _constants(inner)
 
 
 @jax.jit
@@ -177,7 +225,7 @@ def _loose(constant: Any) -> Array:
 
 
 def _is_key(array: Array) -> bool:
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def plain(array: Array) -> np.ndarray:

@@ -222,4 +222,5 @@ def maxima(
 
 
 def _form(land: Landscape) -> Any:
-    return [np.shape(leaf) for leaf in jax.tree.leaves(land.objective(True))]
+    leaves = jax.tree.leaves(land.objective(True))
+    return [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

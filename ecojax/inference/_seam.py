@@ -1,6 +1,7 @@
 """A hand-written model as a sum over the rows of its largest observed sites."""
 
 import hashlib
+import logging
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, get_args
@@ -13,12 +14,15 @@ from numpyro.distributions import MaskedDistribution
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.inference import _sites
-from ecojax.inference._frozen import Frozen, freeze, plain
+from ecojax.inference._frozen import Frozen, freeze, plain, shared_code
 from ecojax.inference._layout import LONG_POINT, Rows
 from ecojax.inference._placement import Placement
 from ecojax.inference._sites import Site, Target, Trace
 from ecojax.inference._slicing import Graph, Program
 from ecojax.kernels._quick import quick_form
+
+# A check of the rows takes half of them, or at most this many.
+_MOST_CHECKED = 2000
 
 
 class _Form(NamedTuple):
@@ -39,7 +43,11 @@ def largest(trace: Trace) -> tuple[int, int]:
 
 
 class Seam:
-    """The model's own arithmetic is cut by its trace. Its distributions are made anew by block."""
+    """Splits a NumPyro model's log-likelihood into one term for each row, by slicing its jaxpr.
+
+    ecojax's own distributions are made anew for each block of rows. Unless the trace is `sliced`,
+    each block computes the whole model instead, and picks its rows from that.
+    """
 
     def __init__(
         self,
@@ -49,11 +57,13 @@ class Seam:
         rows: int,
         cells: int,
         random: tuple[str, ...],
+        sliced: bool = True,
     ) -> None:
-        self._random = random
+        self._at, self._data, self._random, self._sliced = at, data, random, sliced
         self._point, self._count, self._forms = point, rows, list[_Form]()
         self.traced = freeze(lambda point, data: self._read(at(point, data)), point, data)
-        graph = self._graph = Graph(self.traced.code.function, point, self.traced.inputs, rows)
+        graph = Graph(self.traced.code.function, point, self.traced.inputs, rows, sliced=sliced)
+        self._graph = graph
         self._rests, sites = jax.tree.unflatten(self._structure, graph.outputs)
         self._names = [list(site) for site in sites]
         self._program = Program.of(
@@ -96,10 +106,37 @@ class Seam:
                 "ready model, which does that."
             )
 
+    def agrees(self, point: np.ndarray) -> bool:
+        """Whether a block of rows has the terms of the model run whole, and one derivative."""
+
+        def by_row(point: Array) -> Array:
+            sites = self._with_rows(self._at(point, self._data))
+            terms = [jnp.broadcast_to(_sites.log_terms(site), _batch(site)) for site in sites]
+            return sum((one.reshape(self._count, -1).sum(1) for one in terms), jnp.zeros(()))
+
+        rng = np.random.default_rng(0)
+        direction = rng.normal(size=len(point))
+        chosen = rng.permutation(self._count)[: min(-(-self._count // 2), _MOST_CHECKED)]
+        block = [array[chosen] for array in self.rows.arrays]
+        at, along = (jnp.asarray(np.asarray(a, self._point.dtype)) for a in (point, direction))
+        with deferred_checks():
+            expected = jax.jvp(by_row, (at,), (along,))
+        found = _with_slopes(self._terms(len(chosen), False), at, along, block)
+        rounding = float(np.finfo(at.dtype).eps) ** 0.5
+        return all(
+            np.allclose(ours, np.asarray(theirs)[chosen], rounding, rounding, equal_nan=True)
+            for ours, theirs in zip(found, expected, strict=True)
+        )
+
+    def _with_rows(self, trace: Trace) -> list[Site]:
+        return [site for site in _sites.records(trace) if _batch(site)[:1] == (self._count,)]
+
     def _read(self, trace: Trace) -> Any:
-        cut = [site for site in _sites.records(trace) if _batch(site)[:1] == (self._count,)]
+        cut = self._with_rows(trace)
         others = {name: site for name, site in trace.items() if not any(site is s for s in cut)}
-        self._forms, sites = map(list, zip(*map(_take_apart, cut), strict=True))
+        self._forms, sites = map(
+            list, zip(*(_take_apart(site, self._sliced) for site in cut), strict=True)
+        )
         rests = {one: _sites.objective(others, one, self._random) for one in get_args(Target)}
         result = rests, sites
         self._structure = jax.tree.structure(result)
@@ -119,6 +156,25 @@ class Seam:
         return freeze(terms, self._point, self._shared, block, key=key)
 
 
+def checked_seam(make: Callable[[bool], Seam], point: np.ndarray, *, sliced: bool = True) -> Seam:
+    """``make(True)`` if those rows agree with the model at a point, and else ``make(False)``."""
+    if sliced:
+        try:
+            if (seam := make(True)).agrees(point):
+                return seam
+            reason = "a mismatch"
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+        logging.getLogger("ecojax").info("Finding the rows without shortcuts, after %s", reason)
+    with shared_code(False):
+        return make(False)
+
+
+@jax.jit
+def _with_slopes(terms: Frozen, point: Array, direction: Array, block: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda point: terms(point, *block), (point,), (direction,))
+
+
 def _batch(site: Site) -> tuple[int, ...]:
     """The shape of a site's terms, or none if its parts do not fit."""
     shape, distribution = np.shape(site["value"]), site["fn"]
@@ -129,11 +185,12 @@ def _batch(site: Site) -> tuple[int, ...]:
         return ()
 
 
-def _take_apart(site: Site) -> tuple[_Form, dict[str, Array]]:
+def _take_apart(site: Site, sliced: bool) -> tuple[_Form, dict[str, Array]]:
     distribution, batch, mask = site["fn"], _batch(site), None
     if isinstance(distribution, MaskedDistribution) and not isinstance(distribution._mask, bool):
         distribution, mask = distribution.base_dist, distribution._mask
-    if not isinstance(distribution, RecordDistribution):
+    # A subclass may compute anything, from attributes and globals that only its trace shows.
+    if not (sliced and isinstance(distribution, RecordDistribution) and distribution._is_stock):
         terms = jnp.broadcast_to(_sites.log_terms(site), batch)
         return _Form(None, batch, frozenset({"terms"})), {"terms": terms}
     given = {**distribution._arrays, "y": site["value"], "scale": site["scale"], "mask": mask}

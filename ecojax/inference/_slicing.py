@@ -40,10 +40,17 @@ class _Step:
 
 
 class Graph:
-    """A function of a point and of arrays, as one flat list of steps."""
+    """A function of a point and of arrays, as one flat list of steps.
 
-    def __init__(self, function: Any, point: Any, arrays: Any, rows: int) -> None:
-        traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(point, arrays)
+    A function with side effects stays one step, because following its results back would miss
+    them. So does any function if it is not to be `sliced`.
+    """
+
+    def __init__(
+        self, function: Any, point: Any, arrays: Any, rows: int, *, sliced: bool = True
+    ) -> None:
+        traced = jax.make_jaxpr(jax.jit(lambda *arguments: function(*arguments)))(point, arrays)
+        self._sliced = sliced
         self.rows, self.steps = rows, list[_Step]()
         self.point = Value(point.shape, varies=True, long=False)
         self.inputs: dict[Value, Any] = {}
@@ -80,7 +87,7 @@ class Graph:
 
         for equation in jaxpr.eqns:
             operands = [read(atom) for atom in equation.invars]
-            if equation.primitive.name == "jit":
+            if self._sliced and _is_pure_call(equation):
                 results = self._inline(equation.params["jaxpr"], operands)
             else:
                 varies, long = any(v.varies for v in operands), any(v.long for v in operands)
@@ -172,6 +179,13 @@ class Program:
             for value, result in zip(step.results, _listed(step, results), strict=True):
                 known[value, axis] = result
         return [read(*need) for need in self.needs]
+
+
+def _is_pure_call(equation: Any) -> bool:
+    """Whether it calls a jitted function in which no equation has a side effect."""
+    if equation.primitive.name != "jit":
+        return False
+    return not any(inner.effects for inner in equation.params["jaxpr"].jaxpr.eqns)
 
 
 def _listed(step: _Step, results: Any) -> Sequence[Any]:

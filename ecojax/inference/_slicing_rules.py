@@ -145,10 +145,34 @@ def _resizing(equation: Any, axes: Axes, **sized: int) -> Cut:
 
 
 def _custom(equation: Any) -> Callable[..., Any] | None:
+    """The elementwise function of JAX's own that an equation calls, if it is just that."""
     if equation.primitive.name != "custom_jvp_call":
         return None
-    name, _, place = equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")
+    called = equation.params["call_jaxpr"]
+    source = getattr(called.jaxpr.debug_info, "func_src_info", None) or ""
+    name, _, place = source.partition(" at ")
     function = _CUSTOM.get(name.lstrip("_"))
     if function is None or not Path(place).is_relative_to(Path(jax.__file__).parent):
         return None
+    # Under `vmap` a call keeps its name, but lines its operands up in another way.
+    operands = [
+        jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+        for aval in (atom.aval for atom in equation.invars)
+    ]
+    try:
+        plain_call = _custom_call_in(jax.make_jaxpr(function)(*operands).jaxpr)
+    except (TypeError, ValueError):
+        return None
+    if str(plain_call) != str(called):
+        return None
     return lambda *operands: [function(*operands)]
+
+
+def _custom_call_in(jaxpr: Any) -> Any:
+    """The body of the first call with a custom derivative, or None."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "custom_jvp_call":
+            return equation.params["call_jaxpr"]
+        if equation.primitive.name == "jit":
+            return _custom_call_in(equation.params["jaxpr"].jaxpr)
+    return None
