@@ -6,15 +6,17 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import MixtureSameFamily
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
-from ecojax.inference import _sites
+from ecojax.distributions._support import Records
+from ecojax.inference import _conditioned, _sites
 from ecojax.inference._problem import Point, Problem, Target, label
 from ecojax.inference._sites import Site, Trace
 from ecojax.kernels._quick import is_quick
 
 
-def check_model(problem: Problem, start: Point) -> list[str]:
+def check_model(problem: Problem, start: Point, target: Target = "likelihood") -> list[str]:
     """Raise for faults that no parameter value mends. Returns doubts that do not stop a fit."""
     if problem.size == 0:
         raise ValueError("The model has no parameters: every one is fixed or has data.")
@@ -25,7 +27,9 @@ def check_model(problem: Problem, start: Point) -> list[str]:
     nearby = [start + rng.uniform(-1, 1, start.shape) * size for size in (0.1, 1e-3, 1, 2, 2, 2)]
     trace = _first_to_pass(problem, nearby)
     problem.records = {site["name"]: np.array(site["value"]) for site in _sites.records(trace)}
-    return [
+    # A posterior is right either way, and reports no likelihood.
+    fixed = [] if target == "posterior" else _conditioned.doubts(problem, trace)
+    return fixed + [
         f"`{site['name']}` is a parameter under handlers.scale. Animals or sites with a value of "
         "their own cannot be pooled: keep only the observed site under the scale."
         for site in _sites.parameters(trace)
@@ -46,13 +50,19 @@ def check_values(problem: Problem, trace: Trace) -> None:
     """Check the data, and the parameters of the distributions that they are given to."""
     for site in () if problem.trusted else _sites.records(trace):
         _check_terms(site)
-        distribution, mask = _sites.unwrap(site)
+        (distribution, mask), y = _sites.unwrap(site), site["value"]
+        mask = None if mask is None else np.asarray(mask)
+        if isinstance(distribution, MixtureSameFamily):
+            y, mask = (
+                np.expand_dims(y, distribution.mixture_dim),
+                mask if mask is None else mask[..., None],
+            )
+            distribution = distribution.component_distribution
         if isinstance(distribution, RecordDistribution):
-            mask = None if mask is None else np.asarray(mask)
             with _naming(site):
-                distribution._check_records(site["value"], mask)
+                distribution._check_records(y, mask)
                 try:
-                    distribution._check_parameters(site["value"], mask)
+                    distribution._check_parameters(y, mask)
                 except ValueError as error:
                     gaps = _gaps(problem, trace) if "nan" in str(error).lower() else ""
                     raise ValueError(f"{error}{gaps}") from None
@@ -86,7 +96,7 @@ def checked_log_likelihood(problem: Problem, trace: Trace) -> float:
 def explain(problem: Problem, point: Point, target: Target, otherwise: str = "") -> str:
     """Why the objective or its gradient is not finite at `point`."""
     whole, placement = problem.whole, problem.placement
-    for process, reason in enumerate(placement.gather(_fault_at(whole, point, target))):
+    for process, reason in enumerate(placement.gather(fault_at(whole, point, target))):
         if reason:
             return f"On process {process}: {reason}" if placement.distributed else reason
     gradient = problem.objective(target, quick=is_quick()).value_and_gradient(point)[1]
@@ -96,7 +106,7 @@ def explain(problem: Problem, point: Point, target: Target, otherwise: str = "")
     return f"The gradient is not finite for {', '.join(names)}.{_gaps(whole, whole.at(point))}"
 
 
-def _fault_at(problem: Problem, point: Point, target: Target) -> str:
+def fault_at(problem: Problem, point: Point, target: Target) -> str:
     """Why the objective itself is not finite, if it is not."""
     try:
         trace = problem.at(point)
@@ -119,8 +129,14 @@ def _terms(site: Site) -> np.ndarray:
 
 def _stray_gap(site: Site, terms: np.ndarray) -> bool:
     """Whether NaN in the data of a stock distribution has made them impossible."""
-    stock = not isinstance(_sites.unwrap(site)[0], RecordDistribution)
-    return stock and bool(np.isinf(terms).any() and np.isnan(site["value"]).any())
+    return not _takes_gaps(site) and bool(np.isinf(terms).any() and np.isnan(site["value"]).any())
+
+
+def _takes_gaps(site: Site) -> bool:
+    """Whether its distribution is one of ecojax's, or a mixture of those."""
+    return isinstance(site["fn"].support, Records) or isinstance(
+        _sites.unwrap(site)[0], RecordDistribution
+    )
 
 
 def _first_to_pass(problem: Problem, points: Iterable[Point]) -> Trace:
@@ -182,7 +198,7 @@ def _explain_site(problem: Problem, trace: Trace, site: Site, terms: np.ndarray)
     message = f"Site `{site['name']}`: the log probability is {terms[row]}"
     if value.size:
         message += f" for {label(site['name'], row)} = {value.tolist()}"
-    if np.isnan(value).any():
+    if np.isnan(value).any() and not _takes_gaps(site):
         return f"{message}. Only ecojax's distributions take NaN as a gap.{others}"
     if np.isnan(terms[row]):
         return f"{message}.{others}{_gaps(problem, trace)}"

@@ -13,17 +13,18 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions._base import deferred_checks
-from ecojax.inference import _sites
+from ecojax.inference import _sites, _tracing
 from ecojax.inference._data import Data
-from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._frozen import Frozen, freeze, shared_code
 from ecojax.inference._layout import Rows, Shape, block_size, lay_out
 from ecojax.inference._placement import Placement
 from ecojax.inference._rows import RowSum
-from ecojax.inference._seam import Seam
+from ecojax.inference._seam import Seam, checked_seam
 from ecojax.inference._sites import Site, Target, Trace
 from ecojax.inference._sketch import Sketch, sketch
 from ecojax.inference._streamed import Streamed
 from ecojax.inference._threads import cores
+from ecojax.kernels._precision import full_precision
 from ecojax.kernels._quick import quick_form
 
 Precision = Literal["float64", "float32"]
@@ -37,6 +38,8 @@ class Problem:
 
     #: Whether the model's own construction has checked it, and it cannot change.
     trusted = False
+    #: Whether it may reuse compiled code, slice its trace into rows, and try the quick form.
+    shortcuts = True
     #: Stands for all that a trusted model computes, and spares tracing it.
     key: Hashable = None
     #: The sites that are integrated out, and the nodes for that: 1 is Laplace's method.
@@ -77,7 +80,13 @@ class Problem:
 
     @contextmanager
     def context(self) -> Iterator[None]:
-        with jax.enable_x64(self.precision == "float64"), jax.default_device(self.placement.desk):
+        """JAX's settings for this problem, on this thread alone."""
+        with (
+            jax.enable_x64(self.precision == "float64"),
+            jax.default_device(self.placement.desk),
+            full_precision(),
+            shared_code(self.shortcuts),
+        ):
             yield
 
     def run(
@@ -86,11 +95,13 @@ class Problem:
         exact: Mapping[str, Any] | None = None,
         arrays: list[Array] | None = None,
         key: Array | int = 0,
+        ahead: Mapping[str, Any] | None = None,
     ) -> Trace:
+        """The model's trace on its data, or on other `arrays`. See `_tracing.run`."""
         arguments = self.data.arguments(self.data.arrays if arrays is None else arrays)
         with deferred_checks():
             try:
-                return _sites.run(self.model, arguments, choose, exact, key)
+                return _tracing.run(self.model, arguments, choose, exact, key, ahead)
             except ValueError as error:
                 if "'scale' argument should be positive" not in str(error):
                     raise
@@ -102,13 +113,17 @@ class Problem:
 
     def at(self, point: Any, arrays: list[Array] | None = None, key: Array | int = 0) -> Trace:
         """The trace at an unconstrained point, which may be traced itself."""
+        return self.run(self.reading(point), arrays=arrays, key=key)
+
+    def reading(self, point: Any) -> _sites.Chooser:
+        """What gives each parameter its part of a point."""
         slices = self.slices
 
         def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
             part = point[slices[site["name"]]].reshape(transform.inverse_shape(shape))
             return jnp.asarray(part, self.dtype)
 
-        return self.run(choose, arrays=arrays, key=key)
+        return choose
 
     def redrawn(self, point: Array, seed: Array) -> Array:
         """The point with its `random` sites drawn from their distributions."""
@@ -118,12 +133,13 @@ class Problem:
             part = slices[site["name"]]
             if site["name"] not in self.random:
                 return point[part].reshape(transform.inverse_shape(shape))
+            if site["value"] is not None:  # A scan has drawn it, step by step.
+                return transform.inv(site["value"])
             own = jax.random.fold_in(key, part.start)
             return transform.inv(site["fn"].sample(own, site["kwargs"].get("sample_shape", ())))
 
-        return jnp.concatenate(
-            [site["free"].ravel() for site in _sites.parameters(self.run(choose))]
-        )
+        trace = self.run(choose, key=key, ahead=dict.fromkeys(self.random))
+        return jnp.concatenate([site["free"].ravel() for site in _sites.parameters(trace)])
 
     @cached_property
     def outline(self) -> tuple[dict[str, slice], dict[str, tuple[int, ...]]]:
@@ -242,7 +258,10 @@ class Problem:
             value = _sites.given(site, value, shape)
             return _sites.unconstrained(site, transform, value, option, edge)
 
-        parts = [np.ravel(site["free"]) for site in _sites.parameters(self.run(choose))]
+        trace = self.run(choose, ahead={k: v for k, v in values.items() if v is not None})
+        if not self.trusted:
+            _tracing.check_reachable(trace, self.slices)
+        parts = [np.ravel(site["free"]) for site in _sites.parameters(trace)]
         return np.concatenate([np.zeros(0, self.dtype), *parts])
 
     def doubts(self, values: Mapping[str, Any], *, draws: bool = False) -> list[str]:
@@ -254,10 +273,11 @@ class Problem:
 
         The `quick` form compiles sooner, but is NaN wherever a record is costly.
         """
+        quick = quick and self.shortcuts
         if (target, quick) not in self._objectives:
             # A sampler may need the other form much later, when a global may have changed.
             both = target == "posterior" and self.rows is None and not self.trusted
-            for form in (quick, not quick) if both else (quick,):
+            for form in (quick, not quick) if both and self.shortcuts else (quick,):
                 self._objectives[target, form] = self._assemble(target, form)
         return self._objectives[target, quick]
 
@@ -271,26 +291,42 @@ class Problem:
         """The log-likelihood row by row, unless the model is as well left in one piece."""
         placement, (count, cells) = self.placement, self._sketch.largest
         asked = placement.sharded or placement.batch_size is not None
-        if not count and (placement.distributed or placement.batch_size is not None):
-            raise ValueError(
-                "The model has no rows to split. Its observed site needs a batch axis, with an "
-                "animal or a site in each place."
-            )
+        self.check_divisible()
         if not count or not (asked or (placement.blocked and count > 2 * block_size(cells))):
             return None
         return self._seam.rows if asked or self._seam.rows.cells else None
 
-    @property
+    def check_divisible(self) -> None:
+        """Refuse a model without rows, if they are to be split among batches or processes."""
+        placement = self.placement
+        must_split = placement.distributed or placement.batch_size is not None
+        if must_split and not self._sketch.largest[0]:
+            raise ValueError(
+                "The model has no rows to split. Its observed site needs a batch axis, with an "
+                "animal or a site in each place."
+            )
+
+    @cached_property
     def divided(self) -> Rows:
         """The rows, even if a fit leaves them in one piece."""
         if not self._sketch.largest[0]:
             raise ValueError("The model's observed sites have no batch axis, and so no rows.")
+        if self.rows is None:  # Otherwise the fit has used these rows, and was checked.
+            self._seam = checked_seam(self._cut, self.point(None), sliced=self.shortcuts)
         return self._seam.rows
 
     def on_one_device(self) -> "Problem":
         """A copy whose rows are neither shared out nor streamed."""
         other = copy.copy(self)
         other._place(self.model, self.precision, Placement((self.placement.home,)))
+        return other
+
+    def without_shortcuts(self) -> "Problem":
+        """A copy that traces the model whole, in its full form, and compiles it for itself."""
+        other = self.on_one_device()
+        for name in ("values", "divided", "_seam"):
+            vars(other).pop(name, None)
+        other.shortcuts, other.rows = False, None
         return other
 
     def rest(self, target: Target) -> Frozen:
@@ -337,8 +373,9 @@ class Problem:
     def _seam(self) -> Seam:
         return self._cut()
 
-    def _cut(self) -> Seam:
-        return Seam(self.at, self.blank, self.data.arrays, *self._sketch.largest, self.random)
+    def _cut(self, sliced: bool = True) -> Seam:
+        sizes = self._sketch.largest
+        return Seam(self.at, self.blank, self.data.arrays, *sizes, self.random, sliced)
 
     def _assemble(self, target: Target, quick: bool) -> Frozen:
         rows = self.rows

@@ -1,68 +1,18 @@
-"""Running a model at chosen parameter values, and reading its sites."""
+"""Reading the sites of a model's trace: their values, and their terms of the log density."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro import distributions as dist
-from numpyro import handlers
-from numpyro.distributions import constraints
-from numpyro.primitives import Messenger
 
 Target = Literal["likelihood", "mode", "posterior"]
 Site = dict[str, Any]
 Trace = dict[str, Site]
 #: Given a parameter's site, its transform and its shape, the unconstrained value.
 Chooser = Callable[[Site, Any, tuple[int, ...]], Array]
-
-
-class _Place(Messenger):
-    """Gives each parameter its value, and notes the unconstrained one as `free`."""
-
-    def __init__(self, choose: Chooser, exact: Mapping[str, Any]) -> None:
-        super().__init__()
-        self._choose, self._exact = choose, exact
-        self._placed: dict[str, Site] = {}
-
-    def process_message(self, site: Site) -> None:
-        name = site.get("name", "")
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(f"The plate `{name}` subsamples. A fit needs all the data at once.")
-        if site["type"] not in ("sample", "param") or site["value"] is not None:
-            return
-        if site["type"] == "param" and name in self._placed:
-            site.update({key: self._placed[name][key] for key in ("value", "free", "transform")})
-            return
-        if site["type"] == "param":
-            site["support"] = site["kwargs"].get("constraint", constraints.real)
-            site["start"] = _start_of_param(site)
-            shape = jnp.shape(site["start"])
-        else:
-            site["support"] = site["fn"].support
-            shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-        self._placed[name] = site
-        if name in self._exact:
-            site["free"], site["value"] = None, given(site, self._exact[name], shape)
-            site["transform"] = None
-            return
-        site["transform"] = _transform(site)
-        site["free"] = self._choose(site, site["transform"], shape)
-        site["value"] = site["transform"](site["free"])
-
-
-def run(
-    model: Callable[..., Any],
-    arguments: Mapping[str, Any],
-    choose: Chooser,
-    exact: Mapping[str, Any] | None = None,
-    key: Array | int = 0,
-) -> Trace:
-    """Trace the model. The parameters in `exact` take those values, on their own scale."""
-    with handlers.seed(rng_seed=key), handlers.trace() as trace, _Place(choose, exact or {}):
-        model(**arguments)
-    return trace
 
 
 def given(site: Site, value: Any, shape: tuple[int, ...]) -> Array:
@@ -81,7 +31,7 @@ def given(site: Site, value: Any, shape: tuple[int, ...]) -> Array:
 
 def inward(site: Site, value: Array, share: float | None = None) -> Array:
     """The value moved by a `share` of the way to the middle of its support, or by a rounding."""
-    transform = _transform(site)
+    transform = transform_of(site)
     centre = transform(jnp.zeros(transform.inverse_shape(value.shape)))
     return value + (centre - value) * (share or 4 * float(jnp.finfo(value.dtype).eps))
 
@@ -188,11 +138,13 @@ def log_prior(trace: Trace) -> Array:
 
 
 def log_jacobian(trace: Trace) -> Array:
-    terms = (
-        site["transform"].log_abs_det_jacobian(site["free"], site["value"]).sum()
-        for site in parameters(trace)
-    )
-    return sum(terms, jnp.zeros(()))
+    total = jnp.zeros(())
+    for site in parameters(trace):
+        if "log_jacobian" in site:  # From inside a scan or a cond, where the transform was made.
+            total += site["log_jacobian"].sum()
+        else:
+            total += site["transform"].log_abs_det_jacobian(site["free"], site["value"]).sum()
+    return total
 
 
 def objective(trace: Trace, target: Target, random: Collection[str] = ()) -> Array:
@@ -209,17 +161,11 @@ def objective(trace: Trace, target: Target, random: Collection[str] = ()) -> Arr
     return -total
 
 
-def _transform(site: Site) -> Any:
+def transform_of(site: Site) -> Any:
+    """The map from unconstrained values onto a parameter's support."""
     if site["support"].is_discrete:
         raise ValueError(
             f"`{site['name']}` is discrete and has no data. The fitters need continuous "
             "parameters: pass its data as obs=, or sum it out, as ecojax's distributions do."
         )
     return dist.biject_to(site["support"])
-
-
-def _start_of_param(site: Site) -> Any:
-    start = site["fn"](*site["args"], **site["kwargs"])
-    if start is None or isinstance(start, Mapping):
-        raise ValueError(f"The param `{site['name']}` needs an array as its initial value.")
-    return start

@@ -29,7 +29,8 @@ def sketch(run: Callable[..., Trace], data: list[Array]) -> Sketch:
     def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
         start = max((part.stop for part in slices.values()), default=0)
         free = transform.inverse_shape(shape)
-        slices[site["name"]] = slice(start, start + math.prod(free))
+        # JAX may trace the body of a scan twice, and traces both branches of a cond.
+        slices.setdefault(site["name"], slice(start, start + math.prod(free)))
         return jnp.zeros(free)
 
     def outline(arrays: list[Array]) -> None:

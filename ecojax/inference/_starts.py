@@ -13,6 +13,14 @@ Evaluate = Callable[[np.ndarray], Sequence[End]]
 _SIZES = (1.0, 0.3, 1.0, 2.0, 0.1, 0.01, 4.0, 1e-4)
 
 
+class NoStartError(ValueError):
+    """The objective is not finite at any start. The message explains that for one `point`."""
+
+    def __init__(self, message: str, point: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
 def settle(
     land: Landscape,
     evaluate: Evaluate,
@@ -28,7 +36,9 @@ def settle(
             found = next(filter(usable, (evaluate(other[None])[0] for other in others)), None)
             if found is None:
                 reason = land.explain(others[2])
-                raise ValueError(f"The model cannot be evaluated at any start. {reason}")
+                raise NoStartError(
+                    f"The model cannot be evaluated at any start. {reason}", others[2]
+                )
             ends[i] = found
     return ends
 

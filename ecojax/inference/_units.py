@@ -15,9 +15,10 @@ from numpyro import distributions as dist
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions._base import RecordDistribution
 from ecojax.inference import _own_effects, _sites
+from ecojax.inference._conditioned import conditioned
 from ecojax.inference._pointwise import Part, Units, record_text
 from ecojax.inference._problem import Problem, label
-from ecojax.inference._seam import Seam
+from ecojax.inference._seam import Seam, checked_seam
 from ecojax.inference._sites import Site, Trace
 
 
@@ -70,7 +71,7 @@ class _Observed:
     def site(self, unit: tuple[int, ...]) -> Site:
         """The same terms, in a site that a `Seam` can cut."""
         site = {"type": "sample", "is_observed": True, "scale": None}
-        if not self.is_record:
+        if not (self.is_record and self.base._is_stock):
             terms = self.terms(unit)
             holder = dist.Delta(jnp.zeros(terms.shape), terms, validate_args=False)
             return {**site, "fn": holder, "value": holder.v}
@@ -136,7 +137,10 @@ def units_of(
 ) -> Units:
     """`names` are the observed sites to score, and `random` the latent sites to look at."""
     trace = problem.at(points[0])
-    groups, left_out = _groups(trace, names)
+    fixed = [] if names else list(conditioned(problem, trace))
+    priors = [site.name for site in fixed if site.constant is not None]
+    groups, left_out = _groups({k: v for k, v in trace.items() if k not in priors}, names)
+    left_out += priors
     edges = np.cumsum([0, *(group.size for group in groups)])
     counts = np.concatenate([group.counts() for group in groups])
     scored = {site.name for group in groups for site in group.sites}
@@ -153,7 +157,8 @@ def units_of(
     for group, start in zip(groups, edges, strict=False):
         cells = max(math.prod(s.batch + s.base.event_shape) // group.size for s in group.sites)
         at, cells = partial(_only, problem, group), max(cells, 1)
-        rows = Seam(at, problem.blank, problem.data.arrays, group.size, cells, ()).rows
+        make = partial(Seam, at, problem.blank, problem.data.arrays, group.size, cells, ())
+        rows = checked_seam(make, points[-1], sliced=problem.shortcuts).rows
         has_own = own.sizes[start : start + group.size] > 0
         if (chosen := np.flatnonzero(~has_own)).size:
             first, kinds = distinct_rows([array[chosen] for array in rows.arrays])
