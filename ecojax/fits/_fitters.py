@@ -1,5 +1,6 @@
 """The fitters that maximise, and the likelihood at chosen values."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,14 +13,18 @@ from ecojax.fits import _runaway
 from ecojax.fits._fit import Fit
 from ecojax.fits._origin import origin
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _checks, _sites
+from ecojax.fits._result import FitWarning
+from ecojax.inference import _checks, _conditioned, _sites
+from ecojax.inference._descent import check_optimizer, descend
+from ecojax.inference._ends import usable
 from ecojax.inference._integration import Integration
 from ecojax.inference._landscape import Landscape
-from ecojax.inference._maxima import maximize
+from ecojax.inference._maxima import Peak, maximize
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
-from ecojax.inference._problem import Precision, Problem
+from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
+from ecojax.inference._verification import evaluated, verify, with_fallback
 
 Model = Callable[..., Any]
 Values = Mapping[str, Any]
@@ -51,7 +56,7 @@ def fit_mle(
             number of starts is `init`, and the others are random.
         init: starting values by parameter, on their own scale. Others start in the middle of
             their support.
-        optimizer: any optax optimiser, in place of L-BFGS.
+        optimizer: an optax optimiser, in place of L-BFGS.
         max_steps: the most steps from one start.
         random: the sites of a hand-written model to integrate out, under their own distributions.
             A ready model's random effects always are.
@@ -133,13 +138,25 @@ def log_likelihood(
             raise ValueError(f"`values` names `{name}`, which is not a parameter of the model.")
         _checks.check_support(trace)
         _checks.check_values(problem, trace)
-        if not problem.random:
-            return _checks.checked_log_likelihood(problem, trace)
-        point = problem.point(given, "values", edge=1e-12 if precision == "float64" else 1e-6)
-        integration = Integration(problem, point)
-        if np.isnan(value := _likelihood_at(problem, integration, point)):
-            raise ValueError(integration.explain("likelihood", point[integration.outer]))
-        return value
+        edge = 1e-12 if precision == "float64" else 1e-6
+        locate = partial(problem.point, given, "values", edge=edge)
+        doubts = _conditioned.doubts(problem, trace)
+        if problem.random:
+            value, others = with_fallback(problem, partial(_integrated, point=locate()))
+        else:
+            value, others = _checks.checked_log_likelihood(problem, trace), []
+    for text in (*doubts, *others):
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return value
+
+
+def _integrated(problem: Problem, point: Point) -> tuple[float, list[str]]:
+    """The log-likelihood with the random effects integrated out, and any reason to doubt it."""
+    integration = Integration(problem, point)
+    if np.isnan(value := _likelihood_at(problem, integration, point)):
+        raise ValueError(integration.explain("likelihood", point[integration.outer]))
+    ends = [] if problem.trusted else [evaluated(problem, "likelihood", point)]
+    return value, verify(problem, "likelihood", ends)
 
 
 def _integrate(problem: Problem, random: Sequence[str] | None, quadrature: int) -> None:
@@ -174,10 +191,6 @@ def _maximize(
 ) -> Fit:
     whole_number("seed", seed, 0)
     whole_number("max_steps", max_steps, 1)
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise ValueError(
-            f"`optimizer` must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
-        )
     with problem.context():
         with problem.placement.together():
             if isinstance(starts, list | tuple) and starts:
@@ -187,25 +200,54 @@ def _maximize(
             else:
                 points, count = [problem.point(init)], whole_number("starts", starts, 1)
             doubts = _checks.check_model(problem, points[0])
+            if optimizer is not None:
+                check_optimizer(optimizer, points[0][~problem.covers(problem.random)])
         problem.check_shared(
             [target, seed, count, max_steps, optimizer is None, problem.num_nodes, *points]
         )
         search = partial(maximize, count=count, seed=seed, optimizer=optimizer, max_steps=max_steps)
-        integration = Integration(problem, points[0], target) if problem.random else None
-        if integration is None:
-            land = Landscape.of(problem, target)
-            peaks = search(land, points)
-        else:
-            land = integration.landscape(target)
-            peaks = search(land, [p[integration.outer] for p in points])
-            objective = partial(integration.objective, target)
-            peaks = [integration.lifted(peak, objective, problem.values) for peak in peaks]
-        # Of two mirror maxima, the one that the model does not doubt goes first.
-        level = [p for p in peaks if not p.failure and p.end.value < peaks[0].end.value + 1e-6]
-        best = next((p for p in level if not problem.doubts(p.spread.estimates)), peaks[0])
-        peaks.sort(key=lambda peak: peak is not best)
-        trace = _checks.check_at(problem, peaks[0].end.point)
-        peaks[0] = _runaway.examined(problem, land, peaks[0], trace)
-        likelihood = partial(_likelihood_at, problem, integration)
-        fit = Fit._build(problem, target, peaks, doubts, likelihood)
+        fit = with_fallback(problem, lambda own: _search(own, target, search, points, doubts))
         return replace(fit, _origin=origin(seed))
+
+
+def _search(
+    problem: Problem,
+    target: Target,
+    search: Callable[[Landscape, list[Point]], list[Peak]],
+    points: list[Point],
+    doubts: list[str],
+) -> Fit:
+    """The fit from the given starts, once it is known to be of the model as written."""
+    integration = Integration(problem, points[0], target) if problem.random else None
+    if integration is None:
+        land = Landscape.of(problem, target)
+        peaks = search(land, points)
+    else:
+        land = integration.landscape(target)
+        peaks = search(land, [p[integration.outer] for p in points])
+        objective = partial(integration.objective, target)
+        peaks = [integration.lifted(peak, objective, problem.values) for peak in peaks]
+    # Of two mirror maxima, the one that the model does not doubt goes first.
+    level = [p for p in peaks if not p.failure and p.end.value < peaks[0].end.value + 1e-6]
+    best = next((p for p in level if not problem.doubts(p.spread.estimates)), peaks[0])
+    peaks.sort(key=lambda peak: peak is not best)
+    trace = _checks.check_at(problem, best.end.point)
+    likelihood = partial(_likelihood_at, problem, integration)
+    doubts = [*doubts, *_verify(problem, target, best, points[0])]
+    peaks[0] = _runaway.examined(problem, land, best, trace)
+    return Fit._build(problem, target, peaks, doubts, likelihood)
+
+
+def _verify(problem: Problem, target: Target, peak: Peak, start: Point) -> list[str]:
+    """Check the maximum, and also the start, where a wrong gradient cannot hide behind a 0."""
+    if problem.trusted:
+        return []
+    point, values = peak.end.point, peak.spread.estimates
+    if problem.random:  # The fit has the integral, but NumPyro can give only what is integrated.
+        ends = [evaluated(problem, target, one) for one in (point, start)]
+        return verify(problem, target, ends, values=values)
+    # This is the compiled code that the search ran. It left any start that is not finite.
+    first = descend(problem.objective(target, quick=True), start[None], 0)
+    likelihood = None if target == "likelihood" else _likelihood_at(problem, None, point)
+    ends = [peak.end, *filter(usable, first)]
+    return verify(problem, target, ends, values=values, log_likelihood=likelihood)

@@ -7,6 +7,7 @@ from functools import cache, partial
 from itertools import count
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from ecojax.fits import _members
@@ -16,6 +17,7 @@ from ecojax.fits._members import Member
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _many
 from ecojax.inference._data import numbers
+from ecojax.inference._ends import End
 from ecojax.inference._frozen import Frozen
 from ecojax.inference._integration import Integration
 from ecojax.inference._landscape import Landscape
@@ -25,6 +27,7 @@ from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
 from ecojax.inference._threads import cores
+from ecojax.inference._verification import verify, with_fallback
 from ecojax.models import ReadyModel
 from ecojax.models._other_records import checked_records
 
@@ -75,12 +78,50 @@ def fit_many(
     with problem.context():
         problem.integrate(random, quadrature)
         names, start = problem.chosen(keep, "keep"), problem.point(init)
-        if isinstance(problem, ReadyProblem):
-            members = _members.with_records(problem, checked_records(problem.ready, stacks["y"]))
-        else:
-            members = _members.with_arguments(problem, stacks)
-        found = outcomes(problem, "likelihood", members, start, seed=seed, max_steps=max_steps)
-        return FitBatch._collect(problem, names, found, doubts)._announced()
+
+        def fit(problem: Problem) -> FitBatch:
+            if isinstance(problem, ReadyProblem):
+                records = checked_records(problem.ready, stacks["y"])
+                members = _members.with_records(problem, records)
+            else:
+                members = _members.with_arguments(problem, stacks)
+            found = outcomes(problem, "likelihood", members, start, seed=seed, max_steps=max_steps)
+            texts = list(doubts)
+            return FitBatch._collect(
+                problem, names, _verified(problem, stacks, found, texts), texts
+            )
+
+        return with_fallback(problem, fit)._announced()
+
+
+def _verified(
+    problem: Problem, stacks: dict[str, np.ndarray], found: Iterator[Outcome], doubts: list[str]
+) -> Iterator[Outcome]:
+    """The outcomes, of which the first and the last are checked against the model as written.
+
+    All data sets run the same compiled code. Any warning is added to `doubts`.
+    """
+    chosen: list[tuple[int, Peak]] = []
+    for index, outcome in enumerate(found):
+        if outcome.peak is not None:
+            chosen = [*chosen[:1], (index, outcome.peak)]
+        yield outcome
+    if problem.trusted:
+        return
+    for index, peak in chosen:
+        arrays = [
+            jnp.asarray(stacks[name][index], array.dtype) if name in stacks else array
+            for name, array in zip(problem.data.names, problem.data.arrays, strict=True)
+        ]
+        end = peak.end
+        if problem.random:  # The fit has the integral, but NumPyro gives what is integrated.
+            joint = problem.objective("likelihood", quick=False)
+            joint = replace(joint, inputs=(joint.inputs[0], arrays))
+            end = End(end.point, *joint.value_and_gradient(end.point), 0, None)
+        texts = verify(problem, "likelihood", [end], values=peak.spread.estimates, arrays=arrays)
+        if texts:
+            doubts += texts
+            return
 
 
 def outcomes(

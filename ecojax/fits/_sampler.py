@@ -12,16 +12,17 @@ from ecojax.fits._checkpoint import Checkpoint, digest
 from ecojax.fits._fitters import Model, Values
 from ecojax.fits._guiding import guided
 from ecojax.fits._origin import origin
-from ecojax.fits._posterior import Posterior
+from ecojax.fits._posterior import Posterior, _sites_at
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _nuts, _nuts_start
-from ecojax.inference._ends import usable
+from ecojax.inference._ends import End, usable
 from ecojax.inference._landscape import Landscape
 from ecojax.inference._nuts_run import Progress
 from ecojax.inference._nuts_runner import Runner
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference._problem import Precision, Problem
 from ecojax.inference._starts import Evaluate, scatter, settle, whole_number
+from ecojax.inference._verification import verify, with_fallback
 
 # The metric is dense up to the first size, and up to the second after a long enough warm-up.
 _DENSE_SIZES = (100, 200)
@@ -85,15 +86,15 @@ def fit_nuts(
         with problem.placement.together():
             names = problem.chosen(keep, "keep")
             points = [problem.point(values) for values in inits]
-            doubts = _checks.check_model(problem, points[0])
+            doubts = _checks.check_model(problem, points[0], "posterior")
         settings_given = [seed, num_chains, num_warmup, num_samples, thinning, max_tree_depth]
         problem.check_shared([*settings_given, float(target_accept), *points])
         dense = problem.size <= np.clip(num_warmup // 15, *_DENSE_SIZES)
         settings = _nuts.Settings(num_warmup, float(target_accept), max_tree_depth, bool(dense))
-        file, begun = None, None
+        options = {"seed": seed, "num_chains": num_chains, "num_warmup": num_warmup}
+        options |= {"thinning": thinning, "max_tree_depth": max_tree_depth}
+        count, file = num_samples // thinning, None
         if checkpoint is not None:
-            options = {"seed": seed, "num_chains": num_chains, "num_warmup": num_warmup}
-            options |= {"thinning": thinning, "max_tree_depth": max_tree_depth}
             given = digest(value for values in inits for value in (values or {}).values())
             others = {
                 "target_accept": settings.target_accept,
@@ -101,21 +102,45 @@ def fit_nuts(
                 "init": given,
             }
             file = Checkpoint(checkpoint, problem, {k: int(v) for k, v in options.items()} | others)
-            begun, problem = file.resumed(), file.problem
-        count = num_samples // thinning
-        if file is None or begun is None:
-            runner, begun = _begin(problem, settings, inits, names, seed)
-        else:
-            runner = Runner(problem, settings, num_chains, begun.quick)
-            file.check(runner, begun, num_warmup + count * thinning)
-        if file is not None:
-            file.problem = runner.problem
-        save: Any = {} if file is None else {"save": file.write}
-        chains = _nuts.sample(
-            runner, begun, num_samples=count, thinning=thinning, progress=progress, **save
-        )
-        posterior = Posterior._build(runner.problem, chains, names, doubts, count)
-        return replace(posterior, _origin=origin(seed))._announced()
+
+        def sample(problem: Problem) -> Posterior:
+            begun, save = None, dict[str, Any]()
+            if file is not None:
+                file.problem = problem
+                begun, problem, save = file.resumed(), file.problem, {"save": file.write}
+            if file is None or begun is None:
+                runner, begun = _begin(problem, settings, inits, names, seed)
+            else:
+                runner = Runner(problem, settings, num_chains, begun.quick)
+                file.check(runner, begun, num_warmup + count * thinning)
+            problem = runner.problem
+            if file is not None:
+                file.problem = problem
+            # A wrong shortcut is best found before the long run, and before it writes a file.
+            first = begun.chains[0].start
+            _verify(problem, first[: problem.size], first[-1], first[problem.size : -1])
+            chains = _nuts.sample(
+                runner, begun, num_samples=count, thinning=thinning, progress=progress, **save
+            )
+            last = chains.state
+            texts = _verify(
+                problem, last.position[0], -last.log_density[0], last.gradient[0], names
+            )
+            return Posterior._build(problem, chains, names, [*doubts, *texts], count)
+
+        return replace(with_fallback(problem, sample), _origin=origin(seed))._announced()
+
+
+def _verify(
+    problem: Problem, point: np.ndarray, value: Any, gradient: Any, names: tuple[str, ...] = ()
+) -> list[str]:
+    """Check a chain's state, and the named sites' values there, against the model as written."""
+    if problem.trusted:
+        return []
+    values = {}
+    if names:
+        values = {k: v[0] for k, v in _sites_at(problem, names, point[None]).items()}
+    return verify(problem, "posterior", [End(point, value, gradient, 0, None)], values=values)
 
 
 def _begin(
