@@ -198,7 +198,11 @@ def _over_draws(
             with rival.fit._problem.context():
                 eta = np.asarray(_predict._at_each(part, flat, count), float)
             draws.append(inverse_link(part.link, eta)[0])
-        means, spreads = np.array([_predict.describe_draws(d, level)[:, :2] for d in draws]).T
+        tables = [_predict.describe_draws(one, level) for one in draws]
+        if len(tables) == 1:
+            parts.append(tables[0])
+            continue
+        means, spreads = np.array(tables)[..., :2].T
         limits = np.quantile(
             np.vstack(draws),
             [0.5 - level / 2, 0.5 + level / 2],

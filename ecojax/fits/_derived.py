@@ -1,7 +1,9 @@
 """Any function of the parameters, with its uncertainty."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from functools import partial
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +13,30 @@ from jax import Array
 
 from ecojax.fits._predict import COLUMNS, describe_draws
 from ecojax.fits._ready import ReadyProblem
-from ecojax.inference import _delta
+from ecojax.inference import _delta, _limits
 from ecojax.inference._frozen import Frozen, freeze
 from ecojax.inference._maxima import Peak
 from ecojax.inference._problem import Problem, label
-from ecojax.models._prediction import Prediction
+from ecojax.models._prediction import Prediction, Rows
+
+if TYPE_CHECKING:
+    from ecojax.fits._result import Result
 
 
 class Values(dict[str, Array]):
     """The value of each site, as a function that is being derived sees them."""
 
-    def __init__(self, values: Mapping[str, Array], problem: Problem) -> None:
+    def __init__(
+        self,
+        values: Mapping[str, Array],
+        problem: Problem,
+        on_link_scale: Callable[[Rows], Array] | None = None,
+    ) -> None:
+        """`on_link_scale` stands in for the exact predictors of some rows."""
         super().__init__(values)
-        self._problem = problem
+        self._problem, self._on_link_scale = problem, on_link_scale
+        #: Whether a prediction was made whose link may not be linear in the coordinates.
+        self._curved = False
 
     def __missing__(self, name: str) -> Array:
         raise ValueError(f"The model has no site {name!r}. It has {', '.join(self)}.")
@@ -35,25 +48,39 @@ class Values(dict[str, Array]):
         predictor = self._problem.predictor(parameter)
         prediction = Prediction.of(predictor, newdata, population)
         rows = prediction.rows(np.arange(len(prediction.index)))
-        eta = rows.on_link_scale(self)
+        eta = self._on_link_scale(rows) if self._on_link_scale else rows.on_link_scale(self)
+        self._curved |= rows.link == "multinomial logit" and rows.chosen.shape[1] > 2
+        self._curved |= bool(self._problem.ready._options["priors"])
         return jnp.exp(eta) if predictor.grid.link == "log" else jax.nn.sigmoid(eta)
 
 
 def frozen(problem: Problem, function: Callable[[Values], Any]) -> tuple[Frozen, list[str]]:
     """The function's results as one vector, named "value", of a point; and a label for each."""
-    values, labels = problem.values, list[str]()
+    values = problem.values
+
+    def sites(point: Array, inputs: Any) -> Values:
+        return Values(values.code.function(point, inputs), problem)
+
+    return _freeze(problem, function, sites, values.inputs)
+
+
+def _freeze(
+    problem: Problem,
+    function: Callable[[Values], Any],
+    sites: Callable[[Array, Any], Values],
+    inputs: Any,
+) -> tuple[Frozen, list[str]]:
+    labels = list[str]()
 
     def flat(point: Array, inputs: Any) -> dict[str, Array]:
-        result = function(Values(values.code.function(point, inputs), problem))
+        result = function(sites(point, inputs))
         named = result if isinstance(result, Mapping) else {"value": result}
         arrays = {str(name): jnp.asarray(value, point.dtype) for name, value in named.items()}
         labels[:] = [label(k, i) for k, array in arrays.items() for i in np.ndindex(array.shape)]
         return {"value": jnp.concatenate([array.ravel() for array in arrays.values()])}
 
     try:
-        return freeze(
-            flat, jax.ShapeDtypeStruct((problem.size,), problem.dtype), values.inputs
-        ), labels
+        return freeze(flat, jax.ShapeDtypeStruct((problem.size,), problem.dtype), inputs), labels
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "The function must use jax.numpy in place of numpy or math, and jnp.where in place "
@@ -61,16 +88,60 @@ def frozen(problem: Problem, function: Callable[[Values], Any]) -> tuple[Frozen,
         ) from error
 
 
-def at_peak(function: Frozen, peak: Peak, level: float) -> pd.DataFrame:
-    spread = _delta.spread(function, peak.end.point, peak.geometry)
+def at_peak(
+    problem: Problem, function: Callable[[Values], Any], peak: Peak, level: float
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table of `derive` for a point estimate, and its labels.
+
+    `summary` takes a ready model's random effects to be normal, and `predict` a parameter's link.
+    So that one quantity has one interval, both are made linear in the coordinates here too.
+    """
+    values, point, traced = problem.values, peak.end.point, list[Values]()
+    effects = [name for name in problem.random if problem.is_effect(name)]
+
+    def sites(point: Array, inputs: Any, *, linear_links: bool = False) -> Values:
+        def exact(point: Array) -> dict[str, Array]:
+            return dict(values.code.function(point, inputs[0]))
+
+        def linearized(of: Callable[[dict[str, Array]], Array]) -> Array:
+            value, change = jax.jvp(lambda at: of(exact(at)), (inputs[1],), (point - inputs[1],))
+            return jnp.where(jnp.isinf(value), value, value + change)
+
+        found = exact(point) | {name: linearized(itemgetter(name)) for name in effects}
+        links = (lambda rows: linearized(rows.on_link_scale)) if linear_links else None
+        traced.append(Values(found, problem, links))
+        return traced[-1]
+
+    inputs = values.inputs, point.astype(problem.dtype)
+    main, labels = _freeze(problem, function, sites, inputs)
+    spread = _delta.spread(main, point, peak.geometry)
     estimate, error = spread.estimates["value"], spread.standard_errors["value"]
     limits = (error, error)
     if peak.geometry is not None:
-        limits = _delta.interval(function, peak.end.point, peak.geometry, "value", level)
-    columns = [estimate, error, *np.where(np.isnan(error), np.nan, limits)]
-    return pd.DataFrame(np.array(columns, float).T, columns=COLUMNS)
+        linear = None
+        if traced[0]._curved:
+            linear = _freeze(problem, function, partial(sites, linear_links=True), inputs)[0]
+        limits = _limits.interval(
+            main, point, peak.geometry, "value", level, wanted=~np.isnan(error), linearized=linear
+        )
+    return pd.DataFrame(np.array([estimate, error, *limits], float).T, columns=COLUMNS), labels
+
+
+def moments(result: "Result", function: Callable[[Values], Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The first two columns of `derive`, without the work of its limits."""
+    problem, peak = result._problem, result._maximum
+    with problem.context():
+        vector = frozen(problem, function)[0]
+        if peak is None:
+            table = describe_draws(_draws(vector, result._points(None)), 0.95)
+            return table[:, 0], table[:, 1]
+        spread = _delta.spread(vector, peak.end.point, peak.geometry)
+    return spread.estimates["value"].astype(float), spread.standard_errors["value"].astype(float)
+
+
+def _draws(function: Frozen, points: np.ndarray) -> np.ndarray:
+    return _delta.at_each(function, points, ("value",))["value"].astype(float)
 
 
 def over_draws(function: Frozen, points: np.ndarray, level: float) -> pd.DataFrame:
-    draws = _delta.at_each(function, points, ("value",))["value"]
-    return pd.DataFrame(describe_draws(draws.astype(float), level), columns=COLUMNS)
+    return pd.DataFrame(describe_draws(_draws(function, points), level), columns=COLUMNS)

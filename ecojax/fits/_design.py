@@ -18,7 +18,7 @@ from ecojax.fits._many import outcomes
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.fits._result import FitWarning
-from ecojax.inference import _checks, _delta
+from ecojax.inference import _checks, _delta, _limits
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models import _planned
@@ -198,7 +198,7 @@ def _scores(
         estimate, error = (part[name] for part in peak.spread[:2])
         limits = estimate + np.multiply.outer([-1, 1], ndtri(0.5 + level / 2) * error)
         if name not in linear:
-            limits = _delta.interval(problem.values, peak.end.point, peak.geometry, name, level)
+            limits = _limits.interval(problem.values, peak.end.point, peak.geometry, name, level)
         estimate = np.where(peak.spread.confounded[name], np.nan, estimate)
         return np.reshape([estimate, error, *limits], (4, -1))
 

@@ -12,7 +12,7 @@ from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._predict import check_level
 from ecojax.fits._result import Result, listing, model_doubts
 from ecojax.fits._runaway import RUNS_OFF
-from ecojax.inference import _delta
+from ecojax.inference import _delta, _limits
 from ecojax.inference._curvature import Geometry
 from ecojax.inference._maxima import Peak
 from ecojax.inference._problem import Problem
@@ -77,7 +77,7 @@ class Fit(Result):
     def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each value, with `estimate`, `se`, `lower` and `upper`.
 
-        Intervals are made on the unconstrained scale, so they stay within each support.
+        Intervals are made as those of `derive` are, so they stay within each support.
         Deterministic sites of over 1,000 values appear only if named in `sites`.
         """
         check_level(level)
@@ -217,10 +217,12 @@ class Fit(Result):
             if problem.is_effect(name):
                 half = ndtri(0.5 + level / 2) * self.standard_errors[name]
                 return self.estimates[name] - half, self.estimates[name] + half
+            known = ~np.isnan(self.standard_errors[name])
             with problem.context():
-                limits = _delta.interval(problem.values, peak.end.point, peak.geometry, name, level)
-            unknown = np.isnan(self.standard_errors[name])
-            self._intervals[name, level] = [np.where(unknown, np.nan, limit) for limit in limits]
+                limits = _limits.interval(
+                    problem.values, peak.end.point, peak.geometry, name, level, wanted=known
+                )
+            self._intervals[name, level] = list(limits)
         return self._intervals[name, level]
 
     def _points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array, lax
 from scipy.special import expit
 
+from ecojax.fits import _derived
 from ecojax.fits._predict import COLUMNS, count_limits, describe_draws
 from ecojax.models import ReadyModel
 from ecojax.models._prediction import Prediction
@@ -107,7 +108,7 @@ def _total(
         totals = states.sum(1, dtype=float).reshape(_STATE_DRAWS, -1)
         table = pd.DataFrame(describe_draws(totals, level), columns=COLUMNS)
     else:
-        (mean, variance), (error, _) = result.derive(function).to_numpy().T[:2].reshape(2, 2, -1)
+        (mean, variance), (error, _) = np.reshape(_derived.moments(result, function), (2, 2, -1))
         se = np.sqrt(error**2 + variance)
         least = cast(Surveyed, model._family).least(model._y)
         seen = (least.reshape(weights.shape) * weights).sum(0)

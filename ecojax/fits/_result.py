@@ -122,14 +122,17 @@ class Result(Checking, Deriving, ABC):
         `function` takes a mapping of the sites' values, uses `jax.numpy`, and returns a number, an
         array, or a mapping of them. For a ready model, ``values.predict(parameter, newdata)`` gives
         the estimates of `predict` as a vector. The frame has `estimate`, `se`, `lower` and `upper`.
+
+        For a point estimate, the limits are the least and the greatest value that the function
+        takes within the parameters' confidence ellipsoid. They are infinite if it has a pole there.
         """
         check_level(level)
         with self._problem.context():
-            frozen, labels = _derived.frozen(self._problem, function)
             if self._maximum is None:
+                frozen, labels = _derived.frozen(self._problem, function)
                 table = _derived.over_draws(frozen, self._points(None), level)
             else:
-                table = _derived.at_peak(frozen, self._maximum, level)
+                table, labels = _derived.at_peak(self._problem, function, self._maximum, level)
         return table.set_axis(pd.Index(labels, name="quantity"))
 
     def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:

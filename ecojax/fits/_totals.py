@@ -13,7 +13,6 @@ from scipy.special import expit, logit, ndtri
 from ecojax.data._places import listing, variation
 from ecojax.fits import _derived
 from ecojax.fits._predict import COLUMNS, count_limits
-from ecojax.inference import _delta
 from ecojax.models._family import Total
 from ecojax.models._options import spelled
 
@@ -60,25 +59,20 @@ def _table(result: "Result", quantity: Total, level: float) -> pd.DataFrame:
 
     The slope of a third moment, if there is one, is the covariance of that rest with the score.
     """
-    model, problem, peak = result._ready().ready, result._problem, result._maximum
-    index, moments, seen = quantity
+    model, (index, moments, seen, of_parameters) = result._ready().ready, quantity
+    if of_parameters:
+        table = result.derive(lambda values: moments(*model._links_at(values))[0], level=level)
+        return table.set_axis(index)
 
     def function(values: Mapping[str, Array]) -> Array:
         estimate, variance, *shared = moments(*model._links_at(values))
         pair = [part for one in shared for part in (one, estimate + one)]
         return jnp.stack([estimate, lax.stop_gradient(variance), *pair])
 
-    if peak is None:
-        table = result.derive(function, level=level)
-        found = [table[key].to_numpy() for key in COLUMNS[:2]]
-    else:
-        with problem.context():  # The limits of `derive` would take twice as long to compile.
-            frozen = _derived.frozen(problem, function)[0]
-            found = [one["value"] for one in _delta.spread(frozen, peak.end.point, peak.geometry)]
-    means, errors = (part.astype(float).reshape(-1, len(index)) for part in found[:2])
+    means, errors = (part.reshape(-1, len(index)) for part in _derived.moments(result, function))
     estimate, variance = means[0], means[1].clip(0)
-    if peak is None and not variance.any():
-        return table[: len(index)].set_axis(index)
+    if result._maximum is None and not variance.any():
+        return _table(result, quantity._replace(of_parameters=True), level)
     se = np.sqrt(errors[0] ** 2 + variance)
     if len(errors) > 2:
         # With slopes d and c, the variance is V + d'Sd + 2 d'Sc = V - c'Sc + (d + c)'S(d + c).

@@ -1,4 +1,4 @@
-"""Standard errors and intervals for any function of the parameters, from the curvature."""
+"""Standard errors for any function of the parameters, from the curvature."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import ndtri
 
 from ecojax.inference._curvature import Geometry, Local
 from ecojax.inference._frozen import Frozen
@@ -16,7 +15,7 @@ from ecojax.inference._threads import Call
 Arrays = dict[str, np.ndarray]
 
 # Points go through a function in blocks of this many.
-_BLOCK = 64
+BLOCK = 64
 
 
 class Spread(NamedTuple):
@@ -73,31 +72,6 @@ def slopes(
     return jax.device_get(_slopes(function, name, point.astype(dtype), basis.astype(dtype)))
 
 
-def interval(
-    function: Frozen, point: np.ndarray, geometry: Geometry, name: str, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Wald limits, made on the unconstrained scale and carried through the function.
-
-    Each value is read at the two points of the confidence ellipsoid that move it most. For an
-    inverse link of a linear predictor, that is the usual interval on the link scale.
-    """
-    centre, change = slopes(function, name, point, geometry.factor)
-    change = np.nan_to_num(change.reshape(len(change), -1).astype(float))
-    limits = np.tile(np.ravel(centre).astype(float), (3, 1))
-    for start in range(0, centre.size, _BLOCK):
-        chosen = np.arange(start, min(start + _BLOCK, centre.size))
-        steps, variance = (geometry.factor @ change[:, chosen]).T, (change[:, chosen] ** 2).sum(0)
-        if geometry.local is not None:
-            gradients = np.nan_to_num(_gradients(function, name, point, chosen))
-            moves = geometry.local.times(gradients)
-            steps, variance = steps + moves, variance + (moves * gradients).sum(1)
-        steps *= ndtri(0.5 + level / 2) / np.sqrt(np.where(variance > 0, variance, 1))[:, None]
-        for side, points in enumerate((point - steps, point + steps)):
-            flat = at_each(function, points, (name,))[name].reshape(len(chosen), -1)
-            limits[side, chosen] = flat[np.arange(len(chosen)), chosen]
-    return limits.min(0).reshape(centre.shape), limits.max(0).reshape(centre.shape)
-
-
 def _local_variances(function: Frozen, point: np.ndarray, local: Local) -> Arrays:
     """One direction serves all blocks at once, for every value that depends on one block alone.
 
@@ -116,17 +90,17 @@ def _local_variances(function: Frozen, point: np.ndarray, local: Local) -> Array
     for name, first in trials[0].items():
         found = np.array([trial[name].ravel() for trial in trials], float)
         variance, mixed = found[0], np.flatnonzero(np.ptp(found, 0) > 1e-6 * found[0])
-        for start in range(0, len(mixed), _BLOCK):
-            chosen = mixed[start : start + _BLOCK]
-            loadings = local.loadings(_gradients(function, name, point, chosen))
+        for start in range(0, len(mixed), BLOCK):
+            chosen = mixed[start : start + BLOCK]
+            loadings = local.loadings(gradients(function, name, point, chosen))
             variance[chosen] = (loadings**2).sum((1, 2))
         variances[name] = variance.reshape(first.shape[1:])
     return variances
 
 
-def _gradients(function: Frozen, name: str, point: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def gradients(function: Frozen, name: str, point: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """A row for each of at most a block of a site's values, counted flat."""
-    padded = np.resize(chosen, _BLOCK)
+    padded = np.resize(chosen, BLOCK)
     rows = _rows(function, name, point.astype(jnp.result_type(float)), padded, len(chosen))
     return np.asarray(rows, float)[: len(chosen)]
 
@@ -145,9 +119,9 @@ def blocks(
     function: Frozen, points: np.ndarray, names: tuple[str, ...]
 ) -> Iterator[tuple[range, Arrays]]:
     """The named values at many points, a block of them at a time."""
-    for start in range(0, len(points), _BLOCK):
-        block = range(start, min(start + _BLOCK, len(points)))
-        padded = points[np.minimum(np.arange(start, start + _BLOCK), len(points) - 1)]
+    for start in range(0, len(points), BLOCK):
+        block = range(start, min(start + BLOCK, len(points)))
+        padded = points[np.minimum(np.arange(start, start + BLOCK), len(points) - 1)]
         values = jax.device_get(_at_each(function, names, padded.astype(jnp.result_type(float))))
         yield block, {name: values[name][: len(block)] for name in names}
 

@@ -79,6 +79,8 @@ class Total(NamedTuple):
     moments: Callable[[dict[str, Array], Array], tuple[Array, ...]]
     #: The part that was seen, or None for a share.
     seen: np.ndarray | float | None = 0.0
+    #: Whether it is a function of the parameters alone, and so has the limits of `derive`.
+    of_parameters: bool = False
 
 
 class Timeline(NamedTuple):

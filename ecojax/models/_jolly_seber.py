@@ -202,8 +202,7 @@ class _JollySeber(Chained):
             return value.ravel(), jnp.zeros(value.size)
 
         index = kinds.index(pd.Index(self.labels, name="time") if name in _TOTALS[1:3] else None)
-        least: dict[str, Any] = {"superpopulation": kinds.seen, "stopover_duration": 1.0}
-        return Total(index, moments, least.get(name, 0.0))
+        return Total(index, moments, of_parameters=True)
 
 
 def jolly_seber(
