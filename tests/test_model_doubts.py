@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ecojax as ej
@@ -194,13 +195,90 @@ def test_a_term_that_dropping_made_constant_warns():
     assert "`wood` has one level, oak," in str(caught[-1].message)
 
 
+@pytest.mark.filterwarnings("ignore:.*are unevenly spaced")
 @pytest.mark.parametrize(("build", "message"), SPANNING.values(), ids=SPANNING)
 def test_a_step_over_a_long_interval_warns(build, message):
     with pytest.warns(ej.FitWarning, match=message) as caught:
         build()
-    assert len(caught) == 1
+    assert sum(one.category is ej.FitWarning for one in caught) == 1
 
 
 @pytest.mark.parametrize("build", SOUND.values(), ids=SOUND)
 def test_a_sound_model_is_silent(build):
     assert "Warning" not in repr(build())
+
+
+def expected_counts(transition, detection, marked_as, years):
+    """A table of every history with its expected count, for 1,000 of each year and first state.
+
+    `transition` is over one year, among the living states. Each shows as its entry of `detection`,
+    a pair of a code and a chance.
+    """
+    codes, chances = map(np.array, zip(*detection, strict=True))
+    rows = []
+    for y in itertools.product(range(codes.max() + 1), repeat=len(years)):
+        if not any(y[:-1]):
+            continue
+        first = np.flatnonzero(y)[0]
+        alive, dead = np.eye(len(codes))[marked_as[y[first] - 1]], 0.0
+        for step, code in zip(np.diff(years)[first:], y[first + 1 :], strict=True):
+            later = alive @ np.linalg.matrix_power(transition, step)
+            dead = 0.0 if code else dead + alive.sum() - later.sum()
+            alive = later * (chances * (codes == code) if code else 1 - chances)
+        rows.append([*y, 1000 * (alive.sum() + dead)])
+    return pd.DataFrame(rows, columns=[*(f"y{year}" for year in years), "freq"])
+
+
+SURVEYED, MISSED = [2001, 2003, 2004, 2006], [2002, 2005]
+#: Survival is 0.4 in the year after marking, and then 0.85.
+YOUNG = expected_counts(np.array([[0, 0.4], [0, 0.85]]), [(1, 0.7)] * 2, [0], SURVEYED)
+MOVING = expected_counts(
+    0.8 * np.array([[0.9, 0.1], [0.1, 0.9]]), [(1, 0.7), (2, 0.7)], [0, 1], SURVEYED
+)
+
+
+def test_first_year_survival_is_right_with_the_missed_years_and_biased_without():
+    def first_year(**options):
+        fit = ej.fit_mle(
+            models.cjs(ej.read_captures(YOUNG, count="freq", **options), survival="~I(Age > 0)")
+        )
+        return fit.predict("survival", {"Age": 0})["estimate"].iloc[0], fit
+
+    assert first_year(unsurveyed=MISSED)[0] == pytest.approx(0.4, abs=1e-5)
+    with pytest.warns(ej.FitWarning, match=r"unsurveyed=\[2002, 2005\]"):
+        biased, fit = first_year(intervals=[2, 1, 2])
+    assert biased == pytest.approx(0.546, abs=1e-3)
+    assert "unsurveyed=" in fit.warnings[0]
+
+
+@pytest.mark.slow
+def test_movement_is_right_with_the_missed_years(tmp_path):
+    fit = ej.fit_mle(models.multistate(ej.read_captures(MOVING, count="freq", unsurveyed=MISSED)))
+    assert fit.predict("movement")["estimate"].tolist() == pytest.approx([0.9, 0.1, 0.1, 0.9], 1e-4)
+    with pytest.warns(ej.FitWarning, match="movement takes one step"):
+        fit = ej.fit_mle(
+            models.multistate(ej.read_captures(MOVING, count="freq", intervals=[2, 1, 2]))
+        )
+    assert 0.14 < fit.predict("movement")["estimate"].iloc[1] < 0.16
+    fit.save(tmp_path / "fit.nc")
+    findings = ej.load(tmp_path / "fit.nc").check(num=0).findings.set_index("check")
+    assert findings.loc["formulas", "verdict"] == "problem"
+    assert findings.loc["convergence", "verdict"] == "passed"
+
+
+@pytest.mark.slow
+def test_survival_by_time_over_a_missed_year_is_known_only_as_a_product():
+    table = expected_counts(np.array([[0.8]]), [(1, 0.7)], [0], SURVEYED)
+    model = models.cjs(
+        ej.read_captures(table, count="freq", unsurveyed=MISSED), survival="~0 + time"
+    )
+    with pytest.warns(ej.FitWarning, match="cannot estimate"):
+        fit = ej.fit_mle(model)
+    assert fit.unidentified == [f"survival: time[{year}]" for year in (2001, 2002, 2004, 2005)]
+    assert fit.predict("survival")["se"].notna().tolist() == [False, False, True, False, False]
+    product = fit.derive(lambda values: values.predict("survival")[:2].prod()).iloc[0]
+    assert product["estimate"] == pytest.approx(0.64, 1e-4)
+    assert 0.55 < product["lower"] < 0.64 < product["upper"] < 0.75
+    by_time = ej.fit_mle(models.cjs(model.data, detection="~time")).predict("detection")
+    assert by_time.index.tolist() == SURVEYED[1:]
+    assert by_time["estimate"].tolist() == pytest.approx([0.7] * 3, 1e-4)

@@ -72,6 +72,19 @@ CASES = {
         ),
         r"at line 4 \(site A, season 2, visit 2\)\. Fill",
     ),
+    "a gap after a season that was not surveyed": (
+        lambda: models.dynamic_occupancy(
+            surveys(SEASONS.replace("2020", "2021"), seasons="year", unsurveyed=[2020]),
+            detection="~wind",
+        ),
+        r"at line 8 \(site B, season 2021, visit 1\)\. Fill",
+    ),
+    "a gap after an occasion that was not surveyed": (
+        lambda: models.cjs(
+            captures(LOG.replace("2001", "2000"), unsurveyed=[2001]), detection="~mass"
+        ),
+        r"at line 4 \(animal K1, occasion 2002\), animal K2",
+    ),
     "a gap for a species": (
         lambda: models.community_occupancy(surveys(SPECIES), detection="~call"),
         r"at line 8 \(site B, species tit, visit 1\)\. Fill",

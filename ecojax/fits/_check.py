@@ -12,7 +12,7 @@ from ecojax.checks import _capture_advice
 from ecojax.checks._findings import LEVEL, Finding, Verdict, chance, problems_or
 from ecojax.data import Captures
 from ecojax.distributions import CJS, Multistate
-from ecojax.fits import _fitters
+from ecojax.fits import _fitters, _wide
 from ecojax.fits._fit import Fit
 from ecojax.fits._observed import Observed
 from ecojax.fits._posterior import Posterior
@@ -89,6 +89,7 @@ def check(result: Result, num: int, seed: int) -> Check:
         steps["formulas"] = lambda: (doubts, None)
     if isinstance(result, Fit):
         steps["other maxima"] = lambda: _other_maxima(result, seed)
+    steps["intervals"] = lambda: _wide.findings(result)
     steps["redundancy"] = lambda: _redundancy(result, seed)
     steps["capture tests"] = lambda: _capture_tests(result)
     sites = list(result._problem.records) if not isinstance(result.model, ReadyModel) else ["y"]
