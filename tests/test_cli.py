@@ -167,6 +167,13 @@ def test_an_interruption_is_quiet(run, monkeypatch):
         ("110 3 2;\n", "--groups 1 --covariates age", {"num_animals": 3}),
         ("1;0;1;7\n0;1;1;30\n", "--count -1 --intervals [1,2.5]", {"intervals": [1, 2.5]}),
         ("ch\tn\n11\t4\n", "--count false --separator tab", {"num_animals": 1}),
+        ("id,year\nA,2001\nA,2003\nB,2004\n", "--unsurveyed 2002", {"num_occasions": 4}),
+        ("031200 1;\n000101 1;\n", "--digits 2", {"kind": "surveys", "num_visits": 3}),
+        (
+            "id,year,night\nA,2001,1\nB,2001,2\nA,2002,1\nB,2002,1\nA,2002,2\n",
+            "--occasion year,night",
+            {"caught": [1, 1, 2, 1]},
+        ),
     ],
 )
 def test_describe(run, text, flags, expected):

@@ -91,7 +91,7 @@ def sites(visits=4):
 
 
 def cjs(frame, **options):
-    return ej.models.cjs(ej.read_captures(frame, initial_age="born"), **options)
+    return ej.models.cjs(ej.read_captures(frame, count="freq", initial_age="born"), **options)
 
 
 def multistate(frame, **options):

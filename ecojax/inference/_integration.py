@@ -33,10 +33,6 @@ class Integration:
         self, problem: Problem, start: Point | None = None, target: Target = "likelihood"
     ) -> None:
         """The effects in `start` are where each search for their mode begins."""
-        if problem.placement.batch_size is not None:
-            raise ValueError(
-                "Random effects are integrated out over all rows at once. Leave out `batch_size`."
-            )
         self.problem, inner = problem, problem.covers(problem.random)
         self.outer, self.inner = np.flatnonzero(~inner), np.flatnonzero(inner)
         self._start = problem.point(None) if start is None else start

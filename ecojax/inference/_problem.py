@@ -175,6 +175,10 @@ class Problem:
             trace = self.at(self.point(None))
             for name in (name for name in names if trace[name]["type"] == "param"):
                 raise ValueError(f"`random` names `{name}`, a param, which has no distribution.")
+        if names and self.placement.batch_size is not None:
+            raise ValueError(
+                "Random effects are integrated out over all rows at once. Leave out `batch_size`."
+            )
         if num_nodes != 1 and not names:
             raise ValueError("`quadrature` is for random effects, and the model has none.")
         self.random = tuple(name for name in self.slices if name in names)
