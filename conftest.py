@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from ecojax.inference._room import make_room
+from ecojax.inference._programs import make_room
 
 SHARED = Path(__file__).resolve().parent.parent / "shared"
 
@@ -22,9 +22,10 @@ if jax.__version_info__ < (0, 11):  # Later releases refuse the first of these.
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
-# The command line, where a test starts it as a process, must not write to the user's own cache.
-os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp()
-atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
+# The tests share a cache of compiled code, which is not the user's own.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["XDG_CACHE_HOME"], ignore_errors=True)
 # A job in the background ignores Ctrl-C, which some tests press.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from ecojax import _imported  # noqa: F401
+
 __version__ = "0.1.0"
 
 # Names load on first use, so that importing the package loads no JAX.

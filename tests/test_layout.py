@@ -42,6 +42,6 @@ def test_imports_point_down(part):
         for name in imports(path)
         if any(f"{name}.".startswith(f"{other}.") for other in barred)
         # The package's own exports would lead anywhere.
-        or re.fullmatch(rf"ecojax(\.(?!({'|'.join(PARTS)}|__version__)\b)\w+)?", name)
+        or re.fullmatch(rf"ecojax(\.(?!({'|'.join(PARTS)}|__version__|_imported)\b)\w+)?", name)
     ]
     assert wrong == []

@@ -11,7 +11,6 @@ from ecojax.fits._fitters import fit_mle
 from ecojax.fits._names import names_of
 from ecojax.fits._result import FitWarning
 from ecojax.fits._rivals import heard
-from ecojax.inference._room import make_room
 from ecojax.models import ReadyModel
 
 
@@ -54,7 +53,6 @@ def fit_combinations(
         _repeat(name, notes)
     fits, failures = {}, {}
     for name, (model, _) in zip(names, built, strict=True):
-        make_room()
         with heard() as notes:
             try:
                 fits[name] = fitter(model, **settings)
