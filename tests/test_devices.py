@@ -12,7 +12,7 @@ from studies import ANIMALS, constant
 import ecojax as ej
 from bench import ready as workloads
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _curvature, _descent, _nuts, _nuts_kernel, _placement
+from ecojax.inference import _descent, _frozen, _layout, _nuts, _nuts_kernel, _placement
 from ecojax.inference._nuts_runner import Runner
 
 SITES = 1001
@@ -49,9 +49,21 @@ def test_the_work_is_done_on_the_chosen_device(written):
     fit = ej.fit_mle(*arguments(table(SITES), written), device="cpu:2")
     check(fit, answer(SITES))
     with fit._problem.context():
-        objective = fit._problem.objective("likelihood", quick=True)
-        hessian = _curvature._hessian(objective, fit._peak.end.point)
+        objective = fit._problem.objective("likelihood", quick=True).traced
+        hessian = _frozen._hessian(objective, fit._peak.end.point)
     assert hessian.devices() == {jax.devices()[2]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("written", [False, True])
+def test_an_accelerator_gets_as_few_blocks_as_its_memory_allows(written, gpu_form, monkeypatch):
+    monkeypatch.setattr(_placement, "ASSUMED_MEMORY", 1_000_000)
+    fit = ej.fit_mle(*arguments(table(SITES), written))
+    check(fit, answer(SITES))
+    with fit._problem.context():
+        blocks, size = fit._problem.objective("likelihood", quick=True).inputs.counts.shape
+    most = _layout.block_size(fit._problem.rows.cells, fit._problem.placement)
+    assert size <= most and blocks == -(-len(fit._problem.rows.counts) // most) > 1
 
 
 @pytest.mark.parametrize(
@@ -130,17 +142,17 @@ def test_the_loops_lower_for_cuda(gpu_form, name):
     problem = problem_of(workloads.model(name, workloads.table(name, 0.01)), None, "float64")
     runner = Runner(problem, _nuts.Settings(100, 0.8, 10, True), 4, quick=True)
     objective, starts = problem.objective("likelihood", quick=True), np.zeros((1, problem.size))
-    assert not objective.shared_out
+    assert not objective.host_driven
 
     def descend(starts):
-        return tuple(_descent._batch(objective, None, _descent._course(starts, None, 9, False), 1))
+        return tuple(_descent._batch(None, objective, _descent._course(starts, None, 9, False), 1))
 
     def sample(*parts):
         return _nuts_kernel.advance_all(runner.objective, _nuts_kernel.Task(*parts))
 
     assert "stablehlo.while" in lowers_for_cuda(descend, starts)
     assert "stablehlo.while" in lowers_for_cuda(sample, *(np.stack([a] * 4) for a in runner._idle))
-    lowers_for_cuda(lambda point: _curvature._hessian(objective, point), starts[0])
+    lowers_for_cuda(lambda point: _frozen._hessian(objective, point), starts[0])
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from test_ready_keys import with_covariates
 
 import ecojax as ej
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _curvature, _delta, _descent, _nuts, _nuts_kernel
+from ecojax.inference import _delta, _descent, _frozen, _nuts, _nuts_kernel
 from ecojax.inference._integration import Integration
 from ecojax.inference._nuts_runner import Runner
 
@@ -99,7 +99,7 @@ def test_the_fitters_and_a_product_of_the_users(random, nodes):
     starts = np.zeros((1, 2 if random else 5), np.float32)
 
     def descend(starts):
-        return tuple(_descent._batch(objective, None, _descent._course(starts, None, 9, False), 1))
+        return tuple(_descent._batch(None, objective, _descent._course(starts, None, 9, False), 1))
 
     def sample(*parts):
         return _nuts_kernel.advance_all(runner.objective, _nuts_kernel.Task(*parts))
@@ -108,8 +108,8 @@ def test_the_fitters_and_a_product_of_the_users(random, nodes):
     if random:
         return
     assert count_exact_products(sample, *(np.stack([array] * 2) for array in runner._idle))
-    assert count_exact_products(lambda point: _curvature._hessian(objective, point), starts[0])
+    assert count_exact_products(lambda point: _frozen._hessian(objective, point), starts[0])
     with problem.context():
         square = np.eye(5, dtype=np.float32)
-        spread = lambda *given: _delta.squares_along(problem.values, *given)  # noqa: E731
+        spread = lambda *given: _delta.squares_along(problem.values.traced, *given)  # noqa: E731
         assert count_exact_products(spread, starts[0], square, square[:, :1])

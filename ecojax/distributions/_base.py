@@ -217,7 +217,7 @@ class RecordDistribution(Distribution):
         self = cls.__new__(cls)
         names, settings, *own = static
         self._arrays = dict(zip(names, leaves[:-1], strict=True))
-        vars(self).update(zip(cls._static, own, strict=True), **dict(settings), **leaves[-1])
+        self.__dict__.update(zip(cls._static, own, strict=True), **dict(settings), **leaves[-1])
         self._added_leaves = tuple(leaves[-1])
         return self
 

@@ -19,7 +19,7 @@ Message = dict[str, Any]
 class Step(NamedTuple):
     """Where a scan is: the position along its inputs and its results, of `length` in all."""
 
-    index: Array
+    position: Array
     length: int
     reverse: bool
 

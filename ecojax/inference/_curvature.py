@@ -9,15 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from ecojax.inference._descent import descend
 from ecojax.inference._ends import End, usable
 from ecojax.inference._frozen import Frozen
-from ecojax.inference._threads import Call
 
 _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
 # Places on a line, out towards the point. Far on the other side, it offsets another's boundary.
@@ -73,26 +69,6 @@ class Geometry:
     def factor(self) -> np.ndarray:
         """``factor @ factor.T`` is the covariance of whatever the data can estimate."""
         return self.basis * np.sqrt(self.variance)
-
-
-def exact_hessian(objective: Frozen, point: Array) -> Array:
-    """One column at a time, so that memory does not grow with the number of parameters."""
-
-    def of(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def at(point: Array) -> Array:
-            _, column = jax.linearize(jax.grad(function), point)
-            return lax.map(column, jnp.eye(len(point), dtype=point.dtype))
-
-        return at
-
-    return objective.derive(of, point)
-
-
-_hessian = jax.jit(exact_hessian)
-
-
-def later_calls(objective: Frozen, point: np.ndarray) -> list[Call]:
-    return [(_hessian, (objective, point))]
 
 
 def is_parabola(
@@ -183,10 +159,8 @@ class Surface:
 
     def _hessian_at(self, point: np.ndarray) -> np.ndarray:
         objective, point = self.objective, point.astype(self.dtype)
-        if objective.batched:
-            hessian = objective.batched.hessian(point)
-        elif objective.smooth:
-            hessian = np.asarray(objective.total(lambda piece: _hessian(piece, point)), float)
+        if objective.smooth:
+            hessian = objective.hessian(point)
         else:
             hessian = self._differences(point.astype(float))
         return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else hessian * np.nan

@@ -48,7 +48,7 @@ class Data:
         if array is None:
             return copy.copy(value) if hasattr(value, "shape") else value
         dtype = {"b": bool, "i": int, "u": int}.get(array.dtype.kind, float)
-        self.arrays.append(jnp.asarray(narrowed(name, array, jnp.result_type(dtype)).copy()))
+        self.arrays.append(jax.device_put(narrowed(name, array, jnp.result_type(dtype)).copy()))
         self.names.append(name)
         return _Slot(len(self.arrays) - 1)
 

@@ -10,12 +10,16 @@ from jax import Array, lax
 
 from ecojax.inference._curvature import Geometry, Local
 from ecojax.inference._frozen import Frozen
+from ecojax.inference._host import HostFunction
+from ecojax.inference._programs import program, with_static
 from ecojax.inference._threads import Call
 
 Arrays = dict[str, np.ndarray]
 
 # Points go through a function in blocks of this many.
 BLOCK = 64
+# With more coordinates than this, a gradient is worth compiling for reverse mode.
+_MOST_FORWARD = 2000
 
 
 class Spread(NamedTuple):
@@ -30,8 +34,7 @@ class Spread(NamedTuple):
 def spread(function: Frozen, point: np.ndarray, geometry: Geometry | None) -> Spread:
     """Without a `geometry`, there are only the estimates."""
     dtype, (basis, weights) = jnp.result_type(float), directions(geometry, len(point))
-    arguments = (np.asarray(part, dtype) for part in (point, basis.T, weights))
-    estimates, squares = jax.device_get(_squares(function, *arguments))
+    estimates, squares = _summed_squares(function, point, basis.T, weights)
     if geometry is not None and geometry.local is not None:
         for name, variance in _local_variances(function, point, geometry.local).items():
             squares[name] = squares[name] + np.multiply.outer([1, 0, 0, 1], variance)
@@ -42,6 +45,8 @@ def spread(function: Frozen, point: np.ndarray, geometry: Geometry | None) -> Sp
 
 def later_calls(function: Frozen, point: np.ndarray) -> list[Call]:
     """What `spread` compiles."""
+    if isinstance(function, HostFunction):
+        return []
     parts = (np.zeros((len(point), width), point.dtype) for width in (len(point), 4))
     return [(_squares, (function, point, *parts))]
 
@@ -68,8 +73,28 @@ def slopes(
     function: Frozen, name: str, point: np.ndarray, basis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A value, and on a first axis its derivative along each column of `basis`."""
+    if isinstance(function, HostFunction):
+        return function.at(point)[name], function.slopes(point, basis.T)[name]
     dtype = jnp.result_type(float)
-    return jax.device_get(_slopes(function, name, point.astype(dtype), basis.astype(dtype)))
+    return jax.device_get(_slopes(name, function, point.astype(dtype), basis.astype(dtype)))
+
+
+def _summed_squares(
+    function: Frozen, point: np.ndarray, directions: np.ndarray, weights: np.ndarray
+) -> tuple[Arrays, Arrays]:
+    """What `squares_along` gives, as NumPy arrays."""
+    if not isinstance(function, HostFunction):
+        dtype = jnp.result_type(float)
+        arguments = (np.asarray(part, dtype) for part in (point, directions, weights))
+        return jax.device_get(_squares(function, *arguments))
+    values = function.at(point)
+    sums = {name: np.zeros((weights.shape[1], *value.shape)) for name, value in values.items()}
+    for part in (slice(start, start + BLOCK) for start in range(0, len(directions), BLOCK)):
+        for name, slope in function.slopes(point, directions[part]).items():
+            with np.errstate(all="ignore"):
+                # Not by BLAS, which may skip a slope of 0 and so lose a weight of NaN.
+                sums[name] += np.einsum("dw,d...->w...", weights[part], slope**2)
+    return values, {name: total.astype(function.dtype) for name, total in sums.items()}
 
 
 def _local_variances(function: Frozen, point: np.ndarray, local: Local) -> Arrays:
@@ -85,7 +110,7 @@ def _local_variances(function: Frozen, point: np.ndarray, local: Local) -> Array
     trials, weights = [], np.ones((width, 1), dtype)
     for sign in np.vstack([signs, digits]):
         steps = local.scatter(np.eye(width)[:, None] * sign[:, None], len(point)).astype(dtype)
-        trials.append(jax.device_get(_squares(function, point.astype(dtype), steps, weights)[1]))
+        trials.append(_summed_squares(function, point, steps, weights)[1])
     variances = {}
     for name, first in trials[0].items():
         found = np.array([trial[name].ravel() for trial in trials], float)
@@ -100,13 +125,21 @@ def _local_variances(function: Frozen, point: np.ndarray, local: Local) -> Array
 
 def gradients(function: Frozen, name: str, point: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """A row for each of at most a block of a site's values, counted flat."""
+    if isinstance(function, HostFunction):
+        places = function.coordinates.get(name, np.arange(len(point)))
+        if len(places) <= _MOST_FORWARD:
+            rows = np.zeros((len(chosen), len(point)))
+            for some in np.array_split(places, -(-len(places) // BLOCK)):
+                units = some[:, None] == np.arange(len(point))
+                rows[:, some] = function.slopes(point, units)[name].reshape(len(some), -1).T[chosen]
+            return rows
     padded = np.resize(chosen, BLOCK)
-    rows = _rows(function, name, point.astype(jnp.result_type(float)), padded, len(chosen))
+    rows = _rows(name, function.traced, point.astype(jnp.result_type(float)), padded, len(chosen))
     return np.asarray(rows, float)[: len(chosen)]
 
 
-@jax.jit(static_argnums=1)
-def _rows(function: Frozen, name: str, point: Array, chosen: Array, count: Array) -> Array:
+@with_static(1)
+def _rows(name: str, function: Frozen, point: Array, chosen: Array, count: Array) -> Array:
     value, pull = jax.vjp(lambda point: function(point)[name].astype(point.dtype).ravel(), point)
 
     def add(i: Array, rows: Array) -> Array:
@@ -121,8 +154,13 @@ def blocks(
     """The named values at many points, a block of them at a time."""
     for start in range(0, len(points), BLOCK):
         block = range(start, min(start + BLOCK, len(points)))
-        padded = points[np.minimum(np.arange(start, start + BLOCK), len(points) - 1)]
-        values = jax.device_get(_at_each(function, names, padded.astype(jnp.result_type(float))))
+        if isinstance(function, HostFunction):
+            values = function.at(points[start : start + BLOCK])
+        else:
+            padded = points[np.minimum(np.arange(start, start + BLOCK), len(points) - 1)]
+            values = jax.device_get(
+                _at_each(names, function, padded.astype(jnp.result_type(float)))
+            )
         yield block, {name: values[name][: len(block)] for name in names}
 
 
@@ -138,14 +176,14 @@ def at_each(function: Frozen, points: np.ndarray, names: tuple[str, ...]) -> Arr
     return {k: v.reshape(points.shape[:-1] + v.shape[1:]) for k, v in results.items()}
 
 
-@jax.jit(static_argnums=1)
-def _at_each(function: Frozen, names: tuple[str, ...], points: Array) -> dict[str, Array]:
+@with_static(1)
+def _at_each(names: tuple[str, ...], function: Frozen, points: Array) -> dict[str, Array]:
     values = jax.vmap(function)(points)
     return {name: values[name] for name in names}
 
 
-@jax.jit(static_argnums=1)
-def _slopes(function: Frozen, name: str, point: Array, directions: Array) -> tuple[Array, Array]:
+@with_static(1)
+def _slopes(name: str, function: Frozen, point: Array, directions: Array) -> tuple[Array, Array]:
     value, change = jax.linearize(lambda point: function(point)[name].astype(point.dtype), point)
     return value, jax.vmap(change)(directions.T)
 
@@ -168,4 +206,4 @@ def squares_along(
     return values, lax.scan(add, sums, (directions, weights))[0]
 
 
-_squares = jax.jit(squares_along)
+_squares = program(squares_along)

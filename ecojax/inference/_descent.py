@@ -10,16 +10,19 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from ecojax.inference import _lbfgs
+from ecojax.inference import _lbfgs, _newton
 from ecojax.inference._ends import End, tolerance
 from ecojax.inference._frozen import Frozen
 from ecojax.inference._lbfgs import Course, Search
+from ecojax.inference._programs import with_static
 from ecojax.kernels._precision import full_precision
 
 # Batches are padded to a multiple of this, so that one compiled loop serves them all.
 _SLOTS = 32
 # A first-order optimiser stops after this many steps in which its best value barely moved.
 _PATIENCE = 300
+# Newton's method takes over once L-BFGS expects to gain less than this from a step.
+_NEAR = 1.0
 
 
 def descend(
@@ -37,6 +40,12 @@ def descend(
     the curvature in those to be 1.
     """
     count, size = starts.shape
+    if objective.host_driven and optimizer is None:
+        with np.errstate(over="ignore"):
+            starts = starts.astype(jnp.result_type(float))
+        course = _course(starts, metric, max_steps, newton)
+        ends = [_from_host(objective, course._replace(start=start)) for start in starts]
+        return [End(*(np.asarray(part, float) for part in end)) for end in ends]
     if count > _SLOTS and max_steps == 0:
         parts = np.array_split(starts, -(-count // _SLOTS))
         return [end for part in parts for end in descend(objective, part, 0)]
@@ -46,10 +55,8 @@ def descend(
     course = _course(padded, metric, max_steps, newton)
     if objective.batched:
         ends = objective.batched.descend(course, count)
-    elif objective.shared_out and optimizer is None:
-        ends = [_from_host(objective, course._replace(start=start)) for start in padded[:count]]
     else:
-        batch = jax.device_get(_batch(objective, optimizer, course, count))
+        batch = jax.device_get(_batch(optimizer, objective.traced, course, count))
         ends = [End(*(part[i] for part in batch)) for i in range(count)]
     return [End(*(np.asarray(part, float) for part in end)) for end in ends]
 
@@ -77,22 +84,44 @@ def _course(start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton
 
 
 def _from_host(objective: Frozen, course: Course) -> End:
-    """The steps of `_batch`, for an objective whose rows the host shares out."""
+    """The steps of `_batch`, for an objective that the host drives."""
     start = course.start
     if not course.max_steps:
         value, gradient = objective.value_and_gradient(start)
         finite = np.isfinite(value) and np.isfinite(gradient).all()
         return End(start, value, gradient, 0, np.where(finite, np.nan, start))
     search = _lbfgs.begin(start)
+    if objective.has_cheap_hessian:
+        # L-BFGS goes first, so that a start leads to the same maximum as in the compiled loop.
+        search = _advance(objective, course, search, _NEAR, len(start) // 4)
+        if search.done:
+            return search.end
+        end, done = _newton.finish(objective, search.end, course.metric, course.max_steps)
+        if done:
+            return end
+        if end is not search.end:
+            rest = course._replace(start=end.point, max_steps=course.max_steps - end.steps)
+            further = _advance(objective, rest, _lbfgs.begin(end.point)).end
+            return further._replace(steps=further.steps + end.steps)
+    return _advance(objective, course, search).end
+
+
+def _advance(
+    objective: Frozen, course: Course, search: Search, gain: float = 0, least_steps: int = 0
+) -> Search:
+    """Until the search is done, or after `least_steps` expects less than `gain` from its next."""
+    dtype = course.start.dtype
     while not search.done:
         found = objective.value_and_gradient(np.asarray(search.trial))
         with np.errstate(over="ignore"):
-            search = _lbfgs.update(course, search, *(np.asarray(a, start.dtype) for a in found))
-    return search.end
+            search = _lbfgs.update(course, search, *(np.asarray(part, dtype) for part in found))
+        if not search.trials and search.end.steps > least_steps and -search.slope / 2 < gain:
+            break
+    return search
 
 
-@partial(jax.jit, static_argnums=1)
-def _batch(objective: Frozen, optimizer: Any, courses: Course, count: Array) -> End:
+@with_static(1)
+def _batch(optimizer: Any, objective: Frozen, courses: Course, count: Array) -> End:
     """One start after another: under `vmap`, each would wait for the slowest."""
     starts = courses.start
 

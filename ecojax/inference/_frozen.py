@@ -8,14 +8,16 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Literal
 
+from ecojax.inference._programs import program
+from ecojax.inference._threads import Call
 from ecojax.kernels._precision import full_precision
 
 #: Takes a function of a point to another, linearly: to its gradient, for instance.
@@ -31,7 +33,27 @@ class Code:
     """A pure function of a point and of inputs. As a static argument of `jit`, its key counts."""
 
     key: Hashable
-    function: Callable[..., Any] = field(compare=False)
+    function: Callable[..., Any] = field(compare=False, repr=False)
+
+
+class Padding(NamedTuple):
+    """Where a point's coordinates lie in a longer one, which is 0 elsewhere. By default, none."""
+
+    places: np.ndarray | None = None
+    length: int = 0
+
+    def pad(self, array: np.ndarray, axis: int = -1) -> np.ndarray:
+        if self.places is None:
+            return array
+        shape = list(array.shape)
+        shape[axis] = self.length
+        padded = np.zeros(shape, array.dtype)
+        padded.swapaxes(axis, -1)[..., self.places] = array.swapaxes(axis, -1)
+        return padded
+
+    def crop(self, array: Any) -> np.ndarray:
+        array = np.asarray(array)
+        return array if self.places is None else array[..., self.places]
 
 
 @jax.tree_util.register_dataclass
@@ -58,13 +80,28 @@ class Frozen:
         return True
 
     @property
+    def has_cheap_hessian(self) -> bool:
+        """Whether `hessian` costs no compiling, and no more than a few gradients."""
+        return False
+
+    @property
+    def traced(self) -> "Frozen":
+        """The same function as a tree that JAX can take as an argument, and can call."""
+        return self
+
+    @property
+    def unwrapped(self) -> tuple["Frozen", Padding]:
+        """Such a tree that shares its compiled code most widely, and the padding of its points."""
+        return self.traced, Padding()
+
+    @property
     def batched(self) -> Any:
-        """The compiled batch that has it as a member, and that descends and differentiates it."""
+        """The compiled batch that has it as a member, and that descends it."""
         return None
 
     @property
-    def shared_out(self) -> bool:
-        """Whether `total` splits the work, which one compiled loop could not."""
+    def host_driven(self) -> bool:
+        """Whether the host has a part in each evaluation, so that no compiled loop can run it."""
         return False
 
     def total(self, function: Callable[["Frozen"], Any]) -> Any:
@@ -73,13 +110,21 @@ class Frozen:
 
     def value(self, point: np.ndarray) -> float:
         point = point.astype(jnp.result_type(float))
-        if self.shared_out:  # That is compiled already.
+        if self.host_driven:  # That is compiled already.
             return float(self.value_and_gradient(point)[0])
         return float(self.total(lambda piece: _call(piece, point)))
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         point = point.astype(jnp.result_type(float))
         return self.total(lambda piece: _with_gradient(piece, point))
+
+    def hessian(self, point: np.ndarray) -> np.ndarray:
+        """The exact Hessian of a `smooth` function."""
+        return np.asarray(self.traced.total(lambda piece: _hessian(piece, point)), float)
+
+    def later_calls(self, point: np.ndarray) -> list[Call]:
+        """What `hessian` compiles."""
+        return [(_hessian, (self, point))] if self.smooth else []
 
     def sample(self) -> "Frozen | None":
         """An estimate from a small share of the rows, if they are many."""
@@ -192,7 +237,7 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
     yield from getattr(jaxpr, "consts", ())
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-    yield from (atom.val for atom in atoms if isinstance(atom, Literal) and atom.aval.shape)
+    yield from (atom.val for atom in atoms if isinstance(atom, Literal) and np.ndim(atom.val))
     for equation in jaxpr.eqns:
         for value in equation.params.values():
             for inner in value if isinstance(value, tuple | list) else (value,):
@@ -200,14 +245,30 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
                     yield from _constants(inner)
 
 
-@jax.jit
+@program
 def _call(function: Frozen, point: Array) -> Any:
     return function(point)
 
 
-@jax.jit
+@program
 def _with_gradient(function: Frozen, point: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(function)(point)
+
+
+def exact_hessian(objective: Frozen, point: Array) -> Array:
+    """One column at a time, so that memory does not grow with the number of parameters."""
+
+    def of(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        def at(point: Array) -> Array:
+            _, column = jax.linearize(jax.grad(function), point)
+            return lax.map(column, jnp.eye(len(point), dtype=point.dtype))
+
+        return at
+
+    return objective.derive(of, point)
+
+
+_hessian = program(exact_hessian)
 
 
 def add(results: Iterable[Any]) -> Any:
@@ -221,7 +282,7 @@ def _loose(constant: Any) -> Array:
     """An array that JAX may move to wherever the fit runs."""
     if isinstance(constant, jax.Array) and (_is_key(constant) or not constant.committed):
         return constant
-    return jnp.asarray(np.array(constant))
+    return jax.device_put(np.array(constant))
 
 
 def _is_key(array: Array) -> bool:

@@ -15,8 +15,9 @@ from ecojax.inference._curvature import Geometry
 from ecojax.inference._descent import descend
 from ecojax.inference._ends import usable, walled
 from ecojax.inference._frozen import Frozen
+from ecojax.inference._host import HostObjective
 from ecojax.inference._problem import Point
-from ecojax.inference._quantity import Quantity, on_host
+from ecojax.inference._quantity import Quantity
 from ecojax.inference._starts import scatter
 
 _ROUNDS = 8
@@ -175,4 +176,4 @@ class Held:
                 share = (end.gradient @ direction) / (normal @ direction)
                 return end.value, end.gradient - share * normal
 
-        return on_host(function)
+        return HostObjective.of(function)

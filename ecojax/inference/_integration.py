@@ -14,10 +14,12 @@ from ecojax.inference._arrow import Pattern
 from ecojax.inference._checks import explain
 from ecojax.inference._curvature import Geometry, Local
 from ecojax.inference._delta import spread
-from ecojax.inference._frozen import Code, Frozen, freeze
+from ecojax.inference._frozen import Code, Frozen, Padding, freeze
+from ecojax.inference._host import HostFunction
 from ecojax.inference._landscape import Landscape
 from ecojax.inference._laplace import Inputs, Marginal
 from ecojax.inference._maxima import Peak
+from ecojax.inference._padded import Padded
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._quadrature import Rule
 from ecojax.inference._sites import Target
@@ -36,14 +38,15 @@ class Integration:
         self.problem, inner = problem, problem.covers(problem.random)
         self.outer, self.inner = np.flatnonzero(~inner), np.flatnonzero(inner)
         self._start = problem.point(None) if start is None else start
-        self._joint: Callable[[bool], Frozen] = lambda q: problem.objective(target, quick=q)
+        #: The objective that is integrated, given whether the quick form is wanted.
+        self.joint: Callable[[bool], Frozen] = lambda q: problem.objective(target, quick=q)
         if whole_number("quadrature", problem.num_nodes, 1) > _MOST_NODES:
             raise ValueError(f"`quadrature` takes at most {_MOST_NODES} nodes.")
 
-    def objective(self, target: Target, quick: bool) -> Marginal:
+    def objective(self, target: Target, quick: bool) -> Frozen:
         return self.around(self.problem.objective(target, quick=quick))
 
-    def around(self, joint: Frozen, *resample: Any) -> Marginal:
+    def around(self, joint: Frozen, *resample: Any) -> Frozen:
         """The same integration of another joint objective, perhaps with `Inputs.weights`."""
         problem, rule = self.problem, None
         if problem.num_nodes > 1:
@@ -54,8 +57,20 @@ class Integration:
                 )
             rule = Rule.of(problem.num_nodes, problem.dtype)
         start = self._start[self.inner].astype(problem.dtype)
-        inputs = Inputs(joint, self.outer, self.inner, start, self.pattern, rule, *resample)
-        return Marginal(inputs, Code("marginal", joint.code.function))
+
+        def marginal(joint: Frozen, outer: np.ndarray, inner: np.ndarray) -> Frozen:
+            inputs = Inputs(joint, outer, inner, start, self.pattern, rule, *resample)
+            return Marginal(inputs, Code("marginal", joint.code.function))
+
+        def unpadded() -> Frozen:
+            return marginal(joint.traced, self.outer, self.inner)
+
+        longer, (places, length) = joint.unwrapped
+        if places is None or resample:
+            return unpadded()
+        outer = np.setdiff1d(np.arange(length), places[self.inner])
+        padding = Padding(outer.searchsorted(places[self.outer]), len(outer))
+        return Padded.of(marginal(longer, outer, places[self.inner]), padding, unpadded)
 
     def landscape(self, target: Target) -> Landscape:
         problem = self.problem
@@ -66,11 +81,20 @@ class Integration:
 
         def of_parameters(parameters: Array, inputs: object) -> dict[str, Array]:
             point = jnp.zeros(size, parameters.dtype).at[outer].set(parameters)
-            found = values.code.function(point, inputs)
+            found = values.traced.code.function(point, inputs)
+            return {name: found[name] for name in names}
+
+        def trace() -> Frozen:
+            traced = values.traced
+            return freeze(of_parameters, centre, traced.inputs, key=(traced.code, names))
+
+        def on_host(parameters: np.ndarray) -> dict[str, np.ndarray]:
+            found = values.code.function(Padding(outer, size).pad(parameters))
             return {name: found[name] for name in names}
 
         centre = problem.point(None)[outer]
-        shown = freeze(of_parameters, centre, values.inputs, key=(values.code, names))
+        hosted = isinstance(values, HostFunction)
+        shown = HostFunction.of(on_host, problem.dtype, trace) if hosted else trace()
         objective = partial(self.objective, target)
         return Landscape(centre, objective, shown, names, partial(self.explain, target))
 
@@ -83,7 +107,7 @@ class Integration:
             # A simplex has fewer coordinates than values.
             same = len(places) == np.prod(shape)
             sites.append(places.reshape(shape if same else (*shape[:-1], -1)))
-        if (product := self._probe(self._joint)) is None:
+        if (product := self._probe(self.joint)) is None:
             reason = explain(problem, self._start, "likelihood")
             raise ValueError(f"The model cannot be evaluated at its start. {reason}")
         return _sparsity.find(product, sites, self._tolerance)
@@ -94,7 +118,7 @@ class Integration:
         if product is None or _sparsity.holds(product, self.pattern, size, self._tolerance):
             return self
         other = Integration(self.problem, self._start)
-        other._joint = joint
+        other.joint = joint
         return other
 
     def _probe(self, joint: Callable[[bool], Frozen]) -> _sparsity.Product | None:
@@ -106,23 +130,32 @@ class Integration:
                 return product
         return None
 
-    def lifted(self, peak: Peak, objective: Callable[[bool], Marginal], values: Frozen) -> Peak:
-        """A maximum over the parameters, with the effects' mode and the uncertainty of both."""
+    def lifted(
+        self,
+        peak: Peak,
+        objective: Callable[[bool], Frozen],
+        joint: Callable[[bool], Frozen],
+        values: Frozen,
+    ) -> Peak:
+        """A maximum over the parameters, with the effects' mode and the uncertainty of both.
+
+        `objective` is the integral of `joint`. Each takes whether to be quick.
+        """
         for quick in (True, False):
-            marginal = objective(quick)
-            mode = _laplace.mode_at(marginal, peak.end.point)
+            mode = _laplace.mode_at(objective(quick), peak.end.point)
             if np.isfinite(mode.value):
                 break
-        point, gradient = np.array(mode.point, float), np.zeros(self.problem.size)
+        point, gradient = np.zeros((2, self.problem.size))
+        point[self.inner] = mode.point
         point[self.outer], gradient[self.outer] = peak.end.point, peak.end.gradient
         end, shape = peak.end._replace(point=point, gradient=gradient), peak.geometry
-        product = self._product(marginal.inputs.joint, point)
+        product = self._product(joint(quick), point)
         if shape and not _sparsity.holds(product, self.pattern, len(self.inner), self._tolerance):
             raise ValueError(
                 "Which random effects bear on each other changes with the parameters, so they "
                 "cannot be integrated out. Give `init` values near the maximum, or use fit_nuts."
             )
-        geometry = shape and self._geometry(shape, marginal.inputs.joint, point, mode)
+        geometry = shape and self._geometry(shape, joint(quick), point, mode)
         return replace(peak, end=end, geometry=geometry, spread=spread(values, point, geometry))
 
     def _geometry(
@@ -135,10 +168,8 @@ class Integration:
         )
         basis = np.zeros((size, count + edge))
         basis[self.outer, :count], basis[self.inner, count:] = shape.basis, mode.inverse.shared
-        dtype, shared = self.problem.dtype, basis[:, count:]
-        pulls = np.array(
-            [_laplace.product(joint, point.astype(dtype), b.astype(dtype)) for b in basis.T[:count]]
-        )
+        shared = basis[:, count:]
+        pulls = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
         basis[:, :count] -= (local.times(pulls) + pulls @ shared @ shared.T).T
         variance, no = np.append(shape.variance, np.ones(edge)), np.zeros(edge, bool)
         flags = (np.append(flag, no) for flag in (shape.confounded, shape.boundary, shape.idle))
@@ -150,13 +181,9 @@ class Integration:
         return 1e-9 if self.problem.dtype == np.float64 else 1e-3
 
     def _product(self, joint: Frozen, point: np.ndarray) -> _sparsity.Product:
-        dtype = self.problem.dtype
-
         def product(vector: np.ndarray) -> np.ndarray:
-            direction = np.zeros(len(point), dtype)
-            direction[self.inner] = vector
-            found = _laplace.product(joint, point.astype(dtype), direction)
-            return np.asarray(found, float)[self.inner]
+            direction = Padding(self.inner, len(point)).pad(vector)
+            return _laplace.product(joint, point, direction)[self.inner]
 
         return product
 

@@ -18,6 +18,7 @@ from jax import Array, lax
 from ecojax.inference import _quadrature
 from ecojax.inference._arrow import Inverse, Pattern
 from ecojax.inference._frozen import Frozen
+from ecojax.inference._programs import program
 from ecojax.kernels._precision import full_precision
 
 _MAX_NEWTON = 200
@@ -181,17 +182,19 @@ def _third(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
     return lambda arguments: jax.grad(total)(*arguments)
 
 
-@jax.jit
-def product(joint: Frozen, point: Array, direction: Array) -> Array:
+_product, _mode = program(_quadrature.bend), program(mode)
+
+
+def product(joint: Frozen, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """The joint objective's Hessian times a direction."""
-    return _quadrature.bend(joint, point, direction)
+    (traced, padding), dtype = joint.unwrapped, jnp.result_type(float)
+    pair = (padding.pad(part.astype(dtype)) for part in (point, direction))
+    return padding.crop(_product(traced, *pair)).astype(float)
 
 
-@jax.jit
-def _mode(parameters: Array, given: Inputs) -> Mode:
-    return mode(parameters, given)
-
-
-def mode_at(objective: Marginal, parameters: np.ndarray) -> Mode:
-    """As NumPy arrays."""
-    return jax.device_get(_mode(parameters.astype(objective.inputs.start.dtype), objective.inputs))
+def mode_at(objective: Frozen, parameters: np.ndarray) -> Mode:
+    """For a `Marginal`, which may be padded. The mode's point has the effects alone."""
+    marginal, padding = objective.unwrapped
+    given: Inputs = marginal.inputs
+    found = jax.device_get(_mode(padding.pad(parameters.astype(given.start.dtype)), given))
+    return found._replace(point=found.point[given.inner])

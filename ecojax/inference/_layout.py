@@ -16,6 +16,8 @@ from ecojax.inference._placement import ROWS, Placement
 # A block of about this many cells keeps a filter's temporaries in a core's own cache.
 _BLOCK_CELLS = 18_000
 _MIN_BLOCK, _MAX_BLOCK = 128, 1900
+# The memory that a Hessian's temporaries take for each cell, in float64.
+_CELL_BYTES = 512
 # A sampler takes so many gradients that, for a few distinct rows, padding is worth avoiding.
 _FEW = 2048
 #: Every block has a gradient as long as the point, so past this length the rows stay together.
@@ -36,10 +38,18 @@ class Rows:
     cells: int | None
     #: How many rows there were before pooling.
     unpooled: float
+    #: Whether other models of the same data must get the same shape, however their rows pool.
+    standard: bool = False
 
 
-def block_size(cells: int) -> int:
-    """An odd multiple of 32, since arrays a power of 2 apart evict each other from the cache."""
+def block_size(cells: int, placement: Placement) -> int:
+    """The rows in a block, given the size of a row's work.
+
+    On the CPU that is an odd multiple of 32, since arrays a power of 2 apart evict each other from
+    the cache. Elsewhere it is as many as half of the device's memory has room for.
+    """
+    if not placement.blocked:
+        return max(placement.memory // 2 // (cells * _CELL_BYTES), _MIN_BLOCK) // 32 * 32
     return min(max(_BLOCK_CELLS // cells, _MIN_BLOCK), _MAX_BLOCK) // 64 * 64 + 32
 
 
@@ -59,14 +69,25 @@ class Shape(NamedTuple):
         shares = len(placement.local)
         sizes = [len(rows.counts) / shares, rows.unpooled / shares]
         distinct, unpooled = np.ceil(np.max(placement.gather(sizes), 0)).astype(int).tolist()
+        most = distinct if rows.cells is None else block_size(rows.cells, placement)
+        if not placement.blocked:
+            most = min(placement.gather(most))
+        if not placement.blocked and distinct > most:
+            count = math.ceil(distinct / most)
+            return cls(min(_rounded(math.ceil(distinct / count)), most), count, count)
         if not placement.blocked or rows.cells is None:
-            size = _rounded(unpooled) if 2 * distinct > unpooled else _power(max(distinct, 32))
-            return cls(max(size, _rounded(distinct)), 1, 1)
-        limit = max(distinct, min(unpooled, max(2**16, 4 * _power(distinct))))
-        size = min(block_size(rows.cells), _rounded(limit))
-        if lean and distinct <= min(limit / 2, _FEW):
-            size, limit = min(size, 256, max(_power(limit / 8), 32)), min(limit, _FEW)
-        return cls(size, _power(limit / size), math.ceil(distinct / size))
+            size = (
+                _rounded(unpooled) if 2 * distinct > unpooled else power_of_two(max(distinct, 32))
+            )
+            size = max(size, _rounded(distinct))
+            return cls(size if rows.cells is None else min(size, most), 1, 1)
+        limit = max(distinct, min(unpooled, max(2**16, 4 * power_of_two(distinct))))
+        size = min(most, _rounded(limit))
+        if lean and rows.standard:
+            size = min(size, 256, max(power_of_two(limit / 16), 32))
+        elif lean and distinct <= min(limit / 2, _FEW):
+            size, limit = min(size, 256, max(power_of_two(limit / 8), 32)), min(limit, _FEW)
+        return cls(size, power_of_two(limit / size), math.ceil(distinct / size))
 
 
 def lay_out(
@@ -97,7 +118,7 @@ def dealt(
 
 def _dealt(array: np.ndarray, padding: np.ndarray, shape: Shape, shares: int) -> np.ndarray:
     own, hands = array.shape[1:], shares * shape.used
-    blocks = _aligned((shares, shape.capacity, *own, shape.size), array.dtype)
+    blocks = aligned((shares, shape.capacity, *own, shape.size), array.dtype)
     used, rounds = np.moveaxis(blocks[:, : shape.used], -1, 0), len(array) // hands
     used[:rounds] = array[: rounds * hands].reshape(rounds, shares, shape.used, *own)
     used[rounds:] = padding
@@ -107,7 +128,7 @@ def _dealt(array: np.ndarray, padding: np.ndarray, shape: Shape, shares: int) ->
     return blocks.reshape(shares * shape.capacity, *own, shape.size)
 
 
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Zeros that a CPU device takes without a copy, so that spare blocks cost no memory."""
     length = math.prod(shape) * dtype.itemsize
     raw = np.zeros(length + 64, np.uint8)
@@ -115,12 +136,12 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return raw[start : start + length].view(dtype).reshape(shape)
 
 
-def _power(number: float) -> int:
+def power_of_two(number: float) -> int:
     """The next power of 2."""
     return 1 << max(math.ceil(number) - 1, 0).bit_length()
 
 
 def _rounded(number: int) -> int:
     """The next of a few sizes, at most an eighth larger unless it is small."""
-    step = max(_power(number) // 16, 32)
+    step = max(power_of_two(number) // 16, 32)
     return -(-number // step) * step

@@ -110,15 +110,18 @@ def _direction(memory: Any, keep: Array, x: Any, pull: Any) -> tuple[Any, Any]:
         memory = jax.tree.map(partial(jnp.where, keep), memory, _DIRECTIONS.init(x))
         return _DIRECTIONS.update(pull, memory, x)
     # The same recursion as optax's, which takes longer to compile than a large fit takes to run.
-    memory = [*(memory[-_MEMORY:] if keep else []), np.array([x, pull])]
-    pairs = [(step, change) for step, change in np.diff(memory, axis=0) if step @ change > 0]
-    shares = []
-    for step, change in reversed(pairs):
-        shares.append(step @ pull / (step @ change))
-        pull = pull - shares[-1] * change
+    last, pairs = memory if keep and memory else (None, [])
+    if last is not None:
+        step, change = x - last[0], pull - last[1]
+        curvature = step @ change
+        pairs = [*pairs, (step, change, curvature)][-_MEMORY:] if curvature > 0 else pairs
+    memory, shares = [(x, pull), pairs], []
     if not pairs:
         return pull / max(1, np.linalg.norm(pull)), memory
-    pull = pull * (pairs[-1][0] @ pairs[-1][1] / (pairs[-1][1] @ pairs[-1][1]))
-    for (step, change), share in zip(pairs, reversed(shares), strict=True):
-        pull = pull + step * (share - change @ pull / (step @ change))
+    for step, change, curvature in reversed(pairs):
+        shares.append(step @ pull / curvature)
+        pull = pull - shares[-1] * change
+    pull = pull * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
+    for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
+        pull = pull + step * (share - change @ pull / curvature)
     return pull, memory

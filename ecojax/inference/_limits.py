@@ -17,6 +17,8 @@ from scipy.special import ndtri
 from ecojax.inference import _delta
 from ecojax.inference._curvature import Geometry
 from ecojax.inference._frozen import Frozen
+from ecojax.inference._host import HostFunction
+from ecojax.inference._programs import with_static
 
 # Where a value is read along its own gradient, as shares of the ellipsoid's radius.
 _LINE = np.array([-1, -0.999, -0.5, 0.5, 0.999, 1])
@@ -241,11 +243,15 @@ class _Extremes:
 
     def _gradients(self, points: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """The gradient of each chosen value at its own point."""
+        if isinstance(self.function, HostFunction):
+            pairs = zip(points, chosen[:, None], strict=True)
+            found = np.vstack([_delta.gradients(self.function, self.name, *pair) for pair in pairs])
+            return np.nan_to_num(found, posinf=0, neginf=0)
         size = 2 * _delta.BLOCK
         padded = np.resize(points, (size, points.shape[1])).astype(self.dtype)
         try:
             rows = _at_own_points(
-                self.function, self.name, padded, np.resize(chosen, size), len(chosen)
+                self.name, self.function, padded, np.resize(chosen, size), len(chosen)
             )
             gradients = np.array(rows, float)[: len(chosen)]
         except (ValueError, NotImplementedError):  # Reverse mode cannot go through a while loop.
@@ -261,9 +267,9 @@ def _best(heights: np.ndarray) -> np.ndarray:
     return np.asarray(np.where(np.isnan(heights), -np.inf, heights).argmax(-1))
 
 
-@jax.jit(static_argnums=1)
+@with_static(1)
 def _at_own_points(
-    function: Frozen, name: str, points: Array, chosen: Array, count: Array
+    name: str, function: Frozen, points: Array, chosen: Array, count: Array
 ) -> Array:
     def value(point: Array, place: Array) -> Array:
         return function(point)[name].astype(point.dtype).ravel()[place]

@@ -16,16 +16,18 @@ import numpy as np
 from jax import Array, lax
 
 from ecojax.inference import _delta, _threads
-from ecojax.inference._curvature import Geometry, exact_hessian, is_parabola
+from ecojax.inference._curvature import Geometry, is_parabola
 from ecojax.inference._descent import lbfgs_loop
 from ecojax.inference._ends import End, tolerance
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._frozen import Frozen, exact_hessian
 from ecojax.inference._landscape import Landscape
 from ecojax.inference._lbfgs import Course
-from ecojax.inference._maxima import Peak, maximize
+from ecojax.inference._maxima import Peak, maximize, plain_maximum
+from ecojax.inference._placement import Placement
 from ecojax.inference._problem import Point
+from ecojax.inference._programs import program
 
-# A call has room for at most this many data sets, and about this many bytes of them.
+# A call has room for at most this many data sets, and on the CPU about this many bytes of them.
 _MOST_SLOTS, _MOST_BYTES = 256, 2**25
 
 
@@ -64,7 +66,7 @@ def _over(slots: int, span: Array, one: Callable[[Array], Any]) -> Any:
     return lax.fori_loop(span[0], span[1], put, empty)
 
 
-@jax.jit
+@program
 def _fit_all(stack: _Stack, which: Array, courses: Course, span: Array, curved: Array) -> Any:
     """From each start, the end of a descent on the data set `which`, and the Hessian there."""
 
@@ -77,7 +79,7 @@ def _fit_all(stack: _Stack, which: Array, courses: Course, span: Array, curved: 
     return _over(len(which), span, one)
 
 
-@jax.jit
+@program
 def _spread_all(
     stack: _Stack, points: Array, directions: Array, weights: Array, span: Array
 ) -> Any:
@@ -116,7 +118,7 @@ class _Batch:
         """For each data set, its maximum if that is regular."""
         count, size, eps = len(self.lands), len(start), np.finfo(self.dtype).eps
         everyone, steps = np.arange(count), min(max_steps, 150 + 2 * size)
-        values = _Stack.of([land.values for land in self.lands], self.slots)
+        values = _Stack.of([land.values.traced for land in self.lands], self.slots)
         with _threads.compiling([(_spread_all, self._spreading(values, np.zeros((0, size))))]):
             ends, hessians = self.run(
                 everyone, self.course(np.tile(start, (count, 1)), steps), count, curved=True
@@ -191,16 +193,34 @@ class _Member(Frozen):
             found += [End(*(part[i] for part in ends)) for i in range(number)]
         return found
 
+    def later_calls(self, point: np.ndarray) -> list[_threads.Call]:
+        return []
+
     def hessian(self, point: np.ndarray) -> np.ndarray:
         return self.batch.run(self.index, self.batch.course(point[None], 0), 1, curved=True)[1][0]
 
 
 def maxima(
-    lands: Iterable[Landscape], start: Point, *, seed: int, max_steps: int, threads: int
+    lands: Iterable[Landscape],
+    start: Point,
+    *,
+    seed: int,
+    max_steps: int,
+    placement: Placement,
+    errors: bool = True,
 ) -> Iterator[tuple[Landscape, Peak | str]]:
-    """Each landscape with its maximum, or with why it has no start. Few are held at a time."""
+    """Each landscape with its maximum, or with why it has no start. Few are held at a time.
+
+    Without `errors`, a peak may have only its `end`.
+    """
+
+    threads = _threads.cores() if placement.threaded else 1
+    room = _MOST_BYTES if placement.blocked else placement.memory // 4
 
     def search(land: Landscape) -> Peak | str:
+        plain = not errors and land.objective(True).has_cheap_hessian
+        if plain and (peak := plain_maximum(land, start, max_steps)):
+            return peak
         try:
             return maximize(land, [start], 1, seed=seed, optimizer=None, max_steps=max_steps)[0]
         except ValueError as error:
@@ -209,11 +229,12 @@ def maxima(
     for _, alike in itertools.groupby(lands, _form):
         first = next(alike)
         objective, rest = first.objective(True), itertools.chain([first], alike)  # noqa: B031
-        if not objective.smooth:  # Beside Laplace's method, a call for each costs nothing.
+        # Beside Laplace's method, a call for each costs nothing.
+        if not objective.smooth or objective.host_driven:
             yield from ((land, search(land)) for land in rest)
             continue
         size = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(objective)) + 16 * len(start) ** 2
-        slots = int(np.clip(_MOST_BYTES // size, 2, _MOST_SLOTS))
+        slots = int(np.clip(room // size, 2, _MOST_SLOTS))
         while chunk := list(itertools.islice(rest, slots)):
             # A last data set on its own would show no arrays that differ, and compile anew.
             batch = _Batch(chunk if len(chunk) > 1 else [*chunk, first], slots, threads)
@@ -222,5 +243,6 @@ def maxima(
 
 
 def _form(land: Landscape) -> Any:
-    leaves = jax.tree.leaves(land.objective(True))
+    objective = land.objective(True)
+    leaves = [] if objective.host_driven else jax.tree.leaves(objective)
     return [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.inference import _curvature, _delta
+from ecojax.inference import _delta
 from ecojax.inference._curvature import Geometry, Surface, position
 from ecojax.inference._delta import Spread, at_each, spread
 from ecojax.inference._descent import descend
@@ -79,11 +79,34 @@ def maximize(
     return peaks
 
 
+def plain_maximum(land: Landscape, start: Point, max_steps: int) -> Peak | None:
+    """A maximum without its geometry, for a caller that needs only fitted values.
+
+    It is None unless one descent ends level and curves down in no direction, as it would on a
+    plateau short of a maximum.
+    """
+    objective, steps = land.objective(True), min(max_steps, 150 + 2 * land.size)
+    (end,) = descend(objective, start[None], steps)
+    if not usable(end) or walled(end):
+        return None
+    surface = Surface(objective, end, land.dtype)
+    if not np.isfinite(surface.hessian).all():
+        return None
+    metric = surface.metric()
+    gain, diagonal = np.sum((end.gradient @ metric) ** 2) / 2, np.abs(np.diag(surface.hessian))
+    scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    least = np.linalg.eigvalsh(surface.hessian * scale * scale[:, None])[0]
+    if gain > surface.resolution or least < -1e-3:
+        return None
+    return Peak(end, None, Spread({}, {}, {}, {}))
+
+
 class _Search:
     """Alternates the compiled descent with a look at the exact Hessian."""
 
     def __init__(self, land: Landscape, objective: Frozen, optimizer: Any, max_steps: int) -> None:
-        self.land, self.objective = land, objective
+        # An optax optimiser runs in a compiled loop, and the rest of the search shares its code.
+        self.land, self.objective = land, objective if optimizer is None else objective.traced
         self.optimizer, self.max_steps = optimizer, max_steps
         # L-BFGS does well within this many steps, unless it needs a better metric.
         self._round = 150 + 2 * land.size
@@ -94,12 +117,7 @@ class _Search:
     def later_calls(self) -> list[Call]:
         """What can be compiled while the first evaluation is."""
         objective, point = self.objective, np.zeros(self.land.size, self.land.dtype)
-        if isinstance(objective, Streamed) or not objective.smooth or objective.batched:
-            return []
-        return [
-            *_curvature.later_calls(objective, point),
-            *_delta.later_calls(self.land.values, point),
-        ]
+        return [*objective.later_calls(point), *_delta.later_calls(self.land.values, point)]
 
     def ends(self, starts: Sequence[End], rng: np.random.Generator) -> list[End]:
         """Where the first descent from each start stops."""

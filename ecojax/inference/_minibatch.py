@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ecojax.inference._descent import descend
 from ecojax.inference._ends import End, usable
+from ecojax.inference._programs import with_static
 from ecojax.inference._rows import RowSum
 from ecojax.inference._streamed import Streamed
 
@@ -39,7 +40,7 @@ def approach(
         while taken < check:
             piece = next(pieces)
             number = min(piece.num_blocks, check - taken)
-            carry = jax.device_get(_steps(piece, optimizer, carry, np.int32(number), weights))
+            carry = jax.device_get(_steps(optimizer, piece, carry, np.int32(number), weights))
             taken += number
         (end,) = descend(objective, carry[0][None], 0)
         idle = 0 if usable(end) and end.value < best.value - _GAIN else idle + 1
@@ -54,8 +55,8 @@ def _shuffled(objective: Streamed, rng: np.random.Generator) -> Iterator[RowSum]
             yield objective.piece(order[chosen], batches)
 
 
-@partial(jax.jit, static_argnums=1)
-def _steps(piece: RowSum, optimizer: Any, carry: Any, number: Array, weights: Array) -> Any:
+@with_static(1)
+def _steps(optimizer: Any, piece: RowSum, carry: Any, number: Array, weights: Array) -> Any:
     """A step for each batch. The loss is the objective per animal or site, as rates expect."""
     optimizer = optax.with_extra_args_support(optimizer)
 

@@ -1,6 +1,7 @@
 """Draws from chains of NUTS, and the state from which they can go on."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from ecojax.inference import _nuts_threefry
+from ecojax.inference import _nuts_threefry, _progress
 from ecojax.inference._ends import End, usable
 from ecojax.inference._nuts_chain import CHUNK, Chain, Settings, dual
 from ecojax.inference._nuts_run import Outputs, Progress, Run, joined, thinned
@@ -134,7 +135,7 @@ def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | 
         return sample(
             runner, resumed, num_samples=num_samples, thinning=thinning, progress=progress
         )
-    objective, total = problem.objective("posterior"), num_samples * thinning
+    objective, total = problem.objective("posterior").traced, num_samples * thinning
     outputs: list[list[Outputs]] = [[] for _ in states]
     with _bar(total * len(states), progress) as bar:
         for done in range(0, total, CHUNK):
@@ -147,9 +148,12 @@ def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | 
     return _gathered(settings, thinning, states, outputs)
 
 
-def _bar(total: int, progress: bool | None) -> Any:
+@contextmanager
+def _bar(total: int, progress: bool | None) -> Iterator[Any]:
+    """It takes the place of the line that other long work shows."""
     hidden = None if progress is None else not progress
-    return tqdm(total=total, desc="NUTS", disable=hidden, leave=False)
+    with _progress.task(None), tqdm(total=total, desc="NUTS", disable=hidden, leave=False) as bar:
+        yield bar
 
 
 def _gathered(

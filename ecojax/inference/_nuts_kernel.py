@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ecojax.inference._frozen import Frozen
+from ecojax.inference._programs import program
 
 #: No tree is deeper, so that its steps can be counted in 32 bits.
 MAX_DEPTH = 30
@@ -53,7 +54,7 @@ class _Tree(NamedTuple):
     counts: Array
 
 
-@jax.jit
+@program
 def advance(objective: Frozen, task: Task) -> tuple[Array, Array]:
     """A row of results for each iteration, and the tuning after the last."""
     start, factor, tuning, noise, bits, orders = map(jnp.asarray, task)
@@ -72,7 +73,7 @@ def advance(objective: Frozen, task: Task) -> tuple[Array, Array]:
     return carry[2], carry[3]
 
 
-@jax.jit
+@program
 def advance_all(objective: Frozen, tasks: Task) -> tuple[Array, Array]:
     """`advance` for a batch of chains, on the first axis."""
     return jax.vmap(partial(advance, objective))(tasks)

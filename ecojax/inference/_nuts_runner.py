@@ -1,14 +1,14 @@
 """Calls of the sampler's compiled loop: for one chain, or for all as a batch."""
 
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 
 import jax
 import numpy as np
 
-from ecojax.inference import _nuts_kernel
+from ecojax.inference import _nuts_kernel, _threads
 from ecojax.inference._ends import End
+from ecojax.inference._frozen import Padding
 from ecojax.inference._nuts_chain import CHUNK, Settings
 from ecojax.inference._nuts_kernel import Task
 from ecojax.inference._problem import Problem
@@ -19,10 +19,11 @@ class Runner:
 
     def __init__(self, problem: Problem, settings: Settings, num_chains: int, quick: bool) -> None:
         self.problem, self.settings, self.quick = problem, settings, quick
-        self.objective = problem.objective("posterior", quick=quick)
+        self.objective, self._padding = problem.objective("posterior", quick=quick).unwrapped
         #: The chains in one call.
         self.width = 1 if problem.placement.threaded else num_chains
         size, dtype = problem.size, problem.dtype
+        self._starts, self._rows = map(self._followed_by, (1, len(_nuts_kernel.COLUMNS)))
         self._idle = Task(
             start=np.zeros(2 * size + 1, dtype),
             factor=np.zeros((size,) * (1 + settings.dense_mass), dtype),
@@ -35,29 +36,34 @@ class Runner:
     def __call__(self, tasks: Sequence[Task]) -> list[tuple[np.ndarray, np.ndarray]]:
         """The rows and the tuning that each of at most `width` tasks gives."""
         if self.width == 1:
-            return [tuple(map(np.asarray, _nuts_kernel.advance(self.objective, tasks[0])))]  # type: ignore[list-item]
-        padded = [*tasks, *[self._idle] * (self.width - len(tasks))]
-        batch = Task(*map(np.stack, zip(*padded, strict=True)))
-        results = jax.device_get(_nuts_kernel.advance_all(self.objective, batch))
-        return list(zip(*results, strict=True))[: len(tasks)]
+            results = [_nuts_kernel.advance(self.objective, self._padded(tasks[0]))]
+        else:
+            filled = map(self._padded, [*tasks, *[self._idle] * (self.width - len(tasks))])
+            batch = Task(*map(np.stack, zip(*filled, strict=True)))
+            found = jax.device_get(_nuts_kernel.advance_all(self.objective, batch))
+            results = list(zip(*found, strict=True))[: len(tasks)]
+        return [(self._rows.crop(rows), np.asarray(tuning)) for rows, tuning in results]
 
-    @contextmanager
-    def compiling(self) -> Iterator[None]:
+    def _padded(self, task: Task) -> Task:
+        """An extra coordinate has neither momentum nor a part in the metric, so it stays at 0."""
+        start, factor, noise = map(np.asarray, (task.start, task.factor, task.noise))
+        for axis in range(factor.ndim):
+            factor = self._padding.pad(factor, axis)
+        noise = self._padding.pad(noise)
+        return task._replace(start=self._starts.pad(start), factor=factor, noise=noise)
+
+    def _followed_by(self, count: int) -> Padding:
+        """The padding of a position and a gradient, with `count` numbers after them."""
+        places, length = self._padding
+        if places is None:
+            return self._padding
+        places = np.r_[places, length + places, 2 * length + np.arange(count)]
+        return Padding(places, 2 * length + count)
+
+    def compiling(self) -> AbstractContextManager[None]:
         """Compile the loop, on another core while the body runs if that is allowed."""
-        if not self.problem.placement.threaded:
-            yield
-            return
-
-        def finish() -> None:
-            with self.problem.context():
-                self([self._idle])
-
-        # NumPyro's handlers are global, so whatever may run the model stays on this thread.
-        _nuts_kernel.advance.trace(self.objective, self._idle)
-        with ThreadPoolExecutor(1) as pool:
-            compiled = pool.submit(finish)
-            yield
-            compiled.result()
+        call = _nuts_kernel.advance, (self.objective, self._padded(self._idle))
+        return _threads.compiling([call] if self.width == 1 else [])
 
     def evaluate(self, points: np.ndarray) -> list[End]:
         """The objective at each point, by a step of no length from an infinitely bad state.

@@ -17,6 +17,7 @@ from ecojax.inference._cubature import MOST_EFFECTS, Frame
 from ecojax.inference._frozen import Code, Frozen
 from ecojax.inference._pointwise import Part
 from ecojax.inference._problem import Problem
+from ecojax.inference._programs import program
 from ecojax.inference._sites import Site, Trace
 from ecojax.kernels._quick import quick_form
 
@@ -167,7 +168,7 @@ def _probe(
     return touched
 
 
-@jax.jit
+@program
 def _pull(function: Frozen, point: Array, weights: Array) -> Array:
     return jax.grad(lambda point: (function(point) * weights).sum())(point)
 

@@ -19,6 +19,8 @@ DevicesOption = Sequence[Device | str] | int | str | None
 
 #: The platforms on which rows go through in cache-sized blocks, and chains in threads.
 BLOCKED_PLATFORMS = ("cpu",)
+#: The memory of a device that reports none, in bytes.
+ASSUMED_MEMORY = 4 * 2**30
 #: A first axis that is split among the devices.
 ROWS = PartitionSpec("rows")
 
@@ -76,6 +78,12 @@ class Placement:
     @property
     def blocked(self) -> bool:
         return self.home.platform in BLOCKED_PLATFORMS
+
+    @property
+    def memory(self) -> int:
+        """The bytes that JAX may use on each device, or a cautious guess if that does not say."""
+        found = (device.memory_stats() or {} for device in self.local)
+        return min(int(one.get("bytes_limit", ASSUMED_MEMORY)) for one in found)
 
     @property
     def sharded(self) -> bool:

@@ -15,6 +15,8 @@ from ecojax.inference import _threads
 from ecojax.inference._cubature import Frame, integrate
 from ecojax.inference._frozen import Frozen
 from ecojax.inference._layout import block_size
+from ecojax.inference._placement import Placement
+from ecojax.inference._programs import with_static
 
 # A block holds at most this many log-likelihoods, and each thread has one block.
 _BLOCK, _MOST_THREADS = 8_000_000, 4
@@ -81,7 +83,8 @@ def record_text(record: Any) -> str:
 
 def _of_part(part: Part, points: np.ndarray, reducer: Reducer) -> np.ndarray:
     count, flat = len(part.arrays[0]), points.reshape(-1, points.shape[2])
-    lanes = block_size(part.cells)
+    # Inside a problem's context, the default device is the one that it runs on.
+    lanes = block_size(part.cells, Placement.of())
     blocks = -(-count // max(min(lanes, _BLOCK // len(flat)), 1))
     if part.start is not None:  # Even a few integrals are worth sharing among threads.
         blocks = max(blocks, min(count // 8, _MOST_THREADS))
@@ -147,7 +150,7 @@ def _evaluate(
     logs = np.empty((len(nodes), len(points), len(block[0])))
     for node, found in zip(nodes, logs, strict=True):
         for quick in (True, False):
-            found[:] = _tile(terms(quick), points, block, placed, node, width)
+            found[:] = _tile(width, terms(quick), points, block, placed, node)
             if (usable := found < np.inf).all():
                 break
         else:
@@ -155,9 +158,9 @@ def _evaluate(
     return logs
 
 
-@partial(jax.jit, static_argnames="width")
+@with_static(1)
 def _tile(
-    terms: Frozen, points: Array, block: list[Array], frame: Frame | None, node: Any, width: int
+    width: int, terms: Frozen, points: Array, block: list[Array], frame: Frame | None, node: Any
 ) -> Array:
     own = [] if frame is None else [frame.centre + (frame.factor * node).sum(-1)]
     size = None if width == 1 else width

@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions._base import deferred_checks
-from ecojax.inference import _sites, _tracing
+from ecojax.inference import _progress, _sites, _tracing
 from ecojax.inference._data import Data
-from ecojax.inference._frozen import Frozen, freeze, shared_code
+from ecojax.inference._frozen import Frozen, Padding, freeze, shared_code
 from ecojax.inference._layout import Rows, Shape, block_size, lay_out
+from ecojax.inference._padded import Padded
 from ecojax.inference._placement import Placement
 from ecojax.inference._rows import RowSum
 from ecojax.inference._seam import Seam, checked_seam
@@ -45,6 +46,8 @@ class Problem:
     #: The sites that are integrated out, and the nodes for that: 1 is Laplace's method.
     random: tuple[str, ...] = ()
     num_nodes = 1
+    #: Where the coordinates of the problem that it was padded from lie.
+    padding = Padding()
     #: The data of each observed site, once the model has been checked.
     records: dict[str, np.ndarray]
 
@@ -78,14 +81,26 @@ class Problem:
         """The same problem with the user's own rows, if this one has pooled them."""
         return self
 
+    @property
+    def padded(self) -> "Problem":
+        """A problem with the same observed sites, whose compiled code other models share most."""
+        return self
+
+    def shared(self, trace: Callable[["Problem"], Frozen]) -> Frozen:
+        """``trace(self)``, by way of the `padded` problem. It may read only the observed sites."""
+        if (padded := self.padded) is self:
+            return trace(self)
+        return Padded.of(trace(padded), padded.padding, partial(trace, self))
+
     @contextmanager
     def context(self) -> Iterator[None]:
-        """JAX's settings for this problem, on this thread alone."""
+        """JAX's settings for this problem, on this thread alone. Long work shows its progress."""
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.default_device(self.placement.desk),
             full_precision(),
             shared_code(self.shortcuts),
+            _progress.task(),
         ):
             yield
 
@@ -197,6 +212,10 @@ class Problem:
         """Whether a site is a ready model's random effects, whose intervals are symmetric."""
         return False
 
+    def is_linear(self, name: str) -> bool:
+        """Whether a site is known to be linear in the coordinates, as coefficients are."""
+        return False
+
     def labels(self, name: str, where: Any = True) -> list[str]:
         """The labels of a site's values, or of those that a mask picks."""
         chosen = np.argwhere(np.broadcast_to(where, self.shapes[name]))
@@ -296,7 +315,9 @@ class Problem:
         placement, (count, cells) = self.placement, self._sketch.largest
         asked = placement.sharded or placement.batch_size is not None
         self.check_divisible()
-        if not count or not (asked or (placement.blocked and count > 2 * block_size(cells))):
+        # On the CPU, blocks pay only from the third. Elsewhere they are needed from the second.
+        most = block_size(cells, placement) * (2 if placement.blocked else 1)
+        if not count or not (asked or count > most):
             return None
         return self._seam.rows if asked or self._seam.rows.cells else None
 

@@ -1,14 +1,13 @@
 """One number that depends on a point: its range, an unbounded scale for it, and its level sets."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from ecojax.inference._descent import descend
-from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._host import HostObjective
 from ecojax.inference._problem import Point
 
 #: A function's value and gradient.
@@ -18,21 +17,6 @@ _EDGE_STEPS = 150
 # A function that changes by this many times its first slope has no bound.
 _ENDLESS = 1e3
 _TINY = 1e-30
-
-
-@dataclass(frozen=True)
-class _OnHost(Frozen):
-    @property
-    def shared_out(self) -> bool:
-        return True
-
-    def value_and_gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.code.function(point)
-
-
-def on_host(function: Function) -> Frozen:
-    """An objective that `descend` follows step by step, and so without compiling."""
-    return _OnHost(None, Code("host", function))
 
 
 class Scale(NamedTuple):
@@ -155,7 +139,7 @@ class Quantity:
                     return -_ENDLESS, np.zeros(len(point))
                 return -gain, -side * gradient / size
 
-            (end,) = descend(on_host(pushed), point[None], _EDGE_STEPS)
+            (end,) = descend(HostObjective.of(pushed), point[None], _EDGE_STEPS)
             if end.value <= -_ENDLESS or end.steps >= _EDGE_STEPS:
                 return side * np.inf
             furthest = max(furthest, side * self.function(end.point)[0])

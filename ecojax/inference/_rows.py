@@ -92,7 +92,7 @@ class RowSum(Frozen):
         return int(np.diff(self.inputs.span)[0])
 
     @property
-    def shared_out(self) -> bool:
+    def host_driven(self) -> bool:
         return self.threads > 1
 
     def total(self, function: Callable[[Frozen], Any]) -> Any:

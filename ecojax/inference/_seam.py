@@ -17,6 +17,7 @@ from ecojax.inference import _sites
 from ecojax.inference._frozen import Frozen, freeze, plain, shared_code
 from ecojax.inference._layout import LONG_POINT, Rows
 from ecojax.inference._placement import Placement
+from ecojax.inference._programs import program
 from ecojax.inference._sites import Site, Target, Trace
 from ecojax.inference._slicing import Graph, Program
 from ecojax.kernels._quick import quick_form
@@ -170,7 +171,7 @@ def checked_seam(make: Callable[[bool], Seam], point: np.ndarray, *, sliced: boo
         return make(False)
 
 
-@jax.jit
+@program
 def _with_slopes(terms: Frozen, point: Array, direction: Array, block: Any) -> tuple[Array, Array]:
     return jax.jvp(lambda point: terms(point, *block), (point,), (direction,))
 

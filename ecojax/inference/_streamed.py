@@ -12,6 +12,7 @@ from ecojax.inference._frozen import Code, Frozen, add
 from ecojax.inference._layout import Rows, Shape, lay_out
 from ecojax.inference._placement import Placement
 from ecojax.inference._rows import RowSum
+from ecojax.inference._threads import Call
 
 # Small batches travel together, about this many rows at a time.
 _LOAD = 2**15
@@ -61,8 +62,11 @@ class Streamed(Frozen):
         pairs = zip(edges, edges[1:], np.diff(starts).tolist(), strict=False)
         return [(slice(low, high), count) for low, high, count in pairs]
 
+    def later_calls(self, point: np.ndarray) -> list[Call]:
+        return []
+
     @property
-    def shared_out(self) -> bool:
+    def host_driven(self) -> bool:
         return True
 
     def total(self, function: Callable[[Frozen], Any]) -> Any:

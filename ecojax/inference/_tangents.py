@@ -1,4 +1,4 @@
-"""Exact derivatives of a traced function with many results, one direction at a time."""
+"""Exact derivatives of a function with many results, one direction at a time."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -9,12 +9,23 @@ import numpy as np
 from jax import Array
 
 from ecojax.inference._frozen import Frozen
+from ecojax.inference._host import HostFunction
+from ecojax.inference._programs import program
 
 
 def along(function: Frozen, point: np.ndarray, direction: np.ndarray, *block: Any) -> Any:
     """The results, and their derivatives along a direction."""
-    dtype = jnp.result_type(float)
-    return jax.device_get(_along(function, point.astype(dtype), direction.astype(dtype), *block))
+    if isinstance(function, HostFunction):
+        return function.at(point), function.slopes(point, direction)
+    (traced, padding), dtype = function.unwrapped, jnp.result_type(float)
+    pair = (padding.pad(part.astype(dtype)) for part in (point, direction))
+    return jax.device_get(_along(traced, *pair, *block))
+
+
+def call(function: Frozen, point: np.ndarray, *block: Any) -> Any:
+    """The results of a function that need not have a derivative."""
+    traced, padding = function.unwrapped
+    return jax.device_get(_call(traced, padding.pad(point.astype(jnp.result_type(float))), *block))
 
 
 def value_at(function: Frozen, point: np.ndarray, *block: Any) -> Any:
@@ -25,10 +36,17 @@ def value_at(function: Frozen, point: np.ndarray, *block: Any) -> Any:
 def jacobian(function: Frozen, point: np.ndarray, columns: Iterable[int], *block: Any) -> Any:
     """The results' derivatives with respect to some coordinates, which are on a last axis."""
     places = np.arange(len(point))
+    if isinstance(function, HostFunction):
+        return function.slopes(point, np.array(list(columns))[:, None] == places).T
     slopes = [along(function, point, places == column, *block)[1] for column in columns]
     return jax.tree.map(lambda *parts: np.stack(parts, -1, dtype=float), *slopes)
 
 
-@jax.jit
+@program
+def _call(function: Frozen, point: Array, *block: Array) -> Any:
+    return function(point, *block)
+
+
+@program
 def _along(function: Frozen, point: Array, direction: Array, *block: Array) -> Any:
     return jax.jvp(lambda point: function(point, *block), (point,), (direction,))

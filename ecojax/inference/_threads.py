@@ -1,22 +1,18 @@
 """Work on the CPU's other cores, under the calling thread's JAX settings."""
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from ecojax.kernels._precision import full_precision
 
 T = TypeVar("T")
-#: A jitted function, and its arguments.
+#: A `Program`, and its arguments.
 Call = tuple[Any, tuple[Any, ...]]
-
-_MAX_COMPILED = 256
-_compiled: set[Hashable] = set()
 
 
 def cores() -> int:
@@ -50,20 +46,13 @@ def compiling(calls: Sequence[Call]) -> Iterator[None]:
 
     NumPyro's handlers are global, so the functions must not run a model.
     """
-    if len(_compiled) > _MAX_COMPILED:
-        _compiled.clear()
+    if not calls or cores() < 2:
+        yield
+        return
     with ThreadPoolExecutor(1) as pool:
-        for function, arguments in calls if cores() > 1 else ():
-            leaves, structure = jax.tree.flatten(arguments)
-            key = function, structure, tuple((np.shape(a), getattr(a, "dtype", 0)) for a in leaves)
-            if key not in _compiled:
-                _compiled.add(key)
-                pool.submit(as_here(_compile), function, arguments)
+        for function, arguments in calls:
+            pool.submit(as_here(function.compiled), *arguments)
         try:
             yield
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def _compile(function: Any, arguments: tuple[Any, ...]) -> None:
-    function.lower(*arguments).compile()

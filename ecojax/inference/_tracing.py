@@ -152,7 +152,7 @@ class _Place(Messenger):
             )
         shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         shape = (*(step.length for step in steps), *shape)
-        index = tuple(step.index for step in steps)
+        index = tuple(step.position for step in steps)
         site["infer"] |= {"placed_as": name, "reversed": any(step.reverse for step in steps)}
         # NumPyro would take a new entry of the site itself to be the same at every step.
         described = {**site, "support": site["fn"].support}

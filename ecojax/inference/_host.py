@@ -1,0 +1,70 @@
+"""Functions of a point that NumPy evaluates, so that they compile nothing."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from ecojax.inference._frozen import Code, Frozen
+
+# The complex step. No difference is taken, so it can be far below the precision.
+_STEP = 1e-30
+
+
+@dataclass(frozen=True)
+class HostFunction(Frozen):
+    """An elementary function with many results, differentiated exactly by a complex step.
+
+    Its code takes points with any leading axes, real or complex, and gives a tree of arrays that
+    have those axes too. It must be analytic: whatever compares values looks at their real parts.
+    """
+
+    dtype: np.dtype
+    #: Gives the same function for JAX to compose with others.
+    trace: Callable[[], Frozen]
+    #: For the results that depend on only some of the coordinates, the places of those.
+    coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, function: Callable[[np.ndarray], Any], *others: Any) -> "HostFunction":
+        """`others` are the fields of this class, in order."""
+        return cls(None, Code("host", function), *others)
+
+    @cached_property
+    def traced(self) -> Frozen:
+        return self.trace()
+
+    def at(self, points: np.ndarray) -> Any:
+        with np.errstate(all="ignore"):
+            results = self.code.function(np.asarray(points, float))
+            return jax.tree.map(lambda result: np.asarray(result, self.dtype), results)
+
+    def slopes(self, point: np.ndarray, directions: np.ndarray) -> Any:
+        """The derivative of each result along each of `directions`, which may have leading axes."""
+        return complex_step(self.code.function, point, directions)
+
+
+def complex_step(function: Callable[[Any], Any], values: Any, directions: Any) -> Any:
+    """The directional derivatives of an analytic function of a tree of arrays."""
+    with np.errstate(all="ignore"):
+        moved = jax.tree.map(lambda value, step: value + 1j * _STEP * step, values, directions)
+        return jax.tree.map(lambda result: np.imag(result) / _STEP, function(moved))
+
+
+@dataclass(frozen=True)
+class HostObjective(Frozen):
+    """An objective that `descend` follows step by step. Its code gives a value and a gradient."""
+
+    @classmethod
+    def of(cls, function: Callable[[np.ndarray], tuple[Any, np.ndarray]]) -> "HostObjective":
+        return cls(None, Code("host", function))
+
+    @property
+    def host_driven(self) -> bool:
+        return True
+
+    def value_and_gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.code.function(point)

@@ -1,0 +1,77 @@
+"""Damped Newton steps, which finish a descent whose objective has a cheap exact Hessian.
+
+Near a minimum they converge in a few steps. Towards a boundary, where a quasi-Newton method takes
+dozens, they lengthen for as long as the objective keeps falling.
+"""
+
+import numpy as np
+
+from ecojax.inference._ends import End, tolerance, usable
+from ecojax.inference._frozen import Frozen
+
+# The lengths that a step is tried at, if the whole one is too long, and if it is too short.
+_SHORTER, _LONGER = (0.3, 0.05), (3, 9)
+
+
+@np.errstate(all="ignore")
+def finish(objective: Frozen, end: End, metric: np.ndarray, max_steps: int) -> tuple[End, bool]:
+    """Go on from `end` within the span of `metric`. Says whether the descent is over.
+
+    It is not if a step fails, as one does beside values where the objective is not finite.
+    """
+    dtype, length = metric.dtype, 1.0
+    while end.steps < max_steps:
+        step = _step(objective.hessian(end.point), end, metric)
+        if not np.isfinite(slope := end.gradient @ step):
+            return end, False
+        if -slope / 2 < tolerance(dtype):
+            break
+        if length == 1:  # This step will likely do too, and the Hessian there brings the rest.
+            objective.hessian((end.point + step).astype(dtype))
+        if (found := _line_search(objective, end, step, slope, dtype)) is None:
+            return end, False
+        end, length = found
+    return end, True
+
+
+def _step(hessian: np.ndarray, end: End, metric: np.ndarray) -> np.ndarray:
+    """The damping keeps a step short where the curvature is slight, and fades at a minimum."""
+    damping = np.abs(end.gradient) / np.maximum(3, np.abs(end.point))
+    matrix = metric.T @ (hessian + np.diag(damping)) @ metric
+    if not np.isfinite(matrix).all():
+        return np.full(len(hessian), np.nan)
+    diagonal = np.maximum(np.abs(np.diagonal(matrix)), damping @ metric**2)
+    scale = np.where(diagonal > 1e-30, diagonal, 1) ** -0.5
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    axes = (metric * scale) @ vectors
+    least = 1e3 * np.finfo(metric.dtype).eps
+    return np.asarray(-axes @ (end.gradient @ axes / np.maximum(np.abs(values), least)))
+
+
+def _line_search(
+    objective: Frozen, end: End, step: np.ndarray, slope: float, dtype: np.dtype
+) -> tuple[End, float] | None:
+    """The next point, and the multiple of the step that leads there."""
+    longest = 1 / np.max(np.abs(step) / np.maximum(3, np.abs(end.point)))
+    noise = 16 * np.finfo(dtype).eps * (1 + abs(end.value))
+
+    def at(length: float) -> End:
+        point = (end.point + length * step).astype(dtype)
+        return End(point, *objective.value_and_gradient(point), end.steps + 1, point * np.nan)
+
+    for length in min(longest, 1) * np.array([1, *_SHORTER]):
+        best = at(length)
+        rise, bent = best.value - end.value, abs(best.gradient @ step) < -0.8 * slope
+        # Where rounding hides the change in value, the slope decides.
+        if usable(best) and (rise <= 1e-4 * length * slope or (rise <= noise and bent)):
+            break
+    else:
+        return None
+    if length < 1 or best.gradient @ step > 0.3 * slope:
+        return best, length
+    for longer in np.unique(np.minimum(_LONGER, longest)):
+        further = at(longer)
+        if not usable(further) or further.value > best.value or further.gradient @ step > 0:
+            break
+        best, length = further, longer
+    return best, length
