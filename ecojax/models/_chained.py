@@ -35,6 +35,10 @@ class Chained(Marked):
     def chain(self, links: Arrays, design: Arrays) -> Chain:
         """From each parameter on its link scale, and the arrays of `design`."""
 
+    @property
+    def num_hidden(self) -> int:
+        return len(self.meaning.states)
+
     def distribution(
         self, links: dict[str, Array], y: Array, **design: Array
     ) -> RecordDistribution:

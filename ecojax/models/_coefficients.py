@@ -116,11 +116,16 @@ class _Conditioning(OntoSupport):
 dist.biject_to.register(_Conditioned, _Conditioning)
 
 
-def is_bounded(prior: dist.Distribution) -> bool:
-    support = prior.support
+def base_support(prior: Any) -> Any:
+    """The support of each of a prior's values, or None if it is no distribution."""
+    support = getattr(prior, "support", None)
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    return not isinstance(support, type(constraints.real))
+    return support
+
+
+def is_bounded(prior: dist.Distribution) -> bool:
+    return not isinstance(base_support(prior), type(constraints.real))
 
 
 class Coefficients(dist.Distribution):
@@ -168,10 +173,7 @@ class Single(dist.Distribution):
 
     @property
     def support(self) -> Any:
-        support = self.vector.priors[0].support
-        while isinstance(support, constraints.independent):
-            support = support.base_constraint
-        return jax.tree.map(jnp.squeeze, support)
+        return jax.tree.map(jnp.squeeze, base_support(self.vector.priors[0]))
 
     def log_prob(self, value: Array) -> Array:
         return self.vector.log_prob(jnp.asarray(value)[..., None])

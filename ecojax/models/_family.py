@@ -68,6 +68,12 @@ class Grid:
     own: np.ndarray | None = None
     #: The cells that could matter with other records. The rest need no value.
     possible: np.ndarray | None = None
+    #: The lengths of any axes, such as that of hidden states, along which `reach` is constant.
+    extent: tuple[int, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.reach.shape, self.extent)
 
 
 class Total(NamedTuple):
@@ -120,7 +126,9 @@ class Family(ABC):
     ordered: ClassVar[tuple[str, ...]] = ()
     #: The methods of a result that give what a report should derive.
     quantities: ClassVar[tuple[str, ...]] = ()
-    #: The sites that `once` records, each a number.
+    #: The name of the site of the term that belongs to no row.
+    once_site: ClassVar[str] = ""
+    #: The sites that `derive` gives, each a number.
     derived: ClassVar[tuple[str, ...]] = ()
     #: The parameters whose formula is the family's own, and no option.
     implied: ClassVar[tuple[str, ...]] = ()
@@ -166,9 +174,21 @@ class Family(ABC):
         """If there is a term that belongs to no row: the rows that it needs, and its arrays."""
         return None
 
-    def once(self, links: dict[str, Array], **arrays: Array) -> None:
-        """Add that term as a NumPyro factor, from the links and the `design` of those rows."""
+    def once(self, links: dict[str, Array], **arrays: Array) -> Array:
+        """That term's part for each of those rows, from their links and their `design`."""
         raise TypeError(f"{self.name} has no term that belongs to no row.")
+
+    def derive(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
+        """The `derived` sites, from the links of the `implied` parameters in the rows of `once`.
+
+        `xp` is NumPy or JAX's version of it. The rows are the last axis of each array.
+        """
+        return {}
+
+    @property
+    def num_hidden(self) -> int:
+        """How many hidden states the likelihood sums over, or 0 for an abundance."""
+        return len(self.states)
 
     def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
         """For the parameters whose search should not start from a link of 0."""

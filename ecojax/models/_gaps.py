@@ -41,5 +41,5 @@ def without_gaps(
 def sentences(dropped: pd.DataFrame) -> list[str]:
     return [
         f"Dropped {count:g} {unit}{'s' * (count != 1)} without `{name}` for {parameter}: {where}."
-        for parameter, name, unit, count, where in dropped.itertuples(index=False)
+        for parameter, name, unit, count, where in dropped.to_numpy()
     ]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax, random
+from jax import Array, random
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
@@ -54,19 +54,25 @@ class _Support(constraints.Constraint):
 
     def walk(self, x: Array, *, back: bool = False, guided: bool = True) -> Array:
         """Coordinates to effects, or `back`. Without the guide they are standard normal."""
-        together = self.cholesky is None
-        found, mean = [], jnp.zeros_like(x)
-        for part in [slice(None)] if together else [slice(k, k + 1) for k in range(x.shape[-1])]:
-            spread, centre, shift, scale = self.spreads[part], mean[..., part], 0.0, 1.0
-            if guided and self.parabola is not None:
-                information, pull = (one[:, part] for one in self.parabola)
-                scale = lax.rsqrt(1 + spread**2 * information)  # type: ignore[assignment]
-                shift = spread * (pull - information * centre) * scale**2  # type: ignore[assignment]
-            standard = (x[..., part] - centre) / spread if back else shift + scale * x[..., part]
-            found.append((standard - shift) / scale if back else centre + spread * standard)
-            if self.cholesky is not None:
-                mean += standard * (self.sd * self.cholesky[:, part.start])
-        return jnp.concatenate(found, -1)
+        return walk(jnp, x, self.sd, self.cholesky, self.parabola if guided else None, back=back)
+
+
+def walk(xp: Any, x: Any, sd: Any, cholesky: Any, parabola: Any, *, back: bool = False) -> Any:
+    """From coordinates to effects or `back`, a column at a time, in NumPy or in JAX."""
+    together = cholesky is None
+    sd, found, mean = sd[..., None, :], [], xp.zeros_like(x)
+    spreads = sd if together else sd * xp.diagonal(cholesky, 0, -2, -1)[..., None, :]
+    for part in [slice(None)] if together else [slice(k, k + 1) for k in range(x.shape[-1])]:
+        spread, centre, shift, scale = spreads[..., part], mean[..., part], 0.0, 1.0
+        if parabola is not None:
+            information, pull = (one[..., part] for one in parabola)
+            scale = 1 / xp.sqrt(1 + spread**2 * information)
+            shift = spread * (pull - information * centre) * scale**2
+        standard = (x[..., part] - centre) / spread if back else shift + scale * x[..., part]
+        found.append((standard - shift) / scale if back else centre + spread * standard)
+        if not together:
+            mean = mean + standard * (sd * cholesky[..., None, :, part.start])
+    return xp.concatenate(found, -1)
 
 
 class _Coordinates(OntoSupport):

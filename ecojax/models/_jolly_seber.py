@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 import pandas as pd
 from jax import Array, lax
 from jax.scipy.special import gammaln
@@ -44,6 +43,7 @@ class _JollySeber(Chained):
     states = ("absent", "present")
     timing: Mapping[str, When] = {"survival": "interval"}
     quantities = _TOTALS[:3]
+    once_site = "number_seen"
     derived = ("superpopulation",)
     implied = ("never_seen",)
     testable = True
@@ -153,7 +153,8 @@ class _JollySeber(Chained):
             return (kept[..., None] * table).sum(1) + new, before
 
         losses = None if removed is None else removed.T[:-1]
-        start = jnp.broadcast_to(enters[:, 0], (len(self.kinds.seen), len(seen)))
+        rows = max(len(table) for table in (enters, alive, removed) if table is not None)
+        start = jnp.broadcast_to(enters[:, 0], (rows, len(seen)))
         last, earlier = lax.scan(
             step, start, (alive.swapaxes(0, 1), enters.swapaxes(0, 1)[1:], losses)
         )
@@ -161,12 +162,13 @@ class _JollySeber(Chained):
 
     @property
     def form(self) -> Hashable:
-        return super().form, len(self.kinds.seen)
+        """The groups and the reference for entry shape only the arrays."""
+        return self.traits, self.period.tobytes()
 
     def groups(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return self.kinds.leaders, {"seen": self.kinds.seen}
 
-    def once(self, links: dict[str, Array], **arrays: Array) -> None:
+    def once(self, links: dict[str, Array], **arrays: Array) -> Array:
         seen, unseen = arrays["seen"], jnp.exp(links["never_seen"])
         (enters, alive, dies), marked = self._steps(links, arrays), self.traits.codes["marked"]
         unmarked = self._present(enters, alive) * (1 - marked)
@@ -177,8 +179,10 @@ class _JollySeber(Chained):
         ways = gammaln(seen + unseen + 1) - gammaln(seen + 1) - gammaln(unseen + 1)
         least = float(jnp.finfo(missed.dtype).tiny) ** 0.25
         chance = seen * jnp.log(caught) + unseen * jnp.log(missed + least)
-        numpyro.factor("number_seen", (ways + chance).sum())
-        numpyro.deterministic("superpopulation", (seen + unseen).sum())
+        return ways + chance
+
+    def derive(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
+        return {"superpopulation": (arrays["seen"] + xp.exp(links["never_seen"])).sum(-1)}
 
     def total(self, name: str, y: np.ndarray, predictors: Mapping[str, "Predictor"]) -> Total:
         if name not in _TOTALS:

@@ -1,4 +1,8 @@
-"""From coefficients to a parameter on its link scale, in JAX."""
+"""From coefficients to a parameter on its link scale.
+
+A function that takes `xp` runs in NumPy or in JAX's version of it. In NumPy its values may be
+complex, for derivatives by a complex step.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -38,45 +42,69 @@ def _by_level(slopes: Array, index: Array | None) -> Array:
     return slopes[0] if index is None else slopes[index]
 
 
-def with_blank_level(effects: Array) -> Array:
-    """One more row, of 0, for the cells whose level the fit does not have."""
-    return jnp.pad(effects, ((0, 1), (0, 0)))
+def with_blank_level(effects: Any, xp: Any) -> Any:
+    """One more level, of 0, for the cells whose level the fit does not have."""
+    return xp.concatenate(
+        [effects, xp.zeros((*effects.shape[:-2], 1, effects.shape[-1]), effects.dtype)], -2
+    )
 
 
 class Part(NamedTuple):
     """A formula's value, the fixed values with NaN for the rest, and the cells that are not its."""
 
-    eta: Array
-    pinned: Array | None
+    eta: Any
+    pinned: Any
     idle: Any
 
 
-def on_link_scale(link: Link, parts: Sequence[Part]) -> Array:
+def on_link_scale(link: Link, parts: Sequence[Part], xp: Any) -> Any:
     """The sum of parameters, or for a multinomial logit the rows that they share."""
     if link != "multinomial logit":
-        return reduce(jnp.add, (_with_pins(eta, pinned, link) for eta, pinned, _ in parts))
+        return reduce(xp.add, (with_pins(eta, pinned, link, xp) for eta, pinned, _ in parts))
     pins = [part.pinned for part in parts if part.pinned is not None]
-    eta = reduce(jnp.add, (jnp.where(part.idle, 0, part.eta) for part in parts))
-    return _with_pins(eta, reduce(jnp.fmin, pins) if pins else None, link)
+    eta = reduce(xp.add, (xp.where(part.idle, 0, part.eta) for part in parts))
+    return with_pins(eta, reduce(xp.fmin, pins) if pins else None, link, xp)
 
 
-def _with_pins(eta: Array, pinned: Array | None, link: Link) -> Array:
+def with_pins(eta: Any, pinned: Any, link: Link, xp: Any) -> Any:
     """The predictor, with the link of each fixed value in its place.
 
     A multinomial logit has the options last. Its free cells share what the fixed ones leave.
     """
     if pinned is None:
         return eta
-    free, log = jnp.isnan(pinned), jnp.log(jnp.nan_to_num(pinned))
+    free, log = xp.isnan(pinned), xp.log(xp.nan_to_num(pinned))
     if link == "log":
-        return jnp.where(free, eta, log)
+        return xp.where(free, eta, log)
     if link == "logit":
-        return jnp.where(free, eta, log - jnp.log1p(-jnp.nan_to_num(pinned)))
-    shape = jnp.broadcast_shapes(eta.shape, pinned.shape)
-    left = 1 - jnp.broadcast_to(jnp.nan_to_num(pinned), shape).sum(-1, keepdims=True)
-    unknown = (free & jnp.isnan(eta)).any(-1, keepdims=True)
-    shares = jax.nn.log_softmax(jnp.where(free, jnp.where(unknown, 0, eta), -jnp.inf), -1)
-    return jnp.where(unknown, jnp.nan, jnp.where(free, shares + jnp.log(left.clip(0)), log))
+        return xp.where(free, eta, log - xp.log1p(-xp.nan_to_num(pinned)))
+    shape = np.broadcast_shapes(eta.shape[-1:], pinned.shape)
+    left = 1 - xp.broadcast_to(xp.nan_to_num(pinned), shape).sum(-1, keepdims=True)
+    unknown = (free & xp.isnan(eta)).any(-1, keepdims=True)
+    shares = xp.where(free, xp.where(unknown, 0, eta), -np.inf)
+    shares = (
+        jax.nn.log_softmax(shares) if xp is jnp else shares - log_sum_exp(shares, xp)[..., None]
+    )
+    return xp.where(unknown, np.nan, xp.where(free, shares + xp.log(left.clip(0)), log))
+
+
+def log_sum_exp(x: Any, xp: Any) -> Any:
+    """Over the last axis."""
+    if xp is jnp:
+        return jax.nn.logsumexp(x, -1)
+    top = np.nan_to_num(x.real.max(-1, keepdims=True), posinf=0, neginf=0)
+    return top[..., 0] + np.log(np.exp(x - top).sum(-1))
+
+
+def sigmoid(x: np.ndarray) -> np.ndarray:
+    """The inverse logit, for complex numbers too."""
+    small = np.exp(np.where(x.real > 0, -x, x))
+    return np.where(x.real > 0, 1 - small / (1 + small), small / (1 + small))
+
+
+def log_sigmoid(x: np.ndarray) -> np.ndarray:
+    """The log of that."""
+    return np.where(x.real > 0, 0, x) - np.log1p(np.exp(np.where(x.real > 0, -x, x)))
 
 
 def inverse_link(link: Link, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

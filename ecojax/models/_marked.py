@@ -134,7 +134,9 @@ class Marked(Family):
         link: Link = "logit" if choice is None else "multinomial logit"
         reach = reach if possible is None else reach & possible
         cell = _CELLS.get(when, "occasion")
-        return Grid(link, reach, design, place, cell, choice=choice, own=own, possible=possible)
+        extent = np.broadcast_shapes(*(design[name]().values.shape for name in cells or ()))
+        parts: dict[str, Any] = {"choice": choice, "own": own, "possible": possible}
+        return Grid(link, reach, design, place, cell, **parts, extent=extent)
 
     def _reach(self, y: np.ndarray, when: When) -> np.ndarray:
         if when == "marking":

@@ -15,13 +15,13 @@ from jax import Array
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions._base import RecordDistribution, is_built_in
 from ecojax.kernels._precision import full_precision
-from ecojax.models import _choices, _constants, _gaps, _intervals, _links, _starts
+from ecojax.models import _choices, _constants, _dense, _gaps, _intervals, _links, _starts
 from ecojax.models._effects import Effect
 from ecojax.models._family import Family
 from ecojax.models._formulas import Formula, _peers
 from ecojax.models._guided import Guide
 from ecojax.models._options import by_parameter, spelled
-from ecojax.models._predictor import Predictor
+from ecojax.models._predictor import Predictor, sharing
 from ecojax.models._warning import FitWarning, warn_caller
 
 Fixed = Mapping[Any, Any]
@@ -30,8 +30,8 @@ Missing = Literal["error", "drop"]
 Arrays = dict[str, Any]
 
 _DATA: Any = object()
-# Among the tables, the arrays of the term that belongs to no row. No parameter has this name.
-_ONCE = "(once)"
+#: Among the tables, the arrays of the term that belongs to no row. No parameter has this name.
+ONCE = "(once)"
 # Pooling copies the rows, which is not worth it if more than this share of them is left.
 _WORTH_POOLING = 0.9
 
@@ -98,7 +98,7 @@ class ReadyModel:
                 name: Predictor.on(family, name, grids[name], text, pins.get(name, {}))
                 for name, text in formulas.items()
             }
-            for first, *others in _sharing(found):
+            for first, *others in sharing(found):
                 if first.grid.choice is not None:
                     values = {one.name: one.pinned for one in (first, *others)}
                     _choices.check(first.grid, first.variables, values)
@@ -198,7 +198,7 @@ class ReadyModel:
                 first, *others = (reported[part] for part in parts)
                 variables = {k: v for one in (first, *others) for k, v in one.variables.items()}
                 reported[name] = replace(first, title=name, variables=variables, plus=tuple(others))
-        for group in _sharing(self._predictors):
+        for group in sharing(self._predictors):
             for one in (one for one in group if one.grid.own is not None):
                 rows = np.any(one.grid.own, -1)
                 rivals = [
@@ -232,9 +232,12 @@ class ReadyModel:
         """The part of the NumPyro model that has no rows."""
         sites = [predictor.sample(tables[name]) for name, predictor in self._predictors.items()]
         values = {site: value for values in sites for site, value in values.items()}
-        if _ONCE in tables:
-            rows = tables[_ONCE]
-            self._family.once(self._links(values, rows, tables), **rows["design"])
+        if ONCE in tables:
+            family, design = self._family, tables[ONCE]["design"]
+            links = self._links(values, tables[ONCE], tables)
+            numpyro.factor(family.once_site, family.once(links, **design).sum())
+            for name, value in family.derive(jnp, links, **design).items():
+                numpyro.deterministic(name, value)
         return values
 
     def _distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
@@ -246,9 +249,9 @@ class ReadyModel:
     @full_precision()
     def _links(self, values: Mapping[str, Array], rows: Arrays, tables: Arrays) -> Arrays:
         links: Arrays = {}
-        for group in _sharing(self._predictors):
+        for group in sharing(self._predictors):
             parts = [p.linear(values, rows["cells"][p.name], tables[p.name]) for p in group]
-            link = _links.on_link_scale(group[0].grid.link, parts)
+            link = _links.on_link_scale(group[0].grid.link, parts, jnp)
             links |= {one.name: link for one in group}
         return links
 
@@ -269,6 +272,11 @@ class ReadyModel:
             return None
         return type(family), family.form, tuple(map(_form, self._predictors.values()))
 
+    @cached_property
+    def _slots(self) -> tuple[_dense.Slot, ...]:
+        """Where each parameter's cells lie in a dense design matrix."""
+        return _dense.slots(self._predictors)
+
     def _counted(self, y: np.ndarray, *, unknowns: bool) -> tuple[Arrays, Arrays]:
         """The arrays with a first axis of rows, or of 1, and then the rest."""
         return self._rows(y, unknowns=unknowns), self._tables()
@@ -281,7 +289,7 @@ class ReadyModel:
         tables = {name: predictor.tables() for name, predictor in self._predictors.items()}
         if (groups := self._family.groups()) is not None:
             taken = take(self._rows(self._y, unknowns=False), groups[0], len(self._y))
-            tables[_ONCE] = {"cells": taken["cells"], "design": taken["design"] | groups[1]}
+            tables[ONCE] = {"cells": taken["cells"], "design": taken["design"] | groups[1]}
         return tables
 
     @cached_property
@@ -313,15 +321,6 @@ class ReadyModel:
             return {"rows": rows, "counts": counts, "tables": tables}
         each = np.repeat(np.arange(len(y)), counts.astype(int))
         return {"rows": take(rows, each, len(y)), "counts": None, "tables": tables}
-
-
-def _sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:
-    """The parameters, each alone or with those of the same choice."""
-    groups: dict[Any, list[Predictor]] = {}
-    for name, predictor in predictors.items():
-        alone = predictor.grid.own is None
-        groups.setdefault(name if alone else predictor.grid.choice, []).append(predictor)
-    return list(groups.values())
 
 
 def _form(predictor: Predictor) -> Hashable:

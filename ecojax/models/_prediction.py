@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import covariate
@@ -35,20 +34,27 @@ class Rows:
     site: str = field(metadata={"static": True})
     link: Link = field(metadata={"static": True})
 
-    def on_link_scale(self, values: Mapping[str, Array]) -> Array:
-        """From the values of the sites. For an option, this is the logit of its probability."""
-        eta = _links.on_link_scale(self.link, [one.linear(values) for one in (self, *self.plus)])
-        if self.link != "multinomial logit":
-            return eta[:, 0]
-        rest = jnp.where(self.chosen, -jnp.inf, eta)
-        alone = jnp.isneginf(rest).all(1)
-        others = jax.nn.logsumexp(jnp.where(alone[:, None], 0, rest), 1)
-        return jnp.where(alone, jnp.inf, jnp.where(self.chosen, eta, 0).sum(1) - others)
+    def on_link_scale(self, values: Mapping[str, Any], xp: Any = jnp, rank: int = 0) -> Any:
+        """From the values of the sites. For an option, this is the logit of its probability.
 
-    def linear(self, values: Mapping[str, Array]) -> _links.Part:
-        eta = self.matrix @ jnp.atleast_1d(values.get(self.site, jnp.zeros(0))) + self.offset
+        The values have `rank` leading axes, which the result keeps unless it depends on none.
+        """
+        parts = [one._linear(values, xp, rank) for one in (self, *self.plus)]
+        eta = _links.on_link_scale(self.link, parts, xp)
+        if self.link != "multinomial logit":
+            return eta[..., 0]
+        rest = xp.where(self.chosen, -np.inf, eta)
+        alone = (rest.real == -np.inf).all(-1)
+        others = _links.log_sum_exp(xp.where(alone[..., None], 0, rest), xp)
+        return xp.where(alone, np.inf, xp.where(self.chosen, eta, 0).sum(-1) - others)
+
+    def _linear(self, values: Mapping[str, Any], xp: Any, rank: int) -> _links.Part:
+        eta = xp.broadcast_to(self.offset, self.matrix.shape[:-1])
+        if self.matrix.shape[-1]:
+            beta = xp.reshape(values[self.site], (*np.shape(values[self.site])[:rank], -1))
+            eta = eta + xp.tensordot(beta, self.matrix, (-1, -1))
         for site, (index, columns) in self.effects.items():
-            eta += (_links.with_blank_level(values[site])[index] * columns).sum(-1)
+            eta = eta + (_links.with_blank_level(values[site], xp)[..., index, :] * columns).sum(-1)
         return _links.Part(eta, self.pinned, self.idle)
 
 

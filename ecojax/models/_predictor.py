@@ -109,6 +109,11 @@ class Predictor:
         return () if self.design is None else self.design.columns
 
     @property
+    def basis(self) -> np.ndarray:
+        """Unless a prior bounds them, the coefficients are this times their coordinates."""
+        return np.eye(len(self.columns)) if self.prior is None or self.single else self.prior.basis
+
+    @property
     def idle(self) -> Any:
         return _choices.idle(self.grid, self.variables)
 
@@ -272,11 +277,20 @@ class Predictor:
         pairs = zip(tables["bases"], blocks, strict=True)
         beta = jnp.atleast_1d(values.get(self.site, 0.0))
         slopes = [basis @ beta[block.columns] for basis, block in pairs]
-        slopes += [_links.with_blank_level(values[effect.site]) for effect in self.effects]
+        slopes += [_links.with_blank_level(values[effect.site], jnp) for effect in self.effects]
         eta = _links.linear_predictor(slopes, cells, self.pinned.ndim)
         if cells["known"] is not None:
             eta = jnp.where(cells["known"], eta, jnp.nan)
         return _links.Part(eta, cells["pinned"], self.idle)
+
+
+def sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:
+    """The parameters, each alone or with those of the same choice."""
+    groups: dict[Any, list[Predictor]] = {}
+    for name, predictor in predictors.items():
+        alone = predictor.grid.own is None
+        groups.setdefault(name if alone else predictor.grid.choice, []).append(predictor)
+    return list(groups.values())
 
 
 def _variable(family: Family, parameter: str, grid: Grid, name: str) -> Covariate:

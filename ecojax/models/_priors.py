@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from numpyro import distributions as dist
 
 from ecojax.distributions._priors import LogitNormal
 from ecojax.models._choices import Options
-from ecojax.models._coefficients import Coefficients, LogRatios, Places, is_bounded
+from ecojax.models._coefficients import Coefficients, LogRatios, Places, base_support, is_bounded
 from ecojax.models._conditioning import conditioning, spreads
 from ecojax.models._family import Link
 from ecojax.models._formulas import Design
@@ -89,19 +90,26 @@ def choose(
     standardize[slopes, slopes] = spread[list(slopes)]
     standardize[np.ix_(free_levels, others)] = design.mean[others]
     if free_levels:
-        level = dist.Normal(0.0, _LOG_LEVEL) if link == "log" else dist.Logistic(0.0, 1.0)
-        text = describe(level) + (" at the mean of the other columns" if others else "")
-        pieces.append(Piece(free_levels, _vector(level, len(free_levels)), text))
+        prior, text = _default("log" if link == "log" else "logit", len(free_levels))
+        text += " at the mean of the other columns" if others else ""
+        pieces.append(Piece(free_levels, prior, text))
     if slopes:
-        slope = dist.Normal(0.0, _SLOPE)
-        text = f"{describe(slope)} on standardised columns"
-        pieces.append(Piece(slopes, _vector(slope, len(slopes)), text))
+        prior, text = _default("slope", len(slopes))
+        pieces.append(Piece(slopes, prior, f"{text} on standardised columns"))
     bounded = {place for piece in pieces if is_bounded(piece.prior) for place in piece.places}
     return Prior(
         tuple(sorted(pieces, key=lambda p: p.places)),
         conditioning(design, used, levels, bounded),
         standardize,
     )
+
+
+@lru_cache(256)
+def _default(kind: str, size: int) -> tuple[dist.Distribution, str]:
+    """The prior of slopes or of a link's levels, and its text. NumPyro is slow to make one."""
+    scale = _SLOPE if kind == "slope" else _LOG_LEVEL
+    prior = dist.Logistic(0.0, 1.0) if kind == "logit" else dist.Normal(0.0, scale)
+    return _vector(prior, size), describe(prior)
 
 
 def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Prior:
@@ -112,9 +120,7 @@ def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Pr
         text = describe(prior) + " on standardised columns" * bool((scales != 1).any())
         piece = Piece(places, _vector(prior, len(places)), text)
         return Prior((piece,), np.diag(1 / scales), np.diag(scales))
-    support = getattr(given, "support", None)
-    while isinstance(support, dist.constraints.independent):
-        support = support.base_constraint
+    support = base_support(given)
     lowest = np.min(getattr(support, "lower_bound", -1))
     if not isinstance(given, dist.Distribution) or lowest < 0 or _on_probability(name, given):
         raise ValueError(
@@ -122,7 +128,7 @@ def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Pr
             "HalfNormal(1) or Uniform(0, 5)."
         )
     # A scale keeps values positive, but would move any other bound.
-    free = not hasattr(support, "upper_bound") and not np.any(support.lower_bound)  # type: ignore[union-attr]
+    free = not hasattr(support, "upper_bound") and not np.any(support.lower_bound)
     basis = np.diag(1 / scales) if free else np.eye(len(places))
     return Prior((_given(name, given, places, set()),), basis, np.eye(len(places)))
 
