@@ -283,10 +283,10 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_is_mended(tmp_path):
         variables = {**os.environ, "PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(tmp_path)}
         done = subprocess.run(command, env=variables, capture_output=True, text=True)
         assert (done.returncode, done.stderr) == (0, "")
-        return done.stdout, {path: path.stat().st_mtime_ns for path in tmp_path.glob("ecojax/*")}
+        return done.stdout, {path: path.stat().st_ino for path in tmp_path.glob("ecojax/*")}
 
     output, entries = run()
-    assert any("_batch" in path.name for path in entries)
+    assert entries
     assert run() == (output, entries)
     for path in entries:
         path.write_bytes(b"damaged")

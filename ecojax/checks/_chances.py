@@ -1,7 +1,7 @@
 """What a model at one point says of an observed site, on the host and in float64."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from numpyro.distributions import constraints
 from ecojax.checks._tails import Tails, tails
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions._base import RecordDistribution, deferred_checks
+from ecojax.inference._programs import program, with_static
 from ecojax.kernels._quick import quick_form
 
 #: Given the numbers of some questions, the row and the flat record that each asks about.
@@ -73,7 +74,7 @@ class Chances:
             padded = np.minimum(np.arange(size), len(numbers) - 1)
             for quick in (True, False):
                 with jax.enable_x64(True):
-                    logs = _of_rows(self.distribution, rows[padded], records[padded], quick)
+                    logs = _of_rows(quick, self.distribution, rows[padded], records[padded])
                 if not np.isnan(logs := np.asarray(logs)).any():
                     break
             yield numbers, logs[: len(numbers)]
@@ -122,7 +123,7 @@ class Chances:
         """Of each cell by itself."""
         try:
             with jax.enable_x64(True):
-                mean = np.asarray(_moment(self.distribution, "mean"))
+                mean = np.asarray(_moment("mean", self.distribution))
         except NotImplementedError:
             zeros = np.where(self.surveyed, 0, np.nan)
             return self.tails(zeros, zeros * np.nan).mean
@@ -143,7 +144,7 @@ class Values:
         """The "mean" or the "variance", and NaN if the distribution does not give it."""
         try:
             with jax.enable_x64(True):
-                return self._flat(_moment(self.distribution, name))[self.rows]
+                return self._flat(_moment(name, self.distribution))[self.rows]
         except NotImplementedError:
             return self._flat(np.nan)[self.rows]
 
@@ -224,25 +225,25 @@ def _in_float64(distribution: Any) -> Any:
         return jax.tree.map(widened, distribution)
 
 
-@partial(jax.jit, static_argnums=3)
-def _of_rows(distribution: RecordDistribution, rows: Any, records: Array, quick: bool) -> Array:
+@with_static(1)
+def _of_rows(quick: bool, distribution: RecordDistribution, rows: Any, records: Array) -> Array:
     with deferred_checks(), quick_form(quick):
         return distribution._take(rows).log_prob(records)
 
 
-@jax.jit
+@program
 def _of_values(distribution: Any, values: Array) -> Array:
     # Some distributions index by the value.
     values = values.astype(int)
     return jnp.where(distribution.support(values), distribution.log_prob(values), -jnp.inf)
 
 
-@partial(jax.jit, static_argnums=1)
-def _moment(distribution: Any, name: str) -> Array:
+@with_static(1)
+def _moment(name: str, distribution: Any) -> Array:
     with deferred_checks():
         return getattr(distribution, name)
 
 
-@jax.jit
+@program
 def _cdf(distribution: Any, values: Array) -> Array:
     return distribution.cdf(values)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.inference import _sites
+from ecojax.inference._programs import program
 from ecojax.inference._sites import Site, Trace
 
 # A log probability this near 0 is a certainty, in either precision.
@@ -165,6 +166,12 @@ def _from_marking(
     return records
 
 
+@program
+def _log_prob(distribution: RecordDistribution, y: Any) -> Any:
+    with deferred_checks():
+        return distribution.log_prob(y)
+
+
 def _probed(
     site: Site, elsewhere: Callable[[], Trace], records: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[Given, np.ndarray]:
@@ -177,8 +184,7 @@ def _probed(
     distributions = [_sites.unwrap(one)[0] for one in (site, elsewhere()[site["name"]])]
 
     def log_probs(y: np.ndarray) -> np.ndarray:
-        with deferred_checks():
-            found = [np.ravel(one.log_prob(y.reshape(shape)))[live] for one in distributions]
+        found = [np.ravel(_log_prob(one, y.reshape(shape)))[live] for one in distributions]
         return np.concatenate(found)[~np.isnan(np.concatenate(found))]
 
     opening = np.where(time <= start, records, np.nan)

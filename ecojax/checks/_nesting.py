@@ -4,7 +4,6 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -159,9 +158,8 @@ def _link(rows: Rows, beta: np.ndarray) -> np.ndarray:
     eta = rows.matrix @ beta + rows.offset
     if rows.pinned is None:
         return _own(rows, eta, 0)
-    with jax.enable_x64(True), np.errstate(invalid="ignore"):
-        part = Part(eta, jax.numpy.array(rows.pinned), rows.idle)
-        eta = np.asarray(on_link_scale(rows.link, [part]))
+    with np.errstate(all="ignore"):
+        eta = on_link_scale(rows.link, [Part(eta, rows.pinned, rows.idle)], np)
         return _own(rows, eta, 0) - np.where(rows.reference, eta, 0).sum(1)
 
 

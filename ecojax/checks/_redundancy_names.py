@@ -1,6 +1,6 @@
 """A model's quantities as users know them, and as one function of its coordinates."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -14,9 +14,10 @@ from jax import Array
 from ecojax.distributions._base import RecordDistribution
 from ecojax.inference import _sites, _tangents
 from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._host import HostFunction
 from ecojax.inference._problem import Point, Problem, label
 from ecojax.inference._sites import Trace
-from ecojax.models import ReadyModel
+from ecojax.models import ReadyModel, _links
 from ecojax.models._options import as_text
 from ecojax.models._prediction import Prediction, Rows
 from ecojax.models._predictor import Predictor
@@ -76,12 +77,23 @@ def of_ready(problem: Problem, ready: ReadyModel) -> Quantities:
     values = problem.values
 
     def function(point: Array, given: Any) -> Array:
-        found = values.code.function(point, given[0])
-        parts = [_log(one.link, one.on_link_scale(found)) for one in given[1]]
+        found = values.traced.code.function(point, given[0])
+        parts = [_log(one.link, one.on_link_scale(found), jax.nn.log_sigmoid) for one in given[1]]
         return jnp.concatenate([*parts, *(found[name].ravel() for name in sites)])
 
-    given = values.inputs, jax.tree.map(jnp.array, [one for _, one, _ in cells])
-    return _assembled(problem, freeze(function, problem.blank, given), rows, problem.random)
+    def trace() -> Frozen:
+        given = values.traced.inputs, jax.tree.map(jnp.array, [one for _, one, _ in cells])
+        return freeze(function, problem.blank, given)
+
+    def on_host(points: np.ndarray) -> np.ndarray:
+        found, batch = values.code.function(points), points.shape[:-1]
+        links = ((one.link, one.on_link_scale(found, np, len(batch))) for _, one, _ in cells)
+        parts = [_log(*pair, _links.log_sigmoid) for pair in links]
+        return np.concatenate([*parts, *(found[name].reshape(*batch, -1) for name in sites)], -1)
+
+    hosted = isinstance(values, HostFunction)
+    whole = HostFunction.of(on_host, problem.dtype, trace) if hosted else trace()
+    return _assembled(problem, whole, rows, problem.random)
 
 
 def of_hand_written(problem: Problem, random: tuple[str, ...], points: list[Point]) -> Quantities:
@@ -126,8 +138,8 @@ def _arrays(trace: Trace, random: tuple[str, ...]) -> Iterator[tuple[str, str, R
                 yield name, f" of {site['name']}", Role.ARGUMENT, value
 
 
-def _log(link: str, eta: Array) -> Array:
-    return eta if link == "log" else jax.nn.log_sigmoid(eta)
+def _log(link: str, eta: Any, log_sigmoid: Callable[[Any], Any]) -> Any:
+    return eta if link == "log" else log_sigmoid(eta)
 
 
 def _cells(predictor: Predictor) -> tuple[Rows, list[tuple[str, str]]]:

@@ -1,7 +1,7 @@
 """The log probability of each record, for the observed records and for others of their design."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import cached_property, partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -46,7 +46,9 @@ class Terms:
         self.thinned = False
         self._shapes: dict[str, tuple[int, ...]] = {}
         self._functions: dict[tuple[bool, bool], Frozen] = {}
-        self._arguments = freeze(self._numbers, problem.blank, problem.data.arrays)
+        padded = problem.padded
+        jax.eval_shape(partial(self._note_sites, padded), padded.blank, padded.data.arrays)
+        self._arguments = self._shared(self._numbers, "arguments")
         self.observed: Records = [
             np.broadcast_to(observed[name], shape).astype(
                 observed[name].dtype if self.codes[name] is None else float
@@ -75,10 +77,7 @@ class Terms:
         if (key := (by_rows, self.quick)) not in self._functions:
             blocks = self._cut(self.observed, {k: np.arange(_SHEET) for k in self.large if by_rows})
             with quick_form(self.quick):
-                problem = self.problem
-                self._functions[key] = freeze(
-                    self._terms, problem.blank, problem.data.arrays, blocks
-                )
+                self._functions[key] = self._shared(self._terms, ("terms", *key), blocks)
         return self._functions[key]
 
     def sheet(
@@ -105,7 +104,7 @@ class Terms:
         for turn in count():
             seed = rng.integers(2**32, size=2, dtype="uint32")
             point = points(all(finite) and turn % 2 == 1)
-            drawn = jax.device_get(self._draw(point, self.problem.data.arrays, seed))
+            drawn = _tangents.call(self._draw, point, seed)
             pairs = zip(self.codes, self.observed, strict=True)
             sets = [np.asarray(drawn.get(name, own), own.dtype) for name, own in pairs]
             yield sets
@@ -113,17 +112,30 @@ class Terms:
                 triples = zip(self.codes, sets, finite, strict=True)
                 yield [self._scrambled(k, y, rng) if coded else y for k, y, coded in triples]
 
-    def _numbers(self, point: Array, arrays: list[Array]) -> list[Array]:
-        """Those that the observed sites' distributions are given. This notes what the sites are."""
-        trace, self._ranks = self.problem.at(point, arrays), dict[str, int]()
+    def _shared(self, function: Callable[..., Any], name: Hashable, block: Any = ()) -> Frozen:
+        """`function` takes a problem, a point, the problem's arrays and the `block`."""
+
+        def trace(problem: Problem) -> Frozen:
+            key = problem.key and (problem.key, "redundancy", name)
+            own = partial(function, problem)
+            return freeze(own, problem.blank, problem.data.arrays, block, key=key)
+
+        return self.problem.shared(trace)
+
+    def _note_sites(self, problem: Problem, point: Array, arrays: list[Array]) -> None:
+        trace, self._ranks = problem.at(point, arrays), dict[str, int]()
         for site in _sites.records(trace):
             name, own, fn = site["name"], _sites.unwrap(site)[0], site["fn"]
             self.codes[name] = own._largest_code if isinstance(own, RecordDistribution) else None
             self._shapes[name] = np.broadcast_shapes(np.shape(site["value"]), fn.shape())
             self._ranks[name] = len(own.event_shape)
             self.thinned |= thinning(own, site["value"], jnp) is not None
-        sites = list(_sites.observed(trace))
-        self.unsimulated = [site["name"] for site in sites if site["name"] not in self.codes]
+        names = (site["name"] for site in _sites.observed(trace))
+        self.unsimulated = [name for name in names if name not in self.codes]
+
+    def _numbers(self, problem: Problem, point: Array, arrays: list[Array]) -> list[Array]:
+        """Those that the observed sites' distributions are given."""
+        sites = _sites.observed(problem.at(point, arrays))
         leaves = jax.tree.leaves([_sites.unwrap(site)[0] for site in sites])
         real = [one for one in leaves if isinstance(one, jax.Array) and one.dtype == point.dtype]
         # Large arrays are thinned by a prime, which no ordinary number of occasions shares.
@@ -133,8 +145,10 @@ class Terms:
         pairs = zip(self.codes, records, strict=True)
         return [*(y[picks[name]] if name in picks else y for name, y in pairs), *picks.values()]
 
-    def _terms(self, point: Array, arrays: list[Array], *blocks: Array) -> dict[str, Array]:
-        problem, given = self.problem, dict(zip(self.codes, blocks, strict=False))
+    def _terms(
+        self, problem: Problem, point: Array, arrays: list[Array], *blocks: Array
+    ) -> dict[str, Array]:
+        given = dict(zip(self.codes, blocks, strict=False))
         picks = dict(zip(self.large, blocks[len(given) :], strict=False))
         terms = {}
         for name, site in problem.at(point, arrays).items():
@@ -152,13 +166,15 @@ class Terms:
         return terms
 
     @cached_property
-    def _draw(self) -> Callable[..., dict[str, Array]]:
-        def draw(point: Array, arrays: list[Array], seed: Array) -> dict[str, Array]:
+    def _draw(self) -> Frozen:
+        def draw(
+            problem: Problem, point: Array, arrays: list[Array], seed: Array
+        ) -> dict[str, Array]:
             key = jax.random.wrap_key_data(seed, impl="threefry2x32")
             with deferred_checks():
-                return self._simulated(self.problem.at(point, arrays), key)
+                return self._simulated(problem.at(point, arrays), key)
 
-        return jax.jit(draw)
+        return self._shared(draw, "draw", [np.zeros(2, "uint32")])
 
     def _simulated(self, trace: Trace, key: Array) -> dict[str, Array]:
         drawn = {}

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from ecojax import __version__
-from ecojax.cli import _cache, _flags
+from ecojax.cli import _flags
 from ecojax.cli._console import in_flags, tell
 
 app = typer.Typer(
@@ -119,7 +119,6 @@ def report(saved: Saved, **options: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, by default with the process's own arguments, and return its status."""
     if arguments is None:  # Otherwise the process is the caller's, and so are its settings.
-        _cache.use()
         # Importing and tracing make many objects that last, and searching those wastes time.
         gc.set_threshold(500_000)
         atexit.register(gc.freeze)
@@ -127,7 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     told: set[str] = set()
 
     def warn(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in told and not _cache.mended(str(message)):
+        if str(message) not in told:
             told.add(str(message))
             tell(f"Warning: {in_flags(str(message))}")
 

@@ -11,6 +11,7 @@ from ecojax.cli._console import as_read, in_flags, recorded, show, show_json, te
 from ecojax.cli._describe import facts
 from ecojax.data import Captures, read_captures, read_surveys
 from ecojax.fits._posterior import INTERRUPTED
+from ecojax.inference import _progress
 from ecojax.models._prediction import Prediction
 
 _METHODS = {"mle": "maximum likelihood", "map": "the posterior mode", "nuts": "NUTS"}
@@ -48,7 +49,8 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
         fitting["progress"] = options.get("progress")
     if options.get("progress", True):
         tell(f"Fitting {family} to {model.data._source} by {_METHODS[method]} ...")
-    result = fitter(model, **fitting)
+    with _progress.task("" if options.get("progress", True) else None):
+        result = fitter(model, **fitting)
 
     def plot(path: Path) -> None:
         _files.save_figure(result.plot(options.get("what"), x=options.get("x")), path)

@@ -193,10 +193,9 @@ def _over_draws(
     sites = [rival.fit._draws(prediction.sites) for rival, prediction in chosen]
     for rows in zip(*(prediction.parts(size) for _, prediction in chosen), strict=True):
         draws = []
-        for (rival, _), own, part, count in zip(chosen, sites, rows, counts.tolist(), strict=True):
+        for own, part, count in zip(sites, rows, counts.tolist(), strict=True):
             flat = {name: value.reshape(count, *value.shape[2:]) for name, value in own.items()}
-            with rival.fit._problem.context():
-                eta = np.asarray(_predict._at_each(part, flat, count), float)
+            eta = _predict.at_each(part, flat, count)
             draws.append(inverse_link(part.link, eta)[0])
         tables = [_predict.describe_draws(one, level) for one in draws]
         if len(tables) == 1:

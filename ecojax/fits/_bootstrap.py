@@ -15,7 +15,7 @@ from ecojax.fits._many import outcomes
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._result import FitWarning
-from ecojax.inference import _delta
+from ecojax.inference import _delta, _progress
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models._links import inverse_link
@@ -77,7 +77,7 @@ class Bootstrap:
         with problem.context():
             draws = _delta.at_each(problem.values, self._points, tuple(prediction.sites))
         natural = partial(inverse_link, prediction.predictor.grid.link)
-        table = _predict.over_draws(problem, draws, prediction, natural, check_level(level))
+        table = _predict.over_draws(draws, prediction, natural, check_level(level))
         own = self._fit._predicted(prediction, natural, level)["estimate"].to_numpy()
         return _beside(table, own)
 
@@ -115,7 +115,7 @@ def bootstrap(fit: "Fit", num: int, method: str, seed: int) -> Bootstrap:
             members = simulated(problem, point, num, rng)
         else:
             members = _resampling.resampled(problem, num, rng)
-        found = refits(fit, problem, members, seed)
+        found = _progress.counted(refits(fit, problem, members, seed), num, "refits")
         names = [name for name in fit._shown(None) if not problem.follows_effects(name)]
         fits = FitBatch._collect(problem, names, noting(found), [])
     used = fits.converged & (fits.num_parameters >= fit.num_parameters)
@@ -155,21 +155,23 @@ def check_fit(fit: "Fit") -> None:
 
 
 def refits(
-    fit: "Fit", problem: Problem, members: Iterable[_members.Member], seed: int
+    fit: "Fit", problem: Problem, members: Iterable[_members.Member], seed: int, errors: bool = True
 ) -> Iterator[Outcome]:
     """The fit's own target, maximised for each member. This runs in the problem's context."""
     # From a boundary, a refit could not tell that its own maximum lies inside.
     regular = not (fit.at_boundary or fit.unidentified)
     kept = regular & ~problem.covers(problem.random)
     start = np.where(kept, fit._peak.end.point, problem.point(None))
-    return outcomes(problem, fit._target, members, start.astype(problem.dtype), seed=seed)
+    return outcomes(
+        problem, fit._target, members, start.astype(problem.dtype), seed=seed, errors=errors
+    )
 
 
 def simulated(
     problem: Problem, point: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[_members.Member]:
     """Data sets drawn at a point, each with random effects of its own."""
-    return members_of(problem, data_sets(problem, point, num, rng))
+    return members_of(problem, data_sets(problem, point, num, rng), num)
 
 
 def data_sets(
@@ -192,10 +194,10 @@ def data_sets(
 
 
 def members_of(
-    problem: Problem, sets: Iterable[dict[str, np.ndarray]]
+    problem: Problem, sets: Iterable[dict[str, np.ndarray]], num: int
 ) -> Iterator[_members.Member]:
     if isinstance(problem, ReadyProblem):
-        return _members.with_records(problem, (one["y"] for one in sets))
+        return _members.with_records(problem, (one["y"] for one in sets), num)
     return _members.with_observations(problem, sets)
 
 

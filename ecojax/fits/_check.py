@@ -18,7 +18,7 @@ from ecojax.fits._observed import Observed
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._result import FitWarning, Result, listing, model_doubts
 from ecojax.fits._runaway import RUNS_OFF
-from ecojax.inference import _sites
+from ecojax.inference import _progress, _sites
 from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel, _gaps
 
@@ -100,10 +100,12 @@ def check(result: Result, num: int, seed: int) -> Check:
         steps["prior overlap"] = lambda: _overlap(result, seed)
         steps["cross-validation"] = lambda: _cross_validation(result)
     rows, details = [], dict[str, Any]()
-    for name, step in steps.items():
-        findings, detail = attempt(step) or ([], None)
-        rows += [(name, *finding) for finding in findings]
-        details |= {} if detail is None else {name: detail}
+    with _progress.task() as label:
+        for name, step in steps.items():
+            label[0] = f"Checking {name}"
+            findings, detail = attempt(step) or ([], None)
+            rows += [(name, *finding) for finding in findings]
+            details |= {} if detail is None else {name: detail}
     ratio = np.nan
     if reading := details.get("capture tests"):
         details["capture tests"], ratio = reading.tests, reading.c_hat

@@ -56,7 +56,7 @@ class Values(dict[str, Array]):
 
 def frozen(problem: Problem, function: Callable[[Values], Any]) -> tuple[Frozen, list[str]]:
     """The function's results as one vector, named "value", of a point; and a label for each."""
-    values = problem.values
+    values = problem.values.traced
 
     def sites(point: Array, inputs: Any) -> Values:
         return Values(values.code.function(point, inputs), problem)
@@ -96,7 +96,7 @@ def at_peak(
     `summary` takes a ready model's random effects to be normal, and `predict` a parameter's link.
     So that one quantity has one interval, both are made linear in the coordinates here too.
     """
-    values, point, traced = problem.values, peak.end.point, list[Values]()
+    values, point, traced = problem.values.traced, peak.end.point, list[Values]()
     effects = [name for name in problem.random if problem.is_effect(name)]
 
     def sites(point: Array, inputs: Any, *, linear_links: bool = False) -> Values:

@@ -18,7 +18,7 @@ from ecojax.fits._many import outcomes
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.fits._result import FitWarning
-from ecojax.inference import _checks, _delta, _limits
+from ecojax.inference import _checks, _delta, _limits, _progress
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models import _planned
@@ -119,6 +119,7 @@ def study_design(
             _checks.check_model(problem, point)
             members = simulated(problem, point, num_simulations, rng)
             found = outcomes(problem, "likelihood", members, start, seed=seed)
+            found = _progress.counted(found, num_simulations, "simulations")
             tables.append(_scores(problem, point, found, level, null or {}))
     keys = [tuple(design.values()) for design in listed]
     table = pd.concat(tables, keys=keys, names=[*listed[0], "parameter"])

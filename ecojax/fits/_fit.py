@@ -214,7 +214,7 @@ class Fit(Result):
         if peak.geometry is None:
             return self.standard_errors[name], self.standard_errors[name]
         if (name, level) not in self._intervals:
-            if problem.is_effect(name):
+            if problem.is_effect(name) or problem.is_linear(name):
                 half = ndtri(0.5 + level / 2) * self.standard_errors[name]
                 return self.estimates[name] - half, self.estimates[name] + half
             known = ~np.isnan(self.standard_errors[name])

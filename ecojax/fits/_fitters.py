@@ -14,7 +14,7 @@ from ecojax.fits._fit import Fit
 from ecojax.fits._origin import origin
 from ecojax.fits._ready import problem_of
 from ecojax.fits._result import FitWarning
-from ecojax.inference import _checks, _conditioned, _sites
+from ecojax.inference import _checks, _conditioned, _progress, _sites
 from ecojax.inference._descent import check_optimizer, descend
 from ecojax.inference._ends import usable
 from ecojax.inference._integration import Integration
@@ -191,7 +191,7 @@ def _maximize(
 ) -> Fit:
     whole_number("seed", seed, 0)
     whole_number("max_steps", max_steps, 1)
-    with problem.context():
+    with _progress.task("Fitting"), problem.context():
         with problem.placement.together():
             if isinstance(starts, list | tuple) and starts:
                 points = [] if init is None else [problem.point(init)]
@@ -225,8 +225,10 @@ def _search(
     else:
         land = integration.landscape(target)
         peaks = search(land, [p[integration.outer] for p in points])
-        objective = partial(integration.objective, target)
-        peaks = [integration.lifted(peak, objective, problem.values) for peak in peaks]
+        peaks = [
+            integration.lifted(peak, land.objective, integration.joint, problem.values)
+            for peak in peaks
+        ]
     # Of two mirror maxima, the one that the model does not doubt goes first.
     level = [p for p in peaks if not p.failure and p.end.value < peaks[0].end.value + 1e-6]
     best = next((p for p in level if not problem.doubts(p.spread.estimates)), peaks[0])

@@ -13,6 +13,7 @@ from ecojax.fits import _bootstrap, _hidden
 from ecojax.fits._fit import Fit
 from ecojax.fits._observed import Losses, Observed
 from ecojax.fits._result import Result, listing
+from ecojax.inference import _progress
 from ecojax.inference._starts import whole_number
 
 if TYPE_CHECKING:
@@ -124,10 +125,12 @@ def goodness_of_fit(result: Result, num: int, seed: int, site: str | None) -> Go
     expected, scale = own.expected, own.scale
     if isinstance(result, Fit):
         method, reals = "parametric bootstrap", [_figures(own)]
-        simulated = [_figures(one) for one in run.refitted(result)]
+        simulated = [
+            _figures(one) for one in _progress.counted(run.refitted(result), num, "refits")
+        ]
     else:
         method, reals, simulated, sums = "posterior predictive", [], [], np.zeros((2, len(scale)))
-        for one, other in run.predicted(result, real.y):
+        for one, other in _progress.counted(run.predicted(result, real.y), num, "draws"):
             reals.append(_figures(one))
             simulated.append(_figures(other))
             sums += one.expected, one.scale
@@ -189,7 +192,11 @@ class _Run:
             small = observed.y.size <= _HELD_CELLS
             ahead, behind = itertools.tee(sets()) if small else (sets(), sets())
             found = _bootstrap.refits(
-                fit, problem, _bootstrap.members_of(problem, ahead), self.seed
+                fit,
+                problem,
+                _bootstrap.members_of(problem, ahead, self.num),
+                self.seed,
+                errors=False,
             )
             for outcome, records in zip(found, behind, strict=True):
                 # A maximum on a boundary or a ridge has its expected values like any other.

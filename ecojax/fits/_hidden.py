@@ -12,8 +12,8 @@ from jax import Array
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.fits._ready import ReadyProblem
-from ecojax.inference import _sites
-from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference import _sites, _tangents
+from ecojax.inference._frozen import freeze
 from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Site
 
@@ -173,7 +173,9 @@ def _choose(problem: Problem, name: str | None, point: np.ndarray, hidden: bool)
     """The observed site that is meant."""
     with problem.context():
         problem.check_unchanged()
-        sites = {site["name"]: site for site in _sites.records(problem.at(point))}
+        padded = problem.padded
+        trace = padded.at(padded.padding.pad(point))
+        sites = {site["name"]: site for site in _sites.records(trace)}
         if hidden:
             kinds = {name: _sites.unwrap(site)[0] for name, site in sites.items()}
             sites = {k: v for k, v in sites.items() if isinstance(kinds[k], RecordDistribution)}
@@ -219,6 +221,7 @@ def compiled(
 
     A `name` vouches for `read`, so that problems with the same key share its code.
     """
+    problem = problem.padded
 
     def function(point: Array, arrays: list[Array], seed: Array) -> Any:
         with deferred_checks():
@@ -232,14 +235,10 @@ def compiled(
             frozen = freeze(function, problem.blank, given, [blank], key=(problem.key, name))
 
     def at(point: np.ndarray, seed: np.ndarray = blank, arrays: list[Array] | None = None) -> Any:
+        point = problem.padding.pad(point)
         with problem.context():
             if frozen is None or arrays is not None:
                 return own(point.astype(problem.dtype), given if arrays is None else arrays, seed)
-            return _call(frozen, point.astype(problem.dtype), seed)
+            return _tangents.call(frozen, point, seed)
 
     return at
-
-
-@jax.jit
-def _call(function: Frozen, point: Array, seed: Array) -> Any:
-    return function(point, seed)

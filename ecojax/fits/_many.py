@@ -15,7 +15,7 @@ from ecojax.fits._batch import FitBatch, Outcome
 from ecojax.fits._fitters import Model, Values
 from ecojax.fits._members import Member
 from ecojax.fits._ready import ReadyProblem, problem_of
-from ecojax.inference import _checks, _many
+from ecojax.inference import _checks, _many, _progress
 from ecojax.inference._data import numbers
 from ecojax.inference._ends import End
 from ecojax.inference._frozen import Frozen
@@ -26,7 +26,6 @@ from ecojax.inference._placement import DeviceOption, Placement
 from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
-from ecojax.inference._threads import cores
 from ecojax.inference._verification import verify, with_fallback
 from ecojax.models import ReadyModel
 from ecojax.models._other_records import checked_records
@@ -82,10 +81,11 @@ def fit_many(
         def fit(problem: Problem) -> FitBatch:
             if isinstance(problem, ReadyProblem):
                 records = checked_records(problem.ready, stacks["y"])
-                members = _members.with_records(problem, records)
+                members = _members.with_records(problem, records, len(stacks["y"]))
             else:
                 members = _members.with_arguments(problem, stacks)
             found = outcomes(problem, "likelihood", members, start, seed=seed, max_steps=max_steps)
+            found = _progress.counted(found, len(next(iter(stacks.values()))), "data sets")
             texts = list(doubts)
             return FitBatch._collect(
                 problem, names, _verified(problem, stacks, found, texts), texts
@@ -132,8 +132,9 @@ def outcomes(
     *,
     seed: int = 0,
     max_steps: int = 20_000,
+    errors: bool = True,
 ) -> Iterator[Outcome]:
-    """Each data set's fit, in turn. This runs in the problem's context."""
+    """Each data set's fit, in turn, in the problem's context. `errors` is as in `maxima`."""
     common = Integration(problem, start, target) if problem.random else None
     shared = common.landscape(target) if common else Landscape.of(problem, target)
     waiting, explained = deque[tuple[Member, Integration | None]](), count()
@@ -149,9 +150,13 @@ def outcomes(
         own = cache(partial(_objective, member, integration, target))
         return replace(shared, objective=own, values=values, explain=partial(explain, member))
 
-    threads = cores() if problem.placement.threaded else 1
     first = start[common.outer] if common else start
-    options: Any = {"seed": seed, "max_steps": max_steps, "threads": threads}
+    options: Any = {
+        "seed": seed,
+        "max_steps": max_steps,
+        "placement": problem.placement,
+        "errors": errors,
+    }
     for land, peak in _many.maxima(map(landscape, members), first, **options):
         member, integration = waiting.popleft()
         if isinstance(peak, str):
@@ -161,7 +166,8 @@ def outcomes(
         if target != "likelihood":
             value = _objective(member, integration, "likelihood", True).value(peak.end.point)
         if integration:
-            peak = integration.lifted(peak, land.objective, member.values)  # type: ignore[arg-type]
+            joint = partial(member.objective, target)
+            peak = integration.lifted(peak, land.objective, joint, member.values)
         yield Outcome(peak, failure, -value)
 
 

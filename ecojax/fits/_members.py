@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ecojax.data._pool import distinct_rows
+from ecojax.fits import _ready_linear
 from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._ready_rows import rows_of, split
 from ecojax.inference import _sites
@@ -24,6 +25,8 @@ from ecojax.models._model import Arrays, take
 
 # Fewer rows than this are fitted sooner than they are pooled.
 _WORTH_POOLING = 200
+# Up to this many small data sets are fitted one by one sooner than a batch of them is compiled.
+_WORTH_A_BATCH = 500
 
 
 @dataclass(frozen=True)
@@ -97,8 +100,11 @@ def counting(problem: Problem) -> Callable[[np.ndarray], Member]:
     return lambda counts: Member(partial(objective, counts.astype(problem.dtype)), problem.values)
 
 
-def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray]) -> Iterator[Member]:
-    """A ready model with other records. Each set is pooled, and padded to the size of the last."""
+def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) -> Iterator[Member]:
+    """A ready model with `num` other sets of records.
+
+    Each set is pooled. For a compiled batch, it is padded to the size of the last.
+    """
     ready, size = problem.ready, 0
     whole = ready._whole(unknowns=False)
     count = len(whole["rows"]["y"])
@@ -106,8 +112,15 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray]) -> Iterator[
     kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[1]
     pools = count > _WORTH_POOLING and kinds.max() < count / 4
     templates: dict[Any, tuple[RowSum, Shape]] = {}
+    few = num <= _WORTH_A_BATCH and not problem.random
 
     def objective(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> Frozen:
+        trace = partial(traced, arrays, y, target, quick)
+        if few and problem.is_small(len(y)):
+            return _ready_linear.objective(problem, arrays, target, quick, trace) or trace()
+        return trace()
+
+    def traced(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> Frozen:
         parts, counts = split(problem, arrays)[:2]
         key = (target, quick, len(y), parts[0].dtype)
         if key not in templates:

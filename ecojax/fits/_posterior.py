@@ -179,7 +179,7 @@ class Posterior(Result):
         self, prediction: Prediction, natural: _predict.Natural, level: float
     ) -> pd.DataFrame:
         draws = {k: v.reshape(-1, *v.shape[2:]) for k, v in self._draws(prediction.sites).items()}
-        return _predict.over_draws(self._ready(), draws, prediction, natural, level)
+        return _predict.over_draws(draws, prediction, natural, level)
 
     def _stored(self) -> Iterable[str]:
         return self.samples

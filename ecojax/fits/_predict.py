@@ -1,17 +1,17 @@
 """A ready model's parameter on its natural scale, from an estimate or from draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 from scipy.special import ndtri
 
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _delta
 from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._host import HostFunction, complex_step
 from ecojax.inference._maxima import Peak
 from ecojax.models._prediction import Prediction, Rows
 
@@ -37,13 +37,15 @@ def at_peak(
         values, loadings = ({name: pair[i] for name, pair in found.items()} for i in (0, 1))
         for rows in prediction.parts(_VALUES // (len(weights) * 8 + 1) + 1):
             if rows.effects or any(other.effects for other in rows.plus):
-                spread = _delta.spread(Frozen((problem.values, rows), _LINK), point, peak.geometry)
+                spread = _delta.spread(_link(problem.values, rows), point, peak.geometry)
                 eta, error = spread.estimates["link"], spread.standard_errors["link"]
                 error = np.where(np.isinf(eta), 0, error)
             else:
-                eta, slopes = map(np.asarray, _linearized(rows, values, loadings, len(weights)))
+                eta = at_each(rows, {name: value[None] for name, value in values.items()}, 1)[0]
+                slopes = complex_step(partial(rows.on_link_scale, xp=np, rank=1), values, loadings)
+                slopes = np.broadcast_to(slopes, (len(weights), len(eta)))
                 sums = weights.T @ np.where(np.isinf(eta), 0, slopes) ** 2
-                error = _delta.errors(sums, eta.dtype)[0]
+                error = _delta.errors(sums, problem.dtype)[0]
             (value, slope), half = natural(eta.astype(float)), error * ndtri(0.5 + level / 2)
             se = np.where(error == 0, 0, error * np.nan_to_num(slope))
             parts.append(np.c_[value, se, natural(eta - half)[0], natural(eta + half)[0]])
@@ -51,7 +53,6 @@ def at_peak(
 
 
 def over_draws(
-    problem: ReadyProblem,
     draws: dict[str, np.ndarray],
     prediction: Prediction,
     natural: Natural,
@@ -59,11 +60,8 @@ def over_draws(
 ) -> pd.DataFrame:
     """`draws` has the prediction's sites, with the draws on the first axis."""
     count = max(map(len, draws.values()), default=1)
-    with problem.context():
-        etas = (
-            _at_each(rows, draws, count) for rows in prediction.parts(_VALUES // count // 4 + 1)
-        )
-        parts = [describe_draws(natural(np.asarray(eta, float))[0], level) for eta in etas]
+    etas = (at_each(rows, draws, count) for rows in prediction.parts(_VALUES // count // 4 + 1))
+    parts = [describe_draws(natural(eta)[0], level) for eta in etas]
     return pd.DataFrame(np.vstack(parts), index=prediction.index, columns=COLUMNS)
 
 
@@ -74,15 +72,25 @@ def describe_draws(draws: np.ndarray, level: float) -> np.ndarray:
         return np.c_[draws.mean(0), draws.std(0, ddof=int(len(draws) > 1)), limits.T]
 
 
-@jax.jit(static_argnums=3)
-def _linearized(rows: Rows, values: Any, loadings: Any, count: int) -> tuple[Array, Array]:
-    eta, change = jax.linearize(rows.on_link_scale, values)
-    return eta, jax.vmap(change, axis_size=count)(loadings)
+@np.errstate(all="ignore")
+def at_each(rows: Rows, draws: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+    """The link in each of the rows for each of `count` draws, which are on the first axis."""
+    eta = rows.on_link_scale({name: np.asarray(v, float) for name, v in draws.items()}, np, 1)
+    return np.broadcast_to(eta, (count, eta.shape[-1]))
 
 
-@jax.jit(static_argnums=2)
-def _at_each(rows: Rows, draws: Any, count: int) -> Array:
-    return jax.vmap(rows.on_link_scale, axis_size=count)(draws)
+def _link(values: Frozen, rows: Rows) -> Frozen:
+    """The link in each of the rows, as a function of a point."""
+
+    def trace() -> Frozen:
+        return Frozen((values.traced, rows), _LINK)
+
+    def on_host(points: np.ndarray) -> dict[str, np.ndarray]:
+        return {"link": rows.on_link_scale(values.code.function(points), np, points.ndim - 1)}
+
+    if isinstance(values, HostFunction):
+        return HostFunction.of(on_host, values.dtype, trace)
+    return trace()
 
 
 def count_limits(estimate: np.ndarray, se: np.ndarray, seen: Any, level: float) -> np.ndarray:

@@ -1,22 +1,28 @@
 """Fitting a ready model: pooled out of sight, and reported in the user's own terms."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from ecojax.distributions._base import is_built_in
+from ecojax.distributions._base import RecordDistribution, is_built_in
+from ecojax.fits import _ready_linear, _ready_padded
+from ecojax.fits._ready_padded import PaddedProblem
 from ecojax.fits._ready_rows import rows_of
+from ecojax.inference import _delta
 from ecojax.inference._data import Data
 from ecojax.inference._frozen import Frozen
+from ecojax.inference._host import HostFunction
 from ecojax.inference._layout import Rows
+from ecojax.inference._padded import Padded
 from ecojax.inference._placement import Placement
 from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
-from ecojax.models import ReadyModel, _order
+from ecojax.models import ReadyModel, _order, _values
 from ecojax.models._agreement import agreed
+from ecojax.models._model import Arrays
 from ecojax.models._predictor import Predictor
 from ecojax.models._traits import swapping
 
@@ -36,13 +42,61 @@ class ReadyProblem(Problem):
         self._place(ready._run, precision, placement)
         self.ready, self._arrays = ready, arrays
         self.columns = {p.site: p for p in ready._predictors.values() if p.columns}
-        tables = ready._tables()
-        desk = Placement((self.placement.desk,))
-        #: The part of the model that has no rows.
-        self.coefficients = Problem(ready._coefficients, {"tables": tables}, precision, desk)
-        self.coefficients.trusted, self.coefficients.key = True, ready._form
-        self.coefficients.outline, self.coefficients.rows = self.outline, None
         self.integrate(None, 1)
+
+    def _place(self, model: Any, precision: Precision, placement: Placement | None) -> None:
+        super()._place(model, precision, placement)
+        vars(self).pop("padded", None)
+
+    @cached_property
+    def coefficients(self) -> Problem:
+        """The part of the model that has no rows."""
+        ready, desk = self.ready, Placement((self.placement.desk,))
+        own = Problem(ready._coefficients, {"tables": ready._tables()}, self.precision, desk)
+        own.trusted, own.key, own.random = True, ready._form, self.random
+        own.outline, own.rows = self.outline, None
+        return own
+
+    def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
+        return self.ready._distribution(values, rows, tables)
+
+    def is_small(self, num_rows: int | None = None) -> bool:
+        """Whether its formulas are data, with the model's own rows or with this many.
+
+        Large data keep the term-by-term form, which never has rows x cells x columns numbers. So
+        do other devices than the CPU, where a loop is best compiled whole.
+        """
+        ready, placement = self.ready, self.placement
+        return (
+            placement.threaded
+            and placement.batch_size is None
+            and is_built_in(ready._family)
+            and isinstance(self.values, HostFunction)
+            and _ready_linear.is_small(ready, num_rows or len(ready._y))
+        )
+
+    @cached_property
+    def padded(self) -> Problem:  # type: ignore[override]
+        ready, arrays = self.ready, self._arrays
+        # A prior of the user's on a random term would be compiled in.
+        if not self.is_small() or (ready._effects and ready._options["priors"]):
+            return self
+        if arrays is None:
+            arrays = {"rows": ready._rows(ready._y, unknowns=False), "counts": ready.data._counts}
+        return _ready_padded.padded(self, dict(arrays)) or self
+
+    def _assemble(self, target: Target, quick: bool) -> Frozen:
+        trace = partial(super()._assemble, target, quick)
+        if self._arrays is not None or not self.is_small():
+            return trace()
+        if not self.random and target != "posterior":
+            return (
+                _ready_linear.objective(self, self.ready._pooled, target, quick, trace) or trace()
+            )
+        padded = self.padded
+        if isinstance(padded, PaddedProblem) and (padded.has_priors or target == "likelihood"):
+            return Padded.of(padded.objective(target, quick=quick), padded.padding, trace)
+        return trace()
 
     def integrate(self, random: Sequence[str] | None, num_nodes: int) -> None:
         if random is not None:
@@ -50,14 +104,13 @@ class ReadyProblem(Problem):
                 "A ready model's random effects are in its formulas. Leave `random` out."
             )
         super().integrate([effect.site for effect in self.ready._effects], num_nodes)
-        self.coefficients.random = self.random
 
     def with_guides(self, guides: Mapping[str, Any]) -> "ReadyProblem":
         return ReadyProblem(self.ready._guided(guides), self.precision, None, self.placement)
 
     def values_at(self, point: Point) -> dict[str, np.ndarray]:
-        trace = self.coefficients.at(point)
-        return {name: np.asarray(trace[name]["value"], float) for name in self.shapes}
+        values = _delta.at_each(self.values, point, tuple(self.shapes))
+        return {name: value.astype(float) for name, value in values.items()}
 
     @property
     def reported(self) -> list[str]:
@@ -66,6 +119,9 @@ class ReadyProblem(Problem):
 
     def is_effect(self, name: str) -> bool:
         return name in self.random
+
+    def is_linear(self, name: str) -> bool:
+        return name in self.columns and isinstance(self.values, HostFunction)
 
     @property
     def divided(self) -> Rows:
@@ -89,7 +145,12 @@ class ReadyProblem(Problem):
 
     @cached_property
     def values(self) -> Frozen:
-        return self.coefficients.values
+        function = _values.function(self.ready, self.slices)
+        if function is None:
+            return self.coefficients.values
+        outer = np.flatnonzero(~self.covers(self.random))
+        used = {name: outer for name in self.shapes if name not in self.random}
+        return HostFunction.of(function, self.dtype, lambda: self.coefficients.values, used)
 
     @cached_property
     def rows(self) -> Rows:
@@ -99,6 +160,8 @@ class ReadyProblem(Problem):
         return self.coefficients.objective(target)
 
     def point(self, values: Mapping[str, Any] | None, option: str = "init", **edge: float) -> Point:  # type: ignore[override]
+        if values is None and isinstance(self.values, HostFunction):
+            return _values.start(self.ready, self.slices, self.size).astype(self.dtype)
         if values is None or isinstance(values, Mapping):
             self.check_names(values or (), option)
             starts = {k: v for effect in self.ready._effects for k, v in effect.start.items()}

@@ -16,14 +16,17 @@ from ecojax.models._model import Arrays
 
 if TYPE_CHECKING:
     from ecojax.fits._ready import ReadyProblem
+    from ecojax.fits._ready_padded import PaddedProblem
+
+    RowProblem = ReadyProblem | PaddedProblem
 
 
-def rows_of(problem: "ReadyProblem", pooled: Arrays, unpooled: float) -> Rows:
-    """`pooled` has the model's `rows` and their `counts`."""
+def rows_of(problem: "RowProblem", pooled: Arrays, unpooled: float, standard: bool = False) -> Rows:
+    """`pooled` has the model's `rows` and their `counts`. The other arguments are as in `Rows`."""
     ready, coefficients, dtype = problem.ready, problem.coefficients, problem.dtype
     arrays, counts, common, varies = split(problem, pooled)
     structure = jax.tree.structure({**pooled["rows"], "y": None})
-    shared = (coefficients.data.arrays, [jnp.array(array) for array in common])
+    shared = (coefficients.data.arrays, [jax.device_put(array.copy()) for array in common])
 
     def log_likelihood(point: Array, shared: Any, y: Array, *block: Array) -> Array:
         own, others = iter(block), iter(shared[1])
@@ -31,7 +34,7 @@ def rows_of(problem: "ReadyProblem", pooled: Arrays, unpooled: float) -> Rows:
         y = (jnp.where(y < 0, jnp.nan, y) if y.dtype == np.int8 else y).astype(dtype)
         values = {name: site["value"] for name, site in coefficients.at(point, shared[0]).items()}
         tables = coefficients.data.arguments(shared[0])["tables"]
-        return ready._distribution(values, {**rows, "y": y}, tables).log_prob(y)
+        return problem.distribution(values, {**rows, "y": y}, tables).log_prob(y)
 
     def terms(size: int, quick: bool) -> Frozen:
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
@@ -40,11 +43,13 @@ def rows_of(problem: "ReadyProblem", pooled: Arrays, unpooled: float) -> Rows:
             return freeze(log_likelihood, coefficients.blank, shared, block, key=key)
 
     cells = arrays[0][0].size * max(len(getattr(ready.data, "states", ())), 1)
-    return Rows(arrays, counts, terms, None if problem.size > LONG_POINT else cells, unpooled)
+    return Rows(
+        arrays, counts, terms, None if problem.size > LONG_POINT else cells, unpooled, standard
+    )
 
 
 def split(
-    problem: "ReadyProblem", pooled: Arrays
+    problem: "RowProblem", pooled: Arrays
 ) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray], list[bool]]:
     """The arrays with rows, their counts, the arrays without, and which of them are the former."""
     ready, dtype, y = problem.ready, problem.dtype, pooled["rows"]["y"]

@@ -122,7 +122,9 @@ def _part(
             support = trace[effect.site]["fn"].support
             effects = support.walk(part.reshape(-1, len(effect.columns)), guided=False)
             # The rows' own levels follow those of the fit, or replace them if none is needed.
-            known = with_blank_level(values[effect.site][: None if effect.site in mixed else 0])
+            known = with_blank_level(
+                values[effect.site][: None if effect.site in mixed else 0], jnp
+            )
             values[effect.site] = jnp.concatenate([known, effects])
             index = _index(ready, rows, effect)
             row = jnp.arange(len(standard)).reshape(-1, *(1,) * (index.ndim - 1))

@@ -113,6 +113,10 @@ def _in_float64(given: Problem) -> tuple[Problem, Mapping[str, np.ndarray]]:
         ready = ready._guided({effect.site: None for effect in ready._effects})
     y = ready._y
     rows, tables = ready._counted(ready._family.to_simulate(y, ready._predictors), unknowns=False)
+    # Small data keep all their rows, whose number no formula changes.
+    problem = ReadyProblem(ready, "float64", {"rows": rows, "counts": None, "tables": tables}, desk)
+    if problem.padded is not problem:
+        return problem, {"y": y}
     varying = [array for array in (y, *jax.tree.leaves(rows)) if len(array) == len(y)]
     kept = distinct_rows(sorted(varying, key=lambda array: array.size))[0]
     arguments = {"rows": take(rows, kept, len(y)), "counts": None, "tables": tables}

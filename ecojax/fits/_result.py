@@ -256,14 +256,11 @@ class Result(Checking, Deriving, ABC):
 
     def _table(self, rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
         """A frame from each site's columns."""
-        frames = [
-            pd.DataFrame(
-                {column: np.ravel(value).astype(float) for column, value in columns.items()},
-                index=self._problem.labels(name),
-            )
-            for name, columns in rows.items()
-        ]
-        return pd.concat(frames).rename_axis("parameter")
+        labels = pd.Index(
+            [k for name in rows for k in self._problem.labels(name)], name="parameter"
+        )
+        parts = [np.array([np.ravel(v) for v in own.values()], float) for own in rows.values()]
+        return pd.DataFrame(np.hstack(parts).T, labels, list(next(iter(rows.values()))))
 
 
 def model_doubts(problem: Problem) -> tuple[str, ...]:

@@ -3,15 +3,18 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from ecojax.checks._evidence import Evidence, Given, evidence
 from ecojax.checks._pairing import Pairing
 from ecojax.data._covariate import Covariate
+from ecojax.distributions._base import deferred_checks
+from ecojax.fits import _hidden
 from ecojax.fits._fit import Fit
 from ecojax.fits._names import names_of
 from ecojax.fits._posterior import Posterior
@@ -42,14 +45,11 @@ class Rival:
     @cached_property
     def evidence(self) -> Evidence:
         """For a ready model, its rows are the counted rows of the data."""
-        problem, ready = self.fit._problem, self.ready
-        if ready is not None:
-            rows, tables = ready._counted(ready._y, unknowns=False)
-            arrays = {"rows": rows, "counts": ready.data._counts, "tables": tables}
-            problem = ReadyProblem(ready, "float64", arrays, Placement((problem.placement.desk,)))
-        point = self.fit._points(None)[0]
+        problem, point = self.fit._problem, self.fit._points(None)[0]
         other = np.random.default_rng(0).uniform(-0.1, 0.1, point.shape)
         try:
+            if self.ready is not None:
+                return _from_design(self.ready) or _from_values(problem, point, other)
             with problem.context():
                 problem.check_unchanged()
                 return evidence(problem.at(point), cache(lambda: problem.at(other)))
@@ -73,6 +73,44 @@ class Rival:
         """Of the counted rows of two ready models."""
         pairing = Pairing.by_record(self.evidence, other.evidence)
         return pairing.with_covariates(self.covariates(), other.covariates()).in_order()
+
+
+def _from_design(ready: ReadyModel) -> Evidence | None:
+    """A ready model's evidence without any compiling, unless it takes values to tell."""
+    family, found = ready._family, []
+    y: Any = ready._y
+    design: dict[str, Any] = family.design()
+    if family.groups() is not None:
+        return None
+
+    def read(links: dict[str, Any]) -> None:
+        trace = _trace(ready, family.distribution(links, y, **design))
+        found.append(evidence(trace, lambda: trace))
+
+    shapes = {name: (1, *slot.shape) for slot in ready._slots for name in slot.names}
+    try:
+        with jax.enable_x64(True), deferred_checks():
+            jax.eval_shape(read, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()})
+    except jax.errors.JAXTypeError:
+        return None
+    return found[0]
+
+
+def _from_values(given: ReadyProblem, point: np.ndarray, other: np.ndarray) -> Evidence:
+    """The same from the distribution at two points, by code that other formulas share."""
+    ready, family = given.ready, given.ready._family
+    rows, tables = ready._counted(ready._y, unknowns=False)
+    arrays = {"rows": rows, "counts": None, "tables": tables}
+    problem = ReadyProblem(ready, "float64", arrays, Placement((given.placement.desk,)))
+    at = _hidden.compiled(problem, "y", lambda site, _: site["fn"], "site's distribution")
+    with problem.context():
+        found = evidence(_trace(ready, at(point)), lambda: _trace(ready, at(other)))
+    return replace(found, factors=(family.once_site,) if family.once_site else ())
+
+
+def _trace(ready: ReadyModel, distribution: Any) -> dict[str, Any]:
+    site = {"type": "sample", "name": "y", "is_observed": True, "scale": ready.data._counts}
+    return {"y": site | {"fn": distribution, "value": ready._y}}
 
 
 def rivals_of(fits: Any) -> list[Rival]:

@@ -92,7 +92,8 @@ def _diagnosis(problem: Problem, land: Landscape, peak: Peak) -> str:
         tables = (jnp.stack(jnp.broadcast_arrays(*part)).reshape(5, -1) for part in parts)
         return jnp.concatenate(list(tables), 1, dtype=problem.dtype)
 
-    function, gather = problem.frozen(read, "thinning"), problem.placement.gather
+    function = problem.shared(lambda own: own.frozen(read, "thinning"))
+    gather = problem.placement.gather
     outer = np.flatnonzero(~problem.covers(problem.random))
 
     def whole(parameters: np.ndarray) -> np.ndarray:

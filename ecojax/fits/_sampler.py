@@ -14,7 +14,7 @@ from ecojax.fits._guiding import guided
 from ecojax.fits._origin import origin
 from ecojax.fits._posterior import Posterior, _sites_at
 from ecojax.fits._ready import ReadyProblem, problem_of
-from ecojax.inference import _checks, _nuts, _nuts_start
+from ecojax.inference import _checks, _nuts, _nuts_start, _progress
 from ecojax.inference._ends import End, usable
 from ecojax.inference._landscape import Landscape
 from ecojax.inference._nuts_run import Progress
@@ -82,7 +82,7 @@ def fit_nuts(
     inits: list[Any] = list(init) if isinstance(init, list | tuple) else [init] * num_chains
     if len(inits) != num_chains:
         raise ValueError(f"`init` lists {len(inits)} starts, but `num_chains` is {num_chains}.")
-    with problem.context():
+    with _progress.task(None if progress is False else "Starting NUTS"), problem.context():
         with problem.placement.together():
             names = problem.chosen(keep, "keep")
             points = [problem.point(values) for values in inits]

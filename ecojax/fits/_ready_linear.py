@@ -1,0 +1,141 @@
+"""A small ready model's objective from compiled code that all its formulas share."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.inference._data import narrowed
+from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._layout import power_of_two
+from ecojax.inference._linear import LinearObjective, Term
+from ecojax.inference._sites import Target
+from ecojax.kernels._quick import quick_form
+from ecojax.models import ReadyModel, _dense, _dense_prior
+from ecojax.models._family import Family
+from ecojax.models._model import ONCE, Arrays
+
+if TYPE_CHECKING:
+    from ecojax.fits._ready import ReadyProblem
+
+# Past this many rows times the work of a row, code that is compiled for the formula soon pays.
+_MAX_WORK = 2**18
+# The most numbers in a dense design matrix.
+_MAX_MATRIX = 2**24
+# The rows in a block of the term that belongs to no row.
+_GROUPS = 8
+
+_PRIOR = Code("prior", lambda z, table: -table.log_density(z[:, 0]))
+
+
+def is_small(ready: ReadyModel, num_rows: int) -> bool:
+    """Whether the model, with this many rows, is better off with dense design matrices."""
+    size = sum(len(predictor.columns) for predictor in ready._predictors.values())
+    matrix = num_rows * _dense.num_cells(ready._slots) * size
+    return num_rows * _work(ready) <= _MAX_WORK and matrix <= _MAX_MATRIX
+
+
+def objective(
+    problem: "ReadyProblem",
+    arrays: Arrays,
+    target: Target,
+    quick: bool,
+    trace: Callable[[], Frozen],
+) -> Frozen | None:
+    """For the `rows` and `counts` of a model without random effects.
+
+    It is None if the target has priors that are not data. `trace` gives the term-by-term form.
+    """
+    ready, dtype, terms = problem.ready, problem.dtype, []
+    if target != "likelihood":
+        if (prior := _prior(ready, target, dtype)) is None:
+            return None
+        terms.append(prior)
+    family, layout, rows = ready._family, ready._slots, arrays["rows"]
+    key = type(family), family.form, layout
+    given = {"y": narrowed("y", rows["y"], dtype), "design": rows["design"]}
+    code = _code((key, "rows", quick), partial(_of_rows, family, quick), layout)
+    terms.append(_term(problem, code, rows["cells"], given, arrays["counts"], _block(ready)))
+    if (groups := family.groups()) is not None:
+        once, counts = ready._tables()[ONCE], np.ones(len(groups[0]))
+        code = _code((key, "once"), lambda links, design: family.once(links, **design), layout)
+        terms.append(
+            _term(problem, code, once["cells"], {"design": once["design"]}, counts, _GROUPS)
+        )
+    return LinearObjective.of(terms, trace)
+
+
+def _work(ready: ReadyModel) -> int:
+    """Roughly the numbers that one row's likelihood goes through."""
+    states = max(ready._family.num_hidden, 2)
+    return _dense.num_cells(ready._slots) + ready._y[0].size * states**2
+
+
+def _block(ready: ReadyModel) -> int:
+    """The rows in a block. All data sets of the usual size get the same, however they pool."""
+    work = _work(ready)
+    size = 256 if work <= 32 else 128 if work <= 1024 else 32
+    return size if len(ready._y) <= 8 * size else 8 * size
+
+
+def _of_rows(family: Family, quick: bool, links: dict[str, Array], y: Array, design: Any) -> Array:
+    with quick_form(quick):
+        return family.distribution(links, y, **design).log_prob(y)
+
+
+def _code(key: Hashable, log_terms: Callable[..., Array], layout: Any) -> Code:
+    def function(predictors: Array, data: Any) -> Array:
+        given, pinned, counts = data
+        terms = log_terms(_dense.links(predictors, pinned, layout), **given)
+        return -jnp.where(counts != 0, counts * terms, 0).sum()
+
+    return Code(key, function)
+
+
+def _term(
+    problem: "ReadyProblem",
+    code: Code,
+    cells: Arrays,
+    given: Mapping[str, Any],
+    counts: np.ndarray,
+    block: int,
+) -> Term:
+    """The last block is filled up with the first row, which is valid, at a count of 0."""
+    ready, dtype, size = problem.ready, problem.dtype, len(counts)
+    matrix, offset, pinned = _dense.design(
+        ready._predictors, ready._slots, cells, size, conditioned=True
+    )
+    order = np.arange(math.ceil(size / block) * block).reshape(-1, block)
+    counts = np.where(order < size, counts[order % size], 0).astype(dtype)
+    order[order >= size] = 0
+
+    def taken(rows: np.ndarray, array: np.ndarray) -> np.ndarray:
+        kind = dtype if array.dtype.kind == "f" else np.int32
+        return array[rows * (len(array) > 1)].astype(kind, copy=False)
+
+    data = [
+        (*jax.tree.map(partial(taken, rows), (dict(given), pinned)), own)
+        for rows, own in zip(order, counts, strict=True)
+    ]
+    matrix, offset = (np.moveaxis(part.take(order, -1), -2, 0) for part in (matrix, offset))
+    return Term(code, matrix, offset, data, dtype)
+
+
+def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> Term | None:
+    predictors = [p for p in ready._predictors.values() if p.prior is not None]
+    size = sum(len(p.columns) for p in predictors)
+    dense = _dense_prior.of(predictors, max(power_of_two(size), 64))
+    if dense is None:
+        return None
+    table, basis, standardize = dense
+    table.log_normalizer[0] += np.log(np.diagonal(standardize)).sum()
+    if target == "posterior":
+        table.log_normalizer[0] += np.log(np.diagonal(basis)).sum()
+    matrix = (standardize @ basis).T[None, :size, :, None]
+    data = jax.tree.map(lambda array: array.astype(dtype), table)
+    return Term(_PRIOR, matrix, np.zeros((1, len(basis), 1)), [data], dtype)
