@@ -21,6 +21,7 @@ from bench import (
     coverage_traits,
     cross_validation,
     effects,
+    everyday,
     fits,
     gradient,
     likelihoods,
@@ -37,6 +38,7 @@ from bench import (
 
 #: A benchmark is a module whose `run(settings)` prints a table and says whether all agreed.
 BENCHMARKS = {
+    "everyday": everyday,
     "fits": fits,
     "sampling": sampling,
     "compiled": compiled,
@@ -79,7 +81,7 @@ def parse(arguments):
         type=Path,
         default=processes.ROOT.parent / "shared" / "data",
         metavar="FOLDER",
-        help="holds dipper.csv and geese.inp; by default ../shared/data beside the checkout",
+        help="holds dipper.csv and the like; by default ../shared/data beside the checkout",
     )
     settings = parser.parse_args(arguments)
     if unknown := [name for name in settings.names if name not in BENCHMARKS]:

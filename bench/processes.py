@@ -53,11 +53,16 @@ def r_package(name):
     return f"{name} {version}" if version else None
 
 
-def r_script(name, table, *arguments):
-    """Give a table to a script in peers/, and return the table that it writes."""
+def r_script(name, table, *arguments, **others):
+    """Give a table to a script in peers/, and return the table that it writes.
+
+    The script finds the table in input.csv, and any `others` under their own names.
+    """
+    peers = ROOT / "bench" / "peers"
     with tempfile.TemporaryDirectory() as folder:
-        table.to_csv(Path(folder, "input.csv"), index=False)
-        run(["Rscript", ROOT / "bench" / "peers" / f"{name}.R", *arguments], folder)
+        for stem, frame in {"input": table, **others}.items():
+            frame.to_csv(Path(folder, f"{stem}.csv"), index=False)
+        run(["Rscript", peers / f"{name}.R", *arguments], folder, PEERS=peers)
         return pd.read_csv(Path(folder, "output.csv"))
 
 

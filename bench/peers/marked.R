@@ -7,20 +7,8 @@ tmb <- arguments[2] == "TMB"
 method <- if (tmb) "nlminb" else "BFGS"
 table <- read.csv("input.csv", colClasses = if (multistate) NA else c(sex = "factor"))
 
-# marked compiles a TMB template on first use, unless the working folder has the result. That is
-# done here, off the clock and with R's own optimisation, and kept in R's cache for the next run.
-if (tmb) {
-  template <- if (multistate) "multistate_tmb" else "cjsre_tmb"
-  versions <- paste(getRversion(), packageVersion("marked"), packageVersion("TMB"), sep = "-")
-  cache <- file.path(tools::R_user_dir("ecojax-bench", "cache"), versions)
-  built <- TMB::dynlib(template)
-  if (!file.copy(file.path(cache, built), ".")) {
-    file.copy(system.file(paste0(template, ".cpp"), package = "marked"), ".")
-    TMB::compile(paste0(template, ".cpp"))
-    dir.create(cache, recursive = TRUE, showWarnings = FALSE)
-    file.copy(built, cache)
-  }
-}
+source(file.path(Sys.getenv("PEERS"), "template.R"))
+if (tmb) use_template(if (multistate) "multistate_tmb" else "cjsre_tmb")
 
 seconds <- system.time({
   records <- startsWith(names(table), "y.")
