@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, constraints
+from numpyro.distributions import Distribution, Independent, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 
 from ecojax.distributions import _checks
@@ -192,6 +192,12 @@ class RecordDistribution(Distribution):
         expanded = copy.copy(self)
         expanded._batch_shape = expanded._expanded = new
         return expanded
+
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
+        """The distribution with its last batch axes, by default all, as part of the event."""
+        rank = reinterpreted_batch_ndims
+        rank = len(self.batch_shape) if rank is None else rank
+        return _Together(self, rank) if rank else self
 
     def get_args(self) -> dict[str, Any]:
         """The parameters that were given, on their natural scale."""
@@ -415,6 +421,16 @@ def _stacked(distribution: RecordDistribution) -> RecordDistribution:
         absent = len(batch) + distribution._own_rank(name) - len(own)
         arrays[name] = jnp.reshape(value, (length, *(1,) * absent, *own))
     return distribution._with(arrays, (length, *batch))
+
+
+class _Together(Independent):
+    """Several records as one event."""
+
+
+@promote_batch_shape.register
+def _stacked_together(distribution: _Together) -> _Together:
+    """NumPyro's own rule takes a record's axes off the batch too, and so pairs the wrong steps."""
+    return _Together(_stacked(distribution.base_dist), distribution.reinterpreted_batch_ndims)
 
 
 def _one_row(value: Any, rank: int, row: Index) -> Any:
