@@ -78,11 +78,15 @@ def by_occasion(
     design, records = family.design(), y[:, times + 1]
     marked = (times >= family.first[:, None]) & ~np.isnan(records)
     marked = marked * family.data._counts[:, None]
+    sure, exact = records[..., None] == family.shown[states], "misclassification" not in predictors
+    certain = sure.any(-1, keepdims=True) & (family.plain and exact)
 
     def moments(links: dict[str, Array], y: Array) -> tuple[Array, ...]:
         own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
         chain: Any = family.distribution(links, y, **own)
         probs = getattr(chain, "_own_probs", chain.state_probs)(y)[:, times + 1, 1:]
+        # Rounding in the slope of a certainty would pass for a dependence on a boundary value.
+        probs = jnp.where(certain, lax.stop_gradient(probs), probs)
         chance = chances(jnp.atleast_3d(links["detection"]))[0]
         chance = chance if chance.shape[1] == 1 else chance[:, times]
         estimate, variance = total(caught, probs, chance, which)
@@ -102,6 +106,5 @@ def by_occasion(
     if "state" in family.reserved:
         labels = [traits.states[state] for state in states]
         index = pd.MultiIndex.from_product([index, labels], names=["time", "state"])
-    sure = records[..., None] == family.shown[states]
-    seen = (caught[..., None] * sure).sum(0).ravel() * ("misclassification" not in predictors)
+    seen = (caught[..., None] * sure).sum(0).ravel() * exact
     return Total(index, moments, None if name == "prevalence" else seen)
