@@ -61,7 +61,8 @@ READY = {
 @pytest.mark.parametrize("name", ["cjs", *(pytest.param(n, marks=slow) for n in list(READY)[1:])])
 def test_a_ready_model_under_plain_numpyro(name):
     data, options = READY[name]
-    model = getattr(ej.models, name)(with_covariates(data), detection="~x + b", **options)
+    formula = "~Time + b" if name == "jolly_seber" else "~x + b"
+    model = getattr(ej.models, name)(with_covariates(data), detection=formula, **options)
     problem = problem_of(model, None, "float32")
     free = {
         site: np.zeros(part.stop - part.start, np.float32) for site, part in problem.slices.items()

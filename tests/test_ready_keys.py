@@ -79,8 +79,7 @@ def test_equal_keys_mean_equal_programs(name, monkeypatch):
     for model in variants(name):
         problem = problem_of(model, None, "float64")
         with problem.context():
-            problem.objective("posterior", quick=True)
-            _ = problem.values
+            _ = problem.objective("posterior", quick=True).traced, problem.values.traced
     assert any(shared)
 
 
