@@ -10,7 +10,6 @@ from ecojax.cli import _drawn, _files, _flags, _predict
 from ecojax.cli._console import as_read, in_flags, recorded, show, show_json, tell
 from ecojax.cli._describe import facts
 from ecojax.data import Captures, read_captures, read_surveys
-from ecojax.fits._posterior import INTERRUPTED
 from ecojax.inference import _progress
 from ecojax.models._prediction import Prediction
 
@@ -64,7 +63,7 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
             show(_table(result))
 
     _files.deliver(options, report, out=result.save, plot=plot)
-    if any(text.startswith(INTERRUPTED) for text in result.warnings):
+    if isinstance(result, fits.Posterior) and result._interrupted:
         raise KeyboardInterrupt
 
 

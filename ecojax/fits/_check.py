@@ -17,7 +17,6 @@ from ecojax.fits._fit import Fit
 from ecojax.fits._observed import Observed
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._result import FitWarning, Result, listing, model_doubts
-from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _progress, _sites
 from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel, _gaps
@@ -166,7 +165,7 @@ def _redundancy(result: Result, seed: int) -> Found:
     found = result.redundancy(seed=seed)
     passed = "The model has no redundant parameter, and these data bear on each."
     notes = [Finding("note", text) for text in found.notes]
-    if found.runs_off and any(RUNS_OFF in text for text in result.warnings):
+    if found.runs_off and result._maximum is not None and result._maximum.runs_off:
         return problems_or(found.warnings, passed)[1:] + notes, found  # Said under convergence.
     return problems_or(found.warnings, passed) + notes, found
 

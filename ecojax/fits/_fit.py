@@ -11,7 +11,6 @@ from scipy.special import ndtri
 from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._predict import check_level
 from ecojax.fits._result import Result, listing, model_doubts
-from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _delta, _limits
 from ecojax.inference._curvature import Geometry
 from ecojax.inference._maxima import Peak
@@ -194,7 +193,7 @@ class Fit(Result):
                 *model_doubts(problem),
                 *doubts,
                 *problem.doubts(best.spread.estimates),
-                *_doubts(best.failure, unidentified, at_boundary, optima),
+                *_doubts(best, unidentified, at_boundary, optima),
             ],
             _problem=problem,
             _target=target,
@@ -247,12 +246,12 @@ class Fit(Result):
 
 
 def _doubts(
-    failure: str, unidentified: list[str], at_boundary: list[str], optima: list[Optimum]
+    best: Peak, unidentified: list[str], at_boundary: list[str], optima: list[Optimum]
 ) -> list[str]:
     texts = []
-    if failure:
+    if best.failure:
         advice = " Try other `init` values, more `starts`, or a simpler model."
-        texts.append(f"The fit has not converged: {failure}.{advice * (RUNS_OFF not in failure)}")
+        texts.append(f"The fit has not converged: {best.failure}.{'' if best.runs_off else advice}")
     if len(unidentified) == 1:
         texts.append(f"The data cannot estimate {unidentified[0]}: its value is arbitrary.")
     elif unidentified:

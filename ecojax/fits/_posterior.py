@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from ecojax.fits._overlap import PriorOverlap
     from ecojax.fits._scores import PredictiveScore
 
-INTERRUPTED = "Sampling was interrupted"
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100
 
@@ -47,6 +46,8 @@ class Posterior(Result):
     _origin: dict[str, Any] | None = None
     #: The draws that a file holds of the parameters that `samples` leaves out.
     _unkept: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Whether Ctrl-C cut the run short.
+    _interrupted: bool = False
 
     def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each value, with its moments, central interval and diagnostics.
@@ -140,7 +141,8 @@ class Posterior(Result):
         """Chains with fewer draws than were `asked` for have been interrupted."""
         made = chains.points.shape[1]
         short = (
-            f"{INTERRUPTED} after {made:,} of {asked:,} draws a chain. `extend` goes on from there."
+            f"Sampling was interrupted after {made:,} of {asked:,} draws a chain. "
+            "`extend` goes on from there."
         )
         _checks.check_at(problem, chains.points[0, -1])
         draws = _sites_at(problem, names, chains.points)
@@ -160,6 +162,7 @@ class Posterior(Result):
             _problem=problem,
             _chains=chains,
             _doubts=doubts,
+            _interrupted=made < asked,
         )
 
     def _draws(self, names: Sequence[str]) -> dict[str, np.ndarray]:

@@ -19,6 +19,7 @@ from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.fits._result import Result
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _checks
+from ecojax.inference._maxima import Peak
 from ecojax.inference._placement import Placement
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
@@ -128,23 +129,22 @@ def _with_runaway(
 ) -> Redundancy:
     """Priors hide an abundance that runs off, so the likelihood is maximised without them."""
     peak, opening = result._maximum, "The likelihood has no maximum: "
-    failure = "" if peak is None else peak.failure
-    if RUNS_OFF not in failure and not _is_mle(result):
+    if not (peak and peak.runs_off) and not _is_mle(result):
         opening = "Only the priors hold these estimates in. Without them, "
         try:
-            failure = _failure_without_priors(problem, random)
+            peak = _without_priors(problem, random)
         except ValueError as error:
             note = f"It could not be checked whether abundance {RUNS_OFF}. {error}"
             return replace(found, notes=[*found.notes, note])
-    if RUNS_OFF not in failure:
+    if peak is None or not peak.runs_off:
         return found
-    return replace(found, runs_off=True, warnings=[f"{opening}{failure}.", *found.warnings])
+    return replace(found, runs_off=True, warnings=[f"{opening}{peak.failure}.", *found.warnings])
 
 
-def _failure_without_priors(problem: Problem, random: Sequence[str]) -> str:
+def _without_priors(problem: Problem, random: Sequence[str]) -> Peak:
     if isinstance(problem, ReadyProblem):
         problem = ReadyProblem(problem.ready, "float64", None, problem.placement)
     else:
         with problem.context():
             problem.integrate(random, 1)
-    return _maximize(problem, "likelihood", 0, 1, None, None, 20_000)._peak.failure
+    return _maximize(problem, "likelihood", 0, 1, None, None, 20_000)._peak

@@ -17,7 +17,7 @@ from ecojax.inference._problem import Problem
 from ecojax.inference._runaway import SMALL, Ridge
 from ecojax.inference._sites import Site, Trace
 
-#: The words by which such a failure is known, in a saved fit too.
+#: The words by which a saved fit records such a failure.
 RUNS_OFF = "runs off to infinity"
 # Far out on the ridge, some coordinates have a standard error well above this.
 _LOOSE = 10.0
@@ -34,7 +34,7 @@ def examined(problem: Problem, land: Landscape, peak: Peak, trace: Trace | None)
     if not failure:
         return peak
     values = spread(problem.values, peak.end.point, None)
-    return replace(peak, geometry=None, spread=values, failure=failure)
+    return replace(peak, geometry=None, spread=values, failure=failure, runs_off=True)
 
 
 def _suspect(problem: Problem, peak: Peak, trace: Trace | None) -> bool:

@@ -12,6 +12,7 @@ from ecojax.fits import _arviz, _saving_file, _saving_models
 from ecojax.fits._fit import Fit, Optimum
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._result import Result, listing
+from ecojax.fits._runaway import RUNS_OFF
 from ecojax.fits._saving_file import Tree
 from ecojax.fits._saving_models import Detached
 from ecojax.inference import _nuts, _sites
@@ -160,7 +161,13 @@ def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
         _problem=problem,
         _origin=tree.get("origin"),
         _target=saved["target"],
-        _peak=Peak(end, geometry, Spread(*(saved[key] for key in columns)), saved["failure"]),
+        _peak=Peak(
+            end,
+            geometry,
+            Spread(*(saved[key] for key in columns)),
+            saved["failure"],
+            runs_off=RUNS_OFF in saved["failure"],
+        ),
         _intervals={
             (entry["site"], level): limits
             for entry in saved["intervals"]

@@ -40,6 +40,8 @@ class Peak:
     num_starts: int = 1
     #: How much higher the curvature puts the maximum, if a wall is in the way.
     beyond: float = 0.0
+    #: Whether the failure is that a parameter runs off to infinity along a ridge.
+    runs_off: bool = False
 
 
 def maximize(
