@@ -12,7 +12,7 @@ from studies import ANIMALS, constant
 import ecojax as ej
 from bench import ready as workloads
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _descent, _frozen, _layout, _nuts, _nuts_kernel, _placement
+from ecojax.inference import _descent, _function, _layout, _nuts, _nuts_kernel, _placement
 from ecojax.inference._nuts_runner import Runner
 
 SITES = 1001
@@ -50,7 +50,7 @@ def test_the_work_is_done_on_the_chosen_device(written):
     check(fit, answer(SITES))
     with fit._problem.context():
         objective = fit._problem.objective("likelihood", quick=True).traced
-        hessian = _frozen._hessian(objective, fit._peak.end.point)
+        hessian = _function._hessian(objective, fit._peak.end.point)
     assert hessian.devices() == {jax.devices()[2]}
 
 
@@ -152,7 +152,7 @@ def test_the_loops_lower_for_cuda(gpu_form, name):
 
     assert "stablehlo.while" in lowers_for_cuda(descend, starts)
     assert "stablehlo.while" in lowers_for_cuda(sample, *(np.stack([a] * 4) for a in runner._idle))
-    lowers_for_cuda(lambda point: _frozen._hessian(objective, point), starts[0])
+    lowers_for_cuda(lambda point: _function._hessian(objective, point), starts[0])
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from test_ready_keys import with_covariates
 
 import ecojax as ej
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _delta, _descent, _frozen, _nuts, _nuts_kernel
+from ecojax.inference import _delta, _descent, _function, _nuts, _nuts_kernel
 from ecojax.inference._integration import Integration
 from ecojax.inference._nuts_runner import Runner
 
@@ -109,7 +109,7 @@ def test_the_fitters_and_a_product_of_the_users(random, nodes):
     if random:
         return
     assert count_exact_products(sample, *(np.stack([array] * 2) for array in runner._idle))
-    assert count_exact_products(lambda point: _frozen._hessian(objective, point), starts[0])
+    assert count_exact_products(lambda point: _function._hessian(objective, point), starts[0])
     with problem.context():
         square = np.eye(5, dtype=np.float32)
         spread = lambda *given: _delta.squares_along(problem.values.traced, *given)  # noqa: E731

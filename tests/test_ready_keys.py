@@ -11,7 +11,7 @@ from test_every_family import CASES, SEEN, SITES
 import ecojax as ej
 from ecojax.fits import _ready_rows
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _frozen, _problem
+from ecojax.inference import _function, _problem
 from ecojax.models import ReadyModel
 from ecojax.models._surveyed import Surveyed
 
@@ -67,9 +67,9 @@ def test_equal_keys_mean_equal_programs(name, monkeypatch):
 
     def freeze(function, point, data, block=(), *, key=None):
         """Trace the function afresh, and hold it to the first that had its key."""
-        frozen = _frozen.freeze(function, point, data, block, key=key)
+        frozen = _function.freeze(function, point, data, block, key=key)
         traced = jax.make_jaxpr(lambda *given: function(*given))(point, data, *block)
-        program = str(traced), [np.asarray(one).tobytes() for one in _frozen._constants(traced)]
+        program = str(traced), [np.asarray(one).tobytes() for one in _function._constants(traced)]
         shared.append(frozen.code.key in programs)
         assert key is not None and programs.setdefault(frozen.code.key, program) == program
         return frozen

@@ -14,7 +14,7 @@ from scipy.stats import norm
 
 import ecojax as ej
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _frozen, _seam, _slicing_rules
+from ecojax.inference import _decomposition, _function, _slicing_rules
 
 slow = pytest.mark.slow
 short = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
@@ -49,7 +49,7 @@ def test_a_constant_that_only_a_custom_derivative_holds_is_in_the_key():
     def key(weights):
         function = jax.custom_jvp(jnp.sin)
         function.defjvps(jax.jit(lambda tangent, _, x: tangent * weights))
-        return _frozen.freeze(lambda point, _: function(point).sum(), X, []).code.key
+        return _function.freeze(lambda point, _: function(point).sum(), X, []).code.key
 
     assert key(X) == key(X.copy()) != key(OTHER)
 
@@ -74,7 +74,7 @@ def test_a_function_with_a_custom_derivative_is_still_sliced_without_vmap():
 
     problem = problem_of(model, {"y": Y, "x": X}, "float64")
     with problem.context():
-        assert problem._seam.rows.cells == 1
+        assert problem._decomposition.rows.cells == 1
 
 
 @slow
@@ -133,17 +133,17 @@ def test_the_attributes_of_a_subclass_cross_jit():
 @pytest.fixture
 def stale_code(monkeypatch):
     """Any two programs with the same arguments get the same key, and so the first one's code."""
-    digest, functions, freeze = object(), {}, _frozen._freeze
+    digest, functions, freeze = object(), {}, _function._freeze
 
     def careless(function, point, data, block, key):
         constants, code = freeze(function, point, data, block, key)
-        if not _frozen._sharing.get() or key is not None:
+        if not _function._sharing.get() or key is not None:
             return constants, code
         shapes = jax.eval_shape(code.function, point, (constants, jax.tree.leaves(data)), *block)
         key = (digest, str(shapes))
         return constants, functions.setdefault(key, replace(code, key=(key, None)))
 
-    monkeypatch.setattr(_frozen, "_freeze", careless)
+    monkeypatch.setattr(_function, "_freeze", careless)
 
 
 @pytest.mark.parametrize("fitter", [ej.fit_mle, pytest.param(ej.fit_map, marks=slow)])
@@ -226,7 +226,7 @@ def accumulating(y, x):
 def wrong_slices(monkeypatch):
     """A running total is taken within each block of rows."""
     monkeypatch.setattr(_slicing_rules, "_ELEMENTWISE", _slicing_rules._ELEMENTWISE | {"cumsum"})
-    monkeypatch.setattr(_frozen, "_known", {})
+    monkeypatch.setattr(_function, "_known", {})
 
 
 @slow
@@ -250,14 +250,14 @@ def test_pointwise_likelihoods_from_wrong_slices_are_found_again(wrong_slices):
 
 @slow
 def test_a_shortcut_with_the_right_value_and_a_wrong_derivative(monkeypatch):
-    log_terms = _seam._log_terms
+    log_terms = _decomposition._log_terms
 
     def doubled(*arguments):
         terms = log_terms(*arguments)
         return 2 * terms - jax.lax.stop_gradient(terms)
 
-    monkeypatch.setattr(_seam, "_log_terms", doubled)
-    monkeypatch.setattr(_frozen, "_known", {})
+    monkeypatch.setattr(_decomposition, "_log_terms", doubled)
+    monkeypatch.setattr(_function, "_known", {})
     with with_fallback():
         fit = ej.fit_mle(slope_on(X + 1), {"y": Y}, devices=2)
     assert fit.standard_errors["slope"] == pytest.approx(((X + 1) ** 2).sum() ** -0.5)
@@ -268,7 +268,7 @@ def test_a_shortcut_that_raises(monkeypatch):
     def fail(*_, **__):
         raise NotImplementedError
 
-    monkeypatch.setattr(_seam, "Graph", fail)
+    monkeypatch.setattr(_decomposition, "Graph", fail)
     with with_fallback():
         fit = ej.fit_mle(slope_on(X), {"y": Y}, devices=2)
     assert_least_squares(fit.estimates["slope"], X)

@@ -15,7 +15,7 @@ from ecojax.checks._redundancy_names import Quantities, Role
 from ecojax.checks._redundancy_products import Group, Product
 from ecojax.checks._redundancy_ranks import Space
 from ecojax.inference import _delta
-from ecojax.inference._curvature import Geometry
+from ecojax.inference._curvature import Covariance
 from ecojax.inference._problem import Point
 from ecojax.models import ReadyModel
 
@@ -63,7 +63,7 @@ class Maximum(NamedTuple):
     """A fit's end, and the shape of its objective there if it converged."""
 
     point: Point
-    geometry: Geometry | None
+    geometry: Covariance | None
     dtype: np.dtype
     #: Whether that is the likelihood's own exact Hessian, which then settles what the data show.
     decisive: bool

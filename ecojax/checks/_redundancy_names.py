@@ -13,7 +13,7 @@ from jax import Array
 
 from ecojax.distributions._base import RecordDistribution
 from ecojax.inference import _sites, _tangents
-from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._host import HostFunction
 from ecojax.inference._problem import Point, Problem, label
 from ecojax.inference._sites import Trace
@@ -41,7 +41,7 @@ class Role(IntEnum):
 @dataclass(frozen=True)
 class Quantities:
     #: The value of each, or where `logged` its logarithm, whose derivative outlasts a boundary.
-    function: Frozen
+    function: PointFunction
     #: A row for each, with `label`, `exact` (the label with any covariates' values), `site`,
     #: `role` and `logged`.
     table: pd.DataFrame
@@ -81,7 +81,7 @@ def of_ready(problem: Problem, ready: ReadyModel) -> Quantities:
         parts = [_log(one.link, one.on_link_scale(found), jax.nn.log_sigmoid) for one in given[1]]
         return jnp.concatenate([*parts, *(found[name].ravel() for name in sites)])
 
-    def trace() -> Frozen:
+    def trace() -> PointFunction:
         given = values.traced.inputs, jax.tree.map(jnp.array, [one for _, one, _ in cells])
         return freeze(function, problem.blank, given)
 
@@ -122,7 +122,7 @@ def of_hand_written(problem: Problem, random: tuple[str, ...], points: list[Poin
     return _assembled(problem, freeze(function, problem.blank, problem.data.arrays), rows, random)
 
 
-def _assembled(problem: Problem, function: Frozen, rows: Any, random: Any) -> Quantities:
+def _assembled(problem: Problem, function: PointFunction, rows: Any, random: Any) -> Quantities:
     table = pd.DataFrame(rows, columns=["label", "exact", "site", "role", "logged"])
     return Quantities(function, table, np.flatnonzero(~problem.covers(random)))
 

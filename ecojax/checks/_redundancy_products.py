@@ -12,7 +12,7 @@ from scipy.special import expit, logit, ndtri
 from ecojax.checks._redundancy_names import Quantities, Role
 from ecojax.checks._redundancy_ranks import Nulls
 from ecojax.inference import _delta
-from ecojax.inference._curvature import Geometry
+from ecojax.inference._curvature import Covariance
 from ecojax.inference._problem import Point
 
 # A quantity moves if this share of its gradient lies in the null space.
@@ -103,7 +103,7 @@ def at_peak(
     product: Product,
     quantities: Quantities,
     point: Point,
-    geometry: Geometry | None,
+    geometry: Covariance | None,
     dtype: np.dtype,
     extremes: np.ndarray,
 ) -> list[float]:

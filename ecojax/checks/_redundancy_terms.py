@@ -14,7 +14,7 @@ from numpyro import distributions as dist
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.distributions._thinning import thinning
 from ecojax.inference import _sites, _tangents
-from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._sites import Site, Trace
 from ecojax.kernels._quick import quick_form
@@ -29,7 +29,7 @@ _COSTLY, _SHEET = 5_000_000, 1000
 class Sheet(NamedTuple):
     """Records or some rows of them, with the function of a point and of those that gives terms."""
 
-    function: Frozen
+    function: PointFunction
     arguments: list[np.ndarray]
 
 
@@ -45,7 +45,7 @@ class Terms:
         #: Whether some records are of a kind whose abundance may run off.
         self.thinned = False
         self._shapes: dict[str, tuple[int, ...]] = {}
-        self._functions: dict[tuple[bool, bool], Frozen] = {}
+        self._functions: dict[tuple[bool, bool], PointFunction] = {}
         padded = problem.padded
         jax.eval_shape(partial(self._note_sites, padded), padded.blank, padded.data.arrays)
         self._arguments = self._shared(self._numbers, "arguments")
@@ -72,7 +72,7 @@ class Terms:
             )
             return 1 / max([1.0, *(rate[np.isfinite(rate)].max(initial=0) for rate in rates)])
 
-    def function(self, *, by_rows: bool = False) -> Frozen:
+    def function(self, *, by_rows: bool = False) -> PointFunction:
         """By site, a flat array of terms. It takes a point and records, and `by_rows` places."""
         if (key := (by_rows, self.quick)) not in self._functions:
             blocks = self._cut(self.observed, {k: np.arange(_SHEET) for k in self.large if by_rows})
@@ -112,10 +112,12 @@ class Terms:
                 triples = zip(self.codes, sets, finite, strict=True)
                 yield [self._scrambled(k, y, rng) if coded else y for k, y, coded in triples]
 
-    def _shared(self, function: Callable[..., Any], name: Hashable, block: Any = ()) -> Frozen:
+    def _shared(
+        self, function: Callable[..., Any], name: Hashable, block: Any = ()
+    ) -> PointFunction:
         """`function` takes a problem, a point, the problem's arrays and the `block`."""
 
-        def trace(problem: Problem) -> Frozen:
+        def trace(problem: Problem) -> PointFunction:
             key = problem.key and (problem.key, "redundancy", name)
             own = partial(function, problem)
             return freeze(own, problem.blank, problem.data.arrays, block, key=key)
@@ -166,7 +168,7 @@ class Terms:
         return terms
 
     @cached_property
-    def _draw(self) -> Frozen:
+    def _draw(self) -> PointFunction:
         def draw(
             problem: Problem, point: Array, arrays: list[Array], seed: Array
         ) -> dict[str, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits._result import FitWarning, listing
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._problem import Problem
 
 # Among many fits some are bound to be so, and they show as NaN. It is noted, but raises no warning.
@@ -21,7 +21,7 @@ class Outcome:
     """One data set's fit."""
 
     #: None if the model cannot be evaluated on it.
-    peak: Peak | None
+    peak: LocalMaximum | None
     #: Why it does not count as converged, if it does not.
     failure: str
     log_likelihood: float = np.nan

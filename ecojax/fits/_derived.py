@@ -14,8 +14,8 @@ from jax import Array
 from ecojax.fits._predict import COLUMNS, describe_draws
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _delta, _limits
-from ecojax.inference._frozen import Frozen, freeze
-from ecojax.inference._maxima import Peak
+from ecojax.inference._function import PointFunction, freeze
+from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._problem import Problem, label
 from ecojax.models._prediction import Prediction, Rows
 
@@ -54,7 +54,7 @@ class Values(dict[str, Array]):
         return jnp.exp(eta) if predictor.grid.link == "log" else jax.nn.sigmoid(eta)
 
 
-def frozen(problem: Problem, function: Callable[[Values], Any]) -> tuple[Frozen, list[str]]:
+def frozen(problem: Problem, function: Callable[[Values], Any]) -> tuple[PointFunction, list[str]]:
     """The function's results as one vector, named "value", of a point; and a label for each."""
     values = problem.values.traced
 
@@ -69,7 +69,7 @@ def _freeze(
     function: Callable[[Values], Any],
     sites: Callable[[Array, Any], Values],
     inputs: Any,
-) -> tuple[Frozen, list[str]]:
+) -> tuple[PointFunction, list[str]]:
     labels = list[str]()
 
     def flat(point: Array, inputs: Any) -> dict[str, Array]:
@@ -89,7 +89,7 @@ def _freeze(
 
 
 def at_peak(
-    problem: Problem, function: Callable[[Values], Any], peak: Peak, level: float
+    problem: Problem, function: Callable[[Values], Any], peak: LocalMaximum, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of `derive` for a point estimate, and its labels.
 
@@ -139,9 +139,9 @@ def moments(result: "Result", function: Callable[[Values], Any]) -> tuple[np.nda
     return spread.estimates["value"].astype(float), spread.standard_errors["value"].astype(float)
 
 
-def _draws(function: Frozen, points: np.ndarray) -> np.ndarray:
+def _draws(function: PointFunction, points: np.ndarray) -> np.ndarray:
     return _delta.at_each(function, points, ("value",))["value"].astype(float)
 
 
-def over_draws(function: Frozen, points: np.ndarray, level: float) -> pd.DataFrame:
+def over_draws(function: PointFunction, points: np.ndarray, level: float) -> pd.DataFrame:
     return pd.DataFrame(describe_draws(_draws(function, points), level), columns=COLUMNS)

@@ -12,8 +12,8 @@ from ecojax.fits import _arviz, _hidden, _predict
 from ecojax.fits._predict import check_level
 from ecojax.fits._result import Result, listing, model_doubts
 from ecojax.inference import _delta, _limits
-from ecojax.inference._curvature import Geometry
-from ecojax.inference._maxima import Peak
+from ecojax.inference._curvature import Covariance
+from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
@@ -62,7 +62,7 @@ class Fit(Result):
     warnings: list[str]
     _problem: Problem
     _target: Target
-    _peak: Peak
+    _peak: LocalMaximum
     _origin: dict[str, Any] | None = None
     _intervals: dict[tuple[str, float], Any] = field(default_factory=dict)
     #: For want of the model, the draws that a file holds: those of seed 0.
@@ -140,7 +140,7 @@ class Fit(Result):
         return _arviz.convert(_arviz.groups(draws, {}, self._problem.records))
 
     def _normal_draws(
-        self, geometry: Geometry, names: tuple[str, ...], count: int, seed: int
+        self, geometry: Covariance, names: tuple[str, ...], count: int, seed: int
     ) -> dict[str, np.ndarray]:
         problem, unknown = self._problem, self._peak.spread.confounded
         points = geometry.draws(self._peak.end.point, count, np.random.default_rng(seed))[None]
@@ -153,7 +153,7 @@ class Fit(Result):
         cls,
         problem: Problem,
         target: Target,
-        peaks: list[Peak],
+        peaks: list[LocalMaximum],
         doubts: list[str],
         likelihood: Callable[[np.ndarray], float],
     ) -> Self:
@@ -165,7 +165,7 @@ class Fit(Result):
         def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
             return {name: values[name][()] for name in problem.shapes}
 
-        def log_likelihood(peak: Peak) -> float:
+        def log_likelihood(peak: LocalMaximum) -> float:
             return -float(peak.end.value) if target == "likelihood" else likelihood(peak.end.point)
 
         best = peaks[0]
@@ -246,7 +246,7 @@ class Fit(Result):
 
 
 def _doubts(
-    best: Peak, unidentified: list[str], at_boundary: list[str], optima: list[Optimum]
+    best: LocalMaximum, unidentified: list[str], at_boundary: list[str], optima: list[Optimum]
 ) -> list[str]:
     texts = []
     if best.failure:

@@ -16,10 +16,10 @@ from ecojax.fits._ready import problem_of
 from ecojax.fits._result import FitWarning
 from ecojax.inference import _checks, _conditioned, _progress, _sites
 from ecojax.inference._descent import check_optimizer, descend
-from ecojax.inference._ends import usable
 from ecojax.inference._integration import Integration
-from ecojax.inference._landscape import Landscape
-from ecojax.inference._maxima import Peak, maximize
+from ecojax.inference._maxima import LocalMaximum, maximize
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import usable
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
@@ -213,14 +213,14 @@ def _maximize(
 def _search(
     problem: Problem,
     target: Target,
-    search: Callable[[Landscape, list[Point]], list[Peak]],
+    search: Callable[[OptimizationProblem, list[Point]], list[LocalMaximum]],
     points: list[Point],
     doubts: list[str],
 ) -> Fit:
     """The fit from the given starts, once it is known to be of the model as written."""
     integration = Integration(problem, points[0], target) if problem.random else None
     if integration is None:
-        land = Landscape.of(problem, target)
+        land = OptimizationProblem.of(problem, target)
         peaks = search(land, points)
     else:
         land = integration.landscape(target)
@@ -240,7 +240,7 @@ def _search(
     return Fit._build(problem, target, peaks, doubts, likelihood)
 
 
-def _verify(problem: Problem, target: Target, peak: Peak, start: Point) -> list[str]:
+def _verify(problem: Problem, target: Target, peak: LocalMaximum, start: Point) -> list[str]:
     """Check the maximum, and also the start, where a wrong gradient cannot hide behind a 0."""
     if problem.trusted:
         return []

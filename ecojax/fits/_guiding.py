@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ecojax.fits._ready import ReadyProblem
-from ecojax.inference._ends import End, usable
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 from ecojax.inference._starts import Evaluate
 from ecojax.models._guided import Guide
 
@@ -65,7 +65,7 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
     return problem.with_guides(guides)
 
 
-def _joint_mode(evaluate: Evaluate, start: np.ndarray, free: np.ndarray) -> End | None:
+def _joint_mode(evaluate: Evaluate, start: np.ndarray, free: np.ndarray) -> OptimizerResult | None:
     from scipy.optimize import minimize  # Slow to import.
 
     (best,) = evaluate(start[None])

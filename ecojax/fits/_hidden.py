@@ -13,7 +13,7 @@ from jax import Array
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _sites, _tangents
-from ecojax.inference._frozen import freeze
+from ecojax.inference._function import freeze
 from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Site
 

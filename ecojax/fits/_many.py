@@ -17,11 +17,11 @@ from ecojax.fits._members import Member
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _many, _progress
 from ecojax.inference._data import numbers
-from ecojax.inference._ends import End
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._integration import Integration
-from ecojax.inference._landscape import Landscape
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._placement import DeviceOption, Placement
 from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
@@ -101,7 +101,7 @@ def _verified(
 
     All data sets run the same compiled code. Any warning is added to `doubts`.
     """
-    chosen: list[tuple[int, Peak]] = []
+    chosen: list[tuple[int, LocalMaximum]] = []
     for index, outcome in enumerate(found):
         if outcome.peak is not None:
             chosen = [*chosen[:1], (index, outcome.peak)]
@@ -117,7 +117,7 @@ def _verified(
         if problem.random:  # The fit has the integral, but NumPyro gives what is integrated.
             joint = problem.objective("likelihood", quick=False)
             joint = replace(joint, inputs=(joint.inputs[0], arrays))
-            end = End(end.point, *joint.value_and_gradient(end.point), 0, None)
+            end = OptimizerResult(end.point, *joint.value_and_gradient(end.point), 0, None)
         texts = verify(problem, "likelihood", [end], values=peak.spread.estimates, arrays=arrays)
         if texts:
             doubts += texts
@@ -136,14 +136,14 @@ def outcomes(
 ) -> Iterator[Outcome]:
     """Each data set's fit, in turn, in the problem's context. `errors` is as in `maxima`."""
     common = Integration(problem, start, target) if problem.random else None
-    shared = common.landscape(target) if common else Landscape.of(problem, target)
+    shared = common.landscape(target) if common else OptimizationProblem.of(problem, target)
     waiting, explained = deque[tuple[Member, Integration | None]](), count()
 
     def explain(member: Member, point: Point) -> str:
         whole = common.whole(point) if common else point
         return member.explain(whole) if next(explained) < _TRIED else ""
 
-    def landscape(member: Member) -> Landscape:
+    def landscape(member: Member) -> OptimizationProblem:
         integration = common and common.suited_to(partial(member.objective, target))
         waiting.append((member, integration))
         values = shared.values if common else member.values
@@ -173,7 +173,7 @@ def outcomes(
 
 def _objective(
     member: Member, integration: Integration | None, target: Target, quick: bool
-) -> Frozen:
+) -> PointFunction:
     joint = member.objective(target, quick)
     if integration is None:
         return joint
@@ -183,7 +183,7 @@ def _objective(
     return integration.around(joint, weights, weighted(target, quick))
 
 
-def _failure(peak: Peak) -> str:
+def _failure(peak: LocalMaximum) -> str:
     if peak.geometry is not None and not peak.geometry.variance.any():
         return "the data estimate nothing: every parameter is on a boundary or unidentified"
     return peak.failure

@@ -15,7 +15,7 @@ from ecojax.fits._ready_rows import rows_of, split
 from ecojax.inference import _sites
 from ecojax.inference._checks import explain
 from ecojax.inference._data import narrowed
-from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._layout import Shape, dealt
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._rows import RowSum
@@ -32,8 +32,8 @@ _WORTH_A_BATCH = 500
 @dataclass(frozen=True)
 class Member:
     #: Given a target, and whether the quick form is wanted.
-    objective: Callable[[Target, bool], Frozen]
-    values: Frozen
+    objective: Callable[[Target, bool], PointFunction]
+    values: PointFunction
     #: Why the objective is not finite at a point.
     explain: Callable[[Point], str] = lambda _: ""
     #: For a resample of the blocks of random effects: their weights, and the objective with those.
@@ -44,7 +44,7 @@ def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterat
     """A hand-written model, with other values for some of its arguments."""
     places = {problem.data.names.index(name): stack for name, stack in stacks.items()}
 
-    def swapped(frozen: Frozen, index: int) -> Frozen:
+    def swapped(frozen: PointFunction, index: int) -> PointFunction:
         constants, arrays = frozen.inputs
         names = problem.data.names
         own = {i: narrowed(names[i], stack[index], arrays[i].dtype) for i, stack in places.items()}
@@ -57,7 +57,7 @@ def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterat
                 Problem(problem.model, given, problem.precision), point, "likelihood", " "
             )
 
-        def objective(target: Target, quick: bool) -> Frozen:
+        def objective(target: Target, quick: bool) -> PointFunction:
             return swapped(problem.objective(target, quick=quick), index)
 
         return Member(objective, swapped(problem.values, index), reason)
@@ -69,7 +69,7 @@ def with_observations(problem: Problem, sets: Iterable[dict[str, np.ndarray]]) -
     """A hand-written model, with other values at its observed sites, as `simulate` gives them."""
     trace = problem.at(problem.point(None))
     rows = {site["name"]: _sites.pooled_rows(site) for site in _sites.records(trace)}
-    templates: dict[tuple[Target, bool], Frozen] = {}
+    templates: dict[tuple[Target, bool], PointFunction] = {}
 
     def function(target: Target, point: Any, data: Any) -> Any:
         trace = problem.at(point, data[0])
@@ -77,7 +77,7 @@ def with_observations(problem: Problem, sets: Iterable[dict[str, np.ndarray]]) -
             trace[name] = _sites.observing(trace[name], value, rows[name])
         return _sites.objective(trace, target, problem.random)
 
-    def objective(records: Any, target: Target, quick: bool) -> Frozen:
+    def objective(records: Any, target: Target, quick: bool) -> PointFunction:
         data = (problem.data.arrays, records)
         if (target, quick) not in templates:
             with quick_form(quick):
@@ -94,7 +94,7 @@ def counting(problem: Problem) -> Callable[[np.ndarray], Member]:
     shape = Shape.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
     template = cache(partial(problem.sum_over, replace(rows, unpooled=len(rows.counts)), laid={}))
 
-    def objective(own: np.ndarray, target: Target, quick: bool) -> Frozen:
+    def objective(own: np.ndarray, target: Target, quick: bool) -> PointFunction:
         return template(target, quick).over(None, dealt([], own, shape)[1])  # type: ignore[attr-defined]
 
     return lambda counts: Member(partial(objective, counts.astype(problem.dtype)), problem.values)
@@ -114,13 +114,13 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) ->
     templates: dict[Any, tuple[RowSum, Shape]] = {}
     few = num <= _WORTH_A_BATCH and not problem.random
 
-    def objective(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> Frozen:
+    def objective(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> PointFunction:
         trace = partial(traced, arrays, y, target, quick)
         if few and problem.is_small(len(y)):
             return _ready_linear.objective(problem, arrays, target, quick, trace) or trace()
         return trace()
 
-    def traced(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> Frozen:
+    def traced(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> PointFunction:
         parts, counts = split(problem, arrays)[:2]
         key = (target, quick, len(y), parts[0].dtype)
         if key not in templates:

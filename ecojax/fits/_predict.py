@@ -10,9 +10,9 @@ from scipy.special import ndtri
 
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _delta
-from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._host import HostFunction, complex_step
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, Rows
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -25,7 +25,11 @@ _LINK = Code("link", lambda point, given: {"link": given[1].on_link_scale(given[
 
 
 def at_peak(
-    problem: ReadyProblem, peak: Peak, prediction: Prediction, natural: Natural, level: float
+    problem: ReadyProblem,
+    peak: LocalMaximum,
+    prediction: Prediction,
+    natural: Natural,
+    level: float,
 ) -> pd.DataFrame:
     """By the delta method, with limits made on the link scale."""
     point, parts = peak.end.point, []
@@ -79,11 +83,11 @@ def at_each(rows: Rows, draws: Mapping[str, np.ndarray], count: int) -> np.ndarr
     return np.broadcast_to(eta, (count, eta.shape[-1]))
 
 
-def _link(values: Frozen, rows: Rows) -> Frozen:
+def _link(values: PointFunction, rows: Rows) -> PointFunction:
     """The link in each of the rows, as a function of a point."""
 
-    def trace() -> Frozen:
-        return Frozen((values.traced, rows), _LINK)
+    def trace() -> PointFunction:
+        return PointFunction((values.traced, rows), _LINK)
 
     def on_host(points: np.ndarray) -> dict[str, np.ndarray]:
         return {"link": rows.on_link_scale(values.code.function(points), np, points.ndim - 1)}

@@ -12,11 +12,11 @@ from ecojax.fits import _derived
 from ecojax.fits._labels import chosen_value
 from ecojax.fits._predict import check_level
 from ecojax.fits._result import _figure, listing
-from ecojax.inference._frozen import Code, Frozen
-from ecojax.inference._held import Held
+from ecojax.inference._constrained import ConstrainedOptimization
+from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._integration import Integration
 from ecojax.inference._problem import Point
-from ecojax.inference._profile import Curve, Node, Summit
+from ecojax.inference._profile import Curve, Node, ProfileMaximum
 from ecojax.inference._quantity import Quantity, Scale, has_slope
 from ecojax.inference._starts import whole_number
 
@@ -149,7 +149,7 @@ def _quantity(fit: "Fit", parameter: Any, newdata: Any, outer: np.ndarray) -> tu
     else:
         name, function, place = chosen_value(problem, parameter, newdata)
         vector = _derived.frozen(problem, function)[0]
-    element = Frozen((vector, np.int32(place)), _ELEMENT)
+    element = PointFunction((vector, np.int32(place)), _ELEMENT)
 
     def with_effects(parameters: Point) -> tuple[float, np.ndarray]:
         point = whole.copy()
@@ -174,12 +174,12 @@ def _quantity(fit: "Fit", parameter: Any, newdata: Any, outer: np.ndarray) -> tu
     return name, Quantity(of_parameters, centre, probes, problem.dtype)
 
 
-def _held(fit: "Fit", quantity: Quantity, outer: np.ndarray) -> Held:
+def _held(fit: "Fit", quantity: Quantity, outer: np.ndarray) -> ConstrainedOptimization:
     problem, point, shape = fit._problem, fit._peak.end.point, fit._peak.geometry
     source: Any = Integration(problem, point) if problem.random else problem
-    objectives: dict[bool, Frozen] = {}
+    objectives: dict[bool, PointFunction] = {}
 
-    def objective(quick: bool) -> Frozen:
+    def objective(quick: bool) -> PointFunction:
         if quick not in objectives:
             objectives[quick] = source.objective("likelihood", quick=quick)
         return objectives[quick]
@@ -187,7 +187,9 @@ def _held(fit: "Fit", quantity: Quantity, outer: np.ndarray) -> Held:
     if shape is not None:  # The directions of the parameters come before those of the effects.
         count = len(outer)
         shape = replace(shape, basis=shape.basis[outer, :count], variance=shape.variance[:count])
-    return Held(objective, quantity, problem.point(None)[outer], point[outer], shape)
+    return ConstrainedOptimization(
+        objective, quantity, problem.point(None)[outer], point[outer], shape
+    )
 
 
 def _checked(values: Any, name: str, scale: Scale) -> np.ndarray:
@@ -206,7 +208,7 @@ def _checked(values: Any, name: str, scale: Scale) -> np.ndarray:
     return array
 
 
-def _place(summit: Summit, scale: Scale) -> float:
+def _place(summit: ProfileMaximum, scale: Scale) -> float:
     edge = scale[summit.edge > 0]
     return edge if summit.edge and np.isfinite(edge) else scale.value(summit.level)
 
@@ -231,7 +233,7 @@ def _pieces(intervals: list[tuple[float, float]]) -> str:
     return listing([f"{_figure(low)} to {_figure(high)}" for low, high in intervals])
 
 
-def _shape(found: Profile, fit: "Fit", curve: Curve, best: Summit) -> list[str]:
+def _shape(found: Profile, fit: "Fit", curve: Curve, best: ProfileMaximum) -> list[str]:
     """Sentences on the maxima."""
     texts, name, gain = [], found.parameter, found.log_likelihood - fit.log_likelihood
     if fit._target != "likelihood":
@@ -271,7 +273,7 @@ def _shape(found: Profile, fit: "Fit", curve: Curve, best: Summit) -> list[str]:
     return texts
 
 
-def _limits(found: Profile, curve: Curve, best: Summit) -> list[str]:
+def _limits(found: Profile, curve: Curve, best: ProfileMaximum) -> list[str]:
     """Sentences on the interval, and on how far the search can be trusted."""
     texts, name, scale = [], found.parameter, curve.quantity.scale
     if len(found.intervals) > 1:

@@ -13,7 +13,7 @@ from ecojax.fits._ready_padded import PaddedProblem
 from ecojax.fits._ready_rows import rows_of
 from ecojax.inference import _delta
 from ecojax.inference._data import Data
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostFunction
 from ecojax.inference._layout import Rows
 from ecojax.inference._padded import Padded
@@ -51,8 +51,8 @@ class ReadyProblem(Problem):
     @cached_property
     def coefficients(self) -> Problem:
         """The part of the model that has no rows."""
-        ready, desk = self.ready, Placement((self.placement.desk,))
-        own = Problem(ready._coefficients, {"tables": ready._tables()}, self.precision, desk)
+        ready, host_device = self.ready, Placement((self.placement.host_device,))
+        own = Problem(ready._coefficients, {"tables": ready._tables()}, self.precision, host_device)
         own.trusted, own.key, own.random = True, ready._form, self.random
         own.outline, own.rows = self.outline, None
         return own
@@ -85,7 +85,7 @@ class ReadyProblem(Problem):
             arrays = {"rows": ready._rows(ready._y, unknowns=False), "counts": ready.data._counts}
         return _ready_padded.padded(self, dict(arrays)) or self
 
-    def _assemble(self, target: Target, quick: bool) -> Frozen:
+    def _assemble(self, target: Target, quick: bool) -> PointFunction:
         trace = partial(super()._assemble, target, quick)
         if self._arrays is not None or not self.is_small():
             return trace()
@@ -144,7 +144,7 @@ class ReadyProblem(Problem):
         return slices, shapes | dict.fromkeys(self.ready._family.derived, ())
 
     @cached_property
-    def values(self) -> Frozen:
+    def values(self) -> PointFunction:
         function = _values.function(self.ready, self.slices)
         if function is None:
             return self.coefficients.values
@@ -156,7 +156,7 @@ class ReadyProblem(Problem):
     def rows(self) -> Rows:
         return rows_of(self, self.ready._pooled, self.ready.data._counts.sum())
 
-    def rest(self, target: Target) -> Frozen:
+    def rest(self, target: Target) -> PointFunction:
         return self.coefficients.objective(target)
 
     def point(self, values: Mapping[str, Any] | None, option: str = "init", **edge: float) -> Point:  # type: ignore[override]
@@ -174,8 +174,8 @@ class ReadyProblem(Problem):
 
     @cached_property
     def whole(self) -> Problem:
-        desk = Placement((self.placement.desk,))
-        return ReadyProblem(self.ready, self.precision, self.ready._whole(), desk)
+        host_device = Placement((self.placement.host_device,))
+        return ReadyProblem(self.ready, self.precision, self.ready._whole(), host_device)
 
     @cached_property
     def records(self) -> dict[str, np.ndarray]:  # type: ignore[override]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.inference._data import narrowed
-from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._layout import power_of_two
 from ecojax.inference._linear import LinearObjective, Term
 from ecojax.inference._sites import Target
@@ -45,8 +45,8 @@ def objective(
     arrays: Arrays,
     target: Target,
     quick: bool,
-    trace: Callable[[], Frozen],
-) -> Frozen | None:
+    trace: Callable[[], PointFunction],
+) -> PointFunction | None:
     """For the `rows` and `counts` of a model without random effects.
 
     It is None if the target has priors that are not data. `trace` gives the term-by-term form.

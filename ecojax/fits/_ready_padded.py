@@ -18,7 +18,7 @@ from jax import Array
 from ecojax.distributions._base import RecordDistribution
 from ecojax.fits._ready_rows import rows_of
 from ecojax.inference._data import Data
-from ecojax.inference._frozen import Frozen, Padding
+from ecojax.inference._function import Padding, PointFunction
 from ecojax.inference._layout import Rows, power_of_two
 from ecojax.inference._placement import Placement
 from ecojax.inference._problem import Problem
@@ -96,8 +96,8 @@ class PaddedProblem(Problem):
     @cached_property
     def coefficients(self) -> Problem:
         """The part of the model that has no rows."""
-        desk = Placement((self.placement.desk,))
-        own = Problem(self._coefficients, {"tables": self._tables}, self.precision, desk)
+        host_device = Placement((self.placement.host_device,))
+        own = Problem(self._coefficients, {"tables": self._tables}, self.precision, host_device)
         own.trusted, own.key, own.random = True, self.key, self.random
         own.outline, own.rows = self.outline, None
         return own
@@ -114,7 +114,7 @@ class PaddedProblem(Problem):
         arrays = {"rows": self._dense_rows(pooled["rows"]), "counts": pooled["counts"]}
         return rows_of(self, arrays, len(self.ready._y), standard=True)
 
-    def rest(self, target: Target) -> Frozen:
+    def rest(self, target: Target) -> PointFunction:
         return self.coefficients.objective(target)
 
     def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:

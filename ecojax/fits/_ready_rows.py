@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.inference._data import narrowed
-from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._layout import LONG_POINT, Rows
 from ecojax.inference._placement import Placement
 from ecojax.kernels._quick import quick_form
@@ -36,7 +36,7 @@ def rows_of(problem: "RowProblem", pooled: Arrays, unpooled: float, standard: bo
         tables = coefficients.data.arguments(shared[0])["tables"]
         return problem.distribution(values, {**rows, "y": y}, tables).log_prob(y)
 
-    def terms(size: int, quick: bool) -> Frozen:
+    def terms(size: int, quick: bool) -> PointFunction:
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
         key = coefficients.key and (coefficients.key, structure, tuple(varies), quick)
         with quick_form(quick):

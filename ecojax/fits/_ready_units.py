@@ -13,7 +13,7 @@ from ecojax.data._pool import distinct_rows
 from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._ready_rows import rows_of
 from ecojax.inference._cubature import MOST_EFFECTS, Frame
-from ecojax.inference._frozen import Frozen, freeze
+from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._pointwise import Part, Units, record_text
 from ecojax.kernels._quick import quick_form
 from ecojax.models._effects import Effect
@@ -136,7 +136,7 @@ def _part(
         distribution = ready._distribution(values, rows, tables)
         return distribution.log_prob(rows["y"]) + norm.logpdf(standard).sum(1)
 
-    def terms(size: int, quick: bool) -> Frozen:
+    def terms(size: int, quick: bool) -> PointFunction:
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
         block.append(jax.ShapeDtypeStruct((size, int(edges[-1])), problem.dtype))
         own = tuple((effect.site, number) for effect, number in slots.items())

@@ -19,7 +19,7 @@ from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.fits._result import Result
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _checks
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._placement import Placement
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
@@ -105,23 +105,27 @@ def _examine(
 
 def _in_float64(given: Problem) -> tuple[Problem, Mapping[str, np.ndarray]]:
     """The problem on one device, with the design that a simulation has; and its records."""
-    desk = Placement((given.placement.desk,))
+    host_device = Placement((given.placement.host_device,))
     if not isinstance(given, ReadyProblem):
         arrays: list[Any] = [np.asarray(array) for array in given.data.arrays]
-        return Problem(given.model, given.data.arguments(arrays), "float64", desk), given.records
+        return Problem(
+            given.model, given.data.arguments(arrays), "float64", host_device
+        ), given.records
     ready: ReadyModel = given.ready
     if ready._effects:
         ready = ready._guided({effect.site: None for effect in ready._effects})
     y = ready._y
     rows, tables = ready._counted(ready._family.to_simulate(y, ready._predictors), unknowns=False)
     # Small data keep all their rows, whose number no formula changes.
-    problem = ReadyProblem(ready, "float64", {"rows": rows, "counts": None, "tables": tables}, desk)
+    problem = ReadyProblem(
+        ready, "float64", {"rows": rows, "counts": None, "tables": tables}, host_device
+    )
     if problem.padded is not problem:
         return problem, {"y": y}
     varying = [array for array in (y, *jax.tree.leaves(rows)) if len(array) == len(y)]
     kept = distinct_rows(sorted(varying, key=lambda array: array.size))[0]
     arguments = {"rows": take(rows, kept, len(y)), "counts": None, "tables": tables}
-    return ReadyProblem(ready, "float64", arguments, desk), {"y": y[kept]}
+    return ReadyProblem(ready, "float64", arguments, host_device), {"y": y[kept]}
 
 
 def _with_runaway(
@@ -141,7 +145,7 @@ def _with_runaway(
     return replace(found, runs_off=True, warnings=[f"{opening}{peak.failure}.", *found.warnings])
 
 
-def _without_priors(problem: Problem, random: Sequence[str]) -> Peak:
+def _without_priors(problem: Problem, random: Sequence[str]) -> LocalMaximum:
     if isinstance(problem, ReadyProblem):
         problem = ReadyProblem(problem.ready, "float64", None, problem.placement)
     else:

@@ -13,7 +13,7 @@ from jax import Array
 from ecojax.fits import _hidden, _members
 from ecojax.fits._members import Member
 from ecojax.inference import _sites
-from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._integration import Integration
 from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Target, Trace
@@ -85,8 +85,8 @@ def _by_block(
         counts[alone] = draw[len(blocks) :] / units[alone]
         member = counted(rows.counts * counts)
 
-        def joint(target: Target, quick: bool, own: Any = (member, weights)) -> Frozen:
-            return Frozen((own[0].objective(target, quick), priors, own[1][of_priors]), code)
+        def joint(target: Target, quick: bool, own: Any = (member, weights)) -> PointFunction:
+            return PointFunction((own[0].objective(target, quick), priors, own[1][of_priors]), code)
 
         yield replace(
             member,
@@ -108,7 +108,7 @@ def _prior_terms(names: tuple[str, ...], trace: Trace) -> Array:
     return jnp.concatenate([jnp.ravel(term) for term in terms])
 
 
-def _blocks(terms: Frozen, marks: np.ndarray, *block: np.ndarray) -> np.ndarray:
+def _blocks(terms: PointFunction, marks: np.ndarray, *block: np.ndarray) -> np.ndarray:
     """The block, counted from 1, that each term depends on, from the ratio of two derivatives."""
     rng, dtype = np.random.default_rng(0), jnp.result_type(float)
     point, direction = rng.uniform(0.1, 0.4, (2, len(marks))).astype(dtype)

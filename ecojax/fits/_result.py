@@ -15,7 +15,7 @@ from ecojax.fits._checking import Checking
 from ecojax.fits._deriving import Deriving
 from ecojax.fits._predict import Natural, check_level
 from ecojax.fits._ready import ReadyProblem
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel
@@ -217,7 +217,7 @@ class Result(Checking, Deriving, ABC):
         )
 
     @property
-    def _maximum(self) -> Peak | None:
+    def _maximum(self) -> LocalMaximum | None:
         """Where a point estimate ended. A posterior has none."""
         return getattr(self, "_peak", None)
 

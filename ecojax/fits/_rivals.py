@@ -101,7 +101,7 @@ def _from_values(given: ReadyProblem, point: np.ndarray, other: np.ndarray) -> E
     ready, family = given.ready, given.ready._family
     rows, tables = ready._counted(ready._y, unknowns=False)
     arrays = {"rows": rows, "counts": None, "tables": tables}
-    problem = ReadyProblem(ready, "float64", arrays, Placement((given.placement.desk,)))
+    problem = ReadyProblem(ready, "float64", arrays, Placement((given.placement.host_device,)))
     at = _hidden.compiled(problem, "y", lambda site, _: site["fn"], "site's distribution")
     with problem.context():
         found = evidence(_trace(ready, at(point)), lambda: _trace(ready, at(other)))

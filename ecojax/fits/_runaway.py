@@ -10,9 +10,9 @@ from ecojax.distributions._thinning import Thinning, thinning
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _sites, _tangents
 from ecojax.inference._delta import spread
-from ecojax.inference._ends import walled
-from ecojax.inference._landscape import Landscape
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import stopped_at_nonfinite
 from ecojax.inference._problem import Problem
 from ecojax.inference._runaway import SMALL, Ridge
 from ecojax.inference._sites import Site, Trace
@@ -23,7 +23,9 @@ RUNS_OFF = "runs off to infinity"
 _LOOSE = 10.0
 
 
-def examined(problem: Problem, land: Landscape, peak: Peak, trace: Trace | None) -> Peak:
+def examined(
+    problem: Problem, land: OptimizationProblem, peak: LocalMaximum, trace: Trace | None
+) -> LocalMaximum:
     """The peak, or a failure in its place if it has run off. `trace` is a hand-written model's.
 
     A sound fit is cleared by what is already known of it, and nothing is compiled.
@@ -37,7 +39,7 @@ def examined(problem: Problem, land: Landscape, peak: Peak, trace: Trace | None)
     return replace(peak, geometry=None, spread=values, failure=failure, runs_off=True)
 
 
-def _suspect(problem: Problem, peak: Peak, trace: Trace | None) -> bool:
+def _suspect(problem: Problem, peak: LocalMaximum, trace: Trace | None) -> bool:
     if isinstance(problem, ReadyProblem):
         names = problem.ready._family.runs_off
         sites = [[problem.ready._predictors[name].site] for name in names]
@@ -59,7 +61,7 @@ def _suspect(problem: Problem, peak: Peak, trace: Trace | None) -> bool:
     )
 
 
-def _loose(problem: Problem, peak: Peak) -> np.ndarray:
+def _loose(problem: Problem, peak: LocalMaximum) -> np.ndarray:
     """The coordinates that the fit has not pinned down."""
     if (shape := peak.geometry) is None:
         return np.ones(problem.size, bool)
@@ -79,7 +81,7 @@ def _thinned(trace: Trace, xp: Any) -> list[tuple[Site, Thinning]]:
     return pairs
 
 
-def _diagnosis(problem: Problem, land: Landscape, peak: Peak) -> str:
+def _diagnosis(problem: Problem, land: OptimizationProblem, peak: LocalMaximum) -> str:
     kinds: list[Thinning] = []
 
     def read(trace: Trace) -> Any:
@@ -125,7 +127,7 @@ def _diagnosis(problem: Problem, land: Landscape, peak: Peak) -> str:
         lost = np.flatnonzero(known)
     logs = size[lost], chance[lost], (size + chance)[lost]
     means = [np.average(np.exp(log), weights=counts[lost]) for log in logs]
-    wall = peak.geometry is None and walled(peak.end)
+    wall = peak.geometry is None and stopped_at_nonfinite(peak.end)
     return (
         f"{number} {RUNS_OFF} as {detection} goes to 0{where}. Neither has an estimate: the search "
         f"merely stopped{', at the budget of terms,' * wall} with means of {means[0]:.3g} and "

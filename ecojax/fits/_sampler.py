@@ -15,10 +15,10 @@ from ecojax.fits._origin import origin
 from ecojax.fits._posterior import Posterior, _sites_at
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _nuts, _nuts_start, _progress
-from ecojax.inference._ends import End, usable
-from ecojax.inference._landscape import Landscape
 from ecojax.inference._nuts_run import Progress
 from ecojax.inference._nuts_runner import Runner
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference._problem import Precision, Problem
 from ecojax.inference._starts import Evaluate, scatter, settle, whole_number
@@ -140,7 +140,9 @@ def _verify(
     values = {}
     if names:
         values = {k: v[0] for k, v in _sites_at(problem, names, point[None]).items()}
-    return verify(problem, "posterior", [End(point, value, gradient, 0, None)], values=values)
+    return verify(
+        problem, "posterior", [OptimizerResult(point, value, gradient, 0, None)], values=values
+    )
 
 
 def _begin(
@@ -165,7 +167,7 @@ def _begin(
     if not all(map(usable, centres := evaluator(problem)(points))):
         runner = runner_of(problem, quick=False)
         centres = runner.evaluate(points)
-    centres = settle(Landscape.of(problem, "posterior"), runner.evaluate, centres, rng)
+    centres = settle(OptimizationProblem.of(problem, "posterior"), runner.evaluate, centres, rng)
     wide = [
         scatter(runner.evaluate, centre, rng, ~problem.covers(values or ()))
         for centre, values in zip(centres, inits, strict=True)

@@ -16,11 +16,11 @@ from ecojax.fits._runaway import RUNS_OFF
 from ecojax.fits._saving_file import Tree
 from ecojax.fits._saving_models import Detached
 from ecojax.inference import _nuts, _sites
-from ecojax.inference._curvature import Geometry, Local
-from ecojax.inference._delta import Spread
-from ecojax.inference._ends import End
+from ecojax.inference._curvature import Covariance, Local
+from ecojax.inference._delta import StandardErrors
 from ecojax.inference._integration import Integration
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._problem import Problem
 
 _NUM_DRAWS = 1000
@@ -143,8 +143,8 @@ def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
     if saved["curvature"] is not None:
         parts = ("directions", "variance", "confounded", "boundary", "idle")
         local = saved["curvature"]["local"] and Local(**saved["curvature"]["local"])
-        geometry = Geometry(*(saved["curvature"][part] for part in parts), local=local)  # type: ignore[misc]
-    end = End(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
+        geometry = Covariance(*(saved["curvature"][part] for part in parts), local=local)  # type: ignore[misc]
+    end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
     columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
     return Fit(
         estimates=by_site(saved["estimates"]),
@@ -161,10 +161,10 @@ def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
         _problem=problem,
         _origin=tree.get("origin"),
         _target=saved["target"],
-        _peak=Peak(
+        _peak=LocalMaximum(
             end,
             geometry,
-            Spread(*(saved[key] for key in columns)),
+            StandardErrors(*(saved[key] for key in columns)),
             saved["failure"],
             runs_off=RUNS_OFF in saved["failure"],
         ),

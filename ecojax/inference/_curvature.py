@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ecojax.inference._descent import descend
-from ecojax.inference._ends import End, usable
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 
 _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
 # Places on a line, out towards the point. Far on the other side, it offsets another's boundary.
@@ -43,7 +43,7 @@ class Local(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Geometry:
+class Covariance:
     """Directions in the columns of `basis`, each regular, confounded or towards a boundary."""
 
     basis: np.ndarray
@@ -98,10 +98,10 @@ def _units(directions: np.ndarray) -> np.ndarray:
     return directions / np.abs(directions).max(0)
 
 
-class Surface:
+class HessianAnalysis:
     """The objective near the end of a descent."""
 
-    def __init__(self, objective: Frozen, end: End, dtype: np.dtype) -> None:
+    def __init__(self, objective: PointFunction, end: OptimizerResult, dtype: np.dtype) -> None:
         self.objective, self.end, self.dtype = objective, end, dtype
         self._double = dtype == np.float64
         self._eps = float(np.finfo(dtype).eps)
@@ -110,7 +110,7 @@ class Surface:
         self.resolution = max(1e-8, 32 * self._eps * abs(float(end.value)))
         self.hessian = self._hessian_at(end.point)
         #: A point found on the way with a lower objective, if any.
-        self.better: End | None = None
+        self.better: OptimizerResult | None = None
 
     def metric(self) -> np.ndarray:
         """Coordinates in which the curvature is about 1, also away from a minimum."""
@@ -120,16 +120,16 @@ class Surface:
         values, vectors = np.linalg.eigh(self.hessian * scale * scale[:, None])
         return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e3 * self._eps))
 
-    def regular(self) -> Geometry | None:
+    def regular(self) -> Covariance | None:
         """The geometry, if every direction is regular."""
         nothing = np.zeros(len(self.hessian), bool)
         if (np.diag(self.hessian) > 1e-30).all():
             basis, curvature = self._axes(~nothing)
             if self._all_regular(basis, curvature):
-                return Geometry(basis, 1 / curvature, nothing, nothing, nothing)
+                return Covariance(basis, 1 / curvature, nothing, nothing, nothing)
         return None
 
-    def geometry(self) -> Geometry:
+    def geometry(self) -> Covariance:
         if (regular := self.regular()) is not None:
             return regular
         size, diagonal = len(self.hessian), np.diag(self.hessian)
@@ -150,7 +150,7 @@ class Surface:
             self._level_sides(basis[:, i], value)
         if len(null) and self.better is None:
             basis[:, null], boundary[null] = self._split(basis, variance, null, rest)
-        return Geometry(basis, variance, (variance == 0) & ~boundary, boundary, idle)
+        return Covariance(basis, variance, (variance == 0) & ~boundary, boundary, idle)
 
     def interior(self, directions: np.ndarray, stop: float = 0) -> np.ndarray:
         """The point nearest the origin along `directions`, or one that stops short on each."""
@@ -182,7 +182,7 @@ class Surface:
             steps[wide] = np.fmin(steps / 10, share * errors)[wide]
         return hessian
 
-    def _evaluate(self, steps: np.ndarray) -> list[End]:
+    def _evaluate(self, steps: np.ndarray) -> list[OptimizerResult]:
         ends = descend(self.objective, self.end.point + steps, 0) if len(steps) else []
         for end in ends:
             best = self.end.value - self.resolution if self.better is None else self.better.value

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference._curvature import Geometry, Local
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._curvature import Covariance, Local
+from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostFunction
 from ecojax.inference._programs import program, with_static
 from ecojax.inference._threads import Call
@@ -22,7 +22,7 @@ BLOCK = 64
 _MOST_FORWARD = 2000
 
 
-class Spread(NamedTuple):
+class StandardErrors(NamedTuple):
     """By site. A value that moves along a direction that is not regular has no standard error."""
 
     estimates: Arrays
@@ -31,7 +31,9 @@ class Spread(NamedTuple):
     boundary: Arrays
 
 
-def spread(function: Frozen, point: np.ndarray, geometry: Geometry | None) -> Spread:
+def spread(
+    function: PointFunction, point: np.ndarray, geometry: Covariance | None
+) -> StandardErrors:
     """Without a `geometry`, there are only the estimates."""
     dtype, (basis, weights) = jnp.result_type(float), directions(geometry, len(point))
     estimates, squares = _summed_squares(function, point, basis.T, weights)
@@ -40,10 +42,10 @@ def spread(function: Frozen, point: np.ndarray, geometry: Geometry | None) -> Sp
             squares[name] = squares[name] + np.multiply.outer([1, 0, 0, 1], variance)
     found = {name: errors(sums, dtype) for name, sums in squares.items()}
     parts = ({name: one[i] for name, one in found.items()} for i in range(3))
-    return Spread({name: np.array(value) for name, value in estimates.items()}, *parts)
+    return StandardErrors({name: np.array(value) for name, value in estimates.items()}, *parts)
 
 
-def later_calls(function: Frozen, point: np.ndarray) -> list[Call]:
+def later_calls(function: PointFunction, point: np.ndarray) -> list[Call]:
     """What `spread` compiles."""
     if isinstance(function, HostFunction):
         return []
@@ -51,7 +53,7 @@ def later_calls(function: Frozen, point: np.ndarray) -> list[Call]:
     return [(_squares, (function, point, *parts))]
 
 
-def directions(geometry: Geometry | None, size: int) -> tuple[np.ndarray, np.ndarray]:
+def directions(geometry: Covariance | None, size: int) -> tuple[np.ndarray, np.ndarray]:
     """A basis, and the weights that turn squared derivatives along it into what `errors` takes."""
     if geometry is None:
         return np.zeros((size, 1)), np.full((1, 4), np.nan)
@@ -70,7 +72,7 @@ def errors(sums: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.nda
 
 
 def slopes(
-    function: Frozen, name: str, point: np.ndarray, basis: np.ndarray
+    function: PointFunction, name: str, point: np.ndarray, basis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A value, and on a first axis its derivative along each column of `basis`."""
     if isinstance(function, HostFunction):
@@ -80,7 +82,7 @@ def slopes(
 
 
 def _summed_squares(
-    function: Frozen, point: np.ndarray, directions: np.ndarray, weights: np.ndarray
+    function: PointFunction, point: np.ndarray, directions: np.ndarray, weights: np.ndarray
 ) -> tuple[Arrays, Arrays]:
     """What `squares_along` gives, as NumPy arrays."""
     if not isinstance(function, HostFunction):
@@ -97,7 +99,7 @@ def _summed_squares(
     return values, {name: total.astype(function.dtype) for name, total in sums.items()}
 
 
-def _local_variances(function: Frozen, point: np.ndarray, local: Local) -> Arrays:
+def _local_variances(function: PointFunction, point: np.ndarray, local: Local) -> Arrays:
     """One direction serves all blocks at once, for every value that depends on one block alone.
 
     Random signs show the values that depend on several, which take a gradient each.
@@ -123,7 +125,9 @@ def _local_variances(function: Frozen, point: np.ndarray, local: Local) -> Array
     return variances
 
 
-def gradients(function: Frozen, name: str, point: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def gradients(
+    function: PointFunction, name: str, point: np.ndarray, chosen: np.ndarray
+) -> np.ndarray:
     """A row for each of at most a block of a site's values, counted flat."""
     if isinstance(function, HostFunction):
         places = function.coordinates.get(name, np.arange(len(point)))
@@ -139,7 +143,7 @@ def gradients(function: Frozen, name: str, point: np.ndarray, chosen: np.ndarray
 
 
 @with_static(1)
-def _rows(name: str, function: Frozen, point: Array, chosen: Array, count: Array) -> Array:
+def _rows(name: str, function: PointFunction, point: Array, chosen: Array, count: Array) -> Array:
     value, pull = jax.vjp(lambda point: function(point)[name].astype(point.dtype).ravel(), point)
 
     def add(i: Array, rows: Array) -> Array:
@@ -149,7 +153,7 @@ def _rows(name: str, function: Frozen, point: Array, chosen: Array, count: Array
 
 
 def blocks(
-    function: Frozen, points: np.ndarray, names: tuple[str, ...]
+    function: PointFunction, points: np.ndarray, names: tuple[str, ...]
 ) -> Iterator[tuple[range, Arrays]]:
     """The named values at many points, a block of them at a time."""
     for start in range(0, len(points), BLOCK):
@@ -164,7 +168,7 @@ def blocks(
         yield block, {name: values[name][: len(block)] for name in names}
 
 
-def at_each(function: Frozen, points: np.ndarray, names: tuple[str, ...]) -> Arrays:
+def at_each(function: PointFunction, points: np.ndarray, names: tuple[str, ...]) -> Arrays:
     """The named values at points with any leading axes."""
     flat = points.reshape(-1, points.shape[-1])
     results: Arrays = {}
@@ -177,19 +181,21 @@ def at_each(function: Frozen, points: np.ndarray, names: tuple[str, ...]) -> Arr
 
 
 @with_static(1)
-def _at_each(names: tuple[str, ...], function: Frozen, points: Array) -> dict[str, Array]:
+def _at_each(names: tuple[str, ...], function: PointFunction, points: Array) -> dict[str, Array]:
     values = jax.vmap(function)(points)
     return {name: values[name] for name in names}
 
 
 @with_static(1)
-def _slopes(name: str, function: Frozen, point: Array, directions: Array) -> tuple[Array, Array]:
+def _slopes(
+    name: str, function: PointFunction, point: Array, directions: Array
+) -> tuple[Array, Array]:
     value, change = jax.linearize(lambda point: function(point)[name].astype(point.dtype), point)
     return value, jax.vmap(change)(directions.T)
 
 
 def squares_along(
-    function: Frozen, point: Array, directions: Array, weights: Array
+    function: PointFunction, point: Array, directions: Array, weights: Array
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The values, and weighted sums of their squared derivatives along the directions."""
 

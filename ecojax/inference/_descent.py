@@ -11,9 +11,9 @@ import optax
 from jax import Array, lax
 
 from ecojax.inference import _lbfgs, _newton
-from ecojax.inference._ends import End, tolerance
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._lbfgs import Course, Search
+from ecojax.inference._optimizer_result import OptimizerResult, tolerance
 from ecojax.inference._programs import with_static
 from ecojax.kernels._precision import full_precision
 
@@ -26,14 +26,14 @@ _NEAR = 1.0
 
 
 def descend(
-    objective: Frozen,
+    objective: PointFunction,
     starts: np.ndarray,
     max_steps: int,
     *,
     metric: np.ndarray | None = None,
     newton: bool = False,
     optimizer: optax.GradientTransformation | None = None,
-) -> list[End]:
+) -> list[OptimizerResult]:
     """Minimise from each start. With `max_steps=0` this evaluates the objective there.
 
     L-BFGS works in the coordinates ``start + metric @ x``. With `newton`, its first step takes
@@ -45,7 +45,7 @@ def descend(
             starts = starts.astype(jnp.result_type(float))
         course = _course(starts, metric, max_steps, newton)
         ends = [_from_host(objective, course._replace(start=start)) for start in starts]
-        return [End(*(np.asarray(part, float) for part in end)) for end in ends]
+        return [OptimizerResult(*(np.asarray(part, float) for part in end)) for end in ends]
     if count > _SLOTS and max_steps == 0:
         parts = np.array_split(starts, -(-count // _SLOTS))
         return [end for part in parts for end in descend(objective, part, 0)]
@@ -57,8 +57,8 @@ def descend(
         ends = objective.batched.descend(course, count)
     else:
         batch = jax.device_get(_batch(optimizer, objective.traced, course, count))
-        ends = [End(*(part[i] for part in batch)) for i in range(count)]
-    return [End(*(np.asarray(part, float) for part in end)) for end in ends]
+        ends = [OptimizerResult(*(part[i] for part in batch)) for i in range(count)]
+    return [OptimizerResult(*(np.asarray(part, float) for part in end)) for end in ends]
 
 
 def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
@@ -83,13 +83,13 @@ def _course(start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton
     return Course(start, metric, np.int32(min(max_steps, 2**31 - 1)), np.bool_(newton))
 
 
-def _from_host(objective: Frozen, course: Course) -> End:
+def _from_host(objective: PointFunction, course: Course) -> OptimizerResult:
     """The steps of `_batch`, for an objective that the host drives."""
     start = course.start
     if not course.max_steps:
         value, gradient = objective.value_and_gradient(start)
         finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return End(start, value, gradient, 0, np.where(finite, np.nan, start))
+        return OptimizerResult(start, value, gradient, 0, np.where(finite, np.nan, start))
     search = _lbfgs.begin(start)
     if objective.has_cheap_hessian:
         # L-BFGS goes first, so that a start leads to the same maximum as in the compiled loop.
@@ -107,7 +107,7 @@ def _from_host(objective: Frozen, course: Course) -> End:
 
 
 def _advance(
-    objective: Frozen, course: Course, search: Search, gain: float = 0, least_steps: int = 0
+    objective: PointFunction, course: Course, search: Search, gain: float = 0, least_steps: int = 0
 ) -> Search:
     """Until the search is done, or after `least_steps` expects less than `gain` from its next."""
     dtype = course.start.dtype
@@ -121,11 +121,13 @@ def _advance(
 
 
 @with_static(1)
-def _batch(optimizer: Any, objective: Frozen, courses: Course, count: Array) -> End:
+def _batch(
+    optimizer: Any, objective: PointFunction, courses: Course, count: Array
+) -> OptimizerResult:
     """One start after another: under `vmap`, each would wait for the slowest."""
     starts = courses.start
 
-    def one(index: Array, ends: End) -> End:
+    def one(index: Array, ends: OptimizerResult) -> OptimizerResult:
         course = courses._replace(start=starts[index])
 
         if optimizer is None:
@@ -134,12 +136,12 @@ def _batch(optimizer: Any, objective: Frozen, courses: Course, count: Array) -> 
             end = _follow(objective, optimizer, course.start, course.max_steps)
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), ends, end)
 
-    empty = End(starts, starts[:, 0], starts, jnp.zeros(len(starts), int), starts)
+    empty = OptimizerResult(starts, starts[:, 0], starts, jnp.zeros(len(starts), int), starts)
     return lax.fori_loop(0, count, one, empty)
 
 
 @full_precision()
-def lbfgs_loop(objective: Frozen, course: Course) -> End:
+def lbfgs_loop(objective: PointFunction, course: Course) -> OptimizerResult:
     def step(search: Search) -> Search:
         return _lbfgs.update(course, search, *jax.value_and_grad(objective)(search.trial))
 
@@ -147,7 +149,9 @@ def lbfgs_loop(objective: Frozen, course: Course) -> End:
 
 
 @full_precision()
-def _follow(objective: Callable[..., Array], optimizer: Any, start: Array, max_steps: Any) -> End:
+def _follow(
+    objective: Callable[..., Array], optimizer: Any, start: Array, max_steps: Any
+) -> OptimizerResult:
     """Take the steps of any optax optimiser, and keep the best point."""
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -155,7 +159,7 @@ def _follow(objective: Callable[..., Array], optimizer: Any, start: Array, max_s
         best, point, state, mark, idle, damping = carry
         value, gradient = jax.value_and_grad(objective)(point)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
-        here = End(point, value, gradient, best.steps, best.rejected)
+        here = OptimizerResult(point, value, gradient, best.steps, best.rejected)
         best = jax.tree.map(partial(jnp.where, finite & (value < best.value)), here, best)
         best = best._replace(steps=best.steps + 1, rejected=jnp.where(finite, jnp.nan, point))
         progress = best.value < mark - 1e3 * tolerance(start.dtype)
@@ -176,6 +180,6 @@ def _follow(objective: Callable[..., Array], optimizer: Any, start: Array, max_s
         return (carry[0].steps < max_steps) & (carry[4] < _PATIENCE)
 
     infinity = jnp.array(jnp.inf, start.dtype)
-    best = End(start, infinity, start + jnp.nan, jnp.array(-1), start + jnp.nan)
+    best = OptimizerResult(start, infinity, start + jnp.nan, jnp.array(-1), start + jnp.nan)
     carry = (best, start, optimizer.init(start), infinity, jnp.array(0), jnp.ones_like(infinity))
     return lax.while_loop(going, step, carry)[0]

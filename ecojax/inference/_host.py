@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._function import Code, PointFunction
 
 # The complex step. No difference is taken, so it can be far below the precision.
 _STEP = 1e-30
 
 
 @dataclass(frozen=True)
-class HostFunction(Frozen):
+class HostFunction(PointFunction):
     """An elementary function with many results, differentiated exactly by a complex step.
 
     Its code takes points with any leading axes, real or complex, and gives a tree of arrays that
@@ -24,7 +24,7 @@ class HostFunction(Frozen):
 
     dtype: np.dtype
     #: Gives the same function for JAX to compose with others.
-    trace: Callable[[], Frozen]
+    trace: Callable[[], PointFunction]
     #: For the results that depend on only some of the coordinates, the places of those.
     coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
@@ -34,7 +34,7 @@ class HostFunction(Frozen):
         return cls(None, Code("host", function), *others)
 
     @cached_property
-    def traced(self) -> Frozen:
+    def traced(self) -> PointFunction:
         return self.trace()
 
     def at(self, points: np.ndarray) -> Any:
@@ -55,7 +55,7 @@ def complex_step(function: Callable[[Any], Any], values: Any, directions: Any) -
 
 
 @dataclass(frozen=True)
-class HostObjective(Frozen):
+class HostObjective(PointFunction):
     """An objective that `descend` follows step by step. Its code gives a value and a gradient."""
 
     @classmethod

@@ -12,13 +12,13 @@ from jax import Array
 from ecojax.inference import _laplace, _sparsity
 from ecojax.inference._arrow import Pattern
 from ecojax.inference._checks import explain
-from ecojax.inference._curvature import Geometry, Local
+from ecojax.inference._curvature import Covariance, Local
 from ecojax.inference._delta import spread
-from ecojax.inference._frozen import Code, Frozen, Padding, freeze
+from ecojax.inference._function import Code, Padding, PointFunction, freeze
 from ecojax.inference._host import HostFunction
-from ecojax.inference._landscape import Landscape
 from ecojax.inference._laplace import Inputs, Marginal
-from ecojax.inference._maxima import Peak
+from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._padded import Padded
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._quadrature import Rule
@@ -39,14 +39,14 @@ class Integration:
         self.outer, self.inner = np.flatnonzero(~inner), np.flatnonzero(inner)
         self._start = problem.point(None) if start is None else start
         #: The objective that is integrated, given whether the quick form is wanted.
-        self.joint: Callable[[bool], Frozen] = lambda q: problem.objective(target, quick=q)
+        self.joint: Callable[[bool], PointFunction] = lambda q: problem.objective(target, quick=q)
         if whole_number("quadrature", problem.num_nodes, 1) > _MOST_NODES:
             raise ValueError(f"`quadrature` takes at most {_MOST_NODES} nodes.")
 
-    def objective(self, target: Target, quick: bool) -> Frozen:
+    def objective(self, target: Target, quick: bool) -> PointFunction:
         return self.around(self.problem.objective(target, quick=quick))
 
-    def around(self, joint: Frozen, *resample: Any) -> Frozen:
+    def around(self, joint: PointFunction, *resample: Any) -> PointFunction:
         """The same integration of another joint objective, perhaps with `Inputs.weights`."""
         problem, rule = self.problem, None
         if problem.num_nodes > 1:
@@ -58,11 +58,11 @@ class Integration:
             rule = Rule.of(problem.num_nodes, problem.dtype)
         start = self._start[self.inner].astype(problem.dtype)
 
-        def marginal(joint: Frozen, outer: np.ndarray, inner: np.ndarray) -> Frozen:
+        def marginal(joint: PointFunction, outer: np.ndarray, inner: np.ndarray) -> PointFunction:
             inputs = Inputs(joint, outer, inner, start, self.pattern, rule, *resample)
             return Marginal(inputs, Code("marginal", joint.code.function))
 
-        def unpadded() -> Frozen:
+        def unpadded() -> PointFunction:
             return marginal(joint.traced, self.outer, self.inner)
 
         longer, (places, length) = joint.unwrapped
@@ -72,7 +72,7 @@ class Integration:
         padding = Padding(outer.searchsorted(places[self.outer]), len(outer))
         return Padded.of(marginal(longer, outer, places[self.inner]), padding, unpadded)
 
-    def landscape(self, target: Target) -> Landscape:
+    def landscape(self, target: Target) -> OptimizationProblem:
         problem = self.problem
         if not len(self.outer):
             raise ValueError("`random` names every parameter, which leaves none to estimate.")
@@ -84,7 +84,7 @@ class Integration:
             found = values.traced.code.function(point, inputs)
             return {name: found[name] for name in names}
 
-        def trace() -> Frozen:
+        def trace() -> PointFunction:
             traced = values.traced
             return freeze(of_parameters, centre, traced.inputs, key=(traced.code, names))
 
@@ -96,7 +96,7 @@ class Integration:
         hosted = isinstance(values, HostFunction)
         shown = HostFunction.of(on_host, problem.dtype, trace) if hosted else trace()
         objective = partial(self.objective, target)
-        return Landscape(centre, objective, shown, names, partial(self.explain, target))
+        return OptimizationProblem(centre, objective, shown, names, partial(self.explain, target))
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -112,7 +112,7 @@ class Integration:
             raise ValueError(f"The model cannot be evaluated at its start. {reason}")
         return _sparsity.find(product, sites, self._tolerance)
 
-    def suited_to(self, joint: Callable[[bool], Frozen]) -> "Integration":
+    def suited_to(self, joint: Callable[[bool], PointFunction]) -> "Integration":
         """For other data, which may link other effects. `joint` takes whether to be quick."""
         product, size = self._probe(joint), len(self.inner)
         if product is None or _sparsity.holds(product, self.pattern, size, self._tolerance):
@@ -121,7 +121,7 @@ class Integration:
         other.joint = joint
         return other
 
-    def _probe(self, joint: Callable[[bool], Frozen]) -> _sparsity.Product | None:
+    def _probe(self, joint: Callable[[bool], PointFunction]) -> _sparsity.Product | None:
         """Products at a random point, where a link between effects does not vanish by chance."""
         noise = np.random.default_rng(0).uniform(-1, 1, self.problem.size)
         for quick, size in ((True, 0.3), (True, 1e-3), (False, 0.3), (False, 1e-3)):
@@ -132,11 +132,11 @@ class Integration:
 
     def lifted(
         self,
-        peak: Peak,
-        objective: Callable[[bool], Frozen],
-        joint: Callable[[bool], Frozen],
-        values: Frozen,
-    ) -> Peak:
+        peak: LocalMaximum,
+        objective: Callable[[bool], PointFunction],
+        joint: Callable[[bool], PointFunction],
+        values: PointFunction,
+    ) -> LocalMaximum:
         """A maximum over the parameters, with the effects' mode and the uncertainty of both.
 
         `objective` is the integral of `joint`. Each takes whether to be quick.
@@ -159,8 +159,8 @@ class Integration:
         return replace(peak, end=end, geometry=geometry, spread=spread(values, point, geometry))
 
     def _geometry(
-        self, shape: Geometry, joint: Frozen, point: np.ndarray, mode: _laplace.Mode
-    ) -> Geometry:
+        self, shape: Covariance, joint: PointFunction, point: np.ndarray, mode: _laplace.Mode
+    ) -> Covariance:
         """The mode follows the parameters, and effects vary about it (Kass and Steffey 1989)."""
         size, (count, edge) = len(point), (len(self.outer), mode.inverse.shared.shape[1])
         local = Local(
@@ -174,13 +174,13 @@ class Integration:
         variance, no = np.append(shape.variance, np.ones(edge)), np.zeros(edge, bool)
         flags = (np.append(flag, no) for flag in (shape.confounded, shape.boundary, shape.idle))
         confounded, boundary, idle = flags
-        return Geometry(basis, variance, confounded, boundary, idle, local)
+        return Covariance(basis, variance, confounded, boundary, idle, local)
 
     @property
     def _tolerance(self) -> float:
         return 1e-9 if self.problem.dtype == np.float64 else 1e-3
 
-    def _product(self, joint: Frozen, point: np.ndarray) -> _sparsity.Product:
+    def _product(self, joint: PointFunction, point: np.ndarray) -> _sparsity.Product:
         def product(vector: np.ndarray) -> np.ndarray:
             direction = Padding(self.inner, len(point)).pad(vector)
             return _laplace.product(joint, point, direction)[self.inner]

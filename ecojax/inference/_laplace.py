@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ecojax.inference import _quadrature
 from ecojax.inference._arrow import Inverse, Pattern
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._programs import program
 from ecojax.kernels._precision import full_precision
 
@@ -25,7 +25,7 @@ _MAX_NEWTON = 200
 
 
 class Inputs(NamedTuple):
-    joint: Frozen
+    joint: PointFunction
     #: The places of the parameters and of the effects in the joint objective's point.
     outer: Any
     inner: Any
@@ -35,7 +35,7 @@ class Inputs(NamedTuple):
     rule: _quadrature.Rule | None
     #: For a resample: how often each block counts, and the joint objective that counts them so.
     weights: Any = None
-    weighted: Frozen | None = None
+    weighted: PointFunction | None = None
 
     def point(self, parameters: Array, effects: Array) -> Array:
         point = jnp.zeros(len(self.outer) + len(self.inner), parameters.dtype)
@@ -54,7 +54,7 @@ class Mode(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Marginal(Frozen):
+class Marginal(PointFunction):
     """It has first derivatives only. Its Hessian comes from differences of those."""
 
     inputs: Inputs
@@ -185,14 +185,14 @@ def _third(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
 _product, _mode = program(_quadrature.bend), program(mode)
 
 
-def product(joint: Frozen, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+def product(joint: PointFunction, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """The joint objective's Hessian times a direction."""
     (traced, padding), dtype = joint.unwrapped, jnp.result_type(float)
     pair = (padding.pad(part.astype(dtype)) for part in (point, direction))
     return padding.crop(_product(traced, *pair)).astype(float)
 
 
-def mode_at(objective: Frozen, parameters: np.ndarray) -> Mode:
+def mode_at(objective: PointFunction, parameters: np.ndarray) -> Mode:
     """For a `Marginal`, which may be padded. The mode's point has the effects alone."""
     marginal, padding = objective.unwrapped
     given: Inputs = marginal.inputs

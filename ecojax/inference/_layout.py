@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._placement import ROWS, Placement
 
 # A block of about this many cells keeps a filter's temporaries in a core's own cache.
@@ -33,7 +33,7 @@ class Rows:
     counts: np.ndarray
     #: Given a block's size and whether the quick form is wanted, the function of a point and of
     #: a block of each array that gives each row's log-likelihood.
-    terms: Callable[[int, bool], Frozen]
+    terms: Callable[[int, bool], PointFunction]
     #: The size of a row's work, or None if every block would repeat work on all the rows.
     cells: int | None
     #: How many rows there were before pooling.
@@ -97,7 +97,7 @@ def lay_out(
     blocks, own = dealt(arrays, counts, shape, len(placement.local))
     blocks.append(own)
     if placement.mesh is None:
-        *placed, weights = jax.device_put(blocks, placement.home, may_alias=True)
+        *placed, weights = jax.device_put(blocks, placement.compute_device, may_alias=True)
     else:
         sharding = NamedSharding(placement.mesh, ROWS)
         *placed, weights = jax.make_array_from_process_local_data(sharding, blocks)

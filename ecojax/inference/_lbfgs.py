@@ -13,7 +13,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from ecojax.inference._ends import End, tolerance
+from ecojax.inference._optimizer_result import OptimizerResult, tolerance
 
 _MAX_TRIALS = 25
 _MEMORY = 20
@@ -31,7 +31,7 @@ class Course(NamedTuple):
 
 
 class Search(NamedTuple):
-    end: End
+    end: OptimizerResult
     trial: Array
     x: Array
     direction: Array
@@ -49,7 +49,7 @@ def begin(start: Any) -> Search:
     """A search from a NumPy array runs in NumPy, and one from a JAX array can be compiled."""
     xp: Any = np if isinstance(start, np.ndarray) else jnp
     x, zero, count = xp.zeros_like(start), xp.zeros((), start.dtype), xp.zeros((), "int32")
-    end = End(start, zero + xp.inf, x, count - 1, x + xp.nan)
+    end = OptimizerResult(start, zero + xp.inf, x, count - 1, x + xp.nan)
     memory = [] if xp is np else _DIRECTIONS.init(x)
     return Search(end, start, x, x, zero, zero, zero, zero, count, count, memory, count > 0)
 
@@ -79,7 +79,7 @@ def update(course: Course, s: Search, value: Any, gradient: Any) -> Search:
         reach = xp.max(xp.abs(metric @ direction) / xp.maximum(3, xp.abs(point)))
         # Steps that gain nothing, or only creep up to a wall, count towards giving up.
         idle = xp.where(blocked, s.idle + 4, xp.where(-rise > noise, 0, s.idle + 1))
-        end = End(point, value, gradient, s.end.steps + 1, rejected)
+        end = OptimizerResult(point, value, gradient, s.end.steps + 1, rejected)
         gain = -(pull @ direction) / 2
         done = ~finite | (gain < tolerance(x.dtype)) | (idle > 20) | (end.steps >= course.max_steps)
         line = (-2 * gain, 1 / xp.maximum(reach, 1), zero, zero + xp.inf)

@@ -15,8 +15,8 @@ from jax import Array, lax
 from scipy.special import ndtri
 
 from ecojax.inference import _delta
-from ecojax.inference._curvature import Geometry
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._curvature import Covariance
+from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostFunction
 from ecojax.inference._programs import with_static
 
@@ -28,14 +28,14 @@ _MAX_ITERATIONS = 100
 
 
 def interval(
-    function: Frozen,
+    function: PointFunction,
     point: np.ndarray,
-    geometry: Geometry,
+    geometry: Covariance,
     name: str,
     level: float,
     *,
     wanted: np.ndarray | None = None,
-    linearized: Frozen | None = None,
+    linearized: PointFunction | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper limits of the named values, or NaN for those that are not `wanted`.
 
@@ -58,7 +58,12 @@ class _Extremes:
     """The extremes of a function's values, counted flat, over the confidence ellipsoid."""
 
     def __init__(
-        self, function: Frozen, name: str, point: np.ndarray, geometry: Geometry, radius: float
+        self,
+        function: PointFunction,
+        name: str,
+        point: np.ndarray,
+        geometry: Covariance,
+        radius: float,
     ) -> None:
         self.function, self.name, self.geometry, self.radius = function, name, geometry, radius
         self.point, self.factor = point, geometry.factor
@@ -269,7 +274,7 @@ def _best(heights: np.ndarray) -> np.ndarray:
 
 @with_static(1)
 def _at_own_points(
-    name: str, function: Frozen, points: Array, chosen: Array, count: Array
+    name: str, function: PointFunction, points: Array, chosen: Array, count: Array
 ) -> Array:
     def value(point: Array, place: Array) -> Array:
         return function(point)[name].astype(point.dtype).ravel()[place]

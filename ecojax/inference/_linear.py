@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._layout import aligned
 from ecojax.inference._programs import with_static
 from ecojax.inference._threads import Call
@@ -75,21 +75,21 @@ class Term:
 
 
 @dataclass(frozen=True)
-class LinearObjective(Frozen):
+class LinearObjective(PointFunction):
     """A sum of terms."""
 
     inputs: Sequence[Term]
     #: Gives the same objective for JAX to compose with others.
-    trace: Callable[[], Frozen]
+    trace: Callable[[], PointFunction]
     #: The latest point, whether its Hessian was worked out, and the derivatives there.
     _latest: list[Any] = field(default_factory=lambda: [(None, False, None)])
 
     @classmethod
-    def of(cls, terms: Sequence[Term], trace: Callable[[], Frozen]) -> "LinearObjective":
+    def of(cls, terms: Sequence[Term], trace: Callable[[], PointFunction]) -> "LinearObjective":
         return cls(terms, Code("linear", trace), trace)
 
     @cached_property
-    def traced(self) -> Frozen:
+    def traced(self) -> PointFunction:
         return self.trace()
 
     @property

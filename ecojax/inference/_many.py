@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from ecojax.inference import _delta, _threads
-from ecojax.inference._curvature import Geometry, is_parabola
+from ecojax.inference._curvature import Covariance, is_parabola
 from ecojax.inference._descent import lbfgs_loop
-from ecojax.inference._ends import End, tolerance
-from ecojax.inference._frozen import Frozen, exact_hessian
-from ecojax.inference._landscape import Landscape
+from ecojax.inference._function import PointFunction, exact_hessian
 from ecojax.inference._lbfgs import Course
-from ecojax.inference._maxima import Peak, maximize, plain_maximum
+from ecojax.inference._maxima import LocalMaximum, maximize, plain_maximum
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import OptimizerResult, tolerance
 from ecojax.inference._placement import Placement
 from ecojax.inference._problem import Point
 from ecojax.inference._programs import program
@@ -70,7 +70,7 @@ def _over(slots: int, span: Array, one: Callable[[Array], Any]) -> Any:
 def _fit_all(stack: _Stack, which: Array, courses: Course, span: Array, curved: Array) -> Any:
     """From each start, the end of a descent on the data set `which`, and the Hessian there."""
 
-    def one(index: Array) -> tuple[End, Array]:
+    def one(index: Array) -> tuple[OptimizerResult, Array]:
         objective = stack.member(which[index])
         end = lbfgs_loop(objective, courses._replace(start=courses.start[index]))
         nothing = jnp.zeros_like(courses.metric)
@@ -90,7 +90,7 @@ def _spread_all(
 
 
 class _Batch:
-    def __init__(self, lands: list[Landscape], slots: int, threads: int) -> None:
+    def __init__(self, lands: list[OptimizationProblem], slots: int, threads: int) -> None:
         self.lands, self.slots, self.threads, self.dtype = lands, slots, threads, lands[0].dtype
         self.objectives = [land.objective(True) for land in lands]
         self.stack = _Stack.of(self.objectives, slots)
@@ -114,7 +114,7 @@ class _Batch:
         metric = np.eye(starts.shape[1], dtype=self.dtype)
         return Course(starts, metric, np.int32(max_steps), np.False_)
 
-    def regular_peaks(self, start: Point, max_steps: int) -> list[Peak | None]:
+    def regular_peaks(self, start: Point, max_steps: int) -> list[LocalMaximum | None]:
         """For each data set, its maximum if that is regular."""
         count, size, eps = len(self.lands), len(start), np.finfo(self.dtype).eps
         everyone, steps = np.arange(count), min(max_steps, 150 + 2 * size)
@@ -124,7 +124,7 @@ class _Batch:
                 everyone, self.course(np.tile(start, (count, 1)), steps), count, curved=True
             )
 
-        def evaluate(points: np.ndarray) -> End:
+        def evaluate(points: np.ndarray) -> OptimizerResult:
             return self.run(everyone, self.course(points, 0), count)[0]
 
         def bend(moves: np.ndarray) -> np.ndarray:
@@ -154,11 +154,11 @@ class _Batch:
         sound = {name: np.zeros(value.shape[1:], bool) for name, value in estimates.items()}
         no = np.zeros(size, bool)
 
-        def peak(i: int) -> Peak:
+        def peak(i: int) -> LocalMaximum:
             found = ({k: np.array(v[i]) for k, v in part.items()} for part in (estimates, errors))
-            geometry = Geometry(bases[i], variances[i], no, no, no)
-            spread = _delta.Spread(*found, sound, sound)  # type: ignore[call-arg]
-            return Peak(End(*(part[i] for part in newton)), geometry, spread)
+            geometry = Covariance(bases[i], variances[i], no, no, no)
+            spread = _delta.StandardErrors(*found, sound, sound)  # type: ignore[call-arg]
+            return LocalMaximum(OptimizerResult(*(part[i] for part in newton)), geometry, spread)
 
         return [peak(i) if good[i] else None for i in range(count)]
 
@@ -169,7 +169,7 @@ class _Batch:
         arrays[0][:count], arrays[1].mT[:count], arrays[2][:count] = points, bases, variances
         return values, *arrays[:2], arrays[2][..., None], np.array([0, count], np.int32)
 
-    def landscape(self, index: int) -> Landscape:
+    def landscape(self, index: int) -> OptimizationProblem:
         """One data set's, whose quick objective runs on the batch's compiled code."""
         land, own = self.lands[index], self.objectives[index]
         member = _Member(None, own.code, self, index)
@@ -177,7 +177,7 @@ class _Batch:
 
 
 @dataclass(frozen=True)
-class _Member(Frozen):
+class _Member(PointFunction):
     batch: _Batch
     index: int
 
@@ -185,12 +185,12 @@ class _Member(Frozen):
     def batched(self) -> "_Member":
         return self
 
-    def descend(self, course: Course, count: int) -> list[End]:
+    def descend(self, course: Course, count: int) -> list[OptimizerResult]:
         found = []
         for low in range(0, count, self.batch.slots):
             number = min(self.batch.slots, count - low)
             ends = self.batch.run(self.index, course._replace(start=course.start[low:]), number)[0]
-            found += [End(*(part[i] for part in ends)) for i in range(number)]
+            found += [OptimizerResult(*(part[i] for part in ends)) for i in range(number)]
         return found
 
     def later_calls(self, point: np.ndarray) -> list[_threads.Call]:
@@ -201,14 +201,14 @@ class _Member(Frozen):
 
 
 def maxima(
-    lands: Iterable[Landscape],
+    lands: Iterable[OptimizationProblem],
     start: Point,
     *,
     seed: int,
     max_steps: int,
     placement: Placement,
     errors: bool = True,
-) -> Iterator[tuple[Landscape, Peak | str]]:
+) -> Iterator[tuple[OptimizationProblem, LocalMaximum | str]]:
     """Each landscape with its maximum, or with why it has no start. Few are held at a time.
 
     Without `errors`, a peak may have only its `end`.
@@ -217,7 +217,7 @@ def maxima(
     threads = _threads.cores() if placement.threaded else 1
     room = _MOST_BYTES if placement.blocked else placement.memory // 4
 
-    def search(land: Landscape) -> Peak | str:
+    def search(land: OptimizationProblem) -> LocalMaximum | str:
         plain = not errors and land.objective(True).has_cheap_hessian
         if plain and (peak := plain_maximum(land, start, max_steps)):
             return peak
@@ -242,7 +242,7 @@ def maxima(
                 yield chunk[i], found or search(batch.landscape(i))
 
 
-def _form(land: Landscape) -> Any:
+def _form(land: OptimizationProblem) -> Any:
     objective = land.objective(True)
     leaves = [] if objective.host_driven else jax.tree.leaves(objective)
     return [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

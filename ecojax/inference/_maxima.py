@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 
 from ecojax.inference import _delta
-from ecojax.inference._curvature import Geometry, Surface, position
-from ecojax.inference._delta import Spread, at_each, spread
+from ecojax.inference._curvature import Covariance, HessianAnalysis, position
+from ecojax.inference._delta import StandardErrors, at_each, spread
 from ecojax.inference._descent import descend
-from ecojax.inference._ends import End, tolerance, usable, walled
-from ecojax.inference._frozen import Frozen
-from ecojax.inference._landscape import Landscape
+from ecojax.inference._function import PointFunction
 from ecojax.inference._minibatch import approach
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import (
+    OptimizerResult,
+    stopped_at_nonfinite,
+    tolerance,
+    usable,
+)
 from ecojax.inference._problem import Point
 from ecojax.inference._starts import scatter, settle
 from ecojax.inference._streamed import Streamed
@@ -30,11 +35,11 @@ _WORTH_THE_COST = 0.5
 
 
 @dataclass(frozen=True)
-class Peak:
-    end: End
+class LocalMaximum:
+    end: OptimizerResult
     #: None unless the point is a maximum.
-    geometry: Geometry | None
-    spread: Spread
+    geometry: Covariance | None
+    spread: StandardErrors
     #: Why it is not a maximum.
     failure: str = ""
     num_starts: int = 1
@@ -45,14 +50,14 @@ class Peak:
 
 
 def maximize(
-    land: Landscape,
+    land: OptimizationProblem,
     points: Sequence[Point],
     count: int,
     *,
     seed: int,
     optimizer: Any,
     max_steps: int,
-) -> list[Peak]:
+) -> list[LocalMaximum]:
     """The ends of `count` starts, the best first: from `points`, and then from random ones."""
     extra = count - len(points)
     if extra:
@@ -73,7 +78,7 @@ def maximize(
         if all(peak.beyond < _WORTH_THE_COST for peak in peaks):
             break
     best = peaks[0]
-    if best.failure and walled(best.end):
+    if best.failure and stopped_at_nonfinite(best.end):
         with quick_form(quick):
             reason = land.explain(best.end.rejected)
         wall = "It ended beside values at which the model cannot be evaluated."
@@ -81,7 +86,7 @@ def maximize(
     return peaks
 
 
-def plain_maximum(land: Landscape, start: Point, max_steps: int) -> Peak | None:
+def plain_maximum(land: OptimizationProblem, start: Point, max_steps: int) -> LocalMaximum | None:
     """A maximum without its geometry, for a caller that needs only fitted values.
 
     It is None unless one descent ends level and curves down in no direction, as it would on a
@@ -89,9 +94,9 @@ def plain_maximum(land: Landscape, start: Point, max_steps: int) -> Peak | None:
     """
     objective, steps = land.objective(True), min(max_steps, 150 + 2 * land.size)
     (end,) = descend(objective, start[None], steps)
-    if not usable(end) or walled(end):
+    if not usable(end) or stopped_at_nonfinite(end):
         return None
-    surface = Surface(objective, end, land.dtype)
+    surface = HessianAnalysis(objective, end, land.dtype)
     if not np.isfinite(surface.hessian).all():
         return None
     metric = surface.metric()
@@ -100,20 +105,22 @@ def plain_maximum(land: Landscape, start: Point, max_steps: int) -> Peak | None:
     least = np.linalg.eigvalsh(surface.hessian * scale * scale[:, None])[0]
     if gain > surface.resolution or least < -1e-3:
         return None
-    return Peak(end, None, Spread({}, {}, {}, {}))
+    return LocalMaximum(end, None, StandardErrors({}, {}, {}, {}))
 
 
 class _Search:
     """Alternates the compiled descent with a look at the exact Hessian."""
 
-    def __init__(self, land: Landscape, objective: Frozen, optimizer: Any, max_steps: int) -> None:
+    def __init__(
+        self, land: OptimizationProblem, objective: PointFunction, optimizer: Any, max_steps: int
+    ) -> None:
         # An optax optimiser runs in a compiled loop, and the rest of the search shares its code.
         self.land, self.objective = land, objective if optimizer is None else objective.traced
         self.optimizer, self.max_steps = optimizer, max_steps
         # L-BFGS does well within this many steps, unless it needs a better metric.
         self._round = 150 + 2 * land.size
 
-    def evaluate(self, points: np.ndarray) -> list[End]:
+    def evaluate(self, points: np.ndarray) -> list[OptimizerResult]:
         return descend(self.objective, points, 0)
 
     def later_calls(self) -> list[Call]:
@@ -121,7 +128,9 @@ class _Search:
         objective, point = self.objective, np.zeros(self.land.size, self.land.dtype)
         return [*objective.later_calls(point), *_delta.later_calls(self.land.values, point)]
 
-    def ends(self, starts: Sequence[End], rng: np.random.Generator) -> list[End]:
+    def ends(
+        self, starts: Sequence[OptimizerResult], rng: np.random.Generator
+    ) -> list[OptimizerResult]:
         """Where the first descent from each start stops."""
         objective, steps = self.objective, min(self._round, self.max_steps)
         if isinstance(objective, Streamed):
@@ -138,36 +147,36 @@ class _Search:
         metric = None if objective.smooth else 0.1 * np.eye(self.land.size)
         return descend(objective, points, steps, metric=metric)
 
-    def _by_way_of_a_sample(self, start: End, steps: int) -> End | None:
+    def _by_way_of_a_sample(self, start: OptimizerResult, steps: int) -> OptimizerResult | None:
         """A few of the rows give a start and a metric for all, if they estimate everything."""
         sample = self.objective.sample()
         if sample is None or steps < self._round:
             return None
         (near,) = descend(sample, start.point[None], steps // 2)
-        if not usable(near) or walled(near) or near.steps >= steps // 2:
+        if not usable(near) or stopped_at_nonfinite(near) or near.steps >= steps // 2:
             return None
-        if (shape := Surface(sample, near, self.land.dtype).regular()) is None:
+        if (shape := HessianAnalysis(sample, near, self.land.dtype).regular()) is None:
             return None
         (end,) = descend(self.objective, near.point[None], steps, metric=shape.factor, newton=True)
         return end if usable(end) and end.value <= start.value else None
 
-    def peaks(self, ends: Sequence[End]) -> list[Peak]:
+    def peaks(self, ends: Sequence[OptimizerResult]) -> list[LocalMaximum]:
         """The distinct maxima that the ends lead to, the best first."""
-        peaks: list[Peak] = []
+        peaks: list[LocalMaximum] = []
         for end in sorted(ends, key=lambda end: float(end.value)):
             known = any(self._same(peak, end) for peak in peaks)
             for found in [end] if known else self._climb(end):
-                where = found.end if isinstance(found, Peak) else found
-                count = found.num_starts if isinstance(found, Peak) else 1
+                where = found.end if isinstance(found, LocalMaximum) else found
+                count = found.num_starts if isinstance(found, LocalMaximum) else 1
                 i = next((i for i, peak in enumerate(peaks) if self._same(peak, where)), None)
                 if i is not None:
                     peaks[i] = replace(peaks[i], num_starts=peaks[i].num_starts + count)
-                elif isinstance(found, Peak):
+                elif isinstance(found, LocalMaximum):
                     peaks.append(found)
         # Among equals, a maximum goes before an end that could not be confirmed as one.
         return sorted(peaks, key=lambda peak: peak.end.value + _DISTINCT * bool(peak.failure))
 
-    def _climb(self, end: End, may_restart: bool = True) -> list[Peak]:
+    def _climb(self, end: OptimizerResult, may_restart: bool = True) -> list[LocalMaximum]:
         """Finish a descent. Looking behind a boundary may turn up a second maximum."""
         floor, limit = end.value - _NEAR, self.max_steps
         if self.optimizer is None or isinstance(self.objective, Streamed):
@@ -175,14 +184,14 @@ class _Search:
         else:
             limit = int(end.steps) + 10 * self._round
         for _ in range(_MAX_ROUNDS):
-            surface = Surface(self.objective, end, self.land.dtype)
+            surface = HessianAnalysis(self.objective, end, self.land.dtype)
             if not np.isfinite(surface.hessian).all():
                 return [self._failed(end, "the Hessian is not finite there")]
             metric = surface.metric()
             further, gain = end, np.sum((end.gradient @ metric) ** 2) / 2
             if gain > tolerance(self.land.dtype):
                 further = self._continue(end, end.point, limit, metric)
-            creeping = walled(further) and further.value > end.value - _NEAR
+            creeping = stopped_at_nonfinite(further) and further.value > end.value - _NEAR
             if creeping and gain > surface.resolution:
                 return [replace(self._failed(further, "the density was still rising"), beyond=gain)]
             if further.value > end.value - surface.resolution:
@@ -214,13 +223,15 @@ class _Search:
             return [peak]
         return self._restart(peak, surface, geometry, floor)
 
-    def _restart(self, peak: Peak, surface: Surface, shape: Geometry, floor: float) -> list[Peak]:
+    def _restart(
+        self, peak: LocalMaximum, surface: HessianAnalysis, shape: Covariance, floor: float
+    ) -> list[LocalMaximum]:
         """Start again from inside: a boundary can be a plateau, or just the end of a ridge."""
         edges = shape.basis[:, shape.boundary | shape.idle]
         starts = np.array([surface.interior(edges, stop) for stop in (0, 4)])
         margin, far = max(1e-6, surface.resolution), -0.4 * np.log(np.finfo(self.land.dtype).eps)
 
-        def merit(end: End) -> tuple[float, int]:
+        def merit(end: OptimizerResult) -> tuple[float, int]:
             """The gain, if there is one, and then how many directions have stayed inside."""
             gain = peak.end.value - end.value if usable(end) else -np.inf
             return gain * (abs(gain) > margin), int(
@@ -240,12 +251,14 @@ class _Search:
             return [peak, replace(other, num_starts=0)]
         return [peak if other.failure and gain < _DISTINCT else other]
 
-    def _continue(self, end: End, start: np.ndarray, limit: int, metric: np.ndarray | None) -> End:
+    def _continue(
+        self, end: OptimizerResult, start: np.ndarray, limit: int, metric: np.ndarray | None
+    ) -> OptimizerResult:
         steps = int(np.clip(limit - end.steps, 0, self._round))
         further = descend(self.objective, start[None], steps, metric=metric)[0]
         return further._replace(steps=further.steps + end.steps)
 
-    def _peak(self, end: End, geometry: Geometry, alone: np.ndarray) -> Peak:
+    def _peak(self, end: OptimizerResult, geometry: Covariance, alone: np.ndarray) -> LocalMaximum:
         """A coordinate that moves no value, as in a simplex with a 1 in it, is on the boundary."""
         idle = np.flatnonzero(geometry.idle)
         if len(idle):
@@ -262,12 +275,12 @@ class _Search:
         nearer = np.where(alone, end.point.clip(-far, far), end.point)
         if (nearer != end.point).any():
             found = spread(self.land.values, nearer, geometry)._replace(estimates=found.estimates)
-        return Peak(end, geometry, found)
+        return LocalMaximum(end, geometry, found)
 
-    def _failed(self, end: End, failure: str) -> Peak:
-        return Peak(end, None, spread(self.land.values, end.point, None), failure)
+    def _failed(self, end: OptimizerResult, failure: str) -> LocalMaximum:
+        return LocalMaximum(end, None, spread(self.land.values, end.point, None), failure)
 
-    def _same(self, peak: Peak, end: End) -> bool:
+    def _same(self, peak: LocalMaximum, end: OptimizerResult) -> bool:
         """Whether the values agree, apart from those that the data leave open."""
         rounding = 32 * np.finfo(self.land.dtype).eps * abs(end.value)
         if peak.failure or abs(peak.end.value - end.value) > max(_DISTINCT, rounding):

@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 
 from ecojax.inference._descent import descend
-from ecojax.inference._ends import End, usable
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 from ecojax.inference._programs import with_static
 from ecojax.inference._rows import RowSum
 from ecojax.inference._streamed import Streamed
@@ -26,8 +26,12 @@ _PATIENCE, _GAIN = 3, 0.1
 
 
 def approach(
-    objective: Streamed, start: End, optimizer: Any, max_steps: int, rng: np.random.Generator
-) -> End:
+    objective: Streamed,
+    start: OptimizerResult,
+    optimizer: Any,
+    max_steps: int,
+    rng: np.random.Generator,
+) -> OptimizerResult:
     """The best point that the optimiser finds before the noise of the batches stalls it."""
     optimizer, dtype = optimizer or _ADAM, jnp.result_type(float)
     point = start.point.astype(dtype)

@@ -6,15 +6,17 @@ dozens, they lengthen for as long as the objective keeps falling.
 
 import numpy as np
 
-from ecojax.inference._ends import End, tolerance, usable
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
+from ecojax.inference._optimizer_result import OptimizerResult, tolerance, usable
 
 # The lengths that a step is tried at, if the whole one is too long, and if it is too short.
 _SHORTER, _LONGER = (0.3, 0.05), (3, 9)
 
 
 @np.errstate(all="ignore")
-def finish(objective: Frozen, end: End, metric: np.ndarray, max_steps: int) -> tuple[End, bool]:
+def finish(
+    objective: PointFunction, end: OptimizerResult, metric: np.ndarray, max_steps: int
+) -> tuple[OptimizerResult, bool]:
     """Go on from `end` within the span of `metric`. Says whether the descent is over.
 
     It is not if a step fails, as one does beside values where the objective is not finite.
@@ -34,7 +36,7 @@ def finish(objective: Frozen, end: End, metric: np.ndarray, max_steps: int) -> t
     return end, True
 
 
-def _step(hessian: np.ndarray, end: End, metric: np.ndarray) -> np.ndarray:
+def _step(hessian: np.ndarray, end: OptimizerResult, metric: np.ndarray) -> np.ndarray:
     """The damping keeps a step short where the curvature is slight, and fades at a minimum."""
     damping = np.abs(end.gradient) / np.maximum(3, np.abs(end.point))
     matrix = metric.T @ (hessian + np.diag(damping)) @ metric
@@ -49,15 +51,17 @@ def _step(hessian: np.ndarray, end: End, metric: np.ndarray) -> np.ndarray:
 
 
 def _line_search(
-    objective: Frozen, end: End, step: np.ndarray, slope: float, dtype: np.dtype
-) -> tuple[End, float] | None:
+    objective: PointFunction, end: OptimizerResult, step: np.ndarray, slope: float, dtype: np.dtype
+) -> tuple[OptimizerResult, float] | None:
     """The next point, and the multiple of the step that leads there."""
     longest = 1 / np.max(np.abs(step) / np.maximum(3, np.abs(end.point)))
     noise = 16 * np.finfo(dtype).eps * (1 + abs(end.value))
 
-    def at(length: float) -> End:
+    def at(length: float) -> OptimizerResult:
         point = (end.point + length * step).astype(dtype)
-        return End(point, *objective.value_and_gradient(point), end.steps + 1, point * np.nan)
+        return OptimizerResult(
+            point, *objective.value_and_gradient(point), end.steps + 1, point * np.nan
+        )
 
     for length in min(longest, 1) * np.array([1, *_SHORTER]):
         best = at(length)

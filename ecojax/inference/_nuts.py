@@ -10,11 +10,11 @@ import numpy as np
 from tqdm import tqdm
 
 from ecojax.inference import _nuts_threefry, _progress
-from ecojax.inference._ends import End, usable
 from ecojax.inference._nuts_chain import CHUNK, Chain, Settings, dual
 from ecojax.inference._nuts_run import Outputs, Progress, Run, joined, thinned
 from ecojax.inference._nuts_runner import Runner
 from ecojax.inference._nuts_start import Start
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 from ecojax.inference._problem import Problem
 
 
@@ -121,7 +121,7 @@ def _cut_short(runner: Runner, now: Progress, kept_from: int, count: int, thinni
     return _gathered(runner.settings, thinning, states, [[own] for own in outputs])
 
 
-def _start(end: End, dtype: Any) -> np.ndarray:
+def _start(end: OptimizerResult, dtype: Any) -> np.ndarray:
     return np.r_[end.point, end.gradient, end.value].astype(dtype)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._programs import program
 
 #: No tree is deeper, so that its steps can be counted in 32 bits.
@@ -55,7 +55,7 @@ class _Tree(NamedTuple):
 
 
 @program
-def advance(objective: Frozen, task: Task) -> tuple[Array, Array]:
+def advance(objective: PointFunction, task: Task) -> tuple[Array, Array]:
     """A row of results for each iteration, and the tuning after the last."""
     start, factor, tuning, noise, bits, orders = map(jnp.asarray, task)
 
@@ -74,13 +74,13 @@ def advance(objective: Frozen, task: Task) -> tuple[Array, Array]:
 
 
 @program
-def advance_all(objective: Frozen, tasks: Task) -> tuple[Array, Array]:
+def advance_all(objective: PointFunction, tasks: Task) -> tuple[Array, Array]:
     """`advance` for a batch of chains, on the first axis."""
     return jax.vmap(partial(advance, objective))(tasks)
 
 
 def _transition(
-    objective: Frozen,
+    objective: PointFunction,
     factor: Array,
     start: Array,
     momentum: Array,

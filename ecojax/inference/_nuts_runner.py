@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from ecojax.inference import _nuts_kernel, _threads
-from ecojax.inference._ends import End
-from ecojax.inference._frozen import Padding
+from ecojax.inference._function import Padding
 from ecojax.inference._nuts_chain import CHUNK, Settings
 from ecojax.inference._nuts_kernel import Task
+from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._problem import Problem
 
 
@@ -65,7 +65,7 @@ class Runner:
         call = _nuts_kernel.advance, (self.objective, self._padded(self._idle))
         return _threads.compiling([call] if self.width == 1 else [])
 
-    def evaluate(self, points: np.ndarray) -> list[End]:
+    def evaluate(self, points: np.ndarray) -> list[OptimizerResult]:
         """The objective at each point, by a step of no length from an infinitely bad state.
 
         Where the value or the gradient is not finite, the value is infinity.
@@ -78,4 +78,7 @@ class Runner:
         batches = (tasks[i : i + self.width] for i in range(0, len(tasks), self.width))
         found = [rows[0].astype(float) for batch in batches for rows, _ in self(batch)]
         pairs = zip(starts[:, :size].astype(float), found, strict=True)
-        return [End(point, row[2 * size], row[size : 2 * size], 0, None) for point, row in pairs]
+        return [
+            OptimizerResult(point, row[2 * size], row[size : 2 * size], 0, None)
+            for point, row in pairs
+        ]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecojax.inference._ends import End, usable
 from ecojax.inference._nuts_chain import Settings, dual, times
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 from ecojax.inference._starts import Evaluate
 
 # Differences of the gradient are taken over this share of a standard deviation.
@@ -25,13 +25,13 @@ _LONG_WARMUP = 150
 
 
 class Start(NamedTuple):
-    end: End
+    end: OptimizerResult
     factor: np.ndarray
 
 
 def choose(
     evaluate: Evaluate,
-    wide: Sequence[End],
+    wide: Sequence[OptimizerResult],
     given: Sequence[bool],
     rng: np.random.Generator,
     settings: Settings,
@@ -63,7 +63,9 @@ def choose(
         return starts
 
 
-def _bends(evaluate: Evaluate, end: End, factor: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def _bends(
+    evaluate: Evaluate, end: OptimizerResult, factor: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
     """The Hessian times each row of `directions`, in the coordinates of `factor`. May be NaN."""
     others = evaluate(end.point + times(_STEP * directions, factor.T))
     changes = [
@@ -72,7 +74,7 @@ def _bends(evaluate: Evaluate, end: End, factor: np.ndarray, directions: np.ndar
     return times(np.array(changes), factor) / _STEP
 
 
-def _scales(evaluate: Evaluate, end: End, rng: np.random.Generator) -> np.ndarray:
+def _scales(evaluate: Evaluate, end: OptimizerResult, rng: np.random.Generator) -> np.ndarray:
     """A scale of at most 1 for each coordinate, from a few gradients however many there are."""
     scale = 1 / np.maximum(1, np.abs(end.gradient) / (1 + abs(end.value)))
     for _ in range(_ROUNDS):
@@ -88,7 +90,7 @@ def _scales(evaluate: Evaluate, end: End, rng: np.random.Generator) -> np.ndarra
 
 
 def _curvature(
-    evaluate: Evaluate, end: End, factor: np.ndarray, *, bounded: bool = False
+    evaluate: Evaluate, end: OptimizerResult, factor: np.ndarray, *, bounded: bool = False
 ) -> np.ndarray:
     """Improve `factor` until the size of the curvature is about 1 in each of its directions.
 
@@ -112,7 +114,7 @@ def _curvature(
 
 def _mode(
     evaluate: Evaluate,
-    end: End,
+    end: OptimizerResult,
     factor: np.ndarray,
     known: Sequence[Start],
     rng: np.random.Generator,
@@ -132,7 +134,7 @@ def _mode(
     return None
 
 
-def _descend(evaluate: Evaluate, end: End, factor: np.ndarray) -> End:
+def _descend(evaluate: Evaluate, end: OptimizerResult, factor: np.ndarray) -> OptimizerResult:
     """BFGS with backtracking, in the coordinates of `factor`."""
     inverse = np.eye(len(factor))
     for _ in range(50):
@@ -168,7 +170,7 @@ def _is_normal(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> boo
     return bool(np.mean(errors < 2) > 0.5)
 
 
-def _beside(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> End:
+def _beside(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> OptimizerResult:
     """A point about twice as far out as a draw would be, unless a steep side makes it hopeless."""
     draw = rng.normal(size=len(mode.factor))
     for spread in (2, 1, 0.5):

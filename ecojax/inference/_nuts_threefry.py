@@ -9,13 +9,13 @@ from jax import Array, lax
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._nuts_chain import CHUNK, Settings
 
 
 @jax.jit(static_argnums=1)
 def advance(
-    objective: Frozen, settings: Settings, state: Any, count: Array
+    objective: PointFunction, settings: Settings, state: Any, count: Array
 ) -> tuple[Any, dict[str, Array]]:
     """One chain's `State` after `count` iterations, and the point and statistics of each."""
     initialize, step = hmc(objective)

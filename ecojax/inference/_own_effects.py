@@ -14,7 +14,7 @@ from numpyro import distributions as dist
 
 from ecojax.inference import _sites
 from ecojax.inference._cubature import MOST_EFFECTS, Frame
-from ecojax.inference._frozen import Code, Frozen
+from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._pointwise import Part
 from ecojax.inference._problem import Problem
 from ecojax.inference._programs import program
@@ -45,10 +45,10 @@ class OwnEffects:
         places, terms = (_by_row(owners, part.rows) for owners in (self.coordinates, self.terms))
         density = self.problem.frozen(partial(_densities, self.sites), ("densities", *self.sites))
 
-        def joint(size: int, quick: bool) -> Frozen:
+        def joint(size: int, quick: bool) -> PointFunction:
             likelihood = part.terms(size, quick)
             code = Code(("joint", likelihood.code, density.code), _joint)
-            return Frozen((likelihood, density), code)
+            return PointFunction((likelihood, density), code)
 
         centre = np.append(self.points.mean(0, dtype=float), 0)[places]
         spread = np.append(self.points.std(0, dtype=float), 0)[places]
@@ -169,7 +169,7 @@ def _probe(
 
 
 @program
-def _pull(function: Frozen, point: Array, weights: Array) -> Array:
+def _pull(function: PointFunction, point: Array, weights: Array) -> Array:
     return jax.grad(lambda point: (function(point) * weights).sum())(point)
 
 
@@ -202,7 +202,7 @@ def _by_row(owners: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return table
 
 
-def _joint(point: Array, inputs: tuple[Frozen, Frozen], *block: Any) -> Array:
+def _joint(point: Array, inputs: tuple[PointFunction, PointFunction], *block: Any) -> Array:
     (likelihood, density), (*arrays, places, terms, own) = inputs, block
     point = point.at[places].set(own, mode="drop")
     prior = density(point).at[terms].get(mode="fill", fill_value=0).sum(1)

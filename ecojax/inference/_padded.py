@@ -6,28 +6,30 @@ from functools import cached_property
 
 import numpy as np
 
-from ecojax.inference._frozen import Frozen, Padding
+from ecojax.inference._function import Padding, PointFunction
 
 
 @dataclass(frozen=True)
-class Padded(Frozen):
+class Padded(PointFunction):
     """A traced function of a longer point, whose extra coordinates are 0 and have no effect."""
 
-    inputs: Frozen
+    inputs: PointFunction
     places: Padding
     #: Gives the same function of the point itself, for JAX to compose with others.
-    trace: Callable[[], Frozen]
+    trace: Callable[[], PointFunction]
 
     @classmethod
-    def of(cls, function: Frozen, padding: Padding, trace: Callable[[], Frozen]) -> "Padded":
+    def of(
+        cls, function: PointFunction, padding: Padding, trace: Callable[[], PointFunction]
+    ) -> "Padded":
         return cls(function, function.code, padding, trace)
 
     @property
-    def unwrapped(self) -> tuple[Frozen, Padding]:
+    def unwrapped(self) -> tuple[PointFunction, Padding]:
         return self.inputs, self.places
 
     @cached_property
-    def traced(self) -> Frozen:
+    def traced(self) -> PointFunction:
         return self.trace()
 
     @property

@@ -51,17 +51,17 @@ class Placement:
         return [device for device in self.devices if device.process_index == jax.process_index()]
 
     @property
-    def home(self) -> Device:
+    def compute_device(self) -> Device:
         """This process's first device, for the work that is not shared."""
         return self.local[0]
 
     @property
-    def desk(self) -> Device:
+    def host_device(self) -> Device:
         """Where the model is checked and its results are worked out, which may take all rows."""
         if self.batch_size is not None:
             with suppress(RuntimeError):
                 return jax.local_devices(backend="cpu")[0]
-        return self.home
+        return self.compute_device
 
     @property
     def mesh(self) -> Mesh | None:
@@ -77,7 +77,7 @@ class Placement:
 
     @property
     def blocked(self) -> bool:
-        return self.home.platform in BLOCKED_PLATFORMS
+        return self.compute_device.platform in BLOCKED_PLATFORMS
 
     @property
     def memory(self) -> int:

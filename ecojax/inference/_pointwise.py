@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ecojax.inference import _threads
 from ecojax.inference._cubature import Frame, integrate
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._layout import block_size
 from ecojax.inference._placement import Placement
 from ecojax.inference._programs import with_static
@@ -36,7 +36,7 @@ class Part:
     arrays: Sequence[np.ndarray]
     #: As in `Rows`. With effects of its own, a block has one more array, of their coordinates,
     #: and the result includes their log density.
-    terms: Callable[[int, bool], Frozen]
+    terms: Callable[[int, bool], PointFunction]
     #: The size of a row's work.
     cells: int
     #: Roughly where each row's own effects lie, if there are any.
@@ -93,7 +93,7 @@ def _of_part(part: Part, points: np.ndarray, reducer: Reducer) -> np.ndarray:
     steps = min(_STEPS if part.start is None else _STEPS_AT_NODE, -(-len(flat) // width))
     lock, forms = threading.Lock(), cache(partial(part.terms, size))
 
-    def terms(quick: bool) -> Frozen:
+    def terms(quick: bool) -> PointFunction:
         with lock:  # Tracing runs the model, and NumPyro's handlers are global.
             return forms(quick)
 
@@ -115,7 +115,7 @@ def _block(
     part: Part,
     rows: np.ndarray,
     points: np.ndarray,
-    terms: Callable[[bool], Frozen],
+    terms: Callable[[bool], PointFunction],
     width: int,
     length: int,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +138,7 @@ def _block(
 
 
 def _evaluate(
-    terms: Callable[[bool], Frozen],
+    terms: Callable[[bool], PointFunction],
     width: int,
     points: Array,
     block: list[Array],
@@ -160,7 +160,12 @@ def _evaluate(
 
 @with_static(1)
 def _tile(
-    width: int, terms: Frozen, points: Array, block: list[Array], frame: Frame | None, node: Any
+    width: int,
+    terms: PointFunction,
+    points: Array,
+    block: list[Array],
+    frame: Frame | None,
+    node: Any,
 ) -> Array:
     own = [] if frame is None else [frame.centre + (frame.factor * node).sum(-1)]
     size = None if width == 1 else width

@@ -15,12 +15,12 @@ from jax import Array
 from ecojax.distributions._base import deferred_checks
 from ecojax.inference import _progress, _sites, _tracing
 from ecojax.inference._data import Data
-from ecojax.inference._frozen import Frozen, Padding, freeze, shared_code
+from ecojax.inference._decomposition import RowDecomposition, checked_decomposition
+from ecojax.inference._function import Padding, PointFunction, freeze, shared_code
 from ecojax.inference._layout import Rows, Shape, block_size, lay_out
 from ecojax.inference._padded import Padded
 from ecojax.inference._placement import Placement
 from ecojax.inference._rows import RowSum
-from ecojax.inference._seam import Seam, checked_seam
 from ecojax.inference._sites import Site, Target, Trace
 from ecojax.inference._sketch import Sketch, sketch
 from ecojax.inference._streamed import Streamed
@@ -73,7 +73,7 @@ class Problem:
             raise ValueError(f"`precision` must be 'float64' or 'float32', not {precision!r}.")
         self.model, self.precision, self.dtype = model, precision, np.dtype(precision)
         self.placement = placement or Placement.of()
-        self._objectives: dict[tuple[Target, bool], Frozen] = {}
+        self._objectives: dict[tuple[Target, bool], PointFunction] = {}
         self._laid: dict[Shape, tuple[list[Array], Array]] = {}
 
     @property
@@ -86,7 +86,7 @@ class Problem:
         """A problem with the same observed sites, whose compiled code other models share most."""
         return self
 
-    def shared(self, trace: Callable[["Problem"], Frozen]) -> Frozen:
+    def shared(self, trace: Callable[["Problem"], PointFunction]) -> PointFunction:
         """``trace(self)``, by way of the `padded` problem. It may read only the observed sites."""
         if (padded := self.padded) is self:
             return trace(self)
@@ -97,7 +97,7 @@ class Problem:
         """JAX's settings for this problem, on this thread alone. Long work shows its progress."""
         with (
             jax.enable_x64(self.precision == "float64"),
-            jax.default_device(self.placement.desk),
+            jax.default_device(self.placement.host_device),
             full_precision(),
             shared_code(self.shortcuts),
             _progress.task(),
@@ -291,7 +291,7 @@ class Problem:
         """Warnings of the model's own about its sites' values, or about many `draws`."""
         return []
 
-    def objective(self, target: Target, *, quick: bool = False) -> Frozen:
+    def objective(self, target: Target, *, quick: bool = False) -> PointFunction:
         """The negative log density that a fitter works on.
 
         The `quick` form compiles sooner, but is NaN wherever a record is costly.
@@ -305,7 +305,7 @@ class Problem:
         return self._objectives[target, quick]
 
     @cached_property
-    def values(self) -> Frozen:
+    def values(self) -> PointFunction:
         """The parameters on their own scale, and the deterministic sites."""
         return self.frozen(_sites.values, "values")
 
@@ -319,7 +319,7 @@ class Problem:
         most = block_size(cells, placement) * (2 if placement.blocked else 1)
         if not count or not (asked or count > most):
             return None
-        return self._seam.rows if asked or self._seam.rows.cells else None
+        return self._decomposition.rows if asked or self._decomposition.rows.cells else None
 
     def check_divisible(self) -> None:
         """Refuse a model without rows, if they are to be split among batches or processes."""
@@ -337,26 +337,28 @@ class Problem:
         if not self._sketch.largest[0]:
             raise ValueError("The model's observed sites have no batch axis, and so no rows.")
         if self.rows is None:  # Otherwise the fit has used these rows, and was checked.
-            self._seam = checked_seam(self._cut, self.point(None), sliced=self.shortcuts)
-        return self._seam.rows
+            self._decomposition = checked_decomposition(
+                self._cut, self.point(None), sliced=self.shortcuts
+            )
+        return self._decomposition.rows
 
     def on_one_device(self) -> "Problem":
         """A copy whose rows are neither shared out nor streamed."""
         other = copy.copy(self)
-        other._place(self.model, self.precision, Placement((self.placement.home,)))
+        other._place(self.model, self.precision, Placement((self.placement.compute_device,)))
         return other
 
     def without_shortcuts(self) -> "Problem":
         """A copy that traces the model whole, in its full form, and compiles it for itself."""
         other = self.on_one_device()
-        for name in ("values", "divided", "_seam"):
+        for name in ("values", "divided", "_decomposition"):
             vars(other).pop(name, None)
         other.shortcuts, other.rows = False, None
         return other
 
-    def rest(self, target: Target) -> Frozen:
+    def rest(self, target: Target) -> PointFunction:
         """What the objective has besides `rows`."""
-        return self._seam.rest(target)
+        return self._decomposition.rest(target)
 
     def check_shared(self, options: Sequence[Any]) -> None:
         """Refuse a model, or a fitter's `options`, that the processes cannot fit together."""
@@ -366,7 +368,7 @@ class Problem:
         if not self.trusted:
             with placement.together():
                 _ = self.rows
-            self._seam.check_shared(placement)
+            self._decomposition.check_shared(placement)
         given = [self.precision, placement.batch_size, *options]
         if len(set(placement.gather(str([np.asarray(one).tolist() for one in given])))) > 1:
             raise ValueError(
@@ -382,7 +384,7 @@ class Problem:
             kind, before = next(iter(self._objectives.items()))
             now = self._assemble(*kind)
         else:
-            before, now = self._seam.traced, self._cut().traced
+            before, now = self._decomposition.traced, self._cut().traced
         if not before.same_as(now):
             raise ValueError(
                 "The model has changed since it was fitted, probably through a global variable. "
@@ -395,14 +397,14 @@ class Problem:
         return jax.ShapeDtypeStruct((self.size,), self.dtype)
 
     @cached_property
-    def _seam(self) -> Seam:
+    def _decomposition(self) -> RowDecomposition:
         return self._cut()
 
-    def _cut(self, sliced: bool = True) -> Seam:
+    def _cut(self, sliced: bool = True) -> RowDecomposition:
         sizes = self._sketch.largest
-        return Seam(self.at, self.blank, self.data.arrays, *sizes, self.random, sliced)
+        return RowDecomposition(self.at, self.blank, self.data.arrays, *sizes, self.random, sliced)
 
-    def _assemble(self, target: Target, quick: bool) -> Frozen:
+    def _assemble(self, target: Target, quick: bool) -> PointFunction:
         rows = self.rows
         if rows is None:
             with quick_form(quick):
@@ -412,7 +414,7 @@ class Problem:
 
     def sum_over(
         self, rows: Rows, target: Target, quick: bool, laid: dict[Shape, Any] | None = None
-    ) -> Frozen:
+    ) -> PointFunction:
         """The objective for any rows. `laid` keeps them on the devices for further objectives."""
         placement, laid = self.placement, {} if laid is None else laid
         if placement.batch_size is not None:
@@ -424,7 +426,7 @@ class Problem:
         threads = cores() if placement.threaded else 1
         return RowSum.of(self.rest(target), terms, laid[shape], shape, placement.mesh, threads)
 
-    def frozen(self, read: Callable[[Trace], Any], name: Hashable) -> Frozen:
+    def frozen(self, read: Callable[[Trace], Any], name: Hashable) -> PointFunction:
         def function(point: Array, arrays: list[Array]) -> Any:
             return read(self.at(point, arrays))
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ecojax.inference._held import Found, Held
+from ecojax.inference._constrained import ConstrainedOptimization, Found
 from ecojax.inference._problem import Point
 
 _FREE_STARTS, _HELD_STARTS, _PASSES, _MOST_NODES = 12, 16, 8, 200
@@ -40,7 +40,7 @@ class Node:
         return self.found.height
 
 
-class Summit(NamedTuple):
+class ProfileMaximum(NamedTuple):
     """A local maximum of the profile. A level is infinite at an edge of the range."""
 
     level: float
@@ -56,7 +56,9 @@ class Summit(NamedTuple):
 
 
 class Curve:
-    def __init__(self, held: Held, start: Found, depth: float, c_hat: float, seed: int) -> None:
+    def __init__(
+        self, held: ConstrainedOptimization, start: Found, depth: float, c_hat: float, seed: int
+    ) -> None:
         """It is followed from the maximum `start` until it has fallen by `depth`."""
         self.held, self.quantity, self.depth, self._c_hat = held, held.quantity, depth, c_hat
         self._rng, self.nodes = np.random.default_rng(seed), list[Node]()
@@ -123,16 +125,16 @@ class Curve:
             for first, stop in runs
         ]
 
-    def summits(self) -> list[Summit]:
+    def summits(self) -> list[ProfileMaximum]:
         """The best first, and among equals the one that the search began at."""
 
-        def rank(summit: Summit) -> float:
+        def rank(summit: ProfileMaximum) -> float:
             own = summit.stretch[0] <= self.origin <= summit.stretch[1]
             return -summit.height - 10 * self.tolerance * own
 
         return sorted(map(self._summit, self._tops()), key=rank)
 
-    def _summit(self, place: int) -> Summit:
+    def _summit(self, place: int) -> ProfileMaximum:
         """A ridge ends abruptly, where the approach to a boundary dies away over several units."""
         node = self.nodes[place]
         flat, near = (
@@ -145,7 +147,7 @@ class Curve:
         else:
             ridge = not shoulders or shoulders[0] < 0.7 * self.quantity.unit
         level = self.origin if flat[0] <= self.origin <= flat[1] else node.level
-        return Summit(level, node.height, (flat[0], flat[1]), bool(ridge))
+        return ProfileMaximum(level, node.height, (flat[0], flat[1]), bool(ridge))
 
     def _fall(self, place: int, side: int, top: float, height: float, share: float = 1e-5) -> float:
         """The level at which the profile first falls below a height, going one way from a node."""

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 
 # The Gauss-Legendre points between neighbouring nodes. Their error is far below that of the nodes.
 _BETWEEN = 4
@@ -39,7 +39,9 @@ class Rule(NamedTuple):
         return cls(*(part.astype(dtype) for part in (places, integrals, log_weights)))
 
 
-def corrections(joint: Frozen, rule: Rule, mode: Array, places: Array, curvature: Array) -> Array:
+def corrections(
+    joint: PointFunction, rule: Rule, mode: Array, places: Array, curvature: Array
+) -> Array:
     """For the effect at each of `places`, the negative log of its integral over Laplace's."""
     scale = curvature**-0.5
 
@@ -50,7 +52,7 @@ def corrections(joint: Frozen, rule: Rule, mode: Array, places: Array, curvature
     return -jax.nn.logsumexp(rule.log_weights[:, None] - rises, 0)
 
 
-def bend(joint: Frozen, point: Array, direction: Array) -> Array:
+def bend(joint: PointFunction, point: Array, direction: Array) -> Array:
     """The Hessian times a direction."""
 
     def of(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
@@ -60,7 +62,7 @@ def bend(joint: Frozen, point: Array, direction: Array) -> Array:
 
 
 @jax.custom_vjp
-def _gradient(joint: Frozen, point: Array) -> Array:
+def _gradient(joint: PointFunction, point: Array) -> Array:
     return joint.derive(jax.grad, point)
 
 

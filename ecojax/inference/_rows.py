@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ecojax.inference import _threads
-from ecojax.inference._frozen import Code, Frozen, Operator, add
+from ecojax.inference._function import Code, Operator, PointFunction, add
 from ecojax.inference._layout import Shape
 from ecojax.inference._placement import ROWS
 
@@ -26,9 +26,9 @@ _MANY = 8
 
 class _Inputs(NamedTuple):
     #: The part of the objective that belongs to no row, and its weight.
-    rest: Frozen
+    rest: PointFunction
     once: Any
-    terms: Frozen
+    terms: PointFunction
     blocks: list[Array]
     counts: Array
     #: The blocks to add up on each device, as a start and a stop, and their weight.
@@ -38,7 +38,7 @@ class _Inputs(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class RowSum(Frozen):
+class RowSum(PointFunction):
     """``rest(point) - sum(counts * terms(point, *block))``.
 
     Derivatives are taken inside each block, while it is in the cache, so memory does not grow
@@ -53,8 +53,8 @@ class RowSum(Frozen):
     @classmethod
     def of(
         cls,
-        rest: Frozen,
-        terms: Frozen,
+        rest: PointFunction,
+        terms: PointFunction,
         laid: tuple[list[Array], Array],
         shape: Shape,
         mesh: Mesh | None,
@@ -71,7 +71,7 @@ class RowSum(Frozen):
     def derive(self, operator: Operator, point: Any) -> Any:
         given = self.inputs
 
-        def on_device(point: Array, terms: Frozen, blocks: Any, span: Array) -> Any:
+        def on_device(point: Array, terms: PointFunction, blocks: Any, span: Array) -> Any:
             part = partial(_of_block, operator, point, terms, blocks)
             total = _add_up(part, len(blocks[1]), span)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
@@ -95,7 +95,7 @@ class RowSum(Frozen):
     def host_driven(self) -> bool:
         return self.threads > 1
 
-    def total(self, function: Callable[[Frozen], Any]) -> Any:
+    def total(self, function: Callable[[PointFunction], Any]) -> Any:
         given, count = self.inputs, min(self.threads, self.num_blocks // _LEAST_SHARE)
         if count < 2:
             return jax.device_get(function(self))
@@ -137,7 +137,7 @@ def _value_jvp(primals: tuple[Array, RowSum], tangents: Any) -> tuple[Array, Arr
     return value, (gradient * tangents[0]).sum()
 
 
-def _of_block(operator: Operator, point: Array, terms: Frozen, laid: Any, index: Any) -> Any:
+def _of_block(operator: Operator, point: Array, terms: PointFunction, laid: Any, index: Any) -> Any:
     blocks, counts = jax.tree.map(
         lambda array: lax.dynamic_index_in_dim(array, index, 0, False), laid
     )

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecojax.inference._curvature import Surface
+from ecojax.inference._curvature import HessianAnalysis
 from ecojax.inference._descent import descend
-from ecojax.inference._ends import End, usable
-from ecojax.inference._landscape import Landscape
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 
 #: A search that has run off ends at a chance below this.
 SMALL = 0.3
@@ -25,7 +25,7 @@ _GAIN = 1e-3
 
 @dataclass(frozen=True)
 class Ridge:
-    land: Landscape
+    land: OptimizationProblem
     #: At a point, the records' log sizes and log chances, shaped (2, records), and their Jacobian.
     logs: Callable[[np.ndarray], np.ndarray]
     slopes: Callable[[np.ndarray], np.ndarray]
@@ -93,7 +93,7 @@ class Ridge:
         rises = course[-1] - course[0] > max(1e-7, rounding)
         return bool(rises and course[0] - course.min() < max(_GAIN, rounding))
 
-    def _profile(self, start: np.ndarray, band: np.ndarray) -> End:
+    def _profile(self, start: np.ndarray, band: np.ndarray) -> OptimizerResult:
         """The best point with the band's typical chance as it is at `start`."""
         held = self.slopes(start)[1, band].mean(0)
         for quick in (True, False):
@@ -102,7 +102,7 @@ class Ridge:
                 break
         else:
             return end
-        surface = Surface(objective, end, self.land.dtype)
+        surface = HessianAnalysis(objective, end, self.land.dtype)
         metric = surface.metric() if np.isfinite(surface.hessian).all() else np.eye(len(start))
         across = held @ metric
         metric = metric - np.outer(metric @ across, across) / (across @ across)

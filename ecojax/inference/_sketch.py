@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.inference import _sites
-from ecojax.inference._seam import largest
+from ecojax.inference._decomposition import largest
 from ecojax.inference._sites import Site, Trace
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.inference._ends import End, usable
-from ecojax.inference._landscape import Landscape
+from ecojax.inference._optimization_problem import OptimizationProblem
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 
-Evaluate = Callable[[np.ndarray], Sequence[End]]
+Evaluate = Callable[[np.ndarray], Sequence[OptimizerResult]]
 
 _SIZES = (1.0, 0.3, 1.0, 2.0, 0.1, 0.01, 4.0, 1e-4)
 
@@ -22,11 +22,11 @@ class NoStartError(ValueError):
 
 
 def settle(
-    land: Landscape,
+    land: OptimizationProblem,
     evaluate: Evaluate,
-    starts: Sequence[End],
+    starts: Sequence[OptimizerResult],
     rng: np.random.Generator,
-) -> list[End]:
+) -> list[OptimizerResult]:
     """A start at which the objective is not finite gives way to one where it is."""
     ends = list(starts)
     for i, end in enumerate(ends):
@@ -43,7 +43,9 @@ def settle(
     return ends
 
 
-def scatter(evaluate: Evaluate, centre: End, rng: np.random.Generator, free: Any = True) -> End:
+def scatter(
+    evaluate: Evaluate, centre: OptimizerResult, rng: np.random.Generator, free: Any = True
+) -> OptimizerResult:
     """A random point within 2 of `centre`, and nearer for a coefficient of a large covariate."""
     reach = 2 * free / np.maximum(1, np.abs(centre.gradient) / (1 + abs(centre.value)))
     steps = (size * reach * rng.uniform(-1, 1, len(reach)) for size in _SIZES)

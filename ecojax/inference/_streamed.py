@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.inference._frozen import Code, Frozen, add
+from ecojax.inference._function import Code, PointFunction, add
 from ecojax.inference._layout import Rows, Shape, lay_out
 from ecojax.inference._placement import Placement
 from ecojax.inference._rows import RowSum
@@ -20,11 +20,11 @@ _MOST_BATCHES = 64
 
 
 @dataclass(frozen=True)
-class Streamed(Frozen):
+class Streamed(PointFunction):
     """It is never an argument of `jit`. Its pieces are, and each block of those is one batch."""
 
-    rest: Frozen
-    terms: Frozen
+    rest: PointFunction
+    terms: PointFunction
     rows: Rows
     placement: Placement
     #: Of a piece.
@@ -35,7 +35,7 @@ class Streamed(Frozen):
     weight: float
 
     @classmethod
-    def of(cls, rest: Frozen, rows: Rows, quick: bool, placement: Placement) -> "Streamed":
+    def of(cls, rest: PointFunction, rows: Rows, quick: bool, placement: Placement) -> "Streamed":
         assert placement.batch_size is not None
         own = [len(rows.counts) / len(placement.local), float(rows.counts.sum(dtype=float))]
         shares, weights = np.transpose(placement.gather(own))
@@ -69,7 +69,7 @@ class Streamed(Frozen):
     def host_driven(self) -> bool:
         return True
 
-    def total(self, function: Callable[[Frozen], Any]) -> Any:
+    def total(self, function: Callable[[PointFunction], Any]) -> Any:
         results = (
             function(self.piece(chosen, count).part(0, count, once=float(not i)))
             for i, (chosen, count) in enumerate(self.loads())

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostFunction
 from ecojax.inference._programs import program
 
 
-def along(function: Frozen, point: np.ndarray, direction: np.ndarray, *block: Any) -> Any:
+def along(function: PointFunction, point: np.ndarray, direction: np.ndarray, *block: Any) -> Any:
     """The results, and their derivatives along a direction."""
     if isinstance(function, HostFunction):
         return function.at(point), function.slopes(point, direction)
@@ -22,18 +22,20 @@ def along(function: Frozen, point: np.ndarray, direction: np.ndarray, *block: An
     return jax.device_get(_along(traced, *pair, *block))
 
 
-def call(function: Frozen, point: np.ndarray, *block: Any) -> Any:
+def call(function: PointFunction, point: np.ndarray, *block: Any) -> Any:
     """The results of a function that need not have a derivative."""
     traced, padding = function.unwrapped
     return jax.device_get(_call(traced, padding.pad(point.astype(jnp.result_type(float))), *block))
 
 
-def value_at(function: Frozen, point: np.ndarray, *block: Any) -> Any:
+def value_at(function: PointFunction, point: np.ndarray, *block: Any) -> Any:
     """The results alone, from the code that `along` compiles."""
     return along(function, point, np.zeros(len(point)), *block)[0]
 
 
-def jacobian(function: Frozen, point: np.ndarray, columns: Iterable[int], *block: Any) -> Any:
+def jacobian(
+    function: PointFunction, point: np.ndarray, columns: Iterable[int], *block: Any
+) -> Any:
     """The results' derivatives with respect to some coordinates, which are on a last axis."""
     places = np.arange(len(point))
     if isinstance(function, HostFunction):
@@ -43,10 +45,10 @@ def jacobian(function: Frozen, point: np.ndarray, columns: Iterable[int], *block
 
 
 @program
-def _call(function: Frozen, point: Array, *block: Array) -> Any:
+def _call(function: PointFunction, point: Array, *block: Array) -> Any:
     return function(point, *block)
 
 
 @program
-def _along(function: Frozen, point: Array, direction: Array, *block: Array) -> Any:
+def _along(function: PointFunction, point: Array, direction: Array, *block: Array) -> Any:
     return jax.jvp(lambda point: function(point, *block), (point,), (direction,))

@@ -16,9 +16,9 @@ from ecojax.data._pool import distinct_rows
 from ecojax.distributions._base import RecordDistribution
 from ecojax.inference import _own_effects, _sites
 from ecojax.inference._conditioned import conditioned
+from ecojax.inference._decomposition import RowDecomposition, checked_decomposition
 from ecojax.inference._pointwise import Part, Units, record_text
 from ecojax.inference._problem import Problem, label
-from ecojax.inference._seam import Seam, checked_seam
 from ecojax.inference._sites import Site, Trace
 
 
@@ -69,7 +69,7 @@ class _Observed:
         return terms.ravel()
 
     def site(self, unit: tuple[int, ...]) -> Site:
-        """The same terms, in a site that a `Seam` can cut."""
+        """The same terms, in a site that a `RowDecomposition` can cut."""
         site = {"type": "sample", "is_observed": True, "scale": None}
         if not (self.is_record and self.base._is_stock):
             terms = self.terms(unit)
@@ -157,8 +157,10 @@ def units_of(
     for group, start in zip(groups, edges, strict=False):
         cells = max(math.prod(s.batch + s.base.event_shape) // group.size for s in group.sites)
         at, cells = partial(_only, problem, group), max(cells, 1)
-        make = partial(Seam, at, problem.blank, problem.data.arrays, group.size, cells, ())
-        rows = checked_seam(make, points[-1], sliced=problem.shortcuts).rows
+        make = partial(
+            RowDecomposition, at, problem.blank, problem.data.arrays, group.size, cells, ()
+        )
+        rows = checked_decomposition(make, points[-1], sliced=problem.shortcuts).rows
         has_own = own.sizes[start : start + group.size] > 0
         if (chosen := np.flatnonzero(~has_own)).size:
             first, kinds = distinct_rows([array[chosen] for array in rows.arrays])

@@ -21,7 +21,7 @@ from numpyro.infer.util import compute_log_probs
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.inference import _sites
 from ecojax.inference._checks import fault_at
-from ecojax.inference._ends import End, usable
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._sites import Site, Target
 from ecojax.inference._starts import NoStartError
@@ -86,7 +86,7 @@ def _is_the_models_own(problem: Problem, error: Exception) -> bool:
 def verify(
     problem: Problem,
     target: Target,
-    ends: Sequence[End],
+    ends: Sequence[OptimizerResult],
     *,
     values: Mapping[str, Any] | None = None,
     log_likelihood: float | None = None,
@@ -119,11 +119,11 @@ def verify(
     return []
 
 
-def evaluated(problem: Problem, target: Target, point: Point) -> End:
+def evaluated(problem: Problem, target: Target, point: Point) -> OptimizerResult:
     """The objective at a point, in the first of its forms that is finite there."""
     for quick in (True, False):
         value, gradient = problem.objective(target, quick=quick).value_and_gradient(point)
-        if usable(end := End(point, value, gradient, 0, None)):
+        if usable(end := OptimizerResult(point, value, gradient, 0, None)):
             break
     return end
 
@@ -201,7 +201,7 @@ def _runs_users_code(site: Site) -> bool:
 
 def _difference(
     problem: Problem,
-    end: End,
+    end: OptimizerResult,
     direction: np.ndarray,
     found: Reference,
     values: Mapping[str, Any],

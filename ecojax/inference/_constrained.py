@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecojax.inference._curvature import Geometry
+from ecojax.inference._curvature import Covariance
 from ecojax.inference._descent import descend
-from ecojax.inference._ends import usable, walled
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostObjective
+from ecojax.inference._optimizer_result import stopped_at_nonfinite, usable
 from ecojax.inference._problem import Point
 from ecojax.inference._quantity import Quantity
 from ecojax.inference._starts import scatter
@@ -32,14 +32,14 @@ class Found(NamedTuple):
     settled: bool = False
 
 
-class Held:
+class ConstrainedOptimization:
     def __init__(
         self,
-        objective: Callable[[bool], Frozen],
+        objective: Callable[[bool], PointFunction],
         quantity: Quantity,
         centre: Point,
         estimate: Point,
-        geometry: Geometry | None,
+        geometry: Covariance | None,
     ) -> None:
         """`objective` takes whether to be quick. `geometry` is that around `estimate`."""
         self._objective, self.quantity, size = objective, quantity, len(centre)
@@ -121,7 +121,7 @@ class Held:
             best = further
         return best
 
-    def _moved(self, objective: Frozen, point: Point, level: float) -> Point | None:
+    def _moved(self, objective: PointFunction, point: Point, level: float) -> Point | None:
         """To a level, either straight or with the other parameters following as correlated."""
         quantity, metric = self.quantity, self._metric
         point = quantity.inside(point)
@@ -135,7 +135,7 @@ class Held:
     def _straight(self, gradient: Point) -> Point:
         return self._weights * gradient
 
-    def _climb(self, objective: Frozen, near: Point, level: float | None) -> Found | None:
+    def _climb(self, objective: PointFunction, near: Point, level: float | None) -> Found | None:
         """None if the model cannot be evaluated at the start, or on the way to a maximum."""
         quantity, followed, metric = self.quantity, objective, self._metric
         if (start := near if level is None else self._moved(objective, near, level)) is None:
@@ -147,7 +147,7 @@ class Held:
             followed = objective if quantity.planar else self._carried(objective, level, direction)
         (end,) = descend(followed, start[None], self._steps, metric=metric, newton=True)
         gain = np.sum((end.gradient @ metric) ** 2) / 2 if usable(end) else np.inf
-        if not usable(end) or (walled(end) and gain > 0.005):
+        if not usable(end) or (stopped_at_nonfinite(end) and gain > 0.005):
             return None
         point = end.point if level is None else quantity.onto(end.point, level, lambda _: direction)
         if followed is objective:
@@ -161,7 +161,7 @@ class Held:
             Found(point, -float(end.value), settled) if point is not None and usable(end) else None
         )
 
-    def _carried(self, objective: Frozen, level: float, direction: Point) -> Frozen:
+    def _carried(self, objective: PointFunction, level: float, direction: Point) -> PointFunction:
         """The objective where the line from a point along `direction` meets the level."""
 
         shift = np.zeros(len(direction))  # The last trial's is a good guess at the next one's.

@@ -58,7 +58,7 @@ class Padding(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Frozen:
+class PointFunction:
     """A function of a point. Passed to `jit`, its inputs are arguments and not constants."""
 
     inputs: Any
@@ -85,12 +85,12 @@ class Frozen:
         return False
 
     @property
-    def traced(self) -> "Frozen":
+    def traced(self) -> "PointFunction":
         """The same function as a tree that JAX can take as an argument, and can call."""
         return self
 
     @property
-    def unwrapped(self) -> tuple["Frozen", Padding]:
+    def unwrapped(self) -> tuple["PointFunction", Padding]:
         """Such a tree that shares its compiled code most widely, and the padding of its points."""
         return self.traced, Padding()
 
@@ -104,7 +104,7 @@ class Frozen:
         """Whether the host has a part in each evaluation, so that no compiled loop can run it."""
         return False
 
-    def total(self, function: Callable[["Frozen"], Any]) -> Any:
+    def total(self, function: Callable[["PointFunction"], Any]) -> Any:
         """A compiled function that is linear in this one, as NumPy arrays."""
         return jax.device_get(function(self))
 
@@ -126,11 +126,11 @@ class Frozen:
         """What `hessian` compiles."""
         return [(_hessian, (self, point))] if self.smooth else []
 
-    def sample(self) -> "Frozen | None":
+    def sample(self) -> "PointFunction | None":
         """An estimate from a small share of the rows, if they are many."""
         return None
 
-    def same_as(self, other: "Frozen") -> bool:
+    def same_as(self, other: "PointFunction") -> bool:
         pairs = zip(*(jax.tree.leaves(one.inputs) for one in (self, other)), strict=True)
         return self.code.key[0] == other.code.key[0] and all(  # type: ignore[index]
             np.array_equal(plain(a), plain(b), equal_nan=True) for a, b in pairs
@@ -154,7 +154,7 @@ def freeze(
     block: Sequence[Any] = (),
     *,
     key: Hashable = None,
-) -> Frozen:
+) -> PointFunction:
     """Trace ``function(point, data, *block)`` now. The arrays that it closes over join its inputs.
 
     A `key` vouches for all that the function computes, given the shapes of its arguments, and
@@ -166,7 +166,7 @@ def freeze(
         arguments, structure = jax.tree.flatten((point, data, list(block)))
         key = ((key, structure, tuple((np.shape(a), np.dtype(a.dtype)) for a in arguments)), None)
         if (known := _known.get(key)) is not None:
-            return Frozen((known[0], leaves), known[1])
+            return PointFunction((known[0], leaves), known[1])
     try:
         constants, code = _freeze(function, point, data, block, key)
     except (TypeError, ValueError) as error:
@@ -184,7 +184,7 @@ def freeze(
         if len(_known) >= _MAX_KNOWN:
             _known.clear()
         _known[key] = constants, code
-    return Frozen((constants, leaves), code)
+    return PointFunction((constants, leaves), code)
 
 
 @full_precision()
@@ -246,16 +246,16 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
 
 
 @program
-def _call(function: Frozen, point: Array) -> Any:
+def _call(function: PointFunction, point: Array) -> Any:
     return function(point)
 
 
 @program
-def _with_gradient(function: Frozen, point: Array) -> tuple[Array, Array]:
+def _with_gradient(function: PointFunction, point: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(function)(point)
 
 
-def exact_hessian(objective: Frozen, point: Array) -> Array:
+def exact_hessian(objective: PointFunction, point: Array) -> Array:
     """One column at a time, so that memory does not grow with the number of parameters."""
 
     def of(function: Callable[[Array], Array]) -> Callable[[Array], Array]:

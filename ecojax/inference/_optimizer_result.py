@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class End(NamedTuple):
+class OptimizerResult(NamedTuple):
     point: Any
     value: Any
     gradient: Any
@@ -14,11 +14,11 @@ class End(NamedTuple):
     rejected: Any
 
 
-def usable(end: End) -> bool:
+def usable(end: OptimizerResult) -> bool:
     return bool(np.isfinite(end.value) and np.isfinite(end.gradient).all())
 
 
-def walled(end: End) -> bool:
+def stopped_at_nonfinite(end: OptimizerResult) -> bool:
     """Whether the descent ended against values at which the objective is not finite."""
     return bool(np.isfinite(end.rejected).all())
 

@@ -14,7 +14,7 @@ from numpyro.distributions import MaskedDistribution
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.inference import _sites
-from ecojax.inference._frozen import Frozen, freeze, plain, shared_code
+from ecojax.inference._function import PointFunction, freeze, plain, shared_code
 from ecojax.inference._layout import LONG_POINT, Rows
 from ecojax.inference._placement import Placement
 from ecojax.inference._programs import program
@@ -43,7 +43,7 @@ def largest(trace: Trace) -> tuple[int, int]:
     return max(((shape[0], max(math.prod(shape[1:]), 1)) for shape in shapes), default=(0, 1))
 
 
-class Seam:
+class RowDecomposition:
     """Splits a NumPyro model's log-likelihood into one term for each row, by slicing its jaxpr.
 
     ecojax's own distributions are made anew for each block of rows. Unless the trace is `sliced`,
@@ -79,7 +79,7 @@ class Seam:
         divisible = None if self._program.costly or point.size > LONG_POINT else cells
         self.rows = Rows(arrays, np.ones(rows, point.dtype), self._terms, divisible, rows)
 
-    def rest(self, target: Target, *, keyed: bool = True) -> Frozen:
+    def rest(self, target: Target, *, keyed: bool = True) -> PointFunction:
         """The negative log density, less the rows."""
         program = Program.of(self._graph, [(self._rests[target], None)])
         key = (self.traced.code, "rest", target) if keyed else None
@@ -143,7 +143,7 @@ class Seam:
         self._structure = jax.tree.structure(result)
         return result
 
-    def _terms(self, size: int, quick: bool, *, keyed: bool = True) -> Frozen:
+    def _terms(self, size: int, quick: bool, *, keyed: bool = True) -> PointFunction:
         def terms(point: Array, shared: Any, *block: Array) -> Array:
             values = iter(self._program(size, point, shared, *block))
             sites = [{name: next(values) for name in names} for names in self._names]
@@ -157,7 +157,9 @@ class Seam:
         return freeze(terms, self._point, self._shared, block, key=key)
 
 
-def checked_seam(make: Callable[[bool], Seam], point: np.ndarray, *, sliced: bool = True) -> Seam:
+def checked_decomposition(
+    make: Callable[[bool], RowDecomposition], point: np.ndarray, *, sliced: bool = True
+) -> RowDecomposition:
     """``make(True)`` if those rows agree with the model at a point, and else ``make(False)``."""
     if sliced:
         try:
@@ -172,7 +174,9 @@ def checked_seam(make: Callable[[bool], Seam], point: np.ndarray, *, sliced: boo
 
 
 @program
-def _with_slopes(terms: Frozen, point: Array, direction: Array, block: Any) -> tuple[Array, Array]:
+def _with_slopes(
+    terms: PointFunction, point: Array, direction: Array, block: Any
+) -> tuple[Array, Array]:
     return jax.jvp(lambda point: terms(point, *block), (point,), (direction,))
 
 

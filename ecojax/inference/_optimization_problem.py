@@ -7,25 +7,25 @@ from functools import partial
 import numpy as np
 
 from ecojax.inference._checks import explain
-from ecojax.inference._frozen import Frozen
+from ecojax.inference._function import PointFunction
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._sites import Target
 
 
 @dataclass(frozen=True)
-class Landscape:
+class OptimizationProblem:
     #: The default start.
     centre: Point
     #: The objective, given whether the quick form is wanted.
-    objective: Callable[[bool], Frozen]
+    objective: Callable[[bool], PointFunction]
     #: The value of each site, and the names of those that are parameters.
-    values: Frozen
+    values: PointFunction
     parameters: tuple[str, ...]
     #: Why the objective or its gradient is not finite at a point.
     explain: Callable[[Point], str]
 
     @classmethod
-    def of(cls, problem: Problem, target: Target) -> "Landscape":
+    def of(cls, problem: Problem, target: Target) -> "OptimizationProblem":
         return cls(
             problem.point(None),
             lambda quick: problem.objective(target, quick=quick),
