@@ -25,8 +25,6 @@ from ecojax.models._model import Arrays, take
 
 # Fewer rows than this are fitted sooner than they are pooled.
 _WORTH_POOLING = 200
-# Up to this many small data sets are fitted one by one sooner than a batch of them is compiled.
-_WORTH_A_BATCH = 500
 
 
 @dataclass(frozen=True)
@@ -112,7 +110,7 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) ->
     kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[1]
     pools = count > _WORTH_POOLING and kinds.max() < count / 4
     templates: dict[Any, tuple[RowSum, Shape]] = {}
-    few = num <= _WORTH_A_BATCH and not problem.random
+    few = not problem.random and _ready_linear.are_few(ready, num)
 
     def objective(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> PointFunction:
         trace = partial(traced, arrays, y, target, quick)

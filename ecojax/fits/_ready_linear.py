@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # Past this many rows times the work of a row, code that is compiled for the formula soon pays.
 _MAX_WORK = 2**18
+# In those units, what any fit costs in calls, and what compiling a batch of fits costs.
+_CALL_WORK, _BATCH_WORK = 2**14, 2**23
 # The most numbers in a dense design matrix.
 _MAX_MATRIX = 2**24
 # The rows in a block of the term that belongs to no row.
@@ -38,6 +40,11 @@ def is_small(ready: ReadyModel, num_rows: int) -> bool:
     size = sum(len(predictor.columns) for predictor in ready._predictors.values())
     matrix = num_rows * _dense.num_cells(ready._slots) * size
     return num_rows * _work(ready) <= _MAX_WORK and matrix <= _MAX_MATRIX
+
+
+def are_few(ready: ReadyModel, num: int) -> bool:
+    """Whether `num` data sets are fitted one by one sooner than a batch of them is compiled."""
+    return num * max(len(ready._pooled["counts"]) * _work(ready), _CALL_WORK) <= _BATCH_WORK
 
 
 def objective(

@@ -38,6 +38,7 @@ def task(label: str | None = "") -> Iterator[list[str | None]]:
         stop.set()
         if ticker is not None:
             ticker.join()
+            _tasks.clear()  # An error may have left a generator's task open.
 
 
 def counted(items: Iterable[T], total: int, noun: str) -> Iterator[T]:
