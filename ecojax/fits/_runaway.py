@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -120,6 +121,9 @@ def _diagnosis(problem: Problem, land: OptimizationProblem, peak: LocalMaximum) 
     lost = rows[ridge.runaways(end)]
     if not len(lost):
         return ""
+    if not kinds:  # The function was traced for an earlier model.
+        padded = problem.padded
+        jax.eval_shape(lambda *given: read(padded.at(*given)), padded.blank, padded.data.arrays)
     (number, detection), where = kinds[0].names, ""
     if len(lost) < len(rows):
         where = f" at {counts[lost].sum():,.0f} of the {counts[rows].sum():,.0f} sites with counts"

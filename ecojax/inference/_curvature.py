@@ -159,9 +159,14 @@ class HessianAnalysis:
 
     def _hessian_at(self, point: np.ndarray) -> np.ndarray:
         objective, point = self.objective, point.astype(self.dtype)
-        if objective.smooth:
-            hessian = objective.hessian(point)
-        else:
+        try:
+            hessian = objective.hessian(point) if objective.smooth else None
+        except TypeError as error:
+            # Some models, such as those that solve a differential equation, have no forward mode.
+            if "custom_vjp" not in str(error):
+                raise
+            hessian = None
+        if hessian is None:
             hessian = self._differences(point.astype(float))
         return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else hessian * np.nan
 

@@ -126,7 +126,8 @@ jax.monitoring.register_event_listener(_note_hit)
 
 def _signature(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
-        return leaf.shape, leaf.dtype, leaf.weak_type, leaf.sharding if leaf.committed else None
+        weak = getattr(leaf, "weak_type", False)  # A random key has no such attribute.
+        return leaf.shape, leaf.dtype, weak, leaf.sharding if leaf.committed else None
     return (leaf.shape, leaf.dtype, False, None) if hasattr(leaf, "dtype") else type(leaf)
 
 
