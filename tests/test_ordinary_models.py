@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -229,11 +230,21 @@ def jitted_kernel(y, x):
 @slow
 @pytest.mark.parametrize(
     "model",
-    [process, non_centred, imputed, truncated, two_scopes, printing, jitted_kernel],
+    [process, non_centred, truncated, two_scopes, printing, jitted_kernel],
 )
 def test_an_ordinary_model(model):
     with without_fallback():
         assert_maximum(ej.fit_map(model, DATA), model, DATA, prior=True)
+
+
+@slow
+def test_a_covariate_with_gaps():
+    """NumPyro makes a latent value for every cell, and uses only those of the gaps."""
+    with without_fallback(), pytest.warns(ej.FitWarning, match="cannot estimate x_unobserved"):
+        fit = ej.fit_map(imputed, DATA)
+    assert fit.unidentified == [f"x_unobserved[{cell}]" for cell in range(3, 40)]
+    errors = {name: np.nan_to_num(error, nan=1) for name, error in fit.standard_errors.items()}
+    assert_maximum(replace(fit, standard_errors=errors), imputed, DATA, prior=True)
 
 
 @slow

@@ -70,7 +70,7 @@ STEPS = [
     lambda name, eta, c: eta * number(name, dist.LogNormal(0, c.number).expand([ROWS])),
     lambda name, eta, c: jax.vmap(lambda w, e: jnp.logaddexp(w, e).mean())(c.table, eta),
     lambda name, eta, c: jax.vmap(jnp.logaddexp, (1, None))(c.table, eta).mean(1),
-    lambda name, eta, c: jax.vmap(xlogy)(eta, 1 + c.table**2).mean(1),
+    lambda name, eta, c: jax.vmap(xlogy)(eta, 1 + jnp.square(c.table)).mean(1),
     lambda name, eta, c: logit(0.1 + 0.8 * jax.nn.sigmoid(eta)) + jax.nn.softplus(eta * c.number),
     lambda name, eta, c: (eta - eta.mean()) / (c.number + eta.std()),
     lambda name, eta, c: jnp.cumsum(eta * c.column) / 5 + jnp.roll(eta, 1) - eta[::-1],

@@ -41,7 +41,9 @@ def variants(name):
         "dynamic_occupancy": (ej.Surveys(SITES.y[:, :4].reshape(-1, 2, 2)), {}),
     }[name]
     make = getattr(ej.models, name)
-    changes = [{"detection": formula} for formula in FORMULAS[: 9 if name == "occupancy" else 2]]
+    # Jolly-Seber takes no number that differs from animal to animal.
+    formulas = {"occupancy": FORMULAS, "jolly_seber": FORMULAS[2:4]}.get(name, FORMULAS[:2])
+    changes = [{"detection": formula} for formula in formulas]
     changes += [{"fixed": {**options.get("fixed", {}), "detection": p}} for p in (0.3, 0.6)]
     if name == "nmixture":
         changes += [{"mixture": kind} for kind in ("negative_binomial", "zero_inflated_poisson")]
