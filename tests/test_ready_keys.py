@@ -70,8 +70,11 @@ def test_equal_keys_mean_equal_programs(name, monkeypatch):
     def freeze(function, point, data, block=(), *, key=None):
         """Trace the function afresh, and hold it to the first that had its key."""
         frozen = _function.freeze(function, point, data, block, key=key)
-        traced = jax.make_jaxpr(lambda *given: function(*given))(point, data, *block)
-        program = str(traced), [np.asarray(one).tobytes() for one in _function._constants(traced)]
+        # Unlike a trace, lowered code has no unused constants. Larger ones it may leave out.
+        traced = jax.jit(lambda *given: function(*given), keep_unused=True)
+        traced = traced.trace(point, data, *block)
+        constants = map(np.asarray, _function._constants(traced.jaxpr))
+        program = traced.lower().as_text(), [one.tobytes() for one in constants if one.nbytes > 16]
         shared.append(frozen.code.key in programs)
         assert key is not None and programs.setdefault(frozen.code.key, program) == program
         return frozen
