@@ -154,6 +154,28 @@ def compiled(process):
     return int(count)
 
 
+LINEAR_ALGEBRA = """
+import jax, numpy as np
+from ecojax.inference._programs import Program
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+values = Program(jax.lax.linalg.eigh)(np.array([[2.0, 1], [1, 2]]))[1]
+print(*np.asarray(values).round(4), sum("backend_compile" in e for e in events))
+"""
+
+
+def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
+    variables = {**os.environ, "PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(tmp_path)}
+    for count in "10":
+        output = subprocess.check_output([sys.executable, "-c", LINEAR_ALGEBRA], env=variables)
+        assert output.decode().split() == ["1.0", "3.0", count]
+
+
+def test_a_program_that_calls_other_foreign_code_is_not_stored(folder, compiles, monkeypatch):
+    monkeypatch.setattr(_disk_cache, "_foreign_calls", lambda _: {"lapack_dpotrf_ffi", "other"})
+    assert compiles() and not list(folder.iterdir())
+
+
 @pytest.mark.slow
 def test_processes_share_the_cache_until_the_source_changes(tmp_path):
     root = tmp_path / "copy"

@@ -10,6 +10,7 @@ import logging
 import os
 import pickle
 import platform
+import re
 import sys
 import tempfile
 import time
@@ -62,7 +63,9 @@ def load(path: Path, arguments: Sequence[Any], device: Any) -> Compiled | None:
             return None
         with suppress(OSError):
             os.utime(path)
-        executable, results = pickle.loads(content)
+        executable, results, calls_lapack = pickle.loads(content)
+        if calls_lapack:
+            _link_lapack()
         return serialize_executable.deserialize_and_load(
             executable, jax.tree.structure((tuple(arguments), {})), results, device.client, [device]
         )
@@ -76,9 +79,12 @@ def load(path: Path, arguments: Sequence[Any], device: Any) -> Compiled | None:
 def store(path: Path, compiled: Compiled) -> None:
     """Write an entry whole or not at all, and keep the folder within its size."""
     try:
+        calls = _foreign_calls(compiled)
+        if not all(name.startswith("lapack_") for name in calls):
+            return  # A later process might not have what it calls.
         # The arguments' structure holds Python functions. Whoever loads the program has it.
         executable, _, results = serialize_executable.serialize(compiled)
-        content = pickle.dumps((executable, results))
+        content = pickle.dumps((executable, results, bool(calls)))
         handle, partial = tempfile.mkstemp(_SUFFIX, "partial-", path.parent)
         try:
             with os.fdopen(handle, "wb") as file:
@@ -89,6 +95,19 @@ def store(path: Path, compiled: Compiled) -> None:
         _trim(path.parent)
     except Exception as error:
         _LOG.debug("Could not write %s: %s", path, error)
+
+
+def _foreign_calls(compiled: Compiled) -> set[str]:
+    """The routines that a program calls and does not hold."""
+    if not (text := compiled.as_text()):
+        raise ValueError("The program cannot be inspected.")
+    return set(re.findall(r'custom_call_target="([^"]*)"', text))
+
+
+@cache
+def _link_lapack() -> None:
+    """JAX links LAPACK when it first lowers a call to it. A call before that is a segfault."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 def _folder() -> Path | None:
