@@ -22,7 +22,7 @@ def our_gradient(model):
 
     problem = problem_of(model, None, "float64")
     with problem.context():
-        objective = problem.objective("likelihood", quick=True)
+        objective = problem.objective("likelihood").unscaled
         # The fitter's coordinates are an affine function of the coefficients.
         point, *moved = (
             problem.point({"survival": beta[:-2], "detection": beta[-2:]})

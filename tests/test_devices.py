@@ -49,7 +49,7 @@ def test_the_work_is_done_on_the_chosen_device(written):
     fit = ej.fit_mle(*arguments(table(SITES), written), device="cpu:2")
     check(fit, answer(SITES))
     with fit._problem.context():
-        objective = fit._problem.objective("likelihood", quick=True).traced
+        objective = fit._problem.objective("likelihood").unscaled.traced
         hessian = _function._hessian(objective, fit._peak.end.point)
     assert hessian.devices() == {jax.devices()[2]}
 
@@ -61,7 +61,7 @@ def test_an_accelerator_gets_as_few_blocks_as_its_memory_allows(written, gpu_for
     fit = ej.fit_mle(*arguments(table(SITES), written))
     check(fit, answer(SITES))
     with fit._problem.context():
-        blocks, size = fit._problem.objective("likelihood", quick=True).inputs.counts.shape
+        blocks, size = fit._problem.objective("likelihood").unscaled.inputs.counts.shape
     most = _layout.block_size(fit._problem.rows.cells, fit._problem.placement)
     assert size <= most and blocks == -(-len(fit._problem.rows.counts) // most) > 1
 
@@ -75,7 +75,7 @@ def test_rows_that_do_not_divide_evenly(written, batch_size):
     check(fit, answer(SITES))
     assert len(fit.states()) == SITES
     if batch_size is None:
-        counts = fit._problem.objective("likelihood", quick=True).inputs.counts
+        counts = fit._problem.objective("likelihood").unscaled.inputs.counts
         shares = [float(np.sum(shard.data)) for shard in counts.addressable_shards]
         assert shares == [334, 334, 333]
 
@@ -101,7 +101,7 @@ def test_the_gpu_form_gives_the_same_answers(gpu_form, written, compilations):
     fit = ej.fit_mle(*arguments(table(17_001), written))
     check(fit, answer(17_001))
     assert "jit(_batch)" in compilations
-    assert written or len(fit._problem.objective("likelihood", quick=True).inputs.counts) == 1
+    assert written or len(fit._problem.objective("likelihood").unscaled.inputs.counts) == 1
     if not written:
         check_posterior(ej.fit_nuts(ready(table(SITES)), **SHORT).samples, answer(SITES))
         assert "jit(advance_all)" in compilations
@@ -140,8 +140,8 @@ def test_the_nmixture_lowers_for_cuda(extra):
 )
 def test_the_loops_lower_for_cuda(gpu_form, name):
     problem = problem_of(workloads.model(name, workloads.table(name, 0.01)), None, "float64")
-    runner = Runner(problem, _nuts.Settings(100, 0.8, 10, True), 4, quick=True)
-    objective, starts = problem.objective("likelihood", quick=True), np.zeros((1, problem.size))
+    runner = Runner(problem, _nuts.Settings(100, 0.8, 10, True), 4)
+    objective, starts = problem.objective("likelihood").unscaled, np.zeros((1, problem.size))
     assert not objective.host_driven
 
     def descend(starts):

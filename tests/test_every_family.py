@@ -48,7 +48,7 @@ def test_a_saved_fit_has_the_shared_verbs(name, tmp_path):
     data, options = CASES[name]
     model = getattr(ej.models, name)(data, **options)
     problem = problem_of(model, None, "float64")
-    objective = problem.objective("likelihood", quick=True).traced
+    objective = problem.objective("likelihood").unscaled.traced
     lowers_for_cuda(jax.value_and_grad(lambda point: objective(point)), problem.point(None))
 
     fit = ej.fit_mle(model)

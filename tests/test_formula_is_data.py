@@ -138,7 +138,7 @@ def assert_is_numpyros(ready, targets):
         np.testing.assert_allclose(np.moveaxis(own[1][name], 0, -1), slopes[name], 1e-10, 1e-13)
     with problem.context():
         for target, (value, gradient) in results.items():
-            objective = problem.objective(target, quick=True)
+            objective = problem.objective(target).unscaled
             assert isinstance(objective, LinearObjective | Padded)
             found = objective.value_and_gradient(point)
             assert found[0] == pytest.approx(value, rel=1e-12)
@@ -193,7 +193,7 @@ def test_large_data_keep_the_other_form_and_get_the_same_fit(name, monkeypatch):
     dense = ej.fit_mle(model(name, "~group + x"))
     monkeypatch.setattr(_ready_linear, "_MAX_WORK", 0)
     other = ej.fit_mle(model(name, "~group + x"))
-    assert not isinstance(other._problem.objective("likelihood", quick=True), LinearObjective)
+    assert not isinstance(other._problem.objective("likelihood").unscaled, LinearObjective)
     np.testing.assert_allclose(dense.coefficients, other.coefficients, 1e-6, 1e-7)
 
 

@@ -93,10 +93,10 @@ def test_the_fitters_and_a_product_of_the_users(random, nodes):
     problem = problem_of(regression, {"y": np.ones(3), "x": np.eye(3, 2)}, "float32")
     with problem.context():
         problem.integrate(random, nodes)
-        objective = problem.objective("likelihood", quick=True)
+        objective = problem.objective("likelihood").unscaled
         if random:
             objective = Integration(problem).around(objective)
-        runner = Runner(problem, _nuts.Settings(100, 0.8, 10, True), 2, quick=True)
+        runner = Runner(problem, _nuts.Settings(100, 0.8, 10, True), 2)
     starts = np.zeros((1, 2 if random else 5), np.float32)
 
     def descend(starts):

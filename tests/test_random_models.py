@@ -159,10 +159,8 @@ def test_the_objective_is_numpyros(seed):
             (energy, likelihood), slopes = jax.jit(jax.value_and_grad(plain, has_aux=True))(point)
             assert whole.rows is None and blocks.rows is not None
             for problem in (whole, blocks):
-                value, gradient = problem.objective("posterior", quick=True).value_and_gradient(
-                    point
-                )
+                value, gradient = problem.objective("posterior").unscaled.value_and_gradient(point)
                 np.testing.assert_allclose(value, energy, rtol=1e-10)
                 np.testing.assert_allclose(gradient, slopes, rtol=1e-8, atol=1e-9)
-                value = problem.objective("likelihood", quick=True).value(point)
+                value = problem.objective("likelihood").unscaled.value(point)
                 np.testing.assert_allclose(-value, likelihood, rtol=1e-10)

@@ -84,7 +84,7 @@ def test_equal_keys_mean_equal_programs(name, monkeypatch):
     for model in variants(name):
         problem = problem_of(model, None, "float64")
         with problem.context():
-            _ = problem.objective("posterior", quick=True).traced, problem.values.traced
+            _ = problem.objective("posterior").unscaled.traced, problem.values.traced
     assert any(shared)
 
 
@@ -112,7 +112,7 @@ def tallies(y, total=1000):
 def objective_at_zero(model):
     problem = problem_of(model, None, "float64")
     with problem.context():
-        return -problem.objective("likelihood", quick=True).value(np.zeros(1))
+        return -problem.objective("likelihood").unscaled.value(np.zeros(1))
 
 
 def test_large_records_and_the_attributes_of_a_family_from_elsewhere():

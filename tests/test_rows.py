@@ -137,7 +137,7 @@ def test_cutting_a_model_by_rows_never_changes_it(name, rows):
     whole = jax.jit(jax.value_and_grad(lambda b: -log_density(model, (), placed, {"b": b})[0]))
     problem = problem_of(model, data, "float64", Placement.of(batch_size=2))
     with problem.context():
-        found = problem.objective("mode").value_and_gradient(point)
+        found = problem.objective("mode").protected.value_and_gradient(point)
     np.testing.assert_allclose(np.hstack(found), np.hstack(whole(point)), rtol=1e-11, atol=1e-12)
 
 

@@ -214,7 +214,7 @@ def test_blocks_keep_the_order_and_dropped_sites_do_not_count(monkeypatch, preci
 
 
 @slow
-def test_a_record_that_underflows_the_quick_form():
+def test_a_record_that_underflows_the_unscaled_likelihood():
     y = np.ones((2, 1500))
     y[1, 10:] = 0
     posterior = posterior_at(ej.models.occupancy(ej.Surveys(y)), spread=1e-4)

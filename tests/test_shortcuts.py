@@ -275,7 +275,7 @@ def test_a_shortcut_that_raises(monkeypatch):
 
 
 @slow
-def test_a_model_that_hides_the_gaps_of_the_quick_form():
+def test_a_model_that_hides_the_gaps_of_the_unscaled_likelihood():
     """Without underflow protection a long record gives NaN, which this model would floor."""
 
     def model(y):

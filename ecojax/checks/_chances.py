@@ -1,7 +1,7 @@
 """What a model at one point says of an observed site, on the host and in float64."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -13,8 +13,9 @@ from numpyro.distributions import constraints
 from ecojax.checks._tails import Tails, tails
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions._base import RecordDistribution, deferred_checks
+from ecojax.inference._objective import with_retry
 from ecojax.inference._programs import program, with_static
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 
 #: Given the numbers of some questions, the row and the flat record that each asks about.
 Questions = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -72,12 +73,13 @@ class Chances:
             rows, records = questions(numbers)
             records = np.where(self.surveyed[rows], records, np.nan).reshape(-1, *self.event)
             padded = np.minimum(np.arange(size), len(numbers) - 1)
-            for quick in (True, False):
-                with jax.enable_x64(True):
-                    logs = _of_rows(quick, self.distribution, rows[padded], records[padded])
-                if not np.isnan(logs := np.asarray(logs)).any():
-                    break
+            attempt = partial(self._logs, rows[padded], records[padded])
+            logs = with_retry(attempt, lambda logs: not np.isnan(logs).any())
             yield numbers, logs[: len(numbers)]
+
+    def _logs(self, rows: np.ndarray, records: np.ndarray, scaling: Scaling) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(_of_rows(scaling, self.distribution, rows, records))
 
     def table(self, wanted: np.ndarray, ask: Callable[..., tuple[Any, Any]]) -> np.ndarray:
         """Log probabilities where `wanted`, and else -inf. `ask` takes an index for each axis."""
@@ -226,8 +228,10 @@ def _in_float64(distribution: Any) -> Any:
 
 
 @with_static(1)
-def _of_rows(quick: bool, distribution: RecordDistribution, rows: Any, records: Array) -> Array:
-    with deferred_checks(), quick_form(quick):
+def _of_rows(
+    scaling: Scaling, distribution: RecordDistribution, rows: Any, records: Array
+) -> Array:
+    with deferred_checks(), scaling.applied():
         return distribution._take(rows).log_prob(records)
 
 

@@ -10,6 +10,7 @@ from ecojax.checks._redundancy_ranks import Space
 from ecojax.checks._redundancy_terms import Terms
 from ecojax.inference import _sites, _tangents
 from ecojax.inference._problem import Point
+from ecojax.kernels._scaling import Scaling
 
 # A hand-written site with more values than this is taken for a random effect.
 _MOST_VALUES = 500
@@ -51,11 +52,11 @@ def space_of(
 
 
 def _valid_point(space: Space) -> Point | None:
-    """The quick form of the likelihood serves unless long records underflow in it."""
-    space.terms.quick = True
+    """The unscaled likelihood serves unless long records underflow in it."""
+    space.terms.scaling = Scaling.UNSCALED
     if all(map(space.is_valid, points := [space.point(), space.point()])):
         return points[0]
-    space.terms.quick = False
+    space.terms.scaling = Scaling.PROTECTED
     return next(space.generic(), None)
 
 

@@ -17,7 +17,7 @@ from ecojax.inference import _sites, _tangents
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._sites import Site, Trace
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 
 #: An array for each observed site that holds data.
 Records = list[np.ndarray]
@@ -37,7 +37,7 @@ class Terms:
     """All must run in the context of the problem, which is in float64."""
 
     def __init__(self, problem: Problem, observed: Mapping[str, np.ndarray]) -> None:
-        self.problem, self.quick = problem, True
+        self.problem, self.scaling = problem, Scaling.UNSCALED
         #: By site, the largest code of one of ecojax's distributions, and None for any other.
         self.codes: dict[str, float | None] = {}
         #: The sites of `numpyro.factor`, and those whose distribution draws nothing.
@@ -45,7 +45,7 @@ class Terms:
         #: Whether some records are of a kind whose abundance may run off.
         self.thinned = False
         self._shapes: dict[str, tuple[int, ...]] = {}
-        self._functions: dict[tuple[bool, bool], PointFunction] = {}
+        self._functions: dict[tuple[bool, Scaling], PointFunction] = {}
         padded = problem.padded
         jax.eval_shape(partial(self._note_sites, padded), padded.blank, padded.data.arrays)
         self._arguments = self._shared(self._numbers, "arguments")
@@ -74,9 +74,9 @@ class Terms:
 
     def function(self, *, by_rows: bool = False) -> PointFunction:
         """By site, a flat array of terms. It takes a point and records, and `by_rows` places."""
-        if (key := (by_rows, self.quick)) not in self._functions:
+        if (key := (by_rows, self.scaling)) not in self._functions:
             blocks = self._cut(self.observed, {k: np.arange(_SHEET) for k in self.large if by_rows})
-            with quick_form(self.quick):
+            with self.scaling.applied():
                 self._functions[key] = self._shared(self._terms, ("terms", *key), blocks)
         return self._functions[key]
 

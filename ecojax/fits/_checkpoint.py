@@ -14,6 +14,7 @@ from ecojax.inference._nuts_chain import Chain
 from ecojax.inference._nuts_run import Progress, joined
 from ecojax.inference._nuts_runner import Runner
 from ecojax.inference._problem import Problem
+from ecojax.kernels._scaling import Scaling
 from ecojax.models._guided import Guide
 
 # Writes are at least this many seconds apart, and take at most this share of the time.
@@ -49,16 +50,14 @@ class Checkpoint:
             self.problem = self.problem.with_guides(guides)
         first, now = ([Chain(**one) for one in saved[key]] for key in ("first", "chains"))
         outputs = [[own] if own else [] for own in saved["outputs"]]
-        return Progress(first, now, outputs, saved["quick"])
+        scaling = Scaling.UNSCALED if saved["quick"] else Scaling.PROTECTED
+        return Progress(first, now, outputs, scaling)
 
     def check(self, runner: Runner, progress: Progress, last: int) -> None:
         """Refuse a model that gives the saved positions another density, or too short a run."""
         states = np.array([chain.start for chain in (*progress.first, *progress.chains)], float)
         size = self.problem.size
-        found = np.array([end.value for end in runner.evaluate(states[:, :size])])
-        if not np.isfinite(found).all():
-            full = Runner(runner.problem, runner.settings, runner.width, quick=False)
-            found = np.array([end.value for end in full.evaluate(states[:, :size])])
+        found = np.array([end.value for end in runner.finite_at(states[:, :size])[1]])
         rounding = 1e-12 if self.problem.dtype == np.float64 else 1e-5
         if not np.allclose(found, states[:, -1], rounding, 100 * rounding):
             raise self._refusal("density", None)
@@ -77,7 +76,7 @@ class Checkpoint:
         tree = {
             "identity": self._identity,
             "guides": {effect.site: list(effect.guide or ()) for effect in effects},
-            "quick": progress.quick,
+            "quick": progress.scaling is Scaling.UNSCALED,
             "first": [chain._asdict() for chain in progress.first],
             "chains": [chain._asdict() for chain in progress.chains],
             "outputs": [joined(parts) if parts else {} for parts in progress.outputs],

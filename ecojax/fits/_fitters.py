@@ -24,7 +24,7 @@ from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
-from ecojax.inference._verification import evaluated, verify, with_fallback
+from ecojax.inference._verification import verify, with_fallback
 
 Model = Callable[..., Any]
 Values = Mapping[str, Any]
@@ -155,7 +155,7 @@ def _integrated(problem: Problem, point: Point) -> tuple[float, list[str]]:
     integration = Integration(problem, point)
     if np.isnan(value := _likelihood_at(problem, integration, point)):
         raise ValueError(integration.explain("likelihood", point[integration.outer]))
-    ends = [] if problem.trusted else [evaluated(problem, "likelihood", point)]
+    ends = [] if problem.trusted else [problem.objective("likelihood").evaluate(point)]
     return value, verify(problem, "likelihood", ends)
 
 
@@ -165,14 +165,9 @@ def _integrate(problem: Problem, random: Sequence[str] | None, quadrature: int) 
 
 
 def _likelihood_at(problem: Problem, integration: Integration | None, point: np.ndarray) -> float:
-    for quick in (True, False):
-        if integration is None:
-            value = problem.objective("likelihood", quick=quick).value(point)
-        else:
-            value = integration.objective("likelihood", quick).value(point[integration.outer])
-        if np.isfinite(value):
-            break
-    return -value
+    if integration is None:
+        return -problem.objective("likelihood").value(point)
+    return -integration.objective("likelihood").value(point[integration.outer])
 
 
 def _placement(device: DeviceOption, devices: DevicesOption, batch_size: int | None) -> Placement:
@@ -246,10 +241,10 @@ def _verify(problem: Problem, target: Target, peak: LocalMaximum, start: Point) 
         return []
     point, values = peak.end.point, peak.spread.estimates
     if problem.random:  # The fit has the integral, but NumPyro can give only what is integrated.
-        ends = [evaluated(problem, target, one) for one in (point, start)]
+        ends = [problem.objective(target).evaluate(one) for one in (point, start)]
         return verify(problem, target, ends, values=values)
     # This is the compiled code that the search ran. It left any start that is not finite.
-    first = descend(problem.objective(target, quick=True), start[None], 0)
+    first = descend(problem.objective(target).unscaled, start[None], 0)
     likelihood = None if target == "likelihood" else _likelihood_at(problem, None, point)
     ends = [peak.end, *filter(usable, first)]
     return verify(problem, target, ends, values=values, log_likelihood=likelihood)

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -17,9 +17,9 @@ from ecojax.fits._members import Member
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _many, _progress
 from ecojax.inference._data import numbers
-from ecojax.inference._function import PointFunction
 from ecojax.inference._integration import Integration
 from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference._objective import Objective
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._placement import DeviceOption, Placement
@@ -115,7 +115,7 @@ def _verified(
         ]
         end = peak.end
         if problem.random:  # The fit has the integral, but NumPyro gives what is integrated.
-            joint = problem.objective("likelihood", quick=False)
+            joint = problem.objective("likelihood").protected
             joint = replace(joint, inputs=(joint.inputs[0], arrays))
             end = OptimizerResult(end.point, *joint.value_and_gradient(end.point), 0, None)
         texts = verify(problem, "likelihood", [end], values=peak.spread.estimates, arrays=arrays)
@@ -144,10 +144,10 @@ def outcomes(
         return member.explain(whole) if next(explained) < _TRIED else ""
 
     def landscape(member: Member) -> OptimizationProblem:
-        integration = common and common.suited_to(partial(member.objective, target))
+        integration = common and common.suited_to(member.objective(target))
         waiting.append((member, integration))
         values = shared.values if common else member.values
-        own = cache(partial(_objective, member, integration, target))
+        own = _objective(member, integration, target)
         return replace(shared, objective=own, values=values, explain=partial(explain, member))
 
     first = start[common.outer] if common else start
@@ -164,23 +164,23 @@ def outcomes(
             continue
         value, failure = float(peak.end.value), _failure(peak)
         if target != "likelihood":
-            value = _objective(member, integration, "likelihood", True).value(peak.end.point)
+            value = _objective(member, integration, "likelihood").value(peak.end.point)
         if integration:
-            joint = partial(member.objective, target)
+            joint = member.objective(target)
             peak = integration.lifted(peak, land.objective, joint, member.values)
         yield Outcome(peak, failure, -value)
 
 
-def _objective(
-    member: Member, integration: Integration | None, target: Target, quick: bool
-) -> PointFunction:
-    joint = member.objective(target, quick)
+def _objective(member: Member, integration: Integration | None, target: Target) -> Objective:
+    joint = member.objective(target)
     if integration is None:
         return joint
     if member.resample is None:
-        return integration.around(joint)
+        return joint.map(integration.around)
     weights, weighted = member.resample
-    return integration.around(joint, weights, weighted(target, quick))
+    return Objective(
+        lambda scaling: integration.around(joint.under(scaling), weights, weighted(target, scaling))
+    )
 
 
 def _failure(peak: LocalMaximum) -> str:

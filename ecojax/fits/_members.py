@@ -17,10 +17,11 @@ from ecojax.inference._checks import explain
 from ecojax.inference._data import narrowed
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._layout import Shape, dealt
+from ecojax.inference._objective import Objective
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._rows import RowSum
 from ecojax.inference._sites import Target
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, take
 
 # Fewer rows than this are fitted sooner than they are pooled.
@@ -29,13 +30,16 @@ _WORTH_POOLING = 200
 
 @dataclass(frozen=True)
 class Member:
-    #: Given a target, and whether the quick form is wanted.
-    objective: Callable[[Target, bool], PointFunction]
+    #: Its objective for a target, under a scaling.
+    build: Callable[[Target, Scaling], PointFunction]
     values: PointFunction
     #: Why the objective is not finite at a point.
     explain: Callable[[Point], str] = lambda _: ""
     #: For a resample of the blocks of random effects: their weights, and the objective with those.
     resample: Any = None
+
+    def objective(self, target: Target) -> Objective:
+        return Objective(partial(self.build, target))
 
 
 def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterator[Member]:
@@ -55,8 +59,8 @@ def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterat
                 Problem(problem.model, given, problem.precision), point, "likelihood", " "
             )
 
-        def objective(target: Target, quick: bool) -> PointFunction:
-            return swapped(problem.objective(target, quick=quick), index)
+        def objective(target: Target, scaling: Scaling) -> PointFunction:
+            return swapped(problem.objective(target).under(scaling), index)
 
         return Member(objective, swapped(problem.values, index), reason)
 
@@ -67,7 +71,7 @@ def with_observations(problem: Problem, sets: Iterable[dict[str, np.ndarray]]) -
     """A hand-written model, with other values at its observed sites, as `simulate` gives them."""
     trace = problem.at(problem.point(None))
     rows = {site["name"]: _sites.pooled_rows(site) for site in _sites.records(trace)}
-    templates: dict[tuple[Target, bool], PointFunction] = {}
+    templates: dict[tuple[Target, Scaling], PointFunction] = {}
 
     def function(target: Target, point: Any, data: Any) -> Any:
         trace = problem.at(point, data[0])
@@ -75,12 +79,12 @@ def with_observations(problem: Problem, sets: Iterable[dict[str, np.ndarray]]) -
             trace[name] = _sites.observing(trace[name], value, rows[name])
         return _sites.objective(trace, target, problem.random)
 
-    def objective(records: Any, target: Target, quick: bool) -> PointFunction:
+    def objective(records: Any, target: Target, scaling: Scaling) -> PointFunction:
         data = (problem.data.arrays, records)
-        if (target, quick) not in templates:
-            with quick_form(quick):
-                templates[target, quick] = freeze(partial(function, target), problem.blank, data)
-        template = templates[target, quick]
+        if (target, scaling) not in templates:
+            with scaling.applied():
+                templates[target, scaling] = freeze(partial(function, target), problem.blank, data)
+        template = templates[target, scaling]
         return replace(template, inputs=(template.inputs[0], jax.tree.leaves(data)))
 
     return (Member(partial(objective, records), problem.values) for records in sets)
@@ -92,8 +96,8 @@ def counting(problem: Problem) -> Callable[[np.ndarray], Member]:
     shape = Shape.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
     template = cache(partial(problem.sum_over, replace(rows, unpooled=len(rows.counts)), laid={}))
 
-    def objective(own: np.ndarray, target: Target, quick: bool) -> PointFunction:
-        return template(target, quick).over(None, dealt([], own, shape)[1])  # type: ignore[attr-defined]
+    def objective(own: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
+        return template(target, scaling).over(None, dealt([], own, shape)[1])  # type: ignore[attr-defined]
 
     return lambda counts: Member(partial(objective, counts.astype(problem.dtype)), problem.values)
 
@@ -112,19 +116,19 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) ->
     templates: dict[Any, tuple[RowSum, Shape]] = {}
     few = not problem.random and _ready_linear.are_few(ready, num)
 
-    def objective(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> PointFunction:
-        trace = partial(traced, arrays, y, target, quick)
+    def objective(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
+        trace = partial(traced, arrays, y, target, scaling)
         if few and problem.is_small(len(y)):
-            return _ready_linear.objective(problem, arrays, target, quick, trace) or trace()
+            return _ready_linear.objective(problem, arrays, target, scaling, trace) or trace()
         return trace()
 
-    def traced(arrays: Arrays, y: np.ndarray, target: Target, quick: bool) -> PointFunction:
+    def traced(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
         parts, counts = split(problem, arrays)[:2]
-        key = (target, quick, len(y), parts[0].dtype)
+        key = (target, scaling, len(y), parts[0].dtype)
         if key not in templates:
             rows = rows_of(problem, arrays, len(y))
             templates[key] = (
-                problem.sum_over(rows, target, quick),
+                problem.sum_over(rows, target, scaling),
                 Shape.of(rows, problem.placement),
             )  # type: ignore[assignment]
         template, shape = templates[key]

@@ -177,13 +177,7 @@ def _quantity(fit: "Fit", parameter: Any, newdata: Any, outer: np.ndarray) -> tu
 def _held(fit: "Fit", quantity: Quantity, outer: np.ndarray) -> ConstrainedOptimization:
     problem, point, shape = fit._problem, fit._peak.end.point, fit._peak.geometry
     source: Any = Integration(problem, point) if problem.random else problem
-    objectives: dict[bool, PointFunction] = {}
-
-    def objective(quick: bool) -> PointFunction:
-        if quick not in objectives:
-            objectives[quick] = source.objective("likelihood", quick=quick)
-        return objectives[quick]
-
+    objective = source.objective("likelihood")
     if shape is not None:  # The directions of the parameters come before those of the effects.
         count = len(outer)
         shape = replace(shape, basis=shape.basis[outer, :count], variance=shape.variance[:count])

@@ -20,6 +20,7 @@ from ecojax.inference._padded import Padded
 from ecojax.inference._placement import Placement
 from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
+from ecojax.kernels._scaling import Scaling
 from ecojax.models import ReadyModel, _order, _values
 from ecojax.models._agreement import agreed
 from ecojax.models._model import Arrays
@@ -85,17 +86,17 @@ class ReadyProblem(Problem):
             arrays = {"rows": ready._rows(ready._y, unknowns=False), "counts": ready.data._counts}
         return _ready_padded.padded(self, dict(arrays)) or self
 
-    def _assemble(self, target: Target, quick: bool) -> PointFunction:
-        trace = partial(super()._assemble, target, quick)
+    def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
+        trace = partial(super()._assemble, target, scaling)
         if self._arrays is not None or not self.is_small():
             return trace()
         if not self.random and target != "posterior":
             return (
-                _ready_linear.objective(self, self.ready._pooled, target, quick, trace) or trace()
+                _ready_linear.objective(self, self.ready._pooled, target, scaling, trace) or trace()
             )
         padded = self.padded
         if isinstance(padded, PaddedProblem) and (padded.has_priors or target == "likelihood"):
-            return Padded.of(padded.objective(target, quick=quick), padded.padding, trace)
+            return Padded.of(padded.objective(target).under(scaling), padded.padding, trace)
         return trace()
 
     def integrate(self, random: Sequence[str] | None, num_nodes: int) -> None:
@@ -157,7 +158,7 @@ class ReadyProblem(Problem):
         return rows_of(self, self.ready._pooled, self.ready.data._counts.sum())
 
     def rest(self, target: Target) -> PointFunction:
-        return self.coefficients.objective(target)
+        return self.coefficients.objective(target).protected
 
     def point(self, values: Mapping[str, Any] | None, option: str = "init", **edge: float) -> Point:  # type: ignore[override]
         if values is None and isinstance(self.values, HostFunction):

@@ -15,7 +15,7 @@ from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._layout import power_of_two
 from ecojax.inference._linear import LinearObjective, Term
 from ecojax.inference._sites import Target
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 from ecojax.models import ReadyModel, _dense, _dense_prior
 from ecojax.models._family import Family
 from ecojax.models._model import ONCE, Arrays
@@ -51,7 +51,7 @@ def objective(
     problem: "ReadyProblem",
     arrays: Arrays,
     target: Target,
-    quick: bool,
+    scaling: Scaling,
     trace: Callable[[], PointFunction],
 ) -> PointFunction | None:
     """For the `rows` and `counts` of a model without random effects.
@@ -66,7 +66,7 @@ def objective(
     family, layout, rows = ready._family, ready._slots, arrays["rows"]
     key = type(family), family.form, layout
     given = {"y": narrowed("y", rows["y"], dtype), "design": rows["design"]}
-    code = _code((key, "rows", quick), partial(_of_rows, family, quick), layout)
+    code = _code((key, "rows", scaling), partial(_of_rows, family, scaling), layout)
     terms.append(_term(problem, code, rows["cells"], given, arrays["counts"], _block(ready)))
     if (groups := family.groups()) is not None:
         once, counts = ready._tables()[ONCE], np.ones(len(groups[0]))
@@ -90,8 +90,10 @@ def _block(ready: ReadyModel) -> int:
     return size if len(ready._y) <= 8 * size else 8 * size
 
 
-def _of_rows(family: Family, quick: bool, links: dict[str, Array], y: Array, design: Any) -> Array:
-    with quick_form(quick):
+def _of_rows(
+    family: Family, scaling: Scaling, links: dict[str, Array], y: Array, design: Any
+) -> Array:
+    with scaling.applied():
         return family.distribution(links, y, **design).log_prob(y)
 
 

@@ -115,7 +115,7 @@ class PaddedProblem(Problem):
         return rows_of(self, arrays, len(self.ready._y), standard=True)
 
     def rest(self, target: Target) -> PointFunction:
-        return self.coefficients.objective(target)
+        return self.coefficients.objective(target).protected
 
     def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
         family = self.ready._family

@@ -11,7 +11,7 @@ from ecojax.inference._data import narrowed
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._layout import LONG_POINT, Rows
 from ecojax.inference._placement import Placement
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays
 
 if TYPE_CHECKING:
@@ -36,10 +36,10 @@ def rows_of(problem: "RowProblem", pooled: Arrays, unpooled: float, standard: bo
         tables = coefficients.data.arguments(shared[0])["tables"]
         return problem.distribution(values, {**rows, "y": y}, tables).log_prob(y)
 
-    def terms(size: int, quick: bool) -> PointFunction:
+    def terms(size: int, scaling: Scaling) -> PointFunction:
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
-        key = coefficients.key and (coefficients.key, structure, tuple(varies), quick)
-        with quick_form(quick):
+        key = coefficients.key and (coefficients.key, structure, tuple(varies), scaling)
+        with scaling.applied():
             return freeze(log_likelihood, coefficients.blank, shared, block, key=key)
 
     cells = arrays[0][0].size * max(len(getattr(ready.data, "states", ())), 1)

@@ -15,7 +15,7 @@ from ecojax.fits._ready_rows import rows_of
 from ecojax.inference._cubature import MOST_EFFECTS, Frame
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._pointwise import Part, Units, record_text
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 from ecojax.models._effects import Effect
 from ecojax.models._formulas._cells import collapse
 from ecojax.models._links import with_blank_level
@@ -136,12 +136,12 @@ def _part(
         distribution = ready._distribution(values, rows, tables)
         return distribution.log_prob(rows["y"]) + norm.logpdf(standard).sum(1)
 
-    def terms(size: int, quick: bool) -> PointFunction:
+    def terms(size: int, scaling: Scaling) -> PointFunction:
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
         block.append(jax.ShapeDtypeStruct((size, int(edges[-1])), problem.dtype))
         own = tuple((effect.site, number) for effect, number in slots.items())
-        key = coefficients.key and (coefficients.key, structure, varies, quick, own, mixed)
-        with quick_form(quick):
+        key = coefficients.key and (coefficients.key, structure, varies, scaling, own, mixed)
+        with scaling.applied():
             return freeze(log_density, coefficients.blank, shared, block, key=key)
 
     unit = np.broadcast_to(np.eye(edges[-1]), (count, edges[-1], edges[-1]))

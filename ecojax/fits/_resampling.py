@@ -17,6 +17,7 @@ from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._integration import Integration
 from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Target, Trace
+from ecojax.kernels._scaling import Scaling
 
 _PARAMETRIC = "Use method='parametric'."
 
@@ -64,7 +65,7 @@ def _by_block(
     marks[np.append(integration.inner, problem.size)[blocks]] = 1 + np.arange(len(blocks))[:, None]
     priors, terms = (
         problem.frozen(partial(_prior_terms, problem.random), "priors"),
-        rows.terms(len(units), False),
+        rows.terms(len(units), Scaling.PROTECTED),
     )
     of_priors = _blocks(priors, marks[:-1])
     of_rows = _blocks(terms, marks[:-1], *rows.arrays)
@@ -85,12 +86,12 @@ def _by_block(
         counts[alone] = draw[len(blocks) :] / units[alone]
         member = counted(rows.counts * counts)
 
-        def joint(target: Target, quick: bool, own: Any = (member, weights)) -> PointFunction:
-            return PointFunction((own[0].objective(target, quick), priors, own[1][of_priors]), code)
+        def joint(target: Target, scaling: Scaling, own: Any = (member, weights)) -> PointFunction:
+            return PointFunction((own[0].build(target, scaling), priors, own[1][of_priors]), code)
 
         yield replace(
             member,
-            objective=lambda t, q: problem.objective(t, quick=q),
+            build=lambda target, scaling: problem.objective(target).under(scaling),
             resample=(weights[1:], joint),
         )
 

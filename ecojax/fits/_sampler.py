@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,10 +17,10 @@ from ecojax.inference import _checks, _nuts, _nuts_start, _progress
 from ecojax.inference._nuts_run import Progress
 from ecojax.inference._nuts_runner import Runner
 from ecojax.inference._optimization_problem import OptimizationProblem
-from ecojax.inference._optimizer_result import OptimizerResult, usable
+from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference._problem import Precision, Problem
-from ecojax.inference._starts import Evaluate, scatter, settle, whole_number
+from ecojax.inference._starts import scatter, settle, whole_number
 from ecojax.inference._verification import verify, with_fallback
 
 # The metric is dense up to the first size, and up to the second after a long enough warm-up.
@@ -111,7 +110,7 @@ def fit_nuts(
             if file is None or begun is None:
                 runner, begun = _begin(problem, settings, inits, names, seed)
             else:
-                runner = Runner(problem, settings, num_chains, begun.quick)
+                runner = Runner(problem, settings, num_chains, begun.scaling)
                 file.check(runner, begun, num_warmup + count * thinning)
             problem = runner.problem
             if file is not None:
@@ -149,28 +148,22 @@ def _begin(
     problem: Problem, settings: _nuts.Settings, inits: list[Any], names: tuple[str, ...], seed: int
 ) -> tuple[Runner, Progress]:
     """The chains at their starts. The runner's problem has the coordinates that they are in."""
-    rng, runner_of = (
-        np.random.default_rng(seed),
-        partial(Runner, settings=settings, num_chains=len(inits)),
-    )
+    rng = np.random.default_rng(seed)
 
-    def evaluator(problem: Problem) -> Evaluate:
-        runner = runner_of(problem, quick=True)
+    def compiled(problem: Problem) -> Runner:
+        runner = Runner(problem, settings, len(inits))
         with runner.compiling():
             Posterior._prepare(problem, names, problem.point(None))
-        return runner.evaluate
+        return runner
 
     if isinstance(problem, ReadyProblem) and problem.random:
-        problem = guided(problem, evaluator)
+        problem = guided(problem, lambda plain: compiled(plain).evaluate)
     points = np.array([problem.point(values) for values in inits])
-    runner = runner_of(problem, quick=True)
-    if not all(map(usable, centres := evaluator(problem)(points))):
-        runner = runner_of(problem, quick=False)
-        centres = runner.evaluate(points)
+    runner, centres = compiled(problem).finite_at(points)
     centres = settle(OptimizationProblem.of(problem, "posterior"), runner.evaluate, centres, rng)
     wide = [
         scatter(runner.evaluate, centre, rng, ~problem.covers(values or ()))
         for centre, values in zip(centres, inits, strict=True)
     ]
     starts = _nuts_start.choose(runner.evaluate, wide, list(map(bool, inits)), rng, settings)
-    return runner, Progress.at(_nuts.begin(starts, settings, seed, problem.dtype), runner.quick)
+    return runner, Progress.at(_nuts.begin(starts, settings, seed, problem.dtype), runner.scaling)

@@ -233,7 +233,7 @@ def _check_same(result: Fit | Posterior, records: Mapping[str, np.ndarray]) -> N
         target, values = "posterior", {name: value[0, 0] for name, value in draws.items()}
     rounding = 1e-10 if problem.dtype == np.float64 else 2e-5
     with problem.context():
-        objective, free = problem.objective(target), np.arange(problem.size)
+        objective, free = problem.objective(target).protected, np.arange(problem.size)
         if isinstance(result, Fit) and problem.random:
             integration = Integration(problem, points[0])
             objective, free = integration.around(objective), integration.outer

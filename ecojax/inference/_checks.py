@@ -13,7 +13,7 @@ from ecojax.distributions._support import Records
 from ecojax.inference import _conditioned, _sites
 from ecojax.inference._problem import Point, Problem, Target, label
 from ecojax.inference._sites import Site, Trace
-from ecojax.kernels._quick import is_quick
+from ecojax.kernels._scaling import current_scaling
 
 
 def check_model(problem: Problem, start: Point, target: Target = "likelihood") -> list[str]:
@@ -99,7 +99,7 @@ def explain(problem: Problem, point: Point, target: Target, otherwise: str = "")
     for process, reason in enumerate(placement.gather(fault_at(whole, point, target))):
         if reason:
             return f"On process {process}: {reason}" if placement.distributed else reason
-    gradient = problem.objective(target, quick=is_quick()).value_and_gradient(point)[1]
+    gradient = problem.objective(target).under(current_scaling()).value_and_gradient(point)[1]
     names = [name for name, part in problem.slices.items() if not np.isfinite(gradient[part]).all()]
     if otherwise and not names:
         return otherwise

@@ -5,7 +5,7 @@ keeps the compiled descent within one. Elsewhere each trial is carried onto the 
 its gradient back, by the implicit function theorem.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ecojax.inference._curvature import Covariance
 from ecojax.inference._descent import descend
 from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostObjective
+from ecojax.inference._objective import Objective
 from ecojax.inference._optimizer_result import stopped_at_nonfinite, usable
 from ecojax.inference._problem import Point
 from ecojax.inference._quantity import Quantity
@@ -35,21 +36,23 @@ class Found(NamedTuple):
 class ConstrainedOptimization:
     def __init__(
         self,
-        objective: Callable[[bool], PointFunction],
+        objective: Objective,
         quantity: Quantity,
         centre: Point,
         estimate: Point,
         geometry: Covariance | None,
     ) -> None:
-        """`objective` takes whether to be quick. `geometry` is that around `estimate`."""
+        """`geometry` is that around `estimate`."""
         self._objective, self.quantity, size = objective, quantity, len(centre)
-        here, middle = descend(objective(True), np.array([estimate, centre]), 0)
-        #: Whether to use the quick form, in the order in which the two are tried.
-        self._forms = [True] if usable(here) else [True, False]
-        # Random starts stray to where records are costly, so they keep to the quick form.
-        self._cheap = usable(middle) or usable(here)
+        here, middle = descend(objective.unscaled, np.array([estimate, centre]), 0)
+        #: Whether a descent that fails without underflow protection is taken again with it.
+        self._retries = not usable(here)
+        # Random starts stray to where records are costly, so they stay unscaled if they can.
+        self._for_random = (
+            objective.unscaled if usable(middle) or usable(here) else objective.protected
+        )
         if not usable(here):
-            here = descend(objective(False), estimate[None], 0)[0]
+            here = descend(objective.protected, estimate[None], 0)[0]
         self._middle = middle if usable(middle) else here
         self._steps = 150 + 2 * size
         #: The smallest change in height that is not rounding.
@@ -73,13 +76,13 @@ class ConstrainedOptimization:
         )
 
     def allow_costly(self) -> bool:
-        """Fall back on the form that evaluates costly records too. Says whether that is new."""
-        before, self._forms = self._forms, [True, False]
-        return before != self._forms
+        """Fall back on underflow protection from now on. Says whether that is new."""
+        before, self._retries = self._retries, True
+        return not before
 
     def free(self, start: Point, to_beat: float = -np.inf) -> Found | None:
         """The maximum that a start leads to, with nothing held."""
-        return self._best([start], None, to_beat, self._forms)
+        return self._best([start], None, to_beat)
 
     def at(self, level: float, near: Sequence[Point]) -> Found | None:
         """The highest point at a level that any of the points `near` it leads to.
@@ -88,27 +91,31 @@ class ConstrainedOptimization:
         """
         out = (near[0] - self._home) / self._room
         back = np.where(np.abs(out) > _FAR, self._home + _BACK * self._room * np.sign(out), near[0])
-        return self._best([*near, back][:2], level, -np.inf, self._forms)
+        return self._best([*near, back][:2], level, -np.inf)
 
     def again(self, level: float, start: Point, to_beat: float) -> Found | None:
-        return self._best([start], level, to_beat, self._forms)
+        return self._best([start], level, to_beat)
 
     def at_random(
         self, level: float | None, rng: np.random.Generator, to_beat: float
     ) -> Found | None:
-        evaluate = partial(descend, self._objective(self._cheap), max_steps=0)
-        return self._best(
-            [scatter(evaluate, self._middle, rng).point], level, to_beat, [self._cheap]
-        )
+        start = scatter(partial(descend, self._for_random, max_steps=0), self._middle, rng).point
+        return self._best([start], level, to_beat, self._for_random)
 
     def _best(
-        self, starts: list[Point], level: float | None, to_beat: float, forms: list[bool]
+        self,
+        starts: list[Point],
+        level: float | None,
+        to_beat: float,
+        only: PointFunction | None = None,
     ) -> Found | None:
         """Descents go on afresh from the best end until they stop gaining, if it is promising."""
 
         def climb(start: Point) -> Found | None:
-            ends = (self._climb(self._objective(quick), start, level) for quick in forms)
-            return next(filter(None, ends), None)
+            attempt = partial(self._climb, near=start, level=level)
+            if only is not None:
+                return attempt(only)
+            return self._objective.retry(attempt, lambda found: found or not self._retries)
 
         distinct = {start.tobytes(): start for start in starts}.values()
         best = max(filter(None, map(climb, distinct)), key=lambda one: one.height, default=None)

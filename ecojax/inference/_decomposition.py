@@ -20,7 +20,7 @@ from ecojax.inference._placement import Placement
 from ecojax.inference._programs import program
 from ecojax.inference._sites import Site, Target, Trace
 from ecojax.inference._slicing import Graph, Program
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 
 # A check of the rows takes half of them, or at most this many.
 _MOST_CHECKED = 2000
@@ -91,7 +91,7 @@ class RowDecomposition:
 
     def check_shared(self, placement: Placement) -> None:
         """Refuse a model whose rows cannot be split among processes as they are."""
-        program, parts = self._program, [self._terms(2, True, keyed=False)]
+        program, parts = self._program, [self._terms(2, Scaling.UNSCALED, keyed=False)]
         parts.append(self.rest("posterior", keyed=False))
         digest = hashlib.sha256(repr([part.code.key[0] for part in parts]).encode())  # type: ignore[index]
         for leaf in jax.tree.leaves([part.inputs for part in parts]):
@@ -122,7 +122,7 @@ class RowDecomposition:
         at, along = (jnp.asarray(np.asarray(a, self._point.dtype)) for a in (point, direction))
         with deferred_checks():
             expected = jax.jvp(by_row, (at,), (along,))
-        found = _with_slopes(self._terms(len(chosen), False), at, along, block)
+        found = _with_slopes(self._terms(len(chosen), Scaling.PROTECTED), at, along, block)
         rounding = float(np.finfo(at.dtype).eps) ** 0.5
         return all(
             np.allclose(ours, np.asarray(theirs)[chosen], rounding, rounding, equal_nan=True)
@@ -143,17 +143,17 @@ class RowDecomposition:
         self._structure = jax.tree.structure(result)
         return result
 
-    def _terms(self, size: int, quick: bool, *, keyed: bool = True) -> PointFunction:
+    def _terms(self, size: int, scaling: Scaling, *, keyed: bool = True) -> PointFunction:
         def terms(point: Array, shared: Any, *block: Array) -> Array:
             values = iter(self._program(size, point, shared, *block))
             sites = [{name: next(values) for name in names} for names in self._names]
-            with quick_form(quick), deferred_checks():
+            with scaling.applied(), deferred_checks():
                 parts = [_log_terms(f, s, size) for f, s in zip(self._forms, sites, strict=True)]
             return sum(parts[1:], parts[0])
 
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in self.rows.arrays]
         forms = tuple((jax.tree.structure(f.distribution), *f[1:]) for f in self._forms)
-        key = (self.traced.code, forms, tuple(map(tuple, self._names)), quick) if keyed else None
+        key = (self.traced.code, forms, tuple(map(tuple, self._names)), scaling) if keyed else None
         return freeze(terms, self._point, self._shared, block, key=key)
 
 

@@ -1,6 +1,5 @@
 """A problem as one in its parameters alone, and the way back to its random effects."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,12 +17,14 @@ from ecojax.inference._function import Code, Padding, PointFunction, freeze
 from ecojax.inference._host import HostFunction
 from ecojax.inference._laplace import Inputs, Marginal
 from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference._objective import Objective, with_retry
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._padded import Padded
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._quadrature import Rule
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
+from ecojax.kernels._scaling import Scaling
 
 _MOST_NODES = 100
 
@@ -38,13 +39,13 @@ class Integration:
         self.problem, inner = problem, problem.covers(problem.random)
         self.outer, self.inner = np.flatnonzero(~inner), np.flatnonzero(inner)
         self._start = problem.point(None) if start is None else start
-        #: The objective that is integrated, given whether the quick form is wanted.
-        self.joint: Callable[[bool], PointFunction] = lambda q: problem.objective(target, quick=q)
+        #: The objective that is integrated.
+        self.joint = problem.objective(target)
         if whole_number("quadrature", problem.num_nodes, 1) > _MOST_NODES:
             raise ValueError(f"`quadrature` takes at most {_MOST_NODES} nodes.")
 
-    def objective(self, target: Target, quick: bool) -> PointFunction:
-        return self.around(self.problem.objective(target, quick=quick))
+    def objective(self, target: Target) -> Objective:
+        return self.problem.objective(target).map(self.around)
 
     def around(self, joint: PointFunction, *resample: Any) -> PointFunction:
         """The same integration of another joint objective, perhaps with `Inputs.weights`."""
@@ -95,7 +96,7 @@ class Integration:
         centre = problem.point(None)[outer]
         hosted = isinstance(values, HostFunction)
         shown = HostFunction.of(on_host, problem.dtype, trace) if hosted else trace()
-        objective = partial(self.objective, target)
+        objective = self.objective(target)
         return OptimizationProblem(centre, objective, shown, names, partial(self.explain, target))
 
     @cached_property
@@ -112,8 +113,8 @@ class Integration:
             raise ValueError(f"The model cannot be evaluated at its start. {reason}")
         return _sparsity.find(product, sites, self._tolerance)
 
-    def suited_to(self, joint: Callable[[bool], PointFunction]) -> "Integration":
-        """For other data, which may link other effects. `joint` takes whether to be quick."""
+    def suited_to(self, joint: Objective) -> "Integration":
+        """For other data, which may link other effects."""
         product, size = self._probe(joint), len(self.inner)
         if product is None or _sparsity.holds(product, self.pattern, size, self._tolerance):
             return self
@@ -121,41 +122,45 @@ class Integration:
         other.joint = joint
         return other
 
-    def _probe(self, joint: Callable[[bool], PointFunction]) -> _sparsity.Product | None:
+    def _probe(self, joint: Objective) -> _sparsity.Product | None:
         """Products at a random point, where a link between effects does not vanish by chance."""
         noise = np.random.default_rng(0).uniform(-1, 1, self.problem.size)
-        for quick, size in ((True, 0.3), (True, 1e-3), (False, 0.3), (False, 1e-3)):
-            product = self._product(joint(quick), self._start + size * noise)
-            if np.isfinite(product(noise[self.inner])).all():
-                return product
-        return None
+
+        def first_finite(function: PointFunction) -> _sparsity.Product | None:
+            products = (self._product(function, self._start + size * noise) for size in (0.3, 1e-3))
+            return next(
+                (one for one in products if np.isfinite(one(noise[self.inner])).all()), None
+            )
+
+        return joint.retry(first_finite, lambda product: product is not None)
 
     def lifted(
         self,
         peak: LocalMaximum,
-        objective: Callable[[bool], PointFunction],
-        joint: Callable[[bool], PointFunction],
+        objective: Objective,
+        joint: Objective,
         values: PointFunction,
     ) -> LocalMaximum:
         """A maximum over the parameters, with the effects' mode and the uncertainty of both.
 
-        `objective` is the integral of `joint`. Each takes whether to be quick.
+        `objective` is the integral of `joint`.
         """
-        for quick in (True, False):
-            mode = _laplace.mode_at(objective(quick), peak.end.point)
-            if np.isfinite(mode.value):
-                break
+
+        def attempt(scaling: Scaling) -> tuple[_laplace.Mode, PointFunction]:
+            return _laplace.mode_at(objective.under(scaling), peak.end.point), joint.under(scaling)
+
+        mode, function = with_retry(attempt, lambda found: np.isfinite(found[0].value))
         point, gradient = np.zeros((2, self.problem.size))
         point[self.inner] = mode.point
         point[self.outer], gradient[self.outer] = peak.end.point, peak.end.gradient
         end, shape = peak.end._replace(point=point, gradient=gradient), peak.geometry
-        product = self._product(joint(quick), point)
+        product = self._product(function, point)
         if shape and not _sparsity.holds(product, self.pattern, len(self.inner), self._tolerance):
             raise ValueError(
                 "Which random effects bear on each other changes with the parameters, so they "
                 "cannot be integrated out. Give `init` values near the maximum, or use fit_nuts."
             )
-        geometry = shape and self._geometry(shape, joint(quick), point, mode)
+        geometry = shape and self._geometry(shape, function, point, mode)
         return replace(peak, end=end, geometry=geometry, spread=spread(values, point, geometry))
 
     def _geometry(

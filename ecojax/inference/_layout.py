@@ -12,6 +12,7 @@ from jax.sharding import NamedSharding
 
 from ecojax.inference._function import PointFunction
 from ecojax.inference._placement import ROWS, Placement
+from ecojax.kernels._scaling import Scaling
 
 # A block of about this many cells keeps a filter's temporaries in a core's own cache.
 _BLOCK_CELLS = 18_000
@@ -31,9 +32,9 @@ class Rows:
     #: Each has the rows on its first axis.
     arrays: Sequence[np.ndarray]
     counts: np.ndarray
-    #: Given a block's size and whether the quick form is wanted, the function of a point and of
+    #: Given a block's size and a scaling, the function of a point and of
     #: a block of each array that gives each row's log-likelihood.
-    terms: Callable[[int, bool], PointFunction]
+    terms: Callable[[int, Scaling], PointFunction]
     #: The size of a row's work, or None if every block would repeat work on all the rows.
     cells: int | None
     #: How many rows there were before pooling.

@@ -92,7 +92,7 @@ def _spread_all(
 class _Batch:
     def __init__(self, lands: list[OptimizationProblem], slots: int, threads: int) -> None:
         self.lands, self.slots, self.threads, self.dtype = lands, slots, threads, lands[0].dtype
-        self.objectives = [land.objective(True) for land in lands]
+        self.objectives = [land.objective.unscaled for land in lands]
         self.stack = _Stack.of(self.objectives, slots)
 
     def run(self, which: Any, course: Course, count: int, curved: bool = False) -> Any:
@@ -170,10 +170,10 @@ class _Batch:
         return values, *arrays[:2], arrays[2][..., None], np.array([0, count], np.int32)
 
     def landscape(self, index: int) -> OptimizationProblem:
-        """One data set's, whose quick objective runs on the batch's compiled code."""
+        """One data set's, whose unscaled objective runs on the batch's compiled code."""
         land, own = self.lands[index], self.objectives[index]
         member = _Member(None, own.code, self, index)
-        return replace(land, objective=lambda quick: member if quick else land.objective(False))
+        return replace(land, objective=land.objective.with_unscaled(member))
 
 
 @dataclass(frozen=True)
@@ -218,7 +218,7 @@ def maxima(
     room = _MOST_BYTES if placement.blocked else placement.memory // 4
 
     def search(land: OptimizationProblem) -> LocalMaximum | str:
-        plain = not errors and land.objective(True).has_cheap_hessian
+        plain = not errors and land.objective.unscaled.has_cheap_hessian
         if plain and (peak := plain_maximum(land, start, max_steps)):
             return peak
         try:
@@ -228,7 +228,7 @@ def maxima(
 
     for _, alike in itertools.groupby(lands, _form):
         first = next(alike)
-        objective, rest = first.objective(True), itertools.chain([first], alike)  # noqa: B031
+        objective, rest = first.objective.unscaled, itertools.chain([first], alike)  # noqa: B031
         # Beside Laplace's method, a call for each costs nothing.
         if not objective.smooth or objective.host_driven:
             yield from ((land, search(land)) for land in rest)
@@ -243,6 +243,6 @@ def maxima(
 
 
 def _form(land: OptimizationProblem) -> Any:
-    objective = land.objective(True)
+    objective = land.objective.unscaled
     leaves = [] if objective.host_driven else jax.tree.leaves(objective)
     return [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

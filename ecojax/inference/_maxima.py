@@ -12,6 +12,7 @@ from ecojax.inference._delta import StandardErrors, at_each, spread
 from ecojax.inference._descent import descend
 from ecojax.inference._function import PointFunction
 from ecojax.inference._minibatch import approach
+from ecojax.inference._objective import with_retry
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import (
     OptimizerResult,
@@ -23,7 +24,7 @@ from ecojax.inference._problem import Point
 from ecojax.inference._starts import scatter, settle
 from ecojax.inference._streamed import Streamed
 from ecojax.inference._threads import Call, compiling
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 
 _MAX_ROUNDS = 30
 # Maxima whose log densities differ by more than this are distinct.
@@ -62,24 +63,27 @@ def maximize(
     extra = count - len(points)
     if extra:
         points = [*points, land.centre]
-    # The quick objective serves if it is finite at the starts, and hides little behind its NaN.
-    for quick in (True, False):
-        search = _Search(land, land.objective(quick), optimizer, max_steps)
+
+    def attempt(scaling: Scaling) -> tuple[list[LocalMaximum], Scaling]:
+        search = _Search(land, land.objective.under(scaling), optimizer, max_steps)
         with compiling(search.later_calls()):
             starts = search.evaluate(np.array(points))
-            if quick and not all(map(usable, starts)):
-                continue
+            if scaling is Scaling.UNSCALED and not all(map(usable, starts)):
+                return [], scaling
             rng = np.random.default_rng(seed)
             starts = settle(land, search.evaluate, starts, rng)
             if extra:
                 centre = starts.pop()
                 starts += [scatter(search.evaluate, centre, rng) for _ in range(extra)]
-            peaks = search.peaks(search.ends(starts, rng))
-        if all(peak.beyond < _WORTH_THE_COST for peak in peaks):
-            break
+            return search.peaks(search.ends(starts, rng)), scaling
+
+    # The unscaled objective serves if it is finite at the starts, and hides little behind its NaN.
+    peaks, scaling = with_retry(
+        attempt, lambda found: found[0] and all(peak.beyond < _WORTH_THE_COST for peak in found[0])
+    )
     best = peaks[0]
     if best.failure and stopped_at_nonfinite(best.end):
-        with quick_form(quick):
+        with scaling.applied():
             reason = land.explain(best.end.rejected)
         wall = "It ended beside values at which the model cannot be evaluated."
         peaks[0] = replace(best, failure=f"{best.failure}. {wall} {reason.rstrip('.')}")
@@ -92,7 +96,7 @@ def plain_maximum(land: OptimizationProblem, start: Point, max_steps: int) -> Lo
     It is None unless one descent ends level and curves down in no direction, as it would on a
     plateau short of a maximum.
     """
-    objective, steps = land.objective(True), min(max_steps, 150 + 2 * land.size)
+    objective, steps = land.objective.unscaled, min(max_steps, 150 + 2 * land.size)
     (end,) = descend(objective, start[None], steps)
     if not usable(end) or stopped_at_nonfinite(end):
         return None

@@ -14,8 +14,9 @@ from ecojax.inference._nuts_chain import CHUNK, Chain, Settings, dual
 from ecojax.inference._nuts_run import Outputs, Progress, Run, joined, thinned
 from ecojax.inference._nuts_runner import Runner
 from ecojax.inference._nuts_start import Start
-from ecojax.inference._optimizer_result import OptimizerResult, usable
+from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._problem import Problem
+from ecojax.kernels._scaling import Scaling
 
 
 class State(NamedTuple):
@@ -92,9 +93,9 @@ def sample(
                 raise
             return _cut_short(runner, now, kept_from, count, thinning)
     if run.doubtful:
-        full = Runner(problem, settings, len(begun.first), quick=False)
+        full = runner.under(Scaling.PROTECTED)
         options: Any = {"num_samples": num_samples, "thinning": thinning, "progress": progress}
-        return sample(full, Progress.at(begun.first, quick=False), **options, save=save)
+        return sample(full, Progress.at(begun.first, full.scaling), **options, save=save)
     save(run.progress, True)
     return _gathered(
         settings, thinning, list(map(_saved, run.progress.chains)), run.progress.outputs
@@ -108,8 +109,7 @@ def _cut_short(runner: Runner, now: Progress, kept_from: int, count: int, thinni
         for parts in now.outputs
     ]
     points = np.array([own["point"][-1] for own in outputs])
-    if not all(map(usable, ends := runner.evaluate(points))):
-        ends = Runner(runner.problem, runner.settings, runner.width, quick=False).evaluate(points)
+    ends = runner.finite_at(points)[1]
     states = [
         _saved(
             chain._replace(
@@ -130,12 +130,12 @@ def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | 
     settings, thinning = chains.settings, chains.thinning
     states = [State(*map(np.array, parts)) for parts in zip(*chains.state, strict=True)]
     if chains.state.key.shape[1] == 4:
-        runner = Runner(problem, settings, len(states), quick=True)
-        resumed = Progress.at([_resumed(state, settings) for state in states], quick=True)
+        runner = Runner(problem, settings, len(states))
+        resumed = Progress.at([_resumed(state, settings) for state in states], runner.scaling)
         return sample(
             runner, resumed, num_samples=num_samples, thinning=thinning, progress=progress
         )
-    objective, total = problem.objective("posterior").traced, num_samples * thinning
+    objective, total = problem.objective("posterior").protected.traced, num_samples * thinning
     outputs: list[list[Outputs]] = [[] for _ in states]
     with _bar(total * len(states), progress) as bar:
         for done in range(0, total, CHUNK):

@@ -12,6 +12,7 @@ from ecojax.inference._nuts_chain import CHUNK, Chain
 from ecojax.inference._nuts_kernel import COLUMNS, MAX_ERROR
 from ecojax.inference._nuts_runner import Runner
 from ecojax.inference._threads import cores
+from ecojax.kernels._scaling import Scaling
 
 Outputs = dict[str, np.ndarray]
 
@@ -28,17 +29,18 @@ class Progress:
     chains: Sequence[Chain]
     #: Each chain's draws so far, in parts.
     outputs: Sequence[Sequence[Outputs]]
-    #: Whether the run is on the quick objective.
-    quick: bool
+    scaling: Scaling
 
     @classmethod
-    def at(cls, chains: Sequence[Chain], quick: bool) -> "Progress":
-        return cls(chains, chains, [()] * len(chains), quick)
+    def at(cls, chains: Sequence[Chain], scaling: Scaling) -> "Progress":
+        return cls(chains, chains, [()] * len(chains), scaling)
 
 
 class Run:
-    """Where the quick objective is NaN a trajectory diverges, so after warm-up such an iteration is
-    taken again with the full one. If that mends it, a warm-up in this run is `doubtful`.
+    """Advances chains until they have all their draws.
+
+    Where the unscaled objective is NaN a trajectory diverges, so after warm-up such an iteration is
+    taken again with underflow protection. If that mends it, a warm-up in this run is `doubtful`.
     """
 
     def __init__(
@@ -95,7 +97,7 @@ class Run:
             return False
         if halted := self._advance(runner, group, CHUNK):
             with self._lock:
-                full = Runner(runner.problem, runner.settings, runner.width, quick=False)
+                full = runner.under(Scaling.PROTECTED)
                 full([self.progress.chains[halted[0]].task(0, runner.settings)])
             self._advance(full, halted, 1)
         with self._lock:
@@ -107,12 +109,13 @@ class Run:
         settings, chains, halted = runner.settings, [self.progress.chains[i] for i in group], []
         counts = [min(most, c.room(settings), self._kept.stop - int(c.iteration)) for c in chains]
         pairs = zip(chains, counts, strict=True)
-        results = runner([chain.task(count, settings, runner.quick) for chain, count in pairs])
+        halts = runner.scaling is Scaling.UNSCALED
+        results = runner([chain.task(count, settings, halts) for chain, count in pairs])
         for i, chain, count, (rows, tuning) in zip(group, chains, counts, results, strict=True):
             rows, done, new = rows[:count], int(chain.iteration) - self._kept.start, []
             if done >= 0:
                 errors = rows[:, -1]
-                if runner.quick and np.isposinf(errors).any():
+                if halts and np.isposinf(errors).any():
                     rows = rows[: np.argmax(errors)]
                     halted.append(i)
                 if runner is not self._runner and self._warms_up and errors[0] <= MAX_ERROR:

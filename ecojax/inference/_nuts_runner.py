@@ -10,16 +10,24 @@ from ecojax.inference import _nuts_kernel, _threads
 from ecojax.inference._function import Padding
 from ecojax.inference._nuts_chain import CHUNK, Settings
 from ecojax.inference._nuts_kernel import Task
-from ecojax.inference._optimizer_result import OptimizerResult
+from ecojax.inference._objective import with_retry
+from ecojax.inference._optimizer_result import OptimizerResult, usable
 from ecojax.inference._problem import Problem
+from ecojax.kernels._scaling import Scaling
 
 
 class Runner:
     """Calls the compiled loop in the form that suits the problem's devices."""
 
-    def __init__(self, problem: Problem, settings: Settings, num_chains: int, quick: bool) -> None:
-        self.problem, self.settings, self.quick = problem, settings, quick
-        self.objective, self._padding = problem.objective("posterior", quick=quick).unwrapped
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        num_chains: int,
+        scaling: Scaling = Scaling.UNSCALED,
+    ) -> None:
+        self.problem, self.settings, self.scaling = problem, settings, scaling
+        self.objective, self._padding = problem.objective("posterior").under(scaling).unwrapped
         #: The chains in one call.
         self.width = 1 if problem.placement.threaded else num_chains
         size, dtype = problem.size, problem.dtype
@@ -43,6 +51,20 @@ class Runner:
             found = jax.device_get(_nuts_kernel.advance_all(self.objective, batch))
             results = list(zip(*found, strict=True))[: len(tasks)]
         return [(self._rows.crop(rows), np.asarray(tuning)) for rows, tuning in results]
+
+    def under(self, scaling: Scaling) -> "Runner":
+        """The same chains' runner, with or without underflow protection."""
+        same = scaling is self.scaling
+        return self if same else Runner(self.problem, self.settings, self.width, scaling)
+
+    def finite_at(self, points: np.ndarray) -> tuple["Runner", list[OptimizerResult]]:
+        """A runner and its results at the points: with protection, if some are not finite."""
+
+        def attempt(scaling: Scaling) -> tuple[Runner, list[OptimizerResult]]:
+            runner = self if self.scaling is Scaling.PROTECTED else self.under(scaling)
+            return runner, runner.evaluate(points)
+
+        return with_retry(attempt, lambda found: all(map(usable, found[1])))
 
     def _padded(self, task: Task) -> Task:
         """An extra coordinate has neither momentum nor a part in the metric, so it stays at 0."""

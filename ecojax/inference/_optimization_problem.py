@@ -8,6 +8,7 @@ import numpy as np
 
 from ecojax.inference._checks import explain
 from ecojax.inference._function import PointFunction
+from ecojax.inference._objective import Objective
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._sites import Target
 
@@ -16,8 +17,7 @@ from ecojax.inference._sites import Target
 class OptimizationProblem:
     #: The default start.
     centre: Point
-    #: The objective, given whether the quick form is wanted.
-    objective: Callable[[bool], PointFunction]
+    objective: Objective
     #: The value of each site, and the names of those that are parameters.
     values: PointFunction
     parameters: tuple[str, ...]
@@ -28,7 +28,7 @@ class OptimizationProblem:
     def of(cls, problem: Problem, target: Target) -> "OptimizationProblem":
         return cls(
             problem.point(None),
-            lambda quick: problem.objective(target, quick=quick),
+            problem.objective(target),
             problem.values,
             tuple(problem.slices),
             partial(explain, problem, target=target),

@@ -15,11 +15,12 @@ from numpyro import distributions as dist
 from ecojax.inference import _sites
 from ecojax.inference._cubature import MOST_EFFECTS, Frame
 from ecojax.inference._function import Code, PointFunction
+from ecojax.inference._objective import with_retry
 from ecojax.inference._pointwise import Part
 from ecojax.inference._problem import Problem
 from ecojax.inference._programs import program
 from ecojax.inference._sites import Site, Trace
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 
 # Gradients are taken at this many draws, so that none vanishes by chance.
 _PROBES = 4
@@ -45,8 +46,8 @@ class OwnEffects:
         places, terms = (_by_row(owners, part.rows) for owners in (self.coordinates, self.terms))
         density = self.problem.frozen(partial(_densities, self.sites), ("densities", *self.sites))
 
-        def joint(size: int, quick: bool) -> PointFunction:
-            likelihood = part.terms(size, quick)
+        def joint(size: int, scaling: Scaling) -> PointFunction:
+            likelihood = part.terms(size, scaling)
             code = Code(("joint", likelihood.code, density.code), _joint)
             return PointFunction((likelihood, density), code)
 
@@ -151,12 +152,16 @@ def _probe(
         return jnp.concatenate([by_row(trace), _densities(names, trace), rest[None]])
 
     some = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
-    for quick in (True, False):
-        with quick_form(quick):
-            function = problem.frozen(terms, None)
+
+    def traced(scaling: Scaling) -> PointFunction:
+        with scaling.applied():
+            return problem.frozen(terms, None)
+
+    def is_finite(function: PointFunction) -> bool:
         ones = np.ones(jax.eval_shape(function, some[0]).shape, problem.dtype)
-        if all(np.isfinite(_pull(function, point, ones)).all() for point in some):
-            break
+        return all(np.isfinite(_pull(function, point, ones)).all() for point in some)
+
+    function = with_retry(traced, is_finite)
     rng = np.random.default_rng(0)
 
     def touched(chosen: np.ndarray) -> np.ndarray:

@@ -1,9 +1,8 @@
 """The log-likelihood of each row at each draw, reduced a block of rows at a time."""
 
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,10 @@ from ecojax.inference import _threads
 from ecojax.inference._cubature import Frame, integrate
 from ecojax.inference._function import PointFunction
 from ecojax.inference._layout import block_size
+from ecojax.inference._objective import Objective
 from ecojax.inference._placement import Placement
 from ecojax.inference._programs import with_static
+from ecojax.kernels._scaling import Scaling
 
 # A block holds at most this many log-likelihoods, and each thread has one block.
 _BLOCK, _MOST_THREADS = 8_000_000, 4
@@ -36,7 +37,7 @@ class Part:
     arrays: Sequence[np.ndarray]
     #: As in `Rows`. With effects of its own, a block has one more array, of their coordinates,
     #: and the result includes their log density.
-    terms: Callable[[int, bool], PointFunction]
+    terms: Callable[[int, Scaling], PointFunction]
     #: The size of a row's work.
     cells: int
     #: Roughly where each row's own effects lie, if there are any.
@@ -91,11 +92,7 @@ def _of_part(part: Part, points: np.ndarray, reducer: Reducer) -> np.ndarray:
     size = -(-count // blocks)
     width = min(max(lanes // size, 1), len(flat))
     steps = min(_STEPS if part.start is None else _STEPS_AT_NODE, -(-len(flat) // width))
-    lock, forms = threading.Lock(), cache(partial(part.terms, size))
-
-    def terms(quick: bool) -> PointFunction:
-        with lock:  # Tracing runs the model, and NumPyro's handlers are global.
-            return forms(quick)
+    terms = Objective(partial(part.terms, size))
 
     def of_block(start: int) -> np.ndarray:
         rows = np.minimum(np.arange(start, start + size), count - 1)
@@ -115,7 +112,7 @@ def _block(
     part: Part,
     rows: np.ndarray,
     points: np.ndarray,
-    terms: Callable[[bool], PointFunction],
+    terms: Objective,
     width: int,
     length: int,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +135,7 @@ def _block(
 
 
 def _evaluate(
-    terms: Callable[[bool], PointFunction],
+    terms: Objective,
     width: int,
     points: Array,
     block: list[Array],
@@ -149,12 +146,12 @@ def _evaluate(
     placed = jax.tree.map(lambda array: np.asarray(array, points.dtype), frame)
     logs = np.empty((len(nodes), len(points), len(block[0])))
     for node, found in zip(nodes, logs, strict=True):
-        for quick in (True, False):
-            found[:] = _tile(width, terms(quick), points, block, placed, node)
-            if (usable := found < np.inf).all():
-                break
-        else:
-            found[~usable] = -np.inf
+
+        def tile(function: PointFunction, node: Any = node) -> np.ndarray:
+            return np.asarray(_tile(width, function, points, block, placed, node))
+
+        found[:] = terms.retry(tile, lambda tiled: (tiled < np.inf).all())
+        found[np.isnan(found) | (found == np.inf)] = -np.inf
     return logs
 
 

@@ -18,6 +18,7 @@ from ecojax.inference._data import Data
 from ecojax.inference._decomposition import RowDecomposition, checked_decomposition
 from ecojax.inference._function import Padding, PointFunction, freeze, shared_code
 from ecojax.inference._layout import Rows, Shape, block_size, lay_out
+from ecojax.inference._objective import Objective
 from ecojax.inference._padded import Padded
 from ecojax.inference._placement import Placement
 from ecojax.inference._rows import RowSum
@@ -26,7 +27,7 @@ from ecojax.inference._sketch import Sketch, sketch
 from ecojax.inference._streamed import Streamed
 from ecojax.inference._threads import cores
 from ecojax.kernels._precision import full_precision
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 
 Precision = Literal["float64", "float32"]
 Point = np.ndarray
@@ -39,7 +40,7 @@ class Problem:
 
     #: Whether the model's own construction has checked it, and it cannot change.
     trusted = False
-    #: Whether it may reuse compiled code, slice its trace into rows, and try the quick form.
+    #: Whether it may reuse compiled code, slice its trace into rows, and be unscaled.
     shortcuts = True
     #: Stands for all that a trusted model computes, and spares tracing it.
     key: Hashable = None
@@ -73,7 +74,7 @@ class Problem:
             raise ValueError(f"`precision` must be 'float64' or 'float32', not {precision!r}.")
         self.model, self.precision, self.dtype = model, precision, np.dtype(precision)
         self.placement = placement or Placement.of()
-        self._objectives: dict[tuple[Target, bool], PointFunction] = {}
+        self._objectives: dict[tuple[Target, Scaling], PointFunction] = {}
         self._laid: dict[Shape, tuple[list[Array], Array]] = {}
 
     @property
@@ -291,18 +292,18 @@ class Problem:
         """Warnings of the model's own about its sites' values, or about many `draws`."""
         return []
 
-    def objective(self, target: Target, *, quick: bool = False) -> PointFunction:
-        """The negative log density that a fitter works on.
+    def objective(self, target: Target) -> Objective:
+        """The negative log density that a fitter works on."""
+        return Objective(partial(self._assembled, target))
 
-        The `quick` form compiles sooner, but is NaN wherever a record is costly.
-        """
-        quick = quick and self.shortcuts
-        if (target, quick) not in self._objectives:
-            # A sampler may need the other form much later, when a global may have changed.
+    def _assembled(self, target: Target, scaling: Scaling) -> PointFunction:
+        scaling = scaling if self.shortcuts else Scaling.PROTECTED
+        if (target, scaling) not in self._objectives:
+            # A sampler may need the other scaling much later, when a global may have changed.
             both = target == "posterior" and self.rows is None and not self.trusted
-            for form in (quick, not quick) if both and self.shortcuts else (quick,):
-                self._objectives[target, form] = self._assemble(target, form)
-        return self._objectives[target, quick]
+            for one in Scaling if both and self.shortcuts else (scaling,):
+                self._objectives[target, one] = self._assemble(target, one)
+        return self._objectives[target, scaling]
 
     @cached_property
     def values(self) -> PointFunction:
@@ -404,25 +405,25 @@ class Problem:
         sizes = self._sketch.largest
         return RowDecomposition(self.at, self.blank, self.data.arrays, *sizes, self.random, sliced)
 
-    def _assemble(self, target: Target, quick: bool) -> PointFunction:
+    def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
         rows = self.rows
         if rows is None:
-            with quick_form(quick):
+            with scaling.applied():
                 read = partial(_sites.objective, target=target, random=self.random)
-                return self.frozen(read, (target, quick, self.random))
-        return self.sum_over(rows, target, quick, self._laid)
+                return self.frozen(read, (target, scaling, self.random))
+        return self.sum_over(rows, target, scaling, self._laid)
 
     def sum_over(
-        self, rows: Rows, target: Target, quick: bool, laid: dict[Shape, Any] | None = None
+        self, rows: Rows, target: Target, scaling: Scaling, laid: dict[Shape, Any] | None = None
     ) -> PointFunction:
         """The objective for any rows. `laid` keeps them on the devices for further objectives."""
         placement, laid = self.placement, {} if laid is None else laid
         if placement.batch_size is not None:
-            return Streamed.of(self.rest(target), rows, quick, placement)
+            return Streamed.of(self.rest(target), rows, scaling, placement)
         shape = Shape.of(rows, placement, lean=target == "posterior")
         if shape not in laid:
             laid[shape] = lay_out(rows.arrays, rows.counts, shape, placement)
-        terms = rows.terms(shape.size, quick)
+        terms = rows.terms(shape.size, scaling)
         threads = cores() if placement.threaded else 1
         return RowSum.of(self.rest(target), terms, laid[shape], shape, placement.mesh, threads)
 

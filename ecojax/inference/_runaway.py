@@ -96,11 +96,11 @@ class Ridge:
     def _profile(self, start: np.ndarray, band: np.ndarray) -> OptimizerResult:
         """The best point with the band's typical chance as it is at `start`."""
         held = self.slopes(start)[1, band].mean(0)
-        for quick in (True, False):
-            objective = self.land.objective(quick)
-            if usable(end := descend(objective, start[None], 0)[0]):
-                break
-        else:
+        objective, end = self.land.objective.retry(
+            lambda function: (function, descend(function, start[None], 0)[0]),
+            lambda found: usable(found[1]),
+        )
+        if not usable(end):
             return end
         surface = HessianAnalysis(objective, end, self.land.dtype)
         metric = surface.metric() if np.isfinite(surface.hessian).all() else np.eye(len(start))

@@ -13,6 +13,7 @@ from ecojax.inference._layout import Rows, Shape, lay_out
 from ecojax.inference._placement import Placement
 from ecojax.inference._rows import RowSum
 from ecojax.inference._threads import Call
+from ecojax.kernels._scaling import Scaling
 
 # Small batches travel together, about this many rows at a time.
 _LOAD = 2**15
@@ -35,14 +36,16 @@ class Streamed(PointFunction):
     weight: float
 
     @classmethod
-    def of(cls, rest: PointFunction, rows: Rows, quick: bool, placement: Placement) -> "Streamed":
+    def of(
+        cls, rest: PointFunction, rows: Rows, scaling: Scaling, placement: Placement
+    ) -> "Streamed":
         assert placement.batch_size is not None
         own = [len(rows.counts) / len(placement.local), float(rows.counts.sum(dtype=float))]
         shares, weights = np.transpose(placement.gather(own))
         size = math.ceil(min(placement.batch_size / len(placement.devices), shares.max()))
         batches = math.ceil(shares.max() / size)
         capacity = min(max(_LOAD // size, 1), _MOST_BATCHES)
-        terms, shape = rows.terms(size, quick), Shape(size, capacity, capacity)
+        terms, shape = rows.terms(size, scaling), Shape(size, capacity, capacity)
         code = Code((rest.code, terms.code), terms.code.function)
         return cls(None, code, rest, terms, rows, placement, shape, batches, weights.sum())
 

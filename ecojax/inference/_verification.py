@@ -8,6 +8,7 @@ whole and operation by operation.
 import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -21,11 +22,12 @@ from numpyro.infer.util import compute_log_probs
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.inference import _sites
 from ecojax.inference._checks import fault_at
-from ecojax.inference._optimizer_result import OptimizerResult, usable
+from ecojax.inference._objective import with_retry
+from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._problem import Point, Problem
 from ecojax.inference._sites import Site, Target
 from ecojax.inference._starts import NoStartError
-from ecojax.kernels._quick import quick_form
+from ecojax.kernels._scaling import Scaling
 
 T = TypeVar("T")
 
@@ -119,15 +121,6 @@ def verify(
     return []
 
 
-def evaluated(problem: Problem, target: Target, point: Point) -> OptimizerResult:
-    """The objective at a point, in the first of its forms that is finite there."""
-    for quick in (True, False):
-        value, gradient = problem.objective(target, quick=quick).value_and_gradient(point)
-        if usable(end := OptimizerResult(point, value, gradient, 0, None)):
-            break
-    return end
-
-
 def reference(
     problem: Problem,
     target: Target,
@@ -136,12 +129,11 @@ def reference(
     arrays: list[Array] | None = None,
 ) -> Reference:
     """Run the model under NumPyro's `compute_log_probs`, at the values that a point stands for."""
-    # The quick form of ecojax's own distributions is exact or else NaN, and compiles in half the
-    # time. No code of the user's ever sees it here.
-    found = _reference(problem, target, point, direction, arrays, problem.shortcuts)
-    if problem.shortcuts and not np.isfinite(found.value + found.slope):
-        return _reference(problem, target, point, direction, arrays, False)
-    return found
+    attempt = partial(_reference, problem, target, point, direction, arrays)
+    if not problem.shortcuts:
+        return attempt(Scaling.PROTECTED)
+    # No code of the user's ever sees an unscaled likelihood here.
+    return with_retry(attempt, lambda found: np.isfinite(found.value + found.slope))
 
 
 def _reference(
@@ -150,11 +142,11 @@ def _reference(
     point: Point,
     direction: np.ndarray,
     arrays: list[Array] | None,
-    quick: bool,
+    scaling: Scaling,
 ) -> Reference:
     arguments = problem.data.arguments(problem.data.arrays if arrays is None else arrays)
 
-    model = quick_form(False)(handlers.seed(problem.model, 0))
+    model = Scaling.PROTECTED.applied()(handlers.seed(problem.model, 0))
 
     def objective(point: Array) -> tuple[Array, Any]:
         own = problem.at(point, arrays)
@@ -164,7 +156,8 @@ def _reference(
             name: site["value"][::-1] if site.get("infer", {}).get("reversed") else site["value"]
             for name, site in placed.items()
         }
-        with quick_form(quick and not any(map(_runs_users_code, own.values()))):
+        runs_users_code = any(map(_runs_users_code, own.values()))
+        with (Scaling.PROTECTED if runs_users_code else scaling).applied():
             terms, trace = compute_log_probs(model, (), arguments, given, sum_log_prob=False)
         observed = [name for name in terms if trace[name]["is_observed"]]
         counted = [*observed, *problem.random] if target == "likelihood" else list(terms)
@@ -239,7 +232,7 @@ def _verify_own_rows(problem: Problem, target: Target, point: Point) -> None:
     local = problem.on_one_device()
     with problem.placement.together():
         try:
-            verify(local, target, [evaluated(local, target, point)])
+            verify(local, target, [local.objective(target).evaluate(point)])
         except MismatchError as error:
             raise ValueError(
                 f"The model cannot be split among processes: by rows, {error}. Fit it in one."

@@ -15,7 +15,7 @@ from jax import Array, lax
 from ecojax.kernels import _abundance_sum, _axes, _counts
 from ecojax.kernels._abundance_sum import LIMIT, Series, Span, tolerance
 from ecojax.kernels._counts import Factor
-from ecojax.kernels._quick import QUICK_TERMS, is_quick
+from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 
 # No shorter stretch of negligible terms is worth skipping.
 _SHORTEST_JUMP = 32
@@ -100,7 +100,7 @@ def summed(
     live = wanted & possible & (first < LIMIT)
     first, hopeful = series.survey(first, float(high), live)
     last = jnp.maximum(first, float(high)) if high < LIMIT else None
-    budget = QUICK_TERMS if is_quick() and last is None else LIMIT
+    budget = UNSCALED_TERMS if is_unscaled() and last is None else LIMIT
     span = Span(first, last, live & hopeful, jnp.asarray(budget, first.dtype))
     if mean:
         (total, slope), walk = _abundance_sum.total_and_slope(inputs, series, span)

@@ -17,7 +17,7 @@ from ecojax.kernels import _abundance_sum, _axes
 from ecojax.kernels._abundance import Sum, _depth
 from ecojax.kernels._abundance_sum import LIMIT, Series, Span
 from ecojax.kernels._counts import Factor, damping, log_poisson
-from ecojax.kernels._quick import QUICK_TERMS, is_quick
+from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 from ecojax.kernels._study import Study
 
 # At this hazard the chance of a miss is 0 in every precision.
@@ -118,7 +118,9 @@ def summed(sites: Sites, wanted: Array, *, mean: bool = False) -> Sum:
     parts = unit[None], sites.hazard
     inputs = jnp.concatenate([jnp.broadcast_to(x, (len(x), *wanted.shape)) for x in parts])
     series = lax.stop_gradient(_Ratios(sites.hits, jnp.where(looped, sites.log_left, 0)))
-    span = Span(first, None, looped, jnp.asarray(QUICK_TERMS if is_quick() else LIMIT, rate.dtype))
+    span = Span(
+        first, None, looped, jnp.asarray(UNSCALED_TERMS if is_unscaled() else LIMIT, rate.dtype)
+    )
     average = None
     if mean:
         (total, slope), walk = _abundance_sum.total_and_slope(inputs, series, span)

@@ -15,7 +15,7 @@ from ecojax.kernels._axes import some
 from ecojax.kernels._filter import Chain
 from ecojax.kernels._logs import log_of
 from ecojax.kernels._numbers import N, Plain, Wide
-from ecojax.kernels._quick import is_quick
+from ecojax.kernels._scaling import Scaling, current_scaling
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study, arrange, numeric, split
 
@@ -41,7 +41,7 @@ class Family(ABC):
         arrays, options = split(self.signature, {**named, **design})
         y = None if y is None else numeric(self.signature, "y", y)
         static = (tuple(options.items()), tuple(batch), tuple(settings.items()))
-        return _run(self, verb, *static, is_quick(), key, y, arrays)
+        return _run(self, verb, *static, current_scaling(), key, y, arrays)
 
     def log_prob_as_given(
         self, y: Any, arrays: dict[str, Any], options: dict[str, Any], batch: Shape
@@ -165,7 +165,7 @@ def _run(
     options: tuple[tuple[str, Any], ...],
     batch: Shape,
     settings: tuple[tuple[str, Any], ...],
-    quick: bool,  # Read from the context, and given here to keep the two traces apart.
+    scaling: Scaling,  # Read from the context, and given here to keep the two traces apart.
     key: Array | None,
     y: Any,
     arrays: dict[str, Any],

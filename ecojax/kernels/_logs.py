@@ -12,7 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from ecojax.kernels._filter import scan_time
 from ecojax.kernels._numbers import Plain, Wide
-from ecojax.kernels._quick import is_quick
+from ecojax.kernels._scaling import is_unscaled
 from ecojax.kernels._shapes import Shape
 from ecojax.kernels._study import Study
 
@@ -51,7 +51,7 @@ def log_or_retry(
     history. Every input has all the batch axes, first or last, and a row has `cells` cells.
     """
     small = too_small(value)
-    if is_quick():
+    if is_unscaled():
         return jnp.where(small, jnp.nan, _log(jnp.where(small, 1, value)))
     count = min(value.size * cells // _BLOCK_CELLS, max(value.shape, default=1))
 
