@@ -5,13 +5,17 @@ from collections.abc import Callable
 import numpy as np
 
 from ecojax.fits._ready import ReadyProblem
-from ecojax.inference._optimizer_result import OptimizerResult, usable
-from ecojax.inference._starts import Evaluate
+from ecojax.inference._descent import descend
+from ecojax.inference._differences import hessian_products
+from ecojax.inference._host import HostObjective
+from ecojax.inference._optimizer_result import Evaluate, usable
 from ecojax.models._guided import Guide
 
 _STEP = 0.02
 # Up to this many levels are moved one at a time, since a record may depend on several.
 _FEW = 30
+# The search for the joint mode stops after this many steps, or when it expects to gain this little.
+_MAX_STEPS, _GAIN = 400, 1e-6
 
 
 def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate]) -> ReadyProblem:
@@ -33,8 +37,10 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
     }
     plain = problem.with_guides(blanks)
     evaluate, start = evaluator(plain), plain.point(None).astype(float)
-    end = _joint_mode(evaluate, start, plain.covers([*plain.columns, *betas]))
-    if end is None:
+    free = np.diag(plain.covers([*plain.columns, *betas]))
+    objective = HostObjective.evaluated_by(evaluate)
+    (end,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
+    if not usable(end):
         return plain
     guides = {}
     for effect in effects:
@@ -44,17 +50,15 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
         moves = np.zeros((len(groups) + len(fixed), plain.size))
         for move, group in zip(moves, [*groups, *fixed], strict=True):
             move[group] = _STEP
-        bends = (
-            np.array([one.gradient for one in evaluate(end.point + moves)]) - end.gradient
-        ) / _STEP
+        products = hessian_products(evaluate, end.point, moves, end.gradient) / _STEP
         # So far an effect is its coordinate times its spread. Its prior adds 1 to the curvature.
-        own = (bends[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
+        own = (products[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
         values = plain.values_at(end.point)
         sd, beta = (
             values[effect.sd_site],
             np.atleast_1d(values.get(betas[effect.site], np.zeros(0))),
         )
-        cross = np.moveaxis(bends[len(groups) :, places] / sd, 0, -1)
+        cross = np.moveaxis(products[len(groups) :, places] / sd, 0, -1)
         if len(fixed):
             cross = cross @ np.linalg.inv(plain.predictor(effect.parameter).prior.basis)  # type: ignore[union-attr]
         z, information = end.point[places], own / sd**2
@@ -63,24 +67,3 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
         parts = np.where(known, information, 0), np.where(known, pull, 0)
         guides[effect.site] = Guide(*parts, np.where(known[..., None], cross, 0))
     return problem.with_guides(guides)
-
-
-def _joint_mode(evaluate: Evaluate, start: np.ndarray, free: np.ndarray) -> OptimizerResult | None:
-    from scipy.optimize import minimize  # Slow to import.
-
-    (best,) = evaluate(start[None])
-    if not usable(best):
-        return None
-
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
-        point = start.copy()
-        point[free] = x
-        (end,) = evaluate(point[None])
-        best = end if usable(end) and end.value < best.value else best
-        if usable(end):
-            return end.value, end.gradient[free]
-        return best.value + 1e3, -best.gradient[free]
-
-    minimize(objective, start[free], jac=True, method="L-BFGS-B", options={"maxfun": 500})
-    return best

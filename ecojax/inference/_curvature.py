@@ -7,10 +7,12 @@ step that should cost a tiny fixed amount. Along a ridge or towards a boundary, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from ecojax.inference import _differences
 from ecojax.inference._descent import descend
 from ecojax.inference._function import PointFunction
 from ecojax.inference._optimizer_result import OptimizerResult, usable
@@ -72,16 +74,16 @@ class Covariance:
 
 
 def is_parabola(
-    factor: np.ndarray, bend: Callable[[np.ndarray], np.ndarray], dtype: np.dtype
+    factor: np.ndarray, products: Callable[[np.ndarray], np.ndarray], dtype: np.dtype
 ) -> np.ndarray:
     """Whether the gradient changes as `factor` predicts. Leading axes are separate objectives.
 
-    `bend` takes rows of steps, and gives the central difference of the gradient over each.
+    `products` takes rows of steps, and gives the Hessian times each by central differences.
     """
     steps = factor * np.sqrt(2 * _cost(dtype))
     # With equal weights, two axes can cancel in the very coordinate that is not regular.
     weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, factor.shape[-1]))
-    ratio = bend(weights @ steps.mT) @ steps / (2 * _cost(dtype) * weights)
+    ratio = products(weights @ steps.mT) @ steps / (2 * _cost(dtype) * weights)
     return np.asarray((np.abs(ratio - 1) < 0.2).all((-2, -1)))
 
 
@@ -167,28 +169,15 @@ class HessianAnalysis:
                 raise
             hessian = None
         if hessian is None:
-            hessian = self._differences(point.astype(float))
+            evaluate = partial(descend, objective, max_steps=0)
+            hessian = _differences.hessian(
+                evaluate, point.astype(float), 1e-3 if self._double else 0.1
+            )
         return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else hessian * np.nan
 
-    def _differences(self, point: np.ndarray) -> np.ndarray:
-        """Central differences of the gradient, over a small share of each standard error."""
-        share = 1e-3 if self._double else 0.1
-        steps, wide = np.full(len(point), share / 10), np.ones(len(point), bool)
-        hessian = np.zeros((len(point),) * 2)
-        for _ in range(6):
-            moves = np.diag(steps)[wide]
-            ends = descend(self.objective, point + np.vstack([moves, -moves]), 0)
-            ahead, behind = np.split(np.array([end.gradient for end in ends]), 2)
-            hessian[wide] = (ahead - behind) / (2 * steps[wide, None])
-            errors = np.abs(np.diag(hessian)).clip(1e-30) ** -0.5
-            wide = ~(steps < 10 * share * errors)
-            if not wide.any():
-                break
-            steps[wide] = np.fmin(steps / 10, share * errors)[wide]
-        return hessian
-
-    def _evaluate(self, steps: np.ndarray) -> list[OptimizerResult]:
-        ends = descend(self.objective, self.end.point + steps, 0) if len(steps) else []
+    def _evaluate(self, points: np.ndarray) -> list[OptimizerResult]:
+        """The objective at each point. The lowest is kept, if it is `better`."""
+        ends = descend(self.objective, points, 0) if len(points) else []
         for end in ends:
             best = self.end.value - self.resolution if self.better is None else self.better.value
             if usable(end) and end.value < best:
@@ -204,23 +193,20 @@ class HessianAnalysis:
         basis[chosen] = scale[:, None] * vectors
         return basis, curvature
 
-    def _bend(self, steps: np.ndarray) -> np.ndarray:
-        """Central differences of the gradient, a row for each step."""
-        ends = self._evaluate(np.vstack([steps, -steps]))
-        gradients = np.where([[usable(end)] for end in ends], [e.gradient for e in ends], np.nan)
-        return (gradients[: len(steps)] - gradients[len(steps) :]) / 2
+    def _products(self, steps: np.ndarray) -> np.ndarray:
+        return _differences.hessian_products(self._evaluate, self.end.point, steps)
 
     def _all_regular(self, basis: np.ndarray, curvature: np.ndarray) -> bool:
         """Two steps along all directions at once settle the usual case."""
         if curvature.min() <= 50 * self._eps:
             return False
-        return bool(is_parabola(basis / np.sqrt(curvature), self._bend, self.dtype))
+        return bool(is_parabola(basis / np.sqrt(curvature), self._products, self.dtype))
 
     def _regular(self, basis: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         regular = curvature > 1e-30
         if regular.any():
             steps = (basis[:, regular] * np.sqrt(2 * self._cost / curvature[regular])).T
-            ratio = (self._bend(steps) * steps).sum(1) / (2 * self._cost)
+            ratio = (self._products(steps) * steps).sum(1) / (2 * self._cost)
             regular[regular] = (ratio > 0.5) & (ratio < 2)
         return regular
 
@@ -234,7 +220,9 @@ class HessianAnalysis:
             natural = largest * np.sqrt(2 * self._cost / -curvature) * np.array([3, 100])
             moves += [np.minimum(natural, 1), -np.minimum(natural, 1)]
         move = np.concatenate(moves)
-        values = np.array([end.value for end in self._evaluate(move[:, None] * unit)])
+        values = np.array(
+            [end.value for end in self._evaluate(self.end.point + move[:, None] * unit)]
+        )
         rises = values > self.end.value + max(1e-6, 3 * self.resolution)
         # Only on the way out can NaN mean that a level stretch has run into overflow.
         rises |= np.isnan(values) & (move * out <= 0) & (np.abs(out + move) < max(abs(out), 7))

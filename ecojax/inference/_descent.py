@@ -32,19 +32,21 @@ def descend(
     *,
     metric: np.ndarray | None = None,
     newton: bool = False,
+    gain: float = 0,
     optimizer: optax.GradientTransformation | None = None,
 ) -> list[OptimizerResult]:
     """Minimise from each start. With `max_steps=0` this evaluates the objective there.
 
     L-BFGS works in the coordinates ``start + metric @ x``. With `newton`, its first step takes
-    the curvature in those to be 1.
+    the curvature in those to be 1. It runs on the host wherever `objective.descends_on_host`, and
+    may then be told to stop when it expects less than `gain` from its next step.
     """
     count, size = starts.shape
-    if objective.host_driven and optimizer is None:
+    if objective.descends_on_host and optimizer is None:
         with np.errstate(over="ignore"):
             starts = starts.astype(jnp.result_type(float))
         course = _course(starts, metric, max_steps, newton)
-        ends = [_from_host(objective, course._replace(start=start)) for start in starts]
+        ends = [_from_host(objective, course._replace(start=start), gain) for start in starts]
         return [OptimizerResult(*(np.asarray(part, float) for part in end)) for end in ends]
     if count > _SLOTS and max_steps == 0:
         parts = np.array_split(starts, -(-count // _SLOTS))
@@ -83,8 +85,8 @@ def _course(start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton
     return Course(start, metric, np.int32(min(max_steps, 2**31 - 1)), np.bool_(newton))
 
 
-def _from_host(objective: PointFunction, course: Course) -> OptimizerResult:
-    """The steps of `_batch`, for an objective that the host drives."""
+def _from_host(objective: PointFunction, course: Course, gain: float) -> OptimizerResult:
+    """The steps of `_batch`, with the optimiser in NumPy."""
     start = course.start
     if not course.max_steps:
         value, gradient = objective.value_and_gradient(start)
@@ -103,7 +105,7 @@ def _from_host(objective: PointFunction, course: Course) -> OptimizerResult:
             rest = course._replace(start=end.point, max_steps=course.max_steps - end.steps)
             further = _advance(objective, rest, _lbfgs.begin(end.point)).end
             return further._replace(steps=further.steps + end.steps)
-    return _advance(objective, course, search).end
+    return _advance(objective, course, search, gain).end
 
 
 def _advance(

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
+from ecojax.inference._placement import Placement
 from ecojax.inference._programs import program
 from ecojax.inference._threads import Call
 from ecojax.kernels._precision import full_precision
@@ -104,6 +105,11 @@ class PointFunction:
         """Whether the host has a part in each evaluation, so that no compiled loop can run it."""
         return False
 
+    @property
+    def descends_on_host(self) -> bool:
+        """Whether L-BFGS runs in NumPy. On one CPU, that beats compiling its loop."""
+        return self.host_driven or (Placement.of().blocked and not self.batched and _is_local(self))
+
     def total(self, function: Callable[["PointFunction"], Any]) -> Any:
         """A compiled function that is linear in this one, as NumPy arrays."""
         return jax.device_get(function(self))
@@ -112,7 +118,7 @@ class PointFunction:
         point = point.astype(jnp.result_type(float))
         if self.host_driven:  # That is compiled already.
             return float(self.value_and_gradient(point)[0])
-        return float(self.total(lambda piece: _call(piece, point)))
+        return float(self.total(lambda piece: call(piece, point)))
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         point = point.astype(jnp.result_type(float))
@@ -246,8 +252,9 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
 
 
 @program
-def _call(function: PointFunction, point: Array) -> Any:
-    return function(point)
+def call(function: PointFunction, point: Array, *block: Array) -> Any:
+    """A traced function's results, by compiled code."""
+    return function(point, *block)
 
 
 @program
@@ -276,6 +283,12 @@ def add(results: Iterable[Any]) -> Any:
     with np.errstate(invalid="ignore"):
         trees = (jax.tree.map(lambda array: np.asarray(array, float), one) for one in results)
         return reduce(partial(jax.tree.map, np.add), trees)
+
+
+def _is_local(function: PointFunction) -> bool:
+    """Whether none of its inputs is shared among devices."""
+    arrays = (leaf for leaf in jax.tree.leaves(function) if isinstance(leaf, jax.Array))
+    return all(len(array.sharding.device_set) == 1 for array in arrays)
 
 
 def _loose(constant: Any) -> Array:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ecojax.inference._function import Code, PointFunction
+from ecojax.inference._optimizer_result import Evaluate
 
 # The complex step. No difference is taken, so it can be far below the precision.
 _STEP = 1e-30
@@ -61,6 +62,14 @@ class HostObjective(PointFunction):
     @classmethod
     def of(cls, function: Callable[[np.ndarray], tuple[Any, np.ndarray]]) -> "HostObjective":
         return cls(None, Code("host", function))
+
+    @classmethod
+    def evaluated_by(cls, evaluate: Evaluate) -> "HostObjective":
+        def function(point: np.ndarray) -> tuple[Any, np.ndarray]:
+            (result,) = evaluate(point[None])
+            return result.value, result.gradient
+
+        return cls.of(function)
 
     @property
     def host_driven(self) -> bool:

@@ -18,6 +18,7 @@ from jax import Array, lax
 from ecojax.inference import _delta, _threads
 from ecojax.inference._curvature import Covariance, is_parabola
 from ecojax.inference._descent import lbfgs_loop
+from ecojax.inference._differences import hessian_products
 from ecojax.inference._function import PointFunction, exact_hessian
 from ecojax.inference._lbfgs import Course
 from ecojax.inference._maxima import LocalMaximum, maximize, plain_maximum
@@ -127,12 +128,11 @@ class _Batch:
         def evaluate(points: np.ndarray) -> OptimizerResult:
             return self.run(everyone, self.course(points, 0), count)[0]
 
-        def bend(moves: np.ndarray) -> np.ndarray:
-            sides = [
-                [evaluate(ends.point + s * m).gradient for m in moves.swapaxes(0, 1)]
-                for s in (1, -1)
-            ]
-            return np.subtract(sides[0], sides[1]).swapaxes(0, 1) / 2
+        def products(steps: np.ndarray) -> np.ndarray:
+            found = hessian_products(
+                lambda sets: list(map(evaluate, sets)), ends.point, steps.swapaxes(0, 1)
+            )
+            return found.swapaxes(0, 1)
 
         diagonals = np.diagonal(hessians, axis1=1, axis2=2)
         good = np.isfinite(hessians).all((1, 2)) & (diagonals > 1e-30).all(1)
@@ -145,7 +145,7 @@ class _Batch:
         with np.errstate(invalid="ignore"):
             pulls = np.einsum("ni,nij->nj", ends.gradient, factors)
             good &= (pulls**2).sum(1) / 2 < 1e3 * tolerance(self.dtype)
-            good &= is_parabola(factors, bend, self.dtype)
+            good &= is_parabola(factors, products, self.dtype)
             newton = evaluate(ends.point - np.einsum("nij,nj->ni", factors, pulls))
             good &= newton.value < ends.value + np.maximum(1e-8, 32 * eps * np.abs(ends.value))
         arguments = self._spreading(values, newton.point, bases, variances)

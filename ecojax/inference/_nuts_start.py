@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecojax.inference._descent import descend
+from ecojax.inference._differences import hessian_products
+from ecojax.inference._host import HostObjective
 from ecojax.inference._nuts_chain import Settings, dual, times
-from ecojax.inference._optimizer_result import OptimizerResult, usable
-from ecojax.inference._starts import Evaluate
+from ecojax.inference._optimizer_result import Evaluate, OptimizerResult, usable
 
 # Differences of the gradient are taken over this share of a standard deviation.
 _STEP = 0.1
@@ -63,27 +65,27 @@ def choose(
         return starts
 
 
-def _bends(
+def _products(
     evaluate: Evaluate, end: OptimizerResult, factor: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """The Hessian times each row of `directions`, in the coordinates of `factor`. May be NaN."""
-    others = evaluate(end.point + times(_STEP * directions, factor.T))
-    changes = [
-        other.gradient - end.gradient if usable(other) else end.point * np.nan for other in others
-    ]
-    return times(np.array(changes), factor) / _STEP
+    steps = times(_STEP * directions, factor.T)
+    return times(hessian_products(evaluate, end.point, steps, end.gradient), factor) / _STEP
 
 
 def _scales(evaluate: Evaluate, end: OptimizerResult, rng: np.random.Generator) -> np.ndarray:
     """A scale of at most 1 for each coordinate, from a few gradients however many there are."""
     scale = 1 / np.maximum(1, np.abs(end.gradient) / (1 + abs(end.value)))
     for _ in range(_ROUNDS):
-        bends = _bends(evaluate, end, scale, rng.normal(size=(4, len(scale))))
-        bends = bends[np.isfinite(bends).all(1)]
-        if not len(bends):
+        products = _products(evaluate, end, scale, rng.normal(size=(4, len(scale))))
+        products = products[np.isfinite(products).all(1)]
+        if not len(products):
             scale /= 10
             continue
-        before, scale = scale, np.minimum(1, scale / np.mean(bends**2, 0).clip(1e-8, 1e16) ** 0.25)
+        before, scale = (
+            scale,
+            np.minimum(1, scale / np.mean(products**2, 0).clip(1e-8, 1e16) ** 0.25),
+        )
         if np.abs(np.log(scale / before)).max() < np.log(3):
             break
     return scale
@@ -97,7 +99,7 @@ def _curvature(
     If `bounded`, that of a standard normal is added, since a plateau says nothing about scale.
     """
     for _ in range(_ROUNDS):
-        hessian = _bends(evaluate, end, factor, np.eye(len(factor)))
+        hessian = _products(evaluate, end, factor, np.eye(len(factor)))
         failed = ~np.isfinite(hessian).all(1)
         if failed.any():
             factor = factor / np.where(failed, 10, 1)
@@ -120,8 +122,10 @@ def _mode(
     rng: np.random.Generator,
 ) -> Start | None:
     """The mode below `end`, if there is one around which the posterior is close to normal."""
+    objective = HostObjective.evaluated_by(evaluate)
     for _ in range(_DESCENTS):
-        before, end = end, _descend(evaluate, end, factor)
+        before = end
+        (end,) = descend(objective, end.point[None], 50, metric=factor, newton=True, gain=_GAIN)
         for mode in known:
             if np.linalg.norm((end.point - mode.end.point) @ dual(mode.factor)) < 1:
                 return mode
@@ -132,34 +136,6 @@ def _mode(
         if not end.value < before.value:
             break
     return None
-
-
-def _descend(evaluate: Evaluate, end: OptimizerResult, factor: np.ndarray) -> OptimizerResult:
-    """BFGS with backtracking, in the coordinates of `factor`."""
-    inverse = np.eye(len(factor))
-    for _ in range(50):
-        pull = end.gradient @ factor
-        step = -inverse @ pull
-        if not -pull @ step / 2 > _GAIN:
-            break
-        # A long step may land on a plateau, or where the model is slow to evaluate.
-        step /= max(1, np.max(np.abs(factor @ step) / np.maximum(3, np.abs(end.point))))
-        for _ in range(10):
-            (trial,) = evaluate((end.point + factor @ step)[None])
-            if usable(trial) and trial.value < end.value + 1e-4 * pull @ step:
-                break
-            step /= 4
-        else:
-            break
-        change, end = trial.gradient @ factor - pull, trial
-        bend = change @ step
-        if bend > 1e-3 * -pull @ step:
-            turned = inverse @ change
-            inverse += np.outer(step, step) * (bend + change @ turned) / bend**2
-            inverse -= (np.outer(turned, step) + np.outer(step, turned)) / bend
-        else:
-            inverse *= 4
-    return end
 
 
 def _is_normal(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> bool:

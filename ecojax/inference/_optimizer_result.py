@@ -1,5 +1,6 @@
 """Where a descent stopped, and whether that point is of use."""
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,10 @@ class OptimizerResult(NamedTuple):
     steps: Any
     #: The latest trial point, if the objective or its gradient was not finite there, or NaN.
     rejected: Any
+
+
+#: From points, on a first axis, to the objective's value and gradient at each.
+Evaluate = Callable[[np.ndarray], Sequence[OptimizerResult]]
 
 
 def usable(end: OptimizerResult) -> bool:

@@ -1,14 +1,12 @@
 """Points to start from, at which the objective is finite."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ecojax.inference._optimization_problem import OptimizationProblem
-from ecojax.inference._optimizer_result import OptimizerResult, usable
-
-Evaluate = Callable[[np.ndarray], Sequence[OptimizerResult]]
+from ecojax.inference._optimizer_result import Evaluate, OptimizerResult, usable
 
 _SIZES = (1.0, 0.3, 1.0, 2.0, 0.1, 0.01, 4.0, 1e-4)
 

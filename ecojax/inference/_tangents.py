@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.inference import _function
 from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostFunction
 from ecojax.inference._programs import program
@@ -25,7 +26,9 @@ def along(function: PointFunction, point: np.ndarray, direction: np.ndarray, *bl
 def call(function: PointFunction, point: np.ndarray, *block: Any) -> Any:
     """The results of a function that need not have a derivative."""
     traced, padding = function.unwrapped
-    return jax.device_get(_call(traced, padding.pad(point.astype(jnp.result_type(float))), *block))
+    return jax.device_get(
+        _function.call(traced, padding.pad(point.astype(jnp.result_type(float))), *block)
+    )
 
 
 def value_at(function: PointFunction, point: np.ndarray, *block: Any) -> Any:
@@ -42,11 +45,6 @@ def jacobian(
         return function.slopes(point, np.array(list(columns))[:, None] == places).T
     slopes = [along(function, point, places == column, *block)[1] for column in columns]
     return jax.tree.map(lambda *parts: np.stack(parts, -1, dtype=float), *slopes)
-
-
-@program
-def _call(function: PointFunction, point: Array, *block: Array) -> Any:
-    return function(point, *block)
 
 
 @program
