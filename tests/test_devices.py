@@ -50,7 +50,7 @@ def test_the_work_is_done_on_the_chosen_device(written):
     check(fit, answer(SITES))
     with fit._problem.context():
         objective = fit._problem.objective("likelihood").unscaled.traced
-        hessian = _function._hessian(objective, fit._peak.end.point)
+        hessian = _function._hessian(objective, fit._maximum.result.point)
     assert hessian.devices() == {jax.devices()[2]}
 
 

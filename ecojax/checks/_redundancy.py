@@ -63,7 +63,7 @@ class Maximum(NamedTuple):
     """A fit's end, and the shape of its objective there if it converged."""
 
     point: Point
-    geometry: Covariance | None
+    covariance: Covariance | None
     dtype: np.dtype
     #: Whether that is the likelihood's own exact Hessian, which then settles what the data show.
     decisive: bool
@@ -151,7 +151,7 @@ class Examination:
     def _at_maximum(self, needed: bool) -> tuple[list[Group], frozenset[int] | None]:
         """What the fit's Hessian leaves open and, if it is decisive, what is on a boundary."""
         maximum, steps = self.maximum, self.space.steps
-        if maximum is None or (shape := maximum.geometry) is None:
+        if maximum is None or (shape := maximum.covariance) is None:
             return [], None
         if not shape.confounded.any() and not needed:
             return [], None
@@ -196,7 +196,7 @@ class Examination:
 
     def _on_the_boundary(self, groups: Sequence[Group]) -> list[Product]:
         """The products that are estimable with the fit's boundary values held there."""
-        space, shape = self.space, self.maximum and self.maximum.geometry
+        space, shape = self.space, self.maximum and self.maximum.covariance
         if not groups or self.maximum is None or not shape or not shape.boundary.any():
             return []
         edges = np.abs(shape.basis[:, shape.boundary])

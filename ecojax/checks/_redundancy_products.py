@@ -103,7 +103,7 @@ def at_peak(
     product: Product,
     quantities: Quantities,
     point: Point,
-    geometry: Covariance | None,
+    covariance: Covariance | None,
     dtype: np.dtype,
     extremes: np.ndarray,
 ) -> list[float]:
@@ -113,7 +113,7 @@ def at_peak(
     so they do not depend on where along the ridge the fit stopped.
     """
     value = float(product.of(quantities.values(point)))
-    basis, weights = _delta.directions(geometry, len(point))
+    basis, weights = _delta.directions(covariance, len(point))
     each = quantities.gradients(point, of_logs=True)[product.factors] @ basis
     slopes = product.powers @ each
     # A Hessian gives a ridge's direction only roughly, and the product is known not to move.

@@ -163,13 +163,13 @@ def _estimates(
     rival: Rival, prediction: Prediction, natural: _predict.Natural, doubts: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A model's own estimates, NaN where they are arbitrary, and their standard errors."""
-    problem, peak = rival.fit._problem, rival.fit._peak
-    estimate, se = _predict.at_peak(problem, peak, prediction, natural, 0.95).to_numpy().T[:2]
-    if peak.geometry is None or not np.isnan(se).any():
+    problem, maximum = rival.fit._problem, rival.fit._maximum
+    estimate, se = _predict.at_peak(problem, maximum, prediction, natural, 0.95).to_numpy().T[:2]
+    if maximum.covariance is None or not np.isnan(se).any():
         return estimate, se
     # With no direction marked as a boundary, only a confounded value lacks a standard error.
-    inner = replace(peak.geometry, boundary=np.zeros_like(peak.geometry.boundary))
-    again = _predict.at_peak(problem, replace(peak, geometry=inner), prediction, natural, 0.95)
+    inner = replace(maximum.covariance, boundary=np.zeros_like(maximum.covariance.boundary))
+    again = _predict.at_peak(problem, replace(maximum, covariance=inner), prediction, natural, 0.95)
     unknown = again["se"].isna().to_numpy()
     faults = {
         "cannot identify {}, so there is no average": unknown,

@@ -21,7 +21,7 @@ class Outcome:
     """One data set's fit."""
 
     #: None if the model cannot be evaluated on it.
-    peak: LocalMaximum | None
+    maximum: LocalMaximum | None
     #: Why it does not count as converged, if it does not.
     failure: str
     log_likelihood: float = np.nan
@@ -81,20 +81,22 @@ class FitBatch:
         figures, failures, unsure, odd = [], {}, 0, list[str]()
         size = problem.size - int(problem.covers(problem.random).sum())
         for position, outcome in enumerate(outcomes):
-            peak = outcome.peak
+            maximum = outcome.maximum
             for name, pairs in found.items():
                 blank = np.full((2, *problem.shapes[name]), np.nan)
-                pairs.append(blank if peak is None else [part[name] for part in peak.spread[:2]])
-            lost = int(peak.geometry.confounded.sum()) if peak and peak.geometry else 0
+                pairs.append(
+                    blank if maximum is None else [part[name] for part in maximum.errors[:2]]
+                )
+            lost = int(maximum.covariance.confounded.sum()) if maximum and maximum.covariance else 0
             figures.append((outcome.log_likelihood, size - lost, not outcome.failure))
-            if peak and not odd:
+            if maximum and not odd:
                 odd = [
                     f"In data set {position}, and perhaps others: {text}"
-                    for text in problem.doubts(peak.spread.estimates)
+                    for text in problem.doubts(maximum.errors.estimates)
                 ]
             if outcome.failure:
                 failures[position] = outcome.failure
-            elif peak and peak.geometry and not peak.geometry.variance.all():
+            elif maximum and maximum.covariance and not maximum.covariance.variance.all():
                 unsure += 1
         arrays = {name: np.array(pairs, float) for name, pairs in found.items()}
         log_likelihood, num_parameters, converged = map(np.array, zip(*figures, strict=True))

@@ -52,7 +52,7 @@ class Bootstrap:
         names = list(stored) if sites is None else fit._problem.chosen(sites, "sites")
         for name in set(names) - set(stored):
             raise ValueError(f"`{name}` was not kept. The bootstrap has {', '.join(stored)}.")
-        unknown = np.concatenate([fit._peak.spread.confounded[name].ravel() for name in names])
+        unknown = np.concatenate([fit._maximum.errors.confounded[name].ravel() for name in names])
         draws = np.where(unknown, np.nan, side_by_side(stored[name] for name in names)[self.used])
         table = _predict.describe_draws(draws, check_level(level))
         labels = [label for name in names for label in fit._problem.labels(name)]
@@ -101,11 +101,13 @@ def bootstrap(fit: "Fit", num: int, method: str, seed: int) -> Bootstrap:
     if method not in ("parametric", "nonparametric"):
         raise ValueError(f"`method` must be 'parametric' or 'nonparametric', not {method!r}.")
     check_fit(fit)
-    point, points = fit._peak.end.point, []
+    point, points = fit._maximum.result.point, []
 
     def noting(found: Iterator[Outcome]) -> Iterator[Outcome]:
         for outcome in found:
-            points.append(point * np.nan if outcome.peak is None else outcome.peak.end.point)
+            points.append(
+                point * np.nan if outcome.maximum is None else outcome.maximum.result.point
+            )
             yield outcome
 
     with problem.context():
@@ -161,7 +163,7 @@ def refits(
     # From a boundary, a refit could not tell that its own maximum lies inside.
     regular = not (fit.at_boundary or fit.unidentified)
     kept = regular & ~problem.covers(problem.random)
-    start = np.where(kept, fit._peak.end.point, problem.point(None))
+    start = np.where(kept, fit._maximum.result.point, problem.point(None))
     return outcomes(
         problem, fit._target, members, start.astype(problem.dtype), seed=seed, errors=errors
     )

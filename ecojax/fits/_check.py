@@ -138,8 +138,8 @@ def _other_maxima(fit: Fit, seed: int) -> Found:
     again = _fitters._maximize(fit._problem, fit._target, seed, count, None, None, 20_000)
     if not again.converged:
         raise ValueError(f"None of {count} starts led to a maximum.")
-    rounding = 1e-6 * abs(fit._peak.end.value) * (fit._problem.precision == "float32")
-    gain = fit._peak.end.value - again._peak.end.value
+    rounding = 1e-6 * abs(fit._maximum.result.value) * (fit._problem.precision == "float32")
+    gain = fit._maximum.result.value - again._maximum.result.value
     heights = [optimum.log_likelihood for optimum in again.optima]
     table = pd.DataFrame({"log_likelihood": heights})
     table["starts"] = [optimum.num_starts for optimum in again.optima]

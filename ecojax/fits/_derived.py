@@ -89,14 +89,14 @@ def _freeze(
 
 
 def at_peak(
-    problem: Problem, function: Callable[[Values], Any], peak: LocalMaximum, level: float
+    problem: Problem, function: Callable[[Values], Any], maximum: LocalMaximum, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of `derive` for a point estimate, and its labels.
 
     `summary` takes a ready model's random effects to be normal, and `predict` a parameter's link.
     So that one quantity has one interval, both are made linear in the coordinates here too.
     """
-    values, point, traced = problem.values.traced, peak.end.point, list[Values]()
+    values, point, traced = problem.values.traced, maximum.result.point, list[Values]()
     effects = [name for name in problem.random if problem.is_effect(name)]
 
     def sites(point: Array, inputs: Any, *, linear_links: bool = False) -> Values:
@@ -114,29 +114,35 @@ def at_peak(
 
     inputs = values.inputs, point.astype(problem.dtype)
     main, labels = _freeze(problem, function, sites, inputs)
-    spread = _delta.spread(main, point, peak.geometry)
-    estimate, error = spread.estimates["value"], spread.standard_errors["value"]
+    delta = _delta.delta_method(main, point, maximum.covariance)
+    estimate, error = delta.estimates["value"], delta.standard_errors["value"]
     limits = (error, error)
-    if peak.geometry is not None:
+    if maximum.covariance is not None:
         linear = None
         if traced[0]._curved:
             linear = _freeze(problem, function, partial(sites, linear_links=True), inputs)[0]
         limits = _limits.interval(
-            main, point, peak.geometry, "value", level, wanted=~np.isnan(error), linearized=linear
+            main,
+            point,
+            maximum.covariance,
+            "value",
+            level,
+            wanted=~np.isnan(error),
+            linearized=linear,
         )
     return pd.DataFrame(np.array([estimate, error, *limits], float).T, columns=COLUMNS), labels
 
 
 def moments(result: "Result", function: Callable[[Values], Any]) -> tuple[np.ndarray, np.ndarray]:
     """The first two columns of `derive`, without the work of its limits."""
-    problem, peak = result._problem, result._maximum
+    problem, maximum = result._problem, result._maximum
     with problem.context():
         vector = frozen(problem, function)[0]
-        if peak is None:
+        if maximum is None:
             table = describe_draws(_draws(vector, result._points(None)), 0.95)
             return table[:, 0], table[:, 1]
-        spread = _delta.spread(vector, peak.end.point, peak.geometry)
-    return spread.estimates["value"].astype(float), spread.standard_errors["value"].astype(float)
+        delta = _delta.delta_method(vector, maximum.result.point, maximum.covariance)
+    return delta.estimates["value"].astype(float), delta.standard_errors["value"].astype(float)
 
 
 def _draws(function: PointFunction, points: np.ndarray) -> np.ndarray:

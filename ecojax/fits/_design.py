@@ -195,12 +195,14 @@ def _scores(
     truth, rows = np.concatenate([truths[name].ravel() for name in names]), []
 
     def figures(outcome: Outcome, name: str) -> np.ndarray:
-        peak: Any = outcome.peak
-        estimate, error = (part[name] for part in peak.spread[:2])
+        maximum: Any = outcome.maximum
+        estimate, error = (part[name] for part in maximum.errors[:2])
         limits = estimate + np.multiply.outer([-1, 1], ndtri(0.5 + level / 2) * error)
         if name not in linear:
-            limits = _limits.interval(problem.values, peak.end.point, peak.geometry, name, level)
-        estimate = np.where(peak.spread.confounded[name], np.nan, estimate)
+            limits = _limits.interval(
+                problem.values, maximum.result.point, maximum.covariance, name, level
+            )
+        estimate = np.where(maximum.errors.confounded[name], np.nan, estimate)
         return np.reshape([estimate, error, *limits], (4, -1))
 
     for outcome in found:

@@ -62,7 +62,7 @@ class Fit(Result):
     warnings: list[str]
     _problem: Problem
     _target: Target
-    _peak: LocalMaximum
+    _maximum: LocalMaximum
     _origin: dict[str, Any] | None = None
     _intervals: dict[tuple[str, float], Any] = field(default_factory=dict)
     #: For want of the model, the draws that a file holds: those of seed 0.
@@ -131,19 +131,21 @@ class Fit(Result):
 
         Unidentified values are NaN, and those on a boundary stay there.
         """
-        if self._peak.geometry is None:
+        if self._maximum.covariance is None:
             raise ValueError("The fit did not converge, so it has no normal approximation.")
         count, seed = whole_number("num_samples", num_samples, 1), whole_number("seed", seed, 0)
         draws = {name: value[:, :count] for name, value in self._saved_draws.items()}
         if seed or {value.shape[1] for value in draws.values()} != {count}:
-            draws = self._normal_draws(self._peak.geometry, tuple(self.estimates), count, seed)
+            draws = self._normal_draws(self._maximum.covariance, tuple(self.estimates), count, seed)
         return _arviz.convert(_arviz.groups(draws, {}, self._problem.records))
 
     def _normal_draws(
-        self, geometry: Covariance, names: tuple[str, ...], count: int, seed: int
+        self, covariance: Covariance, names: tuple[str, ...], count: int, seed: int
     ) -> dict[str, np.ndarray]:
-        problem, unknown = self._problem, self._peak.spread.confounded
-        points = geometry.draws(self._peak.end.point, count, np.random.default_rng(seed))[None]
+        problem, unknown = self._problem, self._maximum.errors.confounded
+        points = covariance.draws(self._maximum.result.point, count, np.random.default_rng(seed))[
+            None
+        ]
         with problem.context():
             draws = _delta.at_each(problem.values, points, names)
         return {name: np.where(unknown[name], np.nan, draws[name]) for name in names}
@@ -153,7 +155,7 @@ class Fit(Result):
         cls,
         problem: Problem,
         target: Target,
-        peaks: list[LocalMaximum],
+        maxima: list[LocalMaximum],
         doubts: list[str],
         likelihood: Callable[[np.ndarray], float],
     ) -> Self:
@@ -165,24 +167,28 @@ class Fit(Result):
         def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
             return {name: values[name][()] for name in problem.shapes}
 
-        def log_likelihood(peak: LocalMaximum) -> float:
-            return -float(peak.end.value) if target == "likelihood" else likelihood(peak.end.point)
+        def log_likelihood(maximum: LocalMaximum) -> float:
+            return (
+                -float(maximum.result.value)
+                if target == "likelihood"
+                else likelihood(maximum.result.point)
+            )
 
-        best = peaks[0]
+        best = maxima[0]
         optima = [
             Optimum(
-                log_likelihood=log_likelihood(peak),
-                estimates=by_site(peak.spread.estimates),
-                num_starts=peak.num_starts,
+                log_likelihood=log_likelihood(maximum),
+                estimates=by_site(maximum.errors.estimates),
+                num_starts=maximum.num_starts,
             )
-            for peak in peaks
-            if not peak.failure
+            for maximum in maxima
+            if not maximum.failure
         ]
-        unidentified, at_boundary = flagged(best.spread.confounded), flagged(best.spread.boundary)
-        lost = 0 if best.geometry is None else int(best.geometry.confounded.sum())
+        unidentified, at_boundary = flagged(best.errors.confounded), flagged(best.errors.boundary)
+        lost = 0 if best.covariance is None else int(best.covariance.confounded.sum())
         return cls(
-            estimates=by_site(best.spread.estimates),
-            standard_errors=by_site(best.spread.standard_errors),
+            estimates=by_site(best.errors.estimates),
+            standard_errors=by_site(best.errors.standard_errors),
             log_likelihood=log_likelihood(best),
             num_parameters=problem.size - int(problem.covers(problem.random).sum()) - lost,
             converged=not best.failure,
@@ -192,12 +198,12 @@ class Fit(Result):
             warnings=[
                 *model_doubts(problem),
                 *doubts,
-                *problem.doubts(best.spread.estimates),
+                *problem.doubts(best.errors.estimates),
                 *_doubts(best, unidentified, at_boundary, optima),
             ],
             _problem=problem,
             _target=target,
-            _peak=best,
+            _maximum=best,
         )
 
     def _estimates(self, sites: Sequence[str]) -> pd.DataFrame:
@@ -206,11 +212,11 @@ class Fit(Result):
     def _predicted(
         self, prediction: Prediction, natural: _predict.Natural, level: float
     ) -> pd.DataFrame:
-        return _predict.at_peak(self._ready(), self._peak, prediction, natural, level)
+        return _predict.at_peak(self._ready(), self._maximum, prediction, natural, level)
 
     def _interval(self, name: str, level: float) -> Any:
-        problem, peak = self._problem, self._peak
-        if peak.geometry is None:
+        problem, maximum = self._problem, self._maximum
+        if maximum.covariance is None:
             return self.standard_errors[name], self.standard_errors[name]
         if (name, level) not in self._intervals:
             if problem.is_effect(name) or problem.is_linear(name):
@@ -219,18 +225,23 @@ class Fit(Result):
             known = ~np.isnan(self.standard_errors[name])
             with problem.context():
                 limits = _limits.interval(
-                    problem.values, peak.end.point, peak.geometry, name, level, wanted=known
+                    problem.values,
+                    maximum.result.point,
+                    maximum.covariance,
+                    name,
+                    level,
+                    wanted=known,
                 )
             self._intervals[name, level] = list(limits)
         return self._intervals[name, level]
 
     def _points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
-        return np.broadcast_to(self._peak.end.point, (count or 1, self._problem.size))
+        return np.broadcast_to(self._maximum.result.point, (count or 1, self._problem.size))
 
     def _varied(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        if self._peak.geometry is None:
+        if self._maximum.covariance is None:
             raise ValueError("The fit did not converge, so it has no normal approximation.")
-        return self._peak.geometry.draws(self._peak.end.point, count, rng)
+        return self._maximum.covariance.draws(self._maximum.result.point, count, rng)
 
     def _headline(self) -> str:
         kind = "Maximum likelihood" if self._target == "likelihood" else "Posterior mode"

@@ -155,8 +155,8 @@ def _integrated(problem: Problem, point: Point) -> tuple[float, list[str]]:
     integration = Integration(problem, point)
     if np.isnan(value := _likelihood_at(problem, integration, point)):
         raise ValueError(integration.explain("likelihood", point[integration.outer]))
-    ends = [] if problem.trusted else [problem.objective("likelihood").evaluate(point)]
-    return value, verify(problem, "likelihood", ends)
+    results = [] if problem.trusted else [problem.objective("likelihood").evaluate(point)]
+    return value, verify(problem, "likelihood", results)
 
 
 def _integrate(problem: Problem, random: Sequence[str] | None, quadrature: int) -> None:
@@ -215,36 +215,36 @@ def _search(
     """The fit from the given starts, once it is known to be of the model as written."""
     integration = Integration(problem, points[0], target) if problem.random else None
     if integration is None:
-        land = OptimizationProblem.of(problem, target)
-        peaks = search(land, points)
+        optimization = OptimizationProblem.of(problem, target)
+        maxima = search(optimization, points)
     else:
-        land = integration.landscape(target)
-        peaks = search(land, [p[integration.outer] for p in points])
-        peaks = [
-            integration.lifted(peak, land.objective, integration.joint, problem.values)
-            for peak in peaks
+        optimization = integration.optimization_problem(target)
+        maxima = search(optimization, [p[integration.outer] for p in points])
+        maxima = [
+            integration.lifted(maximum, optimization.objective, integration.joint, problem.values)
+            for maximum in maxima
         ]
     # Of two mirror maxima, the one that the model does not doubt goes first.
-    level = [p for p in peaks if not p.failure and p.end.value < peaks[0].end.value + 1e-6]
-    best = next((p for p in level if not problem.doubts(p.spread.estimates)), peaks[0])
-    peaks.sort(key=lambda peak: peak is not best)
-    trace = _checks.check_at(problem, best.end.point)
+    level = [p for p in maxima if not p.failure and p.result.value < maxima[0].result.value + 1e-6]
+    best = next((p for p in level if not problem.doubts(p.errors.estimates)), maxima[0])
+    maxima.sort(key=lambda maximum: maximum is not best)
+    trace = _checks.check_at(problem, best.result.point)
     likelihood = partial(_likelihood_at, problem, integration)
     doubts = [*doubts, *_verify(problem, target, best, points[0])]
-    peaks[0] = _runaway.examined(problem, land, best, trace)
-    return Fit._build(problem, target, peaks, doubts, likelihood)
+    maxima[0] = _runaway.examined(problem, optimization, best, trace)
+    return Fit._build(problem, target, maxima, doubts, likelihood)
 
 
-def _verify(problem: Problem, target: Target, peak: LocalMaximum, start: Point) -> list[str]:
+def _verify(problem: Problem, target: Target, maximum: LocalMaximum, start: Point) -> list[str]:
     """Check the maximum, and also the start, where a wrong gradient cannot hide behind a 0."""
     if problem.trusted:
         return []
-    point, values = peak.end.point, peak.spread.estimates
+    point, values = maximum.result.point, maximum.errors.estimates
     if problem.random:  # The fit has the integral, but NumPyro can give only what is integrated.
-        ends = [problem.objective(target).evaluate(one) for one in (point, start)]
-        return verify(problem, target, ends, values=values)
+        results = [problem.objective(target).evaluate(one) for one in (point, start)]
+        return verify(problem, target, results, values=values)
     # This is the compiled code that the search ran. It left any start that is not finite.
     first = descend(problem.objective(target).unscaled, start[None], 0)
     likelihood = None if target == "likelihood" else _likelihood_at(problem, None, point)
-    ends = [peak.end, *filter(usable, first)]
-    return verify(problem, target, ends, values=values, log_likelihood=likelihood)
+    results = [maximum.result, *filter(usable, first)]
+    return verify(problem, target, results, values=values, log_likelihood=likelihood)

@@ -185,7 +185,7 @@ class _Run:
 
         def sets() -> Iterator[dict[str, np.ndarray]]:
             rng = np.random.default_rng(self.seed)
-            drawn = _bootstrap.data_sets(problem, fit._peak.end.point, self.num, rng)
+            drawn = _bootstrap.data_sets(problem, fit._maximum.result.point, self.num, rng)
             return ({k: self.losses.drawn(k, y, rng) for k, y in one.items()} for one in drawn)
 
         with problem.context():
@@ -200,8 +200,8 @@ class _Run:
             )
             for outcome, records in zip(found, behind, strict=True):
                 # A maximum on a boundary or a ridge has its expected values like any other.
-                if outcome.peak is not None and not outcome.peak.failure:
-                    chances = observed.at(outcome.peak.end.point)
+                if outcome.maximum is not None and not outcome.maximum.failure:
+                    chances = observed.at(outcome.maximum.result.point)
                     yield self._measured(chances, records[observed.name])
 
     def predicted(self, result: Result, y: np.ndarray) -> Iterator[tuple[Misfit, Misfit]]:

@@ -39,8 +39,8 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
     evaluate, start = evaluator(plain), plain.point(None).astype(float)
     free = np.diag(plain.covers([*plain.columns, *betas]))
     objective = HostObjective.evaluated_by(evaluate)
-    (end,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
-    if not usable(end):
+    (result,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
+    if not usable(result):
         return plain
     guides = {}
     for effect in effects:
@@ -50,10 +50,10 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
         moves = np.zeros((len(groups) + len(fixed), plain.size))
         for move, group in zip(moves, [*groups, *fixed], strict=True):
             move[group] = _STEP
-        products = hessian_products(evaluate, end.point, moves, end.gradient) / _STEP
+        products = hessian_products(evaluate, result.point, moves, result.gradient) / _STEP
         # So far an effect is its coordinate times its spread. Its prior adds 1 to the curvature.
         own = (products[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
-        values = plain.values_at(end.point)
+        values = plain.values_at(result.point)
         sd, beta = (
             values[effect.sd_site],
             np.atleast_1d(values.get(betas[effect.site], np.zeros(0))),
@@ -61,8 +61,8 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
         cross = np.moveaxis(products[len(groups) :, places] / sd, 0, -1)
         if len(fixed):
             cross = cross @ np.linalg.inv(plain.predictor(effect.parameter).prior.basis)  # type: ignore[union-attr]
-        z, information = end.point[places], own / sd**2
-        pull = (z - end.gradient[places]) / sd + information * sd * z + cross @ beta
+        z, information = result.point[places], own / sd**2
+        pull = (z - result.gradient[places]) / sd + information * sd * z + cross @ beta
         known = (information > 0) & np.isfinite(pull)
         parts = np.where(known, information, 0), np.where(known, pull, 0)
         guides[effect.site] = Guide(*parts, np.where(known[..., None], cross, 0))

@@ -103,22 +103,24 @@ def _verified(
     """
     chosen: list[tuple[int, LocalMaximum]] = []
     for index, outcome in enumerate(found):
-        if outcome.peak is not None:
-            chosen = [*chosen[:1], (index, outcome.peak)]
+        if outcome.maximum is not None:
+            chosen = [*chosen[:1], (index, outcome.maximum)]
         yield outcome
     if problem.trusted:
         return
-    for index, peak in chosen:
+    for index, maximum in chosen:
         arrays = [
             jnp.asarray(stacks[name][index], array.dtype) if name in stacks else array
             for name, array in zip(problem.data.names, problem.data.arrays, strict=True)
         ]
-        end = peak.end
+        result = maximum.result
         if problem.random:  # The fit has the integral, but NumPyro gives what is integrated.
             joint = problem.objective("likelihood").protected
             joint = replace(joint, inputs=(joint.inputs[0], arrays))
-            end = OptimizerResult(end.point, *joint.value_and_gradient(end.point), 0, None)
-        texts = verify(problem, "likelihood", [end], values=peak.spread.estimates, arrays=arrays)
+            result = OptimizerResult(result.point, *joint.value_and_gradient(result.point), 0, None)
+        texts = verify(
+            problem, "likelihood", [result], values=maximum.errors.estimates, arrays=arrays
+        )
         if texts:
             doubts += texts
             return
@@ -134,16 +136,18 @@ def outcomes(
     max_steps: int = 20_000,
     errors: bool = True,
 ) -> Iterator[Outcome]:
-    """Each data set's fit, in turn, in the problem's context. `errors` is as in `maxima`."""
+    """Each data set's fit, in turn, in the problem's context. `errors` is as in `maximize_each`."""
     common = Integration(problem, start, target) if problem.random else None
-    shared = common.landscape(target) if common else OptimizationProblem.of(problem, target)
+    shared = (
+        common.optimization_problem(target) if common else OptimizationProblem.of(problem, target)
+    )
     waiting, explained = deque[tuple[Member, Integration | None]](), count()
 
     def explain(member: Member, point: Point) -> str:
         whole = common.whole(point) if common else point
         return member.explain(whole) if next(explained) < _TRIED else ""
 
-    def landscape(member: Member) -> OptimizationProblem:
+    def optimization_problem(member: Member) -> OptimizationProblem:
         integration = common and common.suited_to(member.objective(target))
         waiting.append((member, integration))
         values = shared.values if common else member.values
@@ -157,18 +161,20 @@ def outcomes(
         "placement": problem.placement,
         "errors": errors,
     }
-    for land, peak in _many.maxima(map(landscape, members), first, **options):
+    for optimization, maximum in _many.maximize_each(
+        map(optimization_problem, members), first, **options
+    ):
         member, integration = waiting.popleft()
-        if isinstance(peak, str):
-            yield Outcome(None, peak[0].lower() + peak[1:].strip())
+        if isinstance(maximum, str):
+            yield Outcome(None, maximum[0].lower() + maximum[1:].strip())
             continue
-        value, failure = float(peak.end.value), _failure(peak)
+        value, failure = float(maximum.result.value), _failure(maximum)
         if target != "likelihood":
-            value = _objective(member, integration, "likelihood").value(peak.end.point)
+            value = _objective(member, integration, "likelihood").value(maximum.result.point)
         if integration:
             joint = member.objective(target)
-            peak = integration.lifted(peak, land.objective, joint, member.values)
-        yield Outcome(peak, failure, -value)
+            maximum = integration.lifted(maximum, optimization.objective, joint, member.values)
+        yield Outcome(maximum, failure, -value)
 
 
 def _objective(member: Member, integration: Integration | None, target: Target) -> Objective:
@@ -183,10 +189,10 @@ def _objective(member: Member, integration: Integration | None, target: Target) 
     )
 
 
-def _failure(peak: LocalMaximum) -> str:
-    if peak.geometry is not None and not peak.geometry.variance.any():
+def _failure(maximum: LocalMaximum) -> str:
+    if maximum.covariance is not None and not maximum.covariance.variance.any():
         return "the data estimate nothing: every parameter is on a boundary or unidentified"
-    return peak.failure
+    return maximum.failure
 
 
 def _stacks(data: Any, over: Any) -> dict[str, np.ndarray]:

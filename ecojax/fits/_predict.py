@@ -26,14 +26,14 @@ _LINK = Code("link", lambda point, given: {"link": given[1].on_link_scale(given[
 
 def at_peak(
     problem: ReadyProblem,
-    peak: LocalMaximum,
+    maximum: LocalMaximum,
     prediction: Prediction,
     natural: Natural,
     level: float,
 ) -> pd.DataFrame:
     """By the delta method, with limits made on the link scale."""
-    point, parts = peak.end.point, []
-    basis, weights = _delta.directions(peak.geometry, problem.size)
+    point, parts = maximum.result.point, []
+    basis, weights = _delta.directions(maximum.covariance, problem.size)
     with problem.context():
         found = {
             name: _delta.slopes(problem.values, name, point, basis) for name in prediction.sites
@@ -41,8 +41,8 @@ def at_peak(
         values, loadings = ({name: pair[i] for name, pair in found.items()} for i in (0, 1))
         for rows in prediction.parts(_VALUES // (len(weights) * 8 + 1) + 1):
             if rows.effects or any(other.effects for other in rows.plus):
-                spread = _delta.spread(_link(problem.values, rows), point, peak.geometry)
-                eta, error = spread.estimates["link"], spread.standard_errors["link"]
+                delta = _delta.delta_method(_link(problem.values, rows), point, maximum.covariance)
+                eta, error = delta.estimates["link"], delta.standard_errors["link"]
                 error = np.where(np.isinf(eta), 0, error)
             else:
                 eta = at_each(rows, {name: value[None] for name, value in values.items()}, 1)[0]

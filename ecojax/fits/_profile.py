@@ -104,7 +104,7 @@ def profile(
         name, quantity = _quantity(fit, parameter, newdata, outer)
         scale, given = quantity.scale, _checked(values, name, quantity.scale)
         held = _held(fit, quantity, outer)
-        start = held.free(fit._peak.end.point[outer])
+        start = held.free(fit._maximum.result.point[outer])
         curve = start and Curve(held, start, drop + _BEYOND * c_hat, c_hat, seed)
         if not curve or not curve.nodes:
             raise ValueError(
@@ -113,9 +113,9 @@ def profile(
             )
         others = [problem.point(optimum.estimates)[outer] for optimum in fit.optima[1:]]
         heights = curve.search(others, [scale.level(value) for value in given])
-        summits, pieces = curve.summits(), curve.above(curve.top - drop)
-    best, intervals = summits[0], [(scale.value(a), scale.value(b)) for a, b in pieces]
-    maxima = pd.DataFrame([(_place(one, scale), one.height) for one in summits], columns=_COLUMNS)
+        tops, pieces = curve.maxima(), curve.above(curve.top - drop)
+    best, intervals = tops[0], [(scale.value(a), scale.value(b)) for a, b in pieces]
+    maxima = pd.DataFrame([(_place(one, scale), one.height) for one in tops], columns=_COLUMNS)
     rows = _rows(curve) if values is None else np.c_[given, heights]
     found = Profile(
         parameter=name,
@@ -138,7 +138,7 @@ def profile(
 
 def _quantity(fit: "Fit", parameter: Any, newdata: Any, outer: np.ndarray) -> tuple[str, Quantity]:
     """What is profiled, as a function of the coordinates that are not integrated out."""
-    problem, whole = fit._problem, np.array(fit._peak.end.point, float)
+    problem, whole = fit._problem, np.array(fit._maximum.result.point, float)
     if callable(parameter):
         if newdata is not None:
             raise ValueError("With a function, give `newdata` to values.predict inside it.")
@@ -175,7 +175,7 @@ def _quantity(fit: "Fit", parameter: Any, newdata: Any, outer: np.ndarray) -> tu
 
 
 def _held(fit: "Fit", quantity: Quantity, outer: np.ndarray) -> ConstrainedOptimization:
-    problem, point, shape = fit._problem, fit._peak.end.point, fit._peak.geometry
+    problem, point, shape = fit._problem, fit._maximum.result.point, fit._maximum.covariance
     source: Any = Integration(problem, point) if problem.random else problem
     objective = source.objective("likelihood")
     if shape is not None:  # The directions of the parameters come before those of the effects.
@@ -202,9 +202,9 @@ def _checked(values: Any, name: str, scale: Scale) -> np.ndarray:
     return array
 
 
-def _place(summit: ProfileMaximum, scale: Scale) -> float:
-    edge = scale[summit.edge > 0]
-    return edge if summit.edge and np.isfinite(edge) else scale.value(summit.level)
+def _place(maximum: ProfileMaximum, scale: Scale) -> float:
+    edge = scale[maximum.edge > 0]
+    return edge if maximum.edge and np.isfinite(edge) else scale.value(maximum.level)
 
 
 def _rows(curve: Curve) -> np.ndarray:

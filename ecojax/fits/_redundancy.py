@@ -77,11 +77,11 @@ def _examine(
     given: Problem, random: Sequence[str] | None, result: Result | None, seed: int
 ) -> Redundancy:
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    peak = None if result is None else result._maximum
+    best = None if result is None else result._maximum
     problem, observed = _in_float64(given)
     ready = problem.ready if isinstance(problem, ReadyProblem) else None
     decisive = _is_mle(result) and given.precision == "float64" and not given.random
-    maximum = Maximum(peak.end.point, peak.geometry, given.dtype, decisive) if peak else None
+    maximum = Maximum(best.result.point, best.covariance, given.dtype, decisive) if best else None
     estimate = None if result is None else result._points(None)[-1].astype(float)
     tolerance = _SINGLE if ready is None and given.precision == "float32" else TOLERANCE
     with problem.context():
@@ -132,17 +132,17 @@ def _with_runaway(
     found: Redundancy, result: Result, problem: Problem, random: Sequence[str]
 ) -> Redundancy:
     """Priors hide an abundance that runs off, so the likelihood is maximised without them."""
-    peak, opening = result._maximum, "The likelihood has no maximum: "
-    if not (peak and peak.runs_off) and not _is_mle(result):
+    maximum, opening = result._maximum, "The likelihood has no maximum: "
+    if not (maximum and maximum.runs_off) and not _is_mle(result):
         opening = "Only the priors hold these estimates in. Without them, "
         try:
-            peak = _without_priors(problem, random)
+            maximum = _without_priors(problem, random)
         except ValueError as error:
             note = f"It could not be checked whether abundance {RUNS_OFF}. {error}"
             return replace(found, notes=[*found.notes, note])
-    if peak is None or not peak.runs_off:
+    if maximum is None or not maximum.runs_off:
         return found
-    return replace(found, runs_off=True, warnings=[f"{opening}{peak.failure}.", *found.warnings])
+    return replace(found, runs_off=True, warnings=[f"{opening}{maximum.failure}.", *found.warnings])
 
 
 def _without_priors(problem: Problem, random: Sequence[str]) -> LocalMaximum:
@@ -151,4 +151,4 @@ def _without_priors(problem: Problem, random: Sequence[str]) -> LocalMaximum:
     else:
         with problem.context():
             problem.integrate(random, 1)
-    return _maximize(problem, "likelihood", 0, 1, None, None, 20_000)._peak
+    return _maximize(problem, "likelihood", 0, 1, None, None, 20_000)._maximum

@@ -108,15 +108,15 @@ def residuals(result: Result, seed: int, site: str | None) -> Residuals:
 
 def _points(result: Result, cells: int, rng: np.random.Generator) -> np.ndarray:
     """Predicted effects would shrink the residuals. One draw given the records does not."""
-    peak, problem = result._maximum, result._problem
-    if peak is None:
+    maximum, problem = result._maximum, result._problem
+    if maximum is None:
         count = int(np.clip(_CELLS // cells, *_DRAWS))
         return result._points(min(count, len(result._points(None))), rng)
-    if not problem.random or peak.geometry is None:
+    if not problem.random or maximum.covariance is None:
         return result._points(None)
-    variance = peak.geometry.variance.copy()
+    variance = maximum.covariance.variance.copy()
     variance[: (~problem.covers(problem.random)).sum()] = 0
-    return replace(peak.geometry, variance=variance).draws(peak.end.point, 1, rng)
+    return replace(maximum.covariance, variance=variance).draws(maximum.result.point, 1, rng)
 
 
 def _doubts(residual: np.ndarray) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from ecojax.distributions._thinning import Thinning, thinning
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _sites, _tangents
-from ecojax.inference._delta import spread
+from ecojax.inference._delta import delta_method
 from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import stopped_at_nonfinite
@@ -25,35 +25,35 @@ _LOOSE = 10.0
 
 
 def examined(
-    problem: Problem, land: OptimizationProblem, peak: LocalMaximum, trace: Trace | None
+    problem: Problem, optimization: OptimizationProblem, maximum: LocalMaximum, trace: Trace | None
 ) -> LocalMaximum:
     """The peak, or a failure in its place if it has run off. `trace` is a hand-written model's.
 
     A sound fit is cleared by what is already known of it, and nothing is compiled.
     """
-    if not any(problem.placement.gather(_suspect(problem, peak, trace))):
-        return peak
-    failure = _diagnosis(problem, land, peak)
+    if not any(problem.placement.gather(_suspect(problem, maximum, trace))):
+        return maximum
+    failure = _diagnosis(problem, optimization, maximum)
     if not failure:
-        return peak
-    values = spread(problem.values, peak.end.point, None)
-    return replace(peak, geometry=None, spread=values, failure=failure, runs_off=True)
+        return maximum
+    values = delta_method(problem.values, maximum.result.point, None)
+    return replace(maximum, covariance=None, errors=values, failure=failure, runs_off=True)
 
 
-def _suspect(problem: Problem, peak: LocalMaximum, trace: Trace | None) -> bool:
+def _suspect(problem: Problem, maximum: LocalMaximum, trace: Trace | None) -> bool:
     if isinstance(problem, ReadyProblem):
         names = problem.ready._family.runs_off
         sites = [[problem.ready._predictors[name].site] for name in names]
-        return any(_loose(problem, peak)[problem.covers(site)].any() for site in sites)
+        return any(_loose(problem, maximum)[problem.covers(site)].any() for site in sites)
     found = [one for _, one in _thinned(trace or {}, np)]
     if not any((one.chance[one.seen & one.repeated] < np.log(SMALL)).any() for one in found):
         return False
-    if peak.geometry is None or any(one.capped.any() for one in found):
+    if maximum.covariance is None or any(one.capped.any() for one in found):
         return True
-    if not (loose := _loose(problem, peak)).any():
+    if not (loose := _loose(problem, maximum)).any():
         return False
     try:
-        inside = _thinned(problem.at(np.where(loose, 0, peak.end.point)), np)
+        inside = _thinned(problem.at(np.where(loose, 0, maximum.result.point)), np)
     except ValueError:  # The model need not be valid there.
         return True
     return not all(
@@ -62,9 +62,9 @@ def _suspect(problem: Problem, peak: LocalMaximum, trace: Trace | None) -> bool:
     )
 
 
-def _loose(problem: Problem, peak: LocalMaximum) -> np.ndarray:
+def _loose(problem: Problem, maximum: LocalMaximum) -> np.ndarray:
     """The coordinates that the fit has not pinned down."""
-    if (shape := peak.geometry) is None:
+    if (shape := maximum.covariance) is None:
         return np.ones(problem.size, bool)
     moves = np.abs(shape.basis[:, shape.variance == 0])
     free = (moves > 1e-3 * moves.max(0)).any(1)
@@ -82,7 +82,7 @@ def _thinned(trace: Trace, xp: Any) -> list[tuple[Site, Thinning]]:
     return pairs
 
 
-def _diagnosis(problem: Problem, land: OptimizationProblem, peak: LocalMaximum) -> str:
+def _diagnosis(problem: Problem, optimization: OptimizationProblem, maximum: LocalMaximum) -> str:
     kinds: list[Thinning] = []
 
     def read(trace: Trace) -> Any:
@@ -100,7 +100,7 @@ def _diagnosis(problem: Problem, land: OptimizationProblem, peak: LocalMaximum) 
     outer = np.flatnonzero(~problem.covers(problem.random))
 
     def whole(parameters: np.ndarray) -> np.ndarray:
-        point = peak.end.point.copy()
+        point = maximum.result.point.copy()
         point[outer] = parameters
         return point
 
@@ -111,13 +111,13 @@ def _diagnosis(problem: Problem, land: OptimizationProblem, peak: LocalMaximum) 
         own = _tangents.jacobian(function, whole(parameters), outer)[:2]
         return np.hstack(gather(own))[:, rows]
 
-    end = peak.end.point[outer]
+    end = maximum.result.point[outer]
     size, chance, seen, repeated, counts = table(end)
     known = np.isfinite(size + chance)
     rows = np.flatnonzero(known & (seen > 0))
     if not len(rows):
         return ""
-    ridge = Ridge(land, lambda point: table(point)[:2, rows], slopes, repeated[rows] > 0)
+    ridge = Ridge(optimization, lambda point: table(point)[:2, rows], slopes, repeated[rows] > 0)
     lost = rows[ridge.runaways(end)]
     if not len(lost):
         return ""
@@ -131,7 +131,7 @@ def _diagnosis(problem: Problem, land: OptimizationProblem, peak: LocalMaximum) 
         lost = np.flatnonzero(known)
     logs = size[lost], chance[lost], (size + chance)[lost]
     means = [np.average(np.exp(log), weights=counts[lost]) for log in logs]
-    wall = peak.geometry is None and stopped_at_nonfinite(peak.end)
+    wall = maximum.covariance is None and stopped_at_nonfinite(maximum.result)
     return (
         f"{number} {RUNS_OFF} as {detection} goes to 0{where}. Neither has an estimate: the search "
         f"merely stopped{', at the budget of terms,' * wall} with means of {means[0]:.3g} and "

@@ -16,7 +16,7 @@ from ecojax.fits._runaway import RUNS_OFF
 from ecojax.fits._saving_file import Tree
 from ecojax.fits._saving_models import Detached
 from ecojax.inference import _nuts, _sites
-from ecojax.inference._curvature import Covariance, Local
+from ecojax.inference._curvature import BlockCovariance, Covariance
 from ecojax.inference._delta import StandardErrors
 from ecojax.inference._integration import Integration
 from ecojax.inference._maxima import LocalMaximum
@@ -89,12 +89,12 @@ def load(
 
 
 def _pack_fit(fit: Fit, levels: tuple[float, ...]) -> Tree:
-    peak, shown, geometry = fit._peak, tuple(fit._shown(None)), fit._peak.geometry
+    maximum, shown, covariance = fit._maximum, tuple(fit._shown(None)), fit._maximum.covariance
     draws, intervals = fit._saved_draws, []
-    if geometry is None:
+    if covariance is None:
         draws = {name: np.asarray(fit.estimates[name])[None, None] for name in shown}
     else:
-        draws = draws or fit._normal_draws(geometry, shown, _NUM_DRAWS, 0)
+        draws = draws or fit._normal_draws(covariance, shown, _NUM_DRAWS, 0)
         for name in shown:
             limits = np.array([fit._interval(name, level) for level in levels], float)
             intervals.append({"site": name, "levels": list(levels), "limits": limits})
@@ -104,11 +104,11 @@ def _pack_fit(fit: Fit, levels: tuple[float, ...]) -> Tree:
         "standard_errors": _arrays(fit.standard_errors),
         "log_likelihood": float(fit.log_likelihood),
         "num_parameters": int(fit.num_parameters),
-        "failure": peak.failure,
+        "failure": maximum.failure,
         "unidentified": list(fit.unidentified),
         "at_boundary": list(fit.at_boundary),
-        "is_unidentified": _arrays(peak.spread.confounded),
-        "is_at_boundary": _arrays(peak.spread.boundary),
+        "is_unidentified": _arrays(maximum.errors.confounded),
+        "is_at_boundary": _arrays(maximum.errors.boundary),
         "optima": [
             {
                 "log_likelihood": float(optimum.log_likelihood),
@@ -119,18 +119,18 @@ def _pack_fit(fit: Fit, levels: tuple[float, ...]) -> Tree:
         ],
         "intervals": intervals,
         "draws": draws,
-        "position": np.asarray(peak.end.point),
-        "log_density": -float(peak.end.value),
-        "gradient": -np.asarray(peak.end.gradient),
+        "position": np.asarray(maximum.result.point),
+        "log_density": -float(maximum.result.value),
+        "gradient": -np.asarray(maximum.result.gradient),
         "curvature": None
-        if geometry is None
+        if covariance is None
         else {
-            "directions": geometry.basis,
-            "variance": geometry.variance,
-            "confounded": geometry.confounded,
-            "boundary": geometry.boundary,
-            "idle": geometry.idle,
-            "local": geometry.local and geometry.local._asdict(),
+            "directions": covariance.basis,
+            "variance": covariance.variance,
+            "confounded": covariance.confounded,
+            "boundary": covariance.boundary,
+            "idle": covariance.idle,
+            "local": covariance.local and covariance.local._asdict(),
         },
     }
 
@@ -139,11 +139,11 @@ def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
     def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
         return {name: value[()] for name, value in values.items()}
 
-    saved, geometry = tree["fit"], None
+    saved, covariance = tree["fit"], None
     if saved["curvature"] is not None:
         parts = ("directions", "variance", "confounded", "boundary", "idle")
-        local = saved["curvature"]["local"] and Local(**saved["curvature"]["local"])
-        geometry = Covariance(*(saved["curvature"][part] for part in parts), local=local)  # type: ignore[misc]
+        local = saved["curvature"]["local"] and BlockCovariance(**saved["curvature"]["local"])
+        covariance = Covariance(*(saved["curvature"][part] for part in parts), local=local)  # type: ignore[misc]
     end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
     columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
     return Fit(
@@ -161,9 +161,9 @@ def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
         _problem=problem,
         _origin=tree.get("origin"),
         _target=saved["target"],
-        _peak=LocalMaximum(
+        _maximum=LocalMaximum(
             end,
-            geometry,
+            covariance,
             StandardErrors(*(saved[key] for key in columns)),
             saved["failure"],
             runs_off=RUNS_OFF in saved["failure"],
@@ -223,7 +223,10 @@ def _check_same(result: Fit | Posterior, records: Mapping[str, np.ndarray]) -> N
     """Refuse a model or data that do not compute what the file holds."""
     problem, advice = result._problem, "Give the model and the data as they were when fitted."
     if isinstance(result, Fit):
-        points, densities = result._peak.end.point[None], np.array([-result._peak.end.value])
+        points, densities = (
+            result._maximum.result.point[None],
+            np.array([-result._maximum.result.value]),
+        )
         target, values = result._target, result.estimates
     else:
         chains = result._chains

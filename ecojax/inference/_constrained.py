@@ -26,7 +26,7 @@ _ROUNDS = 8
 _FAR, _BACK = 5.0, 3.0
 
 
-class Found(NamedTuple):
+class ConstrainedMaximum(NamedTuple):
     point: Point
     height: float
     #: Whether a further descent gained nothing.
@@ -40,9 +40,9 @@ class ConstrainedOptimization:
         quantity: Quantity,
         centre: Point,
         estimate: Point,
-        geometry: Covariance | None,
+        covariance: Covariance | None,
     ) -> None:
-        """`geometry` is that around `estimate`."""
+        """`covariance` is that around `estimate`."""
         self._objective, self.quantity, size = objective, quantity, len(centre)
         here, middle = descend(objective.unscaled, np.array([estimate, centre]), 0)
         #: Whether a descent that fails without underflow protection is taken again with it.
@@ -58,9 +58,9 @@ class ConstrainedOptimization:
         #: The smallest change in height that is not rounding.
         self.resolution = max(1e-8, 16 * quantity.eps * abs(float(here.value)))
         self._metric, errors = np.eye(size), np.full(size, np.inf)
-        if geometry is not None:
-            regular, basis = geometry.variance > 0, geometry.basis
-            self._metric = np.where(regular, geometry.factor, basis / np.abs(basis).max(0))
+        if covariance is not None:
+            regular, basis = covariance.variance > 0, covariance.basis
+            self._metric = np.where(regular, covariance.factor, basis / np.abs(basis).max(0))
             loose = np.abs(self._metric[:, ~regular]).sum(1) > 1e-3
             errors = np.where(loose, np.inf, np.linalg.norm(self._metric, axis=1))
         self._weights = np.minimum(errors, 1) ** 2
@@ -80,11 +80,11 @@ class ConstrainedOptimization:
         before, self._retries = self._retries, True
         return not before
 
-    def free(self, start: Point, to_beat: float = -np.inf) -> Found | None:
+    def free(self, start: Point, to_beat: float = -np.inf) -> ConstrainedMaximum | None:
         """The maximum that a start leads to, with nothing held."""
         return self._best([start], None, to_beat)
 
-    def at(self, level: float, near: Sequence[Point]) -> Found | None:
+    def at(self, level: float, near: Sequence[Point]) -> ConstrainedMaximum | None:
         """The highest point at a level that any of the points `near` it leads to.
 
         One point alone is also tried from the interior. Between two, they have been.
@@ -93,12 +93,12 @@ class ConstrainedOptimization:
         back = np.where(np.abs(out) > _FAR, self._home + _BACK * self._room * np.sign(out), near[0])
         return self._best([*near, back][:2], level, -np.inf)
 
-    def again(self, level: float, start: Point, to_beat: float) -> Found | None:
+    def again(self, level: float, start: Point, to_beat: float) -> ConstrainedMaximum | None:
         return self._best([start], level, to_beat)
 
     def at_random(
         self, level: float | None, rng: np.random.Generator, to_beat: float
-    ) -> Found | None:
+    ) -> ConstrainedMaximum | None:
         start = scatter(partial(descend, self._for_random, max_steps=0), self._middle, rng).point
         return self._best([start], level, to_beat, self._for_random)
 
@@ -108,10 +108,10 @@ class ConstrainedOptimization:
         level: float | None,
         to_beat: float,
         only: PointFunction | None = None,
-    ) -> Found | None:
-        """Descents go on afresh from the best end until they stop gaining, if it is promising."""
+    ) -> ConstrainedMaximum | None:
+        """Descents go on afresh from the best point until they stop gaining, if it is promising."""
 
-        def climb(start: Point) -> Found | None:
+        def climb(start: Point) -> ConstrainedMaximum | None:
             attempt = partial(self._climb, near=start, level=level)
             if only is not None:
                 return attempt(only)
@@ -136,13 +136,15 @@ class ConstrainedOptimization:
         moved = [one for lead in leads if (one := quantity.onto(point, level, lead)) is not None]
         if len(moved) == 2 and np.allclose(moved[0], moved[1], 0, 1e-3):
             return moved[0]
-        ends = list(filter(usable, descend(objective, np.array(moved), 0))) if moved else []
-        return min(ends, key=lambda end: float(end.value)).point if ends else None
+        results = list(filter(usable, descend(objective, np.array(moved), 0))) if moved else []
+        return min(results, key=lambda result: float(result.value)).point if results else None
 
     def _straight(self, gradient: Point) -> Point:
         return self._weights * gradient
 
-    def _climb(self, objective: PointFunction, near: Point, level: float | None) -> Found | None:
+    def _climb(
+        self, objective: PointFunction, near: Point, level: float | None
+    ) -> ConstrainedMaximum | None:
         """None if the model cannot be evaluated at the start, or on the way to a maximum."""
         quantity, followed, metric = self.quantity, objective, self._metric
         if (start := near if level is None else self._moved(objective, near, level)) is None:
@@ -152,20 +154,26 @@ class ConstrainedOptimization:
             normal, direction = gradient @ metric, self._straight(gradient)
             metric = metric - np.outer(metric @ normal, normal) / (normal @ normal)
             followed = objective if quantity.planar else self._carried(objective, level, direction)
-        (end,) = descend(followed, start[None], self._steps, metric=metric, newton=True)
-        gain = np.sum((end.gradient @ metric) ** 2) / 2 if usable(end) else np.inf
-        if not usable(end) or (stopped_at_nonfinite(end) and gain > 0.005):
+        (result,) = descend(followed, start[None], self._steps, metric=metric, newton=True)
+        gain = np.sum((result.gradient @ metric) ** 2) / 2 if usable(result) else np.inf
+        if not usable(result) or (stopped_at_nonfinite(result) and gain > 0.005):
             return None
-        point = end.point if level is None else quantity.onto(end.point, level, lambda _: direction)
+        point = (
+            result.point
+            if level is None
+            else quantity.onto(result.point, level, lambda _: direction)
+        )
         if followed is objective:
-            if point is None or not np.allclose(point, end.point, 1e-4, 0.05):
+            if point is None or not np.allclose(point, result.point, 1e-4, 0.05):
                 quantity.planar = False  # It was so only where it was probed.
                 return self._climb(objective, start, level)
-            if (point != end.point).any():
-                end = descend(objective, point[None], 0)[0]
+            if (point != result.point).any():
+                result = descend(objective, point[None], 0)[0]
         settled = bool(gain < self.resolution / 100)
         return (
-            Found(point, -float(end.value), settled) if point is not None and usable(end) else None
+            ConstrainedMaximum(point, -float(result.value), settled)
+            if point is not None and usable(result)
+            else None
         )
 
     def _carried(self, objective: PointFunction, level: float, direction: Point) -> PointFunction:
@@ -178,9 +186,9 @@ class ConstrainedOptimization:
             shift[:] = 0 if there is None else there - point
             if there is None:
                 return np.nan, point * np.nan
-            (end,), normal = descend(objective, there[None], 0), self.quantity.at(there)[1]
+            (result,), normal = descend(objective, there[None], 0), self.quantity.at(there)[1]
             with np.errstate(all="ignore"):
-                share = (end.gradient @ direction) / (normal @ direction)
-                return end.value, end.gradient - share * normal
+                share = (result.gradient @ direction) / (normal @ direction)
+                return result.value, result.gradient - share * normal
 
         return HostObjective.of(function)

@@ -22,7 +22,7 @@ _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
 _DISTANCES = np.array([-60.0, -30.0, -15.0, -2.0, 0.0, 1.0, 2.0, 4.0, 6.0, 9.0, 12.0, 16.0])
 
 
-class Local(NamedTuple):
+class BlockCovariance(NamedTuple):
     """The covariance of effects in independent blocks: ``factor @ factor.T`` for each."""
 
     #: Their places in a point, shaped (blocks, width), and padded with the point's length.
@@ -56,7 +56,7 @@ class Covariance:
     #: The coordinates that have no effect on the objective.
     idle: np.ndarray
     #: What random effects add to the covariance of `basis`.
-    local: Local | None = None
+    local: BlockCovariance | None = None
 
     def draws(self, point: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the normal approximation around `point`."""
@@ -103,27 +103,27 @@ def _units(directions: np.ndarray) -> np.ndarray:
 class HessianAnalysis:
     """The objective near the end of a descent."""
 
-    def __init__(self, objective: PointFunction, end: OptimizerResult, dtype: np.dtype) -> None:
-        self.objective, self.end, self.dtype = objective, end, dtype
+    def __init__(self, objective: PointFunction, result: OptimizerResult, dtype: np.dtype) -> None:
+        self.objective, self.result, self.dtype = objective, result, dtype
         self._double = dtype == np.float64
         self._eps = float(np.finfo(dtype).eps)
         self._cost = _cost(dtype)
         #: The smallest change in the objective that is not rounding.
-        self.resolution = max(1e-8, 32 * self._eps * abs(float(end.value)))
-        self.hessian = self._hessian_at(end.point)
+        self.resolution = max(1e-8, 32 * self._eps * abs(float(result.value)))
+        self.hessian = self._hessian_at(result.point)
         #: A point found on the way with a lower objective, if any.
         self.better: OptimizerResult | None = None
 
     def metric(self) -> np.ndarray:
         """Coordinates in which the curvature is about 1, also away from a minimum."""
-        slope = np.abs(self.end.gradient) / np.maximum(3, np.abs(self.end.point))
+        slope = np.abs(self.result.gradient) / np.maximum(3, np.abs(self.result.point))
         diagonal = np.maximum(np.abs(np.diag(self.hessian)), slope)
         scale = 1 / np.sqrt(np.where(diagonal > 1e-30, diagonal, 1))
         values, vectors = np.linalg.eigh(self.hessian * scale * scale[:, None])
         return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e3 * self._eps))
 
     def regular(self) -> Covariance | None:
-        """The geometry, if every direction is regular."""
+        """The covariance, if every direction is regular."""
         nothing = np.zeros(len(self.hessian), bool)
         if (np.diag(self.hessian) > 1e-30).all():
             basis, curvature = self._axes(~nothing)
@@ -131,7 +131,7 @@ class HessianAnalysis:
                 return Covariance(basis, 1 / curvature, nothing, nothing, nothing)
         return None
 
-    def geometry(self) -> Covariance:
+    def covariance(self) -> Covariance:
         if (regular := self.regular()) is not None:
             return regular
         size, diagonal = len(self.hessian), np.diag(self.hessian)
@@ -156,8 +156,8 @@ class HessianAnalysis:
 
     def interior(self, directions: np.ndarray, stop: float = 0) -> np.ndarray:
         """The point nearest the origin along `directions`, or one that stops short on each."""
-        far = position(self.end.point, directions)
-        return self.end.point - _units(directions) @ (far - far.clip(-stop, stop))
+        far = position(self.result.point, directions)
+        return self.result.point - _units(directions) @ (far - far.clip(-stop, stop))
 
     def _hessian_at(self, point: np.ndarray) -> np.ndarray:
         objective, point = self.objective, point.astype(self.dtype)
@@ -177,12 +177,12 @@ class HessianAnalysis:
 
     def _evaluate(self, points: np.ndarray) -> list[OptimizerResult]:
         """The objective at each point. The lowest is kept, if it is `better`."""
-        ends = descend(self.objective, points, 0) if len(points) else []
-        for end in ends:
-            best = self.end.value - self.resolution if self.better is None else self.better.value
-            if usable(end) and end.value < best:
-                self.better = end
-        return ends
+        results = descend(self.objective, points, 0) if len(points) else []
+        for result in results:
+            best = self.result.value - self.resolution if self.better is None else self.better.value
+            if usable(result) and result.value < best:
+                self.better = result
+        return results
 
     def _axes(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The principal axes of the chosen coordinates, each scaled to unit curvature first."""
@@ -194,7 +194,7 @@ class HessianAnalysis:
         return basis, curvature
 
     def _products(self, steps: np.ndarray) -> np.ndarray:
-        return _differences.hessian_products(self._evaluate, self.end.point, steps)
+        return _differences.hessian_products(self._evaluate, self.result.point, steps)
 
     def _all_regular(self, basis: np.ndarray, curvature: np.ndarray) -> bool:
         """Two steps along all directions at once settle the usual case."""
@@ -214,16 +214,16 @@ class HessianAnalysis:
         """On how many sides the objective stays level along a line. Looks for a better point."""
         largest = np.abs(direction).max()
         unit = direction / largest
-        out = position(self.end.point, unit[:, None])[0]
+        out = position(self.result.point, unit[:, None])[0]
         moves = [_STEPS, -_STEPS, np.copysign(1, out) * _DISTANCES - out]
         if curvature < 0:
             natural = largest * np.sqrt(2 * self._cost / -curvature) * np.array([3, 100])
             moves += [np.minimum(natural, 1), -np.minimum(natural, 1)]
         move = np.concatenate(moves)
         values = np.array(
-            [end.value for end in self._evaluate(self.end.point + move[:, None] * unit)]
+            [result.value for result in self._evaluate(self.result.point + move[:, None] * unit)]
         )
-        rises = values > self.end.value + max(1e-6, 3 * self.resolution)
+        rises = values > self.result.value + max(1e-6, 3 * self.resolution)
         # Only on the way out can NaN mean that a level stretch has run into overflow.
         rises |= np.isnan(values) & (move * out <= 0) & (np.abs(out + move) < max(abs(out), 7))
         return int(not rises[move > 0].any()) + int(not rises[move < 0].any())
@@ -247,6 +247,6 @@ class HessianAnalysis:
 
         aside = basis @ (np.sqrt(variance) * np.random.default_rng(0).normal(size=len(basis)))
         aside /= max(1, 2 * np.abs(aside).max())
-        ridges, level = by_curvature(basis[:, null], self.end.point + aside)
+        ridges, level = by_curvature(basis[:, null], self.result.point + aside)
         edges, straight = by_curvature(level, self.interior(level)) if level.size else (level,) * 2
         return np.hstack([edges, ridges, straight]), np.arange(len(null)) < edges.shape[1]

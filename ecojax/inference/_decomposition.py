@@ -163,8 +163,8 @@ def checked_decomposition(
     """``make(True)`` if those rows agree with the model at a point, and else ``make(False)``."""
     if sliced:
         try:
-            if (seam := make(True)).agrees(point):
-                return seam
+            if (decomposition := make(True)).agrees(point):
+                return decomposition
             reason = "a mismatch"
         except Exception as error:
             reason = f"{type(error).__name__}: {error}"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference._curvature import Covariance, Local
+from ecojax.inference._curvature import BlockCovariance, Covariance
 from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostFunction
 from ecojax.inference._programs import program, with_static
@@ -31,14 +31,14 @@ class StandardErrors(NamedTuple):
     boundary: Arrays
 
 
-def spread(
-    function: PointFunction, point: np.ndarray, geometry: Covariance | None
+def delta_method(
+    function: PointFunction, point: np.ndarray, covariance: Covariance | None
 ) -> StandardErrors:
-    """Without a `geometry`, there are only the estimates."""
-    dtype, (basis, weights) = jnp.result_type(float), directions(geometry, len(point))
+    """Without a `covariance`, there are only the estimates."""
+    dtype, (basis, weights) = jnp.result_type(float), directions(covariance, len(point))
     estimates, squares = _summed_squares(function, point, basis.T, weights)
-    if geometry is not None and geometry.local is not None:
-        for name, variance in _local_variances(function, point, geometry.local).items():
+    if covariance is not None and covariance.local is not None:
+        for name, variance in _local_variances(function, point, covariance.local).items():
             squares[name] = squares[name] + np.multiply.outer([1, 0, 0, 1], variance)
     found = {name: errors(sums, dtype) for name, sums in squares.items()}
     parts = ({name: one[i] for name, one in found.items()} for i in range(3))
@@ -46,19 +46,22 @@ def spread(
 
 
 def later_calls(function: PointFunction, point: np.ndarray) -> list[Call]:
-    """What `spread` compiles."""
+    """What `delta_method` compiles."""
     if isinstance(function, HostFunction):
         return []
     parts = (np.zeros((len(point), width), point.dtype) for width in (len(point), 4))
     return [(_squares, (function, point, *parts))]
 
 
-def directions(geometry: Covariance | None, size: int) -> tuple[np.ndarray, np.ndarray]:
+def directions(covariance: Covariance | None, size: int) -> tuple[np.ndarray, np.ndarray]:
     """A basis, and the weights that turn squared derivatives along it into what `errors` takes."""
-    if geometry is None:
+    if covariance is None:
         return np.zeros((size, 1)), np.full((1, 4), np.nan)
-    return geometry.basis, np.c_[
-        geometry.variance, geometry.confounded, geometry.boundary, np.ones(len(geometry.variance))
+    return covariance.basis, np.c_[
+        covariance.variance,
+        covariance.confounded,
+        covariance.boundary,
+        np.ones(len(covariance.variance)),
     ]
 
 
@@ -99,7 +102,7 @@ def _summed_squares(
     return values, {name: total.astype(function.dtype) for name, total in sums.items()}
 
 
-def _local_variances(function: PointFunction, point: np.ndarray, local: Local) -> Arrays:
+def _local_variances(function: PointFunction, point: np.ndarray, local: BlockCovariance) -> Arrays:
     """One direction serves all blocks at once, for every value that depends on one block alone.
 
     Random signs show the values that depend on several, which take a gradient each.

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ecojax.inference import _lbfgs, _newton
 from ecojax.inference._function import PointFunction
-from ecojax.inference._lbfgs import Course, Search
+from ecojax.inference._lbfgs import Search, SearchOptions
 from ecojax.inference._optimizer_result import OptimizerResult, tolerance
 from ecojax.inference._programs import with_static
 from ecojax.kernels._precision import full_precision
@@ -45,22 +45,24 @@ def descend(
     if objective.descends_on_host and optimizer is None:
         with np.errstate(over="ignore"):
             starts = starts.astype(jnp.result_type(float))
-        course = _course(starts, metric, max_steps, newton)
-        ends = [_from_host(objective, course._replace(start=start), gain) for start in starts]
-        return [OptimizerResult(*(np.asarray(part, float) for part in end)) for end in ends]
+        options = _options(starts, metric, max_steps, newton)
+        results = [_from_host(objective, options._replace(start=start), gain) for start in starts]
+        return [
+            OptimizerResult(*(np.asarray(part, float) for part in result)) for result in results
+        ]
     if count > _SLOTS and max_steps == 0:
         parts = np.array_split(starts, -(-count // _SLOTS))
-        return [end for part in parts for end in descend(objective, part, 0)]
+        return [result for part in parts for result in descend(objective, part, 0)]
     padded = np.zeros((-(-count // _SLOTS) * _SLOTS, size), jnp.result_type(float))
     with np.errstate(over="ignore"):
         padded[:count] = starts
-    course = _course(padded, metric, max_steps, newton)
+    options = _options(padded, metric, max_steps, newton)
     if objective.batched:
-        ends = objective.batched.descend(course, count)
+        results = objective.batched.descend(options, count)
     else:
-        batch = jax.device_get(_batch(optimizer, objective.traced, course, count))
-        ends = [OptimizerResult(*(part[i] for part in batch)) for i in range(count)]
-    return [OptimizerResult(*(np.asarray(part, float) for part in end)) for end in ends]
+        batch = jax.device_get(_batch(optimizer, objective.traced, options, count))
+        results = [OptimizerResult(*(part[i] for part in batch)) for i in range(count)]
+    return [OptimizerResult(*(np.asarray(part, float) for part in result)) for result in results]
 
 
 def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
@@ -80,74 +82,79 @@ def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
         ) from error
 
 
-def _course(start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton: bool) -> Course:
+def _options(
+    start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton: bool
+) -> SearchOptions:
     metric = np.asarray(np.eye(start.shape[-1]) if metric is None else metric, start.dtype)
-    return Course(start, metric, np.int32(min(max_steps, 2**31 - 1)), np.bool_(newton))
+    return SearchOptions(start, metric, np.int32(min(max_steps, 2**31 - 1)), np.bool_(newton))
 
 
-def _from_host(objective: PointFunction, course: Course, gain: float) -> OptimizerResult:
+def _from_host(objective: PointFunction, options: SearchOptions, gain: float) -> OptimizerResult:
     """The steps of `_batch`, with the optimiser in NumPy."""
-    start = course.start
-    if not course.max_steps:
+    start = options.start
+    if not options.max_steps:
         value, gradient = objective.value_and_gradient(start)
         finite = np.isfinite(value) and np.isfinite(gradient).all()
         return OptimizerResult(start, value, gradient, 0, np.where(finite, np.nan, start))
     search = _lbfgs.begin(start)
     if objective.has_cheap_hessian:
         # L-BFGS goes first, so that a start leads to the same maximum as in the compiled loop.
-        search = _advance(objective, course, search, _NEAR, len(start) // 4)
+        search = _advance(objective, options, search, _NEAR, len(start) // 4)
         if search.done:
-            return search.end
-        end, done = _newton.finish(objective, search.end, course.metric, course.max_steps)
+            return search.result
+        result, done = _newton.finish(objective, search.result, options.metric, options.max_steps)
         if done:
-            return end
-        if end is not search.end:
-            rest = course._replace(start=end.point, max_steps=course.max_steps - end.steps)
-            further = _advance(objective, rest, _lbfgs.begin(end.point)).end
-            return further._replace(steps=further.steps + end.steps)
-    return _advance(objective, course, search, gain).end
+            return result
+        if result is not search.result:
+            rest = options._replace(start=result.point, max_steps=options.max_steps - result.steps)
+            further = _advance(objective, rest, _lbfgs.begin(result.point)).result
+            return further._replace(steps=further.steps + result.steps)
+    return _advance(objective, options, search, gain).result
 
 
 def _advance(
-    objective: PointFunction, course: Course, search: Search, gain: float = 0, least_steps: int = 0
+    objective: PointFunction,
+    options: SearchOptions,
+    search: Search,
+    gain: float = 0,
+    least_steps: int = 0,
 ) -> Search:
     """Until the search is done, or after `least_steps` expects less than `gain` from its next."""
-    dtype = course.start.dtype
+    dtype = options.start.dtype
     while not search.done:
         found = objective.value_and_gradient(np.asarray(search.trial))
         with np.errstate(over="ignore"):
-            search = _lbfgs.update(course, search, *(np.asarray(part, dtype) for part in found))
-        if not search.trials and search.end.steps > least_steps and -search.slope / 2 < gain:
+            search = _lbfgs.update(options, search, *(np.asarray(part, dtype) for part in found))
+        if not search.trials and search.result.steps > least_steps and -search.slope / 2 < gain:
             break
     return search
 
 
 @with_static(1)
 def _batch(
-    optimizer: Any, objective: PointFunction, courses: Course, count: Array
+    optimizer: Any, objective: PointFunction, options: SearchOptions, count: Array
 ) -> OptimizerResult:
     """One start after another: under `vmap`, each would wait for the slowest."""
-    starts = courses.start
+    starts = options.start
 
-    def one(index: Array, ends: OptimizerResult) -> OptimizerResult:
-        course = courses._replace(start=starts[index])
-
+    def one(index: Array, results: OptimizerResult) -> OptimizerResult:
+        own = options._replace(start=starts[index])
         if optimizer is None:
-            end = lbfgs_loop(objective, course)
+            result = lbfgs_loop(objective, own)
         else:
-            end = _follow(objective, optimizer, course.start, course.max_steps)
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), ends, end)
+            result = _follow(objective, optimizer, own.start, own.max_steps)
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, result)
 
     empty = OptimizerResult(starts, starts[:, 0], starts, jnp.zeros(len(starts), int), starts)
     return lax.fori_loop(0, count, one, empty)
 
 
 @full_precision()
-def lbfgs_loop(objective: PointFunction, course: Course) -> OptimizerResult:
+def lbfgs_loop(objective: PointFunction, options: SearchOptions) -> OptimizerResult:
     def step(search: Search) -> Search:
-        return _lbfgs.update(course, search, *jax.value_and_grad(objective)(search.trial))
+        return _lbfgs.update(options, search, *jax.value_and_grad(objective)(search.trial))
 
-    return lax.while_loop(lambda s: ~s.done, step, _lbfgs.begin(course.start)).end
+    return lax.while_loop(lambda s: ~s.done, step, _lbfgs.begin(options.start)).result
 
 
 @full_precision()

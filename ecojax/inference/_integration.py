@@ -11,8 +11,8 @@ from jax import Array
 from ecojax.inference import _laplace, _sparsity
 from ecojax.inference._arrow import Pattern
 from ecojax.inference._checks import explain
-from ecojax.inference._curvature import Covariance, Local
-from ecojax.inference._delta import spread
+from ecojax.inference._curvature import BlockCovariance, Covariance
+from ecojax.inference._delta import delta_method
 from ecojax.inference._function import Code, Padding, PointFunction, freeze
 from ecojax.inference._host import HostFunction
 from ecojax.inference._laplace import Inputs, Marginal
@@ -73,7 +73,7 @@ class Integration:
         padding = Padding(outer.searchsorted(places[self.outer]), len(outer))
         return Padded.of(marginal(longer, outer, places[self.inner]), padding, unpadded)
 
-    def landscape(self, target: Target) -> OptimizationProblem:
+    def optimization_problem(self, target: Target) -> OptimizationProblem:
         problem = self.problem
         if not len(self.outer):
             raise ValueError("`random` names every parameter, which leaves none to estimate.")
@@ -136,7 +136,7 @@ class Integration:
 
     def lifted(
         self,
-        peak: LocalMaximum,
+        maximum: LocalMaximum,
         objective: Objective,
         joint: Objective,
         values: PointFunction,
@@ -147,35 +147,42 @@ class Integration:
         """
 
         def attempt(scaling: Scaling) -> tuple[_laplace.Mode, PointFunction]:
-            return _laplace.mode_at(objective.under(scaling), peak.end.point), joint.under(scaling)
+            return _laplace.mode_at(objective.under(scaling), maximum.result.point), joint.under(
+                scaling
+            )
 
         mode, function = with_retry(attempt, lambda found: np.isfinite(found[0].value))
         point, gradient = np.zeros((2, self.problem.size))
         point[self.inner] = mode.point
-        point[self.outer], gradient[self.outer] = peak.end.point, peak.end.gradient
-        end, shape = peak.end._replace(point=point, gradient=gradient), peak.geometry
+        point[self.outer], gradient[self.outer] = maximum.result.point, maximum.result.gradient
+        result, shape = maximum.result._replace(point=point, gradient=gradient), maximum.covariance
         product = self._product(function, point)
         if shape and not _sparsity.holds(product, self.pattern, len(self.inner), self._tolerance):
             raise ValueError(
                 "Which random effects bear on each other changes with the parameters, so they "
                 "cannot be integrated out. Give `init` values near the maximum, or use fit_nuts."
             )
-        geometry = shape and self._geometry(shape, function, point, mode)
-        return replace(peak, end=end, geometry=geometry, spread=spread(values, point, geometry))
+        covariance = shape and self._covariance(shape, function, point, mode)
+        return replace(
+            maximum,
+            result=result,
+            covariance=covariance,
+            errors=delta_method(values, point, covariance),
+        )
 
-    def _geometry(
+    def _covariance(
         self, shape: Covariance, joint: PointFunction, point: np.ndarray, mode: _laplace.Mode
     ) -> Covariance:
         """The mode follows the parameters, and effects vary about it (Kass and Steffey 1989)."""
         size, (count, edge) = len(point), (len(self.outer), mode.inverse.shared.shape[1])
-        local = Local(
+        local = BlockCovariance(
             np.append(self.inner, size)[self.pattern.blocks], np.array(mode.inverse.local)
         )
         basis = np.zeros((size, count + edge))
         basis[self.outer, :count], basis[self.inner, count:] = shape.basis, mode.inverse.shared
         shared = basis[:, count:]
-        pulls = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
-        basis[:, :count] -= (local.times(pulls) + pulls @ shared @ shared.T).T
+        gradients = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
+        basis[:, :count] -= (local.times(gradients) + gradients @ shared @ shared.T).T
         variance, no = np.append(shape.variance, np.ones(edge)), np.zeros(edge, bool)
         flags = (np.append(flag, no) for flag in (shape.confounded, shape.boundary, shape.idle))
         confounded, boundary, idle = flags

@@ -176,13 +176,13 @@ def _third(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
         def slope(point: Array) -> tuple[Array, Array]:
             return jax.jvp(function, (point,), (first,))
 
-        (value, change), (_, bend) = jax.jvp(slope, (point,), (second,))
-        return bend + last * (own * value + change)
+        (value, change), (_, product) = jax.jvp(slope, (point,), (second,))
+        return product + last * (own * value + change)
 
     return lambda arguments: jax.grad(total)(*arguments)
 
 
-_product, _mode = program(_quadrature.bend), program(mode)
+_product, _mode = program(_quadrature.product), program(mode)
 
 
 def product(joint: PointFunction, point: np.ndarray, direction: np.ndarray) -> np.ndarray:

@@ -20,18 +20,18 @@ _MEMORY = 20
 _DIRECTIONS = optax.scale_by_lbfgs(_MEMORY)
 
 
-class Course(NamedTuple):
+class SearchOptions(NamedTuple):
     """What stays the same in a search, whose coordinates are ``start + metric @ x``."""
 
     start: Any
     metric: Any
     max_steps: Any
     #: Whether the metric makes the curvature about 1, so that the first step may be Newton's.
-    round: Any
+    unit_curvature: Any
 
 
 class Search(NamedTuple):
-    end: OptimizerResult
+    result: OptimizerResult
     trial: Array
     x: Array
     direction: Array
@@ -49,41 +49,50 @@ def begin(start: Any) -> Search:
     """A search from a NumPy array runs in NumPy, and one from a JAX array can be compiled."""
     xp: Any = np if isinstance(start, np.ndarray) else jnp
     x, zero, count = xp.zeros_like(start), xp.zeros((), start.dtype), xp.zeros((), "int32")
-    end = OptimizerResult(start, zero + xp.inf, x, count - 1, x + xp.nan)
+    result = OptimizerResult(start, zero + xp.inf, x, count - 1, x + xp.nan)
     memory = [] if xp is np else _DIRECTIONS.init(x)
-    return Search(end, start, x, x, zero, zero, zero, zero, count, count, memory, count > 0)
+    return Search(result, start, x, x, zero, zero, zero, zero, count, count, memory, count > 0)
 
 
 @np.errstate(all="ignore")
-def update(course: Course, s: Search, value: Any, gradient: Any) -> Search:
+def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Search:
     """The search after the objective's value and gradient at its trial."""
     xp: Any = np if isinstance(s.memory, list) else jnp
-    point, metric, x = s.trial, course.metric, s.x + s.length * s.direction
+    point, metric, x = s.trial, options.metric, s.x + s.length * s.direction
     zero, eps = xp.zeros_like(value), xp.finfo(value.dtype).eps
     finite = xp.isfinite(value) & xp.isfinite(gradient).all()
-    pull = gradient @ metric
-    slope, rise = pull @ s.direction, value - s.end.value
+    scaled_gradient = gradient @ metric
+    slope, rise = scaled_gradient @ s.direction, value - s.result.value
     # Where rounding hides the change in value, the slope decides (Hager and Zhang, 2005).
     noise = 16 * eps * (1 + xp.abs(value))
     lower = (rise <= 1e-4 * s.length * s.slope) | ((rise <= noise) & (slope <= -0.8 * s.slope))
     lower &= finite
     bent = slope >= 0.9 * s.slope
-    first = s.end.steps < 0
-    rejected = xp.where(finite, xp.where(s.trials > 0, s.end.rejected, xp.nan), point)
+    first = s.result.steps < 0
+    rejected = xp.where(finite, xp.where(s.trials > 0, s.result.rejected, xp.nan), point)
     blocked = xp.isfinite(rejected).all()
 
     def accept() -> Search:
-        direction, memory = _direction(s.memory, bent, x, pull)
-        direction = xp.where((pull @ direction > 0) & ~(first & course.round), -direction, -pull)
+        direction, memory = _direction(s.memory, bent, x, scaled_gradient)
+        direction = xp.where(
+            (scaled_gradient @ direction > 0) & ~(first & options.unit_curvature),
+            -direction,
+            -scaled_gradient,
+        )
         # A long first try may land on a plateau, or where the model is slow to evaluate.
         reach = xp.max(xp.abs(metric @ direction) / xp.maximum(3, xp.abs(point)))
-        # Steps that gain nothing, or only creep up to a wall, count towards giving up.
+        # Steps that gain nothing, or end beside values that are not finite, count towards giving up.
         idle = xp.where(blocked, s.idle + 4, xp.where(-rise > noise, 0, s.idle + 1))
-        end = OptimizerResult(point, value, gradient, s.end.steps + 1, rejected)
-        gain = -(pull @ direction) / 2
-        done = ~finite | (gain < tolerance(x.dtype)) | (idle > 20) | (end.steps >= course.max_steps)
+        result = OptimizerResult(point, value, gradient, s.result.steps + 1, rejected)
+        gain = -(scaled_gradient @ direction) / 2
+        done = (
+            ~finite
+            | (gain < tolerance(x.dtype))
+            | (idle > 20)
+            | (result.steps >= options.max_steps)
+        )
         line = (-2 * gain, 1 / xp.maximum(reach, 1), zero, zero + xp.inf)
-        return Search(end, point, x, direction, *line, 0 * s.trials, idle, memory, done)
+        return Search(result, point, x, direction, *line, 0 * s.trials, idle, memory, done)
 
     def retry() -> Search:
         low, high = xp.where(lower, s.length, s.low), xp.where(lower, s.high, s.length)
@@ -91,7 +100,7 @@ def update(course: Course, s: Search, value: Any, gradient: Any) -> Search:
         shrink = xp.where(low > 0, 0.5, xp.clip(xp.nan_to_num(parabola), 0.05, 0.5))
         length = xp.where(xp.isinf(high), 3 * low, low + shrink * (high - low))
         return s._replace(
-            end=s.end._replace(rejected=rejected),
+            result=s.result._replace(rejected=rejected),
             length=length,
             low=low,
             high=high,
@@ -101,27 +110,27 @@ def update(course: Course, s: Search, value: Any, gradient: Any) -> Search:
 
     good = first | (lower & (bent | blocked | (s.trials >= 8)))
     new = lax.cond(good, accept, retry) if xp is jnp else accept() if good else retry()
-    return new._replace(trial=course.start + metric @ (new.x + new.length * new.direction))
+    return new._replace(trial=options.start + metric @ (new.x + new.length * new.direction))
 
 
-def _direction(memory: Any, keep: Array, x: Any, pull: Any) -> tuple[Any, Any]:
-    """The inverse Hessian's estimate times `pull`, and the memory with this point in it."""
+def _direction(memory: Any, keep: Array, x: Any, gradient: Any) -> tuple[Any, Any]:
+    """The inverse Hessian's estimate times `gradient`, and the memory with this point in it."""
     if not isinstance(memory, list):
         memory = jax.tree.map(partial(jnp.where, keep), memory, _DIRECTIONS.init(x))
-        return _DIRECTIONS.update(pull, memory, x)
+        return _DIRECTIONS.update(gradient, memory, x)
     # The same recursion as optax's, which takes longer to compile than a large fit takes to run.
     last, pairs = memory if keep and memory else (None, [])
     if last is not None:
-        step, change = x - last[0], pull - last[1]
+        step, change = x - last[0], gradient - last[1]
         curvature = step @ change
         pairs = [*pairs, (step, change, curvature)][-_MEMORY:] if curvature > 0 else pairs
-    memory, shares = [(x, pull), pairs], []
+    memory, shares = [(x, gradient), pairs], []
     if not pairs:
-        return pull / max(1, np.linalg.norm(pull)), memory
+        return gradient / max(1, np.linalg.norm(gradient)), memory
     for step, change, curvature in reversed(pairs):
-        shares.append(step @ pull / curvature)
-        pull = pull - shares[-1] * change
-    pull = pull * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
+        shares.append(step @ gradient / curvature)
+        gradient = gradient - shares[-1] * change
+    gradient = gradient * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
     for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
-        pull = pull + step * (share - change @ pull / curvature)
-    return pull, memory
+        gradient = gradient + step * (share - change @ gradient / curvature)
+    return gradient, memory

@@ -30,7 +30,7 @@ _MAX_ITERATIONS = 100
 def interval(
     function: PointFunction,
     point: np.ndarray,
-    geometry: Covariance,
+    covariance: Covariance,
     name: str,
     level: float,
     *,
@@ -43,11 +43,11 @@ def interval(
     value that depends on just one of those takes its limits from that, as a prediction does.
     """
     radius = float(ndtri(0.5 + level / 2))
-    exact = _Extremes(function, name, point, geometry, radius)
+    exact = _Extremes(function, name, point, covariance, radius)
     left = np.ones(exact.centre.size, bool) if wanted is None else np.ravel(wanted).copy()
     limits = np.full((2, left.size), np.nan)
     if linearized is not None:
-        linear = _Extremes(linearized, name, point, geometry, radius)
+        linear = _Extremes(linearized, name, point, covariance, radius)
         chosen = np.flatnonzero(left & linear.planar)
         limits[:, chosen], left[chosen] = linear.limits(chosen), False
     limits[:, left] = exact.limits(np.flatnonzero(left))
@@ -62,19 +62,19 @@ class _Extremes:
         function: PointFunction,
         name: str,
         point: np.ndarray,
-        geometry: Covariance,
+        covariance: Covariance,
         radius: float,
     ) -> None:
-        self.function, self.name, self.geometry, self.radius = function, name, geometry, radius
-        self.point, self.factor = point, geometry.factor
+        self.function, self.name, self.covariance, self.radius = function, name, covariance, radius
+        self.point, self.factor = point, covariance.factor
         self.dtype = jnp.result_type(float)
         self._double = self.dtype == np.float64
         #: The tolerance of a search, as a share of the interval's width.
         self._accuracy = 1e-7 if self._double else 1e-5
         self._directions = self.factor
-        if geometry.local is not None:
-            noise = np.random.default_rng(0).normal(size=(4, *geometry.local.places.shape))
-            self._directions = np.c_[self.factor, geometry.local.scatter(noise, len(point)).T]
+        if covariance.local is not None:
+            noise = np.random.default_rng(0).normal(size=(4, *covariance.local.places.shape))
+            self._directions = np.c_[self.factor, covariance.local.scatter(noise, len(point)).T]
         centre, self._slopes = self._slopes_at(point)
         self.shape, self.centre = centre.shape, np.ravel(centre).astype(float)
 
@@ -87,7 +87,7 @@ class _Extremes:
     @cached_property
     def planar(self) -> np.ndarray:
         """Whether each value depends on one linear combination of the coordinates alone."""
-        steps = self.geometry.draws(0 * self.point, 4, np.random.default_rng(1)) * self.radius
+        steps = self.covariance.draws(0 * self.point, 4, np.random.default_rng(1)) * self.radius
         planar = np.ones(self.centre.size, bool)
         with np.errstate(all="ignore"):
             own = self._slopes / np.linalg.norm(self._slopes, axis=0)
@@ -147,7 +147,7 @@ class _Extremes:
     def _first_steps(self, chosen: np.ndarray) -> np.ndarray:
         """From the estimate to where each value would be greatest, if it were linear."""
         slopes = self._slopes[: self.factor.shape[1], chosen].T
-        if self.geometry.local is None:
+        if self.covariance.local is None:
             return self._steps(slopes, None)
         gradients = _delta.gradients(self.function, self.name, self.point, chosen)
         return self._steps(slopes, np.nan_to_num(gradients))
@@ -155,8 +155,8 @@ class _Extremes:
     def _steps(self, slopes: np.ndarray, gradients: np.ndarray | None) -> np.ndarray:
         """The covariance times each gradient, scaled to the radius. `slopes` are along `factor`."""
         steps, variance = slopes @ self.factor.T, (slopes**2).sum(1)
-        if self.geometry.local is not None and gradients is not None:
-            moves = self.geometry.local.times(gradients)
+        if self.covariance.local is not None and gradients is not None:
+            moves = self.covariance.local.times(gradients)
             steps, variance = steps + moves, variance + (moves * gradients).sum(1)
         return np.asarray(
             steps * self.radius / np.sqrt(np.where(variance > 0, variance, 1))[:, None]

@@ -20,7 +20,7 @@ from ecojax.inference._curvature import Covariance, is_parabola
 from ecojax.inference._descent import lbfgs_loop
 from ecojax.inference._differences import hessian_products
 from ecojax.inference._function import PointFunction, exact_hessian
-from ecojax.inference._lbfgs import Course
+from ecojax.inference._lbfgs import SearchOptions
 from ecojax.inference._maxima import LocalMaximum, maximize, plain_maximum
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import OptimizerResult, tolerance
@@ -68,20 +68,24 @@ def _over(slots: int, span: Array, one: Callable[[Array], Any]) -> Any:
 
 
 @program
-def _fit_all(stack: _Stack, which: Array, courses: Course, span: Array, curved: Array) -> Any:
+def _fit_all(
+    stack: _Stack, which: Array, options: SearchOptions, span: Array, curved: Array
+) -> Any:
     """From each start, the end of a descent on the data set `which`, and the Hessian there."""
 
     def one(index: Array) -> tuple[OptimizerResult, Array]:
         objective = stack.member(which[index])
-        end = lbfgs_loop(objective, courses._replace(start=courses.start[index]))
-        nothing = jnp.zeros_like(courses.metric)
-        return end, lax.cond(curved, lambda: exact_hessian(objective, end.point), lambda: nothing)
+        result = lbfgs_loop(objective, options._replace(start=options.start[index]))
+        nothing = jnp.zeros_like(options.metric)
+        return result, lax.cond(
+            curved, lambda: exact_hessian(objective, result.point), lambda: nothing
+        )
 
     return _over(len(which), span, one)
 
 
 @program
-def _spread_all(
+def _delta_method_all(
     stack: _Stack, points: Array, directions: Array, weights: Array, span: Array
 ) -> Any:
     def one(i: Array) -> Any:
@@ -91,17 +95,25 @@ def _spread_all(
 
 
 class _Batch:
-    def __init__(self, lands: list[OptimizationProblem], slots: int, threads: int) -> None:
-        self.lands, self.slots, self.threads, self.dtype = lands, slots, threads, lands[0].dtype
-        self.objectives = [land.objective.unscaled for land in lands]
+    def __init__(self, optimizations: list[OptimizationProblem], slots: int, threads: int) -> None:
+        self.optimizations, self.slots, self.threads, self.dtype = (
+            optimizations,
+            slots,
+            threads,
+            optimizations[0].dtype,
+        )
+        self.objectives = [optimization.objective.unscaled for optimization in optimizations]
         self.stack = _Stack.of(self.objectives, slots)
 
-    def run(self, which: Any, course: Course, count: int, curved: bool = False) -> Any:
-        """The ends and the Hessians of the first `count` starts, as float64."""
-        start, order = np.zeros((self.slots, self.lands[0].size), self.dtype), np.zeros(self.slots)
+    def run(self, which: Any, options: SearchOptions, count: int, curved: bool = False) -> Any:
+        """The results and the Hessians of the first `count` starts, as float64."""
+        start, order = (
+            np.zeros((self.slots, self.optimizations[0].size), self.dtype),
+            np.zeros(self.slots),
+        )
         with np.errstate(over="ignore"):
-            start[:count], order[:count] = course.start[:count], which
-        arguments = self.stack, order.astype(np.int32), course._replace(start=start)
+            start[:count], order[:count] = options.start[:count], which
+        arguments = self.stack, order.astype(np.int32), options._replace(start=start)
         edges = np.linspace(0, count, min(self.threads, -(-count // 32)) + 1).astype(np.int32)
 
         def part(span: tuple[int, int]) -> Any:
@@ -111,26 +123,30 @@ class _Batch:
         parts = _threads.each(part, list(itertools.pairwise(edges)))
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
-    def course(self, starts: np.ndarray, max_steps: int) -> Course:
+    def options(self, starts: np.ndarray, max_steps: int) -> SearchOptions:
         metric = np.eye(starts.shape[1], dtype=self.dtype)
-        return Course(starts, metric, np.int32(max_steps), np.False_)
+        return SearchOptions(starts, metric, np.int32(max_steps), np.False_)
 
-    def regular_peaks(self, start: Point, max_steps: int) -> list[LocalMaximum | None]:
+    def regular_maxima(self, start: Point, max_steps: int) -> list[LocalMaximum | None]:
         """For each data set, its maximum if that is regular."""
-        count, size, eps = len(self.lands), len(start), np.finfo(self.dtype).eps
+        count, size, eps = len(self.optimizations), len(start), np.finfo(self.dtype).eps
         everyone, steps = np.arange(count), min(max_steps, 150 + 2 * size)
-        values = _Stack.of([land.values.traced for land in self.lands], self.slots)
-        with _threads.compiling([(_spread_all, self._spreading(values, np.zeros((0, size))))]):
-            ends, hessians = self.run(
-                everyone, self.course(np.tile(start, (count, 1)), steps), count, curved=True
+        values = _Stack.of(
+            [optimization.values.traced for optimization in self.optimizations], self.slots
+        )
+        with _threads.compiling(
+            [(_delta_method_all, self._delta_method_arguments(values, np.zeros((0, size))))]
+        ):
+            results, hessians = self.run(
+                everyone, self.options(np.tile(start, (count, 1)), steps), count, curved=True
             )
 
         def evaluate(points: np.ndarray) -> OptimizerResult:
-            return self.run(everyone, self.course(points, 0), count)[0]
+            return self.run(everyone, self.options(points, 0), count)[0]
 
         def products(steps: np.ndarray) -> np.ndarray:
             found = hessian_products(
-                lambda sets: list(map(evaluate, sets)), ends.point, steps.swapaxes(0, 1)
+                lambda sets: list(map(evaluate, sets)), results.point, steps.swapaxes(0, 1)
             )
             return found.swapaxes(0, 1)
 
@@ -143,37 +159,41 @@ class _Batch:
         bases, variances = scale[..., None] * axes, 1 / np.where(good[:, None], curvature, 1)
         factors = bases * np.sqrt(variances)[:, None]
         with np.errstate(invalid="ignore"):
-            pulls = np.einsum("ni,nij->nj", ends.gradient, factors)
-            good &= (pulls**2).sum(1) / 2 < 1e3 * tolerance(self.dtype)
+            gradients = np.einsum("ni,nij->nj", results.gradient, factors)
+            good &= (gradients**2).sum(1) / 2 < 1e3 * tolerance(self.dtype)
             good &= is_parabola(factors, products, self.dtype)
-            newton = evaluate(ends.point - np.einsum("nij,nj->ni", factors, pulls))
-            good &= newton.value < ends.value + np.maximum(1e-8, 32 * eps * np.abs(ends.value))
-        arguments = self._spreading(values, newton.point, bases, variances)
-        estimates, squares = jax.device_get(_spread_all(*arguments))
+            newton = evaluate(results.point - np.einsum("nij,nj->ni", factors, gradients))
+            good &= newton.value < results.value + np.maximum(
+                1e-8, 32 * eps * np.abs(results.value)
+            )
+        arguments = self._delta_method_arguments(values, newton.point, bases, variances)
+        estimates, squares = jax.device_get(_delta_method_all(*arguments))
         errors = {name: np.sqrt(sums[:, 0]) for name, sums in squares.items()}
         sound = {name: np.zeros(value.shape[1:], bool) for name, value in estimates.items()}
         no = np.zeros(size, bool)
 
-        def peak(i: int) -> LocalMaximum:
+        def maximum(i: int) -> LocalMaximum:
             found = ({k: np.array(v[i]) for k, v in part.items()} for part in (estimates, errors))
-            geometry = Covariance(bases[i], variances[i], no, no, no)
-            spread = _delta.StandardErrors(*found, sound, sound)  # type: ignore[call-arg]
-            return LocalMaximum(OptimizerResult(*(part[i] for part in newton)), geometry, spread)
+            covariance = Covariance(bases[i], variances[i], no, no, no)
+            own = _delta.StandardErrors(*found, sound, sound)  # type: ignore[call-arg]
+            return LocalMaximum(OptimizerResult(*(part[i] for part in newton)), covariance, own)
 
-        return [peak(i) if good[i] else None for i in range(count)]
+        return [maximum(i) if good[i] else None for i in range(count)]
 
-    def _spreading(self, values: _Stack, points: Any, bases: Any = 0, variances: Any = 0) -> Any:
+    def _delta_method_arguments(
+        self, values: _Stack, points: Any, bases: Any = 0, variances: Any = 0
+    ) -> Any:
         count, size = points.shape
         room = partial(np.zeros, dtype=self.dtype)
         arrays = room((self.slots, size)), room((self.slots, size, size)), room((self.slots, size))
         arrays[0][:count], arrays[1].mT[:count], arrays[2][:count] = points, bases, variances
         return values, *arrays[:2], arrays[2][..., None], np.array([0, count], np.int32)
 
-    def landscape(self, index: int) -> OptimizationProblem:
+    def optimization_problem(self, index: int) -> OptimizationProblem:
         """One data set's, whose unscaled objective runs on the batch's compiled code."""
-        land, own = self.lands[index], self.objectives[index]
+        optimization, own = self.optimizations[index], self.objectives[index]
         member = _Member(None, own.code, self, index)
-        return replace(land, objective=land.objective.with_unscaled(member))
+        return replace(optimization, objective=optimization.objective.with_unscaled(member))
 
 
 @dataclass(frozen=True)
@@ -185,23 +205,25 @@ class _Member(PointFunction):
     def batched(self) -> "_Member":
         return self
 
-    def descend(self, course: Course, count: int) -> list[OptimizerResult]:
+    def descend(self, options: SearchOptions, count: int) -> list[OptimizerResult]:
         found = []
         for low in range(0, count, self.batch.slots):
             number = min(self.batch.slots, count - low)
-            ends = self.batch.run(self.index, course._replace(start=course.start[low:]), number)[0]
-            found += [OptimizerResult(*(part[i] for part in ends)) for i in range(number)]
+            results = self.batch.run(
+                self.index, options._replace(start=options.start[low:]), number
+            )[0]
+            found += [OptimizerResult(*(part[i] for part in results)) for i in range(number)]
         return found
 
     def later_calls(self, point: np.ndarray) -> list[_threads.Call]:
         return []
 
     def hessian(self, point: np.ndarray) -> np.ndarray:
-        return self.batch.run(self.index, self.batch.course(point[None], 0), 1, curved=True)[1][0]
+        return self.batch.run(self.index, self.batch.options(point[None], 0), 1, curved=True)[1][0]
 
 
-def maxima(
-    lands: Iterable[OptimizationProblem],
+def maximize_each(
+    optimizations: Iterable[OptimizationProblem],
     start: Point,
     *,
     seed: int,
@@ -209,40 +231,42 @@ def maxima(
     placement: Placement,
     errors: bool = True,
 ) -> Iterator[tuple[OptimizationProblem, LocalMaximum | str]]:
-    """Each landscape with its maximum, or with why it has no start. Few are held at a time.
+    """Each problem with its maximum, or with why it has no start. Few are held at a time.
 
-    Without `errors`, a peak may have only its `end`.
+    Without `errors`, a maximum may have only its `result`.
     """
 
     threads = _threads.cores() if placement.threaded else 1
     room = _MOST_BYTES if placement.blocked else placement.memory // 4
 
-    def search(land: OptimizationProblem) -> LocalMaximum | str:
-        plain = not errors and land.objective.unscaled.has_cheap_hessian
-        if plain and (peak := plain_maximum(land, start, max_steps)):
-            return peak
+    def search(optimization: OptimizationProblem) -> LocalMaximum | str:
+        plain = not errors and optimization.objective.unscaled.has_cheap_hessian
+        if plain and (maximum := plain_maximum(optimization, start, max_steps)):
+            return maximum
         try:
-            return maximize(land, [start], 1, seed=seed, optimizer=None, max_steps=max_steps)[0]
+            return maximize(
+                optimization, [start], 1, seed=seed, optimizer=None, max_steps=max_steps
+            )[0]
         except ValueError as error:
             return str(error)
 
-    for _, alike in itertools.groupby(lands, _form):
+    for _, alike in itertools.groupby(optimizations, _form):
         first = next(alike)
         objective, rest = first.objective.unscaled, itertools.chain([first], alike)  # noqa: B031
         # Beside Laplace's method, a call for each costs nothing.
         if not objective.smooth or objective.host_driven:
-            yield from ((land, search(land)) for land in rest)
+            yield from ((optimization, search(optimization)) for optimization in rest)
             continue
         size = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(objective)) + 16 * len(start) ** 2
         slots = int(np.clip(room // size, 2, _MOST_SLOTS))
         while chunk := list(itertools.islice(rest, slots)):
             # A last data set on its own would show no arrays that differ, and compile anew.
             batch = _Batch(chunk if len(chunk) > 1 else [*chunk, first], slots, threads)
-            for i, found in enumerate(batch.regular_peaks(start, max_steps)[: len(chunk)]):
-                yield chunk[i], found or search(batch.landscape(i))
+            for i, found in enumerate(batch.regular_maxima(start, max_steps)[: len(chunk)]):
+                yield chunk[i], found or search(batch.optimization_problem(i))
 
 
-def _form(land: OptimizationProblem) -> Any:
-    objective = land.objective.unscaled
+def _form(optimization: OptimizationProblem) -> Any:
+    objective = optimization.objective.unscaled
     leaves = [] if objective.host_driven else jax.tree.leaves(objective)
     return [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

@@ -46,9 +46,9 @@ def approach(
             number = min(piece.num_blocks, check - taken)
             carry = jax.device_get(_steps(optimizer, piece, carry, np.int32(number), weights))
             taken += number
-        (end,) = descend(objective, carry[0][None], 0)
-        idle = 0 if usable(end) and end.value < best.value - _GAIN else idle + 1
-        best = end if usable(end) and end.value < best.value else best
+        (result,) = descend(objective, carry[0][None], 0)
+        idle = 0 if usable(result) and result.value < best.value - _GAIN else idle + 1
+        best = result if usable(result) and result.value < best.value else best
     return best._replace(steps=taken)
 
 

@@ -15,30 +15,30 @@ _SHORTER, _LONGER = (0.3, 0.05), (3, 9)
 
 @np.errstate(all="ignore")
 def finish(
-    objective: PointFunction, end: OptimizerResult, metric: np.ndarray, max_steps: int
+    objective: PointFunction, result: OptimizerResult, metric: np.ndarray, max_steps: int
 ) -> tuple[OptimizerResult, bool]:
-    """Go on from `end` within the span of `metric`. Says whether the descent is over.
+    """Go on from `result` within the span of `metric`. Says whether the descent is over.
 
     It is not if a step fails, as one does beside values where the objective is not finite.
     """
     dtype, length = metric.dtype, 1.0
-    while end.steps < max_steps:
-        step = _step(objective.hessian(end.point), end, metric)
-        if not np.isfinite(slope := end.gradient @ step):
-            return end, False
+    while result.steps < max_steps:
+        step = _step(objective.hessian(result.point), result, metric)
+        if not np.isfinite(slope := result.gradient @ step):
+            return result, False
         if -slope / 2 < tolerance(dtype):
             break
         if length == 1:  # This step will likely do too, and the Hessian there brings the rest.
-            objective.hessian((end.point + step).astype(dtype))
-        if (found := _line_search(objective, end, step, slope, dtype)) is None:
-            return end, False
-        end, length = found
-    return end, True
+            objective.hessian((result.point + step).astype(dtype))
+        if (found := _line_search(objective, result, step, slope, dtype)) is None:
+            return result, False
+        result, length = found
+    return result, True
 
 
-def _step(hessian: np.ndarray, end: OptimizerResult, metric: np.ndarray) -> np.ndarray:
+def _step(hessian: np.ndarray, result: OptimizerResult, metric: np.ndarray) -> np.ndarray:
     """The damping keeps a step short where the curvature is slight, and fades at a minimum."""
-    damping = np.abs(end.gradient) / np.maximum(3, np.abs(end.point))
+    damping = np.abs(result.gradient) / np.maximum(3, np.abs(result.point))
     matrix = metric.T @ (hessian + np.diag(damping)) @ metric
     if not np.isfinite(matrix).all():
         return np.full(len(hessian), np.nan)
@@ -47,25 +47,29 @@ def _step(hessian: np.ndarray, end: OptimizerResult, metric: np.ndarray) -> np.n
     values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
     axes = (metric * scale) @ vectors
     least = 1e3 * np.finfo(metric.dtype).eps
-    return np.asarray(-axes @ (end.gradient @ axes / np.maximum(np.abs(values), least)))
+    return np.asarray(-axes @ (result.gradient @ axes / np.maximum(np.abs(values), least)))
 
 
 def _line_search(
-    objective: PointFunction, end: OptimizerResult, step: np.ndarray, slope: float, dtype: np.dtype
+    objective: PointFunction,
+    result: OptimizerResult,
+    step: np.ndarray,
+    slope: float,
+    dtype: np.dtype,
 ) -> tuple[OptimizerResult, float] | None:
     """The next point, and the multiple of the step that leads there."""
-    longest = 1 / np.max(np.abs(step) / np.maximum(3, np.abs(end.point)))
-    noise = 16 * np.finfo(dtype).eps * (1 + abs(end.value))
+    longest = 1 / np.max(np.abs(step) / np.maximum(3, np.abs(result.point)))
+    noise = 16 * np.finfo(dtype).eps * (1 + abs(result.value))
 
     def at(length: float) -> OptimizerResult:
-        point = (end.point + length * step).astype(dtype)
+        point = (result.point + length * step).astype(dtype)
         return OptimizerResult(
-            point, *objective.value_and_gradient(point), end.steps + 1, point * np.nan
+            point, *objective.value_and_gradient(point), result.steps + 1, point * np.nan
         )
 
     for length in min(longest, 1) * np.array([1, *_SHORTER]):
         best = at(length)
-        rise, bent = best.value - end.value, abs(best.gradient @ step) < -0.8 * slope
+        rise, bent = best.value - result.value, abs(best.gradient @ step) < -0.8 * slope
         # Where rounding hides the change in value, the slope decides.
         if usable(best) and (rise <= 1e-4 * length * slope or (rise <= noise and bent)):
             break

@@ -58,8 +58,8 @@ class Chains:
 def begin(starts: Sequence[Start], settings: Settings, seed: int, dtype: Any) -> list[Chain]:
     keys = np.random.SeedSequence(seed).generate_state(4 * len(starts)).reshape(-1, 4)
     chains = []
-    for key, (end, factor) in zip(keys, starts, strict=True):
-        start = _start(end, dtype)
+    for key, (result, factor) in zip(keys, starts, strict=True):
+        start = _start(result, dtype)
         chains.append(Chain.at(key, 0, start, len(factor) ** -0.25 / 2, dual(factor), settings))
     return chains
 
@@ -109,20 +109,20 @@ def _cut_short(runner: Runner, now: Progress, kept_from: int, count: int, thinni
         for parts in now.outputs
     ]
     points = np.array([own["point"][-1] for own in outputs])
-    ends = runner.finite_at(points)[1]
+    results = runner.finite_at(points)[1]
     states = [
         _saved(
             chain._replace(
-                start=_start(end, points.dtype), iteration=np.array(kept_from + count * thinning)
+                start=_start(result, points.dtype), iteration=np.array(kept_from + count * thinning)
             )
         )
-        for chain, end in zip(now.chains, ends, strict=True)
+        for chain, result in zip(now.chains, results, strict=True)
     ]
     return _gathered(runner.settings, thinning, states, [[own] for own in outputs])
 
 
-def _start(end: OptimizerResult, dtype: Any) -> np.ndarray:
-    return np.r_[end.point, end.gradient, end.value].astype(dtype)
+def _start(result: OptimizerResult, dtype: Any) -> np.ndarray:
+    return np.r_[result.point, result.gradient, result.value].astype(dtype)
 
 
 def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | None) -> Chains:

@@ -27,7 +27,7 @@ _LONG_WARMUP = 150
 
 
 class Start(NamedTuple):
-    end: OptimizerResult
+    result: OptimizerResult
     factor: np.ndarray
 
 
@@ -48,36 +48,36 @@ def choose(
     with np.errstate(all="ignore"):
         scale = _scales(evaluate, wide[0], rng)
         if not settings.dense_mass:
-            return [Start(end, scale) for end in wide]
+            return [Start(result, scale) for result in wide]
         rough = _curvature(evaluate, wide[0], np.diag(scale), bounded=True)
         modes: list[Start] = []
         starts: list[Start] = []
-        for chain, end in enumerate(wide):
+        for chain, result in enumerate(wide):
             # One search that fails is enough, as each may cost many gradients.
             first = modes[0].factor if modes else rough
-            mode = _mode(evaluate, end, first, modes, rng) if modes or not chain else None
+            mode = _mode(evaluate, result, first, modes, rng) if modes or not chain else None
             if mode is None:
-                starts.append(Start(end, rough))
+                starts.append(Start(result, rough))
                 continue
             modes.append(mode)
             afar = given[chain] or (chain % 2 and settings.num_warmup >= _LONG_WARMUP)
-            starts.append(Start(end if afar else _beside(evaluate, mode, rng), mode.factor))
+            starts.append(Start(result if afar else _beside(evaluate, mode, rng), mode.factor))
         return starts
 
 
 def _products(
-    evaluate: Evaluate, end: OptimizerResult, factor: np.ndarray, directions: np.ndarray
+    evaluate: Evaluate, result: OptimizerResult, factor: np.ndarray, directions: np.ndarray
 ) -> np.ndarray:
     """The Hessian times each row of `directions`, in the coordinates of `factor`. May be NaN."""
     steps = times(_STEP * directions, factor.T)
-    return times(hessian_products(evaluate, end.point, steps, end.gradient), factor) / _STEP
+    return times(hessian_products(evaluate, result.point, steps, result.gradient), factor) / _STEP
 
 
-def _scales(evaluate: Evaluate, end: OptimizerResult, rng: np.random.Generator) -> np.ndarray:
+def _scales(evaluate: Evaluate, result: OptimizerResult, rng: np.random.Generator) -> np.ndarray:
     """A scale of at most 1 for each coordinate, from a few gradients however many there are."""
-    scale = 1 / np.maximum(1, np.abs(end.gradient) / (1 + abs(end.value)))
+    scale = 1 / np.maximum(1, np.abs(result.gradient) / (1 + abs(result.value)))
     for _ in range(_ROUNDS):
-        products = _products(evaluate, end, scale, rng.normal(size=(4, len(scale))))
+        products = _products(evaluate, result, scale, rng.normal(size=(4, len(scale))))
         products = products[np.isfinite(products).all(1)]
         if not len(products):
             scale /= 10
@@ -92,14 +92,14 @@ def _scales(evaluate: Evaluate, end: OptimizerResult, rng: np.random.Generator) 
 
 
 def _curvature(
-    evaluate: Evaluate, end: OptimizerResult, factor: np.ndarray, *, bounded: bool = False
+    evaluate: Evaluate, result: OptimizerResult, factor: np.ndarray, *, bounded: bool = False
 ) -> np.ndarray:
     """Improve `factor` until the size of the curvature is about 1 in each of its directions.
 
     If `bounded`, that of a standard normal is added, since a plateau says nothing about scale.
     """
     for _ in range(_ROUNDS):
-        hessian = _products(evaluate, end, factor, np.eye(len(factor)))
+        hessian = _products(evaluate, result, factor, np.eye(len(factor)))
         failed = ~np.isfinite(hessian).all(1)
         if failed.any():
             factor = factor / np.where(failed, 10, 1)
@@ -116,24 +116,26 @@ def _curvature(
 
 def _mode(
     evaluate: Evaluate,
-    end: OptimizerResult,
+    result: OptimizerResult,
     factor: np.ndarray,
     known: Sequence[Start],
     rng: np.random.Generator,
 ) -> Start | None:
-    """The mode below `end`, if there is one around which the posterior is close to normal."""
+    """The mode below `result`, if there is one around which the posterior is close to normal."""
     objective = HostObjective.evaluated_by(evaluate)
     for _ in range(_DESCENTS):
-        before = end
-        (end,) = descend(objective, end.point[None], 50, metric=factor, newton=True, gain=_GAIN)
+        before = result
+        (result,) = descend(
+            objective, result.point[None], 50, metric=factor, newton=True, gain=_GAIN
+        )
         for mode in known:
-            if np.linalg.norm((end.point - mode.end.point) @ dual(mode.factor)) < 1:
+            if np.linalg.norm((result.point - mode.result.point) @ dual(mode.factor)) < 1:
                 return mode
-        factor = _curvature(evaluate, end, factor)
-        if np.sum((end.gradient @ factor) ** 2) / 2 < 10 * _GAIN:
-            mode = Start(end, factor)
+        factor = _curvature(evaluate, result, factor)
+        if np.sum((result.gradient @ factor) ** 2) / 2 < 10 * _GAIN:
+            mode = Start(result, factor)
             return mode if _is_normal(evaluate, mode, rng) else None
-        if not end.value < before.value:
+        if not result.value < before.value:
             break
     return None
 
@@ -141,8 +143,10 @@ def _mode(
 def _is_normal(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> bool:
     """Whether most draws from the normal approximation have about the density that it predicts."""
     draws = rng.normal(size=(16, len(mode.factor)))
-    values = np.array([end.value for end in evaluate(mode.end.point + draws @ mode.factor.T)])
-    errors = np.abs(values - mode.end.value - (draws**2).sum(1) / 2)
+    values = np.array(
+        [result.value for result in evaluate(mode.result.point + draws @ mode.factor.T)]
+    )
+    errors = np.abs(values - mode.result.value - (draws**2).sum(1) / 2)
     return bool(np.mean(errors < 2) > 0.5)
 
 
@@ -150,7 +154,7 @@ def _beside(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> Optimi
     """A point about twice as far out as a draw would be, unless a steep side makes it hopeless."""
     draw = rng.normal(size=len(mode.factor))
     for spread in (2, 1, 0.5):
-        (end,) = evaluate((mode.end.point + spread * mode.factor @ draw)[None])
-        if usable(end) and end.value - mode.end.value < 2 + spread**2 * draw @ draw:
-            return end
-    return mode.end
+        (result,) = evaluate((mode.result.point + spread * mode.factor @ draw)[None])
+        if usable(result) and result.value - mode.result.value < 2 + spread**2 * draw @ draw:
+            return result
+    return mode.result

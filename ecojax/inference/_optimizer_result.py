@@ -19,13 +19,13 @@ class OptimizerResult(NamedTuple):
 Evaluate = Callable[[np.ndarray], Sequence[OptimizerResult]]
 
 
-def usable(end: OptimizerResult) -> bool:
-    return bool(np.isfinite(end.value) and np.isfinite(end.gradient).all())
+def usable(result: OptimizerResult) -> bool:
+    return bool(np.isfinite(result.value) and np.isfinite(result.gradient).all())
 
 
-def stopped_at_nonfinite(end: OptimizerResult) -> bool:
+def stopped_at_nonfinite(result: OptimizerResult) -> bool:
     """Whether the descent ended against values at which the objective is not finite."""
-    return bool(np.isfinite(end.rejected).all())
+    return bool(np.isfinite(result.rejected).all())
 
 
 def tolerance(dtype: Any) -> float:

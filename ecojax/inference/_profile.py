@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from ecojax.inference._constrained import ConstrainedOptimization, Found
+from ecojax.inference._constrained import ConstrainedMaximum, ConstrainedOptimization
 from ecojax.inference._problem import Point
 
 _FREE_STARTS, _HELD_STARTS, _PASSES, _MOST_NODES = 12, 16, 8, 200
@@ -27,9 +27,9 @@ _DISTANT = 20
 @dataclass(eq=False)
 class Node:
     level: float
-    found: Found
+    found: ConstrainedMaximum
     #: The neighbours' points from which it has been sought.
-    sources: list[Found] = field(default_factory=list)
+    sources: list[ConstrainedMaximum] = field(default_factory=list)
     restarted: bool = False
     climbed: bool = False
     #: The sides on which the model cannot be evaluated any further.
@@ -57,7 +57,12 @@ class ProfileMaximum(NamedTuple):
 
 class Curve:
     def __init__(
-        self, held: ConstrainedOptimization, start: Found, depth: float, c_hat: float, seed: int
+        self,
+        held: ConstrainedOptimization,
+        start: ConstrainedMaximum,
+        depth: float,
+        c_hat: float,
+        seed: int,
     ) -> None:
         """It is followed from the maximum `start` until it has fallen by `depth`."""
         self.held, self.quantity, self.depth, self._c_hat = held, held.quantity, depth, c_hat
@@ -125,16 +130,16 @@ class Curve:
             for first, stop in runs
         ]
 
-    def summits(self) -> list[ProfileMaximum]:
+    def maxima(self) -> list[ProfileMaximum]:
         """The best first, and among equals the one that the search began at."""
 
-        def rank(summit: ProfileMaximum) -> float:
-            own = summit.stretch[0] <= self.origin <= summit.stretch[1]
-            return -summit.height - 10 * self.tolerance * own
+        def rank(maximum: ProfileMaximum) -> float:
+            own = maximum.stretch[0] <= self.origin <= maximum.stretch[1]
+            return -maximum.height - 10 * self.tolerance * own
 
-        return sorted(map(self._summit, self._tops()), key=rank)
+        return sorted(map(self._maximum, self._tops()), key=rank)
 
-    def _summit(self, place: int) -> ProfileMaximum:
+    def _maximum(self, place: int) -> ProfileMaximum:
         """A ridge ends abruptly, where the approach to a boundary dies away over several units."""
         node = self.nodes[place]
         flat, near = (
@@ -182,7 +187,7 @@ class Curve:
         high = (i for i, height in enumerate(heights) if height > max(heights) - self.depth)
         return [place for place in high if stands_out(place, -1) and stands_out(place, 1)]
 
-    def _add(self, level: float, sources: Sequence[Found]) -> Node | None:
+    def _add(self, level: float, sources: Sequence[ConstrainedMaximum]) -> Node | None:
         found = self.held.at(level, [source.point for source in sources])
         if found is None:
             return None
@@ -190,7 +195,7 @@ class Curve:
         self.nodes.insert(bisect([one.level for one in self.nodes], level), node)
         return node
 
-    def _add_peak(self, peak: Found) -> None:
+    def _add_peak(self, peak: ConstrainedMaximum) -> None:
         """A node for a maximum, unless the curve has it already."""
         level = self.quantity.level(peak.point)
         if np.isnan(level):
@@ -201,7 +206,7 @@ class Curve:
         if (node := self._add(level, [peak])) is not None:
             node.climbed = True
 
-    def _offer(self, node: Node, found: Found | None) -> None:
+    def _offer(self, node: Node, found: ConstrainedMaximum | None) -> None:
         if found is not None and found.height > node.height + self.tolerance / 4:
             node.found, node.climbed = found, False
 

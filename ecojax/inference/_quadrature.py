@@ -52,7 +52,7 @@ def corrections(
     return -jax.nn.logsumexp(rule.log_weights[:, None] - rises, 0)
 
 
-def bend(joint: PointFunction, point: Array, direction: Array) -> Array:
+def product(joint: PointFunction, point: Array, direction: Array) -> Array:
     """The Hessian times a direction."""
 
     def of(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
@@ -68,5 +68,5 @@ def _gradient(joint: PointFunction, point: Array) -> Array:
 
 _gradient.defvjp(
     lambda joint, point: (_gradient(joint, point), (joint, point)),
-    lambda saved, cotangent: (None, bend(saved[0], saved[1], cotangent)),
+    lambda saved, cotangent: (None, product(saved[0], saved[1], cotangent)),
 )

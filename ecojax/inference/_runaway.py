@@ -25,7 +25,7 @@ _GAIN = 1e-3
 
 @dataclass(frozen=True)
 class Ridge:
-    land: OptimizationProblem
+    optimization: OptimizationProblem
     #: At a point, the records' log sizes and log chances, shaped (2, records), and their Jacobian.
     logs: Callable[[np.ndarray], np.ndarray]
     slopes: Callable[[np.ndarray], np.ndarray]
@@ -46,7 +46,7 @@ class Ridge:
                 continue
             if (typical := np.exp(chance[band].mean())) > SMALL:
                 break
-            least = 1e-3 if self.land.dtype == np.float64 else 2e-2
+            least = 1e-3 if self.optimization.dtype == np.float64 else 2e-2
             targets = np.maximum(typical * np.array([1.2, 1.6, 2]), least * np.arange(1, 4))
             if self._moved(point, band, 2 * targets[0]) is None:
                 continue
@@ -80,14 +80,14 @@ class Ridge:
         return point if worst < (0.3 * min(shift, 2)) ** 2 else None
 
     def _rises(self, starts: list[np.ndarray | None], band: np.ndarray) -> bool:
-        ends = [self._profile(start, band) for start in starts if start is not None]
-        if not all(map(usable, ends)):
+        results = [self._profile(start, band) for start in starts if start is not None]
+        if not all(map(usable, results)):
             return False
-        chances = np.exp([self.logs(end.point)[1, band].mean() for end in ends])
+        chances = np.exp([self.logs(result.point)[1, band].mean() for result in results])
         if not (np.diff(chances) > 0.05 * chances[0]).all():
             return False
-        values = np.array([float(end.value) for end in ends])
-        rounding = 32 * np.finfo(self.land.dtype).eps * abs(values[0])
+        values = np.array([float(result.value) for result in results])
+        rounding = 32 * np.finfo(self.optimization.dtype).eps * abs(values[0])
         parabola = np.polyfit(chances / chances[-1], values - values[0], 2)
         course = np.polyval(parabola, np.linspace(0, 1, 200))
         rises = course[-1] - course[0] > max(1e-7, rounding)
@@ -96,14 +96,14 @@ class Ridge:
     def _profile(self, start: np.ndarray, band: np.ndarray) -> OptimizerResult:
         """The best point with the band's typical chance as it is at `start`."""
         held = self.slopes(start)[1, band].mean(0)
-        objective, end = self.land.objective.retry(
+        objective, result = self.optimization.objective.retry(
             lambda function: (function, descend(function, start[None], 0)[0]),
             lambda found: usable(found[1]),
         )
-        if not usable(end):
-            return end
-        surface = HessianAnalysis(objective, end, self.land.dtype)
-        metric = surface.metric() if np.isfinite(surface.hessian).all() else np.eye(len(start))
+        if not usable(result):
+            return result
+        analysis = HessianAnalysis(objective, result, self.optimization.dtype)
+        metric = analysis.metric() if np.isfinite(analysis.hessian).all() else np.eye(len(start))
         across = held @ metric
         metric = metric - np.outer(metric @ across, across) / (across @ across)
         return descend(objective, start[None], 150 + 2 * len(start), metric=metric)[0]

@@ -20,25 +20,27 @@ class NoStartError(ValueError):
 
 
 def settle(
-    land: OptimizationProblem,
+    optimization: OptimizationProblem,
     evaluate: Evaluate,
     starts: Sequence[OptimizerResult],
     rng: np.random.Generator,
 ) -> list[OptimizerResult]:
     """A start at which the objective is not finite gives way to one where it is."""
-    ends = list(starts)
-    for i, end in enumerate(ends):
-        if not usable(end):
-            others = [end.point / 2, land.centre]
-            others += [others[-1] + size * rng.uniform(-2, 2, land.size) for size in _SIZES * 3]
+    results = list(starts)
+    for i, result in enumerate(results):
+        if not usable(result):
+            others = [result.point / 2, optimization.centre]
+            others += [
+                others[-1] + size * rng.uniform(-2, 2, optimization.size) for size in _SIZES * 3
+            ]
             found = next(filter(usable, (evaluate(other[None])[0] for other in others)), None)
             if found is None:
-                reason = land.explain(others[2])
+                reason = optimization.explain(others[2])
                 raise NoStartError(
                     f"The model cannot be evaluated at any start. {reason}", others[2]
                 )
-            ends[i] = found
-    return ends
+            results[i] = found
+    return results
 
 
 def scatter(

@@ -88,27 +88,27 @@ def _is_the_models_own(problem: Problem, error: Exception) -> bool:
 def verify(
     problem: Problem,
     target: Target,
-    ends: Sequence[OptimizerResult],
+    results: Sequence[OptimizerResult],
     *,
     values: Mapping[str, Any] | None = None,
     log_likelihood: float | None = None,
     arrays: list[Array] | None = None,
 ) -> list[str]:
-    """Compare the objective's values and gradients in `ends` with the model as it is written.
+    """Compare the objective's values and gradients in `results` with the model as it is written.
 
-    `values` and `log_likelihood` are what the fit reports for the first end, and `arrays` replace
+    `values` and `log_likelihood` are what the fit reports for the first result, and `arrays` replace
     the problem's data. A difference raises `MismatchError`. If the problem takes no shortcuts, it
     is the model's own doing, and the result is a warning for the user.
     """
     if problem.trusted:
         return []
     if problem.placement.distributed:
-        _verify_own_rows(problem, target, ends[0].point)
+        _verify_own_rows(problem, target, results[0].point)
         return []
     direction = np.random.default_rng(0).normal(size=problem.size)
-    for end in ends:
-        found = reference(problem, target, end.point, direction, arrays)
-        difference = _difference(problem, end, direction, found, values or {}, log_likelihood)
+    for result in results:
+        found = reference(problem, target, result.point, direction, arrays)
+        difference = _difference(problem, result, direction, found, values or {}, log_likelihood)
         if difference and problem.shortcuts:
             raise MismatchError(difference)
         if difference:
@@ -194,7 +194,7 @@ def _runs_users_code(site: Site) -> bool:
 
 def _difference(
     problem: Problem,
-    end: OptimizerResult,
+    result: OptimizerResult,
     direction: np.ndarray,
     found: Reference,
     values: Mapping[str, Any],
@@ -205,15 +205,15 @@ def _difference(
     of_value, of_slope = (lenience * one for one in _TOLERANCES[problem.dtype.itemsize])
     scale = 1 + found.magnitude
     if not np.isfinite(found.value):
-        if np.isfinite(end.value):
-            return f"the log density is {-end.value:.10g}, where NumPyro gives {-found.value}"
+        if np.isfinite(result.value):
+            return f"the log density is {-result.value:.10g}, where NumPyro gives {-found.value}"
         return ""
-    figures = [("the log density", -float(end.value), -found.value, of_value * scale)]
+    figures = [("the log density", -float(result.value), -found.value, of_value * scale)]
     if log_likelihood is not None:
         figures += [("the log-likelihood", log_likelihood, found.log_likelihood, of_value * scale)]
     # Where a derivative does not exist, its forward and reverse modes need not agree on that.
-    if np.isfinite(end.gradient).all() and np.isfinite(found.slope):
-        gradient = np.asarray(end.gradient, float)
+    if np.isfinite(result.gradient).all() and np.isfinite(found.slope):
+        gradient = np.asarray(result.gradient, float)
         slack = of_slope * (scale + np.abs(gradient) @ np.abs(direction))
         figures += [("a derivative", gradient @ direction, found.slope, slack)]
     for what, ours, theirs, slack in figures:

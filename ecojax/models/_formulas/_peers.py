@@ -1,4 +1,4 @@
-"""The one seam through which building a model looks past this process's rows.
+"""The one place where building a model looks past this process's rows.
 
 Outside `among`, there is one process and nothing is exchanged. Inside it, all processes must make
 the same calls in the same order, so no call may hang on a condition that only one of them meets.
