@@ -23,7 +23,7 @@ def unfitted(model, data=None, log_likelihood=-10.0, **fields):
     with problem.context():
         size = problem.size - int(problem.covers(problem.random).sum())
     fit = Stated(
-        **dict.fromkeys(["estimates", "standard_errors", "_peak"]),
+        **dict.fromkeys(["estimates", "standard_errors", "_maximum"]),
         **{name: [] for name in ("unidentified", "at_boundary", "optima", "warnings")},
         log_likelihood=log_likelihood,
         num_parameters=size,

@@ -145,7 +145,7 @@ def test_the_loops_lower_for_cuda(gpu_form, name):
     assert not objective.host_driven
 
     def descend(starts):
-        return tuple(_descent._batch(None, objective, _descent._course(starts, None, 9, False), 1))
+        return tuple(_descent._batch(None, objective, _descent._options(starts, None, 9, False), 1))
 
     def sample(*parts):
         return _nuts_kernel.advance_all(runner.objective, _nuts_kernel.Task(*parts))

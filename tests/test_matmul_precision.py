@@ -100,7 +100,7 @@ def test_the_fitters_and_a_product_of_the_users(random, nodes):
     starts = np.zeros((1, 2 if random else 5), np.float32)
 
     def descend(starts):
-        return tuple(_descent._batch(None, objective, _descent._course(starts, None, 9, False), 1))
+        return tuple(_descent._batch(None, objective, _descent._options(starts, None, 9, False), 1))
 
     def sample(*parts):
         return _nuts_kernel.advance_all(runner.objective, _nuts_kernel.Task(*parts))

@@ -132,7 +132,7 @@ class Examination:
         space, quantities = self.space, self.quantities
         signs = space.rng.choice([-8, 8], (24, len(space.centre)))
         extremes = np.array([quantities.values(space.centre + space.steps * s) for s in signs])
-        return [algebra.at_peak(one, quantities, *maximum[:3], extremes) for one in products]
+        return [algebra.at_maximum(one, quantities, *maximum[:3], extremes) for one in products]
 
     @cached_property
     def quantities(self) -> Quantities:

@@ -99,7 +99,7 @@ def products(quantities: Quantities, nulls: Nulls, steps: np.ndarray) -> list[Pr
     return found
 
 
-def at_peak(
+def at_maximum(
     product: Product,
     quantities: Quantities,
     point: Point,

@@ -59,7 +59,7 @@ def model_average(
     if isinstance(rivals[0].fit, Posterior):
         values = _over_draws(chosen, weights / weights.sum(), level)
     else:
-        values = _at_peaks(chosen, weights / weights.sum(), table.attrs["c_hat"], level, doubts)
+        values = _at_maximums(chosen, weights / weights.sum(), table.attrs["c_hat"], level, doubts)
     announce(doubts)
     frame = pd.DataFrame(values, index=predictions[0].index, columns=_predict.COLUMNS)
     frame.attrs = table.attrs | {"warnings": doubts}
@@ -139,7 +139,7 @@ def _on_common_rows(
     ]
 
 
-def _at_peaks(
+def _at_maximums(
     chosen: Sequence[tuple[Rival, Prediction]],
     weights: np.ndarray,
     c_hat: float | None,
@@ -164,12 +164,14 @@ def _estimates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A model's own estimates, NaN where they are arbitrary, and their standard errors."""
     problem, maximum = rival.fit._problem, rival.fit._maximum
-    estimate, se = _predict.at_peak(problem, maximum, prediction, natural, 0.95).to_numpy().T[:2]
+    estimate, se = _predict.at_maximum(problem, maximum, prediction, natural, 0.95).to_numpy().T[:2]
     if maximum.covariance is None or not np.isnan(se).any():
         return estimate, se
     # With no direction marked as a boundary, only a confounded value lacks a standard error.
     inner = replace(maximum.covariance, boundary=np.zeros_like(maximum.covariance.boundary))
-    again = _predict.at_peak(problem, replace(maximum, covariance=inner), prediction, natural, 0.95)
+    again = _predict.at_maximum(
+        problem, replace(maximum, covariance=inner), prediction, natural, 0.95
+    )
     unknown = again["se"].isna().to_numpy()
     faults = {
         "cannot identify {}, so there is no average": unknown,

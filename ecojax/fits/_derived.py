@@ -88,7 +88,7 @@ def _freeze(
         ) from error
 
 
-def at_peak(
+def at_maximum(
     problem: Problem, function: Callable[[Values], Any], maximum: LocalMaximum, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of `derive` for a point estimate, and its labels.

@@ -212,7 +212,7 @@ class Fit(Result):
     def _predicted(
         self, prediction: Prediction, natural: _predict.Natural, level: float
     ) -> pd.DataFrame:
-        return _predict.at_peak(self._ready(), self._maximum, prediction, natural, level)
+        return _predict.at_maximum(self._ready(), self._maximum, prediction, natural, level)
 
     def _interval(self, name: str, level: float) -> Any:
         problem, maximum = self._problem, self._maximum

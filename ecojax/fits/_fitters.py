@@ -4,10 +4,9 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import optax
 
 from ecojax.fits import _runaway
 from ecojax.fits._fit import Fit
@@ -26,6 +25,9 @@ from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
 from ecojax.inference._verification import verify, with_fallback
 
+if TYPE_CHECKING:
+    import optax
+
 Model = Callable[..., Any]
 Values = Mapping[str, Any]
 
@@ -37,7 +39,7 @@ def fit_mle(
     seed: int = 0,
     starts: int | Sequence[Values] = 1,
     init: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 20_000,
     random: Sequence[str] | None = None,
     quadrature: int = 1,
@@ -88,7 +90,7 @@ def fit_map(
     seed: int = 0,
     starts: int | Sequence[Values] = 1,
     init: Values | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     max_steps: int = 20_000,
     random: Sequence[str] | None = None,
     quadrature: int = 1,

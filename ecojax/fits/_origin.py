@@ -1,20 +1,27 @@
 """What it takes to make a result again."""
 
 import platform
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import jax
 import numpy as np
 import numpyro
-import optax
 
 from ecojax import __version__
 
 
 def versions() -> dict[str, str]:
-    libraries = {"JAX": jax, "NumPyro": numpyro, "optax": optax, "NumPy": np}
-    found = {name: str(module.__version__) for name, module in libraries.items()}
-    return {"ecojax": __version__, **found, "Python": platform.python_version()}
+    found = {"JAX": jax.__version__, "NumPyro": numpyro.__version__, "optax": _optax_version()}
+    found |= {"NumPy": np.__version__, "Python": platform.python_version()}
+    return {"ecojax": __version__, **found}
+
+
+@cache
+def _optax_version() -> str:
+    """Without importing it, which a fit on the CPU has no need to do."""
+    return version("optax")
 
 
 def origin(seed: int) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _delta
 from ecojax.inference._function import Code, PointFunction
-from ecojax.inference._host import HostFunction, complex_step
+from ecojax.inference._host import complex_step, composed
 from ecojax.inference._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, Rows
 
@@ -24,7 +24,7 @@ _VALUES = 4_000_000
 _LINK = Code("link", lambda point, given: {"link": given[1].on_link_scale(given[0](point))})
 
 
-def at_peak(
+def at_maximum(
     problem: ReadyProblem,
     maximum: LocalMaximum,
     prediction: Prediction,
@@ -92,9 +92,7 @@ def _link(values: PointFunction, rows: Rows) -> PointFunction:
     def on_host(points: np.ndarray) -> dict[str, np.ndarray]:
         return {"link": rows.on_link_scale(values.code.function(points), np, points.ndim - 1)}
 
-    if isinstance(values, HostFunction):
-        return HostFunction.of(on_host, values.dtype, trace)
-    return trace()
+    return composed(values, on_host, trace)
 
 
 def count_limits(estimate: np.ndarray, se: np.ndarray, seen: Any, level: float) -> np.ndarray:

@@ -34,6 +34,8 @@ class Result(Checking, Deriving, ABC):
     #: Each reason to doubt the fit, as a sentence.
     warnings: list[str]
     _problem: Problem
+    #: Where a point estimate ended. A posterior has none.
+    _maximum: LocalMaximum | None = None
     #: The fitter's `seed` and the libraries' `versions`. Some saved files lack them.
     _origin: dict[str, Any] | None
 
@@ -132,7 +134,7 @@ class Result(Checking, Deriving, ABC):
                 frozen, labels = _derived.frozen(self._problem, function)
                 table = _derived.over_draws(frozen, self._points(None), level)
             else:
-                table, labels = _derived.at_peak(self._problem, function, self._maximum, level)
+                table, labels = _derived.at_maximum(self._problem, function, self._maximum, level)
         return table.set_axis(pd.Index(labels, name="quantity"))
 
     def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
@@ -215,11 +217,6 @@ class Result(Checking, Deriving, ABC):
         return "\n".join(
             [*model, self._headline(), text, *(f"Warning: {w}" for w in self.warnings)]
         )
-
-    @property
-    def _maximum(self) -> LocalMaximum | None:
-        """Where a point estimate ended. A posterior has none."""
-        return getattr(self, "_peak", None)
 
     def _need_ready(self, table: str) -> None:
         if not isinstance(self._problem, ReadyProblem):

@@ -27,7 +27,7 @@ _LOOSE = 10.0
 def examined(
     problem: Problem, optimization: OptimizationProblem, maximum: LocalMaximum, trace: Trace | None
 ) -> LocalMaximum:
-    """The peak, or a failure in its place if it has run off. `trace` is a hand-written model's.
+    """The maximum, or a failure in its place if it has run off. `trace` is a hand-written model's.
 
     A sound fit is cleared by what is already known of it, and nothing is compiled.
     """

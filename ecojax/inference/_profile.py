@@ -73,7 +73,7 @@ class Curve:
         self._error, self._unit = held.error(start.point), self.quantity.unit
         if not self.quantity.scale.bounded:
             self._unit = max(self._unit, self._error)
-        self._add_peak(start)
+        self._add_maximum(start)
 
     @property
     def top(self) -> float:
@@ -82,11 +82,11 @@ class Curve:
     def search(self, others: Sequence[Point], levels: Sequence[float]) -> list[float]:
         """Find the whole curve, also from `others`, and give its heights at `levels`."""
         held, least = self.held, self.top - self.depth
-        peaks = [held.free(start, least) for start in others]
-        peaks += [held.at_random(None, self._rng, least) for _ in range(_FREE_STARTS)]
-        for peak in sorted(filter(None, peaks), key=lambda peak: -peak.height):
-            if peak.height > self.top - self.depth:
-                self._add_peak(peak)
+        maxima = [held.free(start, least) for start in others]
+        maxima += [held.at_random(None, self._rng, least) for _ in range(_FREE_STARTS)]
+        for maximum in sorted(filter(None, maxima), key=lambda maximum: -maximum.height):
+            if maximum.height > self.top - self.depth:
+                self._add_maximum(maximum)
         self._lay_out()
         order = sorted(set(levels), key=lambda level: abs(level - self.origin))
         asked = {level: self._reach(level) for level in order if self.quantity.clip(level) == level}
@@ -195,15 +195,15 @@ class Curve:
         self.nodes.insert(bisect([one.level for one in self.nodes], level), node)
         return node
 
-    def _add_peak(self, peak: ConstrainedMaximum) -> None:
+    def _add_maximum(self, maximum: ConstrainedMaximum) -> None:
         """A node for a maximum, unless the curve has it already."""
-        level = self.quantity.level(peak.point)
+        level = self.quantity.level(maximum.point)
         if np.isnan(level):
             return
         near = [node for node in self.nodes if abs(node.level - level) < 0.1 * self._first_step]
-        if any(node.height > peak.height - self.tolerance for node in near):
+        if any(node.height > maximum.height - self.tolerance for node in near):
             return
-        if (node := self._add(level, [peak])) is not None:
+        if (node := self._add(level, [maximum])) is not None:
             node.climbed = True
 
     def _offer(self, node: Node, found: ConstrainedMaximum | None) -> None:
@@ -303,7 +303,7 @@ class Curve:
 
     def _climb(self) -> None:
         for node in [self.nodes[place] for place in self._tops()]:
-            if not node.climbed and (peak := self.held.free(node.found.point)) is not None:
+            if not node.climbed and (maximum := self.held.free(node.found.point)) is not None:
                 node.climbed = True
-                if peak.height > node.height + self.tolerance:
-                    self._add_peak(peak)
+                if maximum.height > node.height + self.tolerance:
+                    self._add_maximum(maximum)
