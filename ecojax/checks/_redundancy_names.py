@@ -14,7 +14,7 @@ from jax import Array
 from ecojax.distributions._base import RecordDistribution
 from ecojax.inference import _sites, _tangents
 from ecojax.inference._function import PointFunction, freeze
-from ecojax.inference._host import HostFunction
+from ecojax.inference._host import composed
 from ecojax.inference._problem import Point, Problem, label
 from ecojax.inference._sites import Trace
 from ecojax.models import ReadyModel, _links
@@ -91,9 +91,7 @@ def of_ready(problem: Problem, ready: ReadyModel) -> Quantities:
         parts = [_log(*pair, _links.log_sigmoid) for pair in links]
         return np.concatenate([*parts, *(found[name].reshape(*batch, -1) for name in sites)], -1)
 
-    hosted = isinstance(values, HostFunction)
-    whole = HostFunction.of(on_host, problem.dtype, trace) if hosted else trace()
-    return _assembled(problem, whole, rows, problem.random)
+    return _assembled(problem, composed(values, on_host, trace), rows, problem.random)
 
 
 def of_hand_written(problem: Problem, random: tuple[str, ...], points: list[Point]) -> Quantities:

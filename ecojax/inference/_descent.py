@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ecojax.inference import _lbfgs, _newton
@@ -33,7 +32,7 @@ def descend(
     metric: np.ndarray | None = None,
     newton: bool = False,
     gain: float = 0,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Any = None,
 ) -> list[OptimizerResult]:
     """Minimise from each start. With `max_steps=0` this evaluates the objective there.
 
@@ -67,6 +66,8 @@ def descend(
 
 def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
     """Refuse an optimiser that needs more than gradients, values and the objective itself."""
+    import optax
+
     if not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError(
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
@@ -162,6 +163,8 @@ def _follow(
     objective: Callable[..., Array], optimizer: Any, start: Array, max_steps: Any
 ) -> OptimizerResult:
     """Take the steps of any optax optimiser, and keep the best point."""
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -141,6 +141,21 @@ class PointFunction:
         return self.code.key[0] == other.code.key[0] and all(  # type: ignore[index]
             np.array_equal(plain(a), plain(b), equal_nan=True) for a, b in pairs
         )
+
+
+@dataclass(frozen=True)
+class Untraced(PointFunction):
+    """A function that the host evaluates, and that is traced only if JAX must compose it."""
+
+    trace: Callable[[], PointFunction]
+
+    @cached_property
+    def traced(self) -> PointFunction:
+        return self.trace()
+
+    @property
+    def host_driven(self) -> bool:
+        return True
 
 
 @contextmanager

@@ -1,14 +1,13 @@
 """Functions of a point that NumPy evaluates, so that they compile nothing."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
-from ecojax.inference._function import Code, PointFunction
+from ecojax.inference._function import Code, PointFunction, Untraced
 from ecojax.inference._optimizer_result import Evaluate
 
 # The complex step. No difference is taken, so it can be far below the precision.
@@ -16,7 +15,7 @@ _STEP = 1e-30
 
 
 @dataclass(frozen=True)
-class HostFunction(PointFunction):
+class HostFunction(Untraced):
     """An elementary function with many results, differentiated exactly by a complex step.
 
     Its code takes points with any leading axes, real or complex, and gives a tree of arrays that
@@ -24,19 +23,18 @@ class HostFunction(PointFunction):
     """
 
     dtype: np.dtype
-    #: Gives the same function for JAX to compose with others.
-    trace: Callable[[], PointFunction]
     #: For the results that depend on only some of the coordinates, the places of those.
-    coordinates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    coordinates: Mapping[str, np.ndarray]
 
     @classmethod
-    def of(cls, function: Callable[[np.ndarray], Any], *others: Any) -> "HostFunction":
-        """`others` are the fields of this class, in order."""
-        return cls(None, Code("host", function), *others)
-
-    @cached_property
-    def traced(self) -> PointFunction:
-        return self.trace()
+    def of(
+        cls,
+        function: Callable[[np.ndarray], Any],
+        dtype: np.dtype,
+        trace: Callable[[], PointFunction],
+        coordinates: Mapping[str, np.ndarray] | None = None,
+    ) -> "HostFunction":
+        return cls(None, Code("host", function), trace, dtype, coordinates or {})
 
     def at(self, points: np.ndarray) -> Any:
         with np.errstate(all="ignore"):
@@ -46,6 +44,15 @@ class HostFunction(PointFunction):
     def slopes(self, point: np.ndarray, directions: np.ndarray) -> Any:
         """The derivative of each result along each of `directions`, which may have leading axes."""
         return complex_step(self.code.function, point, directions)
+
+
+def composed(
+    inner: PointFunction, on_host: Callable[[np.ndarray], Any], trace: Callable[[], PointFunction]
+) -> PointFunction:
+    """A function that calls `inner`: `on_host` if that runs in NumPy, and else ``trace()``."""
+    if isinstance(inner, HostFunction):
+        return HostFunction.of(on_host, inner.dtype, trace)
+    return trace()
 
 
 def complex_step(function: Callable[[Any], Any], values: Any, directions: Any) -> Any:

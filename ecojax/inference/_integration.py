@@ -14,7 +14,7 @@ from ecojax.inference._checks import explain
 from ecojax.inference._curvature import BlockCovariance, Covariance
 from ecojax.inference._delta import delta_method
 from ecojax.inference._function import Code, Padding, PointFunction, freeze
-from ecojax.inference._host import HostFunction
+from ecojax.inference._host import composed
 from ecojax.inference._laplace import Inputs, Marginal
 from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._objective import Objective, with_retry
@@ -94,8 +94,7 @@ class Integration:
             return {name: found[name] for name in names}
 
         centre = problem.point(None)[outer]
-        hosted = isinstance(values, HostFunction)
-        shown = HostFunction.of(on_host, problem.dtype, trace) if hosted else trace()
+        shown = composed(values, on_host, trace)
         objective = self.objective(target)
         return OptimizationProblem(centre, objective, shown, names, partial(self.explain, target))
 

@@ -4,20 +4,18 @@ Whoever runs it evaluates the objective at `Search.trial`, so the model is compi
 trial that is not finite counts as too long a step.
 """
 
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ecojax.inference._optimizer_result import OptimizerResult, tolerance
 
 _MAX_TRIALS = 25
 _MEMORY = 20
-_DIRECTIONS = optax.scale_by_lbfgs(_MEMORY)
 
 
 class SearchOptions(NamedTuple):
@@ -50,7 +48,7 @@ def begin(start: Any) -> Search:
     xp: Any = np if isinstance(start, np.ndarray) else jnp
     x, zero, count = xp.zeros_like(start), xp.zeros((), start.dtype), xp.zeros((), "int32")
     result = OptimizerResult(start, zero + xp.inf, x, count - 1, x + xp.nan)
-    memory = [] if xp is np else _DIRECTIONS.init(x)
+    memory = [] if xp is np else _two_loop().init(x)
     return Search(result, start, x, x, zero, zero, zero, zero, count, count, memory, count > 0)
 
 
@@ -81,7 +79,7 @@ def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Sear
         )
         # A long first try may land on a plateau, or where the model is slow to evaluate.
         reach = xp.max(xp.abs(metric @ direction) / xp.maximum(3, xp.abs(point)))
-        # Steps that gain nothing, or end beside values that are not finite, count towards giving up.
+        # Steps that gain nothing, or that end beside a NaN, count towards giving up.
         idle = xp.where(blocked, s.idle + 4, xp.where(-rise > noise, 0, s.idle + 1))
         result = OptimizerResult(point, value, gradient, s.result.steps + 1, rejected)
         gain = -(scaled_gradient @ direction) / 2
@@ -113,11 +111,19 @@ def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Sear
     return new._replace(trial=options.start + metric @ (new.x + new.length * new.direction))
 
 
+@cache
+def _two_loop() -> Any:
+    """The recursion of the compiled loop. A fit on the CPU need not import optax."""
+    import optax
+
+    return optax.scale_by_lbfgs(_MEMORY)
+
+
 def _direction(memory: Any, keep: Array, x: Any, gradient: Any) -> tuple[Any, Any]:
     """The inverse Hessian's estimate times `gradient`, and the memory with this point in it."""
     if not isinstance(memory, list):
-        memory = jax.tree.map(partial(jnp.where, keep), memory, _DIRECTIONS.init(x))
-        return _DIRECTIONS.update(gradient, memory, x)
+        memory = jax.tree.map(partial(jnp.where, keep), memory, _two_loop().init(x))
+        return _two_loop().update(gradient, memory, x)
     # The same recursion as optax's, which takes longer to compile than a large fit takes to run.
     last, pairs = memory if keep and memory else (None, [])
     if last is not None:

@@ -8,7 +8,6 @@ neither on the number of coefficients nor on what they mean.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference._function import Code, PointFunction
+from ecojax.inference._function import Code, PointFunction, Untraced
 from ecojax.inference._layout import aligned
 from ecojax.inference._programs import with_static
 from ecojax.inference._threads import Call
@@ -75,26 +74,16 @@ class Term:
 
 
 @dataclass(frozen=True)
-class LinearObjective(PointFunction):
+class LinearObjective(Untraced):
     """A sum of terms."""
 
     inputs: Sequence[Term]
-    #: Gives the same objective for JAX to compose with others.
-    trace: Callable[[], PointFunction]
     #: The latest point, whether its Hessian was worked out, and the derivatives there.
     _latest: list[Any] = field(default_factory=lambda: [(None, False, None)])
 
     @classmethod
     def of(cls, terms: Sequence[Term], trace: Callable[[], PointFunction]) -> "LinearObjective":
         return cls(terms, Code("linear", trace), trace)
-
-    @cached_property
-    def traced(self) -> PointFunction:
-        return self.trace()
-
-    @property
-    def host_driven(self) -> bool:
-        return True
 
     @property
     def has_cheap_hessian(self) -> bool:

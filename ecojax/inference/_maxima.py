@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.inference import _delta
+from ecojax.inference import _delta, _newton
 from ecojax.inference._curvature import Covariance, HessianAnalysis, position
 from ecojax.inference._delta import StandardErrors, at_each, delta_method
 from ecojax.inference._descent import descend
@@ -96,12 +96,17 @@ def plain_maximum(
 ) -> LocalMaximum | None:
     """A maximum without its covariance, for a caller that needs only fitted values.
 
-    It is None unless one descent ends level and curves down in no direction, as it would on a
-    plateau short of a maximum.
+    The objective must have a cheap Hessian, and `start` be near. The result is None unless Newton's
+    method ends level and curves down in no direction, as it would on a plateau short of a maximum.
     """
     objective, steps = optimization.objective.unscaled, min(max_steps, 150 + 2 * optimization.size)
-    (result,) = descend(objective, start[None], steps)
-    if not usable(result) or stopped_at_nonfinite(result):
+    start = start.astype(optimization.dtype)
+    objective.hessian(start)  # That brings the value and the gradient too.
+    (result,) = descend(objective, start[None], 0)
+    if not usable(result):
+        return None
+    result, done = _newton.finish(objective, result, np.eye(len(start), dtype=start.dtype), steps)
+    if not done:
         return None
     analysis = HessianAnalysis(objective, result, optimization.dtype)
     if not np.isfinite(analysis.hessian).all():

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import count
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ecojax.inference._descent import descend
@@ -18,7 +17,6 @@ from ecojax.inference._programs import with_static
 from ecojax.inference._rows import RowSum
 from ecojax.inference._streamed import Streamed
 
-_ADAM = optax.adam(0.02)
 # The objective is taken on all rows after whole passes of at least this many steps.
 _STRIDE = 100
 # The descent stops once that many checks in a row have gained less log density than this.
@@ -33,7 +31,7 @@ def approach(
     rng: np.random.Generator,
 ) -> OptimizerResult:
     """The best point that the optimiser finds before the noise of the batches stalls it."""
-    optimizer, dtype = optimizer or _ADAM, jnp.result_type(float)
+    optimizer, dtype = optimizer or _adam(), jnp.result_type(float)
     point = start.point.astype(dtype)
     carry = jax.device_get((point, point, optimizer.init(jnp.asarray(point)), dtype.type(1)))
     weights = np.array([objective.num_batches, 1], dtype) / dtype.type(objective.weight)
@@ -52,6 +50,14 @@ def approach(
     return best._replace(steps=taken)
 
 
+@cache
+def _adam() -> Any:
+    """The default optimiser. It is one object, so that its compiled steps are found again."""
+    import optax
+
+    return optax.adam(0.02)
+
+
 def _shuffled(objective: Streamed, rng: np.random.Generator) -> Iterator[RowSum]:
     for _ in count():
         order = rng.permutation(len(objective.rows.counts))
@@ -62,6 +68,8 @@ def _shuffled(objective: Streamed, rng: np.random.Generator) -> Iterator[RowSum]
 @with_static(1)
 def _steps(optimizer: Any, piece: RowSum, carry: Any, number: Array, weights: Array) -> Any:
     """A step for each batch. The loss is the objective per animal or site, as rates expect."""
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(index: Array, carry: Any) -> Any:

@@ -2,44 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ecojax.inference._function import Padding, PointFunction
+from ecojax.inference._function import Padding, PointFunction, Untraced
 
 
 @dataclass(frozen=True)
-class Padded(PointFunction):
+class Padded(Untraced):
     """A traced function of a longer point, whose extra coordinates are 0 and have no effect."""
 
     inputs: PointFunction
-    places: Padding
-    #: Gives the same function of the point itself, for JAX to compose with others.
-    trace: Callable[[], PointFunction]
+    padding: Padding
 
     @classmethod
     def of(
         cls, function: PointFunction, padding: Padding, trace: Callable[[], PointFunction]
     ) -> "Padded":
-        return cls(function, function.code, padding, trace)
+        return cls(function, function.code, trace, padding)
 
     @property
     def unwrapped(self) -> tuple[PointFunction, Padding]:
-        return self.inputs, self.places
-
-    @cached_property
-    def traced(self) -> PointFunction:
-        return self.trace()
+        return self.inputs, self.padding
 
     @property
     def smooth(self) -> bool:
         return self.inputs.smooth
 
-    @property
-    def host_driven(self) -> bool:
-        return True
-
     def value_and_gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self.inputs.value_and_gradient(self.places.pad(point))
-        return value, self.places.crop(gradient)
+        value, gradient = self.inputs.value_and_gradient(self.padding.pad(point))
+        return value, self.padding.crop(gradient)

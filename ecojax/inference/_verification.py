@@ -96,7 +96,7 @@ def verify(
 ) -> list[str]:
     """Compare the objective's values and gradients in `results` with the model as it is written.
 
-    `values` and `log_likelihood` are what the fit reports for the first result, and `arrays` replace
+    `values` and `log_likelihood` are what the fit reports at the first result, and `arrays` replace
     the problem's data. A difference raises `MismatchError`. If the problem takes no shortcuts, it
     is the model's own doing, and the result is a warning for the user.
     """
