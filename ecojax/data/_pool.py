@@ -34,7 +34,7 @@ def distinct_rows(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     count = len(arrays[0])
     # The rows that may still have a twin, and their groups so far.
     rows, group, kinds = np.arange(count), np.zeros(count, np.int64), 1
-    for column in (c for array in arrays if count for c in array.reshape(count, -1).T):
+    for column in (c for array in arrays if count for c in _telling(array.reshape(count, -1))):
         codes, levels = pd.factorize(
             column if len(rows) == count else column[rows], use_na_sentinel=False
         )
@@ -52,6 +52,17 @@ def distinct_rows(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(first), (np.cumsum(first) - 1)[leader]
 
 
+def _telling(table: np.ndarray) -> np.ndarray:
+    """The columns of a table, less any that are seen at once to tell no more rows apart.
+
+    In a small table each column costs more to look up than all of them cost to compare.
+    """
+    if table.shape[1] < 2 or len(table) > _SMALL or table.dtype.kind not in "biuf":
+        return table.T
+    repeats = np.r_[False, (table[:, 1:] == table[:, :-1]).all(0)]
+    return table.T[~repeats & (table != table[0]).any(0)]
+
+
 def _array(value: Any) -> np.ndarray:
     if np.ma.is_masked(value):
         return np.ma.filled(value.astype(float), np.nan)
@@ -63,4 +74,5 @@ def _array(value: Any) -> np.ndarray:
     return array
 
 
+_SMALL = 2000
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
