@@ -32,12 +32,14 @@ def test_the_posterior_by_quadrature(posterior):
 
 
 def test_diagnostics_agree_with_arviz(posterior):
+    # ArviZ sums one more autocorrelation than NumPyro, which is noise of about 1 / sqrt(draws).
+    posterior = posterior.extend(7000)
     converted, table = posterior.to_arviz(), posterior.summary()
     import arviz
 
     np.testing.assert_array_equal(converted.posterior["survival"], posterior.samples["survival"])
     np.testing.assert_array_equal(converted.observed_data["y"], ANIMALS)
-    assert converted.sample_stats["diverging"].shape == (4, 1000)
+    assert converted.sample_stats["diverging"].shape == (4, 8000)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         r_hat, ess = arviz.rhat(converted), arviz.ess(converted)
