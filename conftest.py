@@ -1,6 +1,7 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import atexit
+import gc
 import os
 import shutil
 import signal
@@ -62,6 +63,12 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_collection_finish():
+    """The libraries and the tests stay to the end, so the collector need not keep scanning them."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20)
 
 
 def pytest_sessionfinish(session):
