@@ -26,6 +26,7 @@ from bench import (
     gradient,
     likelihoods,
     many,
+    many_models,
     memory,
     precision,
     processes,
@@ -39,6 +40,7 @@ from bench import (
 #: A benchmark is a module whose `run(settings)` prints a table and says whether all agreed.
 BENCHMARKS = {
     "everyday": everyday,
+    "many_models": many_models,
     "fits": fits,
     "sampling": sampling,
     "compiled": compiled,

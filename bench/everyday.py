@@ -165,6 +165,12 @@ def peer(study, folder, engine):
 
 
 def run(settings):
+    from bench import compiling
+
+    return formulas_beside_peers(settings) & compiling.run(settings)
+
+
+def formulas_beside_peers(settings):
     from bench import processes
     from bench.report import NOT_MEASURED, TARGET, Table, at_least, seconds
 

@@ -11,13 +11,14 @@ from bench import ready, regressions, textbook
 from bench.report import Table, seconds
 from bench.timing import best_times
 
+CLOSED_FORM = "  vs closed form"
 #: The lines of the table: a workload, its regression and its textbook version.
 FAMILIES = {
     "CJS": ("cjs", regressions.cjs, textbook.cjs),
     "Multistate": ("multistate", regressions.multistate, textbook.multistate),
     "HMM": ("multistate", regressions.hmm, textbook.hmm),
     "Occupancy": ("occupancy", regressions.occupancy, textbook.occupancy),
-    "  vs closed form": ("occupancy", regressions.occupancy, textbook.occupancy_in_closed_form),
+    CLOSED_FORM: ("occupancy", regressions.occupancy, textbook.occupancy_in_closed_form),
     "DynamicOccupancy": (
         "dynamic_occupancy",
         regressions.dynamic_occupancy,

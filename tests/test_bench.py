@@ -3,6 +3,7 @@
 import re
 import runpy
 import shutil
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 import pytest
 from kernel_cases import quick_jit
 
-from bench import fits, gradient, likelihoods, processes, sampling, workloads
+from bench import compiling, fits, gradient, likelihoods, processes, sampling, workloads
 from bench.__main__ import main
 
 TABLES = ["cjs", "multistate", "occupancy", "dynamic_occupancy", "nmixture", "community"]
@@ -120,3 +121,17 @@ def test_our_side_runs_without_any_peer(no_programs, capsys):
     assert line(output, "first fit, hand-written")[-1] == "yes"
     assert line(output, "cjs")[-1] == "yes"
     assert line(output, "10,000 x 20")[-1] == "met"
+
+
+def test_compiling_is_judged_by_the_slower_of_our_forms(monkeypatch, capsys):
+    times = {"textbook": 0.1, "probabilities": 0.2, "logits": 0.35}
+    monkeypatch.setattr(compiling, "compile_times", lambda _: times)
+    compiling.run(SimpleNamespace(workloads=["cjs"]))
+    assert line(capsys.readouterr().out, "CJS")[-4:] == ["3.5", "<=", "3", "MISSED"]
+
+
+@pytest.mark.slow
+def test_many_models_are_fitted_in_one_process(capsys):
+    assert main(["many_models", "--scale", "0.008"]) == 0
+    output = capsys.readouterr().out
+    assert line(output, "16 formulas")[-1] == line(output, "4 hand-written")[-1] == "yes"
