@@ -191,7 +191,7 @@ def test_ready_and_pooled_hand_written_models_agree_under_losses(lossy, compilat
 def test_a_posterior_check_finds_uneven_detection(tmp_path):
     rng = np.random.default_rng(4)
     y = (rng.random((300, 1)) < 0.7) & (rng.random((300, 5)) < rng.beta(0.7, 0.7, (300, 1)))
-    options = {"num_chains": 2, "num_warmup": 150, "num_samples": 400, "progress": False}
+    options = {"num_chains": 2, "num_warmup": 150, "num_samples": 1000, "progress": False}
     ej.fit_nuts(ej.models.occupancy(ej.Surveys(y)), **options).save(tmp_path / "fit.nc")
     posterior = ej.load(tmp_path / "fit.nc")
     found = posterior.goodness_of_fit(99)
