@@ -7,10 +7,17 @@ dozens, they lengthen for as long as the objective keeps falling.
 import numpy as np
 
 from ecojax.inference._function import PointFunction
-from ecojax.inference._optimizer_result import OptimizerResult, tolerance, usable
+from ecojax.inference._optimizer_result import (
+    OptimizerResult,
+    stopped_at_nonfinite,
+    tolerance,
+    usable,
+)
 
 # The lengths that a step is tried at, if the whole one is too long, and if it is too short.
 _SHORTER, _LONGER = (0.3, 0.05), (3, 9)
+# For a gain below this, a descent does not creep up to values where the objective is not finite.
+_NEGLIGIBLE = 1e-4
 
 
 @np.errstate(all="ignore")
@@ -19,7 +26,8 @@ def finish(
 ) -> tuple[OptimizerResult, bool]:
     """Go on from `result` within the span of `metric`. Says whether the descent is over.
 
-    It is not if a step fails, as one does beside values where the objective is not finite.
+    It is not if a step fails, as one does beside values where the objective is not finite, unless
+    next to nothing is left to gain there.
     """
     dtype, length = metric.dtype, 1.0
     while result.steps < max_steps:
@@ -33,6 +41,8 @@ def finish(
         if (found := _line_search(objective, result, step, slope, dtype)) is None:
             return result, False
         result, length = found
+        if stopped_at_nonfinite(result):
+            break
     return result, True
 
 
@@ -57,7 +67,7 @@ def _line_search(
     slope: float,
     dtype: np.dtype,
 ) -> tuple[OptimizerResult, float] | None:
-    """The next point, and the multiple of the step that leads there."""
+    """The next point, and the multiple of the step that leads there, which is 0 to give up."""
     longest = 1 / np.max(np.abs(step) / np.maximum(3, np.abs(result.point)))
     noise = 16 * np.finfo(dtype).eps * (1 + abs(result.value))
 
@@ -73,6 +83,8 @@ def _line_search(
         # Where rounding hides the change in value, the slope decides.
         if usable(best) and (rise <= 1e-4 * length * slope or (rise <= noise and bent)):
             break
+        if not usable(best) and -slope / 2 < _NEGLIGIBLE:
+            return result._replace(rejected=best.point), 0
     else:
         return None
     if length < 1 or best.gradient @ step > 0.3 * slope:
