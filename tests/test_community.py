@@ -76,6 +76,7 @@ def test_bad_input(y, keys, options, message):
         ej.models.community_occupancy(ej.Surveys(y, covariates=keys), **options)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_the_posterior_of_jags_and_what_is_reported(tmp_path):
     data = ej.read_surveys(workloads.community(1), seasons=6)

@@ -38,6 +38,7 @@ def assert_means(posterior, **expected):
         assert posterior.samples[name].mean((0, 1)) == approx(values, abs=0.02)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_dipper(example, shared):
     fits = example("dipper", shared / "data")
@@ -53,6 +54,7 @@ def test_dipper(example, shared):
     assert np.isfinite(full.standard_errors["survival"][:5]).all()
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_geese(example, shared):
     fits = example("geese", shared / "data")
@@ -64,6 +66,7 @@ def test_geese(example, shared):
     assert staying == approx([0.735, 0.867, 0.696], abs=0.02)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_shearwaters(example, shared):
     fits = example("shearwaters", shared / "data")
@@ -79,6 +82,7 @@ def test_shearwaters(example, shared):
 
 
 @pytest.mark.parametrize("name", ["widewt", "crossbill"])
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_occupancy(example, shared, name):
     assert_matches(example(name, shared / "data")["maximum"], references(shared, f"{name}.csv")[1])
@@ -113,6 +117,7 @@ def test_sampling_the_states_equals_summing_them_out(example):
     assert summed["sd"].to_numpy() == approx(sampled["sd"].to_numpy(), rel=0.06)
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_hubbard_brook(example, shared, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from ecojax.inference import _disk_cache, _programs
+from ecojax.inference._function import call, freeze
 
 ROOT = Path(__file__).parent.parent
 X = np.arange(3.0)
@@ -202,3 +203,21 @@ def test_the_variables_of_jax_move_it_or_turn_it_off(tmp_path):
     shutil.rmtree(tmp_path / "moved" / "ecojax")
     assert compiled(start(tmp_path, **moved)) == 1
     assert not list(tmp_path.glob("moved/ecojax/*"))
+
+
+def test_traces_that_read_different_arguments_do_not_share_code():
+    point, data = np.ones(2), [np.array([1.0, 2.0]), np.array([10.0, 20.0])]
+    functions = [freeze(lambda x, data, i=i: x @ data[i], point, data) for i in (0, 1, 0)]
+    assert [float(call(function, point)) for function in functions] == [3, 30, 3]
+    assert functions[0].code == functions[2].code != functions[1].code
+
+
+def test_a_trace_leaves_no_lowered_module_behind():
+    def modules_after(powers):
+        for power in powers:
+            freeze(lambda x, _, power=power: (x**power).sum(), np.ones(2), [])
+        gc.collect()
+        return sum(type(one).__name__ == "MeshComputation" for one in gc.get_objects())
+
+    before = modules_after([2])
+    assert modules_after(range(3, 8)) <= before

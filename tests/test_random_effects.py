@@ -173,6 +173,7 @@ def plots():
 
 
 @slow
+@pytest.mark.optimized
 def test_correlated_slopes_with_both_fitters(plots, tmp_path):
     model, effects = plots
     fit, posterior = ej.fit_mle(model), ej.fit_nuts(model, num_chains=2, num_warmup=400)
@@ -230,6 +231,7 @@ def test_resampling_whole_groups(plots):
 
 
 @slow
+@pytest.mark.optimized
 def test_dipper_years(shared):
     """Few levels and a spread that may be 0: the hard case for a sampler."""
     data = ej.read_captures(shared / "data" / "dipper.csv")

@@ -148,6 +148,7 @@ def test_the_error_of_a_total_adds_that_of_the_parameters_and_that_of_the_states
     assert fit.log_likelihood == approx(plain(sites.y, np.exp(log), [0.2]).sum())
 
 
+@pytest.mark.optimized
 @pytest.mark.slow
 def test_an_abundance_that_runs_off_is_named():
     y = np.tile(np.eye(3), (20, 1))

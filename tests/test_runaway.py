@@ -35,6 +35,7 @@ def bounded(y, most=None, bounds=None):
 UNLIKE = min(map(counts, range(8)), key=covariance)
 
 
+@pytest.mark.optimized
 def test_it_is_named_just_where_the_counts_do_not_covary():
     sets = [counts(seed) for seed in range(8)]
     fits = [ej.fit_mle(ej.models.nmixture(ej.Surveys(y))) for y in sets]

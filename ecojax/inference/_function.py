@@ -225,7 +225,9 @@ def _freeze(
         return jax.tree.unflatten(structure, outputs)
 
     def with_derivative(point: Array, *others: Any) -> Any:
-        return jax.jvp(lambda point: evaluate(point, *others), (point,), (point,))
+        # Returning the arguments keeps the unused ones in the text, which then shows which one is
+        # read. `keep_unused` would too, but JAX 0.12 then never frees the lowered module.
+        return jax.jvp(lambda point: evaluate(point, *others), (point,), (point,)), point, others
 
     if not _sharing.get():
         # The digest then serves only to notice that a model has changed.
@@ -233,7 +235,7 @@ def _freeze(
         key = (_digest(text, jaxpr), object())
     elif key is None:
         inputs = (constants, jax.tree.leaves(data))
-        both = jax.jit(with_derivative, keep_unused=True).trace(point, inputs, *block)
+        both = jax.jit(with_derivative).trace(point, inputs, *block)
         text = both.lower().as_text()
         # The text does not show which Python function a callback runs.
         key = (_digest(f"{structure}{text}", both.jaxpr), object() if "callback" in text else None)
