@@ -16,6 +16,7 @@ SHORT = 8
 _REDUCTIONS: dict[Callable, Callable] = {
     lax.add: jnp.sum,
     lax.mul: jnp.prod,
+    lax.max: jnp.max,
     lax.bitwise_or: lambda array, axis: lax.reduce_or(array, (axis,)),
 }
 
@@ -52,10 +53,15 @@ def spread(array: Array, length: int) -> Array:
 
 @spread.defjvp
 def _spread_jvp(length: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    out = spread(primals[0], length)
-    if length > SHORT:
-        return out, jnp.broadcast_to(tangents[0][:, None], out.shape)
-    return out, jnp.stack([tangents[0]] * length, 1)
+    return spread(primals[0], length), repeat(tangents[0], 1, length)
+
+
+def repeat(array: Array, axis: int, length: int) -> Array:
+    """Repeat along a new axis, such that the gradient's sum over that is written out."""
+    if length <= SHORT:
+        return jnp.stack([array] * length, axis)
+    shape = (*array.shape[:axis], length, *array.shape[axis:])
+    return jnp.broadcast_to(jnp.expand_dims(array, axis), shape)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -67,6 +73,20 @@ def product(array: Array, axis: int) -> Array:
 @product.defjvp
 def _product_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return product(primals[0], axis), (tangents[0] * _others(primals[0], axis)).sum(axis)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def softmax(logits: Array, axis: int) -> Array:
+    """Chances in proportion to ``exp(logits)`` along an axis."""
+    odds = jnp.exp(logits - jnp.expand_dims(fold(lax.max, logits, axis), axis))
+    return odds / jnp.expand_dims(fold(lax.add, odds, axis), axis)
+
+
+@softmax.defjvp
+def _softmax_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    chances = softmax(primals[0], axis)
+    mean = repeat(fold(lax.add, chances * tangents[0], axis), axis, chances.shape[axis])
+    return chances, chances * (tangents[0] - mean)
 
 
 def _others(array: Array, axis: int) -> Array:

@@ -130,7 +130,7 @@ class Plain(Number):
 
     @classmethod
     def row(cls, value: Array, logits: bool, axis: int) -> Self:
-        return cls(jax.nn.softmax(value, axis) if logits else value)
+        return cls(_axes.softmax(value, axis) if logits else value)
 
     def __mul__(self, other: Self) -> Self:
         return type(self)(self.value * other.value)
