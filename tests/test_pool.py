@@ -41,3 +41,9 @@ def test_a_few_twins_among_many_distinct_rows():
     tally = Counter(map(tuple, rows.tolist()))
     found, counts = ej.pool(rows)
     assert list(zip(map(tuple, found.tolist()), counts, strict=True)) == list(tally.items())
+
+
+@pytest.mark.parametrize("copies", [1, 1000])
+def test_zeros_and_gaps_pool_however_they_are_stored(copies):
+    y = np.tile([[0.0, np.nan], [-0.0, -np.nan], [1.0, np.nan]], (copies, 1))
+    assert ej.pool(y)[1].tolist() == [2 * copies, copies]

@@ -32,9 +32,11 @@ def pool(y: npt.ArrayLike, *others: npt.ArrayLike) -> tuple[np.ndarray, ...]:
 def distinct_rows(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each kind, and the kind of each row, in time linear in the rows."""
     count = len(arrays[0])
+    if 0 < count <= _SMALL and all(array.dtype.kind in "biuf" for array in arrays):
+        return _by_bytes(arrays)
     # The rows that may still have a twin, and their groups so far.
     rows, group, kinds = np.arange(count), np.zeros(count, np.int64), 1
-    for column in (c for array in arrays if count for c in _telling(array.reshape(count, -1))):
+    for column in (c for array in arrays if count for c in array.reshape(count, -1).T):
         codes, levels = pd.factorize(
             column if len(rows) == count else column[rows], use_na_sentinel=False
         )
@@ -52,15 +54,17 @@ def distinct_rows(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(first), (np.cumsum(first) - 1)[leader]
 
 
-def _telling(table: np.ndarray) -> np.ndarray:
-    """The columns of a table, less any that are seen at once to tell no more rows apart.
-
-    In a small table each column costs more to look up than all of them cost to compare.
-    """
-    if table.shape[1] < 2 or len(table) > _SMALL or table.dtype.kind not in "biuf":
-        return table.T
-    repeats = np.r_[False, (table[:, 1:] == table[:, :-1]).all(0)]
-    return table.T[~repeats & (table != table[0]).any(0)]
+def _by_bytes(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """`distinct_rows` of a small table, where a row is quicker to look up than each column is."""
+    parts = [np.zeros((len(arrays[0]), 1), np.uint8)]  # The arrays may have no columns.
+    for array in arrays:
+        if array.dtype.kind == "f":  # A zero and a NaN can each be stored in several ways.
+            array = np.where(np.isnan(array), np.nan, array + 0.0).astype(float)
+        parts.append(np.ascontiguousarray(array.reshape(len(array), -1)).view(np.uint8))
+    table = np.concatenate(parts, 1)
+    rows = table.view(f"V{table.shape[1]}").ravel().tolist()
+    kind = pd.factorize(np.array(rows, object))[0]
+    return np.maximum.accumulate(kind).searchsorted(np.arange(kind.max() + 1)), kind
 
 
 def _array(value: Any) -> np.ndarray:

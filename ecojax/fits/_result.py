@@ -3,6 +3,7 @@
 import os
 import warnings
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
@@ -78,7 +79,7 @@ class Result(Checking, Deriving, ABC):
         self._need_ready("coefficients")
         predictors = self._ready().columns.values()
         labels = [(p.name, column) for p in predictors for column in p.columns]
-        index = pd.MultiIndex.from_tuples(labels, names=["parameter", "term"])
+        index = _multi_index(labels, ["parameter", "term"])
         return self._estimates([p.site for p in predictors]).set_axis(index)
 
     @property
@@ -270,6 +271,14 @@ def listing(labels: Sequence[str], most: int = 8) -> str:
     if len(labels) > most:
         return f"{', '.join(labels[:most])} and {len(labels) - most} more"
     return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+
+
+def _multi_index(labels: Sequence[tuple[str, ...]], names: Sequence[str]) -> pd.MultiIndex:
+    """What `MultiIndex.from_tuples` gives, which takes a tenth as long as a small fit."""
+    columns = [[label[i] for label in labels] for i in range(len(names))]
+    levels = [sorted(set(column)) for column in columns]
+    codes = [[bisect_left(a, text) for text in b] for a, b in zip(levels, columns, strict=True)]
+    return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
 
 
 def _figure(value: float) -> str:

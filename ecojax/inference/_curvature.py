@@ -7,7 +7,7 @@ step that should cost a tiny fixed amount. Along a ridge or towards a boundary, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -81,10 +81,15 @@ def is_parabola(
     `products` takes rows of steps, and gives the Hessian times each by central differences.
     """
     steps = factor * np.sqrt(2 * _cost(dtype))
-    # With equal weights, two axes can cancel in the very coordinate that is not regular.
-    weights = np.random.default_rng(0).uniform(0.5, 1.5, (2, factor.shape[-1]))
+    weights = _weights(factor.shape[-1])
     ratio = products(weights @ steps.mT) @ steps / (2 * _cost(dtype) * weights)
     return np.asarray((np.abs(ratio - 1) < 0.2).all((-2, -1)))
+
+
+@lru_cache(64)
+def _weights(size: int) -> np.ndarray:
+    """With equal weights, two axes can cancel in the very coordinate that is not regular."""
+    return np.random.default_rng(0).uniform(0.5, 1.5, (2, size))
 
 
 def _cost(dtype: np.dtype) -> float:

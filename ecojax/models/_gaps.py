@@ -10,6 +10,8 @@ from ecojax.models._family import Family
 from ecojax.models._formulas import _peers
 from ecojax.models._predictor import Predictor
 
+_NO_GAPS = pd.DataFrame(columns=["parameter", "variable", "unit", "count", "where"])
+
 
 def without_gaps(
     family: Family, predictors: Iterable[Predictor], y: np.ndarray, *, drop: bool
@@ -35,7 +37,7 @@ def without_gaps(
     if _peers.anywhere(bool(report)) and not _peers.anywhere(not np.isnan(y).all()) and report:
         names = ", ".join(dict.fromkeys(f"`{entry[1]}`" for entry in report))
         raise ValueError(f"{data._source}: dropping the gaps in {names} leaves no data.")
-    return y, pd.DataFrame(report, columns=["parameter", "variable", "unit", "count", "where"])
+    return y, pd.DataFrame(report, columns=_NO_GAPS.columns) if report else _NO_GAPS.copy()
 
 
 def sentences(dropped: pd.DataFrame) -> list[str]:
