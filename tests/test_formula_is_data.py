@@ -46,6 +46,14 @@ def model(name, detection="~1", **others):
     return getattr(ej.models, name)(data, **options | {"detection": detection} | fixed | others)
 
 
+def with_three_states(moves):
+    """No history stays in state 1 or goes straight from 2 to 3, which `moves` may rule out."""
+    y = np.array([[1, 0, 3, 3], [2, 2, 0, 1], [3, 1, 2, 0], [0, 3, 2, 1], [1, 3, 0, 0]])
+    return ej.models.multistate(
+        ej.Captures(y), movement="~state:to + Time", fixed={"movement": moves}
+    )
+
+
 def test_every_family_is_here():
     assert set(STUDIES) == set(ej.models.__all__) - {"ReadyModel"}
 
@@ -163,6 +171,8 @@ def test_the_dense_forms_are_the_model(name):
     "ready",
     [
         lambda: model("multistate", fixed={"movement": {"state[1]:to[2]": 0.2}}),
+        lambda: with_three_states({"state[1]:to[2]": 0.2, "state[2]:to[3]": 0}),
+        lambda: with_three_states({"state[1]:to[2]": 0.3, "state[1]:to[3]": 0.7}),
         lambda: model("multistate", "~state * time", movement="~state:to + x"),
         lambda: model("cjs", "~time + mixture", fixed={"survival": {"time[1]": 1}}),
         lambda: model("cjs", "~x", priors={("detection", "x"): dist.Normal(1, 0.3)}),

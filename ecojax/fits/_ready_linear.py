@@ -116,9 +116,7 @@ def _term(
 ) -> Term:
     """The last block is filled up with the first row, which is valid, at a count of 0."""
     ready, dtype, size = problem.ready, problem.dtype, len(counts)
-    matrix, offset, pinned = _dense.design(
-        ready._predictors, ready._slots, cells, size, conditioned=True
-    )
+    dense = _dense.design(ready._predictors, ready._slots, cells, size, conditioned=True)
     order = np.arange(math.ceil(size / block) * block).reshape(-1, block)
     counts = np.where(order < size, counts[order % size], 0).astype(dtype)
     order[order >= size] = 0
@@ -128,11 +126,11 @@ def _term(
         return array[rows * (len(array) > 1)].astype(kind, copy=False)
 
     data = [
-        (*jax.tree.map(partial(taken, rows), (dict(given), pinned)), own)
+        (*jax.tree.map(partial(taken, rows), (dict(given), dense.pinned)), own)
         for rows, own in zip(order, counts, strict=True)
     ]
-    matrix, offset = (np.moveaxis(part.take(order, -1), -2, 0) for part in (matrix, offset))
-    return Term(code, matrix, offset, data, dtype)
+    index, offset = (part.take(order, 1).swapaxes(0, 1) for part in (dense.index, dense.offset))
+    return Term(code, dense.table, index, offset, data, dtype)
 
 
 def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> Term | None:
@@ -145,6 +143,6 @@ def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> Term | None:
     table.log_normalizer[0] += np.log(np.diagonal(standardize)).sum()
     if target == "posterior":
         table.log_normalizer[0] += np.log(np.diagonal(basis)).sum()
-    matrix = (standardize @ basis).T[None, :size, :, None]
+    index = np.arange(len(basis))[None, :, None]
     data = jax.tree.map(lambda array: array.astype(dtype), table)
-    return Term(_PRIOR, matrix, np.zeros((1, len(basis), 1)), [data], dtype)
+    return Term(_PRIOR, (standardize @ basis)[:, :size], index, 0 * index, [data], dtype)

@@ -178,17 +178,20 @@ class PaddedProblem(Problem):
     def _dense_cells(self, cells: Arrays, count: int) -> Arrays:
         """Every array has the rows first."""
         predictors, effects = self.ready._predictors, {}
-        matrix, offset, pinned = _dense.design(
-            predictors, self.ready._slots, cells, count, conditioned=False
-        )
+        dense = _dense.design(predictors, self.ready._slots, cells, count, conditioned=False)
         for predictor in (predictor for predictor in predictors.values() if predictor.effects):
             own, last = cells[predictor.name], slice(-len(predictor.effects), None)
             free = _dense.free_cells(predictor, own)
             free = np.broadcast_to(free, (count, *predictor.grid.shape[1:]))[..., None]
             values = [free * (1.0 if one is None else one) for one in own["values"][last]]
             effects[predictor.name] = {"index": own["index"][last], "values": values}
-        matrix = Padding(np.arange(len(matrix)), self._width).pad(np.moveaxis(matrix, -1, 0), 1)
-        return {"matrix": matrix, "offset": offset.T, "pinned": pinned, "effects": effects}
+        table = Padding(np.arange(dense.table.shape[1]), self._width).pad(dense.table)
+        return {
+            "matrix": np.ascontiguousarray(table[dense.index.T].swapaxes(1, 2)),
+            "offset": dense.offset.T,
+            "pinned": dense.pinned,
+            "effects": effects,
+        }
 
 
 def _fixed_part(predictor: Predictor, cells: Arrays) -> Arrays:

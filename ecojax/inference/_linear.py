@@ -8,7 +8,7 @@ neither on the number of coefficients nor on what they mean.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,50 +27,80 @@ _DIRECTIONS = 8
 Derivatives = tuple[float, np.ndarray, np.ndarray]
 
 
+class _Block(NamedTuple):
+    """Some rows of the data. The design matrix is run-length encoded, as neighbours often agree."""
+
+    #: A row of the design matrix for each run, and where the runs start in the flat predictors.
+    matrix: np.ndarray
+    starts: np.ndarray
+    lengths: np.ndarray
+    offset: np.ndarray
+    #: The matrix's columns in full, padded to whole calls: shaped (calls, directions, cells, rows).
+    directions: np.ndarray
+    data: Any
+
+    @classmethod
+    def of(cls, table: np.ndarray, index: np.ndarray, offset: np.ndarray, data: Any) -> "_Block":
+        flat, size = index.ravel(), table.shape[1]
+        edges = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1], [True]]))
+        calls = max(math.ceil(size / _DIRECTIONS), 1)
+        directions = aligned((calls, _DIRECTIONS, *index.shape), table.dtype)
+        table.T.take(flat, 1, directions.reshape(-1, len(flat))[:size], mode="clip")
+        starts, offset = edges[:-1], offset.astype(table.dtype, order="C")
+        return cls(table[flat[starts]], starts, edges[1:] - starts, offset, directions, data)
+
+    def predictors(self, point: np.ndarray) -> np.ndarray:
+        return (self.matrix @ point).repeat(self.lengths).reshape(self.offset.shape) + self.offset
+
+    def pull_back(self, slopes: np.ndarray) -> np.ndarray:
+        """Derivatives with respect to the point, from those with respect to the flat predictors."""
+        return np.add.reduceat(slopes, self.starts, -1) @ self.matrix
+
+
 class Term:
     """A sum over blocks of rows of ``code.function(predictors, data)``.
 
-    The predictors are ``point @ matrix + offset``, shaped (cells, rows of a block).
+    The predictors are ``table[index] @ point + offset``, shaped (cells, rows of a block).
     """
 
     def __init__(
-        self, code: Code, matrix: np.ndarray, offset: np.ndarray, data: Sequence[Any], dtype: Any
+        self,
+        code: Code,
+        table: np.ndarray,
+        index: np.ndarray,
+        offset: np.ndarray,
+        data: Sequence[Any],
+        dtype: Any,
     ) -> None:
-        """`matrix` is shaped (blocks, coordinates, cells, rows). `data` has a tree a block."""
-        blocks, self._size, *self._shape = matrix.shape
-        room = math.ceil(self._size / _DIRECTIONS) * _DIRECTIONS
-        self._directions = aligned((blocks, room, *self._shape), np.dtype(dtype))
-        self._directions[:, : self._size] = matrix
-        self._matrix = self._directions[:, : self._size].reshape(blocks, self._size, -1)
-        self._offset, self._data = offset.reshape(blocks, -1).astype(dtype), data
-        first = self._directions[0, :_DIRECTIONS]
-        self._run = _derivatives.compiled(code, first[0], data[0], first, np.int32(0))
+        """`index` and `offset` are shaped (blocks, cells, rows). `data` has a tree a block."""
+        self._dtype, table = dtype, table.astype(dtype)
+        self._blocks = [_Block.of(table, *own) for own in zip(index, offset, data, strict=True)]
+        first = self._blocks[0]
+        self._run = _derivatives.compiled(
+            code, first.offset, first.data, first.directions[0], np.int32(0)
+        )
 
     def derivatives(self, point: np.ndarray, second: bool) -> Derivatives:
         """With the Hessian if the `second` derivatives are wanted, and otherwise with zeros."""
-        size, calls = self._size, list[Any]()
-        starts = range(0, size, _DIRECTIONS) if second else [0]
+        size, point, calls = len(point), point.astype(self._dtype), list[Any]()
         # All calls are under way before any result is waited for.
-        for block, eta in enumerate(self._predictors(point)):
-            for start in starts:
-                count = min(_DIRECTIONS, size - start) * second
-                directions = self._directions[block, start : start + _DIRECTIONS]
-                found = self._run(eta, self._data[block], directions, np.int32(count))
-                calls.append((self._matrix[block], start, count, *found))
+        for block in self._blocks:
+            eta = block.predictors(point)
+            for i, directions in enumerate(block.directions[: None if second else 1]):
+                start = i * _DIRECTIONS
+                count = min(_DIRECTIONS, size - start) if second else 0
+                found = self._run(eta, block.data, directions, np.int32(count))
+                calls.append((block, start, count, *found))
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
-        for matrix, start, count, packed, products in calls:
+        for block, start, count, packed, products in calls:
             if start == 0:
                 packed = np.asarray(packed)
                 value += float(packed[-1])
-                gradient += matrix @ packed[:-1]
+                gradient += block.pull_back(packed[:-1])
             if count:
                 products = np.asarray(products)[:count].reshape(count, -1)
-                hessian[start : start + count] += products @ matrix.T
+                hessian[start : start + count] += block.pull_back(products)
         return value, gradient, hessian
-
-    def _predictors(self, point: np.ndarray) -> np.ndarray:
-        predictors = point.astype(self._offset.dtype) @ self._matrix + self._offset
-        return predictors.reshape(-1, *self._shape)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ecojax.kernels import _axes
 from ecojax.models import _links
 from ecojax.models._family import Link
 from ecojax.models._predictor import Predictor, sharing
@@ -27,12 +28,14 @@ class Slot(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The cells of all slots lie one after another, flat."""
+    """A design matrix, held as its distinct rows. The cells of all slots lie one after another."""
 
-    #: Shaped (coefficients, cells, rows) and (cells, rows).
-    matrix: np.ndarray
+    #: Shaped (distinct rows, coefficients). The first is 0, for the cells that no formula has.
+    table: np.ndarray
+    #: Each cell's row in the table, and its offset, shaped (cells, rows).
+    index: np.ndarray
     offset: np.ndarray
-    #: For each multinomial logit, its fixed chances or NaN, shaped (rows, *slot).
+    #: For each multinomial logit, the log odds of `_fixed_odds`, shaped (rows, *slot).
     pinned: dict[str, np.ndarray]
 
 
@@ -64,30 +67,49 @@ def design(
     """
     edges = np.cumsum([0, *(len(p.columns) for p in predictors.values())])
     columns = dict(zip(predictors, map(slice, edges, edges[1:]), strict=True))
-    matrix = np.zeros((edges[-1], num_cells(layout), num_rows))
-    offset, pinned, start = np.zeros(matrix.shape[1:]), {}, 0
+    index = np.zeros((num_cells(layout), num_rows), np.intp)
+    offset, pinned, start = np.zeros(index.shape), {}, 0
+    tables = [np.zeros((1, edges[-1]))]
     for names, link, shape in layout:
         part = slice(start, start := start + math.prod(shape))
         # Views with the axes of a grid.
-        own_matrix = np.moveaxis(matrix[:, part].reshape(-1, *shape, num_rows), (0, -1), (-1, 0))
-        own_offset = np.moveaxis(offset[part].reshape(*shape, num_rows), -1, 0)
+        axes = (len(shape), *range(len(shape)))
+        own_index, own_offset = (
+            array[part].reshape(*shape, num_rows).transpose(axes) for array in (index, offset)
+        )
         for name in names:
             predictor, own = predictors[name], cells[name]
             free = free_cells(predictor, own)
             if predictor.columns:
                 found = _matrix(predictor, own, conditioned)
-                np.copyto(own_matrix[..., columns[name]], found, where=free[..., None])
+                places = np.arange(math.prod(found.shape[:-1])) + sum(map(len, tables))
+                np.copyto(own_index, places.reshape(found.shape[:-1]), where=free)
+                tables.append(np.zeros((len(places), edges[-1])))
+                tables[-1][:, columns[name]] = found.reshape(len(places), -1)
             if own["offset"] is not None:
                 own_offset += np.where(free, own["offset"], 0)
             if own["known"] is not None:
                 own_offset += np.where(own["known"], 0, np.nan)
         pins = [cells[name]["pinned"] for name in names if cells[name]["pinned"] is not None]
         if link == "multinomial logit":
-            pinned[names[0]] = np.broadcast_to(reduce(np.fmin, pins, np.nan), own_offset.shape)
+            odds, exhausted = _fixed_odds(reduce(np.fmin, pins, np.full(shape[-1], np.nan)))
+            pinned[names[0]] = np.broadcast_to(odds, own_offset.shape)
+            np.copyto(own_offset, -np.inf, where=exhausted | ~np.isnan(odds))
         elif pins:
             with np.errstate(divide="ignore"):
                 own_offset[...] = _links.with_pins(own_offset, pins[0], link, np)
-    return Design(matrix, offset, pinned)
+    return Design(np.concatenate(tables), index, offset, pinned)
+
+
+def _fixed_odds(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From a multinomial logit's fixed chances, with NaN for the free options, which are last.
+
+    The results are the log odds of each fixed option against all the free ones together, and the
+    rows whose fixed chances leave nothing for those. There, the first is the log chance itself.
+    """
+    left = 1 - np.nansum(chances, -1, keepdims=True)
+    with np.errstate(divide="ignore"):
+        return np.log(chances / np.where(left > 0, left, 1)), left <= 0
 
 
 def free_cells(predictor: Predictor, cells: Mapping[str, Any]) -> np.ndarray:
@@ -109,12 +131,24 @@ def links(
     found, start = dict[str, Array](), 0
     for names, link, shape in layout:
         part = predictors[start : (start := start + math.prod(shape))]
-        eta = jnp.moveaxis(part.reshape(*shape, -1), -1, 0)
-        eta = sum((effects[name] for name in names if effects and name in effects), eta)
+        eta = part.reshape(*shape, -1)
+        for name in (name for name in names if effects and name in effects):
+            eta = eta + jnp.moveaxis(effects[name], 0, -1)  # type: ignore[index]
         # A value that is fixed at the edge of its range may have no finite derivative.
         eta = jnp.where(jnp.isfinite(eta), eta, lax.stop_gradient(eta))
-        found |= dict.fromkeys(names, _links.with_pins(eta, pinned.get(names[0]), link, jnp))
+        if link == "multinomial logit":
+            eta = _with_fixed_odds(eta, jnp.moveaxis(pinned[names[0]], 0, -1))
+        found |= dict.fromkeys(names, jnp.moveaxis(eta, -1, 0))
     return found
+
+
+def _with_fixed_odds(eta: Array, odds: Array) -> Array:
+    """Logits, shaped (..., options, rows), that give the fixed options their `odds`."""
+    axis, known = eta.ndim - 2, jnp.where(jnp.isnan(eta), 0, eta)
+    top = lax.stop_gradient(_axes.fold(lax.max, known, axis))
+    top = jnp.where(jnp.isfinite(top), top, 0)[..., None, :]
+    total = jnp.exp(known - top).sum(axis, keepdims=True)
+    return jnp.where(jnp.isnan(odds), eta, odds + top + jnp.log(jnp.where(total > 0, total, 1)))
 
 
 def _matrix(predictor: Predictor, cells: Mapping[str, Any], conditioned: bool) -> np.ndarray:

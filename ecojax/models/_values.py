@@ -112,7 +112,8 @@ def _derived(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], 
         dense = _dense.design(
             own, _dense.slots(own), rows["cells"], len(groups[0]), conditioned=True
         )
-        parts[name] = slices.get(own[name].site, slice(0)), dense.matrix[:, 0], dense.offset[0]
+        matrix = dense.table[dense.index[0]].T
+        parts[name] = slices.get(own[name].site, slice(0)), matrix, dense.offset[0]
 
     def derived(points: np.ndarray) -> Values:
         links = {k: points[..., at] @ matrix + offset for k, (at, matrix, offset) in parts.items()}
