@@ -27,12 +27,12 @@ def by_hand(y, mass, male):
 def posterior_of(*model):
     """A real `Posterior`, whose draws come from the normal distribution around the maximum."""
     fit = ej.fit_mle(*model)
-    points = fit._varied(_CHAINS * _DRAWS, np.random.default_rng(0))
+    points = fit._fitted.sample_points(_CHAINS * _DRAWS, np.random.default_rng(0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ej.FitWarning)
         short = ej.fit_nuts(*model, num_chains=1, num_warmup=0, num_samples=1, max_tree_depth=1)
-    chains = dataclasses.replace(short._chains, points=points.reshape(_CHAINS, _DRAWS, -1))
-    return dataclasses.replace(short, _chains=chains)
+    chains = dataclasses.replace(short._fitted.chains, points=points.reshape(_CHAINS, _DRAWS, -1))
+    return dataclasses.replace(short, _fitted=dataclasses.replace(short._fitted, chains=chains))
 
 
 def ours(kind, scale):

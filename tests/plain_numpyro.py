@@ -19,7 +19,7 @@ def log_likelihood(model, data, values):
 
 def assert_maximum(fit, model, data, *, prior=False):
     """The fit has NumPyro's log-likelihood, and NumPyro's gradient vanishes at its estimates."""
-    names = fit._problem.slices
+    names = fit._fitted.problem.slices
     point, unravel = ravel_pytree({name: jnp.asarray(fit.estimates[name]) for name in names})
 
     def density(point):

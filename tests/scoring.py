@@ -27,7 +27,9 @@ def posterior_at(model, data=None, *, draws=40, centre=0, spread=0.15, precision
 
 def drawn(posterior, *names):
     """The draws of sites, with the chains joined."""
-    return [value.reshape(-1, *value.shape[2:]) for value in posterior._draws(names).values()]
+    return [
+        value.reshape(-1, *value.shape[2:]) for value in posterior._fitted.draws(names).values()
+    ]
 
 
 def waic_of(logs):

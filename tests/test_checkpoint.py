@@ -25,7 +25,7 @@ RUN = {"num_chains": 3, "num_warmup": 200, "num_samples": 3000, "thinning": 3}
 
 def same(one, other):
     np.testing.assert_equal(one.samples, other.samples)
-    np.testing.assert_equal(one._chains.statistics, other._chains.statistics)
+    np.testing.assert_equal(one._fitted.chains.statistics, other._fitted.chains.statistics)
 
 
 @pytest.fixture(scope="module")

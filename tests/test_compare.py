@@ -12,6 +12,7 @@ from studies import ANIMALS, DUPUIS, binomial, constant, two_states
 
 import ecojax as ej
 from ecojax.checks._pairing import Pairing
+from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._ready import problem_of
 
 STAGGERED = np.array([[1, 0, 1, 1], [0, 1, 1, 0], [0, 1, 0, 0], [0, 0, 1, 1], [1, 1, 0, 0.0]])
@@ -23,20 +24,20 @@ def unfitted(model, data=None, log_likelihood=-10.0, **fields):
     with problem.context():
         size = problem.size - int(problem.covers(problem.random).sum())
     fit = Stated(
-        **dict.fromkeys(["estimates", "standard_errors", "_maximum"]),
+        **dict.fromkeys(["estimates", "standard_errors", "maximum"]),
         **{name: [] for name in ("unidentified", "at_boundary", "optima", "warnings")},
         log_likelihood=log_likelihood,
         num_parameters=size,
         converged=True,
-        _problem=problem,
-        _target="likelihood",
+        problem=problem,
+        target="likelihood",
     )
-    return replace(fit, **fields)
+    return ej.Fit._of(replace(fit, **fields))
 
 
-class Stated(ej.Fit):
-    def _points(self, count, rng=None):
-        return np.full((1, self._problem.size), 0.3)
+class Stated(PointEstimate):
+    def points(self, count, rng=None):
+        return np.full((1, self.problem.size), 0.3)
 
 
 def hmm(y, start="certain"):
@@ -126,7 +127,7 @@ def test_bad_fits(pair):
         ([], "empty"),
         (pair[0], "must be a list"),
         ([pair[0].model], "ReadyModel"),
-        ({"a": pair[0], "b": replace(pair[1], _target="mode")}, "`b` is at a posterior mode"),
+        ({"a": pair[0], "b": replace(pair[1], target="mode")}, "`b` is at a posterior mode"),
     ]:
         with pytest.raises(ValueError, match=message):
             ej.compare(fits)

@@ -48,9 +48,9 @@ def test_devices_that_cannot_be_had(fitter, options, message):
 def test_the_work_is_done_on_the_chosen_device(written):
     fit = ej.fit_mle(*arguments(table(SITES), written), device="cpu:2")
     check(fit, answer(SITES))
-    with fit._problem.context():
-        objective = fit._problem.objective("likelihood").unscaled.traced
-        hessian = _function._hessian(objective, fit._maximum.result.point)
+    with fit._fitted.problem.context():
+        objective = fit._fitted.problem.objective("likelihood").unscaled.traced
+        hessian = _function._hessian(objective, fit._fitted.maximum.result.point)
     assert hessian.devices() == {jax.devices()[2]}
 
 
@@ -60,10 +60,10 @@ def test_an_accelerator_gets_as_few_blocks_as_its_memory_allows(written, gpu_for
     monkeypatch.setattr(_placement, "ASSUMED_MEMORY", 1_000_000)
     fit = ej.fit_mle(*arguments(table(SITES), written))
     check(fit, answer(SITES))
-    with fit._problem.context():
-        blocks, size = fit._problem.objective("likelihood").unscaled.inputs.counts.shape
-    most = _layout.block_size(fit._problem.rows.cells, fit._problem.placement)
-    assert size <= most and blocks == -(-len(fit._problem.rows.counts) // most) > 1
+    with fit._fitted.problem.context():
+        blocks, size = fit._fitted.problem.objective("likelihood").unscaled.inputs.counts.shape
+    most = _layout.block_size(fit._fitted.problem.rows.cells, fit._fitted.problem.placement)
+    assert size <= most and blocks == -(-len(fit._fitted.problem.rows.counts) // most) > 1
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_rows_that_do_not_divide_evenly(written, batch_size):
     check(fit, answer(SITES))
     assert len(fit.states()) == SITES
     if batch_size is None:
-        counts = fit._problem.objective("likelihood").unscaled.inputs.counts
+        counts = fit._fitted.problem.objective("likelihood").unscaled.inputs.counts
         shares = [float(np.sum(shard.data)) for shard in counts.addressable_shards]
         assert shares == [334, 334, 333]
 
@@ -101,7 +101,7 @@ def test_the_gpu_form_gives_the_same_answers(gpu_form, written, compilations):
     fit = ej.fit_mle(*arguments(table(17_001), written))
     check(fit, answer(17_001))
     assert "jit(_batch)" in compilations
-    assert written or len(fit._problem.objective("likelihood").unscaled.inputs.counts) == 1
+    assert written or len(fit._fitted.problem.objective("likelihood").unscaled.inputs.counts) == 1
     if not written:
         check_posterior(ej.fit_nuts(ready(table(SITES)), **SHORT).samples, answer(SITES))
         assert "jit(advance_all)" in compilations

@@ -203,7 +203,7 @@ def test_large_data_keep_the_other_form_and_get_the_same_fit(name, monkeypatch):
     dense = ej.fit_mle(model(name, "~group + x"))
     monkeypatch.setattr(_ready_linear, "_MAX_WORK", 0)
     other = ej.fit_mle(model(name, "~group + x"))
-    assert not isinstance(other._problem.objective("likelihood").unscaled, LinearObjective)
+    assert not isinstance(other._fitted.problem.objective("likelihood").unscaled, LinearObjective)
     np.testing.assert_allclose(dense.coefficients, other.coefficients, 1e-6, 1e-7)
 
 

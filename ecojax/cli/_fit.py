@@ -63,7 +63,7 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
             show(_table(result))
 
     _files.deliver(options, report, out=result.save, plot=plot)
-    if isinstance(result, fits.Posterior) and result._interrupted:
+    if isinstance(result, fits.Posterior) and result._fitted.interrupted:
         raise KeyboardInterrupt
 
 
@@ -86,7 +86,7 @@ def _report(result: Any) -> dict[str, Any]:
         names = ["log_likelihood", "aic", "num_parameters", "unidentified", "at_boundary"]
         found = {name: getattr(result, name) for name in names}
     else:
-        chains, draws = result._chains.points.shape[:2]
+        chains, draws = result._fitted.chains.points.shape[:2]
         found = {
             "num_chains": chains,
             "num_draws": draws,

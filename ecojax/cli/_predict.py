@@ -18,9 +18,9 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._output import write_bytes
 from ecojax.data._table import read_table
 from ecojax.fits import FitWarning
-from ecojax.fits._deriving import QUANTITIES
 from ecojax.fits._predict import COLUMNS
-from ecojax.fits._result import _figure
+from ecojax.fits._quantity_table import QUANTITIES
+from ecojax.fits._text import format_number
 from ecojax.models._predictor import Predictor
 
 
@@ -38,7 +38,11 @@ def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
     totals = [name for name in names if name in QUANTITIES and name not in known]
     if totals and {"newdata", "population", "plot"} & set(options):
         raise ValueError(f"{totals[0]} is no parameter, so it takes no --newdata or --plot.")
-    predictors = [result._ready().predictor(name) for name in names or known if name not in totals]
+    predictors = [
+        result._fitted.ready_problem().predictor(name)
+        for name in names or known
+        if name not in totals
+    ]
     newdata = None if source is None else _read(source, Style(header=True, **style), predictors)
     predict = partial(result.predict, population=options.get("population", False), level=level)
     tables = {
@@ -99,7 +103,9 @@ def as_text(name: str, table: pd.DataFrame, level: float = 0.95) -> str:
     def key(value: Any) -> str:
         return f"{value:.10g}" if isinstance(value, float) else str(value)
 
-    cells = {column: table[column].map(_figure if column in COLUMNS else key) for column in table}
+    cells = {
+        column: table[column].map(format_number if column in COLUMNS else key) for column in table
+    }
     text = pd.DataFrame(cells).replace("nan", "NaN").to_string(index=False)
     return f"{name}, on the natural scale, with {100 * level:g}% limits\n{text}"
 

@@ -13,10 +13,10 @@ from ecojax.data._covariate import Covariate
 from ecojax.distributions._lumped import LumpedHMM
 from ecojax.fits import _predict
 from ecojax.fits._compare import Fits, ranking
-from ecojax.fits._posterior import Posterior
+from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._predict import check_level
-from ecojax.fits._result import listing
 from ecojax.fits._rivals import Rival, announce, named, rivals_of
+from ecojax.fits._text import listing
 from ecojax.models._effects import as_factor
 from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
@@ -56,7 +56,7 @@ def model_average(
     kept = np.flatnonzero(table["weight"] > _NEGLIGIBLE)
     weights = table["weight"].to_numpy()[kept]
     chosen = [(rivals[i], predictions[i]) for i in kept]
-    if isinstance(rivals[0].fit, Posterior):
+    if isinstance(rivals[0].fit, PosteriorDraws):
         values = _over_draws(chosen, weights / weights.sum(), level)
     else:
         values = _at_maximums(chosen, weights / weights.sum(), table.attrs["c_hat"], level, doubts)
@@ -68,7 +68,7 @@ def model_average(
 
 def _predictor(rival: Rival, parameter: str) -> Predictor:
     try:
-        return rival.fit._ready().predictor(parameter)
+        return rival.fit.ready_problem().predictor(parameter)
     except ValueError as error:
         raise ValueError(f"Cannot average {parameter!r} over {rival}. {error}") from None
 
@@ -163,7 +163,7 @@ def _estimates(
     rival: Rival, prediction: Prediction, natural: _predict.Natural, doubts: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A model's own estimates, NaN where they are arbitrary, and their standard errors."""
-    problem, maximum = rival.fit._problem, rival.fit._maximum
+    problem, maximum = rival.fit.problem, rival.fit.maximum
     estimate, se = _predict.at_maximum(problem, maximum, prediction, natural, 0.95).to_numpy().T[:2]
     if maximum.covariance is None or not np.isnan(se).any():
         return estimate, se
@@ -190,9 +190,9 @@ def _over_draws(
     chosen: Sequence[tuple[Rival, Prediction]], weights: np.ndarray, level: float
 ) -> np.ndarray:
     """The moments and central limits of the mixture of the posteriors."""
-    counts = np.array([len(rival.fit._points(None)) for rival, _ in chosen])
+    counts = np.array([len(rival.fit.points(None)) for rival, _ in chosen])
     size, parts = _predict._VALUES // counts.sum() // 4 + 1, []
-    sites = [rival.fit._draws(prediction.sites) for rival, prediction in chosen]
+    sites = [rival.fit.draws(prediction.sites) for rival, prediction in chosen]
     for rows in zip(*(prediction.parts(size) for _, prediction in chosen), strict=True):
         draws = []
         for own, part, count in zip(sites, rows, counts.tolist(), strict=True):

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ecojax.fits._result import FitWarning, listing
+from ecojax.fits._text import listing
 from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._problem import Problem
+from ecojax.models._warning import FitWarning
 
 # Among many fits some are bound to be so, and they show as NaN. It is noted, but raises no warning.
 _EXPECTED = "a value is on a boundary or unidentified, and has no standard error."

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,15 @@ import pandas as pd
 from ecojax.fits import _derived, _hidden, _members, _predict, _resampling
 from ecojax.fits._batch import FitBatch, Outcome, side_by_side
 from ecojax.fits._many import outcomes
+from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem
-from ecojax.fits._result import FitWarning
 from ecojax.inference import _delta, _progress
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
-
-if TYPE_CHECKING:
-    from ecojax.fits._fit import Fit
+from ecojax.models._warning import FitWarning
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,19 +41,19 @@ class Bootstrap:
     fits: FitBatch
     used: np.ndarray
     warnings: list[str]
-    _fit: "Fit"
+    _fit: PointEstimate
     _points: np.ndarray
 
     def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each value. Those that the fit leaves unidentified have only an estimate."""
         fit, stored = self._fit, self.fits.estimates
-        names = list(stored) if sites is None else fit._problem.chosen(sites, "sites")
+        names = list(stored) if sites is None else fit.problem.chosen(sites, "sites")
         for name in set(names) - set(stored):
             raise ValueError(f"`{name}` was not kept. The bootstrap has {', '.join(stored)}.")
-        unknown = np.concatenate([fit._maximum.errors.confounded[name].ravel() for name in names])
+        unknown = np.concatenate([fit.maximum.errors.confounded[name].ravel() for name in names])
         draws = np.where(unknown, np.nan, side_by_side(stored[name] for name in names)[self.used])
         table = _predict.describe_draws(draws, check_level(level))
-        labels = [label for name in names for label in fit._problem.labels(name)]
+        labels = [label for name in names for label in fit.problem.labels(name)]
         estimates = np.concatenate([np.ravel(fit.estimates[name]) for name in names])
         frame = pd.DataFrame(table, pd.Index(labels, name="parameter"), _predict.COLUMNS)
         return _beside(frame, estimates)
@@ -63,14 +61,14 @@ class Bootstrap:
     @property
     def coefficients(self) -> pd.DataFrame:
         """The rows of the fit's `coefficients`."""
-        index = self._fit.coefficients.index
-        return self.summary(sites=list(self._fit._ready().columns)).set_axis(index)
+        index = self._fit.coefficients().index
+        return self.summary(sites=list(self._fit.ready_problem().columns)).set_axis(index)
 
     def predict(
         self, parameter: str, newdata: Any = None, *, population: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """As `Fit.predict`. Refits have other random effects, so it is for the population."""
-        problem = self._fit._ready()
+        problem = self._fit.ready_problem()
         prediction = Prediction.of(problem.predictor(parameter), newdata, population)
         if prediction.predictor.effects:
             raise ValueError("Each refit has other random effects. Pass population=True.")
@@ -78,12 +76,12 @@ class Bootstrap:
             draws = _delta.at_each(problem.values, self._points, tuple(prediction.sites))
         natural = partial(inverse_link, prediction.predictor.grid.link)
         table = _predict.over_draws(draws, prediction, natural, check_level(level))
-        own = self._fit._predicted(prediction, natural, level)["estimate"].to_numpy()
+        own = self._fit.predicted(prediction, natural, level)["estimate"].to_numpy()
         return _beside(table, own)
 
     def derive(self, function: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
         """As `Fit.derive`."""
-        problem, own = self._fit._problem, self._fit.derive(function)["estimate"]
+        problem, own = self._fit.problem, self._fit.derive(function)["estimate"]
         with problem.context():
             frozen = _derived.frozen(problem, function)[0]
             table = _derived.over_draws(frozen, self._points, check_level(level))
@@ -95,13 +93,13 @@ class Bootstrap:
         return "\n".join([heading, table, *(f"Warning: {w}" for w in self.warnings)])
 
 
-def bootstrap(fit: "Fit", num: int, method: str, seed: int) -> Bootstrap:
+def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap:
     whole_number("num", num, 2)
-    rng, problem = np.random.default_rng(whole_number("seed", seed, 0)), fit._problem
+    rng, problem = np.random.default_rng(whole_number("seed", seed, 0)), fit.problem
     if method not in ("parametric", "nonparametric"):
         raise ValueError(f"`method` must be 'parametric' or 'nonparametric', not {method!r}.")
     check_fit(fit)
-    point, points = fit._maximum.result.point, []
+    point, points = fit.maximum.result.point, []
 
     def noting(found: Iterator[Outcome]) -> Iterator[Outcome]:
         for outcome in found:
@@ -118,7 +116,7 @@ def bootstrap(fit: "Fit", num: int, method: str, seed: int) -> Bootstrap:
         else:
             members = _resampling.resampled(problem, num, rng)
         found = _progress.counted(refits(fit, problem, members, seed), num, "refits")
-        names = [name for name in fit._shown(None) if not problem.follows_effects(name)]
+        names = [name for name in fit.shown(None) if not problem.follows_effects(name)]
         fits = FitBatch._collect(problem, names, noting(found), [])
     used = fits.converged & (fits.num_parameters >= fit.num_parameters)
     if used.sum() < 2:
@@ -149,23 +147,27 @@ def same_number(problem: Problem, subject: str) -> list[str]:
     ]
 
 
-def check_fit(fit: "Fit") -> None:
+def check_fit(fit: PointEstimate) -> None:
     if not fit.converged:
         raise ValueError("The fit did not converge, so there is nothing to bootstrap.")
-    if fit._problem.placement.distributed:
+    if fit.problem.placement.distributed:
         raise ValueError("A bootstrap needs all the rows in one process.")
 
 
 def refits(
-    fit: "Fit", problem: Problem, members: Iterable[_members.Member], seed: int, errors: bool = True
+    fit: PointEstimate,
+    problem: Problem,
+    members: Iterable[_members.Member],
+    seed: int,
+    errors: bool = True,
 ) -> Iterator[Outcome]:
     """The fit's own target, maximised for each member. This runs in the problem's context."""
     # From a boundary, a refit could not tell that its own maximum lies inside.
     regular = not (fit.at_boundary or fit.unidentified)
     kept = regular & ~problem.covers(problem.random)
-    start = np.where(kept, fit._maximum.result.point, problem.point(None))
+    start = np.where(kept, fit.maximum.result.point, problem.point(None))
     return outcomes(
-        problem, fit._target, members, start.astype(problem.dtype), seed=seed, errors=errors
+        problem, fit.target, members, start.astype(problem.dtype), seed=seed, errors=errors
     )
 
 

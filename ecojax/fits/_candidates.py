@@ -9,9 +9,9 @@ from typing import Any
 from ecojax import models
 from ecojax.fits._fitters import fit_mle
 from ecojax.fits._names import names_of
-from ecojax.fits._result import FitWarning
 from ecojax.fits._rivals import heard
 from ecojax.models import ReadyModel
+from ecojax.models._warning import FitWarning
 
 
 def fit_combinations(

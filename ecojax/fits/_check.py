@@ -12,14 +12,21 @@ from ecojax.checks import _capture_advice
 from ecojax.checks._findings import LEVEL, Finding, Verdict, chance, problems_or
 from ecojax.data import Captures
 from ecojax.distributions import CJS, Multistate
-from ecojax.fits import _fitters, _wide
-from ecojax.fits._fit import Fit
+from ecojax.fits import _wide
+from ecojax.fits._estimation import estimate
+from ecojax.fits._fitted import Fitted, model_doubts
+from ecojax.fits._goodness import goodness_of_fit
 from ecojax.fits._observed import Observed
-from ecojax.fits._posterior import Posterior
-from ecojax.fits._result import FitWarning, Result, listing, model_doubts
+from ecojax.fits._overlap import prior_overlap
+from ecojax.fits._point_estimate import PointEstimate
+from ecojax.fits._posterior_draws import PosteriorDraws
+from ecojax.fits._redundancy import of_result
+from ecojax.fits._scores import score
+from ecojax.fits._text import listing
 from ecojax.inference import _progress, _sites
 from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel, _gaps
+from ecojax.models._warning import FitWarning
 
 #: What a check found, and the object behind that.
 Found = tuple[list[Finding], Any]
@@ -75,27 +82,27 @@ class Check:
         return f"Do not rely on this fit yet: see {listing(checks('problem'))}.{left}"
 
 
-def check(result: Result, num: int, seed: int) -> Check:
+def check(result: Fitted, num: int, seed: int) -> Check:
     whole_number("num", num, 0)
     whole_number("seed", seed, 0)
-    with result._problem.context():
-        result._problem.check_unchanged()
+    with result.problem.context():
+        result.problem.check_unchanged()
     steps: dict[str, Callable[[], Found | None]] = {"convergence": lambda: _convergence(result)}
     if isinstance(result.model, ReadyModel) and len(result.model.dropped):
         dropped = [Finding("note", text) for text in _gaps.sentences(result.model.dropped)]
         steps["missing covariates"] = lambda: (dropped, None)
-    if doubts := [Finding("problem", text) for text in model_doubts(result._problem)]:
+    if doubts := [Finding("problem", text) for text in model_doubts(result.problem)]:
         steps["formulas"] = lambda: (doubts, None)
-    if isinstance(result, Fit):
+    if isinstance(result, PointEstimate):
         steps["other maxima"] = lambda: _other_maxima(result, seed)
     steps["intervals"] = lambda: _wide.findings(result)
     steps["redundancy"] = lambda: _redundancy(result, seed)
     steps["capture tests"] = lambda: _capture_tests(result)
-    sites = list(result._problem.records) if not isinstance(result.model, ReadyModel) else ["y"]
+    sites = list(result.problem.records) if not isinstance(result.model, ReadyModel) else ["y"]
     for site in sites:
         name = "goodness of fit" + f" of {site}" * (len(sites) > 1)
         steps[name] = lambda site=site: _goodness(result, num, seed, site)  # type: ignore[misc]
-    if isinstance(result, Posterior):
+    if isinstance(result, PosteriorDraws):
         steps["prior overlap"] = lambda: _overlap(result, seed)
         steps["cross-validation"] = lambda: _cross_validation(result)
     rows, details = [], dict[str, Any]()
@@ -108,7 +115,7 @@ def check(result: Result, num: int, seed: int) -> Check:
     ratio = np.nan
     if reading := details.get("capture tests"):
         details["capture tests"], ratio = reading.tests, reading.c_hat
-    if np.isnan(ratio) and isinstance(result, Fit) and "goodness of fit" in details:
+    if np.isnan(ratio) and isinstance(result, PointEstimate) and "goodness of fit" in details:
         ratio = details["goodness of fit"].c_hat
     frame = pd.DataFrame(rows, columns=["check", "verdict", "finding"])
     return Check(findings=frame, details=details, c_hat=float(ratio))
@@ -124,22 +131,22 @@ def attempt(step: Callable[[], Found | None]) -> Found | None:
             return [Finding("not run", str(error))], None
 
 
-def _convergence(result: Result) -> Found:
-    if isinstance(result, Fit):
+def _convergence(result: Fitted) -> Found:
+    if isinstance(result, PointEstimate):
         passed = "The search ended at a maximum, and every parameter has a standard error."
     else:
         passed = "The chains agree, with no divergences and enough effective draws."
-    texts = (text for text in result.warnings if text not in model_doubts(result._problem))
+    texts = (text for text in result.warnings if text not in model_doubts(result.problem))
     return problems_or(texts, passed), None
 
 
-def _other_maxima(fit: Fit, seed: int) -> Found:
-    count = _STARTS[bool(fit._problem.random)]
-    again = _fitters._maximize(fit._problem, fit._target, seed, count, None, None, 20_000)
+def _other_maxima(fit: PointEstimate, seed: int) -> Found:
+    count = _STARTS[bool(fit.problem.random)]
+    again = estimate(fit.problem, fit.target, seed, count)
     if not again.converged:
         raise ValueError(f"None of {count} starts led to a maximum.")
-    rounding = 1e-6 * abs(fit._maximum.result.value) * (fit._problem.precision == "float32")
-    gain = fit._maximum.result.value - again._maximum.result.value
+    rounding = 1e-6 * abs(fit.maximum.result.value) * (fit.problem.precision == "float32")
+    gain = fit.maximum.result.value - again.maximum.result.value
     heights = [optimum.log_likelihood for optimum in again.optima]
     table = pd.DataFrame({"log_likelihood": heights})
     table["starts"] = [optimum.num_starts for optimum in again.optima]
@@ -161,17 +168,17 @@ def _other_maxima(fit: Fit, seed: int) -> Found:
     return [Finding("note", text)], table
 
 
-def _redundancy(result: Result, seed: int) -> Found:
-    found = result.redundancy(seed=seed)
+def _redundancy(result: Fitted, seed: int) -> Found:
+    found = of_result(result, seed)
     passed = "The model has no redundant parameter, and these data bear on each."
     notes = [Finding("note", text) for text in found.notes]
-    if found.runs_off and result._maximum is not None and result._maximum.runs_off:
+    if found.runs_off and result.maximum is not None and result.maximum.runs_off:
         return problems_or(found.warnings, passed)[1:] + notes, found  # Said under convergence.
     return problems_or(found.warnings, passed) + notes, found
 
 
-def _capture_tests(result: Result) -> Found | None:
-    model, problem = result.model, result._problem
+def _capture_tests(result: Fitted) -> Found | None:
+    model, problem = result.model, result.problem
     if isinstance(model, ReadyModel):
         if not model._family.testable:
             return None
@@ -179,7 +186,7 @@ def _capture_tests(result: Result) -> Found | None:
             raise ValueError("These tests need all the rows in one process.")
         reading = _capture_advice.of_model(model)
         return reading.findings, reading
-    point = result._points(None)[0]
+    point = result.points(None)[0]
     with problem.context():
         sites = _sites.records(problem.at(point))
         names = [s["name"] for s in sites if isinstance(_sites.unwrap(s)[0], CJS | Multistate)]
@@ -193,10 +200,10 @@ def _capture_tests(result: Result) -> Found | None:
     return reading.findings, reading
 
 
-def _goodness(result: Result, num: int, seed: int, site: str) -> Found:
+def _goodness(result: Fitted, num: int, seed: int, site: str) -> Found:
     if not num:
         raise ValueError("`num` is 0.")
-    found = result.goodness_of_fit(num, seed=seed, site=site)
+    found = goodness_of_fit(result, num, seed, site)
     texts, count = list(found.warnings), len(found.replicates)
     if found.p_value <= LEVEL:
         first = Finding("problem", texts.pop(0))
@@ -206,8 +213,8 @@ def _goodness(result: Result, num: int, seed: int, site: str) -> Found:
     return [first, *(Finding("note", text) for text in texts)], found
 
 
-def _overlap(posterior: Posterior, seed: int) -> Found:
-    found = posterior.prior_overlap(seed=seed)
+def _overlap(posterior: PosteriorDraws, seed: int) -> Found:
+    found = prior_overlap(posterior, seed)
     texts, most = list(found.warnings), found.table["overlap"].max()
     if found.table["flagged"].any():
         first = Finding("problem", texts.pop(0))
@@ -216,7 +223,7 @@ def _overlap(posterior: Posterior, seed: int) -> Found:
     return [first, *(Finding("note", text) for text in texts)], found
 
 
-def _cross_validation(posterior: Posterior) -> Found:
-    found = posterior.loo()
+def _cross_validation(posterior: PosteriorDraws) -> Found:
+    found = score(posterior, "loo", None, None)
     passed = f"{found._headline()}. No record has a high Pareto k."
     return problems_or(found.warnings, passed), found

@@ -1,7 +1,6 @@
 """What ecologists report from a community model: each species' rates, and richness."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +9,19 @@ import pandas as pd
 from jax import Array
 
 from ecojax.fits import _hidden
+from ecojax.fits._fitted import Fitted
 from ecojax.fits._predict import COLUMNS
 from ecojax.fits._quantities import model_of
+from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._effects import as_factor
 from ecojax.models._options import spelled
-
-if TYPE_CHECKING:
-    from ecojax.fits._result import Result
 
 _RATES = ("colonization", "persistence", "occupancy", "detection")
 _DRAWS = 1000
 
 
-def by_species(result: "Result", level: float) -> pd.DataFrame:
+def by_species(result: Fitted, level: float) -> pd.DataFrame:
     model = model_of(result, "by_species")
     codes, species = _factor(model, "species")
     names, weights = [name for name in _RATES if name in model._reported], {}
@@ -49,10 +47,11 @@ def by_species(result: "Result", level: float) -> pd.DataFrame:
     return result.derive(function, level=level).set_axis(index)
 
 
-def richness(result: "Result", level: float, seed: int, *, mean: bool = False) -> pd.DataFrame:
+def richness(result: Fitted, level: float, seed: int, *, mean: bool = False) -> pd.DataFrame:
     """By site and season, or with `mean` over the sites."""
+    whole_number("seed", seed, 0)
     model = model_of(result, "richness", listed="by_species")
-    _hidden.check_counts(result._problem)
+    _hidden.check_counts(result.problem)
     rows, rng = model.data._expansion(), np.random.default_rng(seed)
     site, sites = _sites(model, rows)
     seasons = model.data.seasons
@@ -65,7 +64,7 @@ def richness(result: "Result", level: float, seed: int, *, mean: bool = False) -
 
     # Given the parameters, species are independent, so their chances give the richness exactly.
     moments, drawn = [], []
-    for probs in _hidden.each_state_probs(result._problem, result._varied(_DRAWS, rng)):
+    for probs in _hidden.each_state_probs(result.problem, result.sample_points(_DRAWS, rng)):
         chance = probs[..., 1].clip(0, 1)
         moments.append([total(chance), total(chance * (1 - chance)) / (len(sites) if mean else 1)])
         drawn.append(total(rng.random(chance.shape) < chance))

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
 from ecojax.checks._pairing import Pairing
-from ecojax.fits._fit import Fit
-from ecojax.fits._posterior import Posterior
+from ecojax.fits import _scores
+from ecojax.fits._fitted import FitResult
+from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._rivals import Rival, announce, check_comparable, heard, named, rivals_of
+from ecojax.fits._scores import PredictiveScore
 
-if TYPE_CHECKING:
-    from ecojax.fits._scores import PredictiveScore
-
-Fits = Mapping[Any, Fit | Posterior] | Iterable[Fit | Posterior]
+Fits = Mapping[Any, FitResult] | Iterable[FitResult]
 
 _OF_MAXIMA = ("aic", "aicc", "qaic", "qaicc")
 _OF_POSTERIORS = ("loo", "waic")
@@ -58,7 +57,7 @@ def ranking(
     if sample_size is not None and not _is_positive(sample_size):
         raise ValueError(f"`sample_size` must be a number above 0, not {sample_size!r}.")
     doubts += check_comparable(rivals)
-    criterion = _criterion(criterion, isinstance(rivals[0].fit, Posterior), c_hat, sample_size)
+    criterion = _criterion(criterion, isinstance(rivals[0].fit, PosteriorDraws), c_hat, sample_size)
     if criterion in _OF_POSTERIORS:
         columns = _by_prediction(rivals, criterion, errors, doubts)
     else:
@@ -118,7 +117,7 @@ def _criterion(given: Any, sampled: bool, c_hat: float | None, sample_size: Any)
 
 def _sample_size(rivals: Sequence[Rival]) -> float:
     advice = "Pass sample_size=, or use AIC or QAIC, which need none."
-    if any(rival.fit._problem.placement.distributed for rival in rivals):
+    if any(rival.fit.problem.placement.distributed for rival in rivals):
         raise ValueError(f"The rows are spread over processes, and so cannot be counted. {advice}")
     found = [rival.evidence for rival in rivals if rival.evidence.num_rows is not None]
     if not found:
@@ -163,14 +162,14 @@ def _by_prediction(
     for rival in rivals:
         try:
             with heard():
-                scores.append(getattr(rival.fit, criterion)())
+                scores.append(_scores.score(rival.fit, criterion, None, None))
         except ValueError as error:
             raise ValueError(f"{rival} has no {criterion.upper()}. {error}") from None
         if not np.isfinite(scores[-1].elpd):
             raise ValueError(f"{rival} has an elpd of {scores[-1].elpd}. Leave that model out.")
         doubts += [f"{rival}: {text}" for text in scores[-1].warnings]
     elpd, p, se = (np.array([getattr(s, name) for s in scores]) for name in ("elpd", "p", "se"))
-    problems = [rival.fit._problem for rival in rivals]
+    problems = [rival.fit.problem for rival in rivals]
     columns = {
         "num_parameters": [one.size - int(one.covers(one.random).sum()) for one in problems],
         "log_likelihood": elpd + p,
@@ -192,7 +191,7 @@ def _by_prediction(
     return columns | {"weight": softmax(elpd)}
 
 
-def _error(*pairs: tuple[Rival, "PredictiveScore"]) -> float:
+def _error(*pairs: tuple[Rival, PredictiveScore]) -> float:
     """The standard error of the difference between two scores."""
     rivals, scores = zip(*pairs, strict=True)
     rows = [_scored_rows(rival.evidence.counts, score) for rival, score in pairs]
@@ -216,7 +215,7 @@ def _error(*pairs: tuple[Rival, "PredictiveScore"]) -> float:
     return pairing.error_of_difference(scores[0].pointwise, scores[1].pointwise)
 
 
-def _scored_rows(counts: np.ndarray, score: "PredictiveScore") -> Any:
+def _scored_rows(counts: np.ndarray, score: PredictiveScore) -> Any:
     """The row behind each pointwise value, or None if the score has merged some rows."""
     rows, size = np.arange(len(counts)), len(score.counts)
     if not (counts % 1).any() and size == counts.sum():

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,6 @@ from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._problem import Problem, label
 from ecojax.models._prediction import Prediction, Rows
-
-if TYPE_CHECKING:
-    from ecojax.fits._result import Result
 
 
 class Values(dict[str, Array]):
@@ -133,13 +130,17 @@ def at_maximum(
     return pd.DataFrame(np.array([estimate, error, *limits], float).T, columns=COLUMNS), labels
 
 
-def moments(result: "Result", function: Callable[[Values], Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The first two columns of `derive`, without the work of its limits."""
-    problem, maximum = result._problem, result._maximum
+def moments(
+    problem: Problem,
+    function: Callable[[Values], Any],
+    maximum: LocalMaximum | None,
+    points: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A function's estimates and standard errors: at a maximum, or else over the points."""
     with problem.context():
         vector = frozen(problem, function)[0]
         if maximum is None:
-            table = describe_draws(_draws(vector, result._points(None)), 0.95)
+            table = describe_draws(_draws(vector, points), 0.95)
             return table[:, 0], table[:, 1]
         delta = _delta.delta_method(vector, maximum.result.point, maximum.covariance)
     return delta.estimates["value"].astype(float), delta.standard_errors["value"].astype(float)

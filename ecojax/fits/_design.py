@@ -17,11 +17,11 @@ from ecojax.fits._bootstrap import same_number, simulated
 from ecojax.fits._many import outcomes
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem, problem_of
-from ecojax.fits._result import FitWarning
 from ecojax.inference import _checks, _delta, _limits, _progress
 from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models import _planned
+from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

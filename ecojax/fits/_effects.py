@@ -1,18 +1,17 @@
 """The tables of a ready model's random effects."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
+from ecojax.fits._fitted import Fitted
 from ecojax.fits._predict import COLUMNS
 
-if TYPE_CHECKING:
-    from ecojax.fits._result import Result
 
-
-def components(result: "Result") -> pd.DataFrame:
+def components(result: Fitted) -> pd.DataFrame:
+    result.need_formulas("variance_components")
     sites, labels = [], list[Any]()
-    for effect in result._ready().ready._effects:
+    for effect in result.ready_problem().ready._effects:
         term = effect.parameter, effect.term.name
         sites += [effect.sd_site] + [effect.cor_site] * bool(effect.pairs)
         labels += [(*term, "sd", column) for column in effect.columns]
@@ -20,8 +19,9 @@ def components(result: "Result") -> pd.DataFrame:
     return _table(result, sites, labels, ["parameter", "group", "statistic", "term"])
 
 
-def predicted(result: "Result") -> pd.DataFrame:
-    effects = result._ready().ready._effects
+def predicted(result: Fitted) -> pd.DataFrame:
+    result.need_formulas("random_effects")
+    effects = result.ready_problem().ready._effects
     labels = [
         (effect.parameter, effect.term.name, level, column)
         for effect in effects
@@ -32,8 +32,8 @@ def predicted(result: "Result") -> pd.DataFrame:
     return _table(result, sites, labels, ["parameter", "group", "level", "term"])
 
 
-def _table(result: "Result", sites: list[str], labels: list[Any], names: list[str]) -> pd.DataFrame:
-    table = result._estimates(sites) if sites else pd.DataFrame(columns=COLUMNS, dtype=float)
+def _table(result: Fitted, sites: list[str], labels: list[Any], names: list[str]) -> pd.DataFrame:
+    table = result.estimates_of(sites) if sites else pd.DataFrame(columns=COLUMNS, dtype=float)
     # Levels in the order of the rows make the index a sorted one, which pandas can look up in.
     found = [pd.factorize(pd.Series([row[i] for row in labels], dtype=object)) for i in range(4)]
     codes, levels = zip(*found, strict=True)

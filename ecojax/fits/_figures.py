@@ -1,6 +1,6 @@
 """Which figure `plot` makes of a result, and the arrays that go into it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,30 +9,35 @@ from matplotlib.figure import Figure
 from ecojax import plots
 from ecojax.distributions import CJS, DynamicOccupancy, Multistate
 from ecojax.fits import _community, _figures_panels, _hidden
-from ecojax.fits._posterior import Posterior
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.inference import _sites
 from ecojax.models import ReadyModel
-
-if TYPE_CHECKING:
-    from ecojax.fits._result import Result
 
 _MOST_PANELS = 24
 _OF_DRAWS = ("trace", "density")
 
 
 def figure(
-    result: "Result", what: str | None, *, x: str | None, newdata: Any, level: float, site: Any
+    result: Fitted,
+    what: str | None = None,
+    *,
+    x: str | None = None,
+    newdata: Any = None,
+    level: float = 0.95,
+    site: Any = None,
 ) -> Figure:
+    """The figure of `plot`, with its arguments."""
     model = result.model
     ready = model if isinstance(model, ReadyModel) else None
-    check_choice(ready or list(result._problem.shapes), what, x, newdata)
+    check_choice(ready or list(result.problem.shapes), what, x, newdata)
     if site is not None and what not in ("states", *_OF_DRAWS):
         raise ValueError("`site` is for the plots 'states', 'trace' and 'density'.")
     if what == "states":
         return _states(result, ready, site)
     if what in _OF_DRAWS:
         return _draws(result, what, site, level)
-    kind = "Posterior means" if isinstance(result, Posterior) else "Estimates"
+    kind = "Posterior means" if isinstance(result, PosteriorDraws) else "Estimates"
     heading = f"{kind} with {100 * level:g}% intervals"
     if ready is None:
         return _sites_estimates(result, None if what == "coefficients" else what, level, heading)
@@ -73,16 +78,16 @@ def _extras(model: ReadyModel) -> list[str]:
     )
 
 
-def _grouped(result: "Result", ready: ReadyModel, what: Any, level: float, heading: str) -> Figure:
+def _grouped(result: Fitted, ready: ReadyModel, what: Any, level: float, heading: str) -> Figure:
     title = _title(result, heading)
     if what == "richness":
         seasons = len(ready.data.seasons or ()) > 1
         means = _community.richness(result, level, 0, mean=True) if seasons else None
         return plots.richness(
-            result.richness(level=level), means, title=f"Species richness. {title}"
+            _community.richness(result, level, 0), means, title=f"Species richness. {title}"
         )
     if what == "species":
-        table = result.by_species(level=level)
+        table = _community.by_species(result, level)
         tables = {name: table.loc[name] for name in table.index.unique(0)}
         return plots.intervals(tables, label="probability", title=title)
     tables, found = {}, _by_site(result, [effect.site for effect in ready._effects], level)
@@ -94,7 +99,7 @@ def _grouped(result: "Result", ready: ReadyModel, what: Any, level: float, headi
     return plots.intervals(tables, label="effect, on the link scale", zero=True, title=title)
 
 
-def _title(result: Any, heading: str) -> str:
+def _title(result: Fitted, heading: str) -> str:
     return heading if result.converged else f"{heading}\nNOT CONVERGED: see the fit's warnings"
 
 
@@ -102,14 +107,14 @@ def _left_out(count: int, noun: str, advice: str) -> str:
     return f"\nThe first {_MOST_PANELS} of {count:,} {noun}. {advice}." * (count > _MOST_PANELS)
 
 
-def _by_site(result: "Result", names: Any, level: float) -> dict[str, pd.DataFrame]:
+def _by_site(result: Fitted, names: Any, level: float) -> dict[str, pd.DataFrame]:
     return {
         name: result.summary(level=level, sites=[name]).rename(columns={"mean": "estimate"})
         for name in names
     }
 
 
-def _coefficients(result: "Result", ready: ReadyModel, level: float, heading: str) -> Figure:
+def _coefficients(result: Fitted, ready: ReadyModel, level: float, heading: str) -> Figure:
     free = [predictor for predictor in ready._predictors.values() if predictor.columns]
     found = _by_site(result, [predictor.site for predictor in free], level)
     tables = {f"{p.name} ({p.grid.link})": found[p.site].set_axis(list(p.columns)) for p in free}
@@ -117,26 +122,26 @@ def _coefficients(result: "Result", ready: ReadyModel, level: float, heading: st
     return plots.intervals(tables, label=label, zero=True, title=_title(result, heading))
 
 
-def _sites_estimates(result: "Result", name: str | None, level: float, heading: str) -> Figure:
+def _sites_estimates(result: Fitted, name: str | None, level: float, heading: str) -> Figure:
     """A hand-written model's sites. One vector goes along its index, which is often time."""
-    names = result._shown(None if name is None else [name])
+    names = result.shown(None if name is None else [name])
     tables = _by_site(result, names[:_MOST_PANELS], level)
     title = _title(result, heading + _left_out(len(names), "sites", "Name one to plot it"))
-    if name is None or len(result._problem.shapes[name]) != 1:
+    if name is None or len(result.problem.shapes[name]) != 1:
         return plots.intervals(tables, label="value", title=title)
     table = tables[name].assign(x=pd.Categorical(range(len(tables[name]))), group="")
     return plots.estimates([plots.Panel(table=table, name=name, x="index")], title=title)
 
 
-def _draws(result: "Result", what: str, site: str | None, level: float) -> Figure:
-    if not isinstance(result, Posterior):
+def _draws(result: Fitted, what: str, site: str | None, level: float) -> Figure:
+    if not isinstance(result, PosteriorDraws):
         raise ValueError(f"A {what} plot needs the draws of a posterior, from fit_nuts.")
-    problem, count = result._problem, 0
+    problem, count = result.problem, 0
     draws: dict[str, np.ndarray] = {}
     names = sorted(
         result.samples, key=lambda n: (n not in problem.reported, n not in problem.slices)
     )
-    for name, values in result._draws(
+    for name, values in result.draws(
         names if site is None else problem.chosen(site, "site")
     ).items():
         columns = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
@@ -144,17 +149,17 @@ def _draws(result: "Result", what: str, site: str | None, level: float) -> Figur
         labels = problem.labels(name, first.reshape(values.shape[2:]))
         draws |= dict(zip(labels, columns[first], strict=True))
         count += len(columns)
-    heading = result._headline()
+    heading = result.headline()
     if isinstance(result.model, ReadyModel):
         heading += ". Coefficients are on the link scale."
     title = _title(result, heading + _left_out(count, "values", "`site` picks others"))
     if what == "density":
         return plots.densities(draws, level=level, title=title)
-    return plots.traces(draws, diverging=result._chains.statistics["diverging"], title=title)
+    return plots.traces(draws, diverging=result.chains.statistics["diverging"], title=title)
 
 
-def _states(result: Any, ready: ReadyModel | None, site: str | None) -> Figure:
-    chosen = _hidden._choose(result._problem.whole, site, result._points(None)[0], hidden=True)
+def _states(result: Fitted, ready: ReadyModel | None, site: str | None) -> Figure:
+    chosen = _hidden._choose(result.problem.whole, site, result.points(None)[0], hidden=True)
     family, data = _sites.unwrap(chosen)[0], ready.data if ready else None
     y = np.nan_to_num(np.asarray(chosen["value"], float))
     batch = np.broadcast_shapes(y.shape[: y.ndim - len(family.event_shape)], family.batch_shape)

@@ -1,18 +1,16 @@
 """The rows at which to predict a ready model's parameter, so that it can be drawn."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecojax.data._covariate import Covariate
+from ecojax.fits._fitted import Fitted
 from ecojax.models import ReadyModel, _choices
 from ecojax.models._prediction import _frame, _labels
 from ecojax.models._predictor import Predictor
 from ecojax.plots import Matrix, Panel
-
-if TYPE_CHECKING:
-    from ecojax.fits._result import Result
 
 #: The design variables that run through time, in the order in which they claim the axis.
 _CLOCKS = ("time", "Time", "season", "age", "Age", "cohort", "Cohort", "visit")
@@ -20,7 +18,7 @@ _MOST_SERIES, _MOST_CURVES, _MOST_GIVEN, _CURVE_POINTS = 8, 4, 24, 100
 
 
 def panels(
-    result: "Result", model: ReadyModel, names: list[str], x: Any, newdata: Any, level: float
+    result: Fitted, model: ReadyModel, names: list[str], x: Any, newdata: Any, level: float
 ) -> list[Panel | Matrix]:
     """Without `x`, a panel for time and one for each numeric covariate."""
     given = pd.DataFrame(index=[0]) if newdata is None else _frame(newdata)
@@ -56,7 +54,7 @@ class _Layout:
 
     def __init__(
         self,
-        result: "Result",
+        result: Fitted,
         model: ReadyModel,
         predictor: Predictor,
         given: pd.DataFrame,

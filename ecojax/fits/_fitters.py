@@ -1,35 +1,25 @@
 """The fitters that maximise, and the likelihood at chosen values."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecojax.fits import _runaway
+from ecojax.fits._estimation import Model, Values, estimate, likelihood_at
 from ecojax.fits._fit import Fit
-from ecojax.fits._origin import origin
 from ecojax.fits._ready import problem_of
-from ecojax.fits._result import FitWarning
-from ecojax.inference import _checks, _conditioned, _progress, _sites
-from ecojax.inference._descent import check_optimizer, descend
+from ecojax.inference import _checks, _conditioned, _sites
 from ecojax.inference._integration import Integration
-from ecojax.inference._maxima import LocalMaximum, maximize
-from ecojax.inference._optimization_problem import OptimizationProblem
-from ecojax.inference._optimizer_result import usable
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference._problem import Point, Precision, Problem
-from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
 from ecojax.inference._verification import verify, with_fallback
+from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:
     import optax
-
-Model = Callable[..., Any]
-Values = Mapping[str, Any]
 
 
 def fit_mle(
@@ -80,7 +70,8 @@ def fit_mle(
     """
     problem = problem_of(model, data, precision, _placement(device, devices, batch_size))
     _integrate(problem, random, quadrature)
-    return _maximize(problem, "likelihood", seed, starts, init, optimizer, max_steps)._announced()
+    found = estimate(problem, "likelihood", seed, starts, init, optimizer, max_steps)
+    return Fit._of(found)._announced()
 
 
 def fit_map(
@@ -105,7 +96,8 @@ def fit_map(
     """
     problem = problem_of(model, data, precision, _placement(device, devices, batch_size))
     _integrate(problem, random, quadrature)
-    return _maximize(problem, "mode", seed, starts, init, optimizer, max_steps)._announced()
+    found = estimate(problem, "mode", seed, starts, init, optimizer, max_steps)
+    return Fit._of(found)._announced()
 
 
 def log_likelihood(
@@ -155,7 +147,7 @@ def log_likelihood(
 def _integrated(problem: Problem, point: Point) -> tuple[float, list[str]]:
     """The log-likelihood with the random effects integrated out, and any reason to doubt it."""
     integration = Integration(problem, point)
-    if np.isnan(value := _likelihood_at(problem, integration, point)):
+    if np.isnan(value := likelihood_at(problem, integration, point)):
         raise ValueError(integration.explain("likelihood", point[integration.outer]))
     results = [] if problem.trusted else [problem.objective("likelihood").evaluate(point)]
     return value, verify(problem, "likelihood", results)
@@ -166,87 +158,6 @@ def _integrate(problem: Problem, random: Sequence[str] | None, quadrature: int) 
         problem.integrate(random, whole_number("quadrature", quadrature, 1))
 
 
-def _likelihood_at(problem: Problem, integration: Integration | None, point: np.ndarray) -> float:
-    if integration is None:
-        return -problem.objective("likelihood").value(point)
-    return -integration.objective("likelihood").value(point[integration.outer])
-
-
 def _placement(device: DeviceOption, devices: DevicesOption, batch_size: int | None) -> Placement:
     size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     return Placement.of(device, devices, size)
-
-
-def _maximize(
-    problem: Problem,
-    target: Target,
-    seed: int,
-    starts: int | Sequence[Values],
-    init: Values | None,
-    optimizer: Any,
-    max_steps: int,
-) -> Fit:
-    whole_number("seed", seed, 0)
-    whole_number("max_steps", max_steps, 1)
-    with _progress.task("Fitting"), problem.context():
-        with problem.placement.together():
-            if isinstance(starts, list | tuple) and starts:
-                points = [] if init is None else [problem.point(init)]
-                points += [problem.point(values, "starts") for values in starts]
-                count = len(points)
-            else:
-                points, count = [problem.point(init)], whole_number("starts", starts, 1)
-            doubts = _checks.check_model(problem, points[0])
-            if optimizer is not None:
-                check_optimizer(optimizer, points[0][~problem.covers(problem.random)])
-        problem.check_shared(
-            [target, seed, count, max_steps, optimizer is None, problem.num_nodes, *points]
-        )
-        search = partial(maximize, count=count, seed=seed, optimizer=optimizer, max_steps=max_steps)
-        fit = with_fallback(problem, lambda own: _search(own, target, search, points, doubts))
-        return replace(fit, _origin=origin(seed))
-
-
-def _search(
-    problem: Problem,
-    target: Target,
-    search: Callable[[OptimizationProblem, list[Point]], list[LocalMaximum]],
-    points: list[Point],
-    doubts: list[str],
-) -> Fit:
-    """The fit from the given starts, once it is known to be of the model as written."""
-    integration = Integration(problem, points[0], target) if problem.random else None
-    if integration is None:
-        optimization = OptimizationProblem.of(problem, target)
-        maxima = search(optimization, points)
-    else:
-        optimization = integration.optimization_problem(target)
-        maxima = search(optimization, [p[integration.outer] for p in points])
-        maxima = [
-            integration.lifted(maximum, optimization.objective, integration.joint, problem.values)
-            for maximum in maxima
-        ]
-    # Of two mirror maxima, the one that the model does not doubt goes first.
-    level = [p for p in maxima if not p.failure and p.result.value < maxima[0].result.value + 1e-6]
-    best = next((p for p in level if not problem.doubts(p.errors.estimates)), maxima[0])
-    maxima.sort(key=lambda maximum: maximum is not best)
-    trace = _checks.check_at(problem, best.result.point)
-    likelihood = partial(_likelihood_at, problem, integration)
-    doubts = [*doubts, *_verify(problem, target, best, points[0])]
-    maxima[0] = _runaway.examined(problem, optimization, best, trace)
-    return Fit._build(problem, target, maxima, doubts, likelihood)
-
-
-def _verify(problem: Problem, target: Target, maximum: LocalMaximum, start: Point) -> list[str]:
-    """Check the maximum, and also the start, where a wrong gradient cannot hide behind a 0."""
-    if problem.trusted:
-        return []
-    point, values = maximum.result.point, maximum.errors.estimates
-    if problem.random:  # The fit has the integral, but NumPyro can give only what is integrated.
-        results = [problem.objective(target).evaluate(one) for one in (point, start)]
-        return verify(problem, target, results, values=values)
-    # This is the compiled code that the search ran. It left any start that is not finite.
-    first = descend(problem.objective(target).unscaled, start[None], 0)
-    likelihood = None if target == "likelihood" else _likelihood_at(problem, None, point)
-    results = [maximum.result, *filter(usable, first)]
-    return verify(problem, target, results, values=values, log_likelihood=likelihood)

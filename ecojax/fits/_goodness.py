@@ -10,9 +10,10 @@ import pandas as pd
 
 from ecojax.checks._misfit import Measure, Misfit, joint_p_value, measure_for, p_values, pearson
 from ecojax.fits import _bootstrap, _hidden
-from ecojax.fits._fit import Fit
+from ecojax.fits._fitted import Fitted
 from ecojax.fits._observed import Losses, Observed
-from ecojax.fits._result import Result, listing
+from ecojax.fits._point_estimate import PointEstimate
+from ecojax.fits._text import listing
 from ecojax.inference import _progress
 from ecojax.inference._starts import whole_number
 
@@ -101,15 +102,15 @@ class GoodnessOfFit:
         return "\n".join([*lines, *(f"Warning: {w}" for w in self.warnings)])
 
 
-def goodness_of_fit(result: Result, num: int, seed: int, site: str | None) -> GoodnessOfFit:
+def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> GoodnessOfFit:
     whole_number("num", num, 1)
     whole_number("seed", seed, 0)
-    if isinstance(result, Fit):
+    if isinstance(result, PointEstimate):
         _bootstrap.check_fit(result)
-    point = result._points(None)[0]
-    real = Observed(result._problem, site, point)
-    losses = Losses(result._problem, point)
-    same = losses.design is result._problem
+    point = result.points(None)[0]
+    real = Observed(result.problem, site, point)
+    losses = Losses(result.problem, point)
+    same = losses.design is result.problem
     observed = real if same else Observed(losses.design, real.name, point)
     if np.isnan(real.y).all():
         raise ValueError(f"Site `{real.name}` has no observations to check.")
@@ -123,7 +124,7 @@ def goodness_of_fit(result: Result, num: int, seed: int, site: str | None) -> Go
         )
     run = _Run(observed, losses, measure, num, seed)
     expected, scale = own.expected, own.scale
-    if isinstance(result, Fit):
+    if isinstance(result, PointEstimate):
         method, reals = "parametric bootstrap", [_figures(own)]
         simulated = [
             _figures(one) for one in _progress.counted(run.refitted(result), num, "refits")
@@ -143,7 +144,7 @@ def goodness_of_fit(result: Result, num: int, seed: int, site: str | None) -> Go
             "too little for this model: try a simpler one."
         )
     actual, drawn = actual[usable] if len(actual) > 1 else actual, drawn[usable]
-    names, slack = list(own.statistics), 1e-6 if result._problem.precision == "float64" else 1e-4
+    names, slack = list(own.statistics), 1e-6 if result.problem.precision == "float64" else 1e-4
     count, rows = len(names), _rows(actual, drawn, slack)
     table = rows[:count].set_axis(pd.Index(names, name="statistic"))
     keys = [(k, x) for k, v in own.parts.items() for x in real.labels(k, np.arange(len(v)))]
@@ -152,8 +153,8 @@ def goodness_of_fit(result: Result, num: int, seed: int, site: str | None) -> Go
     p_value = joint_p_value(actual[:, :count], drawn[:, :count], slack)
     texts = [_rejection(method, kind, table, parts, p_value)] if p_value <= _LEVEL else []
     texts += _doubts(result, table, len(drawn), num, run.feeds_back)
-    noun = "refits" if isinstance(result, Fit) else "draws"
-    given = ", given the random effects" if result._problem.random else ""
+    noun = "refits" if isinstance(result, PointEstimate) else "draws"
+    given = ", given the random effects" if result.problem.random else ""
     return GoodnessOfFit(
         method=method,
         table=table,
@@ -179,13 +180,13 @@ class _Run:
     #: Set once a data set has been drawn.
     feeds_back: bool | None = None
 
-    def refitted(self, fit: Fit) -> Iterator[Misfit]:
+    def refitted(self, fit: PointEstimate) -> Iterator[Misfit]:
         """Each simulated data set against its own maximum, if it has one."""
         problem, observed = self.losses.design.on_one_device(), self.observed
 
         def sets() -> Iterator[dict[str, np.ndarray]]:
             rng = np.random.default_rng(self.seed)
-            drawn = _bootstrap.data_sets(problem, fit._maximum.result.point, self.num, rng)
+            drawn = _bootstrap.data_sets(problem, fit.maximum.result.point, self.num, rng)
             return ({k: self.losses.drawn(k, y, rng) for k, y in one.items()} for one in drawn)
 
         with problem.context():
@@ -204,10 +205,10 @@ class _Run:
                     chances = observed.at(outcome.maximum.result.point)
                     yield self._measured(chances, records[observed.name])
 
-    def predicted(self, result: Result, y: np.ndarray) -> Iterator[tuple[Misfit, Misfit]]:
+    def predicted(self, result: Fitted, y: np.ndarray) -> Iterator[tuple[Misfit, Misfit]]:
         """The real data set and a simulated one, against each draw."""
         rng, name = np.random.default_rng(self.seed), self.observed.name
-        points = result._points(self.num, rng)
+        points = result.points(self.num, rng)
         sets = _hidden.simulations(self.losses.design, name, points, rng)
         for point, drawn in zip(points, sets, strict=True):
             chances = self.observed.at(point)

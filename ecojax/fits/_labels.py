@@ -9,7 +9,7 @@ import pandas as pd
 
 from ecojax.fits._derived import Values
 from ecojax.fits._ready import ReadyProblem
-from ecojax.fits._result import listing
+from ecojax.fits._text import listing
 from ecojax.inference._problem import Problem
 from ecojax.models._options import spelled
 from ecojax.models._prediction import Prediction, _frame

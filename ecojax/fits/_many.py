@@ -12,7 +12,7 @@ import numpy as np
 
 from ecojax.fits import _members
 from ecojax.fits._batch import FitBatch, Outcome
-from ecojax.fits._fitters import Model, Values
+from ecojax.fits._estimation import Model, Values
 from ecojax.fits._members import Member
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _many, _progress

@@ -8,9 +8,10 @@ from scipy.special import chdtrc
 
 from ecojax.checks._nesting import NotNestedError, boundaries
 from ecojax.fits._compare import inflation
-from ecojax.fits._fit import Fit
-from ecojax.fits._result import listing
+from ecojax.fits._fitted import FitResult, fitted_of
+from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._rivals import Rival, announce, check_comparable, rivals_of
+from ecojax.fits._text import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +68,11 @@ class LikelihoodRatioTest:
 
 
 def likelihood_ratio_test(
-    smaller: Fit, larger: Fit, *, boundary: bool | None = None, c_hat: float | None = None
+    smaller: FitResult,
+    larger: FitResult,
+    *,
+    boundary: bool | None = None,
+    c_hat: float | None = None,
 ) -> LikelihoodRatioTest:
     """Test whether the data need the larger of two nested models.
 
@@ -79,7 +84,7 @@ def likelihood_ratio_test(
         c_hat: the overdispersion, by which the statistic is divided. Below 1 it is taken as 1.
     """
     for name, fit in (("smaller", smaller), ("larger", larger)):
-        if not isinstance(fit, Fit):
+        if not isinstance(fitted_of(fit), PointEstimate):
             raise ValueError(
                 f"`{name}` is a {type(fit).__name__}, but must be the result of fit_mle. To "
                 "compare posteriors, use ej.compare."
@@ -91,7 +96,7 @@ def likelihood_ratio_test(
     doubts += check_comparable([small, large])
     df = large.fit.num_parameters - small.fit.num_parameters
     gain = 2 * (large.fit.log_likelihood - small.fit.log_likelihood)
-    rounding = max(np.finfo(one.fit._problem.dtype).eps for one in (small, large))
+    rounding = max(np.finfo(one.fit.problem.dtype).eps for one in (small, large))
     rounding = 8 * float(rounding) * abs(small.fit.log_likelihood)
     gain = 0.0 if -_SHORTFALL - rounding <= gain <= _EXCESS + rounding else gain
     # A parameter that ends on its edge can leave another without effect, and so uncounted.
@@ -137,7 +142,7 @@ def p_values(statistic: Any, df: Any, boundary: bool) -> np.ndarray:
 
 
 def _size(rival: Rival) -> tuple[int, int]:
-    return rival.fit.num_parameters, rival.fit._problem.size
+    return rival.fit.num_parameters, rival.fit.problem.size
 
 
 def _edges(small: Rival, large: Rival, doubts: list[str]) -> list[str]:

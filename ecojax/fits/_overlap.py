@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ecojax.checks._overlap import Overlap, overlap
+from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._prior_predictive import source_of
 from ecojax.fits._ready import ReadyProblem
-from ecojax.fits._result import listing
+from ecojax.fits._text import listing
 from ecojax.inference._hierarchy import random_effects
 from ecojax.inference._starts import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ecojax.fits._posterior import Posterior
 
 #: Garrett and Zeger's (2000) guideline for a parameter that is weakly identified.
 _THRESHOLD = 0.35
@@ -55,8 +55,8 @@ class PriorOverlap:
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
-def prior_overlap(posterior: "Posterior", seed: int) -> PriorOverlap:
-    problem, points = posterior._problem, posterior._chains.points
+def prior_overlap(posterior: PosteriorDraws, seed: int) -> PriorOverlap:
+    problem, points = posterior.problem, posterior.chains.points
     seed = whole_number("seed", seed, 0)
     if points.shape[1] < 4:
         raise ValueError("There are too few draws to estimate a density. Draw more with `extend`.")
@@ -70,7 +70,7 @@ def prior_overlap(posterior: "Posterior", seed: int) -> PriorOverlap:
         count = int(np.clip(_MOST_VALUES // size, _LEAST_DRAWS, _MOST_DRAWS))
         priors = source.draw(lambda trace: [trace[name]["value"] for name in names], count, seed)
     curves, shares = {}, {}
-    for name, before, after in zip(names, priors, posterior._draws(names).values(), strict=True):
+    for name, before, after in zip(names, priors, posterior.draws(names).values(), strict=True):
         before, after = before.reshape(count, -1), after.reshape(*points.shape[:2], -1)
         for i, label in enumerate(problem.labels(name)):
             if np.isnan(before[:, i]).any():

@@ -1,27 +1,19 @@
 """The result of sampling a posterior."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, Self
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _arviz, _hidden, _predict
-from ecojax.fits._predict import check_level
-from ecojax.fits._result import Result, listing, model_doubts
-from ecojax.inference import _checks, _delta, _nuts
-from ecojax.inference._diagnostics import mixing
-from ecojax.inference._problem import Problem
-from ecojax.inference._starts import whole_number
-from ecojax.models._prediction import Prediction
+from ecojax.fits import _arviz
+from ecojax.fits._posterior_draws import PosteriorDraws
+from ecojax.fits._result import Result
 
 if TYPE_CHECKING:
     from ecojax.fits._overlap import PriorOverlap
     from ecojax.fits._scores import PredictiveScore
-
-_MAX_R_HAT = 1.01
-_MIN_ESS_PER_CHAIN = 100
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -40,14 +32,7 @@ class Posterior(Result):
     num_divergences: int
     converged: bool
     warnings: list[str]
-    _problem: Problem
-    _chains: _nuts.Chains
-    _doubts: list[str]
-    _origin: dict[str, Any] | None = None
-    #: The draws that a file holds of the parameters that `samples` leaves out.
-    _unkept: dict[str, np.ndarray] = field(default_factory=dict)
-    #: Whether Ctrl-C cut the run short.
-    _interrupted: bool = False
+    _fitted: PosteriorDraws
 
     def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each value, with its moments, central interval and diagnostics.
@@ -55,25 +40,11 @@ class Posterior(Result):
         The columns are `mean`, `sd`, `lower`, `median`, `upper`, `ess_bulk`, `ess_tail` and
         `r_hat`. Deterministic sites of over 1,000 values appear only if named in `sites`.
         """
-        check_level(level)
-        rows = {}
-        for name, draws in self._draws(self._shown(sites)).items():
-            flat = draws.reshape(-1, *draws.shape[2:]).astype(float)
-            lower, median, upper = np.quantile(flat, [0.5 - level / 2, 0.5, 0.5 + level / 2], 0)
-            moments = {"mean": flat.mean(0), "sd": flat.std(0, ddof=int(len(flat) > 1))}
-            limits = {"lower": lower, "median": median, "upper": upper}
-            rows[name] = {**moments, **limits, **mixing(draws)._asdict()}
-        return self._table(rows)
+        return self._fitted.summary(level=level, sites=sites)
 
     def extend(self, num_samples: int, *, progress: bool | None = None) -> "Posterior":
         """A new `Posterior`, after `num_samples` more iterations of each chain and no warm-up."""
-        problem, chains = self._problem, self._chains
-        count = whole_number("num_samples", num_samples, chains.thinning) // chains.thinning
-        with problem.context():
-            later = _nuts.extend(problem, chains, count, progress)
-            asked, names = chains.points.shape[1] + count, tuple(self.samples)
-            longer = self._build(problem, chains.joined(later), names, self._doubts, asked)
-        return replace(longer, _origin=self._origin)._announced()
+        return self._of(self._fitted.extend(num_samples, progress))._announced()
 
     def states(
         self, *, method: Literal["draws", "mean"] = "draws", site: str | None = None
@@ -83,13 +54,7 @@ class Posterior(Result):
         "draws" decodes a path for each draw, and gives each cell's most frequent state, or the
         median for an abundance. "mean" decodes one path at the posterior mean of the parameters.
         """
-        if method == "draws":
-            return _hidden.most_likely_states(self._problem, site, self._points(None))
-        if method != "mean":
-            raise ValueError(f"`method` must be 'draws' or 'mean', not {method!r}.")
-        draws = self._draws(tuple(self._problem.slices))
-        means = {name: value.mean((0, 1), dtype=float) for name, value in draws.items()}
-        return _hidden.states_at(self._problem, site, means)
+        return self._fitted.states(method=method, site=site)
 
     def loo(
         self, *, site: str | Sequence[str] | None = None, random: Sequence[str] | None = None
@@ -100,151 +65,25 @@ class Posterior(Result):
         integrated out. `random` names the sites in which to look for those, and ``[]`` conditions
         on them all. `site` names the observed sites to score, if not all.
         """
-        from ecojax.fits._scores import score  # It imports this module.
+        from ecojax.fits._scores import score
 
-        return score(self, "loo", site, random)
+        return score(self._fitted, "loo", site, random)
 
     def waic(
         self, *, site: str | Sequence[str] | None = None, random: Sequence[str] | None = None
     ) -> "PredictiveScore":
         """The widely applicable information criterion, with the scale and options of `loo`."""
-        from ecojax.fits._scores import score  # It imports this module.
+        from ecojax.fits._scores import score
 
-        return score(self, "waic", site, random)
+        return score(self._fitted, "waic", site, random)
 
     def prior_overlap(self, *, seed: int = 0) -> "PriorOverlap":
         """How much of each parameter's prior its posterior shares. Above 35% is flagged."""
-        from ecojax.fits._overlap import prior_overlap  # It imports this module.
+        from ecojax.fits._overlap import prior_overlap
 
-        return prior_overlap(self, seed)
+        return prior_overlap(self._fitted, seed)
 
     def to_arviz(self) -> Any:
         """The draws, the sampler's statistics and the records, in ArviZ's container."""
-        return _arviz.convert(
-            _arviz.groups(self.samples, self._chains.statistics, self._problem.records)
-        )
-
-    @staticmethod
-    def _prepare(problem: Problem, names: tuple[str, ...], point: np.ndarray) -> None:
-        """Compile what `_build` will run."""
-        _sites_at(problem, names, point[None])
-
-    @classmethod
-    def _build(
-        cls,
-        problem: Problem,
-        chains: _nuts.Chains,
-        names: tuple[str, ...],
-        doubts: list[str],
-        asked: int,
-    ) -> Self:
-        """Chains with fewer draws than were `asked` for have been interrupted."""
-        made = chains.points.shape[1]
-        short = (
-            f"Sampling was interrupted after {made:,} of {asked:,} draws a chain. "
-            "`extend` goes on from there."
-        )
-        _checks.check_at(problem, chains.points[0, -1])
-        draws = _sites_at(problem, names, chains.points)
-        faults = _faults(problem, chains, draws)
-        faults = [*problem.doubts(draws, draws=True), *faults]
-        return cls(
-            samples={name: draws[name] for name in names},
-            num_divergences=int(chains.statistics["diverging"].sum()),
-            converged=not faults,
-            warnings=[
-                *model_doubts(problem),
-                *doubts,
-                *[short] * (made < asked),
-                *faults,
-                *_slowness(chains),
-            ],
-            _problem=problem,
-            _chains=chains,
-            _doubts=doubts,
-            _interrupted=made < asked,
-        )
-
-    def _draws(self, names: Sequence[str]) -> dict[str, np.ndarray]:
-        """The draws of any sites, whether kept or not."""
-        draws = self.samples | self._unkept
-        others = tuple(name for name in names if name not in draws)
-        if others:
-            with self._problem.context():
-                draws |= _delta.at_each(self._problem.values, self._chains.points, others)
-        return {name: draws[name] for name in names}
-
-    def _estimates(self, sites: Sequence[str]) -> pd.DataFrame:
-        table = self.summary(sites=sites).rename(columns={"mean": "estimate", "sd": "se"})
-        return table[_predict.COLUMNS]
-
-    def _predicted(
-        self, prediction: Prediction, natural: _predict.Natural, level: float
-    ) -> pd.DataFrame:
-        draws = {k: v.reshape(-1, *v.shape[2:]) for k, v in self._draws(prediction.sites).items()}
-        return _predict.over_draws(draws, prediction, natural, level)
-
-    def _stored(self) -> Iterable[str]:
-        return self.samples
-
-    def _points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
-        points = self._chains.points.reshape(-1, self._problem.size)
-        if count is None or rng is None:
-            return points
-        return points[np.resize(rng.permutation(len(points)), count)]
-
-    def _varied(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._points(count, rng)
-
-    def _headline(self) -> str:
-        chains, draws = self._chains.points.shape[:2]
-        return (
-            f"Posterior by NUTS: {chains} chain{'s' * (chains > 1)} of {draws} draws, "
-            f"{self.num_divergences} divergence{'s' * (self.num_divergences != 1)}"
-        )
-
-
-def _sites_at(problem: Problem, names: tuple[str, ...], points: np.ndarray) -> _delta.Arrays:
-    """The named sites, and the parameters, which the diagnostics need."""
-    return _delta.at_each(problem.values, points, tuple(dict.fromkeys([*names, *problem.slices])))
-
-
-def _faults(problem: Problem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:
-    texts = []
-    diverging = chains.statistics["diverging"]
-    if diverging.any():
-        texts.append(
-            f"There are divergences at {diverging.sum()} of {diverging.size} draws, so the "
-            "posterior may be biased. Raise `target_accept`, or reparameterise the model."
-        )
-    if diverging.shape[1] < 4:
-        return [*texts, "There are too few draws to compute R-hat."]
-    stuck = np.flatnonzero((chains.points == chains.points[:, :1]).all((1, 2)))
-    if len(stuck):
-        texts.append(f"Chain {listing([str(i) for i in stuck])} never moved.")
-    unmixed, scarce, worst, least = [], [], 0.0, np.inf
-    for name in problem.slices:
-        bulk, tail, r_hat = mixing(draws[name])
-        size = np.fmin(bulk, tail)
-        unmixed += problem.labels(name, r_hat > _MAX_R_HAT)
-        scarce += problem.labels(name, size < _MIN_ESS_PER_CHAIN * len(diverging))
-        worst = np.fmax.reduce(np.ravel(r_hat), initial=worst)
-        least = np.fmin.reduce(np.ravel(size), initial=least)
-    if unmixed:
-        texts.append(
-            f"R-hat is above {_MAX_R_HAT}, at up to {worst:.3f}, for {listing(unmixed)}: the "
-            "chains have not converged. Run them longer, and look for several modes."
-        )
-    if scarce:
-        texts.append(
-            f"The effective sample size is below {_MIN_ESS_PER_CHAIN} a chain, at {least:.0f} in "
-            f"all, for {listing(scarce)}. Draw more with `extend`."
-        )
-    return texts
-
-
-def _slowness(chains: _nuts.Chains) -> list[str]:
-    share = np.mean(chains.statistics["n_steps"] >= 2**chains.settings.max_tree_depth - 1)
-    if share < 0.05:
-        return []
-    return [f"{share:.0%} of the draws reached `max_tree_depth`. Standardise the covariates."]
+        statistics, records = self._fitted.chains.statistics, self._fitted.problem.records
+        return _arviz.convert(_arviz.groups(self.samples, statistics, records))

@@ -12,10 +12,11 @@ from jax import Array
 
 from ecojax.distributions._base import RecordDistribution
 from ecojax.fits import _hidden
+from ecojax.fits._fitted import LARGE_SITE
 from ecojax.fits._labels import cell_labels
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem, problem_of
-from ecojax.fits._result import _LARGE, _figure, listing
+from ecojax.fits._text import format_number, listing
 from ecojax.inference import _sites
 from ecojax.inference._prior_draws import PriorDraws
 from ecojax.inference._problem import Problem, label
@@ -97,7 +98,7 @@ class PriorPredictive:
     def __repr__(self) -> str:
         count = len(next(iter(self.draws.values())))
         text = self.summary().to_string(
-            float_format=_figure, max_rows=40, min_rows=20, index_names=False, na_rep=""
+            float_format=format_number, max_rows=40, min_rows=20, index_names=False, na_rep=""
         )
         lines = [f"{count:,} draws from the priors", text]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
@@ -133,7 +134,7 @@ def prior_predictive(
         def read(trace: Trace) -> tuple[dict[str, Array], dict[str, Array]]:
             values = {name: jnp.asarray(trace[name]["value"]) for name in source.shapes}
             shown = (name for name in quantities if not _is_records(trace.get(name)))
-            small = {name: value for name, value in values.items() if value.size <= _LARGE}
+            small = {name: value for name, value in values.items() if value.size <= LARGE_SITE}
             return {name: quantities[name][1](values) for name in shown}, small
 
         found, samples = source.draw(read, num, seed)

@@ -10,8 +10,9 @@ from scipy.special import chdtri
 
 from ecojax.fits import _derived
 from ecojax.fits._labels import chosen_value
+from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import check_level
-from ecojax.fits._result import _figure, listing
+from ecojax.fits._text import format_number, listing
 from ecojax.inference._constrained import ConstrainedOptimization
 from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._integration import Integration
@@ -23,7 +24,6 @@ from ecojax.inference._starts import whole_number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ecojax.fits._fit import Fit
 
 _COLUMNS = ["value", "log_likelihood"]
 _ELEMENT = Code("element", lambda point, given: given[0](point)["value"][given[1]])
@@ -81,7 +81,7 @@ class Profile:
     def __repr__(self) -> str:
         lines = [
             f"Profile likelihood of {self.parameter}, at {len(self.table)} values",
-            f"estimate {_figure(self.estimate)}, log-likelihood {self.log_likelihood:.4f}",
+            f"estimate {format_number(self.estimate)}, log-likelihood {self.log_likelihood:.4f}",
             self._interval(),
         ]
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
@@ -92,9 +92,15 @@ class Profile:
 
 
 def profile(
-    fit: "Fit", parameter: Any, newdata: Any, values: Any, level: float, c_hat: float, seed: int
+    fit: PointEstimate,
+    parameter: Any,
+    newdata: Any,
+    values: Any,
+    level: float,
+    c_hat: float,
+    seed: int,
 ) -> Profile:
-    problem, seed = fit._problem, whole_number("seed", seed, 0)
+    problem, seed = fit.problem, whole_number("seed", seed, 0)
     if isinstance(c_hat, bool) or not isinstance(c_hat, Real) or not 0 < c_hat < np.inf:
         raise ValueError(f"`c_hat` must be a positive number, not {c_hat!r}.")
     drop = float(c_hat * chdtri(1, 1 - check_level(level)) / 2)
@@ -104,7 +110,7 @@ def profile(
         name, quantity = _quantity(fit, parameter, newdata, outer)
         scale, given = quantity.scale, _checked(values, name, quantity.scale)
         held = _held(fit, quantity, outer)
-        start = held.free(fit._maximum.result.point[outer])
+        start = held.free(fit.maximum.result.point[outer])
         curve = start and Curve(held, start, drop + _BEYOND * c_hat, c_hat, seed)
         if not curve or not curve.nodes:
             raise ValueError(
@@ -136,9 +142,11 @@ def profile(
     return replace(found, warnings=[*_shape(found, fit, curve, best), *_limits(found, curve, best)])
 
 
-def _quantity(fit: "Fit", parameter: Any, newdata: Any, outer: np.ndarray) -> tuple[str, Quantity]:
+def _quantity(
+    fit: PointEstimate, parameter: Any, newdata: Any, outer: np.ndarray
+) -> tuple[str, Quantity]:
     """What is profiled, as a function of the coordinates that are not integrated out."""
-    problem, whole = fit._problem, np.array(fit._maximum.result.point, float)
+    problem, whole = fit.problem, np.array(fit.maximum.result.point, float)
     if callable(parameter):
         if newdata is not None:
             raise ValueError("With a function, give `newdata` to values.predict inside it.")
@@ -174,8 +182,8 @@ def _quantity(fit: "Fit", parameter: Any, newdata: Any, outer: np.ndarray) -> tu
     return name, Quantity(of_parameters, centre, probes, problem.dtype)
 
 
-def _held(fit: "Fit", quantity: Quantity, outer: np.ndarray) -> ConstrainedOptimization:
-    problem, point, shape = fit._problem, fit._maximum.result.point, fit._maximum.covariance
+def _held(fit: PointEstimate, quantity: Quantity, outer: np.ndarray) -> ConstrainedOptimization:
+    problem, point, shape = fit.problem, fit.maximum.result.point, fit.maximum.covariance
     source: Any = Integration(problem, point) if problem.random else problem
     objective = source.objective("likelihood")
     if shape is not None:  # The directions of the parameters come before those of the effects.
@@ -224,13 +232,13 @@ def _rows(curve: Curve) -> np.ndarray:
 
 
 def _pieces(intervals: list[tuple[float, float]]) -> str:
-    return listing([f"{_figure(low)} to {_figure(high)}" for low, high in intervals])
+    return listing([f"{format_number(low)} to {format_number(high)}" for low, high in intervals])
 
 
-def _shape(found: Profile, fit: "Fit", curve: Curve, best: ProfileMaximum) -> list[str]:
+def _shape(found: Profile, fit: PointEstimate, curve: Curve, best: ProfileMaximum) -> list[str]:
     """Sentences on the maxima."""
     texts, name, gain = [], found.parameter, found.log_likelihood - fit.log_likelihood
-    if fit._target != "likelihood":
+    if fit.target != "likelihood":
         texts.append(
             "The fit is a posterior mode, but this is the profile of the likelihood alone. Its "
             "estimate and interval leave the priors out."

@@ -1,7 +1,7 @@
 """The derived quantities that ecologists usually report from a ready model."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,18 @@ import pandas as pd
 from jax import Array, lax
 from scipy.special import expit
 
-from ecojax.fits import _derived
+from ecojax.fits._fitted import Fitted
 from ecojax.fits._predict import COLUMNS, count_limits, describe_draws
 from ecojax.models import ReadyModel
 from ecojax.models._prediction import Prediction
 from ecojax.models._surveyed import Surveyed
 
-if TYPE_CHECKING:
-    from ecojax.fits._result import Result
-
 # A posterior's total is taken over this many joint draws of the hidden states.
 _STATE_DRAWS = 4000
 
 
-def life_expectancy(result: "Result", newdata: Any, population: bool, level: float) -> pd.DataFrame:
-    model = result._ready().ready
+def life_expectancy(result: Fitted, newdata: Any, population: bool, level: float) -> pd.DataFrame:
+    model = result.ready_problem().ready
     predictor = model._predictors.get("survival")
     if predictor is None or predictor.grid.link != "logit":
         raise ValueError("`life_expectancy` needs a model with a `survival` on the logit scale.")
@@ -41,10 +38,10 @@ def life_expectancy(result: "Result", newdata: Any, population: bool, level: flo
             years = 1 / np.logaddexp(0, -eta)
             return years, expit(-eta) * years**2
 
-    return result._predicted(prediction, natural, level)
+    return result.predicted(prediction, natural, level)
 
 
-def by_season(result: "Result", name: str, level: float) -> pd.DataFrame:
+def by_season(result: Fitted, name: str, level: float) -> pd.DataFrame:
     """Occupancy or turnover, over the sites whose covariates allow every season that any does."""
     model = model_of(result, name)
     known = _known(model)
@@ -70,7 +67,7 @@ def by_season(result: "Result", name: str, level: float) -> pd.DataFrame:
     return result.derive(function, level=level).set_axis(index)
 
 
-def occupied_sites(result: "Result", level: float, seed: int) -> pd.DataFrame:
+def occupied_sites(result: Fitted, level: float, seed: int) -> pd.DataFrame:
     model = model_of(result, "occupied_sites")
 
     def moments(links: dict[str, Array], y: Array) -> tuple[Array, Array]:
@@ -81,13 +78,13 @@ def occupied_sites(result: "Result", level: float, seed: int) -> pd.DataFrame:
     return table.assign(upper=np.minimum(table["upper"], table["sites"]))
 
 
-def total_abundance(result: "Result", level: float, seed: int) -> pd.DataFrame:
+def total_abundance(result: Fitted, level: float, seed: int) -> pd.DataFrame:
     model = model_of(result, "total_abundance")
     return _total(result, model, cast(Surveyed, model._family).animals, None, level, seed)
 
 
 def _total(
-    result: "Result",
+    result: Fitted,
     model: ReadyModel,
     moments: Callable[[dict[str, Array], Array], tuple[Array, Array]],
     most: int | None,
@@ -103,12 +100,12 @@ def _total(
         return jnp.stack([mean, lax.stop_gradient(variance)])
 
     # Fractional counts have no set of sites whose states could be drawn.
-    if result._maximum is None and model.data._whole:
-        states = result.sample_states(_STATE_DRAWS, seed=seed).clip(0, most)
+    if result.maximum is None and model.data._whole:
+        states = result.sample_states(_STATE_DRAWS, seed).clip(0, most)
         totals = states.sum(1, dtype=float).reshape(_STATE_DRAWS, -1)
         table = pd.DataFrame(describe_draws(totals, level), columns=COLUMNS)
     else:
-        (mean, variance), (error, _) = np.reshape(_derived.moments(result, function), (2, 2, -1))
+        (mean, variance), (error, _) = np.reshape(result.moments(function), (2, 2, -1))
         se = np.sqrt(error**2 + variance)
         least = cast(Surveyed, model._family).least(model._y)
         seen = (least.reshape(weights.shape) * weights).sum(0)
@@ -131,9 +128,9 @@ def _known(model: ReadyModel) -> np.ndarray:
     return np.logical_and.accumulate(np.hstack([start, changes]), axis=1)
 
 
-def model_of(result: "Result", quantity: str, *, listed: str | None = None) -> ReadyModel:
+def model_of(result: Fitted, quantity: str, *, listed: str | None = None) -> ReadyModel:
     """The model, if its family lists the quantity, or the one that is `listed` in its stead."""
-    model, listed = result._ready().ready, listed or quantity
+    model, listed = result.ready_problem().ready, listed or quantity
     if listed not in model._family.quantities:
         raise model._family.lacks(quantity)
     return model

@@ -12,11 +12,11 @@ from ecojax.checks._redundancy_ranks import TOLERANCE
 from ecojax.checks._redundancy_space import space_of
 from ecojax.checks._redundancy_terms import Terms
 from ecojax.data._pool import distinct_rows
-from ecojax.fits._fit import Fit
-from ecojax.fits._fitters import _maximize
+from ecojax.fits import _estimation
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import describe_draws
 from ecojax.fits._ready import ReadyProblem, problem_of
-from ecojax.fits._result import Result
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _checks
 from ecojax.inference._maxima import LocalMaximum
@@ -59,8 +59,8 @@ def redundancy(
     return _examine(problem, None if random is None else problem.random, None, seed)
 
 
-def of_result(result: Result, seed: int) -> Redundancy:
-    problem = result._problem
+def of_result(result: Fitted, seed: int) -> Redundancy:
+    problem = result.problem
     if not isinstance(problem, ReadyProblem):
         with problem.context():
             _ = problem.data  # A file's fit that has not been given its model says so.
@@ -69,20 +69,20 @@ def of_result(result: Result, seed: int) -> Redundancy:
     return _examine(problem, problem.random if chosen else None, result, seed)
 
 
-def _is_mle(result: Result | None) -> bool:
-    return isinstance(result, Fit) and result._target == "likelihood"
+def _is_mle(result: Fitted | None) -> bool:
+    return isinstance(result, PointEstimate) and result.target == "likelihood"
 
 
 def _examine(
-    given: Problem, random: Sequence[str] | None, result: Result | None, seed: int
+    given: Problem, random: Sequence[str] | None, result: Fitted | None, seed: int
 ) -> Redundancy:
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    best = None if result is None else result._maximum
+    best = None if result is None else result.maximum
     problem, observed = _in_float64(given)
     ready = problem.ready if isinstance(problem, ReadyProblem) else None
     decisive = _is_mle(result) and given.precision == "float64" and not given.random
     maximum = Maximum(best.result.point, best.covariance, given.dtype, decisive) if best else None
-    estimate = None if result is None else result._points(None)[-1].astype(float)
+    estimate = None if result is None else result.points(None)[-1].astype(float)
     tolerance = _SINGLE if ready is None and given.precision == "float32" else TOLERANCE
     with problem.context():
         terms = Terms(problem, observed)
@@ -94,7 +94,7 @@ def _examine(
         if products and maximum is not None:
             found.estimable[:] = examination.estimates(products, maximum)
         elif products and result is not None:
-            values = np.array([examination.quantities.values(p) for p in result._points(None)])
+            values = np.array([examination.quantities.values(p) for p in result.points(None)])
             found.estimable[:] = describe_draws(np.stack([p.of(values) for p in products], 1), 0.95)
     if given.placement.distributed:
         found.notes.append("Only the rows of this process were examined.")
@@ -129,10 +129,10 @@ def _in_float64(given: Problem) -> tuple[Problem, Mapping[str, np.ndarray]]:
 
 
 def _with_runaway(
-    found: Redundancy, result: Result, problem: Problem, random: Sequence[str]
+    found: Redundancy, result: Fitted, problem: Problem, random: Sequence[str]
 ) -> Redundancy:
     """Priors hide an abundance that runs off, so the likelihood is maximised without them."""
-    maximum, opening = result._maximum, "The likelihood has no maximum: "
+    maximum, opening = result.maximum, "The likelihood has no maximum: "
     if not (maximum and maximum.runs_off) and not _is_mle(result):
         opening = "Only the priors hold these estimates in. Without them, "
         try:
@@ -151,4 +151,4 @@ def _without_priors(problem: Problem, random: Sequence[str]) -> LocalMaximum:
     else:
         with problem.context():
             problem.integrate(random, 1)
-    return _maximize(problem, "likelihood", 0, 1, None, None, 20_000)._maximum
+    return _estimation.estimate(problem, "likelihood").maximum

@@ -5,6 +5,7 @@ import os
 import textwrap
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -12,11 +13,15 @@ from matplotlib.figure import Figure
 
 from ecojax.data import Captures
 from ecojax.data._output import write_bytes
-from ecojax.fits import _origin, _saving_models
+from ecojax.fits import _effects, _origin, _saving_models
 from ecojax.fits._check import Check, attempt, check
-from ecojax.fits._fit import Fit
-from ecojax.fits._posterior import Posterior
-from ecojax.fits._result import Result, _figure
+from ecojax.fits._figures import figure
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._point_estimate import PointEstimate
+from ecojax.fits._posterior_draws import PosteriorDraws
+from ecojax.fits._quantity_table import QUANTITIES
+from ecojax.fits._residuals import residuals
+from ecojax.fits._text import format_number
 from ecojax.models import ReadyModel
 from ecojax.models._prediction import Prediction
 from ecojax.plots import _page
@@ -31,9 +36,9 @@ _FROM_0 = " Rows count from 0, in the order of the data."
 
 
 def report(
-    result: Result, path: str | os.PathLike[str], title: str | None, num: int, seed: int
+    result: Fitted, path: str | os.PathLike[str], title: str | None, num: int, seed: int
 ) -> Check:
-    file = _saving_models.destination(path, "report", result._problem)
+    file = _saving_models.destination(path, "report", result.problem)
     if not isinstance(title, str | None):
         raise ValueError(f"`title` must be text, not {title!r}.")
     found = check(result, num, seed)
@@ -65,10 +70,10 @@ def _findings(rows: pd.DataFrame, *, named: bool = False) -> Nodes:
         yield tag("p", tag("strong", label), text, kind=verdict.replace(" ", "-"))
 
 
-def _data(result: Result) -> Nodes:
+def _data(result: Fitted) -> Nodes:
     model = result.model
     if not isinstance(model, ReadyModel):
-        shapes = {name: str(value.shape) for name, value in result._problem.records.items()}
+        shapes = {name: str(value.shape) for name, value in result.problem.records.items()}
         yield _table(pd.Series(shapes, name="shape").rename_axis("observed site").to_frame())
         return
     yield tag("pre", repr(model.data))  # This has the reader's notes, under "read as".
@@ -79,10 +84,10 @@ def _data(result: Result) -> Nodes:
         yield from _shown(model.data.m_array, "The m-array")
 
 
-def _model(result: Result) -> Nodes:
+def _model(result: Fitted) -> Nodes:
     model = result.model
     if isinstance(model, ReadyModel):
-        priors = not (isinstance(result, Fit) and result._target == "likelihood")
+        priors = not (isinstance(result, PointEstimate) and result.target == "likelihood")
         yield tag("pre", model._outline(priors=priors))
         return
     try:
@@ -91,12 +96,12 @@ def _model(result: Result) -> Nodes:
         yield aside(f"The source of {_name(model)} is not at hand.")
 
 
-def _estimates(result: Result) -> Nodes:
+def _estimates(result: Fitted) -> Nodes:
     model = result.model
-    kind = "posterior means" if isinstance(result, Posterior) else "estimates"
-    yield tag("p", f"{result._headline()}.")
+    kind = "posterior means" if isinstance(result, PosteriorDraws) else "estimates"
+    yield tag("p", f"{result.headline()}.")
     yield aside(f"The tables give {kind}, with 95% limits. {_DASH}")
-    yield from _shown(result.plot, "The estimates and their intervals")
+    yield from _shown(partial(figure, result), "The estimates and their intervals")
     if not isinstance(model, ReadyModel):
         yield _table(result.summary())
     else:
@@ -107,28 +112,28 @@ def _estimates(result: Result) -> Nodes:
                 yield _table(result.predict(name, population=population))
         for name in model._family.quantities:
             yield tag("h3", name.replace("_", " ").capitalize())
-            yield from _shown(getattr(result, name), "This table")
+            yield from _shown(partial(QUANTITIES[name], result, level=0.95), "This table")
         yield tag("h3", "Coefficients, on the link scale")
         yield _table(_coefficients(result))
         if model._effects:
             yield tag("h3", "Random effects")
-            yield _table(result.variance_components)
-            yield from _shown(lambda: result.plot("effects"), "The predicted random effects")
-    if isinstance(result, Posterior):
+            yield _table(_effects.components(result))
+            yield from _shown(partial(figure, result, "effects"), "The predicted random effects")
+    if isinstance(result, PosteriorDraws):
         yield tag("h3", "The chains")
-        yield from _shown(lambda: result.plot("trace"), "The draws of each chain, in order")
+        yield from _shown(partial(figure, result, "trace"), "The draws of each chain, in order")
 
 
-def _coefficients(result: Result) -> pd.DataFrame:
-    table = result.coefficients
-    if isinstance(result, Posterior):
-        summary = result.summary(sites=list(result._ready().columns))
+def _coefficients(result: Fitted) -> pd.DataFrame:
+    table = result.coefficients()
+    if isinstance(result, PosteriorDraws):
+        summary = result.summary(sites=list(result.ready_problem().columns))
         for column in ("ess_bulk", "ess_tail", "r_hat"):
             table[column] = summary[column].to_numpy()
     return table
 
 
-def _checks(result: Result, found: Check, seed: int) -> Nodes:
+def _checks(result: Fitted, found: Check, seed: int) -> Nodes:
     for name, rows in found.findings.groupby("check", sort=False):
         detail: Any = found.details.get(name)
         yield tag("h3", name[0].upper(), name[1:])
@@ -145,14 +150,14 @@ def _checks(result: Result, found: Check, seed: int) -> Nodes:
             yield from _shown(detail.plot, f"The figure of the check of {name}")
     yield tag("h3", "Residuals")
     yield aside("If the model is right, they follow the diagonal and show no trend.")
-    yield from _shown(lambda: result.residuals(seed=seed).plot(), "Randomised quantile residuals")
+    yield from _shown(lambda: residuals(result, seed, None).plot(), "Randomised quantile residuals")
 
 
-def _versions(result: Any, num: int, seed: int) -> Nodes:
-    origin = result._origin or {"seed": "not recorded", "versions": {}}
-    settings = {"seed of the fit": origin["seed"], "precision": result._problem.precision}
-    if isinstance(result, Posterior):
-        chains = result._chains
+def _versions(result: Fitted, num: int, seed: int) -> Nodes:
+    origin = result.origin or {"seed": "not recorded", "versions": {}}
+    settings = {"seed of the fit": origin["seed"], "precision": result.problem.precision}
+    if isinstance(result, PosteriorDraws):
+        chains = result.chains
         settings |= {"warm-up": chains.settings.num_warmup, "thinning": chains.thinning}
         settings |= {"target acceptance": chains.settings.target_accept}
     settings |= {"seed of the checks": seed, "simulated data sets": num}
@@ -171,7 +176,7 @@ def _shown(make: Callable[[], Figure | pd.DataFrame], description: str) -> Nodes
 
 
 def _table(frame: pd.DataFrame) -> Node:
-    return _page.table(frame, _figure)
+    return _page.table(frame, format_number)
 
 
 def _name(model: Any) -> str:

@@ -10,8 +10,8 @@ from scipy.special import kolmogorov, ndtr, ndtri
 from ecojax.checks._chances import Chances
 from ecojax.checks._tails import Tails
 from ecojax.data._values import brief
+from ecojax.fits._fitted import Fitted
 from ecojax.fits._observed import Observed
-from ecojax.fits._result import Result
 from ecojax.inference._starts import whole_number
 
 if TYPE_CHECKING:
@@ -75,9 +75,9 @@ class Residuals:
         return f"Randomised quantile residuals of {len(self.table):,} observations"
 
 
-def residuals(result: Result, seed: int, site: str | None) -> Residuals:
+def residuals(result: Fitted, seed: int, site: str | None) -> Residuals:
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    observed = Observed(result._problem, site, result._points(None)[0])
+    observed = Observed(result.problem, site, result.points(None)[0])
     y, chances = observed.y, observed.at(observed.point)
     codes = isinstance(chances, Chances) and chances.largest < np.inf
     if not isinstance(chances, Chances) and chances.joint:
@@ -101,19 +101,19 @@ def residuals(result: Result, seed: int, site: str | None) -> Residuals:
     fitted = found.any if codes else found.mean
     table = table.assign(observed=y[places], fitted=fitted, residual=residual)
     texts = _doubts(residual)
-    if not result.converged:  # type: ignore[attr-defined]
+    if not result.converged:
         texts.append("The fit has not converged, so these residuals are doubtful.")
     return Residuals(table=table, warnings=texts, _observed=observed, _places=places)
 
 
-def _points(result: Result, cells: int, rng: np.random.Generator) -> np.ndarray:
+def _points(result: Fitted, cells: int, rng: np.random.Generator) -> np.ndarray:
     """Predicted effects would shrink the residuals. One draw given the records does not."""
-    maximum, problem = result._maximum, result._problem
+    maximum, problem = result.maximum, result.problem
     if maximum is None:
         count = int(np.clip(_CELLS // cells, *_DRAWS))
-        return result._points(min(count, len(result._points(None))), rng)
+        return result.points(min(count, len(result.points(None))), rng)
     if not problem.random or maximum.covariance is None:
-        return result._points(None)
+        return result.points(None)
     variance = maximum.covariance.variance.copy()
     variance[: (~problem.covers(problem.random)).sum()] = 0
     return replace(maximum.covariance, variance=variance).draws(maximum.result.point, 1, rng)

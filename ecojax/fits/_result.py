@@ -1,73 +1,52 @@
-"""What a point estimate and a posterior have in common."""
+"""The methods that a `Fit` and a `Posterior` have in common.
+
+Checks, figures and files load on first use, so that a plain fit does not pay for importing them.
+"""
 
 import os
 import warnings
-from abc import ABC, abstractmethod
-from bisect import bisect_left
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _derived, _effects, _hidden
-from ecojax.fits._checking import Checking
-from ecojax.fits._deriving import Deriving
-from ecojax.fits._predict import Natural, check_level
-from ecojax.fits._ready import ReadyProblem
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._problem import Problem
-from ecojax.inference._starts import whole_number
+from ecojax.fits import _community, _effects, _quantities, _totals
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._predict import check_level
 from ecojax.models import ReadyModel
-from ecojax.models._links import inverse_link
-from ecojax.models._prediction import Prediction
-from ecojax.models._warning import FitWarning as FitWarning
+from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A summary leaves out deterministic sites larger than this, unless they are asked for.
-_LARGE = 1000
+    from ecojax.checks._redundancy import Redundancy
+    from ecojax.fits._check import Check
+    from ecojax.fits._goodness import GoodnessOfFit
+    from ecojax.fits._residuals import Residuals
 
 
-class Result(Checking, Deriving, ABC):
-    #: Each reason to doubt the fit, as a sentence.
+class Result:
+    """A dataclass whose public fields repeat those of the `Fitted` that its methods delegate to."""
+
     warnings: list[str]
-    _problem: Problem
-    #: Where a point estimate ended. A posterior has none.
-    _maximum: LocalMaximum | None = None
-    #: The fitter's `seed` and the libraries' `versions`. Some saved files lack them.
-    _origin: dict[str, Any] | None
+    _fitted: Fitted
 
-    @abstractmethod
-    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
-        """A row for each value."""
+    @classmethod
+    def _of(cls, fitted: Fitted) -> Self:
+        shared = {name: getattr(fitted, name) for name in _public_fields(cls)}
+        return cls(**shared, _fitted=fitted)  # type: ignore[call-arg]
 
-    @abstractmethod
-    def _points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
-        """The unconstrained parameter values to average over, or `count` of them at random."""
-
-    @abstractmethod
-    def _varied(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """That many points that carry the uncertainty of the parameters."""
-
-    @abstractmethod
-    def _headline(self) -> str: ...
-
-    @abstractmethod
-    def _estimates(self, sites: Sequence[str]) -> pd.DataFrame:
-        """`estimate`, `se`, `lower` and `upper` for each value of the sites."""
-
-    @abstractmethod
-    def _predicted(self, prediction: Prediction, natural: Natural, level: float) -> pd.DataFrame:
-        """Those four columns for a function of a parameter's link."""
+    def __post_init__(self) -> None:
+        """Keep the two alike in a copy that `dataclasses.replace` has changed."""
+        shared = {name: getattr(self, name) for name in _public_fields(self)}
+        vars(self)["_fitted"] = replace(self._fitted, **shared)  # type: ignore[type-var]
 
     @property
     def model(self) -> Callable[..., Any] | ReadyModel:
         """The model that was fitted."""
-        problem = self._problem
-        return problem.ready if isinstance(problem, ReadyProblem) else problem.model
+        return self._fitted.model
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -76,11 +55,7 @@ class Result(Checking, Deriving, ABC):
         The frame is indexed by parameter and term, and has `estimate`, `se`, and the 95% limits
         `lower` and `upper`. For a posterior, the first two are its mean and standard deviation.
         """
-        self._need_ready("coefficients")
-        predictors = self._ready().columns.values()
-        labels = [(p.name, column) for p in predictors for column in p.columns]
-        index = _multi_index(labels, ["parameter", "term"])
-        return self._estimates([p.site for p in predictors]).set_axis(index)
+        return self._fitted.coefficients()
 
     @property
     def variance_components(self) -> pd.DataFrame:
@@ -89,8 +64,7 @@ class Result(Checking, Deriving, ABC):
         The frame has the columns of `coefficients`, and is indexed by parameter, group, statistic
         ("sd" or "cor") and term.
         """
-        self._need_ready("variance_components")
-        return _effects.components(self)
+        return _effects.components(self._fitted)
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -99,8 +73,7 @@ class Result(Checking, Deriving, ABC):
         For a point estimate they are conditional modes, whose `se` includes the uncertainty of
         the parameters.
         """
-        self._need_ready("random_effects")
-        return _effects.predicted(self)
+        return _effects.predicted(self._fitted)
 
     def predict(
         self, parameter: str, newdata: Any = None, *, population: bool = False, level: float = 0.95
@@ -114,10 +87,7 @@ class Result(Checking, Deriving, ABC):
         A random effect counts wherever a row has its group. With `population`, none counts, and
         the prediction is for a typical group.
         """
-        check_level(level)
-        predictor = self._ready().predictor(parameter)
-        natural = partial(inverse_link, predictor.grid.link)
-        return self._predicted(Prediction.of(predictor, newdata, population), natural, level)
+        return self._fitted.predict(parameter, newdata, population=population, level=level)
 
     def derive(self, function: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
         """Any function of the parameters, by the delta method or over the draws.
@@ -129,14 +99,66 @@ class Result(Checking, Deriving, ABC):
         For a point estimate, the limits are the least and the greatest value that the function
         takes within the parameters' confidence ellipsoid. They are infinite if it has a pole there.
         """
-        check_level(level)
-        with self._problem.context():
-            if self._maximum is None:
-                frozen, labels = _derived.frozen(self._problem, function)
-                table = _derived.over_draws(frozen, self._points(None), level)
-            else:
-                table, labels = _derived.at_maximum(self._problem, function, self._maximum, level)
-        return table.set_axis(pd.Index(labels, name="quantity"))
+        return self._fitted.derive(function, level=level)
+
+    def life_expectancy(
+        self, newdata: Any = None, *, population: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The mean time left to live, -1 / log(survival), for the rows of `predict`."""
+        return _quantities.life_expectancy(self._fitted, newdata, population, check_level(level))
+
+    def abundance(self, *, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """The number of animals on each occasion or in each period, by state if there are several.
+
+        `by` names a covariate, whose groups get a table each. Jolly-Seber has its own groups.
+        """
+        return _totals.total(self._fitted, "abundance", check_level(level), by)
+
+    def prevalence(self, *, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """On each occasion, each state's share of the animals in states that can be seen."""
+        return _totals.total(self._fitted, "prevalence", check_level(level), by)
+
+    def superpopulation(self, *, level: float = 0.95) -> pd.DataFrame:
+        """For Jolly-Seber, the number of animals that were ever present, in each group."""
+        return _totals.total(self._fitted, "superpopulation", check_level(level))
+
+    def recruits(self, *, level: float = 0.95) -> pd.DataFrame:
+        """For Jolly-Seber, the number that are new on each occasion: on the first, all."""
+        return _totals.total(self._fitted, "recruits", check_level(level))
+
+    def stopover_duration(self, *, level: float = 0.95) -> pd.DataFrame:
+        """For Jolly-Seber, the mean number of occasions on which an animal is present."""
+        return _totals.total(self._fitted, "stopover_duration", check_level(level))
+
+    def occupancy_by_season(self, *, level: float = 0.95) -> pd.DataFrame:
+        """The probability of occupancy in each season, averaged over the sites' covariates."""
+        return _quantities.by_season(self._fitted, "occupancy_by_season", level)
+
+    def turnover(self, *, level: float = 0.95) -> pd.DataFrame:
+        """In each season, the probability that an occupied site was empty the season before."""
+        return _quantities.by_season(self._fitted, "turnover", level)
+
+    def occupied_sites(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """How many of these `sites` are occupied, given their records, in each season."""
+        return _quantities.occupied_sites(self._fitted, check_level(level), seed)
+
+    def total_abundance(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """How many animals are at these `sites` in all, given their counts."""
+        return _quantities.total_abundance(self._fitted, check_level(level), seed)
+
+    def by_species(self, *, level: float = 0.95) -> pd.DataFrame:
+        """A community's colonization, persistence and detection, or its occupancy and detection.
+
+        Each is a species' probability, averaged over its sites, seasons and visits.
+        """
+        return _community.by_species(self._fitted, check_level(level))
+
+    def richness(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
+        """How many of a community's `species` are at each site in each season, given the records.
+
+        The frame also has how many were `observed` there, which is NaN if there was no visit.
+        """
+        return _community.richness(self._fitted, check_level(level), seed)
 
     def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
         """The probability of each hidden state given the records, with states on the last axis.
@@ -145,13 +167,13 @@ class Result(Checking, Deriving, ABC):
         An abundance needs `max_abundance`. For a finite mixture, `by="mixture"` gives the
         chance of being dead, and then of being alive in each class.
         """
-        return _hidden.state_probs(self._problem, site, self._points(None), options)
+        return self._fitted.state_probs(site=site, **options)
 
     def sample_states(
         self, num: int | None = None, *, seed: int = 0, site: str | None = None
     ) -> np.ndarray:
         """Hidden states drawn jointly given the records: one set, or `num` on a first axis."""
-        return self._draw(_hidden.sample_states, num, seed, site)
+        return self._fitted.sample_states(num, seed, site)
 
     def simulate(
         self,
@@ -167,18 +189,41 @@ class Result(Checking, Deriving, ABC):
         rows as its count. For a ready model, losses on capture are drawn anew. So are random
         effects if `new_effects`, which by default holds for a point estimate alone.
         """
-        if new_effects and not self._problem.random:
-            raise ValueError(
-                "`new_effects` needs random effects: a formula's, or those in `random`."
-            )
-        anew = self._maximum is not None if new_effects is None else new_effects
+        return self._fitted.simulate(num, seed, site, new_effects)
 
-        def verb(problem: Problem, site: str | None, points: Any, rng: Any) -> np.ndarray:
-            if anew:
-                points = np.array(list(_hidden.with_new_effects(problem, points, rng)))
-            return _hidden.simulate(problem, site, points, rng)
+    def check(self, *, num: int = 200, seed: int = 0) -> "Check":
+        """Run the checks that suit the model and the fitter, and say what is wrong and what to try.
 
-        return self._draw(verb, num, seed, site)
+        `num` is the number of simulated data sets for `goodness_of_fit`, and 0 leaves that out.
+        """
+        from ecojax.fits._check import check
+
+        return check(self._fitted, num, seed)
+
+    def goodness_of_fit(
+        self, num: int = 1000, *, seed: int = 0, site: str | None = None
+    ) -> "GoodnessOfFit":
+        """Compare the records' misfit with that of `num` data sets simulated from the model.
+
+        For a point estimate this is a parametric bootstrap test, which refits each. For a
+        posterior it is a posterior predictive check. `site` names the observed site, if there are
+        several.
+        """
+        from ecojax.fits._goodness import goodness_of_fit
+
+        return goodness_of_fit(self._fitted, num, seed, site)
+
+    def residuals(self, *, seed: int = 0, site: str | None = None) -> "Residuals":
+        """Randomised quantile residuals, which are standard normal if the model is right."""
+        from ecojax.fits._residuals import residuals
+
+        return residuals(self._fitted, seed, site)
+
+    def redundancy(self, *, seed: int = 0) -> "Redundancy":
+        """Which parameters no data could estimate in this model, and which these data cannot."""
+        from ecojax.fits._redundancy import of_result
+
+        return of_result(self._fitted, seed)
 
     def plot(
         self,
@@ -197,91 +242,40 @@ class Result(Checking, Deriving, ABC):
         `x` names the variable to plot a parameter against, and `newdata` sets its
         other variables. `site` names the observed site for "states", if there are several.
         """
-        from ecojax.fits import _figures  # matplotlib is slow to import.
+        from ecojax.fits._figures import figure
 
-        check_level(level)
-        return _figures.figure(self, what, x=x, newdata=newdata, level=level, site=site)
+        return figure(self._fitted, what, x=x, newdata=newdata, level=check_level(level), site=site)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        num: int = 200,
+        seed: int = 0,
+    ) -> "Check":
+        """Write the data, model, estimates, plots and checks to one HTML file that stands alone.
+
+        `num` and `seed` are those of `check`, whose result is returned.
+        """
+        from ecojax.fits._report import report
+
+        return report(self._fitted, path, title, num, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ecojax.load` and ArviZ open. It replaces any old one whole."""
-        from ecojax.fits import _saving  # It imports this module.
+        from ecojax.fits._saving import save
 
-        _saving.save(self, path)
+        save(self._fitted, path)
 
     def __repr__(self) -> str:
-        derived = self.model._family.derived if isinstance(self.model, ReadyModel) else ()
-        sites = [name for name in self._shown(None) if name in (*self._problem.reported, *derived)]
-        table = self.summary(sites=sites or None)
-        with pd.option_context("display.min_rows", 40):
-            text = table.to_string(float_format=_figure, max_rows=80, index_names=False)
-        model = [self.model._outline(priors=False)] if isinstance(self.model, ReadyModel) else []
-        return "\n".join(
-            [*model, self._headline(), text, *(f"Warning: {w}" for w in self.warnings)]
-        )
-
-    def _need_ready(self, table: str) -> None:
-        if not isinstance(self._problem, ReadyProblem):
-            raise AttributeError(f"Only a ready model has `{table}`. Use summary().")
-
-    def _ready(self) -> ReadyProblem:
-        if not isinstance(self._problem, ReadyProblem):
-            raise ValueError("This needs a fit of a ready model, from ecojax.models.")
-        return self._problem
-
-    def _draw(self, verb: Any, num: int | None, seed: int, site: str | None) -> np.ndarray:
-        rng = np.random.default_rng(whole_number("seed", seed, 0))
-        points = self._points(1 if num is None else whole_number("num", num, 1), rng)
-        drawn = verb(self._problem, site, points, rng)
-        return drawn[0] if num is None else drawn
+        return repr(self._fitted)
 
     def _announced(self) -> Self:
         for text in self.warnings:
             warnings.warn(text, FitWarning, stacklevel=3)
         return self
 
-    def _stored(self) -> Iterable[str]:
-        return self._problem.shapes
 
-    def _shown(self, sites: Sequence[str] | None) -> Sequence[str]:
-        problem = self._problem
-        if sites is not None:
-            return problem.chosen(sites, "sites")
-        small = {name for name, shape in problem.shapes.items() if np.prod(shape) <= _LARGE}
-        # Their own table has a ready model's effects, and its correlations stand for their factor.
-        small -= {n for n in problem.slices if problem.is_effect(n) or n not in problem.random}
-        names = [name for name in self._stored() if name in small or name in problem.reported]
-        return names or list(self._stored())
-
-    def _table(self, rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-        """A frame from each site's columns."""
-        labels = pd.Index(
-            [k for name in rows for k in self._problem.labels(name)], name="parameter"
-        )
-        parts = [np.array([np.ravel(v) for v in own.values()], float) for own in rows.values()]
-        return pd.DataFrame(np.hstack(parts).T, labels, list(next(iter(rows.values()))))
-
-
-def model_doubts(problem: Problem) -> tuple[str, ...]:
-    """What a ready model warned of as it was built."""
-    return problem.ready._doubts if isinstance(problem, ReadyProblem) else ()
-
-
-def listing(labels: Sequence[str], most: int = 8) -> str:
-    """Labels for a sentence."""
-    if len(labels) > most:
-        return f"{', '.join(labels[:most])} and {len(labels) - most} more"
-    return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
-
-
-def _multi_index(labels: Sequence[tuple[str, ...]], names: Sequence[str]) -> pd.MultiIndex:
-    """What `MultiIndex.from_tuples` gives, which takes a tenth as long as a small fit."""
-    columns = [[label[i] for label in labels] for i in range(len(names))]
-    levels = [sorted(set(column)) for column in columns]
-    codes = [[bisect_left(a, text) for text in b] for a, b in zip(levels, columns, strict=True)]
-    return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
-
-
-def _figure(value: float) -> str:
-    if abs(value) >= 1e7 or 0 < abs(value) < 1e-3:
-        return f"{value:.2e}"
-    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4f}"
+def _public_fields(result: Any) -> list[str]:
+    return [field.name for field in fields(result) if not field.name.startswith("_")]

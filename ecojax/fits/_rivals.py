@@ -15,13 +15,14 @@ from ecojax.checks._pairing import Pairing
 from ecojax.data._covariate import Covariate
 from ecojax.distributions._base import deferred_checks
 from ecojax.fits import _hidden
-from ecojax.fits._fit import Fit
+from ecojax.fits._fitted import fitted_of
 from ecojax.fits._names import names_of
-from ecojax.fits._posterior import Posterior
+from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._ready import ReadyProblem
-from ecojax.fits._result import FitWarning, listing
+from ecojax.fits._text import listing
 from ecojax.inference._placement import Placement
 from ecojax.models import ReadyModel
+from ecojax.models._warning import FitWarning
 
 _STARTS = {
     Given.NOTHING: "models each record from its start",
@@ -33,6 +34,7 @@ _STARTS = {
 @dataclass(frozen=True, eq=False)
 class Rival:
     name: Any
+    #: A `PointEstimate` or `PosteriorDraws`, as are all that it is compared with.
     fit: Any
 
     def __str__(self) -> str:
@@ -45,7 +47,7 @@ class Rival:
     @cached_property
     def evidence(self) -> Evidence:
         """For a ready model, its rows are the counted rows of the data."""
-        problem, point = self.fit._problem, self.fit._points(None)[0]
+        problem, point = self.fit.problem, self.fit.points(None)[0]
         other = np.random.default_rng(0).uniform(-0.1, 0.1, point.shape)
         try:
             if self.ready is not None:
@@ -123,7 +125,7 @@ def rivals_of(fits: Any) -> list[Rival]:
     if not given:
         raise ValueError("`fits` is empty. Give it the fits to compare.")
     for key, fit in given.items():
-        if not isinstance(fit, Fit | Posterior):
+        if fitted_of(fit) is None:
             raise ValueError(
                 f"`fits[{key!r}]` is a {type(fit).__name__}, but must be the result of fit_mle or "
                 "fit_nuts."
@@ -131,19 +133,19 @@ def rivals_of(fits: Any) -> list[Rival]:
     names = (
         list(given) if isinstance(fits, Mapping) else names_of([f.model for f in given.values()])
     )
-    return [Rival(name, fit) for name, fit in zip(names, given.values(), strict=True)]
+    return [Rival(name, fitted_of(fit)) for name, fit in zip(names, given.values(), strict=True)]
 
 
 def check_comparable(rivals: Sequence[Rival]) -> list[str]:
     """Refuse fits whose likelihoods cannot be compared. Returns the doubts that are left."""
-    points = [rival for rival in rivals if isinstance(rival.fit, Fit)]
+    points = [rival for rival in rivals if isinstance(rival.fit, PointEstimate)]
     if points and len(points) < len(rivals):
         sampled = next(rival for rival in rivals if rival not in points)
         raise ValueError(
             f"{points[0]} is a point estimate and {sampled} a posterior, and no criterion serves "
             "both. Fit all the models with fit_mle, or all with fit_nuts."
         )
-    if modes := [rival for rival in points if rival.fit._target != "likelihood"]:
+    if modes := [rival for rival in points if rival.fit.target != "likelihood"]:
         raise ValueError(
             f"The log-likelihood of {named(modes)} is at a posterior mode from fit_map, and so is "
             "not the maximum that AIC and likelihood ratios need. Use fit_mle, or keep the priors "

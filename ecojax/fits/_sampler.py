@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ecojax.fits._checkpoint import Checkpoint, digest
-from ecojax.fits._fitters import Model, Values
+from ecojax.fits._estimation import Model, Values
 from ecojax.fits._guiding import guided
 from ecojax.fits._origin import origin
-from ecojax.fits._posterior import Posterior, _sites_at
+from ecojax.fits._posterior import Posterior
+from ecojax.fits._posterior_draws import PosteriorDraws, sites_at
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _nuts, _nuts_start, _progress
 from ecojax.inference._nuts_run import Progress
@@ -102,7 +103,7 @@ def fit_nuts(
             }
             file = Checkpoint(checkpoint, problem, {k: int(v) for k, v in options.items()} | others)
 
-        def sample(problem: Problem) -> Posterior:
+        def sample(problem: Problem) -> PosteriorDraws:
             begun, save = None, dict[str, Any]()
             if file is not None:
                 file.problem = problem
@@ -125,9 +126,10 @@ def fit_nuts(
             texts = _verify(
                 problem, last.position[0], -last.log_density[0], last.gradient[0], names
             )
-            return Posterior._build(problem, chains, names, [*doubts, *texts], count)
+            return PosteriorDraws.of_chains(problem, chains, names, [*doubts, *texts], count)
 
-        return replace(with_fallback(problem, sample), _origin=origin(seed))._announced()
+        draws = replace(with_fallback(problem, sample), origin=origin(seed))
+        return Posterior._of(draws)._announced()
 
 
 def _verify(
@@ -138,7 +140,7 @@ def _verify(
         return []
     values = {}
     if names:
-        values = {k: v[0] for k, v in _sites_at(problem, names, point[None]).items()}
+        values = {k: v[0] for k, v in sites_at(problem, names, point[None]).items()}
     return verify(
         problem, "posterior", [OptimizerResult(point, value, gradient, 0, None)], values=values
     )
@@ -153,7 +155,7 @@ def _begin(
     def compiled(problem: Problem) -> Runner:
         runner = Runner(problem, settings, len(inits))
         with runner.compiling():
-            Posterior._prepare(problem, names, problem.point(None))
+            sites_at(problem, names, problem.point(None)[None])  # This compiles it for later.
         return runner
 
     if isinstance(problem, ReadyProblem) and problem.random:

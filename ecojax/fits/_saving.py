@@ -9,12 +9,13 @@ import numpy as np
 
 from ecojax.data._output import as_path
 from ecojax.fits import _arviz, _saving_file, _saving_models
-from ecojax.fits._fit import Fit, Optimum
-from ecojax.fits._posterior import Posterior
-from ecojax.fits._result import Result, listing
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._point_estimate import Optimum, PointEstimate
+from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.fits._saving_file import Tree
 from ecojax.fits._saving_models import Detached
+from ecojax.fits._text import listing
 from ecojax.inference import _nuts, _sites
 from ecojax.inference._curvature import BlockCovariance, Covariance
 from ecojax.inference._delta import StandardErrors
@@ -30,15 +31,15 @@ _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 _NUM_CHECKED = 5
 
 
-def save(result: Result, path: str | os.PathLike[str]) -> None:
-    file = _saving_models.destination(path, "fit", result._problem)
-    model = _saving_models.pack(result._problem)
+def save(result: Fitted, path: str | os.PathLike[str]) -> None:
+    file = _saving_models.destination(path, "fit", result.problem)
+    model = _saving_models.pack(result.problem)
     unsaved = model["ready"] and model["ready"]["unsaved_priors"]
-    tree: Tree = {"model": model, "warnings": list(result.warnings), "origin": result._origin}
-    if isinstance(result, Posterior):
+    tree: Tree = {"model": model, "warnings": list(result.warnings), "origin": result.origin}
+    if isinstance(result, PosteriorDraws):
         tree["posterior"] = _pack_posterior(result)
-        groups = _arviz.groups(result.samples, result._chains.statistics, model["records"])
-    elif isinstance(result, Fit):
+        groups = _arviz.groups(result.samples, result.chains.statistics, model["records"])
+    elif isinstance(result, PointEstimate):
         tree["fit"] = _pack_fit(result, _LEVELS if unsaved or not model["ready"] else (0.95,))
         groups = _arviz.groups(tree["fit"]["draws"], {}, model["records"])
     _saving_file.write(file, tree, groups)
@@ -51,22 +52,12 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         )
 
 
-def load(
+def read(
     path: str | os.PathLike[str],
     model: Callable[..., Any] | None = None,
     data: Mapping[str, Any] | None = None,
-) -> Fit | Posterior:
-    """Read the `Fit` or `Posterior` that `save` wrote. Nothing in the file is run as code.
-
-    A ready model comes back whole. A hand-written one has its estimates or draws and their
-    summaries, and needs its function again to decode, simulate or extend.
-
-    Args:
-        path: the netCDF file.
-        model: the hand-written function. It is refused unless it gives the saved log density.
-        data: those of its arguments that a file cannot hold: all but numeric arrays, numbers,
-            text, and lists, tuples and dicts of these.
-    """
+) -> PointEstimate | PosteriorDraws:
+    """What a file holds, with the arguments of `ecojax.load`."""
     file = as_path(path)
     tree = _saving_file.read(file)
     if "checkpoint" in tree:
@@ -88,18 +79,18 @@ def load(
     return result
 
 
-def _pack_fit(fit: Fit, levels: tuple[float, ...]) -> Tree:
-    maximum, shown, covariance = fit._maximum, tuple(fit._shown(None)), fit._maximum.covariance
-    draws, intervals = fit._saved_draws, []
+def _pack_fit(fit: PointEstimate, levels: tuple[float, ...]) -> Tree:
+    maximum, shown, covariance = fit.maximum, tuple(fit.shown(None)), fit.maximum.covariance
+    draws, intervals = fit.saved_draws, []
     if covariance is None:
         draws = {name: np.asarray(fit.estimates[name])[None, None] for name in shown}
     else:
-        draws = draws or fit._normal_draws(covariance, shown, _NUM_DRAWS, 0)
+        draws = draws or fit.normal_draws(covariance, shown, _NUM_DRAWS, 0)
         for name in shown:
-            limits = np.array([fit._interval(name, level) for level in levels], float)
+            limits = np.array([fit.interval(name, level) for level in levels], float)
             intervals.append({"site": name, "levels": list(levels), "limits": limits})
     return {
-        "target": fit._target,
+        "target": fit.target,
         "estimates": _arrays(fit.estimates),
         "standard_errors": _arrays(fit.standard_errors),
         "log_likelihood": float(fit.log_likelihood),
@@ -135,7 +126,7 @@ def _pack_fit(fit: Fit, levels: tuple[float, ...]) -> Tree:
     }
 
 
-def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
+def _unpack_fit(tree: Tree, problem: Problem) -> PointEstimate:
     def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
         return {name: value[()] for name, value in values.items()}
 
@@ -146,7 +137,7 @@ def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
         covariance = Covariance(*(saved["curvature"][part] for part in parts), local=local)  # type: ignore[misc]
     end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
     columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
-    return Fit(
+    return PointEstimate(
         estimates=by_site(saved["estimates"]),
         standard_errors=by_site(saved["standard_errors"]),
         log_likelihood=saved["log_likelihood"],
@@ -158,34 +149,34 @@ def _unpack_fit(tree: Tree, problem: Problem) -> Fit:
             Optimum(**one | {"estimates": by_site(one["estimates"])}) for one in saved["optima"]
         ],
         warnings=tree["warnings"],
-        _problem=problem,
-        _origin=tree.get("origin"),
-        _target=saved["target"],
-        _maximum=LocalMaximum(
+        problem=problem,
+        origin=tree.get("origin"),
+        target=saved["target"],
+        maximum=LocalMaximum(
             end,
             covariance,
             StandardErrors(*(saved[key] for key in columns)),
             saved["failure"],
             runs_off=RUNS_OFF in saved["failure"],
         ),
-        _intervals={
+        intervals={
             (entry["site"], level): limits
             for entry in saved["intervals"]
             for level, limits in zip(entry["levels"], entry["limits"], strict=True)
         },
-        _saved_draws=saved["draws"] if isinstance(problem, Detached) else {},
+        saved_draws=saved["draws"] if isinstance(problem, Detached) else {},
     )
 
 
-def _pack_posterior(posterior: Posterior) -> Tree:
-    chains = posterior._chains
-    unkept = [name for name in posterior._problem.slices if name not in posterior.samples]
+def _pack_posterior(posterior: PosteriorDraws) -> Tree:
+    chains = posterior.chains
+    unkept = [name for name in posterior.problem.slices if name not in posterior.samples]
     return {
         "samples": posterior.samples,
-        "other_parameters": posterior._draws(unkept),
+        "other_parameters": posterior.draws(unkept),
         "statistics": chains.statistics,
         "converged": bool(posterior.converged),
-        "model_warnings": list(posterior._doubts),
+        "model_warnings": list(posterior.doubts),
         "positions": chains.points,
         "settings": {
             "num_warmup": int(chains.settings.num_warmup),
@@ -197,21 +188,21 @@ def _pack_posterior(posterior: Posterior) -> Tree:
     }
 
 
-def _unpack_posterior(tree: Tree, problem: Problem) -> Posterior:
+def _unpack_posterior(tree: Tree, problem: Problem) -> PosteriorDraws:
     saved = tree["posterior"]
     options, state = dict(saved["settings"]), _nuts.State(**saved["state"])
     thinning = options.pop("thinning")
     settings = _nuts.Settings(**options, dense_mass=state.inverse_mass_matrix.ndim == 3)
-    return Posterior(
+    return PosteriorDraws(
         samples=saved["samples"],
         num_divergences=int(saved["statistics"]["diverging"].sum()),
         converged=saved["converged"],
         warnings=tree["warnings"],
-        _problem=problem,
-        _chains=_nuts.Chains(settings, thinning, state, saved["positions"], saved["statistics"]),
-        _doubts=saved["model_warnings"],
-        _origin=tree.get("origin"),
-        _unkept=saved["other_parameters"],
+        problem=problem,
+        chains=_nuts.Chains(settings, thinning, state, saved["positions"], saved["statistics"]),
+        doubts=saved["model_warnings"],
+        origin=tree.get("origin"),
+        unkept=saved["other_parameters"],
     )
 
 
@@ -219,25 +210,25 @@ def _arrays(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return {name: np.asarray(value) for name, value in values.items()}
 
 
-def _check_same(result: Fit | Posterior, records: Mapping[str, np.ndarray]) -> None:
+def _check_same(result: PointEstimate | PosteriorDraws, records: Mapping[str, np.ndarray]) -> None:
     """Refuse a model or data that do not compute what the file holds."""
-    problem, advice = result._problem, "Give the model and the data as they were when fitted."
-    if isinstance(result, Fit):
+    problem, advice = result.problem, "Give the model and the data as they were when fitted."
+    if isinstance(result, PointEstimate):
         points, densities = (
-            result._maximum.result.point[None],
-            np.array([-result._maximum.result.value]),
+            result.maximum.result.point[None],
+            np.array([-result.maximum.result.value]),
         )
-        target, values = result._target, result.estimates
+        target, values = result.target, result.estimates
     else:
-        chains = result._chains
+        chains = result.chains
         points = chains.points[:, :_NUM_CHECKED].reshape(-1, problem.size)
         densities = chains.statistics["lp"][:, :_NUM_CHECKED].ravel()
-        draws = result.samples | result._unkept
+        draws = result.samples | result.unkept
         target, values = "posterior", {name: value[0, 0] for name, value in draws.items()}
     rounding = 1e-10 if problem.dtype == np.float64 else 2e-5
     with problem.context():
         objective, free = problem.objective(target).protected, np.arange(problem.size)
-        if isinstance(result, Fit) and problem.random:
+        if isinstance(result, PointEstimate) and problem.random:
             integration = Integration(problem, points[0])
             objective, free = integration.around(objective), integration.outer
         for point, before in zip(points, densities, strict=True):

@@ -3,18 +3,19 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ecojax.data._records import amount
 from ecojax.fits import _ready_units
-from ecojax.fits._posterior import Posterior
+from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._ready import ReadyProblem
-from ecojax.fits._result import FitWarning, listing
+from ecojax.fits._text import listing
 from ecojax.inference import _pointwise, _psis, _units
 from ecojax.inference._cubature import MOST_EFFECTS
 from ecojax.inference._pointwise import Units
+from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,11 +85,10 @@ class PredictiveScore:
 _DIAGNOSTICS = {"loo": "Pareto k", "waic": "variance of a log-likelihood"}
 
 
-def score(
-    posterior: Posterior, method: Literal["loo", "waic"], site: Names, random: Names
-) -> PredictiveScore:
-    points = posterior._chains.points
-    with posterior._problem.context():
+def score(posterior: PosteriorDraws, method: str, site: Names, random: Names) -> PredictiveScore:
+    """By the `method` "loo" or "waic", with the options of `Posterior.loo`."""
+    points = posterior.chains.points
+    with posterior.problem.context():
         units = _units_of(posterior, _names("site", site), _names("random", random))
         found = _pointwise.reduced(units, points, _psis.loo if method == "loo" else _psis.waic)
     # The diagnostic of WAIC is its `p`.
@@ -142,8 +142,10 @@ def _names(option: str, given: Names) -> list[str] | None:
     return list(names)
 
 
-def _units_of(posterior: Posterior, sites: list[str] | None, random: list[str] | None) -> Units:
-    problem = posterior._problem
+def _units_of(
+    posterior: PosteriorDraws, sites: list[str] | None, random: list[str] | None
+) -> Units:
+    problem = posterior.problem
     if problem.placement.distributed:
         raise ValueError(
             "The rows of this fit are spread over several processes, and one of them cannot score "
@@ -155,7 +157,7 @@ def _units_of(posterior: Posterior, sites: list[str] | None, random: list[str] |
         units = _ready_units.units_of(problem, random)
     else:
         problem.check_unchanged()
-        points = posterior._points(None)
+        points = posterior.points(None)
         units = _units.units_of(problem, points, sites, random)
     for name in (name for name in random or () if name not in units.integrated + units.too_large):
         raise ValueError(

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,20 +10,17 @@ from jax import Array, lax
 from scipy.special import expit, logit, ndtri
 
 from ecojax.data._places import listing, variation
-from ecojax.fits import _derived
+from ecojax.fits._fitted import Fitted
 from ecojax.fits._predict import COLUMNS, count_limits
 from ecojax.models._family import Total
 from ecojax.models._options import spelled
 
-if TYPE_CHECKING:
-    from ecojax.fits._result import Result
-
 _MOST_GROUPS = 50
 
 
-def total(result: "Result", name: str, level: float, by: str | None = None) -> pd.DataFrame:
-    model = result._ready().ready
-    if result._problem.placement.distributed:
+def total(result: Fitted, name: str, level: float, by: str | None = None) -> pd.DataFrame:
+    model = result.ready_problem().ready
+    if result.problem.placement.distributed:
         raise ValueError(f"`{name}` needs all the rows in one process.")
     if by is None:
         return _table(result, model._family.total(name, model._y, model._predictors), level)
@@ -54,12 +50,12 @@ def total(result: "Result", name: str, level: float, by: str | None = None) -> p
     return pd.concat(tables, names=[by])
 
 
-def _table(result: "Result", quantity: Total, level: float) -> pd.DataFrame:
+def _table(result: Fitted, quantity: Total, level: float) -> pd.DataFrame:
     """The variance is that from the parameters, plus any that would remain if they were known.
 
     The slope of a third moment, if there is one, is the covariance of that rest with the score.
     """
-    model, (index, moments, seen, of_parameters) = result._ready().ready, quantity
+    model, (index, moments, seen, of_parameters) = result.ready_problem().ready, quantity
     if of_parameters:
         table = result.derive(lambda values: moments(*model._links_at(values))[0], level=level)
         return table.set_axis(index)
@@ -69,9 +65,9 @@ def _table(result: "Result", quantity: Total, level: float) -> pd.DataFrame:
         pair = [part for one in shared for part in (one, estimate + one)]
         return jnp.stack([estimate, lax.stop_gradient(variance), *pair])
 
-    means, errors = (part.reshape(-1, len(index)) for part in _derived.moments(result, function))
+    means, errors = (part.reshape(-1, len(index)) for part in result.moments(function))
     estimate, variance = means[0], means[1].clip(0)
-    if result._maximum is None and not variance.any():
+    if result.maximum is None and not variance.any():
         return _table(result, quantity._replace(of_parameters=True), level)
     se = np.sqrt(errors[0] ** 2 + variance)
     if len(errors) > 2:

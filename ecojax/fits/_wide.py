@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ecojax.checks._findings import Finding, Verdict
-from ecojax.fits._result import Result, listing
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._quantity_table import QUANTITIES
+from ecojax.fits._text import listing
 from ecojax.models import ReadyModel
 from ecojax.models._predictor import Predictor
 
@@ -27,7 +29,7 @@ class _Table(NamedTuple):
     least: np.ndarray | float
 
 
-def findings(result: Result) -> tuple[list[Finding], pd.DataFrame] | None:
+def findings(result: Fitted) -> tuple[list[Finding], pd.DataFrame] | None:
     """A finding for each quantity with a wide 95% interval, and those intervals. None if none."""
     model = result.model
     tables = _of_ready(result, model) if isinstance(model, ReadyModel) else _of_sites(result)
@@ -44,11 +46,11 @@ def findings(result: Result) -> tuple[list[Finding], pd.DataFrame] | None:
     return (found, pd.concat(rows)) if found else None
 
 
-def _of_ready(result: Result, model: ReadyModel) -> Iterator[_Table]:
+def _of_ready(result: Fitted, model: ReadyModel) -> Iterator[_Table]:
     for name in _TOTALS:
         if name in model._family.quantities:
             try:
-                yield _Table(f"the {name}", getattr(result, name)(), _SEVERAL)
+                yield _Table(f"the {name}", QUANTITIES[name](result, level=0.95), _SEVERAL)
             except ValueError:  # Such as an abundance where detection depends on age.
                 continue
     for name, predictor in model._predictors.items():
@@ -67,7 +69,7 @@ def _has_only_levels(predictor: Predictor) -> bool:
     return set(predictor.formula.variables) <= factors
 
 
-def _of_sites(result: Result) -> Iterator[_Table]:
+def _of_sites(result: Fitted) -> Iterator[_Table]:
     """A coefficient's lower limit may be just above 0 by chance, but its interval is symmetric."""
     table = result.summary().rename(columns={"median": "estimate"})
     skewed = table["upper"] > 4 * table["estimate"]

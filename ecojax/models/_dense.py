@@ -33,7 +33,7 @@ class Design(NamedTuple):
     #: Shaped (distinct rows, coefficients). The first is 0, for the cells that no formula has.
     table: np.ndarray
     #: Each cell's row in the table, and its offset, shaped (cells, rows).
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     offset: np.ndarray
     #: For each multinomial logit, the log odds of `_fixed_odds`, shaped (rows, *slot).
     pinned: dict[str, np.ndarray]
