@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 import ecojax as ej
+from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._ready import problem_of
 
 
@@ -14,15 +15,16 @@ def posterior_at(model, data=None, *, draws=40, centre=0, spread=0.15, precision
     problem = problem_of(model, data, precision)
     with problem.context():
         points = np.random.default_rng(0).normal(centre, spread, (2, draws // 2, problem.size))
-    return ej.Posterior(
+    made_up = PosteriorDraws(
         samples={},
         num_divergences=0,
         converged=True,
         warnings=[],
-        _problem=problem,
-        _chains=SimpleNamespace(points=points.astype(precision)),
-        _doubts=[],
+        problem=problem,
+        chains=SimpleNamespace(points=points.astype(precision)),
+        doubts=[],
     )
+    return ej.Posterior._of(made_up)
 
 
 def drawn(posterior, *names):

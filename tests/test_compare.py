@@ -127,7 +127,10 @@ def test_bad_fits(pair):
         ([], "empty"),
         (pair[0], "must be a list"),
         ([pair[0].model], "ReadyModel"),
-        ({"a": pair[0], "b": replace(pair[1], target="mode")}, "`b` is at a posterior mode"),
+        (
+            {"a": pair[0], "b": ej.Fit._of(replace(pair[1]._fitted, target="mode"))},
+            "`b` is at a posterior mode",
+        ),
     ]:
         with pytest.raises(ValueError, match=message):
             ej.compare(fits)

@@ -39,9 +39,7 @@ def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
     if totals and {"newdata", "population", "plot"} & set(options):
         raise ValueError(f"{totals[0]} is no parameter, so it takes no --newdata or --plot.")
     predictors = [
-        result._fitted.ready_problem().predictor(name)
-        for name in names or known
-        if name not in totals
+        result._fitted.problem.predictor(name) for name in names or known if name not in totals
     ]
     newdata = None if source is None else _read(source, Style(header=True, **style), predictors)
     predict = partial(result.predict, population=options.get("population", False), level=level)

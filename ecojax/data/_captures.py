@@ -9,8 +9,9 @@ import numpy.typing as npt
 import pandas as pd
 
 from ecojax.data._chunks import weighted_sum
+from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import MAX_STATES, check_size, within_memory
-from ecojax.data._records import Origin, Records, amount
+from ecojax.data._records import Records, amount
 from ecojax.data._releases import count_releases
 from ecojax.data._spacing import check_occasions
 from ecojax.data._values import Label, brief, floats, labels, listed

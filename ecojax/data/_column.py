@@ -11,8 +11,8 @@ import pandas as pd
 
 from ecojax.data import _spelling as spelling
 from ecojax.data._chunks import chunks, mapped, tally
+from ecojax.data._counted_rows import Origin
 from ecojax.data._covariate import Covariate
-from ecojax.data._records import Origin
 from ecojax.data._values import Label, brief, covariate, days, label
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

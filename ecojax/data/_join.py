@@ -8,18 +8,16 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecojax.data import _spelling
+from ecojax.data._counted_rows import CountedRows
 from ecojax.data._covariate import Covariate
 from ecojax.data._places import fold, is_usual_name, row_keys
 from ecojax.data._values import brief, covariate, label
-
-if TYPE_CHECKING:
-    from ecojax.data._records import Records
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,7 @@ class Key:
         return self.own.values[0].size == 1
 
 
-def aligned(data: "Records", given: Any) -> Any:
+def aligned(data: CountedRows, given: Any) -> Any:
     """A frame or a mapping of covariates, with whatever carries keys put in the data's order."""
     if isinstance(given, pd.DataFrame):
         return _aligned_frame(data, given)
@@ -76,7 +74,7 @@ def aligned(data: "Records", given: Any) -> Any:
     return result
 
 
-def _keys_of_mapping(data: "Records", frame: pd.DataFrame) -> list[Key]:
+def _keys_of_mapping(data: CountedRows, frame: pd.DataFrame) -> list[Key]:
     """A mapping may hold arrays by occasion, or new labels for the rows, and those are no keys."""
     keys = [key for key in _keys(data, frame, look_up=False) if key.share]
     if any(key.by_row for key in keys):
@@ -118,7 +116,7 @@ def _column(values: Any) -> pd.Series:
     return pd.Series(values).reset_index(drop=True)
 
 
-def _aligned_frame(data: "Records", frame: pd.DataFrame) -> Any:
+def _aligned_frame(data: CountedRows, frame: pd.DataFrame) -> Any:
     if not frame.columns.is_unique:
         return frame
     keys = _keys(data, frame)
@@ -131,12 +129,12 @@ def _aligned_frame(data: "Records", frame: pd.DataFrame) -> Any:
     return frame.drop(columns=_repeated_keys(data, keys), errors="ignore")
 
 
-def _repeated_keys(data: "Records", keys: Sequence[Key]) -> list[Any]:
+def _repeated_keys(data: CountedRows, keys: Sequence[Key]) -> list[Any]:
     """Those that the data keep as they are: as plain numbers, labels would become measurements."""
     return [k.name for k in keys if k.name in data._variables and k.given.dtype != "category"]
 
 
-def _aligned_values(data: "Records", name: str, values: Any) -> Any:
+def _aligned_values(data: CountedRows, name: str, values: Any) -> Any:
     """One covariate: a series, or a frame with a column for each occasion, season or visit."""
     if isinstance(values, pd.Series):
         frame = values.to_frame(name)
@@ -171,7 +169,7 @@ def _aligned_values(data: "Records", name: str, values: Any) -> Any:
 
 
 def _keys(
-    data: "Records", frame: pd.DataFrame, *, columns: bool = True, look_up: bool = True
+    data: CountedRows, frame: pd.DataFrame, *, columns: bool = True, look_up: bool = True
 ) -> list[Key]:
     """The index levels of a table, and its `columns`, that are keys of the data.
 
@@ -218,7 +216,7 @@ def _keys(
     return result + _unnamed_keys(frame, [r for role, r in readings.items() if role not in keys])
 
 
-def _times(data: "Records") -> dict[str, list[Covariate]]:
+def _times(data: CountedRows) -> dict[str, list[Covariate]]:
     """The labels of the occasions, seasons or visits: the file's own, and then the data's."""
     readings = {}
     for axis, (role, labels) in enumerate(data._axes, 1):
@@ -238,7 +236,7 @@ def _named(name: str, names: Iterable[Any]) -> Any:
     return name if name in alike else next(iter(alike), None)
 
 
-def _needs_more_keys(data: "Records", frame: pd.DataFrame, keys: Iterable[Key]) -> bool:
+def _needs_more_keys(data: CountedRows, frame: pd.DataFrame, keys: Iterable[Key]) -> bool:
     """Whether neither the keys so far, nor position without any, can place the table's rows."""
     columns = {place: key.given for place, key in enumerate(keys)}
     if not columns:
@@ -251,7 +249,7 @@ def _is_look_up(key: Key) -> bool:
 
 
 def _covariate_as_key(
-    data: "Records", name: Any, values: pd.Series, *, needed: bool, indexed: bool
+    data: CountedRows, name: Any, values: pd.Series, *, needed: bool, indexed: bool
 ) -> Key | None:
     """A covariate of the rows that the table has too, unless the table replaces it."""
     own = _named(str(name), data._variables)
@@ -293,7 +291,7 @@ def _counts_rows(index: pd.Index) -> bool:
     return index.min() in (0, 1) and index.max() - index.min() < len(index)
 
 
-def _warn_of_unnamed_key(data: "Records", frame: pd.DataFrame) -> None:
+def _warn_of_unnamed_key(data: CountedRows, frame: pd.DataFrame) -> None:
     for role, own in row_keys(data).items():
         for name in frame.columns:
             if frame[name].dtype.kind in "iufb" or name in data._variables:
@@ -308,7 +306,7 @@ def _warn_of_unnamed_key(data: "Records", frame: pd.DataFrame) -> None:
                 )
 
 
-def _row_for_row(data: "Records", keys: Sequence[Key]) -> bool:
+def _row_for_row(data: CountedRows, keys: Sequence[Key]) -> bool:
     """Whether the table's keys are the data's own, in the same order."""
     for key in keys:
         if not key.by_row:
@@ -323,7 +321,7 @@ def _row_for_row(data: "Records", keys: Sequence[Key]) -> bool:
 
 
 def _joined(
-    data: "Records", frame: pd.DataFrame, keys: Sequence[Key], names: Sequence[Any] = ()
+    data: CountedRows, frame: pd.DataFrame, keys: Sequence[Key], names: Sequence[Any] = ()
 ) -> dict[Any, Covariate]:
     """The table's other columns, each on the fewest axes of the records that hold it."""
     # A key under a name that the data lack is a covariate too, as it is by position.
@@ -339,7 +337,7 @@ def _joined(
     return result
 
 
-def _rows(data: "Records", table: pd.DataFrame, keys: Sequence[Key]) -> np.ndarray:
+def _rows(data: CountedRows, table: pd.DataFrame, keys: Sequence[Key]) -> np.ndarray:
     """The table's row for each cell along the keys' axes, or -1 for a cell that needs none."""
     own = np.broadcast_arrays(*(np.nan_to_num(key.own.values, nan=-2).astype(int) for key in keys))
     wanted = pd.MultiIndex.from_arrays([codes.ravel() for codes in own])

@@ -1,18 +1,12 @@
 """Where a cell of the records or of a covariate is, in words for a message."""
 
 import re
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ecojax.data._counted_rows import At, CountedRows
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief
-
-if TYPE_CHECKING:
-    from ecojax.data._records import Records
-
-#: A position along each axis of the records after the rows, or None for the whole axis.
-At = tuple[int | None, ...]
 
 _SHOWN = 8
 _USUAL_NAMES = {
@@ -36,7 +30,7 @@ def is_usual_name(name: object, role: str) -> bool:
     return re.fullmatch(pattern, fold(str(name))) is not None
 
 
-def row_keys(data: "Records") -> dict[str, str]:
+def row_keys(data: CountedRows) -> dict[str, str]:
     """By role, the covariate that says which animal, site or species a row is.
 
     Where the reader took no column for that, it is one with a usual name that tells all rows apart.
@@ -59,7 +53,7 @@ def row_keys(data: "Records") -> dict[str, str]:
     return found
 
 
-def where(data: "Records", row: int, at: At = ()) -> str:
+def where(data: CountedRows, row: int, at: At = ()) -> str:
     """Such as "line 3", or for a long table or a log "line 7 (site B, visit 3)"."""
     if data._lines is None:
         return data._origin.where(row)
@@ -70,13 +64,13 @@ def where(data: "Records", row: int, at: At = ()) -> str:
     return f"{data._origin.unit} {line}" + (f" ({about})" if about else "")
 
 
-def cell(data: "Records", at: At) -> str:
+def cell(data: CountedRows, at: At) -> str:
     """Such as "season 2019, visit 2"."""
     pairs = zip(data._axes, at, strict=False)
     return ", ".join(f"{noun} {labels[i]}" for (noun, labels), i in pairs if i is not None)
 
 
-def listing(data: "Records", cells: np.ndarray) -> str:
+def listing(data: CountedRows, cells: np.ndarray) -> str:
     """The first few places of the true `cells`, which have the shape of a covariate.
 
     For a long table or a log, the cells that have a line come first, in the order of the file.
@@ -103,7 +97,7 @@ def listing(data: "Records", cells: np.ndarray) -> str:
     return ", ".join(places) + (f" and {more} more" if more > 0 else "")
 
 
-def variation(data: "Records", variable: Covariate, *, within_season: bool = False) -> str:
+def variation(data: CountedRows, variable: Covariate, *, within_season: bool = False) -> str:
     """Where a covariate takes two values for one animal or site, or "" if it nowhere does."""
     values = variable.values
     if values[0].size == 1 or values.shape[1] not in (1, data._y.shape[1]):
@@ -129,7 +123,7 @@ def variation(data: "Records", variable: Covariate, *, within_season: bool = Fal
     return f"it is {texts[0]} but {texts[1]}{more}"
 
 
-def _record(data: "Records", row: int) -> str:
+def _record(data: CountedRows, row: int) -> str:
     """Such as "site B, species wren", or "" for rows without a key."""
     parts = []
     for role, name in row_keys(data).items():
@@ -145,7 +139,7 @@ def _position(index: list[np.intp], shape: tuple[int, ...]) -> At:
     return tuple(int(i) if length > 1 else None for i, length in zip(index, shape[1:], strict=True))
 
 
-def _with_lines(data: "Records", cells: np.ndarray) -> np.ndarray:
+def _with_lines(data: CountedRows, cells: np.ndarray) -> np.ndarray:
     """The flat positions of the true `cells` that have a line, in the order of those lines."""
     lines = data._lines
     if lines is None or cells.shape[1] not in (1, data._y.shape[1]):

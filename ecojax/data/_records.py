@@ -2,8 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,129 +10,18 @@ import pandas as pd
 
 from ecojax.data import _join, _places
 from ecojax.data._chunks import mapped
+from ecojax.data._counted_rows import LINE_ARRAYS, At, CellLines, CountedRows, Origin, Shape
 from ecojax.data._covariate import Covariate, SparseCovariate
 from ecojax.data._limits import check_size, within_memory
-from ecojax.data._values import Label, brief, covariate, floats
-
-Shape = tuple[int, ...]
-
-KEYS = ("animal", "site", "species", "occasion", "season", "visit")
-"""What a column can identify."""
-_LINE_ARRAYS = ("records", "cells", "numbers")
+from ecojax.data._values import brief, covariate, floats
 
 
-@dataclass(frozen=True, eq=False)
-class CellLines:
-    """The line that each cell of the records came from, for a long table or a log.
-
-    Only the cells that have a line are listed, so the size is that of the file.
-    """
-
-    shape: Shape
-    """That of one record: (occasions,), (visits,) or (seasons, visits)."""
-    records: np.ndarray
-    """For each row of the data, the number by which `cells` knows it."""
-    cells: np.ndarray
-    """For each line, its record's number times a record's size, plus its place in the record."""
-    numbers: np.ndarray
-    """The number of each line."""
-    visits: Covariate | None = None
-    """Each line's visit as the file has it, which the data may have numbered anew."""
-
-    def positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each line's row of the data, or -1 if that was left out, and its flat place there."""
-        record, place = np.divmod(self.cells, math.prod(self.shape))
-        rows = np.full(max(record.max(), self.records.max()) + 1, -1)
-        rows[self.records] = np.arange(len(self.records))
-        return rows[record], place
-
-    def find(self, row: int | None, at: _places.At) -> int | None:
-        """The first line of a row, or of any row, among its cells `at` that position."""
-        record, place = np.divmod(self.cells, math.prod(self.shape))
-        chosen = np.ones(len(record), bool) if row is None else record == self.records[row]
-        for index, wanted in zip(np.unravel_index(place, self.shape), at, strict=False):
-            if wanted is not None:
-                chosen &= index == wanted
-        return int(self.numbers[chosen].min()) if chosen.any() else None
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """Where rows came from: a file's lines, or the rows of a sheet, a frame or an array."""
-
-    source: str
-    unit: str
-    numbers: np.ndarray
-    width: int = 1
-    """The cells in each row, where it is cells that are counted."""
-    lines: CellLines | None = None
-    """Where a record is spread over several lines. `numbers` then has the first of each."""
-    keys: Mapping[str, str] = field(default_factory=dict)
-    """The name that the source gave to each of `KEYS` that it has."""
-    merged: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    """The columns of each covariate that was read from several, such as wind.1 and wind.2."""
-
-    def where(self, row: Any) -> str:
-        return f"{self.unit} {self.numbers[row // self.width]}"
-
-    def repeat(self, width: int) -> "Origin":
-        return replace(self, width=width)
-
-    def error(self, row: Any, message: str) -> ValueError:
-        return ValueError(f"{self.source}, {self.where(int(row))}: {message}")
-
-    def take(self, rows: Any) -> "Origin":
-        lines = self.lines and replace(self.lines, records=self.lines.records[rows])
-        return replace(self, numbers=self.numbers[rows], width=1, lines=lines)
-
-    def laid_out(
-        self,
-        first: np.ndarray,
-        index: Sequence[np.ndarray],
-        shape: Shape,
-        visits: Covariate | None = None,
-    ) -> "Origin":
-        """The origin of records of this `shape`, into which these lines were gathered.
-
-        `first` is the first line of each record. `index` has an array for each axis, with the
-        cell that each line filled, or with the cells, line by line, if each filled several.
-        """
-        cells = np.ravel_multi_index(tuple(index), shape)
-        numbers = np.repeat(self.numbers, len(cells) // len(self.numbers))
-        lines = CellLines(shape[1:], np.arange(shape[0]), cells, numbers, visits)
-        return replace(self, numbers=self.numbers[first], lines=lines)
-
-    def moved(self, filled: np.ndarray) -> "Origin":
-        """The origin of records whose cells were moved, in order, to the true cells of `filled`.
-
-        That has the shape of a new record. Call this when seasons are cut or occasions inserted.
-        """
-        if self.lines is None:
-            return self
-        record, place = np.divmod(self.lines.cells, math.prod(self.lines.shape))
-        cells = record * filled.size + np.flatnonzero(filled)[place]
-        return replace(self, lines=replace(self.lines, shape=filled.shape, cells=cells))
-
-
-class Records:
+class Records(CountedRows):
     """Rows of records, each standing for a count of animals or sites."""
 
     _ROWS: ClassVar[tuple[str, ...]] = ("_y", "_counts")
     """Arrays with an entry for each counted row."""
     _LABELS: ClassVar[tuple[str, ...]]
-    _ROW_KEYS: ClassVar[tuple[str, ...]]
-    """What a row can be identified by."""
-
-    _y: np.ndarray
-    _counts: np.ndarray
-    _origin: Origin
-    _variables: dict[str, Covariate]
-    _notes: tuple[str, ...] = ()
-    """What a reader understood that the arrays do not show."""
-    _numbers: str | None = None
-    """The covariate that a model has added to number the rows."""
-    _processes: int = 1
-    """The processes that hold the rows of a fit, where these are one's share."""
 
     def _start(self, y: np.ndarray, counts: Any, origin: Origin | None) -> None:
         self._origin = origin or Origin("arrays", "row", np.arange(len(y)))
@@ -242,55 +130,8 @@ class Records:
             f"{self._y.shape}. Give it one of the shapes {brief(dict.fromkeys(shapes))}."
         )
 
-    @property
-    def _source(self) -> str:
-        return self._origin.source
-
-    @property
-    def _lines(self) -> CellLines | None:
-        """The line of each cell, if the reader gave them for records of this shape."""
-        lines = self._origin.lines
-        return lines if lines is not None and lines.shape == self._y.shape[1:] else None
-
-    @property
-    def _axes(self) -> list[tuple[str, tuple[Label, ...]]]:
-        """What each axis after the rows counts, and its labels."""
-        raise TypeError("Only Captures and Surveys have axes.")
-
-    def _needs_covariate(self, shape: Shape) -> np.ndarray:
-        """The cells of a covariate of this shape for which a joined table must have a row."""
-        if math.prod(shape[1:]) == 1:
-            return np.ones(shape, bool)
-        constant = tuple(axis for axis, length in enumerate(shape) if length == 1)
-        return np.asarray(self._recorded(shape).any(constant, keepdims=True))
-
-    def _recorded(self, shape: Shape) -> np.ndarray:
-        """The cells of `y` in which a covariate of this shape could have been measured."""
-        return ~np.isnan(self._y)
-
-    def _where(self, row: int, at: _places.At = ()) -> str:
+    def _where(self, row: int, at: At = ()) -> str:
         return _places.where(self, row, at)
-
-    @property
-    def _whole(self) -> bool:
-        return bool((self._counts == np.floor(self._counts)).all())
-
-    def _refuse_fractions(self, why: str) -> None:
-        if not self._whole:
-            row = (self._counts % 1 > 0).argmax()
-            raise self._origin.error(row, f"the count {self._counts[row]:g} is fractional, {why}")
-
-    def _expansion(self) -> np.ndarray:
-        """The counted row behind each row of `y`."""
-        self._refuse_fractions(
-            "so there is no array with one row each. The ready models take these data as they are."
-        )
-        check_size(self._source, self._counts.sum(), self._y[0].size)
-        return np.repeat(np.arange(len(self._y)), self._counts.astype(np.int64))
-
-    def __len__(self) -> int:
-        """The rows of `y`; with fractional counts, the counted rows."""
-        return int(self._counts.sum()) if self._whole else len(self._y)
 
     @property
     @within_memory
@@ -400,7 +241,7 @@ class Records:
         meta["keys"] = dict(self._origin.keys)
         meta["merged"] = {name: list(columns) for name, columns in self._origin.merged.items()}
         if (lines := self._lines) is not None:
-            arrays |= {f"line_{name}": getattr(lines, name) for name in _LINE_ARRAYS}
+            arrays |= {f"line_{name}": getattr(lines, name) for name in LINE_ARRAYS}
             if lines.visits is not None:
                 meta["line_visits"] = list(lines.visits.levels or ())
                 arrays["line_visits"] = lines.visits.values
@@ -413,7 +254,7 @@ class Records:
         self = cls.__new__(cls)
         lines = None
         if "line_cells" in arrays:
-            parts: Any = {name: np.array(arrays[f"line_{name}"], np.int64) for name in _LINE_ARRAYS}
+            parts: Any = {name: np.array(arrays[f"line_{name}"], np.int64) for name in LINE_ARRAYS}
             if "line_visits" in meta:
                 codes = np.array(arrays["line_visits"], float)
                 parts["visits"] = Covariate(codes, tuple(meta["line_visits"]))

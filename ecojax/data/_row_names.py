@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from ecojax.data._codes import HISTORY_NAMES
 from ecojax.data._column import Style
-from ecojax.data._records import Origin
+from ecojax.data._counted_rows import Origin
 from ecojax.data._rows import Rows
 from ecojax.data._spelling import NUMBER
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ecojax.data import _spelling as spelling
 from ecojax.data._column import Column, fold, several
+from ecojax.data._counted_rows import Origin
 from ecojax.data._covariate import Covariate
 from ecojax.data._periods import season_and_visit, timeline_as_ordered, tokens
-from ecojax.data._records import Origin
 from ecojax.data._table import Table
 from ecojax.data._time_order import order_of_names, order_of_numbers
 from ecojax.data._values import brief, label

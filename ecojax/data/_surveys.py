@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import numpy.typing as npt
 
+from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import check_size, within_memory
-from ecojax.data._records import Origin, Records, amount
+from ecojax.data._records import Records, amount
 from ecojax.data._spacing import uneven_seasons
 from ecojax.data._values import Label, brief, floats, labels
 

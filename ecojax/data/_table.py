@@ -11,9 +11,9 @@ import pandas as pd
 
 from ecojax.data import _delimited, _mark
 from ecojax.data._column import Column, Style, fold, several
+from ecojax.data._counted_rows import KEYS, Origin
 from ecojax.data._header import could_count, find_header
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
-from ecojax.data._records import KEYS, Origin
 from ecojax.data._row_names import check_row_names
 from ecojax.data._rows import Rows
 from ecojax.data._source import decode, load, without_comments

@@ -68,7 +68,7 @@ def model_average(
 
 def _predictor(rival: Rival, parameter: str) -> Predictor:
     try:
-        return rival.fit.ready_problem().predictor(parameter)
+        return rival.fit.problem.predictor(parameter)
     except ValueError as error:
         raise ValueError(f"Cannot average {parameter!r} over {rival}. {error}") from None
 

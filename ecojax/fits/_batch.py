@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._text import listing
 from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._problem import Problem
 from ecojax.models._warning import FitWarning
 
 # Among many fits some are bound to be so, and they show as NaN. It is noted, but raises no warning.
@@ -76,7 +76,11 @@ class FitBatch:
 
     @classmethod
     def _collect(
-        cls, problem: Problem, names: Sequence[str], outcomes: Iterable[Outcome], doubts: list[str]
+        cls,
+        problem: ModelProblem,
+        names: Sequence[str],
+        outcomes: Iterable[Outcome],
+        doubts: list[str],
     ) -> Self:
         found: dict[str, list[Any]] = {name: [] for name in names}
         figures, failures, unsure, odd = [], {}, 0, list[str]()

@@ -12,11 +12,11 @@ import pandas as pd
 from ecojax.fits import _derived, _hidden, _members, _predict, _resampling
 from ecojax.fits._batch import FitBatch, Outcome, side_by_side
 from ecojax.fits._many import outcomes
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _delta, _progress
-from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
@@ -62,13 +62,13 @@ class Bootstrap:
     def coefficients(self) -> pd.DataFrame:
         """The rows of the fit's `coefficients`."""
         index = self._fit.coefficients().index
-        return self.summary(sites=list(self._fit.ready_problem().columns)).set_axis(index)
+        return self.summary(sites=list(self._fit.problem.columns)).set_axis(index)
 
     def predict(
         self, parameter: str, newdata: Any = None, *, population: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """As `Fit.predict`. Refits have other random effects, so it is for the population."""
-        problem = self._fit.ready_problem()
+        problem = self._fit.problem
         prediction = Prediction.of(problem.predictor(parameter), newdata, population)
         if prediction.predictor.effects:
             raise ValueError("Each refit has other random effects. Pass population=True.")
@@ -123,7 +123,7 @@ def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap
         raise ValueError(
             f"Only {used.sum()} of {num} refits can be used. {' '.join(fits.warnings)}"
         )
-    texts = same_number(problem, "Every refit")
+    texts = problem.simulation_doubts("Every refit")
     if not used.all():
         texts.append(
             f"{num - used.sum():,} of {num:,} refits did not converge or left a parameter "
@@ -135,18 +135,6 @@ def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap
     return Bootstrap(method=method, fits=fits, used=used, warnings=texts, _fit=fit, _points=kept)
 
 
-def same_number(problem: Problem, subject: str) -> list[str]:
-    """A warning, if the likelihood has a term for the number of rows, which simulations keep."""
-    family = problem.ready._family if isinstance(problem, ReadyProblem) else None
-    if family is None or family.groups() is None:
-        return []
-    return [
-        f"{subject} has the same number of {family.unit}s seen, so the spread of "
-        f"{' and '.join([*family.implied, *family.derived])} is too small. For those, use the "
-        "fit's own standard errors, or a profile."
-    ]
-
-
 def check_fit(fit: PointEstimate) -> None:
     if not fit.converged:
         raise ValueError("The fit did not converge, so there is nothing to bootstrap.")
@@ -156,7 +144,7 @@ def check_fit(fit: PointEstimate) -> None:
 
 def refits(
     fit: PointEstimate,
-    problem: Problem,
+    problem: ModelProblem,
     members: Iterable[_members.Member],
     seed: int,
     errors: bool = True,
@@ -172,14 +160,14 @@ def refits(
 
 
 def simulated(
-    problem: Problem, point: np.ndarray, num: int, rng: np.random.Generator
+    problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[_members.Member]:
     """Data sets drawn at a point, each with random effects of its own."""
     return members_of(problem, data_sets(problem, point, num, rng), num)
 
 
 def data_sets(
-    problem: Problem, point: np.ndarray, num: int, rng: np.random.Generator
+    problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[dict[str, np.ndarray]]:
     """The records of those, by observed site."""
     seeds = rng.integers(2**32, size=2)
@@ -198,7 +186,7 @@ def data_sets(
 
 
 def members_of(
-    problem: Problem, sets: Iterable[dict[str, np.ndarray]], num: int
+    problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]], num: int
 ) -> Iterator[_members.Member]:
     if isinstance(problem, ReadyProblem):
         return _members.with_records(problem, (one["y"] for one in sets), num)

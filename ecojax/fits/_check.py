@@ -14,7 +14,7 @@ from ecojax.data import Captures
 from ecojax.distributions import CJS, Multistate
 from ecojax.fits import _wide
 from ecojax.fits._estimation import estimate
-from ecojax.fits._fitted import Fitted, model_doubts
+from ecojax.fits._fitted import Fitted
 from ecojax.fits._goodness import goodness_of_fit
 from ecojax.fits._observed import Observed
 from ecojax.fits._overlap import prior_overlap
@@ -25,7 +25,7 @@ from ecojax.fits._scores import score
 from ecojax.fits._text import listing
 from ecojax.inference import _progress, _sites
 from ecojax.inference._starts import whole_number
-from ecojax.models import ReadyModel, _gaps
+from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 
 #: What a check found, and the object behind that.
@@ -88,17 +88,16 @@ def check(result: Fitted, num: int, seed: int) -> Check:
     with result.problem.context():
         result.problem.check_unchanged()
     steps: dict[str, Callable[[], Found | None]] = {"convergence": lambda: _convergence(result)}
-    if isinstance(result.model, ReadyModel) and len(result.model.dropped):
-        dropped = [Finding("note", text) for text in _gaps.sentences(result.model.dropped)]
+    if dropped := [Finding("note", text) for text in result.problem.gap_notes]:
         steps["missing covariates"] = lambda: (dropped, None)
-    if doubts := [Finding("problem", text) for text in model_doubts(result.problem)]:
+    if doubts := [Finding("problem", text) for text in result.problem.formula_doubts]:
         steps["formulas"] = lambda: (doubts, None)
     if isinstance(result, PointEstimate):
         steps["other maxima"] = lambda: _other_maxima(result, seed)
     steps["intervals"] = lambda: _wide.findings(result)
     steps["redundancy"] = lambda: _redundancy(result, seed)
     steps["capture tests"] = lambda: _capture_tests(result)
-    sites = list(result.problem.records) if not isinstance(result.model, ReadyModel) else ["y"]
+    sites = result.problem.observed_sites
     for site in sites:
         name = "goodness of fit" + f" of {site}" * (len(sites) > 1)
         steps[name] = lambda site=site: _goodness(result, num, seed, site)  # type: ignore[misc]
@@ -136,7 +135,7 @@ def _convergence(result: Fitted) -> Found:
         passed = "The search ended at a maximum, and every parameter has a standard error."
     else:
         passed = "The chains agree, with no divergences and enough effective draws."
-    texts = (text for text in result.warnings if text not in model_doubts(result.problem))
+    texts = (text for text in result.warnings if text not in result.problem.formula_doubts)
     return problems_or(texts, passed), None
 
 

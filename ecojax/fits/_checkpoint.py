@@ -9,11 +9,10 @@ import numpy as np
 
 from ecojax.data._output import remove_leftovers
 from ecojax.fits import _saving_file, _saving_models
-from ecojax.fits._ready import ReadyProblem
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference._nuts_chain import Chain
 from ecojax.inference._nuts_run import Progress, joined
 from ecojax.inference._nuts_runner import Runner
-from ecojax.inference._problem import Problem
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._guided import Guide
 
@@ -22,12 +21,16 @@ _PAUSE, _SHARE = 0.5, 0.05
 
 
 class Checkpoint:
-    def __init__(self, path: Any, problem: Problem, options: Mapping[str, Any]) -> None:
+    def __init__(self, path: Any, problem: ModelProblem, options: Mapping[str, Any]) -> None:
         """Refuses a file that belongs to other data, or to a run with other `options`."""
         if problem.placement.distributed:
             raise ValueError("`checkpoint` needs all the rows in one process. Leave it out.")
         self.path, self.problem = _saving_models.destination(path, "fit", problem), problem
-        self._identity = {"sites": _sites(problem), "data": _digest(problem), **options}
+        self._identity = {
+            "sites": _sites(problem),
+            "data": digest(problem.data_arrays()),
+            **options,
+        }
         self._due, self._last, self._saved = 0.0, None, None
         if self.path.exists() and self.path.stat().st_size:
             self._saved = _saving_file.read(self.path).get("checkpoint")
@@ -45,7 +48,7 @@ class Checkpoint:
         saved: Any = self._saved
         if saved is None:
             return None
-        if saved["guides"] and isinstance(self.problem, ReadyProblem):
+        if saved["guides"]:
             guides = {site: Guide(*parts) for site, parts in saved["guides"].items()}
             self.problem = self.problem.with_guides(guides)
         first, now = ([Chain(**one) for one in saved[key]] for key in ("first", "chains"))
@@ -72,10 +75,9 @@ class Checkpoint:
         start = time.monotonic()
         if progress is self._last or not (now or start >= self._due):
             return
-        effects = self.problem.ready._effects if isinstance(self.problem, ReadyProblem) else ()
         tree = {
             "identity": self._identity,
-            "guides": {effect.site: list(effect.guide or ()) for effect in effects},
+            "guides": {effect.site: list(effect.guide or ()) for effect in self.problem.effects},
             "quick": progress.scaling is Scaling.UNSCALED,
             "first": [chain._asdict() for chain in progress.first],
             "chains": [chain._asdict() for chain in progress.chains],
@@ -108,13 +110,5 @@ def digest(arrays: Any) -> str:
     return total.hexdigest()
 
 
-def _sites(problem: Problem) -> list[Any]:
+def _sites(problem: ModelProblem) -> list[Any]:
     return [[name, list(problem.shapes[name])] for name in problem.slices]
-
-
-def _digest(problem: Problem) -> str:
-    if not isinstance(problem, ReadyProblem):
-        return digest([*problem.data.arrays, *problem.records.values()])
-    ready = problem.ready
-    variables = (v.values for p in ready._predictors.values() for v in p.variables.values())
-    return digest([ready._y, ready.data._counts, *variables])

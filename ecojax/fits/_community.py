@@ -51,7 +51,7 @@ def richness(result: Fitted, level: float, seed: int, *, mean: bool = False) -> 
     """By site and season, or with `mean` over the sites."""
     whole_number("seed", seed, 0)
     model = model_of(result, "richness", listed="by_species")
-    _hidden.check_counts(result.problem)
+    result.problem.check_counts()
     rows, rng = model.data._expansion(), np.random.default_rng(seed)
     site, sites = _sites(model, rows)
     seasons = model.data.seasons

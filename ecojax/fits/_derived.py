@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import COLUMNS, describe_draws
-from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _delta, _limits
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._problem import Problem, label
+from ecojax.inference._problem import label
 from ecojax.models._prediction import Prediction, Rows
 
 
@@ -26,7 +26,7 @@ class Values(dict[str, Array]):
     def __init__(
         self,
         values: Mapping[str, Array],
-        problem: Problem,
+        problem: ModelProblem,
         on_link_scale: Callable[[Rows], Array] | None = None,
     ) -> None:
         """`on_link_scale` stands in for the exact predictors of some rows."""
@@ -40,18 +40,20 @@ class Values(dict[str, Array]):
 
     def predict(self, parameter: str, newdata: Any = None, *, population: bool = False) -> Array:
         """A ready model's parameter on its natural scale, for the rows that `predict` gives."""
-        if not isinstance(self._problem, ReadyProblem):
+        if (ready := self._problem.ready) is None:
             raise ValueError("Only a ready model can predict. Use its sites by name.")
         predictor = self._problem.predictor(parameter)
         prediction = Prediction.of(predictor, newdata, population)
         rows = prediction.rows(np.arange(len(prediction.index)))
         eta = self._on_link_scale(rows) if self._on_link_scale else rows.on_link_scale(self)
         self._curved |= rows.link == "multinomial logit" and rows.chosen.shape[1] > 2
-        self._curved |= bool(self._problem.ready._options["priors"])
+        self._curved |= bool(ready._options["priors"])
         return jnp.exp(eta) if predictor.grid.link == "log" else jax.nn.sigmoid(eta)
 
 
-def frozen(problem: Problem, function: Callable[[Values], Any]) -> tuple[PointFunction, list[str]]:
+def frozen(
+    problem: ModelProblem, function: Callable[[Values], Any]
+) -> tuple[PointFunction, list[str]]:
     """The function's results as one vector, named "value", of a point; and a label for each."""
     values = problem.values.traced
 
@@ -62,7 +64,7 @@ def frozen(problem: Problem, function: Callable[[Values], Any]) -> tuple[PointFu
 
 
 def _freeze(
-    problem: Problem,
+    problem: ModelProblem,
     function: Callable[[Values], Any],
     sites: Callable[[Array, Any], Values],
     inputs: Any,
@@ -86,7 +88,7 @@ def _freeze(
 
 
 def at_maximum(
-    problem: Problem, function: Callable[[Values], Any], maximum: LocalMaximum, level: float
+    problem: ModelProblem, function: Callable[[Values], Any], maximum: LocalMaximum, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of `derive` for a point estimate, and its labels.
 
@@ -131,7 +133,7 @@ def at_maximum(
 
 
 def moments(
-    problem: Problem,
+    problem: ModelProblem,
     function: Callable[[Values], Any],
     maximum: LocalMaximum | None,
     points: np.ndarray,

@@ -13,12 +13,12 @@ from scipy.special import ndtri
 from ecojax import models
 from ecojax.data import Captures, Surveys
 from ecojax.fits._batch import Outcome
-from ecojax.fits._bootstrap import same_number, simulated
+from ecojax.fits._bootstrap import simulated
 from ecojax.fits._many import outcomes
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
-from ecojax.fits._ready import ReadyProblem, problem_of
+from ecojax.fits._ready import problem_of
 from ecojax.inference import _checks, _delta, _limits, _progress
-from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models import _planned
 from ecojax.models._warning import FitWarning
@@ -130,7 +130,7 @@ def study_design(
         for design, own in zip(listed, tables, strict=True)
         if own["with_interval"].min() < _ENOUGH
     ]
-    texts += same_number(problem, "Every study")
+    texts += problem.simulation_doubts("Every study")
     for text in texts:
         warnings.warn(text, FitWarning, stacklevel=2)
     return DesignStudy(table=table, level=level, num_simulations=num_simulations, warnings=texts)
@@ -155,7 +155,7 @@ def _listed(designs: Any) -> list[Design]:
 
 def _problem(
     model: Any, truth: Mapping[str, Any], design: Design, given: Any, options: dict[str, Any]
-) -> tuple[Problem, Mapping[str, Any]]:
+) -> tuple[ModelProblem, Mapping[str, Any]]:
     """The model on stand-in records, and the true value of each site."""
     families = models._FAMILIES
     family = next((f for f in families if model is getattr(models, f) or model == f), None)
@@ -174,7 +174,7 @@ def _problem(
     return problem_of(model, given, "float64"), truth
 
 
-def _true_point(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
+def _true_point(problem: ModelProblem, values: Mapping[str, Any]) -> np.ndarray:
     known = {*values, *problem.as_parameters(values), *problem.random}
     if lacking := [name for name in problem.reported if name not in known]:
         raise ValueError(f"`truth` has no value for {', '.join(lacking)}.")
@@ -182,15 +182,15 @@ def _true_point(problem: Problem, values: Mapping[str, Any]) -> np.ndarray:
 
 
 def _scores(
-    problem: Problem,
+    problem: ModelProblem,
     point: np.ndarray,
     found: Iterator[Outcome],
     level: float,
     null: Mapping[str, float],
 ) -> pd.DataFrame:
-    names, ready = problem.reported, problem.ready if isinstance(problem, ReadyProblem) else None
+    names, ready = problem.reported, problem.ready
     labels = [label for name in names for label in problem.labels(name)]
-    linear = list(problem.columns) if isinstance(problem, ReadyProblem) else []
+    linear = list(problem.columns)
     truths = _delta.at_each(problem.values, point, tuple(names))
     truth, rows = np.concatenate([truths[name].ravel() for name in names]), []
 

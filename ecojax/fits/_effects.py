@@ -11,7 +11,7 @@ from ecojax.fits._predict import COLUMNS
 def components(result: Fitted) -> pd.DataFrame:
     result.need_formulas("variance_components")
     sites, labels = [], list[Any]()
-    for effect in result.ready_problem().ready._effects:
+    for effect in result.problem.effects:
         term = effect.parameter, effect.term.name
         sites += [effect.sd_site] + [effect.cor_site] * bool(effect.pairs)
         labels += [(*term, "sd", column) for column in effect.columns]
@@ -21,7 +21,7 @@ def components(result: Fitted) -> pd.DataFrame:
 
 def predicted(result: Fitted) -> pd.DataFrame:
     result.need_formulas("random_effects")
-    effects = result.ready_problem().ready._effects
+    effects = result.problem.effects
     labels = [
         (effect.parameter, effect.term.name, level, column)
         for effect in effects

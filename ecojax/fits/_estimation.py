@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.fits import _runaway
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._origin import origin
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.inference import _checks, _progress
@@ -16,17 +17,17 @@ from ecojax.inference._integration import Integration
 from ecojax.inference._maxima import LocalMaximum, maximize
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import usable
-from ecojax.inference._problem import Point, Problem
+from ecojax.inference._problem import Point
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
 from ecojax.inference._verification import verify, with_fallback
 
-Model = Callable[..., Any]
+ModelFunction = Callable[..., Any]
 Values = Mapping[str, Any]
 
 
 def estimate(
-    problem: Problem,
+    problem: ModelProblem,
     target: Target,
     seed: int = 0,
     starts: int | Sequence[Values] = 1,
@@ -57,7 +58,7 @@ def estimate(
 
 
 def _search(
-    problem: Problem,
+    problem: ModelProblem,
     target: Target,
     search: Callable[[OptimizationProblem, list[Point]], list[LocalMaximum]],
     points: list[Point],
@@ -86,7 +87,9 @@ def _search(
     return PointEstimate.of_maxima(problem, target, maxima, doubts, likelihood)
 
 
-def _verify(problem: Problem, target: Target, maximum: LocalMaximum, start: Point) -> list[str]:
+def _verify(
+    problem: ModelProblem, target: Target, maximum: LocalMaximum, start: Point
+) -> list[str]:
     """Check the maximum, and also the start, where a wrong gradient cannot hide behind a 0."""
     if problem.trusted:
         return []
@@ -101,7 +104,9 @@ def _verify(problem: Problem, target: Target, maximum: LocalMaximum, start: Poin
     return verify(problem, target, results, values=values, log_likelihood=likelihood)
 
 
-def likelihood_at(problem: Problem, integration: Integration | None, point: np.ndarray) -> float:
+def likelihood_at(
+    problem: ModelProblem, integration: Integration | None, point: np.ndarray
+) -> float:
     """The log-likelihood at a point, with any random effects integrated out."""
     if integration is None:
         return -problem.objective("likelihood").value(point)

@@ -159,7 +159,7 @@ def _draws(result: Fitted, what: str, site: str | None, level: float) -> Figure:
 
 
 def _states(result: Fitted, ready: ReadyModel | None, site: str | None) -> Figure:
-    chosen = _hidden._choose(result.problem.whole, site, result.points(None)[0], hidden=True)
+    chosen = _hidden.choose_site(result.problem.whole, site, result.points(None)[0], hidden=True)
     family, data = _sites.unwrap(chosen)[0], ready.data if ready else None
     y = np.nan_to_num(np.asarray(chosen["value"], float))
     batch = np.broadcast_shapes(y.shape[: y.ndim - len(family.event_shape)], family.batch_shape)

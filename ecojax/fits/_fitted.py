@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits import _derived, _hidden
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import Natural, check_level
-from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._text import format_number
 from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._links import inverse_link
@@ -30,7 +29,7 @@ class Fitted(ABC):
     Users hold a `Fit` or a `Posterior`, whose methods of the same names document these.
     """
 
-    problem: Problem
+    problem: ModelProblem
     converged: bool
     #: Each reason to doubt the fit, as a sentence.
     warnings: list[str]
@@ -66,13 +65,12 @@ class Fitted(ABC):
     @property
     def model(self) -> Callable[..., Any] | ReadyModel:
         """The model that was fitted."""
-        problem = self.problem
-        return problem.ready if isinstance(problem, ReadyProblem) else problem.model
+        return self.problem.as_given
 
     def coefficients(self) -> pd.DataFrame:
         """The estimates on the link scale, by parameter and term."""
         self.need_formulas("coefficients")
-        predictors = self.ready_problem().columns.values()
+        predictors = self.problem.columns.values()
         labels = [(p.name, column) for p in predictors for column in p.columns]
         index = _multi_index(labels, ["parameter", "term"])
         return self.estimates_of([p.site for p in predictors]).set_axis(index)
@@ -82,7 +80,7 @@ class Fitted(ABC):
     ) -> pd.DataFrame:
         """A parameter that has a formula, on its natural scale."""
         check_level(level)
-        predictor = self.ready_problem().predictor(parameter)
+        predictor = self.problem.predictor(parameter)
         natural = partial(inverse_link, predictor.grid.link)
         return self.predicted(Prediction.of(predictor, newdata, population), natural, level)
 
@@ -123,7 +121,7 @@ class Fitted(ABC):
             )
         anew = self.maximum is not None if new_effects is None else new_effects
 
-        def verb(problem: Problem, site: str | None, points: Any, rng: Any) -> np.ndarray:
+        def verb(problem: ModelProblem, site: str | None, points: Any, rng: Any) -> np.ndarray:
             if anew:
                 points = np.array(list(_hidden.with_new_effects(problem, points, rng)))
             return _hidden.simulate(problem, site, points, rng)
@@ -131,24 +129,18 @@ class Fitted(ABC):
         return self._draw(verb, num, seed, site)
 
     def __repr__(self) -> str:
-        derived = self.model._family.derived if isinstance(self.model, ReadyModel) else ()
+        derived = self.problem.derived_sites
         sites = [name for name in self.shown(None) if name in (*self.problem.reported, *derived)]
         table = self.summary(sites=sites or None)
         with pd.option_context("display.min_rows", 40):
             text = table.to_string(float_format=format_number, max_rows=80, index_names=False)
-        model = [self.model._outline(priors=False)] if isinstance(self.model, ReadyModel) else []
+        model = self.problem.description(priors=False)
         return "\n".join([*model, self.headline(), text, *(f"Warning: {w}" for w in self.warnings)])
 
     def need_formulas(self, table: str) -> None:
         """Refuse a table that is a property of a ready model's result."""
-        if not isinstance(self.problem, ReadyProblem):
+        if self.problem.ready is None:
             raise AttributeError(f"Only a ready model has `{table}`. Use summary().")
-
-    def ready_problem(self) -> ReadyProblem:
-        """The problem, for a use that needs formulas."""
-        if not isinstance(self.problem, ReadyProblem):
-            raise ValueError("This needs a fit of a ready model, from ecojax.models.")
-        return self.problem
 
     def _draw(self, verb: Any, num: int | None, seed: int, site: str | None) -> np.ndarray:
         rng = np.random.default_rng(whole_number("seed", seed, 0))
@@ -188,11 +180,6 @@ def fitted_of(result: object) -> Fitted | None:
     """What lies behind a `Fit` or a `Posterior`, and None for anything else."""
     fitted = getattr(result, "_fitted", None)
     return fitted if isinstance(fitted, Fitted) else None
-
-
-def model_doubts(problem: Problem) -> tuple[str, ...]:
-    """What a ready model warned of as it was built."""
-    return problem.ready._doubts if isinstance(problem, ReadyProblem) else ()
 
 
 def _multi_index(labels: Sequence[tuple[str, ...]], names: Sequence[str]) -> pd.MultiIndex:

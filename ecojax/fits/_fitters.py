@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecojax.fits._estimation import Model, Values, estimate, likelihood_at
+from ecojax.fits._estimation import ModelFunction, Values, estimate, likelihood_at
 from ecojax.fits._fit import Fit
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import problem_of
 from ecojax.inference import _checks, _conditioned, _sites
 from ecojax.inference._integration import Integration
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
-from ecojax.inference._problem import Point, Precision, Problem
+from ecojax.inference._problem import Point, Precision
 from ecojax.inference._starts import whole_number
 from ecojax.inference._verification import verify, with_fallback
 from ecojax.models._warning import FitWarning
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def fit_mle(
-    model: Model,
+    model: ModelFunction,
     data: Values | None = None,
     *,
     seed: int = 0,
@@ -75,7 +76,7 @@ def fit_mle(
 
 
 def fit_map(
-    model: Model,
+    model: ModelFunction,
     data: Values | None = None,
     *,
     seed: int = 0,
@@ -101,7 +102,7 @@ def fit_map(
 
 
 def log_likelihood(
-    model: Model,
+    model: ModelFunction,
     data: Values | None,
     values: Values,
     *,
@@ -144,7 +145,7 @@ def log_likelihood(
     return value
 
 
-def _integrated(problem: Problem, point: Point) -> tuple[float, list[str]]:
+def _integrated(problem: ModelProblem, point: Point) -> tuple[float, list[str]]:
     """The log-likelihood with the random effects integrated out, and any reason to doubt it."""
     integration = Integration(problem, point)
     if np.isnan(value := likelihood_at(problem, integration, point)):
@@ -153,7 +154,7 @@ def _integrated(problem: Problem, point: Point) -> tuple[float, list[str]]:
     return value, verify(problem, "likelihood", results)
 
 
-def _integrate(problem: Problem, random: Sequence[str] | None, quadrature: int) -> None:
+def _integrate(problem: ModelProblem, random: Sequence[str] | None, quadrature: int) -> None:
     with problem.context(), problem.placement.together():
         problem.integrate(random, whole_number("quadrature", quadrature, 1))
 

@@ -1,15 +1,19 @@
 """Coordinates in which a ready model's random effects sample well."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
-from ecojax.fits._ready import ReadyProblem
+from ecojax.fits._model_problem import ModelProblem
+from ecojax.inference import _delta
 from ecojax.inference._descent import descend
 from ecojax.inference._differences import hessian_products
 from ecojax.inference._host import HostObjective
 from ecojax.inference._optimizer_result import Evaluate, usable
 from ecojax.models._guided import Guide
+
+P = TypeVar("P", bound=ModelProblem)
 
 _STEP = 0.02
 # Up to this many levels are moved one at a time, since a record may depend on several.
@@ -18,14 +22,14 @@ _FEW = 30
 _MAX_STEPS, _GAIN = 400, 1e-6
 
 
-def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate]) -> ReadyProblem:
+def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
     """The problem with a guide for each random term, from the joint mode at a fixed spread.
 
     A poor guide costs only time. `evaluator` gives the posterior's objective, and a guide is data
     to that, so finding one compiles nothing more.
     """
     effects, sizes = (
-        problem.ready._effects,
+        problem.effects,
         {k: p.stop - p.start for k, p in problem.slices.items()},
     )
     betas = {e.site: problem.predictor(e.parameter).site for e in effects}
@@ -53,7 +57,7 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
         products = hessian_products(evaluate, result.point, moves, result.gradient) / _STEP
         # So far an effect is its coordinate times its spread. Its prior adds 1 to the curvature.
         own = (products[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
-        values = plain.values_at(result.point)
+        values = _values_at(plain, result.point)
         sd, beta = (
             values[effect.sd_site],
             np.atleast_1d(values.get(betas[effect.site], np.zeros(0))),
@@ -67,3 +71,8 @@ def guided(problem: ReadyProblem, evaluator: Callable[[ReadyProblem], Evaluate])
         parts = np.where(known, information, 0), np.where(known, pull, 0)
         guides[effect.site] = Guide(*parts, np.where(known[..., None], cross, 0))
     return problem.with_guides(guides)
+
+
+def _values_at(problem: ModelProblem, point: np.ndarray) -> dict[str, np.ndarray]:
+    values = _delta.at_each(problem.values, point, tuple(problem.shapes))
+    return {name: value.astype(float) for name, value in values.items()}

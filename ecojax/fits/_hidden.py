@@ -11,20 +11,19 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
-from ecojax.fits._ready import ReadyProblem
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference import _sites, _tangents
 from ecojax.inference._function import freeze
-from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Site
 
 #: Given an observed site and a random key, an array.
 Reader = Callable[[Site, Array], Array]
 
 
-def most_likely_states(problem: Problem, site: str | None, points: np.ndarray) -> np.ndarray:
+def most_likely_states(problem: ModelProblem, site: str | None, points: np.ndarray) -> np.ndarray:
     """Over many points, each cell's most frequent state, or its median abundance."""
     problem = problem.whole
-    chosen = _choose(problem, site, points[0], hidden=True)
+    chosen = choose_site(problem, site, points[0], hidden=True)
     tally: dict[int, np.ndarray] = {}
     paths = _each(problem, chosen, points, _verb("most_likely_states"))
     if len(points) == 1:
@@ -38,25 +37,25 @@ def most_likely_states(problem: Problem, site: str | None, points: np.ndarray) -
     return states[np.argmax([tally[state] for state in states], axis=0)]
 
 
-def states_at(problem: Problem, site: str | None, values: Mapping[str, Any]) -> np.ndarray:
+def states_at(problem: ModelProblem, site: str | None, values: Mapping[str, Any]) -> np.ndarray:
     problem = problem.whole
-    name = _choose(problem, site, np.zeros(problem.size), hidden=True)["name"]
+    name = choose_site(problem, site, np.zeros(problem.size), hidden=True)["name"]
     with problem.context(), deferred_checks():
         chosen = problem.run(lambda *_: jnp.zeros(()), exact=values)[name]
         return np.array(_verb("most_likely_states")(chosen, jax.random.key(0)))
 
 
 def state_probs(
-    problem: Problem, site: str | None, points: np.ndarray, options: Mapping[str, Any]
+    problem: ModelProblem, site: str | None, points: np.ndarray, options: Mapping[str, Any]
 ) -> np.ndarray:
     return sum(each_state_probs(problem, points, site, **options), np.zeros(())) / len(points)
 
 
 def each_state_probs(
-    problem: Problem, points: np.ndarray, site: str | None = None, **options: Any
+    problem: ModelProblem, points: np.ndarray, site: str | None = None, **options: Any
 ) -> Iterator[np.ndarray]:
     problem = problem.whole
-    chosen = _choose(problem, site, points[0], hidden=True)
+    chosen = choose_site(problem, site, points[0], hidden=True)
     distribution = _sites.unwrap(chosen)[0]
     if options.get("by") == "state":
         del options["by"]
@@ -67,11 +66,11 @@ def each_state_probs(
 
 
 def sample_states(
-    problem: Problem, site: str | None, points: np.ndarray, rng: np.random.Generator
+    problem: ModelProblem, site: str | None, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    check_counts(problem)
+    problem.check_counts()
     problem = problem.whole
-    chosen = _choose(problem, site, points[0], hidden=True)
+    chosen = choose_site(problem, site, points[0], hidden=True)
     rows = _sites.pooled_rows(chosen)
 
     def read(site: Site, key: Array) -> Array:
@@ -84,16 +83,15 @@ def sample_states(
 
 
 def simulate(
-    problem: Problem, site: str | None, points: np.ndarray, rng: np.random.Generator
+    problem: ModelProblem, site: str | None, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """The losses on capture are drawn last, for all sets at once."""
     drawn = np.stack(list(simulations(problem, site, points, rng, losses=False)))
-    ready = problem.ready if isinstance(problem, ReadyProblem) else None
-    return drawn if ready is None else ready._family.after_simulation(drawn, rng)
+    return problem.after_simulation(drawn, rng)
 
 
 def with_new_effects(
-    problem: Problem, points: Iterable[np.ndarray], rng: np.random.Generator
+    problem: ModelProblem, points: Iterable[np.ndarray], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Each point with its random effects drawn from their distribution there."""
     if not problem.random:
@@ -107,40 +105,28 @@ def with_new_effects(
         yield point
 
 
-def has_factors(problem: Problem, point: np.ndarray) -> bool:
+def has_factors(problem: ModelProblem, point: np.ndarray) -> bool:
     trace = problem.at(point)
     return len(list(_sites.observed(trace))) > len(list(_sites.records(trace)))
 
 
 def simulations(
-    problem: Problem,
+    problem: ModelProblem,
     site: str | None,
     points: Iterable[np.ndarray],
     rng: np.random.Generator,
     losses: bool = True,
 ) -> Iterator[np.ndarray]:
     """A set of records for each point, one at a time."""
-    if not isinstance(problem, ReadyProblem):
-        return _simulate(problem, site, points, rng)
-    sets, family = _simulate(design_of(problem), site, points, rng), problem.ready._family
-    return (family.after_simulation(y, rng) for y in sets) if losses else sets
-
-
-def design_of(problem: ReadyProblem) -> ReadyProblem:
-    """The user's own rows, with the gaps that a simulation keeps."""
-    check_counts(problem)
-    ready = problem.ready
-    arrays = ready._whole(to_simulate=True)
-    design = ReadyProblem(ready, problem.precision, arrays)
-    design.key = ready._form and (ready._form, jax.tree.structure(arrays))
-    return design
+    sets = _simulate(problem.for_simulation(), site, points, rng)
+    return (problem.after_simulation(y, rng) for y in sets) if losses else sets
 
 
 def _simulate(
-    problem: Problem, site: str | None, points: Iterable[np.ndarray], rng: np.random.Generator
+    problem: ModelProblem, site: str | None, points: Iterable[np.ndarray], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     first = next(points := iter(points))
-    chosen = _choose(problem, site, first, hidden=False)
+    chosen = choose_site(problem, site, first, hidden=False)
     rows = _sites.pooled_rows(chosen)
 
     def read(site: Site, key: Array) -> Array:
@@ -169,7 +155,7 @@ def _verb(name: str, **options: Any) -> Reader:
     return lambda site, _: getattr(_sites.unwrap(site)[0], name)(site["value"], **options)
 
 
-def _choose(problem: Problem, name: str | None, point: np.ndarray, hidden: bool) -> Site:
+def choose_site(problem: ModelProblem, name: str | None, point: np.ndarray, hidden: bool) -> Site:
     """The observed site that is meant."""
     with problem.context():
         problem.check_unchanged()
@@ -189,19 +175,8 @@ def _choose(problem: Problem, name: str | None, point: np.ndarray, hidden: bool)
     return sites[name]
 
 
-def check_counts(problem: Problem) -> None:
-    if not isinstance(problem, ReadyProblem) or problem.ready.data._whole:
-        return
-    data, unit = problem.ready.data, problem.ready._family.unit
-    row = int((data._counts % 1 > 0).argmax())
-    raise ValueError(
-        f"{data._source}, {data._where(row)}: the count {data._counts[row]:g} is fractional, so "
-        f"there is no set of {unit}s to draw. Fit the model to whole counts."
-    )
-
-
 def _each(
-    problem: Problem,
+    problem: ModelProblem,
     site: Site,
     points: Iterable[np.ndarray],
     read: Reader,
@@ -215,13 +190,13 @@ def _each(
 
 
 def compiled(
-    problem: Problem, site: str, read: Callable[[Site, Array], Any], name: str | None = None
+    given: ModelProblem, site: str, read: Callable[[Site, Array], Any], name: str | None = None
 ) -> Callable[..., Any]:
     """`read` as a function of a point, and perhaps of a seed and other arrays for the model.
 
     A `name` vouches for `read`, so that problems with the same key share its code.
     """
-    problem = problem.padded
+    problem = given.padded
 
     def function(point: Array, arrays: list[Array], seed: Array) -> Any:
         with deferred_checks():
@@ -230,15 +205,15 @@ def compiled(
 
     own, blank, frozen = jax.jit(function), np.zeros(2, "uint32"), None
     with problem.context():
-        given = problem.data.arrays
+        data = problem.data.arrays
         if name and problem.key:
-            frozen = freeze(function, problem.blank, given, [blank], key=(problem.key, name))
+            frozen = freeze(function, problem.blank, data, [blank], key=(problem.key, name))
 
     def at(point: np.ndarray, seed: np.ndarray = blank, arrays: list[Array] | None = None) -> Any:
         point = problem.padding.pad(point)
         with problem.context():
             if frozen is None or arrays is not None:
-                return own(point.astype(problem.dtype), given if arrays is None else arrays, seed)
+                return own(point.astype(problem.dtype), data if arrays is None else arrays, seed)
             return _tangents.call(frozen, point, seed)
 
     return at

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits._derived import Values
-from ecojax.fits._ready import ReadyProblem
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._text import listing
-from ecojax.inference._problem import Problem
 from ecojax.models._options import spelled
 from ecojax.models._prediction import Prediction, _frame
 
@@ -30,7 +29,7 @@ def cell_labels(name: str, prediction: Prediction, chosen: np.ndarray) -> list[s
     return [f"{name}[{', '.join(row)}]" for row in zip(*texts, strict=True)] or [name] * len(chosen)
 
 
-def chosen_value(problem: Problem, parameter: Any, newdata: Any) -> Chosen:
+def chosen_value(problem: ModelProblem, parameter: Any, newdata: Any) -> Chosen:
     """`parameter` is a label of a summary, or a ready model's parameter."""
     if isinstance(parameter, tuple) and len(parameter) == 2:  # The index of `coefficients`.
         parameter = "{}: {}".format(*parameter)
@@ -38,8 +37,8 @@ def chosen_value(problem: Problem, parameter: Any, newdata: Any) -> Chosen:
         raise ValueError(
             f"`parameter` must be a label of summary() or a function, not {parameter!r}."
         )
-    natural = list(problem.ready._reported) if isinstance(problem, ReadyProblem) else []
-    if isinstance(problem, ReadyProblem) and parameter in natural:
+    natural = list(problem.predictors)
+    if parameter in natural:
         return _predicted(problem, parameter, newdata)
     if newdata is not None:
         raise ValueError(
@@ -59,12 +58,12 @@ def chosen_value(problem: Problem, parameter: Any, newdata: Any) -> Chosen:
     raise ValueError(f"The model has no value {parameter!r}. It has {listing(known, 12)}.{near}")
 
 
-def _predicted(problem: ReadyProblem, parameter: str, newdata: Any) -> Chosen:
+def _predicted(problem: ModelProblem, parameter: str, newdata: Any) -> Chosen:
     """With random effects, the value for a typical group."""
     predictor = problem.predictor(parameter)
     prediction = Prediction.of(predictor, newdata, population=True)
     for name in set(predictor.variables) - set(prediction.variables):
-        grouping = any(name in effect.term.group for effect in problem.ready._effects)
+        grouping = any(name in effect.term.group for effect in problem.effects)
         if grouping and newdata is not None and spelled(name, _frame(newdata)) is not None:
             raise ValueError(
                 f"One level of `{name}` has a random effect, which is integrated out and has no "

@@ -12,8 +12,9 @@ import numpy as np
 
 from ecojax.fits import _members
 from ecojax.fits._batch import FitBatch, Outcome
-from ecojax.fits._estimation import Model, Values
+from ecojax.fits._estimation import ModelFunction, Values
 from ecojax.fits._members import Member
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _checks, _many, _progress
 from ecojax.inference._data import numbers
@@ -23,7 +24,7 @@ from ecojax.inference._objective import Objective
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._placement import DeviceOption, Placement
-from ecojax.inference._problem import Point, Precision, Problem
+from ecojax.inference._problem import Point, Precision
 from ecojax.inference._sites import Target
 from ecojax.inference._starts import whole_number
 from ecojax.inference._verification import verify, with_fallback
@@ -35,7 +36,7 @@ _TRIED = 10
 
 
 def fit_many(
-    model: Model,
+    model: ModelFunction,
     data: Values,
     *,
     over: Sequence[str] = ("y",),
@@ -78,7 +79,7 @@ def fit_many(
         problem.integrate(random, quadrature)
         names, start = problem.chosen(keep, "keep"), problem.point(init)
 
-        def fit(problem: Problem) -> FitBatch:
+        def fit(problem: ModelProblem) -> FitBatch:
             if isinstance(problem, ReadyProblem):
                 records = checked_records(problem.ready, stacks["y"])
                 members = _members.with_records(problem, records, len(stacks["y"]))
@@ -95,7 +96,10 @@ def fit_many(
 
 
 def _verified(
-    problem: Problem, stacks: dict[str, np.ndarray], found: Iterator[Outcome], doubts: list[str]
+    problem: ModelProblem,
+    stacks: dict[str, np.ndarray],
+    found: Iterator[Outcome],
+    doubts: list[str],
 ) -> Iterator[Outcome]:
     """The outcomes, of which the first and the last are checked against the model as written.
 
@@ -127,7 +131,7 @@ def _verified(
 
 
 def outcomes(
-    problem: Problem,
+    problem: ModelProblem,
     target: Target,
     members: Iterable[Member],
     start: Point,
@@ -219,18 +223,18 @@ def _stacks(data: Any, over: Any) -> dict[str, np.ndarray]:
 
 
 def _checked(
-    model: Model,
+    model: ModelFunction,
     data: Values,
     stacks: dict[str, np.ndarray],
     init: Values | None,
     precision: Precision,
     placement: Placement,
-) -> tuple[Problem, list[str]]:
+) -> tuple[ModelProblem, list[str]]:
     """The problem of the first data set that is sound. A fault in all is one of the model."""
     errors = []
     for index in range(min(_TRIED, len(next(iter(stacks.values()))))):
         own = {name: np.asarray(stack[index]) for name, stack in stacks.items()}
-        problem = Problem(model, {**data, **own}, precision, placement)
+        problem = ModelProblem(model, {**data, **own}, precision, placement)
         problem.rows = None
         try:
             with problem.context():

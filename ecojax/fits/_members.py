@@ -10,6 +10,7 @@ import numpy as np
 
 from ecojax.data._pool import distinct_rows
 from ecojax.fits import _ready_linear
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._ready_rows import rows_of, split
 from ecojax.inference import _sites
@@ -18,7 +19,7 @@ from ecojax.inference._data import narrowed
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._layout import Shape, dealt
 from ecojax.inference._objective import Objective
-from ecojax.inference._problem import Point, Problem
+from ecojax.inference._problem import Point
 from ecojax.inference._rows import RowSum
 from ecojax.inference._sites import Target
 from ecojax.kernels._scaling import Scaling
@@ -42,7 +43,7 @@ class Member:
         return Objective(partial(self.build, target))
 
 
-def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterator[Member]:
+def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> Iterator[Member]:
     """A hand-written model, with other values for some of its arguments."""
     places = {problem.data.names.index(name): stack for name, stack in stacks.items()}
 
@@ -56,7 +57,7 @@ def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterat
         def reason(point: Point) -> str:
             given = problem.data.arguments(swapped(problem.values, index).inputs[1])
             return explain(
-                Problem(problem.model, given, problem.precision), point, "likelihood", " "
+                ModelProblem(problem.model, given, problem.precision), point, "likelihood", " "
             )
 
         def objective(target: Target, scaling: Scaling) -> PointFunction:
@@ -67,7 +68,9 @@ def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterat
     return map(member, range(len(next(iter(stacks.values())))))
 
 
-def with_observations(problem: Problem, sets: Iterable[dict[str, np.ndarray]]) -> Iterator[Member]:
+def with_observations(
+    problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]]
+) -> Iterator[Member]:
     """A hand-written model, with other values at its observed sites, as `simulate` gives them."""
     trace = problem.at(problem.point(None))
     rows = {site["name"]: _sites.pooled_rows(site) for site in _sites.records(trace)}
@@ -90,7 +93,7 @@ def with_observations(problem: Problem, sets: Iterable[dict[str, np.ndarray]]) -
     return (Member(partial(objective, records), problem.values) for records in sets)
 
 
-def counting(problem: Problem) -> Callable[[np.ndarray], Member]:
+def counting(problem: ModelProblem) -> Callable[[np.ndarray], Member]:
     """Gives any model other counts for its `divided` rows."""
     rows = problem.divided
     shape = Shape.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
@@ -119,7 +122,10 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) ->
     def objective(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
         trace = partial(traced, arrays, y, target, scaling)
         if few and problem.is_small(len(y)):
-            return _ready_linear.objective(problem, arrays, target, scaling, trace) or trace()
+            return (
+                _ready_linear.objective(ready, problem.dtype, arrays, target, scaling, trace)
+                or trace()
+            )
         return trace()
 
     def traced(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:

@@ -16,9 +16,8 @@ from ecojax.checks._misfit import are_captures
 from ecojax.data._covariate import Covariate
 from ecojax.distributions._base import RecordDistribution
 from ecojax.fits import _community, _hidden
-from ecojax.fits._ready import ReadyProblem
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference import _sites
-from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Site
 from ecojax.models._marked import with_losses
 
@@ -26,13 +25,13 @@ from ecojax.models._marked import with_losses
 class Observed:
     """Its records are flat: (rows, cells), with NaN wherever nothing was observed."""
 
-    def __init__(self, problem: Problem, name: str | None, point: np.ndarray) -> None:
+    def __init__(self, problem: ModelProblem, name: str | None, point: np.ndarray) -> None:
         if problem.placement.distributed:
             raise ValueError("This check needs all the rows in one process.")
-        self.ready = problem.ready if isinstance(problem, ReadyProblem) else None
+        self.ready = problem.ready
         #: The problem whose gaps a simulation keeps.
-        self.design = _hidden.design_of(problem) if isinstance(problem, ReadyProblem) else problem
-        site = _hidden._choose(self.design, name, point, hidden=False)
+        self.design = problem.for_simulation()
+        site = _hidden.choose_site(self.design, name, point, hidden=False)
         self.name, self.point = site["name"], point
         with problem.context():
             distribution, mask = _sites.unwrap(site)
@@ -167,9 +166,9 @@ class Losses:
     again, and `drawn` ends simulated ones as a ready model would.
     """
 
-    def __init__(self, problem: Problem, point: np.ndarray) -> None:
+    def __init__(self, problem: ModelProblem, point: np.ndarray) -> None:
         self.design, self._rates, opened = problem, dict[str, Any](), {}
-        if isinstance(problem, ReadyProblem):
+        if problem.ready is not None:
             return
         with problem.context():
             sites = list(_sites.records(problem.at(point)))

@@ -8,10 +8,8 @@ import pandas as pd
 
 from ecojax.checks._overlap import Overlap, overlap
 from ecojax.fits._posterior_draws import PosteriorDraws
-from ecojax.fits._prior_predictive import source_of
-from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._text import listing
-from ecojax.inference._hierarchy import random_effects
+from ecojax.inference._prior_draws import PriorDraws
 from ecojax.inference._starts import whole_number
 
 if TYPE_CHECKING:
@@ -62,9 +60,7 @@ def prior_overlap(posterior: PosteriorDraws, seed: int) -> PriorOverlap:
         raise ValueError("There are too few draws to estimate a density. Draw more with `extend`.")
     with problem.context():
         problem.check_unchanged()
-        source, effects = source_of(problem), list(problem.random)
-        if not isinstance(problem, ReadyProblem):
-            effects = random_effects(problem, points[0, -1])
+        source, effects = PriorDraws(problem.coefficients), problem.latent_sites(points[0, -1])
         names = [name for name in problem.reported if name not in effects]
         size = sum(source.shapes[name].size for name in names)
         count = int(np.clip(_MOST_VALUES // size, _LEAST_DRAWS, _MOST_DRAWS))

@@ -9,13 +9,13 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ecojax.fits import _hidden, _predict
-from ecojax.fits._fitted import Fitted, model_doubts
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._text import listing
 from ecojax.inference import _delta, _limits
 from ecojax.inference._curvature import Covariance
 from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Target
 from ecojax.models._prediction import Prediction
 
@@ -42,7 +42,7 @@ class PointEstimate(Fitted):
     at_boundary: list[str]
     optima: list[Optimum]
     warnings: list[str]
-    problem: Problem
+    problem: ModelProblem
     target: Target
     maximum: LocalMaximum
     origin: dict[str, Any] | None = None
@@ -83,7 +83,7 @@ class PointEstimate(Fitted):
     @classmethod
     def of_maxima(
         cls,
-        problem: Problem,
+        problem: ModelProblem,
         target: Target,
         maxima: list[LocalMaximum],
         doubts: list[str],
@@ -126,7 +126,7 @@ class PointEstimate(Fitted):
             at_boundary=at_boundary,
             optima=optima,
             warnings=[
-                *model_doubts(problem),
+                *problem.formula_doubts,
                 *doubts,
                 *problem.doubts(best.errors.estimates),
                 *_doubts(best, unidentified, at_boundary, optima),
@@ -142,7 +142,7 @@ class PointEstimate(Fitted):
     def predicted(
         self, prediction: Prediction, natural: _predict.Natural, level: float
     ) -> pd.DataFrame:
-        return _predict.at_maximum(self.ready_problem(), self.maximum, prediction, natural, level)
+        return _predict.at_maximum(self.problem, self.maximum, prediction, natural, level)
 
     def interval(self, name: str, level: float) -> Any:
         """The lower and upper confidence limits of a site's values."""

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits import _hidden, _predict
-from ecojax.fits._fitted import Fitted, model_doubts
+from ecojax.fits._fitted import Fitted
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._text import listing
 from ecojax.inference import _checks, _delta, _nuts
 from ecojax.inference._diagnostics import mixing
-from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
 from ecojax.models._prediction import Prediction
 
@@ -29,7 +29,7 @@ class PosteriorDraws(Fitted):
     num_divergences: int
     converged: bool
     warnings: list[str]
-    problem: Problem
+    problem: ModelProblem
     chains: _nuts.Chains
     #: The warnings about the model, which longer chains would not lift.
     doubts: list[str]
@@ -72,7 +72,7 @@ class PosteriorDraws(Fitted):
     @classmethod
     def of_chains(
         cls,
-        problem: Problem,
+        problem: ModelProblem,
         chains: _nuts.Chains,
         names: tuple[str, ...],
         doubts: list[str],
@@ -93,7 +93,7 @@ class PosteriorDraws(Fitted):
             num_divergences=int(chains.statistics["diverging"].sum()),
             converged=not faults,
             warnings=[
-                *model_doubts(problem),
+                *problem.formula_doubts,
                 *doubts,
                 *[short] * (made < asked),
                 *faults,
@@ -144,12 +144,12 @@ class PosteriorDraws(Fitted):
         )
 
 
-def sites_at(problem: Problem, names: tuple[str, ...], points: np.ndarray) -> _delta.Arrays:
+def sites_at(problem: ModelProblem, names: tuple[str, ...], points: np.ndarray) -> _delta.Arrays:
     """The named sites, and the parameters, which the diagnostics need."""
     return _delta.at_each(problem.values, points, tuple(dict.fromkeys([*names, *problem.slices])))
 
 
-def _faults(problem: Problem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:
+def _faults(problem: ModelProblem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:
     texts = []
     diverging = chains.statistics["diverging"]
     if diverging.any():

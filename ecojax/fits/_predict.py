@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _delta
 from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._host import complex_step, composed
 from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference._problem import Problem
 from ecojax.models._prediction import Prediction, Rows
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -25,7 +25,7 @@ _LINK = Code("link", lambda point, given: {"link": given[1].on_link_scale(given[
 
 
 def at_maximum(
-    problem: ReadyProblem,
+    problem: Problem,
     maximum: LocalMaximum,
     prediction: Prediction,
     natural: Natural,

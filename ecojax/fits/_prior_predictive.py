@@ -14,12 +14,13 @@ from ecojax.distributions._base import RecordDistribution
 from ecojax.fits import _hidden
 from ecojax.fits._fitted import LARGE_SITE
 from ecojax.fits._labels import cell_labels
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
-from ecojax.fits._ready import ReadyProblem, problem_of
+from ecojax.fits._ready import problem_of
 from ecojax.fits._text import format_number, listing
 from ecojax.inference import _sites
 from ecojax.inference._prior_draws import PriorDraws
-from ecojax.inference._problem import Problem, label
+from ecojax.inference._problem import label
 from ecojax.inference._sites import Trace
 from ecojax.inference._starts import whole_number
 from ecojax.models._prediction import Prediction
@@ -51,7 +52,7 @@ class PriorPredictive:
     samples: dict[str, np.ndarray]
     warnings: list[str]
     _probabilities: list[str]
-    _problem: Problem
+    _problem: ModelProblem
     _source: PriorDraws
     _seed: int
 
@@ -119,16 +120,14 @@ def prior_predictive(
     num, seed = whole_number("num", num, 2), whole_number("seed", seed, 0)
     problem = problem_of(model, data, "float64")
     with problem.context():
-        source = source_of(problem)
+        source = PriorDraws(problem.coefficients)
         for name, fault in source.faults.items():
             raise ValueError(
                 f"`{name}` {fault}. Give it a proper prior that NumPyro can draw from, such as "
                 "Normal(0, 1.5)."
             )
-        if isinstance(problem, ReadyProblem):
-            predictors = problem.ready._reported.items()
-            quantities = {name: _of_predictor(name, one) for name, one in predictors}
-        else:
+        quantities = {name: _of_predictor(name, one) for name, one in problem.predictors.items()}
+        if not quantities:
             quantities = {name: _of_site(name, one.shape) for name, one in source.shapes.items()}
 
         def read(trace: Trace) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -145,12 +144,12 @@ def prior_predictive(
         for name, (labels, _) in quantities.items()
         if name in found
     }
-    if isinstance(problem, ReadyProblem):
+    if problem.predictors:
         chances = [name for name in draws if problem.predictor(name).grid.link != "log"]
     else:
         chances = [name for name in draws if _is_probability(found[name])]
     texts = [text for name in chances if (text := _piling(name, draws[name]))]
-    if source.has_factors and not isinstance(problem, ReadyProblem):
+    if source.has_factors and not problem.predictors:
         texts.append("A numpyro.factor counts as likelihood, so the draws leave it out.")
     return PriorPredictive(
         draws=draws,
@@ -161,11 +160,6 @@ def prior_predictive(
         _source=source,
         _seed=seed,
     )
-
-
-def source_of(problem: Problem) -> PriorDraws:
-    """A ready model's priors need none of its rows."""
-    return PriorDraws(problem.coefficients if isinstance(problem, ReadyProblem) else problem)
 
 
 def _some(count: int) -> np.ndarray:

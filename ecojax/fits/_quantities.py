@@ -21,7 +21,7 @@ _STATE_DRAWS = 4000
 
 
 def life_expectancy(result: Fitted, newdata: Any, population: bool, level: float) -> pd.DataFrame:
-    model = result.ready_problem().ready
+    model = result.problem.need_ready()
     predictor = model._predictors.get("survival")
     if predictor is None or predictor.grid.link != "logit":
         raise ValueError("`life_expectancy` needs a model with a `survival` on the logit scale.")
@@ -130,7 +130,7 @@ def _known(model: ReadyModel) -> np.ndarray:
 
 def model_of(result: Fitted, quantity: str, *, listed: str | None = None) -> ReadyModel:
     """The model, if its family lists the quantity, or the one that is `listed` in its stead."""
-    model, listed = result.ready_problem().ready, listed or quantity
+    model, listed = result.problem.need_ready(), listed or quantity
     if listed not in model._family.quantities:
         raise model._family.lacks(quantity)
     return model

@@ -2,36 +2,44 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
+import jax
 import numpy as np
 from scipy.special import logit
 
+from ecojax.data._pool import distinct_rows
+from ecojax.data._protection import Source
 from ecojax.distributions._base import RecordDistribution, is_built_in
-from ecojax.fits import _ready_linear, _ready_padded
+from ecojax.fits import _ready_linear, _ready_padded, _ready_units
+from ecojax.fits._guiding import guided
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready_padded import PaddedProblem
 from ecojax.fits._ready_rows import rows_of
-from ecojax.inference import _delta
 from ecojax.inference._data import Data
 from ecojax.inference._function import PointFunction
 from ecojax.inference._host import HostFunction
 from ecojax.inference._layout import Rows
+from ecojax.inference._optimizer_result import Evaluate
 from ecojax.inference._padded import Padded
 from ecojax.inference._placement import Placement
+from ecojax.inference._pointwise import Units
 from ecojax.inference._problem import Point, Precision, Problem
 from ecojax.inference._sites import Target
 from ecojax.kernels._scaling import Scaling
-from ecojax.models import ReadyModel, _order, _values
+from ecojax.models import ReadyModel, _gaps, _order, _values
 from ecojax.models._agreement import agreed
-from ecojax.models._model import Arrays
+from ecojax.models._effects import Effect
+from ecojax.models._model import Arrays, take
 from ecojax.models._predictor import Predictor
 from ecojax.models._traits import swapping
 
 
-class ReadyProblem(Problem):
+class ReadyProblem(ModelProblem):
     """The distinct rows of a ready model, or else the given `arrays`."""
 
     trusted = True
+    ready: ReadyModel
 
     def __init__(
         self,
@@ -42,7 +50,6 @@ class ReadyProblem(Problem):
     ) -> None:
         self._place(ready._run, precision, placement)
         self.ready, self._arrays = ready, arrays
-        self.columns = {p.site: p for p in ready._predictors.values() if p.columns}
         self.integrate(None, 1)
 
     def _place(self, model: Any, precision: Precision, placement: Placement | None) -> None:
@@ -50,7 +57,7 @@ class ReadyProblem(Problem):
         vars(self).pop("padded", None)
 
     @cached_property
-    def coefficients(self) -> Problem:
+    def coefficients(self) -> Problem:  # type: ignore[override]
         """The part of the model that has no rows."""
         ready, host_device = self.ready, Placement((self.placement.host_device,))
         own = Problem(ready._coefficients, {"tables": ready._tables()}, self.precision, host_device)
@@ -84,7 +91,7 @@ class ReadyProblem(Problem):
             return self
         if arrays is None:
             arrays = {"rows": ready._rows(ready._y, unknowns=False), "counts": ready.data._counts}
-        return _ready_padded.padded(self, dict(arrays)) or self
+        return _ready_padded.padded(self, ready, dict(arrays)) or self
 
     def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
         trace = partial(super()._assemble, target, scaling)
@@ -92,7 +99,10 @@ class ReadyProblem(Problem):
             return trace()
         if not self.random and target != "posterior":
             return (
-                _ready_linear.objective(self, self.ready._pooled, target, scaling, trace) or trace()
+                _ready_linear.objective(
+                    self.ready, self.dtype, self.ready._pooled, target, scaling, trace
+                )
+                or trace()
             )
         padded = self.padded
         if isinstance(padded, PaddedProblem) and (padded.has_priors or target == "likelihood"):
@@ -106,12 +116,8 @@ class ReadyProblem(Problem):
             )
         super().integrate([effect.site for effect in self.ready._effects], num_nodes)
 
-    def with_guides(self, guides: Mapping[str, Any]) -> "ReadyProblem":
-        return ReadyProblem(self.ready._guided(guides), self.precision, None, self.placement)
-
-    def values_at(self, point: Point) -> dict[str, np.ndarray]:
-        values = _delta.at_each(self.values, point, tuple(self.shapes))
-        return {name: value.astype(float) for name, value in values.items()}
+    def with_guides(self, guides: Mapping[str, Any]) -> Self:
+        return type(self)(self.ready._guided(guides), self.precision, None, self.placement)
 
     @property
     def reported(self) -> list[str]:
@@ -174,9 +180,9 @@ class ReadyProblem(Problem):
         return classes + _order.doubts(self.ready, values, draws=draws)
 
     @cached_property
-    def whole(self) -> Problem:
+    def whole(self) -> Self:
         host_device = Placement((self.placement.host_device,))
-        return ReadyProblem(self.ready, self.precision, self.ready._whole(), host_device)
+        return type(self)(self.ready, self.precision, self.ready._whole(), host_device)
 
     @cached_property
     def records(self) -> dict[str, np.ndarray]:  # type: ignore[override]
@@ -220,13 +226,111 @@ class ReadyProblem(Problem):
                 values[effect.cholesky_site] = effect.cholesky(values[effect.cor_site])
         return values
 
-    def predictor(self, parameter: str) -> Predictor:
-        predictors = self.ready._reported
-        if not isinstance(parameter, str) or parameter not in predictors:
+    @property
+    def as_given(self) -> ReadyModel:
+        return self.ready
+
+    def description(self, *, priors: bool) -> list[str]:
+        return [self.ready._outline(priors=priors)]
+
+    @property
+    def formula_doubts(self) -> tuple[str, ...]:
+        return self.ready._doubts
+
+    @property
+    def gap_notes(self) -> list[str]:
+        return _gaps.sentences(self.ready.dropped)
+
+    @cached_property
+    def columns(self) -> dict[str, Predictor]:  # type: ignore[override]
+        return {p.site: p for p in self.ready._predictors.values() if p.columns}
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        return self.ready._reported
+
+    @property
+    def effects(self) -> list[Effect]:
+        return self.ready._effects
+
+    def latent_sites(self, point: Point) -> list[str]:
+        return list(self.random)
+
+    @property
+    def derived_sites(self) -> tuple[str, ...]:
+        return self.ready._family.derived
+
+    def for_sampler(self, evaluator: Callable[[Self], Evaluate]) -> Self:
+        return guided(self, evaluator) if self.random else self
+
+    @property
+    def source(self) -> Source:
+        return Source(self.ready.data._source, self.ready.data._y)
+
+    @property
+    def observed_sites(self) -> list[str]:
+        return ["y"]
+
+    def data_arrays(self) -> list[Any]:
+        ready = self.ready
+        variables = (v.values for p in ready._predictors.values() for v in p.variables.values())
+        return [ready._y, ready.data._counts, *variables]
+
+    def units(self, points: np.ndarray, sites: list[str] | None, random: list[str] | None) -> Units:
+        if sites not in (None, ["y"]):
+            raise ValueError("A ready model has one observed site, y. Leave `site` out.")
+        return _ready_units.units_of(self, random)
+
+    def check_counts(self) -> None:
+        data, unit = self.ready.data, self.ready._family.unit
+        if not data._whole:
+            row = int((data._counts % 1 > 0).argmax())
             raise ValueError(
-                f"The model has no parameter {parameter!r}. It has {', '.join(predictors)}."
+                f"{data._source}, {data._where(row)}: the count {data._counts[row]:g} is "
+                f"fractional, so there is no set of {unit}s to draw. Fit the model to whole counts."
             )
-        return predictors[parameter]
+
+    def for_simulation(self) -> Self:
+        self.check_counts()
+        ready = self.ready
+        arrays = ready._whole(to_simulate=True)
+        design = type(self)(ready, self.precision, arrays)
+        design.key = ready._form and (ready._form, jax.tree.structure(arrays))
+        return design
+
+    def after_simulation(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.ready._family.after_simulation(y, rng)
+
+    def simulation_doubts(self, subject: str) -> list[str]:
+        """A likelihood may have a term for the number of rows, which simulations keep."""
+        family = self.ready._family
+        if family.groups() is None:
+            return []
+        return [
+            f"{subject} has the same number of {family.unit}s seen, so the spread of "
+            f"{' and '.join([*family.implied, *family.derived])} is too small. For those, use the "
+            "fit's own standard errors, or a profile."
+        ]
+
+    def in_float64(self) -> tuple[ModelProblem, Mapping[str, np.ndarray]]:
+        ready, host = self.ready, Placement((self.placement.host_device,))
+        if ready._effects:
+            ready = ready._guided({effect.site: None for effect in ready._effects})
+        y = ready._y
+        design = ready._family.to_simulate(y, ready._predictors)
+        rows, tables = ready._counted(design, unknowns=False)
+        arrays = {"rows": rows, "counts": None, "tables": tables}
+        # Small data keep all their rows, whose number no formula changes.
+        problem = ReadyProblem(ready, "float64", arrays, host)
+        if problem.padded is not problem:
+            return problem, {"y": y}
+        varying = [array for array in (y, *jax.tree.leaves(rows)) if len(array) == len(y)]
+        kept = distinct_rows(sorted(varying, key=lambda array: array.size))[0]
+        arrays = arrays | {"rows": take(rows, kept, len(y))}
+        return ReadyProblem(ready, "float64", arrays, host), {"y": y[kept]}
+
+    def integrating(self, random: Sequence[str]) -> Self:
+        return type(self)(self.ready, "float64", None, self.placement)
 
 
 def problem_of(
@@ -234,7 +338,8 @@ def problem_of(
     data: Mapping[str, Any] | None,
     precision: Precision,
     placement: Placement | None = None,
-) -> Problem:
+) -> ModelProblem:
+    """What the fitters work on, for a model of either kind."""
     placement = placement or Placement.of()
     if isinstance(model, ReadyModel) and not is_built_in(model):
         # A subclass that runs in a way of its own is a hand-written model.
@@ -243,7 +348,7 @@ def problem_of(
         raise ValueError("Some processes have a ready model, and others a hand-written one.")
     with placement.together():
         if not isinstance(model, ReadyModel):
-            return Problem(model, data, precision, placement)
+            return ModelProblem(model, data, precision, placement)
         if data:
             raise ValueError("A ready model holds its own data. Leave `data` out.")
     if placement.distributed:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,6 @@ from ecojax.kernels._scaling import Scaling
 from ecojax.models import ReadyModel, _dense, _dense_prior
 from ecojax.models._family import Family
 from ecojax.models._model import ONCE, Arrays
-
-if TYPE_CHECKING:
-    from ecojax.fits._ready import ReadyProblem
 
 # Past this many rows times the work of a row, code that is compiled for the formula soon pays.
 _MAX_WORK = 2**18
@@ -48,7 +45,8 @@ def are_few(ready: ReadyModel, num: int) -> bool:
 
 
 def objective(
-    problem: "ReadyProblem",
+    ready: ReadyModel,
+    dtype: np.dtype,
     arrays: Arrays,
     target: Target,
     scaling: Scaling,
@@ -58,7 +56,7 @@ def objective(
 
     It is None if the target has priors that are not data. `trace` gives the term-by-term form.
     """
-    ready, dtype, terms = problem.ready, problem.dtype, []
+    terms = []
     if target != "likelihood":
         if (prior := _prior(ready, target, dtype)) is None:
             return None
@@ -67,12 +65,12 @@ def objective(
     key = type(family), family.form, layout
     given = {"y": narrowed("y", rows["y"], dtype), "design": rows["design"]}
     code = _code((key, "rows", scaling), partial(_of_rows, family, scaling), layout)
-    terms.append(_term(problem, code, rows["cells"], given, arrays["counts"], _block(ready)))
+    terms.append(_term(ready, dtype, code, rows["cells"], given, arrays["counts"], _block(ready)))
     if (groups := family.groups()) is not None:
         once, counts = ready._tables()[ONCE], np.ones(len(groups[0]))
         code = _code((key, "once"), lambda links, design: family.once(links, **design), layout)
         terms.append(
-            _term(problem, code, once["cells"], {"design": once["design"]}, counts, _GROUPS)
+            _term(ready, dtype, code, once["cells"], {"design": once["design"]}, counts, _GROUPS)
         )
     return LinearObjective.of(terms, trace)
 
@@ -107,7 +105,8 @@ def _code(key: Hashable, log_terms: Callable[..., Array], layout: Any) -> Code:
 
 
 def _term(
-    problem: "ReadyProblem",
+    ready: ReadyModel,
+    dtype: np.dtype,
     code: Code,
     cells: Arrays,
     given: Mapping[str, Any],
@@ -115,7 +114,7 @@ def _term(
     block: int,
 ) -> Term:
     """The last block is filled up with the first row, which is valid, at a count of 0."""
-    ready, dtype, size = problem.ready, problem.dtype, len(counts)
+    size = len(counts)
     dense = _dense.design(ready._predictors, ready._slots, cells, size, conditioned=True)
     order = np.arange(math.ceil(size / block) * block).reshape(-1, block)
     counts = np.where(order < size, counts[order % size], 0).astype(dtype)

@@ -7,7 +7,6 @@ simulation and the checks.
 from collections.abc import Mapping
 from contextlib import nullcontext
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ import numpyro
 from jax import Array
 
 from ecojax.distributions._base import RecordDistribution
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready_rows import rows_of
 from ecojax.inference._data import Data
 from ecojax.inference._function import Padding, PointFunction
@@ -27,11 +27,8 @@ from ecojax.kernels._precision import full_precision
 from ecojax.models import _dense, _dense_prior, _links
 from ecojax.models._coefficients import Coefficients
 from ecojax.models._family import Family
-from ecojax.models._model import ONCE, Arrays
+from ecojax.models._model import ONCE, Arrays, ReadyModel
 from ecojax.models._predictor import Predictor
-
-if TYPE_CHECKING:
-    from ecojax.fits._ready import ReadyProblem
 
 _SITE = "(coefficients)"
 # The least room for coefficients, and for the rows of the term that belongs to no row.
@@ -40,16 +37,16 @@ _MIN_WIDTH, _MIN_GROUPS = 32, 8
 _MAX_MATRIX = 2**19
 
 
-def padded(source: "ReadyProblem", arrays: Arrays) -> "PaddedProblem | None":
+def padded(source: ModelProblem, ready: ReadyModel, arrays: Arrays) -> "PaddedProblem | None":
     """The problem with the rows in `arrays`, or None if its matrix would be too large."""
-    ready, count = source.ready, len(arrays["rows"]["y"])
+    count = len(arrays["rows"]["y"])
     size = sum(len(predictor.columns) for predictor in ready._predictors.values())
     width = max(power_of_two(size), _MIN_WIDTH)
     fixed = (_fixed_part(p, arrays["rows"]["cells"][p.name]) for p in ready._predictors.values())
     by_row = count * _dense.num_cells(ready._slots) * width <= _MAX_MATRIX
     if not by_row and any(len(array) > 1 for array in jax.tree.leaves(list(fixed))):
         return None
-    return PaddedProblem(source, arrays, width, by_row)
+    return PaddedProblem(source, ready, arrays, width, by_row)
 
 
 class PaddedProblem(Problem):
@@ -60,11 +57,13 @@ class PaddedProblem(Problem):
 
     trusted = True
 
-    def __init__(self, source: "ReadyProblem", arrays: Arrays, width: int, by_row: bool) -> None:
+    def __init__(
+        self, source: ModelProblem, ready: ReadyModel, arrays: Arrays, width: int, by_row: bool
+    ) -> None:
         self._place(self._run, source.precision, source.placement)
-        self.ready, self._arrays = source.ready, arrays
+        self.ready, self._arrays = ready, arrays
         self._width, self._by_row, self.random = width, by_row, source.random
-        ready, family = self.ready, self.ready._family
+        family = ready._family
         predictors = [p for p in ready._predictors.values() if p.prior is not None]
         prior = _dense_prior.of(predictors, width)
         #: Whether it has the model's priors. Otherwise it has none, and serves for the likelihood.

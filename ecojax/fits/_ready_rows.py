@@ -1,27 +1,42 @@
 """A ready model's likelihood as a sum over its distinct rows."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.distributions._base import RecordDistribution
 from ecojax.inference._data import narrowed
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._layout import LONG_POINT, Rows
 from ecojax.inference._placement import Placement
+from ecojax.inference._problem import Problem
 from ecojax.kernels._scaling import Scaling
-from ecojax.models._model import Arrays
-
-if TYPE_CHECKING:
-    from ecojax.fits._ready import ReadyProblem
-    from ecojax.fits._ready_padded import PaddedProblem
-
-    RowProblem = ReadyProblem | PaddedProblem
+from ecojax.models._model import Arrays, ReadyModel
 
 
-def rows_of(problem: "RowProblem", pooled: Arrays, unpooled: float, standard: bool = False) -> Rows:
+class RowProblem(Protocol):
+    """A ready model's problem, term by term or padded."""
+
+    ready: ReadyModel
+    dtype: np.dtype
+    placement: Placement
+    random: tuple[str, ...]
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def coefficients(self) -> Problem:
+        """The part of the model that has no rows."""
+
+    def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
+        """That of the records in `rows`, given the values of the sites of `coefficients`."""
+
+
+def rows_of(problem: RowProblem, pooled: Arrays, unpooled: float, standard: bool = False) -> Rows:
     """`pooled` has the model's `rows` and their `counts`. The other arguments are as in `Rows`."""
     ready, coefficients, dtype = problem.ready, problem.coefficients, problem.dtype
     arrays, counts, common, varies = split(problem, pooled)
@@ -49,7 +64,7 @@ def rows_of(problem: "RowProblem", pooled: Arrays, unpooled: float, standard: bo
 
 
 def split(
-    problem: "RowProblem", pooled: Arrays
+    problem: RowProblem, pooled: Arrays
 ) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray], list[bool]]:
     """The arrays with rows, their counts, the arrays without, and which of them are the former."""
     ready, dtype, y = problem.ready, problem.dtype, pooled["rows"]["y"]

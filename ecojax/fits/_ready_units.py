@@ -10,8 +10,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from ecojax.data._pool import distinct_rows
-from ecojax.fits._ready import ReadyProblem
-from ecojax.fits._ready_rows import rows_of
+from ecojax.fits._ready_rows import RowProblem, rows_of
 from ecojax.inference._cubature import MOST_EFFECTS, Frame
 from ecojax.inference._function import PointFunction, freeze
 from ecojax.inference._pointwise import Part, Units, record_text
@@ -22,7 +21,7 @@ from ecojax.models._links import with_blank_level
 from ecojax.models._model import Arrays, ReadyModel, take
 
 
-def units_of(problem: ReadyProblem, random: Sequence[str] | None) -> Units:
+def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
     """`random` names the effects to look at, if not all."""
     ready, data = problem.ready, problem.ready.data
     for name in (name for name in random or () if name not in problem.random):
@@ -93,7 +92,7 @@ def _own_levels(
 
 
 def _part(
-    problem: ReadyProblem,
+    problem: RowProblem,
     rows: Arrays,
     slots: dict[Effect, int],
     chosen: np.ndarray,

@@ -4,27 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from ecojax.checks._redundancy import Examination, Maximum, Redundancy
 from ecojax.checks._redundancy_ranks import TOLERANCE
 from ecojax.checks._redundancy_space import space_of
 from ecojax.checks._redundancy_terms import Terms
-from ecojax.data._pool import distinct_rows
 from ecojax.fits import _estimation
 from ecojax.fits._fitted import Fitted
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import describe_draws
-from ecojax.fits._ready import ReadyProblem, problem_of
+from ecojax.fits._ready import problem_of
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference import _checks
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._placement import Placement
-from ecojax.inference._problem import Problem
 from ecojax.inference._starts import whole_number
-from ecojax.models import ReadyModel
-from ecojax.models._model import take
 
 # Covariates that were kept in float32 are collinear only to this.
 _SINGLE = 1e-6
@@ -61,7 +55,7 @@ def redundancy(
 
 def of_result(result: Fitted, seed: int) -> Redundancy:
     problem = result.problem
-    if not isinstance(problem, ReadyProblem):
+    if problem.ready is None:
         with problem.context():
             _ = problem.data  # A file's fit that has not been given its model says so.
             problem.check_unchanged()
@@ -74,12 +68,12 @@ def _is_mle(result: Fitted | None) -> bool:
 
 
 def _examine(
-    given: Problem, random: Sequence[str] | None, result: Fitted | None, seed: int
+    given: ModelProblem, random: Sequence[str] | None, result: Fitted | None, seed: int
 ) -> Redundancy:
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     best = None if result is None else result.maximum
-    problem, observed = _in_float64(given)
-    ready = problem.ready if isinstance(problem, ReadyProblem) else None
+    problem, observed = given.in_float64()
+    ready = problem.ready
     decisive = _is_mle(result) and given.precision == "float64" and not given.random
     maximum = Maximum(best.result.point, best.covariance, given.dtype, decisive) if best else None
     estimate = None if result is None else result.points(None)[-1].astype(float)
@@ -103,52 +97,18 @@ def _examine(
     return _with_runaway(found, result, problem, random)
 
 
-def _in_float64(given: Problem) -> tuple[Problem, Mapping[str, np.ndarray]]:
-    """The problem on one device, with the design that a simulation has; and its records."""
-    host_device = Placement((given.placement.host_device,))
-    if not isinstance(given, ReadyProblem):
-        arrays: list[Any] = [np.asarray(array) for array in given.data.arrays]
-        return Problem(
-            given.model, given.data.arguments(arrays), "float64", host_device
-        ), given.records
-    ready: ReadyModel = given.ready
-    if ready._effects:
-        ready = ready._guided({effect.site: None for effect in ready._effects})
-    y = ready._y
-    rows, tables = ready._counted(ready._family.to_simulate(y, ready._predictors), unknowns=False)
-    # Small data keep all their rows, whose number no formula changes.
-    problem = ReadyProblem(
-        ready, "float64", {"rows": rows, "counts": None, "tables": tables}, host_device
-    )
-    if problem.padded is not problem:
-        return problem, {"y": y}
-    varying = [array for array in (y, *jax.tree.leaves(rows)) if len(array) == len(y)]
-    kept = distinct_rows(sorted(varying, key=lambda array: array.size))[0]
-    arguments = {"rows": take(rows, kept, len(y)), "counts": None, "tables": tables}
-    return ReadyProblem(ready, "float64", arguments, host_device), {"y": y[kept]}
-
-
 def _with_runaway(
-    found: Redundancy, result: Fitted, problem: Problem, random: Sequence[str]
+    found: Redundancy, result: Fitted, problem: ModelProblem, random: Sequence[str]
 ) -> Redundancy:
     """Priors hide an abundance that runs off, so the likelihood is maximised without them."""
     maximum, opening = result.maximum, "The likelihood has no maximum: "
     if not (maximum and maximum.runs_off) and not _is_mle(result):
         opening = "Only the priors hold these estimates in. Without them, "
         try:
-            maximum = _without_priors(problem, random)
+            maximum = _estimation.estimate(problem.integrating(random), "likelihood").maximum
         except ValueError as error:
             note = f"It could not be checked whether abundance {RUNS_OFF}. {error}"
             return replace(found, notes=[*found.notes, note])
     if maximum is None or not maximum.runs_off:
         return found
     return replace(found, runs_off=True, warnings=[f"{opening}{maximum.failure}.", *found.warnings])
-
-
-def _without_priors(problem: Problem, random: Sequence[str]) -> LocalMaximum:
-    if isinstance(problem, ReadyProblem):
-        problem = ReadyProblem(problem.ready, "float64", None, problem.placement)
-    else:
-        with problem.context():
-            problem.integrate(random, 1)
-    return _estimation.estimate(problem, "likelihood").maximum

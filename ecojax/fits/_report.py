@@ -127,7 +127,7 @@ def _estimates(result: Fitted) -> Nodes:
 def _coefficients(result: Fitted) -> pd.DataFrame:
     table = result.coefficients()
     if isinstance(result, PosteriorDraws):
-        summary = result.summary(sites=list(result.ready_problem().columns))
+        summary = result.summary(sites=list(result.problem.columns))
         for column in ("ess_bulk", "ess_tail", "r_hat"):
             table[column] = summary[column].to_numpy()
     return table

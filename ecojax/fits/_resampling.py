@@ -10,21 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.fits import _hidden, _members
+from ecojax.fits import _members
 from ecojax.fits._members import Member
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference import _sites
 from ecojax.inference._function import Code, PointFunction
 from ecojax.inference._integration import Integration
-from ecojax.inference._problem import Problem
 from ecojax.inference._sites import Target, Trace
 from ecojax.kernels._scaling import Scaling
 
 _PARAMETRIC = "Use method='parametric'."
 
 
-def resampled(problem: Problem, num: int, rng: np.random.Generator) -> Iterator[Member]:
+def resampled(problem: ModelProblem, num: int, rng: np.random.Generator) -> Iterator[Member]:
     """Of animals or sites. With random effects, of the groups of them that share none."""
-    _hidden.check_counts(problem)
+    problem.check_counts()
     rows = problem.divided
     units, scale = rows.counts.astype(float), np.ones(len(rows.counts))
     if not problem.trusted:
@@ -35,7 +35,7 @@ def resampled(problem: Problem, num: int, rng: np.random.Generator) -> Iterator[
     return map(_members.counting(problem), (draw / scale for draw in draws))
 
 
-def _counts(problem: Problem, rows: int) -> np.ndarray:
+def _counts(problem: ModelProblem, rows: int) -> np.ndarray:
     """The animals or sites in each row of a hand-written model."""
     trace, found = problem.at(problem.point(None)), []
     for site in _sites.observed(trace):
@@ -52,7 +52,7 @@ def _counts(problem: Problem, rows: int) -> np.ndarray:
 
 
 def _by_block(
-    problem: Problem, units: np.ndarray, num: int, rng: np.random.Generator
+    problem: ModelProblem, units: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[Member]:
     integration, rows = Integration(problem), problem.divided
     blocks, border = integration.pattern

@@ -42,7 +42,7 @@ class Rival:
 
     @property
     def ready(self) -> ReadyModel | None:
-        return self.fit.model if isinstance(self.fit.model, ReadyModel) else None
+        return self.fit.problem.ready
 
     @cached_property
     def evidence(self) -> Evidence:

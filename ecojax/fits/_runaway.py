@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecojax.distributions._thinning import Thinning, thinning
-from ecojax.fits._ready import ReadyProblem
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference import _sites, _tangents
 from ecojax.inference._delta import delta_method
 from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import stopped_at_nonfinite
-from ecojax.inference._problem import Problem
 from ecojax.inference._runaway import SMALL, Ridge
 from ecojax.inference._sites import Site, Trace
 
@@ -25,7 +24,10 @@ _LOOSE = 10.0
 
 
 def examined(
-    problem: Problem, optimization: OptimizationProblem, maximum: LocalMaximum, trace: Trace | None
+    problem: ModelProblem,
+    optimization: OptimizationProblem,
+    maximum: LocalMaximum,
+    trace: Trace | None,
 ) -> LocalMaximum:
     """The maximum, or a failure in its place if it has run off. `trace` is a hand-written model's.
 
@@ -40,8 +42,8 @@ def examined(
     return replace(maximum, covariance=None, errors=values, failure=failure, runs_off=True)
 
 
-def _suspect(problem: Problem, maximum: LocalMaximum, trace: Trace | None) -> bool:
-    if isinstance(problem, ReadyProblem):
+def _suspect(problem: ModelProblem, maximum: LocalMaximum, trace: Trace | None) -> bool:
+    if problem.ready is not None:
         names = problem.ready._family.runs_off
         sites = [[problem.ready._predictors[name].site] for name in names]
         return any(_loose(problem, maximum)[problem.covers(site)].any() for site in sites)
@@ -62,7 +64,7 @@ def _suspect(problem: Problem, maximum: LocalMaximum, trace: Trace | None) -> bo
     )
 
 
-def _loose(problem: Problem, maximum: LocalMaximum) -> np.ndarray:
+def _loose(problem: ModelProblem, maximum: LocalMaximum) -> np.ndarray:
     """The coordinates that the fit has not pinned down."""
     if (shape := maximum.covariance) is None:
         return np.ones(problem.size, bool)
@@ -82,7 +84,9 @@ def _thinned(trace: Trace, xp: Any) -> list[tuple[Site, Thinning]]:
     return pairs
 
 
-def _diagnosis(problem: Problem, optimization: OptimizationProblem, maximum: LocalMaximum) -> str:
+def _diagnosis(
+    problem: ModelProblem, optimization: OptimizationProblem, maximum: LocalMaximum
+) -> str:
     kinds: list[Thinning] = []
 
     def read(trace: Trace) -> Any:

@@ -3,24 +3,24 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ecojax.fits._checkpoint import Checkpoint, digest
-from ecojax.fits._estimation import Model, Values
-from ecojax.fits._guiding import guided
+from ecojax.fits._estimation import ModelFunction, Values
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._origin import origin
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._posterior_draws import PosteriorDraws, sites_at
-from ecojax.fits._ready import ReadyProblem, problem_of
+from ecojax.fits._ready import problem_of
 from ecojax.inference import _checks, _nuts, _nuts_start, _progress
 from ecojax.inference._nuts_run import Progress
 from ecojax.inference._nuts_runner import Runner
 from ecojax.inference._optimization_problem import OptimizationProblem
 from ecojax.inference._optimizer_result import OptimizerResult
 from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
-from ecojax.inference._problem import Precision, Problem
+from ecojax.inference._problem import Precision
 from ecojax.inference._starts import scatter, settle, whole_number
 from ecojax.inference._verification import verify, with_fallback
 
@@ -31,7 +31,7 @@ _ACCEPT = (0.8, 0.9)
 
 
 def fit_nuts(
-    model: Model,
+    model: ModelFunction,
     data: Values | None = None,
     *,
     seed: int = 0,
@@ -103,7 +103,7 @@ def fit_nuts(
             }
             file = Checkpoint(checkpoint, problem, {k: int(v) for k, v in options.items()} | others)
 
-        def sample(problem: Problem) -> PosteriorDraws:
+        def sample(problem: ModelProblem) -> PosteriorDraws:
             begun, save = None, dict[str, Any]()
             if file is not None:
                 file.problem = problem
@@ -113,7 +113,7 @@ def fit_nuts(
             else:
                 runner = Runner(problem, settings, num_chains, begun.scaling)
                 file.check(runner, begun, num_warmup + count * thinning)
-            problem = runner.problem
+            problem = cast(ModelProblem, runner.problem)
             if file is not None:
                 file.problem = problem
             # A wrong shortcut is best found before the long run, and before it writes a file.
@@ -133,7 +133,7 @@ def fit_nuts(
 
 
 def _verify(
-    problem: Problem, point: np.ndarray, value: Any, gradient: Any, names: tuple[str, ...] = ()
+    problem: ModelProblem, point: np.ndarray, value: Any, gradient: Any, names: tuple[str, ...] = ()
 ) -> list[str]:
     """Check a chain's state, and the named sites' values there, against the model as written."""
     if problem.trusted:
@@ -147,19 +147,22 @@ def _verify(
 
 
 def _begin(
-    problem: Problem, settings: _nuts.Settings, inits: list[Any], names: tuple[str, ...], seed: int
+    problem: ModelProblem,
+    settings: _nuts.Settings,
+    inits: list[Any],
+    names: tuple[str, ...],
+    seed: int,
 ) -> tuple[Runner, Progress]:
     """The chains at their starts. The runner's problem has the coordinates that they are in."""
     rng = np.random.default_rng(seed)
 
-    def compiled(problem: Problem) -> Runner:
+    def compiled(problem: ModelProblem) -> Runner:
         runner = Runner(problem, settings, len(inits))
         with runner.compiling():
             sites_at(problem, names, problem.point(None)[None])  # This compiles it for later.
         return runner
 
-    if isinstance(problem, ReadyProblem) and problem.random:
-        problem = guided(problem, lambda plain: compiled(plain).evaluate)
+    problem = problem.for_sampler(lambda plain: compiled(plain).evaluate)
     points = np.array([problem.point(values) for values in inits])
     runner, centres = compiled(problem).finite_at(points)
     centres = settle(OptimizationProblem.of(problem, "posterior"), runner.evaluate, centres, rng)

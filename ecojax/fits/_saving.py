@@ -10,6 +10,7 @@ import numpy as np
 from ecojax.data._output import as_path
 from ecojax.fits import _arviz, _saving_file, _saving_models
 from ecojax.fits._fitted import Fitted
+from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._point_estimate import Optimum, PointEstimate
 from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._runaway import RUNS_OFF
@@ -22,7 +23,6 @@ from ecojax.inference._delta import StandardErrors
 from ecojax.inference._integration import Integration
 from ecojax.inference._maxima import LocalMaximum
 from ecojax.inference._optimizer_result import OptimizerResult
-from ecojax.inference._problem import Problem
 
 _NUM_DRAWS = 1000
 #: The intervals that a file holds, so that a summary needs no model.
@@ -126,7 +126,7 @@ def _pack_fit(fit: PointEstimate, levels: tuple[float, ...]) -> Tree:
     }
 
 
-def _unpack_fit(tree: Tree, problem: Problem) -> PointEstimate:
+def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
     def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
         return {name: value[()] for name, value in values.items()}
 
@@ -188,7 +188,7 @@ def _pack_posterior(posterior: PosteriorDraws) -> Tree:
     }
 
 
-def _unpack_posterior(tree: Tree, problem: Problem) -> PosteriorDraws:
+def _unpack_posterior(tree: Tree, problem: ModelProblem) -> PosteriorDraws:
     saved = tree["posterior"]
     options, state = dict(saved["settings"]), _nuts.State(**saved["state"])
     thinning = options.pop("thinning")

@@ -15,10 +15,10 @@ from ecojax.data import Captures, Surveys, _output
 from ecojax.data._protection import Output, Source, protect_data
 from ecojax.data._source import SourceName
 from ecojax.fits import _saving_priors
-from ecojax.fits._ready import ReadyProblem, problem_of
+from ecojax.fits._model_problem import ModelProblem
+from ecojax.fits._ready import problem_of
 from ecojax.fits._saving_file import Tree, is_plain
 from ecojax.inference._data import Data
-from ecojax.inference._problem import Problem
 from ecojax.models import ReadyModel
 from ecojax.models._guided import Guide
 from ecojax.models._warning import FitWarning
@@ -28,7 +28,7 @@ _KINDS: dict[str, Any] = {"captures": Captures, "surveys": Surveys}
 _MAX_CELLS = 20_000_000
 
 
-class Detached(Problem):
+class Detached(ModelProblem):
     """What a file says of a model that it cannot hold. Running the model raises."""
 
     trusted = True
@@ -57,6 +57,11 @@ class Detached(Problem):
         shown = {f"{site}_cholesky": f"{site}_cor" for site in self.random if self.is_effect(site)}
         return [shown.get(name, name) for name in super().reported]
 
+    @property
+    def source(self) -> Source | None:
+        data = self.saved["ready"] and self.saved["ready"]["data"]
+        return data and Source(_source_name(data), data["arrays"]["y"])
+
     def is_effect(self, name: str) -> bool:
         return self.saved["ready"] is not None and name in self.random
 
@@ -68,22 +73,17 @@ class Detached(Problem):
         return super().labels(name, where)
 
 
-def destination(path: Any, output: Output, problem: Problem) -> Path:
+def destination(path: Any, output: Output, problem: ModelProblem) -> Path:
     """A path that this kind of output can be written to, without replacing the problem's data."""
-    file, source = _output.destination(path), None
-    if isinstance(problem, ReadyProblem):
-        source = Source(problem.ready.data._source, problem.ready.data._y)
-    elif isinstance(problem, Detached) and problem.saved["ready"]:
-        data = problem.saved["ready"]["data"]
-        source = Source(_source_name(data), data["arrays"]["y"])
-    protect_data(file, output, source)
+    file = _output.destination(path)
+    protect_data(file, output, problem.source)
     return file
 
 
-def pack(problem: Problem) -> Tree:
+def pack(problem: ModelProblem) -> Tree:
     if isinstance(problem, Detached):
         return problem.saved
-    ready = problem.ready if isinstance(problem, ReadyProblem) else None
+    ready = problem.ready
     arguments: dict[str, Any] = {}
     if ready is None:
         arrays: list[Any] = [np.asarray(array) for array in problem.data.arrays]
@@ -103,7 +103,7 @@ def pack(problem: Problem) -> Tree:
     }
 
 
-def unpack(saved: Tree, model: Any, data: Mapping[str, Any] | None) -> Problem:
+def unpack(saved: Tree, model: Any, data: Mapping[str, Any] | None) -> ModelProblem:
     """With a `model`, the caller still has to check that it computes what was fitted."""
     ready = saved["ready"]
     if model is None and data is not None:

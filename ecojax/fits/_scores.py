@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecojax.data._records import amount
-from ecojax.fits import _ready_units
 from ecojax.fits._posterior_draws import PosteriorDraws
-from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._text import listing
-from ecojax.inference import _pointwise, _psis, _units
+from ecojax.inference import _pointwise, _psis
 from ecojax.inference._cubature import MOST_EFFECTS
 from ecojax.inference._pointwise import Units
 from ecojax.models._warning import FitWarning
@@ -151,14 +149,7 @@ def _units_of(
             "The rows of this fit are spread over several processes, and one of them cannot score "
             "them all. Fit the model in one process."
         )
-    if isinstance(problem, ReadyProblem):
-        if sites not in (None, ["y"]):
-            raise ValueError("A ready model has one observed site, y. Leave `site` out.")
-        units = _ready_units.units_of(problem, random)
-    else:
-        problem.check_unchanged()
-        points = posterior.points(None)
-        units = _units.units_of(problem, points, sites, random)
+    units = problem.units(posterior.points(None), sites, random)
     for name in (name for name in random or () if name not in units.integrated + units.too_large):
         raise ValueError(
             f"`random` names `{name}`, but none of its values bears on one {units.noun} alone. An "

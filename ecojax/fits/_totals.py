@@ -19,7 +19,7 @@ _MOST_GROUPS = 50
 
 
 def total(result: Fitted, name: str, level: float, by: str | None = None) -> pd.DataFrame:
-    model = result.ready_problem().ready
+    model = result.problem.need_ready()
     if result.problem.placement.distributed:
         raise ValueError(f"`{name}` needs all the rows in one process.")
     if by is None:
@@ -55,7 +55,7 @@ def _table(result: Fitted, quantity: Total, level: float) -> pd.DataFrame:
 
     The slope of a third moment, if there is one, is the covariance of that rest with the score.
     """
-    model, (index, moments, seen, of_parameters) = result.ready_problem().ready, quantity
+    model, (index, moments, seen, of_parameters) = result.problem.need_ready(), quantity
     if of_parameters:
         table = result.derive(lambda values: moments(*model._links_at(values))[0], level=level)
         return table.set_axis(index)

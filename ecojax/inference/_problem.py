@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class Problem:
         self._laid: dict[Shape, tuple[list[Array], Array]] = {}
 
     @property
-    def whole(self) -> "Problem":
+    def whole(self) -> Self:
         """The same problem with the user's own rows, if this one has pooled them."""
         return self
 
@@ -343,13 +343,13 @@ class Problem:
             )
         return self._decomposition.rows
 
-    def on_one_device(self) -> "Problem":
+    def on_one_device(self) -> Self:
         """A copy whose rows are neither shared out nor streamed."""
         other = copy.copy(self)
         other._place(self.model, self.precision, Placement((self.placement.compute_device,)))
         return other
 
-    def without_shortcuts(self) -> "Problem":
+    def without_shortcuts(self) -> Self:
         """A copy that traces the model whole, in its full form, and compiles it for itself."""
         other = self.on_one_device()
         for name in ("values", "divided", "_decomposition"):

@@ -30,6 +30,7 @@ from ecojax.inference._starts import NoStartError
 from ecojax.kernels._scaling import Scaling
 
 T = TypeVar("T")
+P = TypeVar("P", bound=Problem)
 
 _LOG = logging.getLogger("ecojax")
 # Relative tolerances of a value and of a derivative, by the bytes of a number.
@@ -55,7 +56,7 @@ class Reference(NamedTuple):
     values: dict[str, np.ndarray]
 
 
-def with_fallback(problem: Problem, fit: Callable[[Problem], T]) -> T:
+def with_fallback(problem: P, fit: Callable[[P], T]) -> T:
     """``fit(problem)``, or if that raises, the same for the problem without shortcuts.
 
     `fit` must call `verify`. A fault of the model's own is raised by the second attempt.

@@ -15,25 +15,8 @@ from ecojax.data._spelling import natural
 from ecojax.models import _gaps
 from ecojax.models._formulas import _peers
 from ecojax.models._merging import merged_levels, recoded
-from ecojax.models._model import ReadyModel
+from ecojax.models._model import Deferred, ReadyModel
 from ecojax.models._priors import describe
-
-
-class Deferred(ReadyModel):
-    """A model that this process's rows cannot make alone. Any use but `agreed` says why."""
-
-    _reason: str
-
-    def __init__(self, reason: str, **known: Any) -> None:
-        vars(self).update(known, _reason=reason)
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("_predictors", "_y", "_start", "dropped"):
-            raise ValueError(self._reason)
-        raise AttributeError(name)
-
-    def __repr__(self) -> str:
-        return f"{self._title()}\n  can be fitted only with other processes' rows: {self._reason}"
 
 
 def agreed(model: ReadyModel, gather: _peers.Gather) -> ReadyModel:

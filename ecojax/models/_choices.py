@@ -8,9 +8,9 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.models import _pins
-from ecojax.models._family import Grid
 from ecojax.models._formulas import Design, _peers
 from ecojax.models._formulas._cells import collapse
+from ecojax.models._grid import Grid
 
 Variables = Mapping[str, Covariate]
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import DynamicOccupancy, Occupancy
-from ecojax.models._family import Grid, factor
+from ecojax.models._grid import Grid, factor
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import spelled
 from ecojax.models._surveyed import Surveyed

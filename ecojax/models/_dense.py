@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ecojax.kernels import _axes
 from ecojax.models import _links
-from ecojax.models._family import Link
+from ecojax.models._grid import Link
 from ecojax.models._predictor import Predictor, sharing
 
 

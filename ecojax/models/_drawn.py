@@ -11,7 +11,7 @@ from jax import Array
 
 from ecojax.kernels._tables import chances, product
 from ecojax.models._drawing import REST, Table
-from ecojax.models._family import Choice
+from ecojax.models._grid import Choice
 
 KINDS = ("initial", "transition", "emission")
 # The range over which a move's cells start, from the lowest. It is less than any lean of emission.

@@ -8,7 +8,7 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import DynamicOccupancy
-from ecojax.models._family import Grid, factor
+from ecojax.models._grid import Grid, factor
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._surveyed import Surveyed
 

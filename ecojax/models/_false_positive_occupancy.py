@@ -8,8 +8,8 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import FalsePositiveOccupancy
-from ecojax.models._family import Grid, Start
 from ecojax.models._formulas import _peers
+from ecojax.models._grid import Grid, Start
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._surveyed import Surveyed
 

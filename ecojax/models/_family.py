@@ -2,78 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 from jax import Array
 
-from ecojax.data._covariate import Covariate
 from ecojax.distributions._base import RecordDistribution
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
-
-Link = Literal["logit", "log", "multinomial logit"]
-#: From the variables in some cells, a parameter's link in each.
-Start = Callable[[Mapping[str, Covariate]], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """Rows of chances that sum to 1, for a multinomial logit. Parameters may share one.
-
-    Its tables have an axis for each of `names`, which are factors of the design: that of the
-    rows, if there are several, and that of the options, which is the grid's last axis.
-    """
-
-    names: tuple[str, ...]
-    #: The option in each row that takes what the others leave.
-    reference: np.ndarray
-    #: The chances that the model itself sets, and NaN for the rest.
-    held: np.ndarray | None = None
-
-    def on(self, table: np.ndarray, variables: Mapping[str, Covariate]) -> np.ndarray:
-        return table[tuple(variables[name].values.astype(int) for name in self.names)]
-
-    @classmethod
-    def against_first(cls, name: str, size: int) -> Self:
-        return cls((name,), np.arange(size) == 0)
-
-    @classmethod
-    def against_same(cls, size: int) -> Self:
-        return cls(("state", "to"), np.eye(size, dtype=bool))
-
-
-@dataclass(frozen=True)
-class Grid:
-    """The cells in which a parameter has a value. The first axis is the rows."""
-
-    link: Link
-    #: The cells on which the records bear.
-    reach: np.ndarray
-    #: The design variables, each computed only if it is asked for.
-    design: Mapping[str, Callable[[], Covariate]]
-    #: A covariate's values on this grid, or None if it varies in a way that the parameter cannot.
-    place: Callable[[np.ndarray], np.ndarray | None]
-    #: What a cell stands for, for errors.
-    cell: str
-    #: Whether the cells are the records' own, so that a gap costs one cell and not the row.
-    drops_cells: bool = False
-    #: Whether its log link is that of an odds ratio, which takes the priors of a logit.
-    odds: bool = False
-    #: For a multinomial logit. `own` marks the parameter's cells in its tables, if not all are.
-    choice: Choice | None = None
-    own: np.ndarray | None = None
-    #: The cells that could matter with other records. The rest need no value.
-    possible: np.ndarray | None = None
-    #: The lengths of any axes, such as that of hidden states, along which `reach` is constant.
-    extent: tuple[int, ...] = ()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.reach.shape, self.extent)
+from ecojax.models._grid import Grid, Start
+from ecojax.models._predictor import Predictor
 
 
 class Total(NamedTuple):
@@ -190,11 +127,11 @@ class Family(ABC):
         """How many hidden states the likelihood sums over, or 0 for an abundance."""
         return len(self.states)
 
-    def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         """For the parameters whose search should not start from a link of 0."""
         return {}
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, "Predictor"]) -> Total:
+    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
         raise self.lacks(name)
 
     def lacks(self, quantity: str) -> ValueError:
@@ -211,7 +148,7 @@ class Family(ABC):
         """For a family whose hidden states change over time."""
         return None
 
-    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         """For whatever changes once in an interval of any length, the intervals where it counts."""
         return {}
 
@@ -231,7 +168,7 @@ class Family(ABC):
         """Records of the same likelihood that pool better, if no parameter varies by visit."""
         return y
 
-    def to_simulate(self, y: np.ndarray, predictors: Mapping[str, "Predictor"]) -> np.ndarray:
+    def to_simulate(self, y: np.ndarray, predictors: Mapping[str, Predictor]) -> np.ndarray:
         """Records with the gaps that a simulation keeps."""
         return y
 
@@ -245,12 +182,6 @@ class Family(ABC):
             cell = tuple(np.argwhere(bad)[0].tolist())
             where = f"{self.data._source}, {self.data._where(cell[0], cell[1:])}"
             raise ValueError(f"{where}: the record holds {self.data._y[cell]:g}, but {problem}")
-
-
-def factor(labels: Any, axis: int, rank: int) -> Covariate:
-    """A factor with one level for each place along an axis."""
-    shape = [-1 if i == axis else 1 for i in range(rank)]
-    return Covariate(np.arange(len(labels), dtype=float).reshape(shape), tuple(labels))
 
 
 def require(data: Any, kind: type, family: str, reader: str) -> None:

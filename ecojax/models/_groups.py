@@ -10,9 +10,10 @@ import pandas as pd
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.data._places import variation
-from ecojax.models._family import Grid, require
+from ecojax.models._family import require
 from ecojax.models._formulas import _peers
 from ecojax.models._formulas._levels import label
+from ecojax.models._grid import Grid
 from ecojax.models._merging import merged_covariate
 from ecojax.models._options import spelled
 

@@ -4,7 +4,7 @@ import copy
 import inspect
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +18,13 @@ from ecojax.models import _drawing
 from ecojax.models._chained import Arrays, Chain, Chained
 from ecojax.models._drawing import Table
 from ecojax.models._drawn import KINDS, Drawn, choice_of
-from ecojax.models._family import Choice, Grid, Start, require
+from ecojax.models._family import require
 from ecojax.models._formulas._functions import nearest
+from ecojax.models._grid import Choice, Grid, Start
 from ecojax.models._marked import CLOCKS, When, over_intervals
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text, switch
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
+from ecojax.models._predictor import Predictor
 
 
 class _HMM(Chained):
@@ -85,7 +84,7 @@ class _HMM(Chained):
                 f"rules out {why}."
             )
 
-    def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         """States that give the same events would start alike, and could swap their names."""
 
         def start(cells: list[tuple[str, str, float]], at: Mapping[str, Covariate]) -> Any:
@@ -104,7 +103,7 @@ class _HMM(Chained):
                 found[name] = partial(start, cells)
         return found
 
-    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         own = {name: one for name, one in predictors.items() if self.timing[name] == "interval"}
         by_cell = [name for name, one in own.items() if {"state", "to"} & one.variables.keys()]
         held = {

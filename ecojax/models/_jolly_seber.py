@@ -5,7 +5,7 @@ number seen, which belongs to no row, makes that the full likelihood.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +20,14 @@ from ecojax.inference._starts import whole_number
 from ecojax.kernels._tables import blocks, chances, given_arrival, product
 from ecojax.models import _groups, _traits
 from ecojax.models._chained import Arrays, Chain, Chained
-from ecojax.models._family import Choice, Grid, Start, Total
+from ecojax.models._family import Total
+from ecojax.models._grid import Choice, Grid, Start
 from ecojax.models._marked import When, over_intervals
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter
 from ecojax.models._pins import pinned, read_pins
+from ecojax.models._predictor import Predictor
 from ecojax.models._traits import Traits
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
 
 _TRAITS = ("seen_last", "mixture", "stay", "Stay")
 _TOTALS = ("superpopulation", "abundance", "recruits", "stopover_duration")
@@ -103,14 +102,14 @@ class _JollySeber(Chained):
     def design(self) -> dict[str, np.ndarray]:
         return super().design() | {"looked": self._fieldwork[None]}
 
-    def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         def quarter(cells: Mapping[str, Covariate]) -> np.ndarray:
             groups = cells["group"].values.astype(int) if cells else 0
             return np.log(self.kinds.seen[groups] / 4)
 
         return self.traits.starts(predictors) | {"never_seen": quarter}
 
-    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         """With `time`, the entry after a long interval has a share of its own, which is right."""
         entry, found = predictors["entry"], {}
         if "time" not in entry.formula.variables:
@@ -184,7 +183,7 @@ class _JollySeber(Chained):
     def derive(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
         return {"superpopulation": (arrays["seen"] + xp.exp(links["never_seen"])).sum(-1)}
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, "Predictor"]) -> Total:
+    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
         if name not in _TOTALS:
             return super().total(name, y, predictors)
         kinds, data, design = self.kinds, self.data, self.design()

@@ -15,7 +15,7 @@ from jax import Array
 from scipy.special import expit
 
 from ecojax.kernels._axes import SHORT
-from ecojax.models._family import Link
+from ecojax.models._grid import Link
 
 
 def linear_predictor(slopes: list[Array], cells: dict[str, Any], rank: int) -> Array:

@@ -11,7 +11,7 @@ from ecojax.data import Captures
 from ecojax.distributions._lumped import Meaning
 from ecojax.kernels._tables import blocks, chances, from_second
 from ecojax.models._chained import Arrays, Chain, Chained
-from ecojax.models._family import Grid
+from ecojax.models._grid import Grid
 from ecojax.models._marked import When, over_intervals
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter, place_of, switch

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,10 @@ from jax import Array
 
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
-from ecojax.models._family import Choice, Family, Grid, Link, Timeline, require
+from ecojax.models._family import Family, Timeline, require
 from ecojax.models._formulas import _peers
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
+from ecojax.models._grid import Choice, Grid, Link
+from ecojax.models._predictor import Predictor
 
 #: When a parameter has a value: between occasions, on those after marking, on those and the
 #: occasion of marking, or on that alone.
@@ -186,7 +185,7 @@ class Marked(Family):
     def _ages(self, births: np.ndarray, times: slice) -> np.ndarray:
         return (self._elapsed[times] - births[:, None]).round(9) + 0.0
 
-    def to_simulate(self, y: np.ndarray, predictors: Mapping[str, "Predictor"]) -> np.ndarray:
+    def to_simulate(self, y: np.ndarray, predictors: Mapping[str, Predictor]) -> np.ndarray:
         """An animal whose record ended early may live on, through the occasions with fieldwork."""
         after = self.after_end()
         marked = np.arange(y.shape[1]) >= self.first[:, None]

@@ -8,8 +8,8 @@ import numpy as np
 
 from ecojax.data import _places
 from ecojax.data._values import brief
-from ecojax.models._family import Family, Grid
 from ecojax.models._formulas import CellError
+from ecojax.models._grid import Grid, VariableSource
 from ecojax.models._options import spelled
 
 #: What a formula calls the keys of a long table or a log.
@@ -17,7 +17,7 @@ _DESIGN_NAMES = {"occasion": "time", "season": "season", "visit": "visit"}
 
 
 def unusable(
-    family: Family, parameter: str, grid: Grid, name: str, column: str | None
+    family: VariableSource, parameter: str, grid: Grid, name: str, column: str | None
 ) -> ValueError:
     """The error for a name that is no variable of a parameter. `column` is any such covariate."""
     data = family.data

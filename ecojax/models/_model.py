@@ -128,8 +128,6 @@ class ReadyModel:
             if _peers.active() or not jax.distributed.is_initialized():
                 raise
             # Other processes may have what these rows lack, and would wait for this one in vain.
-            from ecojax.models._agreement import Deferred
-
             return Deferred(str(error), **given)  # type: ignore[return-value]
         for text in () if _peers.active() else _gaps.sentences(dropped):
             warn_caller(text, UserWarning)
@@ -321,6 +319,23 @@ class ReadyModel:
             return {"rows": rows, "counts": counts, "tables": tables}
         each = np.repeat(np.arange(len(y)), counts.astype(int))
         return {"rows": take(rows, each, len(y)), "counts": None, "tables": tables}
+
+
+class Deferred(ReadyModel):
+    """A model that this process's rows cannot make alone. Any use but `agreed` says why."""
+
+    _reason: str
+
+    def __init__(self, reason: str, **known: Any) -> None:
+        vars(self).update(known, _reason=reason)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("_predictors", "_y", "_start", "dropped"):
+            raise ValueError(self._reason)
+        raise AttributeError(name)
+
+    def __repr__(self) -> str:
+        return f"{self._title()}\n  can be fitted only with other processes' rows: {self._reason}"
 
 
 def _form(predictor: Predictor) -> Hashable:

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import pandas as pd
+from jax import Array, lax
 
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
@@ -15,16 +16,17 @@ from ecojax.inference._starts import whole_number
 from ecojax.kernels._tables import at, blocks, chances, from_second, product, shares
 from ecojax.models import _horvitz, _traits
 from ecojax.models._chained import Arrays, Chain, Chained
-from ecojax.models._family import Choice, Grid, Start, Total
+from ecojax.models._family import Total
+from ecojax.models._grid import Choice, Grid, Start
 from ecojax.models._marked import CLOCKS, When, over_intervals
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text
+from ecojax.models._predictor import Predictor
 from ecojax.models._traits import Traits
 
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
-
 TRAITS = ("seen_last", "mixture", "previous", "stay", "Stay")
+# A newly marked animal has no value of these that the recaptures tell anything about.
+_SINCE_MARKING = ("age", "Age", "cohort", "Cohort", "seen_last", "previous", "stay", "Stay")
 
 
 class Moving(Chained):
@@ -116,10 +118,10 @@ class Moving(Chained):
             found["first_state"] = np.nan_to_num(state).astype(int)
         return found | ({"looked": self.looked(y, self._fieldwork)} if self.traits.seen else {})
 
-    def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         return self.traits.starts(predictors)
 
-    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         return {"movement": predictors["movement"].active()} if "movement" in predictors else {}
 
     def first_states(self, links: Arrays, design: Arrays) -> Array:
@@ -174,10 +176,75 @@ class Moving(Chained):
         found = shares(jnp.stack(weights, -1))
         return jnp.zeros((len(first), len(traits))).at[:, places].set(found)
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, "Predictor"]) -> Total:
+    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
         if name != "abundance" and (name != "prevalence" or (self.shown > 0).sum() < 2):
             return super().total(name, y, predictors)
-        return _horvitz.by_occasion(self, name, y, predictors)
+        return _by_occasion(self, name, y, predictors)
+
+
+def _by_occasion(
+    family: Moving, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]
+) -> Total:
+    """The abundance or the prevalence of each state, on the occasions with a known detection."""
+    _horvitz.check_complete(family, name, y)
+    detection = predictors["detection"]
+    for key in (key for key in _SINCE_MARKING if key in detection.variables):
+        raise ValueError(
+            f"`{name}` needs the detection of animals that are not yet marked, which is unknown "
+            f"where it depends on `{key}`. Leave that out, or use jolly_seber or robust_design."
+        )
+    if any(family.row in effect.term.group for effect in detection.effects):
+        raise ValueError(
+            f"`{name}` cannot allow for a random effect of `{family.row}` on detection, whose "
+            "estimates are shrunk and would give too few animals. Use `mixture` in its place."
+        )
+    traits, known = family.traits, detection.known()
+    known = known.all(tuple(range(2, known.ndim))) | ~(y[:, 1:] > 0)
+    # No animal stands for those that could not be caught.
+    never = (detection.pinned == 0) & detection.grid.reach
+    never = never.any((0, *range(2, never.ndim)))
+    times = np.flatnonzero(known.all(0) & (y[:, 1:] > 0).any(0) & ~never)
+    if not len(times):
+        raise ValueError(
+            f"`{name}` needs an occasion on which detection is known and above 0 for every animal. "
+            "For a state that is never seen, use `unobservable=` in place of `fixed=`."
+        )
+    caught = (y[:, times + 1] > 0) * family.data._counts[:, None]
+    states = np.flatnonzero(family.shown)
+    which = (traits.codes["state"][:, None] == states)[None] * 1.0
+    design, records = family.design(), y[:, times + 1]
+    marked = (times >= family.first[:, None]) & ~np.isnan(records)
+    marked = marked * family.data._counts[:, None]
+    sure, exact = records[..., None] == family.shown[states], "misclassification" not in predictors
+    certain = sure.any(-1, keepdims=True) & (family.plain and exact)
+
+    def moments(links: dict[str, Array], y: Array) -> tuple[Array, ...]:
+        own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
+        chain: Any = family.distribution(links, y, **own)
+        probs = getattr(chain, "_own_probs", chain.state_probs)(y)[:, times + 1, 1:]
+        # Rounding in the slope of a certainty would pass for a dependence on a boundary value.
+        probs = jnp.where(certain, lax.stop_gradient(probs), probs)
+        chance = chances(jnp.atleast_3d(links["detection"]))[0]
+        chance = chance if chance.shape[1] == 1 else chance[:, times]
+        estimate, variance = _horvitz.total(caught, probs, chance, which)
+        # The recaptures also estimate detection, so that the two errors partly cancel.
+        alive = _horvitz.total(marked, probs, jnp.ones(()), which)[0]
+        shared = alive - _horvitz.total(caught * (marked > 0), probs, chance, which)[0]
+        if name == "prevalence":
+            size = estimate.sum(-1, keepdims=True)
+            estimate = estimate / size
+            slopes = lax.stop_gradient((jnp.eye(len(states)) - estimate[:, None]) / size[:, None])
+            values = product(jnp.asarray(which), slopes)
+            variance = _horvitz.total(caught, probs, chance, values)[1]
+            shared = (shared[..., None] * slopes).sum(1)
+        return estimate.ravel(), variance.ravel(), shared.ravel()
+
+    index = pd.Index([family.labels[time + 1] for time in times], name="time")
+    if "state" in family.reserved:
+        labels = [traits.states[state] for state in states]
+        index = pd.MultiIndex.from_product([index, labels], names=["time", "state"])
+    seen = (caught[..., None] * sure).sum(0).ravel() * exact
+    return Total(index, moments, None if name == "prevalence" else seen)
 
 
 def build(

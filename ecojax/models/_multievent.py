@@ -1,7 +1,7 @@
 """Pradel's multievent model: a seen animal's state may be unknown, or wrongly recorded."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,11 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.kernels._tables import chances, product
 from ecojax.models._chained import Arrays
-from ecojax.models._family import Choice, Grid, Start
+from ecojax.models._grid import Choice, Grid, Start
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._moving import Moving, build
 from ecojax.models._options import place_of
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
+from ecojax.models._predictor import Predictor
 
 
 class _Multievent(Moving):
@@ -64,7 +62,7 @@ class _Multievent(Moving):
             "misclassification": self.grid(y, "occasion", both, rank=2, choice=same),
         }
 
-    def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         """With errors as likely as not, the states could swap their names."""
         rare: dict[str, Start] = {"misclassification": lambda _: -2.0}
         return super().starts(predictors) | (rare if "misclassification" in predictors else {})

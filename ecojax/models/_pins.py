@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.models._family import Link
+from ecojax.models._grid import Link
 from ecojax.models._options import as_text
 
 _CONDITION = re.compile(r"\s*([^\[\]:]+?)\s*\[([^\[\]]*)\]\s*(?::|$)")

@@ -12,7 +12,7 @@ import pandas as pd
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import covariate
 from ecojax.models import _choices, _links
-from ecojax.models._family import Link
+from ecojax.models._grid import Link
 from ecojax.models._options import as_text, spelled
 from ecojax.models._predictor import Predictor
 

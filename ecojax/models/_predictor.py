@@ -16,8 +16,8 @@ from ecojax.data._covariate import Covariate
 from ecojax.models import _choices, _combinations, _links, _messages, _priors
 from ecojax.models._coefficients import Single
 from ecojax.models._effects import Effect, as_factor
-from ecojax.models._family import Family, Grid
 from ecojax.models._formulas import CellError, Design, Formula, Varying, _peers
+from ecojax.models._grid import Grid, VariableSource
 from ecojax.models._merging import merged_covariate
 from ecojax.models._options import spelled
 from ecojax.models._pins import Pin, read_pins
@@ -52,7 +52,12 @@ class Predictor:
 
     @classmethod
     def on(
-        cls, family: Family, name: str, grid: Grid, text: str | None, fixed: Mapping[str, Any]
+        cls,
+        family: VariableSource,
+        name: str,
+        grid: Grid,
+        text: str | None,
+        fixed: Mapping[str, Any],
     ) -> "Predictor":
         formula, pins = (
             Formula("~1" if text is None else text, name),
@@ -293,7 +298,7 @@ def sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:
     return list(groups.values())
 
 
-def _variable(family: Family, parameter: str, grid: Grid, name: str) -> Covariate:
+def _variable(family: VariableSource, parameter: str, grid: Grid, name: str) -> Covariate:
     covariates = family.data._variables
     column = spelled(name, (key for key in covariates if key == name or key not in family.reserved))
     if name in family.reserved and column is not None:

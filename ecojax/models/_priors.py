@@ -14,8 +14,8 @@ from ecojax.distributions._priors import LogitNormal
 from ecojax.models._choices import Options
 from ecojax.models._coefficients import Coefficients, LogRatios, Places, base_support, is_bounded
 from ecojax.models._conditioning import conditioning, spreads
-from ecojax.models._family import Link
 from ecojax.models._formulas import Design
+from ecojax.models._grid import Link
 
 _SLOPE = 2.5
 _LOG_LEVEL = 5.0

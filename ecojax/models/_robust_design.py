@@ -1,7 +1,7 @@
 """Pollock's robust design in Huggins's form, with Kendall's temporary emigration."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +14,12 @@ from ecojax.inference._starts import whole_number
 from ecojax.kernels._tables import at, blocks, chances, given_arrival, product
 from ecojax.models import _horvitz, _traits
 from ecojax.models._chained import Arrays, Chain, Chained
-from ecojax.models._family import Grid, Start, Total
+from ecojax.models._family import Total
+from ecojax.models._grid import Grid, Start
 from ecojax.models._marked import CLOCKS, When, over_intervals
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
+from ecojax.models._predictor import Predictor
 from ecojax.models._traits import Traits
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
 
 
 class _RobustDesign(Chained):
@@ -107,7 +106,7 @@ class _RobustDesign(Chained):
     def marking(self, y: np.ndarray) -> dict[str, np.ndarray]:
         return super().marking(y) | {"looked": self.looked(y, self._fieldwork)}
 
-    def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         return self.traits.starts(predictors)
 
     def hint(self, parameter: str, variable: str) -> str:
@@ -115,7 +114,7 @@ class _RobustDesign(Chained):
             return f"`{variable}` counts periods. For the occasions within one, use `visit`."
         return ""
 
-    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         """Random emigration forgets the period before, so two steps of it are the same as one."""
         if any("away" in predictor.variables for predictor in predictors.values()):
             return {"emigration": predictors["emigration"].active()}
@@ -138,7 +137,7 @@ class _RobustDesign(Chained):
         tables = initial, traits.with_dead(alive, dies), np.r_[0, traits.codes["marked"]]
         return Chain(*given_arrival(*tables, first, end), traits.sightings())
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, "Predictor"]) -> Total:
+    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
         if name != "abundance":
             return super().total(name, y, predictors)
         _horvitz.check_complete(self, name, y)

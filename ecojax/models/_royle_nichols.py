@@ -7,7 +7,7 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import RoyleNichols
-from ecojax.models._family import Grid
+from ecojax.models._grid import Grid
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._surveyed import Surveyed
 

@@ -2,16 +2,15 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
 
 from ecojax.data import Surveys
-from ecojax.models._family import Family, Grid, Link, Timeline, factor, require
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
+from ecojax.models._family import Family, Timeline, require
+from ecojax.models._grid import Grid, Link, factor
+from ecojax.models._predictor import Predictor
 
 
 class Surveyed(Family):
@@ -52,7 +51,7 @@ class Surveyed(Family):
         uneven = len(set(lengths)) > 1 and lengths.min() > 0
         return timeline._replace(lengths=lengths / lengths.min()) if uneven else None
 
-    def single_steps(self, predictors: Mapping[str, "Predictor"]) -> dict[str, np.ndarray]:
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         return {"the change in occupancy": np.array(True)}
 
     @property

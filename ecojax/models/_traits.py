@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,15 +14,13 @@ from ecojax.data._covariate import Covariate
 from ecojax.distributions._lumped import Meaning
 from ecojax.inference._starts import whole_number
 from ecojax.kernels._tables import blocks, chances
-from ecojax.models._family import Choice, Grid, Start
 from ecojax.models._formulas import Formula
+from ecojax.models._grid import Choice, Grid, Start
 from ecojax.models._marked import Marked
 from ecojax.models._options import by_parameter
 from ecojax.models._pins import read_pins
 from ecojax.models._prediction import Prediction
-
-if TYPE_CHECKING:
-    from ecojax.models._predictor import Predictor
+from ecojax.models._predictor import Predictor
 
 _MOST = 200
 # Classes keep their names if one parameter ranks them alike in this share of the draws.
@@ -61,7 +59,7 @@ def with_classes(
     return {"mixtures": whole_number("mixtures", 2 if mixtures is None else mixtures, 2)}
 
 
-def swapping(predictors: Mapping[str, "Predictor"], draws: Mapping[str, np.ndarray]) -> list[str]:
+def swapping(predictors: Mapping[str, Predictor], draws: Mapping[str, np.ndarray]) -> list[str]:
     """A warning if the classes of a mixture trade their names among a posterior's draws."""
     others = [one for name, one in predictors.items() if name != "membership"]
     varied = [one for one in others if "mixture" in one.formula.variables and one.columns]
@@ -160,7 +158,7 @@ class Traits:
         cells, choice = {"mixture": self.classes}, Choice.against_first("mixture", self.mixtures)
         return {"membership": family.grid(y, "marking", cells, rank=1, choice=choice)}
 
-    def starts(self, predictors: Mapping[str, "Predictor"]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         """Classes that start alike would stay so. The first starts lowest."""
 
         def apart(cells: Mapping[str, Covariate]) -> np.ndarray:

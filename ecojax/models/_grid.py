@@ -1,0 +1,83 @@
+"""The cells in which a parameter has a value, and the variables that a formula can use there."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Protocol, Self
+
+import numpy as np
+
+from ecojax.data._covariate import Covariate
+
+Link = Literal["logit", "log", "multinomial logit"]
+#: From the variables in some cells, a parameter's link in each.
+Start = Callable[[Mapping[str, Covariate]], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """Rows of chances that sum to 1, for a multinomial logit. Parameters may share one.
+
+    Its tables have an axis for each of `names`, which are factors of the design: that of the
+    rows, if there are several, and that of the options, which is the grid's last axis.
+    """
+
+    names: tuple[str, ...]
+    #: The option in each row that takes what the others leave.
+    reference: np.ndarray
+    #: The chances that the model itself sets, and NaN for the rest.
+    held: np.ndarray | None = None
+
+    def on(self, table: np.ndarray, variables: Mapping[str, Covariate]) -> np.ndarray:
+        return table[tuple(variables[name].values.astype(int) for name in self.names)]
+
+    @classmethod
+    def against_first(cls, name: str, size: int) -> Self:
+        return cls((name,), np.arange(size) == 0)
+
+    @classmethod
+    def against_same(cls, size: int) -> Self:
+        return cls(("state", "to"), np.eye(size, dtype=bool))
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The cells in which a parameter has a value. The first axis is the rows."""
+
+    link: Link
+    #: The cells on which the records bear.
+    reach: np.ndarray
+    #: The design variables, each computed only if it is asked for.
+    design: Mapping[str, Callable[[], Covariate]]
+    #: A covariate's values on this grid, or None if it varies in a way that the parameter cannot.
+    place: Callable[[np.ndarray], np.ndarray | None]
+    #: What a cell stands for, for errors.
+    cell: str
+    #: Whether the cells are the records' own, so that a gap costs one cell and not the row.
+    drops_cells: bool = False
+    #: Whether its log link is that of an odds ratio, which takes the priors of a logit.
+    odds: bool = False
+    #: For a multinomial logit. `own` marks the parameter's cells in its tables, if not all are.
+    choice: Choice | None = None
+    own: np.ndarray | None = None
+    #: The cells that could matter with other records. The rest need no value.
+    possible: np.ndarray | None = None
+    #: The lengths of any axes, such as that of hidden states, along which `reach` is constant.
+    extent: tuple[int, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.reach.shape, self.extent)
+
+
+class VariableSource(Protocol):
+    """What a formula needs of its family, whose attributes of these names describe them."""
+
+    data: Any
+    reserved: ClassVar[tuple[str, ...]]
+    by_species: ClassVar[tuple[str, ...]]
+
+
+def factor(labels: Any, axis: int, rank: int) -> Covariate:
+    """A factor with one level for each place along an axis."""
+    shape = [-1 if i == axis else 1 for i in range(rank)]
+    return Covariate(np.arange(len(labels), dtype=float).reshape(shape), tuple(labels))
