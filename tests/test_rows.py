@@ -22,6 +22,7 @@ MANY = 17_001
 @pytest.mark.parametrize("written", [False, True])
 def test_many_rows_and_then_new_data_that_compile_nothing(written, compilations):
     check(ej.fit_mle(*arguments(table(MANY), written)), answer(MANY))
+    jax.jit(lambda x: x + 1)(0)  # The fit may have found its code among that of other tests.
     assert compilations
     compilations.clear()
     check(ej.fit_mle(*arguments(table(MANY, seed=1), written)), answer(MANY, seed=1))
