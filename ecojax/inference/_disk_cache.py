@@ -28,7 +28,7 @@ import platformdirs
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from ecojax._imported import IMPORTED_AT
+from ecojax import _imported
 
 #: Past this many bytes, the entries that were used longest ago are removed.
 MAX_BYTES = 200_000_000
@@ -157,12 +157,12 @@ def _trim(folder: Path) -> None:
 @cache
 def _source_digest() -> str | None:
     """A digest of ecojax's source, or None if that may not be the code that is running."""
-    digest, root, now = hashlib.sha256(), Path(__file__).parents[1], time.time()
+    digest, root, now = hashlib.sha256(), Path(_imported.__file__).parent, time.time()
     paths = sorted(root.rglob("*.py"))
     for path in paths:
         digest.update(os.fsencode(path)[len(os.fsencode(root)) :] + path.read_bytes())
         status = path.stat()
-        if any(IMPORTED_AT < one <= now for one in (status.st_mtime, status.st_ctime)):
+        if any(_imported.IMPORTED_AT < one <= now for one in (status.st_mtime, status.st_ctime)):
             return None
     return digest.hexdigest() if paths else None
 
