@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from ecojax.inference._programs import make_room
+from ecojax.inference.compile._programs import make_room
 
 SHARED = Path(__file__).resolve().parent.parent / "shared"
 

@@ -16,7 +16,7 @@ from studies import ANIMALS, binomial
 
 import ecojax as ej
 from ecojax.fits import _checkpoint
-from ecojax.inference._nuts_chain import Chain
+from ecojax.inference.nuts._chain import Chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 DATA = {"y": np.array([2, 4, 3])}

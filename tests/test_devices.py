@@ -12,8 +12,11 @@ from studies import ANIMALS, constant
 import ecojax as ej
 from bench import ready as workloads
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _descent, _function, _layout, _nuts, _nuts_kernel, _placement
-from ecojax.inference._nuts_runner import Runner
+from ecojax.inference.compile import _function, _placement
+from ecojax.inference.nuts import _kernel, _nuts
+from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.optimize import _descent
+from ecojax.inference.rows import _layout
 
 SITES = 1001
 SHORT = {"num_chains": 2, "num_warmup": 150, "num_samples": 400}
@@ -148,7 +151,7 @@ def test_the_loops_lower_for_cuda(gpu_form, name):
         return tuple(_descent._batch(None, objective, _descent._options(starts, None, 9, False), 1))
 
     def sample(*parts):
-        return _nuts_kernel.advance_all(runner.objective, _nuts_kernel.Task(*parts))
+        return _kernel.advance_all(runner.objective, _kernel.Task(*parts))
 
     assert "stablehlo.while" in lowers_for_cuda(descend, starts)
     assert "stablehlo.while" in lowers_for_cuda(sample, *(np.stack([a] * 4) for a in runner._idle))

@@ -10,9 +10,9 @@ from test_every_family import CASES, SEEN, SITES
 import ecojax as ej
 from ecojax.fits import _ready_linear
 from ecojax.fits._ready import problem_of
-from ecojax.inference._host import HostFunction
-from ecojax.inference._linear import LinearObjective
-from ecojax.inference._padded import Padded
+from ecojax.inference.compile._host import HostFunction
+from ecojax.inference.compile._linear import LinearObjective
+from ecojax.inference.compile._padded import Padded
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 slow = pytest.mark.slow

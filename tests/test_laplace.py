@@ -11,7 +11,7 @@ from scipy.special import expit, logsumexp
 from studies import numerical_hessian
 
 import ecojax as ej
-from ecojax.inference import _sparsity
+from ecojax.inference.laplace import _sparsity
 
 approx = pytest.approx
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from studies import ANIMALS, binomial, cjs_log_likelihood, constant
 
 import ecojax as ej
-from ecojax.inference import _many
+from ecojax.inference.optimize import _many
 
 approx = pytest.approx
 quiet = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")

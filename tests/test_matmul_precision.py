@@ -15,9 +15,12 @@ from test_ready_keys import with_covariates
 
 import ecojax as ej
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _delta, _descent, _function, _nuts, _nuts_kernel
-from ecojax.inference._integration import Integration
-from ecojax.inference._nuts_runner import Runner
+from ecojax.inference.compile import _function
+from ecojax.inference.intervals import _delta
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.nuts import _kernel, _nuts
+from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.optimize import _descent
 
 slow = pytest.mark.slow
 
@@ -103,7 +106,7 @@ def test_the_fitters_and_a_product_of_the_users(random, nodes):
         return tuple(_descent._batch(None, objective, _descent._options(starts, None, 9, False), 1))
 
     def sample(*parts):
-        return _nuts_kernel.advance_all(runner.objective, _nuts_kernel.Task(*parts))
+        return _kernel.advance_all(runner.objective, _kernel.Task(*parts))
 
     assert count_exact_products(descend, starts)
     if random:

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from ecojax.inference import _newton
-from ecojax.inference._optimizer_result import OptimizerResult, stopped_at_nonfinite
+from ecojax.inference.optimize import _newton
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, stopped_at_nonfinite
 
 
 def finish(value, slope, curvature, start, limit):

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 import pytest
 
-from ecojax.inference import _disk_cache, _programs
-from ecojax.inference._function import call, freeze
+from ecojax.inference.compile import _disk_cache, _programs
+from ecojax.inference.compile._function import call, freeze
 
 ROOT = Path(__file__).parent.parent
 X = np.arange(3.0)
@@ -157,7 +157,7 @@ def compiled(process):
 
 LINEAR_ALGEBRA = """
 import jax, numpy as np
-from ecojax.inference._programs import Program
+from ecojax.inference.compile._programs import Program
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
 values = Program(jax.lax.linalg.eigh)(np.array([[2.0, 1], [1, 2]]))[1]

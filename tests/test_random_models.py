@@ -17,7 +17,7 @@ from plain_numpyro import log_likelihood
 
 import ecojax as ej
 from ecojax.fits._ready import problem_of
-from ecojax.inference._placement import Placement
+from ecojax.inference.compile._placement import Placement
 
 ROWS, VISITS = 24, 3
 

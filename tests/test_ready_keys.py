@@ -11,7 +11,8 @@ from test_every_family import CASES, SEEN, SITES
 import ecojax as ej
 from ecojax.fits import _ready_rows
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _function, _problem
+from ecojax.inference.compile import _function
+from ecojax.inference.density import _problem
 from ecojax.models import ReadyModel
 from ecojax.models._surveyed import Surveyed
 

@@ -14,7 +14,7 @@ from numpyro.infer.util import log_density
 import ecojax as ej
 from bench import ready as workloads
 from ecojax.fits._ready import problem_of
-from ecojax.inference._placement import Placement
+from ecojax.inference.compile._placement import Placement
 
 MANY = 17_001
 
@@ -64,7 +64,8 @@ def test_minibatches(written, optimizer):
 
 @pytest.mark.slow
 def test_minibatches_do_the_descending_and_only_some_visit_the_device(monkeypatch):
-    from ecojax.inference import _maxima, _streamed
+    from ecojax.inference.optimize import _maxima
+    from ecojax.inference.rows import _streamed
 
     ends, sizes, approach, lay_out = [], [], _maxima.approach, _streamed.lay_out
     monkeypatch.setattr(_maxima, "approach", lambda *a: ends.append(approach(*a)) or ends[-1])

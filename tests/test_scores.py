@@ -13,7 +13,7 @@ from scoring import cjs_likelihood, drawn, occupancy_likelihood, posterior_at, w
 from studies import ANIMALS, binomial, constant
 
 import ecojax as ej
-from ecojax.inference import _pointwise, _psis
+from ecojax.inference.loo import _pointwise, _psis
 
 slow = pytest.mark.slow
 DISTINCT, COUNTS = ej.pool(ANIMALS)

@@ -11,7 +11,7 @@ from scoring import cjs_likelihood, drawn, occupancy_likelihood, posterior_at, w
 from studies import ANIMALS
 
 import ecojax as ej
-from ecojax.inference._cubature import Frame, integrate
+from ecojax.inference.loo._cubature import Frame, integrate
 
 slow = pytest.mark.slow
 # Made-up draws are not a posterior, so WAIC's variances are whatever they are.

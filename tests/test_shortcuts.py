@@ -14,7 +14,8 @@ from scipy.stats import norm
 
 import ecojax as ej
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _decomposition, _function, _slicing_rules
+from ecojax.inference.compile import _function
+from ecojax.inference.rows import _decomposition, _slicing_rules
 
 slow = pytest.mark.slow
 short = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")

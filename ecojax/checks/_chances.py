@@ -13,8 +13,8 @@ from numpyro.distributions import constraints
 from ecojax.checks._tails import Tails, tails
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions._base import RecordDistribution, deferred_checks
-from ecojax.inference._objective import with_retry
-from ecojax.inference._programs import program, with_static
+from ecojax.inference.compile._programs import program, with_static
+from ecojax.inference.density._objective import with_retry
 from ecojax.kernels._scaling import Scaling
 
 #: Given the numbers of some questions, the row and the flat record that each asks about.

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
-from ecojax.inference import _sites
-from ecojax.inference._programs import program
-from ecojax.inference._sites import Site, Trace
+from ecojax.inference.compile._programs import program
+from ecojax.inference.density import _sites
+from ecojax.inference.density._sites import Site, Trace
 
 # A log probability this near 0 is a certainty, in either precision.
 _CERTAIN = 1e-5

@@ -14,9 +14,9 @@ from ecojax.checks import _redundancy_ranks as ranks
 from ecojax.checks._redundancy_names import Quantities, Role
 from ecojax.checks._redundancy_products import Group, Product
 from ecojax.checks._redundancy_ranks import Space
-from ecojax.inference import _delta
-from ecojax.inference._curvature import Covariance
-from ecojax.inference._problem import Point
+from ecojax.inference.density._problem import Point
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._curvature import Covariance
 from ecojax.models import ReadyModel
 
 

@@ -12,11 +12,12 @@ import pandas as pd
 from jax import Array
 
 from ecojax.distributions._base import RecordDistribution
-from ecojax.inference import _sites, _tangents
-from ecojax.inference._function import PointFunction, freeze
-from ecojax.inference._host import composed
-from ecojax.inference._problem import Point, Problem, label
-from ecojax.inference._sites import Trace
+from ecojax.inference.compile import _tangents
+from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.compile._host import composed
+from ecojax.inference.density import _sites
+from ecojax.inference.density._problem import Point, Problem, label
+from ecojax.inference.density._sites import Trace
 from ecojax.models import ReadyModel, _links
 from ecojax.models._options import as_text
 from ecojax.models._prediction import Prediction, Rows

@@ -11,9 +11,9 @@ from scipy.special import expit, logit, ndtri
 
 from ecojax.checks._redundancy_names import Quantities, Role
 from ecojax.checks._redundancy_ranks import Nulls
-from ecojax.inference import _delta
-from ecojax.inference._curvature import Covariance
-from ecojax.inference._problem import Point
+from ecojax.inference.density._problem import Point
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._curvature import Covariance
 
 # A quantity moves if this share of its gradient lies in the null space.
 _MOVES = 1e-6

@@ -14,9 +14,9 @@ from itertools import islice, product
 import numpy as np
 
 from ecojax.checks._redundancy_terms import Records, Sheet, Terms
-from ecojax.inference import _tangents
-from ecojax.inference._checks import explain
-from ecojax.inference._problem import Point
+from ecojax.inference.compile import _tangents
+from ecojax.inference.density._checks import explain
+from ecojax.inference.density._problem import Point
 
 NUM_POINTS = 5
 #: Rounding leaves singular values near 1e-15, and one below this is taken to be 0.

@@ -8,8 +8,9 @@ from numpyro import distributions as dist
 
 from ecojax.checks._redundancy_ranks import Space
 from ecojax.checks._redundancy_terms import Terms
-from ecojax.inference import _sites, _tangents
-from ecojax.inference._problem import Point
+from ecojax.inference.compile import _tangents
+from ecojax.inference.density import _sites
+from ecojax.inference.density._problem import Point
 from ecojax.kernels._scaling import Scaling
 
 # A hand-written site with more values than this is taken for a random effect.

@@ -13,10 +13,11 @@ from numpyro import distributions as dist
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.distributions._thinning import thinning
-from ecojax.inference import _sites, _tangents
-from ecojax.inference._function import PointFunction, freeze
-from ecojax.inference._problem import Point, Problem
-from ecojax.inference._sites import Site, Trace
+from ecojax.inference.compile import _tangents
+from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.density import _sites
+from ecojax.inference.density._problem import Point, Problem
+from ecojax.inference.density._sites import Site, Trace
 from ecojax.kernels._scaling import Scaling
 
 #: An array for each observed site that holds data.

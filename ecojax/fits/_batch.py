@@ -10,7 +10,7 @@ import pandas as pd
 
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._text import listing
-from ecojax.inference._maxima import LocalMaximum
+from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._warning import FitWarning
 
 # Among many fits some are bound to be so, and they show as NaN. It is noted, but raises no warning.

@@ -16,8 +16,9 @@ from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import ReadyProblem
-from ecojax.inference import _delta, _progress
-from ecojax.inference._starts import whole_number
+from ecojax.inference import _progress
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
 from ecojax.models._warning import FitWarning

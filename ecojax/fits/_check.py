@@ -23,8 +23,9 @@ from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._redundancy import of_result
 from ecojax.fits._scores import score
 from ecojax.fits._text import listing
-from ecojax.inference import _progress, _sites
-from ecojax.inference._starts import whole_number
+from ecojax.inference import _progress
+from ecojax.inference.density import _sites
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 

@@ -10,9 +10,9 @@ import numpy as np
 from ecojax.data._output import remove_leftovers
 from ecojax.fits import _saving_file, _saving_models
 from ecojax.fits._model_problem import ModelProblem
-from ecojax.inference._nuts_chain import Chain
-from ecojax.inference._nuts_run import Progress, joined
-from ecojax.inference._nuts_runner import Runner
+from ecojax.inference.nuts._chain import Chain
+from ecojax.inference.nuts._run import Progress, joined
+from ecojax.inference.nuts._runner import Runner
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._guided import Guide
 

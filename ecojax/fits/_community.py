@@ -12,7 +12,7 @@ from ecojax.fits import _hidden
 from ecojax.fits._fitted import Fitted
 from ecojax.fits._predict import COLUMNS
 from ecojax.fits._quantities import model_of
-from ecojax.inference._starts import whole_number
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._effects import as_factor
 from ecojax.models._options import spelled

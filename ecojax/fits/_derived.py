@@ -13,10 +13,10 @@ from jax import Array
 
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import COLUMNS, describe_draws
-from ecojax.inference import _delta, _limits
-from ecojax.inference._function import PointFunction, freeze
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._problem import label
+from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.density._problem import label
+from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, Rows
 
 

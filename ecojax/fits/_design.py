@@ -18,8 +18,10 @@ from ecojax.fits._many import outcomes
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _checks, _delta, _limits, _progress
-from ecojax.inference._starts import whole_number
+from ecojax.inference import _progress
+from ecojax.inference.density import _checks
+from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import _planned
 from ecojax.models._warning import FitWarning
 

@@ -11,16 +11,17 @@ from ecojax.fits import _runaway
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._origin import origin
 from ecojax.fits._point_estimate import PointEstimate
-from ecojax.inference import _checks, _progress
-from ecojax.inference._descent import check_optimizer, descend
-from ecojax.inference._integration import Integration
-from ecojax.inference._maxima import LocalMaximum, maximize
-from ecojax.inference._optimization_problem import OptimizationProblem
-from ecojax.inference._optimizer_result import usable
-from ecojax.inference._problem import Point
-from ecojax.inference._sites import Target
-from ecojax.inference._starts import whole_number
-from ecojax.inference._verification import verify, with_fallback
+from ecojax.inference import _progress
+from ecojax.inference.density import _checks
+from ecojax.inference.density._problem import Point
+from ecojax.inference.density._sites import Target
+from ecojax.inference.density._verification import verify, with_fallback
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.optimize._descent import check_optimizer, descend
+from ecojax.inference.optimize._maxima import LocalMaximum, maximize
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import usable
+from ecojax.inference.optimize._starts import whole_number
 
 ModelFunction = Callable[..., Any]
 Values = Mapping[str, Any]

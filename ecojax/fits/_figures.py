@@ -11,7 +11,7 @@ from ecojax.distributions import CJS, DynamicOccupancy, Multistate
 from ecojax.fits import _community, _figures_panels, _hidden
 from ecojax.fits._fitted import Fitted
 from ecojax.fits._posterior_draws import PosteriorDraws
-from ecojax.inference import _sites
+from ecojax.inference.density import _sites
 from ecojax.models import ReadyModel
 
 _MOST_PANELS = 24

@@ -10,7 +10,7 @@ import pandas as pd
 from ecojax.fits import _arviz
 from ecojax.fits._point_estimate import Optimum, PointEstimate
 from ecojax.fits._result import Result
-from ecojax.inference._starts import whole_number
+from ecojax.inference.optimize._starts import whole_number
 
 if TYPE_CHECKING:
     from ecojax.fits._bootstrap import Bootstrap

@@ -13,8 +13,8 @@ from ecojax.fits import _derived, _hidden
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import Natural, check_level
 from ecojax.fits._text import format_number
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._starts import whole_number
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction

@@ -11,12 +11,12 @@ from ecojax.fits._estimation import ModelFunction, Values, estimate, likelihood_
 from ecojax.fits._fit import Fit
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _checks, _conditioned, _sites
-from ecojax.inference._integration import Integration
-from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
-from ecojax.inference._problem import Point, Precision
-from ecojax.inference._starts import whole_number
-from ecojax.inference._verification import verify, with_fallback
+from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
+from ecojax.inference.density import _checks, _conditioned, _sites
+from ecojax.inference.density._problem import Point, Precision
+from ecojax.inference.density._verification import verify, with_fallback
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from ecojax.fits._observed import Losses, Observed
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._text import listing
 from ecojax.inference import _progress
-from ecojax.inference._starts import whole_number
+from ecojax.inference.optimize._starts import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,11 +6,11 @@ from typing import TypeVar
 import numpy as np
 
 from ecojax.fits._model_problem import ModelProblem
-from ecojax.inference import _delta
-from ecojax.inference._descent import descend
-from ecojax.inference._differences import hessian_products
-from ecojax.inference._host import HostObjective
-from ecojax.inference._optimizer_result import Evaluate, usable
+from ecojax.inference.compile._host import HostObjective
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._descent import descend
+from ecojax.inference.optimize._differences import hessian_products
+from ecojax.inference.optimize._optimizer_result import Evaluate, usable
 from ecojax.models._guided import Guide
 
 P = TypeVar("P", bound=ModelProblem)

@@ -12,9 +12,10 @@ from jax import Array
 
 from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.fits._model_problem import ModelProblem
-from ecojax.inference import _sites, _tangents
-from ecojax.inference._function import freeze
-from ecojax.inference._sites import Site
+from ecojax.inference.compile import _tangents
+from ecojax.inference.compile._function import freeze
+from ecojax.inference.density import _sites
+from ecojax.inference.density._sites import Site
 
 #: Given an observed site and a random key, an array.
 Reader = Callable[[Site, Array], Array]

@@ -16,18 +16,20 @@ from ecojax.fits._estimation import ModelFunction, Values
 from ecojax.fits._members import Member
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import ReadyProblem, problem_of
-from ecojax.inference import _checks, _many, _progress
-from ecojax.inference._data import numbers
-from ecojax.inference._integration import Integration
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._objective import Objective
-from ecojax.inference._optimization_problem import OptimizationProblem
-from ecojax.inference._optimizer_result import OptimizerResult
-from ecojax.inference._placement import DeviceOption, Placement
-from ecojax.inference._problem import Point, Precision
-from ecojax.inference._sites import Target
-from ecojax.inference._starts import whole_number
-from ecojax.inference._verification import verify, with_fallback
+from ecojax.inference import _progress
+from ecojax.inference.compile._placement import DeviceOption, Placement
+from ecojax.inference.density import _checks
+from ecojax.inference.density._data import numbers
+from ecojax.inference.density._objective import Objective
+from ecojax.inference.density._problem import Point, Precision
+from ecojax.inference.density._sites import Target
+from ecojax.inference.density._verification import verify, with_fallback
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.optimize import _many
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import OptimizerResult
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._other_records import checked_records
 

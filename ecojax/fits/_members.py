@@ -13,15 +13,15 @@ from ecojax.fits import _ready_linear
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._ready_rows import rows_of, split
-from ecojax.inference import _sites
-from ecojax.inference._checks import explain
-from ecojax.inference._data import narrowed
-from ecojax.inference._function import PointFunction, freeze
-from ecojax.inference._layout import Shape, dealt
-from ecojax.inference._objective import Objective
-from ecojax.inference._problem import Point
-from ecojax.inference._rows import RowSum
-from ecojax.inference._sites import Target
+from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.density import _sites
+from ecojax.inference.density._checks import explain
+from ecojax.inference.density._data import narrowed
+from ecojax.inference.density._objective import Objective
+from ecojax.inference.density._problem import Point
+from ecojax.inference.density._sites import Target
+from ecojax.inference.rows._layout import Shape, dealt
+from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, take
 

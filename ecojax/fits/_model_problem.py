@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from ecojax.data._protection import Source
-from ecojax.inference import _hierarchy, _units
-from ecojax.inference._optimizer_result import Evaluate
-from ecojax.inference._placement import Placement
-from ecojax.inference._pointwise import Units
-from ecojax.inference._problem import Point, Problem
+from ecojax.inference.compile._placement import Placement
+from ecojax.inference.density import _hierarchy
+from ecojax.inference.density._problem import Point, Problem
+from ecojax.inference.loo import _units
+from ecojax.inference.loo._pointwise import Units
+from ecojax.inference.optimize._optimizer_result import Evaluate
 from ecojax.models._effects import Effect
 from ecojax.models._model import ReadyModel
 from ecojax.models._predictor import Predictor

@@ -17,8 +17,8 @@ from ecojax.data._covariate import Covariate
 from ecojax.distributions._base import RecordDistribution
 from ecojax.fits import _community, _hidden
 from ecojax.fits._model_problem import ModelProblem
-from ecojax.inference import _sites
-from ecojax.inference._sites import Site
+from ecojax.inference.density import _sites
+from ecojax.inference.density._sites import Site
 from ecojax.models._marked import with_losses
 
 

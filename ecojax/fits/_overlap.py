@@ -9,8 +9,8 @@ import pandas as pd
 from ecojax.checks._overlap import Overlap, overlap
 from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._text import listing
-from ecojax.inference._prior_draws import PriorDraws
-from ecojax.inference._starts import whole_number
+from ecojax.inference.density._prior_draws import PriorDraws
+from ecojax.inference.optimize._starts import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

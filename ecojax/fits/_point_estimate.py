@@ -13,10 +13,10 @@ from ecojax.fits._fitted import Fitted
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._text import listing
-from ecojax.inference import _delta, _limits
-from ecojax.inference._curvature import Covariance
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._sites import Target
+from ecojax.inference.density._sites import Target
+from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.optimize._curvature import Covariance
+from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction
 
 

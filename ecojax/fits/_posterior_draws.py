@@ -12,9 +12,11 @@ from ecojax.fits._fitted import Fitted
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._text import listing
-from ecojax.inference import _checks, _delta, _nuts
-from ecojax.inference._diagnostics import mixing
-from ecojax.inference._starts import whole_number
+from ecojax.inference.density import _checks
+from ecojax.inference.intervals import _delta
+from ecojax.inference.nuts import _nuts
+from ecojax.inference.nuts._diagnostics import mixing
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._prediction import Prediction
 
 _MAX_R_HAT = 1.01

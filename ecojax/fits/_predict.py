@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ecojax.inference import _delta
-from ecojax.inference._function import Code, PointFunction
-from ecojax.inference._host import complex_step, composed
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._problem import Problem
+from ecojax.inference.compile._function import Code, PointFunction
+from ecojax.inference.compile._host import complex_step, composed
+from ecojax.inference.density._problem import Problem
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, Rows
 
 COLUMNS = ["estimate", "se", "lower", "upper"]

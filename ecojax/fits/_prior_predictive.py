@@ -18,11 +18,11 @@ from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._ready import problem_of
 from ecojax.fits._text import format_number, listing
-from ecojax.inference import _sites
-from ecojax.inference._prior_draws import PriorDraws
-from ecojax.inference._problem import label
-from ecojax.inference._sites import Trace
-from ecojax.inference._starts import whole_number
+from ecojax.inference.density import _sites
+from ecojax.inference.density._prior_draws import PriorDraws
+from ecojax.inference.density._problem import label
+from ecojax.inference.density._sites import Trace
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._prediction import Prediction
 from ecojax.models._predictor import Predictor
 

@@ -13,13 +13,13 @@ from ecojax.fits._labels import chosen_value
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import check_level
 from ecojax.fits._text import format_number, listing
-from ecojax.inference._constrained import ConstrainedOptimization
-from ecojax.inference._function import Code, PointFunction
-from ecojax.inference._integration import Integration
-from ecojax.inference._problem import Point
-from ecojax.inference._profile import Curve, Node, ProfileMaximum
-from ecojax.inference._quantity import Quantity, Scale, has_slope
-from ecojax.inference._starts import whole_number
+from ecojax.inference.compile._function import Code, PointFunction
+from ecojax.inference.density._problem import Point
+from ecojax.inference.intervals._constrained import ConstrainedOptimization
+from ecojax.inference.intervals._profile import Curve, Node, ProfileMaximum
+from ecojax.inference.intervals._quantity import Quantity, Scale, has_slope
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.optimize._starts import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,16 +16,16 @@ from ecojax.fits._guiding import guided
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready_padded import PaddedProblem
 from ecojax.fits._ready_rows import rows_of
-from ecojax.inference._data import Data
-from ecojax.inference._function import PointFunction
-from ecojax.inference._host import HostFunction
-from ecojax.inference._layout import Rows
-from ecojax.inference._optimizer_result import Evaluate
-from ecojax.inference._padded import Padded
-from ecojax.inference._placement import Placement
-from ecojax.inference._pointwise import Units
-from ecojax.inference._problem import Point, Precision, Problem
-from ecojax.inference._sites import Target
+from ecojax.inference.compile._function import PointFunction
+from ecojax.inference.compile._host import HostFunction
+from ecojax.inference.compile._padded import Padded
+from ecojax.inference.compile._placement import Placement
+from ecojax.inference.density._data import Data
+from ecojax.inference.density._problem import Point, Precision, Problem
+from ecojax.inference.density._sites import Target
+from ecojax.inference.loo._pointwise import Units
+from ecojax.inference.optimize._optimizer_result import Evaluate
+from ecojax.inference.rows._layout import Rows
 from ecojax.kernels._scaling import Scaling
 from ecojax.models import ReadyModel, _gaps, _order, _values
 from ecojax.models._agreement import agreed

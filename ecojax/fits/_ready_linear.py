@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.inference._data import narrowed
-from ecojax.inference._function import Code, PointFunction
-from ecojax.inference._layout import power_of_two
-from ecojax.inference._linear import LinearObjective, Term
-from ecojax.inference._sites import Target
+from ecojax.inference.compile._function import Code, PointFunction
+from ecojax.inference.compile._linear import LinearObjective, Term
+from ecojax.inference.density._data import narrowed
+from ecojax.inference.density._sites import Target
+from ecojax.inference.rows._layout import power_of_two
 from ecojax.kernels._scaling import Scaling
 from ecojax.models import ReadyModel, _dense, _dense_prior
 from ecojax.models._family import Family

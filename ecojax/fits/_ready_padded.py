@@ -17,12 +17,12 @@ from jax import Array
 from ecojax.distributions._base import RecordDistribution
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready_rows import rows_of
-from ecojax.inference._data import Data
-from ecojax.inference._function import Padding, PointFunction
-from ecojax.inference._layout import Rows, power_of_two
-from ecojax.inference._placement import Placement
-from ecojax.inference._problem import Problem
-from ecojax.inference._sites import Target
+from ecojax.inference.compile._function import Padding, PointFunction
+from ecojax.inference.compile._placement import Placement
+from ecojax.inference.density._data import Data
+from ecojax.inference.density._problem import Problem
+from ecojax.inference.density._sites import Target
+from ecojax.inference.rows._layout import Rows, power_of_two
 from ecojax.kernels._precision import full_precision
 from ecojax.models import _dense, _dense_prior, _links
 from ecojax.models._coefficients import Coefficients

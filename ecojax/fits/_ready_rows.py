@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions._base import RecordDistribution
-from ecojax.inference._data import narrowed
-from ecojax.inference._function import PointFunction, freeze
-from ecojax.inference._layout import LONG_POINT, Rows
-from ecojax.inference._placement import Placement
-from ecojax.inference._problem import Problem
+from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.compile._placement import Placement
+from ecojax.inference.density._data import narrowed
+from ecojax.inference.density._problem import Problem
+from ecojax.inference.rows._layout import LONG_POINT, Rows
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, ReadyModel
 

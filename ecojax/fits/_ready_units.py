@@ -11,9 +11,9 @@ from jax.scipy.stats import norm
 
 from ecojax.data._pool import distinct_rows
 from ecojax.fits._ready_rows import RowProblem, rows_of
-from ecojax.inference._cubature import MOST_EFFECTS, Frame
-from ecojax.inference._function import PointFunction, freeze
-from ecojax.inference._pointwise import Part, Units, record_text
+from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.loo._cubature import MOST_EFFECTS, Frame
+from ecojax.inference.loo._pointwise import Part, Units, record_text
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._effects import Effect
 from ecojax.models._formulas._cells import collapse

@@ -17,8 +17,8 @@ from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import describe_draws
 from ecojax.fits._ready import problem_of
 from ecojax.fits._runaway import RUNS_OFF
-from ecojax.inference import _checks
-from ecojax.inference._starts import whole_number
+from ecojax.inference.density import _checks
+from ecojax.inference.optimize._starts import whole_number
 
 # Covariates that were kept in float32 are collinear only to this.
 _SINGLE = 1e-6

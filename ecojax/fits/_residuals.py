@@ -12,7 +12,7 @@ from ecojax.checks._tails import Tails
 from ecojax.data._values import brief
 from ecojax.fits._fitted import Fitted
 from ecojax.fits._observed import Observed
-from ecojax.inference._starts import whole_number
+from ecojax.inference.optimize._starts import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -20,7 +20,7 @@ from ecojax.fits._names import names_of
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._text import listing
-from ecojax.inference._placement import Placement
+from ecojax.inference.compile._placement import Placement
 from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from ecojax.distributions._thinning import Thinning, thinning
 from ecojax.fits._model_problem import ModelProblem
-from ecojax.inference import _sites, _tangents
-from ecojax.inference._delta import delta_method
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._optimization_problem import OptimizationProblem
-from ecojax.inference._optimizer_result import stopped_at_nonfinite
-from ecojax.inference._runaway import SMALL, Ridge
-from ecojax.inference._sites import Site, Trace
+from ecojax.inference.compile import _tangents
+from ecojax.inference.density import _sites
+from ecojax.inference.density._sites import Site, Trace
+from ecojax.inference.intervals._delta import delta_method
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import stopped_at_nonfinite
+from ecojax.inference.optimize._runaway import SMALL, Ridge
 
 #: The words by which a saved fit records such a failure.
 RUNS_OFF = "runs off to infinity"

@@ -14,15 +14,17 @@ from ecojax.fits._origin import origin
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._posterior_draws import PosteriorDraws, sites_at
 from ecojax.fits._ready import problem_of
-from ecojax.inference import _checks, _nuts, _nuts_start, _progress
-from ecojax.inference._nuts_run import Progress
-from ecojax.inference._nuts_runner import Runner
-from ecojax.inference._optimization_problem import OptimizationProblem
-from ecojax.inference._optimizer_result import OptimizerResult
-from ecojax.inference._placement import DeviceOption, DevicesOption, Placement
-from ecojax.inference._problem import Precision
-from ecojax.inference._starts import scatter, settle, whole_number
-from ecojax.inference._verification import verify, with_fallback
+from ecojax.inference import _progress
+from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
+from ecojax.inference.density import _checks
+from ecojax.inference.density._problem import Precision
+from ecojax.inference.density._verification import verify, with_fallback
+from ecojax.inference.nuts import _initialization, _nuts
+from ecojax.inference.nuts._run import Progress
+from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import OptimizerResult
+from ecojax.inference.optimize._starts import scatter, settle, whole_number
 
 # The metric is dense up to the first size, and up to the second after a long enough warm-up.
 _DENSE_SIZES = (100, 200)
@@ -170,5 +172,5 @@ def _begin(
         scatter(runner.evaluate, centre, rng, ~problem.covers(values or ()))
         for centre, values in zip(centres, inits, strict=True)
     ]
-    starts = _nuts_start.choose(runner.evaluate, wide, list(map(bool, inits)), rng, settings)
+    starts = _initialization.choose(runner.evaluate, wide, list(map(bool, inits)), rng, settings)
     return runner, Progress.at(_nuts.begin(starts, settings, seed, problem.dtype), runner.scaling)

@@ -17,12 +17,13 @@ from ecojax.fits._runaway import RUNS_OFF
 from ecojax.fits._saving_file import Tree
 from ecojax.fits._saving_models import Detached
 from ecojax.fits._text import listing
-from ecojax.inference import _nuts, _sites
-from ecojax.inference._curvature import BlockCovariance, Covariance
-from ecojax.inference._delta import StandardErrors
-from ecojax.inference._integration import Integration
-from ecojax.inference._maxima import LocalMaximum
-from ecojax.inference._optimizer_result import OptimizerResult
+from ecojax.inference.density import _sites
+from ecojax.inference.intervals._delta import StandardErrors
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.nuts import _nuts
+from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.inference.optimize._optimizer_result import OptimizerResult
 
 _NUM_DRAWS = 1000
 #: The intervals that a file holds, so that a summary needs no model.

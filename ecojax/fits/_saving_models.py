@@ -18,7 +18,7 @@ from ecojax.fits import _saving_priors
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import problem_of
 from ecojax.fits._saving_file import Tree, is_plain
-from ecojax.inference._data import Data
+from ecojax.inference.density._data import Data
 from ecojax.models import ReadyModel
 from ecojax.models._guided import Guide
 from ecojax.models._warning import FitWarning

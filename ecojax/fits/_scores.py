@@ -10,9 +10,9 @@ import numpy as np
 from ecojax.data._records import amount
 from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._text import listing
-from ecojax.inference import _pointwise, _psis
-from ecojax.inference._cubature import MOST_EFFECTS
-from ecojax.inference._pointwise import Units
+from ecojax.inference.loo import _pointwise, _psis
+from ecojax.inference.loo._cubature import MOST_EFFECTS
+from ecojax.inference.loo._pointwise import Units
 from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:

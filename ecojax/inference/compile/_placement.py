@@ -1,0 +1,161 @@
+"""Where a fit runs, and the form of the computation that suits that place."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from ecojax.inference.compile import _processes
+
+Device = Any
+#: A JAX device, or its name: "cpu", "gpu", "tpu", or one of those and a number, as in "gpu:1".
+DeviceOption = Device | str | None
+#: Several devices, a number of them, or "all".
+DevicesOption = Sequence[Device | str] | int | str | None
+
+#: The platforms on which rows go through in cache-sized blocks, and chains in threads.
+BLOCKED_PLATFORMS = ("cpu",)
+#: The memory of a device that reports none, in bytes.
+ASSUMED_MEMORY = 4 * 2**30
+#: A first axis that is split among the devices.
+ROWS = PartitionSpec("rows")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """One device, or several that share the rows."""
+
+    devices: tuple[Device, ...]
+    #: If given, the rows stay on the host, and visit the devices about this many at a time.
+    batch_size: int | None = None
+
+    @classmethod
+    def of(
+        cls,
+        device: DeviceOption = None,
+        devices: DevicesOption = None,
+        batch_size: int | None = None,
+    ) -> "Placement":
+        if devices is None:
+            return cls((_default() if device is None else _named(device, "device"),), batch_size)
+        if device is not None:
+            raise ValueError("Give `device` for one device or `devices` for several, not both.")
+        return cls(_several(devices), batch_size)
+
+    @property
+    def local(self) -> list[Device]:
+        return [device for device in self.devices if device.process_index == jax.process_index()]
+
+    @property
+    def compute_device(self) -> Device:
+        """This process's first device, for the work that is not shared."""
+        return self.local[0]
+
+    @property
+    def host_device(self) -> Device:
+        """Where the model is checked and its results are worked out, which may take all rows."""
+        if self.batch_size is not None:
+            with suppress(RuntimeError):
+                return jax.local_devices(backend="cpu")[0]
+        return self.compute_device
+
+    @property
+    def mesh(self) -> Mesh | None:
+        return Mesh(np.array(self.devices), ("rows",), (AxisType.Auto,)) if self.sharded else None
+
+    def gather(self, message: Any) -> list[Any]:
+        """What each process that holds rows has to say."""
+        return _processes.gather(message) if self.distributed else [message]
+
+    def together(self) -> AbstractContextManager[None]:
+        """For checks of this process's own input. The body must not wait for other processes."""
+        return _processes.together(self.gather)
+
+    @property
+    def blocked(self) -> bool:
+        return self.compute_device.platform in BLOCKED_PLATFORMS
+
+    @property
+    def memory(self) -> int:
+        """The bytes that JAX may use on each device, or a cautious guess if that does not say."""
+        found = (device.memory_stats() or {} for device in self.local)
+        return min(int(one.get("bytes_limit", ASSUMED_MEMORY)) for one in found)
+
+    @property
+    def sharded(self) -> bool:
+        return len(self.devices) > 1
+
+    @property
+    def distributed(self) -> bool:
+        """Whether other processes hold rows too. All must then make the same compiled calls."""
+        return len({device.process_index for device in self.devices}) > 1
+
+    @property
+    def threaded(self) -> bool:
+        """Whether chains take a thread each. Otherwise they run as one batch."""
+        return self.blocked and not self.sharded
+
+
+def _default() -> Device:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices()[0] if chosen is None else _named(chosen, "jax_default_device")
+
+
+def _named(device: Any, option: str) -> Device:
+    if isinstance(device, jax.Device):
+        if option == "device" and device.process_index != jax.process_index():
+            raise ValueError(f"`device` is {device}, which belongs to another process.")
+        return device
+    platform, colon, number = str(device).strip().lower().partition(":")
+    if not isinstance(device, str) or not platform or (colon and not number.isdecimal()):
+        raise ValueError(
+            f"`{option}` takes a JAX device, or a name such as 'cpu', 'gpu' or 'gpu:1', "
+            f"not {device!r}."
+        )
+    try:
+        return jax.local_devices(backend=platform)[int(number or 0)]
+    except (RuntimeError, IndexError):
+        advice = ""
+        if platform in ("gpu", "cuda") and jax.default_backend() == "cpu":
+            advice = " An NVIDIA GPU needs its driver, and ecojax installed with the extra [cuda]."
+        raise ValueError(
+            f"`{option}` asks for {device!r}, but there is no such device here. "
+            f"JAX has {_listing(jax.local_devices())}.{advice}"
+        ) from None
+
+
+def _several(devices: Any) -> tuple[Device, ...]:
+    known = jax.devices()
+    if isinstance(devices, str) and devices == "all":
+        chosen = known
+    elif hasattr(devices, "__index__") and not isinstance(devices, bool) and not np.ndim(devices):
+        if not 1 <= int(devices) <= len(known):
+            raise ValueError(
+                f"`devices` asks for {devices} devices, but JAX has {_listing(known)}. To split a "
+                "CPU, set the environment variable JAX_NUM_CPU_DEVICES before Python starts."
+            )
+        chosen = known[: int(devices)]
+    elif hasattr(devices, "__len__") and not isinstance(devices, str) and len(devices):
+        chosen = [_named(device, "devices") for device in devices]
+    else:
+        raise ValueError(
+            "`devices` takes a list of devices such as jax.devices(), a number of them, or 'all', "
+            f"not {devices!r}."
+        )
+    if len(set(chosen)) < len(chosen) or len({device.platform for device in chosen}) > 1:
+        raise ValueError(f"`devices` must be distinct and of one kind, not {_listing(chosen)}.")
+    processes = {device.process_index for device in chosen}
+    if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
+        raise ValueError(
+            f"`devices` has {_listing(chosen)}. They must all belong to this process, or else "
+            "include some of every process, as jax.devices() does."
+        )
+    return tuple(sorted(chosen, key=lambda device: device.process_index))
+
+
+def _listing(devices: Sequence[Device]) -> str:
+    return ", ".join(f"{device.platform}:{device.id}" for device in devices)

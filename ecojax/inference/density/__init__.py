@@ -1,0 +1,1 @@
+"""A NumPyro model and its data as a log density of one unconstrained vector."""

@@ -1,0 +1,1 @@
+"""Standard errors and confidence limits: the delta method, ellipsoids and profiles."""

@@ -1,0 +1,1 @@
+"""Integrating random effects out, by Laplace's method or by quadrature."""

@@ -1,0 +1,209 @@
+"""A problem as one in its parameters alone, and the way back to its random effects."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.inference.compile._function import Code, Padding, PointFunction, freeze
+from ecojax.inference.compile._host import composed
+from ecojax.inference.compile._padded import Padded
+from ecojax.inference.density._checks import explain
+from ecojax.inference.density._objective import Objective, with_retry
+from ecojax.inference.density._problem import Point, Problem
+from ecojax.inference.density._sites import Target
+from ecojax.inference.intervals._delta import delta_method
+from ecojax.inference.laplace import _laplace, _sparsity
+from ecojax.inference.laplace._arrow import Pattern
+from ecojax.inference.laplace._laplace import Inputs, Marginal
+from ecojax.inference.laplace._quadrature import Rule
+from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.kernels._scaling import Scaling
+
+_MOST_NODES = 100
+
+
+class Integration:
+    """The sites in `problem.random` integrated out. All must run in the problem's context."""
+
+    def __init__(
+        self, problem: Problem, start: Point | None = None, target: Target = "likelihood"
+    ) -> None:
+        """The effects in `start` are where each search for their mode begins."""
+        self.problem, inner = problem, problem.covers(problem.random)
+        self.outer, self.inner = np.flatnonzero(~inner), np.flatnonzero(inner)
+        self._start = problem.point(None) if start is None else start
+        #: The objective that is integrated.
+        self.joint = problem.objective(target)
+        if whole_number("quadrature", problem.num_nodes, 1) > _MOST_NODES:
+            raise ValueError(f"`quadrature` takes at most {_MOST_NODES} nodes.")
+
+    def objective(self, target: Target) -> Objective:
+        return self.problem.objective(target).map(self.around)
+
+    def around(self, joint: PointFunction, *resample: Any) -> PointFunction:
+        """The same integration of another joint objective, perhaps with `Inputs.weights`."""
+        problem, rule = self.problem, None
+        if problem.num_nodes > 1:
+            if self.pattern.num_probes > 1:
+                raise ValueError(
+                    "`quadrature` needs a single scalar effect, such as (1 | individual), and no "
+                    "record that depends on two of its levels. Leave it out for Laplace's method."
+                )
+            rule = Rule.of(problem.num_nodes, problem.dtype)
+        start = self._start[self.inner].astype(problem.dtype)
+
+        def marginal(joint: PointFunction, outer: np.ndarray, inner: np.ndarray) -> PointFunction:
+            inputs = Inputs(joint, outer, inner, start, self.pattern, rule, *resample)
+            return Marginal(inputs, Code("marginal", joint.code.function))
+
+        def unpadded() -> PointFunction:
+            return marginal(joint.traced, self.outer, self.inner)
+
+        longer, (places, length) = joint.unwrapped
+        if places is None or resample:
+            return unpadded()
+        outer = np.setdiff1d(np.arange(length), places[self.inner])
+        padding = Padding(outer.searchsorted(places[self.outer]), len(outer))
+        return Padded.of(marginal(longer, outer, places[self.inner]), padding, unpadded)
+
+    def optimization_problem(self, target: Target) -> OptimizationProblem:
+        problem = self.problem
+        if not len(self.outer):
+            raise ValueError("`random` names every parameter, which leaves none to estimate.")
+        names = tuple(name for name in problem.slices if name not in problem.random)
+        values, outer, size = problem.values, self.outer, problem.size
+
+        def of_parameters(parameters: Array, inputs: object) -> dict[str, Array]:
+            point = jnp.zeros(size, parameters.dtype).at[outer].set(parameters)
+            found = values.traced.code.function(point, inputs)
+            return {name: found[name] for name in names}
+
+        def trace() -> PointFunction:
+            traced = values.traced
+            return freeze(of_parameters, centre, traced.inputs, key=(traced.code, names))
+
+        def on_host(parameters: np.ndarray) -> dict[str, np.ndarray]:
+            found = values.code.function(Padding(outer, size).pad(parameters))
+            return {name: found[name] for name in names}
+
+        centre = problem.point(None)[outer]
+        shown = composed(values, on_host, trace)
+        objective = self.objective(target)
+        return OptimizationProblem(centre, objective, shown, names, partial(self.explain, target))
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        problem, place = self.problem, np.cumsum(self.problem.covers(self.problem.random)) - 1
+        sites = []
+        for name in problem.random:
+            places, shape = place[problem.slices[name]], problem.shapes[name]
+            # A simplex has fewer coordinates than values.
+            same = len(places) == np.prod(shape)
+            sites.append(places.reshape(shape if same else (*shape[:-1], -1)))
+        if (product := self._probe(self.joint)) is None:
+            reason = explain(problem, self._start, "likelihood")
+            raise ValueError(f"The model cannot be evaluated at its start. {reason}")
+        return _sparsity.find(product, sites, self._tolerance)
+
+    def suited_to(self, joint: Objective) -> "Integration":
+        """For other data, which may link other effects."""
+        product, size = self._probe(joint), len(self.inner)
+        if product is None or _sparsity.holds(product, self.pattern, size, self._tolerance):
+            return self
+        other = Integration(self.problem, self._start)
+        other.joint = joint
+        return other
+
+    def _probe(self, joint: Objective) -> _sparsity.Product | None:
+        """Products at a random point, where a link between effects does not vanish by chance."""
+        noise = np.random.default_rng(0).uniform(-1, 1, self.problem.size)
+
+        def first_finite(function: PointFunction) -> _sparsity.Product | None:
+            products = (self._product(function, self._start + size * noise) for size in (0.3, 1e-3))
+            return next(
+                (one for one in products if np.isfinite(one(noise[self.inner])).all()), None
+            )
+
+        return joint.retry(first_finite, lambda product: product is not None)
+
+    def lifted(
+        self,
+        maximum: LocalMaximum,
+        objective: Objective,
+        joint: Objective,
+        values: PointFunction,
+    ) -> LocalMaximum:
+        """A maximum over the parameters, with the effects' mode and the uncertainty of both.
+
+        `objective` is the integral of `joint`.
+        """
+
+        def attempt(scaling: Scaling) -> tuple[_laplace.Mode, PointFunction]:
+            return _laplace.mode_at(objective.under(scaling), maximum.result.point), joint.under(
+                scaling
+            )
+
+        mode, function = with_retry(attempt, lambda found: np.isfinite(found[0].value))
+        point, gradient = np.zeros((2, self.problem.size))
+        point[self.inner] = mode.point
+        point[self.outer], gradient[self.outer] = maximum.result.point, maximum.result.gradient
+        result, shape = maximum.result._replace(point=point, gradient=gradient), maximum.covariance
+        product = self._product(function, point)
+        if shape and not _sparsity.holds(product, self.pattern, len(self.inner), self._tolerance):
+            raise ValueError(
+                "Which random effects bear on each other changes with the parameters, so they "
+                "cannot be integrated out. Give `init` values near the maximum, or use fit_nuts."
+            )
+        covariance = shape and self._covariance(shape, function, point, mode)
+        return replace(
+            maximum,
+            result=result,
+            covariance=covariance,
+            errors=delta_method(values, point, covariance),
+        )
+
+    def _covariance(
+        self, shape: Covariance, joint: PointFunction, point: np.ndarray, mode: _laplace.Mode
+    ) -> Covariance:
+        """The mode follows the parameters, and effects vary about it (Kass and Steffey 1989)."""
+        size, (count, edge) = len(point), (len(self.outer), mode.inverse.shared.shape[1])
+        local = BlockCovariance(
+            np.append(self.inner, size)[self.pattern.blocks], np.array(mode.inverse.local)
+        )
+        basis = np.zeros((size, count + edge))
+        basis[self.outer, :count], basis[self.inner, count:] = shape.basis, mode.inverse.shared
+        shared = basis[:, count:]
+        gradients = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
+        basis[:, :count] -= (local.times(gradients) + gradients @ shared @ shared.T).T
+        variance, no = np.append(shape.variance, np.ones(edge)), np.zeros(edge, bool)
+        flags = (np.append(flag, no) for flag in (shape.confounded, shape.boundary, shape.idle))
+        confounded, boundary, idle = flags
+        return Covariance(basis, variance, confounded, boundary, idle, local)
+
+    @property
+    def _tolerance(self) -> float:
+        return 1e-9 if self.problem.dtype == np.float64 else 1e-3
+
+    def _product(self, joint: PointFunction, point: np.ndarray) -> _sparsity.Product:
+        def product(vector: np.ndarray) -> np.ndarray:
+            direction = Padding(self.inner, len(point)).pad(vector)
+            return _laplace.product(joint, point, direction)[self.inner]
+
+        return product
+
+    def whole(self, parameters: Point) -> Point:
+        """The point with these parameters, and the effects at their start."""
+        point = self._start.copy()
+        point[self.outer] = parameters
+        return point
+
+    def explain(self, target: Target, parameters: Point) -> str:
+        otherwise = "The random effects have no clear mode there, which Laplace's method needs."
+        return explain(self.problem, self.whole(parameters), target, otherwise)

@@ -1,0 +1,200 @@
+"""An objective with its random effects integrated out, by Laplace's method or by quadrature.
+
+With the joint objective f, its mode u over the effects and its Hessian H there, Laplace's value is
+``f + log det(H / 2 pi) / 2``. Its gradient is exact: it has the third derivatives in the change of
+H, and the change of u by the implicit function theorem.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ecojax.inference.compile._function import PointFunction
+from ecojax.inference.compile._programs import program
+from ecojax.inference.laplace import _quadrature
+from ecojax.inference.laplace._arrow import Inverse, Pattern
+from ecojax.kernels._precision import full_precision
+
+_MAX_NEWTON = 200
+
+
+class Inputs(NamedTuple):
+    joint: PointFunction
+    #: The places of the parameters and of the effects in the joint objective's point.
+    outer: Any
+    inner: Any
+    #: Where each search for the mode begins, so that the value depends on the parameters alone.
+    start: Any
+    pattern: Pattern
+    rule: _quadrature.Rule | None
+    #: For a resample: how often each block counts, and the joint objective that counts them so.
+    weights: Any = None
+    weighted: PointFunction | None = None
+
+    def point(self, parameters: Array, effects: Array) -> Array:
+        point = jnp.zeros(len(self.outer) + len(self.inner), parameters.dtype)
+        return point.at[self.outer].set(parameters).at[self.inner].set(effects)
+
+    def along(self, effects: Array) -> Array:
+        return self.point(jnp.zeros(len(self.outer), effects.dtype), effects)
+
+
+class Mode(NamedTuple):
+    point: Array
+    #: NaN unless the point is a minimum over the effects.
+    value: Array
+    inverse: Inverse
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Marginal(PointFunction):
+    """It has first derivatives only. Its Hessian comes from differences of those."""
+
+    inputs: Inputs
+
+    def __call__(self, point: Array, *block: Array) -> Array:
+        return _value(point, self.inputs)
+
+    @property
+    def smooth(self) -> bool:
+        return False
+
+
+@full_precision()
+def mode(parameters: Array, given: Inputs) -> Mode:
+    """Newton's method, with one evaluation of the model in each pass of the loop."""
+    pattern, size = given.pattern, len(given.inner)
+    eps = float(jnp.finfo(parameters.dtype).eps)
+
+    def with_products(function: Callable[[Array], Array]) -> Callable[[Array], Any]:
+        def at(point: Array) -> Any:
+            (value, gradient), change = jax.linearize(jax.value_and_grad(function), point)
+
+            def product(number: Array) -> Array:
+                return change(given.along(pattern.probe(number, size)))[1][given.inner]
+
+            return value, gradient[given.inner], lax.map(product, jnp.arange(pattern.num_probes))
+
+        return at
+
+    def step(carry: Any) -> Any:
+        before, move, decrement, count, _ = carry
+        point = before.point + move
+        value, gradient, products = given.joint.derive(with_products, point)
+        # The ridge keeps a step within reach where the curvature is slight, and fades at the mode.
+        ridge = jnp.abs(gradient) / jnp.maximum(2, jnp.abs(point[given.inner]))
+        inverse = Inverse.of(pattern, products, ridge)
+        newton = inverse.times(pattern, gradient)
+        left = gradient @ newton
+        noise = 64 * eps * (1 + jnp.abs(value))
+        better = jnp.isfinite(value + left) & ((value <= before.value + noise) | (decrement < 1e-6))
+        done = (left < 1e-6 * eps) | ((left < eps**0.5) & (left > decrement / 2))
+        ahead = (Mode(point, value, inverse), given.along(-newton), left, count + 1, done)
+        back = (before, move / 3, decrement, jnp.where(count, count + 1, _MAX_NEWTON), False)
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), ahead, back)
+
+    point = given.point(parameters, given.start)
+    blank = jax.ShapeDtypeStruct((pattern.num_probes, size), point.dtype)
+    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(Inverse.of, pattern, blank, given.start))
+    endless = jnp.array(jnp.inf, point.dtype)
+    carry = (Mode(point, endless, empty), 0 * point, endless, jnp.array(0), jnp.array(False))
+    found, *_, done = lax.while_loop(lambda c: ~c[4] & (c[3] < _MAX_NEWTON), step, carry)
+    return found._replace(value=jnp.where(done & found.inverse.definite, found.value, jnp.nan))
+
+
+def _laplace(given: Inputs, found: Mode) -> Array:
+    size, logs = len(given.inner), found.inverse.log_determinants
+    if given.weighted is None:
+        return found.value + (logs.sum() - size * math.log(math.tau)) / 2
+    logs = logs[:-1] - (given.pattern.blocks < size).sum(1) * math.log(math.tau)
+    return 0 * found.value + given.weights @ logs / 2
+
+
+def _correction(given: Inputs, point: Array, curvature: Array) -> Array:
+    """What quadrature adds to Laplace's value."""
+    assert given.rule is not None
+    places = given.inner[given.pattern.blocks[:, 0]]
+    terms = _quadrature.corrections(given.joint, given.rule, point, places, curvature)
+    return terms.sum() if given.weights is None else given.weights @ terms
+
+
+@jax.custom_jvp
+@full_precision()
+def _value(parameters: Array, given: Inputs) -> Array:
+    found = mode(parameters, given)
+    value = _laplace(given, found)
+    if given.weighted is not None:
+        value += given.weighted(found.point)
+    if given.rule is not None:
+        value += _correction(given, found.point, found.inverse.local[:, 0, 0] ** -2)
+    return value
+
+
+@_value.defjvp
+@full_precision()
+def _value_jvp(primals: tuple[Array, Inputs], tangents: Any) -> tuple[Array, Array]:
+    parameters, given = primals
+    pattern, size = given.pattern, len(given.inner)
+    found = mode(parameters, given)
+    value, gradient = _laplace(given, found), jnp.zeros_like(found.point)
+    duals, own = found.inverse.duals(pattern) / 2, 1
+    if given.weighted is not None:
+        more, gradient = jax.value_and_grad(given.weighted)(found.point)
+        weights = jnp.broadcast_to(given.weights[:, None], pattern.blocks.shape)
+        value, duals, own = value + more, duals * pattern.joined(weights, jnp.zeros(0), size), 0
+    if given.rule is not None:
+        more, slopes = jax.value_and_grad(lambda *a: _correction(given, *a), (0, 1))(
+            found.point, found.inverse.local[:, 0, 0] ** -2
+        )
+        value, gradient = value + more, gradient + slopes[0]
+        duals += pattern.joined(slopes[1][:, None], jnp.zeros(0), size)
+
+    def add(number: Array, gradient: Array) -> Array:
+        # After a pass for each probe, one more adds f's own gradient and that through the mode.
+        last = number == pattern.num_probes
+        moved = found.inverse.times(pattern, gradient[given.inner])
+        first = given.along(jnp.where(last, -moved, duals[jnp.minimum(number, len(duals) - 1)]))
+        second = given.along(pattern.probe(number, size))
+
+        return gradient + given.joint.derive(_third, (found.point, first, second, last, own))
+
+    gradient = lax.fori_loop(0, pattern.num_probes + 1, add, gradient)
+    return value, (gradient[given.outer] * tangents[0]).sum()
+
+
+def _third(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
+    """The gradient of a second derivative along two directions, or for the `last`, of a first."""
+
+    def total(point: Array, first: Array, second: Array, last: Array, own: Any) -> Array:
+        def slope(point: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (point,), (first,))
+
+        (value, change), (_, product) = jax.jvp(slope, (point,), (second,))
+        return product + last * (own * value + change)
+
+    return lambda arguments: jax.grad(total)(*arguments)
+
+
+_product, _mode = program(_quadrature.product), program(mode)
+
+
+def product(joint: PointFunction, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """The joint objective's Hessian times a direction."""
+    (traced, padding), dtype = joint.unwrapped, jnp.result_type(float)
+    pair = (padding.pad(part.astype(dtype)) for part in (point, direction))
+    return padding.crop(_product(traced, *pair)).astype(float)
+
+
+def mode_at(objective: PointFunction, parameters: np.ndarray) -> Mode:
+    """For a `Marginal`, which may be padded. The mode's point has the effects alone."""
+    marginal, padding = objective.unwrapped
+    given: Inputs = marginal.inputs
+    found = jax.device_get(_mode(padding.pad(parameters.astype(given.start.dtype)), given))
+    return found._replace(point=found.point[given.inner])

@@ -1,0 +1,1 @@
+"""The pointwise log-likelihood, and leave-one-out cross-validation from it."""

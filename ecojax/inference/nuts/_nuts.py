@@ -1,0 +1,192 @@
+"""Draws from chains of NUTS, and the state from which they can go on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from ecojax.inference import _progress
+from ecojax.inference.density._problem import Problem
+from ecojax.inference.nuts import _threefry
+from ecojax.inference.nuts._chain import CHUNK, Chain, Settings, dual
+from ecojax.inference.nuts._initialization import Start
+from ecojax.inference.nuts._run import Outputs, Progress, Run, joined, thinned
+from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.optimize._optimizer_result import OptimizerResult
+from ecojax.kernels._scaling import Scaling
+
+
+class State(NamedTuple):
+    """All that chains need to go on after warm-up. The first axis is the chains."""
+
+    position: np.ndarray
+    log_density: np.ndarray
+    gradient: np.ndarray
+    step_size: np.ndarray
+    #: A matrix, or its diagonal.
+    inverse_mass_matrix: np.ndarray
+    #: A momentum is this times standard normal noise.
+    mass_matrix_sqrt: np.ndarray
+    #: Four words that seed PCG64, or the two of a Threefry key for NumPyro's kernel.
+    key: np.ndarray
+    iteration: np.ndarray
+
+
+@dataclass(frozen=True)
+class Chains:
+    """Draws on the unconstrained scale, and what is needed to go on."""
+
+    settings: Settings
+    thinning: int
+    state: State
+    points: np.ndarray
+    #: The sampler's statistics under ArviZ's names, each shaped (chain, draw).
+    statistics: dict[str, np.ndarray]
+
+    def joined(self, later: "Chains") -> "Chains":
+        def join(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return np.concatenate([a, b], axis=1)
+
+        statistics = jax.tree.map(join, self.statistics, later.statistics)
+        points = join(self.points, later.points)
+        return Chains(self.settings, self.thinning, later.state, points, statistics)
+
+
+def begin(starts: Sequence[Start], settings: Settings, seed: int, dtype: Any) -> list[Chain]:
+    keys = np.random.SeedSequence(seed).generate_state(4 * len(starts)).reshape(-1, 4)
+    chains = []
+    for key, (result, factor) in zip(keys, starts, strict=True):
+        start = _start(result, dtype)
+        chains.append(Chain.at(key, 0, start, len(factor) ** -0.25 / 2, dual(factor), settings))
+    return chains
+
+
+def sample(
+    runner: Runner,
+    begun: Progress,
+    *,
+    num_samples: int,
+    thinning: int,
+    progress: bool | None,
+    save: Callable[[Progress, bool], Any] = lambda *_: None,
+) -> Chains:
+    """Finish any warm-up, and then keep every `thinning`th iteration until there are enough.
+
+    Ctrl-C gives fewer draws, unless there are none yet. `save` is offered the progress now and
+    then, and told when it must take it.
+    """
+    problem, settings = runner.problem, runner.settings
+    kept_from = max(int(begun.first[0].iteration), settings.num_warmup)
+    last = kept_from + num_samples * thinning
+    save(begun, True)
+    with _bar(sum(last - int(chain.iteration) for chain in begun.chains), progress) as bar:
+        run = Run(runner, begun, range(kept_from, last), thinning, bar.update)
+        try:
+            run.finish(lambda now: save(now, False))
+        except KeyboardInterrupt:
+            save(now := run.progress, True)
+            count = (min(int(chain.iteration) for chain in now.chains) - kept_from) // thinning
+            if count < 1 or run.doubtful or problem.placement.distributed:
+                raise
+            return _cut_short(runner, now, kept_from, count, thinning)
+    if run.doubtful:
+        full = runner.under(Scaling.PROTECTED)
+        options: Any = {"num_samples": num_samples, "thinning": thinning, "progress": progress}
+        return sample(full, Progress.at(begun.first, full.scaling), **options, save=save)
+    save(run.progress, True)
+    return _gathered(
+        settings, thinning, list(map(_saved, run.progress.chains)), run.progress.outputs
+    )
+
+
+def _cut_short(runner: Runner, now: Progress, kept_from: int, count: int, thinning: int) -> Chains:
+    """The first `count` draws of every chain, and the states from which they would go on."""
+    outputs = [
+        {k: v[: count * (1 if k == "point" else thinning)] for k, v in joined(parts).items()}
+        for parts in now.outputs
+    ]
+    points = np.array([own["point"][-1] for own in outputs])
+    results = runner.finite_at(points)[1]
+    states = [
+        _saved(
+            chain._replace(
+                start=_start(result, points.dtype), iteration=np.array(kept_from + count * thinning)
+            )
+        )
+        for chain, result in zip(now.chains, results, strict=True)
+    ]
+    return _gathered(runner.settings, thinning, states, [[own] for own in outputs])
+
+
+def _start(result: OptimizerResult, dtype: Any) -> np.ndarray:
+    return np.r_[result.point, result.gradient, result.value].astype(dtype)
+
+
+def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | None) -> Chains:
+    """The next `num_samples` draws of each chain."""
+    settings, thinning = chains.settings, chains.thinning
+    states = [State(*map(np.array, parts)) for parts in zip(*chains.state, strict=True)]
+    if chains.state.key.shape[1] == 4:
+        runner = Runner(problem, settings, len(states))
+        resumed = Progress.at([_resumed(state, settings) for state in states], runner.scaling)
+        return sample(
+            runner, resumed, num_samples=num_samples, thinning=thinning, progress=progress
+        )
+    objective, total = problem.objective("posterior").protected.traced, num_samples * thinning
+    outputs: list[list[Outputs]] = [[] for _ in states]
+    with _bar(total * len(states), progress) as bar:
+        for done in range(0, total, CHUNK):
+            count = min(CHUNK, total - done)
+            for i, state in enumerate(states):
+                results = _threefry.advance(objective, settings, state, count)
+                states[i], new = jax.device_get(results)
+                outputs[i].append(thinned({k: v[:count] for k, v in new.items()}, done, thinning))
+                bar.update(count)
+    return _gathered(settings, thinning, states, outputs)
+
+
+@contextmanager
+def _bar(total: int, progress: bool | None) -> Iterator[Any]:
+    """It takes the place of the line that other long work shows."""
+    hidden = None if progress is None else not progress
+    with _progress.task(None), tqdm(total=total, desc="NUTS", disable=hidden, leave=False) as bar:
+        yield bar
+
+
+def _gathered(
+    settings: Settings, thinning: int, states: list[State], outputs: Sequence[Sequence[Outputs]]
+) -> Chains:
+    def whole(name: str) -> np.ndarray:
+        return np.stack([np.concatenate([part[name] for part in parts]) for parts in outputs])
+
+    statistics: dict[str, Any] = {}
+    for name in sorted(set(outputs[0][0]) - {"point"}):
+        value = whole(name).reshape(len(outputs), -1, thinning)
+        # A divergence counts even if thinning drops its draw.
+        statistics[name] = value.any(2) if name == "diverging" else value[..., -1]
+    state = State(*map(np.stack, zip(*states, strict=True)))
+    return Chains(settings, thinning, state, whole("point"), statistics)
+
+
+def _saved(chain: Chain) -> State:
+    size, factor = len(chain.root), chain.factor
+    return State(
+        position=chain.start[:size],
+        log_density=-chain.start[-1],
+        gradient=chain.start[size:-1],
+        step_size=chain.tuning[0],
+        inverse_mass_matrix=factor**2 if factor.ndim == 1 else factor @ factor.T,
+        mass_matrix_sqrt=chain.root,
+        key=chain.key,
+        iteration=chain.iteration,
+    )
+
+
+def _resumed(state: State, settings: Settings) -> Chain:
+    start = np.concatenate([state.position, state.gradient, -state.log_density[None]])
+    tuned = float(state.step_size), state.mass_matrix_sqrt
+    return Chain.at(state.key, int(state.iteration), start, *tuned, settings)

@@ -1,0 +1,1 @@
+"""Finding maxima, and telling regular ones from boundaries and ridges."""

@@ -1,0 +1,197 @@
+"""The loops that go downhill from a batch of starts."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ecojax.inference.compile._function import PointFunction
+from ecojax.inference.compile._programs import with_static
+from ecojax.inference.optimize import _lbfgs, _newton
+from ecojax.inference.optimize._lbfgs import Search, SearchOptions
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
+from ecojax.kernels._precision import full_precision
+
+# Batches are padded to a multiple of this, so that one compiled loop serves them all.
+_SLOTS = 32
+# A first-order optimiser stops after this many steps in which its best value barely moved.
+_PATIENCE = 300
+# Newton's method takes over once L-BFGS expects to gain less than this from a step.
+_NEAR = 1.0
+
+
+def descend(
+    objective: PointFunction,
+    starts: np.ndarray,
+    max_steps: int,
+    *,
+    metric: np.ndarray | None = None,
+    newton: bool = False,
+    gain: float = 0,
+    optimizer: Any = None,
+) -> list[OptimizerResult]:
+    """Minimise from each start. With `max_steps=0` this evaluates the objective there.
+
+    L-BFGS works in the coordinates ``start + metric @ x``. With `newton`, its first step takes
+    the curvature in those to be 1. It runs on the host wherever `objective.descends_on_host`, and
+    may then be told to stop when it expects less than `gain` from its next step.
+    """
+    count, size = starts.shape
+    if objective.descends_on_host and optimizer is None:
+        with np.errstate(over="ignore"):
+            starts = starts.astype(jnp.result_type(float))
+        options = _options(starts, metric, max_steps, newton)
+        results = [_from_host(objective, options._replace(start=start), gain) for start in starts]
+        return [
+            OptimizerResult(*(np.asarray(part, float) for part in result)) for result in results
+        ]
+    if count > _SLOTS and max_steps == 0:
+        parts = np.array_split(starts, -(-count // _SLOTS))
+        return [result for part in parts for result in descend(objective, part, 0)]
+    padded = np.zeros((-(-count // _SLOTS) * _SLOTS, size), jnp.result_type(float))
+    with np.errstate(over="ignore"):
+        padded[:count] = starts
+    options = _options(padded, metric, max_steps, newton)
+    if objective.batched:
+        results = objective.batched.descend(options, count)
+    else:
+        batch = jax.device_get(_batch(optimizer, objective.traced, options, count))
+        results = [OptimizerResult(*(part[i] for part in batch)) for i in range(count)]
+    return [OptimizerResult(*(np.asarray(part, float) for part in result)) for result in results]
+
+
+def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
+    """Refuse an optimiser that needs more than gradients, values and the objective itself."""
+    import optax
+
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(
+            f"`optimizer` must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
+        )
+    try:
+        jax.eval_shape(lambda at: _follow(lambda x: jnp.sum(x**2), optimizer, at, 1), start)
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise ValueError(
+            "`optimizer` cannot step on one vector of parameters from the objective and its "
+            f"gradient alone ({reason}). Use one that can, such as optax.adam(0.05), or leave it "
+            "out for L-BFGS."
+        ) from error
+
+
+def _options(
+    start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton: bool
+) -> SearchOptions:
+    metric = np.asarray(np.eye(start.shape[-1]) if metric is None else metric, start.dtype)
+    return SearchOptions(start, metric, np.int32(min(max_steps, 2**31 - 1)), np.bool_(newton))
+
+
+def _from_host(objective: PointFunction, options: SearchOptions, gain: float) -> OptimizerResult:
+    """The steps of `_batch`, with the optimiser in NumPy."""
+    start = options.start
+    if not options.max_steps:
+        value, gradient = objective.value_and_gradient(start)
+        finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return OptimizerResult(start, value, gradient, 0, np.where(finite, np.nan, start))
+    search = _lbfgs.begin(start)
+    if objective.has_cheap_hessian:
+        # L-BFGS goes first, so that a start leads to the same maximum as in the compiled loop.
+        search = _advance(objective, options, search, _NEAR, len(start) // 4)
+        if search.done:
+            return search.result
+        result, done = _newton.finish(objective, search.result, options.metric, options.max_steps)
+        if done:
+            return result
+        if result is not search.result:
+            rest = options._replace(start=result.point, max_steps=options.max_steps - result.steps)
+            further = _advance(objective, rest, _lbfgs.begin(result.point)).result
+            return further._replace(steps=further.steps + result.steps)
+    return _advance(objective, options, search, gain).result
+
+
+def _advance(
+    objective: PointFunction,
+    options: SearchOptions,
+    search: Search,
+    gain: float = 0,
+    least_steps: int = 0,
+) -> Search:
+    """Until the search is done, or after `least_steps` expects less than `gain` from its next."""
+    dtype = options.start.dtype
+    while not search.done:
+        found = objective.value_and_gradient(np.asarray(search.trial))
+        with np.errstate(over="ignore"):
+            search = _lbfgs.update(options, search, *(np.asarray(part, dtype) for part in found))
+        if not search.trials and search.result.steps > least_steps and -search.slope / 2 < gain:
+            break
+    return search
+
+
+@with_static(1)
+def _batch(
+    optimizer: Any, objective: PointFunction, options: SearchOptions, count: Array
+) -> OptimizerResult:
+    """One start after another: under `vmap`, each would wait for the slowest."""
+    starts = options.start
+
+    def one(index: Array, results: OptimizerResult) -> OptimizerResult:
+        own = options._replace(start=starts[index])
+        if optimizer is None:
+            result = lbfgs_loop(objective, own)
+        else:
+            result = _follow(objective, optimizer, own.start, own.max_steps)
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, result)
+
+    empty = OptimizerResult(starts, starts[:, 0], starts, jnp.zeros(len(starts), int), starts)
+    return lax.fori_loop(0, count, one, empty)
+
+
+@full_precision()
+def lbfgs_loop(objective: PointFunction, options: SearchOptions) -> OptimizerResult:
+    def step(search: Search) -> Search:
+        return _lbfgs.update(options, search, *jax.value_and_grad(objective)(search.trial))
+
+    return lax.while_loop(lambda s: ~s.done, step, _lbfgs.begin(options.start)).result
+
+
+@full_precision()
+def _follow(
+    objective: Callable[..., Array], optimizer: Any, start: Array, max_steps: Any
+) -> OptimizerResult:
+    """Take the steps of any optax optimiser, and keep the best point."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, point, state, mark, idle, damping = carry
+        value, gradient = jax.value_and_grad(objective)(point)
+        finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        here = OptimizerResult(point, value, gradient, best.steps, best.rejected)
+        best = jax.tree.map(partial(jnp.where, finite & (value < best.value)), here, best)
+        best = best._replace(steps=best.steps + 1, rejected=jnp.where(finite, jnp.nan, point))
+        progress = best.value < mark - 1e3 * tolerance(start.dtype)
+        update, moved = optimizer.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=lambda p: objective(p)
+        )
+        # After a rejected step, go back to the best point and take shorter steps.
+        return (
+            best,
+            jnp.where(finite, point + damping * update, best.point),
+            jax.tree.map(partial(jnp.where, finite), moved, state),
+            jnp.where(progress, best.value, mark),
+            jnp.where(progress, 0, idle + 1),
+            jnp.where(finite, damping, damping / 2),
+        )
+
+    def going(carry: tuple[Any, ...]) -> Array:
+        return (carry[0].steps < max_steps) & (carry[4] < _PATIENCE)
+
+    infinity = jnp.array(jnp.inf, start.dtype)
+    best = OptimizerResult(start, infinity, start + jnp.nan, jnp.array(-1), start + jnp.nan)
+    carry = (best, start, optimizer.init(start), infinity, jnp.array(0), jnp.ones_like(infinity))
+    return lax.while_loop(going, step, carry)[0]

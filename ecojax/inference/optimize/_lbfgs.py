@@ -1,0 +1,142 @@
+"""L-BFGS directions under a weak Wolfe line search, one evaluation at a time.
+
+Whoever runs it evaluates the objective at `Search.trial`, so the model is compiled only once. A
+trial that is not finite counts as too long a step.
+"""
+
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
+
+_MAX_TRIALS = 25
+_MEMORY = 20
+
+
+class SearchOptions(NamedTuple):
+    """What stays the same in a search, whose coordinates are ``start + metric @ x``."""
+
+    start: Any
+    metric: Any
+    max_steps: Any
+    #: Whether the metric makes the curvature about 1, so that the first step may be Newton's.
+    unit_curvature: Any
+
+
+class Search(NamedTuple):
+    result: OptimizerResult
+    trial: Array
+    x: Array
+    direction: Array
+    slope: Array
+    length: Array
+    low: Array
+    high: Array
+    trials: Array
+    idle: Array
+    memory: Any
+    done: Array
+
+
+def begin(start: Any) -> Search:
+    """A search from a NumPy array runs in NumPy, and one from a JAX array can be compiled."""
+    xp: Any = np if isinstance(start, np.ndarray) else jnp
+    x, zero, count = xp.zeros_like(start), xp.zeros((), start.dtype), xp.zeros((), "int32")
+    result = OptimizerResult(start, zero + xp.inf, x, count - 1, x + xp.nan)
+    memory = [] if xp is np else _two_loop().init(x)
+    return Search(result, start, x, x, zero, zero, zero, zero, count, count, memory, count > 0)
+
+
+@np.errstate(all="ignore")
+def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Search:
+    """The search after the objective's value and gradient at its trial."""
+    xp: Any = np if isinstance(s.memory, list) else jnp
+    point, metric, x = s.trial, options.metric, s.x + s.length * s.direction
+    zero, eps = xp.zeros_like(value), xp.finfo(value.dtype).eps
+    finite = xp.isfinite(value) & xp.isfinite(gradient).all()
+    scaled_gradient = gradient @ metric
+    slope, rise = scaled_gradient @ s.direction, value - s.result.value
+    # Where rounding hides the change in value, the slope decides (Hager and Zhang, 2005).
+    noise = 16 * eps * (1 + xp.abs(value))
+    lower = (rise <= 1e-4 * s.length * s.slope) | ((rise <= noise) & (slope <= -0.8 * s.slope))
+    lower &= finite
+    bent = slope >= 0.9 * s.slope
+    first = s.result.steps < 0
+    rejected = xp.where(finite, xp.where(s.trials > 0, s.result.rejected, xp.nan), point)
+    blocked = xp.isfinite(rejected).all()
+
+    def accept() -> Search:
+        direction, memory = _direction(s.memory, bent, x, scaled_gradient)
+        direction = xp.where(
+            (scaled_gradient @ direction > 0) & ~(first & options.unit_curvature),
+            -direction,
+            -scaled_gradient,
+        )
+        # A long first try may land on a plateau, or where the model is slow to evaluate.
+        reach = xp.max(xp.abs(metric @ direction) / xp.maximum(3, xp.abs(point)))
+        # Steps that gain nothing, or that end beside a NaN, count towards giving up.
+        idle = xp.where(blocked, s.idle + 4, xp.where(-rise > noise, 0, s.idle + 1))
+        result = OptimizerResult(point, value, gradient, s.result.steps + 1, rejected)
+        gain = -(scaled_gradient @ direction) / 2
+        done = (
+            ~finite
+            | (gain < tolerance(x.dtype))
+            | (idle > 20)
+            | (result.steps >= options.max_steps)
+        )
+        line = (-2 * gain, 1 / xp.maximum(reach, 1), zero, zero + xp.inf)
+        return Search(result, point, x, direction, *line, 0 * s.trials, idle, memory, done)
+
+    def retry() -> Search:
+        low, high = xp.where(lower, s.length, s.low), xp.where(lower, s.high, s.length)
+        parabola = -s.slope * s.length / (2 * (rise - s.slope * s.length))
+        shrink = xp.where(low > 0, 0.5, xp.clip(xp.nan_to_num(parabola), 0.05, 0.5))
+        length = xp.where(xp.isinf(high), 3 * low, low + shrink * (high - low))
+        return s._replace(
+            result=s.result._replace(rejected=rejected),
+            length=length,
+            low=low,
+            high=high,
+            trials=s.trials + 1,
+            done=s.trials >= _MAX_TRIALS,
+        )
+
+    good = first | (lower & (bent | blocked | (s.trials >= 8)))
+    new = lax.cond(good, accept, retry) if xp is jnp else accept() if good else retry()
+    return new._replace(trial=options.start + metric @ (new.x + new.length * new.direction))
+
+
+@cache
+def _two_loop() -> Any:
+    """The recursion of the compiled loop. A fit on the CPU need not import optax."""
+    import optax
+
+    return optax.scale_by_lbfgs(_MEMORY)
+
+
+def _direction(memory: Any, keep: Array, x: Any, gradient: Any) -> tuple[Any, Any]:
+    """The inverse Hessian's estimate times `gradient`, and the memory with this point in it."""
+    if not isinstance(memory, list):
+        memory = jax.tree.map(partial(jnp.where, keep), memory, _two_loop().init(x))
+        return _two_loop().update(gradient, memory, x)
+    # The same recursion as optax's, which takes longer to compile than a large fit takes to run.
+    last, pairs = memory if keep and memory else (None, [])
+    if last is not None:
+        step, change = x - last[0], gradient - last[1]
+        curvature = step @ change
+        pairs = [*pairs, (step, change, curvature)][-_MEMORY:] if curvature > 0 else pairs
+    memory, shares = [(x, gradient), pairs], []
+    if not pairs:
+        return gradient / max(1, np.linalg.norm(gradient)), memory
+    for step, change, curvature in reversed(pairs):
+        shares.append(step @ gradient / curvature)
+        gradient = gradient - shares[-1] * change
+    gradient = gradient * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
+    for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
+        gradient = gradient + step * (share - change @ gradient / curvature)
+    return gradient, memory

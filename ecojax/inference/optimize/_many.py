@@ -1,0 +1,273 @@
+"""Maxima of many objectives of one form, in one compiled loop.
+
+The fits run one after another, since under `vmap` each would wait for the slowest. A fit with a
+regular maximum is finished in bulk. Any other gets the search of a single fit, on the same code.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ecojax.inference.compile import _threads
+from ecojax.inference.compile._function import PointFunction, exact_hessian
+from ecojax.inference.compile._placement import Placement
+from ecojax.inference.compile._programs import program
+from ecojax.inference.density._problem import Point
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._curvature import Covariance, is_parabola
+from ecojax.inference.optimize._descent import lbfgs_loop
+from ecojax.inference.optimize._differences import hessian_products
+from ecojax.inference.optimize._lbfgs import SearchOptions
+from ecojax.inference.optimize._maxima import LocalMaximum, maximize, plain_maximum
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
+
+# A call has room for at most this many data sets, and on the CPU about this many bytes of them.
+_MOST_SLOTS, _MOST_BYTES = 256, 2**25
+
+
+class _Stack(NamedTuple):
+    """Like trees, with the arrays in which they differ stacked on a first axis."""
+
+    first: Any
+    varying: dict[int, Array]
+
+    @classmethod
+    def of(cls, trees: list[Any], slots: int) -> "_Stack":
+        columns = zip(*map(jax.tree.leaves, trees), strict=True)
+        varying = {}
+        for place, leaves in enumerate(columns):
+            if any(leaf is not leaves[0] for leaf in leaves):
+                stack = np.zeros((slots, *leaves[0].shape), leaves[0].dtype)
+                np.stack(leaves, out=stack[: len(leaves)])
+                varying[place] = jnp.asarray(stack)
+        return cls(trees[0], varying)
+
+    def member(self, index: Array) -> Any:
+        leaves, structure = jax.tree.flatten(self.first)
+        picked = [self.varying[i][index] if i in self.varying else x for i, x in enumerate(leaves)]
+        return jax.tree.unflatten(structure, picked)
+
+
+def _over(slots: int, span: Array, one: Callable[[Array], Any]) -> Any:
+    """``one(index)`` for the indices in a span, in arrays with room for all slots."""
+    one = jax.jit(one)
+
+    def put(index: Array, results: Any) -> Any:
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, one(index))
+
+    shapes = jax.eval_shape(one, span[0])
+    empty = jax.tree.map(lambda part: jnp.zeros((slots, *part.shape), part.dtype), shapes)
+    return lax.fori_loop(span[0], span[1], put, empty)
+
+
+@program
+def _fit_all(
+    stack: _Stack, which: Array, options: SearchOptions, span: Array, curved: Array
+) -> Any:
+    """From each start, the end of a descent on the data set `which`, and the Hessian there."""
+
+    def one(index: Array) -> tuple[OptimizerResult, Array]:
+        objective = stack.member(which[index])
+        result = lbfgs_loop(objective, options._replace(start=options.start[index]))
+        nothing = jnp.zeros_like(options.metric)
+        return result, lax.cond(
+            curved, lambda: exact_hessian(objective, result.point), lambda: nothing
+        )
+
+    return _over(len(which), span, one)
+
+
+@program
+def _delta_method_all(
+    stack: _Stack, points: Array, directions: Array, weights: Array, span: Array
+) -> Any:
+    def one(i: Array) -> Any:
+        return _delta.squares_along(stack.member(i), points[i], directions[i], weights[i])
+
+    return _over(len(points), span, one)
+
+
+class _Batch:
+    def __init__(self, optimizations: list[OptimizationProblem], slots: int, threads: int) -> None:
+        self.optimizations, self.slots, self.threads, self.dtype = (
+            optimizations,
+            slots,
+            threads,
+            optimizations[0].dtype,
+        )
+        self.objectives = [optimization.objective.unscaled for optimization in optimizations]
+        self.stack = _Stack.of(self.objectives, slots)
+
+    def run(self, which: Any, options: SearchOptions, count: int, curved: bool = False) -> Any:
+        """The results and the Hessians of the first `count` starts, as float64."""
+        start, order = (
+            np.zeros((self.slots, self.optimizations[0].size), self.dtype),
+            np.zeros(self.slots),
+        )
+        with np.errstate(over="ignore"):
+            start[:count], order[:count] = options.start[:count], which
+        arguments = self.stack, order.astype(np.int32), options._replace(start=start)
+        edges = np.linspace(0, count, min(self.threads, -(-count // 32)) + 1).astype(np.int32)
+
+        def part(span: tuple[int, int]) -> Any:
+            found = _fit_all(*arguments, np.array(span), np.bool_(curved))
+            return jax.tree.map(lambda array: np.asarray(array, float)[slice(*span)], found)
+
+        parts = _threads.each(part, list(itertools.pairwise(edges)))
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+
+    def options(self, starts: np.ndarray, max_steps: int) -> SearchOptions:
+        metric = np.eye(starts.shape[1], dtype=self.dtype)
+        return SearchOptions(starts, metric, np.int32(max_steps), np.False_)
+
+    def regular_maxima(self, start: Point, max_steps: int) -> list[LocalMaximum | None]:
+        """For each data set, its maximum if that is regular."""
+        count, size, eps = len(self.optimizations), len(start), np.finfo(self.dtype).eps
+        everyone, steps = np.arange(count), min(max_steps, 150 + 2 * size)
+        values = _Stack.of(
+            [optimization.values.traced for optimization in self.optimizations], self.slots
+        )
+        with _threads.compiling(
+            [(_delta_method_all, self._delta_method_arguments(values, np.zeros((0, size))))]
+        ):
+            results, hessians = self.run(
+                everyone, self.options(np.tile(start, (count, 1)), steps), count, curved=True
+            )
+
+        def evaluate(points: np.ndarray) -> OptimizerResult:
+            return self.run(everyone, self.options(points, 0), count)[0]
+
+        def products(steps: np.ndarray) -> np.ndarray:
+            found = hessian_products(
+                lambda sets: list(map(evaluate, sets)), results.point, steps.swapaxes(0, 1)
+            )
+            return found.swapaxes(0, 1)
+
+        diagonals = np.diagonal(hessians, axis1=1, axis2=2)
+        good = np.isfinite(hessians).all((1, 2)) & (diagonals > 1e-30).all(1)
+        hessians = np.where(good[:, None, None], hessians, np.eye(size))
+        scale = np.diagonal(hessians, axis1=1, axis2=2) ** -0.5
+        curvature, axes = np.linalg.eigh(hessians * scale[..., None] * scale[:, None])
+        good &= curvature.min(1) > 50 * eps
+        bases, variances = scale[..., None] * axes, 1 / np.where(good[:, None], curvature, 1)
+        factors = bases * np.sqrt(variances)[:, None]
+        with np.errstate(invalid="ignore"):
+            gradients = np.einsum("ni,nij->nj", results.gradient, factors)
+            good &= (gradients**2).sum(1) / 2 < 1e3 * tolerance(self.dtype)
+            good &= is_parabola(factors, products, self.dtype)
+            newton = evaluate(results.point - np.einsum("nij,nj->ni", factors, gradients))
+            good &= newton.value < results.value + np.maximum(
+                1e-8, 32 * eps * np.abs(results.value)
+            )
+        arguments = self._delta_method_arguments(values, newton.point, bases, variances)
+        estimates, squares = jax.device_get(_delta_method_all(*arguments))
+        errors = {name: np.sqrt(sums[:, 0]) for name, sums in squares.items()}
+        sound = {name: np.zeros(value.shape[1:], bool) for name, value in estimates.items()}
+        no = np.zeros(size, bool)
+
+        def maximum(i: int) -> LocalMaximum:
+            found = ({k: np.array(v[i]) for k, v in part.items()} for part in (estimates, errors))
+            covariance = Covariance(bases[i], variances[i], no, no, no)
+            own = _delta.StandardErrors(*found, sound, sound)  # type: ignore[call-arg]
+            return LocalMaximum(OptimizerResult(*(part[i] for part in newton)), covariance, own)
+
+        return [maximum(i) if good[i] else None for i in range(count)]
+
+    def _delta_method_arguments(
+        self, values: _Stack, points: Any, bases: Any = 0, variances: Any = 0
+    ) -> Any:
+        count, size = points.shape
+        room = partial(np.zeros, dtype=self.dtype)
+        arrays = room((self.slots, size)), room((self.slots, size, size)), room((self.slots, size))
+        arrays[0][:count], arrays[1].mT[:count], arrays[2][:count] = points, bases, variances
+        return values, *arrays[:2], arrays[2][..., None], np.array([0, count], np.int32)
+
+    def optimization_problem(self, index: int) -> OptimizationProblem:
+        """One data set's, whose unscaled objective runs on the batch's compiled code."""
+        optimization, own = self.optimizations[index], self.objectives[index]
+        member = _Member(None, own.code, self, index)
+        return replace(optimization, objective=optimization.objective.with_unscaled(member))
+
+
+@dataclass(frozen=True)
+class _Member(PointFunction):
+    batch: _Batch
+    index: int
+
+    @property
+    def batched(self) -> "_Member":
+        return self
+
+    def descend(self, options: SearchOptions, count: int) -> list[OptimizerResult]:
+        found = []
+        for low in range(0, count, self.batch.slots):
+            number = min(self.batch.slots, count - low)
+            results = self.batch.run(
+                self.index, options._replace(start=options.start[low:]), number
+            )[0]
+            found += [OptimizerResult(*(part[i] for part in results)) for i in range(number)]
+        return found
+
+    def later_calls(self, point: np.ndarray) -> list[_threads.Call]:
+        return []
+
+    def hessian(self, point: np.ndarray) -> np.ndarray:
+        return self.batch.run(self.index, self.batch.options(point[None], 0), 1, curved=True)[1][0]
+
+
+def maximize_each(
+    optimizations: Iterable[OptimizationProblem],
+    start: Point,
+    *,
+    seed: int,
+    max_steps: int,
+    placement: Placement,
+    errors: bool = True,
+) -> Iterator[tuple[OptimizationProblem, LocalMaximum | str]]:
+    """Each problem with its maximum, or with why it has no start. Few are held at a time.
+
+    Without `errors`, a maximum may have only its `result`.
+    """
+
+    threads = _threads.cores() if placement.threaded else 1
+    room = _MOST_BYTES if placement.blocked else placement.memory // 4
+
+    def search(optimization: OptimizationProblem) -> LocalMaximum | str:
+        plain = not errors and optimization.objective.unscaled.has_cheap_hessian
+        if plain and (maximum := plain_maximum(optimization, start, max_steps)):
+            return maximum
+        try:
+            return maximize(
+                optimization, [start], 1, seed=seed, optimizer=None, max_steps=max_steps
+            )[0]
+        except ValueError as error:
+            return str(error)
+
+    for _, alike in itertools.groupby(optimizations, _form):
+        first = next(alike)
+        objective, rest = first.objective.unscaled, itertools.chain([first], alike)  # noqa: B031
+        # Beside Laplace's method, a call for each costs nothing.
+        if not objective.smooth or objective.host_driven:
+            yield from ((optimization, search(optimization)) for optimization in rest)
+            continue
+        size = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(objective)) + 16 * len(start) ** 2
+        slots = int(np.clip(room // size, 2, _MOST_SLOTS))
+        while chunk := list(itertools.islice(rest, slots)):
+            # A last data set on its own would show no arrays that differ, and compile anew.
+            batch = _Batch(chunk if len(chunk) > 1 else [*chunk, first], slots, threads)
+            for i, found in enumerate(batch.regular_maxima(start, max_steps)[: len(chunk)]):
+                yield chunk[i], found or search(batch.optimization_problem(i))
+
+
+def _form(optimization: OptimizationProblem) -> Any:
+    objective = optimization.objective.unscaled
+    leaves = [] if objective.host_driven else jax.tree.leaves(objective)
+    return [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

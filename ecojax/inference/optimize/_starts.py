@@ -1,0 +1,59 @@
+"""Points to start from, at which the objective is finite."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, usable
+
+_SIZES = (1.0, 0.3, 1.0, 2.0, 0.1, 0.01, 4.0, 1e-4)
+
+
+class NoStartError(ValueError):
+    """The objective is not finite at any start. The message explains that for one `point`."""
+
+    def __init__(self, message: str, point: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.point = point
+
+
+def settle(
+    optimization: OptimizationProblem,
+    evaluate: Evaluate,
+    starts: Sequence[OptimizerResult],
+    rng: np.random.Generator,
+) -> list[OptimizerResult]:
+    """A start at which the objective is not finite gives way to one where it is."""
+    results = list(starts)
+    for i, result in enumerate(results):
+        if not usable(result):
+            others = [result.point / 2, optimization.centre]
+            others += [
+                others[-1] + size * rng.uniform(-2, 2, optimization.size) for size in _SIZES * 3
+            ]
+            found = next(filter(usable, (evaluate(other[None])[0] for other in others)), None)
+            if found is None:
+                reason = optimization.explain(others[2])
+                raise NoStartError(
+                    f"The model cannot be evaluated at any start. {reason}", others[2]
+                )
+            results[i] = found
+    return results
+
+
+def scatter(
+    evaluate: Evaluate, centre: OptimizerResult, rng: np.random.Generator, free: Any = True
+) -> OptimizerResult:
+    """A random point within 2 of `centre`, and nearer for a coefficient of a large covariate."""
+    reach = 2 * free / np.maximum(1, np.abs(centre.gradient) / (1 + abs(centre.value)))
+    steps = (size * reach * rng.uniform(-1, 1, len(reach)) for size in _SIZES)
+    trials = (evaluate((centre.point + step)[None])[0] for step in steps)
+    return next(filter(usable, trials), centre)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,1 @@
+"""A log-likelihood as a sum over blocks of rows."""

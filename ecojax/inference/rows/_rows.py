@@ -1,0 +1,171 @@
+"""An objective that adds up its rows block by block, on every device."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from ecojax.inference.compile import _threads
+from ecojax.inference.compile._function import Code, Operator, PointFunction, add
+from ecojax.inference.compile._placement import ROWS
+from ecojax.inference.rows._layout import Shape
+
+# Fewer blocks than this are not worth a thread.
+_LEAST_SHARE = 3
+# From this many blocks, a fit to a few of them saves more than it costs.
+_MANY = 8
+
+
+class _Inputs(NamedTuple):
+    #: The part of the objective that belongs to no row, and its weight.
+    rest: PointFunction
+    once: Any
+    terms: PointFunction
+    blocks: list[Array]
+    counts: Array
+    #: The blocks to add up on each device, as a start and a stop, and their weight.
+    span: Any
+    scale: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class RowSum(PointFunction):
+    """``rest(point) - sum(counts * terms(point, *block))``.
+
+    Derivatives are taken inside each block, while it is in the cache, so memory does not grow
+    with the rows.
+    """
+
+    inputs: _Inputs
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+    #: The most threads that `total` uses. XLA would leave a loop over blocks to one core.
+    threads: int = field(default=1, metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls,
+        rest: PointFunction,
+        terms: PointFunction,
+        laid: tuple[list[Array], Array],
+        shape: Shape,
+        mesh: Mesh | None,
+        threads: int,
+    ) -> "RowSum":
+        one = np.ones((), laid[1].dtype)
+        inputs = _Inputs(rest, one, terms, *laid, np.array([0, shape.used], np.int32), one)
+        code = Code((rest.code, terms.code), terms.code.function)
+        return cls(inputs, code, mesh, threads if shape.capacity >= 2 * _LEAST_SHARE else 1)
+
+    def __call__(self, point: Array, *block: Array) -> Array:
+        return _value(point, self)
+
+    def derive(self, operator: Operator, point: Any) -> Any:
+        given = self.inputs
+
+        def on_device(point: Array, terms: PointFunction, blocks: Any, span: Array) -> Any:
+            part = partial(_of_block, operator, point, terms, blocks)
+            total = _add_up(part, len(blocks[1]), span)
+            return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
+
+        add_up: Callable[..., Any] = on_device
+        if self.mesh is not None:
+            each = PartitionSpec()
+            specs = (each, each, ROWS, each)
+            add_up = jax.shard_map(
+                on_device, mesh=self.mesh, in_specs=specs, out_specs=each, check_vma=False
+            )
+        rows = add_up(point, given.terms, (given.blocks, given.counts), given.span)
+        rest = operator(given.rest)(point)
+        return jax.tree.map(lambda a, b: given.once * a - given.scale * b, rest, rows)
+
+    @property
+    def num_blocks(self) -> int:
+        return int(np.diff(self.inputs.span)[0])
+
+    @property
+    def host_driven(self) -> bool:
+        return self.threads > 1
+
+    def total(self, function: Callable[[PointFunction], Any]) -> Any:
+        given, count = self.inputs, min(self.threads, self.num_blocks // _LEAST_SHARE)
+        if count < 2:
+            return jax.device_get(function(self))
+        edges = np.linspace(given.span[0], given.span[1], count + 1).round()
+        parts = [
+            self.part(start, stop, scale=given.scale, once=given.once * (i == 0))
+            for i, (start, stop) in enumerate(pairwise(edges))
+        ]
+        return add(_threads.each(lambda part: jax.device_get(function(part)), parts))
+
+    def part(self, start: Any, stop: Any, *, scale: Any = 1, once: Any = 1) -> "RowSum":
+        """Some of each device's blocks. It runs the same compiled code as the whole."""
+        xp: Any = jnp if isinstance(start, jax.Array) else np
+        real = partial(xp.array, dtype=self.inputs.counts.dtype)
+        span = xp.array([start, stop], np.int32)
+        inputs = self.inputs._replace(span=span, scale=real(scale), once=real(once))
+        return replace(self, inputs=inputs)
+
+    def over(self, blocks: Any, counts: Any) -> "RowSum":
+        """With other counts, and other rows unless `blocks` is None."""
+        blocks = self.inputs.blocks if blocks is None else blocks
+        return replace(self, inputs=self.inputs._replace(blocks=blocks, counts=counts), threads=1)
+
+    def sample(self) -> "RowSum | None":
+        if self.num_blocks < _MANY:
+            return None
+        count = math.ceil(self.num_blocks**0.5 / 4)
+        return self.part(0, count, scale=self.num_blocks / count)
+
+
+@jax.custom_jvp
+def _value(point: Array, objective: RowSum) -> Array:
+    return objective.derive(lambda function: function, point)
+
+
+@_value.defjvp
+def _value_jvp(primals: tuple[Array, RowSum], tangents: Any) -> tuple[Array, Array]:
+    value, gradient = primals[1].derive(jax.value_and_grad, primals[0])
+    return value, (gradient * tangents[0]).sum()
+
+
+def _of_block(operator: Operator, point: Array, terms: PointFunction, laid: Any, index: Any) -> Any:
+    blocks, counts = jax.tree.map(
+        lambda array: lax.dynamic_index_in_dim(array, index, 0, False), laid
+    )
+    # Cut out first: a slice inside each of the fused loops would slow them all.
+    blocks, counts = lax.optimization_barrier((blocks, counts))
+    block = [jnp.moveaxis(array, -1, 0) for array in blocks]
+
+    def log_likelihood(point: Array) -> Array:
+        return jnp.where(counts != 0, counts * terms(point, *block), 0).sum()
+
+    return operator(log_likelihood)(point)
+
+
+def _add_up(part: Callable[[Any], Any], capacity: int, span: Array) -> Any:
+    """With Kahan's compensation, so that rounding does not grow with the number of blocks."""
+    if capacity == 1:
+        return part(0)
+    part = jax.jit(part)
+
+    def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        before, lost = carry
+        terms = jax.tree.map(jnp.subtract, part(index), lost)
+        after = jax.tree.map(jnp.add, before, terms)
+        return after, jax.tree.map(_rounding, before, terms, after)
+
+    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, span[0]))
+    return lax.fori_loop(span[0], span[1], step, (zero, zero))[0]
+
+
+def _rounding(before: Array, term: Array, after: Array) -> Array:
+    return jnp.where(jnp.isfinite(after), (after - before) - term, 0)
