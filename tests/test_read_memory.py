@@ -13,8 +13,9 @@ from numpy.testing import assert_array_equal
 
 import ecojax as ej
 from ecojax.cli._describe import facts
-from ecojax.data import _covariate, _rows
+from ecojax.data import _covariate
 from ecojax.data._covariate import SparseCovariate
+from ecojax.data.readers.tables import _rows
 
 ROOT = Path(__file__).parent.parent
 

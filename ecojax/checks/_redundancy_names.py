@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.inference.compile import _tangents
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.compile._host import composed

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from ecojax.distributions._base import RecordDistribution, deferred_checks
 from ecojax.distributions._thinning import thinning
+from ecojax.distributions.base._base import RecordDistribution, deferred_checks
 from ecojax.inference.compile import _tangents
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.density import _sites

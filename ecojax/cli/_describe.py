@@ -11,9 +11,9 @@ from ecojax.cli import _files, _flags
 from ecojax.cli._console import in_flags, recorded, repeat, show, show_json
 from ecojax.data import Captures, Surveys, read_captures, read_surveys
 from ecojax.data._chunks import weighted_sum
-from ecojax.data._column import fold
 from ecojax.data._covariate import Covariate
-from ecojax.data._source import load
+from ecojax.data.readers.tables._column import fold
+from ecojax.data.readers.tables._source import load
 
 _READERS: dict[str, Any] = {"captures": read_captures, "surveys": read_surveys}
 

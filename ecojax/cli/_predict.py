@@ -13,10 +13,10 @@ import pandas as pd
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import as_read, in_flags, show, show_json, tell
 from ecojax.cli._saved import ready_fit
-from ecojax.data._column import Column, Style, fold
 from ecojax.data._covariate import Covariate
 from ecojax.data._output import write_bytes
-from ecojax.data._table import read_table
+from ecojax.data.readers.tables._column import Column, Style, fold
+from ecojax.data.readers.tables._table import read_table
 from ecojax.fits import FitWarning
 from ecojax.fits._predict import COLUMNS
 from ecojax.fits._quantity_table import QUANTITIES

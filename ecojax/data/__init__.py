@@ -2,8 +2,8 @@
 
 from ecojax.data._captures import Captures
 from ecojax.data._pool import pool
-from ecojax.data._read_captures import read_captures
-from ecojax.data._read_surveys import read_surveys
 from ecojax.data._surveys import Surveys
+from ecojax.data.readers._read_captures import read_captures
+from ecojax.data.readers._read_surveys import read_surveys
 
 __all__ = ["Captures", "Surveys", "pool", "read_captures", "read_surveys"]

@@ -13,8 +13,8 @@ from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import MAX_STATES, check_size, within_memory
 from ecojax.data._records import Records, amount
 from ecojax.data._releases import count_releases
-from ecojax.data._spacing import check_occasions
 from ecojax.data._values import Label, brief, floats, labels, listed
+from ecojax.data.readers.layouts._spacing import check_occasions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,11 +12,11 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ecojax.data import _formats
 from ecojax.data._output import FileError
-from ecojax.data._read_captures import read_captures
-from ecojax.data._read_surveys import read_surveys
-from ecojax.data._source import SourceName, first_line_digest
+from ecojax.data.readers._read_captures import read_captures
+from ecojax.data.readers._read_surveys import read_surveys
+from ecojax.data.readers.tables import _formats
+from ecojax.data.readers.tables._source import SourceName, first_line_digest
 
 Output = Literal["fit", "report", "table", "figure"]
 

@@ -9,8 +9,8 @@ import numpy.typing as npt
 from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._records import Records, amount
-from ecojax.data._spacing import uneven_seasons
 from ecojax.data._values import Label, brief, floats, labels
+from ecojax.data.readers.layouts._spacing import uneven_seasons
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,11 +10,11 @@ from ecojax.distributions._cjs import CJS
 from ecojax.distributions._dynamic_occupancy import DynamicOccupancy
 from ecojax.distributions._false_positive_occupancy import FalsePositiveOccupancy
 from ecojax.distributions._hmm import HMM
-from ecojax.distributions._marked import first_capture
 from ecojax.distributions._multistate import Multistate
 from ecojax.distributions._nmixture import NMixture
 from ecojax.distributions._occupancy import Occupancy
 from ecojax.distributions._royle_nichols import RoyleNichols
+from ecojax.distributions.base._marked import first_capture
 
 __all__ = [
     "CJS",

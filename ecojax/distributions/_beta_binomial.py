@@ -9,11 +9,11 @@ from jax import Array
 from numpyro.distributions import BetaBinomial
 from numpyro.distributions.util import validate_sample
 
-from ecojax.distributions._checks import are_deferred
-from ecojax.distributions._places import entry, first_true, is_concrete
-from ecojax.kernels._counts import Factor, log_beta_binomial
+from ecojax.distributions.base._checks import are_deferred
+from ecojax.distributions.base._places import entry, first_true, is_concrete
 from ecojax.kernels._shapes import Signature
 from ecojax.kernels._study import Values, numeric
+from ecojax.kernels.abundance._counts import Factor, log_beta_binomial
 
 _SIGNATURE = Signature("BetaBinomialProportion", unit="row", record=(), parameters={})
 _RANGES = {

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.kernels import hmm
 from ecojax.kernels._study import Values
 

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from ecojax.distributions._marked import MarkedDistribution
+from ecojax.distributions.base._marked import MarkedDistribution
 from ecojax.kernels import multistate
 from ecojax.kernels._study import Values
 

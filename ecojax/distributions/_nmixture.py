@@ -5,9 +5,9 @@ from typing import Any, Self
 
 from jax import Array
 
-from ecojax.distributions._base import RecordDistribution
-from ecojax.distributions._checks import Inspection
-from ecojax.distributions._places import first_true
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import Inspection
+from ecojax.distributions.base._places import first_true
 from ecojax.kernels import nmixture
 from ecojax.kernels._study import Values
 

@@ -4,9 +4,9 @@ from typing import Any, Self
 
 from jax import Array
 
-from ecojax.distributions._base import RecordDistribution
 from ecojax.distributions._nmixture import NMixture
 from ecojax.distributions._thinning import Thinning, thinning
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.kernels import nmixture, royle_nichols
 from ecojax.kernels._study import Values
 

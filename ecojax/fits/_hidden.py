@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.distributions._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._base import RecordDistribution, deferred_checks
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference.compile import _tangents
 from ecojax.inference.compile._function import freeze

@@ -14,7 +14,7 @@ from numpyro.primitives import Messenger
 from ecojax.checks._chances import Chances, Values, in_rows
 from ecojax.checks._misfit import are_captures
 from ecojax.data._covariate import Covariate
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fits import _community, _hidden
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference.density import _sites

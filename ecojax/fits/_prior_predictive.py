@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fits import _hidden
 from ecojax.fits._fitted import LARGE_SITE
 from ecojax.fits._labels import cell_labels

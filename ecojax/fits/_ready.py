@@ -10,7 +10,7 @@ from scipy.special import logit
 
 from ecojax.data._pool import distinct_rows
 from ecojax.data._protection import Source
-from ecojax.distributions._base import RecordDistribution, is_built_in
+from ecojax.distributions.base._base import RecordDistribution, is_built_in
 from ecojax.fits import _ready_linear, _ready_padded, _ready_units
 from ecojax.fits._guiding import guided
 from ecojax.fits._model_problem import ModelProblem

@@ -14,7 +14,7 @@ import numpy as np
 import numpyro
 from jax import Array
 
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready_rows import rows_of
 from ecojax.inference.compile._function import Padding, PointFunction

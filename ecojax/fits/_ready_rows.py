@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.density._data import narrowed

@@ -13,7 +13,7 @@ import numpy as np
 from ecojax.checks._evidence import Evidence, Given, evidence
 from ecojax.checks._pairing import Pairing
 from ecojax.data._covariate import Covariate
-from ecojax.distributions._base import deferred_checks
+from ecojax.distributions.base._base import deferred_checks
 from ecojax.fits import _hidden
 from ecojax.fits._fitted import fitted_of
 from ecojax.fits._names import names_of

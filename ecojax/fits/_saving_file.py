@@ -13,9 +13,16 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from ecojax import __version__
-from ecojax.data._formats import BINARY, HDF5, SEAL, SEAL_SIZE, identify, looks_binary
 from ecojax.data._limits import MAX_BYTES
 from ecojax.data._output import FileError, MissingFileError, write_bytes
+from ecojax.data.readers.tables._formats import (
+    BINARY,
+    HDF5,
+    SEAL,
+    SEAL_SIZE,
+    identify,
+    looks_binary,
+)
 from ecojax.fits._arviz import Groups, layout
 
 Tree = dict[str, Any]

@@ -13,7 +13,7 @@ import numpy as np
 from ecojax import models
 from ecojax.data import Captures, Surveys, _output
 from ecojax.data._protection import Output, Source, protect_data
-from ecojax.data._source import SourceName
+from ecojax.data.readers.tables._source import SourceName
 from ecojax.fits import _saving_priors
 from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._ready import problem_of

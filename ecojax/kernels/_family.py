@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels import _filter
-from ecojax.kernels._axes import some
-from ecojax.kernels._filter import Chain
-from ecojax.kernels._logs import log_of
-from ecojax.kernels._numbers import N, Plain, Wide
 from ecojax.kernels._scaling import Scaling, current_scaling
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study, arrange, numeric, split
+from ecojax.kernels.markov import _filter
+from ecojax.kernels.markov._axes import some
+from ecojax.kernels.markov._filter import Chain
+from ecojax.kernels.markov._logs import log_of
+from ecojax.kernels.markov._numbers import N, Plain, Wide
 
 
 class Family(ABC):

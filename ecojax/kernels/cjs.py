@@ -4,9 +4,9 @@ from typing import Unpack
 
 from jax import Array
 
-from ecojax.kernels._captures import Captures
 from ecojax.kernels._shapes import INTERVAL, OCCASION, RECAPTURE, Parameter, Signature
 from ecojax.kernels._study import OccasionDesign, Values
+from ecojax.kernels.markov._captures import Captures
 
 __all__ = [
     "log_prob",

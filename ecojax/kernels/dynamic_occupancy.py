@@ -5,12 +5,12 @@ from typing import Unpack
 
 from jax import Array
 
-from ecojax.kernels import _detections
 from ecojax.kernels._family import ChainFamily, moves_until
-from ecojax.kernels._filter import Chain
-from ecojax.kernels._numbers import N, stack
 from ecojax.kernels._shapes import BETWEEN_SEASONS, SEASON, VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels.markov import _detections
+from ecojax.kernels.markov._filter import Chain
+from ecojax.kernels.markov._numbers import N, stack
 
 __all__ = [
     "log_prob",

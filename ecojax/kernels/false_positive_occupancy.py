@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels import _axes
-from ecojax.kernels._detections import draw, outcomes
-from ecojax.kernels._logs import log_of
-from ecojax.kernels._numbers import N
-from ecojax.kernels._presence import Presence
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels.markov import _axes
+from ecojax.kernels.markov._detections import draw, outcomes
+from ecojax.kernels.markov._logs import log_of
+from ecojax.kernels.markov._numbers import N
+from ecojax.kernels.markov._presence import Presence
 
 __all__ = [
     "log_prob",

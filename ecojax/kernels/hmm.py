@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from ecojax.kernels._family import ChainFamily, moves_until
-from ecojax.kernels._filter import Chain, categorical, pick
-from ecojax.kernels._numbers import N, Plain, select
 from ecojax.kernels._shapes import CODE, INTERVAL, OCCASION, STATE, Parameter, Shape, Signature
 from ecojax.kernels._study import OccasionDesign, Study, Values
+from ecojax.kernels.markov._filter import Chain, categorical, pick
+from ecojax.kernels.markov._numbers import N, Plain, select
 
 __all__ = [
     "log_prob",

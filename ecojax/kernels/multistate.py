@@ -4,7 +4,6 @@ from typing import Unpack
 
 from jax import Array
 
-from ecojax.kernels._captures import Captures
 from ecojax.kernels._shapes import (
     BY_STATE,
     INTERVAL,
@@ -15,6 +14,7 @@ from ecojax.kernels._shapes import (
     Signature,
 )
 from ecojax.kernels._study import OccasionDesign, Values
+from ecojax.kernels.markov._captures import Captures
 
 __all__ = [
     "log_prob",

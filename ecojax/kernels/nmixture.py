@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.kernels import _abundance_draws
-from ecojax.kernels._abundance import Sites, Sum, summed
-from ecojax.kernels._counts import Factor
 from ecojax.kernels._family import Family
-from ecojax.kernels._numbers import Plain, Wide
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels.abundance import _draws
+from ecojax.kernels.abundance._abundance import Sites, Sum, summed
+from ecojax.kernels.abundance._counts import Factor
+from ecojax.kernels.markov._numbers import Plain, Wide
 
 __all__ = [
     "expected_abundance",
@@ -115,9 +115,9 @@ class _NMixture(Family):
     def sample_states(self, key: Array, study: Study, bounds: _Bounds = None) -> Array:
         sites, total, forced, _, prior, known = lax.stop_gradient(self._posterior(study, bounds))
         keys = jax.random.split(key, 3)
-        n = _abundance_draws.posterior(keys[0], sites.log_terms, total, known & ~prior)
+        n = _draws.posterior(keys[0], sites.log_terms, total, known & ~prior)
         if bounds is None:
-            n = jnp.where(prior, _abundance_draws.prior(keys[1], sites, study.batch), n)
+            n = jnp.where(prior, _draws.prior(keys[1], sites, study.batch), n)
         empty = jax.random.uniform(keys[2], study.batch, study.dtype) < forced
         return _states(jnp.where(empty, 0, n), known)
 
@@ -127,11 +127,11 @@ class _NMixture(Family):
         study = lax.stop_gradient(study)
         keys, described = jax.random.split(key, 3), _described(study)
         sites = _sites(study, described)
-        n = _abundance_draws.prior(keys[0], sites, study.batch)
+        n = _draws.prior(keys[0], sites, study.batch)
         if "zero_inflation" in study.parameters:
             forced, _ = Plain.chance(study.parameters["zero_inflation"], study.logits)
             n = jnp.where(jax.random.uniform(keys[1], n.shape, n.dtype) < forced.value, 0, n)
-        y = _abundance_draws.counts(keys[2], sites, n)
+        y = _draws.counts(keys[2], sites, n)
         y = jnp.where(study.surveyed & ~self.broken(study)[None], y, jnp.nan)
         return y, _states(n, described)
 

@@ -6,12 +6,12 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ecojax.kernels import _axes, _detections
-from ecojax.kernels._logs import log_or_retry, too_small
-from ecojax.kernels._numbers import N, Plain, Wide
-from ecojax.kernels._presence import Presence
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign, arrange, out_of_range
+from ecojax.kernels.markov import _axes, _detections
+from ecojax.kernels.markov._logs import log_or_retry, too_small
+from ecojax.kernels.markov._numbers import N, Plain, Wide
+from ecojax.kernels.markov._presence import Presence
 
 __all__ = [
     "log_prob",

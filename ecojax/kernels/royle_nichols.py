@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ecojax.kernels import _abundance_draws
-from ecojax.kernels._abundance import Sum
-from ecojax.kernels._any_seen import Sites, summed
 from ecojax.kernels._family import Family
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels.abundance import _draws
+from ecojax.kernels.abundance._abundance import Sum
+from ecojax.kernels.markov._any_seen import Sites, summed
 from ecojax.kernels.nmixture import _checked_max_abundance, _states
 
 __all__ = [
@@ -62,10 +62,8 @@ class _RoyleNichols(Family):
     def sample_states(self, key: Array, study: Study) -> Array:
         sites, total = self._summed(lax.stop_gradient(study))
         keys = jax.random.split(key)
-        some = _abundance_draws.posterior(
-            keys[0], sites.log_terms, total, total.converged & sites.seen
-        )
-        unseen = _abundance_draws.poisson(keys[1], jnp.broadcast_to(sites.left, study.batch))
+        some = _draws.posterior(keys[0], sites.log_terms, total, total.converged & sites.seen)
+        unseen = _draws.poisson(keys[1], jnp.broadcast_to(sites.left, study.batch))
         return _states(jnp.where(sites.seen, some, unseen), total.converged)
 
     def sample_with_states(self, key: Array, study: Study) -> tuple[Array, Array]:
@@ -73,7 +71,7 @@ class _RoyleNichols(Family):
         sites = Sites.of(study, ~study.invalid["abundance"])
         size = study.parameters["abundance"]
         mean = jnp.broadcast_to(jnp.exp(size) if study.logits else size, study.batch)
-        n = _abundance_draws.poisson(keys[0], mean)
+        n = _draws.poisson(keys[0], mean)
         draws = jax.random.uniform(keys[1], (len(study.y), *study.batch), study.dtype)
         y = (draws < -jnp.expm1(-n[None] * sites.hazard)).astype(study.dtype)
         y = jnp.where(study.surveyed & ~self.broken(study)[None], y, jnp.nan)

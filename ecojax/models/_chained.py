@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.distributions._base import RecordDistribution
 from ecojax.distributions._lumped import LumpedHMM, Meaning
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._formulas import _peers
 from ecojax.models._marked import Marked, When
 

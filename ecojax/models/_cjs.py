@@ -7,7 +7,7 @@ from jax import Array
 
 from ecojax.data import Captures
 from ecojax.distributions import CJS
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._grid import Grid
 from ecojax.models._marked import CLOCKS, Marked, over_intervals
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.kernels import _axes
+from ecojax.kernels.markov import _axes
 from ecojax.models import _links
 from ecojax.models._grid import Link
 from ecojax.models._predictor import Predictor, sharing

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.kernels._tables import chances, product
+from ecojax.kernels.markov._tables import chances, product
 from ecojax.models._drawing import REST, Table
 from ecojax.models._grid import Choice
 

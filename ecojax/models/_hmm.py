@@ -13,7 +13,7 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import label
 from ecojax.distributions._lumped import Meaning
-from ecojax.kernels._tables import at, from_second, shares
+from ecojax.kernels.markov._tables import at, from_second, shares
 from ecojax.models import _drawing
 from ecojax.models._chained import Arrays, Chain, Chained
 from ecojax.models._drawing import Table

@@ -17,7 +17,7 @@ from jax.scipy.special import gammaln
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.kernels._tables import blocks, chances, given_arrival, product
+from ecojax.kernels.markov._tables import blocks, chances, given_arrival, product
 from ecojax.models import _groups, _traits
 from ecojax.models._chained import Arrays, Chain, Chained
 from ecojax.models._family import Total

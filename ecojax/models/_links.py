@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.special import expit
 
-from ecojax.kernels._axes import SHORT
+from ecojax.kernels.markov._axes import SHORT
 from ecojax.models._grid import Link
 
 

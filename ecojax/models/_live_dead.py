@@ -9,7 +9,7 @@ import numpy as np
 
 from ecojax.data import Captures
 from ecojax.distributions._lumped import Meaning
-from ecojax.kernels._tables import blocks, chances, from_second
+from ecojax.kernels.markov._tables import blocks, chances, from_second
 from ecojax.models._chained import Arrays, Chain, Chained
 from ecojax.models._grid import Grid
 from ecojax.models._marked import When, over_intervals

@@ -13,7 +13,7 @@ import pandas as pd
 from jax import Array
 
 from ecojax.data._pool import distinct_rows
-from ecojax.distributions._base import RecordDistribution, is_built_in
+from ecojax.distributions.base._base import RecordDistribution, is_built_in
 from ecojax.kernels._precision import full_precision
 from ecojax.models import _choices, _constants, _dense, _gaps, _intervals, _links, _starts
 from ecojax.models._effects import Effect

@@ -13,7 +13,7 @@ from jax import Array, lax
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.kernels._tables import at, blocks, chances, from_second, product, shares
+from ecojax.kernels.markov._tables import at, blocks, chances, from_second, product, shares
 from ecojax.models import _horvitz, _traits
 from ecojax.models._chained import Arrays, Chain, Chained
 from ecojax.models._family import Total

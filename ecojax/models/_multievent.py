@@ -10,7 +10,7 @@ from jax import Array
 
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
-from ecojax.kernels._tables import chances, product
+from ecojax.kernels.markov._tables import chances, product
 from ecojax.models._chained import Arrays
 from ecojax.models._grid import Choice, Grid, Start
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel

@@ -6,7 +6,7 @@ from jax import Array
 
 from ecojax.data import Captures
 from ecojax.distributions import Multistate
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._marked import Marked, over_intervals
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._moving import Moving, build

@@ -11,7 +11,7 @@ from jax import Array
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.kernels._tables import at, blocks, chances, given_arrival, product
+from ecojax.kernels.markov._tables import at, blocks, chances, given_arrival, product
 from ecojax.models import _horvitz, _traits
 from ecojax.models._chained import Arrays, Chain, Chained
 from ecojax.models._family import Total

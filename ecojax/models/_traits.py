@@ -13,7 +13,7 @@ from jax import Array
 from ecojax.data._covariate import Covariate
 from ecojax.distributions._lumped import Meaning
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.kernels._tables import blocks, chances
+from ecojax.kernels.markov._tables import blocks, chances
 from ecojax.models._formulas import Formula
 from ecojax.models._grid import Choice, Grid, Start
 from ecojax.models._marked import Marked

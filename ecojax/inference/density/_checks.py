@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import MixtureSameFamily
 
-from ecojax.distributions._base import RecordDistribution, deferred_checks
-from ecojax.distributions._support import Records
+from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._support import Records
 from ecojax.inference.density import _conditioned, _sites
 from ecojax.inference.density._problem import Point, Problem, Target, label
 from ecojax.inference.density._sites import Site, Trace

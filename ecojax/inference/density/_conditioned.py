@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.primitives import Messenger
 
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.inference.density import _sites, _tracing
 from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Site, Trace

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro import distributions as dist
 
 from ecojax.data._pool import distinct_rows
-from ecojax.distributions._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.inference.density import _sites
 from ecojax.inference.density._conditioned import conditioned
 from ecojax.inference.density._problem import Problem, label

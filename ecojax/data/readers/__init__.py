@@ -1,0 +1,1 @@
+"""From a file or a frame to `Captures` or `Surveys`, and the checks of that reading."""

@@ -1,0 +1,75 @@
+"""What a reader took a table to mean, before that is confirmed."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecojax.data.readers.layouts._series import Series
+from ecojax.data.readers.layouts._spacing import Schedule
+from ecojax.data.readers.tables._column import Column, fold, several
+from ecojax.data.readers.tables._table import Table
+
+
+@dataclass
+class Reading:
+    """The role that each column of a table was given, and the data that result."""
+
+    table: Table
+    kind: str
+    """"captures" or "surveys"."""
+    options: dict[str, Any]
+    """The reader's options, with None for those that the user left to it."""
+    arguments: dict[str, Any]
+    """Those of `Captures` or `Surveys`."""
+    schedule: Schedule
+    values: np.ndarray
+    """The records as the table has them: a row for each of its rows, and NaN for a gap."""
+    records: Series | Column | None = None
+    """The columns of the records. A log may have none."""
+    cells: Column | None = None
+    """The text of `values`."""
+    counts: list[Column] = field(default_factory=list)
+    unit: Column | None = None
+    """The column of the animal or the site."""
+    keys: list[Column] = field(default_factory=list)
+    """Further columns that identify a row: its species, season, visit or occasion."""
+    is_long: bool = False
+    """Whether the table has a row for each capture or visit."""
+    times: np.ndarray | None = None
+    """In a log, each row's occasion."""
+
+    def says(self, *options: str) -> bool:
+        """Whether the user gave any of these options, and so left nothing to guess there."""
+        return any(self.options.get(option) is not None for option in options)
+
+    @property
+    def option(self) -> str:
+        """The option that names the records' columns."""
+        return "history" if self.kind == "captures" else "response"
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether the user listed the records' columns one by one."""
+        given = self.options.get(self.option)
+        return isinstance(given, slice) or len(several(given)) > 1
+
+    @cached_property
+    def units(self) -> np.ndarray:
+        """A number for each row's animal or site."""
+        if self.unit is None:
+            return np.arange(len(self.values))
+        return self.unit.key()[0] if self.is_long else self.unit.codes.astype(np.int64)
+
+    @cached_property
+    def leftovers(self) -> list[Column]:
+        """The columns that have no role, and that the user did not declare as covariates."""
+        declared = several(self.options["covariates"]) + several(self.options["factors"])
+        declared += several(self.options.get("initial_age"))
+        names = {fold(name) for name in declared if isinstance(name, str)}
+        names |= {fold(name) for parts in self.table.origin.merged.values() for name in parts}
+        columns = self.table.columns
+        indices = [key for key in several(self.options["covariates"]) if isinstance(key, int)]
+        names |= {fold(columns[i].name) for i in indices if -len(columns) <= i < len(columns)}
+        return [column for column in self.table.free if fold(column.name) not in names]

@@ -1,0 +1,1 @@
+"""From a table's columns to records: wide tables, long tables and logs."""

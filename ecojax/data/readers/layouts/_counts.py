@@ -1,0 +1,148 @@
+"""Count columns, and the groups that several of them stand for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ecojax.data._covariate import Covariate
+from ecojax.data._values import brief, covariate, label
+from ecojax.data.readers.tables._column import Column, several
+from ecojax.data.readers.tables._table import Table
+
+
+@dataclass
+class Counted:
+    """A row for each count that is not 0: the table's row, the count, and its group."""
+
+    rows: np.ndarray
+    counts: np.ndarray
+    groups: dict[str, Covariate]
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """The counted rows of an array that has the table's rows."""
+        same = len(values) == len(self.rows) and (np.diff(self.rows) > 0).all()
+        return values if same else values.take(self.rows, axis=0)
+
+    def join(self, table: Table, variables: dict[str, Covariate]) -> dict[str, Covariate]:
+        if both := self.groups.keys() & variables.keys():
+            raise table.error(f"`{min(both)}` names both a group and a covariate. Rename one.")
+        return self.groups | variables
+
+
+def read_counts(table: Table, columns: list[Column], groups: Any) -> Counted:
+    """The counts in these columns, or one for each row if there are none."""
+    size = len(table.origin.numbers)
+    if not columns:
+        if groups is not None:
+            raise table.error("`groups=` names count columns. Say which they are with `count=`.")
+        return Counted(np.arange(size), np.ones(size), {})
+    for column in columns:
+        column.refuse(~np.isfinite(column.parsed[0]), "is not a count. Write 0 for none.")
+    counts = np.stack([column.numbers() for column in columns], 1)
+    rows, places = np.nonzero(counts)
+    if not len(rows):
+        raise table.error("every count is 0, so there are no records.")
+    if empty := size - 1 - np.count_nonzero(np.diff(rows)):
+        table.note(f"without {empty:,} of the rows, whose count is 0")
+    names = group_labels(groups)
+    if not names and len(columns) > 1:
+        own = [column.name.removeprefix("S:").removeprefix("s:") for column in columns]
+        named = table.layout in ("header", "esurge") and len(set(own) - {""}) == len(own)
+        names = {"group": own if named else list(range(1, len(columns) + 1))}
+        table.note(f"{len(columns)} count columns as `group` (`groups=` names them)")
+    factors = {}
+    for name, values in names.items():
+        if len(values) != len(columns):
+            raise table.error(
+                f"`groups=` has {len(values)} labels for `{name}`, but there are {len(columns)} "
+                "count columns. Give each factor a label for every one of them."
+            )
+        plain = [value if isinstance(value, str) else label(value) for value in values]
+        levels = sorted(set(plain), key=lambda level: (isinstance(level, str), level))
+        codes = covariate(np.array([levels.index(value) for value in plain]), name).values
+        factors[name] = Covariate(codes[places], tuple(levels))
+    return Counted(rows, counts[rows, places], factors)
+
+
+def group_labels(groups: Any) -> dict[str, list[Any]]:
+    """Each factor's label for each count column. A bare number of columns has none."""
+    if groups is None or isinstance(groups, int | np.integer):
+        return {}
+    given = groups if isinstance(groups, Mapping) else {"group": groups}
+    if any(isinstance(v, str) or not np.iterable(v) or not len(several(v)) for v in given.values()):
+        raise ValueError(
+            "`groups` must be the number of count columns, or their labels, as in "
+            f"{{'sex': ['M', 'F']}}, not {groups!r}."
+        )
+    return {str(name): several(values) for name, values in given.items()}
+
+
+def named_counts(table: Table, count: Any) -> list[Column]:
+    """Take the columns that `count=` names."""
+    columns = [] if count is False else [table.find(key, "count") for key in several(count)]
+    table.take(*columns)
+    return columns
+
+
+def mark_counts(table: Table, history: Column, groups: Any, covariates: Any) -> list[Column]:
+    """Take the count columns that follow a history. The columns after them are covariates."""
+    free, labels = table.free, group_labels(groups)
+    lengths = [len(values) for values in labels.values()]
+    if groups is not None:
+        number = max(lengths) if lengths else 1 if isinstance(groups, Mapping) else int(groups)
+    elif covariates is not None:
+        number = len(free) - len(several(covariates))
+    else:
+        number = _evident(table, history, free)
+    if not free and groups is None and not several(covariates):
+        return []
+    if not 1 <= number <= len(free):
+        raise table.error(
+            f"{len(free)} columns follow the history, which does not fit `groups=` and "
+            "`covariates=`: the first names the count columns, and the second those after them."
+        )
+    if covariates is None and (rest := free[number:]):
+        crossed = len(lengths) > 1 and math.prod(lengths) <= len(free)
+        if crossed or not np.any([column.numbers() != 0 for column in free[:number]], 0).all():
+            raise table.error(
+                f"`groups=` accounts for {number} of the {len(free)} columns after the history. "
+                "Give each factor a label for every count column, or name the rest in "
+                "`covariates=`."
+            )
+        for position, column in enumerate(rest):
+            column.name = f"covariate_{position + 1}"
+        table.note(f"{brief(c.name for c in rest)} after the counts (`covariates=` names them)")
+    table.take(*free[:number])
+    return free[:number]
+
+
+def _evident(table: Table, history: Column, free: list[Column]) -> int:
+    """The number of count columns, where the file leaves no doubt of it."""
+    if len(free) < 2:
+        return len(free)
+    values = np.stack([column.parsed[0][column.codes] for column in free], 1)
+    whole = (values == np.floor(values)).all(0)
+    single = (np.abs(values[:, 0]) == 1).all()
+    if single and not whole[1]:
+        return 1
+    if whole.all() and table.declared_groups in (None, len(free)):
+        one_each = ((values != 0).sum(1) <= 1).all() and values.any(0).all()
+        signs = np.signbit(values).any(1)
+        summary = (
+            len(np.unique(history.codes.astype(int) * 2 + signs)) == len(values) and not single
+        )
+        if (
+            table.declared_groups
+            or one_each
+            or summary
+            or ((values[:, 0] == 0).any() and len(free) == 2)
+        ):
+            return len(free)
+    raise table.error(
+        f"the {len(free)} columns after the history could be counts of groups, or covariates. Say "
+        "how many are counts, as in `groups=1` or `groups={'sex': ['M', 'F']}`, and name the rest "
+        "in `covariates=`."
+    )

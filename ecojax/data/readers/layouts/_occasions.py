@@ -1,0 +1,140 @@
+"""Which columns of a table hold the capture histories."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from ecojax.data._values import brief
+from ecojax.data.readers.layouts import _esurge
+from ecojax.data.readers.layouts._codes import HISTORY_NAMES, code_share, looks_like_histories
+from ecojax.data.readers.layouts._series import Series, chosen, distinct, find_records, prefixed
+from ecojax.data.readers.tables._column import Column, fold, several
+from ecojax.data.readers.tables._table import Table
+
+_PREFIXES = ("y", "ch", "h", "occasion", "occ")
+
+
+def find_histories(
+    table: Table, history: Any, count: Any, covariates: Any
+) -> Series | Column | None:
+    """A column of strings, or a column for each occasion, or None if there is neither."""
+    if table.layout == "mark":
+        return table.columns[0]
+    if history is not None:
+        return _given(table, history)
+    if table.layout == "esurge":
+        return _esurge.histories(table)
+    if table.layout == "bare":
+        return _bare(table, count, covariates)
+    named = table.named(*HISTORY_NAMES)
+    if len(named) == 1:
+        return named[0]
+    found = [s for s in find_records(table.free) if len(s.columns) > 1 and _holds_codes(s)]
+    found = [series for series in found if fold(series.prefix) in _PREFIXES] or found
+    if len(found) > 1:
+        found = [series for series in found if _has_zero(series.columns)] or found
+    if len(found) == 1 and not named:
+        return distinct(table, found[0])
+    if options := [f"`{column.name}`" for column in named] + [series.span for series in found]:
+        raise table.error(
+            f"the histories could be in {' or '.join(options[:5])}. Give their column, prefix or "
+            "list of columns as `history=`."
+        )
+    return None
+
+
+def unnamed_histories(table: Table) -> Column:
+    """The one column that looks like histories, in a table that is not a log."""
+    found = [column for column in table.free if looks_like_histories(column)]
+    if len(found) == 1 and len(set("".join(found[0].known))) <= 6:
+        table.note(f"column `{found[0].name}` as the histories")
+        return found[0]
+    raise table.error(
+        f"no capture histories are evident in the columns {brief(c.name for c in table.columns)}. "
+        "Give their column, prefix or list of columns as `history=`. For a log with a row for "
+        "each capture, give `animal=` and `occasion=`."
+    )
+
+
+def _given(table: Table, history: Any) -> Series | Column:
+    if not isinstance(history, slice) and len(several(history)) == 1:
+        key = several(history)[0]
+        series = None if table.named(str(key)) else prefixed(table, key)
+        return series or table.find(key, "history")
+    return chosen(table, history, "history")
+
+
+def _holds_codes(series: Series) -> bool:
+    if not any(column.known for column in series.columns):
+        return False
+    return bool(np.mean([code_share(column) for column in series.columns]) > 0.7)
+
+
+def _has_zero(columns: list[Column]) -> bool:
+    return any(
+        re.fullmatch(r"(?i)0([.,]0+)?(e\+?0+)?|false|no", t) for c in columns for t in c.known
+    )
+
+
+def _bare(table: Table, count: Any, covariates: Any) -> Series | Column:
+    """Without a header: one column of strings, or the run of columns that hold codes."""
+    free = table.free
+    strings = [column for column in free if looks_like_histories(column)]
+    coded = [column for column in free if code_share(column) > 0.7 and column not in strings]
+    if len(free) == 1 or (strings and (strings[0] is free[0] or len(coded) < 3)):
+        if len(strings) > 1 and len(coded) > 2:
+            raise table.error("there is no header. Say which columns are the `history=`.")
+        return max(strings or free, key=lambda column: max(map(len, column.texts)))
+    if covariates is not None and all(isinstance(name, str) for name in several(covariates)):
+        columns = free[: max(len(free) - len(several(covariates)), 0)]
+    else:
+        inner = [c for c in coded if _has_zero([c])] or coded
+        columns = free[free.index(coded[0]) : free.index(coded[-1]) + 1] if coded else []
+        while len(columns) > 2 and _is_label(columns[-1], inner):
+            columns.pop()
+        while len(columns) > 2 and _is_label(columns[0], inner):
+            columns.pop(0)
+    if len(columns) < 2:
+        return unnamed_histories(table)
+    if count is None and covariates is None:
+        _check_edge(table, free[-1], columns, "count")
+    if count is None and free[0] is not columns[0] and _is_whole(free[0]):
+        _check_edge(table, free[0], columns, "count")
+    _check_edge(table, columns[0], columns, "history")
+    if count is not False:
+        _check_edge(table, columns[-1], columns, "count" if count is None else "history")
+    return Series("", columns, list(range(1, len(columns) + 1)))
+
+
+def _is_whole(column: Column) -> bool:
+    return bool(column.known) and all(re.fullmatch(r"-?\d+([.,]0+)?", t) for t in column.known)
+
+
+def _is_label(column: Column, inner: list[Column]) -> bool:
+    """Whether a column holds only letters that no occasion has, as one for sex does."""
+    letters = {text.casefold() for text in column.known}
+    others = {text.casefold() for other in inner if other is not column for text in other.known}
+    return bool(letters) and all(map(str.isalpha, letters)) and not any(map(str.isalpha, others))
+
+
+def _check_edge(table: Table, edge: Column, columns: list[Column], option: str) -> None:
+    """Refuse an outer column whose numbers are unlike the codes of the others."""
+    others = {text for column in columns if column is not edge for text in column.known}
+    if not edge.known or edge.parsed[1].any():
+        return
+    top = max((float(text) for text in others if re.fullmatch(r"[0-9]+(\.0+)?", text)), default=0)
+    values, zero = edge.parsed[0], _has_zero([edge])
+    unlike = np.fmax.reduce(values) > top + (zero or edge is columns[0]) or (values < 0).any()
+    ones = edge is columns[-1] and not zero and len(edge.codes) >= 10
+    if unlike or ones or edge not in columns:
+        place = table.columns.index(edge)
+        index = -1 if place == len(table.columns) - 1 else place
+        way = "List the occasions' columns by index in `history=`."
+        if option == "count":
+            way = f"Give `count={index}` if it counts animals. If not, give `count=False`, and "
+            way += "list the occasions' columns in `history=` unless it is one."
+        raise table.error(
+            f"there is no header, and column {index} ({brief(edge.known, 6)}) is unlike the "
+            f"occasions. {way}"
+        )

@@ -1,0 +1,405 @@
+"""Runs of numbered columns, such as y.1, y.2, ..., and the covariates of a table."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+
+from ecojax.data import _spelling as spelling
+from ecojax.data._counted_rows import Origin
+from ecojax.data._covariate import Covariate
+from ecojax.data._values import brief, label
+from ecojax.data.readers.layouts._periods import season_and_visit, timeline_as_ordered, tokens
+from ecojax.data.readers.layouts._time_order import order_of_names, order_of_numbers
+from ecojax.data.readers.tables._column import Column, fold, several
+from ecojax.data.readers.tables._table import Table
+
+_BREAK = " ._-[(#"
+_ENDING = re.compile(
+    r"(?P<date>\d{4}[-./_]\d\d?[-./_]\d\d?|\d\d?[-./]\d\d?[-./]\d{2,4}"
+    r"|\d\d?[- ][a-z]{3,9}[- ]\d{2,4})$"
+    r"|(?:(?P<major>\d{1,9})(?:[._, -]{1,2}|[._ ]?(?:v|visit)[._ ]?))?(?P<minor>\d{1,9})[\])]?$",
+    re.I | re.A,
+)
+_IDENTIFIERS = re.compile(r"(?i)(.*[ ._])?(id|ring|tag|band|name|notes?|remarks?|comments?)")
+
+
+@dataclass
+class Series:
+    """Columns that share a prefix, with the label that ends each one's name."""
+
+    prefix: str
+    columns: list[Column]
+    labels: list[Any]
+    """Numbers, ISO dates, periods such as May-19, or pairs of a season and a visit."""
+    kind: str = "number"
+    """"number", "date", "month", "winter", "pair" or "period"."""
+    doubt: str | None = None
+    """Why the columns may have another order in time."""
+
+    def in_order(self, order: list[int]) -> "Series":
+        columns, labels = ([part[i] for i in order] for part in (self.columns, self.labels))
+        return replace(self, columns=columns, labels=labels)
+
+    @property
+    def span(self) -> str:
+        return f"`{self.columns[0].name}` to `{self.columns[-1].name}`"
+
+
+def _ending(name: str) -> tuple[str, str, Any] | None:
+    """A name's prefix, the kind of its ending, and that ending."""
+    if len(name) > 200:
+        return None
+    if spelling.is_date(name):
+        return "", "date", name
+    if number := spelling.month(name):
+        return "", "month", number
+    match = _ENDING.search(name)
+    if match is None:
+        return None
+    prefix = name[: match.start()].rstrip(_BREAK)
+    if match["date"]:
+        text = match["date"].replace("_", "-")
+        return (prefix, "date", text) if spelling.is_date(text) else None
+    if match["major"]:
+        pair = int(match["major"]), int(match["minor"])
+        prefix = re.sub(r"(?i)(?<=.)[ ._](s|season)$", "", prefix)
+        return prefix, "pair", pair
+    return prefix, "number", int(match["minor"])
+
+
+def find_series(columns: list[Column], *, pairs: bool = False) -> list[Series]:
+    """The columns that end in a label, grouped by prefix, in order of time.
+
+    With `pairs`, y.2.3 is visit 3 of season 2. If the first number never changes, it is part of
+    the prefix.
+    """
+    groups: dict[tuple[str, str], Series] = {}
+    for column in columns:
+        if ending := _ending(column.name):
+            prefix, kind, value = ending
+            series = groups.setdefault((fold(prefix), kind), Series(prefix, [], [], kind))
+            series.columns.append(column)
+            series.labels.append(value)
+    return [_in_time(series, pairs) for series in groups.values()]
+
+
+def _in_time(series: Series, pairs: bool) -> Series:
+    """A series with the labels that its occasions will have, in their order."""
+    names = [column.name for column in series.columns]
+    if series.kind == "pair":
+        if all(a < 100 and 1800 < b < 2100 for a, b in series.labels):
+            series.labels = [pair[::-1] for pair in series.labels]
+        is_winters = all(b % 100 == (a + 1) % 100 for a, b in series.labels)
+        if is_winters and (
+            not pairs or (len(names) > 1 and max(series.labels)[0] > 9)
+        ):  # Such as 2001-02.
+            series.labels, series.kind = _as_years(np.array(series.labels)[:, 0]), "winter"
+        elif len({first for first, _ in series.labels}) == 1:
+            series.prefix = re.sub(r"\d+\W?$", "", names[0]).rstrip(_BREAK)
+            series.labels, series.kind = [second for _, second in series.labels], "number"
+        else:
+            return _pairs_in_time(series, pairs)
+    elif series.kind == "number":
+        digits = {len(re.findall("[0-9]+", name)[-1]) for name in names}
+        series.labels = _with_century(series.labels, digits)
+    if series.kind == "date":
+        series.labels = _dates(series)
+        order = sorted(range(len(names)), key=series.labels.__getitem__)
+    elif series.kind in ("number", "winter"):
+        order, series.doubt = order_of_numbers(names, series.labels)
+    else:
+        series.labels = names
+        order, series.doubt = order_of_names(names) or (list(range(len(names))), None)
+    return series.in_order(order)
+
+
+def _pairs_in_time(series: Series, pairs: bool) -> Series:
+    """Columns that end in two numbers, either of which may be the year or the season."""
+    names = [column.name for column in series.columns]
+    found = order_of_names(names)
+    order, series.doubt = found or (sorted(range(len(names)), key=series.labels.__getitem__), None)
+    series, names = series.in_order(order), [names[i] for i in order]
+    first, second = (np.array(part) for part in zip(*series.labels, strict=True))
+    rises = (np.diff(_as_years(first)) >= 0).all()
+    if not rises and _is_grouped(second.tolist()):
+        first, second = second, first
+    elif re.search(r"(?i)(v|visit)[._ ]?\d+$", names[0]):
+        series.doubt = None
+    elif pairs and first.max() <= 12 < second.min() <= second.max() < 100:
+        series.doubt = f"in {series.span}, the first number is taken for the season, not the last"
+    years = _as_years(first)
+    series.labels = list(zip(years, second.tolist(), strict=True))
+    line = timeline_as_ordered(names)
+    is_calendar = line is not None and line.unit in ("month", "week", "day", "quarter")
+    is_one_season = len(set(second)) == len(second) and line is not None and line.is_even
+    if is_calendar and (not pairs or is_one_season):
+        is_plain = line is not None and line.unit == "month" and years[0] > 1800
+        own = [f"{a}_{b}" for a, b in series.labels] if is_plain else _period_labels(series)
+        series.labels, series.kind = own, "period"
+    return series
+
+
+def _as_years(numbers: np.ndarray) -> list[int]:
+    return _with_century(numbers.tolist(), {len(str(numbers.max()))})
+
+
+def _is_grouped(values: list[Any]) -> bool:
+    """Whether equal values stand together, as the seasons of columns in order of time do."""
+    return len(list(groupby(values))) == len(set(values))
+
+
+def _period_labels(series: Series) -> list[str]:
+    """The names without their prefix, but for a word of it that names the unit, as W does."""
+    marker = re.search(r"(?i)(?<![a-z])(w|wk|week|q)$", series.prefix)
+    start = marker.start() if marker else len(series.prefix)
+    return [column.name[start:].lstrip(_BREAK) for column in series.columns]
+
+
+def find_periods(columns: list[Column], *, pairs: bool = False) -> list[Series]:
+    """Series of columns named for periods, such as May-19, 2019-W51 or y_2001/02_v1.
+
+    By their last number alone, `find_series` would break these up.
+    """
+    groups: dict[tuple[Any, ...], Series] = {}
+    for column in columns:
+        found = tokens(column.name[:200])
+        start = next((i for i, token in enumerate(found) if token[0] != "word"), len(found))
+        shape = tuple(m[0].casefold() if kind == "word" else kind for kind, _, m in found[start:])
+        if shape and shape != ("number",) and len(column.name) <= 200:
+            prefix = column.name[: found[start][2].start()].rstrip(_BREAK)
+            series = groups.setdefault((fold(prefix), shape), Series(prefix, [], [], "period"))
+            series.columns.append(column)
+    periods = []
+    for series in groups.values():
+        endings = [_ending(column.name) for column in series.columns]
+        stems = {ending and (fold(ending[0]), ending[1]) for ending in endings}
+        if len(series.columns) > 1 and (len(stems) > 1 or None in stems):
+            series.labels = _period_labels(series)
+            periods += _periods_in_time(series, pairs)
+    return periods
+
+
+def _periods_in_time(series: Series, pairs: bool) -> list[Series]:
+    """The series in order, or nothing if its labels are not times."""
+    split = season_and_visit(series.labels)
+    seasons = list(dict.fromkeys(season for season, _ in split or ()))
+    if split and (found := order_of_names(seasons)):
+        ranks = {seasons[place]: rank for rank, place in enumerate(found[0])}
+        order = sorted(range(len(split)), key=lambda i: (ranks[split[i][0]], split[i][1]))
+        labels = [(label(season), visit) for season, visit in split] if pairs else series.labels
+        return [replace(series, labels=labels, doubt=found[1]).in_order(order)]
+    found = order_of_names(series.labels)
+    return [replace(series, doubt=found[1]).in_order(found[0])] if found else []
+
+
+def find_records(columns: list[Column], *, pairs: bool = False) -> list[Series]:
+    """Every series that could be the records, with periods in place of their fragments."""
+    periods = find_periods(columns, pairs=pairs)
+    taken = {column for series in periods for column in series.columns}
+    return periods + find_series([c for c in columns if c not in taken], pairs=pairs)
+
+
+def _with_century(numbers: list[Any], digits: set[int]) -> list[Any]:
+    """Years such as 99, 00, 01 in full, also where a visit's digit follows them: 991, 001."""
+    if digits not in ({2}, {3}):
+        return numbers
+    unit = 10 ** (min(digits) - 2)
+    years = sorted({number // unit for number in numbers})
+    gap, start = max(((b - a, b) for a, b in pairwise(years)), default=(0, 0))
+    if years[0] > 5 or years[-1] < 95 or gap < 20:
+        return numbers
+    return [number + unit * (1900 if number // unit >= start else 2000) for number in numbers]
+
+
+def _dates(series: Series) -> list[Any]:
+    first = series.columns[0]
+    origin = Origin(first.origin.source, "header cell", np.arange(1, len(series.labels) + 1))
+    names = Column("names", np.array(series.labels, object), origin, first.style)
+    return [label((names.dates or [])[code]) for code in names.codes]
+
+
+def distinct(table: Table, series: Series) -> Series:
+    """The series, if no two of its columns have one label."""
+    if len(set(series.labels)) < len(series.labels):
+        names = brief(column.name for column in series.columns)
+        raise table.error(f"two of the columns {names} have the same number. Rename one.")
+    return series
+
+
+def chosen(table: Table, keys: Any, option: str, *, pairs: bool = False) -> Series:
+    """The columns that an option lists, in its order, labelled if they are one series."""
+    if isinstance(keys, slice):
+        columns = table.columns[keys]
+    else:
+        columns = [table.find(key, option) for key in several(keys)]
+    if not columns:
+        raise table.error(f"`{option}=` names no columns.")
+    if table.layout != "header":
+        return Series("", columns, list(range(1, len(columns) + 1)))
+    found = find_records(columns, pairs=pairs)
+    if len(found) != 1 or len(set(found[0].labels)) != len(columns):
+        return Series("", columns, [column.name for column in columns], "period")
+    whole, places = found[0], {column: place for place, column in enumerate(found[0].columns)}
+    series = replace(whole.in_order([places[column] for column in columns]), doubt=None)
+    if columns == whole.columns:
+        return series
+    start = f"`{option}=` lists {brief(column.name for column in columns)}"
+    if whole.kind == "number" and option == "history":
+        table.warn(f"{start}, which are read in numeric order. Rename them to keep another order.")
+        return replace(whole, doubt=None)
+    if whole.kind in ("number", "date") or not (whole.doubt or whole.kind == "pair"):
+        table.warn(f"{start}. That order is kept, though the names suggest another.")
+    if isinstance(series.labels[0], tuple):
+        return _listed_pairs(series)
+    return series
+
+
+def _listed_pairs(series: Series) -> Series:
+    """Columns that end in two numbers, of which the season is that which the list changes least."""
+    for labels in (series.labels, [pair[::-1] for pair in series.labels]):
+        seasons = [season for season, _ in labels]
+        visits_rise = all(a[0] != b[0] or a[1] < b[1] for a, b in pairwise(labels))
+        if (
+            _is_grouped(seasons)
+            and visits_rise
+            and all(isinstance(visit, int) for _, visit in labels)
+        ):
+            return replace(series, labels=labels)
+    return replace(series, labels=[column.name for column in series.columns], kind="period")
+
+
+def prefixed(table: Table, prefix: Any, *, pairs: bool = False) -> Series | None:
+    """The series with this prefix."""
+    if not isinstance(prefix, str) or table.layout != "header":
+        return None
+    wanted = fold(prefix.strip().rstrip(_BREAK))
+    found = [s for s in find_series(table.free, pairs=pairs) if fold(s.prefix) == wanted]
+    periods = [s for s in find_periods(table.free, pairs=pairs) if fold(s.prefix) == wanted]
+    within = {column for series in periods for column in series.columns}
+    found = [series for series in found if not within.issuperset(series.columns)] or periods
+    if len(found) > 1:
+        spans = " and ".join(series.span for series in found)
+        raise table.error(f"{spans} are numbered in different ways. List the columns to use.")
+    return distinct(table, found[0]) if found else None
+
+
+def settle_order(table: Table, records: Series, option: str) -> None:
+    """Warn of any doubt about the order of the records' columns."""
+    if records.doubt:
+        table.warn(f"{records.doubt}. List them in order of time in `{option}=`.")
+
+
+def leave_out_rest(table: Table, records: Series, *, pairs: bool = True) -> list[Any]:
+    """Set aside the columns of the records' series that were not chosen, and give its labels."""
+    whole = find_series(table.columns, pairs=pairs) if table.layout == "header" else []
+    for series in whole:
+        if len(series.columns) > len(records.columns) and set(records.columns) < set(
+            series.columns
+        ):
+            rest = set(series.columns) & set(table.free)
+            table.take(*rest)
+            names = brief((column.name for column in series.columns if column in rest), 5)
+            table.note(f"without the columns {names}")
+            return series.labels
+    return records.labels
+
+
+Arrange = Callable[[Series, Callable[[list[Column]], Covariate]], Covariate | None]
+
+
+def read_covariates(
+    table: Table, wanted: Any, arrange: Arrange | None = None, *, pairs: bool = True
+) -> dict[str, Covariate]:
+    """The free columns as covariates: by row, or as `arrange` lays out a series of them."""
+    columns = table.free
+    if table.layout != "header" and wanted is not None and not _all_named(table, wanted):
+        _name(table, columns, several(wanted))
+        wanted = None
+    factors = {fold(str(name)) for name in several(table.style.factors)}
+    keep = None if wanted is None else {_folded(table, key) for key in several(wanted)}
+    found, periods = [], []
+    if arrange and table.layout == "header":
+        periods = find_periods(columns, pairs=pairs)
+        found = find_series(columns, pairs=pairs) + periods
+    known = {fold(column.name) for column in table.columns} | {fold(s.prefix) for s in found}
+    for option, names in (("factors", factors), ("covariates", keep or set())):
+        if unknown := names - known - {fold(column.name) for column in columns}:
+            table.find(min(unknown), option)
+
+    def read(name: str, column: Column) -> Covariate:
+        if fold(name) in factors:
+            return column.factor()
+        if _IDENTIFIERS.fullmatch(name[-40:]) and not column.is_numeric and _is_text(column):
+            return column.factor()
+        return column.variable()
+
+    result: dict[str, Covariate] = {}
+    plain = {fold(column.name) for column in columns}
+    for series in found:
+        name = series.prefix
+        usable = name and len(set(series.labels)) == len(series.labels) > 1
+        if not arrange or not usable or fold(name) in plain or fold(name) not in (keep or known):
+            continue
+
+        def grid(parts: list[Column], name: str = name) -> Covariate:
+            value = read(name, Column.stack(name, parts))
+            values = value.values.reshape(-1, len(parts))
+            same = all(
+                np.array_equal(part[1:], part[:-1], equal_nan=True) for part in (values[:9], values)
+            )
+            return Covariate(values[:1] if same else values, value.levels)
+
+        if (value := arrange(series, grid)) is not None:
+            result[name] = value
+            plain.add(fold(name))
+            # Columns such as rain_May or snow_2001_02 can also be used by their own names.
+            if series.kind != "winter" and not any(series is period for period in periods):
+                table.take(*series.columns)
+            merged = {**table.origin.merged, name: [column.name for column in series.columns]}
+            table.origin = replace(table.origin, merged=merged)
+    singles = [c for c in table.free if keep is None or fold(c.name) in keep]
+    if unused := (keep or set()) - {fold(name) for name in (*result, *plain)}:
+        raise table.error(f"`covariates=` names `{min(unused)}`, which does not fit the records.")
+    return {column.name: read(column.name, column) for column in singles} | result
+
+
+def _is_text(column: Column) -> bool:
+    return not all(re.fullmatch(r"-?[0-9.]{1,15}", text) for text in column.known)
+
+
+def _folded(table: Table, key: Any) -> str:
+    return fold(key if isinstance(key, str) else table.find(key, "covariates").name)
+
+
+def _all_named(table: Table, wanted: Any) -> bool:
+    names = {column.name for column in table.free}
+    return all(not isinstance(key, str) or key in names for key in several(wanted))
+
+
+def _name(table: Table, columns: list[Column], names: list[Any]) -> None:
+    if len(set(map(str, names))) != len(columns) or len(names) != len(columns):
+        raise table.error(
+            f"`covariates=` needs a different name for each of the {len(columns)} columns that "
+            f"are neither records nor counts, but has: {brief(names)}."
+        )
+    for column, name in zip(columns, names, strict=True):
+        column.name = str(name)
+
+
+def by_row(
+    variables: dict[str, Covariate],
+    rank: int,
+    take: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> dict[str, Covariate]:
+    """Covariates with `rank` axes, for the rows of the table that `take` picks."""
+    result = {}
+    for name, value in variables.items():
+        values = value.values.reshape(value.values.shape + (1,) * (rank - value.values.ndim))
+        result[name] = Covariate(
+            values if take is None or len(values) == 1 else take(values), value.levels
+        )
+    return result

@@ -1,0 +1,299 @@
+"""The time between occasions or seasons, and those that were not surveyed."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import compress, pairwise
+from typing import Any
+
+import numpy as np
+
+from ecojax.data._covariate import Covariate
+from ecojax.data._limits import MAX_OCCASIONS, check_size
+from ecojax.data._spelling import natural
+from ecojax.data._values import Label, brief, label
+from ecojax.data.readers.layouts._periods import SESSION, Timeline, timeline_as_ordered
+from ecojax.data.readers.tables._column import several
+
+_YEAR = {"year": 1, "number": 1, "quarter": 4, "month": 12, "week": 52.18, "day": 365.25}
+"""The length of a year in each unit of a timeline."""
+
+
+def check_occasions(source: str, occasions: Sequence[Label], warn: Callable[[str], None]) -> None:
+    """Make sure that occasions without `intervals` can be taken as one unit of time apart.
+
+    Numbers and dates that are uneven are refused. Other labels only `warn`, since their spacing is
+    inferred from words, and does not matter within a closed period.
+    """
+    line = timeline_as_ordered(occasions)
+    if line is None or len(occasions) < 2:
+        return
+    start = f"the occasions {brief(occasions)}"
+    if (line.steps <= 0).any():
+        text = f"{start} are not in order. Sort them, or give `intervals=` if this is their order."
+    elif line.unit == "session":
+        steps = np.diff(line.times // SESSION).tolist()
+        text = (
+            f"{start} are numbered within years or sessions, but are taken as evenly spaced. Give "
+            f"`intervals=[{brief(steps, 40)}]` if no time passes within one, or else `intervals=1`."
+        )
+    elif not line.is_even:
+        text = f"{start} are unevenly spaced. "
+        if missing := _missing(line):
+            text += (
+                f"{_advice(missing)} In a log, `occasions=` instead adds occasions that were "
+                "surveyed, but on which nothing was caught. A long interval is no substitute for "
+                "either, if age or movement is modelled. If no occasion is missing, give"
+            )
+        else:
+            text += "Give"
+        unit = f" in {line.unit}s" if line.unit != "number" else ""
+        text += (
+            f" the time between them{unit}, as in `intervals=[{brief(line.steps.tolist(), 40)}]`, "
+            "or `intervals=1` to treat them as even."
+        )
+        if not missing:
+            text += " In a log, `occasions=` adds those on which nothing was caught."
+    else:
+        return
+    if all(not isinstance(value, str) or _is_iso_date(value) for value in occasions):
+        raise ValueError(f"{source}: {text}")
+    warn(text)
+
+
+def uneven_seasons(seasons: Sequence[Label], way_out: str) -> str | None:
+    """What to tell the user, if seasons are not evenly spaced, as the models take them to be."""
+    line = timeline_as_ordered(seasons) if len(seasons) > 2 else None
+    if line is None or line.is_even:
+        return None
+    missing = _missing(line)
+    is_near_even = line.unit == "day" and line.steps.max() < 1.4 * line.steps.min()
+    if is_near_even or (line.unit == "session" and not missing):
+        return None
+    text = f"the seasons {brief(seasons)} are unevenly spaced. "
+    text += f"{_advice(missing)} " if missing else "Add any that were missed with `unsurveyed=`. "
+    return f"{text}To treat them as even, {way_out}."
+
+
+def intervals_of_sessions(source: str, occasions: Sequence[Label]) -> np.ndarray:
+    """For occasions such as 2019_3: 0 within a session, and 1 from each session to the next."""
+    sessions = [_session(value) for value in occasions]
+    names = list(dict.fromkeys(sessions))
+    line = timeline_as_ordered(names)
+    if line is not None and line.unit != "session" and not line.is_even:
+        missing = _missing(line)
+        raise ValueError(
+            f"{source}: the sessions {brief(names)} are unevenly spaced. "
+            + (f"{_advice(missing)} Otherwise give " if missing else "Give ")
+            + f"the {len(sessions) - 1} `intervals=` between occasions, with 0 within a session."
+        )
+    return np.array([a != b for a, b in pairwise(sessions)], float)
+
+
+def _session(occasion: Label) -> Label:
+    return label(str(occasion).rsplit("_", 1)[0])
+
+
+def _is_iso_date(text: str) -> bool:
+    return bool(re.fullmatch(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?", text))
+
+
+def _advice(missing: list[Label]) -> str:
+    listing = brief(map(repr, missing), 40)
+    return f"If there was no survey in {brief(missing)}, read them with `unsurveyed=[{listing}]`."
+
+
+def _missing(line: Timeline) -> list[Label]:
+    """The labels that would make the times even, if whole periods are missing from them."""
+    if line.label_at is None or (line.steps <= 0).any():
+        return []
+    if line.unit == "session":
+        sessions = np.unique(line.times // SESSION)
+        return _missing(Timeline("number", sessions, label)) if len(sessions) > 2 else []
+    years = line.steps / _YEAR[line.unit]
+    if line.unit in ("day", "week") and (abs(years - years.round()) < 0.25 * years.round()).all():
+        pairs = zip(line.times, years.round().astype(int), strict=False)
+        length = _YEAR[line.unit]
+        return [line.label_at(t + round(k * length)) for t, n in pairs for k in range(1, n)][:99]
+    if (line.times % 1).any():
+        return []
+    times = line.times.astype(np.int64)
+    step = np.gcd.reduce(np.diff(times))
+    is_years = line.unit == "year" or 1800 < times[0] <= times[-1] < 2200
+    is_regular = step == np.diff(times).min() and times[-1] - times[0] < 4 * len(times) * step
+    if not (is_years or is_regular) or times[-1] - times[0] > MAX_OCCASIONS * step:
+        return []
+    return [line.label_at(t) for t in np.setdiff1d(np.arange(times[0], times[-1], step), times)]
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """All the occasions, seasons or visits of a study, those that were not surveyed included."""
+
+    labels: tuple[Label, ...]
+    in_file: np.ndarray
+    """Whether the records have a place for each."""
+    unsurveyed: np.ndarray
+
+    @classmethod
+    def of(
+        cls, source: str, labels: Sequence[Label], unsurveyed: Any, *, numbered: bool = False
+    ) -> "Schedule":
+        """From the labels of the records, and the option `unsurveyed=`.
+
+        With `numbered`, the file has no labels of its own, and the option gives positions from 1.
+        """
+        values = list(dict.fromkeys(map(label, several(unsurveyed))))
+        if numbered:
+            places = tuple(range(1, len(labels) + len(values) + 1))
+            if wrong := [value for value in values if value not in places]:
+                raise ValueError(
+                    f"{source}: the records have no labels, so `unsurveyed=` takes positions from "
+                    f"1 to {len(places)}, not {wrong[0]!r}. For captures, `occasions=` gives them "
+                    "labels."
+                )
+            inserted = np.isin(places, values)
+            return cls(places, ~inserted, inserted)
+        known = {str(value).casefold(): value for value in labels}
+        skipped = {known[key] for value in values if (key := str(value).casefold()) in known}
+        every = tuple(labels)
+        if new := [value for value in values if str(value).casefold() not in known]:
+            every, added = _with_labels(source, labels, new)
+            skipped |= added
+        own = set(labels)
+        in_file = np.array([value in own for value in every])
+        return cls(every, in_file, np.array([value in skipped for value in every]))
+
+    @classmethod
+    def of_sessions(cls, source: str, labels: Sequence[Label], unsurveyed: Any) -> "Schedule":
+        """For occasions such as 2019_3. A whole session that was missed becomes one occasion."""
+        given = {str(value) for value in several(unsurveyed)}
+        whole = [value for value in several(unsurveyed) if str(value) not in labels]
+        sessions = cls.of(source, list(dict.fromkeys(map(_session, labels))), whole)
+        rows = [
+            (value, in_file, skipped or value in given)
+            for session, in_file, skipped in zip(
+                sessions.labels, sessions.in_file, sessions.unsurveyed, strict=True
+            )
+            for value in [v for v in labels if _session(v) == session] or [f"{session}_1"]
+        ]
+        every, in_file, skipped = zip(*rows, strict=True)
+        return cls(every, np.array(in_file), np.array(skipped))
+
+    def insert(self, arguments: dict[str, Any], option: str) -> dict[str, Any]:
+        """The arguments of a data class, with NaN along the axis that `option` labels."""
+        if not self.unsurveyed.any():
+            return arguments
+        y, origin = arguments["y"], arguments["_origin"]
+        check_size(origin.source, len(y), len(self.labels) * y[0, 0].size)
+        idle = self.unsurveyed[self.in_file]
+        found = (y[:, idle] > 0).reshape(len(y), idle.sum(), y[0, 0].size).any(2)
+        if found.any():
+            row, place = np.argwhere(found)[0]
+            place = np.flatnonzero(idle)[place]
+            line = origin.lines and origin.lines.find(int(row), (int(place),))
+            raise ValueError(
+                f"{origin.source}, {f'{origin.unit} {line}' if line else origin.where(row)}: "
+                f"there is a detection in {self.surveyed[place]}, "
+                "which `unsurveyed=` lists. Correct the record, or the option."
+            )
+        filled = np.zeros((len(self.labels), *y.shape[2:]), bool)
+        filled[self.in_file] = True
+        if not self.in_file.all():
+            known, y = y, np.full((len(y), *filled.shape), np.nan)
+            y[:, self.in_file] = known
+        y[:, self.unsurveyed] = np.nan
+        variables = {name: self._widened(value) for name, value in arguments["covariates"].items()}
+        changed = {"y": y, "covariates": variables, "_origin": origin.moved(filled)}
+        return arguments | changed | {option: self.labels}
+
+    def _widened(self, value: Covariate) -> Covariate:
+        """A covariate by occasion, or by the interval that each starts, with gaps inserted."""
+        _, width, *rest = value.shape
+        if width in (1, len(self.labels)) or self.in_file.all():
+            return value
+        is_times = value.levels is None and value.shape[0] == 1 and np.prod(rest) == 1
+        if is_times and tuple(value.values.ravel()) == self.surveyed:  # A column of the years.
+            return Covariate(np.reshape(self.labels, (1, -1, *rest)).astype(float))
+        filled = np.zeros((len(self.labels), *rest), bool)
+        filled[np.flatnonzero(self.in_file)[:width]] = True
+        return value.moved(filled)
+
+    @property
+    def surveyed(self) -> tuple[Label, ...]:
+        """The labels of the places that the records have."""
+        return tuple(compress(self.labels, self.in_file))
+
+    def spans(self, labels: Sequence[Any]) -> bool:
+        """Whether a covariate with these labels has the inserted occasions too."""
+        return not self.in_file.all() and tuple(labels) in (self.labels, self.labels[:-1])
+
+
+def _with_labels(
+    source: str, labels: Sequence[Label], new: list[Label]
+) -> tuple[tuple[Label, ...], set[Label]]:
+    """The labels with new ones in their places in time, and those as they are spelled there."""
+    line = timeline_as_ordered(labels)
+    if line is None or line.label_at is None or (line.steps <= 0).any():
+        raise ValueError(
+            f"{source}: the labels {brief(labels)} do not show where `unsurveyed=` {new[0]!r} "
+            "belongs. For captures, list them all in order with `occasions=`. Or number them."
+        )
+    by_time = dict(zip(line.times.tolist(), labels, strict=True))
+    added = set()
+    for value in new:
+        time = _time_of(line, value)
+        if time is None:
+            raise ValueError(
+                f"{source}: `unsurveyed=` has {value!r}, which is no time near {brief(labels)}. "
+                "Spell it as those are spelled."
+            )
+        added.add(by_time.setdefault(time, line.label_at(time)))
+    return tuple(by_time[time] for time in sorted(by_time)), added
+
+
+def _time_of(line: Timeline, value: Label) -> float | None:
+    """The time of a label, or of a bare year where there is one occasion a year."""
+    spell = line.label_at or label
+    if line.unit == "session":
+        starts = [session * SESSION for session in _years_in(value)[:1] + _numbers_in(value)[:1]]
+        found = (t for start in starts for t in range(start + 1, start + 100) if spell(t) == value)
+        return starts[0] + 1 if isinstance(value, int) else next(found, None)
+    reach = max(line.times[-1] - line.times[0], 3 * _YEAR.get(line.unit, 1))
+    first, last = line.times[0] - reach, line.times[-1] + reach
+    if line.unit == "number" and not line.cycle and not isinstance(spell(line.times[0]), str):
+        return value if not isinstance(value, str) and first <= value <= last else None
+    times = np.arange(np.ceil(first), last + 1)[: 10 * MAX_OCCASIONS].astype(int)
+    # Labels without a year recur. The nearest to the study is meant.
+    times = times[np.argsort(abs(times - line.times.mean()), kind="stable")].tolist()
+    wanted = _plain(value)
+    for time in times:
+        if _plain(spell(time)) == wanted:
+            return time
+    if line.cycle:
+        return None
+    month = re.fullmatch(r"(\d{4})-(\d\d)", str(value))
+    if month and line.unit == "month" and (time := int(month[1]) * 12 + int(month[2]) - 1) in times:
+        return time
+    year = _YEAR.get(line.unit, 1)
+    if isinstance(value, int) and line.steps.min(initial=year) > 0.7 * year:
+        for time in line.times[0] + np.round(np.arange(-3, reach / year + 4) * year):
+            if value in _years_in(spell(time))[:1]:
+                return float(time)
+    return None
+
+
+def _plain(value: Label) -> list[tuple[int, str]]:
+    """A label without its letter case, separators and leading zeros."""
+    return [part for part in natural(re.sub(r"[\W_]+", " ", str(value))) if part != (0, " ")]
+
+
+def _numbers_in(value: Label) -> list[int]:
+    return [int(text) for text in re.findall("[0-9]{1,9}", str(value))]
+
+
+def _years_in(value: Label) -> list[int]:
+    """The numbers of a label as years, with those of four digits first."""
+    numbers = _numbers_in(value)
+    short = [n + (1900 if n > 68 else 2000) for n in numbers if n < 100]
+    return [n for n in numbers if n > 1800] or short

@@ -1,0 +1,211 @@
+"""Long tables of surveys, laid out by site, species, season and visit."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._covariate import Covariate
+from ecojax.data._limits import check_size
+from ecojax.data._surveys import season_slots
+from ecojax.data._values import Label, brief
+from ecojax.data.readers.layouts._codes import blank_value
+from ecojax.data.readers.layouts._long import first_seen, spread
+from ecojax.data.readers.layouts._time_order import in_nested_time, in_time
+from ecojax.data.readers.tables._column import Column
+from ecojax.data.readers.tables._table import Table
+
+_VISIT_NAMES = (
+    *("survey", "rep", "replicate", "occasion", "occ", "round"),
+    *("visit_id", "visit_no", "visit_num", "visit_number", "survey_no", "survey_number"),
+)
+_SITE, _SPECIES, _SEASON, _VISIT = range(4)
+_LEVELS: list[tuple[int, ...]] = [
+    (_SITE,),
+    (_SPECIES,),
+    (_SEASON,),
+    (_SITE, _SEASON),
+    (_SITE, _SEASON, _VISIT),
+    (_SITE, _SPECIES),
+    (_SITE, _SPECIES, _SEASON),
+    (_SITE, _SPECIES, _SEASON, _VISIT),
+]
+
+
+@dataclass
+class Keys:
+    """The columns that say what a row is about."""
+
+    site: Column | None
+    species: Column | None
+    season: list[Column]
+    """None, one, or several that give the season together, as a year and a month do."""
+    visit: Column | None
+
+    @property
+    def columns(self) -> list[Column]:
+        return [column for column in (self.site, self.species, *self.season, self.visit) if column]
+
+    def variables(self) -> dict[str, Covariate]:
+        """The keys as covariates, but for those that formulas know as season and visit."""
+        result = {}
+        for usual, column in (("site", self.site), ("species", self.species)):
+            if column:
+                result[usual if column.name.casefold() == usual else column.name] = column.factor()
+        for column in (*self.season, self.visit):
+            if column and column.name.casefold() not in ("season", "visit"):
+                is_time = column.dates is not None or column.hours is not None
+                numeric = is_time or not column.parsed[1].any()
+                result[column.name] = column.variable() if numeric else column.factor()
+        return result
+
+
+def usual_visit(table: Table, keys: Keys) -> Column | None:
+    """Take the column with another usual name for the visit, if it tells a site's rows apart."""
+    found = table.named(*_VISIT_NAMES)
+    if len(found) != 1 or found[0].gaps.any():
+        return None
+    columns = [*keys.columns, *found]
+    if pd.DataFrame(dict(enumerate(column.key()[0] for column in columns))).duplicated().any():
+        return None
+    return table.pick(None, "visit", *_VISIT_NAMES)
+
+
+def split_seasons(table: Table, arguments: dict[str, Any], seasons: Any) -> dict[str, Any]:
+    """The arguments of `Surveys`, with a long table's visits cut into consecutive seasons."""
+    y = arguments["y"]
+    slots = season_slots(seasons, y.shape[1], table.origin.source)
+    check_size(table.origin.source, len(y), slots.size, "visits")
+
+    def place(values: np.ndarray) -> np.ndarray:
+        if slots.all():
+            return values.reshape(len(values), *slots.shape)
+        grid = np.full((len(values), *slots.shape), np.nan)
+        grid[:, slots] = values
+        return grid
+
+    variables = {
+        name: value.reshaped((*value.shape, 1)) if value.by_row else value.moved(slots)
+        for name, value in arguments["covariates"].items()
+    }
+    arguments = arguments | {"_origin": arguments["_origin"].moved(slots)}
+    return arguments | {"y": place(y), "covariates": variables, "seasons": None, "visits": None}
+
+
+def lay_out(
+    table: Table, keys: Keys, values: np.ndarray, variables: dict[str, Covariate], blank: Any
+) -> dict[str, Any]:
+    """The arguments of `Surveys`. Each row of `values` is one visit, or a season's visits."""
+    if keys.site is None:
+        raise table.error("say which column identifies the site, with `site=`.")
+    size, width = values.shape
+    none = np.zeros(size, int)
+    site = first_seen(keys.site.key()[0])[0]
+    species = first_seen(keys.species.key()[0])[0] if keys.species else none
+    season, seasons = (
+        _seasons(table, keys.season, site * len(site) + species) if keys.season else (none, None)
+    )
+    visit, visits = (none, None) if width > 1 else _visits(table, keys, site, species, season)
+    _refuse_repeats(table, keys, [site, species, season, visit])
+    index = [np.repeat(key, width) for key in (site, species, season, visit)]
+    index[_VISIT] += np.tile(np.arange(width), size)
+    shape = tuple(int(key.max()) + 1 for key in index)
+    check_size(table.origin.source, shape[0] * shape[1], shape[2] * shape[3], "visits")
+    surveyed = np.zeros(shape, bool)
+    surveyed[*index] = ~np.isnan(values.ravel())
+    absent = np.broadcast_to(surveyed.any(_SPECIES, keepdims=True), shape).copy()
+    absent[*index] = False
+    del surveyed
+    meaning = blank_value(blank)
+    if meaning is None and absent.any():
+        raise table.origin.error(
+            (site == absent.any((1, 2, 3)).argmax()).argmax(),
+            "at this site, some species have no row for a visit on which others do. Give "
+            "`blank=0` if they were not detected, or `blank='NA'` if they were not surveyed.",
+        )
+    first = first_seen(site * shape[1] + species)[1]
+    units = site[first], species[first]
+    if meaning == 0 and absent.any():
+        sites, kinds = np.indices(shape[:2]).reshape(2, -1)
+        units, first = (sites, kinds), first_seen(site)[1][sites]
+        table.note(f"{absent.sum():,} visits without a row for a species as 0")
+
+    def rows(grid: Covariate) -> Covariate:
+        sites, kinds, *rest = grid.shape
+        flat = grid.reshaped((sites * kinds, *(rest if seasons else rest[1:])))
+        return flat.take(units[0] % sites * kinds + units[1] % kinds)
+
+    result = {}
+    for name, value in (keys.variables() | variables).items():
+        flat = np.broadcast_to(value.values.reshape(len(value.values), -1), values.shape).ravel()
+        grid = spread(table, name, Covariate(flat, value.levels), index, shape, _LEVELS)
+        if grid is not None:
+            result[name] = rows(grid)
+    y = np.full((len(first), *shape[_SEASON if seasons else _VISIT :]), np.nan)
+    if meaning == 0 and absent.any():
+        y[absent.reshape(y.shape)] = 0
+    record = np.zeros(shape[:2], int)
+    record[units] = np.arange(len(y))
+    cells = [record[index[_SITE], index[_SPECIES]], *index[_SEASON if seasons else _VISIT :]]
+    y[*cells] = values.ravel()
+    origin = table.origin.laid_out(
+        first, cells, y.shape, keys.visit.factor() if keys.visit else None
+    )
+    arguments = {"y": y, "covariates": result, "_origin": origin}
+    if visits is not None:
+        arguments["visits"] = visits
+    return arguments | ({"seasons": seasons} if seasons else {})
+
+
+def _seasons(
+    table: Table, columns: list[Column], units: np.ndarray
+) -> tuple[np.ndarray, tuple[Label, ...]]:
+    found = in_nested_time(table, columns, units)
+    if found.doubt:
+        table.warn(f"{found.doubt}. Number the seasons 1, 2, ... in a column for `seasons=`.")
+    elif not found.evident:
+        table.note(f"the seasons in their order of appearance: {brief(found.labels)}")
+    return found.positions, found.labels
+
+
+def _visits(
+    table: Table, keys: Keys, site: np.ndarray, species: np.ndarray, season: np.ndarray
+) -> tuple[np.ndarray, tuple[Label, ...] | None]:
+    """Each row's visit. Visit numbers keep their place; dates are ranked within a site."""
+    if keys.visit is None:
+        table.note("each site's rows as its visits, in order (`visit=` names a column)")
+        return pd.Series(site).groupby([site, species, season]).cumcount().to_numpy(), None
+    found = in_time(keys.visit, pd.Series(site).groupby([site, species, season]).ngroup().values)
+    positions, labels = found.positions, found.labels
+    is_named = not found.evident or len({re.sub("[0-9]", "", str(v)) for v in labels}) > 1
+    is_named = (
+        is_named
+        and isinstance(labels[0], str)
+        and keys.visit.dates is None
+        and keys.visit.hours is None
+    )
+    ranks = pd.Series(positions).groupby([site, season]).rank(method="dense").to_numpy(int) - 1
+    numbered = set(labels) in (set(range(len(labels))), set(range(1, len(labels) + 1)))
+    pairs = len(np.unique(positions * (season.max() + 1) + season))
+    shared = not season.any() or pairs > len(labels)
+    if len(labels) == ranks.max() + 1 or (shared and (numbered or is_named)):
+        return positions, labels
+    if numbered:  # The numbers run on from one season to the next.
+        return positions - pd.Series(positions).groupby(season).transform("min").to_numpy(), None
+    table.note(f"each site's visits in order of `{keys.visit.name}`")
+    return ranks, None
+
+
+def _refuse_repeats(table: Table, keys: Keys, index: list[np.ndarray]) -> None:
+    repeated = pd.DataFrame(dict(enumerate(index))).duplicated().to_numpy()
+    if repeated.any():
+        row = repeated.argmax()
+        earlier = np.all([key == key[row] for key in index], 0).argmax()
+        named = [f"{c.name} {c.texts[c.codes[row]]}" for c in keys.columns]
+        raise table.origin.error(
+            row,
+            f"{', '.join(named)} is also on {table.origin.where(earlier)}. Keep one row, or name "
+            "the column that tells them apart with `seasons=`, `species=` or `visit=`.",
+        )

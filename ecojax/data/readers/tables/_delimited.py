@@ -1,0 +1,169 @@
+"""Delimited text, as rows of cells."""
+
+import csv
+import io
+import itertools
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS, check_rows
+from ecojax.data.readers.tables._column import Coded, Style
+from ecojax.data.readers.tables._rows import Rows
+from ecojax.data.readers.tables._source import lines_of
+
+_END = "\0"
+_SPACE = re.compile(r"[^\S\n]")
+#: The lines at the top that show how a long text is laid out.
+_HEAD = 300
+
+
+def with_separator(text: str, style: Style) -> str:
+    """The text without a declaration of its separator, which is settled in `style`."""
+    if declared := re.match(r'(?i)"?sep=(.)"?[ ,;\t]*(?=\n)', text):
+        style.separator, text = style.separator or declared[1], text[declared.end() :]
+    separator = "\t" if style.separator in ("tab", "\\t") else style.separator or _sniff(text)
+    if not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n\0':
+        raise ValueError(f"`separator` must be one character, not {separator!r}.")
+    style.separator = separator
+    if separator != "," and "," in text:
+        style.commas = bool(re.search(r"\d,(\d{1,2}|\d{4,})(?![\d,.])|\b0,\d", text))
+    return text
+
+
+def split(text: str, name: str, style: Style) -> tuple[Rows, Sequence[int]]:
+    """The rows that hold anything, and the line on which each starts."""
+    separator = str(style.separator)
+    check_rows(name, text.count("\n") - 2 * text.count("\n\n"))  # Before minutes of parsing.
+    reader = _reader(itertools.chain(_lines(text, separator, name), [_END]), separator)
+    numbers = array("q")
+
+    def filled() -> Iterator[list[str]]:
+        line = 1
+        try:
+            for row in reader:
+                if reader.line_num > line and _swallows(row, separator):
+                    raise csv.Error
+                if "".join(row).strip():
+                    numbers.append(line)
+                    yield row
+                line = reader.line_num + 1
+        except csv.Error:
+            raise ValueError(
+                f"{name}, line {line}: a quotation mark is not closed, or a cell is past the limit "
+                f"of {csv.field_size_limit():,} characters."
+            ) from None
+
+    rows = Rows.of(filled(), name)[:-1]
+    del numbers[-1:]
+    return rows, numbers
+
+
+def ends(text: str) -> str | None:
+    """The first lines of a long text, and its last."""
+    head = re.match(rf"(?:.*\n){{{_HEAD}}}", text)
+    last = text.rfind("\n", 0, len(text.rstrip("\n"))) + 1
+    return head[0] + text[last:] if head and last > 3 * head.end() else None
+
+
+def columns(text: str, line: int, width: int, separator: str, name: str) -> list[Coded] | None:
+    """The cells from this line on, by pandas, or None unless each line is a row of this width."""
+    start = 0
+    for _ in range(line - 1):
+        start = text.index("\n", start) + 1
+    # Runs of spaces are left to `split`, but a lone column has none.
+    if not separator.isascii() or (separator == " " and (width > 1 or _SPACE.search(text, start))):
+        return None
+    body = text[start:].rstrip("\n").encode(errors="surrogatepass")
+    rows = body.count(b"\n") + 1
+    others = bytes(set(range(256)) - {ord(separator), ord("\n")})
+    outline = (separator * (width - 1) + "\n").encode()
+    if rows * width > MAX_CELLS or body.translate(None, others) + b"\n" != outline * rows:
+        return None
+    check_rows(name, rows)
+    options: dict[str, Any] = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
+    options |= {"sep": separator, "header": None, "skipinitialspace": True, "low_memory": False}
+    parts: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in range(width)]
+    try:
+        for frame in pd.read_csv(io.BytesIO(body), chunksize=max(2**20 // width, 200), **options):
+            for part, (_, cells) in zip(parts, frame.items(), strict=True):
+                codes, texts = pd.factorize(cells.to_numpy())
+                part.append((codes.astype(np.min_scalar_type(len(texts))), texts))
+    except ValueError:
+        return None
+    found = [_joined(part) for part in parts]
+    odd = (
+        len(found[0].codes) != rows
+        or any(cell.startswith("#") for cell in found[0].texts)
+        or all(not all(map(str.strip, column.texts)) for column in found)
+        or (b'"' in body and any(separator in "".join(column.texts) for column in found))
+        or any(max(map(len, column.texts)) > csv.field_size_limit() for column in found)
+    )
+    return None if odd else found
+
+
+def _joined(parts: list[tuple[np.ndarray, np.ndarray]]) -> Coded:
+    """One column, from the codes and distinct cells of each run of its rows."""
+    if len(parts) == 1:
+        return Coded(parts[0][0], parts[0][1].tolist())
+    places, texts = pd.factorize(np.concatenate([own for _, own in parts]))
+    places = places.astype(np.min_scalar_type(-len(texts)))
+    tables = np.split(places, np.cumsum([len(own) for _, own in parts[:-1]]))
+    codes = [table.take(part[0]) for table, part in zip(tables, parts, strict=True)]
+    return Coded(np.concatenate(codes), texts.tolist())
+
+
+def _lines(text: str, separator: str, name: str) -> Iterable[str]:
+    for number, line in enumerate(lines_of(text), 1):
+        if len(line) > MAX_COLUMNS and line.count(separator) >= MAX_COLUMNS:
+            raise ValueError(
+                f"{name}, line {number}: there are more columns than the limit of {MAX_COLUMNS:,}."
+            )
+        yield line
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (" ".join(line.split()) + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _swallows(row: list[str], separator: str) -> bool:
+    """Whether a quoted cell has run on over later rows, or to the end of the file."""
+    least = max(len(row) - 1, 1)
+    return _END in row[-1] or any(
+        "\n" in cell and separator != " " and cell.count(separator) >= least for cell in row
+    )
+
+
+def _sniff(text: str) -> str:
+    """The separator that gives the most lines the same number of cells."""
+    starts = (line[:100_000] for line in io.StringIO(text[:2_000_000]) if line.strip(" \t\n,;"))
+    lines = list(itertools.islice((line for line in starts if not line.startswith("# ")), 200))
+
+    def agreement(separator: str) -> float:
+        try:
+            rows = list(_reader(lines, separator))
+        except csv.Error:
+            return 0
+        widths = Counter(len(row) for row in rows if len(row) > 1)
+        if separator == "\t" and not any("\t" in line.strip() for line in lines):
+            return 0
+        if widths.total() * 2 < len(rows) or not widths:
+            return 0
+        return (widths.total() + max(widths.values())) / len(rows)
+
+    scores = {separator: agreement(separator) for separator in "\t;,|"}
+    best = max(scores, key=lambda separator: scores[separator])
+    sample, spaces = "".join(lines), agreement(" ")
+    decimal_commas = best == "," and not re.search(r"\D,|,\D|,\d+,", sample)
+    if decimal_commas and spaces >= scores[best]:
+        return " "
+    if best == "\t" and spaces and (spaces > scores[best] or re.search(r"(?m)^\w \w \w\s", sample)):
+        return " "
+    return best if scores[best] else " "

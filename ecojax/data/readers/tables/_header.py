@@ -1,0 +1,211 @@
+"""Telling titles, the header and the data apart."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+
+from ecojax.data._spelling import NUMBER, NUMERIC_GAPS, TRUTHS, is_date, tidy
+from ecojax.data.readers.tables._column import Style
+
+_SAMPLE = 100
+_NAMES = re.compile(r"(?i)ch|history|id|site|animal|ring|tag|sex|species|freq|count")
+_USUAL = re.compile(_NAMES.pattern + r"|y[._]?\d*|occasion|year|date|visit|state")
+_YEAR = re.compile(r"(1[89]|20)\d\d(\.0)?")
+_PERIOD = re.compile(_YEAR.pattern + r"|(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")
+_PROSE = {"of", "the", "from", "in", "at", "for", "and"}
+
+
+def find_header(
+    rows: Sequence[list[str]], width: int, where: str, style: Style
+) -> tuple[int | None, int]:
+    """The position of the header, if there is one, and that of the first row of data."""
+    top = [[tidy(cell[:200]) for cell in row] for row in rows[:_SAMPLE]]
+    body = [row for row in top[min((len(top) + 1) // 2, len(top) - 1) :] if len(row) == width]
+    kinds = [_Kind([row[j] for row in body], style) for j in range(width)]
+    used = sum(kind.used for kind in kinds)
+    names: dict[int, tuple[bool, int, int]] = {}
+    start = 0
+    for start, row in enumerate(top):
+        filled = [cell for cell in row if cell]
+        if _is_title(row, filled, width, used, kinds):
+            continue
+        if style.separator == " " and _is_sentence(row, top[start + 1 :], width):
+            continue
+        shifted = _short(row, width) and kinds[-1].used
+        pairs = list(zip(kinds[1:] if shifted else kinds, row, strict=False))
+        coded = [(kind, cell) for kind, cell in pairs if kind.coded and not kind.is_gap(cell)]
+        values = sum(kind.is_value(cell) for kind, cell in coded)
+        if style.header is False:
+            return None, start
+        titles = all(rank[1] * 2 < used for rank in names.values())
+        if titles and _counts_up(pairs, rows[start + 1 :], where, style):
+            return start, start + 1
+        if values * 2 > len(coded) or (names and (values or not coded)):
+            break
+        if "0" in row and max(map(len, row)) == 1:
+            break
+        if not coded and any(kind.coded for kind in kinds):
+            break
+        usual = sum(bool(_USUAL.fullmatch(cell)) for cell in filled)
+        if names and not usual and any(kind.resembles(cell) for kind, cell in coded):
+            break
+        names[start] = (not any(row[width:]), len(set(filled)), usual)
+    if names:
+        best = max(names, key=lambda position: (names[position], position))
+        return best, best + 1
+    return (start, start + 1) if style.header else (None, start)
+
+
+def could_count(row: list[str]) -> bool:
+    """Whether it may take every row below to tell if this one is a header, as for 1, 2, 3."""
+    run = _whole_numbers([tidy(cell[:200]) for cell in row])
+    return _rises(run) and not all(_YEAR.fullmatch(str(number)) for number in run)
+
+
+def _whole_numbers(cells: list[str]) -> list[int]:
+    return [int(cell) for cell in cells if re.fullmatch(r"[0-9]{1,5}", cell)]
+
+
+def _rises(run: list[int]) -> bool:
+    return len(run) > 1 and all(a < b for a, b in pairwise(run))
+
+
+def _short(row: list[str], width: int) -> bool:
+    """R writes no name above its row names."""
+    return len(row) == width - 1 and all(row)
+
+
+def _is_sentence(row: list[str], below: list[list[str]], width: int) -> bool:
+    """Whether a line that was split at its spaces is words that do not fit the table."""
+    if len(_PROSE.intersection(row)) > 1 or (len(row) > 3 and _PROSE.intersection(row[1:-1])):
+        return True
+    starts = [other[0] for other in below]
+    if len(row) == width or (_short(row, width) and len(set(starts) - {"0"}) == len(starts)):
+        return False
+    if any(cell.casefold() == "ch" for cell in row) or not row[0][:2].isalpha():
+        return False
+    numbered = [cell for cell in row if re.search(r"\d", cell)]
+    dated = len(numbered) < 3 and all(_YEAR.match(cell) for cell in numbered)
+    return len(row[0]) > 2 and (dated or len(numbered) * 2 < len(row))
+
+
+def _is_title(
+    row: list[str], filled: list[str], width: int, used: int, kinds: list["_Kind"]
+) -> bool:
+    if not filled:
+        return True
+    if len(filled) == 1 and " " in filled[0] and not NUMBER.fullmatch(filled[0]):
+        return not re.fullmatch(r"(\w[ ,])+\w", filled[0]) and used > 1
+    if _is_dated_title(row, filled, kinds):
+        return True
+    if NUMBER.fullmatch(filled[0]) or (kinds[0].coded and kinds[0].is_value(filled[0])):
+        return False
+    if filled[0].startswith("# ") or (filled[0] == "#" and len(row) != width):
+        return True
+    if len(filled) == 1:
+        return used > 1 and not (used == 2 and _NAMES.fullmatch(filled[0]))
+    if len(filled) == 2 < used and filled[0].endswith(":") and filled[0].upper() != "H:":
+        return True
+    numbers = sum(bool(NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in filled)
+    prose = kinds[0].coded or row[0].count(" ") > 1 or any(_YEAR.match(cell) for cell in filled[1:])
+    if prose and row[0] and not numbers and len(filled) * 2 < used:
+        return True
+    return len(row) < width - 1 and len(row) < used - 1 and numbers * 2 < len(filled)
+
+
+def _is_dated_title(row: list[str], filled: list[str], kinds: list["_Kind"]) -> bool:
+    """Whether a row is words and a year or two, which neither name nor fit the columns."""
+    rest = [cell.strip(",.:()") for cell in filled if not _YEAR.match(cell.lstrip("("))]
+    years = len(filled) - len(rest)
+    words = all(word.replace(" ", "").isalpha() and not _USUAL.fullmatch(word) for word in rest)
+    if not words or not years or max(map(len, rest), default=0) < 4:
+        return False
+    if len(row) > len(kinds) or len(row) < len(kinds) - 1:
+        return years < 3
+    return years == 1 and all(kind.coded and kind.length < 4 for kind in kinds)
+
+
+class _Kind:
+    """What the lower cells of a column look like."""
+
+    def __init__(self, cells: list[str], style: Style) -> None:
+        self.gaps = style.gaps
+        self.used = any(cells)
+        known = [cell for cell in cells if not self.is_gap(cell)]
+        self.length, self.letters = 0, set("".join(known))
+        codes = [cell for cell in known if re.fullmatch(r"[0-9A-Za-z.]+", cell)]
+        if codes and "0" in self.letters and len(self.letters) <= 12:
+            self.length = Counter(map(len, codes)).most_common(1)[0][0]
+        self.coded = sum(map(self.is_value, known)) * 2 > len(known)
+
+    def is_gap(self, cell: str) -> bool:
+        return cell.casefold() in self.gaps or cell.casefold() in NUMERIC_GAPS
+
+    def is_value(self, cell: str) -> bool:
+        if NUMBER.fullmatch(cell.lstrip("'")) or cell.casefold() in TRUTHS or is_date(cell):
+            return True
+        if re.fullmatch(r"[0-9.]+|[-01.]{3,}|([0-9A-Z.][ ,]){2,}[0-9A-Z.]", cell):
+            return True
+        zeros = cell.count("0") + bool(re.search("^0|0[A-Za-z]", cell))
+        history = self.length > 2 and cell.replace(".", "").isalnum() and zeros > 1
+        lettered = self.letters & set("ABC") and re.fullmatch("[A-H0]{3,}", cell)
+        history = history or bool(lettered or re.fullmatch(r"[01]\w\w+", cell))
+        return len(cell) == self.length and (history or set(cell) <= self.letters)
+
+    def resembles(self, cell: str) -> bool:
+        """Whether a cell below a possible header is more like a faulty value than a name."""
+        alike = len(cell) == self.length > 2 and cell.isupper()
+        return alike or bool(re.fullmatch(r"[01]\S*", cell))
+
+
+def _counts_up(
+    pairs: list[tuple[_Kind, str]], below: Sequence[list[str]], where: str, style: Style
+) -> bool:
+    """Whether a row names its columns by years, dates or 1, 2, 3, ..."""
+    cells = [cell for _, cell in pairs]
+    small = [
+        j for j, (kind, _) in enumerate(pairs) if kind.length in (1, 2) or kind.letters <= {"1"}
+    ]
+    dated = [cells[j] for j in small if _PERIOD.fullmatch(cells[j]) or is_date(cells[j])]
+    if len(set(dated)) > 1:
+        return True
+    run = _whole_numbers(cells)
+    if not _rises(run):
+        return False
+    if run[0] > 1 or run[-1] - run[0] >= len(run):
+        return _above_codes(pairs, run, below)
+    words = [(kind, cell) for kind, cell in pairs if cell and not kind.is_value(cell)]
+    if any(_NAMES.fullmatch(c) or (k.coded and not k.is_gap(c) and len(c) > 1) for k, c in words):
+        return True
+    if style.header or len(run) < 3:
+        return bool(style.header)
+    last = str(run[-1])
+    place = cells.index(last) if last in cells else 0
+    if not any(
+        last == cell.strip()
+        for row in below
+        for cell in row[max(place - len(run) + 1, 0) : place + 1]
+    ):
+        if len(run) > 3 + (run[0] == 0):
+            return True
+    elif run[0] == 0 or words:
+        return False
+    raise ValueError(
+        f"{where}: the first row ({', '.join(cells[:8])}) could be a header or data. Give "
+        "`header=True` or `header=False`."
+    )
+
+
+def _above_codes(
+    pairs: list[tuple[_Kind, str]], run: list[int], below: Sequence[list[str]]
+) -> bool:
+    """Whether rising numbers, such as 81, 82, 83 or 1, 2, 4, 5, name the columns of codes below."""
+    places = [j for j, (_, cell) in enumerate(pairs) if re.fullmatch(r"[0-9]{1,5}", cell)]
+    if any(pairs[j][0].length > 1 for j in places) or not run[0]:
+        return False
+    if any(_NAMES.fullmatch(cell) for _, cell in pairs):
+        return True
+    cells = {cell.strip() for row in below for cell in row[places[0] : places[-1] + 1]}
+    top = max((int(cell) for cell in cells if re.fullmatch("[0-9]{1,9}", cell)), default=0)
+    return (len(run) > 2 and run[0] > max(top, 4)) or (len(run) > 3 and run[1] > top)

@@ -1,0 +1,88 @@
+"""The records of MARK's .inp format."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator, MutableSequence, Sequence
+
+from ecojax.data._limits import check_rows
+from ecojax.data.readers.tables._rows import Rows
+from ecojax.data.readers.tables._source import lines_of, without_comments
+
+_RECORD = re.compile(r"[\w.]+(?:\s+[-+.\d][-+.,\deE]*)+\s*;(?:\s*[\w.]+\s[^;]*;)*")
+_TITLE = re.compile(r"(?![A-Z]+(?!\S))[^\W\d][^\s\d]*(?!\S)|[A-Z]+ [^\W\d]")
+
+
+def is_mark(text: str, name: str) -> bool:
+    """By its name, or by lines such as `0110 3;`."""
+    if name.lower().endswith(".inp"):
+        return not re.search(r"(?im)^[ \t]*H:", text)
+    start = text[:200_000]
+    try:
+        start = without_comments(start + "*/", name).removesuffix("*/")
+    except ValueError:
+        return False
+    lines = [line.strip() for line in start.split("\n") if line.strip()][:50]
+    *whole, _ = " ".join(lines)[:20_000].split(";")
+    ended = len(lines) == 1 or any(line.endswith(";") for line in lines)
+    if (
+        ended
+        and len(whole) > 1
+        and all(_RECORD.fullmatch(f"{record.strip()};") for record in whole)
+    ):
+        return True
+    return sum(bool(_RECORD.fullmatch(line[:20_000])) for line in lines) * 2 > len(lines)
+
+
+def declared_groups(text: str) -> int | None:
+    """The number of groups that a comment at the top states."""
+    found = re.search(r"(?i)groups ?= ?(\d{1,4})|\b(\d{1,4}) groups?\b", text[:2000])
+    return int(found[1] or found[2]) if found else None
+
+
+def records(text: str, name: str, notes: list[str]) -> tuple[Rows, Sequence[int]]:
+    """The fields of each record in text without comments, and the line on which it starts."""
+    check_rows(name, text.count(";"))  # Before minutes of parsing.
+    numbers = array("q")
+    rows = Rows.of(_fields(text, numbers, notes), name)
+    if rows and (rows.widths != rows.widths[0]).any():
+        width = Counter(rows.widths.tolist()).most_common(1)[0][0]
+        place = int((rows.widths != width).argmax())
+        raise ValueError(
+            f'{name}, line {numbers[place]}: the record "{" ".join(rows[place])[:60]}" has '
+            f"{len(rows[place])} fields where the others have {width}. Each is a history, its "
+            "counts, any covariates and a semicolon."
+        )
+    return rows, numbers
+
+
+def _fields(text: str, numbers: MutableSequence[int], notes: list[str]) -> Iterator[list[str]]:
+    """The fields of each record, whose line is added to `numbers`. One may span several lines."""
+    record: list[str] = []
+    semicolons, is_open = ";" in text, False
+    for number, line in enumerate(lines_of(text), 1):
+        if line.lstrip().startswith("#"):
+            continue
+        if not record and _TITLE.match(line.strip()[:100]) and not _RECORD.fullmatch(line.strip()):
+            notes.append(f"line {number} as a title")
+            continue
+        for position, part in enumerate(line.split(";")):
+            is_open = is_open and semicolons and not position
+            if not (fields := part.split()):
+                continue
+            if is_open and not _is_history(fields[0], record):
+                record += fields
+            else:
+                if record:
+                    yield record
+                record = fields
+                numbers.append(number)
+            is_open = True
+    if record:
+        yield record
+
+
+def _is_history(field: str, record: list[str]) -> bool:
+    """Whether a line starts a new record, though the last one lacks its semicolon."""
+    alike = len(field) == len(record[0]) > 3 and len(record) > 1
+    return alike and bool(re.fullmatch(r"0\w+|[01]+|[A-H][A-H0.]+", field))

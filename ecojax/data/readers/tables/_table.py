@@ -1,0 +1,295 @@
+"""Any source, as a table of named columns."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.data._counted_rows import KEYS, Origin
+from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
+from ecojax.data._spelling import NUMBER, spell, tidy
+from ecojax.data._values import brief
+from ecojax.data.readers.tables import _delimited, _mark
+from ecojax.data.readers.tables._column import Column, Style, fold, several
+from ecojax.data.readers.tables._header import could_count, find_header
+from ecojax.data.readers.tables._row_names import check_row_names
+from ecojax.data.readers.tables._rows import Rows
+from ecojax.data.readers.tables._source import decode, load, without_comments
+from ecojax.data.readers.tables._workbook import read_sheet
+
+_TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
+
+
+@dataclass
+class Table:
+    """Columns, and those of them that have been given a meaning."""
+
+    columns: list[Column]
+    origin: Origin
+    style: Style
+    layout: str
+    """One of "header", "bare" (no header), "mark" and "esurge"."""
+    declared_groups: int | None = None
+
+    def __post_init__(self) -> None:
+        self._taken: set[Column] = set()
+        self._named: dict[str, list[Column]] = {}
+        for column in self.columns:
+            self._named.setdefault(fold(column.name), []).append(column)
+
+    def error(self, message: str) -> ValueError:
+        return ValueError(f"{self.origin.source}: {message}")
+
+    def note(self, text: str) -> None:
+        self.style.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        self.style.doubts.append(text)
+
+    def doubt(self, text: str, *, refuse: bool) -> None:
+        """Refuse a doubtful reading, or warn of it where it is right for some real files."""
+        if refuse:
+            raise self.error(text)
+        self.warn(text)
+
+    @property
+    def free(self) -> list[Column]:
+        return [column for column in self.columns if column not in self._taken]
+
+    def take(self, *columns: Column) -> None:
+        for column in columns:
+            if column in self._taken:
+                raise self.error(f"column `{column.name}` is given two meanings by the options.")
+            self._taken.add(column)
+
+    def named(self, *names: str) -> list[Column]:
+        """The free columns with any of these names, whatever their case and punctuation."""
+        found = (column for name in names for column in self._named.get(fold(name), ()))
+        return [column for column in found if column not in self._taken]
+
+    def find(self, key: Any, option: str) -> Column:
+        """The column with this name or Python index."""
+        text = tidy(spell(key))
+        alike = self._named.get(fold(text), [])
+        found = [column for column in alike if column.name == text] or alike
+        is_index = re.fullmatch(r"-?[0-9]{1,6}", text) and -len(self.columns) <= int(text) < len(
+            self.columns
+        )
+        if is_index and not (found and isinstance(key, str)):
+            return self.columns[int(text)]
+        if len(found) == 1:
+            return found[0]
+        names = brief((column.name for column in self.columns), 20)
+        raise self.error(f"there is no column {key!r} for `{option}=`. The columns are: {names}.")
+
+    def pick(self, key: Any, option: str, *usual: str) -> Column | None:
+        """Take the column that an option names, or else the one with a usual name."""
+        if key is False:
+            return None
+        found = self.named(*usual) if key is None else [self.find(key, option)]
+        if len(found) > 1:
+            names = brief(f"`{column.name}`" for column in found)
+            more = ", or list those that give it together" if option == "occasion" else ""
+            raise self.error(
+                f"any of {names} could be the {option}. Name one with `{option}=`{more}."
+            )
+        if not found:
+            return None
+        self.take(found[0])
+        if (role := {"seasons": "season"}.get(option, option)) in KEYS:
+            self.origin = replace(self.origin, keys={**self.origin.keys, role: found[0].name})
+        if key is None and fold(found[0].name) != option:
+            self.note(f"column `{found[0].name}` as the {option}")
+        return found[0]
+
+    def pick_several(self, keys: Any, option: str, *usual: str) -> list[Column]:
+        """As `pick`, for an option that may also list several columns."""
+        found = (self.pick(key, option, *usual) for key in several(keys) or [None])
+        return [column for column in found if column]
+
+
+def read_table(source: Any, style: Style) -> Table:
+    """The table in a path, a file object or a data frame."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return _from_frame(pd.DataFrame(source), style)
+    name, content = load(source)
+    if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
+        return _from_rows(*read_sheet(content, name, style.sheet, style.notes), name, "row", style)
+    text = decode(content, name, style.encoding, style.notes)
+    if style.separator is None and _mark.is_mark(text, name):
+        rows, numbers = _mark.records(without_comments(text, name), name, style.notes)
+        _check_shape(len(rows), len(rows[0]) if rows else 0, name)
+        origin = Origin(name, "line", np.array(numbers))
+        cells = rows.columns(len(rows[0]))
+        columns = [Column(f"column_{j}", cell, origin, style) for j, cell in enumerate(cells)]
+        return Table(columns, origin, style, "mark", _mark.declared_groups(text))
+    marks = "*" in text or ":" in text
+    if marks and re.search(r"(?im)^[ \t]*(/\*|H:)", text):
+        text = without_comments(text, name)
+    del content
+    text = _delimited.with_separator(text, style)
+    style.quoted = bool(re.search(r'\n"\d+"', text[:100_000]))
+    return _from_long_text(text, name, style) or _from_rows(
+        *_delimited.split(text, name, style), name, "line", style
+    )
+
+
+def _from_long_text(text: str, name: str, style: Style) -> Table | None:
+    """The same table as by rows, but without a list for each, or None if the text is irregular.
+
+    Its two ends go by rows, since titles, headers and totals are found there.
+    """
+    ends = _delimited.ends(text)
+    if ends is None:
+        return None
+    trial = replace(style, notes=[])
+    try:
+        rows, numbers = _delimited.split(ends, name, trial)
+        table = _from_rows([list(row) for row in rows], numbers, name, "line", trial)
+    except ValueError:
+        return None
+    first = int(table.origin.numbers[0])
+    start = numbers.index(first)
+    if len(table.origin.numbers) < len(rows) - start or any(map(could_count, rows[: start or 1])):
+        return None
+    cells = _delimited.columns(text, first, len(table.columns), str(style.separator), name)
+    if cells is None:
+        return None
+    style.notes += trial.notes
+    origin = Origin(name, "line", first + np.arange(len(cells[0].codes)))
+    columns = [Column(c.name, v, origin, style) for c, v in zip(table.columns, cells, strict=True)]
+    return Table(columns, origin, style, table.layout)
+
+
+def _check_shape(rows: int, width: int, name: str) -> None:
+    if not rows or not width:
+        raise ValueError(f"{name} has no rows of data.")
+    if width > MAX_COLUMNS or rows * width > MAX_CELLS:
+        raise ValueError(
+            f"{name}: {rows:,} rows by {width:,} columns are past the limit of {MAX_COLUMNS:,} "
+            f"columns and {MAX_CELLS:,} cells."
+        )
+
+
+def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
+    name = "a data frame"
+    _check_shape(len(frame), len(frame.columns), name)
+    bare = frame.columns.tolist() == list(range(frame.shape[1])) or style.header is False
+    keys = [key for key in frame.index.names if key is not None and key not in frame.columns]
+    names = ["_".join(map(spell, c)) if isinstance(c, tuple) else spell(c) for c in frame.columns]
+    cells = [frame.iloc[:, j] for j in range(frame.shape[1])]
+    if not bare:
+        names += [str(key) for key in keys]
+        cells += [pd.Series(frame.index.get_level_values(key)) for key in keys]
+    filled = np.ones(len(frame), bool)
+    if not (bare or keys or frame.dtypes.map(pd.api.types.is_numeric_dtype).all()):
+        filled = ~filled
+        for column in cells:
+            filled |= column.notna().to_numpy()
+            if filled.all():
+                break
+    rows = np.flatnonzero(filled)
+    _check_shape(len(rows), len(cells), name)
+    origin = Origin(name, "row", rows)
+    cells = cells if filled.all() else [column.iloc[rows] for column in cells]
+    return _table(None if bare else names, cells, origin, style)
+
+
+def _from_rows(
+    rows: Sequence[list[str]], numbers: Sequence[int], name: str, unit: str, style: Style
+) -> Table:
+    rows = Rows.of(rows, name)
+    _check_shape(len(rows), 1, name)
+    width = Counter(rows.widths[::-1].tolist()).most_common(1)[0][0]
+    _check_shape(len(rows), width, name)
+    headed = (i for i, row in enumerate(rows[:100]) if sum(map(_is_esurge, row)) > 1)
+    if (header := next(headed, None)) is not None:
+        start = header + 1
+    else:
+        header, start = find_header(rows, width, name, style)
+    if skipped := start if header is None else header:
+        _check_titles(rows[:skipped], numbers, width, name, unit)
+        style.notes.append(f"{unit}s above {numbers[skipped]} as a title")
+    names = None if header is None else rows[header]
+    body = start + np.flatnonzero([not _is_remark(row, width, style) for row in rows[start:]])
+    _check_shape(len(body), width, name)
+    if remarks := len(rows) - start - len(body):
+        style.notes.append(f"without {remarks:,} of the {unit}s, which start with #")
+    rows, origin = rows.take(body), Origin(name, unit, np.array(numbers)[body])
+    if _TOTAL.fullmatch(next(cell for cell in rows[-1] if cell.strip()).strip()):
+        raise origin.error(-1, "this looks like a row of totals, not a record. Delete it.")
+    if names is not None:
+        if len(rows) > 1 and _is_units(rows[0], rows[1], style):
+            raise origin.error(0, "this looks like a row of units, not a record. Delete it.")
+        if len(names) == width - 1 and any(row[-1].strip() for row in rows):
+            if not all(len(row) == width for row in rows) or len({r[0] for r in rows}) < len(rows):
+                raise origin.error(0, f"there are {width} cells, but {len(names)} column names.")
+            check_row_names(names, rows, origin, style)
+            names = ["", *names]
+        while len(names) > width and not names[-1].strip():
+            names = names[:-1]
+        width = len(names)
+    for position, row in enumerate(rows):
+        if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
+            raise origin.error(
+                position,
+                f"there are {len(row)} cells, where the table has {width} columns. Write a gap "
+                "as NA, and put quotes around a cell that contains the separator.",
+            )
+    return _table(names, rows.columns(width), origin, style)
+
+
+def _check_titles(
+    rows: Sequence[list[str]], numbers: Sequence[int], width: int, name: str, unit: str
+) -> None:
+    """Refuse to pass over what may be records."""
+    for row, number in zip(rows, numbers, strict=False):
+        if len(row) == width > 2 and sum(cell.strip().isdigit() for cell in row) * 2 > width:
+            raise ValueError(
+                f"{name}, {unit} {number}: this row of numbers is above the header. Delete it, "
+                "or give `header=False` if it is data."
+            )
+
+
+def _is_units(row: list[str], below: list[str], style: Style) -> bool:
+    """Whether a row has no first cell, and only dashes or words above the numbers of the next."""
+    cells = {cell.strip() for cell in row}
+    if row[0].strip() not in ("", "-") or re.search(r"\d", "".join(cells)):
+        return False
+    pairs = zip(row, below, strict=False)
+    above = {a.strip().casefold() for a, b in pairs if NUMBER.fullmatch(b.strip())}
+    return cells == {"", "-"} or any(len(word) > 1 for word in above - style.gaps)
+
+
+def _is_esurge(cell: str) -> bool:
+    return bool(re.match(r"(?i)\s*(H|S):\S*\s*$", cell))
+
+
+def _is_remark(row: list[str], width: int, style: Style) -> bool:
+    if not row[0].startswith("#") or row[0].strip().casefold() in style.gaps:
+        return False
+    return row[0] == "#" or (width > 1 and not any(row[1:])) or row[0].startswith("# ")
+
+
+def _table(names: list[str] | None, cells: list[Any], origin: Origin, style: Style) -> Table:
+    given = [tidy(name) for name in names] if names else [""] * len(cells)
+    given = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in given]
+    columns = [Column(name, cell, origin, style) for name, cell in zip(given, cells, strict=True)]
+    blanks = ([""], ["NA"]) if names else ([""],)
+    kept = [j for j, column in enumerate(columns) if column.name or column.texts not in blanks]
+    _check_shape(len(origin.numbers), len(kept), origin.source)
+    if kept[0] and not names:
+        style.notes.append("without the empty columns on the left")
+    columns = [columns[j] for j in kept] if names else columns[kept[0] : kept[-1] + 1]
+    for position, column in enumerate(columns):
+        column.name = column.name or f"column_{position}"
+    if sum(_is_esurge(column.name) for column in columns) > 1:
+        return Table(columns, origin, style, "esurge")
+    name, times = Counter(column.name for column in columns).most_common(1)[0]
+    if times > 1:
+        raise ValueError(f"{origin.source}: {times} columns are named `{name}`. Rename them.")
+    return Table(columns, origin, style, "header" if names else "bare")

@@ -1,0 +1,1 @@
+"""What every distribution of records shares: shapes, checks and support."""

@@ -1,0 +1,439 @@
+"""What every distribution over records shares."""
+
+import copy
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, Independent, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
+
+from ecojax.distributions.base import _checks
+from ecojax.distributions.base._checks import Inspection, deferred_checks
+from ecojax.distributions.base._handlers import has_plate, unmasked_rows
+from ecojax.distributions.base._places import Index, is_concrete, own_index, place, subscript
+from ecojax.distributions.base._support import Records
+from ecojax.kernels._family import Family
+from ecojax.kernels._shapes import Layout, Shape, per_row, resolve
+from ecojax.kernels._study import Values, numeric, split
+
+__all__ = ["RecordDistribution", "deferred_checks", "is_built_in"]
+
+_CONSTRAINTS = {
+    "chance": constraints.unit_interval,
+    "row": constraints.simplex,
+    "size": constraints.nonnegative,
+    "precision": constraints.positive,
+}
+_INVERSE_LINKS = {"chance": jax.nn.sigmoid, "row": jax.nn.softmax}
+
+
+def is_built_in(instance: object) -> bool:
+    """Whether an object's class is one of ecojax's own, and not a user's subclass of one."""
+    return type(instance).__module__.partition(".")[0] == "ecojax"
+
+
+class RecordDistribution(Distribution):
+    """A family of kernels as a distribution whose event is one whole record."""
+
+    _family: ClassVar[Family]
+    #: The parameters that may be left out.
+    _optional: ClassVar[tuple[str, ...]] = ()
+    #: What a row stands for: "animal" or "site".
+    _unit: ClassVar[str]
+    #: The parameters and design arrays that were given, not broadcast.
+    _arrays: dict[str, Any]
+    #: The batch shape that `expand` asked for.
+    _expanded: Shape
+    #: The kernel's static arguments, as pairs of name and value.
+    _options: tuple[tuple[str, Any], ...]
+    _settings: tuple[tuple[str, Any], ...] = ()
+    #: The attributes of a subclass that JAX has filled in, and that stay leaves whatever they hold.
+    _added_leaves: tuple[str, ...] = ()
+
+    #: Whether each record is conditioned on its cell at `first`.
+    _marked = False
+    _static: ClassVar[tuple[str, ...]] = (
+        *("_batch_shape", "_event_shape", "_expanded"),
+        *("_options", "_settings", "_validate_args"),
+    )
+
+    _validate_args: bool
+    _why_nan: ClassVar[str] = "because a parameter that bears on it is invalid"
+
+    has_rsample = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "_family" in vars(cls):
+            signature = cls._family.signature
+            cls._unit = signature.unit
+            cls.arg_constraints = {k: _CONSTRAINTS[p.kind] for k, p in signature.parameters.items()}
+            for name in (*signature.parameters, *signature.design):
+                getter = partial(RecordDistribution._argument, name=name)
+                setattr(cls, name, property(getter, doc=f"`{name}` on its natural scale, or None."))
+
+    def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
+        """Initialise from the local variables of a constructor, which bear the kernel's names."""
+        signature = self._family.signature
+        lengths = [f"num_{axis.counts}" for axis in signature.record]
+        named = {k: arguments[k] for k in (*signature.parameters, *signature.design, *lengths)}
+        self._arrays, options = split(signature, named)
+        for name in signature.parameters:
+            if name not in (*self._arrays, *self._optional):
+                raise ValueError(f"{signature.name}: `{name}` is None, but must hold numbers.")
+        like = arguments["like"]
+        like = None if like is None else numeric(signature, "like", like)
+        self._options, self._expanded = (*options.items(), ("logits", logits)), ()
+        self._batch_shape, self._event_shape, _ = self._layout(like)
+        validate = arguments["validate_args"]
+        self._validate_args = self._validate_args if validate is None else validate
+
+        if self._validate_args:
+            _checks.check_surveyed(signature, self._arrays.get("surveyed"))
+        if like is not None:
+            self._options = (*zip(lengths, self.event_shape, strict=True), ("logits", logits))
+            self._read(like)
+        if self._checking:
+            self._check_arguments(like, unmasked_rows(self.batch_shape))
+        return self
+
+    def _read(self, like: Any) -> None:
+        """Take the design from records."""
+        surveyed = self._arrays.get("surveyed", True)
+        xp: Any = np if is_concrete(like, surveyed) else jnp
+        self._arrays["surveyed"] = ~xp.isnan(xp.asarray(like)) & xp.asarray(surveyed).astype(bool)
+
+    def _argument(self, name: str) -> Any:
+        value, kind = self._arrays.get(name), self._family.signature.argument(name).kind
+        if value is None or kind == "design" or not self._logits:
+            return value
+        return _INVERSE_LINKS.get(kind, jnp.exp)(jnp.asarray(value) * 1.0)
+
+    @property
+    def _logits(self) -> bool:
+        return dict(self._options)["logits"]
+
+    @property
+    def _checking(self) -> bool:
+        return self._validate_args and not _checks.are_deferred()
+
+    @property
+    def _largest_code(self) -> float:
+        shapes = {}
+        for name, value in self._arrays.items():
+            constant = (1,) * len(self._family.signature.argument(name).axes)
+            shapes[name] = (constant + np.shape(value))[np.ndim(value) :]
+        return self._family.largest_code(shapes)
+
+    @property
+    def _codes(self) -> str:
+        """What a record may hold, for errors."""
+        return "0 (not detected) or 1 (detected)"
+
+    @property
+    def support(self) -> Records:
+        """The valid codes, with NaN for a cell that was not surveyed."""
+        return Records(self._largest_code, self.event_dim)
+
+    def log_prob(self, value: Values) -> Array:
+        """The log probability of each record: -inf if it is impossible.
+
+        Concrete values are checked. Under a trace, a code outside the support gives -inf, and
+        an invalid parameter gives NaN for the records on which it bears.
+        """
+        return self._given("log_prob", value)
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        """Simulated records, as floats: 0 before `first`, NaN after `last` and in the gaps."""
+        return self.sample_with_states(key, sample_shape)[0]
+
+    def sample_with_states(self, key: Array, sample_shape: Shape = ()) -> tuple[Array, Array]:
+        """Simulated records, and the hidden states that gave rise to them."""
+        if self._checking:
+            self._check_values(np.zeros(self.event_shape))
+        batch = (*sample_shape, *self.batch_shape)
+        return self._run("sample_with_states", None, key=self._key(key), batch=batch)
+
+    def state_probs(self, y: Values) -> Array:
+        """The probability of each hidden state, on the last axis, given the whole record.
+
+        It is NaN outside `first` to `last`, and for an impossible record.
+        """
+        return self._given("state_probs", y)
+
+    def most_likely_states(self, y: Values) -> Array:
+        """The hidden states that are jointly most likely, given the record.
+
+        They are -1 outside `first` to `last`, and for an impossible record.
+        """
+        return self._given("most_likely_states", y)
+
+    def sample_states(self, key: Array, y: Values, sample_shape: Shape = ()) -> Array:
+        """Hidden states drawn jointly, given the record, with -1 as in `most_likely_states`."""
+        return self._given("sample_states", y, sample_shape, key=self._key(key))
+
+    def expand(self, batch_shape: Sequence[int]) -> Self:
+        """The same distribution, with all its methods, over a larger batch."""
+        old, new = self.batch_shape, tuple(batch_shape)
+        if new == old:
+            return self
+        name = self._family.signature.name
+        pairs = zip(old[::-1], new[::-1], strict=False)
+        if len(new) < len(old) or any(a not in (1, b) for a, b in pairs):
+            raise ValueError(f"{name}: the batch shape {old} cannot be expanded to {new}.")
+        if len(new) > 1 and new[-1] > 1 and old[-2:] == (new[-1], 1) and not has_plate(-2):
+            raise self._crossed(new[-1])
+        expanded = copy.copy(self)
+        expanded._batch_shape = expanded._expanded = new
+        return expanded
+
+    def to_event(self, reinterpreted_batch_ndims: int | None = None) -> Distribution:
+        """The distribution with its last batch axes, by default all, as part of the event."""
+        rank = reinterpreted_batch_ndims
+        rank = len(self.batch_shape) if rank is None else rank
+        return _Together(self, rank) if rank else self
+
+    def get_args(self) -> dict[str, Any]:
+        """The parameters that were given, on their natural scale."""
+        return {name: self._argument(name) for name in self.arg_constraints if name in self._arrays}
+
+    def validate_args(self, strict: bool = True) -> None:
+        """Check the parameters wherever the design lets them matter."""
+        if strict and not is_concrete(*self._arrays.values()):
+            raise RuntimeError("Traced arguments cannot be validated.")
+        self._check_design()
+        self._check_values(np.zeros(self.event_shape))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        # NumPyro orders the fields by a set, which varies by process and defeats compile caches.
+        names = tuple(sorted(self._arrays))
+        static = tuple(getattr(self, field) for field in self._static)
+        data, settings = self._added_attributes()
+        leaves = (*(self._arrays[name] for name in names), data)
+        return leaves, (names, tuple(settings.items()), *static)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
+        self = cls.__new__(cls)
+        names, settings, *own = static
+        self._arrays = dict(zip(names, leaves[:-1], strict=True))
+        self.__dict__.update(zip(cls._static, own, strict=True), **dict(settings), **leaves[-1])
+        self._added_leaves = tuple(leaves[-1])
+        return self
+
+    def _added_attributes(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The attributes that a user has added: those that hold arrays, and the static ones."""
+        data, settings = {}, {}
+        own = {"_arrays", "_first_is_read", "_added_leaves", *self._static}
+        for name in sorted(vars(self).keys() - own):
+            value = vars(self)[name]
+            leaves = jax.tree.leaves(value)
+            is_data = name in (*self._added_leaves, *self.gather_pytree_data_fields()) or (
+                name not in self.gather_pytree_aux_fields()
+                and any(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
+            )
+            if is_data:
+                data[name] = value
+            else:
+                settings[name] = value
+        return data, settings
+
+    @property
+    def _is_stock(self) -> bool:
+        """Whether `_arrays` and the static fields say all that the distribution computes."""
+        return is_built_in(self) and not any(self._added_attributes())
+
+    def _key(self, key: Array | None) -> Array:
+        if key is None:
+            raise ValueError(
+                f"{self._family.signature.name}: a draw needs a key, such as jax.random.key(0)."
+            )
+        return key
+
+    def _given(self, verb: str, y: Any, sample_shape: Shape = (), **settings: Any) -> Array:
+        """Run a verb on records, after the checks."""
+        y = numeric(self._family.signature, "y", y)
+        batch = self._layout(y).batch
+        if self._checking:
+            self._check_values(y)
+        return self._run(verb, y, batch=(*sample_shape, *batch), **settings)
+
+    def _run(self, verb: str, y: Any, **settings: Any) -> Any:
+        arrays = self._arrays
+        if self._checking and not self._logits:
+            arrays = _checks.void_bad_sums(self._family.signature, arrays)
+        arguments = {**arrays, **dict(self._options)}
+        return self._family(verb, y, (), arguments, **dict(self._settings), **settings)
+
+    def _layout(self, y: Any) -> Layout:
+        """Check all shapes, against the records if there are any."""
+        signature = self._family.signature
+        shapes = {name: np.shape(value) for name, value in self._arrays.items()}
+        layout = resolve(signature, shapes, None if y is None else np.shape(y), dict(self._options))
+        rows = np.shape(y)[: -len(layout.event)]
+        if len(rows) == 1 and rows[0] > 1 and self._expanded[-2:] == (rows[0], 1):
+            raise self._crossed(rows[0])
+        try:
+            return layout._replace(batch=np.broadcast_shapes(layout.batch, self._expanded))
+        except ValueError:
+            raise ValueError(
+                f"{signature.name}: the records have shape {np.shape(y)}, so a batch shape of "
+                f"{rows}, but the plate or `expand` has {self._expanded}."
+            ) from None
+
+    def _take(self, rows: np.ndarray) -> Self:
+        """The distribution of the given rows of a batch with one axis."""
+        for name, value in self._added_attributes()[0].items():
+            if any(np.shape(leaf)[:1] == self.batch_shape for leaf in jax.tree.leaves(value)):
+                raise ValueError(
+                    f"{type(self).__name__} has the attribute `{name}`, which may hold a value for "
+                    "each row, so its rows cannot be taken apart for this. Pass those values to "
+                    "the parameters of the class that it extends, or use numpyro.factor."
+                )
+        arrays = dict(self._arrays)
+        for name, value in self._arrays.items():
+            if np.ndim(value) > self._own_rank(name) and len(value) > 1:
+                arrays[name] = value[rows]
+        return self._with(arrays, rows.shape)
+
+    def _with(self, arrays: dict[str, Any], batch: Shape) -> Self:
+        """The same kind of distribution with other parameters and design, unchecked."""
+        other = copy.copy(self)
+        other._arrays, other._batch_shape, other._expanded = arrays, batch, batch
+        return other
+
+    def _released(self, y: np.ndarray) -> np.ndarray:
+        """The captures, in flat records, after which an animal could be seen again."""
+        return y > 0
+
+    def _own_rank(self, name: str) -> int:
+        """How many axes an argument has after the batch axes."""
+        return len(self._family.signature.argument(name).axes)
+
+    def _crossed(self, count: int) -> ValueError:
+        """The error for a batch shape of (n, 1) that meets n rows."""
+        signature = self._family.signature
+        cause, way_out = "the batch", "Give the plate dim=-1."
+        for name, value in self._arrays.items():
+            shape = np.shape(value)
+            if shape[: max(len(shape) - len(signature.argument(name).axes), 0)][-2:] == (count, 1):
+                cause = f"`{name}` has shape {shape}, so it"
+                way_out = (
+                    f"For one value per {self._unit}, write {per_row(signature, name)}, starting "
+                    f"from shape ({count},). For a grid, broadcast it in full."
+                )
+                break
+        return ValueError(
+            f"{signature.name}: {cause} pairs a batch shape of ({count}, 1) with {count} "
+            f"{self._unit}s, which would give {count} x {count} terms. {way_out}"
+        )
+
+    def _inspect(self, y: Any, mask: Any = None) -> Inspection:
+        y = numeric(self._family.signature, "y", y)
+        layout = self._layout(y)
+        return Inspection(self._family, self._arrays, y, layout.batch + layout.event, mask)
+
+    def _can_inspect(self, y: Any) -> bool:
+        """Whether it is known which cells count."""
+        return is_concrete(y, *(self._arrays.get(name) for name in ("surveyed", "first", "last")))
+
+    def _check_arguments(self, like: Any, rows: Any) -> None:
+        """The checks of a constructor."""
+        if like is None:
+            _checks.check_constants(self._family.signature, self._arrays, self._logits)
+        else:
+            self._check_values(like)
+        self._check_design(rows)
+
+    def _check_design(self, rows: Any = True) -> None:
+        _checks.check_span(self._family.signature, self._arrays, self.event_shape[0], rows)
+
+    def _check_values(self, y: Any) -> None:
+        """Check the codes and the parameters, as far as they are concrete."""
+        if self._can_inspect(y):
+            inspection = self._inspect(y, unmasked_rows(self._layout(y).batch))
+            inspection.check_codes(self._largest_code, self._codes)
+            inspection.check_parameters(self._logits)
+        else:
+            _checks.check_constants(self._family.signature, self._arrays, self._logits)
+
+    def _check_records(self, y: Values, mask: Any = None) -> None:
+        """Raise for the faults of records and design that no parameter value could mend.
+
+        All values are concrete. `mask` is false for the rows to ignore.
+        """
+        inspection = self._inspect(y, mask)
+        _checks.check_span(inspection.signature, self._arrays, self.event_shape[0], inspection.rows)
+        inspection.check_codes(self._largest_code, self._codes)
+        self._check_possible(inspection)
+
+    def _check_possible(self, inspection: Inspection) -> None:
+        """Raise for records whose codes are valid, but which the design rules out."""
+
+    def _check_parameters(self, y: Values, mask: Any = None) -> None:
+        """Raise for the invalid parameters that bear on the records, as `_check_records` does."""
+        self._inspect(y, mask).check_parameters(self._logits)
+
+    def _explain(self, y: Values, row: Index) -> str:
+        """A sentence on why a row's log probability is not finite."""
+        signature, inspection = self._family.signature, self._inspect(y)
+        row = own_index(inspection.batch, tuple(map(int, row)))
+        record = inspection.y[row].astype(float)
+        order = np.arange(record.size).reshape(record.shape)
+        single = copy.copy(self)
+        single._arrays = {
+            name: _one_row(value, len(signature.argument(name).axes), row)
+            for name, value in self._arrays.items()
+        }
+
+        def log_prob(through: int) -> float:
+            return float(single._run("log_prob", np.where(order <= through, record, np.nan)))
+
+        whole = log_prob(record.size)
+        if whole != -np.inf:
+            name = subscript("y", own_index(inspection.given.shape[: -self.event_dim], row))
+            state = f"no likelihood, {self._why_nan}" if np.isnan(whole) else "a likelihood above 0"
+            return f"{signature.name}: the record {name}{place(row)} has {state}."
+        start = int(inspection.first[row])
+        cell = bisect_left(range(record.size - 1), True, start, key=lambda i: log_prob(i) == whole)
+        index = (*row, *map(int, np.unravel_index(cell, record.shape)))
+        return (
+            f"{signature.name}: {inspection.cell(index)}, which is impossible given the "
+            "parameters and the record up to there."
+        )
+
+
+@promote_batch_shape.register
+def _stacked(distribution: RecordDistribution) -> RecordDistribution:
+    """The distributions of the steps of NumPyro's `scan` as one, with time as a first batch axis.
+
+    The scan has put that axis in front of each array, whatever axes the array left out.
+    """
+    batch, arrays = distribution.batch_shape, {}
+    for name, value in distribution._arrays.items():
+        length, *own = np.shape(value)
+        absent = len(batch) + distribution._own_rank(name) - len(own)
+        arrays[name] = jnp.reshape(value, (length, *(1,) * absent, *own))
+    return distribution._with(arrays, (length, *batch))
+
+
+class _Together(Independent):
+    """Several records as one event."""
+
+
+@promote_batch_shape.register
+def _stacked_together(distribution: _Together) -> _Together:
+    """NumPyro's own rule takes a record's axes off the batch too, and so pairs the wrong steps."""
+    return _Together(_stacked(distribution.base_dist), distribution.reinterpreted_batch_ndims)
+
+
+def _one_row(value: Any, rank: int, row: Index) -> Any:
+    if np.ndim(value) <= rank:
+        return value
+    return np.asarray(value)[own_index(np.shape(value)[: np.ndim(value) - rank], row)]

@@ -1,0 +1,248 @@
+"""Checks of values. They use NumPy alone, so they compile nothing and run inside a trace."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from ecojax.distributions.base._places import (
+    Index,
+    entry,
+    first_true,
+    is_concrete,
+    others,
+    own_index,
+    place,
+    subscript,
+)
+from ecojax.kernels._family import Family
+from ecojax.kernels._shapes import RECAPTURE, Parameter, Shape, Signature
+from ecojax.kernels._study import Study, out_of_range
+
+_DEFERRED = ContextVar("deferred", default=False)
+_SUM_TOLERANCE = 1e-6
+
+
+@contextmanager
+def deferred_checks() -> Iterator[None]:
+    """Let the distributions check shapes only, for a caller that checks the values itself."""
+    token = _DEFERRED.set(True)
+    try:
+        yield
+    finally:
+        _DEFERRED.reset(token)
+
+
+def are_deferred() -> bool:
+    return _DEFERRED.get()
+
+
+class _HostStudy(Study):
+    """Enough of a `Study`, in NumPy, for a family to say where its parameters matter."""
+
+    @property
+    def end(self) -> Any:
+        seen = self.counted.any(tuple(range(1, self.counted.ndim - len(self.batch))))
+        return np.where(seen, self.time, -1).max(0)
+
+    def index(self, length: int) -> Any:
+        return np.arange(length).reshape(length, *(1,) * len(self.batch))
+
+
+class Inspection:
+    """Concrete records and their design, broadcast to `shape`. Traced parameters are passed over.
+
+    `mask` is false for the rows to ignore.
+    """
+
+    def __init__(
+        self, family: Family, arrays: Mapping[str, Any], y: Any, shape: Shape, mask: Any = None
+    ) -> None:
+        self.family, self.signature, self.arrays = family, family.signature, arrays
+        self.given = np.asarray(y)
+        rank = len(self.signature.record)
+        self.rows = np.asarray(True if mask is None else mask, bool)
+        self.batch = np.broadcast_shapes(shape[:-rank], self.rows.shape)
+        self.event = shape[-rank:]
+        self.y = np.broadcast_to(self.given, self.batch + self.event)
+        self.first = np.broadcast_to(np.asarray(arrays.get("first", 0)), self.batch)
+        self.last = np.broadcast_to(np.asarray(arrays.get("last", self.event[0] - 1)), self.batch)
+
+        within = (..., *(None,) * rank)
+        time = np.arange(self.event[0]).reshape(-1, *(1,) * (rank - 1))
+        surveyed = np.asarray(arrays.get("surveyed", True), bool) & self.rows[within]
+        self.surveyed = np.broadcast_to(surveyed & (time <= self.last[within]), self.y.shape)
+        self.counted = self.surveyed & (time >= self.first[within]) & ~np.isnan(self.y)
+
+    def error(self, message: str) -> ValueError:
+        return ValueError(f"{self.signature.name}: {message}")
+
+    def cell(self, index: Index) -> str:
+        return entry("y", self.given, index) + place(index, self.signature.record)
+
+    def check_codes(self, largest: float, meaning: str) -> None:
+        y = self.y if self.y.dtype.kind == "f" else self.y.astype(float)
+        bad = self.counted & ((y < 0) | (y > largest) | (y != np.floor(y)) | np.isinf(y))
+        if (index := first_true(bad)) is None:
+            return
+        message = f"{self.cell(index)}, but a record holds {meaning}, or NaN where not surveyed."
+        message += others(bad, "cell")
+        codes = y[self.counted]
+        if codes.min() >= 1 and np.isfinite(largest) and np.all(y[bad] == largest + 1):
+            used, meant = (
+                ("1 and 2", "0 and 1")
+                if largest == 1
+                else (f"1 to {largest + 1}", f"0 to {largest}")
+            )
+            message += f" The codes seem to be {used} where {meant} are meant: pass y - 1."
+        elif y[index] < 0:
+            message += " If that value stands for a missing survey, replace it by NaN."
+        raise self.error(message)
+
+    def check_parameters(self, logits: bool) -> None:
+        faulty = {
+            name: bad
+            for name, parameter, value in concrete_parameters(self.signature, self.arrays)
+            if (bad := _bad_cells(parameter, value, logits)).any()
+        }
+        masks = self._matters() if faulty else {}
+        for name, bad in faulty.items():
+            axes, mask = self.signature.parameters[name].axes, np.asarray(masks[name])
+            own = mask.ndim - len(self.batch)
+            mask = np.moveaxis(mask, range(own), range(-own, 0))
+            mask = mask.reshape(mask.shape + (1,) * (len(axes) - own))
+            timed = axes[:1] == (RECAPTURE,) and bad.ndim >= len(axes)
+            if timed and bad.shape[-len(axes)] == self.event[0] > 1:
+                mask = np.insert(mask, 0, False, axis=len(self.batch))
+            if (index := first_true(bad & mask)) is not None:
+                where = place(index[: len(self.batch) + own], axes[:own])
+                raise _bad_parameter(self.signature, name, self.arrays[name], index, logits, where)
+
+    def _matters(self) -> dict[str, Any]:
+        rank = len(self.event)
+        y, surveyed, counted = (
+            np.moveaxis(cells, range(-rank, 0), range(rank))
+            for cells in (self.y, self.surveyed, self.counted)
+        )
+        present = {k: v for k, v in self.arrays.items() if k in self.signature.parameters}
+        arrays: tuple[Any, ...] = (y, surveyed, counted, self.first, self.last, present, {}, {})
+        study = _HostStudy(*arrays, logits=False, batch=self.batch)  # type: ignore[misc]
+        return self.family.matters(study, study.end)
+
+
+def concrete_parameters(
+    signature: Signature, arrays: Mapping[str, Any]
+) -> Iterator[tuple[str, Parameter, np.ndarray]]:
+    for name, parameter in signature.parameters.items():
+        if name in arrays and is_concrete(arrays[name]):
+            value = np.asarray(arrays[name])
+            yield name, parameter, value if value.dtype.kind == "f" else value.astype(float)
+
+
+def check_constants(signature: Signature, arrays: Mapping[str, Any], logits: bool) -> None:
+    """Check the parameters that all rows and times share, which matter whatever the records."""
+    for name, parameter, value in concrete_parameters(signature, arrays):
+        own = sum(axis.counts in ("states", "codes") for axis in parameter.axes)
+        if np.prod(value.shape[: max(value.ndim - own, 0)]) == 1 and not np.isnan(value).any():
+            index = first_true(_bad_cells(parameter, value, logits))
+            if index is not None:
+                raise _bad_parameter(signature, name, value, index, logits, "")
+
+
+def check_whole(
+    signature: Signature, name: str, value: Any, span: tuple[int, int], noun: str, rows: Any = True
+) -> None:
+    """Check that a design array, if concrete, holds whole numbers within the inclusive `span`."""
+    if value is None or not is_concrete(value):
+        return
+    value = np.asarray(value, float)
+    valid = (value >= span[0]) & (value <= span[1]) & (value == np.floor(value))
+    if (index := first_true(~valid & rows)) is not None:
+        raise ValueError(
+            f"{signature.name}: {entry(name, value, index)}, but `{name}` must be {noun} "
+            f"from {span[0]} to {span[1]}."
+        )
+
+
+def check_span(signature: Signature, arrays: Mapping[str, Any], length: int, rows: Any) -> None:
+    first, last = arrays.get("first"), arrays.get("last")
+    for name, value in (("first", first), ("last", last)):
+        check_whole(signature, name, value, (0, length - 1), "the index of an occasion,", rows)
+    if first is None or last is None or not is_concrete(first, last):
+        return
+    if (index := first_true((np.asarray(first) > np.asarray(last)) & rows)) is not None:
+        raise ValueError(
+            f"{signature.name}: {entry('last', last, index)} and {entry('first', first, index)}"
+            f"{place(index)}, but a record cannot end before it starts. Both count from 0, and "
+            "`last` is inclusive."
+        )
+
+
+def check_surveyed(signature: Signature, surveyed: Any) -> None:
+    if surveyed is None or not is_concrete(surveyed):
+        return
+    surveyed = np.asarray(surveyed)
+    if (index := first_true((surveyed != 0) & (surveyed != 1))) is not None:
+        raise ValueError(
+            f"{signature.name}: {entry('surveyed', surveyed, index)}, but `surveyed` is a mask: "
+            "true or 1 where a survey took place, and false or 0 elsewhere."
+        )
+
+
+def void_bad_sums(signature: Signature, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Put NaN in the concrete rows that do not sum to 1, so that none can give a number.
+
+    Where the records are traced, only the kernel can tell whether such a row matters.
+    """
+    voided = dict(arrays)
+    for name, parameter, value in concrete_parameters(signature, arrays):
+        if parameter.kind == "row" and (bad := _bad_sums(value)).any():
+            voided[name] = np.where(bad, np.nan, value)
+    return voided
+
+
+def _bad_sums(value: np.ndarray) -> np.ndarray:
+    tolerance = max(_SUM_TOLERANCE, 2 * value.shape[-1] * float(np.finfo(value.dtype).eps))
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.abs(value.sum(-1, dtype=float, keepdims=True) - 1) > tolerance
+
+
+def _bad_cells(parameter: Parameter, value: np.ndarray, logits: bool) -> np.ndarray:
+    bad = np.asarray(out_of_range(parameter, value, logits))
+    if parameter.kind == "row" and not logits:
+        return bad | (_bad_sums(value) & ~bad.any(-1, keepdims=True))
+    return bad
+
+
+def _bad_parameter(
+    signature: Signature, name: str, value: Any, index: Index, logits: bool, where: str
+) -> ValueError:
+    parameter, value = signature.parameters[name], np.asarray(value, float)
+    own = own_index(value.shape, index)
+    found = f"{entry(name, value, index)}{where}"
+    if np.isnan(value[own]):
+        problem = (
+            f"{found}, where it bears on the records. The likely cause is a NaN covariate: fill "
+            "it in, or set the records that need it to NaN."
+        )
+    elif parameter.kind == "row" and logits:
+        problem = f"{found}, but a row of logits needs a finite entry, and none may be +inf."
+    elif parameter.kind == "row" and not out_of_range(parameter, value[own], logits):
+        problem = (
+            f"{subscript(name, (*own[:-1], ':'))} sums to {value[own[:-1]].sum():.9g}{where}, "
+            f"but each row of `{name}` must sum to 1."
+        )
+        if len(parameter.axes) > 1 and not _bad_sums(value[own[:-2]].T).any():
+            problem += ' Its columns do: transpose it, so that its rows are the "from" states.'
+    elif parameter.kind in ("chance", "row"):
+        problem = (
+            f"{found}, but a probability lies between 0 and 1. "
+            f"For values on the link scale, use {signature.name}.from_logits."
+        )
+    elif parameter.kind == "size":
+        problem = f"{found}, but `{name}` must be finite{'' if logits else ' and not negative'}."
+    else:
+        problem = f"{found}, but `{name}` must be above {'-inf' if logits else 0}."
+    return ValueError(f"{signature.name}: {problem}")

@@ -1,0 +1,1 @@
+"""The sum over an unknown abundance, and draws of it."""

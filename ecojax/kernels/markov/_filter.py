@@ -1,0 +1,163 @@
+"""The filter, smoother, Viterbi and samplers of a hidden Markov chain, with the rows last.
+
+They take a table of evidence and know nothing of how it was observed.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ecojax.kernels.markov._axes import SHORT
+from ecojax.kernels.markov._numbers import N, Plain, Wide, concatenate, select
+
+
+class Chain(NamedTuple, Generic[N]):
+    initial: N  # (states, *rows)
+    transition: N  # (times - 1 or 1, from, to, *rows)
+    evidence: N  # (times, states, *rows)
+
+
+def scan_time(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    inputs: Any,
+    length: int,
+    reverse: bool = False,
+    recompute: bool = True,
+) -> tuple[Any, Any]:
+    """`lax.scan`, where an input of length 1 is the same at every step.
+
+    Derivatives `recompute` each step, which is usually cheaper than storing its inner values.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    varying = [leaf if len(leaf) == length else None for leaf in leaves]
+    constant = [None if len(leaf) == length else leaf[0] for leaf in leaves]
+
+    def body(carry: Any, now: list[Array | None]) -> tuple[Any, Any]:
+        merged = [b if a is None else a for a, b in zip(now, constant, strict=True)]
+        return step(carry, jax.tree.unflatten(structure, merged))
+
+    run = jax.checkpoint(body, prevent_cse=False) if recompute else body
+    return lax.scan(run, carry, varying, length=length, reverse=reverse)
+
+
+def for_each_row(inputs: Any, rows: tuple[int, ...]) -> Any:
+    """Copy small constant `Plain` tables to every row.
+
+    Their gradient is then summed over rows once, after the loop, and not at each step.
+    """
+
+    def copy(table: Any) -> Any:
+        if not isinstance(table, Plain) or table.shape[0] != 1:
+            return table
+        own = table.shape[: len(table.shape) - len(rows)]
+        return table.broadcast(own + rows) if max(own) <= SHORT else table
+
+    return jax.tree.map(copy, inputs, is_leaf=lambda node: isinstance(node, Plain))
+
+
+def forward(chain: Chain[N], moves: Array, rows: tuple[int, ...]) -> tuple[N, N]:
+    """The probability of the record, and of each state jointly with the record so far.
+
+    The chain stands still over the intervals in which `moves` (times - 1, *rows) is false.
+    """
+
+    def step(joint: N, now: tuple[N, N, Array]) -> tuple[N, N]:
+        transition, evidence, moving = now
+        moved = select(moving[None], joint.through(transition), joint)
+        return (moved * evidence).normalized(), joint
+
+    start = (chain.initial * chain.evidence[0]).broadcast((chain.evidence.shape[1], *rows))
+    inputs = (for_each_row(chain.transition, rows), chain.evidence[1:], moves)
+    final, earlier = scan_time(step, start, inputs, len(moves))
+    return final.sum(), concatenate([earlier, final[None]])
+
+
+def smooth(chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+    """The probability of each state given the whole record, shaped (times, states, *rows)."""
+
+    def step(future: Wide, now: tuple[Wide, Wide, Array]) -> tuple[Wide, Wide]:
+        transition, evidence, moving = now
+        ahead = (future * evidence).normalized()
+        back = ahead.through(transition.map(lambda part: part.swapaxes(0, 1)))
+        return select(moving[None], back, ahead), future
+
+    total, past = forward(chain, moves, rows)
+    ones = Wide.indicator(jnp.ones(past.shape[1:]), total.mantissa.dtype)
+    inputs = (chain.transition, chain.evidence[1:], moves)
+    start, later = scan_time(step, ones, inputs, len(moves), reverse=True)
+    return (past * concatenate([start[None], later])).over(total[None, None])
+
+
+def viterbi(chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+    """The most likely path, shaped (times, *rows). It is -1 for an impossible record."""
+
+    def step(best: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        transition, evidence, moving = now
+        score = jnp.where(moving[None], (best[:, None] + transition).max(0), best) + evidence
+        # Only differences matter, and small numbers keep them precise.
+        return score - jnp.nan_to_num(score.max(0, keepdims=True), neginf=0), best
+
+    evidence, transition = chain.evidence.log(), chain.transition.log()
+    start = jnp.broadcast_to(chain.initial.log() + evidence[0], (evidence.shape[1], *rows))
+    final, earlier = scan_time(step, start, (transition, evidence[1:], moves), len(moves))
+    return _trace_back(jnp.concatenate([earlier, final[None]]), transition, moves)
+
+
+def sample_backward(key: Array, chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+    """A path drawn given the record, shaped (times, *rows). It is -1 for an impossible record."""
+    past = forward(chain, moves, rows)[1]
+    scale = jnp.where(past.mantissa > 0, past.exponent, -jnp.inf).max(1, keepdims=True)
+    scores = replace(past, exponent=past.exponent - jnp.nan_to_num(scale, neginf=0)).log()
+    noise = jax.random.gumbel(key, scores.shape, scores.dtype)
+    return _trace_back(scores + noise, chain.transition.log(), moves)
+
+
+def simulate(key: Array, chain: Chain[Plain], moves: Array, rows: tuple[int, ...]) -> Array:
+    """A path drawn without evidence, shaped (times, *rows)."""
+
+    def step(state: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        transition, moving, uniform = now
+        return jnp.where(moving, categorical(pick(transition, state), uniform), state), state
+
+    uniforms = jax.random.uniform(key, (len(moves) + 1, *rows), chain.initial.value.dtype)
+    start = categorical(chain.initial.value, uniforms[0])
+    inputs = (chain.transition.value, moves, uniforms[1:])
+    final, earlier = scan_time(step, start, inputs, len(moves))
+    return jnp.concatenate([earlier, final[None]])
+
+
+def categorical(weights: Array, uniform: Array) -> Array:
+    """The index on the first axis of `weights` that a uniform draw falls on."""
+    cumulative = jnp.cumsum(weights, 0)
+    return (cumulative[:-1] <= (uniform * cumulative[-1])[None]).sum(0, dtype=jnp.int32)
+
+
+def pick(table: Array, index: Array) -> Array:
+    """``table[index]`` row by row, for a table (choices, ..., *rows) and an index (*rows)."""
+    index = index.reshape((1,) * (table.ndim - index.ndim) + index.shape)
+    if len(table) > 8:
+        return jnp.take_along_axis(table, index, 0, mode="clip")[0]
+    chosen = table[0]
+    for choice in range(len(table)):
+        chosen = jnp.where(index[0] == choice, table[choice], chosen)
+    return chosen
+
+
+def _trace_back(scores: Array, transition: Array, moves: Array) -> Array:
+    """From the end, take at each time the state with the best score that leads to the next."""
+
+    def step(state: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        score, transition, moving = now
+        best = (score + pick(transition.swapaxes(0, 1), state)).argmax(0).astype(jnp.int32)
+        return jnp.where(moving, best, state), state
+
+    final = scores[-1].argmax(0).astype(jnp.int32)
+    inputs = (scores[:-1], transition, moves)
+    start, later = scan_time(step, final, inputs, len(moves), reverse=True)
+    possible = scores[-1].max(0, keepdims=True) > -jnp.inf
+    return jnp.where(possible, jnp.concatenate([start[None], later]), -1)

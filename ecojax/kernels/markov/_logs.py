@@ -1,0 +1,113 @@
+"""The logarithm of a recursion's result: in plain floats where they suffice, else in wide ones."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from ecojax.kernels._scaling import is_unscaled
+from ecojax.kernels._shapes import Shape
+from ecojax.kernels._study import Study
+from ecojax.kernels.markov._filter import scan_time
+from ecojax.kernels.markov._numbers import Plain, Wide
+
+# `Wide` takes this many cells at a time. XLA reserves its memory whether it runs or not, and a
+# large reservation is mapped afresh on every call, which costs more than the arithmetic.
+_BLOCK_CELLS = 2**15
+
+
+def log_of(recursion: Callable[[Any, Study], Any], study: Study) -> Array:
+    """The logarithm of the probabilities ``recursion(kind_of_number, study)``."""
+
+    def wide(block: Study, batch: Shape) -> Array:
+        return jnp.broadcast_to(recursion(Wide, replace(block, batch=batch)).log(), batch)
+
+    value = jnp.broadcast_to(recursion(Plain, study).value, study.batch)
+    cells = math.prod(study.y.shape[: study.y.ndim - value.ndim])
+    return log_or_retry(value, wide, study, cells, rows_last=True)
+
+
+def too_small(value: Array) -> Array:
+    """Where a sum of products of probabilities may have lost precision to underflow.
+
+    Every factor is at most 1, so whatever underflows on the way is negligible beside a result
+    well above the smallest float. Such results need no rescaling at all.
+    """
+    limits = jnp.finfo(value.dtype)
+    return value < float(limits.tiny) / float(limits.eps) * 1e3
+
+
+def log_or_retry(
+    value: Array, retry: Callable[[Any, Shape], Array], inputs: Any, cells: int, *, rows_last: bool
+) -> Array:
+    """The logarithm of `value`, and ``retry(inputs, value.shape)`` where that is too small.
+
+    `retry` runs only if some row needs it: a very long record, an extreme logit, an impossible
+    history. Every input has all the batch axes, first or last, and a row has `cells` cells.
+    """
+    small = too_small(value)
+    if is_unscaled():
+        return jnp.where(small, jnp.nan, _log(jnp.where(small, 1, value)))
+    count = min(value.size * cells // _BLOCK_CELLS, max(value.shape, default=1))
+
+    @jax.checkpoint
+    def careful(inputs: Any) -> Array:
+        if count < 2:
+            return retry(inputs, value.shape)
+        return _in_blocks(retry, inputs, value.shape, count, rows_last)
+
+    retried = lax.cond(_anywhere(small), careful, lambda _: jnp.zeros_like(value), inputs)
+    return jnp.where(small, retried, _log(jnp.where(small, 1, value)))
+
+
+def _in_blocks(
+    function: Callable[[Any, Shape], Array], inputs: Any, batch: Shape, count: int, rows_last: bool
+) -> Array:
+    """``function(inputs, batch)``, over the longest batch axis in about `count` parts."""
+    rows = max(batch)
+    axis = batch.index(rows)
+    # A count that divides the rows saves a padded copy of every input.
+    count = min(range(count, min(2 * count, rows + 1)), key=lambda parts: -rows % parts)
+    size = -(-rows // count)
+
+    def cut(leaf: Array) -> Array:
+        at = axis + (leaf.ndim - len(batch) if rows_last else 0)
+        if leaf.shape[at] == 1:
+            return leaf[None]
+        widths = [(0, count * size - rows if i == at else 0) for i in range(leaf.ndim)]
+        shape = (*leaf.shape[:at], count, size, *leaf.shape[at + 1 :])
+        return jnp.moveaxis(jnp.pad(leaf, widths).reshape(shape), at, 0)
+
+    def step(_: None, block: Any) -> tuple[None, Array]:
+        return None, function(block, (*batch[:axis], size, *batch[axis + 1 :]))
+
+    values = jnp.moveaxis(scan_time(step, None, jax.tree.map(cut, inputs), count)[1], 0, axis)
+    return lax.slice_in_dim(lax.collapse(values, axis, axis + 2), 0, rows, axis=axis)
+
+
+@jax.custom_jvp
+def _log(value: Array) -> Array:
+    """A logarithm whose higher derivatives do not overflow for a tiny value."""
+    return jnp.log(value)
+
+
+@_log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    scale = lax.stop_gradient(1 / primals[0])
+    return _log(*primals), tangents[0] * scale / (primals[0] * scale)
+
+
+@custom_vmap
+def _anywhere(mask: Array) -> Array:
+    """Whether any entry holds, across `vmap` too, so that `cond` still runs one branch."""
+    return mask.any()
+
+
+@_anywhere.def_vmap
+def _anywhere_batched(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
+    return _anywhere(mask), False
