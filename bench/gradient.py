@@ -18,7 +18,7 @@ BETA = np.array([0.8, *np.linspace(-0.3, 0.3, OCCASIONS - 2), 0.5, 0.0, 0.4])
 
 def our_gradient(model):
     """The call that a fitter repeats, and the value and gradient that it implies at `BETA`."""
-    from ecojax.fits._ready import problem_of
+    from ecojax.models.problem._ready import problem_of
 
     problem = problem_of(model, None, "float64")
     with problem.context():

@@ -7,7 +7,7 @@ from scipy import special
 
 import ecojax as ej
 from ecojax.fits._posterior_draws import PosteriorDraws
-from ecojax.fits._ready import problem_of
+from ecojax.models.problem._ready import problem_of
 
 
 def posterior_at(model, data=None, *, draws=40, centre=0, spread=0.15, precision="float64"):

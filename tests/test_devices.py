@@ -11,12 +11,12 @@ from studies import ANIMALS, constant
 
 import ecojax as ej
 from bench import ready as workloads
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile import _function, _placement
 from ecojax.inference.nuts import _kernel, _nuts
 from ecojax.inference.nuts._runner import Runner
 from ecojax.inference.optimize import _descent
 from ecojax.inference.rows import _layout
+from ecojax.models.problem._ready import problem_of
 
 SITES = 1001
 SHORT = {"num_chains": 2, "num_warmup": 150, "num_samples": 400}

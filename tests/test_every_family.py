@@ -6,7 +6,7 @@ import pytest
 from test_devices import lowers_for_cuda
 
 import ecojax as ej
-from ecojax.fits._ready import problem_of
+from ecojax.models.problem._ready import problem_of
 
 rng = np.random.default_rng(0)
 SEEN = (rng.random((150, 4)) < 0.55) & (np.arange(4) < rng.geometric(0.25, (150, 1)))

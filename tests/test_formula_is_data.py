@@ -8,11 +8,11 @@ from numpyro.infer.util import constrain_fn, log_density, potential_energy
 from test_every_family import CASES, SEEN, SITES
 
 import ecojax as ej
-from ecojax.fits import _ready_linear
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._linear import LinearObjective
 from ecojax.inference.compile._padded import Padded
+from ecojax.models.problem import _linear
+from ecojax.models.problem._ready import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 slow = pytest.mark.slow
@@ -201,7 +201,7 @@ def test_random_terms(ready):
 @pytest.mark.parametrize("name", ["cjs", "nmixture"])
 def test_large_data_keep_the_other_form_and_get_the_same_fit(name, monkeypatch):
     dense = ej.fit_mle(model(name, "~group + x"))
-    monkeypatch.setattr(_ready_linear, "_MAX_WORK", 0)
+    monkeypatch.setattr(_linear, "_MAX_WORK", 0)
     other = ej.fit_mle(model(name, "~group + x"))
     assert not isinstance(other._fitted.problem.objective("likelihood").unscaled, LinearObjective)
     np.testing.assert_allclose(dense.coefficients, other.coefficients, 1e-6, 1e-7)

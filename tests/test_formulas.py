@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ecojax.data._covariate import Covariate
-from ecojax.models._formulas import CellError, Formula, _moments
+from ecojax.formulas import CellError, Formula, _moments
 
 SHAPE = (60, 4)
 rng = np.random.default_rng(0)

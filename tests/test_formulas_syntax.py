@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ecojax.data._covariate import Covariate
-from ecojax.models._formulas import Formula
+from ecojax.formulas import Formula
 
 MANY = [f"x{i}" for i in range(300)]
 

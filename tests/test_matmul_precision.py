@@ -14,13 +14,13 @@ from test_every_family import CASES, SEEN
 from test_ready_keys import with_covariates
 
 import ecojax as ej
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile import _function
 from ecojax.inference.intervals import _delta
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.nuts import _kernel, _nuts
 from ecojax.inference.nuts._runner import Runner
 from ecojax.inference.optimize import _descent
+from ecojax.models.problem._ready import problem_of
 
 slow = pytest.mark.slow
 

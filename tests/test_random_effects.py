@@ -13,7 +13,7 @@ from scipy.special import expit, logsumexp, softmax
 from studies import ANIMALS, cjs_log_likelihood
 
 import ecojax as ej
-from ecojax.models._guided import Effects
+from ecojax.models.terms._guided import Effects
 
 approx = pytest.approx
 slow = pytest.mark.slow

@@ -16,8 +16,8 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from plain_numpyro import log_likelihood
 
 import ecojax as ej
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile._placement import Placement
+from ecojax.models.problem._ready import problem_of
 
 ROWS, VISITS = 24, 3
 

@@ -9,12 +9,12 @@ from scipy.stats import binom
 from test_every_family import CASES, SEEN, SITES
 
 import ecojax as ej
-from ecojax.fits import _ready_rows
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile import _function
 from ecojax.inference.density import _problem
 from ecojax.models import ReadyModel
-from ecojax.models._surveyed import Surveyed
+from ecojax.models.families.survey._surveyed import Surveyed
+from ecojax.models.problem import _term_by_term
+from ecojax.models.problem._ready import problem_of
 
 RNG = np.random.default_rng(0)
 COVARIATES = {
@@ -80,7 +80,7 @@ def test_equal_keys_mean_equal_programs(name, monkeypatch):
         assert key is not None and programs.setdefault(frozen.code.key, program) == program
         return frozen
 
-    for module in (_problem, _ready_rows):
+    for module in (_problem, _term_by_term):
         monkeypatch.setattr(module, "freeze", freeze)
     for model in variants(name):
         problem = problem_of(model, None, "float64")
@@ -133,8 +133,8 @@ def test_a_batch_in_which_only_some_records_fit_in_a_byte():
 
 @pytest.mark.parametrize("value", [128.0, -1.0, 0.5, np.inf])
 def test_only_small_whole_numbers_become_bytes(value):
-    assert _ready_rows._as_bytes(np.array([[0, np.nan, 127]])).tolist() == [[0, -1, 127]]
-    assert _ready_rows._as_bytes(np.array([[0, np.nan, value]])) is None
+    assert _term_by_term._as_bytes(np.array([[0, np.nan, 127]])).tolist() == [[0, -1, 127]]
+    assert _term_by_term._as_bytes(np.array([[0, np.nan, value]])) is None
 
 
 @pytest.mark.parametrize("count", [2**31, 2.0**24 + 1])

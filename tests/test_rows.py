@@ -13,8 +13,8 @@ from numpyro.infer.util import log_density
 
 import ecojax as ej
 from bench import ready as workloads
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile._placement import Placement
+from ecojax.models.problem._ready import problem_of
 
 MANY = 17_001
 

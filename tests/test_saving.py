@@ -21,8 +21,8 @@ from scipy.special import expit
 
 import ecojax as ej
 from ecojax.fits import _saving_file, _saving_models, _saving_priors
-from ecojax.fits._ready import ReadyProblem
-from ecojax.models import _priors
+from ecojax.models.problem._ready import ReadyProblem
+from ecojax.models.terms import _priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 

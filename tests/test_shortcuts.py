@@ -13,9 +13,9 @@ from plain_numpyro import assert_maximum, detections, with_fallback, without_fal
 from scipy.stats import norm
 
 import ecojax as ej
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile import _function
 from ecojax.inference.rows import _decomposition, _slicing_rules
+from ecojax.models.problem._ready import problem_of
 
 slow = pytest.mark.slow
 short = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")

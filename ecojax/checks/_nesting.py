@@ -10,11 +10,11 @@ import pandas as pd
 from ecojax.checks._pairing import Pairing
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
+from ecojax.formulas._cells import collapse
 from ecojax.models import ReadyModel
-from ecojax.models._formulas._cells import collapse
-from ecojax.models._links import Part, on_link_scale
 from ecojax.models._prediction import Prediction, Rows
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms._links import Part, on_link_scale
+from ecojax.models.terms._predictor import Predictor
 
 _BLOCK = 20_000
 # The smaller model's values at this many random coefficients stand for all its values.

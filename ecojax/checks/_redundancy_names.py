@@ -18,10 +18,11 @@ from ecojax.inference.compile._host import composed
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem, label
 from ecojax.inference.density._sites import Trace
-from ecojax.models import ReadyModel, _links
+from ecojax.models import ReadyModel
 from ecojax.models._options import as_text
 from ecojax.models._prediction import Prediction, Rows
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms import _links
+from ecojax.models.terms._predictor import Predictor
 
 # A number with more values than this is a continuous covariate, and makes no cells.
 _FEW = 12

@@ -21,7 +21,7 @@ from ecojax.fits import FitWarning
 from ecojax.fits._predict import COLUMNS
 from ecojax.fits._quantity_table import QUANTITIES
 from ecojax.fits._text import format_number
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms._predictor import Predictor
 
 
 def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:

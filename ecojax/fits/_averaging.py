@@ -17,10 +17,10 @@ from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._predict import check_level
 from ecojax.fits._rivals import Rival, announce, named, rivals_of
 from ecojax.fits._text import listing
-from ecojax.models._effects import as_factor
-from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
-from ecojax.models._predictor import Predictor, _variable
+from ecojax.models.terms._effects import as_factor
+from ecojax.models.terms._links import inverse_link
+from ecojax.models.terms._predictor import Predictor, _variable
 
 # A model of less weight than this changes no figure, and so cannot spoil one.
 _NEGLIGIBLE = 1e-10

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._text import listing
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
 
 # Among many fits some are bound to be so, and they show as NaN. It is noted, but raises no warning.
 _EXPECTED = "a value is on a boundary or unidentified, and has no standard error."

@@ -12,16 +12,16 @@ import pandas as pd
 from ecojax.fits import _derived, _hidden, _members, _predict, _resampling
 from ecojax.fits._batch import FitBatch, Outcome, side_by_side
 from ecojax.fits._many import outcomes
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import check_level
-from ecojax.fits._ready import ReadyProblem
 from ecojax.inference import _progress
 from ecojax.inference.intervals import _delta
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
 from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import ReadyProblem
+from ecojax.models.terms._links import inverse_link
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

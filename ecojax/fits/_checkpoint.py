@@ -9,12 +9,12 @@ import numpy as np
 
 from ecojax.data._output import remove_leftovers
 from ecojax.fits import _saving_file, _saving_models
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference.nuts._chain import Chain
 from ecojax.inference.nuts._run import Progress, joined
 from ecojax.inference.nuts._runner import Runner
 from ecojax.kernels._scaling import Scaling
-from ecojax.models._guided import Guide
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.terms._guided import Guide
 
 # Writes are at least this many seconds apart, and take at most this share of the time.
 _PAUSE, _SHARE = 0.5, 0.05

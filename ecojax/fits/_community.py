@@ -14,8 +14,8 @@ from ecojax.fits._predict import COLUMNS
 from ecojax.fits._quantities import model_of
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import ReadyModel
-from ecojax.models._effects import as_factor
 from ecojax.models._options import spelled
+from ecojax.models.terms._effects import as_factor
 
 _RATES = ("colonization", "persistence", "occupancy", "detection")
 _DRAWS = 1000

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import COLUMNS, describe_draws
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.density._problem import label
 from ecojax.inference.intervals import _delta, _limits
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, Rows
+from ecojax.models.problem._interface import ModelProblem
 
 
 class Values(dict[str, Array]):

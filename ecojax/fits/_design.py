@@ -15,15 +15,15 @@ from ecojax.data import Captures, Surveys
 from ecojax.fits._batch import Outcome
 from ecojax.fits._bootstrap import simulated
 from ecojax.fits._many import outcomes
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
-from ecojax.fits._ready import problem_of
 from ecojax.inference import _progress
 from ecojax.inference.density import _checks
 from ecojax.inference.intervals import _delta, _limits
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import _planned
 from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ecojax.fits import _runaway
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._origin import origin
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.inference import _progress
@@ -22,6 +21,7 @@ from ecojax.inference.optimize._maxima import LocalMaximum, maximize
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import usable
 from ecojax.inference.optimize._starts import whole_number
+from ecojax.models.problem._interface import ModelProblem
 
 ModelFunction = Callable[..., Any]
 Values = Mapping[str, Any]

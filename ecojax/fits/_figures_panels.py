@@ -7,9 +7,10 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.fits._fitted import Fitted
-from ecojax.models import ReadyModel, _choices
+from ecojax.models import ReadyModel
 from ecojax.models._prediction import _frame, _labels
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms import _choices
+from ecojax.models.terms._predictor import Predictor
 from ecojax.plots import Matrix, Panel
 
 #: The design variables that run through time, in the order in which they claim the axis.

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits import _derived, _hidden
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import Natural, check_level
 from ecojax.fits._text import format_number
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import ReadyModel
-from ecojax.models._links import inverse_link
 from ecojax.models._prediction import Prediction
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.terms._links import inverse_link
 
 #: A summary leaves out deterministic sites larger than this, unless they are asked for.
 LARGE_SITE = 1000

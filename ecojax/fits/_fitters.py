@@ -9,8 +9,6 @@ import numpy as np
 
 from ecojax.fits._estimation import ModelFunction, Values, estimate, likelihood_at
 from ecojax.fits._fit import Fit
-from ecojax.fits._model_problem import ModelProblem
-from ecojax.fits._ready import problem_of
 from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference.density import _checks, _conditioned, _sites
 from ecojax.inference.density._problem import Point, Precision
@@ -18,6 +16,8 @@ from ecojax.inference.density._verification import verify, with_fallback
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
 
 if TYPE_CHECKING:
     import optax

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution, deferred_checks
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference.compile import _tangents
 from ecojax.inference.compile._function import freeze
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
+from ecojax.models.problem._interface import ModelProblem
 
 #: Given an observed site and a random key, an array.
 Reader = Callable[[Site, Array], Array]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits._derived import Values
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._text import listing
 from ecojax.models._options import spelled
 from ecojax.models._prediction import Prediction, _frame
+from ecojax.models.problem._interface import ModelProblem
 
 #: A label, a function as for `derive`, and the place of the value among that function's.
 Chosen = tuple[str, Callable[[Values], Any], int]

@@ -14,8 +14,6 @@ from ecojax.fits import _members
 from ecojax.fits._batch import FitBatch, Outcome
 from ecojax.fits._estimation import ModelFunction, Values
 from ecojax.fits._members import Member
-from ecojax.fits._model_problem import ModelProblem
-from ecojax.fits._ready import ReadyProblem, problem_of
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, Placement
 from ecojax.inference.density import _checks
@@ -32,6 +30,8 @@ from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import ReadyModel
 from ecojax.models._other_records import checked_records
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import ReadyProblem, problem_of
 
 # The model's checks must pass on one of this many data sets, and as many failures are explained.
 _TRIED = 10

@@ -9,10 +9,6 @@ import jax
 import numpy as np
 
 from ecojax.data._pool import distinct_rows
-from ecojax.fits import _ready_linear
-from ecojax.fits._model_problem import ModelProblem
-from ecojax.fits._ready import ReadyProblem
-from ecojax.fits._ready_rows import rows_of, split
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.density import _sites
 from ecojax.inference.density._checks import explain
@@ -24,6 +20,10 @@ from ecojax.inference.rows._layout import Shape, dealt
 from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, take
+from ecojax.models.problem import _linear
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import ReadyProblem
+from ecojax.models.problem._term_by_term import rows_of, split
 
 # Fewer rows than this are fitted sooner than they are pooled.
 _WORTH_POOLING = 200
@@ -117,14 +117,13 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) ->
     kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[1]
     pools = count > _WORTH_POOLING and kinds.max() < count / 4
     templates: dict[Any, tuple[RowSum, Shape]] = {}
-    few = not problem.random and _ready_linear.are_few(ready, num)
+    few = not problem.random and _linear.are_few(ready, num)
 
     def objective(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
         trace = partial(traced, arrays, y, target, scaling)
         if few and problem.is_small(len(y)):
             return (
-                _ready_linear.objective(ready, problem.dtype, arrays, target, scaling, trace)
-                or trace()
+                _linear.objective(ready, problem.dtype, arrays, target, scaling, trace) or trace()
             )
         return trace()
 

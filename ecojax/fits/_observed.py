@@ -16,10 +16,10 @@ from ecojax.checks._misfit import are_captures
 from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fits import _community, _hidden
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
-from ecojax.models._marked import with_losses
+from ecojax.models.families.capture._marked import with_losses
+from ecojax.models.problem._interface import ModelProblem
 
 
 class Observed:

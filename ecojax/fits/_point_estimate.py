@@ -10,7 +10,6 @@ from scipy.special import ndtri
 
 from ecojax.fits import _hidden, _predict
 from ecojax.fits._fitted import Fitted
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._text import listing
 from ecojax.inference.density._sites import Target
@@ -18,6 +17,7 @@ from ecojax.inference.intervals import _delta, _limits
 from ecojax.inference.optimize._curvature import Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction
+from ecojax.models.problem._interface import ModelProblem
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ecojax.fits import _hidden, _predict
 from ecojax.fits._fitted import Fitted
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
 from ecojax.fits._text import listing
 from ecojax.inference.density import _checks
@@ -18,6 +17,7 @@ from ecojax.inference.nuts import _nuts
 from ecojax.inference.nuts._diagnostics import mixing
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._prediction import Prediction
+from ecojax.models.problem._interface import ModelProblem
 
 _MAX_R_HAT = 1.01
 _MIN_ESS_PER_CHAIN = 100

@@ -14,9 +14,7 @@ from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fits import _hidden
 from ecojax.fits._fitted import LARGE_SITE
 from ecojax.fits._labels import cell_labels
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._predict import check_level
-from ecojax.fits._ready import problem_of
 from ecojax.fits._text import format_number, listing
 from ecojax.inference.density import _sites
 from ecojax.inference.density._prior_draws import PriorDraws
@@ -24,7 +22,9 @@ from ecojax.inference.density._problem import label
 from ecojax.inference.density._sites import Trace
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._prediction import Prediction
-from ecojax.models._predictor import Predictor
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
+from ecojax.models.terms._predictor import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from ecojax.fits._fitted import Fitted
 from ecojax.fits._predict import COLUMNS, count_limits, describe_draws
 from ecojax.models import ReadyModel
 from ecojax.models._prediction import Prediction
-from ecojax.models._surveyed import Surveyed
+from ecojax.models.families.survey._surveyed import Surveyed
 
 # A posterior's total is taken over this many joint draws of the hidden states.
 _STATE_DRAWS = 4000

@@ -12,13 +12,13 @@ from ecojax.checks._redundancy_space import space_of
 from ecojax.checks._redundancy_terms import Terms
 from ecojax.fits import _estimation
 from ecojax.fits._fitted import Fitted
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._predict import describe_draws
-from ecojax.fits._ready import problem_of
 from ecojax.fits._runaway import RUNS_OFF
 from ecojax.inference.density import _checks
 from ecojax.inference.optimize._starts import whole_number
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
 
 # Covariates that were kept in float32 are collinear only to this.
 _SINGLE = 1e-6

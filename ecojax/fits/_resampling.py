@@ -12,12 +12,12 @@ from jax import Array
 
 from ecojax.fits import _members
 from ecojax.fits._members import Member
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference.compile._function import Code, PointFunction
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Target, Trace
 from ecojax.inference.laplace._integration import Integration
 from ecojax.kernels._scaling import Scaling
+from ecojax.models.problem._interface import ModelProblem
 
 _PARAMETRIC = "Use method='parametric'."
 

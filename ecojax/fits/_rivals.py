@@ -18,11 +18,11 @@ from ecojax.fits import _hidden
 from ecojax.fits._fitted import fitted_of
 from ecojax.fits._names import names_of
 from ecojax.fits._point_estimate import PointEstimate
-from ecojax.fits._ready import ReadyProblem
 from ecojax.fits._text import listing
 from ecojax.inference.compile._placement import Placement
 from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
+from ecojax.models.problem._ready import ReadyProblem
 
 _STARTS = {
     Given.NOTHING: "models each record from its start",

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecojax.distributions._thinning import Thinning, thinning
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.inference.compile import _tangents
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site, Trace
@@ -17,6 +16,7 @@ from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import stopped_at_nonfinite
 from ecojax.inference.optimize._runaway import SMALL, Ridge
+from ecojax.models.problem._interface import ModelProblem
 
 #: The words by which a saved fit records such a failure.
 RUNS_OFF = "runs off to infinity"

@@ -9,11 +9,9 @@ import numpy as np
 
 from ecojax.fits._checkpoint import Checkpoint, digest
 from ecojax.fits._estimation import ModelFunction, Values
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._origin import origin
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._posterior_draws import PosteriorDraws, sites_at
-from ecojax.fits._ready import problem_of
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference.density import _checks
@@ -25,6 +23,8 @@ from ecojax.inference.nuts._runner import Runner
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.inference.optimize._starts import scatter, settle, whole_number
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
 
 # The metric is dense up to the first size, and up to the second after a long enough warm-up.
 _DENSE_SIZES = (100, 200)

@@ -10,7 +10,6 @@ import numpy as np
 from ecojax.data._output import as_path
 from ecojax.fits import _arviz, _saving_file, _saving_models
 from ecojax.fits._fitted import Fitted
-from ecojax.fits._model_problem import ModelProblem
 from ecojax.fits._point_estimate import Optimum, PointEstimate
 from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._runaway import RUNS_OFF
@@ -24,6 +23,7 @@ from ecojax.inference.nuts import _nuts
 from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
+from ecojax.models.problem._interface import ModelProblem
 
 _NUM_DRAWS = 1000
 #: The intervals that a file holds, so that a summary needs no model.

@@ -15,13 +15,13 @@ from ecojax.data import Captures, Surveys, _output
 from ecojax.data._protection import Output, Source, protect_data
 from ecojax.data.readers.tables._source import SourceName
 from ecojax.fits import _saving_priors
-from ecojax.fits._model_problem import ModelProblem
-from ecojax.fits._ready import problem_of
 from ecojax.fits._saving_file import Tree, is_plain
 from ecojax.inference.density._data import Data
 from ecojax.models import ReadyModel
-from ecojax.models._guided import Guide
 from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
+from ecojax.models.terms._guided import Guide
 
 _KINDS: dict[str, Any] = {"captures": Captures, "surveys": Surveys}
 # Counted records are not expanded for ArviZ beyond this many cells.

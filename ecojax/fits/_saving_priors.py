@@ -8,7 +8,7 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
 from ecojax.distributions._priors import LogitNormal
-from ecojax.models._priors import bare
+from ecojax.models.terms._priors import bare
 
 #: The classes by the arguments of their constructors, which they keep as attributes.
 _CLASSES = {

@@ -11,7 +11,7 @@ from ecojax.fits._fitted import Fitted
 from ecojax.fits._quantity_table import QUANTITIES
 from ecojax.fits._text import listing
 from ecojax.models import ReadyModel
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms._predictor import Predictor
 
 # The ratio of an interval's limits that is a problem, and that which earns a count a note.
 _RATIO, _NOTABLE = 100, 10

@@ -1,19 +1,19 @@
 """Ready models: data and formulas to a NumPyro model that all the fitters take."""
 
-from ecojax.models._cjs import cjs
-from ecojax.models._community import community_occupancy
-from ecojax.models._dynamic_occupancy import dynamic_occupancy
-from ecojax.models._false_positive_occupancy import false_positive_occupancy
-from ecojax.models._hmm import hmm
-from ecojax.models._jolly_seber import jolly_seber
-from ecojax.models._live_dead import live_dead
 from ecojax.models._model import ReadyModel
-from ecojax.models._multievent import multievent
-from ecojax.models._multistate import multistate
-from ecojax.models._nmixture import nmixture
-from ecojax.models._occupancy import occupancy
-from ecojax.models._robust_design import robust_design
-from ecojax.models._royle_nichols import royle_nichols
+from ecojax.models.families.capture._cjs import cjs
+from ecojax.models.families.capture._hmm import hmm
+from ecojax.models.families.capture._jolly_seber import jolly_seber
+from ecojax.models.families.capture._live_dead import live_dead
+from ecojax.models.families.capture._multievent import multievent
+from ecojax.models.families.capture._multistate import multistate
+from ecojax.models.families.capture._robust_design import robust_design
+from ecojax.models.families.survey._community import community_occupancy
+from ecojax.models.families.survey._dynamic_occupancy import dynamic_occupancy
+from ecojax.models.families.survey._false_positive_occupancy import false_positive_occupancy
+from ecojax.models.families.survey._nmixture import nmixture
+from ecojax.models.families.survey._occupancy import occupancy
+from ecojax.models.families.survey._royle_nichols import royle_nichols
 
 __all__ = [
     "ReadyModel",

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecojax.models import _choices
+from ecojax.formulas import Design, _peers
+from ecojax.formulas._cells import collapse
 from ecojax.models._family import Family
-from ecojax.models._formulas import Design, _peers
-from ecojax.models._formulas._cells import collapse
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms import _choices
+from ecojax.models.terms._predictor import Predictor
 
 
 def doubts(family: Family, predictor: Predictor) -> list[str]:

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from ecojax.kernels.markov import _axes
-from ecojax.models import _links
-from ecojax.models._grid import Link
-from ecojax.models._predictor import Predictor, sharing
+from ecojax.models.terms import _links
+from ecojax.models.terms._grid import Link
+from ecojax.models.terms._predictor import Predictor, sharing
 
 
 class Slot(NamedTuple):

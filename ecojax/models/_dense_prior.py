@@ -13,9 +13,9 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from scipy.special import gammaln
 
-from ecojax.models._coefficients import LogRatios
-from ecojax.models._predictor import Predictor
-from ecojax.models._priors import bare
+from ecojax.models.terms._coefficients import LogRatios
+from ecojax.models.terms._predictor import Predictor
+from ecojax.models.terms._priors import bare
 
 
 class Table(NamedTuple):

@@ -9,8 +9,8 @@ import pandas as pd
 from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.models._grid import Grid, Start
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms._grid import Grid, Start
+from ecojax.models.terms._predictor import Predictor
 
 
 class Total(NamedTuple):

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ecojax.models import _messages
+from ecojax.formulas import _peers
 from ecojax.models._family import Family
-from ecojax.models._formulas import _peers
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms import _messages
+from ecojax.models.terms._predictor import Predictor
 
 _NO_GAPS = pd.DataFrame(columns=["parameter", "variable", "unit", "count", "where"])
 

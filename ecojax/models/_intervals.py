@@ -11,11 +11,11 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief, label
-from ecojax.models import _combinations
+from ecojax.formulas import _peers
 from ecojax.models._family import Family, Timeline
-from ecojax.models._formulas import _peers
-from ecojax.models._pins import pinned
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms import _combinations
+from ecojax.models.terms._pins import pinned
+from ecojax.models.terms._predictor import Predictor
 
 _AGES = {"age", "Age"}
 # An interval is long if it has this many usual steps or more. Dates that drift do not count.

@@ -14,15 +14,16 @@ from jax import Array
 
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
+from ecojax.formulas import Formula, _peers
 from ecojax.kernels._precision import full_precision
-from ecojax.models import _choices, _constants, _dense, _gaps, _intervals, _links, _starts
-from ecojax.models._effects import Effect
+from ecojax.models import _constants, _dense, _gaps, _intervals, _starts
 from ecojax.models._family import Family
-from ecojax.models._formulas import Formula, _peers
-from ecojax.models._guided import Guide
 from ecojax.models._options import by_parameter, spelled
-from ecojax.models._predictor import Predictor, sharing
 from ecojax.models._warning import FitWarning, warn_caller
+from ecojax.models.terms import _choices, _links
+from ecojax.models.terms._effects import Effect
+from ecojax.models.terms._guided import Guide
+from ecojax.models.terms._predictor import Predictor, sharing
 
 Fixed = Mapping[Any, Any]
 Priors = Mapping[Any, Any]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logit
 
 from ecojax.models._model import ReadyModel
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms._predictor import Predictor
 
 # A smaller share of a posterior's draws may be in the other order.
 _STRAY = 0.01

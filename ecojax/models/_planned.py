@@ -9,11 +9,11 @@ from scipy.special import logit
 
 from ecojax import models
 from ecojax.data import Captures, Surveys
-from ecojax.models._choices import by_option
-from ecojax.models._links import inverse_link
 from ecojax.models._model import ReadyModel
-from ecojax.models._predictor import Predictor
-from ecojax.models._priors import level_columns
+from ecojax.models.terms._choices import by_option
+from ecojax.models.terms._links import inverse_link
+from ecojax.models.terms._predictor import Predictor
+from ecojax.models.terms._priors import level_columns
 
 
 def records(

@@ -11,10 +11,10 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import covariate
-from ecojax.models import _choices, _links
-from ecojax.models._grid import Link
 from ecojax.models._options import as_text, spelled
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms import _choices, _links
+from ecojax.models.terms._grid import Link
+from ecojax.models.terms._predictor import Predictor
 
 
 @jax.tree_util.register_dataclass

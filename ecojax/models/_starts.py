@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ecojax.models._coefficients import is_bounded
+from ecojax.formulas import _peers
 from ecojax.models._family import Family
-from ecojax.models._formulas import _peers
 from ecojax.models._prediction import Prediction
-from ecojax.models._predictor import Predictor
+from ecojax.models.terms._coefficients import is_bounded
+from ecojax.models.terms._predictor import Predictor
 
 _ENOUGH = 2000
 

@@ -1,0 +1,249 @@
+"""A checked formula, and its design once it meets data."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from ecojax.data._covariate import Covariate
+from ecojax.formulas import _peers
+from ecojax.formulas._cells import Cells
+from ecojax.formulas._coding import Coding, too_many_columns
+from ecojax.formulas._functions import listing, nearest
+from ecojax.formulas._levels import label
+from ecojax.formulas._limits import MAX_COLUMNS
+from ecojax.formulas._matrix import Matrix
+from ecojax.formulas._moments import moments
+from ecojax.formulas._syntax import Node, parse
+from ecojax.formulas._terms import codings, expand, groups
+from ecojax.formulas._values import Evaluator, Memory
+
+
+@contextmanager
+def _on_behalf_of(parameter: str) -> Iterator[None]:
+    """Start errors with the parameter's name. Arithmetic is quiet, and its results are checked."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except ValueError as error:
+        error.args = (f"{parameter}: {error}",)
+        raise
+
+
+class Formula:
+    """A parameter's formula, parsed and checked. `variables` are in order of appearance.
+
+    Its `random` terms stand apart, and have no share in its variables or its design.
+
+    >>> formula = Formula("~sex * mass", "survival")
+    >>> birds = {"sex": Covariate.of(["F", "M", "M"]), "mass": Covariate.of([50, 61, 58])}
+    >>> formula.bind(birds, np.ones(3, bool), np.ones(3)).columns
+    ('Intercept', 'sex[M]', 'mass', 'sex[M]:mass')
+    """
+
+    def __init__(self, text: str, parameter: str) -> None:
+        self.text, self.parameter = text, parameter
+        with _on_behalf_of(parameter):
+            tree = parse(text)
+            self._terms, self._offsets, bars = expand(tree)
+            self.random = [term for bar in bars for term in _varying(bar, parameter)]
+        self._atoms = list(dict.fromkeys(atom for term in self._terms for atom in term))
+        needed = {name for atom in self._atoms + self._offsets for name in atom.names()}
+        self.variables = tuple(name for name in dict.fromkeys(tree.names()) if name in needed)
+
+    def __repr__(self) -> str:
+        return f"Formula({self.text!r}, {self.parameter!r})"
+
+    def bind(
+        self, variables: Mapping[str, Covariate], used: np.ndarray, counts: np.ndarray
+    ) -> "Design":
+        """The design on the data of a fit.
+
+        `used` marks the cells of the grid that enter the likelihood, and has its full first axis.
+        `counts` are the rows' frequency weights.
+        """
+        with _on_behalf_of(self.parameter):
+            return Design(self, variables, used, np.asarray(counts, dtype=float))
+
+
+class Varying(NamedTuple):
+    """A random term: the coefficients of a formula vary among the levels of a group."""
+
+    formula: Formula
+    group: tuple[str, ...]
+    correlated: bool
+    #: Whether the model itself has added it, to vary a whole formula by species.
+    community: bool = False
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.group)
+
+    def __str__(self) -> str:
+        return f"({self.formula.text} {'|' if self.correlated else '||'} {self.name})"
+
+
+def _varying(bar: Node, parameter: str) -> list[Varying]:
+    terms, offsets, inner = expand(bar.args[0])
+    if len(bar.args) > 2 or offsets or inner or not terms:
+        raise ValueError(
+            f"({bar.text}) is no random effect. One has terms, a bar and a group, as in (1 | g)."
+        )
+    formula = Formula(bar.args[0].text, parameter)
+    return [Varying(formula, group, bar.value[0] == "|") for group in groups(bar.args[1])]
+
+
+class Constant(NamedTuple):
+    """A term, or a variable in one, that has one value in all the used cells."""
+
+    label: str
+    variables: tuple[str, ...]
+    #: Such as "has one level, F,".
+    state: str
+
+
+class Design:
+    """A formula's columns, with the levels and scaling of the data that it was bound to.
+
+    `terms` maps each term that has columns to them. `indicator` marks the columns made of codes
+    alone. `mean` and `covariance` are over the used cells, weighted by the counts.
+    `constants` are what does not vary there.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        variables: Mapping[str, Covariate],
+        used: np.ndarray,
+        counts: np.ndarray,
+    ) -> None:
+        self.formula = formula
+        self._memory = Memory()
+        evaluator = self._evaluator(variables, used, counts)
+        if not _peers.anywhere(evaluator.cells.used.any()):
+            raise ValueError("no part of the data bears on this parameter. Check the records.")
+        arrays = {atom: evaluator.atom(atom) for atom in formula._atoms}
+        self._codings = self._code()
+        self.matrix = self._matrix(evaluator, arrays)
+
+        coded = [coding for coding in self._codings if coding.columns]
+        self.columns = tuple(name for coding in coded for name in coding.names())
+        for names in (self.columns, [coding.name for coding in coded]):
+            if twice := [name for name, count in Counter(names).items() if count > 1]:
+                raise ValueError(f"two columns would be called {twice[0]}. Rename the variable.")
+        blocks = self.matrix.blocks
+        self.terms = {c.name: block.columns for c, block in zip(coded, blocks, strict=True)}
+        self.indicator = np.array([not c.numbers for c in coded for _ in c.columns], dtype=bool)
+        self.mean, self.covariance = moments(blocks, evaluator.cells.used, counts)
+        if not (finite := np.isfinite(self.covariance.diagonal())).all():
+            raise ValueError(
+                f"{self.columns[finite.argmin()]} has values too large to square. Change its units."
+            )
+        self.constants = self._constants(arrays, evaluator.cells)
+
+    def _constants(self, arrays: dict[Node, np.ndarray], cells: Cells) -> list[Constant]:
+        found = {}
+        for atom, array in arrays.items():
+            if atom in self._memory.levels:
+                first, *others = self._memory.levels[atom]
+                state = "" if others else f"has one level, {label(first)},"
+            else:
+                used = cells.on(array.shape[:-1])[..., None]
+                axes = tuple(range(array.ndim - 1))
+                low = _peers.least(array.min(axes, where=used, initial=np.inf))
+                high = _peers.most(array.max(axes, where=used, initial=-np.inf))
+                state = f"is always {low[0]:g}" if np.allclose(low, high, 1e-14, 0) else ""
+            if state:
+                found[atom] = Constant(atom.label, tuple(atom.names()), state)
+        constants, variances = list(found.values()), self.covariance.diagonal()
+        for coding in self._codings:
+            columns = self.terms.get(coding.name, slice(0))
+            flat = (variances[columns] <= (1e-14 * self.mean[columns]) ** 2).all()
+            if flat and len(coding.atoms) > 1 and not found.keys() & set(coding.atoms):
+                names = tuple(name for atom in coding.atoms for name in atom.names())
+                constants.append(Constant(coding.name, names, "does not vary"))
+        return constants
+
+    def differs(self, one: Mapping[str, Covariate], other: Mapping[str, Covariate]) -> np.ndarray:
+        """Where any part of the formula has other values for two sets of variables of one axis.
+
+        The sets must share their levels, which need not be those of the fit.
+        """
+        memory = Memory({name: one[name].levels for name in one}, {}, self._memory.constants)
+        found = np.zeros(1, bool)
+        with np.errstate(all="ignore"):
+            sides = [Evaluator(own, Cells(np.zeros(1, bool)), memory) for own in (one, other)]
+            for atom in (*self.formula._atoms, *self.formula._offsets):
+                first, second = (side.uncoded(atom) for side in sides)
+                found = found | (first != second).any(-1)
+        return found
+
+    @property
+    def factors(self) -> set[str]:
+        """The variables that are factors, or that the formula makes factors from."""
+        return {name for atom in self._memory.levels for name in atom.names()}
+
+    def evaluate(self, variables: Mapping[str, Covariate], used: np.ndarray) -> Matrix:
+        """The matrix on new data. A used cell where it would not be known raises `CellError`."""
+        with _on_behalf_of(self.formula.parameter):
+            evaluator = self._evaluator(variables, used, None)
+            arrays = {atom: evaluator.atom(atom) for atom in self.formula._atoms}
+            return self._matrix(evaluator, arrays)
+
+    def columns_of(self, term: str) -> slice | None:
+        """The columns of a term, however it is spaced or ordered, or of one column by its name."""
+        if term in self.terms:
+            return self.terms[term]
+        if term in self.columns:
+            return slice(at := self.columns.index(term), at + 1)
+        try:
+            terms, *_ = expand(parse(term))
+        except ValueError:
+            return None
+        wanted = [set(atoms) for atoms in terms if atoms or len(terms) == 1]
+        names = [coding.name for coding in self._codings if [set(coding.atoms)] == wanted]
+        return self.terms.get(names[0]) if names else None
+
+    def _evaluator(
+        self, variables: Mapping[str, Covariate], used: np.ndarray, counts: np.ndarray | None
+    ) -> Evaluator:
+        for name in self.formula.variables:
+            if name not in variables:
+                others = [str(other) for other in variables]
+                raise ValueError(
+                    f"there is no variable {name!r}.{nearest(name, others)} "
+                    f"Available: {listing(others, 100)}."
+                )
+        rank = max([np.ndim(used), 1, *(one.values.ndim for one in variables.values())])
+        cells = Cells(np.array(used, dtype=bool, ndmin=rank, copy=None))
+        needed = {name: variables[name] for name in self.formula.variables}
+        return Evaluator(needed, cells, self._memory, counts)
+
+    def _code(self) -> list[Coding]:
+        atoms, terms, levels = self.formula._atoms, self.formula._terms, self._memory.levels
+        position = {atom: i for i, atom in enumerate(atoms)}
+        coded = codings(
+            tuple(tuple(position[atom] for atom in term) for term in terms),
+            frozenset(position[atom] for atom in levels),
+        )
+        return [
+            Coding(term, [{atoms[i]: group[i] for i in group} for group in groups], levels)
+            for term, groups in zip(terms, coded, strict=True)
+        ]
+
+    def _matrix(self, evaluator: Evaluator, arrays: dict[Node, np.ndarray]) -> Matrix:
+        blocks, start = [], 0
+        for coding in self._codings:
+            block = coding.block(arrays, evaluator.cells, start, learn=evaluator.counts is not None)
+            start = block.columns.stop
+            if start > MAX_COLUMNS:
+                raise too_many_columns(coding.name)
+            if coding.columns:
+                blocks.append(block)
+        offset = None
+        for node in self.formula._offsets:
+            values = evaluator.atom(node)[..., 0]
+            offset = values if offset is None else offset + values
+        return Matrix(blocks, offset, evaluator.cells.known)

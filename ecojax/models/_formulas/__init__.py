@@ -1,7 +1,0 @@
-"""Formulas to design matrices that stay on their variables' own axes. Nothing here imports JAX."""
-
-from ecojax.models._formulas._cells import CellError
-from ecojax.models._formulas._design import Design, Formula, Varying
-from ecojax.models._formulas._matrix import Block, Matrix
-
-__all__ = ["Block", "CellError", "Design", "Formula", "Matrix", "Varying"]

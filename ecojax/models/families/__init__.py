@@ -1,0 +1,1 @@
+"""The ready models, one file a family."""

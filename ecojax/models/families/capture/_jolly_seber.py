@@ -1,0 +1,261 @@
+"""The Jolly-Seber model in Schwarz and Arnason's POPAN form.
+
+Each row is the chance of its record given that the animal was seen. The binomial chance of the
+number seen, which belongs to no row, makes that the full likelihood.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from ecojax.data import Captures
+from ecojax.data._covariate import Covariate
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.kernels.markov._tables import blocks, chances, given_arrival, product
+from ecojax.models._family import Total
+from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
+from ecojax.models._options import by_parameter
+from ecojax.models.families.capture import _groups, _traits
+from ecojax.models.families.capture._chained import Arrays, Chain, Chained
+from ecojax.models.families.capture._marked import When, over_intervals
+from ecojax.models.families.capture._traits import Traits
+from ecojax.models.terms._grid import Choice, Grid, Start
+from ecojax.models.terms._pins import pinned, read_pins
+from ecojax.models.terms._predictor import Predictor
+
+_TRAITS = ("seen_last", "mixture", "stay", "Stay")
+_TOTALS = ("superpopulation", "abundance", "recruits", "stopover_duration")
+
+
+class _JollySeber(Chained):
+    """The chain's states are gone, those of the traits, and not yet entered."""
+
+    name = "jolly_seber"
+    title = "Jolly-Seber"
+    reserved = ("time", "Time", *_TRAITS)
+    states = ("absent", "present")
+    timing: Mapping[str, When] = {"survival": "interval"}
+    quantities = _TOTALS[:3]
+    once_site = "number_seen"
+    derived = ("superpopulation",)
+    implied = ("never_seen",)
+    testable = True
+
+    def __init__(self, data: Captures, **settings: Any) -> None:
+        super().__init__(data, **settings)
+        stays = bool({"stay", "Stay"} & set(settings["used"]))
+        longest = settings.get("max_stay", len(self.intervals)) * stays
+        self.traits = Traits((1,), settings.get("mixtures", 1), False, longest, True, True)
+        self.meaning, self.layout = self.traits.meaning(others=1), self.traits
+        self._fieldwork = self.fieldwork()
+        self.kinds = _groups.Groups.of(data, settings["covariates"])
+
+    def start_of(self, y: np.ndarray) -> np.ndarray:
+        return np.zeros(len(y), int)
+
+    def check(self) -> None:
+        super().check()
+        self.check_one_state()
+        data = self.data
+        gaps = np.isnan(data._y) & self._fieldwork & ~self.after_end()
+        if gaps.any():
+            row, time = np.argwhere(gaps)[0]
+            raise ValueError(
+                f"{data._source}, {data._where(int(row), (int(time),))}: the history has a gap on "
+                f"occasion {data.occasions[time]}, which others cover. jolly_seber needs the same "
+                "occasions for all, since they must hold for the animals never seen too. Or use "
+                "cjs."
+            )
+
+    def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        """Whatever became of an animal, every occasion bears on its chance of being seen."""
+        if np.isnan(y).all(1).any():
+            raise ValueError(
+                f"{self.data._source}: jolly_seber counts the animals, so it cannot drop any. Fill "
+                "the gaps in the covariates."
+            )
+        traits, size = self.traits, y.shape[1]
+        time, cells = np.arange(size)[:, None], traits.variables()
+        possible = traits.codes["stay"] <= time
+        arriving = (traits.codes["seen"] == 0) | (time > 0)
+        if traits.max_stay:
+            arriving = arriving & ((traits.codes["seen"] == 0) | (traits.codes["stay"] > 0))
+        blank, surveyed = np.zeros(y.shape), np.where(self._fieldwork, np.zeros(y.shape), np.nan)
+        choice = Choice(("time",), np.arange(size) == self.settings["reference"])
+        return traits.membership_grid(self, y) | {
+            "survival": self.grid(
+                blank, "interval", cells, rank=1, timed=True, possible=possible[:-1]
+            ),
+            "detection": self.grid(
+                surveyed, "occasion", cells, rank=1, possible=possible & arriving
+            ),
+            "entry": self.grid(blank, "occasion", choice=choice),
+            "never_seen": self.kinds.grid(),
+        }
+
+    def design(self) -> dict[str, np.ndarray]:
+        return super().design() | {"looked": self._fieldwork[None]}
+
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
+        def quarter(cells: Mapping[str, Covariate]) -> np.ndarray:
+            groups = cells["group"].values.astype(int) if cells else 0
+            return np.log(self.kinds.seen[groups] / 4)
+
+        return self.traits.starts(predictors) | {"never_seen": quarter}
+
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
+        """With `time`, the entry after a long interval has a share of its own, which is right."""
+        entry, found = predictors["entry"], {}
+        if "time" not in entry.formula.variables:
+            free = entry.used[:, 1:].sum(0) > 0
+            found["entry"] = free & (free.sum() > 1)
+        if self.traits.max_stay:
+            found["`stay`"] = np.ones(len(self.intervals), bool)
+        return found
+
+    def _steps(self, links: Arrays, design: Arrays) -> tuple[Array, Array, Array]:
+        """The chances to enter into each hidden state, to go on to the next, and to die."""
+        traits = self.traits
+        lives, dies = chances(over_intervals(links["survival"], design.get("intervals")))
+        catches = traits.catches(links["detection"], design["looked"])
+        new = traits.membership(links) * traits.having(stay=0, marked=0)
+        entry = jax.nn.softmax(
+            jnp.broadcast_to(links["entry"], (len(links["entry"]), catches.shape[1]))
+        )
+        enters = entry[..., None] * product(new[:, None, None], catches)[:, :, 0]
+        return enters, product(lives[..., None] * traits.moves([[1.0]]), catches[:, 1:]), dies
+
+    def chain(self, links: Arrays, design: Arrays) -> Chain:
+        (enters, alive, dies), marked = self._steps(links, design), self.traits.codes["marked"]
+        sizes = 1, len(marked), 1
+        rows: Any = [[1, 0, 0], [(dies * marked)[..., None], alive, 0], [0, enters[:, 1:, None], 1]]
+        tables = blocks([[0, enters[:, :1], 1]], [1], sizes)[:, 0], blocks(rows, sizes, sizes)
+        span = jnp.array([[0], [len(self.intervals)]])
+        given = given_arrival(*tables, np.r_[1, marked, 0], *span)
+        return Chain(*given, self.traits.sightings(others=1))
+
+    def _present(self, enters: Array, alive: Array, removed: Array | None = None) -> Array:
+        """The chance of each hidden state on each occasion, after which a share is `removed`."""
+        seen = self.traits.codes["seen"]
+
+        def step(before: Array, now: tuple[Array, Array, Any]) -> tuple[Array, Array]:
+            (table, new, lost), kept = now, before
+            if lost is not None:
+                caught = jnp.where(lost > 0, (before * seen).sum(-1), 1)
+                kept = before * (1 - seen * jnp.minimum(lost / caught, 1)[:, None])
+            return (kept[..., None] * table).sum(1) + new, before
+
+        losses = None if removed is None else removed.T[:-1]
+        rows = max(len(table) for table in (enters, alive, removed) if table is not None)
+        start = jnp.broadcast_to(enters[:, 0], (rows, len(seen)))
+        last, earlier = lax.scan(
+            step, start, (alive.swapaxes(0, 1), enters.swapaxes(0, 1)[1:], losses)
+        )
+        return jnp.concatenate([earlier, last[None]]).swapaxes(0, 1)
+
+    @property
+    def form(self) -> Hashable:
+        """The groups and the reference for entry shape only the arrays."""
+        return self.traits, self.period.tobytes()
+
+    def groups(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        return self.kinds.leaders, {"seen": self.kinds.seen}
+
+    def once(self, links: dict[str, Array], **arrays: Array) -> Array:
+        seen, unseen = arrays["seen"], jnp.exp(links["never_seen"])
+        (enters, alive, dies), marked = self._steps(links, arrays), self.traits.codes["marked"]
+        unmarked = self._present(enters, alive) * (1 - marked)
+        # Each is a sum of its own, so neither is lost to rounding when the other is near 1.
+        missed = (unmarked[:, :-1] * dies).sum((1, 2)) + unmarked[:, -1].sum(1)
+        caught = (unmarked[:, :-1, :, None] * alive * marked).sum((1, 2, 3))
+        caught += (enters * marked).sum((1, 2))
+        ways = gammaln(seen + unseen + 1) - gammaln(seen + 1) - gammaln(unseen + 1)
+        least = float(jnp.finfo(missed.dtype).tiny) ** 0.25
+        chance = seen * jnp.log(caught) + unseen * jnp.log(missed + least)
+        return ways + chance
+
+    def derive(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
+        return {"superpopulation": (arrays["seen"] + xp.exp(links["never_seen"])).sum(-1)}
+
+    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
+        if name not in _TOTALS:
+            return super().total(name, y, predictors)
+        kinds, data, design = self.kinds, self.data, self.design()
+        lost = np.zeros((len(kinds.seen), y.shape[1]))
+        np.add.at(lost, (kinds.of_row, self.last), data._counts * data._lost)
+        design.pop("first")
+
+        def moments(links: dict[str, Array], _: Array) -> tuple[Array, Array]:
+            links = {k: v[kinds.leaders] if len(v) > 1 else v for k, v in links.items()}
+            own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
+            enters, alive, _ = self._steps(links, own)
+            value = size = (kinds.seen + jnp.exp(links["never_seen"]))[:, None]
+            if name == "abundance":
+                value = size * self._present(enters, alive, lost / size).sum(-1)
+            elif name == "recruits":
+                value = size * enters.sum(-1)
+            elif name == "stopover_duration":
+                value = self._present(enters, alive).sum((1, 2))
+            return value.ravel(), jnp.zeros(value.size)
+
+        index = kinds.index(pd.Index(self.labels, name="time") if name in _TOTALS[1:3] else None)
+        return Total(index, moments, of_parameters=True)
+
+
+def jolly_seber(
+    data: Captures,
+    *,
+    survival: str = "~1",
+    detection: str = "~1",
+    entry: str = "~1",
+    by: str | Sequence[str] | None = None,
+    mixtures: int | None = None,
+    membership: str | None = None,
+    max_stay: int | None = None,
+    fixed: Fixed | None = None,
+    priors: Priors | None = None,
+    missing: Missing = "error",
+) -> ReadyModel:
+    """Survival, entry and the size of an open population, from the full likelihood.
+
+    The site `superpopulation` is the number of animals that were ever present. Each combination
+    of the animals' covariates in the formulas is a group, with its own number `never_seen`.
+    Formulas can use `time`, `Time`, and except for entry `seen_last`, `mixture` and the occasions
+    since entry, `stay` or `Stay`. `ReadyModel` describes the last three options.
+
+    Args:
+        entry: the log odds of entering just before an occasion, against being there on the first.
+        by: covariates that make groups even if no formula uses them. Only fits with the same
+            groups can be compared.
+        mixtures, membership, max_stay: as in `multistate`.
+    """
+    formulas: dict[str, Any] = {"survival": survival, "detection": detection, "entry": entry}
+    used = _traits.named(formulas, fixed, _TRAITS, "never_seen")
+    options: dict[str, Any] = _traits.with_classes(formulas, used, mixtures, membership)
+    if max_stay is not None:
+        if not {"stay", "Stay"} & set(used):
+            raise ValueError("`max_stay` needs `stay` or `Stay` in a formula.")
+        options["max_stay"] = whole_number("max_stay", max_stay, 1)
+    names = _traits.named(formulas, fixed, None, "never_seen")
+    if by is not None:
+        options["by"] = _groups.listed(data, by)
+    covariates = tuple(sorted({*names, *options.get("by", ())} - {*_JollySeber.reserved}))
+    pins = by_parameter("fixed", fixed, [*formulas, "never_seen"]).get("entry", {})
+    reference = _first_free(pins, getattr(data, "occasions", (1,)))
+    family = _JollySeber(data, used=used, covariates=covariates, reference=reference, **options)
+    formulas["never_seen"] = "~0 + group" if family.kinds.names else None
+    return ReadyModel._build(family, formulas, fixed, priors, missing, options)
+
+
+def _first_free(parts: Mapping[str, Any], occasions: tuple[Any, ...]) -> int:
+    """The first occasion whose entry is not fixed, which is the reference for the others."""
+    pins = read_pins("entry", "logit", parts)
+    pins = tuple(pin for pin in pins if all(name == "time" for name, _ in pin.conditions))
+    time = Covariate(np.arange(len(occasions), dtype=float), occasions)
+    return int(np.isnan(pinned(pins, {"time": time}, 1)).argmax())

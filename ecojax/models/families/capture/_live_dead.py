@@ -1,0 +1,205 @@
+"""Burnham's model of live recaptures and dead recoveries, with recoveries alone and known fate."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ecojax.data import Captures
+from ecojax.distributions._lumped import Meaning
+from ecojax.kernels.markov._tables import blocks, chances, from_second
+from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
+from ecojax.models._options import by_parameter, place_of, switch
+from ecojax.models.families.capture._chained import Arrays, Chain, Chained
+from ecojax.models.families.capture._marked import When, over_intervals
+from ecojax.models.terms._grid import Grid
+
+_CERTAIN = ("detection", "recovery", "fidelity")
+
+
+class _LiveDead(Chained):
+    """The chain's states are long dead, present, emigrated, and dead since the last occasion."""
+
+    name = "live_dead"
+    title = "Live-dead"
+    states = ("dead", "alive", "emigrated")
+    timing: Mapping[str, When] = {"survival": "interval", "fidelity": "interval"}
+
+    def __init__(self, data: Captures, **settings: Any) -> None:
+        self.pairs, self.known_fate = settings["pairs"], settings["known_fate"]
+        super().__init__(data, **settings)
+        columns = np.arange(data._y.shape[1])
+        #: By column, the code of a living animal and of a dead one, or -1 if it has none.
+        self._live = np.where(self.pairs & (columns % 2 > 0), -1, 1)
+        self._dead = -self._live
+        if not self.pairs:
+            if len(data.states) != 2:
+                raise ValueError(
+                    f"{data._source} has the codes {', '.join(map(str, data.states))}, but "
+                    "live_dead takes one for seen alive and one for found dead. For MARK's "
+                    "live-dead pairs of 0 and 1, give pairs=True."
+                )
+            dead = place_of("dead", settings["dead"], data)
+            self._live, self._dead = (np.full(len(columns), code) for code in (3 - dead, dead))
+        final = tuple((code,) for code in self._dead[: 1 + self.pairs].tolist())
+        self.meaning = Meaning((0, 1, 2, 0), marked=True, final=final)
+        self.title = "Known-fate" if self.known_fate else self.title
+
+    def clock(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
+        """Time passes within a pair, and none between pairs."""
+        intervals, columns, labels = super().clock()
+        if not self.pairs:
+            return intervals, columns, labels
+        if len(labels) % 2 or len(self.data.states) > 1:
+            raise ValueError(
+                f"{self.data._source} has {len(labels)} columns and the codes "
+                f"{', '.join(map(str, self.data.states))}, but pairs=True takes pairs of 0 and 1."
+            )
+        if intervals[1::2].any() and (intervals != 1).any():
+            raise ValueError(
+                f"{self.data._source}: with pairs=True, `intervals` has each interval's length "
+                "and a 0 between them, as in [1, 0, 2, 0, 1] for three pairs."
+            )
+        numbered = labels == tuple(columns + 1)
+        labels = labels[: len(labels) // 2] if numbered else labels[::2]
+        return intervals * (columns[1:] % 2), columns // 2, labels
+
+    def alive(self, y: np.ndarray) -> np.ndarray:
+        return y == self._live
+
+    def check(self) -> None:
+        super().check()
+        y, time = self.data._y, np.arange(self.data._y.shape[1])
+        dead = y == self._dead
+        self._refuse(
+            dead & (time == self.first[:, None]), "that is a death before any capture alive."
+        )
+        later = np.cumsum(dead, 1) > dead
+        self._refuse(later & (y > 0), "the animal was found dead before that.")
+        self._refuse(
+            dead & np.r_[False, self.intervals == 0], "that is a death in an interval of length 0."
+        )
+        if self.known_fate:
+            self._refuse(
+                dead & ~np.roll(self.alive(y), 1, 1),
+                "a known fate needs the animal to be seen alive at the start of the interval in "
+                "which it died.",
+            )
+
+    def watched(self, y: np.ndarray) -> np.ndarray:
+        """For known fates, the cells that were followed, or would have been but for a death."""
+        dead = np.logical_or.accumulate(y == self._dead, axis=1)
+        cells = (y > 0) | dead | (np.arange(y.shape[1]) < self.start_of(y)[:, None])
+        if self.pairs:
+            cells[:, 1::2] = cells[:, ::2]
+        return cells
+
+    def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        y = np.where(self.after_end(), np.nan, y)
+        steps: Any = None
+        if self.known_fate:
+            y = np.where(self.watched(self.data._y), y, np.nan)
+            steps = self.watched(self.data._y)[:, :-1] & self.watched(self.data._y)[:, 1:]
+        recovery = self.grid(y, "interval", timed=True)
+        # Whether an animal left shows only if it could be caught later.
+        catchable = np.where(self._live > 0, y, np.nan)
+        ending = (self._live[1:] > 0)[::-1].cumsum()[::-1] > 0
+        return {
+            "survival": self.grid(y, "interval", timed=True, possible=steps),
+            "detection": self.grid(y, "recapture", possible=self._live[1:] > 0),
+            "recovery": replace(recovery, reach=recovery.reach & ~np.isnan(y[:, 1:])),
+            "fidelity": self.grid(catchable, "interval", timed=True, possible=ending),
+        }
+
+    def design(self) -> dict[str, np.ndarray]:
+        return super().design() | self.marking(self.data._y)
+
+    def marking(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        if not self.known_fate:
+            return super().marking(y)
+        watched = self.watched(y)
+        again = np.logical_or.accumulate(watched[:, :0:-1], axis=1)[:, ::-1]
+        # An animal that is followed again is taken as given to have lived through the gap.
+        spared = again & ~(watched[:, :-1] & watched[:, 1:])
+        return super().marking(y) | {"watched": watched, "spared": spared}
+
+    def chain(self, links: Arrays, design: Arrays) -> Chain:
+        survival, fidelity = (
+            over_intervals(links[name], design.get("intervals"))[..., None, None]
+            for name in ("survival", "fidelity")
+        )
+        if self.known_fate:
+            survival = jnp.where(design["spared"][..., None, None] > 0, jnp.inf, survival)
+        (lives, dies), (stays, leaves) = chances(survival), chances(fidelity)
+        rows: Any = [[1, 0, 0, 0], [0, lives * stays, lives * leaves, dies], [0, 0, lives, dies]]
+        codes = np.arange(len(self.data.states) + 1)
+
+        def emitted(name: str, own: np.ndarray) -> Any:
+            seen, missed = chances(jnp.where(own > 0, from_second(links[name]), -jnp.inf))
+            return (seen[..., None] * (own[:, None] == codes) + missed[..., None] * (codes == 0))[
+                :, :, None
+            ]
+
+        nothing, ones = codes == 0, (1,) * 4
+        emission = (
+            nothing,
+            emitted("detection", self._live),
+            nothing,
+            emitted("recovery", self._dead),
+        )
+        return Chain(
+            jnp.array([[0.0, 1, 0, 0]]),
+            blocks([*rows, rows[0]], ones, ones),
+            blocks([[row] for row in emission], ones, [len(codes)]),
+            blocks([[codes == self._live[0]]], [4], [len(codes)]),
+            design["watched"] > 0 if self.known_fate else None,
+        )
+
+
+def live_dead(
+    data: Captures,
+    *,
+    survival: str = "~1",
+    detection: str = "~1",
+    recovery: str = "~1",
+    fidelity: str = "~1",
+    pairs: bool = False,
+    dead: Any = 2,
+    known_fate: bool = False,
+    fixed: Fixed | None = None,
+    priors: Priors | None = None,
+    missing: Missing = "error",
+) -> ReadyModel:
+    """True survival from live recaptures and dead recoveries, told apart from emigration.
+
+    Formulas can use the clocks of `cjs`. For recoveries alone, give ``fixed={"detection": 0}``.
+    `ReadyModel` describes the last three options.
+
+    Args:
+        recovery: Seber's chance that an animal that dies in an interval, anywhere, is reported.
+        fidelity: the chance that a survivor stays where it can be caught. It never returns.
+        pairs: whether each occasion has two columns of 0 and 1, as in MARK: seen alive then, and
+            found dead before the next.
+        dead: without pairs, the code for found dead since the occasion before.
+        known_fate: whether animals were followed, as by radio. This fixes all but survival at 1,
+            and an animal that is not seen is censored.
+    """
+    formulas = {"survival": survival, "detection": detection}
+    formulas |= {"recovery": recovery, "fidelity": fidelity}
+    pins = by_parameter("fixed", fixed, formulas)
+    if switch("known_fate", known_fate):
+        for name in _CERTAIN:
+            if formulas[name] != "~1" or pins.setdefault(name, {"": 1}) != {"": 1}:
+                raise ValueError(f"With known_fate=True, {name} is 1. Leave it out.")
+    if pins.get("detection") == {"": 0} and fidelity == "~1":
+        pins.setdefault("fidelity", {"": 1})
+    options = {"pairs": True} if switch("pairs", pairs) else {"dead": np.array(dead).tolist()}
+    known = all(pins.get(name) == {"": 1} for name in _CERTAIN)
+    family = _LiveDead(data, pairs=bool(pairs), dead=options.get("dead"), known_fate=known)
+    again = np.arange(data._y.shape[1]) > family.first[:, None]
+    for name, seen in ("detection", family.alive(data._y)), ("recovery", ~family.alive(data._y)):
+        if pins.get(name) == {"": 0}:
+            family._refuse(again & seen & (data._y > 0), f"`fixed` holds {name} at 0.")
+    return ReadyModel._build(family, formulas, pins, priors, missing, options)

@@ -1,0 +1,283 @@
+"""Animals that survive, move and are seen, from their first capture on, with any traits."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from ecojax.data import Captures
+from ecojax.data._covariate import Covariate
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.kernels.markov._tables import at, blocks, chances, from_second, product, shares
+from ecojax.models._family import Total
+from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
+from ecojax.models._options import as_text
+from ecojax.models.families.capture import _horvitz, _traits
+from ecojax.models.families.capture._chained import Arrays, Chain, Chained
+from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
+from ecojax.models.families.capture._traits import Traits
+from ecojax.models.terms._grid import Choice, Grid, Start
+from ecojax.models.terms._predictor import Predictor
+
+TRAITS = ("seen_last", "mixture", "previous", "stay", "Stay")
+# A newly marked animal has no value of these that the recaptures tell anything about.
+_SINCE_MARKING = ("age", "Age", "cohort", "Cohort", "seen_last", "previous", "stay", "Stay")
+
+
+class Moving(Chained):
+    """The grids have an axis of hidden states after that of time, and a move one more."""
+
+    reserved: ClassVar[tuple[str, ...]] = (*CLOCKS, "state", "to", *TRAITS)
+    timing: Mapping[str, When] = {"survival": "interval", "movement": "interval"}
+
+    def __init__(self, data: Captures, **settings: Any) -> None:
+        super().__init__(data, **settings)
+        used, seen = settings.get("used", ()), self.seen_states()
+        unseen = {as_text(label): label for label in settings.get("unobservable", ())}
+        #: For each state, its code in the records, or 0 if it is never seen.
+        self.shown = np.array([code * (as_text(label) not in unseen) for code, label in seen])
+        labels = [label for _, label in seen]
+        labels += [label for text, label in unseen.items() if text not in map(as_text, labels)]
+        self.shown = np.pad(self.shown, (0, len(labels) - len(seen)))
+        longest = settings.get("max_stay", len(self.intervals)) * bool({"stay", "Stay"} & {*used})
+        self.traits = Traits(
+            tuple(labels),
+            settings.get("mixtures", 1),
+            "previous" in used,
+            longest,
+            "seen_last" in used,
+        )
+        self.meaning, self.layout = self.traits.meaning(marked=True), self.traits
+        self.states = ("dead or gone", *labels)
+        self.observable = self.shown[self.traits.codes["state"]] > 0
+        #: Whether the hidden states are just those that are seen.
+        self.plain = len(self.traits) == len(labels) and self.observable.all()
+        self.testable = bool(self.observable.all())
+        self._fieldwork = self.fieldwork() if self.traits.seen else None
+
+    def seen_states(self) -> list[tuple[int, Any]]:
+        """The codes that stand for a state, and their labels."""
+        return list(enumerate(self.data.states, 1))
+
+    def check(self) -> None:
+        super().check()
+        for (code, label), shown in zip(self.seen_states(), self.shown, strict=False):
+            if not shown:
+                self._refuse(self.data._y == code, f"`unobservable` has its state, {label}.")
+        if self.traits.previous and "new" in self.traits.states:
+            raise ValueError(
+                "`previous` is 'new' for an animal that was just marked, but that is also a state "
+                f"of {self.data._source}. Give the state another name."
+            )
+
+    def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        traits, states = self.traits, self.traits.states
+        cells = traits.variables()
+        if "state" in self.reserved:
+            cells["state"] = Covariate(traits.codes["state"], states)
+        living, seen = self.possible(0), self.possible(1)
+        grids = {
+            "survival": self.grid(y, "interval", cells, rank=1, timed=True, possible=living),
+            "detection": self.grid(y, "recapture", cells, rank=1, possible=seen),
+        }
+        if len(states) > 1:
+            cells["to"] = Covariate(np.arange(len(states))[None], states)
+            living = None if living is None else living[..., None]
+            choice = Choice.against_same(len(states))
+            grids["movement"] = self.grid(
+                y, "interval", cells, rank=2, possible=living, choice=choice
+            )
+        return grids | traits.membership_grid(self, y)
+
+    def possible(self, moved: int) -> np.ndarray | None:
+        """The hidden states that can occur at each interval's start, or once they have `moved`."""
+        if self.plain:
+            return None
+        traits, codes = self.traits, self.traits.codes
+        since = (np.arange(len(self.intervals)) - self.first[:, None])[..., None]
+        possible = (since > 0) | (codes["seen"] == traits.seen)
+        if traits.previous:
+            possible &= (codes["previous"] == 0) == (since + moved == 0)
+        if self.settings.get("first_stay") == "new":
+            possible &= codes["stay"] <= since + moved
+        possible &= self.observable | ((since > 0) & (codes["seen"] == 0) & (not moved))
+        return possible | ((since < 0) & self.observable)
+
+    def design(self) -> dict[str, np.ndarray]:
+        return super().design() | self.marking(self.data._y)
+
+    def marking(self, y: np.ndarray) -> dict[str, np.ndarray]:
+        found = super().marking(y)
+        if self.meaning.marked:
+            state = np.take_along_axis(y, found["first"][:, None], 1)[:, 0]
+            found["first_state"] = np.nan_to_num(state).astype(int)
+        return found | ({"looked": self.looked(y, self._fieldwork)} if self.traits.seen else {})
+
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
+        return self.traits.starts(predictors)
+
+    def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
+        return {"movement": predictors["movement"].active()} if "movement" in predictors else {}
+
+    def first_states(self, links: Arrays, design: Arrays) -> Array:
+        """The chance of each state at marking, shaped (rows, states)."""
+        return (design["first_state"][:, None] == self.shown) & (self.shown > 0)
+
+    def codes(self, links: Arrays) -> Array:
+        """The chance of each code from 1 if an animal is seen: (rows, occasions, states, codes)."""
+        table = self.shown[:, None] == 1 + np.arange(len(self.data.states))
+        return jnp.asarray(table, float)[None, None]
+
+    def chain(self, links: Arrays, design: Arrays) -> Chain:
+        traits, state, first = self.traits, self.traits.codes["state"], design["first"]
+        lives, dies = chances(over_intervals(links["survival"], design.get("intervals")))
+        movement = jax.nn.softmax(links["movement"]) if "movement" in links else jnp.ones((1,) * 4)
+        alive = lives[..., None] * traits.moves(movement)
+        detection = jnp.where(self.observable, links["detection"], -jnp.inf)
+        if traits.seen:
+            alive = product(alive, traits.catches(detection, design["looked"][:, 1:]))
+            seen = np.where(self.observable & traits.having(seen=1), np.inf, -np.inf)
+            detection = jnp.asarray(seen)[None, None]
+        caught, missed = (from_second(part)[..., None] for part in chances(detection))
+        codes = self.codes(links)[:, :, state]
+        sizes = (1, len(traits)), (1, codes.shape[-1])
+        new = traits.having(previous=0, seen=traits.seen)
+        initial = self.first_states(links, design)[:, state] * traits.membership(links) * new
+        initial = initial * self._first_stay(movement, first, new)
+        return Chain(
+            blocks([[0, initial[:, None]]], [1], sizes[0])[:, 0],
+            traits.with_dead(alive, dies),
+            blocks([[1, 0], [missed, caught * codes]], *sizes),
+            blocks([[1, 0], [~self.observable[:, None], at(codes, first)]], *sizes),
+        )
+
+    def _first_stay(self, movement: Array, first: Array, new: np.ndarray) -> Any:
+        """The chance of each time in its state for a new animal, as in the long run."""
+        traits = self.traits
+        if not traits.max_stay or self.settings.get("first_stay") == "new":
+            return traits.having(stay=0)
+        size, own = len(traits.states), traits.codes["state"][:, None]
+        moves = jnp.broadcast_to(at(movement, first), (len(first), len(traits), size))
+        places = np.flatnonzero(new).reshape(-1, traits.max_stay + 1)
+        stays, leaves = (
+            jnp.where((own == np.arange(size)) == same, moves, 0).sum(-1)[:, places]
+            for same in (True, False)
+        )
+        weights = [jnp.ones(stays.shape[:2])]
+        for stay in range(traits.max_stay):
+            weights.append(weights[-1] * stays[..., stay])
+        # The last level lasts for a geometric time.
+        weights[:-1] = [weight * leaves[..., -1] for weight in weights[:-1]]
+        found = shares(jnp.stack(weights, -1))
+        return jnp.zeros((len(first), len(traits))).at[:, places].set(found)
+
+    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
+        if name != "abundance" and (name != "prevalence" or (self.shown > 0).sum() < 2):
+            return super().total(name, y, predictors)
+        return _by_occasion(self, name, y, predictors)
+
+
+def _by_occasion(
+    family: Moving, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]
+) -> Total:
+    """The abundance or the prevalence of each state, on the occasions with a known detection."""
+    _horvitz.check_complete(family, name, y)
+    detection = predictors["detection"]
+    for key in (key for key in _SINCE_MARKING if key in detection.variables):
+        raise ValueError(
+            f"`{name}` needs the detection of animals that are not yet marked, which is unknown "
+            f"where it depends on `{key}`. Leave that out, or use jolly_seber or robust_design."
+        )
+    if any(family.row in effect.term.group for effect in detection.effects):
+        raise ValueError(
+            f"`{name}` cannot allow for a random effect of `{family.row}` on detection, whose "
+            "estimates are shrunk and would give too few animals. Use `mixture` in its place."
+        )
+    traits, known = family.traits, detection.known()
+    known = known.all(tuple(range(2, known.ndim))) | ~(y[:, 1:] > 0)
+    # No animal stands for those that could not be caught.
+    never = (detection.pinned == 0) & detection.grid.reach
+    never = never.any((0, *range(2, never.ndim)))
+    times = np.flatnonzero(known.all(0) & (y[:, 1:] > 0).any(0) & ~never)
+    if not len(times):
+        raise ValueError(
+            f"`{name}` needs an occasion on which detection is known and above 0 for every animal. "
+            "For a state that is never seen, use `unobservable=` in place of `fixed=`."
+        )
+    caught = (y[:, times + 1] > 0) * family.data._counts[:, None]
+    states = np.flatnonzero(family.shown)
+    which = (traits.codes["state"][:, None] == states)[None] * 1.0
+    design, records = family.design(), y[:, times + 1]
+    marked = (times >= family.first[:, None]) & ~np.isnan(records)
+    marked = marked * family.data._counts[:, None]
+    sure, exact = records[..., None] == family.shown[states], "misclassification" not in predictors
+    certain = sure.any(-1, keepdims=True) & (family.plain and exact)
+
+    def moments(links: dict[str, Array], y: Array) -> tuple[Array, ...]:
+        own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
+        chain: Any = family.distribution(links, y, **own)
+        probs = getattr(chain, "_own_probs", chain.state_probs)(y)[:, times + 1, 1:]
+        # Rounding in the slope of a certainty would pass for a dependence on a boundary value.
+        probs = jnp.where(certain, lax.stop_gradient(probs), probs)
+        chance = chances(jnp.atleast_3d(links["detection"]))[0]
+        chance = chance if chance.shape[1] == 1 else chance[:, times]
+        estimate, variance = _horvitz.total(caught, probs, chance, which)
+        # The recaptures also estimate detection, so that the two errors partly cancel.
+        alive = _horvitz.total(marked, probs, jnp.ones(()), which)[0]
+        shared = alive - _horvitz.total(caught * (marked > 0), probs, chance, which)[0]
+        if name == "prevalence":
+            size = estimate.sum(-1, keepdims=True)
+            estimate = estimate / size
+            slopes = lax.stop_gradient((jnp.eye(len(states)) - estimate[:, None]) / size[:, None])
+            values = product(jnp.asarray(which), slopes)
+            variance = _horvitz.total(caught, probs, chance, values)[1]
+            shared = (shared[..., None] * slopes).sum(1)
+        return estimate.ravel(), variance.ravel(), shared.ravel()
+
+    index = pd.Index([family.labels[time + 1] for time in times], name="time")
+    if "state" in family.reserved:
+        labels = [traits.states[state] for state in states]
+        index = pd.MultiIndex.from_product([index, labels], names=["time", "state"])
+    seen = (caught[..., None] * sure).sum(0).ravel() * exact
+    return Total(index, moments, None if name == "prevalence" else seen)
+
+
+def build(
+    kind: type[Moving],
+    data: Captures,
+    formulas: dict[str, Any],
+    common: tuple[Fixed | None, Priors | None, Missing],
+    plain: type[Moving] | None = None,
+    *,
+    mixtures: int | None,
+    membership: str | None,
+    unobservable: Any = None,
+    max_stay: int | None = None,
+    first_stay: str = "equilibrium",
+    **options: Any,
+) -> ReadyModel:
+    """`common` has the options `fixed`, `priors` and `missing`. `plain` serves without traits."""
+    used = _traits.named(formulas, common[0], [name for name in TRAITS if name in kind.reserved])
+    options |= _traits.with_classes(formulas, used, mixtures, membership)
+    if unobservable is not None:
+        names = np.array(unobservable, object, ndmin=1).tolist()
+        if not all(isinstance(one, str | Real) and not isinstance(one, bool) for one in names):
+            raise ValueError(
+                "`unobservable` must name a state, as in unobservable='away', or list several, "
+                f"not be {unobservable!r}."
+            )
+        options["unobservable"] = [np.array(one).item() for one in names]
+    if first_stay not in ("equilibrium", "new"):
+        raise ValueError(f"`first_stay` must be 'equilibrium' or 'new', not {first_stay!r}.")
+    stays = {} if max_stay is None else {"max_stay": whole_number("max_stay", max_stay, 1)}
+    stays |= {"first_stay": first_stay} if first_stay == "new" else {}  # type: ignore[dict-item]
+    if stays and not {"stay", "Stay"} & set(used):
+        raise ValueError(f"`{next(iter(stays))}` needs `stay` or `Stay` in a formula.")
+    kind = kind if plain is None or used or unobservable is not None else plain
+    family = kind(data, used=used, **options, **stays)
+    return ReadyModel._build(family, formulas, *common, options | stays)

@@ -1,0 +1,1 @@
+"""Models of detections or counts at sites."""

@@ -1,0 +1,78 @@
+"""Coordinates in which a ready model's random effects sample well."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ecojax.inference.compile._host import HostObjective
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._descent import descend
+from ecojax.inference.optimize._differences import hessian_products
+from ecojax.inference.optimize._optimizer_result import Evaluate, usable
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.terms._guided import Guide
+
+P = TypeVar("P", bound=ModelProblem)
+
+_STEP = 0.02
+# Up to this many levels are moved one at a time, since a record may depend on several.
+_FEW = 30
+# The search for the joint mode stops after this many steps, or when it expects to gain this little.
+_MAX_STEPS, _GAIN = 400, 1e-6
+
+
+def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
+    """The problem with a guide for each random term, from the joint mode at a fixed spread.
+
+    A poor guide costs only time. `evaluator` gives the posterior's objective, and a guide is data
+    to that, so finding one compiles nothing more.
+    """
+    effects, sizes = (
+        problem.effects,
+        {k: p.stop - p.start for k, p in problem.slices.items()},
+    )
+    betas = {e.site: problem.predictor(e.parameter).site for e in effects}
+    blanks = {
+        e.site: Guide(
+            np.zeros(e.shape), np.zeros(e.shape), np.zeros((*e.shape, sizes.get(betas[e.site], 0)))
+        )
+        for e in effects
+    }
+    plain = problem.with_guides(blanks)
+    evaluate, start = evaluator(plain), plain.point(None).astype(float)
+    free = np.diag(plain.covers([*plain.columns, *betas]))
+    objective = HostObjective.evaluated_by(evaluate)
+    (result,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
+    if not usable(result):
+        return plain
+    guides = {}
+    for effect in effects:
+        places = np.arange(plain.size)[plain.slices[effect.site]].reshape(effect.shape)
+        fixed = np.arange(plain.size)[plain.slices.get(betas[effect.site], slice(0))]
+        groups = places.ravel()[:, None] if len(places) <= _FEW else places.T
+        moves = np.zeros((len(groups) + len(fixed), plain.size))
+        for move, group in zip(moves, [*groups, *fixed], strict=True):
+            move[group] = _STEP
+        products = hessian_products(evaluate, result.point, moves, result.gradient) / _STEP
+        # So far an effect is its coordinate times its spread. Its prior adds 1 to the curvature.
+        own = (products[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
+        values = _values_at(plain, result.point)
+        sd, beta = (
+            values[effect.sd_site],
+            np.atleast_1d(values.get(betas[effect.site], np.zeros(0))),
+        )
+        cross = np.moveaxis(products[len(groups) :, places] / sd, 0, -1)
+        if len(fixed):
+            cross = cross @ np.linalg.inv(plain.predictor(effect.parameter).prior.basis)  # type: ignore[union-attr]
+        z, information = result.point[places], own / sd**2
+        pull = (z - result.gradient[places]) / sd + information * sd * z + cross @ beta
+        known = (information > 0) & np.isfinite(pull)
+        parts = np.where(known, information, 0), np.where(known, pull, 0)
+        guides[effect.site] = Guide(*parts, np.where(known[..., None], cross, 0))
+    return problem.with_guides(guides)
+
+
+def _values_at(problem: ModelProblem, point: np.ndarray) -> dict[str, np.ndarray]:
+    values = _delta.at_each(problem.values, point, tuple(problem.shapes))
+    return {name: value.astype(float) for name, value in values.items()}

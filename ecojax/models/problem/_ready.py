@@ -1,0 +1,356 @@
+"""Fitting a ready model: pooled out of sight, and reported in the user's own terms."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, Self
+
+import jax
+import numpy as np
+from scipy.special import logit
+
+from ecojax.data._pool import distinct_rows
+from ecojax.data._protection import Source
+from ecojax.distributions.base._base import RecordDistribution, is_built_in
+from ecojax.inference.compile._function import PointFunction
+from ecojax.inference.compile._host import HostFunction
+from ecojax.inference.compile._padded import Padded
+from ecojax.inference.compile._placement import Placement
+from ecojax.inference.density._data import Data
+from ecojax.inference.density._problem import Point, Precision, Problem
+from ecojax.inference.density._sites import Target
+from ecojax.inference.loo._pointwise import Units
+from ecojax.inference.optimize._optimizer_result import Evaluate
+from ecojax.inference.rows._layout import Rows
+from ecojax.kernels._scaling import Scaling
+from ecojax.models import ReadyModel, _gaps, _order
+from ecojax.models._model import Arrays, take
+from ecojax.models.families.capture._traits import swapping
+from ecojax.models.problem import _linear, _padded, _units, _values
+from ecojax.models.problem._agreement import agreed
+from ecojax.models.problem._guiding import guided
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._padded import PaddedProblem
+from ecojax.models.problem._term_by_term import rows_of
+from ecojax.models.terms._effects import Effect
+from ecojax.models.terms._predictor import Predictor
+
+
+class ReadyProblem(ModelProblem):
+    """The distinct rows of a ready model, or else the given `arrays`."""
+
+    trusted = True
+    ready: ReadyModel
+
+    def __init__(
+        self,
+        ready: ReadyModel,
+        precision: Precision,
+        arrays: Mapping[str, Any] | None = None,
+        placement: Placement | None = None,
+    ) -> None:
+        self._place(ready._run, precision, placement)
+        self.ready, self._arrays = ready, arrays
+        self.integrate(None, 1)
+
+    def _place(self, model: Any, precision: Precision, placement: Placement | None) -> None:
+        super()._place(model, precision, placement)
+        vars(self).pop("padded", None)
+
+    @cached_property
+    def coefficients(self) -> Problem:  # type: ignore[override]
+        """The part of the model that has no rows."""
+        ready, host_device = self.ready, Placement((self.placement.host_device,))
+        own = Problem(ready._coefficients, {"tables": ready._tables()}, self.precision, host_device)
+        own.trusted, own.key, own.random = True, ready._form, self.random
+        own.outline, own.rows = self.outline, None
+        return own
+
+    def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
+        return self.ready._distribution(values, rows, tables)
+
+    def is_small(self, num_rows: int | None = None) -> bool:
+        """Whether its formulas are data, with the model's own rows or with this many.
+
+        Large data keep the term-by-term form, which never has rows x cells x columns numbers. So
+        do other devices than the CPU, where a loop is best compiled whole.
+        """
+        ready, placement = self.ready, self.placement
+        return (
+            placement.threaded
+            and placement.batch_size is None
+            and is_built_in(ready._family)
+            and isinstance(self.values, HostFunction)
+            and _linear.is_small(ready, num_rows or len(ready._y))
+        )
+
+    @cached_property
+    def padded(self) -> Problem:  # type: ignore[override]
+        ready, arrays = self.ready, self._arrays
+        # A prior of the user's on a random term would be compiled in.
+        if not self.is_small() or (ready._effects and ready._options["priors"]):
+            return self
+        if arrays is None:
+            arrays = {"rows": ready._rows(ready._y, unknowns=False), "counts": ready.data._counts}
+        return _padded.padded(self, ready, dict(arrays)) or self
+
+    def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
+        trace = partial(super()._assemble, target, scaling)
+        if self._arrays is not None or not self.is_small():
+            return trace()
+        if not self.random and target != "posterior":
+            return (
+                _linear.objective(
+                    self.ready, self.dtype, self.ready._pooled, target, scaling, trace
+                )
+                or trace()
+            )
+        padded = self.padded
+        if isinstance(padded, PaddedProblem) and (padded.has_priors or target == "likelihood"):
+            return Padded.of(padded.objective(target).under(scaling), padded.padding, trace)
+        return trace()
+
+    def integrate(self, random: Sequence[str] | None, num_nodes: int) -> None:
+        if random is not None:
+            raise ValueError(
+                "A ready model's random effects are in its formulas. Leave `random` out."
+            )
+        super().integrate([effect.site for effect in self.ready._effects], num_nodes)
+
+    def with_guides(self, guides: Mapping[str, Any]) -> Self:
+        return type(self)(self.ready._guided(guides), self.precision, None, self.placement)
+
+    @property
+    def reported(self) -> list[str]:
+        shown = {effect.cholesky_site: effect.cor_site for effect in self.ready._effects}
+        return [shown.get(name, name) for name in super().reported]
+
+    def is_effect(self, name: str) -> bool:
+        return name in self.random
+
+    def is_linear(self, name: str) -> bool:
+        return name in self.columns and isinstance(self.values, HostFunction)
+
+    @property
+    def divided(self) -> Rows:
+        return self.rows
+
+    @cached_property
+    def data(self) -> Data:  # type: ignore[override]
+        """A fit has no need of these arrays in one piece."""
+        with self.context():
+            return Data(self.ready._pooled if self._arrays is None else self._arrays)
+
+    @cached_property
+    def outline(self) -> tuple[dict[str, slice], dict[str, tuple[int, ...]]]:
+        slices, shapes, start = {}, dict[str, tuple[int, ...]](), 0
+        for predictor in self.ready._predictors.values():
+            for site, (shape, size) in predictor.sites().items():
+                shapes[site] = shape
+                if size:
+                    slices[site], start = slice(start, start + size), start + size
+        return slices, shapes | dict.fromkeys(self.ready._family.derived, ())
+
+    @cached_property
+    def values(self) -> PointFunction:
+        function = _values.function(self.ready, self.slices)
+        if function is None:
+            return self.coefficients.values
+        outer = np.flatnonzero(~self.covers(self.random))
+        used = {name: outer for name in self.shapes if name not in self.random}
+        return HostFunction.of(function, self.dtype, lambda: self.coefficients.values, used)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return rows_of(self, self.ready._pooled, self.ready.data._counts.sum())
+
+    def rest(self, target: Target) -> PointFunction:
+        return self.coefficients.objective(target).protected
+
+    def point(self, values: Mapping[str, Any] | None, option: str = "init", **edge: float) -> Point:  # type: ignore[override]
+        if values is None and isinstance(self.values, HostFunction):
+            return _values.start(self.ready, self.slices, self.size).astype(self.dtype)
+        if values is None or isinstance(values, Mapping):
+            self.check_names(values or (), option)
+            starts = {k: v for effect in self.ready._effects for k, v in effect.start.items()}
+            values = {**self.ready._start, **starts, **self.as_parameters(values or {})}
+        return self.coefficients.point(values, option, **edge)
+
+    def doubts(self, values: Mapping[str, Any], *, draws: bool = False) -> list[str]:
+        classes = swapping(self.ready._predictors, values) if draws else []
+        return classes + _order.doubts(self.ready, values, draws=draws)
+
+    @cached_property
+    def whole(self) -> Self:
+        host_device = Placement((self.placement.host_device,))
+        return type(self)(self.ready, self.precision, self.ready._whole(), host_device)
+
+    @cached_property
+    def records(self) -> dict[str, np.ndarray]:  # type: ignore[override]
+        return {"y": self.ready._whole()["rows"]["y"]}
+
+    def labels(self, name: str, where: Any = True) -> list[str]:
+        labels = next(filter(None, (one.labels(name) for one in self.ready._effects)), None)
+        if name in self.columns:
+            labels = [f"{self.columns[name].name}: {term}" for term in self.columns[name].columns]
+        if labels is None:
+            return super().labels(name, where)
+        return [labels[i] for i in np.flatnonzero(np.broadcast_to(where, self.shapes[name]))]
+
+    def about(self, row: tuple[int, ...]) -> str:
+        data, (place,) = self.ready.data, row
+        place = int(data._expansion()[place]) if data._whole else place
+        pins = [
+            f"{name}{f' in {pin.text}' if pin.text else ''} at {pin.value:g}"
+            for name, predictor in self.ready._predictors.items()
+            for pin in predictor.pins
+        ]
+        held = f" Check `fixed`, which holds {', '.join(pins)}." if pins else ""
+        return f" That record is from {data._source}, {data._where(place)}.{held}"
+
+    def as_parameters(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A parameter with no formula, such as `dispersion`, may come on its natural scale."""
+        values = dict(values)
+        for site, predictor in self.columns.items():
+            if predictor.scalar and predictor.name in values and site not in values:
+                log, given = predictor.grid.link == "log", values[predictor.name]
+                value = np.ravel(given)
+                usable = value.size == 1 and value.dtype.kind in "iuf"
+                if not usable or not 0 < value[0] < (np.inf if log else 1):
+                    raise ValueError(
+                        f"`{predictor.name}` needs a number "
+                        f"{'above 0' if log else 'between 0 and 1'}, but was given {given!r}."
+                    )
+                values[site] = (np.log if log else logit)(value.astype(float))
+        for effect in self.ready._effects:
+            if effect.cor_site in values and effect.cholesky_site not in values:
+                values[effect.cholesky_site] = effect.cholesky(values[effect.cor_site])
+        return values
+
+    @property
+    def as_given(self) -> ReadyModel:
+        return self.ready
+
+    def description(self, *, priors: bool) -> list[str]:
+        return [self.ready._outline(priors=priors)]
+
+    @property
+    def formula_doubts(self) -> tuple[str, ...]:
+        return self.ready._doubts
+
+    @property
+    def gap_notes(self) -> list[str]:
+        return _gaps.sentences(self.ready.dropped)
+
+    @cached_property
+    def columns(self) -> dict[str, Predictor]:  # type: ignore[override]
+        return {p.site: p for p in self.ready._predictors.values() if p.columns}
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        return self.ready._reported
+
+    @property
+    def effects(self) -> list[Effect]:
+        return self.ready._effects
+
+    def latent_sites(self, point: Point) -> list[str]:
+        return list(self.random)
+
+    @property
+    def derived_sites(self) -> tuple[str, ...]:
+        return self.ready._family.derived
+
+    def for_sampler(self, evaluator: Callable[[Self], Evaluate]) -> Self:
+        return guided(self, evaluator) if self.random else self
+
+    @property
+    def source(self) -> Source:
+        return Source(self.ready.data._source, self.ready.data._y)
+
+    @property
+    def observed_sites(self) -> list[str]:
+        return ["y"]
+
+    def data_arrays(self) -> list[Any]:
+        ready = self.ready
+        variables = (v.values for p in ready._predictors.values() for v in p.variables.values())
+        return [ready._y, ready.data._counts, *variables]
+
+    def units(self, points: np.ndarray, sites: list[str] | None, random: list[str] | None) -> Units:
+        if sites not in (None, ["y"]):
+            raise ValueError("A ready model has one observed site, y. Leave `site` out.")
+        return _units.units_of(self, random)
+
+    def check_counts(self) -> None:
+        data, unit = self.ready.data, self.ready._family.unit
+        if not data._whole:
+            row = int((data._counts % 1 > 0).argmax())
+            raise ValueError(
+                f"{data._source}, {data._where(row)}: the count {data._counts[row]:g} is "
+                f"fractional, so there is no set of {unit}s to draw. Fit the model to whole counts."
+            )
+
+    def for_simulation(self) -> Self:
+        self.check_counts()
+        ready = self.ready
+        arrays = ready._whole(to_simulate=True)
+        design = type(self)(ready, self.precision, arrays)
+        design.key = ready._form and (ready._form, jax.tree.structure(arrays))
+        return design
+
+    def after_simulation(self, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.ready._family.after_simulation(y, rng)
+
+    def simulation_doubts(self, subject: str) -> list[str]:
+        """A likelihood may have a term for the number of rows, which simulations keep."""
+        family = self.ready._family
+        if family.groups() is None:
+            return []
+        return [
+            f"{subject} has the same number of {family.unit}s seen, so the spread of "
+            f"{' and '.join([*family.implied, *family.derived])} is too small. For those, use the "
+            "fit's own standard errors, or a profile."
+        ]
+
+    def in_float64(self) -> tuple[ModelProblem, Mapping[str, np.ndarray]]:
+        ready, host = self.ready, Placement((self.placement.host_device,))
+        if ready._effects:
+            ready = ready._guided({effect.site: None for effect in ready._effects})
+        y = ready._y
+        design = ready._family.to_simulate(y, ready._predictors)
+        rows, tables = ready._counted(design, unknowns=False)
+        arrays = {"rows": rows, "counts": None, "tables": tables}
+        # Small data keep all their rows, whose number no formula changes.
+        problem = ReadyProblem(ready, "float64", arrays, host)
+        if problem.padded is not problem:
+            return problem, {"y": y}
+        varying = [array for array in (y, *jax.tree.leaves(rows)) if len(array) == len(y)]
+        kept = distinct_rows(sorted(varying, key=lambda array: array.size))[0]
+        arrays = arrays | {"rows": take(rows, kept, len(y))}
+        return ReadyProblem(ready, "float64", arrays, host), {"y": y[kept]}
+
+    def integrating(self, random: Sequence[str]) -> Self:
+        return type(self)(self.ready, "float64", None, self.placement)
+
+
+def problem_of(
+    model: Callable[..., Any],
+    data: Mapping[str, Any] | None,
+    precision: Precision,
+    placement: Placement | None = None,
+) -> ModelProblem:
+    """What the fitters work on, for a model of either kind."""
+    placement = placement or Placement.of()
+    if isinstance(model, ReadyModel) and not is_built_in(model):
+        # A subclass that runs in a way of its own is a hand-written model.
+        model = model if type(model).__call__ is ReadyModel.__call__ else model.__call__
+    if len(set(placement.gather(isinstance(model, ReadyModel)))) > 1:
+        raise ValueError("Some processes have a ready model, and others a hand-written one.")
+    with placement.together():
+        if not isinstance(model, ReadyModel):
+            return ModelProblem(model, data, precision, placement)
+        if data:
+            raise ValueError("A ready model holds its own data. Leave `data` out.")
+    if placement.distributed:
+        model = agreed(model, placement.gather)
+    return ReadyProblem(model, precision, placement=placement)

@@ -1,0 +1,123 @@
+"""The normal distribution of random effects, in coordinates that suit a sampler.
+
+Levels with little data sample best as standard normal values times their spread, and levels with
+much data as they are. Given a parabola that approximates each level's log-likelihood, a coordinate
+here is the effect's distance from its conditional mean in conditional standard deviations, which
+covers both cases. The support carries that change of coordinates, and the density is unchanged.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, random
+from numpyro import distributions as dist
+from numpyro.distributions import constraints
+
+from ecojax.models.terms._coefficients import OntoSupport
+
+
+class Guide(NamedTuple):
+    """The log-likelihood near ``(pull - cross @ beta) * u - information * u**2 / 2``.
+
+    Each is shaped (levels, columns), and `cross` has the parameter's coefficients last.
+    """
+
+    information: Any
+    pull: Any
+    cross: Any
+
+
+class _Support(constraints.Constraint):
+    event_dim = 2
+
+    def __init__(self, sd: Array, cholesky: Array | None, parabola: Any) -> None:
+        #: None, or each level's information and pull at the current coefficients.
+        self.sd, self.cholesky, self.parabola = sd, cholesky, parabola
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.isfinite(x).all((-2, -1))
+
+    def __repr__(self) -> str:
+        return "finite numbers"
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> Any:
+        return (self.sd, self.cholesky, self.parabola), (("sd", "cholesky", "parabola"), {})
+
+    @property
+    def spreads(self) -> Array:
+        """Of each column, given those before it."""
+        return self.sd if self.cholesky is None else self.sd * jnp.diagonal(self.cholesky)
+
+    def walk(self, x: Array, *, back: bool = False, guided: bool = True) -> Array:
+        """Coordinates to effects, or `back`. Without the guide they are standard normal."""
+        return walk(jnp, x, self.sd, self.cholesky, self.parabola if guided else None, back=back)
+
+
+def walk(xp: Any, x: Any, sd: Any, cholesky: Any, parabola: Any, *, back: bool = False) -> Any:
+    """From coordinates to effects or `back`, a column at a time, in NumPy or in JAX."""
+    together = cholesky is None
+    sd, found, mean = sd[..., None, :], [], xp.zeros_like(x)
+    spreads = sd if together else sd * xp.diagonal(cholesky, 0, -2, -1)[..., None, :]
+    for part in [slice(None)] if together else [slice(k, k + 1) for k in range(x.shape[-1])]:
+        spread, centre, shift, scale = spreads[..., part], mean[..., part], 0.0, 1.0
+        if parabola is not None:
+            information, pull = (one[..., part] for one in parabola)
+            scale = 1 / xp.sqrt(1 + spread**2 * information)
+            shift = spread * (pull - information * centre) * scale**2
+        standard = (x[..., part] - centre) / spread if back else shift + scale * x[..., part]
+        found.append((standard - shift) / scale if back else centre + spread * standard)
+        if not together:
+            mean = mean + standard * (sd * cholesky[..., None, :, part.start])
+    return xp.concatenate(found, -1)
+
+
+class _Coordinates(OntoSupport):
+    domain = constraints.real_matrix
+
+    def __call__(self, x: Array) -> Array:
+        return self.codomain.walk(jnp.asarray(x))
+
+    def _inverse(self, y: Array) -> Array:
+        return self.codomain.walk(jnp.asarray(y), back=True)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        return self.by_level(x).sum(-1)
+
+    def by_level(self, x: Array) -> Array:
+        """The log determinant of each level's Jacobian."""
+        spreads, parabola = self.codomain.spreads, self.codomain.parabola
+        logs = jnp.log(spreads)
+        if parabola is not None:
+            logs -= jnp.log1p(spreads**2 * parabola[0]) / 2
+        return jnp.broadcast_to(logs.sum(-1), x.shape[:-1])
+
+
+dist.biject_to.register(_Support, _Coordinates)
+
+
+class Effects(dist.Distribution):
+    """Independent rows of mean 0, with the Cholesky factor of their correlations, if any."""
+
+    pytree_data_fields = ("_support",)
+
+    def __init__(self, levels: int, sd: Array, cholesky: Array | None, parabola: Any) -> None:
+        self._support = _Support(sd, cholesky, parabola)
+        super().__init__((), (levels, len(sd)), validate_args=False)
+
+    @property
+    def support(self) -> _Support:
+        return self._support
+
+    def log_prob(self, value: Array) -> Array:
+        return self.by_level(value).sum(-1)
+
+    def by_level(self, value: Array) -> Array:
+        standard = self.support.walk(value, back=True, guided=False)
+        return -(standard**2 / 2 + jnp.log(self.support.spreads) + np.log(2 * np.pi) / 2).sum(-1)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.support.walk(random.normal(key, self.shape(sample_shape)), guided=False)

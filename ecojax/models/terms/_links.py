@@ -1,0 +1,115 @@
+"""From coefficients to a parameter on its link scale.
+
+A function that takes `xp` runs in NumPy or in JAX's version of it. In NumPy its values may be
+complex, for derivatives by a complex step.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import expit
+
+from ecojax.kernels.markov._axes import SHORT
+from ecojax.models.terms._grid import Link
+
+
+def linear_predictor(slopes: list[Array], cells: dict[str, Any], rank: int) -> Array:
+    """The sum of the blocks and the offset, from each block's slopes (levels, columns).
+
+    It is worked out with the rows last, as both the fitters and the kernels keep them.
+    """
+    cells = {name: cells[name] for name in ("index", "values", "offset")}
+    cells = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), cells)
+    terms = [] if cells["offset"] is None else [cells["offset"]]
+    for table, index, values in zip(slopes, cells["index"], cells["values"], strict=True):
+        if values is None:
+            terms.append(_by_level(table[:, 0], index))
+        elif table.shape[1] <= SHORT:
+            terms += [_by_level(one, index) * values[..., i, :] for i, one in enumerate(table.T)]
+        else:
+            picked = table[0][:, None] if index is None else jnp.swapaxes(table[index], -1, -2)
+            terms.append((picked * values).sum(-2))
+    # The small ones first, so that few sums have the full size.
+    return jnp.moveaxis(sum(sorted(terms, key=jnp.size), jnp.zeros((1,) * rank)), -1, 0)
+
+
+def _by_level(slopes: Array, index: Array | None) -> Array:
+    return slopes[0] if index is None else slopes[index]
+
+
+def with_blank_level(effects: Any, xp: Any) -> Any:
+    """One more level, of 0, for the cells whose level the fit does not have."""
+    return xp.concatenate(
+        [effects, xp.zeros((*effects.shape[:-2], 1, effects.shape[-1]), effects.dtype)], -2
+    )
+
+
+class Part(NamedTuple):
+    """A formula's value, the fixed values with NaN for the rest, and the cells that are not its."""
+
+    eta: Any
+    pinned: Any
+    idle: Any
+
+
+def on_link_scale(link: Link, parts: Sequence[Part], xp: Any) -> Any:
+    """The sum of parameters, or for a multinomial logit the rows that they share."""
+    if link != "multinomial logit":
+        return reduce(xp.add, (with_pins(eta, pinned, link, xp) for eta, pinned, _ in parts))
+    pins = [part.pinned for part in parts if part.pinned is not None]
+    eta = reduce(xp.add, (xp.where(part.idle, 0, part.eta) for part in parts))
+    return with_pins(eta, reduce(xp.fmin, pins) if pins else None, link, xp)
+
+
+def with_pins(eta: Any, pinned: Any, link: Link, xp: Any) -> Any:
+    """The predictor, with the link of each fixed value in its place.
+
+    A multinomial logit has the options last. Its free cells share what the fixed ones leave.
+    """
+    if pinned is None:
+        return eta
+    free, log = xp.isnan(pinned), xp.log(xp.nan_to_num(pinned))
+    if link == "log":
+        return xp.where(free, eta, log)
+    if link == "logit":
+        return xp.where(free, eta, log - xp.log1p(-xp.nan_to_num(pinned)))
+    shape = np.broadcast_shapes(eta.shape[-1:], pinned.shape)
+    left = 1 - xp.broadcast_to(xp.nan_to_num(pinned), shape).sum(-1, keepdims=True)
+    unknown = (free & xp.isnan(eta)).any(-1, keepdims=True)
+    shares = xp.where(free, xp.where(unknown, 0, eta), -np.inf)
+    shares = (
+        jax.nn.log_softmax(shares) if xp is jnp else shares - log_sum_exp(shares, xp)[..., None]
+    )
+    return xp.where(unknown, np.nan, xp.where(free, shares + xp.log(left.clip(0)), log))
+
+
+def log_sum_exp(x: Any, xp: Any) -> Any:
+    """Over the last axis."""
+    if xp is jnp:
+        return jax.nn.logsumexp(x, -1)
+    top = np.nan_to_num(x.real.max(-1, keepdims=True), posinf=0, neginf=0)
+    return top[..., 0] + np.log(np.exp(x - top).sum(-1))
+
+
+def sigmoid(x: np.ndarray) -> np.ndarray:
+    """The inverse logit, for complex numbers too."""
+    small = np.exp(np.where(x.real > 0, -x, x))
+    return np.where(x.real > 0, 1 - small / (1 + small), small / (1 + small))
+
+
+def log_sigmoid(x: np.ndarray) -> np.ndarray:
+    """The log of that."""
+    return np.where(x.real > 0, 0, x) - np.log1p(np.exp(np.where(x.real > 0, -x, x)))
+
+
+def inverse_link(link: Link, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The natural value and its derivative. An option's probability is given by its own logit."""
+    if link == "log":
+        with np.errstate(over="ignore"):
+            return np.exp(eta), np.exp(eta)
+    return expit(eta), expit(eta) * expit(-eta)

@@ -1,0 +1,60 @@
+"""Cells of a parameter that `fixed=` holds at a known value."""
+
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecojax.data._covariate import Covariate
+from ecojax.models._options import as_text
+from ecojax.models.terms._grid import Link
+
+_CONDITION = re.compile(r"\s*([^\[\]:]+?)\s*\[([^\[\]]*)\]\s*(?::|$)")
+
+
+class Pin(NamedTuple):
+    """A value on the natural scale, for the cells in which each variable has the given level."""
+
+    text: str
+    conditions: tuple[tuple[str, str], ...]
+    value: float
+
+    def cells(self, variables: Mapping[str, Covariate]) -> np.ndarray:
+        chosen = np.array(True)
+        for name, level in self.conditions:
+            values, levels = variables[name].values, variables[name].levels
+            if levels is None:
+                try:
+                    chosen = chosen & np.isclose(values, float(level), rtol=1e-12, atol=0)
+                except ValueError:
+                    return np.array(False)
+            else:
+                codes = [i for i, known in enumerate(levels) if as_text(known) == as_text(level)]
+                chosen = chosen & np.isin(values, codes)
+        return chosen
+
+
+def read_pins(parameter: str, link: Link, parts: Mapping[str, Any]) -> tuple[Pin, ...]:
+    pins = []
+    for text, value in parts.items():
+        if _CONDITION.sub("", text):
+            raise ValueError(
+                f"`fixed` picks the cells {text!r} of {parameter}. Write each variable with its "
+                "level, such as 'time[1983]' or 'state[A]:to[C]'."
+            )
+        top = np.finfo(float).max if link == "log" else 1
+        if not isinstance(value, Real) or not 0 <= float(value) <= top:
+            scale = "a number of at least 0" if link == "log" else "a probability from 0 to 1"
+            raise ValueError(f"`fixed` gives {parameter} the value {value!r}, but needs {scale}.")
+        pins.append(Pin(text, tuple(_CONDITION.findall(text)), float(value)))
+    return tuple(pins)
+
+
+def pinned(pins: tuple[Pin, ...], variables: Mapping[str, Covariate], rank: int) -> np.ndarray:
+    """The fixed values, and NaN in the cells that are free. A later pin overrides an earlier."""
+    values = np.full((1,) * rank, np.nan)
+    for pin in pins:
+        values = np.where(pin.cells(variables), pin.value, values)
+    return values

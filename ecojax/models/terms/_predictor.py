@@ -1,0 +1,325 @@
+"""One parameter of a ready model: its formula, fixed cells and prior, on its grid."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+
+from ecojax.data._covariate import Covariate
+from ecojax.formulas import CellError, Design, Formula, Varying, _peers
+from ecojax.models._options import spelled
+from ecojax.models.terms import _choices, _combinations, _links, _messages, _priors
+from ecojax.models.terms._coefficients import Single
+from ecojax.models.terms._effects import Effect, as_factor
+from ecojax.models.terms._grid import Grid, VariableSource
+from ecojax.models.terms._merging import merged_covariate
+from ecojax.models.terms._pins import Pin, read_pins
+from ecojax.models.terms._priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    name: str
+    grid: Grid
+    formula: Formula
+    #: Whether it has no formula of the user's, and so one value, which is a site too.
+    scalar: bool
+    pins: tuple[Pin, ...]
+    #: Those of the formula and the pins, and those of a choice.
+    variables: dict[str, Covariate]
+    #: The fixed values, and NaN in the cells that are free.
+    pinned: np.ndarray
+    #: None until it is bound, and if every cell is fixed.
+    design: Design | None = None
+    prior: Prior | None = None
+    #: The variables' values in the combinations of levels that only other processes have.
+    elsewhere: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The shape of `known`, if it has gaps on any of several processes.
+    known_shape: tuple[int, ...] | None = None
+    #: Its random terms, and those on the data once it is bound.
+    terms: tuple[Varying, ...] = ()
+    effects: tuple[Effect, ...] = ()
+    #: For a prediction alone: other parameters whose links add to this one's, and the sum's name.
+    plus: tuple["Predictor", ...] = ()
+    title: str = ""
+
+    @classmethod
+    def on(
+        cls,
+        family: VariableSource,
+        name: str,
+        grid: Grid,
+        text: str | None,
+        fixed: Mapping[str, Any],
+    ) -> "Predictor":
+        formula, pins = (
+            Formula("~1" if text is None else text, name),
+            read_pins(name, grid.link, fixed),
+        )
+        names = [*formula.variables, *(variable for pin in pins for variable, _ in pin.conditions)]
+        names = [*_choices.names(grid), *names]
+        terms = tuple(formula.random)
+        if name in family.by_species:
+            terms = (Varying(formula, ("species",), correlated=False, community=True), *terms)
+        names += [key for term in terms for key in term.formula.variables]
+        variables = {key: _variable(family, name, grid, key) for key in dict.fromkeys(names)}
+        for key in dict.fromkeys(key for term in terms for key in term.group if key not in names):
+            variables[key] = as_factor(_variable(family, name, grid, key))
+        for pin in pins:
+            if not _peers.anywhere(pin.cells(variables).any()):
+                options = "; ".join(_levels(key, variables[key]) for key, _ in pin.conditions)
+                raise ValueError(f"`fixed`: {name} has no cell {pin.text}. For it, {options}.")
+        values = _choices.pinned(grid, pins, variables, grid.reach.ndim)
+        return cls(name, grid, formula, text is None, pins, variables, values, terms=terms)
+
+    @property
+    def site(self) -> str:
+        """The name of the coefficients' site."""
+        if self.terms and self.terms[0].community:
+            return f"{self.name}_mean"
+        return f"{self.grid.link}_{self.name}" if self.scalar else self.name
+
+    @property
+    def single(self) -> bool:
+        """Whether that site is a number, and not a vector of one."""
+        return self.site == f"{self.name}_mean" and self.columns == ("Intercept",)
+
+    def sites(self) -> dict[str, tuple[tuple[int, ...], int]]:
+        """In the model's order, each with its shape and its number of coordinates."""
+        size, sites = len(self.columns), dict[str, Any]()
+        if size:
+            sites[self.site] = (() if self.single else (size,), size)
+            sites |= {self.name: ((), 0)} if self.scalar else {}
+        return sites | {site: value for e in self.effects for site, value in e.sites().items()}
+
+    def among(self, keeps: Callable[[Effect], bool]) -> "Predictor":
+        """With only some of its random effects, and without the variables of the others alone."""
+        effects, plus = tuple(filter(keeps, self.effects)), tuple(p.among(keeps) for p in self.plus)
+        needed = {*self.formula.variables, *(key for pin in self.pins for key, _ in pin.conditions)}
+        needed |= set(_choices.names(self.grid))
+        needed |= {key for one in effects for key in (*one.term.formula.variables, *one.term.group)}
+        needed |= {key for other in plus for key in other.variables}
+        variables = {key: value for key, value in self.variables.items() if key in needed}
+        return replace(self, effects=effects, plus=plus, variables=variables)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return () if self.design is None else self.design.columns
+
+    @property
+    def basis(self) -> np.ndarray:
+        """Unless a prior bounds them, the coefficients are this times their coordinates."""
+        return np.eye(len(self.columns)) if self.prior is None or self.single else self.prior.basis
+
+    @property
+    def idle(self) -> Any:
+        return _choices.idle(self.grid, self.variables)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the user or the model has fixed any cell."""
+        return bool(self.pins) or getattr(self.grid.choice, "held", None) is not None
+
+    @property
+    def used(self) -> np.ndarray:
+        """The cells whose formula enters the likelihood."""
+        free = np.isnan(self.pinned) & ~self.idle
+        return self.grid.reach if free.size == 1 and free.all() else self.grid.reach & free
+
+    def active(self) -> np.ndarray:
+        """For each time, whether the records bear on a cell that is not fixed at 0."""
+        cells = self.grid.reach & ~self.idle & (self.pinned != 0)
+        return np.asarray(cells.any((0, *range(2, cells.ndim))))
+
+    def gaps(self) -> dict[str, np.ndarray]:
+        """For each variable, the cells in which it is needed and missing."""
+        conditions = {variable for pin in self.pins for variable, _ in pin.conditions}
+        gaps = {}
+        for name, variable in self.variables.items():
+            missing = np.isnan(variable.values)
+            if missing.any():
+                gaps[name] = missing & (self.grid.reach if name in conditions else self.used)
+        return {name: cells for name, cells in gaps.items() if cells.any()}
+
+    def bound(self, data: Any, priors: Mapping[str, Any]) -> "Predictor":
+        used, design, effects = self.used, None, list[Effect]()
+        spreads = {k.replace(" ", ""): v for k, v in priors.items() if _is_spread(k, self.terms)}
+        priors = {key: prior for key, prior in priors.items() if not _is_spread(key, self.terms)}
+        if _peers.anywhere(used.any()):
+            try:
+                design = self.formula.bind(self.variables, used, data._counts)
+                for term in self.terms:
+                    site = self._site_for(term, effects)
+                    parts = self.variables, used, data._counts, spreads
+                    effects.append(Effect.of(self.name, term, site, *parts))
+            except CellError as error:
+                place = _messages.place_of_error(data, self.grid, error)
+                raise ValueError(f"{data._source}, {place}: {error}") from None
+        elif not self.pins:
+            raise ValueError(f"{data._source}: no record bears on {self.name}.")
+        self._check_effects(effects, spreads)
+        if design is None or not design.columns:
+            if priors:
+                raise ValueError(f"`priors` names {self.name}, which has no coefficients.")
+            return replace(self, design=design, effects=tuple(effects))._shared()
+        link = "logit" if self.grid.odds else self.grid.link
+        options = _choices.by_option(self.grid, self.variables, design, used)
+        prior = _priors.choose(self.name, link, design, used, priors, options)
+        return replace(self, design=design, prior=prior, effects=tuple(effects))._shared()
+
+    def _site_for(self, term: Varying, earlier: list[Effect]) -> str:
+        site = f"{self.name}_by_{'_'.join(term.group)}"
+        while any(site in (one.site, one.sd_site, one.cor_site) for one in earlier):
+            site += "_"
+        return site
+
+    def _check_effects(self, effects: list[Effect], spreads: Mapping[str, Any]) -> None:
+        cells = Counter((c, frozenset(e.term.group)) for e in effects for c in e.columns)
+        for (column, group), count in cells.items():
+            if count > 1:
+                raise ValueError(
+                    f"{self.name}: {column} varies by {':'.join(sorted(group))} in two terms. Keep "
+                    "one, or leave the intercept out of the other, as in (0 + x | g)."
+                )
+        known = [f"sd({e.term.name})" for e in effects]
+        known += [f"cor({e.term.name})" for e in effects if e.pairs]
+        for key in set(spreads) - set(known):
+            raise ValueError(f"`priors` names {key} of {self.name}, which has {', '.join(known)}.")
+
+    def _shared(self) -> "Predictor":
+        """With what it has to know of other processes' rows once it is bound."""
+        if _peers.size() == 1:
+            return self
+        known, shape = self.known(), None
+        if _peers.anywhere(not known.all()):
+            shape = (len(self.grid.reach), *_peers.most(known.shape[1:]).tolist())
+        design, variables = self.grid.design, dict(self.variables)
+        named = {name for pin in self.pins for name, _ in pin.conditions} | set(design)
+        named |= set() if self.design is None else self.design.factors
+        discrete = [
+            name
+            for name, variable in variables.items()
+            if variable.levels is not None
+            or (name in named and _combinations.is_discrete(variable))
+        ]
+        # A prediction may be asked for by `age` where the formula has `Age`, or the reverse.
+        twins = [name[0].swapcase() + name[1:] for name in discrete if name in design]
+        twins = [name for name in twins if name in design and name not in variables]
+        variables |= {name: design[name]() for name in twins}
+        if not discrete:
+            return replace(self, known_shape=shape)
+        elsewhere = _combinations.only_elsewhere(variables, discrete + twins, self.grid.reach)
+        return replace(self, known_shape=shape, elsewhere=elsewhere)
+
+    def distinct(self, names: list[str]) -> dict[str, Covariate]:
+        """The combinations of variables in the cells on which the records bear, sorted."""
+        variables = {name: self.variables.get(name) or self.grid.design[name]() for name in names}
+        return _combinations.distinct(variables, self.grid.reach, self.elsewhere)
+
+    def known(self) -> np.ndarray:
+        """The cells in which the parameter has a value."""
+        known = np.full((1,) * self.pinned.ndim, self.design is not None)
+        for cells in () if self.design is None else self.design.matrix.known:
+            known = known & cells
+        for effect in self.effects:
+            groups = (~np.isnan(self.variables[name].values) for name in effect.term.group)
+            for cells in (*effect.design.matrix.known, *groups):
+                known = known & cells
+        known = known | ~np.isnan(self.pinned) | self.idle
+        return known if self.grid.possible is None or known.all() else known | ~self.grid.possible
+
+    def cells(self, *, unknowns: bool) -> dict[str, Any]:
+        """The arrays on the grid that `linear` takes."""
+        matrix = None if self.design is None else self.design.matrix
+        blocks = [] if matrix is None else matrix.blocks
+        known = self.known() if unknowns else None
+        if known is not None and self.known_shape is not None:
+            known = np.broadcast_to(known, self.known_shape)
+        elif known is not None and known.all():
+            known = None
+        return {
+            "index": [part.index for part in (*blocks, *self.effects)],  # type: ignore[attr-defined]
+            "values": [part.values for part in (*blocks, *self.effects)],  # type: ignore[attr-defined]
+            "offset": None if matrix is None else matrix.offset,
+            "pinned": self.pinned if self.holds else None,
+            "known": known,
+        }
+
+    def tables(self) -> dict[str, Any]:
+        """The arrays without rows."""
+        blocks = [] if self.design is None else self.design.matrix.blocks
+        prior = None if self.prior is None else [self.prior.basis, self.prior.standardize]
+        bases, effects = [block.basis for block in blocks], [one.tables() for one in self.effects]
+        return {"bases": bases, "prior": prior, "effects": effects}
+
+    def sample(self, tables: dict[str, Any]) -> dict[str, Array]:
+        """The coefficients and the random effects, as NumPyro sites."""
+        beta = jnp.zeros(0)
+        if self.prior is not None:
+            prior = self.prior.distribution(*tables["prior"])
+            beta = jnp.atleast_1d(
+                numpyro.sample(self.site, Single(prior) if self.single else prior)
+            )
+        pairs = zip(self.effects, tables["effects"], strict=True)
+        values = {self.site: beta, **{one.site: one.sample(beta, own) for one, own in pairs}}
+        if self.scalar and self.prior is not None:
+            natural = jnp.exp(beta[0]) if self.grid.link == "log" else jax.nn.sigmoid(beta[0])
+            numpyro.deterministic(self.name, natural)
+        return values
+
+    def linear(
+        self, values: Mapping[str, Array], cells: dict[str, Any], tables: dict[str, Any]
+    ) -> _links.Part:
+        """The formula's value, which is NaN where it is not known."""
+        blocks = [] if self.design is None else self.design.matrix.blocks
+        pairs = zip(tables["bases"], blocks, strict=True)
+        beta = jnp.atleast_1d(values.get(self.site, 0.0))
+        slopes = [basis @ beta[block.columns] for basis, block in pairs]
+        slopes += [_links.with_blank_level(values[effect.site], jnp) for effect in self.effects]
+        eta = _links.linear_predictor(slopes, cells, self.pinned.ndim)
+        if cells["known"] is not None:
+            eta = jnp.where(cells["known"], eta, jnp.nan)
+        return _links.Part(eta, cells["pinned"], self.idle)
+
+
+def sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:
+    """The parameters, each alone or with those of the same choice."""
+    groups: dict[Any, list[Predictor]] = {}
+    for name, predictor in predictors.items():
+        alone = predictor.grid.own is None
+        groups.setdefault(name if alone else predictor.grid.choice, []).append(predictor)
+    return list(groups.values())
+
+
+def _variable(family: VariableSource, parameter: str, grid: Grid, name: str) -> Covariate:
+    covariates = family.data._variables
+    column = spelled(name, (key for key in covariates if key == name or key not in family.reserved))
+    if name in family.reserved and column is not None:
+        raise ValueError(
+            f"{parameter}: `{name}` is both a variable of the design and a covariate of "
+            f"{family.data._source}. Rename the covariate."
+        )
+    if name in grid.design:
+        return grid.design[name]()
+    if column is not None:
+        covariate = merged_covariate(name, covariates[column], len(grid.reach))
+        if (values := grid.place(covariate.values)) is not None:
+            return Covariate(values, covariate.levels)
+    raise _messages.unusable(family, parameter, grid, name, column)
+
+
+def _is_spread(part: str, terms: tuple[Varying, ...]) -> bool:
+    return bool(terms and re.fullmatch(r"(sd|cor)\s*\(.*\)", part))
+
+
+def _levels(name: str, variable: Covariate) -> str:
+    if variable.levels is None:
+        return f"`{name}` is a number"
+    return f"`{name}` has the levels {', '.join(map(str, variable.levels[:30]))}"
