@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 import ecojax as ej
 from bench.report import Table
-from ecojax.fits._nested import p_values
+from ecojax.selection._ratio_test import p_values
 
 STUDIES, LEVEL = 1000, 0.05
 ANIMALS, OCCASIONS, DETECTION = 200, 5, 0.6

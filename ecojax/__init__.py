@@ -40,19 +40,19 @@ _EXPORTS = {
         "study_design",
     ),
     "distributions._priors": ("beta_prior", "logit_normal_prior"),
-    "checks._redundancy": ("Redundancy",),
-    "fits._averaging": ("model_average",),
-    "fits._candidates": ("fit_combinations",),
-    "fits._check": ("Check",),
-    "fits._compare": ("compare",),
-    "fits._goodness": ("GoodnessOfFit",),
-    "fits._nested": ("LikelihoodRatioTest", "likelihood_ratio_test"),
-    "fits._overlap": ("PriorOverlap",),
-    "fits._prior_predictive": ("PriorPredictive", "prior_predictive"),
-    "fits._profile": ("Profile",),
-    "fits._redundancy": ("redundancy",),
-    "fits._residuals": ("Residuals",),
-    "fits._scores": ("PredictiveScore",),
+    "checks.redundancy._examination": ("Redundancy",),
+    "selection._averaging": ("model_average",),
+    "fits._combinations": ("fit_combinations",),
+    "report._check": ("Check",),
+    "selection._compare": ("compare",),
+    "checks.goodness._goodness": ("GoodnessOfFit",),
+    "selection._ratio_test": ("LikelihoodRatioTest", "likelihood_ratio_test"),
+    "checks.priors._overlap": ("PriorOverlap",),
+    "checks.priors._prior_predictive": ("PriorPredictive", "prior_predictive"),
+    "checks._profile": ("Profile",),
+    "checks.redundancy._redundancy": ("redundancy",),
+    "checks.goodness._residuals": ("Residuals",),
+    "selection._scores": ("PredictiveScore",),
 }
 _MODULES = ("checks", "kernels", "models")
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -63,26 +63,26 @@ if _TYPE_CHECKING:
     from ecojax import checks as checks
     from ecojax import kernels as kernels
     from ecojax import models as models
-    from ecojax.checks._redundancy import Redundancy as Redundancy
+    from ecojax.checks._profile import Profile as Profile
+    from ecojax.checks.goodness._goodness import GoodnessOfFit as GoodnessOfFit
+    from ecojax.checks.goodness._residuals import Residuals as Residuals
+    from ecojax.checks.priors._overlap import PriorOverlap as PriorOverlap
+    from ecojax.checks.priors._prior_predictive import PriorPredictive as PriorPredictive
+    from ecojax.checks.priors._prior_predictive import prior_predictive as prior_predictive
+    from ecojax.checks.redundancy._examination import Redundancy as Redundancy
+    from ecojax.checks.redundancy._redundancy import redundancy as redundancy
     from ecojax.data import *  # noqa: F403
     from ecojax.distributions import *  # noqa: F403
     from ecojax.distributions._priors import beta_prior as beta_prior
     from ecojax.distributions._priors import logit_normal_prior as logit_normal_prior
     from ecojax.fits import *  # noqa: F403
-    from ecojax.fits._averaging import model_average as model_average
-    from ecojax.fits._candidates import fit_combinations as fit_combinations
-    from ecojax.fits._check import Check as Check
-    from ecojax.fits._compare import compare as compare
-    from ecojax.fits._goodness import GoodnessOfFit as GoodnessOfFit
-    from ecojax.fits._nested import LikelihoodRatioTest as LikelihoodRatioTest
-    from ecojax.fits._nested import likelihood_ratio_test as likelihood_ratio_test
-    from ecojax.fits._overlap import PriorOverlap as PriorOverlap
-    from ecojax.fits._prior_predictive import PriorPredictive as PriorPredictive
-    from ecojax.fits._prior_predictive import prior_predictive as prior_predictive
-    from ecojax.fits._profile import Profile as Profile
-    from ecojax.fits._redundancy import redundancy as redundancy
-    from ecojax.fits._residuals import Residuals as Residuals
-    from ecojax.fits._scores import PredictiveScore as PredictiveScore
+    from ecojax.fits._combinations import fit_combinations as fit_combinations
+    from ecojax.report._check import Check as Check
+    from ecojax.selection._averaging import model_average as model_average
+    from ecojax.selection._compare import compare as compare
+    from ecojax.selection._ratio_test import LikelihoodRatioTest as LikelihoodRatioTest
+    from ecojax.selection._ratio_test import likelihood_ratio_test as likelihood_ratio_test
+    from ecojax.selection._scores import PredictiveScore as PredictiveScore
 else:
 
     def __getattr__(name: str) -> object:

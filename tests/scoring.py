@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 import ecojax as ej
-from ecojax.fits._posterior_draws import PosteriorDraws
+from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.models.problem._ready import problem_of
 
 

@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import pytest
 
 import ecojax as ej
-from ecojax.checks import _capture_advice
+from ecojax.checks.capture_tests import _capture_advice
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 

@@ -15,8 +15,8 @@ import pytest
 from studies import ANIMALS, binomial
 
 import ecojax as ej
-from ecojax.fits import _checkpoint
 from ecojax.inference.nuts._chain import Chain
+from ecojax.storage import _checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 DATA = {"y": np.array([2, 4, 3])}
@@ -110,10 +110,11 @@ def test_another_file_is_never_overwritten(alone, tmp_path):
 KILLED = """
 import os, signal, sys, time
 import ecojax as ej
-from ecojax.fits import _checkpoint, _saving_file
+from ecojax.storage import _checkpoint
+from ecojax.storage import _netcdf
 from test_checkpoint import Chain, years, LONG
 path, iteration, midway = sys.argv[1], int(sys.argv[2]), sys.argv[3] == "midway"
-_checkpoint._PAUSE, _checkpoint._SHARE, write = 0, 1, _saving_file.write
+_checkpoint._PAUSE, _checkpoint._SHARE, write = 0, 1, _netcdf.write
 after, written = Chain.after, [0]
 
 def in_step(chain, *arguments):
@@ -137,7 +138,7 @@ def writing(path, tree, groups):
         os.kill(os.getpid(), signal.SIGKILL)
     written[0] = reached
 
-_saving_file.write = writing
+_netcdf.write = writing
 ej.fit_nuts(years(), checkpoint=path, **LONG)
 """
 LONG = {"num_chains": 2, "num_warmup": 2000, "num_samples": 4000, "seed": 5}

@@ -11,9 +11,9 @@ import pytest
 from studies import ANIMALS, DUPUIS, binomial, constant, two_states
 
 import ecojax as ej
-from ecojax.checks._pairing import Pairing
-from ecojax.fits._point_estimate import PointEstimate
+from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.models.problem._ready import problem_of
+from ecojax.selection._pairing import Pairing
 
 STAGGERED = np.array([[1, 0, 1, 1], [0, 1, 1, 0], [0, 1, 0, 0], [0, 0, 1, 1], [1, 1, 0, 0.0]])
 

@@ -13,8 +13,8 @@ from scipy.special import expit
 from studies import ANIMALS, constant
 
 import ecojax as ej
-from ecojax.checks import _misfit
-from ecojax.checks._chances import Chances, in_rows
+from ecojax.checks.goodness import _misfit
+from ecojax.checks.goodness._chances import Chances, in_rows
 
 NA = np.nan
 

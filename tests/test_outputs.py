@@ -24,7 +24,7 @@ from ecojax.cli import _describe, _fit, main
 from ecojax.cli._console import in_flags
 from ecojax.data._output import destination
 from ecojax.data._protection import Source, protect_data
-from ecojax.fits import _saving_file
+from ecojax.storage import _netcdf
 
 ROOT = Path(__file__).parent.parent
 BIRDS = "ch,sex,freq\n1010,F,9\n0110,M,7\n1100,F,8\n1000,M,20\n1111,F,3\n0101,M,4\n0010,F,9\n"
@@ -65,9 +65,9 @@ def snapshot():
 
 def as_released(path):
     """Take out of a saved fit all that format 2 first lacked to know its data file."""
-    tree = _saving_file.read(Path(path))
+    tree = _netcdf.read(Path(path))
     del tree["model"]["ready"]["data"]["file"]
-    _saving_file.write(Path(path), tree, {})
+    _netcdf.write(Path(path), tree, {})
 
 
 def test_no_output_replaces_the_field_file(fit, run):
@@ -171,7 +171,7 @@ def test_earlier_outputs_are_replaced_even_under_the_data_files_name(fit, run, t
     Path("other.csv").write_bytes(EARLIER)
     run("predict fit.nc --out other.csv")
     assert Path("other.csv").read_text().startswith("parameter,")
-    assert tmp_path.name not in repr(_saving_file.read(Path("results/fit.csv")))
+    assert tmp_path.name not in repr(_netcdf.read(Path("results/fit.csv")))
 
 
 @pytest.mark.slow

@@ -14,8 +14,8 @@ from scipy.special import expit, logit
 from studies import ANIMALS
 
 import ecojax as ej
-from ecojax.checks._overlap import overlap
-from ecojax.fits import _saving_priors
+from ecojax.checks.priors._densities import overlap
+from ecojax.storage import _saving_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 slow = pytest.mark.slow

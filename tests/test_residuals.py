@@ -10,8 +10,8 @@ from scipy.special import expit
 from test_goodness import chances_of
 
 import ecojax as ej
-from ecojax.checks._chances import Values
-from ecojax.checks._tails import tails
+from ecojax.checks.goodness._chances import Values
+from ecojax.checks.goodness._tails import tails
 
 NA = np.nan
 

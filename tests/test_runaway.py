@@ -67,7 +67,7 @@ def test_a_search_that_was_cut_short_is_not_taken_for_it():
 
 
 def test_a_sound_fit_is_not_examined(monkeypatch):
-    monkeypatch.delattr("ecojax.fits._runaway._diagnosis")
+    monkeypatch.delattr("ecojax.fitted._runaway._diagnosis")
     y = max(map(counts, range(8)), key=covariance)
     assert not ej.fit_mle(ej.models.nmixture(ej.Surveys(y))).warnings
     assert not ej.fit_mle(bounded, {"y": y, "most": 100}).warnings

@@ -20,9 +20,9 @@ from pandas.testing import assert_frame_equal
 from scipy.special import expit
 
 import ecojax as ej
-from ecojax.fits import _saving_file, _saving_models, _saving_priors
 from ecojax.models.problem._ready import ReadyProblem
 from ecojax.models.terms import _priors
+from ecojax.storage import _netcdf, _saving_models, _saving_priors
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 
@@ -178,8 +178,8 @@ def ready_models():
 def test_each_family_is_built_again_with_its_options(tmp_path):
     for ready in ready_models():
         problem = ReadyProblem(ready, "float64")
-        _saving_file.write(tmp_path / "model.nc", _saving_models.pack(problem), {})
-        rebuilt = _saving_models.unpack(_saving_file.read(tmp_path / "model.nc"), None, None).ready
+        _netcdf.write(tmp_path / "model.nc", _saving_models.pack(problem), {})
+        rebuilt = _saving_models.unpack(_netcdf.read(tmp_path / "model.nc"), None, None).ready
         assert repr(rebuilt) == repr(ready) and repr(rebuilt.data) == repr(ready.data)
         assert_equal(rebuilt._pooled, ready._pooled)
 
@@ -202,8 +202,8 @@ PRIORS = [
 @pytest.mark.parametrize("make", PRIORS)
 def test_priors_come_back(make, tmp_path):
     prior = make()
-    _saving_file.write(tmp_path / "prior.nc", _saving_priors.pack(prior), {})
-    rebuilt = _saving_priors.unpack(_saving_file.read(tmp_path / "prior.nc"))
+    _netcdf.write(tmp_path / "prior.nc", _saving_priors.pack(prior), {})
+    rebuilt = _saving_priors.unpack(_netcdf.read(tmp_path / "prior.nc"))
     assert type(rebuilt) is type(prior) and _priors.describe(rebuilt) == _priors.describe(prior)
     before, after = jax.jit(lambda x: (prior.log_prob(x), rebuilt.log_prob(x)))(np.r_[0.3, 0.7])
     assert_array_equal(after, before)

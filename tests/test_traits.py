@@ -10,7 +10,7 @@ import pytest
 from numpyro import handlers
 
 import ecojax as ej
-from ecojax.checks import _capture_advice
+from ecojax.checks.capture_tests import _capture_advice
 
 # The likelihoods are tested over uneven intervals, of which these models warn.
 pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")

@@ -7,7 +7,7 @@ from typing import Any
 from ecojax.cli import _files
 from ecojax.cli._console import in_flags, show, show_json, tell
 from ecojax.cli._saved import ready_fit
-from ecojax.fits._check import Check
+from ecojax.report._check import Check
 
 
 def check(file: str, options: Mapping[str, Any]) -> None:

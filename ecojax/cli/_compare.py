@@ -6,7 +6,7 @@ from typing import Any
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import show, show_json
 from ecojax.cli._saved import ready_fit
-from ecojax.fits._compare import compare
+from ecojax.selection._compare import compare
 
 
 def run(files: Sequence[str], options: Mapping[str, Any]) -> None:

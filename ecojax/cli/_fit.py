@@ -41,7 +41,7 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
         _files.protect(options, data, out="fit", plot="figure")
         model = build(data, **building)
     if "plot" in options:
-        from ecojax.fits._figures import check_choice  # matplotlib is slow to import.
+        from ecojax.report._figures import check_choice  # matplotlib is slow to import.
 
         check_choice(model, options.get("what"), options.get("x"))
     if method == "nuts":

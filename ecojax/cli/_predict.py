@@ -18,9 +18,9 @@ from ecojax.data._output import write_bytes
 from ecojax.data.readers.tables._column import Column, Style, fold
 from ecojax.data.readers.tables._table import read_table
 from ecojax.fits import FitWarning
-from ecojax.fits._predict import COLUMNS
-from ecojax.fits._quantity_table import QUANTITIES
-from ecojax.fits._text import format_number
+from ecojax.fitted._predict import COLUMNS
+from ecojax.fitted._text import format_number
+from ecojax.fitted.quantities._by_name import QUANTITIES
 from ecojax.models.terms._predictor import Predictor
 
 

@@ -1,16 +1,16 @@
 """The fitters and their results."""
 
-from ecojax.fits._batch import FitBatch
-from ecojax.fits._bootstrap import Bootstrap
-from ecojax.fits._design import DesignStudy, study_design
 from ecojax.fits._fit import Fit
 from ecojax.fits._fitters import fit_map, fit_mle, log_likelihood
 from ecojax.fits._loading import load
-from ecojax.fits._many import fit_many
-from ecojax.fits._point_estimate import Optimum
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._sampler import fit_nuts
+from ecojax.fitted._point_estimate import Optimum
 from ecojax.models._warning import FitWarning
+from ecojax.resampling._batch import FitBatch
+from ecojax.resampling._bootstrap import Bootstrap
+from ecojax.resampling._many import fit_many
+from ecojax.resampling._study_design import DesignStudy, study_design
 
 __all__ = [
     "Bootstrap",

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _arviz
-from ecojax.fits._point_estimate import Optimum, PointEstimate
 from ecojax.fits._result import Result
+from ecojax.fitted._point_estimate import Optimum, PointEstimate
 from ecojax.inference.optimize._starts import whole_number
+from ecojax.storage import _arviz
 
 if TYPE_CHECKING:
-    from ecojax.fits._bootstrap import Bootstrap
-    from ecojax.fits._profile import Profile
+    from ecojax.checks._profile import Profile
+    from ecojax.resampling._bootstrap import Bootstrap
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -74,7 +74,7 @@ class Fit(Result):
 
         A resample draws animals or sites, or with random effects whole groups of them.
         """
-        from ecojax.fits._bootstrap import bootstrap
+        from ecojax.resampling._bootstrap import bootstrap
 
         return bootstrap(self._fitted, num, method, seed)
 
@@ -94,7 +94,7 @@ class Fit(Result):
         `newdata` to pick one of its values, or a function as for `derive` that gives one number.
         `values` replaces the grid that is found automatically.
         """
-        from ecojax.fits._profile import profile
+        from ecojax.checks._profile import profile
 
         return profile(self._fitted, parameter, newdata, values, level, c_hat, seed)
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecojax.fits._estimation import ModelFunction, Values, estimate, likelihood_at
 from ecojax.fits._fit import Fit
+from ecojax.fitted._estimation import ModelFunction, Values, estimate, likelihood_at
 from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference.density import _checks, _conditioned, _sites
 from ecojax.inference.density._problem import Point, Precision

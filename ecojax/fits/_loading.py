@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ecojax.fits._fit import Fit
-from ecojax.fits._point_estimate import PointEstimate
 from ecojax.fits._posterior import Posterior
-from ecojax.fits._saving import read
+from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.storage._saving import read
 
 
 def load(

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _arviz
-from ecojax.fits._posterior_draws import PosteriorDraws
 from ecojax.fits._result import Result
+from ecojax.fitted._posterior_draws import PosteriorDraws
+from ecojax.storage import _arviz
 
 if TYPE_CHECKING:
-    from ecojax.fits._overlap import PriorOverlap
-    from ecojax.fits._scores import PredictiveScore
+    from ecojax.checks.priors._overlap import PriorOverlap
+    from ecojax.selection._scores import PredictiveScore
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -65,7 +65,7 @@ class Posterior(Result):
         integrated out. `random` names the sites in which to look for those, and ``[]`` conditions
         on them all. `site` names the observed sites to score, if not all.
         """
-        from ecojax.fits._scores import score
+        from ecojax.selection._scores import score
 
         return score(self._fitted, "loo", site, random)
 
@@ -73,13 +73,13 @@ class Posterior(Result):
         self, *, site: str | Sequence[str] | None = None, random: Sequence[str] | None = None
     ) -> "PredictiveScore":
         """The widely applicable information criterion, with the scale and options of `loo`."""
-        from ecojax.fits._scores import score
+        from ecojax.selection._scores import score
 
         return score(self._fitted, "waic", site, random)
 
     def prior_overlap(self, *, seed: int = 0) -> "PriorOverlap":
         """How much of each parameter's prior its posterior shares. Above 35% is flagged."""
-        from ecojax.fits._overlap import prior_overlap
+        from ecojax.checks.priors._overlap import prior_overlap
 
         return prior_overlap(self._fitted, seed)
 

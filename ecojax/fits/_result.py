@@ -12,19 +12,20 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from ecojax.fits import _community, _effects, _quantities, _totals
-from ecojax.fits._fitted import Fitted
-from ecojax.fits._predict import check_level
+from ecojax.fitted import _effects
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._predict import check_level
+from ecojax.fitted.quantities import _community, _quantities, _totals
 from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ecojax.checks._redundancy import Redundancy
-    from ecojax.fits._check import Check
-    from ecojax.fits._goodness import GoodnessOfFit
-    from ecojax.fits._residuals import Residuals
+    from ecojax.checks.goodness._goodness import GoodnessOfFit
+    from ecojax.checks.goodness._residuals import Residuals
+    from ecojax.checks.redundancy._examination import Redundancy
+    from ecojax.report._check import Check
 
 
 class Result:
@@ -196,7 +197,7 @@ class Result:
 
         `num` is the number of simulated data sets for `goodness_of_fit`, and 0 leaves that out.
         """
-        from ecojax.fits._check import check
+        from ecojax.report._check import check
 
         return check(self._fitted, num, seed)
 
@@ -209,19 +210,19 @@ class Result:
         posterior it is a posterior predictive check. `site` names the observed site, if there are
         several.
         """
-        from ecojax.fits._goodness import goodness_of_fit
+        from ecojax.checks.goodness._goodness import goodness_of_fit
 
         return goodness_of_fit(self._fitted, num, seed, site)
 
     def residuals(self, *, seed: int = 0, site: str | None = None) -> "Residuals":
         """Randomised quantile residuals, which are standard normal if the model is right."""
-        from ecojax.fits._residuals import residuals
+        from ecojax.checks.goodness._residuals import residuals
 
         return residuals(self._fitted, seed, site)
 
     def redundancy(self, *, seed: int = 0) -> "Redundancy":
         """Which parameters no data could estimate in this model, and which these data cannot."""
-        from ecojax.fits._redundancy import of_result
+        from ecojax.checks.redundancy._redundancy import of_result
 
         return of_result(self._fitted, seed)
 
@@ -242,7 +243,7 @@ class Result:
         `x` names the variable to plot a parameter against, and `newdata` sets its
         other variables. `site` names the observed site for "states", if there are several.
         """
-        from ecojax.fits._figures import figure
+        from ecojax.report._figures import figure
 
         return figure(self._fitted, what, x=x, newdata=newdata, level=check_level(level), site=site)
 
@@ -258,13 +259,13 @@ class Result:
 
         `num` and `seed` are those of `check`, whose result is returned.
         """
-        from ecojax.fits._report import report
+        from ecojax.report._report import report
 
         return report(self._fitted, path, title, num, seed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file that `ecojax.load` and ArviZ open. It replaces any old one whole."""
-        from ecojax.fits._saving import save
+        from ecojax.storage._saving import save
 
         save(self._fitted, path)
 

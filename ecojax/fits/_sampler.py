@@ -7,11 +7,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from ecojax.fits._checkpoint import Checkpoint, digest
-from ecojax.fits._estimation import ModelFunction, Values
-from ecojax.fits._origin import origin
 from ecojax.fits._posterior import Posterior
-from ecojax.fits._posterior_draws import PosteriorDraws, sites_at
+from ecojax.fitted._estimation import ModelFunction, Values
+from ecojax.fitted._origin import origin
+from ecojax.fitted._posterior_draws import PosteriorDraws, sites_at
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference.density import _checks
@@ -25,6 +24,7 @@ from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.inference.optimize._starts import scatter, settle, whole_number
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
+from ecojax.storage._checkpoint import Checkpoint, digest
 
 # The metric is dense up to the first size, and up to the second after a long enough warm-up.
 _DENSE_SIZES = (100, 200)

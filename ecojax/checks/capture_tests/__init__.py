@@ -1,0 +1,1 @@
+"""Contingency-table tests of capture histories, as in RELEASE and U-CARE."""

@@ -1,0 +1,111 @@
+"""The tables behind each component of the goodness-of-fit tests."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ecojax.checks.capture_tests._contingency import Outcome, excess, independence
+from ecojax.checks.capture_tests._fates import Fates, fates
+from ecojax.checks.capture_tests._mixtures import mixture
+from ecojax.data._captures import Captures
+from ecojax.data._values import Label
+
+CJS = {"3.SR": 1, "3.Sm": 1, "2.CT": 2, "2.CL": 3}
+"""Each component, and the number of later occasions that it needs."""
+MULTISTATE = {"3G.SR": 1, "3G.Sm": 1, "WBWA": 1, "M.ITEC": 2, "M.LTEC": 3}
+ALL_STATES = "all"
+
+
+class Piece(NamedTuple):
+    """One tested table."""
+
+    component: str
+    place: tuple[Label, ...]
+    """Its occasion and, in a multistate test, its state."""
+    outcome: Outcome
+    sign: float = np.nan
+
+
+def cjs_pieces(captures: Captures) -> Iterator[Piece]:
+    """The tables of TEST 2 and TEST 3."""
+    for time, rank, animals in _sets(captures, 1):
+        place = (captures.occasions[time],)
+        returns = _returns(animals)
+        pieces = [
+            _directed("3.SR", place, _seen_again(animals, 0)),
+            Piece("3.Sm", place, independence(animals.again[0, :, :, 0], ordered=True)),
+            _directed("2.CT", place, _next_or_later(returns)),
+            Piece("2.CL", place, independence(returns[:, 1:, 0], ordered=True)),
+        ]
+        yield from _kept(pieces, CJS, len(captures.occasions) - 1 - time, rank)
+
+
+def multistate_pieces(captures: Captures) -> Iterator[Piece]:
+    """The tables of test 3G and test M."""
+    size, y = len(captures.states), captures._y
+    # An animal that was missed is not in a state that only new animals have, such as "young".
+    recaptures = y[:, 1:][np.logical_or.accumulate(y > 0, 1)[:, :-1]]
+    reached = np.isin(np.arange(1, size + 1), np.unique(recaptures))
+    for time, rank, animals in _sets(captures, size):
+        occasion, pieces = captures.occasions[time], []
+        for state, name in enumerate(captures.states):
+            place, again, never = (occasion, name), animals.again[state], animals.never[state]
+            old = again[1:]
+            # New against old by next capture; then the old by previous state: whether they were
+            # caught again and, for each next state, when.
+            rest = [
+                np.stack([again[0].ravel(), old.sum(0).ravel()]),
+                np.column_stack([never[1:], old.sum((1, 2))]),
+                *np.moveaxis(old, 2, 0),
+            ]
+            pieces.append(_directed("3G.SR", place, _seen_again(animals, state)))
+            pieces += [Piece("3G.Sm", place, independence(table)) for table in rest]
+            pieces.append(Piece("WBWA", place, independence(old.sum(1))))
+        returns = _returns(animals)
+        for component, table in (
+            ("M.ITEC", _next_or_later(returns)),
+            ("M.LTEC", returns[:, 1:].reshape(2 * size, -1)),
+        ):
+            outcome = mixture(table[:size], table[size:][reached])
+            pieces.append(Piece(component, (occasion, ALL_STATES), outcome))
+        yield from _kept(pieces, MULTISTATE, len(captures.occasions) - 1 - time, rank)
+
+
+def directed_tables(captures: Captures) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The 2 x 2 tables of 3.SR and of 2.CT, in pairs."""
+    sets = (animals for _, _, animals in _sets(captures, 1))
+    return [(_seen_again(one, 0), _next_or_later(_returns(one))) for one in sets]
+
+
+def _sets(captures: Captures, size: int) -> Iterator[tuple[int, int, Fates]]:
+    for time, sets in fates(captures, size):
+        for rank, animals in enumerate(sets):
+            yield time, rank, animals
+
+
+def _kept(pieces: list[Piece], needs: dict[str, int], later: int, rank: int) -> Iterator[Piece]:
+    """Gaps can make many small sets, whose sparse tables would add little but degrees of freedom.
+
+    So only the largest set keeps those.
+    """
+    return (p for p in pieces if later >= needs[p.component] and not (rank and p.outcome.sparse))
+
+
+def _directed(component: str, place: tuple[Label, ...], table: np.ndarray) -> Piece:
+    return Piece(component, place, independence(table), np.sign(excess(table)[0]))
+
+
+def _seen_again(animals: Fates, state: int) -> np.ndarray:
+    """New and old animals, by never seen again and seen again."""
+    table = np.column_stack([animals.never[state], animals.again[state].sum((1, 2))])
+    return np.stack([table[0], table[1:].sum(0)])
+
+
+def _returns(animals: Fates) -> np.ndarray:
+    """The missed by previous state and then the released by state, by next time and state."""
+    return np.concatenate([animals.missed, animals.again.sum(1)])
+
+
+def _next_or_later(returns: np.ndarray) -> np.ndarray:
+    return np.concatenate([returns[:, :1].sum(1), returns[:, 1:].sum(1)], 1)

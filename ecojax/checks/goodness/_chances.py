@@ -1,0 +1,253 @@
+"""What a model at one point says of an observed site, on the host and in float64."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import constraints
+
+from ecojax.checks.goodness._tails import Tails, tails
+from ecojax.data._pool import distinct_rows
+from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.inference.compile._programs import program, with_static
+from ecojax.inference.density._objective import with_retry
+from ecojax.kernels._scaling import Scaling
+
+#: Given the numbers of some questions, the row and the flat record that each asks about.
+Questions = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+# One call asks about this many cells, so that it compiles once and its memory is bounded.
+_CELLS = 2**13
+_VALUES = 8
+
+
+class Chances:
+    """The distribution of each row's record. Records are flat: (rows, cells), in time order.
+
+    NaN in a record sums that cell out, so `log_prob` gives every marginal and conditional.
+    """
+
+    def __init__(self, distribution: RecordDistribution, surveyed: np.ndarray) -> None:
+        """The distribution has one batch axis, and `surveyed` is false in the design's gaps."""
+        self.distribution, self.surveyed = _in_float64(distribution), surveyed
+        self.event, self.largest = distribution.event_shape, distribution._largest_code
+        self.unit = distribution._unit
+        #: Whether each record is conditioned on the cell at its `start`.
+        self.marked = distribution._marked
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """The first cell of each record that counts."""
+        first = np.asarray(self.distribution._arrays.get("first", 0)).astype(int)
+        return np.broadcast_to(first * int(np.prod(self.event[1:])), len(self.surveyed))
+
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """A number that is the same for rows of the same distribution."""
+        own, arrays = self.distribution._own_rank, self.distribution._arrays
+        varying = [np.asarray(v) for k, v in arrays.items() if v.ndim > own(k) and k != "surveyed"]
+        return distinct_rows([*varying, np.packbits(self.surveyed, 1)])[1]
+
+    def pooled(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first row of each distinct record and distribution, and which each row has."""
+        return distinct_rows([self.kinds, self.packed(y)])
+
+    def packed(self, y: np.ndarray) -> np.ndarray:
+        """Records in fewer columns, which are equal just where the records are."""
+        if self.largest == np.inf:
+            return y
+        base, digits = self.largest + 2, np.fmax(y + 1, 0).astype(np.int64)
+        width = int(62 / np.log2(base))
+        powers = int(base) ** (np.arange(y.shape[1]) % width)
+        return np.add.reduceat(digits * powers, np.arange(0, y.shape[1], width), 1)
+
+    def log_probs(self, count: int, questions: Questions) -> Iterator[tuple[np.ndarray, Any]]:
+        """The numbers of some of the questions and their answers, until all are answered."""
+        size = max(_CELLS // self.surveyed.shape[1], 256)
+        for low in range(0, count, size):
+            numbers = np.arange(low, min(low + size, count))
+            rows, records = questions(numbers)
+            records = np.where(self.surveyed[rows], records, np.nan).reshape(-1, *self.event)
+            padded = np.minimum(np.arange(size), len(numbers) - 1)
+            attempt = partial(self._logs, rows[padded], records[padded])
+            logs = with_retry(attempt, lambda logs: not np.isnan(logs).any())
+            yield numbers, logs[: len(numbers)]
+
+    def _logs(self, rows: np.ndarray, records: np.ndarray, scaling: Scaling) -> np.ndarray:
+        with jax.enable_x64(True):
+            return np.asarray(_of_rows(scaling, self.distribution, rows, records))
+
+    def table(self, wanted: np.ndarray, ask: Callable[..., tuple[Any, Any]]) -> np.ndarray:
+        """Log probabilities where `wanted`, and else -inf. `ask` takes an index for each axis."""
+        logs, places = np.full(wanted.size, -np.inf), np.flatnonzero(wanted)
+
+        def questions(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return ask(*np.unravel_index(places[numbers], wanted.shape))
+
+        for numbers, answers in self.log_probs(len(places), questions):
+            logs[places[numbers]] = answers
+        return logs.reshape(wanted.shape)
+
+    def counted(self, y: np.ndarray) -> np.ndarray:
+        """The cells that the model explains."""
+        return ~np.isnan(y) & (np.arange(y.shape[1]) >= self.start[:, None] + self.marked)
+
+    def following(
+        self, y: np.ndarray, rows: np.ndarray, cells: np.ndarray, values: np.ndarray
+    ) -> np.ndarray:
+        """The log probability of a row of `values` in each cell, jointly with its past in `y`."""
+        order = np.arange(y.shape[1])
+
+        def ask(which: np.ndarray, choice: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            records = np.where(order < cells[which, None], y[rows[which]], np.nan)
+            records[np.arange(len(which)), cells[which]] = values[which, choice]
+            return rows[which], records
+
+        return self.table(~np.isnan(values), ask)
+
+    def tails(self, y: np.ndarray, past: np.ndarray | None = None) -> Tails:
+        """Each cell given the record's earlier cells, or those of another `past`."""
+        first, kind = self.pooled(y)
+        counted, past = self.counted(y)[first], y if past is None else past
+        place, cells = np.nonzero(counted)
+        rows = first[place]
+
+        def terms(which: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return self.following(past, rows[which], cells[which], values)
+
+        return _placed(tails(terms, y[rows, cells], 0, self.largest), counted, kind)
+
+    def mean(self) -> np.ndarray:
+        """Of each cell by itself."""
+        try:
+            with jax.enable_x64(True):
+                mean = np.asarray(_moment("mean", self.distribution))
+        except NotImplementedError:
+            zeros = np.where(self.surveyed, 0, np.nan)
+            return self.tails(zeros, zeros * np.nan).mean
+        return np.where(self.surveyed, mean.reshape(self.surveyed.shape), np.nan)
+
+
+class Values:
+    """The distribution of an ordinary site. Its values are flat too, with a row for each animal."""
+
+    def __init__(self, distribution: Any, shape: tuple[int, ...], rows: np.ndarray) -> None:
+        """`rows` gives the place of each row on the first axis of the site's `shape`."""
+        self.distribution, self.shape, self.rows = _in_float64(distribution), shape, rows
+        self.discrete = bool(distribution.support.is_discrete)
+        self.joint = bool(distribution.event_shape)
+        self._first = np.unique(rows, return_index=True)[1]
+
+    def moment(self, name: str) -> np.ndarray:
+        """The "mean" or the "variance", and NaN if the distribution does not give it."""
+        try:
+            with jax.enable_x64(True):
+                return self._flat(_moment(name, self.distribution))[self.rows]
+        except NotImplementedError:
+            return self._flat(np.nan)[self.rows]
+
+    def limit(self, name: str, default: float) -> np.ndarray:
+        """The support's "lower_bound" or "upper_bound"."""
+        with jax.enable_x64(True):
+            support = self.distribution.support
+        if isinstance(support, type(constraints.boolean)):
+            return np.array(float(name == "upper_bound"))
+        return np.asarray(getattr(support, name, default), float)
+
+    def cdf(self, y: np.ndarray) -> np.ndarray:
+        """NaN if the distribution does not give it."""
+        found = np.full(y.shape, np.nan)
+        turns = np.arange(len(y)) - self._first[self.rows]
+        table = np.repeat(y[self._first][None], turns.max() + 1, 0)
+        table[turns, self.rows] = y
+        try:
+            with jax.enable_x64(True):
+                cdf = _cdf(self.distribution, table.reshape(-1, *self.shape))
+        except NotImplementedError:
+            return found
+        return np.where(np.isnan(y), found, np.reshape(cdf, table.shape)[turns, self.rows])
+
+    def counted(self, y: np.ndarray) -> np.ndarray:
+        return ~np.isnan(y)
+
+    def tails(self, y: np.ndarray) -> Tails:
+        """For the real values, in which the animals of a counted row agree."""
+        if not self.discrete:
+            below, mean = self.cdf(y), self.moment("mean")
+            return Tails(below, 0 * below, 1 - below, mean, np.nan * below)
+        own = y[self._first]
+        counted = ~np.isnan(own)
+        places = np.flatnonzero(counted)
+
+        def terms(which: np.ndarray, values: np.ndarray) -> np.ndarray:
+            found = []
+            for low in range(0, values.shape[1], _VALUES):
+                part, table = values.T[low : low + _VALUES], np.zeros((_VALUES, own.size))
+                table[: len(part), places[which]] = np.nan_to_num(part)
+                with jax.enable_x64(True):
+                    logs = _of_values(self.distribution, table.reshape(_VALUES, *self.shape))
+                found.append(np.reshape(logs, table.shape)[: len(part), places[which]])
+            return np.concatenate(found).T
+
+        low, high = self.limit("lower_bound", 0).min(), self.limit("upper_bound", np.inf).max()
+        return _placed(tails(terms, own[counted], low, high), counted, self.rows)
+
+    def _flat(self, array: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(array, float), self.shape).reshape(len(self._first), -1)
+
+
+def in_rows(distribution: RecordDistribution, batch: tuple[int, ...]) -> RecordDistribution:
+    """The distribution with its batch on one axis, which only the arrays that vary have."""
+    arrays = {}
+    for name, value in distribution._arrays.items():
+        value = jnp.asarray(value)
+        own = value.shape[max(value.ndim - distribution._own_rank(name), 0) :]
+        if value.size == np.prod(own):
+            arrays[name] = value.reshape(own)
+        else:
+            arrays[name] = jnp.broadcast_to(value, batch + own).reshape(-1, *own)
+    return distribution._with(arrays, (int(np.prod(batch)),))
+
+
+def _placed(found: Tails, counted: np.ndarray, rows: np.ndarray) -> Tails:
+    table = np.full((len(found), *counted.shape), np.nan)
+    table[:, counted] = found
+    return Tails(*table[:, rows])
+
+
+def _in_float64(distribution: Any) -> Any:
+    def widened(leaf: Any) -> Any:
+        return jnp.asarray(np.array(leaf, float)) if leaf.dtype == np.float32 else leaf
+
+    with jax.enable_x64(True):
+        return jax.tree.map(widened, distribution)
+
+
+@with_static(1)
+def _of_rows(
+    scaling: Scaling, distribution: RecordDistribution, rows: Any, records: Array
+) -> Array:
+    with deferred_checks(), scaling.applied():
+        return distribution._take(rows).log_prob(records)
+
+
+@program
+def _of_values(distribution: Any, values: Array) -> Array:
+    # Some distributions index by the value.
+    values = values.astype(int)
+    return jnp.where(distribution.support(values), distribution.log_prob(values), -jnp.inf)
+
+
+@with_static(1)
+def _moment(name: str, distribution: Any) -> Array:
+    with deferred_checks():
+        return getattr(distribution, name)
+
+
+@program
+def _cdf(distribution: Any, values: Array) -> Array:
+    return distribution.cdf(values)

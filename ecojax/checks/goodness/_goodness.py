@@ -1,0 +1,289 @@
+"""Goodness of fit by simulation: a parametric bootstrap test, or a posterior predictive check."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.checks.goodness._misfit import (
+    Measure,
+    Misfit,
+    joint_p_value,
+    measure_for,
+    p_values,
+    pearson,
+)
+from ecojax.checks.goodness._observed import Losses, Observed
+from ecojax.fitted import _hidden
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.fitted._text import listing
+from ecojax.inference import _progress
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.resampling import _bootstrap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEVEL = 0.05
+# Refits run up to 256 data sets ahead. Larger sets than this are drawn twice, and not held.
+_HELD_CELLS = 2**15
+#: For each kind of record: what the cells are, and what to try if they do not fit.
+_KINDS = {
+    "histories": (
+        "detection histories (MacKenzie and Bailey)",
+        "Detection may differ among sites or visits, or visits may not be independent: try "
+        "covariates or a random effect on detection",
+    ),
+    "counts": (
+        "counts",
+        "The counts vary more than the model allows: try more covariates, a negative binomial or "
+        "zero-inflated abundance, or beta-binomial detection",
+    ),
+    "m-array": (
+        "the m-array",
+        "Try survival or detection by time, age or group, or allow for transients or trap "
+        "dependence",
+    ),
+    "successions": (
+        "successive codes",
+        "Try parameters that vary by time or among records, or more hidden states or classes",
+    ),
+    "values": ("the values", "Try more covariates, or a distribution with another spread or shape"),
+}
+_TRANSIENCE = (
+    "Newly marked animals are seen again at another rate than the rest, as with transients: try "
+    "survival by time since marking"
+)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class GoodnessOfFit:
+    """The result of `goodness_of_fit`.
+
+    Attributes:
+        method: "parametric bootstrap" or "posterior predictive".
+        table: a row for each statistic, with its `observed` value, the mean of the `simulated`
+            ones, its `p_value`, and `c_hat`, the ratio of the first two.
+        p_value: that of all the statistics together, which allows for their number.
+        parts: those columns for the chi-square of each season and species, if there are any.
+        cells: the `observed` and `expected` value of each cell, the worst first, with its
+            `residual`: the signed root of its term in the chi-square.
+        replicates: the statistics of each simulated data set that counts.
+        realized: those of the real data beside each. They vary only over a posterior's draws,
+            and `observed` is their mean.
+        warnings: a rejection at 5% with what to try, and each reason to doubt the test.
+    """
+
+    method: str
+    table: pd.DataFrame
+    p_value: float
+    parts: pd.DataFrame
+    cells: pd.DataFrame
+    replicates: pd.DataFrame
+    realized: pd.DataFrame
+    warnings: list[str]
+    _title: str
+
+    @property
+    def c_hat(self) -> float:
+        """The chi-square's, which estimates the overdispersion."""
+        return float(self.table.loc["chi_square", "c_hat"])
+
+    def plot(self) -> "Figure":
+        """Each statistic among its replicates, and the observed cells against the expected."""
+        from ecojax.plots._goodness import goodness  # matplotlib is slow to import.
+
+        paired = self.method == "posterior predictive"
+        frames = self.table, self.replicates, self.realized if paired else None, self.cells
+        return goodness(*frames, title=self._title)
+
+    def __repr__(self) -> str:
+        shown: Any = {"float_format": _figure, "index_names": False}
+        lines = [self._title, self.table.to_string(**shown), f"Together: p = {self.p_value:.3g}"]
+        if len(self.parts):
+            lines += ["The chi-square in parts:", self.parts.to_string(max_rows=40, **shown)]
+        lines += ["The cells that fit worst:", self.cells.head().to_string(index=False, **shown)]
+        return "\n".join([*lines, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> GoodnessOfFit:
+    whole_number("num", num, 1)
+    whole_number("seed", seed, 0)
+    if isinstance(result, PointEstimate):
+        _bootstrap.check_fit(result)
+    point = result.points(None)[0]
+    real = Observed(result.problem, site, point)
+    losses = Losses(result.problem, point)
+    same = losses.design is result.problem
+    observed = real if same else Observed(losses.design, real.name, point)
+    if np.isnan(real.y).all():
+        raise ValueError(f"Site `{real.name}` has no observations to check.")
+    chances = observed.at(point)
+    kind, measure = measure_for(chances, real.y, real.species[0])
+    own = measure(chances, real.y)
+    if not np.isfinite(list(own.statistics.values())).all():
+        raise ValueError(
+            f"The distribution of site `{real.name}` gives no finite expected values, which the "
+            "statistics need. Try residuals()."
+        )
+    run = _Run(observed, losses, measure, num, seed)
+    expected, scale = own.expected, own.scale
+    if isinstance(result, PointEstimate):
+        method, reals = "parametric bootstrap", [_figures(own)]
+        simulated = [
+            _figures(one) for one in _progress.counted(run.refitted(result), num, "refits")
+        ]
+    else:
+        method, reals, simulated, sums = "posterior predictive", [], [], np.zeros((2, len(scale)))
+        for one, other in _progress.counted(run.predicted(result, real.y), num, "draws"):
+            reals.append(_figures(one))
+            simulated.append(_figures(other))
+            sums += one.expected, one.scale
+        expected, scale = sums / num
+    actual, drawn = np.array(reals), np.reshape(simulated, (-1, len(reals[0])))
+    usable = np.isfinite(drawn).all(1) & np.isfinite(actual).all(1)
+    if not usable.any():
+        raise ValueError(
+            f"None of the {num:,} simulated data sets could be refitted and scored. The data say "
+            "too little for this model: try a simpler one."
+        )
+    actual, drawn = actual[usable] if len(actual) > 1 else actual, drawn[usable]
+    names, slack = list(own.statistics), 1e-6 if result.problem.precision == "float64" else 1e-4
+    count, rows = len(names), _rows(actual, drawn, slack)
+    table = rows[:count].set_axis(pd.Index(names, name="statistic"))
+    keys = [(k, x) for k, v in own.parts.items() for x in real.labels(k, np.arange(len(v)))]
+    parts = rows[count:].set_axis(pd.MultiIndex.from_tuples(keys, names=["by", "level"]))
+    parts = parts[parts["simulated"] > 0]
+    p_value = joint_p_value(actual[:, :count], drawn[:, :count], slack)
+    texts = [_rejection(method, kind, table, parts, p_value)] if p_value <= _LEVEL else []
+    texts += _doubts(result, table, len(drawn), num, run.feeds_back)
+    noun = "refits" if isinstance(result, PointEstimate) else "draws"
+    given = ", given the random effects" if result.problem.random else ""
+    return GoodnessOfFit(
+        method=method,
+        table=table,
+        p_value=p_value,
+        parts=parts,
+        cells=_cells(real, own, expected, scale),
+        replicates=pd.DataFrame(drawn[:, :count], columns=names),
+        realized=pd.DataFrame(
+            np.broadcast_to(actual, drawn.shape)[:, :count].copy(), columns=names
+        ),
+        warnings=texts,
+        _title=f"{method.capitalize()} check of {_KINDS[kind][0]}{given}: {len(drawn):,} {noun}",
+    )
+
+
+@dataclass
+class _Run:
+    observed: Observed
+    losses: Losses
+    measure: Measure
+    num: int
+    seed: int
+    #: Set once a data set has been drawn.
+    feeds_back: bool | None = None
+
+    def refitted(self, fit: PointEstimate) -> Iterator[Misfit]:
+        """Each simulated data set against its own maximum, if it has one."""
+        problem, observed = self.losses.design.on_one_device(), self.observed
+
+        def sets() -> Iterator[dict[str, np.ndarray]]:
+            rng = np.random.default_rng(self.seed)
+            drawn = _bootstrap.data_sets(problem, fit.maximum.result.point, self.num, rng)
+            return ({k: self.losses.drawn(k, y, rng) for k, y in one.items()} for one in drawn)
+
+        with problem.context():
+            small = observed.y.size <= _HELD_CELLS
+            ahead, behind = itertools.tee(sets()) if small else (sets(), sets())
+            found = _bootstrap.refits(
+                fit,
+                problem,
+                _bootstrap.members_of(problem, ahead, self.num),
+                self.seed,
+                errors=False,
+            )
+            for outcome, records in zip(found, behind, strict=True):
+                # A maximum on a boundary or a ridge has its expected values like any other.
+                if outcome.maximum is not None and not outcome.maximum.failure:
+                    chances = observed.at(outcome.maximum.result.point)
+                    yield self._measured(chances, records[observed.name])
+
+    def predicted(self, result: Fitted, y: np.ndarray) -> Iterator[tuple[Misfit, Misfit]]:
+        """The real data set and a simulated one, against each draw."""
+        rng, name = np.random.default_rng(self.seed), self.observed.name
+        points = result.points(self.num, rng)
+        sets = _hidden.simulations(self.losses.design, name, points, rng)
+        for point, drawn in zip(points, sets, strict=True):
+            chances = self.observed.at(point)
+            simulated = self._measured(chances, self.losses.drawn(name, drawn, rng))
+            yield self.measure(chances, y), simulated
+
+    def _measured(self, chances: Any, simulated: np.ndarray) -> Misfit:
+        if self.feeds_back is None:
+            self.feeds_back = self.observed.feeds_back(simulated)
+        return self.measure(chances, self.observed.flat(simulated))
+
+
+def _figures(misfit: Misfit) -> np.ndarray:
+    return np.concatenate([list(misfit.statistics.values()), *misfit.parts.values()])
+
+
+def _rows(actual: np.ndarray, drawn: np.ndarray, slack: float) -> pd.DataFrame:
+    observed, simulated = actual.mean(0), drawn.mean(0)
+    ratio = observed / np.where(simulated > slack, simulated, np.nan)
+    columns = {"observed": observed, "simulated": simulated}
+    return pd.DataFrame({**columns, "p_value": p_values(actual, drawn, slack), "c_hat": ratio})
+
+
+def _cells(real: Observed, own: Misfit, expected: np.ndarray, scale: np.ndarray) -> pd.DataFrame:
+    terms = pearson(own.observed, expected, scale)
+    residual = np.sign(own.observed - expected) * np.sqrt(terms)
+    cells = real.labelled(own.places())
+    cells = cells.assign(observed=own.observed, expected=expected, residual=residual)
+    return cells.iloc[np.argsort(-terms, kind="stable")].reset_index(drop=True)
+
+
+def _rejection(method: str, kind: str, table: pd.DataFrame, parts: pd.DataFrame, p: float) -> str:
+    bad = table[table["p_value"] <= max(_LEVEL, table["p_value"].min())]
+    advice = [_TRANSIENCE] * ("transience" in bad.index)
+    advice += [_KINDS[kind][1]] * (list(bad.index) != ["transience"])
+    worst = parts[parts["p_value"] <= _LEVEL].sort_values(["p_value", "c_hat"], ascending=[1, 0])
+    where = listing([f"{by} {level}" for by, level in worst.index], 4) if len(worst) else ""
+    ratio = table.loc["chi_square", "c_hat"]
+    if method == "parametric bootstrap" and "chi_square" in bad.index and 1 < ratio <= 4:
+        advice.append(f"Failing that, allow for c-hat = {ratio:.2f} in QAIC and standard errors")
+    return (
+        f"The model does not fit: the {method} check rejects it (p = {p:.2g}) by "
+        f"{listing(list(bad.index))}{f', most of all in {where}' if where else ''}. "
+        f"{'. '.join(advice)}."
+    )
+
+
+def _doubts(result: Any, table: pd.DataFrame, used: int, num: int, feeds: Any) -> Iterator[str]:
+    if used < num:
+        yield (
+            f"{num - used:,} of {num:,} simulated data sets are left out, because their refit did "
+            "not converge or their statistics are not finite. If they are many, the p-values are "
+            "only rough: try a simpler model."
+        )
+    if (1 + used) * _LEVEL < 1:
+        yield f"With {used} simulated data sets no p-value can reach 5%. Raise `num`."
+    if table["c_hat"].isna().all():
+        yield "The model fits any such data exactly, so this check can say nothing of it."
+    if feeds:
+        yield (
+            "The model reads its parameters off the records themselves, which simulated records "
+            "do not follow, so these p-values are not valid. Write the dependence as hidden "
+            "states in ej.HMM, or use residuals()."
+        )
+    if not result.converged:
+        yield "The chains have not converged, so this check is doubtful. See the fit's warnings."
+
+
+def _figure(value: float) -> str:
+    return f"{value:.3g}" if abs(value) >= 1e6 or 0 < abs(value) < 1e-3 else f"{value:.3f}"

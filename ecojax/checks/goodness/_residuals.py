@@ -1,0 +1,137 @@
+"""Randomised quantile residuals (Dunn and Smyth 1996)."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import kolmogorov, ndtr, ndtri
+
+from ecojax.checks.goodness._chances import Chances
+from ecojax.checks.goodness._observed import Observed
+from ecojax.checks.goodness._tails import Tails
+from ecojax.data._values import brief
+from ecojax.fitted._fitted import Fitted
+from ecojax.inference.optimize._starts import whole_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A posterior averages over this many draws: the fewer, the more cells there are.
+_DRAWS, _CELLS = (25, 200), 2_000_000
+_LEVEL = 0.01
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Residuals:
+    """The result of `residuals`.
+
+    Attributes:
+        table: a row for each cell that the model explains, with its `row` and its occasion, or
+            season and visit. `fitted` is the mean of `observed` given the record's earlier cells,
+            or for codes the chance of any but 0. If the model is right, each `residual` is
+            standard normal and independent of the rest.
+        warnings: a departure from the normal distribution, and each reason to doubt them.
+    """
+
+    table: pd.DataFrame
+    warnings: list[str]
+    _observed: Observed
+    #: The row and the flat cell of each line of the table.
+    _places: tuple[np.ndarray, ...]
+
+    def plot(self, x: str | None = None) -> "Figure":
+        """A normal Q-Q plot, and the residuals against the fitted values and time, with trends.
+
+        `x` names a covariate, or a column of `table`, to take the place of those two.
+        """
+        from ecojax.plots._goodness import residuals  # matplotlib is slow to import.
+
+        observed, table = self._observed, self.table
+        own = [name for name in table if name not in ("observed", "residual")]
+        if x is not None and x not in (*own, *observed.covariates):
+            raise ValueError(
+                f"`x` must be one of {brief([*own, *observed.covariates], 30)}: {x!r}."
+            )
+        against = {}
+        for name in ["fitted", *observed.axes[:1]] if x is None else [x]:
+            against[name] = table[name] if name in own else observed.covariate(name, *self._places)
+            if name in observed.axes:
+                axis = observed.axes.index(name)
+                codes = np.unravel_index(self._places[1], observed.event)[axis]
+                levels = observed.labels(name, np.arange(observed.event[axis]))
+                against[name] = pd.Categorical.from_codes(codes, levels)
+        return residuals(table["residual"].to_numpy(), against, title=self._title())
+
+    def __repr__(self) -> str:
+        table = self.table
+        largest = table.loc[table["residual"].abs().nlargest(5).index]
+        moments = f"Mean {table['residual'].mean():.3f}, sd {table['residual'].std():.3f}."
+        text = largest.to_string(index=False, float_format="%.4g")
+        lines = [self._title(), f"{moments} The largest:", text]
+        return "\n".join([*lines, *(f"Warning: {w}" for w in self.warnings)])
+
+    def _title(self) -> str:
+        return f"Randomised quantile residuals of {len(self.table):,} observations"
+
+
+def residuals(result: Fitted, seed: int, site: str | None) -> Residuals:
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    observed = Observed(result.problem, site, result.points(None)[0])
+    y, chances = observed.y, observed.at(observed.point)
+    codes = isinstance(chances, Chances) and chances.largest < np.inf
+    if not isinstance(chances, Chances) and chances.joint:
+        raise ValueError(
+            f"Site `{observed.name}` has a joint distribution, which gives its cells no order to "
+            "take residuals in. Try goodness_of_fit()."
+        )
+    counted, points = chances.counted(y), _points(result, y.size, rng)
+    each = (np.array(observed.at(point).tails(y))[:, counted] for point in points)
+    found, places = Tails(*sum(each, np.zeros(())) / len(points)), np.nonzero(counted)
+    # Each tail is summed by itself, so that both stay accurate far out.
+    share = rng.random(len(found.at))
+    lower, upper = found.below + share * found.at, found.above + (1 - share) * found.at
+    residual = np.sign(upper - lower) * ndtri(np.minimum(lower, upper).clip(1e-300))
+    if np.isnan(residual).all():
+        raise ValueError(
+            f"Site `{observed.name}` has no observation with a distribution function, which "
+            "residuals need."
+        )
+    table = observed.labelled(dict(zip(("row", "cell"), places, strict=True)))
+    fitted = found.any if codes else found.mean
+    table = table.assign(observed=y[places], fitted=fitted, residual=residual)
+    texts = _doubts(residual)
+    if not result.converged:
+        texts.append("The fit has not converged, so these residuals are doubtful.")
+    return Residuals(table=table, warnings=texts, _observed=observed, _places=places)
+
+
+def _points(result: Fitted, cells: int, rng: np.random.Generator) -> np.ndarray:
+    """Predicted effects would shrink the residuals. One draw given the records does not."""
+    maximum, problem = result.maximum, result.problem
+    if maximum is None:
+        count = int(np.clip(_CELLS // cells, *_DRAWS))
+        return result.points(min(count, len(result.points(None))), rng)
+    if not problem.random or maximum.covariance is None:
+        return result.points(None)
+    variance = maximum.covariance.variance.copy()
+    variance[: (~problem.covers(problem.random)).sum()] = 0
+    return replace(maximum.covariance, variance=variance).draws(maximum.result.point, 1, rng)
+
+
+def _doubts(residual: np.ndarray) -> list[str]:
+    """By Kolmogorov's test, which estimated parameters make conservative."""
+    known, texts = np.sort(residual[~np.isnan(residual)]), []
+    size = len(known)
+    distance = np.abs(ndtr(known) - (np.arange(size) + 0.5) / size).max() + 0.5 / size
+    if (p := kolmogorov(distance * size**0.5)) < _LEVEL:
+        texts.append(
+            f"The residuals are not standard normal (Kolmogorov's test, p = {p:.2g}), so the model "
+            "does not fit. Plot them against time and each covariate to see what it lacks."
+        )
+    if size < len(residual):
+        texts.append(
+            f"{len(residual) - size:,} observations have no residual, because their distribution "
+            "could not be summed."
+        )
+    return texts

@@ -1,0 +1,1 @@
+"""What priors imply, and how much of them a posterior shares."""

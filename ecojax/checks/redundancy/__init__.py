@@ -1,0 +1,1 @@
+"""Parameter redundancy: what a model, or its data, cannot estimate."""

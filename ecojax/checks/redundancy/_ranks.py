@@ -1,0 +1,192 @@
+"""The directions in which no record's probability changes, at generic parameter values.
+
+They are the null space of the Jacobian of the records' log probabilities (Catchpole and Morgan
+1997). More records can only shrink it, so a sound model is cleared by its observed records alone.
+One derivative, along a null direction, shows which further records have anything to add, and only
+those are differentiated with respect to each coordinate that is still in doubt.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice, product
+
+import numpy as np
+
+from ecojax.checks.redundancy._terms import Records, Sheet, Terms
+from ecojax.inference.compile import _tangents
+from ecojax.inference.density._checks import explain
+from ecojax.inference.density._problem import Point
+
+NUM_POINTS = 5
+#: Rounding leaves singular values near 1e-15, and one below this is taken to be 0.
+TOLERANCE = 1e-10
+# A column this short is rounding, or bears on no record that could matter.
+_NIL = 1e-11
+# The values of the random effects that are tried at each point.
+_DRAWS = 3
+
+
+@dataclass(frozen=True)
+class Nulls:
+    """At each point, an orthonormal basis in units of the steps. All have the same width."""
+
+    points: list[Point]
+    bases: list[np.ndarray]
+    #: Whether a singular value lay within a factor of 100 of the tolerance.
+    unclear: bool = False
+
+    @property
+    def width(self) -> int:
+        return self.bases[0].shape[1]
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where generic values are drawn, and which coordinates and terms are examined."""
+
+    terms: Terms
+    centre: Point
+    steps: np.ndarray
+    columns: np.ndarray
+    #: The coordinates of the random effects, and the sites whose terms count.
+    inner: np.ndarray
+    sites: Sequence[str]
+    rng: np.random.Generator
+    tolerance: float = TOLERANCE
+
+    def point(self, far: bool = False) -> Point:
+        """A `far` one has all values of some sites high or low, and may have no likelihood."""
+        moves = self.rng.uniform(-1, 1, len(self.centre))
+        for part in self.terms.problem.slices.values() if far else ():
+            moves[part] += self.rng.choice([-3, 3])
+        return self.centre + self.steps * moves
+
+    def is_valid(self, point: Point) -> bool:
+        values = _tangents.value_at(self.terms.function(), point, *self.terms.observed)
+        return all(np.isfinite(values[site]).all() for site in self.sites)
+
+    def generic(self) -> Iterator[Point]:
+        """Points at which the observed records are possible, nearer the centre if need be."""
+        for size in np.repeat([1, 0.3, 0.1, 0.01], 2 * NUM_POINTS):
+            if self.is_valid(point := self.centre + size * (self.point() - self.centre)):
+                yield point
+
+    def varied(self, point: Point) -> list[Point]:
+        """With random effects, a direction is null only if it is so for all their values."""
+        others = (np.where(self.inner, self.point(), point) for _ in range(_DRAWS - 1))
+        return [point, *others] if self.inner.any() else [point]
+
+    def failure(self) -> ValueError:
+        reason = explain(self.terms.problem, self.point(), "likelihood")
+        return ValueError(f"The model cannot be evaluated at generic values. {reason}")
+
+
+@dataclass
+class _Span:
+    """The row space of the Jacobian at one point, over the coordinates that are in doubt."""
+
+    space: Space
+    point: Point
+    columns: np.ndarray
+    unclear: bool = False
+    _triangle: np.ndarray = field(init=False)
+    _null: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        size = len(self.columns)
+        self._triangle, self._null = np.zeros((size, size)), np.eye(size)
+
+    @property
+    def width(self) -> int:
+        return self._null.shape[1]
+
+    def add(self, records: Records) -> list[Sheet]:
+        """Returns the parts of the records that narrowed the null space."""
+        space, terms, useful = self.space, self.space.terms, []
+        for point in space.varied(self.point):
+            while self.width:
+                direction = space.steps * (self.basis() @ space.rng.normal(size=self.width))
+                values, slopes = _tangents.along(terms.function(), point, direction, *records)
+                for site, slope in slopes.items():
+                    slopes[site] = np.where(np.isfinite(values[site] + slope), np.abs(slope), 0)
+                if max(slopes[site].max(initial=0) for site in space.sites) < _NIL / 100:
+                    break
+                before, sheet = self.width, terms.sheet(records, slopes, space.rng)
+                self._absorb(sheet, point)
+                useful += [sheet] * (self.width < before)
+                if self.width == before or not terms.large:
+                    break
+        return useful
+
+    def repeat(self, sheets: Sequence[Sheet]) -> None:
+        """Add what was useful at another point."""
+        for sheet, point in product(sheets, self.space.varied(self.point)):
+            if self.width:
+                self._absorb(sheet, point)
+
+    def _absorb(self, sheet: Sheet, point: Point) -> None:
+        values = _tangents.value_at(sheet.function, point, *sheet.arguments)
+        slopes = _tangents.jacobian(sheet.function, point, self.columns, *sheet.arguments)
+        rows = np.vstack([slopes[site][np.isfinite(values[site])] for site in self.space.sites])
+        rows = rows[np.isfinite(rows).all(1)] * self.space.steps[self.columns]
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1)
+        self._triangle = np.asarray(np.linalg.qr(np.vstack([self._triangle, rows]), mode="r"))
+        self._narrow()
+
+    def _narrow(self) -> None:
+        lengths, tolerance = np.linalg.norm(self._triangle, axis=0), self.space.tolerance
+        scales = np.where(lengths > _NIL, 1 / lengths.clip(_NIL), 0)
+        _, sizes, axes = np.linalg.svd(self._triangle * scales)
+        self.unclear = bool(((sizes > tolerance / 100) & (sizes < tolerance * 100)).any())
+        null = axes[sizes < tolerance].T
+        shares = np.linalg.norm(null, axis=1)
+        kept = shares > tolerance / 100
+        null = null * (np.where(scales > 0, scales, 1) * (shares > tolerance))[:, None]
+        self.columns, self._triangle = self.columns[kept], self._triangle[:, kept]
+        self._null = null[kept]
+
+    def basis(self) -> np.ndarray:
+        basis = np.zeros((len(self.point), self.width))
+        basis[self.columns] = np.linalg.qr(self._null)[0]
+        return basis
+
+
+def in_data(space: Space) -> list[_Span]:
+    """The spans of the observed records. One of full rank settles the matter."""
+    spans, useful = list[_Span](), list[Sheet]()
+    for point in islice(space.generic(), NUM_POINTS):
+        if spans:
+            spans.append(_Span(space, point, spans[0].columns))
+            spans[-1].repeat(useful)
+        else:
+            spans.append(_Span(space, point, space.columns))
+            useful = spans[0].add(space.terms.observed)
+        if not spans[-1].width:
+            break
+    return _narrowest(spans)
+
+
+def in_model(spans: list[_Span]) -> list[_Span]:
+    """The same, with records that the design allows, until they have long added nothing."""
+    first, *others = spans = [copy.copy(span) for span in spans]
+    space, useful, idle = first.space, list[Sheet](), 0
+    patience = np.clip(2_000_000 // max(space.terms.cells, 1), 6, 100)
+    sets = space.terms.others(space.point, space.rng)
+    while first.width and idle < patience:
+        gained = first.add(next(sets))
+        useful, idle = useful + gained, 0 if gained else idle + 1
+    for span in others if first.width else ():
+        span.repeat(useful)
+    return _narrowest(spans)
+
+
+def nulls(spans: list[_Span]) -> Nulls:
+    unclear = all(span.unclear for span in spans)
+    return Nulls([span.point for span in spans], [span.basis() for span in spans], unclear)
+
+
+def _narrowest(spans: list[_Span]) -> list[_Span]:
+    """The rank can only fall at a special point."""
+    least = min((span.width for span in spans), default=0)
+    return [span for span in spans if span.width == least]

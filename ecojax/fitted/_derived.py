@@ -1,0 +1,156 @@
+"""Any function of the parameters, with its uncertainty."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ecojax.fitted._predict import COLUMNS, describe_draws
+from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.density._problem import label
+from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.models._prediction import Prediction, Rows
+from ecojax.models.problem._interface import ModelProblem
+
+
+class Values(dict[str, Array]):
+    """The value of each site, as a function that is being derived sees them."""
+
+    def __init__(
+        self,
+        values: Mapping[str, Array],
+        problem: ModelProblem,
+        on_link_scale: Callable[[Rows], Array] | None = None,
+    ) -> None:
+        """`on_link_scale` stands in for the exact predictors of some rows."""
+        super().__init__(values)
+        self._problem, self._on_link_scale = problem, on_link_scale
+        #: Whether a prediction was made whose link may not be linear in the coordinates.
+        self._curved = False
+
+    def __missing__(self, name: str) -> Array:
+        raise ValueError(f"The model has no site {name!r}. It has {', '.join(self)}.")
+
+    def predict(self, parameter: str, newdata: Any = None, *, population: bool = False) -> Array:
+        """A ready model's parameter on its natural scale, for the rows that `predict` gives."""
+        if (ready := self._problem.ready) is None:
+            raise ValueError("Only a ready model can predict. Use its sites by name.")
+        predictor = self._problem.predictor(parameter)
+        prediction = Prediction.of(predictor, newdata, population)
+        rows = prediction.rows(np.arange(len(prediction.index)))
+        eta = self._on_link_scale(rows) if self._on_link_scale else rows.on_link_scale(self)
+        self._curved |= rows.link == "multinomial logit" and rows.chosen.shape[1] > 2
+        self._curved |= bool(ready._options["priors"])
+        return jnp.exp(eta) if predictor.grid.link == "log" else jax.nn.sigmoid(eta)
+
+
+def frozen(
+    problem: ModelProblem, function: Callable[[Values], Any]
+) -> tuple[PointFunction, list[str]]:
+    """The function's results as one vector, named "value", of a point; and a label for each."""
+    values = problem.values.traced
+
+    def sites(point: Array, inputs: Any) -> Values:
+        return Values(values.code.function(point, inputs), problem)
+
+    return _freeze(problem, function, sites, values.inputs)
+
+
+def _freeze(
+    problem: ModelProblem,
+    function: Callable[[Values], Any],
+    sites: Callable[[Array, Any], Values],
+    inputs: Any,
+) -> tuple[PointFunction, list[str]]:
+    labels = list[str]()
+
+    def flat(point: Array, inputs: Any) -> dict[str, Array]:
+        result = function(sites(point, inputs))
+        named = result if isinstance(result, Mapping) else {"value": result}
+        arrays = {str(name): jnp.asarray(value, point.dtype) for name, value in named.items()}
+        labels[:] = [label(k, i) for k, array in arrays.items() for i in np.ndindex(array.shape)]
+        return {"value": jnp.concatenate([array.ravel() for array in arrays.values()])}
+
+    try:
+        return freeze(flat, jax.ShapeDtypeStruct((problem.size,), problem.dtype), inputs), labels
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "The function must use jax.numpy in place of numpy or math, and jnp.where in place "
+            f"of `if`. JAX says: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def at_maximum(
+    problem: ModelProblem, function: Callable[[Values], Any], maximum: LocalMaximum, level: float
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table of `derive` for a point estimate, and its labels.
+
+    `summary` takes a ready model's random effects to be normal, and `predict` a parameter's link.
+    So that one quantity has one interval, both are made linear in the coordinates here too.
+    """
+    values, point, traced = problem.values.traced, maximum.result.point, list[Values]()
+    effects = [name for name in problem.random if problem.is_effect(name)]
+
+    def sites(point: Array, inputs: Any, *, linear_links: bool = False) -> Values:
+        def exact(point: Array) -> dict[str, Array]:
+            return dict(values.code.function(point, inputs[0]))
+
+        def linearized(of: Callable[[dict[str, Array]], Array]) -> Array:
+            value, change = jax.jvp(lambda at: of(exact(at)), (inputs[1],), (point - inputs[1],))
+            return jnp.where(jnp.isinf(value), value, value + change)
+
+        found = exact(point) | {name: linearized(itemgetter(name)) for name in effects}
+        links = (lambda rows: linearized(rows.on_link_scale)) if linear_links else None
+        traced.append(Values(found, problem, links))
+        return traced[-1]
+
+    inputs = values.inputs, point.astype(problem.dtype)
+    main, labels = _freeze(problem, function, sites, inputs)
+    delta = _delta.delta_method(main, point, maximum.covariance)
+    estimate, error = delta.estimates["value"], delta.standard_errors["value"]
+    limits = (error, error)
+    if maximum.covariance is not None:
+        linear = None
+        if traced[0]._curved:
+            linear = _freeze(problem, function, partial(sites, linear_links=True), inputs)[0]
+        limits = _limits.interval(
+            main,
+            point,
+            maximum.covariance,
+            "value",
+            level,
+            wanted=~np.isnan(error),
+            linearized=linear,
+        )
+    return pd.DataFrame(np.array([estimate, error, *limits], float).T, columns=COLUMNS), labels
+
+
+def moments(
+    problem: ModelProblem,
+    function: Callable[[Values], Any],
+    maximum: LocalMaximum | None,
+    points: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A function's estimates and standard errors: at a maximum, or else over the points."""
+    with problem.context():
+        vector = frozen(problem, function)[0]
+        if maximum is None:
+            table = describe_draws(_draws(vector, points), 0.95)
+            return table[:, 0], table[:, 1]
+        delta = _delta.delta_method(vector, maximum.result.point, maximum.covariance)
+    return delta.estimates["value"].astype(float), delta.standard_errors["value"].astype(float)
+
+
+def _draws(function: PointFunction, points: np.ndarray) -> np.ndarray:
+    return _delta.at_each(function, points, ("value",))["value"].astype(float)
+
+
+def over_draws(function: PointFunction, points: np.ndarray, level: float) -> pd.DataFrame:
+    return pd.DataFrame(describe_draws(_draws(function, points), level), columns=COLUMNS)

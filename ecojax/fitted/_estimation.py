@@ -1,0 +1,114 @@
+"""From starts to a point estimate that has been checked against the model as it is written."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ecojax.fitted import _runaway
+from ecojax.fitted._origin import origin
+from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.inference import _progress
+from ecojax.inference.density import _checks
+from ecojax.inference.density._problem import Point
+from ecojax.inference.density._sites import Target
+from ecojax.inference.density._verification import verify, with_fallback
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.optimize._descent import check_optimizer, descend
+from ecojax.inference.optimize._maxima import LocalMaximum, maximize
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import usable
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.models.problem._interface import ModelProblem
+
+ModelFunction = Callable[..., Any]
+Values = Mapping[str, Any]
+
+
+def estimate(
+    problem: ModelProblem,
+    target: Target,
+    seed: int = 0,
+    starts: int | Sequence[Values] = 1,
+    init: Values | None = None,
+    optimizer: Any = None,
+    max_steps: int = 20_000,
+) -> PointEstimate:
+    """Maximise the target, with the options of `fit_mle`."""
+    whole_number("seed", seed, 0)
+    whole_number("max_steps", max_steps, 1)
+    with _progress.task("Fitting"), problem.context():
+        with problem.placement.together():
+            if isinstance(starts, list | tuple) and starts:
+                points = [] if init is None else [problem.point(init)]
+                points += [problem.point(values, "starts") for values in starts]
+                count = len(points)
+            else:
+                points, count = [problem.point(init)], whole_number("starts", starts, 1)
+            doubts = _checks.check_model(problem, points[0])
+            if optimizer is not None:
+                check_optimizer(optimizer, points[0][~problem.covers(problem.random)])
+        problem.check_shared(
+            [target, seed, count, max_steps, optimizer is None, problem.num_nodes, *points]
+        )
+        search = partial(maximize, count=count, seed=seed, optimizer=optimizer, max_steps=max_steps)
+        fit = with_fallback(problem, lambda own: _search(own, target, search, points, doubts))
+        return replace(fit, origin=origin(seed))
+
+
+def _search(
+    problem: ModelProblem,
+    target: Target,
+    search: Callable[[OptimizationProblem, list[Point]], list[LocalMaximum]],
+    points: list[Point],
+    doubts: list[str],
+) -> PointEstimate:
+    """The fit from the given starts, once it is known to be of the model as written."""
+    integration = Integration(problem, points[0], target) if problem.random else None
+    if integration is None:
+        optimization = OptimizationProblem.of(problem, target)
+        maxima = search(optimization, points)
+    else:
+        optimization = integration.optimization_problem(target)
+        maxima = search(optimization, [p[integration.outer] for p in points])
+        maxima = [
+            integration.lifted(maximum, optimization.objective, integration.joint, problem.values)
+            for maximum in maxima
+        ]
+    # Of two mirror maxima, the one that the model does not doubt goes first.
+    level = [p for p in maxima if not p.failure and p.result.value < maxima[0].result.value + 1e-6]
+    best = next((p for p in level if not problem.doubts(p.errors.estimates)), maxima[0])
+    maxima.sort(key=lambda maximum: maximum is not best)
+    trace = _checks.check_at(problem, best.result.point)
+    likelihood = partial(likelihood_at, problem, integration)
+    doubts = [*doubts, *_verify(problem, target, best, points[0])]
+    maxima[0] = _runaway.examined(problem, optimization, best, trace)
+    return PointEstimate.of_maxima(problem, target, maxima, doubts, likelihood)
+
+
+def _verify(
+    problem: ModelProblem, target: Target, maximum: LocalMaximum, start: Point
+) -> list[str]:
+    """Check the maximum, and also the start, where a wrong gradient cannot hide behind a 0."""
+    if problem.trusted:
+        return []
+    point, values = maximum.result.point, maximum.errors.estimates
+    if problem.random:  # The fit has the integral, but NumPyro can give only what is integrated.
+        results = [problem.objective(target).evaluate(one) for one in (point, start)]
+        return verify(problem, target, results, values=values)
+    # This is the compiled code that the search ran. It left any start that is not finite.
+    first = descend(problem.objective(target).unscaled, start[None], 0)
+    likelihood = None if target == "likelihood" else likelihood_at(problem, None, point)
+    results = [maximum.result, *filter(usable, first)]
+    return verify(problem, target, results, values=values, log_likelihood=likelihood)
+
+
+def likelihood_at(
+    problem: ModelProblem, integration: Integration | None, point: np.ndarray
+) -> float:
+    """The log-likelihood at a point, with any random effects integrated out."""
+    if integration is None:
+        return -problem.objective("likelihood").value(point)
+    return -integration.objective("likelihood").value(point[integration.outer])

@@ -1,0 +1,209 @@
+"""The maximum of a likelihood or of a posterior density, with its normal approximation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ecojax.fitted import _hidden, _predict
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._predict import check_level
+from ecojax.fitted._text import listing
+from ecojax.inference.density._sites import Target
+from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.optimize._curvature import Covariance
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.models._prediction import Prediction
+from ecojax.models.problem._interface import ModelProblem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Optimum:
+    """One local maximum, with the number of starts that ended there."""
+
+    log_likelihood: float
+    estimates: dict[str, Any]
+    num_starts: int
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PointEstimate(Fitted):
+    """The fields that `Fit` shares are documented there."""
+
+    estimates: dict[str, Any]
+    standard_errors: dict[str, Any]
+    log_likelihood: float
+    num_parameters: int
+    converged: bool
+    unidentified: list[str]
+    at_boundary: list[str]
+    optima: list[Optimum]
+    warnings: list[str]
+    problem: ModelProblem
+    target: Target
+    maximum: LocalMaximum
+    origin: dict[str, Any] | None = None
+    #: The limits that have been worked out or loaded, by site and level.
+    intervals: dict[tuple[str, float], Any] = field(default_factory=dict)
+    #: For want of the model, the draws that a file holds: those of seed 0.
+    saved_draws: dict[str, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        check_level(level)
+        rows = {}
+        for name in self.shown(sites):
+            lower, upper = self.interval(name, level)
+            estimate, error = self.estimates[name], self.standard_errors[name]
+            rows[name] = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
+        return self._table(rows)
+
+    def states(self, *, site: str | None = None) -> np.ndarray:
+        return _hidden.most_likely_states(self.problem, site, self.points(None))
+
+    def normal_draws(
+        self, covariance: Covariance, names: tuple[str, ...], count: int, seed: int
+    ) -> dict[str, np.ndarray]:
+        """The named sites under the normal approximation, as one chain. Unidentified is NaN."""
+        problem, unknown = self.problem, self.maximum.errors.confounded
+        points = covariance.draws(self.maximum.result.point, count, np.random.default_rng(seed))[
+            None
+        ]
+        with problem.context():
+            draws = _delta.at_each(problem.values, points, names)
+        return {name: np.where(unknown[name], np.nan, draws[name]) for name in names}
+
+    @classmethod
+    def of_maxima(
+        cls,
+        problem: ModelProblem,
+        target: Target,
+        maxima: list[LocalMaximum],
+        doubts: list[str],
+        likelihood: Callable[[np.ndarray], float],
+    ) -> Self:
+        """`likelihood` gives the log-likelihood at a point."""
+
+        def flagged(marks: Mapping[str, np.ndarray]) -> list[str]:
+            return [text for name in problem.reported for text in problem.labels(name, marks[name])]
+
+        def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+            return {name: values[name][()] for name in problem.shapes}
+
+        def log_likelihood(maximum: LocalMaximum) -> float:
+            return (
+                -float(maximum.result.value)
+                if target == "likelihood"
+                else likelihood(maximum.result.point)
+            )
+
+        best = maxima[0]
+        optima = [
+            Optimum(
+                log_likelihood=log_likelihood(maximum),
+                estimates=by_site(maximum.errors.estimates),
+                num_starts=maximum.num_starts,
+            )
+            for maximum in maxima
+            if not maximum.failure
+        ]
+        unidentified, at_boundary = flagged(best.errors.confounded), flagged(best.errors.boundary)
+        lost = 0 if best.covariance is None else int(best.covariance.confounded.sum())
+        return cls(
+            estimates=by_site(best.errors.estimates),
+            standard_errors=by_site(best.errors.standard_errors),
+            log_likelihood=log_likelihood(best),
+            num_parameters=problem.size - int(problem.covers(problem.random).sum()) - lost,
+            converged=not best.failure,
+            unidentified=unidentified,
+            at_boundary=at_boundary,
+            optima=optima,
+            warnings=[
+                *problem.formula_doubts,
+                *doubts,
+                *problem.doubts(best.errors.estimates),
+                *_doubts(best, unidentified, at_boundary, optima),
+            ],
+            problem=problem,
+            target=target,
+            maximum=best,
+        )
+
+    def estimates_of(self, sites: Sequence[str]) -> pd.DataFrame:
+        return self.summary(sites=sites)
+
+    def predicted(
+        self, prediction: Prediction, natural: _predict.Natural, level: float
+    ) -> pd.DataFrame:
+        return _predict.at_maximum(self.problem, self.maximum, prediction, natural, level)
+
+    def interval(self, name: str, level: float) -> Any:
+        """The lower and upper confidence limits of a site's values."""
+        problem, maximum = self.problem, self.maximum
+        if maximum.covariance is None:
+            return self.standard_errors[name], self.standard_errors[name]
+        if (name, level) not in self.intervals:
+            if problem.is_effect(name) or problem.is_linear(name):
+                half = ndtri(0.5 + level / 2) * self.standard_errors[name]
+                return self.estimates[name] - half, self.estimates[name] + half
+            known = ~np.isnan(self.standard_errors[name])
+            with problem.context():
+                limits = _limits.interval(
+                    problem.values,
+                    maximum.result.point,
+                    maximum.covariance,
+                    name,
+                    level,
+                    wanted=known,
+                )
+            self.intervals[name, level] = list(limits)
+        return self.intervals[name, level]
+
+    def points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
+        return np.broadcast_to(self.maximum.result.point, (count or 1, self.problem.size))
+
+    def sample_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if self.maximum.covariance is None:
+            raise ValueError("The fit did not converge, so it has no normal approximation.")
+        return self.maximum.covariance.draws(self.maximum.result.point, count, rng)
+
+    def headline(self) -> str:
+        kind = "Maximum likelihood" if self.target == "likelihood" else "Posterior mode"
+        nodes = self.problem.num_nodes
+        if self.problem.random:
+            kind += " by Laplace's method" if nodes == 1 else f" by quadrature at {nodes} nodes"
+        plural = "" if self.num_parameters == 1 else "s"
+        return (
+            f"{kind}{'' if self.converged else ', NOT CONVERGED'}: "
+            f"log-likelihood {self.log_likelihood:.4f}, "
+            f"{self.num_parameters} parameter{plural}, AIC {self.aic:.3f}"
+        )
+
+
+def _doubts(
+    best: LocalMaximum, unidentified: list[str], at_boundary: list[str], optima: list[Optimum]
+) -> list[str]:
+    texts = []
+    if best.failure:
+        advice = " Try other `init` values, more `starts`, or a simpler model."
+        texts.append(f"The fit has not converged: {best.failure}.{'' if best.runs_off else advice}")
+    if len(unidentified) == 1:
+        texts.append(f"The data cannot estimate {unidentified[0]}: its value is arbitrary.")
+    elif unidentified:
+        texts.append(
+            f"The data cannot estimate {listing(unidentified)} separately: they are confounded, "
+            "or have no effect, and their values are arbitrary."
+        )
+    if at_boundary:
+        texts.append(f"On the boundary, and so without a standard error: {listing(at_boundary)}.")
+    if len(optima) > 1:
+        heights = listing([f"{optimum.log_likelihood:.3f}" for optimum in optima])
+        texts.append(f"There are {len(optima)} maxima, at log-likelihoods {heights}: see `optima`.")
+    return texts

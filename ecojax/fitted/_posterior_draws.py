@@ -1,0 +1,192 @@
+"""Draws from a posterior, with the diagnostics of their chains."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ecojax.fitted import _hidden, _predict
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._predict import check_level
+from ecojax.fitted._text import listing
+from ecojax.inference.density import _checks
+from ecojax.inference.intervals import _delta
+from ecojax.inference.nuts import _nuts
+from ecojax.inference.nuts._diagnostics import mixing
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.models._prediction import Prediction
+from ecojax.models.problem._interface import ModelProblem
+
+_MAX_R_HAT = 1.01
+_MIN_ESS_PER_CHAIN = 100
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PosteriorDraws(Fitted):
+    """The fields that `Posterior` shares are documented there."""
+
+    samples: dict[str, np.ndarray]
+    num_divergences: int
+    converged: bool
+    warnings: list[str]
+    problem: ModelProblem
+    chains: _nuts.Chains
+    #: The warnings about the model, which longer chains would not lift.
+    doubts: list[str]
+    origin: dict[str, Any] | None = None
+    #: The draws that a file holds of the parameters that `samples` leaves out.
+    unkept: dict[str, np.ndarray] = field(default_factory=dict)
+    #: Whether Ctrl-C cut the run short.
+    interrupted: bool = False
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        check_level(level)
+        rows = {}
+        for name, draws in self.draws(self.shown(sites)).items():
+            flat = draws.reshape(-1, *draws.shape[2:]).astype(float)
+            lower, median, upper = np.quantile(flat, [0.5 - level / 2, 0.5, 0.5 + level / 2], 0)
+            moments = {"mean": flat.mean(0), "sd": flat.std(0, ddof=int(len(flat) > 1))}
+            limits = {"lower": lower, "median": median, "upper": upper}
+            rows[name] = {**moments, **limits, **mixing(draws)._asdict()}
+        return self._table(rows)
+
+    def extend(self, num_samples: int, progress: bool | None) -> Self:
+        """These draws, followed by more from the same chains."""
+        problem, chains = self.problem, self.chains
+        count = whole_number("num_samples", num_samples, chains.thinning) // chains.thinning
+        with problem.context():
+            later = _nuts.extend(problem, chains, count, progress)
+            asked, names = chains.points.shape[1] + count, tuple(self.samples)
+            longer = self.of_chains(problem, chains.joined(later), names, self.doubts, asked)
+        return replace(longer, origin=self.origin)
+
+    def states(self, *, method: str = "draws", site: str | None = None) -> np.ndarray:
+        if method == "draws":
+            return _hidden.most_likely_states(self.problem, site, self.points(None))
+        if method != "mean":
+            raise ValueError(f"`method` must be 'draws' or 'mean', not {method!r}.")
+        draws = self.draws(tuple(self.problem.slices))
+        means = {name: value.mean((0, 1), dtype=float) for name, value in draws.items()}
+        return _hidden.states_at(self.problem, site, means)
+
+    @classmethod
+    def of_chains(
+        cls,
+        problem: ModelProblem,
+        chains: _nuts.Chains,
+        names: tuple[str, ...],
+        doubts: list[str],
+        asked: int,
+    ) -> Self:
+        """Chains with fewer draws than were `asked` for have been interrupted."""
+        made = chains.points.shape[1]
+        short = (
+            f"Sampling was interrupted after {made:,} of {asked:,} draws a chain. "
+            "`extend` goes on from there."
+        )
+        _checks.check_at(problem, chains.points[0, -1])
+        draws = sites_at(problem, names, chains.points)
+        faults = _faults(problem, chains, draws)
+        faults = [*problem.doubts(draws, draws=True), *faults]
+        return cls(
+            samples={name: draws[name] for name in names},
+            num_divergences=int(chains.statistics["diverging"].sum()),
+            converged=not faults,
+            warnings=[
+                *problem.formula_doubts,
+                *doubts,
+                *[short] * (made < asked),
+                *faults,
+                *_slowness(chains),
+            ],
+            problem=problem,
+            chains=chains,
+            doubts=doubts,
+            interrupted=made < asked,
+        )
+
+    def draws(self, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """The draws of any sites, whether kept or not."""
+        draws = self.samples | self.unkept
+        others = tuple(name for name in names if name not in draws)
+        if others:
+            with self.problem.context():
+                draws |= _delta.at_each(self.problem.values, self.chains.points, others)
+        return {name: draws[name] for name in names}
+
+    def estimates_of(self, sites: Sequence[str]) -> pd.DataFrame:
+        table = self.summary(sites=sites).rename(columns={"mean": "estimate", "sd": "se"})
+        return table[_predict.COLUMNS]
+
+    def predicted(
+        self, prediction: Prediction, natural: _predict.Natural, level: float
+    ) -> pd.DataFrame:
+        draws = {k: v.reshape(-1, *v.shape[2:]) for k, v in self.draws(prediction.sites).items()}
+        return _predict.over_draws(draws, prediction, natural, level)
+
+    def _stored(self) -> Iterable[str]:
+        return self.samples
+
+    def points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
+        points = self.chains.points.reshape(-1, self.problem.size)
+        if count is None or rng is None:
+            return points
+        return points[np.resize(rng.permutation(len(points)), count)]
+
+    def sample_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.points(count, rng)
+
+    def headline(self) -> str:
+        chains, draws = self.chains.points.shape[:2]
+        return (
+            f"Posterior by NUTS: {chains} chain{'s' * (chains > 1)} of {draws} draws, "
+            f"{self.num_divergences} divergence{'s' * (self.num_divergences != 1)}"
+        )
+
+
+def sites_at(problem: ModelProblem, names: tuple[str, ...], points: np.ndarray) -> _delta.Arrays:
+    """The named sites, and the parameters, which the diagnostics need."""
+    return _delta.at_each(problem.values, points, tuple(dict.fromkeys([*names, *problem.slices])))
+
+
+def _faults(problem: ModelProblem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:
+    texts = []
+    diverging = chains.statistics["diverging"]
+    if diverging.any():
+        texts.append(
+            f"There are divergences at {diverging.sum()} of {diverging.size} draws, so the "
+            "posterior may be biased. Raise `target_accept`, or reparameterise the model."
+        )
+    if diverging.shape[1] < 4:
+        return [*texts, "There are too few draws to compute R-hat."]
+    stuck = np.flatnonzero((chains.points == chains.points[:, :1]).all((1, 2)))
+    if len(stuck):
+        texts.append(f"Chain {listing([str(i) for i in stuck])} never moved.")
+    unmixed, scarce, worst, least = [], [], 0.0, np.inf
+    for name in problem.slices:
+        bulk, tail, r_hat = mixing(draws[name])
+        size = np.fmin(bulk, tail)
+        unmixed += problem.labels(name, r_hat > _MAX_R_HAT)
+        scarce += problem.labels(name, size < _MIN_ESS_PER_CHAIN * len(diverging))
+        worst = np.fmax.reduce(np.ravel(r_hat), initial=worst)
+        least = np.fmin.reduce(np.ravel(size), initial=least)
+    if unmixed:
+        texts.append(
+            f"R-hat is above {_MAX_R_HAT}, at up to {worst:.3f}, for {listing(unmixed)}: the "
+            "chains have not converged. Run them longer, and look for several modes."
+        )
+    if scarce:
+        texts.append(
+            f"The effective sample size is below {_MIN_ESS_PER_CHAIN} a chain, at {least:.0f} in "
+            f"all, for {listing(scarce)}. Draw more with `extend`."
+        )
+    return texts
+
+
+def _slowness(chains: _nuts.Chains) -> list[str]:
+    share = np.mean(chains.statistics["n_steps"] >= 2**chains.settings.max_tree_depth - 1)
+    if share < 0.05:
+        return []
+    return [f"{share:.0%} of the draws reached `max_tree_depth`. Standardise the covariates."]

@@ -1,0 +1,1 @@
+"""The derived quantities that ecologists report, such as abundance and turnover."""

@@ -1,0 +1,115 @@
+"""What ecologists report from a community model: each species' rates, and richness."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ecojax.fitted import _hidden
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._predict import COLUMNS
+from ecojax.fitted.quantities._quantities import model_of
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.models import ReadyModel
+from ecojax.models._options import spelled
+from ecojax.models.terms._effects import as_factor
+
+_RATES = ("colonization", "persistence", "occupancy", "detection")
+_DRAWS = 1000
+
+
+def by_species(result: Fitted, level: float) -> pd.DataFrame:
+    model = model_of(result, "by_species")
+    codes, species = _factor(model, "species")
+    names, weights = [name for name in _RATES if name in model._reported], {}
+    for name in names:
+        reach = model._reported[name].grid.reach
+        cells = reach * model.data._counts.reshape(-1, *(1,) * (reach.ndim - 1))
+        totals = np.bincount(codes, cells.reshape(len(cells), -1).sum(1), len(species))
+        weights[name] = cells, np.where(totals > 0, totals, np.nan)
+
+    def function(values: Mapping[str, Array]) -> Array:
+        links, means = model._links_at(values)[0], []
+        for name, (cells, totals) in weights.items():
+            link = sum(links[part] for part in model._family.sums.get(name, [name]))
+            # A rate that is the same in all of a row's cells is worked out once.
+            constant = tuple(i for i in range(1, cells.ndim) if jnp.shape(link)[i] == 1)
+            terms = jax.nn.sigmoid(link) * cells.sum(constant, keepdims=True)
+            rows = terms.reshape(len(cells), -1).sum(1)
+            means.append(jax.ops.segment_sum(rows, codes, len(species)) / totals)
+        return jnp.concatenate(means)
+
+    codes_of_rows = np.indices((len(names), len(species))).reshape(2, -1)
+    index = pd.MultiIndex([names, species], codes_of_rows, names=["parameter", "species"])
+    return result.derive(function, level=level).set_axis(index)
+
+
+def richness(result: Fitted, level: float, seed: int, *, mean: bool = False) -> pd.DataFrame:
+    """By site and season, or with `mean` over the sites."""
+    whole_number("seed", seed, 0)
+    model = model_of(result, "richness", listed="by_species")
+    result.problem.check_counts()
+    rows, rng = model.data._expansion(), np.random.default_rng(seed)
+    site, sites = _sites(model, rows)
+    seasons = model.data.seasons
+    width = len(seasons or [None])
+    cell = (site[:, None] * width + np.arange(width)).ravel()
+
+    def total(values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(cell, np.ravel(values), len(sites) * width)
+        return sums.reshape(-1, width).mean(0) if mean else sums
+
+    # Given the parameters, species are independent, so their chances give the richness exactly.
+    moments, drawn = [], []
+    for probs in _hidden.each_state_probs(result.problem, result.sample_points(_DRAWS, rng)):
+        chance = probs[..., 1].clip(0, 1)
+        moments.append([total(chance), total(chance * (1 - chance)) / (len(sites) if mean else 1)])
+        drawn.append(total(rng.random(chance.shape) < chance))
+    means, variances = np.swapaxes(moments, 0, 1)
+    limits = np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2], 0, method="inverted_cdf")
+    limits = np.where(np.isnan(means[0]), np.nan, limits)
+    columns = [means.mean(0), np.sqrt(means.var(0) + variances.mean(0)), *limits]
+    table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+    y = model._y[rows].reshape(len(cell), -1)
+    seen, visited = (np.bincount(cell, x.any(1), len(sites) * width) for x in (y > 0, ~np.isnan(y)))
+    observed = np.where(visited > 0, seen, np.nan)
+    table["observed"] = pd.DataFrame(observed.reshape(-1, width)).mean() if mean else observed
+    if mean:
+        return table.set_axis(pd.Index(seasons or [""], name="season"))
+    table["species"] = total(np.ones(len(cell)))
+    if seasons is None:
+        return table.set_axis(pd.Index(sites, name="site"))
+    codes = np.indices((len(sites), width)).reshape(2, -1)
+    return table.set_axis(pd.MultiIndex([sites, seasons], codes, names=["site", "season"]))
+
+
+def _factor(model: ReadyModel, name: str) -> tuple[np.ndarray, list[object]]:
+    """The code of each counted row, and the labels that occur."""
+    data = model.data
+    factor = as_factor(data._variables[spelled(name, data._variables)])
+    values = np.broadcast_to(factor.values.reshape(len(factor.values), -1)[:, 0], len(data._y))
+    if np.isnan(values).any():
+        where = data._where(int(np.isnan(values).argmax()))
+        raise ValueError(f"{data._source}, {where}: `{name}` is missing. Fill the gap.")
+    used, codes = np.unique(values.astype(int), return_inverse=True)
+    return codes, [(factor.levels or ())[i] for i in used]
+
+
+def _sites(model: ReadyModel, rows: np.ndarray) -> tuple[np.ndarray, list[object]]:
+    data = model.data
+    if data._numbers or spelled("site", data._variables) is None:
+        raise ValueError(
+            f"{data._source} has no column `site`, so its rows cannot be added up by site. Name "
+            "its column with read_surveys(..., site=)."
+        )
+    (site, sites), species = _factor(model, "site"), _factor(model, "species")[0]
+    twice = pd.DataFrame({"site": site[rows], "species": species[rows]}).duplicated().to_numpy()
+    if twice.any():
+        raise ValueError(
+            f"{data._source}, {data._where(int(rows[twice.argmax()]))}: the site has that species "
+            "twice. Richness needs one row for each site and species."
+        )
+    return site[rows], sites

@@ -1,0 +1,229 @@
+"""All the checks that suit a result, in one call."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from ecojax.checks import _wide_intervals
+from ecojax.checks._findings import LEVEL, Finding, Verdict, chance, problems_or
+from ecojax.checks.capture_tests import _capture_advice
+from ecojax.checks.goodness._goodness import goodness_of_fit
+from ecojax.checks.goodness._observed import Observed
+from ecojax.checks.priors._overlap import prior_overlap
+from ecojax.checks.redundancy._redundancy import of_result
+from ecojax.data import Captures
+from ecojax.distributions import CJS, Multistate
+from ecojax.fitted._estimation import estimate
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.fitted._posterior_draws import PosteriorDraws
+from ecojax.fitted._text import listing
+from ecojax.inference import _progress
+from ecojax.inference.density import _sites
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.models import ReadyModel
+from ecojax.models._warning import FitWarning
+from ecojax.selection._scores import score
+
+#: What a check found, and the object behind that.
+Found = tuple[list[Finding], Any]
+
+# The starts of the search for other maxima: without random effects, and with them.
+_STARTS = (10, 3)
+_HIGHER = 0.01
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Check:
+    """The result of `check`. Print it to read it.
+
+    Attributes:
+        findings: a frame with the `check`, its `verdict` and the `finding` as a sentence. A verdict
+            is "problem", "note", "passed" or "not run".
+        details: by check, the table or the result behind its findings.
+        c_hat: the overdispersion, from the capture tests or else the bootstrap, or NaN.
+    """
+
+    findings: pd.DataFrame
+    details: dict[str, Any]
+    c_hat: float
+
+    @property
+    def warnings(self) -> list[str]:
+        """The findings that are problems."""
+        return self._texts("problem")
+
+    @property
+    def passed(self) -> bool:
+        """Whether the checks that ran found no problem."""
+        return not self.warnings
+
+    def __repr__(self) -> str:
+        lines = [self._headline()]
+        for verdict in get_args(Verdict):
+            rows = self.findings[self.findings["verdict"] == verdict]
+            lines += [f"\n{verdict.capitalize()}"] * bool(len(rows))
+            lines += [f"  {name}: {text}" for name, _, text in rows.itertuples(index=False)]
+        return "\n".join(lines)
+
+    def _texts(self, verdict: Verdict) -> list[str]:
+        return list(self.findings.loc[self.findings["verdict"] == verdict, "finding"])
+
+    def _headline(self) -> str:
+        def checks(verdict: Verdict) -> list[str]:
+            return list(self.findings.loc[self.findings["verdict"] == verdict, "check"].unique())
+
+        left = f" Not run: {listing(checks('not run'))}." if checks("not run") else ""
+        if self.passed:
+            return f"The checks found no problem.{left}"
+        return f"Do not rely on this fit yet: see {listing(checks('problem'))}.{left}"
+
+
+def check(result: Fitted, num: int, seed: int) -> Check:
+    whole_number("num", num, 0)
+    whole_number("seed", seed, 0)
+    with result.problem.context():
+        result.problem.check_unchanged()
+    steps: dict[str, Callable[[], Found | None]] = {"convergence": lambda: _convergence(result)}
+    if dropped := [Finding("note", text) for text in result.problem.gap_notes]:
+        steps["missing covariates"] = lambda: (dropped, None)
+    if doubts := [Finding("problem", text) for text in result.problem.formula_doubts]:
+        steps["formulas"] = lambda: (doubts, None)
+    if isinstance(result, PointEstimate):
+        steps["other maxima"] = lambda: _other_maxima(result, seed)
+    steps["intervals"] = lambda: _wide_intervals.findings(result)
+    steps["redundancy"] = lambda: _redundancy(result, seed)
+    steps["capture tests"] = lambda: _capture_tests(result)
+    sites = result.problem.observed_sites
+    for site in sites:
+        name = "goodness of fit" + f" of {site}" * (len(sites) > 1)
+        steps[name] = lambda site=site: _goodness(result, num, seed, site)  # type: ignore[misc]
+    if isinstance(result, PosteriorDraws):
+        steps["prior overlap"] = lambda: _overlap(result, seed)
+        steps["cross-validation"] = lambda: _cross_validation(result)
+    rows, details = [], dict[str, Any]()
+    with _progress.task() as label:
+        for name, step in steps.items():
+            label[0] = f"Checking {name}"
+            findings, detail = attempt(step) or ([], None)
+            rows += [(name, *finding) for finding in findings]
+            details |= {} if detail is None else {name: detail}
+    ratio = np.nan
+    if reading := details.get("capture tests"):
+        details["capture tests"], ratio = reading.tests, reading.c_hat
+    if np.isnan(ratio) and isinstance(result, PointEstimate) and "goodness of fit" in details:
+        ratio = details["goodness of fit"].c_hat
+    frame = pd.DataFrame(rows, columns=["check", "verdict", "finding"])
+    return Check(findings=frame, details=details, c_hat=float(ratio))
+
+
+def attempt(step: Callable[[], Found | None]) -> Found | None:
+    """A check that cannot run says why, and costs no other. Warnings become findings."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        try:
+            return step()
+        except ValueError as error:
+            return [Finding("not run", str(error))], None
+
+
+def _convergence(result: Fitted) -> Found:
+    if isinstance(result, PointEstimate):
+        passed = "The search ended at a maximum, and every parameter has a standard error."
+    else:
+        passed = "The chains agree, with no divergences and enough effective draws."
+    texts = (text for text in result.warnings if text not in result.problem.formula_doubts)
+    return problems_or(texts, passed), None
+
+
+def _other_maxima(fit: PointEstimate, seed: int) -> Found:
+    count = _STARTS[bool(fit.problem.random)]
+    again = estimate(fit.problem, fit.target, seed, count)
+    if not again.converged:
+        raise ValueError(f"None of {count} starts led to a maximum.")
+    rounding = 1e-6 * abs(fit.maximum.result.value) * (fit.problem.precision == "float32")
+    gain = fit.maximum.result.value - again.maximum.result.value
+    heights = [optimum.log_likelihood for optimum in again.optima]
+    table = pd.DataFrame({"log_likelihood": heights})
+    table["starts"] = [optimum.num_starts for optimum in again.optima]
+    call = f"`starts={count}` and `seed={seed}`"
+    if gain > _HIGHER + rounding:
+        text = (
+            f"This is not the highest maximum: another has a log-likelihood of {heights[0]:.3f}, "
+            f"against {fit.log_likelihood:.3f}. Fit again with {call}."
+        )
+        return [Finding("problem", text)], table
+    lower = [f"{h:.3f}" for h in heights if abs(h - fit.log_likelihood) > _HIGHER + rounding]
+    if not lower:
+        return [Finding("passed", f"{count} starts found no other maximum.")], None
+    text = (
+        f"{count} starts found no higher maximum, but there are lower ones, at {listing(lower)}. "
+        f"Where one is close, the standard errors are too small: see `optima` after a fit with "
+        f"{call}, and `profile`."
+    )
+    return [Finding("note", text)], table
+
+
+def _redundancy(result: Fitted, seed: int) -> Found:
+    found = of_result(result, seed)
+    passed = "The model has no redundant parameter, and these data bear on each."
+    notes = [Finding("note", text) for text in found.notes]
+    if found.runs_off and result.maximum is not None and result.maximum.runs_off:
+        return problems_or(found.warnings, passed)[1:] + notes, found  # Said under convergence.
+    return problems_or(found.warnings, passed) + notes, found
+
+
+def _capture_tests(result: Fitted) -> Found | None:
+    model, problem = result.model, result.problem
+    if isinstance(model, ReadyModel):
+        if not model._family.testable:
+            return None
+        if problem.placement.distributed:
+            raise ValueError("These tests need all the rows in one process.")
+        reading = _capture_advice.of_model(model)
+        return reading.findings, reading
+    point = result.points(None)[0]
+    with problem.context():
+        sites = _sites.records(problem.at(point))
+        names = [s["name"] for s in sites if isinstance(_sites.unwrap(s)[0], CJS | Multistate)]
+    if not names:
+        return None
+    if len(names) > 1:
+        raise ValueError("Several sites hold histories. Give each to ej.checks.cjs_tests.")
+    observed = Observed(problem, names[0], point)
+    y = observed.y[(observed.y > 0).any(1)]
+    reading = _capture_advice.read(Captures(y), [], {}, "any covariates and ages in the model")
+    return reading.findings, reading
+
+
+def _goodness(result: Fitted, num: int, seed: int, site: str) -> Found:
+    if not num:
+        raise ValueError("`num` is 0.")
+    found = goodness_of_fit(result, num, seed, site)
+    texts, count = list(found.warnings), len(found.replicates)
+    if found.p_value <= LEVEL:
+        first = Finding("problem", texts.pop(0))
+    else:
+        figures = f"{chance(found.p_value)} by {found.method} with {count:,} data sets"
+        first = Finding("passed", f"The data are like those that the model simulates ({figures}).")
+    return [first, *(Finding("note", text) for text in texts)], found
+
+
+def _overlap(posterior: PosteriorDraws, seed: int) -> Found:
+    found = prior_overlap(posterior, seed)
+    texts, most = list(found.warnings), found.table["overlap"].max()
+    if found.table["flagged"].any():
+        first = Finding("problem", texts.pop(0))
+    else:
+        first = Finding("passed", f"The data outweigh the priors: the most overlap is {most:.0%}.")
+    return [first, *(Finding("note", text) for text in texts)], found
+
+
+def _cross_validation(posterior: PosteriorDraws) -> Found:
+    found = score(posterior, "loo", None, None)
+    passed = f"{found._headline()}. No record has a high Pareto k."
+    return problems_or(found.warnings, passed), found

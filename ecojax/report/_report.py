@@ -1,0 +1,184 @@
+"""A result and its checks as one HTML file."""
+
+import inspect
+import os
+import textwrap
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ecojax.checks.goodness._residuals import residuals
+from ecojax.data import Captures
+from ecojax.data._output import write_bytes
+from ecojax.fitted import _effects, _origin
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.fitted._posterior_draws import PosteriorDraws
+from ecojax.fitted._text import format_number
+from ecojax.fitted.quantities._by_name import QUANTITIES
+from ecojax.models import ReadyModel
+from ecojax.models._prediction import Prediction
+from ecojax.plots import _page
+from ecojax.plots._page import Node, aside, tag
+from ecojax.report._check import Check, attempt, check
+from ecojax.report._figures import figure
+from ecojax.storage import _saving_models
+
+Nodes = Iterator[Node]
+
+# A parameter with more distinct values than this is only drawn.
+_MOST_PREDICTIONS = 60
+_DASH = "A dash stands for a value that the data cannot give."
+_FROM_0 = " Rows count from 0, in the order of the data."
+
+
+def report(
+    result: Fitted, path: str | os.PathLike[str], title: str | None, num: int, seed: int
+) -> Check:
+    file = _saving_models.destination(path, "report", result.problem)
+    if not isinstance(title, str | None):
+        raise ValueError(f"`title` must be text, not {title!r}.")
+    found = check(result, num, seed)
+    sections = {
+        "Verdict": _verdict(found),
+        "Data": _data(result),
+        "Model": _model(result),
+        "Estimates": _estimates(result),
+        "Checks": _checks(result, found, seed),
+        "Versions": _versions(result, num, seed),
+    }
+    links = tag("nav", (tag("a", name, href=f"#{name.lower()}") for name in sections))
+    body = [tag("section", tag("h2", k), nodes, id=k.lower()) for k, nodes in sections.items()]
+    model = result.model
+    own = model._title() if isinstance(model, ReadyModel) else f"A fit of {_name(model)}"
+    write_bytes(file, _page.page(own if title is None else title, links, body))
+    return found
+
+
+def _verdict(found: Check) -> Nodes:
+    yield tag("p", tag("strong", found._headline()))
+    for verdict in ("problem", "note"):
+        yield from _findings(found.findings[found.findings["verdict"] == verdict], named=True)
+
+
+def _findings(rows: pd.DataFrame, *, named: bool = False) -> Nodes:
+    for name, verdict, text in rows.itertuples(index=False):
+        label = f"{verdict.capitalize()}{f', {name}' * named}. "
+        yield tag("p", tag("strong", label), text, kind=verdict.replace(" ", "-"))
+
+
+def _data(result: Fitted) -> Nodes:
+    model = result.model
+    if not isinstance(model, ReadyModel):
+        shapes = {name: str(value.shape) for name, value in result.problem.records.items()}
+        yield _table(pd.Series(shapes, name="shape").rename_axis("observed site").to_frame())
+        return
+    yield tag("pre", repr(model.data))  # This has the reader's notes, under "read as".
+    yield from _shown(model.data.plot, "The records")
+    if isinstance(model.data, Captures):
+        yield tag("h3", "The m-array")
+        yield aside("For each occasion's releases, when they were next caught, in any state.")
+        yield from _shown(model.data.m_array, "The m-array")
+
+
+def _model(result: Fitted) -> Nodes:
+    model = result.model
+    if isinstance(model, ReadyModel):
+        priors = not (isinstance(result, PointEstimate) and result.target == "likelihood")
+        yield tag("pre", model._outline(priors=priors))
+        return
+    try:
+        yield tag("pre", textwrap.dedent(inspect.getsource(model)))
+    except (OSError, TypeError):
+        yield aside(f"The source of {_name(model)} is not at hand.")
+
+
+def _estimates(result: Fitted) -> Nodes:
+    model = result.model
+    kind = "posterior means" if isinstance(result, PosteriorDraws) else "estimates"
+    yield tag("p", f"{result.headline()}.")
+    yield aside(f"The tables give {kind}, with 95% limits. {_DASH}")
+    yield from _shown(partial(figure, result), "The estimates and their intervals")
+    if not isinstance(model, ReadyModel):
+        yield _table(result.summary())
+    else:
+        for name, predictor in model._reported.items():
+            population = len(Prediction.of(predictor, None).index) > _MOST_PREDICTIONS
+            if len(Prediction.of(predictor, None, population).index) <= _MOST_PREDICTIONS:
+                yield tag("h3", name.capitalize(), ", in a typical group" * population)
+                yield _table(result.predict(name, population=population))
+        for name in model._family.quantities:
+            yield tag("h3", name.replace("_", " ").capitalize())
+            yield from _shown(partial(QUANTITIES[name], result, level=0.95), "This table")
+        yield tag("h3", "Coefficients, on the link scale")
+        yield _table(_coefficients(result))
+        if model._effects:
+            yield tag("h3", "Random effects")
+            yield _table(_effects.components(result))
+            yield from _shown(partial(figure, result, "effects"), "The predicted random effects")
+    if isinstance(result, PosteriorDraws):
+        yield tag("h3", "The chains")
+        yield from _shown(partial(figure, result, "trace"), "The draws of each chain, in order")
+
+
+def _coefficients(result: Fitted) -> pd.DataFrame:
+    table = result.coefficients()
+    if isinstance(result, PosteriorDraws):
+        summary = result.summary(sites=list(result.problem.columns))
+        for column in ("ess_bulk", "ess_tail", "r_hat"):
+            table[column] = summary[column].to_numpy()
+    return table
+
+
+def _checks(result: Fitted, found: Check, seed: int) -> Nodes:
+    for name, rows in found.findings.groupby("check", sort=False):
+        detail: Any = found.details.get(name)
+        yield tag("h3", name[0].upper(), name[1:])
+        yield from _findings(rows)
+        if isinstance(detail, pd.DataFrame):
+            yield _table(detail)
+            continue
+        tables = (getattr(detail, part, ()) for part in ("table", "parts", "estimable"))
+        yield from (_table(table) for table in tables if len(table))
+        if hasattr(detail, "cells"):
+            yield aside(f"The cells that fit worst.{_FROM_0 * ('row' in detail.cells)}")
+            yield _table(detail.cells.head())
+        if hasattr(detail, "plot"):
+            yield from _shown(detail.plot, f"The figure of the check of {name}")
+    yield tag("h3", "Residuals")
+    yield aside("If the model is right, they follow the diagonal and show no trend.")
+    yield from _shown(lambda: residuals(result, seed, None).plot(), "Randomised quantile residuals")
+
+
+def _versions(result: Fitted, num: int, seed: int) -> Nodes:
+    origin = result.origin or {"seed": "not recorded", "versions": {}}
+    settings = {"seed of the fit": origin["seed"], "precision": result.problem.precision}
+    if isinstance(result, PosteriorDraws):
+        chains = result.chains
+        settings |= {"warm-up": chains.settings.num_warmup, "thinning": chains.thinning}
+        settings |= {"target acceptance": chains.settings.target_accept}
+    settings |= {"seed of the checks": seed, "simulated data sets": num}
+    settings |= {"written": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"}
+    versions = pd.DataFrame({"of the fit": origin["versions"], "of the report": _origin.versions()})
+    yield _table(versions.fillna("not recorded").astype(object).rename_axis("version"))
+    yield _table(pd.Series(settings, dtype=object, name="value").rename_axis("setting").to_frame())
+
+
+def _shown(make: Callable[[], Figure | pd.DataFrame], description: str) -> Nodes:
+    """A figure or a table, or the reason that there is none."""
+    reasons, made = attempt(lambda: ([], make())) or ([], None)
+    yield from (aside(f"{description}: not shown. {reason.text}") for reason in reasons)
+    if made is not None:
+        yield _page.picture(made, description) if isinstance(made, Figure) else _table(made)
+
+
+def _table(frame: pd.DataFrame) -> Node:
+    return _page.table(frame, format_number)
+
+
+def _name(model: Any) -> str:
+    return getattr(model, "__name__", "a hand-written model")

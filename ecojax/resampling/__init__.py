@@ -1,0 +1,1 @@
+"""Batches of fits, the bootstrap and study design. `ecojax` has the public names."""

@@ -1,0 +1,139 @@
+"""The result of fitting one model to many data sets."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ecojax.fitted._text import listing
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
+
+# Among many fits some are bound to be so, and they show as NaN. It is noted, but raises no warning.
+_EXPECTED = "a value is on a boundary or unidentified, and has no standard error."
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One data set's fit."""
+
+    #: None if the model cannot be evaluated on it.
+    maximum: LocalMaximum | None
+    #: Why it does not count as converged, if it does not.
+    failure: str
+    log_likelihood: float = np.nan
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FitBatch:
+    """The result of `fit_many`. Every array has the data sets on its first axis.
+
+    Attributes:
+        estimates, standard_errors: by site, as in a `Fit`. All are NaN for a data set on which the
+            model cannot be evaluated.
+        log_likelihood, num_parameters: as in a `Fit`.
+        converged: whether the fit is a confirmed maximum, at which the data estimate something.
+        failures: for the position of each data set that did not converge, the reason.
+        warnings: each reason to doubt some of the fits.
+    """
+
+    estimates: dict[str, np.ndarray]
+    standard_errors: dict[str, np.ndarray]
+    log_likelihood: np.ndarray
+    num_parameters: np.ndarray
+    converged: np.ndarray
+    failures: dict[int, str]
+    warnings: list[str]
+    _labels: Callable[[str], list[str]]
+
+    @property
+    def aic(self) -> np.ndarray:
+        """Akaike's information criterion."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    def summary(self) -> pd.DataFrame:
+        """`estimate`, `se` and `converged`, with a row for each data set and value."""
+        labels = [label for name in self.estimates for label in self._labels(name)]
+        codes = np.indices((len(self), len(labels))).reshape(2, -1)
+        index = pd.MultiIndex([range(len(self)), labels], codes, names=["data", "parameter"])
+        columns = {"estimate": self.estimates, "se": self.standard_errors}
+        table = {name: side_by_side(values.values()).ravel() for name, values in columns.items()}
+        return pd.DataFrame({**table, "converged": self.converged[codes[0]]}, index)
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def __repr__(self) -> str:
+        table = self.summary().query("converged")["estimate"]
+        table = table.groupby("parameter", sort=False).describe(percentiles=[0.025, 0.5, 0.975])
+        text = table[["2.5%", "50%", "97.5%"]].to_string(max_rows=40, index_names=False)
+        heading = f"Fits to {len(self):,} data sets, of which {self.converged.sum():,} converged"
+        return "\n".join([heading, text, *(f"Warning: {w}" for w in self.warnings)])
+
+    @classmethod
+    def _collect(
+        cls,
+        problem: ModelProblem,
+        names: Sequence[str],
+        outcomes: Iterable[Outcome],
+        doubts: list[str],
+    ) -> Self:
+        found: dict[str, list[Any]] = {name: [] for name in names}
+        figures, failures, unsure, odd = [], {}, 0, list[str]()
+        size = problem.size - int(problem.covers(problem.random).sum())
+        for position, outcome in enumerate(outcomes):
+            maximum = outcome.maximum
+            for name, pairs in found.items():
+                blank = np.full((2, *problem.shapes[name]), np.nan)
+                pairs.append(
+                    blank if maximum is None else [part[name] for part in maximum.errors[:2]]
+                )
+            lost = int(maximum.covariance.confounded.sum()) if maximum and maximum.covariance else 0
+            figures.append((outcome.log_likelihood, size - lost, not outcome.failure))
+            if maximum and not odd:
+                odd = [
+                    f"In data set {position}, and perhaps others: {text}"
+                    for text in problem.doubts(maximum.errors.estimates)
+                ]
+            if outcome.failure:
+                failures[position] = outcome.failure
+            elif maximum and maximum.covariance and not maximum.covariance.variance.all():
+                unsure += 1
+        arrays = {name: np.array(pairs, float) for name, pairs in found.items()}
+        log_likelihood, num_parameters, converged = map(np.array, zip(*figures, strict=True))
+        return cls(
+            estimates={name: pairs[:, 0] for name, pairs in arrays.items()},
+            standard_errors={name: pairs[:, 1] for name, pairs in arrays.items()},
+            log_likelihood=log_likelihood,
+            num_parameters=num_parameters,
+            converged=converged,
+            failures=failures,
+            warnings=[*doubts, *odd, *_doubts(failures, unsure, len(figures))],
+            _labels=problem.labels,
+        )
+
+    def _announced(self) -> Self:
+        for text in self.warnings:
+            if not text.endswith(_EXPECTED):
+                warnings.warn(text, FitWarning, stacklevel=3)
+        return self
+
+
+def side_by_side(arrays: Iterable[np.ndarray]) -> np.ndarray:
+    """The values of several sites as the columns of one table."""
+    return np.hstack([array.reshape(len(array), -1) for array in arrays])
+
+
+def _doubts(failures: dict[int, str], unsure: int, count: int) -> Iterator[str]:
+    if failures:
+        first = min(failures)
+        yield (
+            f"{len(failures):,} of {count:,} fits did not converge: those at "
+            f"{listing(list(map(str, failures)))}. At {first}, {failures[first].rstrip('.')}."
+        )
+    if unsure:
+        yield f"In {unsure:,} of {count:,} fits {_EXPECTED}"

@@ -1,0 +1,200 @@
+"""The parametric and the non-parametric bootstrap of a fit."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecojax.fitted import _derived, _hidden, _predict
+from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.fitted._predict import check_level
+from ecojax.inference import _progress
+from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.models._prediction import Prediction
+from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import ReadyProblem
+from ecojax.models.terms._links import inverse_link
+from ecojax.resampling import _members, _nonparametric
+from ecojax.resampling._batch import FitBatch, Outcome, side_by_side
+from ecojax.resampling._many import outcomes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Bootstrap:
+    """The result of `Fit.bootstrap`.
+
+    Its tables have the fit's own `estimate`, the replicates' standard deviation `se`, their
+    percentile limits `lower` and `upper`, and the `bias`, which is their mean less the estimate.
+
+    Attributes:
+        method: "parametric" or "nonparametric".
+        fits: the refits, as a `FitBatch`.
+        used: the refits that count. They converged, and estimate as many parameters as the fit.
+        warnings: each reason to doubt the bootstrap.
+    """
+
+    method: str
+    fits: FitBatch
+    used: np.ndarray
+    warnings: list[str]
+    _fit: PointEstimate
+    _points: np.ndarray
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each value. Those that the fit leaves unidentified have only an estimate."""
+        fit, stored = self._fit, self.fits.estimates
+        names = list(stored) if sites is None else fit.problem.chosen(sites, "sites")
+        for name in set(names) - set(stored):
+            raise ValueError(f"`{name}` was not kept. The bootstrap has {', '.join(stored)}.")
+        unknown = np.concatenate([fit.maximum.errors.confounded[name].ravel() for name in names])
+        draws = np.where(unknown, np.nan, side_by_side(stored[name] for name in names)[self.used])
+        table = _predict.describe_draws(draws, check_level(level))
+        labels = [label for name in names for label in fit.problem.labels(name)]
+        estimates = np.concatenate([np.ravel(fit.estimates[name]) for name in names])
+        frame = pd.DataFrame(table, pd.Index(labels, name="parameter"), _predict.COLUMNS)
+        return _beside(frame, estimates)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The rows of the fit's `coefficients`."""
+        index = self._fit.coefficients().index
+        return self.summary(sites=list(self._fit.problem.columns)).set_axis(index)
+
+    def predict(
+        self, parameter: str, newdata: Any = None, *, population: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """As `Fit.predict`. Refits have other random effects, so it is for the population."""
+        problem = self._fit.problem
+        prediction = Prediction.of(problem.predictor(parameter), newdata, population)
+        if prediction.predictor.effects:
+            raise ValueError("Each refit has other random effects. Pass population=True.")
+        with problem.context():
+            draws = _delta.at_each(problem.values, self._points, tuple(prediction.sites))
+        natural = partial(inverse_link, prediction.predictor.grid.link)
+        table = _predict.over_draws(draws, prediction, natural, check_level(level))
+        own = self._fit.predicted(prediction, natural, level)["estimate"].to_numpy()
+        return _beside(table, own)
+
+    def derive(self, function: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
+        """As `Fit.derive`."""
+        problem, own = self._fit.problem, self._fit.derive(function)["estimate"]
+        with problem.context():
+            frozen = _derived.frozen(problem, function)[0]
+            table = _derived.over_draws(frozen, self._points, check_level(level))
+        return _beside(table.set_axis(own.index), own.to_numpy())
+
+    def __repr__(self) -> str:
+        heading = f"{self.method.capitalize()} bootstrap: {self.used.sum():,} refits"
+        table = self.summary().to_string(max_rows=80, index_names=False, float_format="%.4f")
+        return "\n".join([heading, table, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap:
+    whole_number("num", num, 2)
+    rng, problem = np.random.default_rng(whole_number("seed", seed, 0)), fit.problem
+    if method not in ("parametric", "nonparametric"):
+        raise ValueError(f"`method` must be 'parametric' or 'nonparametric', not {method!r}.")
+    check_fit(fit)
+    point, points = fit.maximum.result.point, []
+
+    def noting(found: Iterator[Outcome]) -> Iterator[Outcome]:
+        for outcome in found:
+            points.append(
+                point * np.nan if outcome.maximum is None else outcome.maximum.result.point
+            )
+            yield outcome
+
+    with problem.context():
+        problem.check_unchanged()
+        problem = problem.on_one_device()
+        if method == "parametric":
+            members = simulated(problem, point, num, rng)
+        else:
+            members = _nonparametric.resampled(problem, num, rng)
+        found = _progress.counted(refits(fit, problem, members, seed), num, "refits")
+        names = [name for name in fit.shown(None) if not problem.follows_effects(name)]
+        fits = FitBatch._collect(problem, names, noting(found), [])
+    used = fits.converged & (fits.num_parameters >= fit.num_parameters)
+    if used.sum() < 2:
+        raise ValueError(
+            f"Only {used.sum()} of {num} refits can be used. {' '.join(fits.warnings)}"
+        )
+    texts = problem.simulation_doubts("Every refit")
+    if not used.all():
+        texts.append(
+            f"{num - used.sum():,} of {num:,} refits did not converge or left a parameter "
+            "unidentified. They are left out, which may make the intervals too narrow."
+        )
+    for text in texts:
+        warnings.warn(text, FitWarning, stacklevel=3)
+    kept = np.array(points)[used]
+    return Bootstrap(method=method, fits=fits, used=used, warnings=texts, _fit=fit, _points=kept)
+
+
+def check_fit(fit: PointEstimate) -> None:
+    if not fit.converged:
+        raise ValueError("The fit did not converge, so there is nothing to bootstrap.")
+    if fit.problem.placement.distributed:
+        raise ValueError("A bootstrap needs all the rows in one process.")
+
+
+def refits(
+    fit: PointEstimate,
+    problem: ModelProblem,
+    members: Iterable[_members.Member],
+    seed: int,
+    errors: bool = True,
+) -> Iterator[Outcome]:
+    """The fit's own target, maximised for each member. This runs in the problem's context."""
+    # From a boundary, a refit could not tell that its own maximum lies inside.
+    regular = not (fit.at_boundary or fit.unidentified)
+    kept = regular & ~problem.covers(problem.random)
+    start = np.where(kept, fit.maximum.result.point, problem.point(None))
+    return outcomes(
+        problem, fit.target, members, start.astype(problem.dtype), seed=seed, errors=errors
+    )
+
+
+def simulated(
+    problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
+) -> Iterator[_members.Member]:
+    """Data sets drawn at a point, each with random effects of its own."""
+    return members_of(problem, data_sets(problem, point, num, rng), num)
+
+
+def data_sets(
+    problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
+) -> Iterator[dict[str, np.ndarray]]:
+    """The records of those, by observed site."""
+    seeds = rng.integers(2**32, size=2)
+
+    def sets(site: str | None, stream: np.random.Generator) -> Iterator[np.ndarray]:
+        points = _hidden.with_new_effects(problem, [point] * num, np.random.default_rng(seeds))
+        return _hidden.simulations(problem, site, points, stream)
+
+    if isinstance(problem, ReadyProblem):
+        return ({"y": y} for y in sets(None, rng))
+    names = list(problem.records)
+    if _hidden.has_factors(problem, point):
+        raise ValueError("The model's likelihood has a `factor`, which cannot be simulated.")
+    each = zip(*map(sets, names, rng.spawn(len(names))), strict=True)
+    return (dict(zip(names, one, strict=True)) for one in each)
+
+
+def members_of(
+    problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]], num: int
+) -> Iterator[_members.Member]:
+    if isinstance(problem, ReadyProblem):
+        return _members.with_records(problem, (one["y"] for one in sets), num)
+    return _members.with_observations(problem, sets)
+
+
+def _beside(table: pd.DataFrame, estimates: np.ndarray) -> pd.DataFrame:
+    """A table of the replicates, with the fit's estimates in place of their means."""
+    return table.assign(estimate=estimates, bias=table["estimate"] - estimates)

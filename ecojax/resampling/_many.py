@@ -1,0 +1,246 @@
+"""Fitting one model to a batch of data sets."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import count
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ecojax.fitted._estimation import ModelFunction, Values
+from ecojax.inference import _progress
+from ecojax.inference.compile._placement import DeviceOption, Placement
+from ecojax.inference.density import _checks
+from ecojax.inference.density._data import numbers
+from ecojax.inference.density._objective import Objective
+from ecojax.inference.density._problem import Point, Precision
+from ecojax.inference.density._sites import Target
+from ecojax.inference.density._verification import verify, with_fallback
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.optimize import _many
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.inference.optimize._optimization_problem import OptimizationProblem
+from ecojax.inference.optimize._optimizer_result import OptimizerResult
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.models import ReadyModel
+from ecojax.models._other_records import checked_records
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import ReadyProblem, problem_of
+from ecojax.resampling import _members
+from ecojax.resampling._batch import FitBatch, Outcome
+from ecojax.resampling._members import Member
+
+# The model's checks must pass on one of this many data sets, and as many failures are explained.
+_TRIED = 10
+
+
+def fit_many(
+    model: ModelFunction,
+    data: Values,
+    *,
+    over: Sequence[str] = ("y",),
+    seed: int = 0,
+    init: Values | None = None,
+    keep: Sequence[str] | None = None,
+    random: Sequence[str] | None = None,
+    quadrature: int = 1,
+    max_steps: int = 20_000,
+    precision: Precision = "float64",
+    device: DeviceOption = None,
+) -> FitBatch:
+    """Maximise the likelihood for each of many data sets, in one compiled loop.
+
+    Args:
+        model: a NumPyro model function, or a ready model.
+        data: the function's keyword arguments. For a ready model, ``{"y": records}``, where each
+            set of records has the shape of its data's `y`, as from `simulate`.
+        over: the entries of `data` that have the data sets on their first axis.
+        keep: the sites to store. By default, all parameters and deterministic sites.
+        seed, init, random, quadrature, max_steps, precision, device: as in `fit_mle`.
+
+    >>> import numpy as np, numpyro, numpyro.distributions as dist
+    >>> def model(y):
+    ...     chance = numpyro.sample("chance", dist.Uniform())
+    ...     numpyro.sample("y", dist.Binomial(10, chance), obs=y)
+    >>> fit_many(model, {"y": np.array([[2, 4], [7, 9]])}).estimates["chance"].round(6).tolist()
+    [0.3, 0.8]
+    """
+    whole_number("seed", seed, 0)
+    whole_number("max_steps", max_steps, 1)
+    stacks, placement = _stacks(data, over), Placement.of(device)
+    if isinstance(model, ReadyModel):
+        if list(data) != ["y"]:
+            raise ValueError("A ready model holds its own covariates. Give only {'y': records}.")
+        problem, doubts = problem_of(model, None, precision, placement), list[str]()
+    else:
+        problem, doubts = _checked(model, data, stacks, init, precision, placement)
+    with problem.context():
+        problem.integrate(random, quadrature)
+        names, start = problem.chosen(keep, "keep"), problem.point(init)
+
+        def fit(problem: ModelProblem) -> FitBatch:
+            if isinstance(problem, ReadyProblem):
+                records = checked_records(problem.ready, stacks["y"])
+                members = _members.with_records(problem, records, len(stacks["y"]))
+            else:
+                members = _members.with_arguments(problem, stacks)
+            found = outcomes(problem, "likelihood", members, start, seed=seed, max_steps=max_steps)
+            found = _progress.counted(found, len(next(iter(stacks.values()))), "data sets")
+            texts = list(doubts)
+            return FitBatch._collect(
+                problem, names, _verified(problem, stacks, found, texts), texts
+            )
+
+        return with_fallback(problem, fit)._announced()
+
+
+def _verified(
+    problem: ModelProblem,
+    stacks: dict[str, np.ndarray],
+    found: Iterator[Outcome],
+    doubts: list[str],
+) -> Iterator[Outcome]:
+    """The outcomes, of which the first and the last are checked against the model as written.
+
+    All data sets run the same compiled code. Any warning is added to `doubts`.
+    """
+    chosen: list[tuple[int, LocalMaximum]] = []
+    for index, outcome in enumerate(found):
+        if outcome.maximum is not None:
+            chosen = [*chosen[:1], (index, outcome.maximum)]
+        yield outcome
+    if problem.trusted:
+        return
+    for index, maximum in chosen:
+        arrays = [
+            jnp.asarray(stacks[name][index], array.dtype) if name in stacks else array
+            for name, array in zip(problem.data.names, problem.data.arrays, strict=True)
+        ]
+        result = maximum.result
+        if problem.random:  # The fit has the integral, but NumPyro gives what is integrated.
+            joint = problem.objective("likelihood").protected
+            joint = replace(joint, inputs=(joint.inputs[0], arrays))
+            result = OptimizerResult(result.point, *joint.value_and_gradient(result.point), 0, None)
+        texts = verify(
+            problem, "likelihood", [result], values=maximum.errors.estimates, arrays=arrays
+        )
+        if texts:
+            doubts += texts
+            return
+
+
+def outcomes(
+    problem: ModelProblem,
+    target: Target,
+    members: Iterable[Member],
+    start: Point,
+    *,
+    seed: int = 0,
+    max_steps: int = 20_000,
+    errors: bool = True,
+) -> Iterator[Outcome]:
+    """Each data set's fit, in turn, in the problem's context. `errors` is as in `maximize_each`."""
+    common = Integration(problem, start, target) if problem.random else None
+    shared = (
+        common.optimization_problem(target) if common else OptimizationProblem.of(problem, target)
+    )
+    waiting, explained = deque[tuple[Member, Integration | None]](), count()
+
+    def explain(member: Member, point: Point) -> str:
+        whole = common.whole(point) if common else point
+        return member.explain(whole) if next(explained) < _TRIED else ""
+
+    def optimization_problem(member: Member) -> OptimizationProblem:
+        integration = common and common.suited_to(member.objective(target))
+        waiting.append((member, integration))
+        values = shared.values if common else member.values
+        own = _objective(member, integration, target)
+        return replace(shared, objective=own, values=values, explain=partial(explain, member))
+
+    first = start[common.outer] if common else start
+    options: Any = {
+        "seed": seed,
+        "max_steps": max_steps,
+        "placement": problem.placement,
+        "errors": errors,
+    }
+    for optimization, maximum in _many.maximize_each(
+        map(optimization_problem, members), first, **options
+    ):
+        member, integration = waiting.popleft()
+        if isinstance(maximum, str):
+            yield Outcome(None, maximum[0].lower() + maximum[1:].strip())
+            continue
+        value, failure = float(maximum.result.value), _failure(maximum)
+        if target != "likelihood":
+            value = _objective(member, integration, "likelihood").value(maximum.result.point)
+        if integration:
+            joint = member.objective(target)
+            maximum = integration.lifted(maximum, optimization.objective, joint, member.values)
+        yield Outcome(maximum, failure, -value)
+
+
+def _objective(member: Member, integration: Integration | None, target: Target) -> Objective:
+    joint = member.objective(target)
+    if integration is None:
+        return joint
+    if member.resample is None:
+        return joint.map(integration.around)
+    weights, weighted = member.resample
+    return Objective(
+        lambda scaling: integration.around(joint.under(scaling), weights, weighted(target, scaling))
+    )
+
+
+def _failure(maximum: LocalMaximum) -> str:
+    if maximum.covariance is not None and not maximum.covariance.variance.any():
+        return "the data estimate nothing: every parameter is on a boundary or unidentified"
+    return maximum.failure
+
+
+def _stacks(data: Any, over: Any) -> dict[str, np.ndarray]:
+    if not isinstance(data, Mapping):
+        raise ValueError("`data` must be a mapping such as {'y': records}, with stacked entries.")
+    names = [over] if isinstance(over, str) else over
+    if not isinstance(names, Sequence) or not names:
+        raise ValueError(f"`over` must list entries of `data`, such as ['y'], not be {over!r}.")
+    stacks = {}
+    for name in names:
+        if name not in data:
+            raise ValueError(f"`over` names {name!r}, but `data` has {', '.join(map(str, data))}.")
+        value = data[name]
+        if isinstance(value, list | tuple) and len({np.shape(one) for one in value}) > 1:
+            raise ValueError(f"The data sets in `{name}` differ in shape. Pad records with NaN.")
+        stack = numbers(np.array(value) if isinstance(value, list | tuple) else value)
+        if stack is None or not stack.ndim or not len(stack):
+            raise ValueError(f"`{name}` must be a numeric array, with data sets on its first axis.")
+        stacks[name] = stack
+    if len({len(stack) for stack in stacks.values()}) > 1:
+        lengths = ", ".join(f"`{name}` has {len(stack)}" for name, stack in stacks.items())
+        raise ValueError(f"The entries in `over` must hold as many data sets each, but {lengths}.")
+    return stacks
+
+
+def _checked(
+    model: ModelFunction,
+    data: Values,
+    stacks: dict[str, np.ndarray],
+    init: Values | None,
+    precision: Precision,
+    placement: Placement,
+) -> tuple[ModelProblem, list[str]]:
+    """The problem of the first data set that is sound. A fault in all is one of the model."""
+    errors = []
+    for index in range(min(_TRIED, len(next(iter(stacks.values()))))):
+        own = {name: np.asarray(stack[index]) for name, stack in stacks.items()}
+        problem = ModelProblem(model, {**data, **own}, precision, placement)
+        problem.rows = None
+        try:
+            with problem.context():
+                return problem, _checks.check_model(problem, problem.point(init))
+        except ValueError as error:
+            errors.append(error)
+    raise ValueError(f"In data set 0: {errors[0]}") from errors[0]

@@ -1,0 +1,121 @@
+"""Resamples of a fit's independent units, as weights on its own rows."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.inference.compile._function import Code, PointFunction
+from ecojax.inference.density import _sites
+from ecojax.inference.density._sites import Target, Trace
+from ecojax.inference.laplace._integration import Integration
+from ecojax.kernels._scaling import Scaling
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.resampling import _members
+from ecojax.resampling._members import Member
+
+_PARAMETRIC = "Use method='parametric'."
+
+
+def resampled(problem: ModelProblem, num: int, rng: np.random.Generator) -> Iterator[Member]:
+    """Of animals or sites. With random effects, of the groups of them that share none."""
+    problem.check_counts()
+    rows = problem.divided
+    units, scale = rows.counts.astype(float), np.ones(len(rows.counts))
+    if not problem.trusted:
+        units = scale = _counts(problem, len(units))
+    if problem.random:
+        return _by_block(problem, units, num, rng)
+    draws = (rng.multinomial(round(units.sum()), units / units.sum()) for _ in range(num))
+    return map(_members.counting(problem), (draw / scale for draw in draws))
+
+
+def _counts(problem: ModelProblem, rows: int) -> np.ndarray:
+    """The animals or sites in each row of a hand-written model."""
+    trace, found = problem.at(problem.point(None)), []
+    for site in _sites.observed(trace):
+        if np.shape(_sites.log_terms(site))[:1] != (rows,):
+            raise ValueError(
+                f"Site `{site['name']}` does not have the {rows} rows of the largest, so the model "
+                f"has no one set of animals or sites to resample. {_PARAMETRIC}"
+            )
+        pooled = _sites.pooled_rows(site)
+        found.append(np.ones(rows) if pooled is None else np.bincount(pooled).astype(float))
+    if not all(np.array_equal(found[0], other) for other in found):
+        raise ValueError(f"The observed sites have different counts. {_PARAMETRIC}")
+    return found[0]
+
+
+def _by_block(
+    problem: ModelProblem, units: np.ndarray, num: int, rng: np.random.Generator
+) -> Iterator[Member]:
+    integration, rows = Integration(problem), problem.divided
+    blocks, border = integration.pattern
+    if len(border) or len(blocks) < 2:
+        raise ValueError(
+            "The random effects are crossed, or shared by all animals or sites as those of years "
+            f"are, so the data have no independent units to resample. {_PARAMETRIC}"
+        )
+    marks = np.zeros(problem.size + 1)
+    marks[np.append(integration.inner, problem.size)[blocks]] = 1 + np.arange(len(blocks))[:, None]
+    priors, terms = (
+        problem.frozen(partial(_prior_terms, problem.random), "priors"),
+        rows.terms(len(units), Scaling.PROTECTED),
+    )
+    of_priors = _blocks(priors, marks[:-1])
+    of_rows = _blocks(terms, marks[:-1], *rows.arrays)
+    # A row that no effect bears on is a unit of its own.
+    alone = np.flatnonzero(of_rows == 0)
+    shares = np.append(np.ones(len(blocks)), units[alone])
+
+    def weighted(point: Array, inputs: Any) -> Array:
+        joint, priors, weights = inputs
+        return joint(point) - (weights - 1) @ priors(point)
+
+    counted = _members.counting(problem)
+    code = Code((priors.code, "weighted"), weighted)
+    for _ in range(num):
+        draw = rng.multinomial(round(shares.sum()), shares / shares.sum()).astype(problem.dtype)
+        weights = np.append(1, draw[: len(blocks)]).astype(problem.dtype)
+        counts = weights[of_rows]
+        counts[alone] = draw[len(blocks) :] / units[alone]
+        member = counted(rows.counts * counts)
+
+        def joint(target: Target, scaling: Scaling, own: Any = (member, weights)) -> PointFunction:
+            return PointFunction((own[0].build(target, scaling), priors, own[1][of_priors]), code)
+
+        yield replace(
+            member,
+            build=lambda target, scaling: problem.objective(target).under(scaling),
+            resample=(weights[1:], joint),
+        )
+
+
+def _prior_terms(names: tuple[str, ...], trace: Trace) -> Array:
+    """The log densities of the effects, in as many separate terms as their distributions give."""
+    terms = []
+    for site in (trace[name] for name in names):
+        prior, value = _sites.unwrap(site)[0], site["value"]
+        if hasattr(prior, "by_level"):  # A ready model's effects.
+            terms.append(prior.by_level(value) + site["transform"].by_level(site["free"]))
+        else:
+            terms.append(prior.log_prob(value))
+            terms.append(site["transform"].log_abs_det_jacobian(site["free"], value))
+    return jnp.concatenate([jnp.ravel(term) for term in terms])
+
+
+def _blocks(terms: PointFunction, marks: np.ndarray, *block: np.ndarray) -> np.ndarray:
+    """The block, counted from 1, that each term depends on, from the ratio of two derivatives."""
+    rng, dtype = np.random.default_rng(0), jnp.result_type(float)
+    point, direction = rng.uniform(0.1, 0.4, (2, len(marks))).astype(dtype)
+    slope = jax.jit(lambda terms, along: jax.jvp(lambda x: terms(x, *block), (point,), (along,))[1])
+    plain, marked = (slope(terms, (direction * m).astype(dtype)) for m in (marks > 0, marks))
+    ratio = np.asarray(marked) / np.where(plain == 0, 1, plain)
+    if not (np.abs(ratio - ratio.round()) < (1e-6 if dtype == np.float64 else 0.05)).all():
+        raise ValueError(f"A term of the model sums over several random effects. {_PARAMETRIC}")
+    return ratio.round().astype(int)

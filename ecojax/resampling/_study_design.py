@@ -1,0 +1,239 @@
+"""Planning a study: simulate each candidate design, refit, and score the estimates."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ecojax import models
+from ecojax.data import Captures, Surveys
+from ecojax.fitted._predict import check_level
+from ecojax.inference import _progress
+from ecojax.inference.density import _checks
+from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.optimize._starts import whole_number
+from ecojax.models import _planned
+from ecojax.models._warning import FitWarning
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
+from ecojax.resampling._batch import Outcome
+from ecojax.resampling._bootstrap import simulated
+from ecojax.resampling._many import outcomes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Design = dict[str, Any]
+_SCORES = ["truth", "bias", "sd", "se", "rmse", "coverage", "power", "converged", "with_interval"]
+# With a smaller share of intervals than this, the figures describe only the luckier studies.
+_ENOUGH = 0.9
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DesignStudy:
+    """The result of `study_design`.
+
+    Attributes:
+        table: a row for each design and parameter. Over the fits that converged, it has the `bias`,
+            the standard deviation `sd` and the `rmse` of the estimates. Over those with an
+            interval, it has the mean `se` and the `coverage`. Over all, it has the `power`, and the
+            shares that `converged` and that came `with_interval`.
+        level: that of the intervals.
+        num_simulations: the studies simulated for each design.
+        warnings: the designs that often fail to estimate something.
+    """
+
+    table: pd.DataFrame
+    level: float
+    num_simulations: int
+    warnings: list[str]
+
+    def plot(self, x: str | None = None) -> "Figure":
+        """Bias, precision, coverage and power against `x`, by default the most varied setting."""
+        from ecojax.plots import designs  # matplotlib is slow to import.
+
+        table, settings = self.table.reset_index(), list(self.table.index.names[:-1])
+        x = max(settings, key=lambda name: table[name].nunique()) if x is None else x
+        if x not in settings:
+            raise ValueError(f"`x` must be one of {', '.join(settings)}, not {x!r}.")
+        others = [name for name in settings if name != x and table[name].nunique() > 1]
+        groups = [", ".join(f"{k} = {table[k][i]}" for k in others) for i in table.index]
+        title = f"{self.num_simulations:,} simulated studies of each design"
+        scores = table.assign(x=table[x], group=groups)
+        return designs(scores, x=x, level=self.level, count=self.num_simulations, title=title)
+
+    def __repr__(self) -> str:
+        heading = f"{self.num_simulations:,} simulated studies a design, {self.level:.0%} intervals"
+        text = self.table.to_string(float_format="%.3f", max_rows=100)
+        return "\n".join([heading, text, *(f"Warning: {w}" for w in self.warnings)])
+
+
+def study_design(
+    model: Callable[..., Any] | str,
+    truth: Mapping[str, Any],
+    designs: Mapping[str, Any] | Sequence[Mapping[str, Any]] | pd.DataFrame,
+    *,
+    data: Callable[..., Mapping[str, Any]] | None = None,
+    num_simulations: int = 1000,
+    level: float = 0.95,
+    null: Mapping[str, float] | None = None,
+    seed: int = 0,
+    random: Sequence[str] | None = None,
+    quadrature: int = 1,
+    **options: Any,
+) -> DesignStudy:
+    """The bias, precision, coverage and power that candidate designs would give.
+
+    Args:
+        model: a function of `ecojax.models`, its name, or a hand-written NumPyro model.
+        truth: each parameter's value. For a ready model, a number is on the natural scale, and a
+            list or a mapping by term holds coefficients. `movement` may be a matrix of chances.
+        designs: a list or a frame of designs, or a mapping of lists, which are crossed. A ready
+            model needs `animals` and `occasions`, or `sites` and `visits`, and perhaps `states`,
+            `seasons` or `species`. Any other setting is for `data` alone.
+        data: called as ``data(rng, **design)``, once a design. It gives a ready model's covariates
+            or whole data, or a hand-written model's arguments, with any valid records to stand for
+            the design.
+        num_simulations: the studies to simulate for each design.
+        level: that of the intervals.
+        null: by row label, the value that `power` is the chance of rejecting. A ready model's
+            coefficients have 0 by default.
+        seed, random, quadrature: as in `fit_mle`.
+        options: a ready model's formulas and other options.
+    """
+    whole_number("num_simulations", num_simulations, 2)
+    check_level(level)
+    if not isinstance(truth, Mapping) or not isinstance(null, Mapping | None):
+        raise ValueError("`truth` and `null` must map parameters to values.")
+    listed, tables = _listed(designs), []
+    streams = np.random.default_rng(whole_number("seed", seed, 0)).spawn(len(listed))
+    for design, rng in zip(listed, streams, strict=True):
+        given = None if data is None else data(rng, **design)
+        problem, values = _problem(model, truth, design, given, options)
+        with problem.context():
+            problem.integrate(random, quadrature)
+            point, start = _true_point(problem, values), problem.point(None)
+            _checks.check_model(problem, point)
+            members = simulated(problem, point, num_simulations, rng)
+            found = outcomes(problem, "likelihood", members, start, seed=seed)
+            found = _progress.counted(found, num_simulations, "simulations")
+            tables.append(_scores(problem, point, found, level, null or {}))
+    keys = [tuple(design.values()) for design in listed]
+    table = pd.concat(tables, keys=keys, names=[*listed[0], "parameter"])
+    texts = [
+        f"With {', '.join(f'{k} = {v}' for k, v in design.items())}, only "
+        f"{own['with_interval'].min():.0%} of the studies gave {own['with_interval'].idxmin()} an "
+        "interval. The others ended on a boundary, left it unidentified or did not converge."
+        for design, own in zip(listed, tables, strict=True)
+        if own["with_interval"].min() < _ENOUGH
+    ]
+    texts += problem.simulation_doubts("Every study")
+    for text in texts:
+        warnings.warn(text, FitWarning, stacklevel=2)
+    return DesignStudy(table=table, level=level, num_simulations=num_simulations, warnings=texts)
+
+
+def _listed(designs: Any) -> list[Design]:
+    if isinstance(designs, pd.DataFrame):
+        designs = designs.to_dict("records")
+    elif isinstance(designs, Mapping):
+        choices = [list(value) if np.ndim(value) else [value] for value in designs.values()]
+        designs = [dict(zip(designs, one, strict=True)) for one in itertools.product(*choices)]
+    listed = list(designs) if isinstance(designs, Sequence) else []
+    if not listed or not all(
+        isinstance(d, Mapping) and d and set(d) == set(listed[0]) for d in listed
+    ):
+        raise ValueError(
+            "`designs` must be a mapping such as {'sites': [100, 200], 'visits': 3}, or a list or "
+            "a frame of designs that all have the same settings."
+        )
+    return [{name: design[name] for name in listed[0]} for design in listed]
+
+
+def _problem(
+    model: Any, truth: Mapping[str, Any], design: Design, given: Any, options: dict[str, Any]
+) -> tuple[ModelProblem, Mapping[str, Any]]:
+    """The model on stand-in records, and the true value of each site."""
+    families = models._FAMILIES
+    family = next((f for f in families if model is getattr(models, f) or model == f), None)
+    if family is not None:
+        own = isinstance(given, Captures | Surveys)
+        data = given if own else _planned.records(family, design, given, truth)
+        ready = getattr(models, family)(data, **options)
+        return problem_of(ready, None, "float64"), _planned.site_values(ready, truth)
+    if isinstance(model, str | models.ReadyModel):
+        raise ValueError(f"`model` must be a function, or one of {', '.join(families)}.")
+    if given is None or options:
+        raise ValueError(
+            "A hand-written model needs `data`, a function that gives its arguments for a design, "
+            f"and takes no other options{': ' * bool(options)}{', '.join(options)}."
+        )
+    return problem_of(model, given, "float64"), truth
+
+
+def _true_point(problem: ModelProblem, values: Mapping[str, Any]) -> np.ndarray:
+    known = {*values, *problem.as_parameters(values), *problem.random}
+    if lacking := [name for name in problem.reported if name not in known]:
+        raise ValueError(f"`truth` has no value for {', '.join(lacking)}.")
+    return problem.point(values, "truth", edge=1e-9)
+
+
+def _scores(
+    problem: ModelProblem,
+    point: np.ndarray,
+    found: Iterator[Outcome],
+    level: float,
+    null: Mapping[str, float],
+) -> pd.DataFrame:
+    names, ready = problem.reported, problem.ready
+    labels = [label for name in names for label in problem.labels(name)]
+    linear = list(problem.columns)
+    truths = _delta.at_each(problem.values, point, tuple(names))
+    truth, rows = np.concatenate([truths[name].ravel() for name in names]), []
+
+    def figures(outcome: Outcome, name: str) -> np.ndarray:
+        maximum: Any = outcome.maximum
+        estimate, error = (part[name] for part in maximum.errors[:2])
+        limits = estimate + np.multiply.outer([-1, 1], ndtri(0.5 + level / 2) * error)
+        if name not in linear:
+            limits = _limits.interval(
+                problem.values, maximum.result.point, maximum.covariance, name, level
+            )
+        estimate = np.where(maximum.errors.confounded[name], np.nan, estimate)
+        return np.reshape([estimate, error, *limits], (4, -1))
+
+    for outcome in found:
+        blank = np.full((4, len(truth)), np.nan)
+        rows.append(blank if outcome.failure else np.hstack([figures(outcome, n) for n in names]))
+    estimate, error, lower, upper = np.swapaxes(rows, 0, 1)
+    converged = ~np.isnan(estimate).all(1)
+    nulls = np.concatenate([np.full(truths[n].size, 0.0 if n in linear else np.nan) for n in names])
+    for place, (label, natural) in _planned.constants(ready, labels).items():
+        labels[place], nulls[place] = label, np.nan
+        estimate[:, place], slope = natural(estimate[:, place])
+        error[:, place] *= slope
+        truth[place], lower[:, place], upper[:, place] = (
+            natural(part[..., place])[0] for part in (truth, lower, upper)
+        )
+    for label, value in null.items():
+        if label not in labels:
+            raise ValueError(f"`null` names {label!r}. The rows are {', '.join(labels)}.")
+        nulls[labels.index(label)] = value
+    has, misses = ~np.isnan(error), pd.DataFrame(estimate - truth)
+    covers = pd.DataFrame(np.where(has, (lower <= truth) & (truth <= upper), np.nan))
+    power = np.where(np.isnan(nulls), np.nan, (has & ((nulls < lower) | (nulls > upper))).mean(0))
+    spread = [misses.mean(), misses.std(), pd.DataFrame(error).mean(), (misses**2).mean() ** 0.5]
+    columns = [
+        truth,
+        *spread,
+        covers.mean(),
+        power,
+        np.full(len(truth), converged.mean()),
+        has.mean(0),
+    ]
+    return pd.DataFrame(np.transpose(columns), labels, _SCORES)

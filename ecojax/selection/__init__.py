@@ -1,0 +1,1 @@
+"""Criteria, ratio tests, averaging and LOO. `ecojax` has the public names."""

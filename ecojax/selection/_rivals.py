@@ -1,0 +1,238 @@
+"""Fits that are set against each other, and the proof that they are of the same data."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from ecojax.data._covariate import Covariate
+from ecojax.distributions.base._base import deferred_checks
+from ecojax.fitted import _hidden
+from ecojax.fitted._fitted import fitted_of
+from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.fitted._text import listing
+from ecojax.inference.compile._placement import Placement
+from ecojax.models import ReadyModel
+from ecojax.models._warning import FitWarning
+from ecojax.models.problem._ready import ReadyProblem
+from ecojax.selection._evidence import Evidence, Given, evidence
+from ecojax.selection._names import names_of
+from ecojax.selection._pairing import Pairing
+
+_STARTS = {
+    Given.NOTHING: "models each record from its start",
+    Given.CAPTURE: "conditions on the first capture but models the state seen then",
+    Given.CAPTURE_AND_STATE: "conditions on the first capture and the state seen then",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    name: Any
+    #: A `PointEstimate` or `PosteriorDraws`, as are all that it is compared with.
+    fit: Any
+
+    def __str__(self) -> str:
+        return f"`{self.name}`"
+
+    @property
+    def ready(self) -> ReadyModel | None:
+        return self.fit.problem.ready
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """For a ready model, its rows are the counted rows of the data."""
+        problem, point = self.fit.problem, self.fit.points(None)[0]
+        other = np.random.default_rng(0).uniform(-0.1, 0.1, point.shape)
+        try:
+            if self.ready is not None:
+                return _from_design(self.ready) or _from_values(problem, point, other)
+            with problem.context():
+                problem.check_unchanged()
+                return evidence(problem.at(point), cache(lambda: problem.at(other)))
+        except ValueError as error:
+            raise ValueError(f"Cannot read the data of {self}. {error}") from None
+
+    def covariates(self, rows: Any = slice(None)) -> dict[str, Covariate]:
+        """All that tells a ready model's rows apart, besides their records."""
+        if self.ready is None:
+            return {}
+        data = self.ready.data
+        found = {k: v for k, v in data._variables.items() if k != data._numbers}
+        if hasattr(data, "_initial_age"):
+            found["initial_age"] = Covariate(data._initial_age[:, None])
+        return {
+            name: Covariate(v.values[rows] if len(v.values) > 1 else v.values, v.levels)
+            for name, v in found.items()
+        }
+
+    def pairing(self, other: "Rival") -> Pairing:
+        """Of the counted rows of two ready models."""
+        pairing = Pairing.by_record(self.evidence, other.evidence)
+        return pairing.with_covariates(self.covariates(), other.covariates()).in_order()
+
+
+def _from_design(ready: ReadyModel) -> Evidence | None:
+    """A ready model's evidence without any compiling, unless it takes values to tell."""
+    family, found = ready._family, []
+    y: Any = ready._y
+    design: dict[str, Any] = family.design()
+    if family.groups() is not None:
+        return None
+
+    def read(links: dict[str, Any]) -> None:
+        trace = _trace(ready, family.distribution(links, y, **design))
+        found.append(evidence(trace, lambda: trace))
+
+    shapes = {name: (1, *slot.shape) for slot in ready._slots for name in slot.names}
+    try:
+        with jax.enable_x64(True), deferred_checks():
+            jax.eval_shape(read, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()})
+    except jax.errors.JAXTypeError:
+        return None
+    return found[0]
+
+
+def _from_values(given: ReadyProblem, point: np.ndarray, other: np.ndarray) -> Evidence:
+    """The same from the distribution at two points, by code that other formulas share."""
+    ready, family = given.ready, given.ready._family
+    rows, tables = ready._counted(ready._y, unknowns=False)
+    arrays = {"rows": rows, "counts": None, "tables": tables}
+    problem = ReadyProblem(ready, "float64", arrays, Placement((given.placement.host_device,)))
+    at = _hidden.compiled(problem, "y", lambda site, _: site["fn"], "site's distribution")
+    with problem.context():
+        found = evidence(_trace(ready, at(point)), lambda: _trace(ready, at(other)))
+    return replace(found, factors=(family.once_site,) if family.once_site else ())
+
+
+def _trace(ready: ReadyModel, distribution: Any) -> dict[str, Any]:
+    site = {"type": "sample", "name": "y", "is_observed": True, "scale": ready.data._counts}
+    return {"y": site | {"fn": distribution, "value": ready._y}}
+
+
+def rivals_of(fits: Any) -> list[Rival]:
+    """From a mapping of names to fits, or any other collection of them."""
+    if isinstance(fits, str) or not isinstance(fits, Iterable):
+        raise ValueError(
+            f"`fits` must be a list of fits, or a dict of them by name, not {type(fits).__name__}."
+        )
+    given = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
+    if not given:
+        raise ValueError("`fits` is empty. Give it the fits to compare.")
+    for key, fit in given.items():
+        if fitted_of(fit) is None:
+            raise ValueError(
+                f"`fits[{key!r}]` is a {type(fit).__name__}, but must be the result of fit_mle or "
+                "fit_nuts."
+            )
+    names = (
+        list(given) if isinstance(fits, Mapping) else names_of([f.model for f in given.values()])
+    )
+    return [Rival(name, fitted_of(fit)) for name, fit in zip(names, given.values(), strict=True)]
+
+
+def check_comparable(rivals: Sequence[Rival]) -> list[str]:
+    """Refuse fits whose likelihoods cannot be compared. Returns the doubts that are left."""
+    points = [rival for rival in rivals if isinstance(rival.fit, PointEstimate)]
+    if points and len(points) < len(rivals):
+        sampled = next(rival for rival in rivals if rival not in points)
+        raise ValueError(
+            f"{points[0]} is a point estimate and {sampled} a posterior, and no criterion serves "
+            "both. Fit all the models with fit_mle, or all with fit_nuts."
+        )
+    if modes := [rival for rival in points if rival.fit.target != "likelihood"]:
+        raise ValueError(
+            f"The log-likelihood of {named(modes)} is at a posterior mode from fit_map, and so is "
+            "not the maximum that AIC and likelihood ratios need. Use fit_mle, or keep the priors "
+            "and compare the posteriors of fit_nuts."
+        )
+    readable = [rival for rival in rivals if rival.evidence.kinds]
+    for other in readable[1:]:
+        _check_same(readable[0], other)
+    groups = [(rival, rival.ready._family.groups()) for rival in points if rival.ready]
+    counted = {tuple(sorted(own[1]["seen"])): rival for rival, own in groups if own is not None}
+    if len(counted) > 1:
+        raise ValueError(
+            f"{named(counted.values())} count different groups of animals, so their likelihoods "
+            "are of different data. Give all the same `by=`, as in by='sex'."
+        )
+    doubts = []
+    added = [rival for rival in rivals if rival.evidence.factors]
+    if len(rivals) > 1 and len(readable) < len(rivals):
+        doubts.append(
+            f"There are no records to check in {named(r for r in rivals if r not in readable)}, "
+            "whose likelihood is a numpyro.factor. Make sure that all are of the same data."
+        )
+    elif added and len(added) < len(rivals):
+        doubts.append(
+            f"Only {named(added)} add{'s' * (len(added) == 1)} a numpyro.factor to the likelihood. "
+            "If that is a penalty, other data or a condition, the likelihoods are not comparable."
+        )
+    if stuck := [rival for rival in rivals if not rival.fit.converged]:
+        doubts.append(
+            f"{named(stuck)} {'has' if len(stuck) == 1 else 'have'} not converged, so the "
+            "comparison may be wrong. Follow the advice in the fit's `warnings`, and fit again."
+        )
+    return doubts
+
+
+def named(rivals: Iterable[Rival]) -> str:
+    return listing([str(rival) for rival in rivals])
+
+
+def announce(texts: Iterable[str]) -> None:
+    """As warnings from the line that called the caller."""
+    for text in texts:
+        warnings.warn(text, FitWarning, stacklevel=3)
+
+
+@contextmanager
+def heard() -> Iterator[list[warnings.WarningMessage]]:
+    """Hold warnings back, to repeat them with a model's name."""
+    with warnings.catch_warnings(record=True) as notes:
+        warnings.simplefilter("always", UserWarning)
+        yield notes
+
+
+def _check_same(one: Rival, other: Rival) -> None:
+    ours, theirs = one.evidence, other.evidence
+    if Pairing.by_record(ours, theirs).balanced and not _drop_others(one, other):
+        return
+    both = f"{one} and {other}"
+    if Pairing.by_record(ours, theirs, as_observed=True).balanced and not _drop_others(one, other):
+        starts = [_STARTS[Given(e.given.max())] for e in (ours, theirs)]
+        cause = f"the first {starts[0]}, and the second {starts[1]}"
+        if starts[0] == starts[1]:
+            cause = (
+                "they count different cells, through `first`, `last`, `surveyed`, a mask, or an "
+                "option such as `periods`"
+            )
+        raise ValueError(
+            f"The likelihoods of {both} condition on different things, so they cannot be "
+            f"compared: {cause}. Write both models so that they condition alike."
+        )
+    sizes = [f"{e.counts @ ~np.isnan(e.observed).all(1):,.10g}" for e in (ours, theirs)]
+    cause = f"they have {sizes[0]} and {sizes[1]} records"
+    if sizes[0] == sizes[1]:
+        cause = f"each has {sizes[0]} records, but not the same ones"
+    advice = "Fit every model to the same records."
+    gaps = [name for r in (one, other) if r.ready for name in r.ready.dropped["variable"]]
+    if gaps:
+        advice = (
+            f"missing='drop' left out what lacks {listing([f'`{n}`' for n in dict.fromkeys(gaps)])}"
+            ". Remove that from the data, or fill the gaps, and fit every model again."
+        )
+    raise ValueError(f"{both} are fits to different data: {cause}. {advice}")
+
+
+def _drop_others(one: Rival, other: Rival) -> bool:
+    """Whether each has dropped its own part of one data set, however alike those records are."""
+    if not (one.ready and other.ready and len(one.ready.dropped) and len(other.ready.dropped)):
+        return False
+    same = np.array_equal(one.ready.data._y, other.ready.data._y, equal_nan=True)
+    return same and not np.array_equal(one.evidence.records, other.evidence.records, equal_nan=True)

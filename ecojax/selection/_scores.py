@@ -1,0 +1,206 @@
+"""How well a posterior predicts an animal or a site that it has not seen."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ecojax.data._records import amount
+from ecojax.fitted._posterior_draws import PosteriorDraws
+from ecojax.fitted._text import listing
+from ecojax.inference.loo import _pointwise, _psis
+from ecojax.inference.loo._cubature import MOST_EFFECTS
+from ecojax.inference.loo._pointwise import Units
+from ecojax.models._warning import FitWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Names = str | Sequence[str] | None
+
+# WAIC is unreliable where a log-likelihood's posterior variance is above this.
+_MAX_VARIANCE = 0.4
+_MAX_INTEGRAL_ERROR = 0.02
+# Whole counts stay counts if they add up to more than this.
+_MOST_EXPANDED = 20_000_000
+_MOST_NAMED = 8
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class PredictiveScore:
+    """The result of `Posterior.loo` and `Posterior.waic`.
+
+    Attributes:
+        method: "loo" or "waic".
+        elpd: the expected log predictive density, `counts @ pointwise`. Higher is better.
+        se: its standard error, ``sqrt(counts @ (pointwise - elpd / counts.sum()) ** 2)``.
+        p: the effective number of parameters.
+        pointwise: the elpd of each animal or site, in the order of the data. With fractional
+            counts there is one value a row.
+        counts: the weight of each of those: 1, a fractional count, or 0 for a row that is masked
+            or dropped.
+        pareto_k: the shape of the tail of each one's importance ratios, or None for WAIC. It is 0
+            where the ratios do not vary, and infinite where no tail can be fitted.
+        warnings: each reason to doubt the score.
+    """
+
+    method: str
+    elpd: float
+    se: float
+    p: float
+    pointwise: np.ndarray
+    counts: np.ndarray
+    pareto_k: np.ndarray | None
+    warnings: list[str]
+    #: Each one's Pareto k or variance, and the highest that is reliable.
+    _diagnostic: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    _limit: float = 0.7
+    _noun: str = "row"
+    _notes: tuple[str, ...] = ()
+
+    def plot(self) -> "Figure":
+        """Each Pareto k against its limit, or for WAIC each variance of the log-likelihood."""
+        from ecojax.plots._scores import diagnostics  # matplotlib is slow to import.
+
+        name, title = _DIAGNOSTICS[self.method], self._headline()
+        return diagnostics(self._diagnostic, self._limit, name=name, noun=self._noun, title=title)
+
+    def __repr__(self) -> str:
+        name, highest = _DIAGNOSTICS[self.method], self._diagnostic.max(initial=-np.inf)
+        check = f"The highest {name} is {highest:.2f}, against a limit of {self._limit:.2g}."
+        doubts = (f"Warning: {text}" for text in self.warnings)
+        return "\n".join([self._headline(), check, *self._notes, *doubts])
+
+    def _headline(self) -> str:
+        return (
+            f"{self.method.upper()} of {amount(self.counts.sum(), self._noun)}: "
+            f"elpd {self.elpd:.2f} (se {self.se:.2f}), p {self.p:.2f}"
+        )
+
+
+_DIAGNOSTICS = {"loo": "Pareto k", "waic": "variance of a log-likelihood"}
+
+
+def score(posterior: PosteriorDraws, method: str, site: Names, random: Names) -> PredictiveScore:
+    """By the `method` "loo" or "waic", with the options of `Posterior.loo`."""
+    points = posterior.chains.points
+    with posterior.problem.context():
+        units = _units_of(posterior, _names("site", site), _names("random", random))
+        found = _pointwise.reduced(units, points, _psis.loo if method == "loo" else _psis.waic)
+    # The diagnostic of WAIC is its `p`.
+    elpd, p, diagnostic, error = found[[0, 1, -2, -1]]
+    if np.isnan(elpd).any():
+        raise ValueError(
+            f"At some draws there is no likelihood for {_named(units, np.isnan(elpd), p)}, so "
+            "there is no score. Check the fit's warnings and the model's priors."
+        )
+    draws = points.shape[0] * points.shape[1]
+    limit = _psis.shape_limit(draws) if method == "loo" else _MAX_VARIANCE
+    texts = _unreliable(method, units, diagnostic, limit, draws) + _unintegrated(units, error)
+    for text in texts:
+        warnings.warn(text, FitWarning, stacklevel=3)
+    rows, counts = np.arange(len(elpd)), units.counts * units.included
+    total = counts @ elpd
+    se, p = np.sqrt(counts @ (elpd - total / counts.sum()) ** 2), counts @ p
+    if not (units.counts % 1).any() and units.counts.sum() <= _MOST_EXPANDED:
+        rows = np.repeat(rows, units.counts.astype(int))
+        counts = units.included[rows].astype(float)
+    notes = {
+        "Integrated out": units.integrated,
+        "Added by row": units.added,
+        "Left out, with no rows": units.left_out,
+    }
+    diagnostic = diagnostic[rows]
+    return PredictiveScore(
+        method=method,
+        elpd=float(total),
+        se=float(se),
+        p=float(p),
+        pointwise=elpd[rows],
+        counts=counts,
+        pareto_k=diagnostic if method == "loo" else None,
+        warnings=texts,
+        _diagnostic=diagnostic,
+        _limit=limit,
+        _noun=units.noun,
+        _notes=tuple(f"{what}: {listing(names)}." for what, names in notes.items() if names),
+    )
+
+
+def _names(option: str, given: Names) -> list[str] | None:
+    names = [given] if isinstance(given, str) else given
+    if names is None:
+        return None
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"`{option}` takes the name of a site, or a list of them, not {given!r}.")
+    if option == "site" and not names:
+        raise ValueError("`site` must name at least one observed site.")
+    return list(names)
+
+
+def _units_of(
+    posterior: PosteriorDraws, sites: list[str] | None, random: list[str] | None
+) -> Units:
+    problem = posterior.problem
+    if problem.placement.distributed:
+        raise ValueError(
+            "The rows of this fit are spread over several processes, and one of them cannot score "
+            "them all. Fit the model in one process."
+        )
+    units = problem.units(posterior.points(None), sites, random)
+    for name in (name for name in random or () if name not in units.integrated + units.too_large):
+        raise ValueError(
+            f"`random` names `{name}`, but none of its values bears on one {units.noun} alone. An "
+            "effect that several share, or that enters another term, is conditioned on: leave it "
+            "out of `random`."
+        )
+    if not units.included.any():
+        raise ValueError("Every row is masked, so there is nothing to score.")
+    return units
+
+
+def _unreliable(
+    method: str, units: Units, values: np.ndarray, limit: float, draws: int
+) -> list[str]:
+    high = values > limit
+    if not high.any():
+        return []
+    if method == "loo" and draws <= 5 * (_psis.LEAST_TAIL - 1):
+        return [f"{amount(draws, 'draw')} cannot give a Pareto k. Draw more with `extend`."]
+    found = f"is above {limit:.2g}, at up to {values.max():.2f}, for {_named(units, high, values)}."
+    if method == "waic":
+        return [f"The variance of the log-likelihood {found} WAIC is unreliable: use `loo`."]
+    more = "Draw more with `extend`. If it stays high, check" if limit < 0.7 else "Check"
+    return [
+        f"Pareto k {found} The posterior leans on each so much that its elpd is unreliable, and "
+        f"probably too high. {more} those records, and try a model that allows more variation."
+    ]
+
+
+def _unintegrated(units: Units, error: np.ndarray) -> list[str]:
+    texts, rough = [], error > _MAX_INTEGRAL_ERROR
+    if units.too_large:
+        texts.append(
+            f"With {listing(units.too_large)}, some {units.noun}s have over {MOST_EFFECTS} random "
+            "effects of their own. That is too many to integrate out, so the score is conditional "
+            "on them. Compare it only with care."
+        )
+    if rough.any():
+        texts.append(
+            f"The integral over {listing(units.integrated)} may be off by up to {error.max():.2g} "
+            f"in the log, for {_named(units, rough, error)}. Allow for that in a comparison, or "
+            f"give each {units.noun} fewer random effects."
+        )
+    return texts
+
+
+def _named(units: Units, chosen: np.ndarray, values: np.ndarray) -> str:
+    """How many are chosen, and those with the highest values."""
+    rows = np.flatnonzero(chosen)
+    rows = rows[np.argsort(-values[rows], kind="stable")]
+    labels = list(dict.fromkeys(units.describe(int(row)) for row in rows[:_MOST_NAMED]))
+    more = ["others"] * (len(rows) > _MOST_NAMED)
+    names = listing(labels + more, _MOST_NAMED + 1)
+    return f"{amount(units.counts[rows].sum(), units.noun)}: {names}"

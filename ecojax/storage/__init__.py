@@ -1,0 +1,1 @@
+"""Results and checkpoints in netCDF files, and in ArviZ's containers. Nothing is public."""

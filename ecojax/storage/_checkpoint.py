@@ -1,0 +1,114 @@
+"""A sampler's progress in a file, from which a killed run goes on to the same draws."""
+
+import hashlib
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ecojax.data._output import remove_leftovers
+from ecojax.inference.nuts._chain import Chain
+from ecojax.inference.nuts._run import Progress, joined
+from ecojax.inference.nuts._runner import Runner
+from ecojax.kernels._scaling import Scaling
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.terms._guided import Guide
+from ecojax.storage import _netcdf, _saving_models
+
+# Writes are at least this many seconds apart, and take at most this share of the time.
+_PAUSE, _SHARE = 0.5, 0.05
+
+
+class Checkpoint:
+    def __init__(self, path: Any, problem: ModelProblem, options: Mapping[str, Any]) -> None:
+        """Refuses a file that belongs to other data, or to a run with other `options`."""
+        if problem.placement.distributed:
+            raise ValueError("`checkpoint` needs all the rows in one process. Leave it out.")
+        self.path, self.problem = _saving_models.destination(path, "fit", problem), problem
+        self._identity = {
+            "sites": _sites(problem),
+            "data": digest(problem.data_arrays()),
+            **options,
+        }
+        self._due, self._last, self._saved = 0.0, None, None
+        if self.path.exists() and self.path.stat().st_size:
+            self._saved = _netcdf.read(self.path).get("checkpoint")
+            if self._saved is None:
+                raise ValueError(
+                    f"{self.path} is a saved fit, not a checkpoint. Give another path."
+                )
+            for name, value in self._identity.items():
+                if self._saved["identity"].get(name) != value:
+                    raise self._refusal(name, self._saved["identity"].get(name))
+        remove_leftovers(self.path)
+
+    def resumed(self) -> Progress | None:
+        """The saved progress, if any. `problem` then has the coordinates that it is in."""
+        saved: Any = self._saved
+        if saved is None:
+            return None
+        if saved["guides"]:
+            guides = {site: Guide(*parts) for site, parts in saved["guides"].items()}
+            self.problem = self.problem.with_guides(guides)
+        first, now = ([Chain(**one) for one in saved[key]] for key in ("first", "chains"))
+        outputs = [[own] if own else [] for own in saved["outputs"]]
+        scaling = Scaling.UNSCALED if saved["quick"] else Scaling.PROTECTED
+        return Progress(first, now, outputs, scaling)
+
+    def check(self, runner: Runner, progress: Progress, last: int) -> None:
+        """Refuse a model that gives the saved positions another density, or too short a run."""
+        states = np.array([chain.start for chain in (*progress.first, *progress.chains)], float)
+        size = self.problem.size
+        found = np.array([end.value for end in runner.finite_at(states[:, :size])[1]])
+        rounding = 1e-12 if self.problem.dtype == np.float64 else 1e-5
+        if not np.allclose(found, states[:, -1], rounding, 100 * rounding):
+            raise self._refusal("density", None)
+        if (reached := max(int(chain.iteration) for chain in progress.chains)) > last:
+            raise ValueError(
+                f"{self.path} holds {reached - runner.settings.num_warmup} iterations after "
+                "warm-up. Ask for at least as many in `num_samples`, or give another path."
+            )
+
+    def write(self, progress: Progress, now: bool = False) -> None:
+        """Replace the file whole, if that is due."""
+        start = time.monotonic()
+        if progress is self._last or not (now or start >= self._due):
+            return
+        tree = {
+            "identity": self._identity,
+            "guides": {effect.site: list(effect.guide or ()) for effect in self.problem.effects},
+            "quick": progress.scaling is Scaling.UNSCALED,
+            "first": [chain._asdict() for chain in progress.first],
+            "chains": [chain._asdict() for chain in progress.chains],
+            "outputs": [joined(parts) if parts else {} for parts in progress.outputs],
+        }
+        _netcdf.write(self.path, {"checkpoint": tree}, {})
+        self._last = progress  # type: ignore[assignment]
+        self._due = time.monotonic() + max(_PAUSE, (time.monotonic() - start) / _SHARE)
+
+    def _refusal(self, what: str, saved: Any) -> ValueError:
+        kinds = {
+            "sites": "another model, with other parameters",
+            "data": "other data",
+            "density": "another model or other data, which give another log density",
+            "init": "a run with another `init`",
+        }
+        kind = kinds.get(what, f"a run with {what}={saved!r}")
+        return ValueError(
+            f"{self.path} is a checkpoint of {kind}. Repeat the call as it was, or give another "
+            "path to start afresh."
+        )
+
+
+def digest(arrays: Any) -> str:
+    total = hashlib.sha256()
+    for array in arrays:
+        values = np.asarray(array, float)
+        total.update(f"{values.shape}".encode())
+        total.update(np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes())
+    return total.hexdigest()
+
+
+def _sites(problem: ModelProblem) -> list[Any]:
+    return [[name, list(problem.shapes[name])] for name in problem.slices]

@@ -1,0 +1,228 @@
+"""A tree of plain values and arrays as a netCDF file, written whole or not at all."""
+
+import hashlib
+import io
+import json
+import math
+import os
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from ecojax import __version__
+from ecojax.data._limits import MAX_BYTES
+from ecojax.data._output import FileError, MissingFileError, write_bytes
+from ecojax.data.readers.tables._formats import (
+    BINARY,
+    HDF5,
+    SEAL,
+    SEAL_SIZE,
+    identify,
+    looks_binary,
+)
+from ecojax.storage._arviz import Groups, layout
+
+Tree = dict[str, Any]
+
+FORMAT = 2
+#: For each older format, the function that turns its tree into that of the next.
+MIGRATIONS: dict[int, Callable[[Tree], Tree]] = {1: lambda tree: _without_effects(tree)}
+
+_VERSION = "ecojax_format_version"
+_COMPRESSED = 4096
+
+
+def write(path: Path, tree: Tree, groups: Groups) -> None:
+    """An array of `tree` that is also in one of ArviZ's `groups` is stored there alone."""
+    import h5netcdf  # Slow to import, as is h5py.
+
+    buffer, places = io.BytesIO(), {}
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs[_VERSION], file.attrs["ecojax_version"] = np.int32(FORMAT), __version__
+        for title, arrays in groups.items():
+            group = file.create_group(title)
+            group.attrs["inference_library"] = "ecojax"
+            for site, (name, axes) in layout(title, arrays).items():
+                for axis, length in zip(axes, arrays[site].shape, strict=True):
+                    if axis not in group.dimensions:
+                        _add(group, axis, (axis,), np.arange(length))
+                places[id(arrays[site])] = _add(group, name, axes, arrays[site])
+        own = file.create_group("ecojax")
+
+        def store(array: np.ndarray, keys: tuple[str, ...]) -> str:
+            if id(array) in places:
+                return places[id(array)]
+            name = "_".join([*filter(str.isidentifier, keys), str(len(own.variables))])[-50:]
+            axes = tuple(f"axis{i}_{length}" for i, length in enumerate(array.shape))
+            return _add(own, name, axes, array)
+
+        text = json.dumps(_encode(tree, store, ()), allow_nan=False).encode()
+        _add(own, "manifest", ("byte",), np.frombuffer(text, np.uint8))
+        own.attrs["manifest_crc32"] = np.int64(zlib.crc32(text))
+    buffer.seek(0, os.SEEK_END)
+    buffer.write(SEAL + hashlib.sha256(buffer.getbuffer()).hexdigest().encode())
+    write_bytes(path, buffer.getbuffer())
+
+
+def read(path: Path) -> Tree:
+    """The tree of a file, in today's format."""
+    if not os.path.isfile(path):
+        raise MissingFileError(f"There is no file {path}. Give the path that `save` was given.")
+    try:
+        with path.open("rb") as stream:
+            version, tree = _read(path, stream)
+    except OSError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror or error}.") from error
+    for older in range(version, FORMAT):
+        tree = MIGRATIONS[older](tree)
+    return tree
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a tree can hold the value."""
+    try:
+        _encode(value, lambda *_: "", ())
+    except TypeError:
+        return False
+    return True
+
+
+def damaged(path: Path, sign: str) -> ValueError:
+    return ValueError(
+        f"{path} is damaged: {sign}. Restore it from a copy, or fit the model and save it again."
+    )
+
+
+def _read(path: Path, stream: BinaryIO) -> tuple[int, Tree]:
+    import h5py
+
+    foreign = f"{path} is not a fit saved by ecojax"
+    if not _check_seal(path, stream):
+        stream.seek(0)
+        start = stream.read(len(HDF5))
+        if not HDF5.startswith(start):
+            raise ValueError(
+                f"{foreign}: it is not a netCDF-4 file, but {_what(path, stream)}. Give a file "
+                "that `save` or `ecojax fit --out` wrote. A data file goes to `read_captures`, "
+                "`read_surveys` or `ecojax fit`."
+            )
+    try:
+        with h5py.File(stream, "r") as file:
+            version = int(np.ravel(file.attrs[_VERSION])[0]) if _VERSION in file.attrs else None
+            if version is not None and 1 <= version <= FORMAT:
+                return version, _tree(file)
+    except (OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
+        raise damaged(path, "it is cut short, or its contents have changed") from error
+    if version is None:
+        raise ValueError(f"{foreign}: it has no `{_VERSION}`. Try arviz.from_netcdf on it.")
+    if version < 1:
+        raise damaged(path, f"its format version is {version}")
+    raise ValueError(
+        f"{path} has format version {version}, which is newer than the {FORMAT} that ecojax "
+        f"{__version__} reads. Upgrade ecojax."
+    )
+
+
+def _what(path: Path, stream: BinaryIO) -> str:
+    """The format of a file that is no saved fit, in words."""
+    stream.seek(0)
+    content = stream.read(MAX_BYTES)
+    kind = identify(content, path.name) or (BINARY if looks_binary(content) else None)
+    return kind.name if kind else "text, such as a table of data"
+
+
+def _check_seal(path: Path, stream: BinaryIO) -> bool:
+    """Whether there is a seal. A netCDF tool drops it, which leaves the arrays' own checksums."""
+    size = stream.seek(0, os.SEEK_END) - SEAL_SIZE
+    stream.seek(max(size, 0))
+    _, seal, expected = stream.read().partition(SEAL)
+    if not seal:
+        return False
+    stream.seek(0)
+    digest = hashlib.sha256()
+    for start in range(0, size, 2**20):
+        digest.update(stream.read(min(2**20, size - start)))
+    if digest.hexdigest().encode() != expected:
+        raise damaged(path, "its checksum does not match its contents")
+    return True
+
+
+def _tree(file: Any) -> Tree:
+    text = file["ecojax/manifest"][()].tobytes()
+    if zlib.crc32(text) != np.ravel(file["ecojax"].attrs["manifest_crc32"])[0]:
+        raise ValueError("The checksum of the manifest differs.")
+
+    def decode(entry: dict[str, Any]) -> Any:
+        if "$array" in entry:
+            stored = file[entry["$array"]][()] if entry["$array"] else []
+            array = np.array(stored, entry["dtype"]).reshape(entry["shape"])
+            if _crc32(array) != entry["crc32"]:
+                raise ValueError(f"The checksum of {entry['$array']} differs.")
+            return array
+        if "$number" in entry:
+            number = float(entry["$number"]) if entry["dtype"][0] == "f" else int(entry["$number"])
+            return number if entry["dtype"] == "float" else np.dtype(entry["dtype"]).type(number)
+        if "$tuple" in entry:
+            return tuple(entry["$tuple"])
+        return dict(entry["$pairs"]) if "$pairs" in entry else entry
+
+    return json.loads(text, object_hook=decode)
+
+
+def _encode(value: Any, store: Callable[..., str], keys: tuple[str, ...]) -> Any:
+    """For JSON, with an object whose key starts with "$" for whatever that lacks."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        return {
+            "$array": store(value, keys) if value.size else None,
+            "dtype": value.dtype.name,
+            "shape": value.shape,
+            "crc32": _crc32(value),
+        }
+    if isinstance(value, np.generic) and value.dtype.kind in "biuf":
+        number = float(value) if value.dtype.kind == "f" else int(value)  # type: ignore[arg-type]
+        return {"$number": repr(number), "dtype": value.dtype.name}
+    if type(value) is float and not math.isfinite(value):
+        return {"$number": repr(value), "dtype": "float"}
+    if value is None or type(value) in (bool, int, float, str, np.str_):
+        return value
+    if type(value) in (list, tuple):
+        items = [_encode(item, store, keys) for item in value]
+        return items if type(value) is list else {"$tuple": items}
+    if type(value) is not dict:
+        raise TypeError(f"A file cannot hold {type(value).__name__}.")
+    entries: Mapping[Any, Any] = {k: _encode(v, store, (*keys, str(k))) for k, v in value.items()}
+    if all(isinstance(key, str) and not key.startswith("$") for key in entries):
+        return entries
+    return {"$pairs": [[_encode(key, store, keys), item] for key, item in entries.items()]}
+
+
+def _crc32(array: np.ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(array, array.dtype.newbyteorder("<")).ravel().data)
+
+
+def _add(group: Any, name: str, axes: tuple[str, ...], array: np.ndarray) -> str:
+    for axis, length in zip(axes, array.shape, strict=True):
+        if axis not in group.dimensions:
+            group.dimensions[axis] = length
+    # netCDF has no booleans. This is xarray's way to mark them.
+    data = array.astype(np.int8) if array.dtype == bool else array
+    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+    variable = group.create_variable(
+        name, axes, data=data, **(packing if array.nbytes > _COMPRESSED else {})
+    )
+    if array.dtype == bool:
+        variable.attrs["dtype"] = "bool"
+    return f"{group.name}/{name}"
+
+
+def _without_effects(tree: Tree) -> Tree:
+    """Format 1 had no random effects."""
+    tree["model"] |= {"random": [], "quadrature": 1}
+    if tree["model"]["ready"] is not None:
+        tree["model"]["ready"]["effects"] = {}
+    if tree.get("fit", {}).get("curvature") is not None:
+        tree["fit"]["curvature"]["local"] = None
+    return tree

@@ -1,0 +1,251 @@
+"""Results to files and back. docs/saving.md describes the format."""
+
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ecojax.data._output import as_path
+from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._point_estimate import Optimum, PointEstimate
+from ecojax.fitted._posterior_draws import PosteriorDraws
+from ecojax.fitted._runaway import RUNS_OFF
+from ecojax.fitted._text import listing
+from ecojax.inference.density import _sites
+from ecojax.inference.intervals._delta import StandardErrors
+from ecojax.inference.laplace._integration import Integration
+from ecojax.inference.nuts import _nuts
+from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
+from ecojax.inference.optimize._maxima import LocalMaximum
+from ecojax.inference.optimize._optimizer_result import OptimizerResult
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.storage import _arviz, _netcdf, _saving_models
+from ecojax.storage._netcdf import Tree
+from ecojax.storage._saving_models import Detached
+
+_NUM_DRAWS = 1000
+#: The intervals that a file holds, so that a summary needs no model.
+_LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
+#: The draws of each chain at which a model that is given again must have the saved density.
+_NUM_CHECKED = 5
+
+
+def save(result: Fitted, path: str | os.PathLike[str]) -> None:
+    file = _saving_models.destination(path, "fit", result.problem)
+    model = _saving_models.pack(result.problem)
+    unsaved = model["ready"] and model["ready"]["unsaved_priors"]
+    tree: Tree = {"model": model, "warnings": list(result.warnings), "origin": result.origin}
+    if isinstance(result, PosteriorDraws):
+        tree["posterior"] = _pack_posterior(result)
+        groups = _arviz.groups(result.samples, result.chains.statistics, model["records"])
+    elif isinstance(result, PointEstimate):
+        tree["fit"] = _pack_fit(result, _LEVELS if unsaved or not model["ready"] else (0.95,))
+        groups = _arviz.groups(tree["fit"]["draws"], {}, model["records"])
+    _netcdf.write(file, tree, groups)
+    if unsaved:
+        warnings.warn(
+            f"{file} holds the results, but cannot hold the prior of {listing(unsaved)}. To "
+            "predict, decode, simulate or extend, build the model again and pass it: "
+            "ej.load(path, model=model).",
+            stacklevel=3,
+        )
+
+
+def read(
+    path: str | os.PathLike[str],
+    model: Callable[..., Any] | None = None,
+    data: Mapping[str, Any] | None = None,
+) -> PointEstimate | PosteriorDraws:
+    """What a file holds, with the arguments of `ecojax.load`."""
+    file = as_path(path)
+    tree = _netcdf.read(file)
+    if "checkpoint" in tree:
+        raise ValueError(
+            f"{file} is a sampler's checkpoint, not a saved fit. Repeat the call of fit_nuts with "
+            "it, which gives the posterior, and `save` that."
+        )
+    try:
+        problem = _saving_models.unpack(tree["model"], model, data)
+        result = (_unpack_fit if "fit" in tree else _unpack_posterior)(tree, problem)
+        if model is not None:
+            _check_same(result, tree["model"]["records"])
+    except ValueError as error:
+        raise ValueError(f"Cannot load {file}: {error}") from error
+    except (LookupError, TypeError) as error:
+        if model is not None:
+            raise
+        raise _netcdf.damaged(file, f"it does not describe a fit ({error!r})") from error
+    return result
+
+
+def _pack_fit(fit: PointEstimate, levels: tuple[float, ...]) -> Tree:
+    maximum, shown, covariance = fit.maximum, tuple(fit.shown(None)), fit.maximum.covariance
+    draws, intervals = fit.saved_draws, []
+    if covariance is None:
+        draws = {name: np.asarray(fit.estimates[name])[None, None] for name in shown}
+    else:
+        draws = draws or fit.normal_draws(covariance, shown, _NUM_DRAWS, 0)
+        for name in shown:
+            limits = np.array([fit.interval(name, level) for level in levels], float)
+            intervals.append({"site": name, "levels": list(levels), "limits": limits})
+    return {
+        "target": fit.target,
+        "estimates": _arrays(fit.estimates),
+        "standard_errors": _arrays(fit.standard_errors),
+        "log_likelihood": float(fit.log_likelihood),
+        "num_parameters": int(fit.num_parameters),
+        "failure": maximum.failure,
+        "unidentified": list(fit.unidentified),
+        "at_boundary": list(fit.at_boundary),
+        "is_unidentified": _arrays(maximum.errors.confounded),
+        "is_at_boundary": _arrays(maximum.errors.boundary),
+        "optima": [
+            {
+                "log_likelihood": float(optimum.log_likelihood),
+                "estimates": _arrays(optimum.estimates),
+                "num_starts": int(optimum.num_starts),
+            }
+            for optimum in fit.optima
+        ],
+        "intervals": intervals,
+        "draws": draws,
+        "position": np.asarray(maximum.result.point),
+        "log_density": -float(maximum.result.value),
+        "gradient": -np.asarray(maximum.result.gradient),
+        "curvature": None
+        if covariance is None
+        else {
+            "directions": covariance.basis,
+            "variance": covariance.variance,
+            "confounded": covariance.confounded,
+            "boundary": covariance.boundary,
+            "idle": covariance.idle,
+            "local": covariance.local and covariance.local._asdict(),
+        },
+    }
+
+
+def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
+    def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        return {name: value[()] for name, value in values.items()}
+
+    saved, covariance = tree["fit"], None
+    if saved["curvature"] is not None:
+        parts = ("directions", "variance", "confounded", "boundary", "idle")
+        local = saved["curvature"]["local"] and BlockCovariance(**saved["curvature"]["local"])
+        covariance = Covariance(*(saved["curvature"][part] for part in parts), local=local)  # type: ignore[misc]
+    end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
+    columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
+    return PointEstimate(
+        estimates=by_site(saved["estimates"]),
+        standard_errors=by_site(saved["standard_errors"]),
+        log_likelihood=saved["log_likelihood"],
+        num_parameters=saved["num_parameters"],
+        converged=not saved["failure"],
+        unidentified=saved["unidentified"],
+        at_boundary=saved["at_boundary"],
+        optima=[
+            Optimum(**one | {"estimates": by_site(one["estimates"])}) for one in saved["optima"]
+        ],
+        warnings=tree["warnings"],
+        problem=problem,
+        origin=tree.get("origin"),
+        target=saved["target"],
+        maximum=LocalMaximum(
+            end,
+            covariance,
+            StandardErrors(*(saved[key] for key in columns)),
+            saved["failure"],
+            runs_off=RUNS_OFF in saved["failure"],
+        ),
+        intervals={
+            (entry["site"], level): limits
+            for entry in saved["intervals"]
+            for level, limits in zip(entry["levels"], entry["limits"], strict=True)
+        },
+        saved_draws=saved["draws"] if isinstance(problem, Detached) else {},
+    )
+
+
+def _pack_posterior(posterior: PosteriorDraws) -> Tree:
+    chains = posterior.chains
+    unkept = [name for name in posterior.problem.slices if name not in posterior.samples]
+    return {
+        "samples": posterior.samples,
+        "other_parameters": posterior.draws(unkept),
+        "statistics": chains.statistics,
+        "converged": bool(posterior.converged),
+        "model_warnings": list(posterior.doubts),
+        "positions": chains.points,
+        "settings": {
+            "num_warmup": int(chains.settings.num_warmup),
+            "target_accept": float(chains.settings.target_accept),
+            "max_tree_depth": int(chains.settings.max_tree_depth),
+            "thinning": int(chains.thinning),
+        },
+        "state": chains.state._asdict(),
+    }
+
+
+def _unpack_posterior(tree: Tree, problem: ModelProblem) -> PosteriorDraws:
+    saved = tree["posterior"]
+    options, state = dict(saved["settings"]), _nuts.State(**saved["state"])
+    thinning = options.pop("thinning")
+    settings = _nuts.Settings(**options, dense_mass=state.inverse_mass_matrix.ndim == 3)
+    return PosteriorDraws(
+        samples=saved["samples"],
+        num_divergences=int(saved["statistics"]["diverging"].sum()),
+        converged=saved["converged"],
+        warnings=tree["warnings"],
+        problem=problem,
+        chains=_nuts.Chains(settings, thinning, state, saved["positions"], saved["statistics"]),
+        doubts=saved["model_warnings"],
+        origin=tree.get("origin"),
+        unkept=saved["other_parameters"],
+    )
+
+
+def _arrays(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(value) for name, value in values.items()}
+
+
+def _check_same(result: PointEstimate | PosteriorDraws, records: Mapping[str, np.ndarray]) -> None:
+    """Refuse a model or data that do not compute what the file holds."""
+    problem, advice = result.problem, "Give the model and the data as they were when fitted."
+    if isinstance(result, PointEstimate):
+        points, densities = (
+            result.maximum.result.point[None],
+            np.array([-result.maximum.result.value]),
+        )
+        target, values = result.target, result.estimates
+    else:
+        chains = result.chains
+        points = chains.points[:, :_NUM_CHECKED].reshape(-1, problem.size)
+        densities = chains.statistics["lp"][:, :_NUM_CHECKED].ravel()
+        draws = result.samples | result.unkept
+        target, values = "posterior", {name: value[0, 0] for name, value in draws.items()}
+    rounding = 1e-10 if problem.dtype == np.float64 else 2e-5
+    with problem.context():
+        objective, free = problem.objective(target).protected, np.arange(problem.size)
+        if isinstance(result, PointEstimate) and problem.random:
+            integration = Integration(problem, points[0])
+            objective, free = integration.around(objective), integration.outer
+        for point, before in zip(points, densities, strict=True):
+            now = -objective.value(point[free])
+            if not np.isclose(now, before, rounding, 100 * rounding, equal_nan=True):
+                raise ValueError(
+                    f"the model gives a log density of {now:.12g} where the one that was fitted "
+                    f"gave {before:.12g}. {advice}"
+                )
+        trace = problem.at(points[0])
+        if not problem.trusted:
+            problem.records = {s["name"]: np.array(s["value"]) for s in _sites.records(trace)}
+        found = _arrays(_sites.values(trace)) | problem.records
+    for name, before in {**values, **records}.items():
+        before = np.asarray(before, float)
+        slack = 100 * rounding * np.abs(before[np.isfinite(before)]).max(initial=1e-3)
+        same = name in found and found[name].shape == before.shape
+        if not same or not np.allclose(found[name], before, 0, slack, equal_nan=True):
+            raise ValueError(f"site `{name}` does not have the values that were saved. {advice}")
