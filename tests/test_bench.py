@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from kernel_cases import quick_jit
 
 from bench import compiling, fits, gradient, likelihoods, processes, sampling, workloads
 from bench.__main__ import main
+from tests.helpers.kernel_cases import quick_jit
 
 TABLES = ["cjs", "multistate", "occupancy", "dynamic_occupancy", "nmixture", "community"]
 FITS = ["fits", "--workload", "nmixture", "--scale", "0.01"]

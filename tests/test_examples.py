@@ -2,11 +2,12 @@
 
 import json
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 import pytest
-from studies import reference_log_likelihood
+
+from tests import ROOT
+from tests.helpers.studies import reference_log_likelihood
 
 approx = pytest.approx
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 
 @pytest.fixture
 def example(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples")
+    monkeypatch.syspath_prepend(ROOT / "examples")
     return lambda name, *arguments: import_module(name).main(*arguments)
 
 

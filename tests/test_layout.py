@@ -2,11 +2,11 @@
 
 import ast
 import re
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parent.parent
+from tests import ROOT
+
 PAGE = (ROOT / "docs/adding-a-family.md").read_text()
 PARTS = re.findall(r"^\| `(\w+)` \|", PAGE[: PAGE.index("## A family")], re.MULTILINE)
 BARRED = {
