@@ -10,15 +10,11 @@ from pathlib import Path
 import jax
 
 import ecojax as ej
-from bench import (
-    bootstrap_tests,
+from bench import processes, ready
+from bench.speed import (
     command,
     community,
     compiled,
-    coverage,
-    coverage_derived,
-    coverage_populations,
-    coverage_traits,
     cross_validation,
     effects,
     everyday,
@@ -28,12 +24,17 @@ from bench import (
     many,
     many_models,
     memory,
-    precision,
-    processes,
-    ratio_tests,
-    ready,
     sampling,
     scaling,
+)
+from bench.validation import (
+    bootstrap_tests,
+    coverage,
+    coverage_derived,
+    coverage_populations,
+    coverage_traits,
+    precision,
+    ratio_tests,
     table_tests,
 )
 

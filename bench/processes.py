@@ -68,7 +68,7 @@ def r_script(name, table, *arguments, **others):
 
 def _import_ecojax():
     """ecojax loads its parts on first use, and R's `library()` is not timed either."""
-    for part in ("data", "kernels", "distributions", "inference", "models", "fits"):
+    for part in ("data", "distributions", "inference", "formulas", "models", "fitted", "fits"):
         package = importlib.import_module(f"ecojax.{part}")
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)

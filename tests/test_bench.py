@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bench import compiling, fits, gradient, likelihoods, processes, sampling, workloads
+from bench import processes, workloads
 from bench.__main__ import main
+from bench.speed import compiling, fits, gradient, likelihoods, sampling
 from tests.helpers.kernel_cases import quick_jit
 
 TABLES = ["cjs", "multistate", "occupancy", "dynamic_occupancy", "nmixture", "community"]

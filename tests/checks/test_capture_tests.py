@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import ecojax as ej
-from bench import table_tests
+from bench.validation import table_tests
 from ecojax.checks import c_hat, cjs_tests, multistate_tests, signed_tests
 from ecojax.checks.capture_tests._contingency import common_direction, independence
 from ecojax.checks.capture_tests._fates import fates

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ecojax as ej
-from bench.coverage_traits import MOVES, population
+from bench.validation.coverage_traits import MOVES, population
 
 approx = pytest.approx
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import ecojax as ej
-from bench import coverage_derived
+from bench.validation import coverage_derived
 from ecojax.checks import _wide_intervals
 
 Z = norm.ppf(0.975)

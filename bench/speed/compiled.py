@@ -8,8 +8,9 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from bench import ready, regressions, textbook
+from bench import ready
 from bench.report import TARGET, Table, at_least, seconds
+from bench.speed import regressions, textbook
 from bench.timing import timed
 
 #: The textbook fit stops once a step gains less log-likelihood than this. ecojax goes further.

@@ -3,8 +3,9 @@
 import numpy as np
 
 import ecojax as ej
-from bench import processes, sampling, workloads
+from bench import processes, workloads
 from bench.report import NOT_MEASURED, at_least
+from bench.speed import sampling
 from bench.timing import timed
 
 SEASONS = 6

@@ -3,8 +3,9 @@
 import statistics
 from typing import NamedTuple
 
-from bench import processes, ready, regressions
+from bench import processes, ready
 from bench.report import NOT_MEASURED, TARGET, Table, at_least, seconds
+from bench.speed import regressions
 from bench.timing import timed
 
 #: For each workload, the R package and its engines.

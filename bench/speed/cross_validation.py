@@ -9,8 +9,9 @@ import numpyro
 import numpyro.distributions as dist
 
 import ecojax as ej
-from bench import memory, processes, ready, workloads
+from bench import processes, ready, workloads
 from bench.report import NOT_MEASURED, Table, seconds, verdict
+from bench.speed import memory
 from bench.timing import timed
 
 _CHAINS, _DRAWS = 4, 1000

@@ -2,8 +2,8 @@
 
 import jax
 
-from bench import likelihoods
 from bench.report import TARGET, Table, at_most, seconds
+from bench.speed import likelihoods
 from bench.timing import timed
 
 #: The share of a workload's rows that makes data of the usual size.

@@ -11,8 +11,9 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import ecojax as ej
-from bench import memory, processes
+from bench import processes
 from bench.report import NOT_MEASURED, Table, seconds
+from bench.speed import memory
 
 #: The number of models of each kind.
 COUNTS = {"formulas": 2000, "hand-written": 500}

@@ -135,7 +135,7 @@ def ours(name, folder, cache, *others):
     """The steps of a script in a new Python, and its whole time."""
     from bench import processes, timing
 
-    command = [sys.executable, "-m", "bench.everyday", name, folder, *others]
+    command = [sys.executable, "-m", "bench.speed.everyday", name, folder, *others]
     variables = dict.fromkeys(["PYTHONDONTWRITEBYTECODE", "JAX_ENABLE_COMPILATION_CACHE"])
     variables["JAX_COMPILATION_CACHE_DIR"] = cache
     output, seconds = timing.timed(lambda: processes.run(command, cache, **variables))
@@ -165,7 +165,7 @@ def peer(study, folder, engine):
 
 
 def run(settings):
-    from bench import compiling
+    from bench.speed import compiling
 
     return formulas_beside_peers(settings) & compiling.run(settings)
 

@@ -7,8 +7,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 import ecojax as ej
-from bench import ready, regressions, textbook
+from bench import ready
 from bench.report import Table, seconds
+from bench.speed import regressions, textbook
 from bench.timing import best_times
 
 CLOSED_FORM = "  vs closed form"

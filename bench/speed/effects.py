@@ -4,8 +4,9 @@ import numpy as np
 from scipy.special import expit
 
 import ecojax as ej
-from bench import memory, processes
+from bench import processes
 from bench.report import NOT_MEASURED, Table, seconds
+from bench.speed import memory
 from bench.timing import timed
 
 SPREAD = 0.8

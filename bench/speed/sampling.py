@@ -11,8 +11,8 @@ from scipy.special import expit, softmax
 
 import ecojax as ej
 from bench import processes
-from bench.regressions import MOVES
 from bench.report import NOT_MEASURED, TARGET, Table, at_least, seconds
+from bench.speed.regressions import MOVES
 from bench.timing import timed
 
 WANTED = 1000
