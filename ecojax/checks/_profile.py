@@ -16,7 +16,7 @@ from ecojax.fitted._text import format_number, listing
 from ecojax.inference.compile._function import Code, PointFunction
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals._constrained import ConstrainedOptimization
-from ecojax.inference.intervals._profile import Curve, Node, ProfileMaximum
+from ecojax.inference.intervals._profile import Curve, ProfileMaximum, ProfilePoint
 from ecojax.inference.intervals._quantity import Quantity, Scale, has_slope
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.optimize._starts import whole_number
@@ -312,5 +312,5 @@ def _limits(found: Profile, curve: Curve, best: ProfileMaximum) -> list[str]:
     return texts
 
 
-def _is_rough(node: Node, found: Profile) -> bool:
+def _is_rough(node: ProfilePoint, found: Profile) -> bool:
     return not node.found.settled and node.height > found.cutoff - _BEYOND

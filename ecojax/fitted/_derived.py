@@ -16,18 +16,18 @@ from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.density._problem import label
 from ecojax.inference.intervals import _delta, _limits
 from ecojax.inference.optimize._maxima import LocalMaximum
-from ecojax.models._prediction import Prediction, Rows
+from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.problem._interface import ModelProblem
 
 
-class Values(dict[str, Array]):
+class SiteValues(dict[str, Array]):
     """The value of each site, as a function that is being derived sees them."""
 
     def __init__(
         self,
         values: Mapping[str, Array],
         problem: ModelProblem,
-        on_link_scale: Callable[[Rows], Array] | None = None,
+        on_link_scale: Callable[[PredictionRows], Array] | None = None,
     ) -> None:
         """`on_link_scale` stands in for the exact predictors of some rows."""
         super().__init__(values)
@@ -52,21 +52,21 @@ class Values(dict[str, Array]):
 
 
 def frozen(
-    problem: ModelProblem, function: Callable[[Values], Any]
+    problem: ModelProblem, function: Callable[[SiteValues], Any]
 ) -> tuple[PointFunction, list[str]]:
     """The function's results as one vector, named "value", of a point; and a label for each."""
     values = problem.values.traced
 
-    def sites(point: Array, inputs: Any) -> Values:
-        return Values(values.code.function(point, inputs), problem)
+    def sites(point: Array, inputs: Any) -> SiteValues:
+        return SiteValues(values.code.function(point, inputs), problem)
 
     return _freeze(problem, function, sites, values.inputs)
 
 
 def _freeze(
     problem: ModelProblem,
-    function: Callable[[Values], Any],
-    sites: Callable[[Array, Any], Values],
+    function: Callable[[SiteValues], Any],
+    sites: Callable[[Array, Any], SiteValues],
     inputs: Any,
 ) -> tuple[PointFunction, list[str]]:
     labels = list[str]()
@@ -88,17 +88,20 @@ def _freeze(
 
 
 def at_maximum(
-    problem: ModelProblem, function: Callable[[Values], Any], maximum: LocalMaximum, level: float
+    problem: ModelProblem,
+    function: Callable[[SiteValues], Any],
+    maximum: LocalMaximum,
+    level: float,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of `derive` for a point estimate, and its labels.
 
     `summary` takes a ready model's random effects to be normal, and `predict` a parameter's link.
     So that one quantity has one interval, both are made linear in the coordinates here too.
     """
-    values, point, traced = problem.values.traced, maximum.result.point, list[Values]()
+    values, point, traced = problem.values.traced, maximum.result.point, list[SiteValues]()
     effects = [name for name in problem.random if problem.is_effect(name)]
 
-    def sites(point: Array, inputs: Any, *, linear_links: bool = False) -> Values:
+    def sites(point: Array, inputs: Any, *, linear_links: bool = False) -> SiteValues:
         def exact(point: Array) -> dict[str, Array]:
             return dict(values.code.function(point, inputs[0]))
 
@@ -108,7 +111,7 @@ def at_maximum(
 
         found = exact(point) | {name: linearized(itemgetter(name)) for name in effects}
         links = (lambda rows: linearized(rows.on_link_scale)) if linear_links else None
-        traced.append(Values(found, problem, links))
+        traced.append(SiteValues(found, problem, links))
         return traced[-1]
 
     inputs = values.inputs, point.astype(problem.dtype)
@@ -134,7 +137,7 @@ def at_maximum(
 
 def moments(
     problem: ModelProblem,
-    function: Callable[[Values], Any],
+    function: Callable[[SiteValues], Any],
     maximum: LocalMaximum | None,
     points: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:

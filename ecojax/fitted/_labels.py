@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecojax.fitted._derived import Values
+from ecojax.fitted._derived import SiteValues
 from ecojax.fitted._text import listing
 from ecojax.models._options import spelled
 from ecojax.models._prediction import Prediction, _frame
 from ecojax.models.problem._interface import ModelProblem
 
 #: A label, a function as for `derive`, and the place of the value among that function's.
-Chosen = tuple[str, Callable[[Values], Any], int]
+Chosen = tuple[str, Callable[[SiteValues], Any], int]
 
 
 def cell_labels(name: str, prediction: Prediction, chosen: np.ndarray) -> list[str]:

@@ -13,7 +13,7 @@ from ecojax.inference.compile._host import complex_step, composed
 from ecojax.inference.density._problem import Problem
 from ecojax.inference.intervals import _delta
 from ecojax.inference.optimize._maxima import LocalMaximum
-from ecojax.models._prediction import Prediction, Rows
+from ecojax.models._prediction import Prediction, PredictionRows
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
 #: From the link scale to an increasing function of it, and that function's derivative.
@@ -77,13 +77,13 @@ def describe_draws(draws: np.ndarray, level: float) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def at_each(rows: Rows, draws: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+def at_each(rows: PredictionRows, draws: Mapping[str, np.ndarray], count: int) -> np.ndarray:
     """The link in each of the rows for each of `count` draws, which are on the first axis."""
     eta = rows.on_link_scale({name: np.asarray(v, float) for name, v in draws.items()}, np, 1)
     return np.broadcast_to(eta, (count, eta.shape[-1]))
 
 
-def _link(values: PointFunction, rows: Rows) -> PointFunction:
+def _link(values: PointFunction, rows: PredictionRows) -> PointFunction:
     """The link in each of the rows, as a function of a point."""
 
     def trace() -> PointFunction:

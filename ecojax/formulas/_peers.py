@@ -22,7 +22,7 @@ class _StoppedError(Exception):
     """The exchange is over. It is no ValueError, so that nothing on its way rewords it."""
 
 
-class _Group:
+class _ProcessGroup:
     def __init__(self, gather: Gather) -> None:
         self.gather, self.open = gather, True
         token = uuid.uuid4().hex
@@ -42,13 +42,13 @@ class _Group:
         return messages
 
 
-_GROUP: ContextVar[_Group | None] = ContextVar("group", default=None)
+_GROUP: ContextVar[_ProcessGroup | None] = ContextVar("group", default=None)
 
 
 @contextmanager
 def among(gather: Gather) -> Iterator[None]:
     """Reduce over the rows of all processes. An error on any raises one ValueError on all."""
-    group = _Group(gather)
+    group = _ProcessGroup(gather)
     before, cause = _GROUP.set(group), None
     try:
         ending: dict[str, Any] = {"done": True}

@@ -15,12 +15,12 @@ from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study, arrange, numeric, split
 from ecojax.kernels.markov import _filter
 from ecojax.kernels.markov._axes import some
-from ecojax.kernels.markov._filter import Chain
+from ecojax.kernels.markov._filter import MarkovChain
 from ecojax.kernels.markov._logs import log_of
 from ecojax.kernels.markov._numbers import N, Plain, Wide
 
 
-class Family(ABC):
+class Kernel(ABC):
     """A likelihood. Its verbs take a `Study` and return arrays with the rows last."""
 
     signature: Signature
@@ -91,11 +91,11 @@ class Family(ABC):
         """`log_prob` for the rows that are neither broken nor impossible, and not NaN elsewhere."""
 
 
-class ChainFamily(Family):
+class MarkovKernel(Kernel):
     """A family whose hidden states form a Markov chain along the records' first axis."""
 
     @abstractmethod
-    def chain(self, number: type[N], study: Study) -> Chain[N]: ...
+    def chain(self, number: type[N], study: Study) -> MarkovChain[N]: ...
 
     @abstractmethod
     def emit(self, key: Array, study: Study, states: Array) -> Array:
@@ -160,7 +160,7 @@ def any_in_row(study: Study, mask: Array) -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3, 4, 5))
 def _run(
-    family: Family,
+    family: Kernel,
     verb: str,
     options: tuple[tuple[str, Any], ...],
     batch: Shape,

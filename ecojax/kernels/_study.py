@@ -21,16 +21,16 @@ Values = npt.ArrayLike | Array
 SLACK = 1e-6
 
 
-class Design(TypedDict, total=False):
+class DesignOptions(TypedDict, total=False):
     surveyed: Values | None
     logits: bool
 
 
-class VisitDesign(Design, total=False):
+class VisitDesign(DesignOptions, total=False):
     num_visits: int | None
 
 
-class OccasionDesign(Design, total=False):
+class OccasionDesign(DesignOptions, total=False):
     num_occasions: int | None
     first: Values | None
     last: Values | None

@@ -6,7 +6,7 @@ from jax import Array
 
 from ecojax.kernels._shapes import INTERVAL, OCCASION, RECAPTURE, Parameter, Signature
 from ecojax.kernels._study import OccasionDesign, Values
-from ecojax.kernels.markov._captures import Captures
+from ecojax.kernels.markov._captures import CaptureKernel
 
 __all__ = [
     "log_prob",
@@ -17,7 +17,7 @@ __all__ = [
     "state_probs",
 ]
 
-_FAMILY = Captures(
+_FAMILY = CaptureKernel(
     Signature(
         "CJS",
         unit="animal",

@@ -5,11 +5,11 @@ from typing import Unpack
 
 from jax import Array
 
-from ecojax.kernels._family import ChainFamily, moves_until
+from ecojax.kernels._family import MarkovKernel, moves_until
 from ecojax.kernels._shapes import BETWEEN_SEASONS, SEASON, VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.markov import _detections
-from ecojax.kernels.markov._filter import Chain
+from ecojax.kernels.markov._filter import MarkovChain
 from ecojax.kernels.markov._numbers import N, stack
 
 __all__ = [
@@ -22,11 +22,11 @@ __all__ = [
 ]
 
 
-class _Design(VisitDesign, total=False):
+class _SeasonOptions(VisitDesign, total=False):
     num_seasons: int | None
 
 
-class _DynamicOccupancy(ChainFamily):
+class _DynamicOccupancyKernel(MarkovKernel):
     signature = Signature(
         "DynamicOccupancy",
         unit="site",
@@ -51,20 +51,20 @@ class _DynamicOccupancy(ChainFamily):
             "detection": study.counted,
         }
 
-    def chain(self, number: type[N], study: Study) -> Chain[N]:
+    def chain(self, number: type[N], study: Study) -> MarkovChain[N]:
         def absent_or_present(name: str, axis: int) -> N:
             present, absent = number.chance(study.parameters[name], study.logits)
             return stack([absent, present], axis)
 
         rows = [absent_or_present(name, axis=1) for name in ("colonization", "persistence")]
         evidence = stack(list(_detections.evidence(number, study, visits=1)), axis=1)
-        return Chain(absent_or_present("initial", axis=0), stack(rows, axis=1), evidence)
+        return MarkovChain(absent_or_present("initial", axis=0), stack(rows, axis=1), evidence)
 
     def emit(self, key: Array, study: Study, states: Array) -> Array:
         return _detections.emit(key, study, states, visits=1)
 
 
-_FAMILY = _DynamicOccupancy()
+_FAMILY = _DynamicOccupancyKernel()
 
 
 def log_prob(
@@ -73,7 +73,7 @@ def log_prob(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_SeasonOptions],
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., seasons, visits)."""
     return _FAMILY("log_prob", y, (initial, persistence, colonization, detection), design)
@@ -85,7 +85,7 @@ def sample(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_SeasonOptions],
 ) -> Array:
     """Simulated records."""
     return sample_with_states(key, initial, persistence, colonization, detection, **design)[0]
@@ -97,7 +97,7 @@ def sample_with_states(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_SeasonOptions],
 ) -> tuple[Array, Array]:
     """Simulated records, and whether each site was occupied in each season."""
     return _FAMILY(
@@ -111,7 +111,7 @@ def state_probs(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_SeasonOptions],
 ) -> Array:
     """The probability of each state given the record, shaped (..., seasons, 2)."""
     return _FAMILY("state_probs", y, (initial, persistence, colonization, detection), design)
@@ -123,7 +123,7 @@ def most_likely_states(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_SeasonOptions],
 ) -> Array:
     """The most likely hidden states given the record."""
     return _FAMILY("most_likely_states", y, (initial, persistence, colonization, detection), design)
@@ -136,7 +136,7 @@ def sample_states(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_SeasonOptions],
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
     return _FAMILY(

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels._family import ChainFamily, moves_until
+from ecojax.kernels._family import MarkovKernel, moves_until
 from ecojax.kernels._shapes import CODE, INTERVAL, OCCASION, STATE, Parameter, Shape, Signature
 from ecojax.kernels._study import OccasionDesign, Study, Values
-from ecojax.kernels.markov._filter import Chain, categorical, pick
+from ecojax.kernels.markov._filter import MarkovChain, categorical, pick
 from ecojax.kernels.markov._numbers import N, Plain, select
 
 __all__ = [
@@ -23,11 +23,11 @@ __all__ = [
 ]
 
 
-class _Design(OccasionDesign, total=False):
+class _HMMOptions(OccasionDesign, total=False):
     first_emission: Values | None
 
 
-class _HMM(ChainFamily):
+class _HMMKernel(MarkovKernel):
     signature = Signature(
         "HMM",
         unit="animal",
@@ -53,7 +53,7 @@ class _HMM(ChainFamily):
             "first_emission": (study.counted & special).any(0),
         }
 
-    def chain(self, number: type[N], study: Study) -> Chain[N]:
+    def chain(self, number: type[N], study: Study) -> MarkovChain[N]:
         y = study.y.astype(jnp.int32)[:, None]
         evidence = [
             table.map(lambda part: pick(jnp.moveaxis(part, 2, 0), y))
@@ -61,7 +61,7 @@ class _HMM(ChainFamily):
         ]
         at_first = (study.time == study.first[None])[:, None]
         chosen = select(at_first, *evidence) if len(evidence) == 2 else evidence[0]
-        return Chain(
+        return MarkovChain(
             number.row(study.parameters["initial"], study.logits, axis=0),
             number.row(study.parameters["transition"], study.logits, axis=2),
             select(study.counted[:, None], chosen, number.indicator(True, study.dtype)),
@@ -84,39 +84,39 @@ def _emissions(number: type[N], study: Study) -> list[N]:
     return [number.row(table, study.logits, axis=2) for table in tables]
 
 
-_FAMILY = _HMM()
+_FAMILY = _HMMKernel()
 
 
 def log_prob(
-    y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_Design]
+    y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., occasions)."""
     return _FAMILY("log_prob", y, (initial, transition, emission), design)
 
 
 def sample(
-    key: Array, initial: Values, transition: Values, emission: Values, **design: Unpack[_Design]
+    key: Array, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> Array:
     """Simulated records."""
     return sample_with_states(key, initial, transition, emission, **design)[0]
 
 
 def sample_with_states(
-    key: Array, initial: Values, transition: Values, emission: Values, **design: Unpack[_Design]
+    key: Array, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> tuple[Array, Array]:
     """Simulated records, and the true states."""
     return _FAMILY("sample_with_states", None, (initial, transition, emission), design, key=key)
 
 
 def state_probs(
-    y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_Design]
+    y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> Array:
     """The probability of each state given the record, shaped (..., occasions, S)."""
     return _FAMILY("state_probs", y, (initial, transition, emission), design)
 
 
 def most_likely_states(
-    y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_Design]
+    y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> Array:
     """The most likely hidden states given the record."""
     return _FAMILY("most_likely_states", y, (initial, transition, emission), design)
@@ -128,7 +128,7 @@ def sample_states(
     initial: Values,
     transition: Values,
     emission: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_HMMOptions],
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
     return _FAMILY("sample_states", y, (initial, transition, emission), design, key=key)

@@ -14,7 +14,7 @@ from ecojax.kernels._shapes import (
     Signature,
 )
 from ecojax.kernels._study import OccasionDesign, Values
-from ecojax.kernels.markov._captures import Captures
+from ecojax.kernels.markov._captures import CaptureKernel
 
 __all__ = [
     "log_prob",
@@ -26,11 +26,11 @@ __all__ = [
 ]
 
 
-class _Design(OccasionDesign, total=False):
+class _MultistateOptions(OccasionDesign, total=False):
     first_state: Values | None
 
 
-_FAMILY = Captures(
+_FAMILY = CaptureKernel(
     Signature(
         "Multistate",
         unit="animal",
@@ -46,35 +46,55 @@ _FAMILY = Captures(
 
 
 def log_prob(
-    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+    y: Values,
+    survival: Values,
+    movement: Values,
+    detection: Values,
+    **design: Unpack[_MultistateOptions],
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., occasions)."""
     return _FAMILY("log_prob", y, (survival, movement, detection), design)
 
 
 def sample(
-    key: Array, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+    key: Array,
+    survival: Values,
+    movement: Values,
+    detection: Values,
+    **design: Unpack[_MultistateOptions],
 ) -> Array:
     """Simulated records."""
     return sample_with_states(key, survival, movement, detection, **design)[0]
 
 
 def sample_with_states(
-    key: Array, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+    key: Array,
+    survival: Values,
+    movement: Values,
+    detection: Values,
+    **design: Unpack[_MultistateOptions],
 ) -> tuple[Array, Array]:
     """Simulated records, and the true states."""
     return _FAMILY("sample_with_states", None, (survival, movement, detection), design, key=key)
 
 
 def state_probs(
-    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+    y: Values,
+    survival: Values,
+    movement: Values,
+    detection: Values,
+    **design: Unpack[_MultistateOptions],
 ) -> Array:
     """The probability of each state given the record, shaped (..., occasions, S + 1)."""
     return _FAMILY("state_probs", y, (survival, movement, detection), design)
 
 
 def most_likely_states(
-    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_Design]
+    y: Values,
+    survival: Values,
+    movement: Values,
+    detection: Values,
+    **design: Unpack[_MultistateOptions],
 ) -> Array:
     """The most likely hidden states given the record."""
     return _FAMILY("most_likely_states", y, (survival, movement, detection), design)
@@ -86,7 +106,7 @@ def sample_states(
     survival: Values,
     movement: Values,
     detection: Values,
-    **design: Unpack[_Design],
+    **design: Unpack[_MultistateOptions],
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
     return _FAMILY("sample_states", y, (survival, movement, detection), design, key=key)

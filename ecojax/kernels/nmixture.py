@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.kernels._family import Family
+from ecojax.kernels._family import Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.abundance import _draws
-from ecojax.kernels.abundance._abundance import Sites, Sum, summed
+from ecojax.kernels.abundance._abundance import CountSites, Sum, summed
 from ecojax.kernels.abundance._counts import Factor
 from ecojax.kernels.markov._numbers import Plain, Wide
 
@@ -30,7 +30,7 @@ __all__ = [
 _Bounds = tuple[int, int] | None
 
 
-class _Options(VisitDesign, total=False):
+class _NMixtureOptions(VisitDesign, total=False):
     dispersion: Values | None
     concentration: Values | None
     zero_inflation: Values | None
@@ -40,7 +40,7 @@ class _Options(VisitDesign, total=False):
 class _Posterior(NamedTuple):
     """The abundance given the record: a forced 0, or else the terms of `sum`."""
 
-    sites: Sites
+    sites: CountSites
     sum: Sum
     forced: Array
     free: Array
@@ -49,7 +49,7 @@ class _Posterior(NamedTuple):
     known: Array
 
 
-class _NMixture(Family):
+class _NMixtureKernel(Kernel):
     signature = Signature(
         "NMixture",
         unit="site",
@@ -167,7 +167,7 @@ def _described(study: Study) -> Array:
     return valid
 
 
-def _sites(study: Study, rows: Array) -> Sites:
+def _sites(study: Study, rows: Array) -> CountSites:
     """The arguments of the sum, with harmless values outside `rows`."""
     given = {
         name: value if name == "detection" else jnp.where(rows, value, 0.5)
@@ -182,7 +182,7 @@ def _sites(study: Study, rows: Array) -> Sites:
     seen, missed = Factor.chance(given["detection"], study.logits)
     y = jnp.where(rows[None], study.y, 0)
     mean, never_seen = size(given["abundance"]), missed.product(study.counted, study.logits)
-    return Sites(y, study.counted, mean, seen, missed, never_seen, dispersion, spread)
+    return CountSites(y, study.counted, mean, seen, missed, never_seen, dispersion, spread)
 
 
 def _mixture(study: Study, log_sum: Array, bounds: _Bounds) -> tuple[Wide, Wide]:
@@ -242,7 +242,7 @@ def _checked_max_abundance(max_abundance: Any, name: str = "NMixture") -> int:
     return largest
 
 
-_FAMILY = _NMixture()
+_FAMILY = _NMixtureKernel()
 
 
 def _call(verb: str, y: Any, parameters: tuple[Values, Values], options: Any, **rest: Any) -> Any:
@@ -250,7 +250,9 @@ def _call(verb: str, y: Any, parameters: tuple[Values, Values], options: Any, **
     return _FAMILY(verb, y, parameters, options, bounds=bounds, **rest)
 
 
-def log_prob(y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]) -> Array:
+def log_prob(
+    y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
+) -> Array:
     """The log probability of each record. `y` has the axes (..., visits).
 
     It is NaN for a site whose sum over the abundance would not end by 2**24.
@@ -261,13 +263,15 @@ def log_prob(y: Values, abundance: Values, detection: Values, **options: Unpack[
     return _call("log_prob", y, (abundance, detection), options)
 
 
-def sample(key: Array, abundance: Values, detection: Values, **options: Unpack[_Options]) -> Array:
+def sample(
+    key: Array, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
+) -> Array:
     """Simulated records. `bounds` has no effect on them."""
     return sample_with_states(key, abundance, detection, **options)[0]
 
 
 def sample_with_states(
-    key: Array, abundance: Values, detection: Values, **options: Unpack[_Options]
+    key: Array, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
 ) -> tuple[Array, Array]:
     """Simulated records, and the number of animals at each site."""
     return _call("sample_with_states", None, (abundance, detection), options, key=key)
@@ -279,7 +283,7 @@ def state_probs(
     detection: Values,
     *,
     max_abundance: int,
-    **options: Unpack[_Options],
+    **options: Unpack[_NMixtureOptions],
 ) -> Array:
     """The probability of each number of animals given the record, shaped (..., max_abundance + 1).
 
@@ -290,21 +294,21 @@ def state_probs(
 
 
 def expected_abundance(
-    y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]
+    y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
 ) -> Array:
     """The mean number of animals given the record."""
     return _call("expected_abundance", y, (abundance, detection), options)
 
 
 def most_likely_states(
-    y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]
+    y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
 ) -> Array:
     """The most likely number of animals given the record, and the lower of two that tie."""
     return _call("most_likely_states", y, (abundance, detection), options)
 
 
 def sample_states(
-    key: Array, y: Values, abundance: Values, detection: Values, **options: Unpack[_Options]
+    key: Array, y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
 ) -> Array:
     """The number of animals at each site, drawn given the record."""
     return _call("sample_states", y, (abundance, detection), options, key=key)

@@ -25,7 +25,7 @@ __all__ = [
 _CACHED_CELLS = 2**15
 
 
-class _Occupancy(Presence):
+class _OccupancyKernel(Presence):
     signature = Signature(
         "Occupancy",
         unit="site",
@@ -96,7 +96,7 @@ class _Occupancy(Presence):
         return jnp.where(found == 0, 1, jnp.where(unusual, 0, value))
 
 
-_FAMILY = _Occupancy()
+_FAMILY = _OccupancyKernel()
 
 
 def log_prob(

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ecojax.kernels._family import Family
+from ecojax.kernels._family import Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.abundance import _draws
 from ecojax.kernels.abundance._abundance import Sum
-from ecojax.kernels.markov._any_seen import Sites, summed
+from ecojax.kernels.markov._any_seen import DetectionSites, summed
 from ecojax.kernels.nmixture import _checked_max_abundance, _states
 
 __all__ = [
@@ -26,7 +26,7 @@ __all__ = [
 ]
 
 
-class _RoyleNichols(Family):
+class _RoyleNicholsKernel(Kernel):
     signature = Signature(
         "RoyleNichols",
         unit="site",
@@ -68,7 +68,7 @@ class _RoyleNichols(Family):
 
     def sample_with_states(self, key: Array, study: Study) -> tuple[Array, Array]:
         study, keys = lax.stop_gradient(study), jax.random.split(key)
-        sites = Sites.of(study, ~study.invalid["abundance"])
+        sites = DetectionSites.of(study, ~study.invalid["abundance"])
         size = study.parameters["abundance"]
         mean = jnp.broadcast_to(jnp.exp(size) if study.logits else size, study.batch)
         n = _draws.poisson(keys[0], mean)
@@ -77,14 +77,14 @@ class _RoyleNichols(Family):
         y = jnp.where(study.surveyed & ~self.broken(study)[None], y, jnp.nan)
         return y, _states(n, ~study.invalid["abundance"])
 
-    def _summed(self, study: Study, *, mean: bool = False) -> tuple[Sites, Sum]:
+    def _summed(self, study: Study, *, mean: bool = False) -> tuple[DetectionSites, Sum]:
         unsound = self.broken(study) | self.impossible(study) | study.invalid["abundance"]
         sound = jnp.broadcast_to(~unsound, study.batch)
-        sites = Sites.of(study, sound)
+        sites = DetectionSites.of(study, sound)
         return sites, summed(sites, sound, mean=mean)
 
 
-_FAMILY = _RoyleNichols()
+_FAMILY = _RoyleNicholsKernel()
 
 
 def log_prob(

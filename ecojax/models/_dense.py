@@ -27,7 +27,7 @@ class Slot(NamedTuple):
     shape: tuple[int, ...]
 
 
-class Design(NamedTuple):
+class DenseDesign(NamedTuple):
     """A design matrix, held as its distinct rows. The cells of all slots lie one after another."""
 
     #: Shaped (distinct rows, coefficients). The first is 0, for the cells that no formula has.
@@ -59,7 +59,7 @@ def design(
     num_rows: int,
     *,
     conditioned: bool,
-) -> Design:
+) -> DenseDesign:
     """From each predictor's `cells`, which have `num_rows` rows or one.
 
     The matrix multiplies the coefficients as they are reported, or if `conditioned`, the
@@ -98,7 +98,7 @@ def design(
         elif pins:
             with np.errstate(divide="ignore"):
                 own_offset[...] = _links.with_pins(own_offset, pins[0], link, np)
-    return Design(np.concatenate(tables), index, offset, pinned)
+    return DenseDesign(np.concatenate(tables), index, offset, pinned)
 
 
 def _fixed_odds(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._priors import bare
 
 
-class Table(NamedTuple):
+class PriorTable(NamedTuple):
     """Each has an entry for each standardised coefficient. All zeros are no prior at all."""
 
     mean: Any
@@ -40,12 +40,12 @@ class Table(NamedTuple):
 
 
 class DensePrior(dist.Distribution):
-    """A `Table` as a distribution. It cannot be sampled."""
+    """A `PriorTable` as a distribution. It cannot be sampled."""
 
     pytree_data_fields = ("table",)
     support = constraints.real_vector
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: PriorTable) -> None:
         self.table = table
         super().__init__((), np.shape(table.mean), validate_args=False)
 
@@ -56,20 +56,20 @@ class DensePrior(dist.Distribution):
 class Priors(NamedTuple):
     """The table, and the matrices of `Prior` for all the coefficients together."""
 
-    table: Table
+    table: PriorTable
     basis: np.ndarray
     standardize: np.ndarray
 
 
 def flat(predictors: Sequence[Predictor], size: int) -> Priors:
     """No prior at all, for the coefficients of each predictor in turn, padded to `size`."""
-    parts = (np.zeros((size, size) if name == "members" else size) for name in Table._fields)
+    parts = (np.zeros((size, size) if name == "members" else size) for name in PriorTable._fields)
     basis, standardize, start = np.eye(size), np.eye(size), 0
     for predictor in predictors:
         assert predictor.prior is not None
         own = slice(start, start := start + len(predictor.columns))
         basis[own, own], standardize[own, own] = predictor.basis, predictor.prior.standardize
-    return Priors(Table(*parts), basis, standardize)
+    return Priors(PriorTable(*parts), basis, standardize)
 
 
 def of(predictors: Sequence[Predictor], size: int) -> Priors | None:
@@ -99,7 +99,7 @@ def _is_standard(prior: dist.Logistic) -> bool:
     return bool(np.all(np.asarray(prior.loc) == 0) and np.all(np.asarray(prior.scale) == 1))
 
 
-def _add_dirichlet(table: Table, places: np.ndarray, concentration: np.ndarray) -> None:
+def _add_dirichlet(table: PriorTable, places: np.ndarray, concentration: np.ndarray) -> None:
     first = places[0]
     table.concentration[places], table.members[first, places] = concentration[1:], 1
     table.total[first] = concentration.sum()

@@ -22,7 +22,7 @@ from ecojax.models._options import by_parameter, spelled
 from ecojax.models._warning import FitWarning, warn_caller
 from ecojax.models.terms import _choices, _links
 from ecojax.models.terms._effects import Effect
-from ecojax.models.terms._guided import Guide
+from ecojax.models.terms._guided import Noncentring
 from ecojax.models.terms._predictor import Predictor, sharing
 
 Fixed = Mapping[Any, Any]
@@ -207,7 +207,7 @@ class ReadyModel:
                 reported[one.name] = replace(one, variables=variables, plus=tuple(rivals))
         return reported
 
-    def _guided(self, guides: Mapping[str, Guide | None]) -> Self:
+    def _guided(self, guides: Mapping[str, Noncentring | None]) -> Self:
         """The same model, with other coordinates for the random effects of each site."""
         predictors = {
             name: replace(p, effects=tuple(replace(e, guide=guides[e.site]) for e in p.effects))

@@ -19,7 +19,7 @@ from ecojax.models.terms._predictor import Predictor
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Rows:
+class PredictionRows:
     """Rows of a prediction. The second axis has length 1, or all the options of a choice."""
 
     matrix: Any
@@ -30,7 +30,7 @@ class Rows:
     chosen: Any
     #: By the site of a random term, each cell's level and columns.
     effects: dict[str, tuple[Any, Any]]
-    plus: list["Rows"]
+    plus: list["PredictionRows"]
     site: str = field(metadata={"static": True})
     link: Link = field(metadata={"static": True})
 
@@ -48,14 +48,14 @@ class Rows:
         others = _links.log_sum_exp(xp.where(alone[..., None], 0, rest), xp)
         return xp.where(alone, np.inf, xp.where(self.chosen, eta, 0).sum(-1) - others)
 
-    def _linear(self, values: Mapping[str, Any], xp: Any, rank: int) -> _links.Part:
+    def _linear(self, values: Mapping[str, Any], xp: Any, rank: int) -> _links.PredictorPart:
         eta = xp.broadcast_to(self.offset, self.matrix.shape[:-1])
         if self.matrix.shape[-1]:
             beta = xp.reshape(values[self.site], (*np.shape(values[self.site])[:rank], -1))
             eta = eta + xp.tensordot(beta, self.matrix, (-1, -1))
         for site, (index, columns) in self.effects.items():
             eta = eta + (_links.with_blank_level(values[site], xp)[..., index, :] * columns).sum(-1)
-        return _links.Part(eta, self.pinned, self.idle)
+        return _links.PredictorPart(eta, self.pinned, self.idle)
 
 
 @dataclass(frozen=True)
@@ -112,12 +112,12 @@ class Prediction:
         parts = (self.predictor, *self.predictor.plus)
         return [p.site for p in parts if p.columns] + [e.site for p in parts for e in p.effects]
 
-    def parts(self, size: int) -> Iterator[Rows]:
+    def parts(self, size: int) -> Iterator[PredictionRows]:
         """The rows, in order, at most `size` at a time."""
         for start in range(0, len(self.index), size):
             yield self.rows(np.arange(start, min(start + size, len(self.index))))
 
-    def rows(self, chosen: np.ndarray) -> Rows:
+    def rows(self, chosen: np.ndarray) -> PredictionRows:
         predictor, count = self.predictor, len(chosen)
         variables = {name: _take(value, chosen[:, None]) for name, value in self.variables.items()}
         grid, reference = predictor.grid, np.zeros((count, 1), bool)
@@ -148,7 +148,7 @@ class Prediction:
         }
         plus = [replace(self, predictor=other).rows(chosen) for other in predictor.plus]
         parts = matrix, offset, fixed if predictor.holds else None, idle, reference, target
-        return Rows(*parts, effects, plus, predictor.site, grid.link)
+        return PredictionRows(*parts, effects, plus, predictor.site, grid.link)
 
 
 def _spread_over_options(predictor: Predictor, variables: dict[str, Covariate]) -> np.ndarray:

@@ -2,12 +2,12 @@
 
 from ecojax.plots._designs import designs
 from ecojax.plots._draws import densities, traces
-from ecojax.plots._estimates import Matrix, Panel, estimates, intervals
+from ecojax.plots._estimates import MatrixPanel, Panel, estimates, intervals
 from ecojax.plots._records import histories, paths, sites, surveys
 from ecojax.plots._richness import richness
 
 __all__ = [
-    "Matrix",
+    "MatrixPanel",
     "Panel",
     "densities",
     "designs",

@@ -47,7 +47,7 @@ class Panel:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Matrix:
+class MatrixPanel:
     """Chances of moving. `table` has the three columns of values, row by row of the matrix."""
 
     table: pd.DataFrame
@@ -56,12 +56,12 @@ class Matrix:
     note: str = ""
 
 
-def estimates(panels: Sequence[Panel | Matrix], *, title: str | None = None) -> Figure:
+def estimates(panels: Sequence[Panel | MatrixPanel], *, title: str | None = None) -> Figure:
     """A grid of panels, with one key to the marks for fixed and unsound values."""
     figure, axes = grid(len(panels), 4.6, 3.7, title)
     marks: dict[str, Any] = {}
     for ax, panel in zip(axes, panels, strict=True):
-        marks |= _matrix(ax, panel) if isinstance(panel, Matrix) else _panel(ax, panel)
+        marks |= _matrix(ax, panel) if isinstance(panel, MatrixPanel) else _panel(ax, panel)
         ax.set_title(plain(panel.note, 55), fontsize="small", color=GREY)
     legend(figure, marks, loc="outside lower center", ncols=2)
     return figure
@@ -163,7 +163,7 @@ def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
     return marks
 
 
-def _matrix(ax: Axes, matrix: Matrix) -> dict[str, Any]:
+def _matrix(ax: Axes, matrix: MatrixPanel) -> dict[str, Any]:
     size = len(matrix.states)
     value, lower, upper, sound = (part.reshape(size, size) for part in _columns(matrix.table))
     image = ax.imshow(np.where(sound, value, np.nan), cmap="Blues", vmin=0, vmax=1, aspect="auto")

@@ -11,7 +11,7 @@ from ecojax.models import ReadyModel
 from ecojax.models._prediction import _frame, _labels
 from ecojax.models.terms import _choices
 from ecojax.models.terms._predictor import Predictor
-from ecojax.plots import Matrix, Panel
+from ecojax.plots import MatrixPanel, Panel
 
 #: The design variables that run through time, in the order in which they claim the axis.
 _CLOCKS = ("time", "Time", "season", "age", "Age", "cohort", "Cohort", "visit")
@@ -20,7 +20,7 @@ _MOST_SERIES, _MOST_CURVES, _MOST_GIVEN, _CURVE_POINTS = 8, 4, 24, 100
 
 def panels(
     result: Fitted, model: ReadyModel, names: list[str], x: Any, newdata: Any, level: float
-) -> list[Panel | Matrix]:
+) -> list[Panel | MatrixPanel]:
     """Without `x`, a panel for time and one for each numeric covariate."""
     given = pd.DataFrame(index=[0]) if newdata is None else _frame(newdata)
     layouts = [
@@ -92,7 +92,7 @@ class _Layout:
         axes: list[Any] = [*clock, *numbers] or [*varied, *factors, None][:1]
         return axes
 
-    def panels(self, x: str | None) -> list[Panel | Matrix]:
+    def panels(self, x: str | None) -> list[Panel | MatrixPanel]:
         curve = x is not None and x not in self.design and self._continuous(x)
         if x in self.given:
             return self._panels(x, curve and self.given[x].nunique() > _MOST_SERIES)
@@ -103,7 +103,7 @@ class _Layout:
                 raise
             return self._panels(x, False)  # The formula makes a factor of it, as in C(x).
 
-    def _panels(self, x: str | None, curve: bool) -> list[Panel | Matrix]:
+    def _panels(self, x: str | None, curve: bool) -> list[Panel | MatrixPanel]:
         rows, series, held = self._rows(x, curve)
         name, note = (
             self.predictor.title or self.predictor.name,
@@ -114,7 +114,7 @@ class _Layout:
         if to and x is None:
             states = list(rows[to].unique())
             if len(rows) == len(states) ** 2 and states == list(rows[source].unique()):
-                return [Matrix(table=table, name=name, states=states, note=note)]
+                return [MatrixPanel(table=table, name=name, states=states, note=note)]
         x = to if x is None else x
         values = pd.Series("", rows.index) if x is None else rows[x]
         numeric = x is not None and self._variable(x).levels is None

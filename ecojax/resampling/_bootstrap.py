@@ -147,7 +147,7 @@ def check_fit(fit: PointEstimate) -> None:
 def refits(
     fit: PointEstimate,
     problem: ModelProblem,
-    members: Iterable[_members.Member],
+    members: Iterable[_members.Replicate],
     seed: int,
     errors: bool = True,
 ) -> Iterator[Outcome]:
@@ -163,7 +163,7 @@ def refits(
 
 def simulated(
     problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
-) -> Iterator[_members.Member]:
+) -> Iterator[_members.Replicate]:
     """Data sets drawn at a point, each with random effects of its own."""
     return members_of(problem, data_sets(problem, point, num, rng), num)
 
@@ -189,7 +189,7 @@ def data_sets(
 
 def members_of(
     problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]], num: int
-) -> Iterator[_members.Member]:
+) -> Iterator[_members.Replicate]:
     if isinstance(problem, ReadyProblem):
         return _members.with_records(problem, (one["y"] for one in sets), num)
     return _members.with_observations(problem, sets)

@@ -31,7 +31,7 @@ from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import ReadyProblem, problem_of
 from ecojax.resampling import _members
 from ecojax.resampling._batch import FitBatch, Outcome
-from ecojax.resampling._members import Member
+from ecojax.resampling._members import Replicate
 
 # The model's checks must pass on one of this many data sets, and as many failures are explained.
 _TRIED = 10
@@ -135,7 +135,7 @@ def _verified(
 def outcomes(
     problem: ModelProblem,
     target: Target,
-    members: Iterable[Member],
+    members: Iterable[Replicate],
     start: Point,
     *,
     seed: int = 0,
@@ -147,13 +147,13 @@ def outcomes(
     shared = (
         common.optimization_problem(target) if common else OptimizationProblem.of(problem, target)
     )
-    waiting, explained = deque[tuple[Member, Integration | None]](), count()
+    waiting, explained = deque[tuple[Replicate, Integration | None]](), count()
 
-    def explain(member: Member, point: Point) -> str:
+    def explain(member: Replicate, point: Point) -> str:
         whole = common.whole(point) if common else point
         return member.explain(whole) if next(explained) < _TRIED else ""
 
-    def optimization_problem(member: Member) -> OptimizationProblem:
+    def optimization_problem(member: Replicate) -> OptimizationProblem:
         integration = common and common.suited_to(member.objective(target))
         waiting.append((member, integration))
         values = shared.values if common else member.values
@@ -183,7 +183,7 @@ def outcomes(
         yield Outcome(maximum, failure, -value)
 
 
-def _objective(member: Member, integration: Integration | None, target: Target) -> Objective:
+def _objective(member: Replicate, integration: Integration | None, target: Target) -> Objective:
     joint = member.objective(target)
     if integration is None:
         return joint

@@ -30,7 +30,7 @@ _WORTH_POOLING = 200
 
 
 @dataclass(frozen=True)
-class Member:
+class Replicate:
     #: Its objective for a target, under a scaling.
     build: Callable[[Target, Scaling], PointFunction]
     values: PointFunction
@@ -43,7 +43,7 @@ class Member:
         return Objective(partial(self.build, target))
 
 
-def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> Iterator[Member]:
+def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> Iterator[Replicate]:
     """A hand-written model, with other values for some of its arguments."""
     places = {problem.data.names.index(name): stack for name, stack in stacks.items()}
 
@@ -53,7 +53,7 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
         own = {i: narrowed(names[i], stack[index], arrays[i].dtype) for i, stack in places.items()}
         return replace(frozen, inputs=(constants, [own.get(i, a) for i, a in enumerate(arrays)]))
 
-    def member(index: int) -> Member:
+    def member(index: int) -> Replicate:
         def reason(point: Point) -> str:
             given = problem.data.arguments(swapped(problem.values, index).inputs[1])
             return explain(
@@ -63,14 +63,14 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
         def objective(target: Target, scaling: Scaling) -> PointFunction:
             return swapped(problem.objective(target).under(scaling), index)
 
-        return Member(objective, swapped(problem.values, index), reason)
+        return Replicate(objective, swapped(problem.values, index), reason)
 
     return map(member, range(len(next(iter(stacks.values())))))
 
 
 def with_observations(
     problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]]
-) -> Iterator[Member]:
+) -> Iterator[Replicate]:
     """A hand-written model, with other values at its observed sites, as `simulate` gives them."""
     trace = problem.at(problem.point(None))
     rows = {site["name"]: _sites.pooled_rows(site) for site in _sites.records(trace)}
@@ -90,10 +90,10 @@ def with_observations(
         template = templates[target, scaling]
         return replace(template, inputs=(template.inputs[0], jax.tree.leaves(data)))
 
-    return (Member(partial(objective, records), problem.values) for records in sets)
+    return (Replicate(partial(objective, records), problem.values) for records in sets)
 
 
-def counting(problem: ModelProblem) -> Callable[[np.ndarray], Member]:
+def counting(problem: ModelProblem) -> Callable[[np.ndarray], Replicate]:
     """Gives any model other counts for its `divided` rows."""
     rows = problem.divided
     shape = Shape.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
@@ -102,10 +102,14 @@ def counting(problem: ModelProblem) -> Callable[[np.ndarray], Member]:
     def objective(own: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
         return template(target, scaling).over(None, dealt([], own, shape)[1])  # type: ignore[attr-defined]
 
-    return lambda counts: Member(partial(objective, counts.astype(problem.dtype)), problem.values)
+    return lambda counts: Replicate(
+        partial(objective, counts.astype(problem.dtype)), problem.values
+    )
 
 
-def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) -> Iterator[Member]:
+def with_records(
+    problem: ReadyProblem, sets: Iterable[np.ndarray], num: int
+) -> Iterator[Replicate]:
     """A ready model with `num` other sets of records.
 
     Each set is pooled. For a compiled batch, it is padded to the size of the last.
@@ -152,4 +156,4 @@ def with_records(problem: ReadyProblem, sets: Iterable[np.ndarray], num: int) ->
                 np.bincount(kind, counts, size),
             )
         arrays = {"rows": rows, "counts": counts}
-        yield Member(cache(partial(objective, arrays, rows["y"])), problem.values)
+        yield Replicate(cache(partial(objective, arrays, rows["y"])), problem.values)

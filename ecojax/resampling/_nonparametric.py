@@ -17,12 +17,12 @@ from ecojax.inference.laplace._integration import Integration
 from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.resampling import _members
-from ecojax.resampling._members import Member
+from ecojax.resampling._members import Replicate
 
 _PARAMETRIC = "Use method='parametric'."
 
 
-def resampled(problem: ModelProblem, num: int, rng: np.random.Generator) -> Iterator[Member]:
+def resampled(problem: ModelProblem, num: int, rng: np.random.Generator) -> Iterator[Replicate]:
     """Of animals or sites. With random effects, of the groups of them that share none."""
     problem.check_counts()
     rows = problem.divided
@@ -53,7 +53,7 @@ def _counts(problem: ModelProblem, rows: int) -> np.ndarray:
 
 def _by_block(
     problem: ModelProblem, units: np.ndarray, num: int, rng: np.random.Generator
-) -> Iterator[Member]:
+) -> Iterator[Replicate]:
     integration, rows = Integration(problem), problem.divided
     blocks, border = integration.pattern
     if len(border) or len(blocks) < 2:

@@ -20,7 +20,7 @@ from ecojax.models.terms._effects import as_factor
 from ecojax.models.terms._links import inverse_link
 from ecojax.models.terms._predictor import Predictor, _variable
 from ecojax.selection._compare import Fits, ranking
-from ecojax.selection._rivals import Rival, announce, named, rivals_of
+from ecojax.selection._rivals import Candidate, announce, named, rivals_of
 
 # A model of less weight than this changes no figure, and so cannot spoil one.
 _NEGLIGIBLE = 1e-10
@@ -66,7 +66,7 @@ def model_average(
     return frame
 
 
-def _predictor(rival: Rival, parameter: str) -> Predictor:
+def _predictor(rival: Candidate, parameter: str) -> Predictor:
     try:
         return rival.fit.problem.predictor(parameter)
     except ValueError as error:
@@ -74,7 +74,7 @@ def _predictor(rival: Rival, parameter: str) -> Predictor:
 
 
 def _check_meaning(
-    rivals: Sequence[Rival], predictors: Sequence[Predictor], parameter: str
+    rivals: Sequence[Candidate], predictors: Sequence[Predictor], parameter: str
 ) -> list[str]:
     """Refuse a parameter, or a covariate, whose name means different things in different models."""
     for place, (rival, predictor) in enumerate(zip(rivals, predictors, strict=True)):
@@ -103,7 +103,7 @@ def _check_meaning(
 
 
 def _on_common_rows(
-    rivals: Sequence[Rival], predictors: Sequence[Predictor], newdata: Any, population: bool
+    rivals: Sequence[Candidate], predictors: Sequence[Predictor], newdata: Any, population: bool
 ) -> list[Prediction]:
     """Each model's prediction, at the rows that a model with all their variables would have."""
     if population is True:
@@ -111,7 +111,7 @@ def _on_common_rows(
     every = [item for predictor in predictors for item in predictor.variables.items()]
     numbers = {name for name, variable in every if variable.levels is None}
 
-    def on(rival: Rival, host: Predictor, name: str) -> Covariate | None:
+    def on(rival: Candidate, host: Predictor, name: str) -> Covariate | None:
         try:
             variable = _variable(rival.fit.model._family, host.name, host.grid, name)
         except ValueError:
@@ -140,7 +140,7 @@ def _on_common_rows(
 
 
 def _at_maximums(
-    chosen: Sequence[tuple[Rival, Prediction]],
+    chosen: Sequence[tuple[Candidate, Prediction]],
     weights: np.ndarray,
     c_hat: float | None,
     level: float,
@@ -160,7 +160,7 @@ def _at_maximums(
 
 
 def _estimates(
-    rival: Rival, prediction: Prediction, natural: _predict.Natural, doubts: list[str]
+    rival: Candidate, prediction: Prediction, natural: _predict.Natural, doubts: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A model's own estimates, NaN where they are arbitrary, and their standard errors."""
     problem, maximum = rival.fit.problem, rival.fit.maximum
@@ -187,7 +187,7 @@ def _estimates(
 
 
 def _over_draws(
-    chosen: Sequence[tuple[Rival, Prediction]], weights: np.ndarray, level: float
+    chosen: Sequence[tuple[Candidate, Prediction]], weights: np.ndarray, level: float
 ) -> np.ndarray:
     """The moments and central limits of the mixture of the posteriors."""
     counts = np.array([len(rival.fit.points(None)) for rival, _ in chosen])

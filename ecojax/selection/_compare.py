@@ -12,7 +12,7 @@ from ecojax.fitted._fitted import FitResult
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.selection import _scores
 from ecojax.selection._pairing import Pairing
-from ecojax.selection._rivals import Rival, announce, check_comparable, heard, named, rivals_of
+from ecojax.selection._rivals import Candidate, announce, check_comparable, heard, named, rivals_of
 from ecojax.selection._scores import PredictiveScore
 
 Fits = Mapping[Any, FitResult] | Iterable[FitResult]
@@ -50,7 +50,7 @@ def compare(
 
 
 def ranking(
-    rivals: Sequence[Rival], criterion: Any, c_hat: Any, sample_size: Any, *, errors: bool
+    rivals: Sequence[Candidate], criterion: Any, c_hat: Any, sample_size: Any, *, errors: bool
 ) -> pd.DataFrame:
     """The table of `compare` in the rivals' own order, with or without `delta_se`."""
     c_hat, doubts = inflation(c_hat)
@@ -115,7 +115,7 @@ def _criterion(given: Any, sampled: bool, c_hat: float | None, sample_size: Any)
     return criterion
 
 
-def _sample_size(rivals: Sequence[Rival]) -> float:
+def _sample_size(rivals: Sequence[Candidate]) -> float:
     advice = "Pass sample_size=, or use AIC or QAIC, which need none."
     if any(rival.fit.problem.placement.distributed for rival in rivals):
         raise ValueError(f"The rows are spread over processes, and so cannot be counted. {advice}")
@@ -130,7 +130,7 @@ def _sample_size(rivals: Sequence[Rival]) -> float:
 
 
 def _by_information(
-    rivals: Sequence[Rival], criterion: str, c_hat: float, sample_size: Any, doubts: list[str]
+    rivals: Sequence[Candidate], criterion: str, c_hat: float, sample_size: Any, doubts: list[str]
 ) -> dict[str, Any]:
     sizes = np.array([rival.fit.num_parameters for rival in rivals])
     heights = np.array([rival.fit.log_likelihood for rival in rivals])
@@ -156,7 +156,7 @@ def _by_information(
 
 
 def _by_prediction(
-    rivals: Sequence[Rival], criterion: str, errors: bool, doubts: list[str]
+    rivals: Sequence[Candidate], criterion: str, errors: bool, doubts: list[str]
 ) -> dict[str, Any]:
     scores = []
     for rival in rivals:
@@ -191,7 +191,7 @@ def _by_prediction(
     return columns | {"weight": softmax(elpd)}
 
 
-def _error(*pairs: tuple[Rival, PredictiveScore]) -> float:
+def _error(*pairs: tuple[Candidate, PredictiveScore]) -> float:
     """The standard error of the difference between two scores."""
     rivals, scores = zip(*pairs, strict=True)
     rows = [_scored_rows(rival.evidence.counts, score) for rival, score in pairs]

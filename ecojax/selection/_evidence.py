@@ -25,7 +25,7 @@ class Given(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class LikelihoodData:
     """The rows of all observed sites, one after another."""
 
     #: The records, flat, and those with NaN wherever a cell has no part in the likelihood.
@@ -41,7 +41,7 @@ class Evidence:
     #: The distribution of each site.
     kinds: tuple[type, ...]
 
-    def take(self, rows: np.ndarray, counts: np.ndarray) -> "Evidence":
+    def take(self, rows: np.ndarray, counts: np.ndarray) -> "LikelihoodData":
         """The same animals or sites, from these rows with these counts."""
         taken = {name: getattr(self, name)[rows] for name in ("observed", "records", "given")}
         return replace(self, counts=counts, **taken)
@@ -57,7 +57,7 @@ class _Part(NamedTuple):
     releases: float | None = None
 
 
-def evidence(trace: Trace, elsewhere: Callable[[], Trace]) -> Evidence:
+def evidence(trace: Trace, elsewhere: Callable[[], Trace]) -> LikelihoodData:
     """`elsewhere()` gives the trace at other parameter values, to tell design from coincidence."""
     sites = list(_sites.records(trace))
     kinds = [_sites.unwrap(site)[0] for site in sites]
@@ -72,7 +72,7 @@ def evidence(trace: Trace, elsewhere: Callable[[], Trace]) -> Evidence:
     countable = bool(main) and (any(ours) or not any(kind.event_shape for kind in kinds))
     releases = [part.releases for part in main if part.releases is not None]
     names = {site["name"] for site in sites}
-    return Evidence(
+    return LikelihoodData(
         observed=stacked([part.observed for part in parts]),
         records=stacked([part.records for part in parts]),
         counts=np.concatenate([np.zeros(0), *(part.counts for part in parts)]),

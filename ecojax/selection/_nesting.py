@@ -11,8 +11,8 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.formulas._cells import collapse
 from ecojax.models import ReadyModel
-from ecojax.models._prediction import Prediction, Rows
-from ecojax.models.terms._links import Part, on_link_scale
+from ecojax.models._prediction import Prediction, PredictionRows
+from ecojax.models.terms._links import PredictorPart, on_link_scale
 from ecojax.models.terms._predictor import Predictor
 from ecojax.selection._pairing import Pairing
 
@@ -146,20 +146,20 @@ def _cells(small: Predictor, large: Predictor, live: np.ndarray) -> tuple[Predic
     return one, other
 
 
-def _own(rows: Rows, values: Any, absent: float) -> np.ndarray:
+def _own(rows: PredictionRows, values: Any, absent: float) -> np.ndarray:
     """Each row's own cell, out of all the options of a choice."""
     values = np.asarray(absent if values is None else values)
     values = np.broadcast_to(values, rows.chosen.shape + values.shape[2:])
     return values[np.arange(len(values)), rows.chosen.argmax(1)]
 
 
-def _link(rows: Rows, beta: np.ndarray) -> np.ndarray:
+def _link(rows: PredictionRows, beta: np.ndarray) -> np.ndarray:
     """The linear predictor that gives each cell's value, whether that is free or fixed."""
     eta = rows.matrix @ beta + rows.offset
     if rows.pinned is None:
         return _own(rows, eta, 0)
     with np.errstate(all="ignore"):
-        eta = on_link_scale(rows.link, [Part(eta, rows.pinned, rows.idle)], np)
+        eta = on_link_scale(rows.link, [PredictorPart(eta, rows.pinned, rows.idle)], np)
         return _own(rows, eta, 0) - np.where(rows.reference, eta, 0).sum(1)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.models._options import as_text
-from ecojax.selection._evidence import Evidence, stacked
+from ecojax.selection._evidence import LikelihoodData, stacked
 
 # Counts that have been through float32 agree to this share.
 _ROUNDING = 2e-7
@@ -25,7 +25,9 @@ class Pairing:
     disputed: frozenset[str] = frozenset()
 
     @classmethod
-    def by_record(cls, one: Evidence, other: Evidence, *, as_observed: bool = False) -> "Pairing":
+    def by_record(
+        cls, one: LikelihoodData, other: LikelihoodData, *, as_observed: bool = False
+    ) -> "Pairing":
         """By what the likelihoods are of, or else by the records as they were observed."""
         both = (one, other)
         records = stacked([e.observed if as_observed else e.records for e in both])

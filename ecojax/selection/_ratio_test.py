@@ -11,7 +11,7 @@ from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._text import listing
 from ecojax.selection._compare import inflation
 from ecojax.selection._nesting import NotNestedError, boundaries
-from ecojax.selection._rivals import Rival, announce, check_comparable, rivals_of
+from ecojax.selection._rivals import Candidate, announce, check_comparable, rivals_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,11 +141,11 @@ def p_values(statistic: Any, df: Any, boundary: bool) -> np.ndarray:
     return np.where(np.asarray(statistic) <= _EXCESS, 1.0, np.mean(tails, axis=0))
 
 
-def _size(rival: Rival) -> tuple[int, int]:
+def _size(rival: Candidate) -> tuple[int, int]:
     return rival.fit.num_parameters, rival.fit.problem.size
 
 
-def _edges(small: Rival, large: Rival, doubts: list[str]) -> list[str]:
+def _edges(small: Candidate, large: Candidate, doubts: list[str]) -> list[str]:
     if small.ready is None or large.ready is None:
         return []
     try:

@@ -20,7 +20,7 @@ from ecojax.inference.compile._placement import Placement
 from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 from ecojax.models.problem._ready import ReadyProblem
-from ecojax.selection._evidence import Evidence, Given, evidence
+from ecojax.selection._evidence import Given, LikelihoodData, evidence
 from ecojax.selection._names import names_of
 from ecojax.selection._pairing import Pairing
 
@@ -32,7 +32,7 @@ _STARTS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Rival:
+class Candidate:
     name: Any
     #: A `PointEstimate` or `PosteriorDraws`, as are all that it is compared with.
     fit: Any
@@ -45,7 +45,7 @@ class Rival:
         return self.fit.problem.ready
 
     @cached_property
-    def evidence(self) -> Evidence:
+    def evidence(self) -> LikelihoodData:
         """For a ready model, its rows are the counted rows of the data."""
         problem, point = self.fit.problem, self.fit.points(None)[0]
         other = np.random.default_rng(0).uniform(-0.1, 0.1, point.shape)
@@ -71,13 +71,13 @@ class Rival:
             for name, v in found.items()
         }
 
-    def pairing(self, other: "Rival") -> Pairing:
+    def pairing(self, other: "Candidate") -> Pairing:
         """Of the counted rows of two ready models."""
         pairing = Pairing.by_record(self.evidence, other.evidence)
         return pairing.with_covariates(self.covariates(), other.covariates()).in_order()
 
 
-def _from_design(ready: ReadyModel) -> Evidence | None:
+def _from_design(ready: ReadyModel) -> LikelihoodData | None:
     """A ready model's evidence without any compiling, unless it takes values to tell."""
     family, found = ready._family, []
     y: Any = ready._y
@@ -98,7 +98,7 @@ def _from_design(ready: ReadyModel) -> Evidence | None:
     return found[0]
 
 
-def _from_values(given: ReadyProblem, point: np.ndarray, other: np.ndarray) -> Evidence:
+def _from_values(given: ReadyProblem, point: np.ndarray, other: np.ndarray) -> LikelihoodData:
     """The same from the distribution at two points, by code that other formulas share."""
     ready, family = given.ready, given.ready._family
     rows, tables = ready._counted(ready._y, unknowns=False)
@@ -115,7 +115,7 @@ def _trace(ready: ReadyModel, distribution: Any) -> dict[str, Any]:
     return {"y": site | {"fn": distribution, "value": ready._y}}
 
 
-def rivals_of(fits: Any) -> list[Rival]:
+def rivals_of(fits: Any) -> list[Candidate]:
     """From a mapping of names to fits, or any other collection of them."""
     if isinstance(fits, str) or not isinstance(fits, Iterable):
         raise ValueError(
@@ -133,10 +133,12 @@ def rivals_of(fits: Any) -> list[Rival]:
     names = (
         list(given) if isinstance(fits, Mapping) else names_of([f.model for f in given.values()])
     )
-    return [Rival(name, fitted_of(fit)) for name, fit in zip(names, given.values(), strict=True)]
+    return [
+        Candidate(name, fitted_of(fit)) for name, fit in zip(names, given.values(), strict=True)
+    ]
 
 
-def check_comparable(rivals: Sequence[Rival]) -> list[str]:
+def check_comparable(rivals: Sequence[Candidate]) -> list[str]:
     """Refuse fits whose likelihoods cannot be compared. Returns the doubts that are left."""
     points = [rival for rival in rivals if isinstance(rival.fit, PointEstimate)]
     if points and len(points) < len(rivals):
@@ -181,7 +183,7 @@ def check_comparable(rivals: Sequence[Rival]) -> list[str]:
     return doubts
 
 
-def named(rivals: Iterable[Rival]) -> str:
+def named(rivals: Iterable[Candidate]) -> str:
     return listing([str(rival) for rival in rivals])
 
 
@@ -199,7 +201,7 @@ def heard() -> Iterator[list[warnings.WarningMessage]]:
         yield notes
 
 
-def _check_same(one: Rival, other: Rival) -> None:
+def _check_same(one: Candidate, other: Candidate) -> None:
     ours, theirs = one.evidence, other.evidence
     if Pairing.by_record(ours, theirs).balanced and not _drop_others(one, other):
         return
@@ -230,7 +232,7 @@ def _check_same(one: Rival, other: Rival) -> None:
     raise ValueError(f"{both} are fits to different data: {cause}. {advice}")
 
 
-def _drop_others(one: Rival, other: Rival) -> bool:
+def _drop_others(one: Candidate, other: Candidate) -> bool:
     """Whether each has dropped its own part of one data set, however alike those records are."""
     if not (one.ready and other.ready and len(one.ready.dropped) and len(other.ready.dropped)):
         return False

@@ -13,7 +13,7 @@ from ecojax.inference.nuts._run import Progress, joined
 from ecojax.inference.nuts._runner import Runner
 from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.terms._guided import Guide
+from ecojax.models.terms._guided import Noncentring
 from ecojax.storage import _netcdf, _saving_models
 
 # Writes are at least this many seconds apart, and take at most this share of the time.
@@ -49,7 +49,7 @@ class Checkpoint:
         if saved is None:
             return None
         if saved["guides"]:
-            guides = {site: Guide(*parts) for site, parts in saved["guides"].items()}
+            guides = {site: Noncentring(*parts) for site, parts in saved["guides"].items()}
             self.problem = self.problem.with_guides(guides)
         first, now = ([Chain(**one) for one in saved[key]] for key in ("first", "chains"))
         outputs = [[own] if own else [] for own in saved["outputs"]]

@@ -19,7 +19,7 @@ from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
-from ecojax.models.terms._guided import Guide
+from ecojax.models.terms._guided import Noncentring
 from ecojax.storage import _saving_priors
 from ecojax.storage._netcdf import Tree, is_plain
 
@@ -256,4 +256,4 @@ def _with_saved_effects(model: ReadyModel, saved: Tree) -> ReadyModel:
             f"the random effects ({', '.join(found)}) differ from those that were fitted "
             f"({', '.join(saved)}). Use the model, and the version of ecojax, that made the file."
         )
-    return model._guided({k: v["guide"] and Guide(**v["guide"]) for k, v in saved.items()})
+    return model._guided({k: v["guide"] and Noncentring(**v["guide"]) for k, v in saved.items()})

@@ -13,14 +13,14 @@ from scipy.special import expit
 
 import ecojax as ej
 from ecojax.checks.goodness import _misfit
-from ecojax.checks.goodness._chances import Chances, in_rows
+from ecojax.checks.goodness._chances import RecordPredictive, in_rows
 from tests.helpers.studies import ANIMALS, constant
 
 NA = np.nan
 
 
 def chances_of(distribution, y):
-    return Chances(in_rows(distribution, (len(y),)), ~np.isnan(y).reshape(len(y), -1))
+    return RecordPredictive(in_rows(distribution, (len(y),)), ~np.isnan(y).reshape(len(y), -1))
 
 
 def by_place(misfit, values):

@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.special import expit
 
 import ecojax as ej
-from ecojax.checks.goodness._chances import Values
+from ecojax.checks.goodness._chances import SitePredictive
 from ecojax.checks.goodness._tails import tails
 from tests.checks.test_goodness import chances_of
 
@@ -55,7 +55,7 @@ def test_an_ordinary_site_with_counted_rows():
     rows, trials = np.array([0, 0, 1]), np.array([10, 200])
     binomial = jax.tree.map(jax.numpy.asarray, dist.Binomial(trials, 0.3))
     y = np.array([[0.0], [0], [70]])
-    found = Values(binomial, (2,), rows).tails(y)
+    found = SitePredictive(binomial, (2,), rows).tails(y)
     np.testing.assert_allclose(found.above[:, 0], stats.binom.sf(y[:, 0], trials[rows], 0.3), 1e-7)
     np.testing.assert_allclose(found.mean[:, 0], [3, 3, 60], 1e-7)
 

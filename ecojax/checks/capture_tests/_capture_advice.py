@@ -68,14 +68,14 @@ _SIGNED = {"3.SR": "transience", "3G.SR": "transience", "2.CT": "trap_dependence
 
 
 @dataclass(frozen=True)
-class Reading:
+class Interpretation:
     tests: pd.DataFrame
     findings: list[Finding]
     #: From the components that the model does not allow for.
     c_hat: float
 
 
-def of_model(model: ReadyModel) -> Reading:
+def of_model(model: ReadyModel) -> Interpretation:
     """The tests of the animals that the model has, in the groups that it tells apart."""
     data = copy.copy(model.data)
     if data._initial_age.any() and any(_AGES & set(p.variables) for p in model._reported.values()):
@@ -98,7 +98,7 @@ def of_model(model: ReadyModel) -> Reading:
 
 def read(
     data: Captures, by: list[str], formulas: dict[str, set[str]], unknown: str, ages: bool = True
-) -> Reading:
+) -> Interpretation:
     """`unknown` names the differences among animals that the model has and the tests do not.
 
     A model without `ages` has the time since arrival in their place.
@@ -109,7 +109,9 @@ def read(
     parts = totals.drop(OVERALL)
     parts = parts[parts["df"] > 0]
     if parts.empty:
-        return Reading(tests, [Finding("not run", "The histories leave nothing to test.")], np.nan)
+        return Interpretation(
+            tests, [Finding("not run", "The histories leave nothing to test.")], np.nan
+        )
     findings, allowed = [], []
     for name, (statistic, df, p) in parts.iterrows():
         fault, figures = _fault(name, signed), f"chi-square {statistic:.1f} on {df:.0f} df"
@@ -143,7 +145,7 @@ def read(
             findings.append(Finding("problem", text + caveat))
     rest = parts.drop(allowed)
     ratio = c_hat(rest)
-    return Reading(tests, findings + _overall(rest, ratio, by, allowed), ratio)
+    return Interpretation(tests, findings + _overall(rest, ratio, by, allowed), ratio)
 
 
 def _fault(name: str, signed: pd.DataFrame) -> _Fault:

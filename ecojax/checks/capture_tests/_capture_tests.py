@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from ecojax.checks.capture_tests import _components
-from ecojax.checks.capture_tests._components import Piece
+from ecojax.checks.capture_tests._components import TestedTable
 from ecojax.checks.capture_tests._contingency import common_direction
 from ecojax.checks.capture_tests._groups import By, as_captures, ordered_index, split
 from ecojax.data._captures import Captures
@@ -96,7 +96,7 @@ def c_hat(tests: pd.DataFrame) -> float:
 def _tests(
     captures: Any,
     by: By,
-    pieces_of: Callable[[Captures], Iterable[Piece]],
+    pieces_of: Callable[[Captures], Iterable[TestedTable]],
     components: list[str],
     places: list[str],
 ) -> pd.DataFrame:
@@ -104,7 +104,7 @@ def _tests(
     pieces = {key: list(pieces_of(part)) for key, part in groups.items()}
     if names:
         pieces[_sum_key(names, groups)] = [piece for part in pieces.values() for piece in part]
-    rows: dict[tuple[Any, ...], list[Piece]] = {}
+    rows: dict[tuple[Any, ...], list[TestedTable]] = {}
     for key, part in pieces.items():
         if places:
             for piece in sorted(part, key=lambda piece: components.index(piece.component)):
@@ -126,7 +126,7 @@ def _tests(
     return pd.DataFrame(columns, ordered_index(list(rows), [*names, "component", *places]))
 
 
-def _signed(pieces: list[Piece]) -> float:
+def _signed(pieces: list[TestedTable]) -> float:
     roots = [piece.sign * np.sqrt(piece.outcome.statistic) for piece in pieces]
     return sum(roots) / np.sqrt(len(roots)) if roots else np.nan
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecojax.checks.capture_tests._contingency import Outcome, excess, independence
+from ecojax.checks.capture_tests._contingency import TableTest, excess, independence
 from ecojax.checks.capture_tests._fates import Fates, fates
 from ecojax.checks.capture_tests._mixtures import mixture
 from ecojax.data._captures import Captures
@@ -17,31 +17,31 @@ MULTISTATE = {"3G.SR": 1, "3G.Sm": 1, "WBWA": 1, "M.ITEC": 2, "M.LTEC": 3}
 ALL_STATES = "all"
 
 
-class Piece(NamedTuple):
+class TestedTable(NamedTuple):
     """One tested table."""
 
     component: str
     place: tuple[Label, ...]
     """Its occasion and, in a multistate test, its state."""
-    outcome: Outcome
+    outcome: TableTest
     sign: float = np.nan
 
 
-def cjs_pieces(captures: Captures) -> Iterator[Piece]:
+def cjs_pieces(captures: Captures) -> Iterator[TestedTable]:
     """The tables of TEST 2 and TEST 3."""
     for time, rank, animals in _sets(captures, 1):
         place = (captures.occasions[time],)
         returns = _returns(animals)
         pieces = [
             _directed("3.SR", place, _seen_again(animals, 0)),
-            Piece("3.Sm", place, independence(animals.again[0, :, :, 0], ordered=True)),
+            TestedTable("3.Sm", place, independence(animals.again[0, :, :, 0], ordered=True)),
             _directed("2.CT", place, _next_or_later(returns)),
-            Piece("2.CL", place, independence(returns[:, 1:, 0], ordered=True)),
+            TestedTable("2.CL", place, independence(returns[:, 1:, 0], ordered=True)),
         ]
         yield from _kept(pieces, CJS, len(captures.occasions) - 1 - time, rank)
 
 
-def multistate_pieces(captures: Captures) -> Iterator[Piece]:
+def multistate_pieces(captures: Captures) -> Iterator[TestedTable]:
     """The tables of test 3G and test M."""
     size, y = len(captures.states), captures._y
     # An animal that was missed is not in a state that only new animals have, such as "young".
@@ -60,15 +60,15 @@ def multistate_pieces(captures: Captures) -> Iterator[Piece]:
                 *np.moveaxis(old, 2, 0),
             ]
             pieces.append(_directed("3G.SR", place, _seen_again(animals, state)))
-            pieces += [Piece("3G.Sm", place, independence(table)) for table in rest]
-            pieces.append(Piece("WBWA", place, independence(old.sum(1))))
+            pieces += [TestedTable("3G.Sm", place, independence(table)) for table in rest]
+            pieces.append(TestedTable("WBWA", place, independence(old.sum(1))))
         returns = _returns(animals)
         for component, table in (
             ("M.ITEC", _next_or_later(returns)),
             ("M.LTEC", returns[:, 1:].reshape(2 * size, -1)),
         ):
             outcome = mixture(table[:size], table[size:][reached])
-            pieces.append(Piece(component, (occasion, ALL_STATES), outcome))
+            pieces.append(TestedTable(component, (occasion, ALL_STATES), outcome))
         yield from _kept(pieces, MULTISTATE, len(captures.occasions) - 1 - time, rank)
 
 
@@ -84,7 +84,9 @@ def _sets(captures: Captures, size: int) -> Iterator[tuple[int, int, Fates]]:
             yield time, rank, animals
 
 
-def _kept(pieces: list[Piece], needs: dict[str, int], later: int, rank: int) -> Iterator[Piece]:
+def _kept(
+    pieces: list[TestedTable], needs: dict[str, int], later: int, rank: int
+) -> Iterator[TestedTable]:
     """Gaps can make many small sets, whose sparse tables would add little but degrees of freedom.
 
     So only the largest set keeps those.
@@ -92,8 +94,8 @@ def _kept(pieces: list[Piece], needs: dict[str, int], later: int, rank: int) -> 
     return (p for p in pieces if later >= needs[p.component] and not (rank and p.outcome.sparse))
 
 
-def _directed(component: str, place: tuple[Label, ...], table: np.ndarray) -> Piece:
-    return Piece(component, place, independence(table), np.sign(excess(table)[0]))
+def _directed(component: str, place: tuple[Label, ...], table: np.ndarray) -> TestedTable:
+    return TestedTable(component, place, independence(table), np.sign(excess(table)[0]))
 
 
 def _seen_again(animals: Fates, state: int) -> np.ndarray:

@@ -9,7 +9,7 @@ SPARSE = 2 - 1e-9
 """An expected count below this is too small for Pearson's test."""
 
 
-class Outcome(NamedTuple):
+class TableTest(NamedTuple):
     """The test of one table."""
 
     statistic: float = 0.0
@@ -19,21 +19,21 @@ class Outcome(NamedTuple):
     """Whether pooling left an expected count below 2."""
 
 
-def independence(table: np.ndarray, *, ordered: bool = False) -> Outcome:
+def independence(table: np.ndarray, *, ordered: bool = False) -> TableTest:
     """Pearson's test after any pooling, or Fisher's for a 2 x 2 table that is still sparse.
 
     `ordered` is for two rows whose columns are times, so that only neighbours are merged.
     """
     table = trimmed(table)
     if min(table.shape) < 2:
-        return Outcome()
+        return TableTest()
     pooled = _pool_ends(table) if ordered else _pool_sparsest(table)
     expected = expected_counts(pooled)
     if expected.min() < SPARSE:
         return _fisher(pooled)
     statistic = ((pooled - expected) ** 2 / expected).sum()
     df = (pooled.shape[0] - 1) * (pooled.shape[1] - 1)
-    return Outcome(statistic, df, "Pearson" if pooled.size == table.size else "pooled Pearson")
+    return TableTest(statistic, df, "Pearson" if pooled.size == table.size else "pooled Pearson")
 
 
 def common_direction(tables: list[np.ndarray], *, two_sided: bool) -> tuple[float, float]:
@@ -116,14 +116,14 @@ def _pool_sparsest(table: np.ndarray) -> np.ndarray:
     return table
 
 
-def _fisher(table: np.ndarray) -> Outcome:
+def _fisher(table: np.ndarray) -> TableTest:
     """Fisher's two-sided p as a chi-square. Logs keep it finite however small p is."""
     table = np.round(table)
     if trimmed(table).size < 4:
-        return Outcome()
+        return TableTest()
     seen, logs = _log_chances(table, abs(excess(table)[0]) + 100)
     log_p = np.logaddexp.reduce(logs[logs <= logs[seen] + 1e-7]) - np.logaddexp.reduce(logs)
-    return Outcome(float(ndtri_exp(log_p - np.log(2)) ** 2), 1, "Fisher", True)
+    return TableTest(float(ndtri_exp(log_p - np.log(2)) ** 2), 1, "Fisher", True)
 
 
 def _log_chances(table: np.ndarray, reach: float) -> tuple[int, np.ndarray]:

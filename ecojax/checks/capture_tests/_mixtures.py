@@ -9,7 +9,7 @@ from scipy.special import xlog1py, xlogy
 
 from ecojax.checks.capture_tests._contingency import (
     SPARSE,
-    Outcome,
+    TableTest,
     expected_counts,
     independence,
     merge,
@@ -25,7 +25,7 @@ Point = tuple[np.ndarray, np.ndarray]
 """Weights, shaped (..., rows, size), and laws, shaped (..., size, columns)."""
 
 
-def mixture(mixed: np.ndarray, bases: np.ndarray) -> Outcome:
+def mixture(mixed: np.ndarray, bases: np.ndarray) -> TableTest:
     """The test that each row of `mixed` follows a mixture of the laws behind those of `bases`."""
     size, whole = len(bases), np.concatenate([mixed, bases])
     if size == 1:
@@ -33,10 +33,10 @@ def mixture(mixed: np.ndarray, bases: np.ndarray) -> Outcome:
     whole = trimmed(whole)
     table, count = pooled(whole, int(mixed.any(1).sum()), size)
     if min(table.shape) <= size:
-        return Outcome()
+        return TableTest()
     statistic = _statistic(table, count, *fit_mixtures(table, count, size))
     df = (table.shape[0] - size) * (table.shape[1] - size)
-    return Outcome(statistic, df, "mixture" if table.size == whole.size else "pooled mixture")
+    return TableTest(statistic, df, "mixture" if table.size == whole.size else "pooled mixture")
 
 
 def pooled(table: np.ndarray, count: int, size: int) -> tuple[np.ndarray, int]:

@@ -25,7 +25,7 @@ _CELLS = 2**13
 _VALUES = 8
 
 
-class Chances:
+class RecordPredictive:
     """The distribution of each row's record. Records are flat: (rows, cells), in time order.
 
     NaN in a record sums that cell out, so `log_prob` gives every marginal and conditional.
@@ -132,7 +132,7 @@ class Chances:
         return np.where(self.surveyed, mean.reshape(self.surveyed.shape), np.nan)
 
 
-class Values:
+class SitePredictive:
     """The distribution of an ordinary site. Its values are flat too, with a row for each animal."""
 
     def __init__(self, distribution: Any, shape: tuple[int, ...], rows: np.ndarray) -> None:

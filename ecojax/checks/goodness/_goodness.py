@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ecojax.checks.goodness._misfit import (
+    Discrepancy,
     Measure,
-    Misfit,
     joint_p_value,
     measure_for,
     p_values,
@@ -188,7 +188,7 @@ class _Run:
     #: Set once a data set has been drawn.
     feeds_back: bool | None = None
 
-    def refitted(self, fit: PointEstimate) -> Iterator[Misfit]:
+    def refitted(self, fit: PointEstimate) -> Iterator[Discrepancy]:
         """Each simulated data set against its own maximum, if it has one."""
         problem, observed = self.losses.design.on_one_device(), self.observed
 
@@ -213,7 +213,7 @@ class _Run:
                     chances = observed.at(outcome.maximum.result.point)
                     yield self._measured(chances, records[observed.name])
 
-    def predicted(self, result: Fitted, y: np.ndarray) -> Iterator[tuple[Misfit, Misfit]]:
+    def predicted(self, result: Fitted, y: np.ndarray) -> Iterator[tuple[Discrepancy, Discrepancy]]:
         """The real data set and a simulated one, against each draw."""
         rng, name = np.random.default_rng(self.seed), self.observed.name
         points = result.points(self.num, rng)
@@ -223,13 +223,13 @@ class _Run:
             simulated = self._measured(chances, self.losses.drawn(name, drawn, rng))
             yield self.measure(chances, y), simulated
 
-    def _measured(self, chances: Any, simulated: np.ndarray) -> Misfit:
+    def _measured(self, chances: Any, simulated: np.ndarray) -> Discrepancy:
         if self.feeds_back is None:
             self.feeds_back = self.observed.feeds_back(simulated)
         return self.measure(chances, self.observed.flat(simulated))
 
 
-def _figures(misfit: Misfit) -> np.ndarray:
+def _figures(misfit: Discrepancy) -> np.ndarray:
     return np.concatenate([list(misfit.statistics.values()), *misfit.parts.values()])
 
 
@@ -240,7 +240,9 @@ def _rows(actual: np.ndarray, drawn: np.ndarray, slack: float) -> pd.DataFrame:
     return pd.DataFrame({**columns, "p_value": p_values(actual, drawn, slack), "c_hat": ratio})
 
 
-def _cells(real: Observed, own: Misfit, expected: np.ndarray, scale: np.ndarray) -> pd.DataFrame:
+def _cells(
+    real: Observed, own: Discrepancy, expected: np.ndarray, scale: np.ndarray
+) -> pd.DataFrame:
     terms = pearson(own.observed, expected, scale)
     residual = np.sign(own.observed - expected) * np.sqrt(terms)
     cells = real.labelled(own.places())

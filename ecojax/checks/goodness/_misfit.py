@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from ecojax.checks.goodness._chances import Chances, Values
+from ecojax.checks.goodness._chances import RecordPredictive, SitePredictive
 from ecojax.data._pool import distinct_rows
 
 # A table of outcomes has at most about this many entries at a time.
@@ -18,7 +18,7 @@ _SPARSE = 2
 
 
 @dataclass(frozen=True, kw_only=True)
-class Misfit:
+class Discrepancy:
     """One data set against one point."""
 
     statistics: dict[str, float]
@@ -33,14 +33,14 @@ class Misfit:
     parts: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-Measure = Callable[[Any, np.ndarray], Misfit]
+Measure = Callable[[Any, np.ndarray], Discrepancy]
 
 
 def measure_for(
-    chances: Chances | Values, y: np.ndarray, species: np.ndarray | None = None
+    chances: RecordPredictive | SitePredictive, y: np.ndarray, species: np.ndarray | None = None
 ) -> tuple[str, Measure]:
     """The kind of the real records, and how the misfit of such records is measured."""
-    if isinstance(chances, Values):
+    if isinstance(chances, SitePredictive):
         return "values", values
     if chances.largest == np.inf:
         return "counts", counts
@@ -49,7 +49,7 @@ def measure_for(
     return ("m-array", m_array) if are_captures(chances, y) else ("successions", successions)
 
 
-def are_captures(chances: Chances, y: np.ndarray) -> bool:
+def are_captures(chances: RecordPredictive, y: np.ndarray) -> bool:
     """Whether each record starts with a capture, so that 0 stands for not seen."""
     if chances.marked or "first" not in chances.distribution._family.signature.design:
         return chances.unit == "animal"
@@ -57,7 +57,9 @@ def are_captures(chances: Chances, y: np.ndarray) -> bool:
     return bool((starts != 0).all() and (y[chances.counted(y)] == 0).any())
 
 
-def histories(chances: Chances, y: np.ndarray, species: np.ndarray | None = None) -> Misfit:
+def histories(
+    chances: RecordPredictive, y: np.ndarray, species: np.ndarray | None = None
+) -> Discrepancy:
     """MacKenzie and Bailey's cells: the sites with each history, among those with the same gaps.
 
     The histories that a cohort never shows share one cell, which has the rest of its sites.
@@ -112,7 +114,7 @@ def histories(chances: Chances, y: np.ndarray, species: np.ndarray | None = None
     return _counted(observed, expected, places, parts=parts)
 
 
-def m_array(chances: Chances, y: np.ndarray) -> Misfit:
+def m_array(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
     """The next capture after each release, expected from that animal's covariates and past.
 
     The m-array does not show who was newly marked, so "transience" compares them with the rest.
@@ -171,7 +173,7 @@ def m_array(chances: Chances, y: np.ndarray) -> Misfit:
     return _counted(observed[reached], expected[reached], places, others)
 
 
-def successions(chances: Chances, y: np.ndarray) -> Misfit:
+def successions(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
     """Each occasion's codes by the code before, expected from each record's whole past.
 
     "memory" takes them by the two codes before, over all occasions together.
@@ -202,7 +204,7 @@ def successions(chances: Chances, y: np.ndarray) -> Misfit:
     return _counted(observed, expected, places, {"memory": memory})
 
 
-def counts(chances: Chances, y: np.ndarray) -> Misfit:
+def counts(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
     """Each count against its mean, and each site's total against its own."""
     made = ~np.isnan(y)
     mean = np.where(made, chances.mean(), 0)
@@ -210,7 +212,7 @@ def counts(chances: Chances, y: np.ndarray) -> Misfit:
     return _counted(y[made], mean[made], partial(_by_row, made), totals)
 
 
-def values(chances: Values, y: np.ndarray) -> Misfit:
+def values(chances: SitePredictive, y: np.ndarray) -> Discrepancy:
     """Pearson's chi-square divides by the variance, or for want of that by the mean.
 
     A fitted scale absorbs that statistic, so continuous values get Anderson and Darling's too.
@@ -228,7 +230,7 @@ def values(chances: Values, y: np.ndarray) -> Misfit:
             logs, size = np.log(ranked) + np.log1p(-ranked[::-1]), len(ranked)
             statistics["anderson_darling"] = -size - np.arange(1, 2 * size, 2) @ logs / size
     places = partial(_by_row, made)
-    return Misfit(
+    return Discrepancy(
         statistics=statistics, observed=observed, expected=mean, scale=scale, places=places
     )
 
@@ -286,11 +288,11 @@ def _counted(
     places: Callable[[], dict[str, np.ndarray]],
     others: Mapping[str, float] | None = None,
     parts: dict[str, np.ndarray] | None = None,
-) -> Misfit:
+) -> Discrepancy:
     statistics = {
         "chi_square": pearson(observed, expected).sum(),
         "freeman_tukey": _freeman_tukey(observed, expected),
         **(others or {}),
     }
     cells = {"observed": observed, "expected": expected, "scale": expected}
-    return Misfit(statistics=statistics, places=places, parts=parts or {}, **cells)
+    return Discrepancy(statistics=statistics, places=places, parts=parts or {}, **cells)

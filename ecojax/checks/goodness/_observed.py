@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 from numpyro.primitives import Messenger
 
-from ecojax.checks.goodness._chances import Chances, Values, in_rows
+from ecojax.checks.goodness._chances import RecordPredictive, SitePredictive, in_rows
 from ecojax.checks.goodness._misfit import are_captures
 from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._base import RecordDistribution
@@ -57,11 +57,11 @@ class Observed:
         self.y = np.where(self.surveyed, self._flat(real), np.nan)
         self._at = _hidden.compiled(self.design, self.name, self._read, "distribution")
 
-    def at(self, point: np.ndarray) -> Chances | Values:
+    def at(self, point: np.ndarray) -> RecordPredictive | SitePredictive:
         distribution = self._at(point)
         if self.records:
-            return Chances(distribution, self.surveyed)
-        return Values(distribution, self.shape, self.rows)
+            return RecordPredictive(distribution, self.surveyed)
+        return SitePredictive(distribution, self.shape, self.rows)
 
     def flat(self, simulated: np.ndarray) -> np.ndarray:
         return np.where(self.surveyed, np.reshape(simulated, self.y.shape).astype(float), np.nan)

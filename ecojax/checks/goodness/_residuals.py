@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import kolmogorov, ndtr, ndtri
 
-from ecojax.checks.goodness._chances import Chances
+from ecojax.checks.goodness._chances import RecordPredictive
 from ecojax.checks.goodness._observed import Observed
 from ecojax.checks.goodness._tails import Tails
 from ecojax.data._values import brief
@@ -79,8 +79,8 @@ def residuals(result: Fitted, seed: int, site: str | None) -> Residuals:
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     observed = Observed(result.problem, site, result.points(None)[0])
     y, chances = observed.y, observed.at(observed.point)
-    codes = isinstance(chances, Chances) and chances.largest < np.inf
-    if not isinstance(chances, Chances) and chances.joint:
+    codes = isinstance(chances, RecordPredictive) and chances.largest < np.inf
+    if not isinstance(chances, RecordPredictive) and chances.joint:
         raise ValueError(
             f"Site `{observed.name}` has a joint distribution, which gives its cells no order to "
             "take residuals in. Try goodness_of_fit()."

@@ -20,7 +20,7 @@ from ecojax.inference.density._problem import Point, Problem, label
 from ecojax.inference.density._sites import Trace
 from ecojax.models import ReadyModel
 from ecojax.models._options import as_text
-from ecojax.models._prediction import Prediction, Rows
+from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.terms import _links
 from ecojax.models.terms._predictor import Predictor
 
@@ -142,7 +142,7 @@ def _log(link: str, eta: Any, log_sigmoid: Callable[[Any], Any]) -> Any:
     return eta if link == "log" else log_sigmoid(eta)
 
 
-def _cells(predictor: Predictor) -> tuple[Rows, list[tuple[str, str]]]:
+def _cells(predictor: Predictor) -> tuple[PredictionRows, list[tuple[str, str]]]:
     """One for each combination of factors, at a middling value of any continuous covariates."""
     prediction = Prediction.of(predictor, None, population=True)
     variables = prediction.variables

@@ -17,8 +17,8 @@ from ecojax.distributions.base import _checks
 from ecojax.distributions.base._checks import Inspection, deferred_checks
 from ecojax.distributions.base._handlers import has_plate, unmasked_rows
 from ecojax.distributions.base._places import Index, is_concrete, own_index, place, subscript
-from ecojax.distributions.base._support import Records
-from ecojax.kernels._family import Family
+from ecojax.distributions.base._support import RecordSupport
+from ecojax.kernels._family import Kernel
 from ecojax.kernels._shapes import Layout, Shape, per_row, resolve
 from ecojax.kernels._study import Values, numeric, split
 
@@ -41,7 +41,7 @@ def is_built_in(instance: object) -> bool:
 class RecordDistribution(Distribution):
     """A family of kernels as a distribution whose event is one whole record."""
 
-    _family: ClassVar[Family]
+    _family: ClassVar[Kernel]
     #: The parameters that may be left out.
     _optional: ClassVar[tuple[str, ...]] = ()
     #: What a row stands for: "animal" or "site".
@@ -137,9 +137,9 @@ class RecordDistribution(Distribution):
         return "0 (not detected) or 1 (detected)"
 
     @property
-    def support(self) -> Records:
+    def support(self) -> RecordSupport:
         """The valid codes, with NaN for a cell that was not surveyed."""
-        return Records(self._largest_code, self.event_dim)
+        return RecordSupport(self._largest_code, self.event_dim)
 
     def log_prob(self, value: Values) -> Array:
         """The log probability of each record: -inf if it is impossible.

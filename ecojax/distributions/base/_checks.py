@@ -17,7 +17,7 @@ from ecojax.distributions.base._places import (
     place,
     subscript,
 )
-from ecojax.kernels._family import Family
+from ecojax.kernels._family import Kernel
 from ecojax.kernels._shapes import RECAPTURE, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, out_of_range
 
@@ -58,7 +58,7 @@ class Inspection:
     """
 
     def __init__(
-        self, family: Family, arrays: Mapping[str, Any], y: Any, shape: Shape, mask: Any = None
+        self, family: Kernel, arrays: Mapping[str, Any], y: Any, shape: Shape, mask: Any = None
     ) -> None:
         self.family, self.signature, self.arrays = family, family.signature, arrays
         self.given = np.asarray(y)

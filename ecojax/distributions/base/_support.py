@@ -7,7 +7,7 @@ from jax import Array
 from numpyro.distributions.constraints import ParameterFreeConstraint
 
 
-class Records(ParameterFreeConstraint):
+class RecordSupport(ParameterFreeConstraint):
     """Whole numbers from 0 to `largest`, and NaN for a cell that was not surveyed.
 
     `largest` follows from shapes alone, and NumPyro's mixtures need a support that says so.
@@ -29,13 +29,13 @@ class Records(ParameterFreeConstraint):
         return jnp.full(jnp.shape(prototype), jnp.nan)
 
     def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, Records) and vars(other) == vars(self)
+        return isinstance(other, RecordSupport) and vars(other) == vars(self)
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         return (), (self.largest, self.event_dim)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, leaves: tuple) -> "Records":
+    def tree_unflatten(cls, static: tuple, leaves: tuple) -> "RecordSupport":
         return cls(*static)
 
     def __repr__(self) -> str:

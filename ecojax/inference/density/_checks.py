@@ -9,7 +9,7 @@ import numpy as np
 from numpyro.distributions import MixtureSameFamily
 
 from ecojax.distributions.base._base import RecordDistribution, deferred_checks
-from ecojax.distributions.base._support import Records
+from ecojax.distributions.base._support import RecordSupport
 from ecojax.inference.density import _conditioned, _sites
 from ecojax.inference.density._problem import Point, Problem, Target, label
 from ecojax.inference.density._sites import Site, Trace
@@ -134,7 +134,7 @@ def _stray_gap(site: Site, terms: np.ndarray) -> bool:
 
 def _takes_gaps(site: Site) -> bool:
     """Whether its distribution is one of ecojax's, or a mixture of those."""
-    return isinstance(site["fn"].support, Records) or isinstance(
+    return isinstance(site["fn"].support, RecordSupport) or isinstance(
         _sites.unwrap(site)[0], RecordDistribution
     )
 

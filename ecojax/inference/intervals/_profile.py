@@ -25,7 +25,7 @@ _DISTANT = 20
 
 
 @dataclass(eq=False)
-class Node:
+class ProfilePoint:
     level: float
     found: ConstrainedMaximum
     #: The neighbours' points from which it has been sought.
@@ -66,7 +66,7 @@ class Curve:
     ) -> None:
         """It is followed from the maximum `start` until it has fallen by `depth`."""
         self.held, self.quantity, self.depth, self._c_hat = held, held.quantity, depth, c_hat
-        self._rng, self.nodes = np.random.default_rng(seed), list[Node]()
+        self._rng, self.nodes = np.random.default_rng(seed), list[ProfilePoint]()
         #: Heights that differ by less than this are the same.
         self.tolerance = max(1e-5, held.resolution)
         self.origin = self.quantity.level(start.point)
@@ -105,7 +105,7 @@ class Curve:
             heights[level] = self._at_edge(side) if known else np.nan
         return [heights[level] for level in levels]
 
-    def end(self, side: int) -> Node:
+    def end(self, side: int) -> ProfilePoint:
         return self.nodes[-(side > 0)]
 
     def reaches_edge(self, side: int) -> bool:
@@ -187,11 +187,11 @@ class Curve:
         high = (i for i, height in enumerate(heights) if height > max(heights) - self.depth)
         return [place for place in high if stands_out(place, -1) and stands_out(place, 1)]
 
-    def _add(self, level: float, sources: Sequence[ConstrainedMaximum]) -> Node | None:
+    def _add(self, level: float, sources: Sequence[ConstrainedMaximum]) -> ProfilePoint | None:
         found = self.held.at(level, [source.point for source in sources])
         if found is None:
             return None
-        node = Node(level, found, list(sources))
+        node = ProfilePoint(level, found, list(sources))
         self.nodes.insert(bisect([one.level for one in self.nodes], level), node)
         return node
 
@@ -206,7 +206,7 @@ class Curve:
         if (node := self._add(level, [maximum])) is not None:
             node.climbed = True
 
-    def _offer(self, node: Node, found: ConstrainedMaximum | None) -> None:
+    def _offer(self, node: ProfilePoint, found: ConstrainedMaximum | None) -> None:
         if found is not None and found.height > node.height + self.tolerance / 4:
             node.found, node.climbed = found, False
 
@@ -220,7 +220,7 @@ class Curve:
     def _longest_step(self, level: float) -> float:
         return self._unit * max(1, abs(self._outwards(level, 1)) / 2)
 
-    def _root(self, node: Node) -> float:
+    def _root(self, node: ProfilePoint) -> float:
         return np.sqrt(2 * min(self.top - node.height, self.depth) / self._c_hat)
 
     def _lay_out(self) -> None:
@@ -266,7 +266,7 @@ class Curve:
             if len(self.nodes) == count:
                 return
 
-    def _reach(self, level: float) -> Node | None:
+    def _reach(self, level: float) -> ProfilePoint | None:
         """The node at a level, by way of others if it lies far off."""
         for _ in range(_MOST_NODES):
             nearest = min(self.nodes, key=lambda node: abs(node.level - level))

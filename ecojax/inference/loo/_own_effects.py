@@ -19,7 +19,7 @@ from ecojax.inference.density._objective import with_retry
 from ecojax.inference.density._problem import Problem
 from ecojax.inference.density._sites import Site, Trace
 from ecojax.inference.loo._cubature import MOST_EFFECTS, Frame
-from ecojax.inference.loo._pointwise import Part
+from ecojax.inference.loo._pointwise import RowGroup
 from ecojax.kernels._scaling import Scaling
 
 # Gradients are taken at this many draws, so that none vanishes by chance.
@@ -41,7 +41,7 @@ class OwnEffects:
     #: The coordinates that each row has.
     sizes: np.ndarray
 
-    def added_to(self, part: Part) -> Part:
+    def added_to(self, part: RowGroup) -> RowGroup:
         """The part as a function of its rows' own coordinates too, with their density."""
         places, terms = (_by_row(owners, part.rows) for owners in (self.coordinates, self.terms))
         density = self.problem.frozen(partial(_densities, self.sites), ("densities", *self.sites))

@@ -28,7 +28,7 @@ _PIECE = 250_000
 
 
 @dataclass(frozen=True)
-class Part:
+class RowGroup:
     """Rows whose log-likelihood one function gives."""
 
     #: Their numbers among all rows, and the row of `arrays` that stands for each.
@@ -47,7 +47,7 @@ class Part:
 class Units(NamedTuple):
     """The animals or sites of a fit."""
 
-    parts: list[Part]
+    parts: list[RowGroup]
     #: How many each row stands for, and whether the row counts at all.
     counts: np.ndarray
     included: np.ndarray
@@ -82,7 +82,7 @@ def record_text(record: Any) -> str:
     return text if len(text) <= 40 else f"{text[:37]} etc."
 
 
-def _of_part(part: Part, points: np.ndarray, reducer: Reducer) -> np.ndarray:
+def _of_part(part: RowGroup, points: np.ndarray, reducer: Reducer) -> np.ndarray:
     count, flat = len(part.arrays[0]), points.reshape(-1, points.shape[2])
     # Inside a problem's context, the default device is the one that it runs on.
     lanes = block_size(part.cells, Placement.of())
@@ -109,7 +109,7 @@ def _of_part(part: Part, points: np.ndarray, reducer: Reducer) -> np.ndarray:
 
 
 def _block(
-    part: Part,
+    part: RowGroup,
     rows: np.ndarray,
     points: np.ndarray,
     terms: Objective,

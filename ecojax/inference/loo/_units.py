@@ -19,7 +19,7 @@ from ecojax.inference.density._conditioned import conditioned
 from ecojax.inference.density._problem import Problem, label
 from ecojax.inference.density._sites import Site, Trace
 from ecojax.inference.loo import _own_effects
-from ecojax.inference.loo._pointwise import Part, Units, record_text
+from ecojax.inference.loo._pointwise import RowGroup, Units, record_text
 from ecojax.inference.rows._decomposition import RowDecomposition, checked_decomposition
 
 
@@ -166,10 +166,10 @@ def units_of(
         if (chosen := np.flatnonzero(~has_own)).size:
             first, kinds = distinct_rows([array[chosen] for array in rows.arrays])
             arrays = [array[chosen[first]] for array in rows.arrays]
-            parts.append(Part(start + chosen, kinds, arrays, rows.terms, cells))
+            parts.append(RowGroup(start + chosen, kinds, arrays, rows.terms, cells))
         if (chosen := np.flatnonzero(has_own)).size:
             arrays, kinds = [array[chosen] for array in rows.arrays], np.arange(len(chosen))
-            parts.append(own.added_to(Part(start + chosen, kinds, arrays, rows.terms, cells)))
+            parts.append(own.added_to(RowGroup(start + chosen, kinds, arrays, rows.terms, cells)))
 
     def describe(row: int) -> str:
         place = int(np.searchsorted(edges, row, "right")) - 1

@@ -19,7 +19,7 @@ from ecojax.inference.compile._programs import program
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site, Target, Trace
 from ecojax.inference.rows._layout import LONG_POINT, Rows
-from ecojax.inference.rows._slicing import Graph, Program
+from ecojax.inference.rows._slicing import Graph, SlicePlan
 from ecojax.kernels._scaling import Scaling
 
 # A check of the rows takes half of them, or at most this many.
@@ -67,7 +67,7 @@ class RowDecomposition:
         self._graph = graph
         self._rests, sites = jax.tree.unflatten(self._structure, graph.outputs)
         self._names = [list(site) for site in sites]
-        self._program = Program.of(
+        self._program = SlicePlan.of(
             graph,
             [
                 (value, 0 if name in form.with_rows else None)
@@ -81,7 +81,7 @@ class RowDecomposition:
 
     def rest(self, target: Target, *, keyed: bool = True) -> PointFunction:
         """The negative log density, less the rows."""
-        program = Program.of(self._graph, [(self._rests[target], None)])
+        program = SlicePlan.of(self._graph, [(self._rests[target], None)])
         key = (self.traced.code, "rest", target) if keyed else None
 
         def rest(point: Array, shared: Any) -> Array:

@@ -99,7 +99,7 @@ class Graph:
 
 
 @dataclass(eq=False)
-class Program:
+class SlicePlan:
     """The steps that give some needs from the point, `shared` values and a block of `rows`."""
 
     point: Value
@@ -114,7 +114,7 @@ class Program:
     _steps: list[tuple[_Step, int | None, Cut | None]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, graph: Graph, needs: Sequence[Need]) -> "Program":
+    def of(cls, graph: Graph, needs: Sequence[Need]) -> "SlicePlan":
         program = cls(graph.point, needs)
         wanted: dict[Value, dict[int | None, None]] = defaultdict(dict)
         for value, axis in needs:

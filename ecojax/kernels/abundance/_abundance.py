@@ -15,14 +15,14 @@ from jax import Array, lax
 from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 from ecojax.kernels.abundance import _counts, _sum
 from ecojax.kernels.abundance._counts import Factor
-from ecojax.kernels.abundance._sum import LIMIT, Series, Span, tolerance
+from ecojax.kernels.abundance._sum import LIMIT, Span, TermRatios, tolerance
 from ecojax.kernels.markov import _axes
 
 # No shorter stretch of negligible terms is worth skipping.
 _SHORTEST_JUMP = 32
 
 
-class Sites(NamedTuple):
+class CountSites(NamedTuple):
     """Counts and parameters, with the rows last. Those by visit have the visits first."""
 
     y: Array
@@ -36,7 +36,7 @@ class Sites(NamedTuple):
     #: The reciprocal of the concentration.
     spread: Factor | None
 
-    def lifted(self) -> Sites:
+    def lifted(self) -> CountSites:
         """With a new first batch axis."""
         rank = self.mean.value.ndim
         return jax.tree.map(lambda part: jnp.expand_dims(part, part.ndim - rank), self)
@@ -84,7 +84,7 @@ class Sum(NamedTuple):
 
 
 def summed(
-    sites: Sites,
+    sites: CountSites,
     bounds: tuple[int, int] | None,
     wanted: Array,
     *,
@@ -123,7 +123,7 @@ def _unit(positive: Array) -> Array:
     return positive / lax.stop_gradient(positive)
 
 
-def _rate(sites: Sites) -> tuple[Array, Array, list[Array]]:
+def _rate(sites: CountSites) -> tuple[Array, Array, list[Array]]:
     """The unit and logarithm of mean / (1 + dispersion * mean), and the prior's other inputs."""
     mean, dispersion = sites.mean, sites.dispersion
     if dispersion is None:
@@ -139,7 +139,7 @@ def _depth(dtype: Any) -> float:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Binomial(Series):
+class _Binomial(TermRatios):
     """Binomial counts. Detection enters the ratios through one multiplier, and they have one peak.
 
     The inputs are the multiplier's unit and the dispersion.
@@ -166,7 +166,7 @@ class _Binomial(Series):
         return 8 if self.y.dtype == jnp.float64 else 2
 
     @classmethod
-    def of(cls, sites: Sites, exact_peak: bool) -> tuple[list[Array], _Binomial]:
+    def of(cls, sites: CountSites, exact_peak: bool) -> tuple[list[Array], _Binomial]:
         unit, log, others = _rate(sites)
         unit, log = unit * sites.never_seen.unit, log + sites.never_seen.log
         series = cls(sites.y, jnp.exp(log), log, unit == 0, sites.dispersion, exact_peak)
@@ -214,7 +214,7 @@ class _Binomial(Series):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _BetaBinomial(Series):
+class _BetaBinomial(TermRatios):
     """Beta-binomial counts, whose terms can have two peaks with a deep valley between.
 
     The inputs are the rate's unit, the spread, the dispersion, and the units of `missed`.
@@ -222,11 +222,11 @@ class _BetaBinomial(Series):
 
     rebounds = True
 
-    sites: Sites
+    sites: CountSites
     log_rate: Array
 
     @classmethod
-    def of(cls, sites: Sites) -> tuple[list[Array], _BetaBinomial]:
+    def of(cls, sites: CountSites) -> tuple[list[Array], _BetaBinomial]:
         assert sites.spread is not None
         unit, log, others = _rate(sites)
         return [unit[None], sites.spread.value[None], *others, sites.missed.unit], cls(sites, log)

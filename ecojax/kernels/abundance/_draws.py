@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ecojax.kernels._shapes import Shape
-from ecojax.kernels.abundance._abundance import Sites, Sum
+from ecojax.kernels.abundance._abundance import CountSites, Sum
 from ecojax.kernels.abundance._counts import log_poisson
 
 # The terms that one pass of the search for a quantile looks at.
@@ -15,7 +15,7 @@ _BLOCK = 16
 _LARGE_RATE = 100.0
 
 
-def prior(key: Array, sites: Sites, batch: Shape) -> Array:
+def prior(key: Array, sites: CountSites, batch: Shape) -> Array:
     """Abundances before any count."""
     rate_key, count_key = jax.random.split(key)
     rate = jnp.broadcast_to(sites.mean.value, batch)
@@ -53,7 +53,7 @@ def poisson(key: Array, rate: Array) -> Array:
     return lax.while_loop(lambda state: state[2].any(), propose, start)[1]
 
 
-def counts(key: Array, sites: Sites, n: Array) -> Array:
+def counts(key: Array, sites: CountSites, n: Array) -> Array:
     """The counts at every visit, given the abundances."""
     beta_key, count_key = jax.random.split(key)
     shape = (len(sites.y), *n.shape)

@@ -26,7 +26,7 @@ _FEWEST = 8
 
 
 @dataclass(frozen=True)
-class Series(ABC):
+class TermRatios(ABC):
     """The ratios of consecutive terms. Its arrays hold no derivatives, and have the rows last.
 
     Derivatives are with respect to `inputs`, shaped (inputs, *rows). The first is a unit that
@@ -92,7 +92,7 @@ def tolerance(dtype: Any) -> float:
 
 
 @jax.custom_jvp
-def total(inputs: Array, series: Series, span: Span) -> tuple[Array, Walk]:
+def total(inputs: Array, series: TermRatios, span: Span) -> tuple[Array, Walk]:
     """The sum of the terms, over the one at the anchor."""
     (value, _), walk = _walk(inputs, series, span, slopes=False)
     return value, walk
@@ -104,13 +104,15 @@ def _total_jvp(primals: Any, tangents: Any) -> Any:
     return (value, walk), ((slope * tangents[0]).sum(0), _constant(walk))
 
 
-def total_and_slope(inputs: Array, series: Series, span: Span) -> tuple[tuple[Array, Array], Walk]:
+def total_and_slope(
+    inputs: Array, series: TermRatios, span: Span
+) -> tuple[tuple[Array, Array], Walk]:
     """`total`, with each row's gradient."""
     return _by_rows(partial(_walk, slopes=True))(inputs, series, span)
 
 
 def _walk(
-    inputs: Array, series: Series, span: Span, *, slopes: bool
+    inputs: Array, series: TermRatios, span: Span, *, slopes: bool
 ) -> tuple[tuple[Array, Any], Walk]:
     (first, last, wanted, budget), limits = span, jnp.finfo(inputs.dtype)
     # The cap touches ratios that leave earlier terms negligible, and vast derivatives at a zero.

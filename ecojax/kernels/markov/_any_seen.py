@@ -18,14 +18,14 @@ from ecojax.kernels._study import Study
 from ecojax.kernels.abundance import _sum
 from ecojax.kernels.abundance._abundance import Sum, _depth
 from ecojax.kernels.abundance._counts import Factor, damping, log_poisson
-from ecojax.kernels.abundance._sum import LIMIT, Series, Span
+from ecojax.kernels.abundance._sum import LIMIT, Span, TermRatios
 from ecojax.kernels.markov import _axes
 
 # At this hazard the chance of a miss is 0 in every precision.
 _SURE = 1e3
 
 
-class Sites(NamedTuple):
+class DetectionSites(NamedTuple):
     """Records and parameters, with the rows last. Those by visit have the visits first."""
 
     #: The detections at each visit, or at all together if they have one chance.
@@ -42,7 +42,7 @@ class Sites(NamedTuple):
     possible: Array
 
     @classmethod
-    def of(cls, study: Study, rows: Array) -> Sites:
+    def of(cls, study: Study, rows: Array) -> DetectionSites:
         """With harmless values outside `rows`."""
         size = jnp.where(rows, study.parameters["abundance"], 0.5)
         mean = Factor.exp(size) if study.logits else Factor.of(size)
@@ -90,7 +90,7 @@ class Sites(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Ratios(Series):
+class _Ratios(TermRatios):
     """Its inputs are the unit of the mean that is left, and then the hazards."""
 
     rebounds = False
@@ -108,7 +108,7 @@ class _Ratios(Series):
         return size
 
 
-def summed(sites: Sites, wanted: Array, *, mean: bool = False) -> Sum:
+def summed(sites: DetectionSites, wanted: Array, *, mean: bool = False) -> Sum:
     """The sum of `log_term`'s terms. It is 1 for a row with no detection, which needs no loop."""
     rate = jnp.broadcast_to(lax.stop_gradient(sites.left), wanted.shape)
     looped = wanted & sites.seen & sites.possible & (rate < LIMIT)

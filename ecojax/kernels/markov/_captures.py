@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels._family import ChainFamily, moves_until
+from ecojax.kernels._family import MarkovKernel, moves_until
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study
-from ecojax.kernels.markov._filter import Chain, for_each_row, pick, scan_time
+from ecojax.kernels.markov._filter import MarkovChain, for_each_row, pick, scan_time
 from ecojax.kernels.markov._numbers import N, Plain, concatenate, select
 
 _CHANCES = ("survival", "detection")
 
 
 @dataclass(frozen=True, eq=False)
-class Captures(ChainFamily):
+class CaptureKernel(MarkovKernel):
     """The multistate model. Without `movement` it has one state, and is the CJS model."""
 
     signature: Signature
@@ -66,7 +66,7 @@ class Captures(ChainFamily):
         (alive, dead), _ = scan_time(step, carry, inputs, len(moves), recompute=not store)
         return alive.sum() + dead
 
-    def chain(self, number: type[N], study: Study) -> Chain[N]:
+    def chain(self, number: type[N], study: Study) -> MarkovChain[N]:
         states = _states(study)
         codes = study.index(len(states) + 1).astype(study.dtype)
         one, zero = (number.indicator(value, study.dtype) for value in (True, False))
@@ -86,7 +86,7 @@ class Captures(ChainFamily):
         evidence = select(_recaptures(study)[:, None], evidence, one)
         at_start = one.broadcast((1, *evidence.shape[1:]))
         initial = number.indicator(codes == _marked_state(study)[None], study.dtype)
-        return Chain(initial, transition, concatenate([at_start, evidence]))
+        return MarkovChain(initial, transition, concatenate([at_start, evidence]))
 
     def emit(self, key: Array, study: Study, states: Array) -> Array:
         detection = _by_state(study, "detection")

@@ -15,7 +15,7 @@ from ecojax.kernels.markov._axes import SHORT
 from ecojax.kernels.markov._numbers import N, Plain, Wide, concatenate, select
 
 
-class Chain(NamedTuple, Generic[N]):
+class MarkovChain(NamedTuple, Generic[N]):
     initial: N  # (states, *rows)
     transition: N  # (times - 1 or 1, from, to, *rows)
     evidence: N  # (times, states, *rows)
@@ -60,7 +60,7 @@ def for_each_row(inputs: Any, rows: tuple[int, ...]) -> Any:
     return jax.tree.map(copy, inputs, is_leaf=lambda node: isinstance(node, Plain))
 
 
-def forward(chain: Chain[N], moves: Array, rows: tuple[int, ...]) -> tuple[N, N]:
+def forward(chain: MarkovChain[N], moves: Array, rows: tuple[int, ...]) -> tuple[N, N]:
     """The probability of the record, and of each state jointly with the record so far.
 
     The chain stands still over the intervals in which `moves` (times - 1, *rows) is false.
@@ -77,7 +77,7 @@ def forward(chain: Chain[N], moves: Array, rows: tuple[int, ...]) -> tuple[N, N]
     return final.sum(), concatenate([earlier, final[None]])
 
 
-def smooth(chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+def smooth(chain: MarkovChain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
     """The probability of each state given the whole record, shaped (times, states, *rows)."""
 
     def step(future: Wide, now: tuple[Wide, Wide, Array]) -> tuple[Wide, Wide]:
@@ -93,7 +93,7 @@ def smooth(chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
     return (past * concatenate([start[None], later])).over(total[None, None])
 
 
-def viterbi(chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+def viterbi(chain: MarkovChain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
     """The most likely path, shaped (times, *rows). It is -1 for an impossible record."""
 
     def step(best: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -108,7 +108,9 @@ def viterbi(chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
     return _trace_back(jnp.concatenate([earlier, final[None]]), transition, moves)
 
 
-def sample_backward(key: Array, chain: Chain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+def sample_backward(
+    key: Array, chain: MarkovChain[Wide], moves: Array, rows: tuple[int, ...]
+) -> Array:
     """A path drawn given the record, shaped (times, *rows). It is -1 for an impossible record."""
     past = forward(chain, moves, rows)[1]
     scale = jnp.where(past.mantissa > 0, past.exponent, -jnp.inf).max(1, keepdims=True)
@@ -117,7 +119,7 @@ def sample_backward(key: Array, chain: Chain[Wide], moves: Array, rows: tuple[in
     return _trace_back(scores + noise, chain.transition.log(), moves)
 
 
-def simulate(key: Array, chain: Chain[Plain], moves: Array, rows: tuple[int, ...]) -> Array:
+def simulate(key: Array, chain: MarkovChain[Plain], moves: Array, rows: tuple[int, ...]) -> Array:
     """A path drawn without evidence, shaped (times, *rows)."""
 
     def step(state: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:

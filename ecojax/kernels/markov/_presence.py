@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels._family import Family
+from ecojax.kernels._family import Kernel
 from ecojax.kernels._study import Study
 from ecojax.kernels.markov._numbers import N, Plain, Wide, stack
 
 
-class Presence(Family):
+class Presence(Kernel):
     """Its parameters are `occupancy`, and others by visit."""
 
     @abstractmethod

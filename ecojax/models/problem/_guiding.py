@@ -11,7 +11,7 @@ from ecojax.inference.optimize._descent import descend
 from ecojax.inference.optimize._differences import hessian_products
 from ecojax.inference.optimize._optimizer_result import Evaluate, usable
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.terms._guided import Guide
+from ecojax.models.terms._guided import Noncentring
 
 P = TypeVar("P", bound=ModelProblem)
 
@@ -34,7 +34,7 @@ def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
     )
     betas = {e.site: problem.predictor(e.parameter).site for e in effects}
     blanks = {
-        e.site: Guide(
+        e.site: Noncentring(
             np.zeros(e.shape), np.zeros(e.shape), np.zeros((*e.shape, sizes.get(betas[e.site], 0)))
         )
         for e in effects
@@ -69,7 +69,7 @@ def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
         pull = (z - result.gradient[places]) / sd + information * sd * z + cross @ beta
         known = (information > 0) & np.isfinite(pull)
         parts = np.where(known, information, 0), np.where(known, pull, 0)
-        guides[effect.site] = Guide(*parts, np.where(known[..., None], cross, 0))
+        guides[effect.site] = Noncentring(*parts, np.where(known[..., None], cross, 0))
     return problem.with_guides(guides)
 
 

@@ -130,7 +130,7 @@ class PaddedProblem(Problem):
     @full_precision()
     def _coefficients(self, tables: Arrays) -> dict[str, Array]:
         table, basis, standardize = tables["prior"]
-        prior = _dense_prior.DensePrior(_dense_prior.Table(*table))
+        prior = _dense_prior.DensePrior(_dense_prior.PriorTable(*table))
         places = (tuple(range(self._width)),)
         beta = numpyro.sample(_SITE, Coefficients(basis, standardize, (prior,), places))
         pairs = zip(self.ready._effects, tables["effects"], strict=True)

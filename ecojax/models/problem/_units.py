@@ -13,7 +13,7 @@ from ecojax.data._pool import distinct_rows
 from ecojax.formulas._cells import collapse
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.loo._cubature import MOST_EFFECTS, Frame
-from ecojax.inference.loo._pointwise import Part, Units, record_text
+from ecojax.inference.loo._pointwise import RowGroup, Units, record_text
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models.problem._term_by_term import RowProblem, rows_of
@@ -97,13 +97,13 @@ def _part(
     slots: dict[Effect, int],
     chosen: np.ndarray,
     kinds: np.ndarray,
-) -> Part:
+) -> RowGroup:
     """Distinct `rows`, which have up to `slots` levels of their own in each term."""
     ready, coefficients, count = problem.ready, problem.coefficients, len(rows["y"])
     plain = rows_of(problem, {"rows": rows, "counts": np.ones(count)}, count)
     cells = plain.cells or rows["y"][0].size
     if not slots:
-        return Part(chosen, kinds, plain.arrays, plain.terms, cells)
+        return RowGroup(chosen, kinds, plain.arrays, plain.terms, cells)
     leaves, structure = jax.tree.flatten(rows)
     leaves = [a.astype(problem.dtype if a.dtype.kind == "f" else np.int32) for a in leaves]
     varies = tuple(len(leaf) == count for leaf in leaves)
@@ -144,4 +144,4 @@ def _part(
             return freeze(log_density, coefficients.blank, shared, block, key=key)
 
     unit = np.broadcast_to(np.eye(edges[-1]), (count, edges[-1], edges[-1]))
-    return Part(chosen, kinds, arrays, terms, cells, Frame(np.zeros(unit.shape[:2]), unit))
+    return RowGroup(chosen, kinds, arrays, terms, cells, Frame(np.zeros(unit.shape[:2]), unit))

@@ -34,7 +34,9 @@ def idle(grid: Grid, variables: Variables) -> Any:
     return grid.choice.on(grid.choice.reference if grid.own is None else ~grid.own, variables)
 
 
-def pinned(grid: Grid, pins: tuple[_pins.Pin, ...], variables: Variables, rank: int) -> np.ndarray:
+def pinned(
+    grid: Grid, pins: tuple[_pins.FixedValue, ...], variables: Variables, rank: int
+) -> np.ndarray:
     """The values that the user or the model has fixed, and NaN in the cells that are free."""
     values, choice = _pins.pinned(pins, variables, rank), grid.choice
     if choice is not None and grid.own is not None:

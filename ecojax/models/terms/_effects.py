@@ -22,7 +22,7 @@ from ecojax.formulas._cells import collapse
 from ecojax.models._options import as_text
 from ecojax.models.terms import _priors
 from ecojax.models.terms._coefficients import Single
-from ecojax.models.terms._guided import Effects, Guide
+from ecojax.models.terms._guided import Effects, Noncentring
 from ecojax.models.terms._priors import Prior
 
 
@@ -44,7 +44,7 @@ class Effect:
     cor_prior: Any
     #: Whether the standard deviation's site is a number, and not a vector of one.
     single: bool
-    guide: Guide | None = None
+    guide: Noncentring | None = None
 
     @classmethod
     def of(

@@ -17,7 +17,7 @@ from numpyro.distributions import constraints
 from ecojax.models.terms._coefficients import OntoSupport
 
 
-class Guide(NamedTuple):
+class Noncentring(NamedTuple):
     """The log-likelihood near ``(pull - cross @ beta) * u - information * u**2 / 2``.
 
     Each is shaped (levels, columns), and `cross` has the parameter's coefficients last.

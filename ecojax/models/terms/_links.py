@@ -49,7 +49,7 @@ def with_blank_level(effects: Any, xp: Any) -> Any:
     )
 
 
-class Part(NamedTuple):
+class PredictorPart(NamedTuple):
     """A formula's value, the fixed values with NaN for the rest, and the cells that are not its."""
 
     eta: Any
@@ -57,7 +57,7 @@ class Part(NamedTuple):
     idle: Any
 
 
-def on_link_scale(link: Link, parts: Sequence[Part], xp: Any) -> Any:
+def on_link_scale(link: Link, parts: Sequence[PredictorPart], xp: Any) -> Any:
     """The sum of parameters, or for a multinomial logit the rows that they share."""
     if link != "multinomial logit":
         return reduce(xp.add, (with_pins(eta, pinned, link, xp) for eta, pinned, _ in parts))

@@ -14,7 +14,7 @@ from ecojax.models.terms._grid import Link
 _CONDITION = re.compile(r"\s*([^\[\]:]+?)\s*\[([^\[\]]*)\]\s*(?::|$)")
 
 
-class Pin(NamedTuple):
+class FixedValue(NamedTuple):
     """A value on the natural scale, for the cells in which each variable has the given level."""
 
     text: str
@@ -36,7 +36,7 @@ class Pin(NamedTuple):
         return chosen
 
 
-def read_pins(parameter: str, link: Link, parts: Mapping[str, Any]) -> tuple[Pin, ...]:
+def read_pins(parameter: str, link: Link, parts: Mapping[str, Any]) -> tuple[FixedValue, ...]:
     pins = []
     for text, value in parts.items():
         if _CONDITION.sub("", text):
@@ -48,11 +48,13 @@ def read_pins(parameter: str, link: Link, parts: Mapping[str, Any]) -> tuple[Pin
         if not isinstance(value, Real) or not 0 <= float(value) <= top:
             scale = "a number of at least 0" if link == "log" else "a probability from 0 to 1"
             raise ValueError(f"`fixed` gives {parameter} the value {value!r}, but needs {scale}.")
-        pins.append(Pin(text, tuple(_CONDITION.findall(text)), float(value)))
+        pins.append(FixedValue(text, tuple(_CONDITION.findall(text)), float(value)))
     return tuple(pins)
 
 
-def pinned(pins: tuple[Pin, ...], variables: Mapping[str, Covariate], rank: int) -> np.ndarray:
+def pinned(
+    pins: tuple[FixedValue, ...], variables: Mapping[str, Covariate], rank: int
+) -> np.ndarray:
     """The fixed values, and NaN in the cells that are free. A later pin overrides an earlier."""
     values = np.full((1,) * rank, np.nan)
     for pin in pins:

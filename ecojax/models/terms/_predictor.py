@@ -20,7 +20,7 @@ from ecojax.models.terms._coefficients import Single
 from ecojax.models.terms._effects import Effect, as_factor
 from ecojax.models.terms._grid import Grid, VariableSource
 from ecojax.models.terms._merging import merged_covariate
-from ecojax.models.terms._pins import Pin, read_pins
+from ecojax.models.terms._pins import FixedValue, read_pins
 from ecojax.models.terms._priors import Prior
 
 
@@ -31,7 +31,7 @@ class Predictor:
     formula: Formula
     #: Whether it has no formula of the user's, and so one value, which is a site too.
     scalar: bool
-    pins: tuple[Pin, ...]
+    pins: tuple[FixedValue, ...]
     #: Those of the formula and the pins, and those of a choice.
     variables: dict[str, Covariate]
     #: The fixed values, and NaN in the cells that are free.
@@ -276,7 +276,7 @@ class Predictor:
 
     def linear(
         self, values: Mapping[str, Array], cells: dict[str, Any], tables: dict[str, Any]
-    ) -> _links.Part:
+    ) -> _links.PredictorPart:
         """The formula's value, which is NaN where it is not known."""
         blocks = [] if self.design is None else self.design.matrix.blocks
         pairs = zip(tables["bases"], blocks, strict=True)
@@ -286,7 +286,7 @@ class Predictor:
         eta = _links.linear_predictor(slopes, cells, self.pinned.ndim)
         if cells["known"] is not None:
             eta = jnp.where(cells["known"], eta, jnp.nan)
-        return _links.Part(eta, cells["pinned"], self.idle)
+        return _links.PredictorPart(eta, cells["pinned"], self.idle)
 
 
 def sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:

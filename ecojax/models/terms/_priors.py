@@ -29,7 +29,7 @@ _SPREAD, _COMMUNITY_SPREAD = 2.5, 10.0
 _LKJ = 2.0
 
 
-class Piece(NamedTuple):
+class PriorBlock(NamedTuple):
     """One prior over a vector of columns, and how to print it."""
 
     places: Places
@@ -39,7 +39,7 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
-    pieces: tuple[Piece, ...]
+    pieces: tuple[PriorBlock, ...]
     #: Coefficients are ``basis @ w`` for the well-conditioned `w`.
     basis: np.ndarray
     #: The priors apply to ``standardize @ coefficients``.
@@ -61,7 +61,7 @@ def choose(
 ) -> Prior:
     size, levels = len(design.columns), level_columns(design)
     own_cells = len(levels) == size and design.matrix.offset is None
-    pieces: list[Piece] = []
+    pieces: list[PriorBlock] = []
     # A term's own prior goes before the parameter's.
     for part, prior in sorted(given.items(), key=lambda p: len(_columns(parameter, design, p[0]))):
         name = f"{parameter}: {part}" if part else parameter
@@ -98,10 +98,10 @@ def choose(
     if free_levels:
         prior, text = _default("log" if link == "log" else "logit", len(free_levels))
         text += " at the mean of the other columns" if others else ""
-        pieces.append(Piece(free_levels, prior, text))
+        pieces.append(PriorBlock(free_levels, prior, text))
     if slopes:
         prior, text = _default("slope", len(slopes))
-        pieces.append(Piece(slopes, prior, f"{text} on standardised columns"))
+        pieces.append(PriorBlock(slopes, prior, f"{text} on standardised columns"))
     bounded = {place for piece in pieces if is_bounded(piece.prior) for place in piece.places}
     return Prior(
         tuple(sorted(pieces, key=lambda p: p.places)),
@@ -124,7 +124,7 @@ def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Pr
     if given is None:
         prior = dist.Uniform(0.0, _COMMUNITY_SPREAD) if community else dist.HalfNormal(_SPREAD)
         text = describe(prior) + " on standardised columns" * bool((scales != 1).any())
-        piece = Piece(places, _vector(prior, len(places)), text)
+        piece = PriorBlock(places, _vector(prior, len(places)), text)
         return Prior((piece,), np.diag(1 / scales), np.diag(scales))
     support = base_support(given)
     lowest = np.min(getattr(support, "lower_bound", -1))
@@ -205,7 +205,7 @@ def _columns(parameter: str, design: Design, part: str) -> Places:
     return tuple(range(len(design.columns))[found])
 
 
-def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int]) -> Piece:
+def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int]) -> PriorBlock:
     shape, left = prior.shape(), tuple(place for place in places if place not in taken)
     if prior.support.is_discrete or shape not in ((), (len(left),)) or (shape and left != places):
         raise ValueError(
@@ -213,19 +213,19 @@ def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int])
             f"{type(prior).__name__} of shape {shape}."
         )
     if not _on_probability(name, prior):
-        return Piece(
+        return PriorBlock(
             left, prior if prior.event_shape else _vector(prior, len(left)), describe(prior)
         )
     prior, text = bare(prior), f"{describe(prior)} on the probability"
     if isinstance(prior, LogitNormal):
-        return Piece(left, _vector(dist.Normal(prior.loc, prior.scale), len(left)), text)
+        return PriorBlock(left, _vector(dist.Normal(prior.loc, prior.scale), len(left)), text)
     shapes = np.stack(np.broadcast_arrays(prior.concentration0, prior.concentration1), -1)
     ratios = LogRatios(np.broadcast_to(shapes.astype(float), (len(left), 2))).to_event(1)
     flat = dist.transforms.ReshapeTransform((len(left),), (len(left), 1))
-    return Piece(left, dist.TransformedDistribution(ratios, flat), text)
+    return PriorBlock(left, dist.TransformedDistribution(ratios, flat), text)
 
 
-def _dirichlets(name: str, options: Options, shapes: np.ndarray, text: str) -> list[Piece]:
+def _dirichlets(name: str, options: Options, shapes: np.ndarray, text: str) -> list[PriorBlock]:
     size = options.columns.shape
     if shapes.shape not in (size, size[1:]):
         raise ValueError(
@@ -236,7 +236,7 @@ def _dirichlets(name: str, options: Options, shapes: np.ndarray, text: str) -> l
     for columns, reference, row in zip(*options, np.broadcast_to(shapes, size), strict=True):
         if (free := columns >= 0).any():
             prior = LogRatios(np.r_[row[reference], row[free]])
-            pieces.append(Piece(tuple(columns[free].tolist()), prior, text))
+            pieces.append(PriorBlock(tuple(columns[free].tolist()), prior, text))
     return pieces
 
 

@@ -150,7 +150,7 @@ def test_a_lack_of_memory_is_a_value_error_with_a_way_out(monkeypatch):
 def test_stored_rows_are_those_that_were_given(monkeypatch, batch):
     monkeypatch.setattr(_rows, "_BATCH", batch)
     given = [["a", "b"], ["b", "", "é"], ["c", "b"], ["a", "a", "a", "a"], ["b", "c"]]
-    rows = _rows.Rows.of(iter(given), "a file")
+    rows = _rows.TextRows.of(iter(given), "a file")
     assert (list(rows), rows[-1], list(rows[1::2])) == (given, given[-1], given[1::2])
     columns = [[column.texts[code] for code in column.codes] for column in rows.columns(2)]
     assert columns == [[row[0] for row in given], [row[1] for row in given]]

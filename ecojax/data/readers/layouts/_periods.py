@@ -31,7 +31,7 @@ _CYCLES = (12, 28, 29, 30, 31, 52, 53, 100, 365, 366)
 
 
 @dataclass(frozen=True, eq=False)
-class Timeline:
+class LabelTimes:
     """One reading of a set of labels as times."""
 
     unit: str
@@ -53,14 +53,14 @@ class Timeline:
         steps = np.diff(np.sort(self.times))
         return self.unit != "session" and bool(np.allclose(steps, steps[:1]))
 
-    def starting_at(self, first: Any) -> "Timeline":
+    def starting_at(self, first: Any) -> "LabelTimes":
         """The same labels, with those below `first` in the next turn of the cycle."""
         later = self.times < first
         return replace(self, times=self.times + (self.cycle or 0) * later)
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class LabelPart:
     """The number, month or season of the year that stands at one place in every label."""
 
     kind: str
@@ -119,7 +119,7 @@ def tokens(text: str) -> list[tuple[str, int, re.Match[str]]]:
     return found
 
 
-def split_labels(texts: Sequence[str]) -> tuple[list[Part], list[str]] | None:
+def split_labels(texts: Sequence[str]) -> tuple[list[LabelPart], list[str]] | None:
     """The parts of labels that all follow one pattern, and the text around those of the first."""
     rows, markers, patterns = [], [], set()
     around: list[str] = []
@@ -139,7 +139,7 @@ def split_labels(texts: Sequence[str]) -> tuple[list[Part], list[str]] | None:
             last = (["", *_TOKEN.findall(piece)] for piece in between)
             markers = [_MARKERS.get(words[-1].casefold()) for words in last]
     parts = [
-        Part(cells[0][0], [c[2][0] for c in cells], np.array([c[1] for c in cells]), marker)
+        LabelPart(cells[0][0], [c[2][0] for c in cells], np.array([c[1] for c in cells]), marker)
         for cells, marker in zip(zip(*rows, strict=True), markers, strict=False)
     ]
     return parts, around
@@ -167,7 +167,7 @@ def _counts_within(numbers: np.ndarray, groups: Sequence[Any] | np.ndarray) -> b
     return bool(((found["min"] == 1) & (found["max"] == found["size"])).all())
 
 
-def timelines(labels: Sequence[Label]) -> list[Timeline]:
+def timelines(labels: Sequence[Label]) -> list[LabelTimes]:
     """Each way to read these labels as distinct times, with the likeliest first."""
     if not any(isinstance(value, str) for value in labels):
         return _numbers(np.array(labels))
@@ -176,7 +176,7 @@ def timelines(labels: Sequence[Label]) -> list[Timeline]:
         return _dates(texts)
     hours = [spelling.hours(text) for text in texts]
     if None not in hours:
-        return [Timeline("hour", np.array(hours))]
+        return [LabelTimes("hour", np.array(hours))]
     split = split_labels(texts)
     if split is None:
         return []
@@ -184,7 +184,7 @@ def timelines(labels: Sequence[Label]) -> list[Timeline]:
     return [line for line in found if len(set(line.times.tolist())) == len(texts)]
 
 
-def timeline_as_ordered(labels: Sequence[Label]) -> Timeline | None:
+def timeline_as_ordered(labels: Sequence[Label]) -> LabelTimes | None:
     """The best reading of labels that are said to be in order of time. It may contradict that."""
     found = [line.starting_at(line.times[0]) for line in timelines(labels)]
     if found and found[0].unit == "number" and (cycle := wrap(found[0].times.tolist())):
@@ -211,15 +211,15 @@ def is_rotation(numbers: Sequence[Any]) -> bool:
     return int((np.diff(numbers) < 0).sum()) == 1 and numbers[-1] < numbers[0]
 
 
-def _cyclic_numbers(line: Timeline, cycle: int) -> Timeline:
+def _cyclic_numbers(line: LabelTimes, cycle: int) -> LabelTimes:
     first = 0 if cycle == 100 or line.times.min() == 0 else 1
     spell = line.label_at or label
     return replace(line, cycle=cycle, label_at=lambda time: spell((time - first) % cycle + first))
 
 
-def _numbers(values: np.ndarray) -> list[Timeline]:
+def _numbers(values: np.ndarray) -> list[LabelTimes]:
     """Plain numbers, unless all are dates or months without separators, such as 201905."""
-    found = [Timeline("number", values, label)]
+    found = [LabelTimes("number", values, label)]
     if values.dtype.kind != "i" or values.min() < 10_000:
         return found
     texts = [str(value).zfill(6) for value in values]
@@ -236,14 +236,14 @@ def _without_separators(spell: Callable[[Any], Label]) -> Callable[[Any], Label]
     return lambda time: int(str(spell(time)).replace("-", ""))
 
 
-def _dates(texts: list[str]) -> list[Timeline]:
+def _dates(texts: list[str]) -> list[LabelTimes]:
     """ISO dates, in months if all fall on one day of the month or on its last, and in days."""
     dates = pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", errors="coerce"))
     if dates.hasnans:
         return []
     first = dates[0]
     days = np.asarray((dates - first) / pd.Timedelta(days=1))
-    found = [Timeline("day", days, lambda time: label(first + pd.Timedelta(days=time)))]
+    found = [LabelTimes("day", days, lambda time: label(first + pd.Timedelta(days=time)))]
     months = np.asarray(dates.year * 12 + dates.month - 1)
     ends = bool(dates.is_month_end.all())
     if len(set(months)) == len(months) and (ends or dates.day.nunique() == 1):
@@ -252,18 +252,20 @@ def _dates(texts: list[str]) -> list[Timeline]:
             date = first + pd.DateOffset(months=int(time - months[0]))
             return label(date + pd.offsets.MonthEnd(0) if ends else date)
 
-        found.insert(0, Timeline("month", months, label_at))
+        found.insert(0, LabelTimes("month", months, label_at))
     return found
 
 
 class _Pattern:
     """Labels that share a pattern, and the timelines that their parts can make."""
 
-    def __init__(self, parts: list[Part], around: list[str]) -> None:
+    def __init__(self, parts: list[LabelPart], around: list[str]) -> None:
         self.parts, self.around = parts, around
 
-    def _speller(self, parts: list[Part], values: Callable[[int], Any]) -> Callable[[Any], Label]:
-        """A `Timeline.label_at`, from the values that some parts have at each time."""
+    def _speller(
+        self, parts: list[LabelPart], values: Callable[[int], Any]
+    ) -> Callable[[Any], Label]:
+        """A `LabelTimes.label_at`, from the values that some parts have at each time."""
 
         def label_at(time: Any) -> Label:
             new = dict(zip(parts, values(int(time)), strict=True))
@@ -272,7 +274,7 @@ class _Pattern:
 
         return label_at
 
-    def timelines(self) -> Iterator[Timeline]:
+    def timelines(self) -> Iterator[LabelTimes]:
         parts = list(self.parts)
         for part in self.parts:
             is_constant = len(set(part.values)) == 1
@@ -283,17 +285,17 @@ class _Pattern:
         elif len(parts) == 2:
             yield from self._double(*parts)
 
-    def _single(self, part: Part) -> Timeline:
+    def _single(self, part: LabelPart) -> LabelTimes:
         if part.kind == "number":
             unit = "year" if part.is_year else "number"
-            return Timeline(unit, part.values, self._speller([part], lambda time: [time]))
+            return LabelTimes(unit, part.values, self._speller([part], lambda time: [time]))
         cycle, first = _PER_YEAR[part.kind], int(part.kind == "month")
         spell = self._speller([part], lambda time: [(time - first) % cycle + first])
-        return Timeline(part.kind, part.values, spell, cycle)
+        return LabelTimes(part.kind, part.values, spell, cycle)
 
-    def _double(self, a: Part, b: Part) -> Iterator[Timeline]:
+    def _double(self, a: LabelPart, b: LabelPart) -> Iterator[LabelTimes]:
         if a.could_be_year and b.kind == "number" and ((b.values - a.values) % 100 == 1).all():
-            yield Timeline("year", a.years, self._speller([a, b], lambda year: [year, year + 1]))
+            yield LabelTimes("year", a.years, self._speller([a, b], lambda year: [year, year + 1]))
         dated = a.is_year or b.is_year
         numbered = a.kind == b.kind == "number"
         if numbered and not dated and (b.marker == "visit" or b.counts_within(a.values)):
@@ -309,7 +311,7 @@ class _Pattern:
         if numbered and not dated:
             yield self._sessions(b, a) if a.marker == "visit" else self._sessions(a, b)
 
-    def _within_years(self, year: Part, part: Part) -> Iterator[Timeline]:
+    def _within_years(self, year: LabelPart, part: LabelPart) -> Iterator[LabelTimes]:
         unit, top = part.kind, part.values.max()
         if unit == "number":
             counted = part.counts_within(year.values) and top not in (12, 52, 53)
@@ -320,7 +322,7 @@ class _Pattern:
             yield self._fractions(year, part, unit, 0)
             # A winter may also bear the year in which it ends.
             spell = self._speller([year, part], lambda time: [(time + 1) // 4, time % 4])
-            yield Timeline(unit, year.years * 4 + (part.values + 1) % 4 - 1, spell)
+            yield LabelTimes(unit, year.years * 4 + (part.values + 1) % 4 - 1, spell)
         elif unit in _PER_YEAR and fits and top <= _PER_YEAR[unit]:
             yield self._fractions(year, part, unit, 1)
         elif unit == "week" and fits and top <= 53:
@@ -330,32 +332,32 @@ class _Pattern:
         elif part.kind == "number":
             yield self._sessions(year, part, year.years)
 
-    def _fractions(self, year: Part, part: Part, unit: str, first: int) -> Timeline:
+    def _fractions(self, year: LabelPart, part: LabelPart, unit: str, first: int) -> LabelTimes:
         size = _PER_YEAR[unit]
         spell = self._speller([year, part], lambda time: [time // size, time % size + first])
-        return Timeline(unit, year.years * size + part.values - first, spell)
+        return LabelTimes(unit, year.years * size + part.values - first, spell)
 
-    def _weeks(self, year: Part, week: Part) -> Iterator[Timeline]:
+    def _weeks(self, year: LabelPart, week: LabelPart) -> Iterator[LabelTimes]:
         """ISO weeks, and then weeks of years that all have as many."""
 
         def iso_week(time: int) -> Any:
             return datetime.date.fromordinal(time * 7 + 1).isocalendar()[:2]
 
         starts = [datetime.date.fromisocalendar(y, 1, 1).toordinal() // 7 for y in year.years]
-        yield Timeline("week", starts + week.values - 1, self._speller([year, week], iso_week))
+        yield LabelTimes("week", starts + week.values - 1, self._speller([year, week], iso_week))
         size = max(52, int(week.values.max()))
         spell = self._speller([year, week], lambda time: [time // size, time % size + 1])
-        yield Timeline("week", year.years * size + week.values - 1, spell)
+        yield LabelTimes("week", year.years * size + week.values - 1, spell)
 
-    def _days_of_years(self, year: Part, day: Part) -> Timeline:
+    def _days_of_years(self, year: LabelPart, day: LabelPart) -> LabelTimes:
         def values(time: int) -> Any:
             date = datetime.date.fromordinal(time)
             return date.year, date.timetuple().tm_yday
 
         starts = [datetime.date(y, 1, 1).toordinal() for y in year.years]
-        return Timeline("day", starts + day.values - 1, self._speller([year, day], values))
+        return LabelTimes("day", starts + day.values - 1, self._speller([year, day], values))
 
-    def _days_of_months(self, month: Part, day: Part) -> Iterator[Timeline]:
+    def _days_of_months(self, month: LabelPart, day: LabelPart) -> Iterator[LabelTimes]:
         if month.kind == "quarter" or day.kind != "number":
             return
         is_leap = ((month.values == 2) & (day.values == 29)).any()
@@ -370,13 +372,15 @@ class _Pattern:
             date = start + datetime.timedelta(time % cycle)
             return date.month, date.day
 
-        yield Timeline("day", np.array(times), self._speller([month, day], values), cycle)
+        yield LabelTimes("day", np.array(times), self._speller([month, day], values), cycle)
 
-    def _sessions(self, outer: Part, inner: Part, numbers: np.ndarray | None = None) -> Timeline:
+    def _sessions(
+        self, outer: LabelPart, inner: LabelPart, numbers: np.ndarray | None = None
+    ) -> LabelTimes:
         if len(set(outer.values)) == 1:
             return self._single(inner)
         times = (outer.values if numbers is None else numbers) * SESSION + inner.values
-        return Timeline("session", times, self._speller([outer, inner], _session_and_number))
+        return LabelTimes("session", times, self._speller([outer, inner], _session_and_number))
 
 
 SESSION = 10**9

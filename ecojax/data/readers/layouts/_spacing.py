@@ -12,7 +12,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import MAX_OCCASIONS, check_size
 from ecojax.data._spelling import natural
 from ecojax.data._values import Label, brief, label
-from ecojax.data.readers.layouts._periods import SESSION, Timeline, timeline_as_ordered
+from ecojax.data.readers.layouts._periods import SESSION, LabelTimes, timeline_as_ordered
 from ecojax.data.readers.tables._column import several
 
 _YEAR = {"year": 1, "number": 1, "quarter": 4, "month": 12, "week": 52.18, "day": 365.25}
@@ -103,13 +103,13 @@ def _advice(missing: list[Label]) -> str:
     return f"If there was no survey in {brief(missing)}, read them with `unsurveyed=[{listing}]`."
 
 
-def _missing(line: Timeline) -> list[Label]:
+def _missing(line: LabelTimes) -> list[Label]:
     """The labels that would make the times even, if whole periods are missing from them."""
     if line.label_at is None or (line.steps <= 0).any():
         return []
     if line.unit == "session":
         sessions = np.unique(line.times // SESSION)
-        return _missing(Timeline("number", sessions, label)) if len(sessions) > 2 else []
+        return _missing(LabelTimes("number", sessions, label)) if len(sessions) > 2 else []
     years = line.steps / _YEAR[line.unit]
     if line.unit in ("day", "week") and (abs(years - years.round()) < 0.25 * years.round()).all():
         pairs = zip(line.times, years.round().astype(int), strict=False)
@@ -252,7 +252,7 @@ def _with_labels(
     return tuple(by_time[time] for time in sorted(by_time)), added
 
 
-def _time_of(line: Timeline, value: Label) -> float | None:
+def _time_of(line: LabelTimes, value: Label) -> float | None:
     """The time of a label, or of a bare year where there is one occasion a year."""
     spell = line.label_at or label
     if line.unit == "session":

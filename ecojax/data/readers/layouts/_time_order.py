@@ -10,7 +10,7 @@ import numpy as np
 from ecojax.data._spelling import natural
 from ecojax.data._values import Label, brief
 from ecojax.data.readers.layouts._long import first_seen
-from ecojax.data.readers.layouts._periods import Timeline, is_rotation, timelines, wrap
+from ecojax.data.readers.layouts._periods import LabelTimes, is_rotation, timelines, wrap
 from ecojax.data.readers.tables._column import Coded, Column
 from ecojax.data.readers.tables._table import Table
 
@@ -86,7 +86,7 @@ def _is_sorted_as_text(names: Sequence[str]) -> bool:
     return list(names) in (sorted(names), sorted(names, key=str.casefold))
 
 
-def _after_longest_gap(line: Timeline) -> float:
+def _after_longest_gap(line: LabelTimes) -> float:
     """The time at which a study most likely began, for labels that go round a cycle."""
     times = np.sort(line.times)
     gaps = np.diff(times, prepend=times[-1] - (line.cycle or np.inf))
@@ -139,11 +139,11 @@ def _moves(positions: np.ndarray, units: np.ndarray) -> np.ndarray:
     return np.array(np.divmod(np.unique(own[:-1][changes] * size + own[1:][changes]), size))
 
 
-def _agrees(line: Timeline, moves: np.ndarray) -> bool:
+def _agrees(line: LabelTimes, moves: np.ndarray) -> bool:
     return bool((line.times[moves[0]] < line.times[moves[1]]).all())
 
 
-def _with_cycle(line: Timeline, name: str, moves: np.ndarray) -> Timeline:
+def _with_cycle(line: LabelTimes, name: str, moves: np.ndarray) -> LabelTimes:
     """Plain numbers, with their cycle if their name or the rows' order shows that they have one."""
     numbers = np.sort(line.times)
     if len(numbers) < 2 or numbers[-1] > 366:
@@ -161,7 +161,7 @@ def _with_cycle(line: Timeline, name: str, moves: np.ndarray) -> Timeline:
     return line
 
 
-def _choose(found: list[Timeline], moves: np.ndarray) -> tuple[Timeline, bool]:
+def _choose(found: list[LabelTimes], moves: np.ndarray) -> tuple[LabelTimes, bool]:
     """The reading that is even or else fits the rows, and whether another order is as good."""
     lines = [_start(line, moves) for line in found]
     ranks = [(line.is_even, _agrees(line, moves)) for line, _ in lines]
@@ -171,7 +171,7 @@ def _choose(found: list[Timeline], moves: np.ndarray) -> tuple[Timeline, bool]:
     return best, doubt or differ
 
 
-def _start(line: Timeline, moves: np.ndarray) -> tuple[Timeline, bool]:
+def _start(line: LabelTimes, moves: np.ndarray) -> tuple[LabelTimes, bool]:
     """A cycle of labels, opened where the study began, and whether that is in doubt."""
     if not line.cycle:
         return line, False

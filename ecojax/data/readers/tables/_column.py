@@ -88,7 +88,7 @@ class Coded:
 
 
 @dataclass(frozen=True, eq=False)
-class _Stack:
+class _StackedCells:
     """The cells of several columns, row by row, which are copied only when they are needed."""
 
     columns: list["Column"]
@@ -137,7 +137,7 @@ class Column:
     def stack(cls, name: str, columns: list["Column"]) -> "Column":
         """Several columns as one, row by row."""
         first = columns[0]
-        result = cls(name, _Stack(columns), first.origin.repeat(len(columns)), first.style)
+        result = cls(name, _StackedCells(columns), first.origin.repeat(len(columns)), first.style)
         result.parts = [column.name for column in columns]
         return result
 
@@ -147,7 +147,7 @@ class Column:
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, list[str]]:
-        if isinstance(self.cells, _Stack):
+        if isinstance(self.cells, _StackedCells):
             return self.cells.distinct()
         try:
             codes, values = _factorized(self.cells)

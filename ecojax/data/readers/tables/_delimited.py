@@ -14,7 +14,7 @@ import pandas as pd
 
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS, check_rows
 from ecojax.data.readers.tables._column import Coded, Style
-from ecojax.data.readers.tables._rows import Rows
+from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import lines_of
 
 _END = "\0"
@@ -36,7 +36,7 @@ def with_separator(text: str, style: Style) -> str:
     return text
 
 
-def split(text: str, name: str, style: Style) -> tuple[Rows, Sequence[int]]:
+def split(text: str, name: str, style: Style) -> tuple[TextRows, Sequence[int]]:
     """The rows that hold anything, and the line on which each starts."""
     separator = str(style.separator)
     check_rows(name, text.count("\n") - 2 * text.count("\n\n"))  # Before minutes of parsing.
@@ -59,7 +59,7 @@ def split(text: str, name: str, style: Style) -> tuple[Rows, Sequence[int]]:
                 f"of {csv.field_size_limit():,} characters."
             ) from None
 
-    rows = Rows.of(filled(), name)[:-1]
+    rows = TextRows.of(filled(), name)[:-1]
     del numbers[-1:]
     return rows, numbers
 

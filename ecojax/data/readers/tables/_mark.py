@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, MutableSequence, Sequence
 
 from ecojax.data._limits import check_rows
-from ecojax.data.readers.tables._rows import Rows
+from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import lines_of, without_comments
 
 _RECORD = re.compile(r"[\w.]+(?:\s+[-+.\d][-+.,\deE]*)+\s*;(?:\s*[\w.]+\s[^;]*;)*")
@@ -40,11 +40,11 @@ def declared_groups(text: str) -> int | None:
     return int(found[1] or found[2]) if found else None
 
 
-def records(text: str, name: str, notes: list[str]) -> tuple[Rows, Sequence[int]]:
+def records(text: str, name: str, notes: list[str]) -> tuple[TextRows, Sequence[int]]:
     """The fields of each record in text without comments, and the line on which it starts."""
     check_rows(name, text.count(";"))  # Before minutes of parsing.
     numbers = array("q")
-    rows = Rows.of(_fields(text, numbers, notes), name)
+    rows = TextRows.of(_fields(text, numbers, notes), name)
     if rows and (rows.widths != rows.widths[0]).any():
         width = Counter(rows.widths.tolist()).most_common(1)[0][0]
         place = int((rows.widths != width).argmax())

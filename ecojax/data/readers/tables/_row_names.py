@@ -7,13 +7,13 @@ from ecojax.data._counted_rows import Origin
 from ecojax.data._spelling import NUMBER
 from ecojax.data.readers.layouts._codes import HISTORY_NAMES
 from ecojax.data.readers.tables._column import Style
-from ecojax.data.readers.tables._rows import Rows
+from ecojax.data.readers.tables._rows import TextRows
 
 _KEY = re.compile(r"(?i)(.*[ ._])?(id|site|plot|point|station|animal|individual|ring|tag|band)")
 _SAMPLE = 200
 
 
-def check_row_names(names: list[str], rows: Rows, origin: Origin, style: Style) -> None:
+def check_row_names(names: list[str], rows: TextRows, origin: Origin, style: Style) -> None:
     """Refuse, or warn, unless the names suit the columns best when the first has none."""
     names = [name.strip() for name in names]
     columns = [

@@ -20,7 +20,7 @@ _BATCH = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class Rows(Sequence[list[str]]):
+class TextRows(Sequence[list[str]]):
     """A read-only list of rows, which may differ in length. Each row comes out as a new list."""
 
     texts: np.ndarray

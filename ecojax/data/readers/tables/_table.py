@@ -17,7 +17,7 @@ from ecojax.data.readers.tables import _delimited, _mark
 from ecojax.data.readers.tables._column import Column, Style, fold, several
 from ecojax.data.readers.tables._header import could_count, find_header
 from ecojax.data.readers.tables._row_names import check_row_names
-from ecojax.data.readers.tables._rows import Rows
+from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import decode, load, without_comments
 from ecojax.data.readers.tables._workbook import read_sheet
 
@@ -202,7 +202,7 @@ def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
 def _from_rows(
     rows: Sequence[list[str]], numbers: Sequence[int], name: str, unit: str, style: Style
 ) -> Table:
-    rows = Rows.of(rows, name)
+    rows = TextRows.of(rows, name)
     _check_shape(len(rows), 1, name)
     width = Counter(rows.widths[::-1].tolist()).most_common(1)[0][0]
     _check_shape(len(rows), width, name)

@@ -16,7 +16,7 @@ from ecojax.models.families.capture._marked import Marked, When
 Arrays = Mapping[str, Array]
 
 
-class Chain(NamedTuple):
+class HMMTables(NamedTuple):
     """The arguments of `HMM`. Each has an axis of rows and any of time, if only of length 1."""
 
     initial: Array
@@ -26,13 +26,13 @@ class Chain(NamedTuple):
     surveyed: Array | None = None
 
 
-class Chained(Marked):
+class HMMFamily(Marked):
     #: When each parameter has a value.
     timing: Mapping[str, When]
     meaning: Meaning
 
     @abstractmethod
-    def chain(self, links: Arrays, design: Arrays) -> Chain:
+    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
         """From each parameter on its link scale, and the arrays of `design`."""
 
     @property
@@ -60,7 +60,7 @@ class Chained(Marked):
         transition = jnp.where(void, jnp.nan, chain.transition)
         return self._of(chain._replace(initial=initial, transition=transition), y, design)
 
-    def _of(self, chain: Chain, y: Array, design: Arrays) -> LumpedHMM:
+    def _of(self, chain: HMMTables, y: Array, design: Arrays) -> LumpedHMM:
         others = {"first_emission": chain.first_emission, "surveyed": chain.surveyed}
         return LumpedHMM(self.meaning, *chain[:3], **others, first=design["first"], like=y)
 

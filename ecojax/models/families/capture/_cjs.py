@@ -10,11 +10,11 @@ from ecojax.distributions import CJS
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.capture._marked import CLOCKS, Marked, over_intervals
-from ecojax.models.families.capture._moving import Moving, build
+from ecojax.models.families.capture._moving import MultistateFamily, build
 from ecojax.models.terms._grid import Grid
 
 
-class _CJS(Moving):
+class _CJS(MultistateFamily):
     name = "cjs"
     title = "Cormack-Jolly-Seber"
     reserved = (*CLOCKS, "seen_last", "mixture")
@@ -27,7 +27,7 @@ class _CJS(Moving):
         self.check_one_state()
 
 
-class _Plain(_CJS):
+class _PlainCJS(_CJS):
     """Without traits, `CJS` has a faster recursion, and the grids no axis of hidden states."""
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
@@ -66,4 +66,4 @@ def cjs(
     `ReadyModel` describes the other options.
     """
     formulas, common = {"survival": survival, "detection": detection}, (fixed, priors, missing)
-    return build(_CJS, data, formulas, common, _Plain, mixtures=mixtures, membership=membership)
+    return build(_CJS, data, formulas, common, _PlainCJS, mixtures=mixtures, membership=membership)

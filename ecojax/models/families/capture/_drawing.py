@@ -19,7 +19,7 @@ Cells = dict[str, dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class Table:
+class SpecifiedTable:
     title: str
     rows: tuple[str, ...]
     columns: tuple[str, ...]
@@ -97,7 +97,9 @@ class Table:
         yield from (f"    {line}" for line in text.splitlines())
 
 
-def steps(name: str, given: Any, rows: Sequence[str], columns: Sequence[str]) -> list[Table]:
+def steps(
+    name: str, given: Any, rows: Sequence[str], columns: Sequence[str]
+) -> list[SpecifiedTable]:
     """A table or a list of them, each of whose columns are the rows of the next."""
     given = list(given) if isinstance(given, list | tuple) else [given]
     if not given:
@@ -105,7 +107,7 @@ def steps(name: str, given: Any, rows: Sequence[str], columns: Sequence[str]) ->
     titles = [name + f", step {i + 1}" * (len(given) > 1) for i in range(len(given))]
     read = list(map(cells_of, titles, given))
     names = [rows, *(list(cells) for cells in read[1:]), columns]
-    return list(map(Table.of, titles, read, names, names[1:]))
+    return list(map(SpecifiedTable.of, titles, read, names, names[1:]))
 
 
 def cells_of(title: str, given: Any) -> Cells:

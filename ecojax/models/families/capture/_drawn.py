@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.kernels.markov._tables import chances, product
-from ecojax.models.families.capture._drawing import REST, Table
+from ecojax.models.families.capture._drawing import REST, SpecifiedTable
 from ecojax.models.terms._grid import Choice
 
 KINDS = ("initial", "transition", "emission")
@@ -22,14 +22,14 @@ _APART = 0.8
 class Drawn:
     """The rows of `initial` are events, or else it has one row. The first event is "not seen"."""
 
-    initial: tuple[Table, ...]
-    transition: tuple[Table, ...]
-    emission: tuple[Table, ...]
+    initial: tuple[SpecifiedTable, ...]
+    transition: tuple[SpecifiedTable, ...]
+    emission: tuple[SpecifiedTable, ...]
 
     @cached_property
-    def places(self) -> dict[str, tuple[str, list[Table]]]:
+    def places(self) -> dict[str, tuple[str, list[SpecifiedTable]]]:
         """For each parameter, the kind of its tables and those."""
-        found: dict[str, tuple[str, list[Table]]] = {}
+        found: dict[str, tuple[str, list[SpecifiedTable]]] = {}
         for kind in (*KINDS[1:], KINDS[0]):
             for table in getattr(self, kind):
                 for name in table.parameters:
@@ -45,7 +45,7 @@ class Drawn:
                     tables.append(table)
         return found
 
-    def leads(self, kind: str, before: Table | None = None) -> np.ndarray:
+    def leads(self, kind: str, before: SpecifiedTable | None = None) -> np.ndarray:
         """Which columns each row can lead to, through all steps or those `before` one."""
         tables = getattr(self, kind)
         own = tables if before is None else tables[: tables.index(before)]
@@ -137,7 +137,7 @@ class Drawn:
             name for name in names if not np.allclose(given_seen(name), given_seen(""))
         }
 
-    def cells(self, name: str) -> list[tuple[Table, int, int]]:
+    def cells(self, name: str) -> list[tuple[SpecifiedTable, int, int]]:
         """Those of a parameter, in the order of its last axis if it has the logit link."""
         tables = self.places[name][1]
         return [(t, row, column) for t in tables for row, column in np.argwhere(t.where(name))]
@@ -146,7 +146,7 @@ class Drawn:
         """The product of the steps, shaped (rows, times, from, to)."""
         return reduce(product, (self._step(table, links) for table in getattr(self, kind)))
 
-    def _step(self, table: Table, links: Mapping[str, Array]) -> Array:
+    def _step(self, table: SpecifiedTable, links: Mapping[str, Array]) -> Array:
         """Each cell is picked from the constants, or from the chances of one of the parameters."""
         values = [jnp.asarray(table.numbers.ravel())[None, None]]
         index = np.arange(table.numbers.size).reshape(table.numbers.shape)
@@ -167,7 +167,7 @@ class Drawn:
         return jnp.concatenate(parts, -1)[..., index]
 
 
-def _leaning(table: Table, row: int, column: int) -> float:
+def _leaning(table: SpecifiedTable, row: int, column: int) -> float:
     """Of rows that can be confused, each leans to the column of its name, or else of its rank."""
     own = table.possible[row]
     rivals, likes = (table.possible & own).sum(1) > 1, np.array(table.columns) == table.rows[row]
@@ -179,7 +179,7 @@ def _leaning(table: Table, row: int, column: int) -> float:
     return float(likes[column]) - float(likes[table.cells[row].index(REST)])
 
 
-def choice_of(table: Table, names: Sequence[str]) -> Choice:
+def choice_of(table: SpecifiedTable, names: Sequence[str]) -> Choice:
     """Of the rows with a multinomial logit. The others stand idle, with all in their first cell."""
     free = table.where(*table.multinomial)
     used = free.any(1, keepdims=True)

@@ -19,15 +19,15 @@ from ecojax.models._family import require
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text, switch
 from ecojax.models.families.capture import _drawing
-from ecojax.models.families.capture._chained import Arrays, Chain, Chained
-from ecojax.models.families.capture._drawing import Table
+from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
+from ecojax.models.families.capture._drawing import SpecifiedTable
 from ecojax.models.families.capture._drawn import KINDS, Drawn, choice_of
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
 
-class _HMM(Chained):
+class _HMM(HMMFamily):
     name = "hmm"
     title = "Hidden Markov"
     reserved = (*CLOCKS, "state", "to", "event")
@@ -125,7 +125,7 @@ class _HMM(Chained):
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         y = np.where(self.after_end(), np.nan, y)
-        grids, choices = {}, dict[Table, Choice]()
+        grids, choices = {}, dict[SpecifiedTable, Choice]()
         for name, (kind, tables) in self.drawn.places.items():
             when, table = self.timing[name], tables[0]
             names = ("event", "state") if kind == "initial" else ("state", "to")
@@ -151,7 +151,7 @@ class _HMM(Chained):
             grids[name] = self.grid(y, when, cells, possible=possible, **options)
         return grids
 
-    def _in_row(self, kind: str, table: Table, when: When) -> np.ndarray:
+    def _in_row(self, kind: str, table: SpecifiedTable, when: When) -> np.ndarray:
         """Whether each animal can be in each of a table's rows at each time."""
         drawn = self.drawn
         start = self._row_of[self.marking(self.data._y).get("first_code", np.zeros(1, int))]
@@ -164,7 +164,7 @@ class _HMM(Chained):
         since = np.maximum(time - self.first[:, None], 0)
         return np.asarray((np.stack(states, 1) @ drawn.leads(kind, table))[start[:, None], since])
 
-    def chain(self, links: Arrays, design: Arrays) -> Chain:
+    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
         drawn, links = self.drawn, dict(links)
         later = [name for name, when in self.timing.items() if when == "recapture"]
         links |= {name: over_intervals(links[name], design.get("intervals")) for name in self.rates}
@@ -172,17 +172,19 @@ class _HMM(Chained):
         initial, transition, emission = (drawn.matrix(kind, links) for kind in KINDS)
         initial, emission = initial[:, 0], emission[..., self.event_of]
         if not self.from_marking:
-            return Chain(initial[:, 0], transition, emission)
+            return HMMTables(initial[:, 0], transition, emission)
         if self.meaning.marked:
             code = design["first_code"]
             first = code[:, None, None] == np.arange(len(self.event_of))
             first = jnp.broadcast_to(first, (len(code), *emission.shape[2:])).astype(emission.dtype)
-            return Chain(at(initial, jnp.asarray(self._row_of)[code]), transition, emission, first)
+            return HMMTables(
+                at(initial, jnp.asarray(self._row_of)[code]), transition, emission, first
+            )
         # Whatever only decides whether an animal is seen has no value at marking, and cancels.
         first = drawn.matrix("emission", links | dict.fromkeys(later, jnp.zeros((1, 1, 1))))
         seen = self.event_of > 0
         first = shares(at(first, design["first"])[..., self.event_of] * seen, ~seen)
-        return Chain(initial[:, 0], transition, emission, first)
+        return HMMTables(initial[:, 0], transition, emission, first)
 
 
 def hmm(
@@ -281,7 +283,7 @@ def _coded(
 
 def _initial(
     given: Any, states: Sequence[str], events: Sequence[str], emits: np.ndarray, from_marking: bool
-) -> tuple[Table, ...]:
+) -> tuple[SpecifiedTable, ...]:
     """`emits` says which events each state can give."""
     if given is None:
         shown = (i for i in range(1, len(events)) if emits[:, i].sum() == 1)

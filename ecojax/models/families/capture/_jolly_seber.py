@@ -22,9 +22,9 @@ from ecojax.models._family import Total
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter
 from ecojax.models.families.capture import _groups, _traits
-from ecojax.models.families.capture._chained import Arrays, Chain, Chained
+from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import When, over_intervals
-from ecojax.models.families.capture._traits import Traits
+from ecojax.models.families.capture._traits import StateAugmentation
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._pins import pinned, read_pins
 from ecojax.models.terms._predictor import Predictor
@@ -33,7 +33,7 @@ _TRAITS = ("seen_last", "mixture", "stay", "Stay")
 _TOTALS = ("superpopulation", "abundance", "recruits", "stopover_duration")
 
 
-class _JollySeber(Chained):
+class _JollySeber(HMMFamily):
     """The chain's states are gone, those of the traits, and not yet entered."""
 
     name = "jolly_seber"
@@ -51,7 +51,9 @@ class _JollySeber(Chained):
         super().__init__(data, **settings)
         stays = bool({"stay", "Stay"} & set(settings["used"]))
         longest = settings.get("max_stay", len(self.intervals)) * stays
-        self.traits = Traits((1,), settings.get("mixtures", 1), False, longest, True, True)
+        self.traits = StateAugmentation(
+            (1,), settings.get("mixtures", 1), False, longest, True, True
+        )
         self.meaning, self.layout = self.traits.meaning(others=1), self.traits
         self._fieldwork = self.fieldwork()
         self.kinds = _groups.Groups.of(data, settings["covariates"])
@@ -131,14 +133,14 @@ class _JollySeber(Chained):
         enters = entry[..., None] * product(new[:, None, None], catches)[:, :, 0]
         return enters, product(lives[..., None] * traits.moves([[1.0]]), catches[:, 1:]), dies
 
-    def chain(self, links: Arrays, design: Arrays) -> Chain:
+    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
         (enters, alive, dies), marked = self._steps(links, design), self.traits.codes["marked"]
         sizes = 1, len(marked), 1
         rows: Any = [[1, 0, 0], [(dies * marked)[..., None], alive, 0], [0, enters[:, 1:, None], 1]]
         tables = blocks([[0, enters[:, :1], 1]], [1], sizes)[:, 0], blocks(rows, sizes, sizes)
         span = jnp.array([[0], [len(self.intervals)]])
         given = given_arrival(*tables, np.r_[1, marked, 0], *span)
-        return Chain(*given, self.traits.sightings(others=1))
+        return HMMTables(*given, self.traits.sightings(others=1))
 
     def _present(self, enters: Array, alive: Array, removed: Array | None = None) -> Array:
         """The chance of each hidden state on each occasion, after which a share is `removed`."""

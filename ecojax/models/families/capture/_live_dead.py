@@ -12,14 +12,14 @@ from ecojax.distributions._lumped import Meaning
 from ecojax.kernels.markov._tables import blocks, chances, from_second
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter, place_of, switch
-from ecojax.models.families.capture._chained import Arrays, Chain, Chained
+from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import When, over_intervals
 from ecojax.models.terms._grid import Grid
 
 _CERTAIN = ("detection", "recovery", "fidelity")
 
 
-class _LiveDead(Chained):
+class _LiveDead(HMMFamily):
     """The chain's states are long dead, present, emigrated, and dead since the last occasion."""
 
     name = "live_dead"
@@ -125,7 +125,7 @@ class _LiveDead(Chained):
         spared = again & ~(watched[:, :-1] & watched[:, 1:])
         return super().marking(y) | {"watched": watched, "spared": spared}
 
-    def chain(self, links: Arrays, design: Arrays) -> Chain:
+    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
         survival, fidelity = (
             over_intervals(links[name], design.get("intervals"))[..., None, None]
             for name in ("survival", "fidelity")
@@ -149,7 +149,7 @@ class _LiveDead(Chained):
             nothing,
             emitted("recovery", self._dead),
         )
-        return Chain(
+        return HMMTables(
             jnp.array([[0.0, 1, 0, 0]]),
             blocks([*rows, rows[0]], ones, ones),
             blocks([[row] for row in emission], ones, [len(codes)]),

@@ -18,9 +18,9 @@ from ecojax.models._family import Total
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text
 from ecojax.models.families.capture import _horvitz, _traits
-from ecojax.models.families.capture._chained import Arrays, Chain, Chained
+from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
-from ecojax.models.families.capture._traits import Traits
+from ecojax.models.families.capture._traits import StateAugmentation
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -29,7 +29,7 @@ TRAITS = ("seen_last", "mixture", "previous", "stay", "Stay")
 _SINCE_MARKING = ("age", "Age", "cohort", "Cohort", "seen_last", "previous", "stay", "Stay")
 
 
-class Moving(Chained):
+class MultistateFamily(HMMFamily):
     """The grids have an axis of hidden states after that of time, and a move one more."""
 
     reserved: ClassVar[tuple[str, ...]] = (*CLOCKS, "state", "to", *TRAITS)
@@ -45,7 +45,7 @@ class Moving(Chained):
         labels += [label for text, label in unseen.items() if text not in map(as_text, labels)]
         self.shown = np.pad(self.shown, (0, len(labels) - len(seen)))
         longest = settings.get("max_stay", len(self.intervals)) * bool({"stay", "Stay"} & {*used})
-        self.traits = Traits(
+        self.traits = StateAugmentation(
             tuple(labels),
             settings.get("mixtures", 1),
             "previous" in used,
@@ -133,7 +133,7 @@ class Moving(Chained):
         table = self.shown[:, None] == 1 + np.arange(len(self.data.states))
         return jnp.asarray(table, float)[None, None]
 
-    def chain(self, links: Arrays, design: Arrays) -> Chain:
+    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
         traits, state, first = self.traits, self.traits.codes["state"], design["first"]
         lives, dies = chances(over_intervals(links["survival"], design.get("intervals")))
         movement = jax.nn.softmax(links["movement"]) if "movement" in links else jnp.ones((1,) * 4)
@@ -149,7 +149,7 @@ class Moving(Chained):
         new = traits.having(previous=0, seen=traits.seen)
         initial = self.first_states(links, design)[:, state] * traits.membership(links) * new
         initial = initial * self._first_stay(movement, first, new)
-        return Chain(
+        return HMMTables(
             blocks([[0, initial[:, None]]], [1], sizes[0])[:, 0],
             traits.with_dead(alive, dies),
             blocks([[1, 0], [missed, caught * codes]], *sizes),
@@ -183,7 +183,7 @@ class Moving(Chained):
 
 
 def _by_occasion(
-    family: Moving, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]
+    family: MultistateFamily, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]
 ) -> Total:
     """The abundance or the prevalence of each state, on the occasions with a known detection."""
     _horvitz.check_complete(family, name, y)
@@ -248,11 +248,11 @@ def _by_occasion(
 
 
 def build(
-    kind: type[Moving],
+    kind: type[MultistateFamily],
     data: Captures,
     formulas: dict[str, Any],
     common: tuple[Fixed | None, Priors | None, Missing],
-    plain: type[Moving] | None = None,
+    plain: type[MultistateFamily] | None = None,
     *,
     mixtures: int | None,
     membership: str | None,

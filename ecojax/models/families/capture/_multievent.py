@@ -14,12 +14,12 @@ from ecojax.kernels.markov._tables import chances, product
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import place_of
 from ecojax.models.families.capture._chained import Arrays
-from ecojax.models.families.capture._moving import Moving, build
+from ecojax.models.families.capture._moving import MultistateFamily, build
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
 
-class _Multievent(Moving):
+class _Multievent(MultistateFamily):
     name = "multievent"
     title = "Multievent"
 

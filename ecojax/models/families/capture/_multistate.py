@@ -9,10 +9,10 @@ from ecojax.distributions import Multistate
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.capture._marked import Marked, over_intervals
-from ecojax.models.families.capture._moving import Moving, build
+from ecojax.models.families.capture._moving import MultistateFamily, build
 
 
-class _Multistate(Moving):
+class _Multistate(MultistateFamily):
     name = "multistate"
     title = "Multistate"
 
@@ -25,7 +25,7 @@ class _Multistate(Moving):
             )
 
 
-class _Plain(_Multistate):
+class _PlainMultistate(_Multistate):
     """Without traits, `Multistate` has a faster recursion."""
 
     with_unknowns = Marked.with_unknowns
@@ -76,4 +76,6 @@ def multistate(
     formulas = {"survival": survival, "detection": detection, "movement": movement}
     classes: dict[str, Any] = {"mixtures": mixtures, "membership": membership}
     states = {"unobservable": unobservable, "max_stay": max_stay, "first_stay": first_stay}
-    return build(_Multistate, data, formulas, (fixed, priors, missing), _Plain, **classes, **states)
+    return build(
+        _Multistate, data, formulas, (fixed, priors, missing), _PlainMultistate, **classes, **states
+    )

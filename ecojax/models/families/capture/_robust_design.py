@@ -15,14 +15,14 @@ from ecojax.kernels.markov._tables import at, blocks, chances, given_arrival, pr
 from ecojax.models._family import Total
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.capture import _horvitz, _traits
-from ecojax.models.families.capture._chained import Arrays, Chain, Chained
+from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
-from ecojax.models.families.capture._traits import Traits
+from ecojax.models.families.capture._traits import StateAugmentation
 from ecojax.models.terms._grid import Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
 
-class _RobustDesign(Chained):
+class _RobustDesign(HMMFamily):
     """The trait `marked` is a capture earlier in the same period."""
 
     name = "robust_design"
@@ -35,7 +35,7 @@ class _RobustDesign(Chained):
         super().__init__(data, **settings)
         self.closed = len(self.labels) == 1
         states = ("present",) if self.closed else ("present", "away")
-        self.traits = Traits(states, settings.get("mixtures", 1), seen=True, marked=True)
+        self.traits = StateAugmentation(states, settings.get("mixtures", 1), seen=True, marked=True)
         self.meaning, self.layout = self.traits.meaning(), self.traits
         self.states = ("dead or gone", *states)
         self.title = "Closed-population" if self.closed else self.title
@@ -120,7 +120,7 @@ class _RobustDesign(Chained):
             return {"emigration": predictors["emigration"].active()}
         return {}
 
-    def chain(self, links: Arrays, design: Arrays) -> Chain:
+    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
         traits, first, size = self.traits, design["first"], len(self.traits)
         present = traits.codes["state"] == 0
         catches = traits.catches(jnp.where(present, links["detection"], -jnp.inf), design["looked"])
@@ -135,7 +135,7 @@ class _RobustDesign(Chained):
         initial = blocks([[0, product(new[:, None], at(catches, first))]], [1], (1, size))[:, 0]
         end = jnp.asarray(self._ends[self.period])[first]
         tables = initial, traits.with_dead(alive, dies), np.r_[0, traits.codes["marked"]]
-        return Chain(*given_arrival(*tables, first, end), traits.sightings())
+        return HMMTables(*given_arrival(*tables, first, end), traits.sightings())
 
     def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
         if name != "abundance":

@@ -85,7 +85,7 @@ def swapping(predictors: Mapping[str, Predictor], draws: Mapping[str, np.ndarray
 
 
 @dataclass(frozen=True)
-class Traits:
+class StateAugmentation:
     """Each combination of the traits is a hidden state. The tables leave the dead out."""
 
     states: tuple[Any, ...]
