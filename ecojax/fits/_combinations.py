@@ -10,8 +10,8 @@ from ecojax import models
 from ecojax.fits._fitters import fit_mle
 from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
+from ecojax.selection._candidates import heard
 from ecojax.selection._names import names_of
-from ecojax.selection._rivals import heard
 
 
 def fit_combinations(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.data._chunks import mapped, tally
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 from ecojax.formulas._cells import Cells, collapse, entry
 from ecojax.formulas._functions import BASES, FACTORS
 from ecojax.formulas._levels import label
@@ -32,14 +32,14 @@ def _combinations(codes: list[np.ndarray]) -> tuple[np.ndarray | None, np.ndarra
     """An index into the combinations of levels that occur, and those, one a row."""
     index, table = None, np.zeros((1, 0), dtype=int)
     for code in codes:
-        size = int(_peers.most(code.max(initial=0))) + 1
+        size = int(_collective.most(code.max(initial=0))) + 1
         if index is None:
             index, table = code, np.arange(size)[:, None]
             continue
         count = len(table) * size
         joint = index.astype(np.int32 if count < 2**31 else np.int64, copy=False) * size + code
         few = count <= max(joint.size, 2**16)
-        seen = _peers.union(np.flatnonzero(tally(joint, count)) if few else np.unique(joint))
+        seen = _collective.union(np.flatnonzero(tally(joint, count)) if few else np.unique(joint))
         if few:
             places = np.zeros(count, np.int32)
             places[seen] = np.arange(len(seen))
@@ -113,8 +113,10 @@ class Coding:
     ) -> None:
         def occurring(mask: np.ndarray) -> np.ndarray:
             if index.size == 1:
-                return _peers.anywhere((np.arange(len(table)) == index.item()) & mask.any())
-            return _peers.anywhere(tally(index, len(table), np.broadcast_to(mask, index.shape)) > 0)
+                return _collective.anywhere((np.arange(len(table)) == index.item()) & mask.any())
+            return _collective.anywhere(
+                tally(index, len(table), np.broadcast_to(mask, index.shape)) > 0
+            )
 
         seen = occurring(cells.on(index.shape))
         if seen.sum() * math.prod(widths) > MAX_COLUMNS:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 from ecojax.formulas._cells import Cells
 from ecojax.formulas._coding import Coding, too_many_columns
 from ecojax.formulas._functions import listing, nearest
@@ -122,7 +122,7 @@ class Design:
         self.formula = formula
         self._memory = Memory()
         evaluator = self._evaluator(variables, used, counts)
-        if not _peers.anywhere(evaluator.cells.used.any()):
+        if not _collective.anywhere(evaluator.cells.used.any()):
             raise ValueError("no part of the data bears on this parameter. Check the records.")
         arrays = {atom: evaluator.atom(atom) for atom in formula._atoms}
         self._codings = self._code()
@@ -152,8 +152,8 @@ class Design:
             else:
                 used = cells.on(array.shape[:-1])[..., None]
                 axes = tuple(range(array.ndim - 1))
-                low = _peers.least(array.min(axes, where=used, initial=np.inf))
-                high = _peers.most(array.max(axes, where=used, initial=-np.inf))
+                low = _collective.least(array.min(axes, where=used, initial=np.inf))
+                high = _collective.most(array.max(axes, where=used, initial=-np.inf))
                 state = f"is always {low[0]:g}" if np.allclose(low, high, 1e-14, 0) else ""
             if state:
                 found[atom] = Constant(atom.label, tuple(atom.names()), state)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 from ecojax.formulas._cells import collapse
 from ecojax.formulas._matrix import Block
 
@@ -54,7 +54,7 @@ def _chunks(
     ]
     grid = np.broadcast_shapes(used.shape, *{piece.shape for piece in whole})
     repeats = math.prod(grid) // used.size
-    total = _peers.total(np.einsum("ij,i->", used.reshape(len(used), -1), counts) * repeats)
+    total = _collective.total(np.einsum("ij,i->", used.reshape(len(used), -1), counts) * repeats)
     shares = counts / total
     step = max(_CHUNK_CELLS // math.prod(grid[1:]), 1)
     for start in range(0, len(used), step):
@@ -111,7 +111,7 @@ def _level_means(
             )
             for c, values in enumerate(piece.values):
                 total[:, c] += _totals(piece.index, piece.size, weights.on(piece.shape), values)
-    shares, sums = ([_peers.total(part) for part in parts] for parts in (shares, sums))
+    shares, sums = ([_collective.total(part) for part in parts] for parts in (shares, sums))
     return shares, [t / np.where(s > 0, s, 1)[:, None] for s, t in zip(shares, sums, strict=True)]
 
 
@@ -158,9 +158,9 @@ def moments(
     for (i, j), product in products.items():
         left, right = np.concatenate(loadings[i]), np.concatenate(loadings[j])
         sizes = len(blocks[i].basis), len(blocks[j].basis)
-        table = _peers.total(product).reshape(*product.shape[:2], *sizes)
+        table = _collective.total(product).reshape(*product.shape[:2], *sizes)
         part = left.T @ table.transpose(0, 2, 1, 3).reshape(len(left), len(right)) @ right
         part = (part + part.T) / 2 if i == j else part
         covariance[blocks[i].columns, blocks[j].columns] = part
         covariance[blocks[j].columns, blocks[i].columns] = part.T
-    return _peers.settled(mean), _peers.settled(covariance)
+    return _collective.settled(mean), _collective.settled(covariance)

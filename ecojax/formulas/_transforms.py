@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import basis_spline, poly
 
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 
 _CHUNK = 2**16
 _SIGN = np.uint64(1 << 63)
@@ -13,17 +13,17 @@ _CONSTANT = "has a variable that does not vary. Remove the term."
 
 
 def _range(x: np.ndarray) -> tuple[float, float]:
-    return _peers.least(x.min(initial=np.inf)), _peers.most(x.max(initial=-np.inf))
+    return _collective.least(x.min(initial=np.inf)), _collective.most(x.max(initial=-np.inf))
 
 
 def _scale(x: np.ndarray, weights: np.ndarray, options: dict[str, Any]) -> dict[str, Any]:
     center, scale = options.get("center", True), options.get("scale", True)
-    count = _peers.total(weights.sum())
+    count = _collective.total(weights.sum())
     if center is True:
-        origin = np.concatenate(_peers.everyone(x[:1]))[0]
-        center = origin + _peers.total(((x - origin) * weights).sum()) / count
+        origin = np.concatenate(_collective.everyone(x[:1]))[0]
+        center = origin + _collective.total(((x - origin) * weights).sum()) / count
     if scale is True:
-        squares = _peers.total(weights @ (x - center) ** 2)
+        squares = _collective.total(weights @ (x - center) ** 2)
         if squares == 0:
             raise ValueError(_CONSTANT)
         if count <= 1:
@@ -41,7 +41,7 @@ def _poly(x: np.ndarray, weights: np.ndarray, options: dict[str, Any]) -> dict[s
         return {"degree": degree}
     some = np.unique(x[:1000])
     some = some if len(some) > degree else np.unique(x)
-    if (distinct := len(_peers.union(some[: degree + 1]))) <= degree:
+    if (distinct := len(_collective.union(some[: degree + 1]))) <= degree:
         raise ValueError(
             f"needs more than {degree} distinct values, and has {distinct}. Lower the degree."
         )
@@ -52,7 +52,7 @@ def _poly(x: np.ndarray, weights: np.ndarray, options: dict[str, Any]) -> dict[s
     before, current = np.zeros_like(x), np.ones_like(x)
     for k in range(degree + 1):
         squares = weights * current**2
-        norms2[k], moment = _peers.total([squares.sum(), squares @ x])
+        norms2[k], moment = _collective.total([squares.sum(), squares @ x])
         alpha[k] = moment / norms2[k]
         before, current = (
             current,
@@ -68,19 +68,19 @@ def _quantiles(x: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.nda
     The value at each rank is found a byte at a time, from the weight below each candidate alone.
     """
     order = np.argsort(x)
-    x, weights = x[order] + 0.0, weights[order] / _peers.least(weights.min(initial=1))
+    x, weights = x[order] + 0.0, weights[order] / _collective.least(weights.min(initial=1))
     ends = np.r_[0, np.cumsum(weights)]
-    rank = (_peers.total(ends[-1]) - 1) * shares
+    rank = (_collective.total(ends[-1]) - 1) * shares
     # As whole numbers, these are in the order of the floats.
     keys = np.where(x < 0, ~x.view(np.uint64), x.view(np.uint64) | _SIGN)
     found, each = np.zeros(len(shares), np.uint64), np.arange(len(shares))
     for shift in range(56, -1, -8):
         starts = found[:, None] | np.arange(256, dtype=np.uint64) << shift
-        below = _peers.total(ends[keys.searchsorted(starts | (1 << shift) - 1, side="right")])
+        below = _collective.total(ends[keys.searchsorted(starts | (1 << shift) - 1, side="right")])
         byte = (below > rank[:, None]).argmax(1)
         found, reached = starts[each, byte], below[each, byte]
     value = np.where(found & _SIGN, found ^ _SIGN, ~found).view(float)
-    after = _peers.least(np.r_[x, np.inf][x.searchsorted(value, side="right")])
+    after = _collective.least(np.r_[x, np.inf][x.searchsorted(value, side="right")])
     return value + np.where(after < np.inf, after - value, 0) * (rank + 1 - reached).clip(0, 1)
 
 
@@ -91,7 +91,7 @@ def _spline(x: np.ndarray, weights: np.ndarray, options: dict[str, Any]) -> dict
         raise ValueError(_CONSTANT)
     knots = np.sort(np.atleast_1d(options.get("knots", ())))
     inside = (x >= low) & (x <= high)
-    if (count := int(options.get("df", degree)) - degree) and _peers.anywhere(inside.any()):
+    if (count := int(options.get("df", degree)) - degree) and _collective.anywhere(inside.any()):
         knots = _quantiles(x[inside], weights[inside], np.arange(1, count + 1) / (count + 1))
     if ((knots <= low) | (knots >= high)).any():
         raise ValueError(
@@ -108,12 +108,12 @@ def learn(
 
     An error's message continues a sentence that begins with the call.
     """
-    if _peers.common(x):  # Every process has these values, and they count once.
-        by_row, finite = np.ones(1), np.isfinite(x) & _peers.leads()
+    if _collective.common(x):  # Every process has these values, and they count once.
+        by_row, finite = np.ones(1), np.isfinite(x) & _collective.leads()
     else:
         x = np.broadcast_to(x, (len(counts), *x.shape[1:]))
         by_row, finite = counts, np.isfinite(x)
-    if not _peers.anywhere(finite.any()):
+    if not _collective.anywhere(finite.any()):
         raise ValueError("has no finite value to work on.")
     weights = np.repeat(by_row, x[0].size)[finite.ravel()]
     if function == "center":

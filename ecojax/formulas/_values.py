@@ -8,7 +8,7 @@ import numpy as np
 
 from ecojax.data._chunks import tally
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import _peers, _transforms
+from ecojax.formulas import _collective, _transforms
 from ecojax.formulas._cells import Cells, entry
 from ecojax.formulas._functions import BASES, FACTORS, constant, listing, options
 from ecojax.formulas._levels import (
@@ -123,11 +123,11 @@ class Evaluator:
     ) -> list[Any]:
         seen = np.flatnonzero(tally(codes, len(levels), self.cells.on(codes.shape)))
         if value.levels is not None:
-            found = [levels[i] for i in _peers.union(seen).tolist()]
+            found = [levels[i] for i in _collective.union(seen).tolist()]
         else:
             found = np.asarray(levels, float)[seen].tolist()
-            if _peers.most(len(found)) <= MAX_COLUMNS:
-                found = _peers.union(np.array(found, float)).tolist()
+            if _collective.most(len(found)) <= MAX_COLUMNS:
+                found = _collective.union(np.array(found, float)).tolist()
         if len(found) > MAX_COLUMNS:
             raise ValueError(
                 f"{node.label} has {len(found):,} levels, and the limit is {MAX_COLUMNS:,} "

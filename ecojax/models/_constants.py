@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecojax.formulas import Design, _peers
+from ecojax.formulas import Design, _collective
 from ecojax.formulas._cells import collapse
 from ecojax.models._family import Family
 from ecojax.models.terms import _choices
@@ -19,7 +19,7 @@ def doubts(family: Family, predictor: Predictor) -> list[str]:
     texts = [text for design in designs for text in _of_design(family, predictor, design)]
     for effect in predictor.effects:
         levels = effect.index[_on(predictor.used, effect.index)]
-        if len(used := _peers.union(np.unique(levels))) == 1:
+        if len(used := _collective.union(np.unique(levels))) == 1:
             texts.append(
                 f"{predictor.name}: `{effect.term.name}` has one level, "
                 f"{effect.level_names[used[0]]}, in the records that bear on it, so {effect.term} "
@@ -47,7 +47,8 @@ def _varies(predictor: Predictor, name: str) -> bool:
     values = predictor.variables[name].values
     reached = values[_on(predictor.grid.reach, values)]
     return bool(
-        _peers.least(reached.min(initial=np.inf)) < _peers.most(reached.max(initial=-np.inf))
+        _collective.least(reached.min(initial=np.inf))
+        < _collective.most(reached.max(initial=-np.inf))
     )
 
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief, label
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 from ecojax.models._family import Family, Timeline
 from ecojax.models.terms import _combinations
-from ecojax.models.terms._pins import pinned
+from ecojax.models.terms._fixed_values import pinned
 from ecojax.models.terms._predictor import Predictor
 
 _AGES = {"age", "Age"}
@@ -40,7 +40,7 @@ def doubts(family: Family, predictors: Mapping[str, Predictor]) -> list[str]:
     }
     causes = [f"{name} keeps the age at its start" for name in affected if affected[name].any()]
     for name, intervals in family.single_steps(predictors).items():
-        if (spanned := _peers.anywhere(intervals & long)).any():
+        if (spanned := _collective.anywhere(intervals & long)).any():
             affected[f"step of {name}"] = spanned
             causes.append(f"{name} takes one step, as over a short one")
     if not causes:
@@ -103,7 +103,7 @@ def _ages_change(predictor: Predictor, lengths: np.ndarray, step: float) -> np.n
         count = round(lengths[place] / step + 1e-9)
         for later in np.unique(np.linspace(1, count - 1, _POINTS).round()) * step:
             changes[place] |= _differs(predictor, *_aged(before, later))
-    return np.asarray(_peers.anywhere(changes))
+    return np.asarray(_collective.anywhere(changes))
 
 
 def _aged(

@@ -20,7 +20,7 @@ from ecojax.models._warning import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import ReadyProblem
 from ecojax.models.terms._links import inverse_link
-from ecojax.resampling import _members, _nonparametric
+from ecojax.resampling import _nonparametric, _replicates
 from ecojax.resampling._batch import FitBatch, Outcome, side_by_side
 from ecojax.resampling._many import outcomes
 
@@ -147,7 +147,7 @@ def check_fit(fit: PointEstimate) -> None:
 def refits(
     fit: PointEstimate,
     problem: ModelProblem,
-    members: Iterable[_members.Replicate],
+    members: Iterable[_replicates.Replicate],
     seed: int,
     errors: bool = True,
 ) -> Iterator[Outcome]:
@@ -163,7 +163,7 @@ def refits(
 
 def simulated(
     problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
-) -> Iterator[_members.Replicate]:
+) -> Iterator[_replicates.Replicate]:
     """Data sets drawn at a point, each with random effects of its own."""
     return members_of(problem, data_sets(problem, point, num, rng), num)
 
@@ -189,10 +189,10 @@ def data_sets(
 
 def members_of(
     problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]], num: int
-) -> Iterator[_members.Replicate]:
+) -> Iterator[_replicates.Replicate]:
     if isinstance(problem, ReadyProblem):
-        return _members.with_records(problem, (one["y"] for one in sets), num)
-    return _members.with_observations(problem, sets)
+        return _replicates.with_records(problem, (one["y"] for one in sets), num)
+    return _replicates.with_observations(problem, sets)
 
 
 def _beside(table: pd.DataFrame, estimates: np.ndarray) -> pd.DataFrame:

@@ -29,9 +29,9 @@ from ecojax.models import ReadyModel
 from ecojax.models._other_records import checked_records
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import ReadyProblem, problem_of
-from ecojax.resampling import _members
+from ecojax.resampling import _replicates
 from ecojax.resampling._batch import FitBatch, Outcome
-from ecojax.resampling._members import Replicate
+from ecojax.resampling._replicates import Replicate
 
 # The model's checks must pass on one of this many data sets, and as many failures are explained.
 _TRIED = 10
@@ -84,9 +84,9 @@ def fit_many(
         def fit(problem: ModelProblem) -> FitBatch:
             if isinstance(problem, ReadyProblem):
                 records = checked_records(problem.ready, stacks["y"])
-                members = _members.with_records(problem, records, len(stacks["y"]))
+                members = _replicates.with_records(problem, records, len(stacks["y"]))
             else:
-                members = _members.with_arguments(problem, stacks)
+                members = _replicates.with_arguments(problem, stacks)
             found = outcomes(problem, "likelihood", members, start, seed=seed, max_steps=max_steps)
             found = _progress.counted(found, len(next(iter(stacks.values()))), "data sets")
             texts = list(doubts)

@@ -16,8 +16,8 @@ from ecojax.inference.density._sites import Target, Trace
 from ecojax.inference.laplace._integration import Integration
 from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.resampling import _members
-from ecojax.resampling._members import Replicate
+from ecojax.resampling import _replicates
+from ecojax.resampling._replicates import Replicate
 
 _PARAMETRIC = "Use method='parametric'."
 
@@ -32,7 +32,7 @@ def resampled(problem: ModelProblem, num: int, rng: np.random.Generator) -> Iter
     if problem.random:
         return _by_block(problem, units, num, rng)
     draws = (rng.multinomial(round(units.sum()), units / units.sum()) for _ in range(num))
-    return map(_members.counting(problem), (draw / scale for draw in draws))
+    return map(_replicates.counting(problem), (draw / scale for draw in draws))
 
 
 def _counts(problem: ModelProblem, rows: int) -> np.ndarray:
@@ -77,7 +77,7 @@ def _by_block(
         joint, priors, weights = inputs
         return joint(point) - (weights - 1) @ priors(point)
 
-    counted = _members.counting(problem)
+    counted = _replicates.counting(problem)
     code = Code((priors.code, "weighted"), weighted)
     for _ in range(num):
         draw = rng.multinomial(round(shares.sum()), shares / shares.sum()).astype(problem.dtype)

@@ -19,8 +19,8 @@ from ecojax.models._prediction import Prediction
 from ecojax.models.terms._effects import as_factor
 from ecojax.models.terms._links import inverse_link
 from ecojax.models.terms._predictor import Predictor, _variable
+from ecojax.selection._candidates import Candidate, announce, named, rivals_of
 from ecojax.selection._compare import Fits, ranking
-from ecojax.selection._rivals import Candidate, announce, named, rivals_of
 
 # A model of less weight than this changes no figure, and so cannot spoil one.
 _NEGLIGIBLE = 1e-10

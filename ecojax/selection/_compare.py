@@ -11,8 +11,15 @@ from scipy.special import softmax
 from ecojax.fitted._fitted import FitResult
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.selection import _scores
+from ecojax.selection._candidates import (
+    Candidate,
+    announce,
+    check_comparable,
+    heard,
+    named,
+    rivals_of,
+)
 from ecojax.selection._pairing import Pairing
-from ecojax.selection._rivals import Candidate, announce, check_comparable, heard, named, rivals_of
 from ecojax.selection._scores import PredictiveScore
 
 Fits = Mapping[Any, FitResult] | Iterable[FitResult]

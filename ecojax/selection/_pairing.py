@@ -8,7 +8,7 @@ import numpy as np
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.models._options import as_text
-from ecojax.selection._evidence import LikelihoodData, stacked
+from ecojax.selection._likelihood_data import LikelihoodData, stacked
 
 # Counts that have been through float32 agree to this share.
 _ROUNDING = 2e-7

@@ -9,9 +9,9 @@ from scipy.special import chdtrc
 from ecojax.fitted._fitted import FitResult, fitted_of
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._text import listing
+from ecojax.selection._candidates import Candidate, announce, check_comparable, rivals_of
 from ecojax.selection._compare import inflation
 from ecojax.selection._nesting import NotNestedError, boundaries
-from ecojax.selection._rivals import Candidate, announce, check_comparable, rivals_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

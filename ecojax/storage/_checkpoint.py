@@ -13,7 +13,7 @@ from ecojax.inference.nuts._run import Progress, joined
 from ecojax.inference.nuts._runner import Runner
 from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.terms._guided import Noncentring
+from ecojax.models.terms._noncentring import Noncentring
 from ecojax.storage import _netcdf, _saving_models
 
 # Writes are at least this many seconds apart, and take at most this share of the time.

@@ -19,7 +19,7 @@ from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
-from ecojax.models.terms._guided import Noncentring
+from ecojax.models.terms._noncentring import Noncentring
 from ecojax.storage import _saving_priors
 from ecojax.storage._netcdf import Tree, is_plain
 

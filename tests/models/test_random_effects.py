@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import ecojax as ej
-from ecojax.models.terms._guided import Effects
+from ecojax.models.terms._noncentring import Effects
 from tests.helpers.studies import ANIMALS, cjs_log_likelihood
 
 approx = pytest.approx

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ecojax.checks.goodness._misfit import (
+from ecojax.checks.goodness._discrepancy import (
     Discrepancy,
     Measure,
     joint_p_value,

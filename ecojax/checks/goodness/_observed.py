@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array
 from numpyro.primitives import Messenger
 
-from ecojax.checks.goodness._chances import RecordPredictive, SitePredictive, in_rows
-from ecojax.checks.goodness._misfit import are_captures
+from ecojax.checks.goodness._discrepancy import are_captures
+from ecojax.checks.goodness._predictive import RecordPredictive, SitePredictive, in_rows
 from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fitted import _hidden

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import kolmogorov, ndtr, ndtri
 
-from ecojax.checks.goodness._chances import RecordPredictive
 from ecojax.checks.goodness._observed import Observed
+from ecojax.checks.goodness._predictive import RecordPredictive
 from ecojax.checks.goodness._tails import Tails
 from ecojax.data._values import brief
 from ecojax.fitted._fitted import Fitted

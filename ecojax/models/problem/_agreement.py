@@ -12,20 +12,20 @@ from numpyro.distributions import Distribution
 from ecojax import models
 from ecojax.data import Captures
 from ecojax.data._spelling import natural
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 from ecojax.models import _gaps
 from ecojax.models._model import Deferred, ReadyModel
 from ecojax.models.terms._merging import merged_levels, recoded
 from ecojax.models.terms._priors import describe
 
 
-def agreed(model: ReadyModel, gather: _peers.Gather) -> ReadyModel:
+def agreed(model: ReadyModel, gather: _collective.Gather) -> ReadyModel:
     """The model on this process's rows, with the levels, scaling and priors of all rows together.
 
     Every process must call this. `gather` takes a small object and returns every process's, in
     order. If anything is wrong on any process, all raise the same ValueError.
     """
-    with _peers.among(gather):
+    with _collective.among(gather):
         if not isinstance(model, ReadyModel):
             raise ValueError("The model is hand-written. Give every process the same ready model.")
         _compare(_settings(model))
@@ -71,7 +71,7 @@ def _items(option: Mapping[str, Any]) -> list[tuple[str, Any]]:
 
 
 def _compare(settings: dict[str, str]) -> None:
-    first, *others = _peers.everyone(settings)
+    first, *others = _collective.everyone(settings)
     for process, other in enumerate(others, 1):
         for name in first:
             if other.get(name) != first[name]:
@@ -84,11 +84,11 @@ def _compare(settings: dict[str, str]) -> None:
 def _shared(data: Any) -> Any:
     """A copy of the data that knows it is a part, with the states of all processes."""
     data = copy.copy(data)
-    data._processes = _peers.size()
+    data._processes = _collective.size()
     if isinstance(data, Captures):
-        lists = _peers.everyone(list(data.states))
+        lists = _collective.everyone(list(data.states))
         states = merged_levels("The state", lists, lambda state: natural(str(state)))
         data._y = recoded(data._y, ("", *data.states), ("", *states))
         data.states = states
-        data.intervals = _peers.settled(data.intervals)
+        data.intervals = _collective.settled(data.intervals)
     return data

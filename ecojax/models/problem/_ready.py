@@ -24,12 +24,12 @@ from ecojax.inference.rows._layout import Rows
 from ecojax.kernels._scaling import Scaling
 from ecojax.models import ReadyModel, _gaps, _order
 from ecojax.models._model import Arrays, take
-from ecojax.models.families.capture._traits import swapping
+from ecojax.models.families.capture._state_augmentation import swapping
 from ecojax.models.problem import _linear, _padded, _units, _values
 from ecojax.models.problem._agreement import agreed
-from ecojax.models.problem._guiding import guided
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._padded import PaddedProblem
+from ecojax.models.problem._reparameterization import guided
 from ecojax.models.problem._term_by_term import rows_of
 from ecojax.models.terms._effects import Effect
 from ecojax.models.terms._predictor import Predictor

@@ -14,7 +14,7 @@ from ecojax.models._model import ONCE, ReadyModel
 from ecojax.models.terms import _links
 from ecojax.models.terms._coefficients import base_support, is_bounded
 from ecojax.models.terms._effects import Effect
-from ecojax.models.terms._guided import walk
+from ecojax.models.terms._noncentring import walk
 
 Values = dict[str, np.ndarray]
 

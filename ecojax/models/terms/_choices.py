@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import Design, _peers
+from ecojax.formulas import Design, _collective
 from ecojax.formulas._cells import collapse
-from ecojax.models.terms import _pins
+from ecojax.models.terms import _fixed_values
 from ecojax.models.terms._grid import Grid
 
 Variables = Mapping[str, Covariate]
@@ -35,10 +35,10 @@ def idle(grid: Grid, variables: Variables) -> Any:
 
 
 def pinned(
-    grid: Grid, pins: tuple[_pins.FixedValue, ...], variables: Variables, rank: int
+    grid: Grid, pins: tuple[_fixed_values.FixedValue, ...], variables: Variables, rank: int
 ) -> np.ndarray:
     """The values that the user or the model has fixed, and NaN in the cells that are free."""
-    values, choice = _pins.pinned(pins, variables, rank), grid.choice
+    values, choice = _fixed_values.pinned(pins, variables, rank), grid.choice
     if choice is not None and grid.own is not None:
         values = np.where(choice.on(grid.own, variables), values, np.nan)
     if choice is not None and choice.held is not None:
@@ -76,7 +76,7 @@ def by_option(grid: Grid, variables: Variables, design: Design, used: np.ndarray
     places = choice.on(np.arange(choice.reference.size).reshape(shape), variables)
     free = np.zeros(shape, bool)
     free.flat[places[np.broadcast_to(collapse(used, places.shape), places.shape)]] = True
-    free = _peers.anywhere(free)
+    free = _collective.anywhere(free)
     if grid.own is not None and choice.held is not None:
         others = np.isnan(choice.held) & ~choice.reference & ~grid.own
         if (others.any(-1) & free.any(-1)).any():

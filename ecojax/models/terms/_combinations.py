@@ -7,7 +7,7 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 from ecojax.formulas._cells import collapse
 from ecojax.formulas._limits import MAX_COLUMNS
 
@@ -37,7 +37,7 @@ def distinct(
 
 def is_discrete(variable: Covariate) -> bool:
     """Whether it has no more values on any process than a factor may have."""
-    return bool(_peers.most(len(pd.unique(variable.values.ravel()))) <= MAX_COLUMNS + 1)
+    return bool(_collective.most(len(pd.unique(variable.values.ravel()))) <= MAX_COLUMNS + 1)
 
 
 def only_elsewhere(
@@ -55,7 +55,7 @@ def only_elsewhere(
         for j in np.flatnonzero(~keys):
             means = np.bincount(kind, table[:, j]) / np.bincount(kind)
             own[:, j] = means.clip(table[:, j].min(), table[:, j].max())
-    table = np.concatenate([own, *_peers.everyone(own)])
+    table = np.concatenate([own, *_collective.everyone(own)])
     if len(table):
         first = distinct_rows([table[:, keys]])[0]
         table = table[first[first >= len(own)]]

@@ -17,12 +17,12 @@ from numpyro import distributions as dist
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.data._values import brief
-from ecojax.formulas import Design, Matrix, Varying, _peers
+from ecojax.formulas import Design, Matrix, Varying, _collective
 from ecojax.formulas._cells import collapse
 from ecojax.models._options import as_text
 from ecojax.models.terms import _priors
 from ecojax.models.terms._coefficients import Single
-from ecojax.models.terms._guided import Effects, Noncentring
+from ecojax.models.terms._noncentring import Effects, Noncentring
 from ecojax.models.terms._priors import Prior
 
 
@@ -215,7 +215,7 @@ def as_factor(variable: Covariate) -> Covariate:
     if variable.levels is not None:
         return variable
     values = variable.values
-    levels = _peers.union(np.unique(values[~np.isnan(values)]))
+    levels = _collective.union(np.unique(values[~np.isnan(values)]))
     labels = tuple(int(level) if level % 1 == 0 else level for level in levels.tolist())
     return Covariate(np.where(np.isnan(values), np.nan, levels.searchsorted(values)), labels)
 
@@ -227,7 +227,7 @@ def _levels(group: Mapping[str, Covariate], used: np.ndarray) -> tuple[pd.DataFr
     shape, table = codes.shape[:-1], codes.reshape(-1, len(factors))
     counts = np.broadcast_to(collapse(used, shape), shape).ravel() | (codes[0].size == len(factors))
     kept = table[counts & ~np.isnan(table).any(1)]
-    kept = np.unique(np.concatenate(_peers.everyone(np.unique(kept, axis=0))), axis=0)
+    kept = np.unique(np.concatenate(_collective.everyone(np.unique(kept, axis=0))), axis=0)
     index = np.minimum(distinct_rows([np.concatenate([kept, table])])[1][len(kept) :], len(kept))
     columns = zip(factors.items(), kept.astype(int).T, strict=True)
     levels = pd.DataFrame({name: [f.levels[i] for i in at] for (name, f), at in columns})  # type: ignore[index]

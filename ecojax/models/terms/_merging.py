@@ -7,7 +7,7 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief
-from ecojax.formulas import _peers
+from ecojax.formulas import _collective
 from ecojax.formulas._levels import label, look_up
 from ecojax.models._options import as_text
 
@@ -55,11 +55,11 @@ def recoded(codes: np.ndarray, levels: Sequence[Any], merged: Sequence[Any]) -> 
 
 def merged_covariate(name: str, covariate: Covariate, rows: int) -> Covariate:
     """A covariate on this process's `rows`, with the levels and axes that it has over all."""
-    if _peers.size() == 1:
+    if _collective.size() == 1:
         return covariate
     values, levels = covariate.values, covariate.levels
     numbers = levels is None and not np.isnan(values).all()
-    found = _peers.everyone([list(values.shape[1:]), list(levels or ()), bool(numbers)])
+    found = _collective.everyone([list(values.shape[1:]), list(levels or ()), bool(numbers)])
     shapes, lists, numeric = zip(*found, strict=True)
     if any(lists):
         if any(numeric):
@@ -81,5 +81,5 @@ def merged_covariate(name: str, covariate: Covariate, rows: int) -> Covariate:
         ) from None
     values = np.broadcast_to(values, (len(values), *shape))
     return Covariate(
-        np.broadcast_to(values, (1 if _peers.common(values) else rows, *shape)), levels
+        np.broadcast_to(values, (1 if _collective.common(values) else rows, *shape)), levels
     )

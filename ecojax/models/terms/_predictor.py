@@ -13,14 +13,14 @@ import numpyro
 from jax import Array
 
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import CellError, Design, Formula, Varying, _peers
+from ecojax.formulas import CellError, Design, Formula, Varying, _collective
 from ecojax.models._options import spelled
 from ecojax.models.terms import _choices, _combinations, _links, _messages, _priors
 from ecojax.models.terms._coefficients import Single
 from ecojax.models.terms._effects import Effect, as_factor
+from ecojax.models.terms._fixed_values import FixedValue, read_pins
 from ecojax.models.terms._grid import Grid, VariableSource
 from ecojax.models.terms._merging import merged_covariate
-from ecojax.models.terms._pins import FixedValue, read_pins
 from ecojax.models.terms._priors import Prior
 
 
@@ -73,7 +73,7 @@ class Predictor:
         for key in dict.fromkeys(key for term in terms for key in term.group if key not in names):
             variables[key] = as_factor(_variable(family, name, grid, key))
         for pin in pins:
-            if not _peers.anywhere(pin.cells(variables).any()):
+            if not _collective.anywhere(pin.cells(variables).any()):
                 options = "; ".join(_levels(key, variables[key]) for key, _ in pin.conditions)
                 raise ValueError(f"`fixed`: {name} has no cell {pin.text}. For it, {options}.")
         values = _choices.pinned(grid, pins, variables, grid.reach.ndim)
@@ -152,7 +152,7 @@ class Predictor:
         used, design, effects = self.used, None, list[Effect]()
         spreads = {k.replace(" ", ""): v for k, v in priors.items() if _is_spread(k, self.terms)}
         priors = {key: prior for key, prior in priors.items() if not _is_spread(key, self.terms)}
-        if _peers.anywhere(used.any()):
+        if _collective.anywhere(used.any()):
             try:
                 design = self.formula.bind(self.variables, used, data._counts)
                 for term in self.terms:
@@ -195,11 +195,11 @@ class Predictor:
 
     def _shared(self) -> "Predictor":
         """With what it has to know of other processes' rows once it is bound."""
-        if _peers.size() == 1:
+        if _collective.size() == 1:
             return self
         known, shape = self.known(), None
-        if _peers.anywhere(not known.all()):
-            shape = (len(self.grid.reach), *_peers.most(known.shape[1:]).tolist())
+        if _collective.anywhere(not known.all()):
+            shape = (len(self.grid.reach), *_collective.most(known.shape[1:]).tolist())
         design, variables = self.grid.design, dict(self.variables)
         named = {name for pin in self.pins for name, _ in pin.conditions} | set(design)
         named |= set() if self.design is None else self.design.factors

@@ -10,7 +10,7 @@ from ecojax.distributions import CJS
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.capture._marked import CLOCKS, Marked, over_intervals
-from ecojax.models.families.capture._moving import MultistateFamily, build
+from ecojax.models.families.capture._multistate_family import MultistateFamily, build
 from ecojax.models.terms._grid import Grid
 
 

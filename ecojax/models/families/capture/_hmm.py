@@ -18,10 +18,10 @@ from ecojax.kernels.markov._tables import at, from_second, shares
 from ecojax.models._family import require
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text, switch
-from ecojax.models.families.capture import _drawing
-from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
-from ecojax.models.families.capture._drawing import SpecifiedTable
-from ecojax.models.families.capture._drawn import KINDS, Drawn, choice_of
+from ecojax.models.families.capture import _hmm_tables
+from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
+from ecojax.models.families.capture._hmm_specification import KINDS, Drawn, choice_of
+from ecojax.models.families.capture._hmm_tables import SpecifiedTable
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
@@ -223,10 +223,10 @@ def hmm(
         from_marking: False starts every record from the first occasion, whatever is seen.
     """
     require(data, Captures, "hmm", "read_captures")
-    names = _drawing.labels("states", states, 2), _drawing.labels("events", events, 2)
+    names = _hmm_tables.labels("states", states, 2), _hmm_tables.labels("events", events, 2)
     data, event_of, codes = _coded(data, events, names[1])
-    moving = _drawing.steps("transition", transition, names[0], names[0])
-    seeing = _drawing.steps("emission", emission, *names)
+    moving = _hmm_tables.steps("transition", transition, names[0], names[0])
+    seeing = _hmm_tables.steps("emission", emission, *names)
     emits = Drawn((), (), tuple(seeing)).leads("emission")
     from_marking = switch("from_marking", from_marking)
     drawn = Drawn(_initial(initial, *names, emits, from_marking), tuple(moving), tuple(seeing))
@@ -291,12 +291,12 @@ def _initial(
         if not given or not from_marking:
             raise ValueError("The first event does not show an animal's state. Give `initial`.")
     first = given[0] if isinstance(given, list | tuple) and given else given
-    named = _drawing.cells_of("initial", first).keys()
+    named = _hmm_tables.cells_of("initial", first).keys()
     rows = [""] if list(named) == [""] else [event for event in events[1:] if event in named]
     if rows != [""] and (len(rows) < len(named) or not from_marking):
         choices = f", or one for each event at marking: {', '.join(events[1:])}" * from_marking
         raise ValueError(f"initial has the rows {', '.join(named)}, but takes one row{choices}.")
-    tables = tuple(_drawing.steps("initial", given, rows, states))
+    tables = tuple(_hmm_tables.steps("initial", given, rows, states))
     for row, state in np.argwhere(Drawn(tables, (), ()).leads("initial")) if from_marking else ():
         fits = bool(emits[state, 1:].any())
         if rows[row]:

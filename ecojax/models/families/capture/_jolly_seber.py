@@ -21,12 +21,12 @@ from ecojax.kernels.markov._tables import blocks, chances, given_arrival, produc
 from ecojax.models._family import Total
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter
-from ecojax.models.families.capture import _groups, _traits
-from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
+from ecojax.models.families.capture import _groups, _state_augmentation
+from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import When, over_intervals
-from ecojax.models.families.capture._traits import StateAugmentation
+from ecojax.models.families.capture._state_augmentation import StateAugmentation
+from ecojax.models.terms._fixed_values import pinned, read_pins
 from ecojax.models.terms._grid import Choice, Grid, Start
-from ecojax.models.terms._pins import pinned, read_pins
 from ecojax.models.terms._predictor import Predictor
 
 _TRAITS = ("seen_last", "mixture", "stay", "Stay")
@@ -238,13 +238,13 @@ def jolly_seber(
         mixtures, membership, max_stay: as in `multistate`.
     """
     formulas: dict[str, Any] = {"survival": survival, "detection": detection, "entry": entry}
-    used = _traits.named(formulas, fixed, _TRAITS, "never_seen")
-    options: dict[str, Any] = _traits.with_classes(formulas, used, mixtures, membership)
+    used = _state_augmentation.named(formulas, fixed, _TRAITS, "never_seen")
+    options: dict[str, Any] = _state_augmentation.with_classes(formulas, used, mixtures, membership)
     if max_stay is not None:
         if not {"stay", "Stay"} & set(used):
             raise ValueError("`max_stay` needs `stay` or `Stay` in a formula.")
         options["max_stay"] = whole_number("max_stay", max_stay, 1)
-    names = _traits.named(formulas, fixed, None, "never_seen")
+    names = _state_augmentation.named(formulas, fixed, None, "never_seen")
     if by is not None:
         options["by"] = _groups.listed(data, by)
     covariates = tuple(sorted({*names, *options.get("by", ())} - {*_JollySeber.reserved}))

@@ -13,8 +13,8 @@ from ecojax.data._covariate import Covariate
 from ecojax.kernels.markov._tables import chances, product
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import place_of
-from ecojax.models.families.capture._chained import Arrays
-from ecojax.models.families.capture._moving import MultistateFamily, build
+from ecojax.models.families.capture._hmm_family import Arrays
+from ecojax.models.families.capture._multistate_family import MultistateFamily, build
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 

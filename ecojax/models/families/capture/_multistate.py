@@ -9,7 +9,7 @@ from ecojax.distributions import Multistate
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.capture._marked import Marked, over_intervals
-from ecojax.models.families.capture._moving import MultistateFamily, build
+from ecojax.models.families.capture._multistate_family import MultistateFamily, build
 
 
 class _Multistate(MultistateFamily):

@@ -14,10 +14,10 @@ from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import at, blocks, chances, given_arrival, product
 from ecojax.models._family import Total
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
-from ecojax.models.families.capture import _horvitz, _traits
-from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
+from ecojax.models.families.capture import _horvitz_thompson, _state_augmentation
+from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
-from ecojax.models.families.capture._traits import StateAugmentation
+from ecojax.models.families.capture._state_augmentation import StateAugmentation
 from ecojax.models.terms._grid import Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -140,7 +140,7 @@ class _RobustDesign(HMMFamily):
     def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
         if name != "abundance":
             return super().total(name, y, predictors)
-        _horvitz.check_complete(self, name, y)
+        _horvitz_thompson.check_complete(self, name, y)
         traits, design = self.traits, self.design()
         within = self.period[:, None] == np.arange(len(self.labels))
         kept, counts = ((y > 0) @ within).any(0), self.data._counts[:, None]
@@ -159,10 +159,10 @@ class _RobustDesign(HMMFamily):
             if traits.mixtures > 1 or not self.closed:
                 probs = self._of(self.chain(links, own), y, own)._own_probs(y)[:, starts, 1:]
                 probs = jnp.where(classes, probs[..., None], 0).sum(2)
-            estimate, variance = _horvitz.total(caught, probs, chance, one)
+            estimate, variance = _horvitz_thompson.total(caught, probs, chance, one)
             # Whether marked animals return also estimates detection, so two errors partly cancel.
-            shared = _horvitz.total(marked, probs, one, one)[0]
-            shared -= _horvitz.total(caught * (marked > 0), probs, chance, one)[0]
+            shared = _horvitz_thompson.total(marked, probs, one, one)[0]
+            shared -= _horvitz_thompson.total(caught * (marked > 0), probs, chance, one)[0]
             return estimate.ravel(), variance.ravel(), shared.ravel()
 
         return Total(pd.Index(self.labels, name="time")[kept], moments, caught.sum(0))
@@ -196,8 +196,8 @@ def robust_design(
         mixtures, membership: as in `cjs`.
     """
     formulas = {"survival": survival, "detection": detection, "emigration": emigration}
-    used = _traits.named(formulas, fixed, ["mixture"])
-    options: dict[str, Any] = _traits.with_classes(formulas, used, mixtures, membership)
+    used = _state_augmentation.named(formulas, fixed, ["mixture"])
+    options: dict[str, Any] = _state_augmentation.with_classes(formulas, used, mixtures, membership)
     if periods is not None:
         lengths = [
             whole_number("periods", length, 1) for length in np.array(periods, object, ndmin=1)

@@ -18,8 +18,8 @@ from ecojax.kernels.markov._tables import blocks, chances
 from ecojax.models._options import by_parameter
 from ecojax.models._prediction import Prediction
 from ecojax.models.families.capture._marked import Marked
+from ecojax.models.terms._fixed_values import read_pins
 from ecojax.models.terms._grid import Choice, Grid, Start
-from ecojax.models.terms._pins import read_pins
 from ecojax.models.terms._predictor import Predictor
 
 _MOST = 200

@@ -11,7 +11,7 @@ from ecojax.inference.optimize._descent import descend
 from ecojax.inference.optimize._differences import hessian_products
 from ecojax.inference.optimize._optimizer_result import Evaluate, usable
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.terms._guided import Noncentring
+from ecojax.models.terms._noncentring import Noncentring
 
 P = TypeVar("P", bound=ModelProblem)
 

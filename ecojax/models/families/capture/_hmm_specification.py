@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.kernels.markov._tables import chances, product
-from ecojax.models.families.capture._drawing import REST, SpecifiedTable
+from ecojax.models.families.capture._hmm_tables import REST, SpecifiedTable
 from ecojax.models.terms._grid import Choice
 
 KINDS = ("initial", "transition", "emission")

@@ -17,10 +17,10 @@ from ecojax.kernels.markov._tables import at, blocks, chances, from_second, prod
 from ecojax.models._family import Total
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text
-from ecojax.models.families.capture import _horvitz, _traits
-from ecojax.models.families.capture._chained import Arrays, HMMFamily, HMMTables
+from ecojax.models.families.capture import _horvitz_thompson, _state_augmentation
+from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
-from ecojax.models.families.capture._traits import StateAugmentation
+from ecojax.models.families.capture._state_augmentation import StateAugmentation
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -186,7 +186,7 @@ def _by_occasion(
     family: MultistateFamily, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]
 ) -> Total:
     """The abundance or the prevalence of each state, on the occasions with a known detection."""
-    _horvitz.check_complete(family, name, y)
+    _horvitz_thompson.check_complete(family, name, y)
     detection = predictors["detection"]
     for key in (key for key in _SINCE_MARKING if key in detection.variables):
         raise ValueError(
@@ -226,16 +226,16 @@ def _by_occasion(
         probs = jnp.where(certain, lax.stop_gradient(probs), probs)
         chance = chances(jnp.atleast_3d(links["detection"]))[0]
         chance = chance if chance.shape[1] == 1 else chance[:, times]
-        estimate, variance = _horvitz.total(caught, probs, chance, which)
+        estimate, variance = _horvitz_thompson.total(caught, probs, chance, which)
         # The recaptures also estimate detection, so that the two errors partly cancel.
-        alive = _horvitz.total(marked, probs, jnp.ones(()), which)[0]
-        shared = alive - _horvitz.total(caught * (marked > 0), probs, chance, which)[0]
+        alive = _horvitz_thompson.total(marked, probs, jnp.ones(()), which)[0]
+        shared = alive - _horvitz_thompson.total(caught * (marked > 0), probs, chance, which)[0]
         if name == "prevalence":
             size = estimate.sum(-1, keepdims=True)
             estimate = estimate / size
             slopes = lax.stop_gradient((jnp.eye(len(states)) - estimate[:, None]) / size[:, None])
             values = product(jnp.asarray(which), slopes)
-            variance = _horvitz.total(caught, probs, chance, values)[1]
+            variance = _horvitz_thompson.total(caught, probs, chance, values)[1]
             shared = (shared[..., None] * slopes).sum(1)
         return estimate.ravel(), variance.ravel(), shared.ravel()
 
@@ -262,8 +262,10 @@ def build(
     **options: Any,
 ) -> ReadyModel:
     """`common` has the options `fixed`, `priors` and `missing`. `plain` serves without traits."""
-    used = _traits.named(formulas, common[0], [name for name in TRAITS if name in kind.reserved])
-    options |= _traits.with_classes(formulas, used, mixtures, membership)
+    used = _state_augmentation.named(
+        formulas, common[0], [name for name in TRAITS if name in kind.reserved]
+    )
+    options |= _state_augmentation.with_classes(formulas, used, mixtures, membership)
     if unobservable is not None:
         names = np.array(unobservable, object, ndmin=1).tolist()
         if not all(isinstance(one, str | Real) and not isinstance(one, bool) for one in names):

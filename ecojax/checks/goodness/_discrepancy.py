@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from ecojax.checks.goodness._chances import RecordPredictive, SitePredictive
+from ecojax.checks.goodness._predictive import RecordPredictive, SitePredictive
 from ecojax.data._pool import distinct_rows
 
 # A table of outcomes has at most about this many entries at a time.

@@ -20,7 +20,7 @@ from ecojax.inference.compile._placement import Placement
 from ecojax.models import ReadyModel
 from ecojax.models._warning import FitWarning
 from ecojax.models.problem._ready import ReadyProblem
-from ecojax.selection._evidence import Given, LikelihoodData, evidence
+from ecojax.selection._likelihood_data import Given, LikelihoodData, evidence
 from ecojax.selection._names import names_of
 from ecojax.selection._pairing import Pairing
 
