@@ -114,10 +114,10 @@ def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap
         problem.check_unchanged()
         problem = problem.on_one_device()
         if method == "parametric":
-            members = simulated(problem, point, num, rng)
+            replicates = simulated(problem, point, num, rng)
         else:
-            members = _nonparametric.resampled(problem, num, rng)
-        found = _progress.counted(refits(fit, problem, members, seed), num, "refits")
+            replicates = _nonparametric.resampled(problem, num, rng)
+        found = _progress.counted(refits(fit, problem, replicates, seed), num, "refits")
         names = [name for name in fit.shown(None) if not problem.follows_effects(name)]
         fits = FitBatch._collect(problem, names, noting(found), [])
     used = fits.converged & (fits.num_parameters >= fit.num_parameters)
@@ -147,17 +147,17 @@ def check_fit(fit: PointEstimate) -> None:
 def refits(
     fit: PointEstimate,
     problem: ModelProblem,
-    members: Iterable[_replicates.Replicate],
+    replicates: Iterable[_replicates.Replicate],
     seed: int,
     errors: bool = True,
 ) -> Iterator[Outcome]:
-    """The fit's own target, maximised for each member. This runs in the problem's context."""
+    """The fit's own target, maximised for each replicate. This runs in the problem's context."""
     # From a boundary, a refit could not tell that its own maximum lies inside.
     regular = not (fit.at_boundary or fit.unidentified)
     kept = regular & ~problem.covers(problem.random)
     start = np.where(kept, fit.maximum.result.point, problem.point(None))
     return outcomes(
-        problem, fit.target, members, start.astype(problem.dtype), seed=seed, errors=errors
+        problem, fit.target, replicates, start.astype(problem.dtype), seed=seed, errors=errors
     )
 
 
@@ -165,7 +165,7 @@ def simulated(
     problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[_replicates.Replicate]:
     """Data sets drawn at a point, each with random effects of its own."""
-    return members_of(problem, data_sets(problem, point, num, rng), num)
+    return replicates_of(problem, data_sets(problem, point, num, rng), num)
 
 
 def data_sets(
@@ -187,7 +187,7 @@ def data_sets(
     return (dict(zip(names, one, strict=True)) for one in each)
 
 
-def members_of(
+def replicates_of(
     problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]], num: int
 ) -> Iterator[_replicates.Replicate]:
     if isinstance(problem, ReadyProblem):

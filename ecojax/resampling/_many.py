@@ -84,10 +84,12 @@ def fit_many(
         def fit(problem: ModelProblem) -> FitBatch:
             if isinstance(problem, ReadyProblem):
                 records = checked_records(problem.ready, stacks["y"])
-                members = _replicates.with_records(problem, records, len(stacks["y"]))
+                replicates = _replicates.with_records(problem, records, len(stacks["y"]))
             else:
-                members = _replicates.with_arguments(problem, stacks)
-            found = outcomes(problem, "likelihood", members, start, seed=seed, max_steps=max_steps)
+                replicates = _replicates.with_arguments(problem, stacks)
+            found = outcomes(
+                problem, "likelihood", replicates, start, seed=seed, max_steps=max_steps
+            )
             found = _progress.counted(found, len(next(iter(stacks.values()))), "data sets")
             texts = list(doubts)
             return FitBatch._collect(
@@ -135,7 +137,7 @@ def _verified(
 def outcomes(
     problem: ModelProblem,
     target: Target,
-    members: Iterable[Replicate],
+    replicates: Iterable[Replicate],
     start: Point,
     *,
     seed: int = 0,
@@ -149,16 +151,16 @@ def outcomes(
     )
     waiting, explained = deque[tuple[Replicate, Integration | None]](), count()
 
-    def explain(member: Replicate, point: Point) -> str:
+    def explain(replicate: Replicate, point: Point) -> str:
         whole = common.whole(point) if common else point
-        return member.explain(whole) if next(explained) < _TRIED else ""
+        return replicate.explain(whole) if next(explained) < _TRIED else ""
 
-    def optimization_problem(member: Replicate) -> OptimizationProblem:
-        integration = common and common.suited_to(member.objective(target))
-        waiting.append((member, integration))
-        values = shared.values if common else member.values
-        own = _objective(member, integration, target)
-        return replace(shared, objective=own, values=values, explain=partial(explain, member))
+    def optimization_problem(replicate: Replicate) -> OptimizationProblem:
+        integration = common and common.suited_to(replicate.objective(target))
+        waiting.append((replicate, integration))
+        values = shared.values if common else replicate.values
+        own = _objective(replicate, integration, target)
+        return replace(shared, objective=own, values=values, explain=partial(explain, replicate))
 
     first = start[common.outer] if common else start
     options: Any = {
@@ -168,28 +170,28 @@ def outcomes(
         "errors": errors,
     }
     for optimization, maximum in _many.maximize_each(
-        map(optimization_problem, members), first, **options
+        map(optimization_problem, replicates), first, **options
     ):
-        member, integration = waiting.popleft()
+        replicate, integration = waiting.popleft()
         if isinstance(maximum, str):
             yield Outcome(None, maximum[0].lower() + maximum[1:].strip())
             continue
         value, failure = float(maximum.result.value), _failure(maximum)
         if target != "likelihood":
-            value = _objective(member, integration, "likelihood").value(maximum.result.point)
+            value = _objective(replicate, integration, "likelihood").value(maximum.result.point)
         if integration:
-            joint = member.objective(target)
-            maximum = integration.lifted(maximum, optimization.objective, joint, member.values)
+            joint = replicate.objective(target)
+            maximum = integration.lifted(maximum, optimization.objective, joint, replicate.values)
         yield Outcome(maximum, failure, -value)
 
 
-def _objective(member: Replicate, integration: Integration | None, target: Target) -> Objective:
-    joint = member.objective(target)
+def _objective(replicate: Replicate, integration: Integration | None, target: Target) -> Objective:
+    joint = replicate.objective(target)
     if integration is None:
         return joint
-    if member.resample is None:
+    if replicate.resample is None:
         return joint.map(integration.around)
-    weights, weighted = member.resample
+    weights, weighted = replicate.resample
     return Objective(
         lambda scaling: integration.around(joint.under(scaling), weights, weighted(target, scaling))
     )

@@ -84,13 +84,15 @@ def _by_block(
         weights = np.append(1, draw[: len(blocks)]).astype(problem.dtype)
         counts = weights[of_rows]
         counts[alone] = draw[len(blocks) :] / units[alone]
-        member = counted(rows.counts * counts)
+        replicate = counted(rows.counts * counts)
 
-        def joint(target: Target, scaling: Scaling, own: Any = (member, weights)) -> PointFunction:
+        def joint(
+            target: Target, scaling: Scaling, own: Any = (replicate, weights)
+        ) -> PointFunction:
             return PointFunction((own[0].build(target, scaling), priors, own[1][of_priors]), code)
 
         yield replace(
-            member,
+            replicate,
             build=lambda target, scaling: problem.objective(target).under(scaling),
             resample=(weights[1:], joint),
         )

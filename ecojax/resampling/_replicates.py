@@ -53,7 +53,7 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
         own = {i: narrowed(names[i], stack[index], arrays[i].dtype) for i, stack in places.items()}
         return replace(frozen, inputs=(constants, [own.get(i, a) for i, a in enumerate(arrays)]))
 
-    def member(index: int) -> Replicate:
+    def replicate(index: int) -> Replicate:
         def reason(point: Point) -> str:
             given = problem.data.arguments(swapped(problem.values, index).inputs[1])
             return explain(
@@ -65,7 +65,7 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
 
         return Replicate(objective, swapped(problem.values, index), reason)
 
-    return map(member, range(len(next(iter(stacks.values())))))
+    return map(replicate, range(len(next(iter(stacks.values())))))
 
 
 def with_observations(

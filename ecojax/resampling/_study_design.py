@@ -119,8 +119,8 @@ def study_design(
             problem.integrate(random, quadrature)
             point, start = _true_point(problem, values), problem.point(None)
             _checks.check_model(problem, point)
-            members = simulated(problem, point, num_simulations, rng)
-            found = outcomes(problem, "likelihood", members, start, seed=seed)
+            replicates = simulated(problem, point, num_simulations, rng)
+            found = outcomes(problem, "likelihood", replicates, start, seed=seed)
             found = _progress.counted(found, num_simulations, "simulations")
             tables.append(_scores(problem, point, found, level, null or {}))
     keys = [tuple(design.values()) for design in listed]

@@ -19,7 +19,7 @@ from ecojax.models._prediction import Prediction
 from ecojax.models.terms._effects import as_factor
 from ecojax.models.terms._links import inverse_link
 from ecojax.models.terms._predictor import Predictor, _variable
-from ecojax.selection._candidates import Candidate, announce, named, rivals_of
+from ecojax.selection._candidates import Candidate, announce, candidates_of, named
 from ecojax.selection._compare import Fits, ranking
 
 # A model of less weight than this changes no figure, and so cannot spoil one.
@@ -48,15 +48,15 @@ def model_average(
         parameter, newdata, level, population: as in `predict`.
     """
     check_level(level)
-    rivals = rivals_of(fits)
-    predictors = [_predictor(rival, parameter) for rival in rivals]
-    table = ranking(rivals, criterion, c_hat, sample_size, errors=False)
-    doubts = table.attrs["warnings"] + _check_meaning(rivals, predictors, parameter)
-    predictions = _on_common_rows(rivals, predictors, newdata, population)
+    candidates = candidates_of(fits)
+    predictors = [_predictor(candidate, parameter) for candidate in candidates]
+    table = ranking(candidates, criterion, c_hat, sample_size, errors=False)
+    doubts = table.attrs["warnings"] + _check_meaning(candidates, predictors, parameter)
+    predictions = _on_common_rows(candidates, predictors, newdata, population)
     kept = np.flatnonzero(table["weight"] > _NEGLIGIBLE)
     weights = table["weight"].to_numpy()[kept]
-    chosen = [(rivals[i], predictions[i]) for i in kept]
-    if isinstance(rivals[0].fit, PosteriorDraws):
+    chosen = [(candidates[i], predictions[i]) for i in kept]
+    if isinstance(candidates[0].fit, PosteriorDraws):
         values = _over_draws(chosen, weights / weights.sum(), level)
     else:
         values = _at_maximums(chosen, weights / weights.sum(), table.attrs["c_hat"], level, doubts)
@@ -66,35 +66,38 @@ def model_average(
     return frame
 
 
-def _predictor(rival: Candidate, parameter: str) -> Predictor:
+def _predictor(candidate: Candidate, parameter: str) -> Predictor:
     try:
-        return rival.fit.problem.predictor(parameter)
+        return candidate.fit.problem.predictor(parameter)
     except ValueError as error:
-        raise ValueError(f"Cannot average {parameter!r} over {rival}. {error}") from None
+        raise ValueError(f"Cannot average {parameter!r} over {candidate}. {error}") from None
 
 
 def _check_meaning(
-    rivals: Sequence[Candidate], predictors: Sequence[Predictor], parameter: str
+    candidates: Sequence[Candidate], predictors: Sequence[Predictor], parameter: str
 ) -> list[str]:
     """Refuse a parameter, or a covariate, whose name means different things in different models."""
-    for place, (rival, predictor) in enumerate(zip(rivals, predictors, strict=True)):
-        if rival.fit.model._family.name != rivals[0].fit.model._family.name and (
-            rival.evidence.kinds != rivals[0].evidence.kinds or LumpedHMM in rival.evidence.kinds
+    for place, (candidate, predictor) in enumerate(zip(candidates, predictors, strict=True)):
+        if candidate.fit.model._family.name != candidates[0].fit.model._family.name and (
+            candidate.evidence.kinds != candidates[0].evidence.kinds
+            or LumpedHMM in candidate.evidence.kinds
         ):
             raise ValueError(
-                f"{rivals[0]} and {rival} are of different families, so {parameter} does not mean "
+                f"{candidates[0]} and {candidate} are of different families, so {parameter} does not mean "
                 "the same in both. Average within one family."
             )
-        for other, theirs in zip(rivals[:place], predictors, strict=False):
+        for other, theirs in zip(candidates[:place], predictors, strict=False):
             shared = predictor.variables.keys() & theirs.variables.keys()
-            if shared and rival.fit.model.data is not other.fit.model.data:
-                for name in sorted(shared & rival.pairing(other).disputed):
+            if shared and candidate.fit.model.data is not other.fit.model.data:
+                for name in sorted(shared & candidate.pairing(other).disputed):
                     raise ValueError(
-                        f"`{name}` has other values in {rival} than in {other}, so their "
+                        f"`{name}` has other values in {candidate} than in {other}, so their "
                         "predictions do not line up. Build all the models from one data set."
                     )
-    inflated = [rival for rival in rivals if "zero_inflation" in rival.fit.model._predictors]
-    if parameter != "abundance" or len(inflated) in (0, len(rivals)):
+    inflated = [
+        candidate for candidate in candidates if "zero_inflation" in candidate.fit.model._predictors
+    ]
+    if parameter != "abundance" or len(inflated) in (0, len(candidates)):
         return []
     return [
         f"In {named(inflated)}, abundance is the mean without the extra zeros, and in the other "
@@ -103,7 +106,7 @@ def _check_meaning(
 
 
 def _on_common_rows(
-    rivals: Sequence[Candidate], predictors: Sequence[Predictor], newdata: Any, population: bool
+    candidates: Sequence[Candidate], predictors: Sequence[Predictor], newdata: Any, population: bool
 ) -> list[Prediction]:
     """Each model's prediction, at the rows that a model with all their variables would have."""
     if population is True:
@@ -111,15 +114,15 @@ def _on_common_rows(
     every = [item for predictor in predictors for item in predictor.variables.items()]
     numbers = {name for name, variable in every if variable.levels is None}
 
-    def on(rival: Candidate, host: Predictor, name: str) -> Covariate | None:
+    def on(candidate: Candidate, host: Predictor, name: str) -> Covariate | None:
         try:
-            variable = _variable(rival.fit.model._family, host.name, host.grid, name)
+            variable = _variable(candidate.fit.model._family, host.name, host.grid, name)
         except ValueError:
             return None
         return variable if name in numbers else as_factor(variable)
 
-    for rival, host in zip(rivals, predictors, strict=True):
-        found = {name: on(rival, host, name) for name in dict(every)}
+    for candidate, host in zip(candidates, predictors, strict=True):
+        found = {name: on(candidate, host, name) for name in dict(every)}
         lacking = [name for name, variable in found.items() if variable is None]
         if not lacking:
             break
@@ -149,7 +152,7 @@ def _at_maximums(
     """The limits are made on the link scale, from the average and its standard error."""
     link = chosen[0][1].predictor.grid.link
     natural = partial(inverse_link, link)
-    own = [_estimates(rival, prediction, natural, doubts) for rival, prediction in chosen]
+    own = [_estimates(candidate, prediction, natural, doubts) for candidate, prediction in chosen]
     estimates, errors = np.moveaxis(np.array(own), 1, 0)
     mean, se = _moments(weights, estimates, errors**2 * (c_hat or 1.0))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -160,10 +163,10 @@ def _at_maximums(
 
 
 def _estimates(
-    rival: Candidate, prediction: Prediction, natural: _predict.Natural, doubts: list[str]
+    candidate: Candidate, prediction: Prediction, natural: _predict.Natural, doubts: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A model's own estimates, NaN where they are arbitrary, and their standard errors."""
-    problem, maximum = rival.fit.problem, rival.fit.maximum
+    problem, maximum = candidate.fit.problem, candidate.fit.maximum
     estimate, se = _predict.at_maximum(problem, maximum, prediction, natural, 0.95).to_numpy().T[:2]
     if maximum.covariance is None or not np.isnan(se).any():
         return estimate, se
@@ -182,7 +185,7 @@ def _estimates(
             name = prediction.predictor.title or prediction.predictor.name
             labels = listing([str(label) for label in prediction.index[rows][:1000]], 4)
             where = f"{name} at {labels}" if len(rows) > 1 else name
-            doubts.append(f"{rival} {text.format(where)}. Leave that model out to get one.")
+            doubts.append(f"{candidate} {text.format(where)}. Leave that model out to get one.")
     return np.where(unknown, np.nan, estimate), se
 
 
@@ -190,9 +193,9 @@ def _over_draws(
     chosen: Sequence[tuple[Candidate, Prediction]], weights: np.ndarray, level: float
 ) -> np.ndarray:
     """The moments and central limits of the mixture of the posteriors."""
-    counts = np.array([len(rival.fit.points(None)) for rival, _ in chosen])
+    counts = np.array([len(candidate.fit.points(None)) for candidate, _ in chosen])
     size, parts = _predict._VALUES // counts.sum() // 4 + 1, []
-    sites = [rival.fit.draws(prediction.sites) for rival, prediction in chosen]
+    sites = [candidate.fit.draws(prediction.sites) for candidate, prediction in chosen]
     for rows in zip(*(prediction.parts(size) for _, prediction in chosen), strict=True):
         draws = []
         for own, part, count in zip(sites, rows, counts.tolist(), strict=True):

@@ -115,7 +115,7 @@ def _trace(ready: ReadyModel, distribution: Any) -> dict[str, Any]:
     return {"y": site | {"fn": distribution, "value": ready._y}}
 
 
-def rivals_of(fits: Any) -> list[Candidate]:
+def candidates_of(fits: Any) -> list[Candidate]:
     """From a mapping of names to fits, or any other collection of them."""
     if isinstance(fits, str) or not isinstance(fits, Iterable):
         raise ValueError(
@@ -138,44 +138,48 @@ def rivals_of(fits: Any) -> list[Candidate]:
     ]
 
 
-def check_comparable(rivals: Sequence[Candidate]) -> list[str]:
+def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
     """Refuse fits whose likelihoods cannot be compared. Returns the doubts that are left."""
-    points = [rival for rival in rivals if isinstance(rival.fit, PointEstimate)]
-    if points and len(points) < len(rivals):
-        sampled = next(rival for rival in rivals if rival not in points)
+    points = [candidate for candidate in candidates if isinstance(candidate.fit, PointEstimate)]
+    if points and len(points) < len(candidates):
+        sampled = next(candidate for candidate in candidates if candidate not in points)
         raise ValueError(
             f"{points[0]} is a point estimate and {sampled} a posterior, and no criterion serves "
             "both. Fit all the models with fit_mle, or all with fit_nuts."
         )
-    if modes := [rival for rival in points if rival.fit.target != "likelihood"]:
+    if modes := [candidate for candidate in points if candidate.fit.target != "likelihood"]:
         raise ValueError(
             f"The log-likelihood of {named(modes)} is at a posterior mode from fit_map, and so is "
             "not the maximum that AIC and likelihood ratios need. Use fit_mle, or keep the priors "
             "and compare the posteriors of fit_nuts."
         )
-    readable = [rival for rival in rivals if rival.evidence.kinds]
+    readable = [candidate for candidate in candidates if candidate.evidence.kinds]
     for other in readable[1:]:
         _check_same(readable[0], other)
-    groups = [(rival, rival.ready._family.groups()) for rival in points if rival.ready]
-    counted = {tuple(sorted(own[1]["seen"])): rival for rival, own in groups if own is not None}
+    groups = [
+        (candidate, candidate.ready._family.groups()) for candidate in points if candidate.ready
+    ]
+    counted = {
+        tuple(sorted(own[1]["seen"])): candidate for candidate, own in groups if own is not None
+    }
     if len(counted) > 1:
         raise ValueError(
             f"{named(counted.values())} count different groups of animals, so their likelihoods "
             "are of different data. Give all the same `by=`, as in by='sex'."
         )
     doubts = []
-    added = [rival for rival in rivals if rival.evidence.factors]
-    if len(rivals) > 1 and len(readable) < len(rivals):
+    added = [candidate for candidate in candidates if candidate.evidence.factors]
+    if len(candidates) > 1 and len(readable) < len(candidates):
         doubts.append(
-            f"There are no records to check in {named(r for r in rivals if r not in readable)}, "
+            f"There are no records to check in {named(r for r in candidates if r not in readable)}, "
             "whose likelihood is a numpyro.factor. Make sure that all are of the same data."
         )
-    elif added and len(added) < len(rivals):
+    elif added and len(added) < len(candidates):
         doubts.append(
             f"Only {named(added)} add{'s' * (len(added) == 1)} a numpyro.factor to the likelihood. "
             "If that is a penalty, other data or a condition, the likelihoods are not comparable."
         )
-    if stuck := [rival for rival in rivals if not rival.fit.converged]:
+    if stuck := [candidate for candidate in candidates if not candidate.fit.converged]:
         doubts.append(
             f"{named(stuck)} {'has' if len(stuck) == 1 else 'have'} not converged, so the "
             "comparison may be wrong. Follow the advice in the fit's `warnings`, and fit again."
@@ -183,8 +187,8 @@ def check_comparable(rivals: Sequence[Candidate]) -> list[str]:
     return doubts
 
 
-def named(rivals: Iterable[Candidate]) -> str:
-    return listing([str(rival) for rival in rivals])
+def named(candidates: Iterable[Candidate]) -> str:
+    return listing([str(candidate) for candidate in candidates])
 
 
 def announce(texts: Iterable[str]) -> None:

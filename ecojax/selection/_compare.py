@@ -14,10 +14,10 @@ from ecojax.selection import _scores
 from ecojax.selection._candidates import (
     Candidate,
     announce,
+    candidates_of,
     check_comparable,
     heard,
     named,
-    rivals_of,
 )
 from ecojax.selection._pairing import Pairing
 from ecojax.selection._scores import PredictiveScore
@@ -50,31 +50,35 @@ def compare(
         a criterion, and `delta_se`. The frame's `attrs` hold `criterion`, `c_hat`, `sample_size`
         and `warnings`.
     """
-    rivals = rivals_of(fits)
-    table = ranking(rivals, criterion, c_hat, sample_size, errors=True)
+    candidates = candidates_of(fits)
+    table = ranking(candidates, criterion, c_hat, sample_size, errors=True)
     announce(table.attrs["warnings"])
     return table.iloc[np.argsort(table["delta"].to_numpy(), kind="stable")]
 
 
 def ranking(
-    rivals: Sequence[Candidate], criterion: Any, c_hat: Any, sample_size: Any, *, errors: bool
+    candidates: Sequence[Candidate], criterion: Any, c_hat: Any, sample_size: Any, *, errors: bool
 ) -> pd.DataFrame:
-    """The table of `compare` in the rivals' own order, with or without `delta_se`."""
+    """The table of `compare` in the candidates' own order, with or without `delta_se`."""
     c_hat, doubts = inflation(c_hat)
     if sample_size is not None and not _is_positive(sample_size):
         raise ValueError(f"`sample_size` must be a number above 0, not {sample_size!r}.")
-    doubts += check_comparable(rivals)
-    criterion = _criterion(criterion, isinstance(rivals[0].fit, PosteriorDraws), c_hat, sample_size)
+    doubts += check_comparable(candidates)
+    criterion = _criterion(
+        criterion, isinstance(candidates[0].fit, PosteriorDraws), c_hat, sample_size
+    )
     if criterion in _OF_POSTERIORS:
-        columns = _by_prediction(rivals, criterion, errors, doubts)
+        columns = _by_prediction(candidates, criterion, errors, doubts)
     else:
         if sample_size is None and criterion.endswith("aicc"):
-            sample_size = _sample_size(rivals)
-        columns = _by_information(rivals, criterion, c_hat or 1.0, sample_size, doubts)
-    twice = [one for one in rivals if sum(one.fit is other.fit for other in rivals) > 1]
-    if twice and any(one.fit is not rivals[0].fit for one in rivals):
+            sample_size = _sample_size(candidates)
+        columns = _by_information(candidates, criterion, c_hat or 1.0, sample_size, doubts)
+    twice = [one for one in candidates if sum(one.fit is other.fit for other in candidates) > 1]
+    if twice and any(one.fit is not candidates[0].fit for one in candidates):
         doubts.append(f"{named(twice)} repeat a fit, which takes weight from the others. Keep one.")
-    index = pd.Index([rival.name for rival in rivals], name="model", tupleize_cols=False)
+    index = pd.Index(
+        [candidate.name for candidate in candidates], name="model", tupleize_cols=False
+    )
     table = pd.DataFrame(columns, index=index)
     table.attrs = {
         "criterion": criterion,
@@ -122,14 +126,16 @@ def _criterion(given: Any, sampled: bool, c_hat: float | None, sample_size: Any)
     return criterion
 
 
-def _sample_size(rivals: Sequence[Candidate]) -> float:
+def _sample_size(candidates: Sequence[Candidate]) -> float:
     advice = "Pass sample_size=, or use AIC or QAIC, which need none."
-    if any(rival.fit.problem.placement.distributed for rival in rivals):
+    if any(candidate.fit.problem.placement.distributed for candidate in candidates):
         raise ValueError(f"The rows are spread over processes, and so cannot be counted. {advice}")
-    found = [rival.evidence for rival in rivals if rival.evidence.num_rows is not None]
+    found = [
+        candidate.evidence for candidate in candidates if candidate.evidence.num_rows is not None
+    ]
     if not found:
         raise ValueError(
-            f"The observed sites of {rivals[0]} do not show the number of releases or sites, "
+            f"The observed sites of {candidates[0]} do not show the number of releases or sites, "
             f"which AICc needs. {advice}"
         )
     releases = [one.num_releases for one in found]
@@ -137,10 +143,14 @@ def _sample_size(rivals: Sequence[Candidate]) -> float:
 
 
 def _by_information(
-    rivals: Sequence[Candidate], criterion: str, c_hat: float, sample_size: Any, doubts: list[str]
+    candidates: Sequence[Candidate],
+    criterion: str,
+    c_hat: float,
+    sample_size: Any,
+    doubts: list[str],
 ) -> dict[str, Any]:
-    sizes = np.array([rival.fit.num_parameters for rival in rivals])
-    heights = np.array([rival.fit.log_likelihood for rival in rivals])
+    sizes = np.array([candidate.fit.num_parameters for candidate in candidates])
+    heights = np.array([candidate.fit.log_likelihood for candidate in candidates])
     values = 2 * sizes - 2 * heights / c_hat
     if criterion.endswith("aicc"):
         spare = sample_size - sizes - 1
@@ -148,7 +158,9 @@ def _by_information(
             spare > 0, 2 * sizes * (sizes + 1) / np.where(spare > 0, spare, 1), np.inf
         )
         if (spare <= 0).any():
-            large = named(rival for rival, left in zip(rivals, spare, strict=True) if left <= 0)
+            large = named(
+                candidate for candidate, left in zip(candidates, spare, strict=True) if left <= 0
+            )
             text = f"A sample size of {sample_size:g} is too small for the parameters of {large}"
             if (spare <= 0).all():
                 raise ValueError(f"{text}. Fit simpler models, or check `sample_size`.")
@@ -163,20 +175,20 @@ def _by_information(
 
 
 def _by_prediction(
-    rivals: Sequence[Candidate], criterion: str, errors: bool, doubts: list[str]
+    candidates: Sequence[Candidate], criterion: str, errors: bool, doubts: list[str]
 ) -> dict[str, Any]:
     scores = []
-    for rival in rivals:
+    for candidate in candidates:
         try:
             with heard():
-                scores.append(_scores.score(rival.fit, criterion, None, None))
+                scores.append(_scores.score(candidate.fit, criterion, None, None))
         except ValueError as error:
-            raise ValueError(f"{rival} has no {criterion.upper()}. {error}") from None
+            raise ValueError(f"{candidate} has no {criterion.upper()}. {error}") from None
         if not np.isfinite(scores[-1].elpd):
-            raise ValueError(f"{rival} has an elpd of {scores[-1].elpd}. Leave that model out.")
-        doubts += [f"{rival}: {text}" for text in scores[-1].warnings]
+            raise ValueError(f"{candidate} has an elpd of {scores[-1].elpd}. Leave that model out.")
+        doubts += [f"{candidate}: {text}" for text in scores[-1].warnings]
     elpd, p, se = (np.array([getattr(s, name) for s in scores]) for name in ("elpd", "p", "se"))
-    problems = [rival.fit.problem for rival in rivals]
+    problems = [candidate.fit.problem for candidate in candidates]
     columns = {
         "num_parameters": [one.size - int(one.covers(one.random).sum()) for one in problems],
         "log_likelihood": elpd + p,
@@ -186,11 +198,13 @@ def _by_prediction(
         "delta": elpd.max() - elpd,
     }
     if errors:
-        pairs, best = list(zip(rivals, scores, strict=True)), int(elpd.argmax())
+        pairs, best = list(zip(candidates, scores, strict=True)), int(elpd.argmax())
         found = [0.0 if i == best else _error(pairs[best], pair) for i, pair in enumerate(pairs)]
-        if unknown := [one for one, error in zip(rivals, found, strict=True) if np.isnan(error)]:
+        if unknown := [
+            one for one, error in zip(candidates, found, strict=True) if np.isnan(error)
+        ]:
             doubts.append(
-                f"The rows of {named(unknown)} cannot be paired with those of {rivals[best]}, so "
+                f"The rows of {named(unknown)} cannot be paired with those of {candidates[best]}, so "
                 "the difference has no standard error. Give the models their rows in one order, "
                 "pooled alike."
             )
@@ -200,11 +214,15 @@ def _by_prediction(
 
 def _error(*pairs: tuple[Candidate, PredictiveScore]) -> float:
     """The standard error of the difference between two scores."""
-    rivals, scores = zip(*pairs, strict=True)
-    rows = [_scored_rows(rival.evidence.counts, score) for rival, score in pairs]
-    if rows[0] is None or rows[1] is None or any(rival.evidence.factors for rival in rivals):
+    candidates, scores = zip(*pairs, strict=True)
+    rows = [_scored_rows(candidate.evidence.counts, score) for candidate, score in pairs]
+    if (
+        rows[0] is None
+        or rows[1] is None
+        or any(candidate.evidence.factors for candidate in candidates)
+    ):
         # The scores have units of their own, which are the same if the records are in one order.
-        one, other = (rival.evidence for rival in rivals)
+        one, other = (candidate.evidence for candidate in candidates)
         alike = np.array_equal(one.records, other.records, equal_nan=True)
         alike &= np.array_equal(one.counts, other.counts)
         if not alike or not np.array_equal(scores[0].counts, scores[1].counts):
@@ -213,11 +231,16 @@ def _error(*pairs: tuple[Candidate, PredictiveScore]) -> float:
         pairing = Pairing((places, places), (scores[0].counts, scores[1].counts))
     else:
         sides = (r.evidence.take(at, s.counts) for (r, s), at in zip(pairs, rows, strict=True))
-        covariates = (rival.covariates(at) for rival, at in zip(rivals, rows, strict=True))
+        covariates = (
+            candidate.covariates(at) for candidate, at in zip(candidates, rows, strict=True)
+        )
         pairing = Pairing.by_record(*sides).with_covariates(*covariates)
         # Rows that the user has pooled have lost their order, and may look alike by chance.
-        pooled = any(not rival.ready and (rival.evidence.counts != 1).any() for rival in rivals)
-        if not pooled or np.array_equal(*(rival.evidence.counts for rival in rivals)):
+        pooled = any(
+            not candidate.ready and (candidate.evidence.counts != 1).any()
+            for candidate in candidates
+        )
+        if not pooled or np.array_equal(*(candidate.evidence.counts for candidate in candidates)):
             pairing = pairing.in_order()
     return pairing.error_of_difference(scores[0].pointwise, scores[1].pointwise)
 

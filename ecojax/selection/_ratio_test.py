@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from ecojax.fitted._fitted import FitResult, fitted_of
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._text import listing
-from ecojax.selection._candidates import Candidate, announce, check_comparable, rivals_of
+from ecojax.selection._candidates import Candidate, announce, candidates_of, check_comparable
 from ecojax.selection._compare import inflation
 from ecojax.selection._nesting import NotNestedError, boundaries
 
@@ -92,7 +92,7 @@ def likelihood_ratio_test(
     if not isinstance(boundary, bool | np.bool_ | None):
         raise ValueError(f"`boundary` must be True, False or None, not {boundary!r}.")
     c_hat, doubts = inflation(c_hat)
-    small, large = sorted(rivals_of([smaller, larger]), key=_size)
+    small, large = sorted(candidates_of([smaller, larger]), key=_size)
     doubts += check_comparable([small, large])
     df = large.fit.num_parameters - small.fit.num_parameters
     gain = 2 * (large.fit.log_likelihood - small.fit.log_likelihood)
@@ -141,8 +141,8 @@ def p_values(statistic: Any, df: Any, boundary: bool) -> np.ndarray:
     return np.where(np.asarray(statistic) <= _EXCESS, 1.0, np.mean(tails, axis=0))
 
 
-def _size(rival: Candidate) -> tuple[int, int]:
-    return rival.fit.num_parameters, rival.fit.problem.size
+def _size(candidate: Candidate) -> tuple[int, int]:
+    return candidate.fit.num_parameters, candidate.fit.problem.size
 
 
 def _edges(small: Candidate, large: Candidate, doubts: list[str]) -> list[str]:
