@@ -1,47 +1,58 @@
-"""Imports point one way, as the manual's table of the layout says."""
+"""No files import each other in a circle. `lint-imports` holds the layers to their order."""
 
 import ast
 import re
+import tomllib
+from graphlib import CycleError, TopologicalSorter
 
 import pytest
 
 from tests import ROOT
 
-PAGE = (ROOT / "docs/adding-a-family.md").read_text()
-PARTS = re.findall(r"^\| `(\w+)` \|", PAGE[: PAGE.index("## A family")], re.MULTILINE)
-BARRED = {
-    "inference": {"pandas", "matplotlib"},
-    "data": {"jax", "numpyro", "ecojax.distributions", "ecojax.kernels"},
-    "distributions": {"pandas", "ecojax.plots"},
-    "kernels": {"numpyro", "pandas", "ecojax.plots"},
-    "plots": {"jax", "numpyro"},
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "ecojax").rglob("*.py")
 }
 
 
-def imports(path):
-    """Those inside functions and for type checking too."""
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(source):
+    """The package's modules that a file imports, inside functions and for type checking too."""
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            yield from (alias.name for alias in node.names if alias.name in FILES)
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, "Imports are absolute."
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from {name if name in FILES else node.module for name in names} & FILES.keys()
 
 
-def test_the_table_has_every_part():
-    folders = {path.parent.name for path in (ROOT / "ecojax").glob("*/__init__.py")}
-    assert sorted(PARTS) == sorted(folders)
+def test_imports_inside_functions_count():
+    source = "def f():\n    from ecojax.fits import _fit, fit_mle\n    import numpy"
+    assert set(imports(source)) == {"ecojax.fits._fit", "ecojax.fits"}
 
 
-@pytest.mark.parametrize("part", PARTS)
-def test_imports_point_down(part):
-    barred = BARRED.get(part, set()) | {f"ecojax.{name}" for name in PARTS[: PARTS.index(part)]}
-    wrong = [
-        f"{path.relative_to(ROOT)} imports {name}"
-        for path in (ROOT / "ecojax" / part).rglob("*.py")
-        for name in imports(path)
-        if any(f"{name}.".startswith(f"{other}.") for other in barred)
-        # The package's own exports would lead anywhere.
-        or re.fullmatch(rf"ecojax(\.(?!({'|'.join(PARTS)}|__version__|_imported)\b)\w+)?", name)
-    ]
-    assert wrong == []
+def test_no_files_import_each_other_in_a_circle():
+    graph = {name: set(imports(path.read_text())) - {name} for name, path in FILES.items()}
+    graph["ecojax"] = set()  # It loads its public names on first use.
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        pytest.fail(" <- ".join(error.args[1]))
+
+
+def test_the_manual_has_the_layers_that_are_enforced():
+    tools = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]
+    page = (ROOT / "docs/architecture.md").read_text()
+    layers = re.findall(r"^\| `(\w+)/` \|", page, re.MULTILINE)
+    assert layers == tools["importlinter"]["contracts"][0]["layers"]
+
+
+@pytest.mark.parametrize(
+    "page", ["CONTRIBUTING.md", "docs/architecture.md", "docs/adding-a-family.md"]
+)
+def test_the_paths_in_the_developers_pages_exist(page):
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / page).read_text())
+    assert paths
+    assert [
+        p for p in paths if not any((top / p).exists() for top in (ROOT, ROOT / "ecojax"))
+    ] == []

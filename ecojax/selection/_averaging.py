@@ -83,8 +83,8 @@ def _check_meaning(
             or LumpedHMM in candidate.evidence.kinds
         ):
             raise ValueError(
-                f"{candidates[0]} and {candidate} are of different families, so {parameter} does not mean "
-                "the same in both. Average within one family."
+                f"{candidates[0]} and {candidate} are of different families, so {parameter} does "
+                "not mean the same in both. Average within one family."
             )
         for other, theirs in zip(candidates[:place], predictors, strict=False):
             shared = predictor.variables.keys() & theirs.variables.keys()

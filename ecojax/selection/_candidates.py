@@ -170,9 +170,10 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
     doubts = []
     added = [candidate for candidate in candidates if candidate.evidence.factors]
     if len(candidates) > 1 and len(readable) < len(candidates):
+        others = named(one for one in candidates if one not in readable)
         doubts.append(
-            f"There are no records to check in {named(r for r in candidates if r not in readable)}, "
-            "whose likelihood is a numpyro.factor. Make sure that all are of the same data."
+            f"There are no records to check in {others}, whose likelihood is a numpyro.factor. "
+            "Make sure that all are of the same data."
         )
     elif added and len(added) < len(candidates):
         doubts.append(

@@ -204,8 +204,8 @@ def _by_prediction(
             one for one, error in zip(candidates, found, strict=True) if np.isnan(error)
         ]:
             doubts.append(
-                f"The rows of {named(unknown)} cannot be paired with those of {candidates[best]}, so "
-                "the difference has no standard error. Give the models their rows in one order, "
+                f"The rows of {named(unknown)} cannot be paired with those of {candidates[best]}, "
+                "so the difference has no standard error. Give the models their rows in one order, "
                 "pooled alike."
             )
         columns["delta_se"] = found
