@@ -62,7 +62,7 @@ def test_ctrl_c_in_warm_up_leaves_a_checkpoint(alone, monkeypatch, tmp_path):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         press_ctrl_c(patch, 20)
         ej.fit_nuts(binomial, DATA, checkpoint=tmp_path / "run", **RUN)
-    saved = _checkpoint._saving_file.read(tmp_path / "run")["checkpoint"]
+    saved = _checkpoint._netcdf.read(tmp_path / "run")["checkpoint"]
     assert 0 < max(chain["iteration"] for chain in saved["chains"]) < 200
     same(ej.fit_nuts(binomial, DATA, checkpoint=tmp_path / "run", **RUN), alone)
 
@@ -156,7 +156,7 @@ def test_a_process_that_is_killed_twice_resumes_to_the_same_draws(tmp_path):
         command = [sys.executable, "-c", KILLED, path, str(iteration), when]
         run = subprocess.run(command, env=variables, capture_output=True, text=True)
         assert run.returncode == -signal.SIGKILL, run.stderr
-        chains = _checkpoint._saving_file.read(path)["checkpoint"]["chains"]
+        chains = _checkpoint._netcdf.read(path)["checkpoint"]["chains"]
         reached = max(chain["iteration"] for chain in chains)
         assert 10 <= reached < 2000 if when == "after" else 2000 < reached < 3000
         assert len(list(tmp_path.iterdir())) == files
