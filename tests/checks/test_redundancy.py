@@ -43,6 +43,7 @@ def birds(shared):
     return ej.read_captures(shared / "data" / "dipper.csv")
 
 
+@pytest.mark.compiles
 def test_the_last_survival_and_detection_and_an_unused_value():
     found = ej.redundancy(by_time, {"y": ANIMALS})
     assert found.in_model == ["survival[3]", "detection[0]", "detection[4]"]

@@ -124,6 +124,7 @@ def test_every_option_is_a_flag():
     assert set(_flags.FAMILIES) == set(ej.models.__all__) - {"ReadyModel"}
 
 
+@pytest.mark.compiles
 def test_help_needs_no_jax_or_pandas_and_describe_no_jax():
     script = f"""
 import sys
@@ -230,6 +231,7 @@ def test_bad_usage_gets_one_line(run, line):
     assert (out, err.count("\n")) == ("", 1)
 
 
+@pytest.mark.compiles
 def test_doubts_are_null_and_said_once_and_a_failed_plot_loses_nothing(run, monkeypatch):
     def fail(*_, **__):
         raise OSError("the disk is full")
@@ -246,6 +248,7 @@ def test_doubts_are_null_and_said_once_and_a_failed_plot_loses_nothing(run, monk
     assert "".join(run(line)).count("On the boundary") == 1
 
 
+@pytest.mark.compiles
 def test_messy_newdata_and_text_that_stays_text(run):
     table = pd.read_csv(VOLES).replace({"sex": {"F": "=f", "M": "@m"}})
     table.to_csv("voles.csv", index=False)

@@ -70,6 +70,7 @@ def as_released(path):
     _netcdf.write(Path(path), tree, {})
 
 
+@pytest.mark.compiles
 def test_no_output_replaces_the_field_file(fit, run):
     before = snapshot()
     for result in (fit, ej.load("fit.nc")):
@@ -149,6 +150,7 @@ def test_every_kind_of_source_knows_its_file():
         protect_data(Path("field"), "table", Source(found[4]._source, found[4]._y))
 
 
+@pytest.mark.compiles
 def test_a_model_that_knows_no_file_spares_tables_and_saved_fits(fit):
     def model(y):
         numpyro.sample("y", dist.Binomial(10, numpyro.sample("p", dist.Uniform())), obs=y)

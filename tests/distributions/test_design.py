@@ -161,6 +161,7 @@ def test_numpyro_svi_finds_the_maximum_in_float32():
     assert float(result.params["survival_auto_loc"]) == pytest.approx(0.760, abs=1e-3)
 
 
+@pytest.mark.compiles
 def test_nmixture_states_after_one_visit_are_the_count_plus_the_poisson_unseen():
     site = ej.NMixture(4.0, 0.5, num_visits=1)
     assert_allclose(site.state_probs([3], max_abundance=8), stats.poisson.pmf(np.arange(9) - 3, 2))

@@ -128,6 +128,7 @@ def test_float32_with_several_batch_axes_as_a_jit_argument(case):
 
 
 @only("CJS", "Multistate", "Occupancy", "NMixture")
+@pytest.mark.compiles
 def test_plate_scale_and_mask_give_the_weighted_value_and_gradient(case):
     counts, kept = np.array([2.0, 5.0, 3.0]), np.array([True, False, True])
     y = case.y.copy()
@@ -166,6 +167,7 @@ def test_predictive_and_log_likelihood(case):
 
 
 @only("Multistate", "DynamicOccupancy", "NMixture")
+@pytest.mark.compiles
 def test_samples_and_states_have_the_shapes_and_frequencies_of_the_design(case):
     def run(key, distribution):
         y, truth = distribution.sample_with_states(key, (2, 5000))

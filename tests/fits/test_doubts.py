@@ -107,6 +107,7 @@ def test_a_simplex_with_empty_cells(counts):
     assert fit.standard_errors["shares"] == approx(expected, nan_ok=True)
 
 
+@pytest.mark.compiles
 def test_a_saddle_at_the_start_is_left_and_both_labellings_are_found():
     def model(y):
         means = numpyro.sample("means", dist.Normal().expand([2]))
@@ -147,6 +148,7 @@ def test_an_abundance_that_runs_off_is_reported(dispersion):
     assert not fit.converged and "budget of terms" in fit.warnings[0]
 
 
+@pytest.mark.compiles
 def test_the_last_survival_and_detection_are_confounded():
     def model(y):
         survival = numpyro.sample("survival", dist.Uniform().expand([4]))

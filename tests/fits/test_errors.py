@@ -59,6 +59,7 @@ def test_bad_models(make, x, message):
         ej.fit_mle(custom, {"y": Y, "make": make, "x": x})
 
 
+@pytest.mark.compiles
 def test_a_nan_covariate_in_a_cell_that_was_not_surveyed():
     def make(p, y, x):
         return ej.Occupancy(0.5, jax.nn.sigmoid(p * x), like=y)

@@ -64,6 +64,7 @@ def test_standard_errors_and_intervals(fit):
     assert table["upper"].to_numpy() == approx(expit(logit(point) + half), rel=1e-5)
 
 
+@pytest.mark.compiles
 def test_pooling_changes_nothing(fit):
     y, counts = ej.pool(ANIMALS)
     pooled = ej.fit_mle(constant, {"y": y, "counts": counts})
@@ -127,6 +128,7 @@ def test_an_optimiser_that_stops_short_says_so():
     assert not fit.converged
 
 
+@pytest.mark.compiles
 def test_both_maxima_of_dupuis():
     with pytest.warns(ej.FitWarning):
         fit = ej.fit_mle(two_states, {"y": DUPUIS}, starts=12)
@@ -176,6 +178,7 @@ def test_a_support_that_depends_on_another_parameter():
     assert fit.standard_errors["low"] == approx(np.sqrt(0.016))
 
 
+@pytest.mark.compiles
 def test_covariates_in_raw_units():
     def model(x, y):
         beta = numpyro.sample("beta", dist.Normal().expand([2]))
@@ -190,6 +193,7 @@ def test_covariates_in_raw_units():
     assert 9e4 * raw.standard_errors["beta"][1] == approx(plain.standard_errors["beta"][1])
 
 
+@pytest.mark.compiles
 def test_float32_and_the_global_setting(fit):
     single = ej.fit_mle(constant, DATA, precision="float32")
     assert single.converged and single.estimates["survival"].dtype == np.float32
@@ -246,6 +250,7 @@ def test_new_data_of_the_same_size_compile_nothing(compilations):
     assert other.log_likelihood == approx(cjs_log_likelihood(y, *other.estimates.values()))
 
 
+@pytest.mark.compiles
 def test_states_and_simulation(fit):
     distribution = ej.CJS(**fit.estimates, like=ANIMALS)
     np.testing.assert_array_equal(fit.states(), distribution.most_likely_states(ANIMALS))

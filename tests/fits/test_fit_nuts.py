@@ -88,6 +88,7 @@ def test_simulation_carries_the_uncertainty(posterior):
 
 
 @pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.compiles
 def test_a_conjugate_simplex(precision):
     def model(y):
         shares = numpyro.sample("shares", dist.Dirichlet(np.ones(3)))
@@ -124,6 +125,7 @@ def test_a_posterior_at_which_a_record_underflows():
     assert posterior.extend(50).num_divergences == 0
 
 
+@pytest.mark.compiles
 def test_divergences_are_reported():
     def funnel():
         scale = numpyro.sample("scale", dist.LogNormal(0, 4))
@@ -134,6 +136,7 @@ def test_divergences_are_reported():
     assert posterior.num_divergences > 0 and "divergences" in posterior.warnings[0]
 
 
+@pytest.mark.compiles
 def test_awkward_shapes_and_scales_have_their_own_quantiles():
     """Strong correlation, units a million apart, a skewed value and a heavy tail."""
     scale = np.array([1e-3, 1.0, 1e3])

@@ -13,6 +13,7 @@ approx = pytest.approx
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 
 
+@pytest.mark.compiles
 def test_states_are_drawn_for_pooled_records_in_a_list():
     def model(y, counts):
         occupancy = numpyro.sample("occupancy", dist.Uniform())
@@ -63,6 +64,7 @@ def test_life_expectancy_takes_a_design_variable_as_predict_does():
         fit.simulate()
 
 
+@pytest.mark.compiles
 def test_a_posterior_has_a_total_for_fractional_counts():
     sites = ej.Surveys([[1], [0]], counts=[2.5, 4.5])
     model = ej.models.occupancy(sites, fixed={"detection": 0.5})

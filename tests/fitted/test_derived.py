@@ -21,6 +21,7 @@ def delta(function, negative_log_likelihood, point):
     return np.einsum("i...,ij,j...->...", slopes, covariance, slopes) / 4e-10
 
 
+@pytest.mark.compiles
 def test_a_function_of_a_hand_written_model():
     def odds(values):
         return {"odds": values["chance"] / (1 - values["chance"]), "both": [values["chance"], 1]}

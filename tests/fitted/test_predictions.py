@@ -108,6 +108,7 @@ def test_simulation_keeps_releases_and_gaps_and_draws_losses_anew():
     assert lost[:, 30:50].mean() == approx(lost[:, :30].mean(), abs=0.03)
 
 
+@pytest.mark.compiles
 def test_states_keep_the_users_rows():
     y = np.array([[1, 0], [0, 0], [1, 1], [np.nan] * 2, [0, 1], [0, 0], [1, 1]])
     sites = ej.Surveys(y, covariates={"elev": np.array([1, 2, 3, np.nan, 2, 1, 2])})

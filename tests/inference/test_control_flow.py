@@ -40,6 +40,7 @@ def state_space(y, reverse=False):
 
 
 @pytest.mark.parametrize("reverse", [False, pytest.param(True, marks=slow)])
+@pytest.mark.compiles
 def test_the_mode_of_a_state_space_model_is_the_smoothed_path(reverse):
     order = slice(None, None, -1 if reverse else 1)
     fit = ej.fit_map(state_space, {"y": COUNTS[order], "reverse": reverse})

@@ -73,6 +73,7 @@ def test_an_accelerator_gets_as_few_blocks_as_its_memory_allows(written, gpu_for
     ("written", "batch_size"),
     [(False, None), (True, None), pytest.param(False, 200, marks=pytest.mark.slow)],
 )
+@pytest.mark.compiles
 def test_rows_that_do_not_divide_evenly(written, batch_size):
     fit = ej.fit_mle(*arguments(table(SITES), written), devices="all", batch_size=batch_size)
     check(fit, answer(SITES))
@@ -100,6 +101,7 @@ def test_sampling_on_several_devices():
 
 @short
 @pytest.mark.parametrize("written", [False, True])
+@pytest.mark.compiles
 def test_the_gpu_form_gives_the_same_answers(gpu_form, written, compilations):
     fit = ej.fit_mle(*arguments(table(17_001), written))
     check(fit, answer(17_001))
@@ -141,6 +143,7 @@ def test_the_nmixture_lowers_for_cuda(extra):
     "name",
     ["cjs", *(pytest.param(n, marks=pytest.mark.slow) for n in list(workloads.FORMULAS)[1:])],
 )
+@pytest.mark.compiles
 def test_the_loops_lower_for_cuda(gpu_form, name):
     problem = problem_of(workloads.model(name, workloads.table(name, 0.01)), None, "float64")
     runner = Runner(problem, _nuts.Settings(100, 0.8, 10, True), 4)

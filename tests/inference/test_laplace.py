@@ -114,6 +114,7 @@ def test_effects_that_are_crossed_cannot_be_resampled(nested):
 
 
 @pytest.mark.parametrize(("nodes", "function"), [(1, laplace), (31, on_a_grid)])
+@pytest.mark.compiles
 def test_one_effect_a_row(nodes, function):
     fit = ej.fit_mle(logit_normal, {"y": COUNTS}, random=["z"], quadrature=nodes)
     height, values, errors, _ = maximum(function, 2)
@@ -134,6 +135,7 @@ def test_quadrature_on_several_devices_and_in_float32(options):
     assert [fit.standard_errors["mean"], fit.standard_errors["sd"]] == approx(errors, rel=0.01)
 
 
+@pytest.mark.compiles
 def test_a_variance_of_zero_is_a_boundary():
     y = np.resize([2, 2, 1, 3], len(COUNTS))
     with pytest.warns(ej.FitWarning, match="On the boundary.*: sd"):

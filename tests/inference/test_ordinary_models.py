@@ -46,6 +46,7 @@ COMPONENTS = {
 @pytest.mark.parametrize(
     "name", ["occupancy", *(pytest.param(name, marks=slow) for name in list(COMPONENTS)[1:])]
 )
+@pytest.mark.compiles
 def test_a_mixture_of_distributions_over_records(name):
     make, chances, weights = COMPONENTS[name], np.array([[0.2], [0.6]]), np.array([0.3, 0.7])
     mixture = dist.MixtureSameFamily(dist.Categorical(weights), make(chances, RECORDS[:, None]))

@@ -164,6 +164,7 @@ print(*np.asarray(values).round(4), sum("backend_compile" in e for e in events))
 """
 
 
+@pytest.mark.compiles
 def test_a_later_process_can_run_a_program_that_calls_lapack(tmp_path):
     variables = {**os.environ, "PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(tmp_path)}
     for count in "10":
@@ -211,6 +212,7 @@ def test_traces_that_read_different_arguments_do_not_share_code():
     assert functions[0].code == functions[2].code != functions[1].code
 
 
+@pytest.mark.compiles
 def test_a_trace_leaves_no_lowered_module_behind():
     def modules_after(powers):
         for power in powers:

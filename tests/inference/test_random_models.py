@@ -138,6 +138,7 @@ def composed(seed, constants):
 @pytest.mark.parametrize(
     "seed", [2, *(pytest.param(s, marks=pytest.mark.slow) for s in range(len(STEPS)) if s != 2)]
 )
+@pytest.mark.compiles
 def test_the_objective_is_numpyros(seed):
     rng = np.random.default_rng(seed)
     y = (rng.random((ROWS, VISITS)) < 0.5) | (np.arange(VISITS) == 0)

@@ -20,6 +20,7 @@ MANY = 17_001
 
 
 @pytest.mark.parametrize("written", [False, True])
+@pytest.mark.compiles
 def test_many_rows_and_then_new_data_that_compile_nothing(written, compilations):
     check(ej.fit_mle(*arguments(table(MANY), written)), answer(MANY))
     jax.jit(lambda x: x + 1)(0)  # The fit may have found its code among that of other tests.
@@ -57,6 +58,7 @@ def test_a_level_too_rare_for_a_sample_of_the_rows():
 @pytest.mark.parametrize(
     ("written", "optimizer"), [(False, None), (True, optax.sgd(0.2, momentum=0.9))]
 )
+@pytest.mark.compiles
 def test_minibatches(written, optimizer):
     fit = ej.fit_mle(*arguments(table(1001), written), batch_size=64, optimizer=optimizer)
     check(fit, answer(1001))

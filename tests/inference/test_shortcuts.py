@@ -56,6 +56,7 @@ def test_a_constant_that_only_a_custom_derivative_holds_is_in_the_key():
 
 
 @pytest.mark.parametrize("columns", [40, pytest.param(3, marks=slow)])
+@pytest.mark.compiles
 def test_a_vmapped_function_with_a_custom_derivative(columns):
     def model(y, w, x):
         shift = numpyro.sample("shift", dist.Normal())

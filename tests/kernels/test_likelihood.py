@@ -68,6 +68,7 @@ def studies(family, logits, **options):
 
 @every_family
 @both_scales
+@pytest.mark.compiles
 def test_value_and_gradient(family, scale):
     logits = scale == "logits"
     for case in studies(family, logits):
@@ -87,6 +88,7 @@ def test_value_and_gradient(family, scale):
         *(("occupancy", scale) for scale in SCALES),
     ],
 )
+@pytest.mark.compiles
 def test_derivatives_to_the_third_order(family, scale):
     """One family for each recursion: Multistate shares CJS's, and DynamicOccupancy HMM's."""
     logits = scale == "logits"
@@ -109,6 +111,7 @@ def test_derivatives_to_the_third_order(family, scale):
 
 
 @every_family
+@pytest.mark.compiles
 def test_logits_far_in_the_tails(family):
     case = draw(family, 6, logits=True)
     for stretch in (30, 400):

@@ -140,6 +140,7 @@ def test_reference_cases(shared, strict):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.compiles
 def test_equals_a_plain_sum(model):
     rng = np.random.default_rng(1)
     low, high = [-4, -3, -3, -1, -3], [6, 0, 0.5, 5, 0]
@@ -160,6 +161,7 @@ def test_sums_to_one_over_records(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.compiles
 def test_abundance_from_tiny_to_huge_needs_no_bound(model):
     """A single visit thins the abundance, which keeps its family."""
     grid = itertools.product([1e-8, 1e-3, 30, 1e5], [0.001, 0.3, 0.999], [0, 1.01])
@@ -255,6 +257,7 @@ def test_higher_derivatives_under_vmap(model, modes):
 
 
 @pytest.mark.parametrize("model", ["poisson", "everything"])
+@pytest.mark.compiles
 def test_logits_far_in_the_tails(model):
     y = [[2, 0, 1, NAN]] * 5 + [[0, 0, NAN, NAN]]
     links = np.array(
@@ -309,6 +312,7 @@ def test_special_rows_leave_the_others_alone(model):
 
 
 @pytest.mark.parametrize("concentration", [None, 8.0])
+@pytest.mark.compiles
 def test_thousands_of_visits_with_gaps(strict, concentration):
     rng = np.random.default_rng(3)
     detection = rng.uniform(0.1, 0.7, 2000)
@@ -327,6 +331,7 @@ def test_thousands_of_visits_with_gaps(strict, concentration):
 
 
 @pytest.mark.parametrize("concentration", [None, 8.0])
+@pytest.mark.compiles
 def test_bounds_truncate_without_renormalising_on_any_batch_axes(strict, concentration):
     y = np.array([[0, 0], [3, 1], [290, 301], [NAN, 7]])
     mean = np.array([0.5, 100, 1e4])[:, None]

@@ -122,6 +122,7 @@ def test_shapes_for_any_batch(family, batch):
 
 
 @pytest.mark.parametrize("family", ["cjs", "occupancy"])
+@pytest.mark.compiles
 def test_many_rows_on_several_axes_that_underflow(family):
     """Enough to be retried in blocks, and a prime number, so that the last block is not full."""
     case = faint(family, draw(family, 2, rows=6, logits=True), logits=True)
@@ -155,6 +156,7 @@ def shifted(family, row, name, shift, order):
 
 
 @pytest.mark.parametrize(("family", "name"), [("cjs", "survival"), ("occupancy", "detection")])
+@pytest.mark.compiles
 def test_vmap_of_jacfwd_and_hessian(family, name):
     case = draw(family, 4, rows=4, logits=True)
     case = jax.tree.map(lambda *parts: np.concatenate(parts), case, faint(family, case, True))

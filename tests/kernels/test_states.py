@@ -51,6 +51,7 @@ def inside(paths, row):
 
 
 @pytest.mark.parametrize(("family", "logits", "sizes"), SETTINGS)
+@pytest.mark.compiles
 def test_states_given_the_record(family, logits, sizes):
     @quick_jit
     def decode(case):
@@ -100,6 +101,7 @@ def label(y):
 
 
 @pytest.mark.parametrize(("family", "logits", "sizes"), SETTINGS)
+@pytest.mark.compiles
 def test_samples_follow_a_distribution_that_sums_to_one(family, logits, sizes):
     sizes = {"times": 3, "states": 2, **sizes}
     case = draw(family, 20, rows=7, edges=0.1, logits=logits, **sizes)

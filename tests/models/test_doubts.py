@@ -237,6 +237,7 @@ MOVING = expected_counts(
 )
 
 
+@pytest.mark.compiles
 def test_first_year_survival_is_right_with_the_missed_years_and_biased_without():
     def first_year(**options):
         fit = ej.fit_mle(

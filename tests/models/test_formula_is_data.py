@@ -161,6 +161,7 @@ def assert_is_numpyros(ready, targets):
 
 
 @pytest.mark.parametrize("name", FIXED_EFFECTS)
+@pytest.mark.compiles
 def test_the_dense_forms_are_the_model(name):
     ready = model(name, "~group * x + offset(x / 3)", fixed={"detection": {"group[q]": 0.7}})
     assert_is_numpyros(ready, ["mode", "posterior"])

@@ -115,6 +115,7 @@ def test_default_priors():
     assert "Normal(0, 2.5) on standardised columns" in repr(model)
 
 
+@pytest.mark.compiles
 def test_given_priors_are_on_the_reported_coefficients():
     priors = {
         "survival": dist.Normal(1, 2),
@@ -173,6 +174,7 @@ def test_gaps_are_refused_or_dropped():
     assert sites(model)["y"]["value"].shape == (4, 3)
 
 
+@pytest.mark.compiles
 def test_pooling_and_fractional_counts_agree():
     y, counts = ej.pool(DUPUIS)
     values = {"survival": [2], "detection": [0.3], "movement": [0.2, -0.4]}

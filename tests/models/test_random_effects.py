@@ -34,6 +34,7 @@ def traced(model):
     return {name: np.asarray(site["value"]) for name, site in trace.items()}, trace
 
 
+@pytest.mark.compiles
 def test_every_kind_of_term_reaches_the_right_cells():
     data = birds()
     survival = "~mass + (mass | colony) + (1 | time)"

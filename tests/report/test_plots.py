@@ -158,6 +158,7 @@ def test_bad_choices_are_refused_and_leave_no_figure(fit, options, message):
     assert not pyplot.get_fignums()
 
 
+@pytest.mark.compiles
 def test_movement_is_a_matrix_from_rows_to_columns():
     data = ej.Captures([[1, 1], [1, 2], [2, 1], [2, 2]], counts=[9, 1, 4, 6], states=["A", "B"])
     fit = ej.fit_mle(ej.models.multistate(data, fixed={"survival": 1, "detection": 1}))
@@ -168,6 +169,7 @@ def test_movement_is_a_matrix_from_rows_to_columns():
     np.testing.assert_allclose(marked(from_a, "^"), [0.1], atol=1e-6)
 
 
+@pytest.mark.compiles
 def test_a_hand_written_posterior_plots_with_and_without_its_function(tmp_path):
     def model(y):
         occupancy = numpyro.sample("occupancy", dist.Uniform())

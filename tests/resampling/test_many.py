@@ -27,6 +27,7 @@ def cjs_maximum(y):
     return -found.fun, found.x
 
 
+@pytest.mark.compiles
 def test_a_batch_of_closed_forms_in_several_calls(monkeypatch, compilations):
     monkeypatch.setattr(_many, "_MOST_SLOTS", 64)
     rng = np.random.default_rng(0)
@@ -87,6 +88,7 @@ def test_a_ready_model_takes_other_records():
 @quiet
 @pytest.mark.parametrize("method", ["parametric", "nonparametric"])
 @pytest.mark.parametrize("kind", ["ready", pytest.param("pooled", marks=pytest.mark.slow)])
+@pytest.mark.compiles
 def test_the_bootstrap_agrees_with_the_curvature(kind, method):
     y, counts = ej.pool(np.tile(ANIMALS, (5, 1)))
     if kind == "ready":

@@ -67,6 +67,7 @@ def test_ctrl_c_in_warm_up_leaves_a_checkpoint(alone, monkeypatch, tmp_path):
     same(ej.fit_nuts(binomial, DATA, checkpoint=tmp_path / "run", **RUN), alone)
 
 
+@pytest.mark.compiles
 def test_a_finished_run_can_be_made_longer_and_others_are_refused(alone, tmp_path):
     def other_prior(y):
         numpyro.sample("y", dist.Binomial(10, numpyro.sample("chance", dist.Beta(2, 2))), obs=y)

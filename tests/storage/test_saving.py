@@ -87,6 +87,7 @@ def test_the_fit_of_format_1():
     assert_allclose(fit.simulate(100)[:, :, 1].sum(1).mean(), 35.2, atol=1.5)
 
 
+@pytest.mark.compiles
 def test_the_posterior_of_format_1(tmp_path):
     posterior = again(ej.load(POSTERIOR), tmp_path)
     assert type(posterior) is ej.Posterior and not posterior.converged
@@ -234,6 +235,7 @@ def test_a_prior_that_cannot_be_stored_is_named_and_can_be_given_again(tmp_path)
         ej.load(tmp_path / "saved.nc", ej.models.cjs(birds))
 
 
+@pytest.mark.compiles
 def test_a_fit_without_its_function(fit, tmp_path):
     loaded = again(again(fit, tmp_path), tmp_path)
     assert_allclose(loaded.estimates["a/b"], [0.3, 0.5], rtol=1e-6)

@@ -19,6 +19,7 @@ KEYS = {"site": np.arange(12) // 3, "species": np.resize(["wren", "ant", "owl"],
 KIND = np.resize([2, 0, 1], 12)
 
 
+@pytest.mark.compiles
 def test_the_density_is_josephs():
     trace = handlers.trace(
         handlers.seed(ej.models.community_occupancy(ej.Surveys(Y, covariates=KEYS)), 3)

@@ -52,6 +52,7 @@ def expected(records, counts, x, beta):
     return np.abs(counts) @ np.log(each)
 
 
+@pytest.mark.compiles
 def test_codes_equal_the_sum_over_paths():
     given = ["11011", "12000", "10020", "01002", "1.100", "110.0", "01100", "00010", "10.2."]
     counts, x = [2, 1, 3, 1, 1, 2, -2, 4, 1], np.linspace(-1, 1, 9)

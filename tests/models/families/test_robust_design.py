@@ -54,6 +54,7 @@ def by_class(history, blank, survival, emigration, detection, shares):
 
 
 @pytest.mark.parametrize("mixture", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.compiles
 def test_the_likelihood_is_the_sum_over_paths(mixture):
     """With gaps, losses, uneven intervals, `seen_before` and Markovian emigration."""
     given = ["1101101", "0100010", "1000000", "00.1000", "10...01", ".10.000", "0000011", "010.0.."]
