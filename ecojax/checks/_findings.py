@@ -9,6 +9,8 @@ LEVEL = 0.05
 
 
 class Finding(NamedTuple):
+    """One result of a check: its verdict, and a sentence for the user."""
+
     verdict: Verdict
     text: str
 

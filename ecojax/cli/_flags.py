@@ -19,6 +19,8 @@ Command = Callable[..., None]
 
 @dataclass(frozen=True)
 class Flag:
+    """One option of the command line, and how its text becomes an argument."""
+
     name: str
     panel: str
     #: What stands for its value in the help, or nothing for a switch.

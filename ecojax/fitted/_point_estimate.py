@@ -31,7 +31,7 @@ class Optimum:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PointEstimate(Fitted):
-    """The fields that `Fit` shares are documented there."""
+    """A model at a maximum. The fields that `Fit` shares are documented there."""
 
     estimates: dict[str, Any]
     standard_errors: dict[str, Any]

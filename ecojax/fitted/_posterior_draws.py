@@ -25,7 +25,7 @@ _MIN_ESS_PER_CHAIN = 100
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PosteriorDraws(Fitted):
-    """The fields that `Posterior` shares are documented there."""
+    """A model with draws by NUTS. The fields that `Posterior` shares are documented there."""
 
     samples: dict[str, np.ndarray]
     num_divergences: int

@@ -40,6 +40,8 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Signature:
+    """The axes of a likelihood's records and parameters, against which a call is checked."""
+
     name: str
     unit: str
     record: tuple[Axis, ...]

@@ -60,6 +60,8 @@ class PredictionRows:
 
 @dataclass(frozen=True)
 class Prediction:
+    """The rows at which one parameter is predicted, with the variables' values in each."""
+
     predictor: Predictor
     index: pd.Index
     #: Each variable's value in each row.

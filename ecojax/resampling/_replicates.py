@@ -31,6 +31,8 @@ _WORTH_POOLING = 200
 
 @dataclass(frozen=True)
 class Replicate:
+    """One data set of a batch, as an objective whose compiled code the others share."""
+
     #: Its objective for a target, under a scaling.
     build: Callable[[Target, Scaling], PointFunction]
     values: PointFunction

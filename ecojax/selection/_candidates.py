@@ -1,4 +1,4 @@
-"""Fits that are set against each other, and the proof that they are of the same data."""
+"""Candidate models, and the check that their likelihoods are of the same data."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -33,6 +33,8 @@ _STARTS = {
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """A fitted model in a set that is being compared, under its name there."""
+
     name: Any
     #: A `PointEstimate` or `PosteriorDraws`, as are all that it is compared with.
     fit: Any

@@ -26,7 +26,10 @@ class Given(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class LikelihoodData:
-    """The rows of all observed sites, one after another."""
+    """The records that a likelihood covers, and what it conditions on.
+
+    The rows of all observed sites, one after another.
+    """
 
     #: The records, flat, and those with NaN wherever a cell has no part in the likelihood.
     observed: np.ndarray

@@ -21,6 +21,8 @@ _PAUSE, _SHARE = 0.5, 0.05
 
 
 class Checkpoint:
+    """The file in which `fit_nuts` keeps its progress, and from which it resumes."""
+
     def __init__(self, path: Any, problem: ModelProblem, options: Mapping[str, Any]) -> None:
         """Refuses a file that belongs to other data, or to a run with other `options`."""
         if problem.placement.distributed:

@@ -69,6 +69,8 @@ _SIGNED = {"3.SR": "transience", "3G.SR": "transience", "2.CT": "trap_dependence
 
 @dataclass(frozen=True)
 class Interpretation:
+    """The capture tests of a model's data, what they mean for it, and the c-hat that they give."""
+
     tests: pd.DataFrame
     findings: list[Finding]
     #: From the components that the model does not allow for.

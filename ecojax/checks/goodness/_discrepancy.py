@@ -19,7 +19,10 @@ _SPARSE = 2
 
 @dataclass(frozen=True, kw_only=True)
 class Discrepancy:
-    """One data set against one point."""
+    """Observed and expected cells, and the statistics of how far apart they are.
+
+    One data set against one point.
+    """
 
     statistics: dict[str, float]
     #: The cells of the chi-square. They depend on the records and the design alone.

@@ -24,7 +24,10 @@ from ecojax.models.problem._interface import ModelProblem
 
 
 class Observed:
-    """Its records are flat: (rows, cells), with NaN wherever nothing was observed."""
+    """An observed site of a fitted model, as goodness of fit and residuals need it.
+
+    Its records are flat: (rows, cells), with NaN wherever nothing was observed.
+    """
 
     def __init__(self, problem: ModelProblem, name: str | None, point: np.ndarray) -> None:
         if problem.placement.distributed:

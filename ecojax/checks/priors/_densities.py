@@ -17,6 +17,8 @@ _KNOT_STEP, _TAIL_DRAWS = 0.125, 10
 
 
 class Overlap(NamedTuple):
+    """The area that a prior and a posterior density share, and both on a grid of values."""
+
     share: float
     #: Values of the parameter around its posterior, and the two densities there.
     values: np.ndarray

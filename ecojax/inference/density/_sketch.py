@@ -14,6 +14,8 @@ from ecojax.inference.rows._decomposition import largest
 
 
 class Sketch(NamedTuple):
+    """Each parameter's part of a point, each site's shape, and the largest observed site's size."""
+
     #: Each parameter's part of a point, and the shapes of all values.
     slices: dict[str, slice]
     shapes: dict[str, tuple[int, ...]]

@@ -34,6 +34,8 @@ class ConstrainedMaximum(NamedTuple):
 
 
 class ConstrainedOptimization:
+    """Maximises an objective with one quantity held at a level, for a profile likelihood."""
+
     def __init__(
         self,
         objective: Objective,

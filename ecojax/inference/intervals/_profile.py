@@ -26,6 +26,8 @@ _DISTANT = 20
 
 @dataclass(eq=False)
 class ProfilePoint:
+    """One level of the profiled quantity, and the best maximum found there so far."""
+
     level: float
     found: ConstrainedMaximum
     #: The neighbours' points from which it has been sought.
@@ -56,6 +58,8 @@ class ProfileMaximum(NamedTuple):
 
 
 class Curve:
+    """A profile likelihood, as the points of it that have been worked out."""
+
     def __init__(
         self,
         held: ConstrainedOptimization,

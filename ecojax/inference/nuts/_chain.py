@@ -16,6 +16,8 @@ _RIDGE = 1e-6
 
 
 class Settings(NamedTuple):
+    """The options of NUTS that all chains share."""
+
     num_warmup: int
     target_accept: float
     max_tree_depth: int

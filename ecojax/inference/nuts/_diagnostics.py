@@ -11,6 +11,8 @@ _BLOCK = 2_000_000
 
 
 class Mixing(NamedTuple):
+    """The convergence diagnostics of each value of a site."""
+
     ess_bulk: np.ndarray
     ess_tail: np.ndarray
     r_hat: np.ndarray

@@ -29,6 +29,8 @@ class SearchOptions(NamedTuple):
 
 
 class Search(NamedTuple):
+    """The state of L-BFGS and of its line search between two evaluations."""
+
     result: OptimizerResult
     trial: Array
     x: Array

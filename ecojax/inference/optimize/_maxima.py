@@ -38,6 +38,8 @@ _WORTH_THE_COST = 0.5
 
 @dataclass(frozen=True)
 class LocalMaximum:
+    """Where a search ended, with its standard errors or the reason that it is no maximum."""
+
     result: OptimizerResult
     #: None unless the point is a maximum.
     covariance: Covariance | None

@@ -15,6 +15,8 @@ from ecojax.inference.density._sites import Target
 
 @dataclass(frozen=True)
 class OptimizationProblem:
+    """An objective to minimise, with its default start and the values that are reported of it."""
+
     #: The default start.
     centre: Point
     objective: Objective

@@ -7,6 +7,8 @@ import numpy as np
 
 
 class OptimizerResult(NamedTuple):
+    """A point, with the objective's value and gradient there and the steps that led to it."""
+
     point: Any
     value: Any
     gradient: Any

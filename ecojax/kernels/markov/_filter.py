@@ -16,6 +16,8 @@ from ecojax.kernels.markov._numbers import N, Plain, Wide, concatenate, select
 
 
 class MarkovChain(NamedTuple, Generic[N]):
+    """A hidden Markov chain, with the likelihood of each time's record in each state."""
+
     initial: N  # (states, *rows)
     transition: N  # (times - 1 or 1, from, to, *rows)
     evidence: N  # (times, states, *rows)

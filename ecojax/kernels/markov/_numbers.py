@@ -109,6 +109,8 @@ class Number(ABC):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Plain(Number):
+    """Probabilities in ordinary floating point: fast, but a long product can underflow."""
+
     value: Array
 
     @classmethod

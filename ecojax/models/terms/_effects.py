@@ -28,6 +28,8 @@ from ecojax.models.terms._priors import Prior
 
 @dataclass(frozen=True, eq=False)
 class Effect:
+    """A random term on its data: the levels of its group, its design, and its priors."""
+
     parameter: str
     term: Varying
     #: The site of the effects, shaped (levels, columns), and that of their standard deviations.

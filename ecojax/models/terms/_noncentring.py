@@ -18,7 +18,9 @@ from ecojax.models.terms._coefficients import OntoSupport
 
 
 class Noncentring(NamedTuple):
-    """The log-likelihood near ``(pull - cross @ beta) * u - information * u**2 / 2``.
+    """The partial non-centring of a random term, from a quadratic approximation in its effects u.
+
+    The log-likelihood near ``(pull - cross @ beta) * u - information * u**2 / 2``.
 
     Each is shaped (levels, columns), and `cross` has the parameter's coefficients last.
     """

@@ -26,6 +26,8 @@ from ecojax.models.terms._priors import Prior
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """The linear predictor of one parameter: from coefficients to its link in each cell."""
+
     name: str
     grid: Grid
     formula: Formula

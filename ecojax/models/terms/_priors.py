@@ -39,6 +39,8 @@ class PriorBlock(NamedTuple):
 
 @dataclass(frozen=True)
 class Prior:
+    """The joint prior of a formula's coefficients, and the coordinates in which they are fitted."""
+
     pieces: tuple[PriorBlock, ...]
     #: Coefficients are ``basis @ w`` for the well-conditioned `w`.
     basis: np.ndarray

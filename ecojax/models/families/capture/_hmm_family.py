@@ -27,6 +27,8 @@ class HMMTables(NamedTuple):
 
 
 class HMMFamily(Marked):
+    """A family of marked animals that is defined by the tables of a hidden Markov model."""
+
     #: When each parameter has a value.
     timing: Mapping[str, When]
     meaning: Meaning

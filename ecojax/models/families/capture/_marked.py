@@ -27,6 +27,8 @@ _CELLS = {"interval": "interval", "marking": "animal"}
 
 
 class Marked(Family):
+    """The base of the families whose records are capture histories."""
+
     data: Captures
     unit = "animal"
     row = "individual"

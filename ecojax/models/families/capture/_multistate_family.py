@@ -30,7 +30,10 @@ _SINCE_MARKING = ("age", "Age", "cohort", "Cohort", "seen_last", "previous", "st
 
 
 class MultistateFamily(HMMFamily):
-    """The grids have an axis of hidden states after that of time, and a move one more."""
+    """The base of the CJS, multistate and multievent families.
+
+    The grids have an axis of hidden states after that of time, and a move one more.
+    """
 
     reserved: ClassVar[tuple[str, ...]] = (*CLOCKS, "state", "to", *TRAITS)
     timing: Mapping[str, When] = {"survival": "interval", "movement": "interval"}

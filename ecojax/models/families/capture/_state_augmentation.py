@@ -86,7 +86,10 @@ def swapping(predictors: Mapping[str, Predictor], draws: Mapping[str, np.ndarray
 
 @dataclass(frozen=True)
 class StateAugmentation:
-    """Each combination of the traits is a hidden state. The tables leave the dead out."""
+    """Hidden traits, such as a mixture class or the last capture, as extra states of the chain.
+
+    Each combination of the traits is a hidden state. The tables leave the dead out.
+    """
 
     states: tuple[Any, ...]
     mixtures: int = 1

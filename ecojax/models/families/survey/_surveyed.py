@@ -14,6 +14,8 @@ from ecojax.models.terms._predictor import Predictor
 
 
 class Surveyed(Family):
+    """The base of the families whose records are repeated visits to sites."""
+
     data: Surveys
     unit = "site"
     row = "site"
