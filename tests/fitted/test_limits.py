@@ -148,7 +148,7 @@ def test_the_superpopulation_has_one_interval():
     assert_allclose(fit.derive(lambda values: values["superpopulation"]).iloc[0][LIMITS], expected)
     recruits = fit.derive(lambda values: values["superpopulation"] * values.predict("entry"))
     assert_allclose(fit.recruits(), recruits, rtol=1e-5)
-    assert _wide_intervals.findings(fit) is None
+    assert _wide_intervals.findings(fit._fitted) is None
 
 
 @pytest.mark.slow
@@ -214,7 +214,7 @@ def test_a_posterior_abundance_is_a_finding_too():
 def test_a_closed_population_with_one_recapture():
     y, counts = [[1, 0], [0, 1], [1, 1]], [40, 40, 1]
     fit = ej.fit_mle(ej.models.robust_design(ej.Captures(y, counts=counts), periods=1))
-    assert "interval of the abundance runs from" in _wide_intervals.findings(fit)[0][0].text
+    assert "interval of the abundance runs from" in _wide_intervals.findings(fit._fitted)[0][0].text
 
 
 def size_and_slope(y):
