@@ -183,7 +183,7 @@ def fitted_of(result: object) -> Fitted | None:
 
 
 def _multi_index(labels: Sequence[tuple[str, ...]], names: Sequence[str]) -> pd.MultiIndex:
-    """What `MultiIndex.from_tuples` gives, which takes a tenth as long as a small fit."""
+    """A quicker `MultiIndex.from_tuples`, whose own checks would take a tenth of a small fit."""
     columns = [[label[i] for label in labels] for i in range(len(names))]
     levels = [sorted(set(column)) for column in columns]
     codes = [[bisect_left(a, text) for text in b] for a, b in zip(levels, columns, strict=True)]

@@ -28,9 +28,12 @@ class Slot(NamedTuple):
 
 
 class DenseDesign(NamedTuple):
-    """A design matrix, held as its distinct rows. The cells of all slots lie one after another."""
+    """A design matrix, as a table of rows that cells share along the axes on which none varies.
 
-    #: Shaped (distinct rows, coefficients). The first is 0, for the cells that no formula has.
+    The cells of all slots lie one after another.
+    """
+
+    #: It has a column a coefficient. Its first row is 0, for the cells that no formula has.
     table: np.ndarray
     #: Each cell's row in the table, and its offset, shaped (cells, rows).
     index: np.ndarray  # type: ignore[assignment]
@@ -105,7 +108,7 @@ def _fixed_odds(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From a multinomial logit's fixed chances, with NaN for the free options, which are last.
 
     The results are the log odds of each fixed option against all the free ones together, and the
-    rows whose fixed chances leave nothing for those. There, the first is the log chance itself.
+    rows whose fixed chances leave nothing for those. In those rows, log chances stand in.
     """
     left = 1 - np.nansum(chances, -1, keepdims=True)
     with np.errstate(divide="ignore"):
@@ -143,7 +146,10 @@ def links(
 
 
 def _with_fixed_odds(eta: Array, odds: Array) -> Array:
-    """Logits, shaped (..., options, rows), that give the fixed options their `odds`."""
+    """Logits, shaped (..., options, rows), that give the fixed options their `odds`.
+
+    The log-sum-exp is written out, since JAX's has NaN gradients where every logit is -inf.
+    """
     axis, known = eta.ndim - 2, jnp.where(jnp.isnan(eta), 0, eta)
     top = lax.stop_gradient(_axes.fold(lax.max, known, axis))
     top = jnp.where(jnp.isfinite(top), top, 0)[..., None, :]
