@@ -1,6 +1,7 @@
 """Capture histories of marked animals."""
 
 import warnings
+from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,7 +14,7 @@ from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import MAX_STATES, check_size, within_memory
 from ecojax.data._records import Records, amount
 from ecojax.data._releases import count_releases
-from ecojax.data._values import Label, brief, floats, labels, listed
+from ecojax.data._values import Covariates, Label, brief, floats, labels, listed
 from ecojax.data.readers.layouts._spacing import check_occasions
 
 if TYPE_CHECKING:
@@ -61,9 +62,9 @@ class Captures(Records):
         y: npt.ArrayLike,
         *,
         counts: npt.ArrayLike | None = None,
-        covariates: Any = None,
-        occasions: Any = None,
-        states: Any = None,
+        covariates: Covariates | None = None,
+        occasions: Iterable[object] | None = None,
+        states: Iterable[object] | None = None,
         lost: npt.ArrayLike | None = None,
         intervals: npt.ArrayLike | None = None,
         initial_age: npt.ArrayLike | str | None = None,
@@ -88,7 +89,8 @@ class Captures(Records):
         self._initial_age = self._ages(initial_age)
         self._finish(None)
 
-    def _spacing(self, intervals: Any) -> np.ndarray:
+    def _spacing(self, intervals: npt.ArrayLike | None) -> np.ndarray:
+        """The checked `intervals`. Without any they are 1, if the occasions' labels allow that."""
         count = len(self.occasions) - 1
         if intervals is None:
             check_occasions(self._source, self.occasions, partial(warnings.warn, stacklevel=4))
@@ -101,8 +103,11 @@ class Captures(Records):
             )
         return np.broadcast_to(array, count).copy()
 
-    def _remove(self, lost: Any) -> None:
-        """Mark the losses on capture, and end their records."""
+    def _remove(self, lost: npt.ArrayLike | None) -> None:
+        """Mark the losses on capture, and set their records to NaN after the last capture.
+
+        A loss is given by `lost`, or by a negative count as in MARK.
+        """
         flags = self._by_row(0 if lost is None else lost, "lost")
         if not ((flags == 0) | (flags == 1)).all():
             raise ValueError("`lost` must be True or False for each row.")
@@ -119,7 +124,8 @@ class Captures(Records):
         after = np.arange(seen.shape[1]) >= seen.shape[1] - seen[:, ::-1].argmax(1)[:, None]
         self._y[after & self._lost[:, None]] = np.nan
 
-    def _ages(self, age: Any) -> np.ndarray:
+    def _ages(self, age: npt.ArrayLike | str | None) -> np.ndarray:
+        """Each row's age at marking, from the `initial_age` argument."""
         if isinstance(age, str):
             value = self._variables.get(age)
             if value is None or value.levels is not None or not value.by_row:
@@ -143,7 +149,7 @@ class Captures(Records):
         return [("occasion", self.occasions)]
 
     def _recorded(self, shape: tuple[int, ...]) -> np.ndarray:
-        """An animal is measured only when it is caught."""
+        """The cells in which a covariate could be measured: an animal's, only on capture."""
         return self._y > 0 if shape[0] > 1 else super()._recorded(shape)
 
     @property
@@ -169,7 +175,7 @@ class Captures(Records):
         table = np.empty((size, size + 2), np.int64 if self._whole else float)
         table[:, 0], table[:, 1:] = cells.sum(1), cells
         index = pd.Index(self.occasions[:-1], name="occasion")
-        columns: Any = ["released", *self.occasions[1:], "never"]
+        columns: list[Label] | pd.MultiIndex = ["released", *self.occasions[1:], "never"]
         if by_state:
             index = pd.MultiIndex.from_product([index, self.states], names=["occasion", "state"])
             pairs = [(t, s) for t in self.occasions[1:] for s in self.states]

@@ -1,4 +1,4 @@
-"""What `Captures` and `Surveys` share: counted rows and their covariates."""
+"""The base class of `Captures` and `Surveys`: counted rows of records, with their covariates."""
 
 import copy
 import math
@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from ecojax.data import _join, _places
@@ -13,17 +14,24 @@ from ecojax.data._chunks import mapped
 from ecojax.data._counted_rows import LINE_ARRAYS, At, CellLines, CountedRows, Origin, Shape
 from ecojax.data._covariate import Covariate, SparseCovariate
 from ecojax.data._limits import check_size, within_memory
-from ecojax.data._values import brief, covariate, floats
+from ecojax.data._values import Covariates, brief, covariate, floats
 
 
 class Records(CountedRows):
-    """Rows of records, each standing for a count of animals or sites."""
+    """Rows of records, each standing for a count of animals or sites, with their covariates.
+
+    Identical rows may be stored once, so `_y` has the counted rows and `y` repeats them. A
+    subclass's constructor calls `_start`, sets the labels of its axes, and calls `_finish`. The
+    subclass also defines `_axes`, `_arrange`, `_LABELS` and `_ROW_KEYS`.
+    """
 
     _ROWS: ClassVar[tuple[str, ...]] = ("_y", "_counts")
-    """Arrays with an entry for each counted row."""
+    """The attributes that are arrays with an entry for each counted row. Each is saved."""
     _LABELS: ClassVar[tuple[str, ...]]
+    """The attributes that hold tuples of labels, such as `occasions`. Each is saved."""
 
-    def _start(self, y: np.ndarray, counts: Any, origin: Origin | None) -> None:
+    def _start(self, y: np.ndarray, counts: npt.ArrayLike | None, origin: Origin | None) -> None:
+        """Check and store the records and their counts. `origin` is None unless a reader calls."""
         self._origin = origin or Origin("arrays", "row", np.arange(len(y)))
         self._y, self._variables = y, {}
         if y.size == 0:
@@ -34,13 +42,15 @@ class Records(CountedRows):
         self._counts = self._by_row(1 if counts is None else counts, "counts")
 
     def _refuse(self, wrong: np.ndarray, problem: str) -> None:
+        """Raise for the first cell of the records that is `wrong`, naming its line and value."""
         if wrong.any():
             cell = np.unravel_index(wrong.argmax(), wrong.shape)
             line = self._lines and self._lines.find(int(cell[0]), tuple(map(int, cell[1:])))
             place = self._origin.where(cell[0]) if line is None else f"{self._origin.unit} {line}"
             raise ValueError(f"{self._source}, {place}: {self._y[cell]:g} in the record {problem}")
 
-    def _by_row(self, values: Any, name: str) -> np.ndarray:
+    def _by_row(self, values: npt.ArrayLike, name: str) -> np.ndarray:
+        """The argument `name` as one finite number for each counted row. A scalar is repeated."""
         array, rows = floats(values, name), len(self._y)
         if array.shape not in ((), (rows,)):
             raise ValueError(
@@ -53,8 +63,8 @@ class Records(CountedRows):
             raise self._origin.error(row, f"`{name}` is {array[row]}, but must be a number.")
         return array
 
-    def _finish(self, covariates: Any) -> None:
-        """Add the covariates, and leave out the rows that stand for nobody."""
+    def _finish(self, covariates: Covariates | None) -> None:
+        """Add the covariates, and drop the rows whose count is 0."""
         self._add_first(covariates)
         if not self._counts.any():
             raise ValueError(f"{self._source}: every count is 0, so there are no records.")
@@ -63,20 +73,22 @@ class Records(CountedRows):
                 raise self._origin.error(self._counts.argmax(), "the count is too large.")
         self._keep(slice(None) if self._counts.all() else np.flatnonzero(self._counts))
 
-    def _keep(self, rows: Any) -> None:
+    def _keep(self, rows: np.ndarray | slice) -> None:
+        """Select or repeat counted rows, in place, with their covariates and line numbers."""
         self._origin = self._origin.take(rows)
         self._variables = {name: value.take(rows) for name, value in self._variables.items()}
         for name in self._ROWS:
             setattr(self, name, getattr(self, name)[rows])
 
-    def _add_first(self, covariates: Any) -> None:
+    def _add_first(self, covariates: Covariates | None) -> None:
         """Add a constructor's covariates. One of them may be the key that indexes others."""
         keyed = copy.copy(self)
         if isinstance(covariates, Mapping):
             keyed._add(_join.index_keys(covariates))
         self._add(_join.aligned(keyed, covariates))
 
-    def _add(self, covariates: Any) -> None:
+    def _add(self, covariates: Covariates | None) -> None:
+        """Add or replace covariates whose rows are already in the order of the records."""
         if covariates is None:
             return
         if not isinstance(covariates, Mapping | pd.DataFrame):
@@ -106,11 +118,15 @@ class Records(CountedRows):
         return len(shape) == self._y.ndim and all(own in (1, full) for own, full in pairs)
 
     def _arrange(self, values: np.ndarray, name: str) -> np.ndarray:
-        """A covariate with the rank of the records."""
+        """Reshape the values of the covariate `name` to the axes of the records, or raise."""
         raise TypeError("Only Captures and Surveys hold covariates.")
 
     def _fit(self, values: np.ndarray, name: str, shapes: list[Shape]) -> np.ndarray:
-        """`values` in the one of `shapes` that it is, give or take axes of length 1."""
+        """Reshape `values` to the one of `shapes` that it equals, apart from axes of length 1.
+
+        Raises if there is none, or if there are several, as when rows and occasions are equally
+        many.
+        """
         if values.shape in shapes:
             return values
         found = list(dict.fromkeys(s for s in shapes if _squeezed(s) == _squeezed(values.shape)))
@@ -131,6 +147,7 @@ class Records(CountedRows):
         )
 
     def _where(self, row: int, at: At = ()) -> str:
+        """The place of a row, or of one of its cells, in words for a message."""
         return _places.where(self, row, at)
 
     @property
@@ -169,7 +186,7 @@ class Records(CountedRows):
             return value.values if isinstance(value, SparseCovariate) else value.values.copy()
         return np.array(value.column()).reshape(value.shape)
 
-    def with_covariates(self, covariates: Any = None, /, **named: Any) -> Self:
+    def with_covariates(self, covariates: Covariates | None = None, /, **named: object) -> Self:
         """A copy with covariates added or replaced, given as a frame, a mapping or keywords.
 
         A frame or a series that carries keys of the data, in its columns or its index, is joined
@@ -206,7 +223,10 @@ class Records(CountedRows):
         return result
 
     def _describe(self, heading: str, facts: dict[str, str], kinds: dict[str, str]) -> str:
-        """The printed form. `kinds` says what each covariate varies by."""
+        """Lay out the text of `repr`: a heading, `facts` by title, and the covariates.
+
+        `kinds` says what each covariate varies by, such as "animal and occasion".
+        """
         for kind in dict.fromkeys(kinds.values()):
             names = [name for name in kinds if kinds[name] == kind]
             shown = [_summary(name, self._variables[name]) for name in names[:30]]
@@ -251,6 +271,7 @@ class Records(CountedRows):
 
     @classmethod
     def _unpack(cls, meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> Self:
+        """Rebuild the data from what `_pack` returned, without the constructor's checks."""
         self = cls.__new__(cls)
         lines = None
         if "line_cells" in arrays:
@@ -283,7 +304,7 @@ class Records(CountedRows):
 
 
 def amount(number: float, noun: str) -> str:
-    """Such as "1 site" or "21,435 animals"."""
+    """A number with its noun, such as "1 site" or "21,435 animals"."""
     return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"
 
 
@@ -292,6 +313,7 @@ def _squeezed(shape: Shape) -> Shape:
 
 
 def _summary(name: str, value: Covariate) -> str:
+    """A covariate's line in the printout: its levels or range, and its number of gaps."""
     least, most, gaps = value.extent()
     if value.levels is not None:
         text = f"{amount(len(value.levels), 'level')} ({brief(value.levels, 6)})"

@@ -1,7 +1,8 @@
 """Detections or counts at sites."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
@@ -9,7 +10,7 @@ import numpy.typing as npt
 from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._records import Records, amount
-from ecojax.data._values import Label, brief, floats, labels
+from ecojax.data._values import Covariates, Label, brief, floats, labels
 from ecojax.data.readers.layouts._spacing import uneven_seasons
 
 if TYPE_CHECKING:
@@ -47,9 +48,9 @@ class Surveys(Records):
         self,
         y: npt.ArrayLike,
         *,
-        covariates: Any = None,
-        seasons: Any = None,
-        visits: Any = None,
+        covariates: Covariates | None = None,
+        seasons: int | Iterable[object] | None = None,
+        visits: Iterable[object] | None = None,
         counts: npt.ArrayLike | None = None,
         _origin: Origin | None = None,
     ) -> None:
@@ -81,6 +82,7 @@ class Surveys(Records):
     """Which cells of the seasons-by-visits grid the columns of a wide table fill."""
 
     def _split(self, wide: np.ndarray) -> np.ndarray:
+        """Spread (rows, all visits) over (rows, seasons, visits), with NaN after short seasons."""
         slots = np.ones(self._y.shape[1:], bool) if self._slots is None else self._slots
         check_size(self._source, len(wide), slots.size, "visits")
         grid = np.full((len(wide), *slots.shape), np.nan)
@@ -88,6 +90,11 @@ class Surveys(Records):
         return grid
 
     def _arrange(self, values: np.ndarray, name: str) -> np.ndarray:
+        """Reshape a covariate to the axes of the records, or raise.
+
+        With seasons it may also have a column for every visit of the study, or a value for each
+        interval between seasons, which is stored under the season that the interval follows.
+        """
         rows, visits = len(self._y), self._y.shape[-1]
         if self.seasons is None:
             return self._fit(values, name, [(n, j) for j in (1, visits) for n in (rows, 1)])
@@ -145,8 +152,11 @@ class Surveys(Records):
         return self._describe(", ".join(heading), facts, kinds)
 
 
-def season_slots(seasons: Any, columns: int, source: str) -> np.ndarray:
-    """The cells of a seasons-by-visits grid that are visits, from a number or from lengths."""
+def season_slots(seasons: object, columns: int, source: str) -> np.ndarray:
+    """A boolean (seasons, visits) grid, true where one of a table's `columns` belongs.
+
+    `seasons` is the number of seasons, if they are equally long, or a list of their lengths.
+    """
     given = floats(seasons, "seasons")
     lengths = given
     if given.ndim == 0 and 1 <= given <= columns and given % 1 == 0:

@@ -11,12 +11,15 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._spelling import hours
 
 Label = int | float | str
+"""The name of an occasion, a season, a visit or a state."""
+Covariates = pd.DataFrame | Mapping[str, object]
+"""Covariates as a user gives them: a frame, or arrays, series and frames by name."""
 
 
-def floats(values: Any, name: str, *, copy: bool = True) -> np.ndarray:
+def floats(values: object, name: str, *, copy: bool = True) -> np.ndarray:
     """As floats, with NaN for whatever is masked or missing."""
     try:
-        if np.ma.isMaskedArray(values):
+        if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind in "cmM":
