@@ -97,9 +97,19 @@ def test_the_posterior_of_format_1(tmp_path):
     assert "Beta(2, 2) on the probability" in repr(posterior.model)
     assert posterior.states().sum(0).tolist() == [80, 46, 29, 23]
     assert_array_equal(posterior.simulate()[:, 0], np.ones(80))
-    # What the posterior drew next before it was saved.
-    drawn = [[0.38392477, 0.5749006, 0.77238296], [0.46694971, 0.75253174, 0.79316248]]
-    assert_allclose(posterior.extend(3).samples["detection"][:, 40:, 0], drawn, rtol=1e-6)
+
+
+@pytest.mark.compiles
+def test_chains_of_format_1_keep_their_draws_and_go_on(tmp_path):
+    posterior = ej.load(POSTERIOR)
+    longer = posterior.extend(2000)
+    assert_equal({name: v[:, :40] for name, v in longer.samples.items()}, posterior.samples)
+    assert_equal(again(posterior.extend(3), tmp_path).extend(1997).samples, longer.samples)
+    # The further draws are from the same posterior as those of new chains.
+    found, fresh = longer.coefficients, ej.fit_nuts(posterior.model, num_chains=2).coefficients
+    assert longer.converged
+    assert (abs(found["estimate"] - fresh["estimate"]) < 0.15 * fresh["se"]).all()
+    assert_allclose(found["se"], fresh["se"], rtol=0.1)
 
 
 def test_the_fit_of_format_2():

@@ -11,10 +11,9 @@ from tqdm import tqdm
 
 from ecojax.inference import _progress
 from ecojax.inference.density._problem import Problem
-from ecojax.inference.nuts import _threefry
-from ecojax.inference.nuts._chain import CHUNK, Chain, Settings, dual
+from ecojax.inference.nuts._chain import Chain, Settings, dual
 from ecojax.inference.nuts._initialization import Start
-from ecojax.inference.nuts._run import Outputs, Progress, Run, joined, thinned
+from ecojax.inference.nuts._run import Outputs, Progress, Run, joined
 from ecojax.inference.nuts._runner import Runner
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.kernels._scaling import Scaling
@@ -31,7 +30,7 @@ class State(NamedTuple):
     inverse_mass_matrix: np.ndarray
     #: A momentum is this times standard normal noise.
     mass_matrix_sqrt: np.ndarray
-    #: Four words that seed PCG64, or the two of a Threefry key for NumPyro's kernel.
+    #: The words that seed PCG64: four, or two in chains from a file of format 1.
     key: np.ndarray
     iteration: np.ndarray
 
@@ -130,23 +129,9 @@ def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | 
     """The next `num_samples` draws of each chain."""
     settings, thinning = chains.settings, chains.thinning
     states = [State(*map(np.array, parts)) for parts in zip(*chains.state, strict=True)]
-    if chains.state.key.shape[1] == 4:
-        runner = Runner(problem, settings, len(states))
-        resumed = Progress.at([_resumed(state, settings) for state in states], runner.scaling)
-        return sample(
-            runner, resumed, num_samples=num_samples, thinning=thinning, progress=progress
-        )
-    objective, total = problem.objective("posterior").protected.traced, num_samples * thinning
-    outputs: list[list[Outputs]] = [[] for _ in states]
-    with _bar(total * len(states), progress) as bar:
-        for done in range(0, total, CHUNK):
-            count = min(CHUNK, total - done)
-            for i, state in enumerate(states):
-                results = _threefry.advance(objective, settings, state, count)
-                states[i], new = jax.device_get(results)
-                outputs[i].append(thinned({k: v[:count] for k, v in new.items()}, done, thinning))
-                bar.update(count)
-    return _gathered(settings, thinning, states, outputs)
+    runner = Runner(problem, settings, len(states))
+    resumed = Progress.at([_resumed(state, settings) for state in states], runner.scaling)
+    return sample(runner, resumed, num_samples=num_samples, thinning=thinning, progress=progress)
 
 
 @contextmanager
