@@ -1,12 +1,11 @@
 """The 88 reference records, which were summed over every hidden state at 50 digits."""
 
-import json
-
 import jax
 import numpy as np
 import pytest
 
 import ecojax as ej
+from tests.reference import LOG_PROBS
 
 NUM_CASES = 88
 VERBS = ("state_probs", "most_likely_states", "expected_abundance")
@@ -15,11 +14,8 @@ PADDED = {"occasions": 6, "seasons": 4, "visits": 5}
 UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 
-@pytest.fixture(scope="module")
-def cases(shared):
-    cases = json.loads((shared / "reference" / "log_probs.json").read_text())
-    assert len(cases) == NUM_CASES
-    return cases
+def test_no_case_is_missing():
+    assert len(LOG_PROBS) == NUM_CASES
 
 
 def build(case):
@@ -66,8 +62,8 @@ def evaluate():
 
 
 @pytest.mark.parametrize("number", range(NUM_CASES))
-def test_float64(cases, evaluate, number):
-    case = cases[number]
+def test_float64(evaluate, number):
+    case = LOG_PROBS[number]
     verbs = ("log_prob", *(verb for verb in VERBS if verb in case))
     for verb, value in evaluate(*build(case), verbs).items():
         expected = np.array(case[verb], float)
@@ -80,8 +76,8 @@ def test_float64(cases, evaluate, number):
     "family", ["CJS", "Multistate", "HMM", "Occupancy", "DynamicOccupancy", "NMixture"]
 )
 @pytest.mark.slow
-def test_float32(cases, evaluate, family):
-    chosen = [case for case in cases if case["distribution"] == family and is_ordinary(case)]
+def test_float32(evaluate, family):
+    chosen = [case for case in LOG_PROBS if case["distribution"] == family and is_ordinary(case)]
     assert chosen
     with jax.enable_x64(False):
         for case in chosen:

@@ -1,7 +1,6 @@
 """The N-mixture kernel's likelihood, against sums over the abundance made without it."""
 
 import itertools
-import json
 from functools import cache, partial
 
 import jax
@@ -12,6 +11,7 @@ import pytest
 from scipy import special, stats
 
 from ecojax.kernels import nmixture
+from tests.reference import LOG_PROBS
 
 NAN, INF = np.nan, np.inf
 ROWS, VISITS = 32, 4
@@ -116,10 +116,9 @@ def exact_derivative(y, theta, indices, terms=70):
 
 
 @pytest.mark.slow
-def test_reference_cases(shared, strict):
-    cases = json.loads((shared / "reference" / "log_probs.json").read_text())
+def test_reference_cases(strict):
     groups = {}
-    for case in (case for case in cases if case["distribution"] == "NMixture"):
+    for case in (case for case in LOG_PROBS if case["distribution"] == "NMixture"):
         given = case["arguments"]
         visits = max(len(case["y"]), VISITS)
         y, detection = np.full((2, visits), NAN)
