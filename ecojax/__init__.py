@@ -71,11 +71,8 @@ if _TYPE_CHECKING:
     from ecojax.checks.priors._prior_predictive import prior_predictive as prior_predictive
     from ecojax.checks.redundancy._examination import Redundancy as Redundancy
     from ecojax.checks.redundancy._redundancy import redundancy as redundancy
-    from ecojax.data import *  # noqa: F403
-    from ecojax.distributions import *  # noqa: F403
     from ecojax.distributions._priors import beta_prior as beta_prior
     from ecojax.distributions._priors import logit_normal_prior as logit_normal_prior
-    from ecojax.fits import *  # noqa: F403
     from ecojax.fits._combinations import fit_combinations as fit_combinations
     from ecojax.report._check import Check as Check
     from ecojax.selection._averaging import model_average as model_average

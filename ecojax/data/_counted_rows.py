@@ -9,6 +9,7 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
+from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.data._values import Label
 
 #: A position along each axis of the records after the rows, or None for the whole axis.
@@ -128,6 +129,8 @@ class CountedRows:
     """What a reader understood that the arrays do not show."""
     _numbers: str | None = None
     """The covariate that a model has added to number the rows."""
+    _statistics: Statistics = IN_MEMORY
+    """Reduces over the rows when a model is built."""
     _processes: int = 1
     """The processes that hold the rows of a fit, where these are one's share."""
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile import _tangents
 from ecojax.inference.compile._function import freeze
 from ecojax.inference.density import _sites

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ecojax.data._statistics import IN_MEMORY, Statistics
+
 
 class CellError(ValueError):
     """A value that a used cell cannot have.
@@ -34,8 +36,8 @@ def collapse(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 class Cells:
     """Which cells are used, and which are known so far."""
 
-    def __init__(self, used: np.ndarray) -> None:
-        self.used = used
+    def __init__(self, used: np.ndarray, statistics: Statistics = IN_MEMORY) -> None:
+        self.used, self.statistics = used, statistics
         self._known: dict[tuple[int, ...], np.ndarray] = {}
         self._views: dict[tuple[int, ...], np.ndarray] = {}
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.data._chunks import mapped, tally
-from ecojax.formulas import _collective
+from ecojax.data._statistics import Statistics
 from ecojax.formulas._cells import Cells, collapse, entry
 from ecojax.formulas._functions import BASES, FACTORS
 from ecojax.formulas._levels import label
@@ -28,18 +28,20 @@ def too_many_columns(name: str) -> ValueError:
     )
 
 
-def _combinations(codes: list[np.ndarray]) -> tuple[np.ndarray | None, np.ndarray]:
+def _combinations(
+    codes: list[np.ndarray], statistics: Statistics
+) -> tuple[np.ndarray | None, np.ndarray]:
     """An index into the combinations of levels that occur, and those, one a row."""
     index, table = None, np.zeros((1, 0), dtype=int)
     for code in codes:
-        size = int(_collective.most(code.max(initial=0))) + 1
+        size = int(statistics.range(code.max(initial=0))[1]) + 1
         if index is None:
             index, table = code, np.arange(size)[:, None]
             continue
         count = len(table) * size
         joint = index.astype(np.int32 if count < 2**31 else np.int64, copy=False) * size + code
         few = count <= max(joint.size, 2**16)
-        seen = _collective.union(np.flatnonzero(tally(joint, count)) if few else np.unique(joint))
+        seen = statistics.unique(np.flatnonzero(tally(joint, count)) if few else np.unique(joint))
         if few:
             places = np.zeros(count, np.int32)
             places[seen] = np.arange(len(seen))
@@ -113,10 +115,10 @@ class Coding:
     ) -> None:
         def occurring(mask: np.ndarray) -> np.ndarray:
             if index.size == 1:
-                return _collective.anywhere((np.arange(len(table)) == index.item()) & mask.any())
-            return _collective.anywhere(
-                tally(index, len(table), np.broadcast_to(mask, index.shape)) > 0
-            )
+                found = (np.arange(len(table)) == index.item()) & mask.any()
+            else:
+                found = tally(index, len(table), np.broadcast_to(mask, index.shape)) > 0
+            return cells.statistics.any(found[None], axis=0)
 
         seen = occurring(cells.on(index.shape))
         if seen.sum() * math.prod(widths) > MAX_COLUMNS:
@@ -146,7 +148,7 @@ class Coding:
         if (width := math.prod(widths)) > MAX_COLUMNS:
             raise too_many_columns(self.name)
         values = self._values([arrays[atom] for atom in self.numbers], cells)
-        index, table = _combinations([arrays[atom] for atom in self.levels])
+        index, table = _combinations([arrays[atom] for atom in self.levels], cells.statistics)
         codes = np.zeros((1,) * cells.used.ndim, np.int32) if index is None else index
         if learn:
             self._learn(codes, table, values, widths, cells)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import _collective
+from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.formulas._cells import Cells
 from ecojax.formulas._coding import Coding, too_many_columns
 from ecojax.formulas._functions import listing, nearest
@@ -57,15 +57,19 @@ class Formula:
         return f"Formula({self.text!r}, {self.parameter!r})"
 
     def bind(
-        self, variables: Mapping[str, Covariate], used: np.ndarray, counts: np.ndarray
+        self,
+        variables: Mapping[str, Covariate],
+        used: np.ndarray,
+        counts: np.ndarray,
+        statistics: Statistics = IN_MEMORY,
     ) -> "Design":
         """The design on the data of a fit.
 
         `used` marks the cells of the grid that enter the likelihood, and has its full first axis.
-        `counts` are the rows' frequency weights.
+        `counts` are the rows' frequency weights, and `statistics` reduces over the rows.
         """
         with _on_behalf_of(self.parameter):
-            return Design(self, variables, used, np.asarray(counts, dtype=float))
+            return Design(self, variables, used, np.asarray(counts, dtype=float), statistics)
 
 
 class Varying(NamedTuple):
@@ -118,11 +122,12 @@ class Design:
         variables: Mapping[str, Covariate],
         used: np.ndarray,
         counts: np.ndarray,
+        statistics: Statistics,
     ) -> None:
-        self.formula = formula
+        self.formula, self.statistics = formula, statistics
         self._memory = Memory()
-        evaluator = self._evaluator(variables, used, counts)
-        if not _collective.anywhere(evaluator.cells.used.any()):
+        evaluator = self._evaluator(variables, used, counts, statistics)
+        if not statistics.any(evaluator.cells.used):
             raise ValueError("no part of the data bears on this parameter. Check the records.")
         arrays = {atom: evaluator.atom(atom) for atom in formula._atoms}
         self._codings = self._code()
@@ -136,7 +141,9 @@ class Design:
         blocks = self.matrix.blocks
         self.terms = {c.name: block.columns for c, block in zip(coded, blocks, strict=True)}
         self.indicator = np.array([not c.numbers for c in coded for _ in c.columns], dtype=bool)
-        self.mean, self.covariance = moments(blocks, evaluator.cells.used, counts)
+        self.mean, self.covariance = statistics.moments(
+            *moments(blocks, evaluator.cells.used, counts)
+        )
         if not (finite := np.isfinite(self.covariance.diagonal())).all():
             raise ValueError(
                 f"{self.columns[finite.argmin()]} has values too large to square. Change its units."
@@ -152,8 +159,7 @@ class Design:
             else:
                 used = cells.on(array.shape[:-1])[..., None]
                 axes = tuple(range(array.ndim - 1))
-                low = _collective.least(array.min(axes, where=used, initial=np.inf))
-                high = _collective.most(array.max(axes, where=used, initial=-np.inf))
+                low, high = self.statistics.range(array, axes, where=used)
                 state = f"is always {low[0]:g}" if np.allclose(low, high, 1e-14, 0) else ""
             if state:
                 found[atom] = Constant(atom.label, tuple(atom.names()), state)
@@ -188,7 +194,7 @@ class Design:
     def evaluate(self, variables: Mapping[str, Covariate], used: np.ndarray) -> Matrix:
         """The matrix on new data. A used cell where it would not be known raises `CellError`."""
         with _on_behalf_of(self.formula.parameter):
-            evaluator = self._evaluator(variables, used, None)
+            evaluator = self._evaluator(variables, used, None, IN_MEMORY)
             arrays = {atom: evaluator.atom(atom) for atom in self.formula._atoms}
             return self._matrix(evaluator, arrays)
 
@@ -207,7 +213,11 @@ class Design:
         return self.terms.get(names[0]) if names else None
 
     def _evaluator(
-        self, variables: Mapping[str, Covariate], used: np.ndarray, counts: np.ndarray | None
+        self,
+        variables: Mapping[str, Covariate],
+        used: np.ndarray,
+        counts: np.ndarray | None,
+        statistics: Statistics,
     ) -> Evaluator:
         for name in self.formula.variables:
             if name not in variables:
@@ -217,7 +227,7 @@ class Design:
                     f"Available: {listing(others, 100)}."
                 )
         rank = max([np.ndim(used), 1, *(one.values.ndim for one in variables.values())])
-        cells = Cells(np.array(used, dtype=bool, ndmin=rank, copy=None))
+        cells = Cells(np.array(used, dtype=bool, ndmin=rank, copy=None), statistics)
         needed = {name: variables[name] for name in self.formula.variables}
         return Evaluator(needed, cells, self._memory, counts)
 

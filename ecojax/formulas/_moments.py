@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecojax.formulas import _collective
 from ecojax.formulas._cells import collapse
 from ecojax.formulas._matrix import Block
 
@@ -53,9 +52,7 @@ def _chunks(
         for index, values, basis, _ in blocks
     ]
     grid = np.broadcast_shapes(used.shape, *{piece.shape for piece in whole})
-    repeats = math.prod(grid) // used.size
-    total = _collective.total(np.einsum("ij,i->", used.reshape(len(used), -1), counts) * repeats)
-    shares = counts / total
+    shares = counts / (math.prod(grid) // used.size)
     step = max(_CHUNK_CELLS // math.prod(grid[1:]), 1)
     for start in range(0, len(used), step):
         rows = slice(start, start + step)
@@ -111,19 +108,23 @@ def _level_means(
             )
             for c, values in enumerate(piece.values):
                 total[:, c] += _totals(piece.index, piece.size, weights.on(piece.shape), values)
-    shares, sums = ([_collective.total(part) for part in parts] for parts in (shares, sums))
     return shares, [t / np.where(s > 0, s, 1)[:, None] for s, t in zip(shares, sums, strict=True)]
 
 
 def moments(
     blocks: list[Block], used: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance (over n, not n - 1) in the used cells, rows weighted by `counts`.
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The total weight of the used cells, and the columns' mean and covariance (over n) in them.
 
-    Numbers are centred before they are multiplied, so that large units lose no digits.
+    Rows are weighted by `counts`. Numbers are centred before they are multiplied, so that large
+    units lose no digits.
     """
     width = blocks[-1].columns.stop if blocks else 0
     mean, covariance = np.zeros(width), np.zeros((width, width))
+    weight = float(np.einsum("ij,i->", used.reshape(len(used), -1), counts))
+    if not weight:
+        return weight, mean, covariance
+    counts = counts / weight
     shares, centres = _level_means(blocks, used, counts)
     # A column less its mean is linear in the features of `_centred`, with these loadings.
     loadings = []
@@ -158,9 +159,9 @@ def moments(
     for (i, j), product in products.items():
         left, right = np.concatenate(loadings[i]), np.concatenate(loadings[j])
         sizes = len(blocks[i].basis), len(blocks[j].basis)
-        table = _collective.total(product).reshape(*product.shape[:2], *sizes)
+        table = product.reshape(*product.shape[:2], *sizes)
         part = left.T @ table.transpose(0, 2, 1, 3).reshape(len(left), len(right)) @ right
         part = (part + part.T) / 2 if i == j else part
         covariance[blocks[i].columns, blocks[j].columns] = part
         covariance[blocks[j].columns, blocks[i].columns] = part.T
-    return _collective.settled(mean), _collective.settled(covariance)
+    return weight, mean, covariance

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecojax.data._chunks import tally
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import _collective, _transforms
+from ecojax.formulas import _transforms
 from ecojax.formulas._cells import Cells, entry
 from ecojax.formulas._functions import BASES, FACTORS, constant, listing, options
 from ecojax.formulas._levels import (
@@ -123,11 +123,11 @@ class Evaluator:
     ) -> list[Any]:
         seen = np.flatnonzero(tally(codes, len(levels), self.cells.on(codes.shape)))
         if value.levels is not None:
-            found = [levels[i] for i in _collective.union(seen).tolist()]
+            found = [levels[i] for i in self.cells.statistics.unique(seen).tolist()]
         else:
             found = np.asarray(levels, float)[seen].tolist()
-            if _collective.most(len(found)) <= MAX_COLUMNS:
-                found = _collective.union(np.array(found, float)).tolist()
+            if len(found) <= MAX_COLUMNS:
+                found = self.cells.statistics.unique(np.array(found, float)).tolist()
         if len(found) > MAX_COLUMNS:
             raise ValueError(
                 f"{node.label} has {len(found):,} levels, and the limit is {MAX_COLUMNS:,} "
@@ -218,7 +218,9 @@ class Evaluator:
         if self.counts is not None and node not in self.memory.constants:
             self._finite(node.args[0], x[..., None])
             try:
-                constants = _transforms.learn(node.value, x, self.counts, options(node))
+                constants = _transforms.learn(
+                    node.value, x, self.counts, self.cells.statistics, options(node)
+                )
             except ValueError as error:
                 raise ValueError(f"{node.text} {error}") from None
             self.memory.constants[node] = constants

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ecojax.formulas import Design, _collective
+from ecojax.data._statistics import Statistics
+from ecojax.formulas import Design
 from ecojax.formulas._cells import collapse
 from ecojax.models._family import Family
 from ecojax.models.terms import _choices
@@ -19,7 +20,7 @@ def doubts(family: Family, predictor: Predictor) -> list[str]:
     texts = [text for design in designs for text in _of_design(family, predictor, design)]
     for effect in predictor.effects:
         levels = effect.index[_on(predictor.used, effect.index)]
-        if len(used := _collective.union(np.unique(levels))) == 1:
+        if len(used := effect.design.statistics.unique(levels)) == 1:
             texts.append(
                 f"{predictor.name}: `{effect.term.name}` has one level, "
                 f"{effect.level_names[used[0]]}, in the records that bear on it, so {effect.term} "
@@ -32,7 +33,7 @@ def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator
     # The reference of a multinomial logit and a fixed cell have no coefficient, but do differ.
     conditions = [name for pin in predictor.pins for name, _ in pin.conditions]
     meant = set(_choices.names(predictor.grid))
-    meant |= {name for name in conditions if _varies(predictor, name)}
+    meant |= {name for name in conditions if _varies(predictor, name, design.statistics)}
     for term in design.constants:
         if not meant & set(term.variables):
             hints = (family.hint(predictor.name, name) for name in term.variables)
@@ -43,13 +44,10 @@ def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator
             )
 
 
-def _varies(predictor: Predictor, name: str) -> bool:
+def _varies(predictor: Predictor, name: str, statistics: Statistics) -> bool:
     values = predictor.variables[name].values
-    reached = values[_on(predictor.grid.reach, values)]
-    return bool(
-        _collective.least(reached.min(initial=np.inf))
-        < _collective.most(reached.max(initial=-np.inf))
-    )
+    low, high = statistics.range(values, where=_on(predictor.grid.reach, values))
+    return bool(low < high)
 
 
 def _on(cells: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ecojax.formulas import _collective
 from ecojax.models._family import Family
 from ecojax.models.terms import _messages
 from ecojax.models.terms._predictor import Predictor
@@ -34,11 +33,8 @@ def without_gaps(
             count = data._counts @ lost.reshape(len(lost), -1).sum(1)
             report.append((predictor.name, name, what, count, places))
             y = np.where(lost, np.nan, y)
-    if (
-        _collective.anywhere(bool(report))
-        and not _collective.anywhere(not np.isnan(y).all())
-        and report
-    ):
+    statistics = data._statistics
+    if statistics.any(bool(report)) and not statistics.any(~np.isnan(y)) and report:
         names = ", ".join(dict.fromkeys(f"`{entry[1]}`" for entry in report))
         raise ValueError(f"{data._source}: dropping the gaps in {names} leaves no data.")
     return y, pd.DataFrame(report, columns=_NO_GAPS.columns) if report else _NO_GAPS.copy()

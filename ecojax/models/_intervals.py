@@ -11,7 +11,6 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief, label
-from ecojax.formulas import _collective
 from ecojax.models._family import Family, Timeline
 from ecojax.models.terms import _combinations
 from ecojax.models.terms._fixed_values import pinned
@@ -26,7 +25,7 @@ _POINTS = 12
 
 def doubts(family: Family, predictors: Mapping[str, Predictor]) -> list[str]:
     """A sentence, if a parameter's age classes or the moves between states span a long interval."""
-    timeline = family.timeline()
+    timeline, statistics = family.timeline(), family.data._statistics
     if timeline is None or not timeline.lengths.any():
         return []
     step = _usual_step(timeline)
@@ -34,13 +33,13 @@ def doubts(family: Family, predictors: Mapping[str, Predictor]) -> list[str]:
     if not long.any():
         return []
     affected = {
-        name: _ages_change(predictor, timeline.lengths * long, step)
+        name: statistics.any([_ages_change(predictor, timeline.lengths * long, step)], axis=0)
         for name, predictor in predictors.items()
         if predictor.grid.cell == "interval" and _AGES & predictor.variables.keys()
     }
     causes = [f"{name} keeps the age at its start" for name in affected if affected[name].any()]
     for name, intervals in family.single_steps(predictors).items():
-        if (spanned := _collective.anywhere(intervals & long)).any():
+        if (spanned := statistics.any([intervals & long], axis=0)).any():
             affected[f"step of {name}"] = spanned
             causes.append(f"{name} takes one step, as over a short one")
     if not causes:
@@ -103,7 +102,7 @@ def _ages_change(predictor: Predictor, lengths: np.ndarray, step: float) -> np.n
         count = round(lengths[place] / step + 1e-9)
         for later in np.unique(np.linspace(1, count - 1, _POINTS).round()) * step:
             changes[place] |= _differs(predictor, *_aged(before, later))
-    return np.asarray(_collective.anywhere(changes))
+    return changes
 
 
 def _aged(

@@ -14,7 +14,7 @@ from jax import Array
 
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
-from ecojax.formulas import Formula, _collective
+from ecojax.formulas import Formula
 from ecojax.kernels._precision import full_precision
 from ecojax.models import _constants, _dense, _gaps, _intervals, _starts
 from ecojax.models._family import Family
@@ -120,20 +120,20 @@ class ReadyModel:
             y, dropped = _gaps.without_gaps(
                 family, predictors.values(), data._y, drop=missing == "drop"
             )
-            predictors = unbound(y) if _collective.anywhere(len(dropped) > 0) else predictors
+            predictors = unbound(y) if data._statistics.any(len(dropped) > 0) else predictors
             predictors = {k: p.bound(data, chosen.get(k, {})) for k, p in predictors.items()}
             start = _starts.of(family, predictors)
             doubts = [text for p in predictors.values() for text in _constants.doubts(family, p)]
             doubts += _intervals.doubts(family, predictors)
         except ValueError as error:
-            if _collective.active() or not jax.distributed.is_initialized():
+            if data._processes > 1 or not jax.distributed.is_initialized():
                 raise
             # Other processes may have what these rows lack, and would wait for this one in vain.
             return Deferred(str(error), **given)  # type: ignore[return-value]
-        for text in () if _collective.active() else _gaps.sentences(dropped):
+        for text in () if data._processes > 1 else _gaps.sentences(dropped):
             warn_caller(text, UserWarning)
         # What is constant in one process's rows may vary over all, so there only the fit warns.
-        for text in () if _collective.active() or jax.distributed.is_initialized() else doubts:
+        for text in () if data._processes > 1 or jax.distributed.is_initialized() else doubts:
             warn_caller(text, FitWarning)
         given |= {"_predictors": predictors, "_y": y, "_start": start, "_doubts": tuple(doubts)}
         return cls(dropped=dropped, **given)

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ecojax.formulas import _collective
 from ecojax.models._family import Family
 from ecojax.models._prediction import Prediction
 from ecojax.models.terms._coefficients import is_bounded
@@ -27,5 +26,5 @@ def of(family: Family, predictors: Mapping[str, Predictor]) -> dict[str, np.ndar
             cells = np.arange(len(chosen)), rows.chosen.argmax(1)
             wanted = links[chosen] - np.broadcast_to(rows.offset, rows.chosen.shape)[cells]
             matrix = (rows.matrix * free[..., None])[cells]
-            found[predictors[name].site] = _collective.settled(np.linalg.lstsq(matrix, wanted)[0])
+            found[predictors[name].site] = np.linalg.lstsq(matrix, wanted)[0]
     return found

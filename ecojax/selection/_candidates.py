@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.distributions.base._base import deferred_checks
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.fitted import _hidden
 from ecojax.fitted._fitted import fitted_of
 from ecojax.fitted._point_estimate import PointEstimate

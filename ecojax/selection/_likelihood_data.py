@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile._programs import program
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site, Trace

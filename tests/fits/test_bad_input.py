@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ecojax as ej
-from ecojax.distributions.base._base import deferred_checks
+from ecojax.distributions.base._checks import deferred_checks
 
 nan = np.nan
 Y = np.array([[1, 0, 2], [0, 2, 1], [1, nan, 0]])

@@ -12,7 +12,8 @@ from numpyro.distributions import constraints
 
 from ecojax.checks.goodness._tails import Tails, tails
 from ecojax.data._pool import distinct_rows
-from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile._programs import program, with_static
 from ecojax.inference.density._objective import with_retry
 from ecojax.kernels._scaling import Scaling

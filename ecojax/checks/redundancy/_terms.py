@@ -12,7 +12,8 @@ from jax import Array, lax
 from numpyro import distributions as dist
 
 from ecojax.distributions._thinning import thinning
-from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile import _tangents
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.density import _sites

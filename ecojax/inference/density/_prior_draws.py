@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from ecojax.distributions.base._base import deferred_checks
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Problem
 from ecojax.inference.density._sites import Site, Trace

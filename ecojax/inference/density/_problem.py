@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.distributions.base._base import deferred_checks
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference import _progress
 from ecojax.inference.compile._function import Padding, PointFunction, freeze, shared_code
 from ecojax.inference.compile._padded import Padded

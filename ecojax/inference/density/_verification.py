@@ -19,7 +19,8 @@ from numpyro import handlers
 from numpyro.distributions import MixtureGeneral, MixtureSameFamily
 from numpyro.infer.util import compute_log_probs
 
-from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.density import _sites
 from ecojax.inference.density._checks import fault_at
 from ecojax.inference.density._objective import with_retry

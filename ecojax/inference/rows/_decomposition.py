@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import MaskedDistribution
 
-from ecojax.distributions.base._base import RecordDistribution, deferred_checks
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile._function import PointFunction, freeze, plain, shared_code
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._programs import program

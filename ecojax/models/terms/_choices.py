@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import Design, _collective
+from ecojax.formulas import Design
 from ecojax.formulas._cells import collapse
 from ecojax.models.terms import _fixed_values
 from ecojax.models.terms._grid import Grid
@@ -76,7 +76,7 @@ def by_option(grid: Grid, variables: Variables, design: Design, used: np.ndarray
     places = choice.on(np.arange(choice.reference.size).reshape(shape), variables)
     free = np.zeros(shape, bool)
     free.flat[places[np.broadcast_to(collapse(used, places.shape), places.shape)]] = True
-    free = _collective.anywhere(free)
+    free = design.statistics.any(free[None], axis=0)
     if grid.own is not None and choice.held is not None:
         others = np.isnan(choice.held) & ~choice.reference & ~grid.own
         if (others.any(-1) & free.any(-1)).any():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecojax.data._chunks import chunks
-from ecojax.formulas import Design, _collective
+from ecojax.formulas import Design
 from ecojax.formulas._cells import collapse
 from ecojax.models.terms._coefficients import Places
 
@@ -35,7 +35,7 @@ def conditioning(design: Design, used: np.ndarray, levels: Places, bounded: set[
         if centred:
             basis[list(levels), i] -= mean @ basis[:, i]
         basis[:, i] /= scale[i] * (np.sqrt(left) if left > 1e-12 else 1)
-    return _collective.settled(basis)
+    return basis
 
 
 def _examples(index: np.ndarray, size: int, used: np.ndarray) -> np.ndarray:
@@ -74,9 +74,7 @@ def _by_cell(design: Design, used: np.ndarray, bounded: set[int]) -> np.ndarray:
                 for one in margins
             ]
         )
-        found = _collective.everyone([np.flatnonzero(cells >= 0), rows])
-        levels, rows = map(np.concatenate, zip(*found, strict=True))
-        rows = rows[np.unique(levels, return_index=True)[1]]
+        rows = design.statistics.unique(np.column_stack([np.flatnonzero(cells >= 0), rows]))[:, 1:]
         rows = rows[np.argsort((rows * np.arange(1, rows.shape[1] + 1)).max(1))]
         if rows.shape[0] == rows.shape[1] and np.array_equal(np.triu(rows), np.eye(len(rows))):
             columns = np.concatenate([everything[one.columns] for one in margins])

@@ -16,8 +16,10 @@ from numpyro import distributions as dist
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
+from ecojax.data._records import Records
+from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.data._values import brief
-from ecojax.formulas import Design, Matrix, Varying, _collective
+from ecojax.formulas import Design, Matrix, Varying
 from ecojax.formulas._cells import collapse
 from ecojax.models._options import as_text
 from ecojax.models.terms import _priors
@@ -56,14 +58,16 @@ class Effect:
         site: str,
         variables: Mapping[str, Covariate],
         used: np.ndarray,
-        counts: np.ndarray,
+        data: Records,
         priors: Mapping[str, Any],
     ) -> "Effect":
-        design = term.formula.bind(variables, used, counts)
+        design = term.formula.bind(variables, used, data._counts, data._statistics)
         size = len(design.columns)
         if not size:
             raise ValueError(f"{parameter}: {term} has nothing that varies. Write (1 | group).")
-        levels, index = _levels({name: variables[name] for name in term.group}, used)
+        levels, index = _levels(
+            {name: variables[name] for name in term.group}, used, data._statistics
+        )
         if len(levels) < 2:
             raise ValueError(
                 f"{parameter}: `{term.name}` has one level, so {term} has no spread to estimate."
@@ -212,24 +216,25 @@ class Effect:
         return lines
 
 
-def as_factor(variable: Covariate) -> Covariate:
+def as_factor(variable: Covariate, statistics: Statistics = IN_MEMORY) -> Covariate:
     """A group's numbers are labels."""
     if variable.levels is not None:
         return variable
     values = variable.values
-    levels = _collective.union(np.unique(values[~np.isnan(values)]))
+    levels = statistics.unique(values[~np.isnan(values)])
     labels = tuple(int(level) if level % 1 == 0 else level for level in levels.tolist())
     return Covariate(np.where(np.isnan(values), np.nan, levels.searchsorted(values)), labels)
 
 
-def _levels(group: Mapping[str, Covariate], used: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
+def _levels(
+    group: Mapping[str, Covariate], used: np.ndarray, statistics: Statistics
+) -> tuple[pd.DataFrame, np.ndarray]:
     """The sorted combinations in the used cells, or in all rows if each row has only one."""
-    factors = {name: as_factor(variable) for name, variable in group.items()}
+    factors = {name: as_factor(variable, statistics) for name, variable in group.items()}
     codes = np.stack(np.broadcast_arrays(*(factor.values for factor in factors.values())), -1)
     shape, table = codes.shape[:-1], codes.reshape(-1, len(factors))
     counts = np.broadcast_to(collapse(used, shape), shape).ravel() | (codes[0].size == len(factors))
-    kept = table[counts & ~np.isnan(table).any(1)]
-    kept = np.unique(np.concatenate(_collective.everyone(np.unique(kept, axis=0))), axis=0)
+    kept = statistics.unique(table[counts & ~np.isnan(table).any(1)])
     index = np.minimum(distinct_rows([np.concatenate([kept, table])])[1][len(kept) :], len(kept))
     columns = zip(factors.items(), kept.astype(int).T, strict=True)
     levels = pd.DataFrame({name: [f.levels[i] for i in at] for (name, f), at in columns})  # type: ignore[index]

@@ -13,14 +13,14 @@ import numpyro
 from jax import Array
 
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import CellError, Design, Formula, Varying, _collective
+from ecojax.data._records import Records
+from ecojax.formulas import CellError, Design, Formula, Varying
 from ecojax.models._options import spelled
 from ecojax.models.terms import _choices, _combinations, _links, _messages, _priors
 from ecojax.models.terms._coefficients import Single
 from ecojax.models.terms._effects import Effect, as_factor
 from ecojax.models.terms._fixed_values import FixedValue, read_pins
 from ecojax.models.terms._grid import Grid, VariableSource
-from ecojax.models.terms._merging import merged_covariate
 from ecojax.models.terms._priors import Prior
 
 
@@ -73,9 +73,9 @@ class Predictor:
         names += [key for term in terms for key in term.formula.variables]
         variables = {key: _variable(family, name, grid, key) for key in dict.fromkeys(names)}
         for key in dict.fromkeys(key for term in terms for key in term.group if key not in names):
-            variables[key] = as_factor(_variable(family, name, grid, key))
+            variables[key] = as_factor(_variable(family, name, grid, key), family.data._statistics)
         for pin in pins:
-            if not _collective.anywhere(pin.cells(variables).any()):
+            if not family.data._statistics.any(pin.cells(variables)):
                 options = "; ".join(_levels(key, variables[key]) for key, _ in pin.conditions)
                 raise ValueError(f"`fixed`: {name} has no cell {pin.text}. For it, {options}.")
         values = _choices.pinned(grid, pins, variables, grid.reach.ndim)
@@ -150,16 +150,16 @@ class Predictor:
                 gaps[name] = missing & (self.grid.reach if name in conditions else self.used)
         return {name: cells for name, cells in gaps.items() if cells.any()}
 
-    def bound(self, data: Any, priors: Mapping[str, Any]) -> "Predictor":
+    def bound(self, data: Records, priors: Mapping[str, Any]) -> "Predictor":
         used, design, effects = self.used, None, list[Effect]()
         spreads = {k.replace(" ", ""): v for k, v in priors.items() if _is_spread(k, self.terms)}
         priors = {key: prior for key, prior in priors.items() if not _is_spread(key, self.terms)}
-        if _collective.anywhere(used.any()):
+        if data._statistics.any(used):
             try:
-                design = self.formula.bind(self.variables, used, data._counts)
+                design = self.formula.bind(self.variables, used, data._counts, data._statistics)
                 for term in self.terms:
                     site = self._site_for(term, effects)
-                    parts = self.variables, used, data._counts, spreads
+                    parts = self.variables, used, data, spreads
                     effects.append(Effect.of(self.name, term, site, *parts))
             except CellError as error:
                 place = _messages.place_of_error(data, self.grid, error)
@@ -170,11 +170,11 @@ class Predictor:
         if design is None or not design.columns:
             if priors:
                 raise ValueError(f"`priors` names {self.name}, which has no coefficients.")
-            return replace(self, design=design, effects=tuple(effects))._shared()
+            return replace(self, design=design, effects=tuple(effects))
         link = "logit" if self.grid.odds else self.grid.link
         options = _choices.by_option(self.grid, self.variables, design, used)
         prior = _priors.choose(self.name, link, design, used, priors, options)
-        return replace(self, design=design, prior=prior, effects=tuple(effects))._shared()
+        return replace(self, design=design, prior=prior, effects=tuple(effects))
 
     def _site_for(self, term: Varying, earlier: list[Effect]) -> str:
         site = f"{self.name}_by_{'_'.join(term.group)}"
@@ -194,31 +194,6 @@ class Predictor:
         known += [f"cor({e.term.name})" for e in effects if e.pairs]
         for key in set(spreads) - set(known):
             raise ValueError(f"`priors` names {key} of {self.name}, which has {', '.join(known)}.")
-
-    def _shared(self) -> "Predictor":
-        """With what it has to know of other processes' rows once it is bound."""
-        if _collective.size() == 1:
-            return self
-        known, shape = self.known(), None
-        if _collective.anywhere(not known.all()):
-            shape = (len(self.grid.reach), *_collective.most(known.shape[1:]).tolist())
-        design, variables = self.grid.design, dict(self.variables)
-        named = {name for pin in self.pins for name, _ in pin.conditions} | set(design)
-        named |= set() if self.design is None else self.design.factors
-        discrete = [
-            name
-            for name, variable in variables.items()
-            if variable.levels is not None
-            or (name in named and _combinations.is_discrete(variable))
-        ]
-        # A prediction may be asked for by `age` where the formula has `Age`, or the reverse.
-        twins = [name[0].swapcase() + name[1:] for name in discrete if name in design]
-        twins = [name for name in twins if name in design and name not in variables]
-        variables |= {name: design[name]() for name in twins}
-        if not discrete:
-            return replace(self, known_shape=shape)
-        elsewhere = _combinations.only_elsewhere(variables, discrete + twins, self.grid.reach)
-        return replace(self, known_shape=shape, elsewhere=elsewhere)
 
     def distinct(self, names: list[str]) -> dict[str, Covariate]:
         """The combinations of variables in the cells on which the records bear, sorted."""
@@ -311,7 +286,7 @@ def _variable(family: VariableSource, parameter: str, grid: Grid, name: str) -> 
     if name in grid.design:
         return grid.design[name]()
     if column is not None:
-        covariate = merged_covariate(name, covariates[column], len(grid.reach))
+        covariate = family.data._statistics.covariate(name, covariates[column], len(grid.reach))
         if (values := grid.place(covariate.values)) is not None:
             return Covariate(values, covariate.levels)
     raise _messages.unusable(family, parameter, grid, name, column)

@@ -10,12 +10,10 @@ import pandas as pd
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.data._places import variation
-from ecojax.formulas import _collective
 from ecojax.formulas._levels import label
 from ecojax.models._family import require
 from ecojax.models._options import spelled
 from ecojax.models.terms._grid import Grid
-from ecojax.models.terms._merging import merged_covariate
 
 # A number with more values than this measures each animal, and so does a label with that many.
 _MOST_NUMBERS, _MOST_GROUPS = 10, 100
@@ -34,13 +32,15 @@ class Groups:
     @classmethod
     def of(cls, data: Captures, used: Sequence[str]) -> Self:
         """By those of the `used` covariates that differ among animals."""
-        variables, rows = {}, len(data._y)
+        variables, rows, statistics = {}, len(data._y), data._statistics
         for name in used:
             key = spelled(name, data._variables)
             if key is None and name == "individual":
                 raise _unknown(data, name)
-            variable = None if key is None else merged_covariate(name, data._variables[key], rows)
-            if variable is not None and _collective.anywhere(len(variable.values) > 1):
+            variable = (
+                None if key is None else statistics.covariate(name, data._variables[key], rows)
+            )
+            if variable is not None and statistics.any(len(variable.values) > 1):
                 values = np.broadcast_to(variable.values, (rows, variable.values.shape[1]))
                 measured = variable.levels is None and len(np.unique(values)) > _MOST_NUMBERS
                 if not measured and (change := variation(data, variable)):
@@ -56,14 +56,14 @@ class Groups:
                         "but every animal has to be counted in a group. Fill the gaps."
                     )
                 variables[name] = Covariate(values[:, 0], variable.levels)
-        if variables and _collective.size() > 1:
+        if variables and data._processes > 1:
             raise ValueError("Across processes, jolly_seber takes no covariates of the animals.")
         table = np.column_stack([np.zeros(rows), *(one.values for one in variables.values())])
         _, leaders, of_row = np.unique(table, return_index=True, return_inverse=True, axis=0)
         if len(leaders) > _MOST_GROUPS:
             raise _unknown(data, "`, `".join(variables))
         columns = [np.asarray(one.column(), object)[leaders] for one in variables.values()]
-        seen = _collective.total(np.bincount(of_row.ravel(), data._counts))
+        seen = statistics.sum([np.bincount(of_row.ravel(), data._counts)], axis=0)
         return cls(
             tuple(variables), list(zip(*columns, strict=True)), of_row.ravel(), leaders, seen
         )

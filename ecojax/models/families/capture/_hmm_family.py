@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from ecojax.distributions._lumped import LumpedHMM, Meaning
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.formulas import _collective
 from ecojax.models.families.capture._marked import Marked, When
 
 Arrays = Mapping[str, Array]
@@ -74,4 +73,4 @@ class HMMFamily(Marked):
 
     def fieldwork(self) -> np.ndarray:
         """The occasions that any record covers."""
-        return np.asarray(_collective.anywhere(~np.isnan(self.data._y).all(0)))
+        return self.data._statistics.any(~np.isnan(self.data._y), axis=0)

@@ -12,7 +12,6 @@ from jax import Array
 
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import _collective
 from ecojax.models._family import Family, Timeline, require
 from ecojax.models.terms._grid import Choice, Grid, Link
 from ecojax.models.terms._predictor import Predictor
@@ -41,7 +40,7 @@ class Marked(Family):
         self.first = self.start_of(data._y)
         self._elapsed = np.r_[0, np.cumsum(self.intervals)]
         self._known_births: np.ndarray | None = None
-        self._earliest = _collective.least(self.first.min())
+        self._earliest = int(data._statistics.range(self.first.min())[0])
 
     @property
     def form(self) -> Hashable:
@@ -181,7 +180,7 @@ class Marked(Family):
     def _all_births(self) -> np.ndarray:
         """Kept, since a prediction may ask when the other processes no longer listen."""
         if self._known_births is None:
-            self._known_births = _collective.union(pd.unique(self._births()))
+            self._known_births = self.data._statistics.unique(pd.unique(self._births()))
         return self._known_births
 
     def _ages(self, births: np.ndarray, times: slice) -> np.ndarray:

@@ -8,7 +8,6 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import FalsePositiveOccupancy
-from ecojax.formulas import _collective
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.terms._grid import Grid, Start
@@ -67,7 +66,7 @@ def false_positive_occupancy(
     """
     family = _FalsePositives(data)
     formulas = {"occupancy": occupancy, "detection": detection, "false_positive": false_positive}
-    if _collective.anywhere((data._y > 1).any()) or certainty is not None:
+    if data._statistics.any(data._y > 1) or certainty is not None:
         family = _WithCertainty(data)
         formulas["certainty"] = "~1" if certainty is None else certainty
     return ReadyModel._build(family, formulas, fixed, priors, missing)

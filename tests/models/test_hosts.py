@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import ecojax as ej
-from ecojax.models.problem._agreement import agreed
+from ecojax.models._hosts import agreed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped ")
 SHARES = [slice(0, 1), slice(1, 25), slice(25, 60)]
