@@ -15,6 +15,7 @@ import pandas as pd
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS, check_rows
 from ecojax.data.readers.tables._column import Coded, Style
 from ecojax.data.readers.tables._rows import TextRows
+from ecojax.data.readers.tables._rules import is_dashes
 from ecojax.data.readers.tables._source import lines_of
 
 _END = "\0"
@@ -145,6 +146,7 @@ def _sniff(text: str) -> str:
     """The separator that gives the most lines the same number of cells."""
     starts = (line[:100_000] for line in io.StringIO(text[:2_000_000]) if line.strip(" \t\n,;"))
     lines = list(itertools.islice((line for line in starts if not line.startswith("# ")), 200))
+    lines = [line for line in lines if not is_dashes([line])] or lines
 
     def agreement(separator: str) -> float:
         try:

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 from ecojax.data._spelling import NUMBER, NUMERIC_GAPS, TRUTHS, is_date, tidy
 from ecojax.data.readers.tables._column import Style
+from ecojax.data.readers.tables._rules import is_dashes
 
 _SAMPLE = 100
 _NAMES = re.compile(r"(?i)ch|history|id|site|animal|ring|tag|sex|species|freq|count")
@@ -28,6 +29,8 @@ def find_header(
     start = 0
     for start, row in enumerate(top):
         filled = [cell for cell in row if cell]
+        if names and is_dashes(row):
+            break
         if _is_title(row, filled, width, used, kinds):
             continue
         if style.separator == " " and _is_sentence(row, top[start + 1 :], width):

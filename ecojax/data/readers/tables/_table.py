@@ -13,7 +13,7 @@ from ecojax.data._counted_rows import KEYS, Origin
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
 from ecojax.data._spelling import NUMBER, spell, tidy
 from ecojax.data._values import brief
-from ecojax.data.readers.tables import _delimited, _mark
+from ecojax.data.readers.tables import _delimited, _mark, _rules
 from ecojax.data.readers.tables._column import Column, Style, fold, several
 from ecojax.data.readers.tables._header import could_count, find_header
 from ecojax.data.readers.tables._row_names import check_row_names
@@ -131,7 +131,7 @@ def read_table(source: Any, style: Style) -> Table:
     if marks and re.search(r"(?im)^[ \t]*(/\*|H:)", text):
         text = without_comments(text, name)
     del content
-    text = _delimited.with_separator(text, style)
+    text = _delimited.with_separator(_rules.without_row_count(text), style)
     style.quoted = bool(re.search(r'\n"\d+"', text[:100_000]))
     return _from_long_text(text, name, style) or _from_rows(
         *_delimited.split(text, name, style), name, "line", style
@@ -155,6 +155,8 @@ def _from_long_text(text: str, name: str, style: Style) -> Table | None:
     first = int(table.origin.numbers[0])
     start = numbers.index(first)
     if len(table.origin.numbers) < len(rows) - start or any(map(could_count, rows[: start or 1])):
+        return None
+    if any(map(_rules.is_dashes, rows[:start])):  # The rule may recur further down.
         return None
     cells = _delimited.columns(text, first, len(table.columns), str(style.separator), name)
     if cells is None:
@@ -192,6 +194,13 @@ def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
             filled |= column.notna().to_numpy()
             if filled.all():
                 break
+    top = [
+        "" if gap else spell(v) for v, gap in zip(frame.iloc[0], frame.iloc[0].isna(), strict=True)
+    ]
+    below = (spell(value) for column in cells for value in column.iloc[1:])
+    if not bare and _rules.is_header_rule(top, below, style):
+        filled[0] = False
+        style.notes.append("without the table's rules")
     rows = np.flatnonzero(filled)
     _check_shape(len(rows), len(cells), name)
     origin = Origin(name, "row", rows)
@@ -204,6 +213,9 @@ def _from_rows(
 ) -> Table:
     rows = TextRows.of(rows, name)
     _check_shape(len(rows), 1, name)
+    if (borders := _rules.find_borders(rows)).any():
+        rows, numbers = rows.take(~borders), np.array(numbers)[~borders].tolist()
+        style.notes.append("without the table's rules")
     width = Counter(rows.widths[::-1].tolist()).most_common(1)[0][0]
     _check_shape(len(rows), width, name)
     headed = (i for i, row in enumerate(rows[:100]) if sum(map(_is_esurge, row)) > 1)
@@ -219,6 +231,10 @@ def _from_rows(
     _check_shape(len(body), width, name)
     if remarks := len(rows) - start - len(body):
         style.notes.append(f"without {remarks:,} of the {unit}s, which start with #")
+    if names is not None and (rules := _rules.find_header_rules(rows.take(body), style)).any():
+        body = body[~rules]
+        _check_shape(len(body), width, name)
+        style.notes.append("without the table's rules")
     rows, origin = rows.take(body), Origin(name, unit, np.array(numbers)[body])
     if _TOTAL.fullmatch(next(cell for cell in rows[-1] if cell.strip()).strip()):
         raise origin.error(-1, "this looks like a row of totals, not a record. Delete it.")
