@@ -66,7 +66,7 @@ class Profile:
 
     def plot(self) -> "Figure":
         """The profile, with its maxima and its interval."""
-        from ecojax.plots._profile import profile_curve  # matplotlib is slow to import.
+        from ecojax.plots._likelihood import profile_curve  # matplotlib is slow to import.
 
         return profile_curve(
             self.table,

@@ -15,6 +15,7 @@ GAPS = frozenset(
 NUMERIC_GAPS = frozenset({"none", "nd", "n.d.", "n/d", "ns", "unknown", "unk", "no data", "*"})
 """Gaps among numbers, but possibly levels among labels."""
 TRUTHS = {"true": 1, "false": 0, "yes": 1, "no": 0, "present": 1, "absent": 0}
+HISTORY_NAMES = ("ch", "history", "histories", "capture_history", "encounter_history", "eh")
 MONTHS = (
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),

@@ -1,10 +1,8 @@
 """Arrays and frames to matplotlib figures, for the `plot` methods. Nothing here is public."""
 
-from ecojax.plots._designs import designs
 from ecojax.plots._draws import densities, traces
-from ecojax.plots._estimates import MatrixPanel, Panel, estimates, intervals
+from ecojax.plots._estimates import MatrixPanel, Panel, designs, estimates, intervals, richness
 from ecojax.plots._records import histories, paths, sites, surveys
-from ecojax.plots._richness import richness
 
 __all__ = [
     "MatrixPanel",

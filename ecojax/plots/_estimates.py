@@ -14,6 +14,7 @@ from ecojax.plots._canvas import (
     ALARM,
     BLUE,
     GREY,
+    ORANGE,
     colors,
     grid,
     legend,
@@ -193,3 +194,79 @@ def _matrix(ax: Axes, matrix: MatrixPanel) -> dict[str, Any]:
         name_ticks(axis, matrix.states)
     ax.set(xlabel="to", ylabel=plain(f"{matrix.name} from"))
     return {} if size <= 5 or sound.all() else {_UNSOUND: Line2D([], [], color="k", **_CROSS)}
+
+
+def richness(table: pd.DataFrame, means: pd.DataFrame | None, *, title: str) -> Figure:
+    """`table` is by site, or by site and season, and then `means` is by season."""
+    figure, axes = grid(1 if means is None else 3, 4.2, 4, title)
+    last = table if means is None else table.xs(means.index[-1], level=1)
+    last, ax = last.sort_values(["estimate", "observed"]), axes[-1]
+    places = np.arange(1, len(last) + 1)
+    band = ax.fill_between(
+        places, last["lower"], last["upper"], step="mid", color=BLUE, alpha=0.2, linewidth=0
+    )
+    (line,) = ax.plot(places, last["estimate"], color=BLUE)
+    (seen,) = ax.plot(places, last["observed"], ".", color=ORANGE, markersize=3)
+    ax.set(xlabel="sites, sorted", ylabel="species", ylim=(-0.2, None))
+    ax.locator_params(integer=True)
+    keys = {"estimate": line, "interval": band, "observed": seen}
+    legend(figure, keys, loc="outside lower center", ncols=3)
+    if means is None:
+        return figure
+    ax.set_title("each site, in the last season", fontsize="medium")
+    trend, heat, seasons = axes[0], axes[1], np.arange(len(means))
+    trend.fill_between(seasons, means["lower"], means["upper"], color=BLUE, alpha=0.2, linewidth=0)
+    trend.plot(seasons, means["estimate"], color=BLUE)
+    trend.plot(seasons, means["observed"], ".", color=ORANGE)
+    trend.set(ylabel="species", ylim=(0, 1.1 * np.nanmax(means["upper"])))
+    trend.set_title("mean over the sites", fontsize="medium")
+    cells = table["estimate"].to_numpy().reshape(-1, len(means))
+    image = heat.imshow(cells[np.argsort(-cells.mean(1))], aspect="auto", interpolation="nearest")
+    figure.colorbar(image, ax=heat, label="species")
+    heat.set_ylabel("sites, sorted")
+    heat.set_title("each site and season", fontsize="medium")
+    for one in (trend, heat):
+        name_ticks(one.xaxis, list(means.index))
+        one.set_xlabel("season")
+    return figure
+
+
+_TITLES = {"bias": "bias", "sd": "standard deviation", "coverage": "coverage", "power": "power"}
+_MOST_ROWS = 12
+
+
+def designs(table: pd.DataFrame, *, x: str, level: float, count: int, title: str) -> Figure:
+    """A row of panels for each `parameter`, with a line for each `group` against the column `x`."""
+    names, groups = list(table["parameter"].unique()), list(table["group"].unique())
+    if len(names) > _MOST_ROWS:
+        names, title = names[:_MOST_ROWS], f"{title}. The first {_MOST_ROWS} of {len(names)} rows."
+    scores = [score for score in _TITLES if table[score].notna().any()] or ["bias"]
+    figure = new_figure(2.8 * len(scores) + 1, 1.7 * len(names) + 1.3, title)
+    axes, entries = figure.subplots(len(names), len(scores), sharex=True, squeeze=False), {}
+    noise = 2 * np.sqrt(level * (1 - level) / count)
+    for row, name in zip(axes, names, strict=True):
+        own = table[table["parameter"] == name]
+        row[0].set_ylabel(plain(name, 16))
+        for ax, score in zip(row, scores, strict=True):
+            for i, (group, color) in enumerate(zip(groups, colors(len(groups)), strict=True)):
+                line = own[own["group"] == group].sort_values("x")
+                style = {"color": color, "marker": "o^Dv<>ph"[i % 8], "markersize": 4}
+                (entries[group],) = ax.plot(line["x"], line[score], **style)
+            if score == "bias":
+                ax.axhline(0, color=GREY, linewidth=0.8)
+            elif score == "coverage":
+                band = ax.axhspan(level - noise, level + noise, color="#E8E8E8", zorder=0)
+                entries["nominal coverage, within simulation error"] = band
+            elif own[score].isna().all():
+                ax.text(0.5, 0.5, "no null value", color=GREY, ha="center", transform=ax.transAxes)
+                ax.set_yticks([])
+            else:
+                ax.set_ylim(0, 1.03 if score == "power" else 1.1 * own[score].max())
+            ax.spines[["top", "right"]].set_visible(False)
+    for top, bottom, score in zip(axes[0], axes[-1], scores, strict=True):
+        top.set_title(_TITLES[score], fontsize="medium")
+        bottom.set_xlabel(plain(x))
+        if table["x"].nunique() <= 6:
+            bottom.set_xticks(sorted(table["x"].unique()))
+    legend(figure, {k: v for k, v in entries.items() if k}, loc="outside lower center", ncols=3)
+    return figure

@@ -47,7 +47,7 @@ class LikelihoodRatioTest:
 
     def plot(self) -> "Figure":
         """The p-value that each statistic would have, with this one marked."""
-        from ecojax.plots._ratio_test import tail  # matplotlib is slow to import.
+        from ecojax.plots._likelihood import tail  # matplotlib is slow to import.
 
         end = max(1.15 * self.statistic, self.df + 6 * np.sqrt(self.df), 1)
         grid = np.linspace(0, end, 400)[1:]

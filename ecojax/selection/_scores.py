@@ -62,7 +62,7 @@ class PredictiveScore:
 
     def plot(self) -> "Figure":
         """Each Pareto k against its limit, or for WAIC each variance of the log-likelihood."""
-        from ecojax.plots._scores import diagnostics  # matplotlib is slow to import.
+        from ecojax.plots._goodness import diagnostics  # matplotlib is slow to import.
 
         name, title = _DIAGNOSTICS[self.method], self._headline()
         return diagnostics(self._diagnostic, self._limit, name=name, noun=self._noun, title=title)

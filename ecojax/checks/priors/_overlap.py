@@ -40,7 +40,7 @@ class PriorOverlap:
 
     def plot(self) -> "Figure":
         """Both densities of each parameter, or of the 24 that overlap most."""
-        from ecojax.plots._priors import overlaps  # matplotlib is slow to import.
+        from ecojax.plots._draws import overlaps  # matplotlib is slow to import.
 
         most = self.table["overlap"].nlargest(_MOST_PANELS).index
         return overlaps({k: v for k, v in self._curves.items() if k in most}, _THRESHOLD)

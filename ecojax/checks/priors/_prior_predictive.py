@@ -88,7 +88,7 @@ class PriorPredictive:
 
     def plot(self, what: str | None = None) -> "Figure":
         """A histogram of each parameter in `draws`, or of the one that `what` names."""
-        from ecojax.plots._priors import prior_histograms  # matplotlib is slow to import.
+        from ecojax.plots._draws import prior_histograms  # matplotlib is slow to import.
 
         if what is not None and what not in self.draws:
             raise ValueError(f"There are no draws of {what!r}, but of {', '.join(self.draws)}.")

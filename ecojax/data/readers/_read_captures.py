@@ -15,15 +15,10 @@ from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts import _esurge
 from ecojax.data.readers.layouts._codes import read_states, split_histories, truths
 from ecojax.data.readers.layouts._counts import group_labels, mark_counts, named_counts, read_counts
+from ecojax.data.readers.layouts._covariates import by_row, read_covariates
+from ecojax.data.readers.layouts._histories import find_histories, unnamed_histories
 from ecojax.data.readers.layouts._log import is_log, read_log
-from ecojax.data.readers.layouts._occasions import find_histories, unnamed_histories
-from ecojax.data.readers.layouts._series import (
-    Series,
-    by_row,
-    leave_out_rest,
-    read_covariates,
-    settle_order,
-)
+from ecojax.data.readers.layouts._series import Series, leave_out_rest, settle_order
 from ecojax.data.readers.layouts._spacing import Schedule, check_occasions
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import Table, read_table

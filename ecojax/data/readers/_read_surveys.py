@@ -9,6 +9,7 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size, within_memory
+from ecojax.data._spelling import HISTORY_NAMES
 from ecojax.data._surveys import Surveys, season_slots
 from ecojax.data._values import brief
 from ecojax.data.readers._doubts import announce, confirm
@@ -16,21 +17,19 @@ from ecojax.data.readers._reading import Reading
 from ecojax.data.readers._suitability import refuse_coordinates
 from ecojax.data.readers.layouts import _esurge
 from ecojax.data.readers.layouts._codes import (
-    HISTORY_NAMES,
     looks_like_histories,
     read_amounts,
     split_histories,
 )
 from ecojax.data.readers.layouts._counts import mark_counts, named_counts, read_counts
+from ecojax.data.readers.layouts._covariates import by_row, read_covariates
 from ecojax.data.readers.layouts._periods import timeline_as_ordered, wrap
 from ecojax.data.readers.layouts._series import (
     Series,
-    by_row,
     chosen,
     find_records,
     leave_out_rest,
     prefixed,
-    read_covariates,
     settle_order,
 )
 from ecojax.data.readers.layouts._spacing import Schedule, uneven_seasons

@@ -13,7 +13,6 @@ from ecojax.data._spelling import NUMERIC_GAPS, TRUTHS, natural, spell
 from ecojax.data._values import Label, brief, label, listed
 from ecojax.data.readers.tables._column import Coded, Column
 
-HISTORY_NAMES = ("ch", "history", "histories", "capture_history", "encounter_history", "eh")
 _CODE = re.compile(r"(?i)[0-9]{1,3}([.,]0+)?(e\+?0+)?|[a-z]|" + "|".join(TRUTHS))
 _STATE = re.compile(r"\d{1,3}|1000|[^\W\d_]{1,3}\d{0,3}")
 _AS_TEXT = "format the column as text and save it again, or read it with dtype=str."

@@ -11,8 +11,8 @@ from ecojax.data._spelling import spell
 from ecojax.data._values import Label, brief, label, listed
 from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts._codes import looks_like_histories, read_states, truths
-from ecojax.data.readers.layouts._long import first_seen, spread
-from ecojax.data.readers.layouts._series import read_covariates
+from ecojax.data.readers.layouts._covariates import read_covariates
+from ecojax.data.readers.layouts._grid import first_seen, spread
 from ecojax.data.readers.layouts._spacing import Schedule, intervals_of_sessions
 from ecojax.data.readers.layouts._time_order import Times, in_nested_time
 from ecojax.data.readers.tables._column import Coded, Column

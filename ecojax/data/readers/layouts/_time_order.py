@@ -9,7 +9,7 @@ import numpy as np
 
 from ecojax.data._spelling import natural
 from ecojax.data._values import Label, brief
-from ecojax.data.readers.layouts._long import first_seen
+from ecojax.data.readers.layouts._grid import first_seen
 from ecojax.data.readers.layouts._periods import LabelTimes, is_rotation, timelines, wrap
 from ecojax.data.readers.tables._column import Coded, Column
 from ecojax.data.readers.tables._table import Table

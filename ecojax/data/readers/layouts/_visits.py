@@ -12,7 +12,7 @@ from ecojax.data._limits import check_size
 from ecojax.data._surveys import season_slots
 from ecojax.data._values import Label, brief
 from ecojax.data.readers.layouts._codes import blank_value
-from ecojax.data.readers.layouts._long import first_seen, spread
+from ecojax.data.readers.layouts._grid import first_seen, spread
 from ecojax.data.readers.layouts._time_order import in_nested_time, in_time
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table

@@ -15,8 +15,7 @@ from ecojax.data._spelling import NUMBER, spell, tidy
 from ecojax.data._values import brief
 from ecojax.data.readers.tables import _delimited, _mark, _rules
 from ecojax.data.readers.tables._column import Column, Style, fold, several
-from ecojax.data.readers.tables._header import could_count, find_header
-from ecojax.data.readers.tables._row_names import check_row_names
+from ecojax.data.readers.tables._header import check_row_names, could_count, find_header
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import decode, load, without_comments
 from ecojax.data.readers.tables._workbook import read_sheet

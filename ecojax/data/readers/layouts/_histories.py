@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.data._spelling import HISTORY_NAMES
 from ecojax.data._values import brief
 from ecojax.data.readers.layouts import _esurge
-from ecojax.data.readers.layouts._codes import HISTORY_NAMES, code_share, looks_like_histories
+from ecojax.data.readers.layouts._codes import code_share, looks_like_histories
 from ecojax.data.readers.layouts._series import Series, chosen, distinct, find_records, prefixed
 from ecojax.data.readers.tables._column import Column, fold, several
 from ecojax.data.readers.tables._table import Table

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ecojax.plots._canvas import ALARM, BLUE, GREY, grid, legend, plain, tint
+from ecojax.plots._canvas import ALARM, BLUE, GREY, ORANGE, grid, legend, plain, tint
 
 Span = tuple[float, float]
 
@@ -52,4 +52,22 @@ def profile_curve(
     ax.set_xlabel(plain(name, 70))
     ax.set_ylabel("log-likelihood")
     legend(figure, keys, loc="outside lower center", ncols=2)
+    return figure
+
+
+def tail(
+    values: np.ndarray, chances: np.ndarray, statistic: float, p_value: float, *, title: str
+) -> Figure:
+    """`chances` are those of at least each of the `values`."""
+    figure, (ax,) = grid(1, 6, 3.6, title)
+    (curve,) = ax.plot(values, chances, color=BLUE)
+    level = ax.axhline(0.05, color=GREY, linestyle=":")
+    seen = ax.axvline(statistic, color=ORANGE)
+    ax.set(xlabel="likelihood-ratio statistic", ylabel="chance of at least this", ylim=(0, 1.02))
+    keys = {
+        "if the smaller model is true": curve,
+        f"observed, p = {p_value:.3g}": seen,
+        "5%": level,
+    }
+    legend(figure, keys, loc="outside lower center", ncols=3)
     return figure
