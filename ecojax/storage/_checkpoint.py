@@ -15,9 +15,22 @@ from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.storage import _netcdf, _saving_models
+from ecojax.storage._netcdf import by_field, by_key
 
 # Writes are at least this many seconds apart, and take at most this share of the time.
 _PAUSE, _SHARE = 0.5, 0.05
+# The key in a file of each field of a `Chain`. A key never changes.
+_CHAIN_KEYS = {
+    "key": "key",
+    "iteration": "iteration",
+    "start": "start",
+    "tuning": "tuning",
+    "root": "root",
+    "factor": "factor",
+    "watched": "watched",
+    "means": "means",
+    "squares": "squares",
+}
 
 
 class Checkpoint:
@@ -53,7 +66,10 @@ class Checkpoint:
         if saved["guides"]:
             guides = {site: Noncentring(*parts) for site, parts in saved["guides"].items()}
             self.problem = self.problem.with_guides(guides)
-        first, now = ([Chain(**one) for one in saved[key]] for key in ("first", "chains"))
+        first, now = (
+            [Chain(**by_field(one, _CHAIN_KEYS)) for one in saved[key]]
+            for key in ("first", "chains")
+        )
         outputs = [[own] if own else [] for own in saved["outputs"]]
         scaling = Scaling.UNSCALED if saved["quick"] else Scaling.PROTECTED
         return Progress(first, now, outputs, scaling)
@@ -81,8 +97,8 @@ class Checkpoint:
             "identity": self._identity,
             "guides": {effect.site: list(effect.guide or ()) for effect in self.problem.effects},
             "quick": progress.scaling is Scaling.UNSCALED,
-            "first": [chain._asdict() for chain in progress.first],
-            "chains": [chain._asdict() for chain in progress.chains],
+            "first": [by_key(chain, _CHAIN_KEYS) for chain in progress.first],
+            "chains": [by_key(chain, _CHAIN_KEYS) for chain in progress.chains],
             "outputs": [joined(parts) if parts else {} for parts in progress.outputs],
         }
         _netcdf.write(self.path, {"checkpoint": tree}, {})

@@ -35,6 +35,16 @@ _VERSION = "ecojax_format_version"
 _COMPRESSED = 4096
 
 
+def by_key(record: object, keys: Mapping[str, str]) -> Tree:
+    """A record as a file holds it. `keys` gives the file's key for each field's name."""
+    return {key: getattr(record, name) for name, key in keys.items()}
+
+
+def by_field(tree: Tree, keys: Mapping[str, str]) -> Tree:
+    """The inverse of `by_key`: the keyword arguments that make the record."""
+    return {name: tree[key] for name, key in keys.items()}
+
+
 def write(path: Path, tree: Tree, groups: Groups) -> None:
     """An array of `tree` that is also in one of ArviZ's `groups` is stored there alone."""
     import h5netcdf  # Slow to import, as is h5py.

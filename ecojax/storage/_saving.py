@@ -22,7 +22,7 @@ from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.storage import _arviz, _netcdf, _saving_models
-from ecojax.storage._netcdf import Tree
+from ecojax.storage._netcdf import Tree, by_field, by_key
 from ecojax.storage._saving_models import Detached
 
 _NUM_DRAWS = 1000
@@ -30,6 +30,25 @@ _NUM_DRAWS = 1000
 _LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 #: The draws of each chain at which a model that is given again must have the saved density.
 _NUM_CHECKED = 5
+# The key in a file of each field of the records that are saved. A key never changes.
+_COVARIANCE_KEYS = {
+    "basis": "directions",
+    "variance": "variance",
+    "confounded": "confounded",
+    "boundary": "boundary",
+    "idle": "idle",
+}
+_BLOCK_KEYS = {"places": "places", "factor": "factor"}
+_STATE_KEYS = {
+    "position": "position",
+    "log_density": "log_density",
+    "gradient": "gradient",
+    "step_size": "step_size",
+    "inverse_mass_matrix": "inverse_mass_matrix",
+    "mass_matrix_sqrt": "mass_matrix_sqrt",
+    "key": "key",
+    "iteration": "iteration",
+}
 
 
 def save(result: Fitted, path: str | os.PathLike[str]) -> None:
@@ -114,28 +133,26 @@ def _pack_fit(fit: PointEstimate, levels: tuple[float, ...]) -> Tree:
         "position": np.asarray(maximum.result.point),
         "log_density": -float(maximum.result.value),
         "gradient": -np.asarray(maximum.result.gradient),
-        "curvature": None
-        if covariance is None
-        else {
-            "directions": covariance.basis,
-            "variance": covariance.variance,
-            "confounded": covariance.confounded,
-            "boundary": covariance.boundary,
-            "idle": covariance.idle,
-            "local": covariance.local and covariance.local._asdict(),
-        },
+        "curvature": covariance and _pack_covariance(covariance),
     }
+
+
+def _pack_covariance(covariance: Covariance) -> Tree:
+    local = covariance.local and by_key(covariance.local, _BLOCK_KEYS)
+    return by_key(covariance, _COVARIANCE_KEYS) | {"local": local}
+
+
+def _unpack_covariance(saved: Tree) -> Covariance:
+    local = saved["local"] and BlockCovariance(**by_field(saved["local"], _BLOCK_KEYS))
+    return Covariance(**by_field(saved, _COVARIANCE_KEYS), local=local)
 
 
 def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
     def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
         return {name: value[()] for name, value in values.items()}
 
-    saved, covariance = tree["fit"], None
-    if saved["curvature"] is not None:
-        parts = ("directions", "variance", "confounded", "boundary", "idle")
-        local = saved["curvature"]["local"] and BlockCovariance(**saved["curvature"]["local"])
-        covariance = Covariance(*(saved["curvature"][part] for part in parts), local=local)  # type: ignore[misc]
+    saved = tree["fit"]
+    covariance = saved["curvature"] and _unpack_covariance(saved["curvature"])
     end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
     columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
     return PointEstimate(
@@ -147,7 +164,12 @@ def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
         unidentified=saved["unidentified"],
         at_boundary=saved["at_boundary"],
         optima=[
-            Optimum(**one | {"estimates": by_site(one["estimates"])}) for one in saved["optima"]
+            Optimum(
+                log_likelihood=one["log_likelihood"],
+                estimates=by_site(one["estimates"]),
+                num_starts=one["num_starts"],
+            )
+            for one in saved["optima"]
         ],
         warnings=tree["warnings"],
         problem=problem,
@@ -185,15 +207,17 @@ def _pack_posterior(posterior: PosteriorDraws) -> Tree:
             "max_tree_depth": int(chains.settings.max_tree_depth),
             "thinning": int(chains.thinning),
         },
-        "state": chains.state._asdict(),
+        "state": by_key(chains.state, _STATE_KEYS),
     }
 
 
 def _unpack_posterior(tree: Tree, problem: ModelProblem) -> PosteriorDraws:
     saved = tree["posterior"]
-    options, state = dict(saved["settings"]), _nuts.State(**saved["state"])
-    thinning = options.pop("thinning")
-    settings = _nuts.Settings(**options, dense_mass=state.inverse_mass_matrix.ndim == 3)
+    options, state = saved["settings"], _nuts.State(**by_field(saved["state"], _STATE_KEYS))
+    thinning, dense = options["thinning"], state.inverse_mass_matrix.ndim == 3
+    settings = _nuts.Settings(
+        options["num_warmup"], options["target_accept"], options["max_tree_depth"], dense
+    )
     return PosteriorDraws(
         samples=saved["samples"],
         num_divergences=int(saved["statistics"]["diverging"].sum()),
