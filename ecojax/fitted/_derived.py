@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from ecojax.fitted._predict import COLUMNS, describe_draws
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.density._problem import label
 from ecojax.inference.intervals import _delta, _limits
@@ -152,7 +153,7 @@ def moments(
 
 
 def _draws(function: PointFunction, points: np.ndarray) -> np.ndarray:
-    return _delta.at_each(function, points, ("value",))["value"].astype(float)
+    return _evaluation.at_each(function, points, ("value",))["value"].astype(float)
 
 
 def over_draws(function: PointFunction, points: np.ndarray, level: float) -> pd.DataFrame:

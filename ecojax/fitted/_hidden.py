@@ -12,7 +12,7 @@ from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
-from ecojax.inference.compile import _tangents
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import freeze
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
@@ -216,6 +216,6 @@ def compiled(
         with problem.context():
             if frozen is None or arrays is not None:
                 return own(point.astype(problem.dtype), data if arrays is None else arrays, seed)
-            return _tangents.call(frozen, point, seed)
+            return _evaluation.call(frozen, point, seed)
 
     return at

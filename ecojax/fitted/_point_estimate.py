@@ -12,8 +12,9 @@ from ecojax.fitted import _hidden, _predict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import listing
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.density._sites import Target
-from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.intervals import _limits
 from ecojax.inference.optimize._curvature import Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction
@@ -77,7 +78,7 @@ class PointEstimate(Fitted):
             None
         ]
         with problem.context():
-            draws = _delta.at_each(problem.values, points, names)
+            draws = _evaluation.at_each(problem.values, points, names)
         return {name: np.where(unknown[name], np.nan, draws[name]) for name in names}
 
     @classmethod

@@ -11,8 +11,8 @@ from ecojax.fitted import _hidden, _predict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import listing
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
-from ecojax.inference.intervals import _delta
 from ecojax.inference.nuts import _nuts
 from ecojax.inference.nuts._diagnostics import mixing
 from ecojax.inference.optimize._starts import whole_number
@@ -113,7 +113,7 @@ class PosteriorDraws(Fitted):
         others = tuple(name for name in names if name not in draws)
         if others:
             with self.problem.context():
-                draws |= _delta.at_each(self.problem.values, self.chains.points, others)
+                draws |= _evaluation.at_each(self.problem.values, self.chains.points, others)
         return {name: draws[name] for name in names}
 
     def estimates_of(self, sites: Sequence[str]) -> pd.DataFrame:
@@ -146,9 +146,13 @@ class PosteriorDraws(Fitted):
         )
 
 
-def sites_at(problem: ModelProblem, names: tuple[str, ...], points: np.ndarray) -> _delta.Arrays:
+def sites_at(
+    problem: ModelProblem, names: tuple[str, ...], points: np.ndarray
+) -> _evaluation.Arrays:
     """The named sites, and the parameters, which the diagnostics need."""
-    return _delta.at_each(problem.values, points, tuple(dict.fromkeys([*names, *problem.slices])))
+    return _evaluation.at_each(
+        problem.values, points, tuple(dict.fromkeys([*names, *problem.slices]))
+    )
 
 
 def _faults(problem: ModelProblem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:

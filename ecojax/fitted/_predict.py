@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import Code, PointFunction
 from ecojax.inference.compile._host import complex_step, composed
 from ecojax.inference.density._problem import Problem
@@ -36,7 +37,8 @@ def at_maximum(
     basis, weights = _delta.directions(maximum.covariance, problem.size)
     with problem.context():
         found = {
-            name: _delta.slopes(problem.values, name, point, basis) for name in prediction.sites
+            name: _evaluation.slopes(problem.values, name, point, basis)
+            for name in prediction.sites
         }
         values, loadings = ({name: pair[i] for name, pair in found.items()} for i in (0, 1))
         for rows in prediction.parts(_VALUES // (len(weights) * 8 + 1) + 1):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecojax.distributions._thinning import Thinning, thinning
-from ecojax.inference.compile import _tangents
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site, Trace
 from ecojax.inference.intervals._delta import delta_method
@@ -110,10 +110,10 @@ def _diagnosis(
         return point
 
     def table(parameters: np.ndarray) -> np.ndarray:
-        return np.hstack(gather(_tangents.value_at(function, whole(parameters))), dtype=float)
+        return np.hstack(gather(_evaluation.value_at(function, whole(parameters))), dtype=float)
 
     def slopes(parameters: np.ndarray) -> np.ndarray:
-        own = _tangents.jacobian(function, whole(parameters), outer)[:2]
+        own = _evaluation.jacobian(function, whole(parameters), outer)[:2]
         return np.hstack(gather(own))[:, rows]
 
     end = maximum.result.point[outer]

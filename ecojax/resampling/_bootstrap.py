@@ -13,7 +13,7 @@ from ecojax.fitted import _derived, _hidden, _predict
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._predict import check_level
 from ecojax.inference import _progress
-from ecojax.inference.intervals import _delta
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._prediction import Prediction
 from ecojax.models._warning import FitWarning
@@ -75,7 +75,7 @@ class Bootstrap:
         if prediction.predictor.effects:
             raise ValueError("Each refit has other random effects. Pass population=True.")
         with problem.context():
-            draws = _delta.at_each(problem.values, self._points, tuple(prediction.sites))
+            draws = _evaluation.at_each(problem.values, self._points, tuple(prediction.sites))
         natural = partial(inverse_link, prediction.predictor.grid.link)
         table = _predict.over_draws(draws, prediction, natural, check_level(level))
         own = self._fit.predicted(prediction, natural, level)["estimate"].to_numpy()

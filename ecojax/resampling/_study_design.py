@@ -14,8 +14,9 @@ from ecojax import models
 from ecojax.data import Captures, Surveys
 from ecojax.fitted._predict import check_level
 from ecojax.inference import _progress
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
-from ecojax.inference.intervals import _delta, _limits
+from ecojax.inference.intervals import _limits
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models import _planned
 from ecojax.models._warning import FitWarning
@@ -193,7 +194,7 @@ def _scores(
     names, ready = problem.reported, problem.ready
     labels = [label for name in names for label in problem.labels(name)]
     linear = list(problem.columns)
-    truths = _delta.at_each(problem.values, point, tuple(names))
+    truths = _evaluation.at_each(problem.values, point, tuple(names))
     truth, rows = np.concatenate([truths[name].ravel() for name in names]), []
 
     def figures(outcome: Outcome, name: str) -> np.ndarray:

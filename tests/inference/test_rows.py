@@ -67,11 +67,11 @@ def test_minibatches(written, optimizer):
 @pytest.mark.slow
 def test_minibatches_do_the_descending_and_only_some_visit_the_device(monkeypatch):
     from ecojax.inference.optimize import _maxima
-    from ecojax.inference.rows import _streamed
+    from ecojax.inference.rows import _rows
 
-    ends, sizes, approach, lay_out = [], [], _maxima.approach, _streamed.lay_out
+    ends, sizes, approach, lay_out = [], [], _maxima.approach, _rows.lay_out
     monkeypatch.setattr(_maxima, "approach", lambda *a: ends.append(approach(*a)) or ends[-1])
-    monkeypatch.setattr(_streamed, "lay_out", lambda *a: sizes.append(len(a[1])) or lay_out(*a))
+    monkeypatch.setattr(_rows, "lay_out", lambda *a: sizes.append(len(a[1])) or lay_out(*a))
     check(ej.fit_mle(ready(table(MANY)), batch_size=64), answer(MANY))
     assert 0 < ends[0].value + answer(MANY).log_likelihood < 30
     assert max(sizes) < MANY / 4

@@ -7,9 +7,9 @@ import pytest
 from numpyro.infer.util import constrain_fn, log_density, potential_energy
 
 import ecojax as ej
+from ecojax.inference.compile._function import Padded
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._linear import LinearObjective
-from ecojax.inference.compile._padded import Padded
 from ecojax.models.problem import _linear
 from ecojax.models.problem._ready import problem_of
 from tests.models.test_every_family import CASES, SEEN, SITES

@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.inference.compile import _tangents
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.compile._host import composed
 from ecojax.inference.density import _sites
@@ -51,14 +51,14 @@ class Quantities:
     outer: np.ndarray
 
     def values(self, point: Point) -> np.ndarray:
-        values = np.array(_tangents.value_at(self.function, point))
+        values = np.array(_evaluation.value_at(self.function, point))
         with np.errstate(over="ignore"):
             return np.where(self.table["logged"], np.exp(values), values)
 
     def gradients(self, point: Point, *, of_logs: bool = False) -> np.ndarray:
         """A row for each quantity, and a column for each coordinate."""
         gradients = np.zeros((len(self.table), len(point)))
-        gradients[:, self.outer] = _tangents.jacobian(self.function, point, self.outer)
+        gradients[:, self.outer] = _evaluation.jacobian(self.function, point, self.outer)
         if of_logs:
             with np.errstate(all="ignore"):
                 gradients /= np.where(self.table["logged"], 1, self.values(point))[:, None]

@@ -14,7 +14,7 @@ from itertools import islice, product
 import numpy as np
 
 from ecojax.checks.redundancy._terms import Records, Sheet, Terms
-from ecojax.inference.compile import _tangents
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.density._checks import explain
 from ecojax.inference.density._problem import Point
 
@@ -63,7 +63,7 @@ class Space:
         return self.centre + self.steps * moves
 
     def is_valid(self, point: Point) -> bool:
-        values = _tangents.value_at(self.terms.function(), point, *self.terms.observed)
+        values = _evaluation.value_at(self.terms.function(), point, *self.terms.observed)
         return all(np.isfinite(values[site]).all() for site in self.sites)
 
     def generic(self) -> Iterator[Point]:
@@ -107,7 +107,7 @@ class _Span:
         for point in space.varied(self.point):
             while self.width:
                 direction = space.steps * (self.basis() @ space.rng.normal(size=self.width))
-                values, slopes = _tangents.along(terms.function(), point, direction, *records)
+                values, slopes = _evaluation.along(terms.function(), point, direction, *records)
                 for site, slope in slopes.items():
                     slopes[site] = np.where(np.isfinite(values[site] + slope), np.abs(slope), 0)
                 if max(slopes[site].max(initial=0) for site in space.sites) < _NIL / 100:
@@ -126,8 +126,8 @@ class _Span:
                 self._absorb(sheet, point)
 
     def _absorb(self, sheet: Sheet, point: Point) -> None:
-        values = _tangents.value_at(sheet.function, point, *sheet.arguments)
-        slopes = _tangents.jacobian(sheet.function, point, self.columns, *sheet.arguments)
+        values = _evaluation.value_at(sheet.function, point, *sheet.arguments)
+        slopes = _evaluation.jacobian(sheet.function, point, self.columns, *sheet.arguments)
         rows = np.vstack([slopes[site][np.isfinite(values[site])] for site in self.space.sites])
         rows = rows[np.isfinite(rows).all(1)] * self.space.steps[self.columns]
         rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1)

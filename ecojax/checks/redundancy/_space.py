@@ -8,7 +8,7 @@ from numpyro import distributions as dist
 
 from ecojax.checks.redundancy._ranks import Space
 from ecojax.checks.redundancy._terms import Terms
-from ecojax.inference.compile import _tangents
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point
 from ecojax.kernels._scaling import Scaling
@@ -64,7 +64,7 @@ def _valid_point(space: Space) -> Point | None:
 def _moved(space: Space, point: Point, coordinates: np.ndarray) -> set[str]:
     """The sites whose terms depend on some coordinates at a point."""
     direction = coordinates * space.steps * space.rng.uniform(0.5, 1, len(point))
-    slopes = _tangents.along(space.terms.function(), point, direction, *space.terms.observed)[1]
+    slopes = _evaluation.along(space.terms.function(), point, direction, *space.terms.observed)[1]
     return {site for site, slope in slopes.items() if (np.abs(slope) > 1e-11).any()}
 
 
@@ -104,7 +104,7 @@ def _hidden(space: Space, point: Point, densities: Sequence[str]) -> list[int]:
     terms, places = space.terms, np.arange(len(point))
     moved = {i: _moved(space, point, places == i) for i in space.columns}
     apart = {i: sites for i, sites in moved.items() if not sites & set(terms.codes)}
-    values = _tangents.value_at(terms.function(), point, *terms.observed)
+    values = _evaluation.value_at(terms.function(), point, *terms.observed)
     factors = [i for i, sites in apart.items() if sites & set(terms.unsimulated)]
     few = len(factors) > sum(values[name].size for name in terms.unsimulated)
     return [i for i, sites in apart.items() if (few if i in factors else sites & set(densities))]

@@ -14,7 +14,7 @@ from numpyro import distributions as dist
 from ecojax.distributions._thinning import thinning
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
-from ecojax.inference.compile import _tangents
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import PointFunction, freeze
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem
@@ -67,7 +67,7 @@ class Terms:
 
     def step(self, point: Point, direction: np.ndarray) -> float:
         """How far along a direction is an ordinary change, whatever the units of a covariate."""
-        values, slopes = _tangents.along(self._arguments, point, direction)
+        values, slopes = _evaluation.along(self._arguments, point, direction)
         with np.errstate(invalid="ignore"):
             rates = (
                 np.abs(b) / np.maximum(np.abs(a), 1) for a, b in zip(values, slopes, strict=True)
@@ -106,7 +106,7 @@ class Terms:
         for turn in count():
             seed = rng.integers(2**32, size=2, dtype="uint32")
             point = points(all(finite) and turn % 2 == 1)
-            drawn = _tangents.call(self._draw, point, seed)
+            drawn = _evaluation.call(self._draw, point, seed)
             pairs = zip(self.codes, self.observed, strict=True)
             sets = [np.asarray(drawn.get(name, own), own.dtype) for name, own in pairs]
             yield sets

@@ -1,15 +1,14 @@
 """Where a fit runs, and the form of the computation that suits that place."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, suppress
+import json
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
-
-from ecojax.inference.compile import _processes
 
 Device = Any
 #: A JAX device, or its name: "cpu", "gpu", "tpu", or one of those and a number, as in "gpu:1".
@@ -69,11 +68,11 @@ class Placement:
 
     def gather(self, message: Any) -> list[Any]:
         """What each process that holds rows has to say."""
-        return _processes.gather(message) if self.distributed else [message]
+        return gather(message) if self.distributed else [message]
 
     def together(self) -> AbstractContextManager[None]:
         """For checks of this process's own input. The body must not wait for other processes."""
-        return _processes.together(self.gather)
+        return together(self.gather)
 
     @property
     def blocked(self) -> bool:
@@ -159,3 +158,41 @@ def _several(devices: Any) -> tuple[Device, ...]:
 
 def _listing(devices: Sequence[Device]) -> str:
     return ", ".join(f"{device.platform}:{device.id}" for device in devices)
+
+
+def gather(message: Any) -> list[Any]:
+    """Every process's message, in order. It may hold NumPy arrays and whatever JSON can."""
+    from jax.experimental.multihost_utils import process_allgather  # Slow to import.
+
+    text = json.dumps(message, default=_encode).encode()
+    lengths = process_allgather(np.array(len(text), np.int32))
+    # Each new length would compile again.
+    room = max(1024, 1 << int(lengths.max()).bit_length())
+    texts = process_allgather(np.frombuffer(text.ljust(room), np.uint8))
+    return [json.loads(bytes(np.asarray(one)), object_hook=_decode) for one in texts]
+
+
+@contextmanager
+def together(gather: Callable[[Any], list[Any]]) -> Iterator[None]:
+    """Bad input on any process raises on all, so that none is left waiting."""
+    try:
+        yield
+    except ValueError as error:
+        gather(str(error))
+        raise
+    for process, problem in enumerate(gather(None)):
+        if problem is not None:
+            raise ValueError(f"On process {process}: {problem}")
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        return value.item()
+    return {"__array__": [value.tolist(), value.dtype.str, value.shape]}
+
+
+def _decode(entry: dict[str, Any]) -> Any:
+    if "__array__" not in entry:
+        return entry
+    values, dtype, shape = entry["__array__"]
+    return np.array(values, dtype).reshape(shape)

@@ -2,10 +2,11 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +15,16 @@ from jax import Array
 
 from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference import _progress
-from ecojax.inference.compile._function import Padding, PointFunction, freeze, shared_code
-from ecojax.inference.compile._padded import Padded
+from ecojax.inference.compile._function import Padded, Padding, PointFunction, freeze, shared_code
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._threads import cores
 from ecojax.inference.density import _sites, _tracing
 from ecojax.inference.density._data import Data
 from ecojax.inference.density._objective import Objective
 from ecojax.inference.density._sites import Site, Target, Trace
-from ecojax.inference.density._sketch import Sketch, sketch
-from ecojax.inference.rows._decomposition import RowDecomposition, checked_decomposition
+from ecojax.inference.rows._decomposition import RowDecomposition, checked_decomposition, largest
 from ecojax.inference.rows._layout import Rows, Shape, block_size, lay_out
-from ecojax.inference.rows._rows import RowSum
-from ecojax.inference.rows._streamed import Streamed
+from ecojax.inference.rows._rows import RowSum, Streamed
 from ecojax.kernels._precision import full_precision
 from ecojax.kernels._scaling import Scaling
 
@@ -34,6 +32,44 @@ Precision = Literal["float64", "float32"]
 Point = np.ndarray
 
 _EDGE = 1e-3
+
+
+class Sketch(NamedTuple):
+    """Each parameter's part of a point, each site's shape, and the largest observed site's size."""
+
+    #: Each parameter's part of a point, and the shapes of all values.
+    slices: dict[str, slice]
+    shapes: dict[str, tuple[int, ...]]
+    #: The rows of the largest observed site, and the cells in each.
+    largest: tuple[int, int]
+
+
+def sketch(run: Callable[..., Trace], data: list[Array]) -> Sketch:
+    sizes: list[tuple[int, int]] = []
+    slices: dict[str, slice] = {}
+    shapes: dict[str, tuple[int, ...]] = {}
+
+    def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+        start = max((part.stop for part in slices.values()), default=0)
+        free = transform.inverse_shape(shape)
+        # JAX may trace the body of a scan twice, and traces both branches of a cond.
+        slices.setdefault(site["name"], slice(start, start + math.prod(free)))
+        return jnp.zeros(free)
+
+    def outline(arrays: list[Array]) -> None:
+        trace = run(choose, arrays=arrays)
+        shapes.update({name: value.shape for name, value in _sites.values(trace).items()})
+        sizes.append(largest(trace))
+
+    try:
+        jax.eval_shape(outline, data)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            "The model needs the value of an array while it is traced. Use jax.numpy on "
+            "parameters and on the arrays in `data`, and pass sizes as Python ints. "
+            f"JAX says: {str(error).splitlines()[0]}"
+        ) from error
+    return Sketch(slices, shapes, sizes[0])
 
 
 class Problem:

@@ -1,7 +1,7 @@
 """Running a NumPyro model at chosen parameter values, and refusing the sites that cannot be set."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ from numpyro.primitives import Messenger
 from ecojax.distributions.base._handlers import is_conditioned
 from ecojax.distributions.base._places import is_concrete
 from ecojax.inference.density import _sites
-from ecojax.inference.density._control_flow import Bodies
 from ecojax.inference.density._sites import Chooser, Site, Trace
+
+Message = dict[str, Any]
 
 
 def run(
@@ -217,3 +218,66 @@ def _check_stacked(site: Site, by_step: Array) -> None:
             f"Site `{site['name']}` is a mixture inside a scan, whose steps NumPyro cannot stack. "
             "Return its parameters from the scan, and observe all steps after it."
         )
+
+
+class Step(NamedTuple):
+    """Where a scan is: the position along its inputs and its results, of `length` in all."""
+
+    position: Array
+    length: int
+    reverse: bool
+
+
+class Bodies(Messenger):
+    """A handler that runs inside each body, and shows its messages to `inspect`."""
+
+    def __init__(self, inspect: Callable[[Message], None]) -> None:
+        super().__init__()
+        self._inspect = inspect
+        #: For each body that is running, the outermost first: a scan's step, or None for a cond.
+        self.running: list[Step | None] = []
+
+    @property
+    def steps(self) -> list[Step]:
+        """The steps of the scans that are running."""
+        return [step for step in self.running if step is not None]
+
+    def process_message(self, message: Message) -> None:
+        if message["type"] == "control_flow":
+            self.enter(message)
+        elif message["type"] != "prng_key":  # That alone gets out of a body by itself.
+            self._inspect(message)
+
+    def enter(self, message: Message) -> None:
+        """Change a `control_flow` message so that its bodies run under this handler."""
+        kind, arguments = getattr(message["fn"], "__name__", ""), message["args"]
+        if kind == "scan_wrapper" and len(arguments) == 5:
+            body, first, inputs, length, reverse = arguments
+            length = len(jax.tree.leaves(inputs)[0]) if length is None else length
+
+            def step(carry: Any, given: tuple[Array, Any]) -> Any:
+                return self._run(Step(given[0], length, reverse), body, carry, given[1])
+
+            indices = jnp.asarray(np.arange(length, dtype=np.int32))
+            message["args"] = (step, first, (indices, inputs), length, reverse)
+        elif kind == "cond_wrapper" and len(arguments) == 4:
+            test, if_true, if_false, operand = arguments
+            message["args"] = (
+                test,
+                lambda given: self._run(None, if_true, given),
+                lambda given: self._run(None, if_false, given),
+                operand,
+            )
+        else:
+            raise ValueError(
+                f"The model uses the control flow `{kind}`, whose sites the fitters cannot reach. "
+                "Use scan or cond from numpyro.contrib.control_flow, or a Python loop."
+            )
+
+    def _run(self, step: Step | None, body: Callable[..., Any], *arguments: Any) -> Any:
+        self.running.append(step)
+        try:
+            with self:
+                return body(*arguments)
+        finally:
+            self.running.pop()

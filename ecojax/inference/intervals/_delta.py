@@ -1,6 +1,5 @@
 """Standard errors for any function of the parameters, from the curvature."""
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -8,18 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ecojax.inference.compile._evaluation import BLOCK, Arrays, gradients
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._host import HostFunction
-from ecojax.inference.compile._programs import program, with_static
+from ecojax.inference.compile._programs import program
 from ecojax.inference.compile._threads import Call
 from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
-
-Arrays = dict[str, np.ndarray]
-
-# Points go through a function in blocks of this many.
-BLOCK = 64
-# With more coordinates than this, a gradient is worth compiling for reverse mode.
-_MOST_FORWARD = 2000
 
 
 class StandardErrors(NamedTuple):
@@ -74,16 +67,6 @@ def errors(sums: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.nda
     return error, confounded, np.asarray(boundary & ~confounded)
 
 
-def slopes(
-    function: PointFunction, name: str, point: np.ndarray, basis: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A value, and on a first axis its derivative along each column of `basis`."""
-    if isinstance(function, HostFunction):
-        return function.at(point)[name], function.slopes(point, basis.T)[name]
-    dtype = jnp.result_type(float)
-    return jax.device_get(_slopes(name, function, point.astype(dtype), basis.astype(dtype)))
-
-
 def _summed_squares(
     function: PointFunction, point: np.ndarray, directions: np.ndarray, weights: np.ndarray
 ) -> tuple[Arrays, Arrays]:
@@ -126,75 +109,6 @@ def _local_variances(function: PointFunction, point: np.ndarray, local: BlockCov
             variance[chosen] = (loadings**2).sum((1, 2))
         variances[name] = variance.reshape(first.shape[1:])
     return variances
-
-
-def gradients(
-    function: PointFunction, name: str, point: np.ndarray, chosen: np.ndarray
-) -> np.ndarray:
-    """A row for each of at most a block of a site's values, counted flat."""
-    if isinstance(function, HostFunction):
-        places = function.coordinates.get(name, np.arange(len(point)))
-        if len(places) <= _MOST_FORWARD:
-            rows = np.zeros((len(chosen), len(point)))
-            for some in np.array_split(places, -(-len(places) // BLOCK)):
-                units = some[:, None] == np.arange(len(point))
-                rows[:, some] = function.slopes(point, units)[name].reshape(len(some), -1).T[chosen]
-            return rows
-    padded = np.resize(chosen, BLOCK)
-    rows = _rows(name, function.traced, point.astype(jnp.result_type(float)), padded, len(chosen))
-    return np.asarray(rows, float)[: len(chosen)]
-
-
-@with_static(1)
-def _rows(name: str, function: PointFunction, point: Array, chosen: Array, count: Array) -> Array:
-    value, pull = jax.vjp(lambda point: function(point)[name].astype(point.dtype).ravel(), point)
-
-    def add(i: Array, rows: Array) -> Array:
-        return rows.at[i].set(pull(jnp.zeros_like(value).at[chosen[i]].set(1))[0])
-
-    return lax.fori_loop(0, count, add, jnp.zeros((len(chosen), len(point)), point.dtype))
-
-
-def blocks(
-    function: PointFunction, points: np.ndarray, names: tuple[str, ...]
-) -> Iterator[tuple[range, Arrays]]:
-    """The named values at many points, a block of them at a time."""
-    for start in range(0, len(points), BLOCK):
-        block = range(start, min(start + BLOCK, len(points)))
-        if isinstance(function, HostFunction):
-            values = function.at(points[start : start + BLOCK])
-        else:
-            padded = points[np.minimum(np.arange(start, start + BLOCK), len(points) - 1)]
-            values = jax.device_get(
-                _at_each(names, function, padded.astype(jnp.result_type(float)))
-            )
-        yield block, {name: values[name][: len(block)] for name in names}
-
-
-def at_each(function: PointFunction, points: np.ndarray, names: tuple[str, ...]) -> Arrays:
-    """The named values at points with any leading axes."""
-    flat = points.reshape(-1, points.shape[-1])
-    results: Arrays = {}
-    for block, values in blocks(function, flat, names):
-        for name, value in values.items():
-            if name not in results:
-                results[name] = np.empty((len(flat), *value.shape[1:]), value.dtype)
-            results[name][block.start : block.stop] = value
-    return {k: v.reshape(points.shape[:-1] + v.shape[1:]) for k, v in results.items()}
-
-
-@with_static(1)
-def _at_each(names: tuple[str, ...], function: PointFunction, points: Array) -> dict[str, Array]:
-    values = jax.vmap(function)(points)
-    return {name: values[name] for name in names}
-
-
-@with_static(1)
-def _slopes(
-    name: str, function: PointFunction, point: Array, directions: Array
-) -> tuple[Array, Array]:
-    value, change = jax.linearize(lambda point: function(point)[name].astype(point.dtype), point)
-    return value, jax.vmap(change)(directions.T)
 
 
 def squares_along(

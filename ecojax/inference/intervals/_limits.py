@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import ndtri
 
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._programs import with_static
-from ecojax.inference.intervals import _delta
 from ecojax.inference.optimize._curvature import Covariance
 
 # Where a value is read along its own gradient, as shares of the ellipsoid's radius.
@@ -79,7 +79,7 @@ class _Extremes:
         self.shape, self.centre = centre.shape, np.ravel(centre).astype(float)
 
     def _slopes_at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, slopes = _delta.slopes(self.function, self.name, point, self._directions)
+        value, slopes = _evaluation.slopes(self.function, self.name, point, self._directions)
         return value, np.nan_to_num(
             slopes.reshape(len(slopes), -1).astype(float), posinf=0, neginf=0
         )
@@ -100,19 +100,21 @@ class _Extremes:
     @cached_property
     def _probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Fixed points on the ellipsoid, at which all values are read: the points, and those."""
-        own = self.factor[self.factor.any(1)][: _delta.BLOCK // 2]
-        others = np.random.default_rng(2).normal(size=(_delta.BLOCK // 2, self.factor.shape[1]))
+        own = self.factor[self.factor.any(1)][: _evaluation.BLOCK // 2]
+        others = np.random.default_rng(2).normal(
+            size=(_evaluation.BLOCK // 2, self.factor.shape[1])
+        )
         units = np.vstack([own, others * self.factor.any(0)])
         units /= np.linalg.norm(units, axis=1, keepdims=True).clip(1e-300)
         points = self.point + self.radius * np.vstack([units, -units]) @ self.factor.T
-        values = _delta.at_each(self.function, points, (self.name,))[self.name]
+        values = _evaluation.at_each(self.function, points, (self.name,))[self.name]
         return points, values.reshape(len(points), -1).astype(float)
 
     def limits(self, chosen: np.ndarray) -> np.ndarray:
         """Shaped (2, values)."""
-        starts = range(0, len(chosen), _delta.BLOCK)
+        starts = range(0, len(chosen), _evaluation.BLOCK)
         with np.errstate(all="ignore"):
-            parts = [self._of_block(chosen[start : start + _delta.BLOCK]) for start in starts]
+            parts = [self._of_block(chosen[start : start + _evaluation.BLOCK]) for start in starts]
         return np.hstack([np.zeros((2, 0)), *parts])
 
     def _of_block(self, chosen: np.ndarray) -> np.ndarray:
@@ -149,7 +151,7 @@ class _Extremes:
         slopes = self._slopes[: self.factor.shape[1], chosen].T
         if self.covariance.local is None:
             return self._steps(slopes, None)
-        gradients = _delta.gradients(self.function, self.name, self.point, chosen)
+        gradients = _evaluation.gradients(self.function, self.name, self.point, chosen)
         return self._steps(slopes, np.nan_to_num(gradients))
 
     def _steps(self, slopes: np.ndarray, gradients: np.ndarray | None) -> np.ndarray:
@@ -241,7 +243,7 @@ class _Extremes:
         """Each chosen value at its own points, which are shaped (values, count, coordinates)."""
         own, parts = np.repeat(chosen, points.shape[1]), []
         flat = points.reshape(len(own), -1)
-        for block, values in _delta.blocks(self.function, flat, (self.name,)):
+        for block, values in _evaluation.blocks(self.function, flat, (self.name,)):
             table = values[self.name].reshape(len(block), -1)
             parts.append(table[np.arange(len(block)), own[block.start : block.stop]])
         return np.concatenate(parts).astype(float).reshape(points.shape[:2])
@@ -250,9 +252,11 @@ class _Extremes:
         """The gradient of each chosen value at its own point."""
         if isinstance(self.function, HostFunction):
             pairs = zip(points, chosen[:, None], strict=True)
-            found = np.vstack([_delta.gradients(self.function, self.name, *pair) for pair in pairs])
+            found = np.vstack(
+                [_evaluation.gradients(self.function, self.name, *pair) for pair in pairs]
+            )
             return np.nan_to_num(found, posinf=0, neginf=0)
-        size = 2 * _delta.BLOCK
+        size = 2 * _evaluation.BLOCK
         padded = np.resize(points, (size, points.shape[1])).astype(self.dtype)
         try:
             rows = _at_own_points(
@@ -263,7 +267,9 @@ class _Extremes:
             gradients = np.full(points.shape, np.nan)
         # In forward mode, another value's undefined slope does not spoil this one's.
         for i in np.flatnonzero(~np.isfinite(gradients).all(1)):
-            slopes = _delta.slopes(self.function, self.name, points[i], np.eye(points.shape[1]))[1]
+            slopes = _evaluation.slopes(
+                self.function, self.name, points[i], np.eye(points.shape[1])
+            )[1]
             gradients[i] = slopes.reshape(len(slopes), -1)[:, chosen[i]]
         return np.nan_to_num(gradients, posinf=0, neginf=0)
 

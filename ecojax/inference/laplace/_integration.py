@@ -8,18 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.inference.compile._function import Code, Padding, PointFunction, freeze
+from ecojax.inference.compile._function import Code, Padded, Padding, PointFunction, freeze
 from ecojax.inference.compile._host import composed
-from ecojax.inference.compile._padded import Padded
 from ecojax.inference.density._checks import explain
 from ecojax.inference.density._objective import Objective, with_retry
 from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Target
 from ecojax.inference.intervals._delta import delta_method
 from ecojax.inference.laplace import _laplace, _sparsity
-from ecojax.inference.laplace._arrow import Pattern
-from ecojax.inference.laplace._laplace import Inputs, Marginal
-from ecojax.inference.laplace._quadrature import Rule
+from ecojax.inference.laplace._laplace import Inputs, Marginal, Rule
+from ecojax.inference.laplace._sparsity import Pattern
 from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem

@@ -17,11 +17,67 @@ from jax import Array, lax
 
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._programs import program
-from ecojax.inference.laplace import _quadrature
-from ecojax.inference.laplace._arrow import Inverse, Pattern
+from ecojax.inference.laplace._sparsity import Inverse, Pattern
 from ecojax.kernels._precision import full_precision
 
 _MAX_NEWTON = 200
+# The Gauss-Legendre points between neighbouring nodes. Their error is far below that of the nodes.
+_BETWEEN = 4
+
+
+class Rule(NamedTuple):
+    """In standard deviations from the mode."""
+
+    #: Where the gradient is taken, and the matrix that integrates it from 0 to each node.
+    places: Any
+    integrals: Any
+    #: With the standard normal density divided out.
+    log_weights: Any
+
+    @classmethod
+    def of(cls, num_nodes: int, dtype: np.dtype) -> "Rule":
+        nodes, weights = np.polynomial.hermite_e.hermegauss(num_nodes)
+        edges = np.union1d(nodes, [0])
+        points, shares = np.polynomial.legendre.leggauss(_BETWEEN)
+        halves = np.diff(edges)[:, None] / 2
+        places, widths = (edges[:-1, None] + halves * (1 + points)).ravel(), halves * shares
+        inside = (places * nodes[:, None] > 0) & (np.abs(places) < np.abs(nodes[:, None]))
+        integrals = inside * np.sign(places) * widths.ravel()
+        log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
+        return cls(*(part.astype(dtype) for part in (places, integrals, log_weights)))
+
+
+def corrections(
+    joint: PointFunction, rule: Rule, mode: Array, places: Array, curvature: Array
+) -> Array:
+    """For the effect at each of `places`, the negative log of its integral over Laplace's."""
+    scale = curvature**-0.5
+
+    def slopes(distance: Array) -> Array:
+        return scale * _gradient(joint, mode.at[places].add(distance * scale))[places]
+
+    rises = rule.integrals @ lax.map(slopes, rule.places)
+    return -jax.nn.logsumexp(rule.log_weights[:, None] - rises, 0)
+
+
+def _hessian_product(joint: PointFunction, point: Array, direction: Array) -> Array:
+    """The Hessian times a direction."""
+
+    def of(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
+        return lambda pair: jax.jvp(jax.grad(function), pair[:1], pair[1:])[1]
+
+    return joint.derive(of, (point, direction))
+
+
+@jax.custom_vjp
+def _gradient(joint: PointFunction, point: Array) -> Array:
+    return joint.derive(jax.grad, point)
+
+
+_gradient.defvjp(
+    lambda joint, point: (_gradient(joint, point), (joint, point)),
+    lambda saved, cotangent: (None, _hessian_product(saved[0], saved[1], cotangent)),
+)
 
 
 class Inputs(NamedTuple):
@@ -32,7 +88,7 @@ class Inputs(NamedTuple):
     #: Where each search for the mode begins, so that the value depends on the parameters alone.
     start: Any
     pattern: Pattern
-    rule: _quadrature.Rule | None
+    rule: Rule | None
     #: For a resample: how often each block counts, and the joint objective that counts them so.
     weights: Any = None
     weighted: PointFunction | None = None
@@ -121,7 +177,7 @@ def _correction(given: Inputs, point: Array, curvature: Array) -> Array:
     """What quadrature adds to Laplace's value."""
     assert given.rule is not None
     places = given.inner[given.pattern.blocks[:, 0]]
-    terms = _quadrature.corrections(given.joint, given.rule, point, places, curvature)
+    terms = corrections(given.joint, given.rule, point, places, curvature)
     return terms.sum() if given.weights is None else given.weights @ terms
 
 
@@ -182,7 +238,7 @@ def _third(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
     return lambda arguments: jax.grad(total)(*arguments)
 
 
-_product, _mode = program(_quadrature.product), program(mode)
+_product, _mode = program(_hessian_product), program(mode)
 
 
 def product(joint: PointFunction, point: np.ndarray, direction: np.ndarray) -> np.ndarray:

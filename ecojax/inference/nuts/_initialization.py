@@ -11,8 +11,8 @@ import numpy as np
 
 from ecojax.inference.compile._host import HostObjective
 from ecojax.inference.nuts._chain import Settings, dual, times
+from ecojax.inference.optimize._curvature import hessian_products
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._differences import hessian_products
 from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, usable
 
 # Differences of the gradient are taken over this share of a standard deviation.

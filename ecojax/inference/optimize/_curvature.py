@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ecojax.inference.compile._function import PointFunction
-from ecojax.inference.optimize import _differences
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._optimizer_result import OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, usable
 
 _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
 # Places on a line, out towards the point. Far on the other side, it offsets another's boundary.
@@ -175,7 +174,7 @@ class HessianAnalysis:
             hessian = None
         if hessian is None:
             evaluate = partial(descend, objective, max_steps=0)
-            hessian = _differences.hessian(
+            hessian = _hessian_by_differences(
                 evaluate, point.astype(float), 1e-3 if self._double else 0.1
             )
         return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else hessian * np.nan
@@ -199,7 +198,7 @@ class HessianAnalysis:
         return basis, curvature
 
     def _products(self, steps: np.ndarray) -> np.ndarray:
-        return _differences.hessian_products(self._evaluate, self.result.point, steps)
+        return hessian_products(self._evaluate, self.result.point, steps)
 
     def _all_regular(self, basis: np.ndarray, curvature: np.ndarray) -> bool:
         """Two steps along all directions at once settle the usual case."""
@@ -255,3 +254,37 @@ class HessianAnalysis:
         ridges, level = by_curvature(basis[:, null], self.result.point + aside)
         edges, straight = by_curvature(level, self.interior(level)) if level.size else (level,) * 2
         return np.hstack([edges, ridges, straight]), np.arange(len(null)) < edges.shape[1]
+
+
+def hessian_products(
+    evaluate: Evaluate, point: np.ndarray, steps: np.ndarray, gradient: np.ndarray | None = None
+) -> np.ndarray:
+    """The Hessian at `point` times each of `steps`, and NaN where the objective is not finite.
+
+    The differences are central. Given the `gradient` at the point they are forward, at half the
+    cost. `point` may have a leading axis of separate objectives, which `steps` has as its second.
+    """
+    moves = np.concatenate([steps, -steps]) if gradient is None else steps
+    found = np.array(list(map(_gradient, evaluate(point + moves))))
+    if gradient is not None:
+        return found - gradient
+    return (found[: len(steps)] - found[len(steps) :]) / 2
+
+
+def _hessian_by_differences(evaluate: Evaluate, point: np.ndarray, share: float) -> np.ndarray:
+    """By central differences over about `share` of each coordinate's standard error."""
+    steps, wide = np.full(len(point), share / 10), np.ones(len(point), bool)
+    matrix = np.zeros((len(point),) * 2)
+    for _ in range(6):
+        matrix[wide] = hessian_products(evaluate, point, np.diag(steps)[wide]) / steps[wide, None]
+        errors = np.abs(np.diag(matrix)).clip(1e-30) ** -0.5
+        wide = ~(steps < 10 * share * errors)
+        if not wide.any():
+            break
+        steps[wide] = np.fmin(steps / 10, share * errors)[wide]
+    return matrix
+
+
+def _gradient(result: OptimizerResult) -> np.ndarray:
+    finite = np.isfinite(result.value) & np.isfinite(result.gradient).all(-1)
+    return np.where(np.expand_dims(finite, -1), result.gradient, np.nan)

@@ -21,9 +21,8 @@ from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._programs import program
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals import _delta
-from ecojax.inference.optimize._curvature import Covariance, is_parabola
+from ecojax.inference.optimize._curvature import Covariance, hessian_products, is_parabola
 from ecojax.inference.optimize._descent import lbfgs_loop
-from ecojax.inference.optimize._differences import hessian_products
 from ecojax.inference.optimize._lbfgs import SearchOptions
 from ecojax.inference.optimize._maxima import LocalMaximum, maximize, plain_maximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.inference.compile._evaluation import at_each
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._threads import Call, compiling
 from ecojax.inference.density._objective import with_retry
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals import _delta
-from ecojax.inference.intervals._delta import StandardErrors, at_each, delta_method
+from ecojax.inference.intervals._delta import StandardErrors, delta_method
 from ecojax.inference.optimize import _newton
 from ecojax.inference.optimize._curvature import Covariance, HessianAnalysis, position
 from ecojax.inference.optimize._descent import descend
@@ -24,7 +25,7 @@ from ecojax.inference.optimize._optimizer_result import (
     usable,
 )
 from ecojax.inference.optimize._starts import scatter, settle
-from ecojax.inference.rows._streamed import Streamed
+from ecojax.inference.rows._rows import Streamed
 from ecojax.kernels._scaling import Scaling
 
 _MAX_ROUNDS = 30

@@ -14,8 +14,7 @@ from jax import Array, lax
 from ecojax.inference.compile._programs import with_static
 from ecojax.inference.optimize._descent import descend
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, usable
-from ecojax.inference.rows._rows import RowSum
-from ecojax.inference.rows._streamed import Streamed
+from ecojax.inference.rows._rows import RowSum, Streamed
 
 # The objective is taken on all rows after whole passes of at least this many steps.
 _STRIDE = 100

@@ -11,9 +11,8 @@ from scipy.special import logit
 from ecojax.data._pool import distinct_rows
 from ecojax.data._protection import Source
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
-from ecojax.inference.compile._function import PointFunction
+from ecojax.inference.compile._function import Padded, PointFunction
 from ecojax.inference.compile._host import HostFunction
-from ecojax.inference.compile._padded import Padded
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.density._data import Data
 from ecojax.inference.density._problem import Point, Precision, Problem

@@ -5,10 +5,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._host import HostObjective
-from ecojax.inference.intervals import _delta
+from ecojax.inference.optimize._curvature import hessian_products
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._differences import hessian_products
 from ecojax.inference.optimize._optimizer_result import Evaluate, usable
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._noncentring import Noncentring
@@ -74,5 +74,5 @@ def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
 
 
 def _values_at(problem: ModelProblem, point: np.ndarray) -> dict[str, np.ndarray]:
-    values = _delta.at_each(problem.values, point, tuple(problem.shapes))
+    values = _evaluation.at_each(problem.values, point, tuple(problem.shapes))
     return {name: value.astype(float) for name, value in values.items()}
