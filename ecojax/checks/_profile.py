@@ -16,7 +16,7 @@ from ecojax.fitted._text import format_number, listing
 from ecojax.inference.compile._function import Code, PointFunction
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals._constrained import ConstrainedOptimization
-from ecojax.inference.intervals._profile import Curve, ProfileMaximum, ProfilePoint
+from ecojax.inference.intervals._profile import ProfileCurve, ProfileMaximum, ProfilePoint
 from ecojax.inference.intervals._quantity import Quantity, Scale, has_slope
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.optimize._starts import whole_number
@@ -111,7 +111,7 @@ def profile(
         scale, given = quantity.scale, _checked(values, name, quantity.scale)
         held = _held(fit, quantity, outer)
         start = held.free(fit.maximum.result.point[outer])
-        curve = start and Curve(held, start, drop + _BEYOND * c_hat, c_hat, seed)
+        curve = start and ProfileCurve(held, start, drop + _BEYOND * c_hat, c_hat, seed)
         if not curve or not curve.nodes:
             raise ValueError(
                 f"There is no maximum to begin the profile of {name} at: the fit ended beside "
@@ -215,7 +215,7 @@ def _place(maximum: ProfileMaximum, scale: Scale) -> float:
     return edge if maximum.edge and np.isfinite(edge) else scale.value(maximum.level)
 
 
-def _rows(curve: Curve) -> np.ndarray:
+def _rows(curve: ProfileCurve) -> np.ndarray:
     """The nodes down to the curve's depth, with one row for all that are as good as on an edge."""
     scale = curve.quantity.scale
     rows = np.array([(scale.value(node.level), node.height) for node in curve.nodes])
@@ -235,7 +235,9 @@ def _pieces(intervals: list[tuple[float, float]]) -> str:
     return listing([f"{format_number(low)} to {format_number(high)}" for low, high in intervals])
 
 
-def _shape(found: Profile, fit: PointEstimate, curve: Curve, best: ProfileMaximum) -> list[str]:
+def _shape(
+    found: Profile, fit: PointEstimate, curve: ProfileCurve, best: ProfileMaximum
+) -> list[str]:
     """Sentences on the maxima."""
     texts, name, gain = [], found.parameter, found.log_likelihood - fit.log_likelihood
     if fit.target != "likelihood":
@@ -275,7 +277,7 @@ def _shape(found: Profile, fit: PointEstimate, curve: Curve, best: ProfileMaximu
     return texts
 
 
-def _limits(found: Profile, curve: Curve, best: ProfileMaximum) -> list[str]:
+def _limits(found: Profile, curve: ProfileCurve, best: ProfileMaximum) -> list[str]:
     """Sentences on the interval, and on how far the search can be trusted."""
     texts, name, scale = [], found.parameter, curve.quantity.scale
     if len(found.intervals) > 1:

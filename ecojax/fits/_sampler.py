@@ -21,7 +21,7 @@ from ecojax.inference.nuts._run import Progress
 from ecojax.inference.nuts._runner import Runner
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
-from ecojax.inference.optimize._starts import scatter, settle, whole_number
+from ecojax.inference.optimize._starts import finite_starts, random_start, whole_number
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
 from ecojax.storage._checkpoint import Checkpoint, digest
@@ -167,9 +167,11 @@ def _begin(
     problem = problem.for_sampler(lambda plain: compiled(plain).evaluate)
     points = np.array([problem.point(values) for values in inits])
     runner, centres = compiled(problem).finite_at(points)
-    centres = settle(OptimizationProblem.of(problem, "posterior"), runner.evaluate, centres, rng)
+    centres = finite_starts(
+        OptimizationProblem.of(problem, "posterior"), runner.evaluate, centres, rng
+    )
     wide = [
-        scatter(runner.evaluate, centre, rng, ~problem.covers(values or ()))
+        random_start(runner.evaluate, centre, rng, ~problem.covers(values or ()))
         for centre, values in zip(centres, inits, strict=True)
     ]
     starts = _initialization.choose(runner.evaluate, wide, list(map(bool, inits)), rng, settings)

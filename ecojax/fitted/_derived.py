@@ -13,7 +13,7 @@ from jax import Array
 
 from ecojax.fitted._predict import COLUMNS, describe_draws
 from ecojax.inference.compile import _evaluation
-from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.density._problem import label
 from ecojax.inference.intervals import _delta, _limits
 from ecojax.inference.optimize._maxima import LocalMaximum
@@ -80,7 +80,9 @@ def _freeze(
         return {"value": jnp.concatenate([array.ravel() for array in arrays.values()])}
 
     try:
-        return freeze(flat, jax.ShapeDtypeStruct((problem.size,), problem.dtype), inputs), labels
+        return trace_function(
+            flat, jax.ShapeDtypeStruct((problem.size,), problem.dtype), inputs
+        ), labels
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "The function must use jax.numpy in place of numpy or math, and jnp.where in place "

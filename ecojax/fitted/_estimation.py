@@ -19,7 +19,7 @@ from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.optimize._descent import check_optimizer, descend
 from ecojax.inference.optimize._maxima import LocalMaximum, maximize
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
-from ecojax.inference.optimize._optimizer_result import usable
+from ecojax.inference.optimize._optimizer_result import is_finite
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models.problem._interface import ModelProblem
 
@@ -74,7 +74,9 @@ def _search(
         optimization = integration.optimization_problem(target)
         maxima = search(optimization, [p[integration.outer] for p in points])
         maxima = [
-            integration.lifted(maximum, optimization.objective, integration.joint, problem.values)
+            integration.with_effects(
+                maximum, optimization.objective, integration.joint, problem.values
+            )
             for maximum in maxima
         ]
     # Of two mirror maxima, the one that the model does not doubt goes first.
@@ -101,7 +103,7 @@ def _verify(
     # This is the compiled code that the search ran. It left any start that is not finite.
     first = descend(problem.objective(target).unscaled, start[None], 0)
     likelihood = None if target == "likelihood" else likelihood_at(problem, None, point)
-    results = [maximum.result, *filter(usable, first)]
+    results = [maximum.result, *filter(is_finite, first)]
     return verify(problem, target, results, values=values, log_likelihood=likelihood)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile import _evaluation
-from ecojax.inference.compile._function import freeze
+from ecojax.inference.compile._function import trace_function
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
 from ecojax.models.problem._interface import ModelProblem
@@ -209,7 +209,7 @@ def compiled(
     with problem.context():
         data = problem.data.arrays
         if name and problem.key:
-            frozen = freeze(function, problem.blank, data, [blank], key=(problem.key, name))
+            frozen = trace_function(function, problem.blank, data, [blank], key=(problem.key, name))
 
     def at(point: np.ndarray, seed: np.ndarray = blank, arrays: list[Array] | None = None) -> Any:
         point = problem.padding.pad(point)

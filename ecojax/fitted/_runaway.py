@@ -100,7 +100,7 @@ def _diagnosis(
         tables = (jnp.stack(jnp.broadcast_arrays(*part)).reshape(5, -1) for part in parts)
         return jnp.concatenate(list(tables), 1, dtype=problem.dtype)
 
-    function = problem.shared(lambda own: own.frozen(read, "thinning"))
+    function = problem.shared(lambda own: own.function_of(read, "thinning"))
     gather = problem.placement.gather
     outer = np.flatnonzero(~problem.covers(problem.random))
 

@@ -181,7 +181,9 @@ def outcomes(
             value = _objective(replicate, integration, "likelihood").value(maximum.result.point)
         if integration:
             joint = replicate.objective(target)
-            maximum = integration.lifted(maximum, optimization.objective, joint, replicate.values)
+            maximum = integration.with_effects(
+                maximum, optimization.objective, joint, replicate.values
+            )
         yield Outcome(maximum, failure, -value)
 
 

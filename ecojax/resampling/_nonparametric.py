@@ -64,7 +64,7 @@ def _by_block(
     marks = np.zeros(problem.size + 1)
     marks[np.append(integration.inner, problem.size)[blocks]] = 1 + np.arange(len(blocks))[:, None]
     priors, terms = (
-        problem.frozen(partial(_prior_terms, problem.random), "priors"),
+        problem.function_of(partial(_prior_terms, problem.random), "priors"),
         rows.terms(len(units), Scaling.PROTECTED),
     )
     of_priors = _blocks(priors, marks[:-1])

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 
 from ecojax.data._pool import distinct_rows
-from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.density import _sites
 from ecojax.inference.density._checks import explain
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._objective import Objective
 from ecojax.inference.density._problem import Point
 from ecojax.inference.density._sites import Target
-from ecojax.inference.rows._layout import Shape, dealt
+from ecojax.inference.rows._layout import BlockLayout, into_blocks
 from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, take
@@ -88,7 +88,9 @@ def with_observations(
         data = (problem.data.arrays, records)
         if (target, scaling) not in templates:
             with scaling.applied():
-                templates[target, scaling] = freeze(partial(function, target), problem.blank, data)
+                templates[target, scaling] = trace_function(
+                    partial(function, target), problem.blank, data
+                )
         template = templates[target, scaling]
         return replace(template, inputs=(template.inputs[0], jax.tree.leaves(data)))
 
@@ -98,11 +100,11 @@ def with_observations(
 def counting(problem: ModelProblem) -> Callable[[np.ndarray], Replicate]:
     """Gives any model other counts for its `divided` rows."""
     rows = problem.divided
-    shape = Shape.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
+    shape = BlockLayout.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
     template = cache(partial(problem.sum_over, replace(rows, unpooled=len(rows.counts)), laid={}))
 
     def objective(own: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
-        return template(target, scaling).over(None, dealt([], own, shape)[1])  # type: ignore[attr-defined]
+        return template(target, scaling).over(None, into_blocks([], own, shape)[1])  # type: ignore[attr-defined]
 
     return lambda counts: Replicate(
         partial(objective, counts.astype(problem.dtype)), problem.values
@@ -122,7 +124,7 @@ def with_records(
     leaves = jax.tree.leaves({**whole["rows"], "y": None})
     kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[1]
     pools = count > _WORTH_POOLING and kinds.max() < count / 4
-    templates: dict[Any, tuple[RowSum, Shape]] = {}
+    templates: dict[Any, tuple[RowSum, BlockLayout]] = {}
     few = not problem.random and _linear.are_few(ready, num)
 
     def objective(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
@@ -140,10 +142,10 @@ def with_records(
             rows = rows_of(problem, arrays, len(y))
             templates[key] = (
                 problem.sum_over(rows, target, scaling),
-                Shape.of(rows, problem.placement),
+                BlockLayout.of(rows, problem.placement),
             )  # type: ignore[assignment]
         template, shape = templates[key]
-        return template.over(*dealt(parts, counts, shape))
+        return template.over(*into_blocks(parts, counts, shape))
 
     for y in sets:
         design = whole["rows"]["design"] | ready._family.marking(y)

@@ -213,7 +213,7 @@ def _pack_posterior(posterior: PosteriorDraws) -> Tree:
 
 def _unpack_posterior(tree: Tree, problem: ModelProblem) -> PosteriorDraws:
     saved = tree["posterior"]
-    options, state = saved["settings"], _nuts.State(**by_field(saved["state"], _STATE_KEYS))
+    options, state = saved["settings"], _nuts.FinalState(**by_field(saved["state"], _STATE_KEYS))
     thinning, dense = options["thinning"], state.inverse_mass_matrix.ndim == 3
     settings = _nuts.Settings(
         options["num_warmup"], options["target_accept"], options["max_tree_depth"], dense

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from ecojax.inference.compile import _disk_cache, _programs
-from ecojax.inference.compile._function import call, freeze
+from ecojax.inference.compile._function import call, trace_function
 from tests import ROOT
 
 X = np.arange(3.0)
@@ -207,7 +207,7 @@ def test_the_variables_of_jax_move_it_or_turn_it_off(tmp_path):
 
 def test_traces_that_read_different_arguments_do_not_share_code():
     point, data = np.ones(2), [np.array([1.0, 2.0]), np.array([10.0, 20.0])]
-    functions = [freeze(lambda x, data, i=i: x @ data[i], point, data) for i in (0, 1, 0)]
+    functions = [trace_function(lambda x, data, i=i: x @ data[i], point, data) for i in (0, 1, 0)]
     assert [float(call(function, point)) for function in functions] == [3, 30, 3]
     assert functions[0].code == functions[2].code != functions[1].code
 
@@ -216,7 +216,7 @@ def test_traces_that_read_different_arguments_do_not_share_code():
 def test_a_trace_leaves_no_lowered_module_behind():
     def modules_after(powers):
         for power in powers:
-            freeze(lambda x, _, power=power: (x**power).sum(), np.ones(2), [])
+            trace_function(lambda x, _, power=power: (x**power).sum(), np.ones(2), [])
         gc.collect()
         return sum(type(one).__name__ == "MeshComputation" for one in gc.get_objects())
 

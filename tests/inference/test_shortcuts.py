@@ -50,7 +50,7 @@ def test_a_constant_that_only_a_custom_derivative_holds_is_in_the_key():
     def key(weights):
         function = jax.custom_jvp(jnp.sin)
         function.defjvps(jax.jit(lambda tangent, _, x: tangent * weights))
-        return _function.freeze(lambda point, _: function(point).sum(), X, []).code.key
+        return _function.trace_function(lambda point, _: function(point).sum(), X, []).code.key
 
     assert key(X) == key(X.copy()) != key(OTHER)
 
@@ -135,17 +135,17 @@ def test_the_attributes_of_a_subclass_cross_jit():
 @pytest.fixture
 def stale_code(monkeypatch):
     """Any two programs with the same arguments get the same key, and so the first one's code."""
-    digest, functions, freeze = object(), {}, _function._freeze
+    digest, functions, trace = object(), {}, _function._trace
 
     def careless(function, point, data, block, key):
-        constants, code = freeze(function, point, data, block, key)
+        constants, code = trace(function, point, data, block, key)
         if not _function._sharing.get() or key is not None:
             return constants, code
         shapes = jax.eval_shape(code.function, point, (constants, jax.tree.leaves(data)), *block)
         key = (digest, str(shapes))
         return constants, functions.setdefault(key, replace(code, key=(key, None)))
 
-    monkeypatch.setattr(_function, "_freeze", careless)
+    monkeypatch.setattr(_function, "_trace", careless)
 
 
 @pytest.mark.parametrize("fitter", [ej.fit_mle, pytest.param(ej.fit_map, marks=slow)])

@@ -68,9 +68,9 @@ OTHERS = ["cjs", "nmixture", "multistate", "dynamic_occupancy", *CASES]
 def test_equal_keys_mean_equal_programs(name, monkeypatch):
     programs, shared = {}, []
 
-    def freeze(function, point, data, block=(), *, key=None):
+    def trace_function(function, point, data, block=(), *, key=None):
         """Trace the function afresh, and hold it to the first that had its key."""
-        frozen = _function.freeze(function, point, data, block, key=key)
+        frozen = _function.trace_function(function, point, data, block, key=key)
         # Unlike a trace, lowered code has no unused constants. Larger ones it may leave out.
         traced = jax.jit(lambda *given: function(*given), keep_unused=True)
         traced = traced.trace(point, data, *block)
@@ -81,7 +81,7 @@ def test_equal_keys_mean_equal_programs(name, monkeypatch):
         return frozen
 
     for module in (_problem, _term_by_term):
-        monkeypatch.setattr(module, "freeze", freeze)
+        monkeypatch.setattr(module, "trace_function", trace_function)
     for model in variants(name):
         problem = problem_of(model, None, "float64")
         with problem.context():

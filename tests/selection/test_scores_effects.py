@@ -9,7 +9,7 @@ from scipy import special, stats
 from scipy.special import expit
 
 import ecojax as ej
-from ecojax.inference.loo._cubature import Frame, integrate
+from ecojax.inference.loo._cubature import AffineMap, integrate
 from tests.helpers.scoring import cjs_likelihood, drawn, occupancy_likelihood, posterior_at, waic_of
 from tests.helpers.studies import ANIMALS
 
@@ -28,7 +28,9 @@ def integral(log_density, size):
     def integrand(frame, nodes):
         return np.array([log_density(frame.centre + frame.factor @ node) for node in nodes])
 
-    return integrate(integrand, Frame(np.zeros((1, 1, size)), np.eye(size)[None, None]))[0][0, 0]
+    return integrate(integrand, AffineMap(np.zeros((1, 1, size)), np.eye(size)[None, None]))[0][
+        0, 0
+    ]
 
 
 @pytest.mark.parametrize(("size", "error"), [(1, 1e-5), (2, 1e-4), (3, 1e-3), (6, 2e-2)])

@@ -13,7 +13,7 @@ from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.inference.compile import _evaluation
-from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.compile._host import composed
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem, label
@@ -85,7 +85,7 @@ def of_ready(problem: Problem, ready: ReadyModel) -> Quantities:
 
     def trace() -> PointFunction:
         given = values.traced.inputs, jax.tree.map(jnp.array, [one for _, one, _ in cells])
-        return freeze(function, problem.blank, given)
+        return trace_function(function, problem.blank, given)
 
     def on_host(points: np.ndarray) -> np.ndarray:
         found, batch = values.code.function(points), points.shape[:-1]
@@ -119,7 +119,9 @@ def of_hand_written(problem: Problem, random: tuple[str, ...], points: list[Poin
         parts = [jnp.ravel(array)[picks[name, owner]] for name, owner, _, array in found]
         return jnp.concatenate(parts, dtype=point.dtype)
 
-    return _assembled(problem, freeze(function, problem.blank, problem.data.arrays), rows, random)
+    return _assembled(
+        problem, trace_function(function, problem.blank, problem.data.arrays), rows, random
+    )
 
 
 def _assembled(problem: Problem, function: PointFunction, rows: Any, random: Any) -> Quantities:

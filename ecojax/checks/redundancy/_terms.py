@@ -15,7 +15,7 @@ from ecojax.distributions._thinning import thinning
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile import _evaluation
-from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Site, Trace
@@ -122,7 +122,7 @@ class Terms:
         def trace(problem: Problem) -> PointFunction:
             key = problem.key and (problem.key, "redundancy", name)
             own = partial(function, problem)
-            return freeze(own, problem.blank, problem.data.arrays, block, key=key)
+            return trace_function(own, problem.blank, problem.data.arrays, block, key=key)
 
         return self.problem.shared(trace)
 

@@ -139,7 +139,7 @@ class PointFunction:
     def same_as(self, other: "PointFunction") -> bool:
         pairs = zip(*(jax.tree.leaves(one.inputs) for one in (self, other)), strict=True)
         return self.code.key[0] == other.code.key[0] and all(  # type: ignore[index]
-            np.array_equal(plain(a), plain(b), equal_nan=True) for a, b in pairs
+            np.array_equal(to_numpy(a), to_numpy(b), equal_nan=True) for a, b in pairs
         )
 
 
@@ -168,7 +168,7 @@ def shared_code(allowed: bool) -> Iterator[None]:
         _sharing.reset(token)
 
 
-def freeze(
+def trace_function(
     function: Callable[..., Any],
     point: Any,
     data: Any,
@@ -189,7 +189,7 @@ def freeze(
         if (known := _known.get(key)) is not None:
             return PointFunction((known[0], leaves), known[1])
     try:
-        constants, code = _freeze(function, point, data, block, key)
+        constants, code = _trace(function, point, data, block, key)
     except (TypeError, ValueError) as error:
         if not any(sign in str(error) for sign in ("same dtypes", "verifier errors")):
             raise
@@ -200,7 +200,7 @@ def freeze(
         jax.clear_caches()
         _known.clear()
         gc.collect()
-        constants, code = _freeze(function, point, data, block, key)
+        constants, code = _trace(function, point, data, block, key)
     if key is not None:
         if len(_known) >= _MAX_KNOWN:
             _known.clear()
@@ -209,7 +209,7 @@ def freeze(
 
 
 @full_precision()
-def _freeze(
+def _trace(
     function: Callable[..., Any], point: Any, data: Any, block: Sequence[Any], key: Hashable
 ) -> tuple[list[Array], Code]:
     # A new function each time, or JAX would answer from its own cache of traces.
@@ -250,7 +250,7 @@ def _digest(text: str, jaxpr: Any) -> bytes:
     """
     digest = hashlib.sha256(text.encode())
     for constant in _constants(jaxpr):
-        array = plain(constant)
+        array = to_numpy(constant)
         digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
     return digest.digest()
 
@@ -295,7 +295,7 @@ def exact_hessian(objective: PointFunction, point: Array) -> Array:
 _hessian = program(exact_hessian)
 
 
-def add(results: Iterable[Any]) -> Any:
+def sum_trees(results: Iterable[Any]) -> Any:
     """The sum of like trees of arrays, in float64 on the host."""
     with np.errstate(invalid="ignore"):
         trees = (jax.tree.map(lambda array: np.asarray(array, float), one) for one in results)
@@ -319,7 +319,7 @@ def _is_key(array: Array) -> bool:
     return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def plain(array: Array) -> np.ndarray:
+def to_numpy(array: Array) -> np.ndarray:
     """As a NumPy array, even if it is a random key."""
     return np.asarray(jax.random.key_data(array) if _is_key(array) else array)
 

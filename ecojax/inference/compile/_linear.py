@@ -57,7 +57,7 @@ class _Block(NamedTuple):
         return np.add.reduceat(slopes, self.starts, -1) @ self.matrix
 
 
-class Term:
+class LinearTerm:
     """A sum over blocks of rows of ``code.function(predictors, data)``.
 
     The predictors are ``table[index] @ point + offset``, shaped (cells, rows of a block).
@@ -107,12 +107,14 @@ class Term:
 class LinearObjective(Untraced):
     """A sum of terms."""
 
-    inputs: Sequence[Term]
+    inputs: Sequence[LinearTerm]
     #: The latest point, whether its Hessian was worked out, and the derivatives there.
     _latest: list[Any] = field(default_factory=lambda: [(None, False, None)])
 
     @classmethod
-    def of(cls, terms: Sequence[Term], trace: Callable[[], PointFunction]) -> "LinearObjective":
+    def of(
+        cls, terms: Sequence[LinearTerm], trace: Callable[[], PointFunction]
+    ) -> "LinearObjective":
         return cls(terms, Code("linear", trace), trace)
 
     @property

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from ecojax.inference.compile._function import PointFunction
-from ecojax.inference.optimize._optimizer_result import OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, is_finite
 from ecojax.kernels._scaling import Scaling
 
 T = TypeVar("T")
@@ -66,4 +66,4 @@ class Objective:
         def at(function: PointFunction) -> OptimizerResult:
             return OptimizerResult(point, *function.value_and_gradient(point), 0, None)
 
-        return self.retry(at, usable)
+        return self.retry(at, is_finite)

@@ -15,7 +15,13 @@ from jax import Array
 
 from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference import _progress
-from ecojax.inference.compile._function import Padded, Padding, PointFunction, freeze, shared_code
+from ecojax.inference.compile._function import (
+    Padded,
+    Padding,
+    PointFunction,
+    shared_code,
+    trace_function,
+)
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._threads import cores
 from ecojax.inference.density import _sites, _tracing
@@ -23,7 +29,7 @@ from ecojax.inference.density._data import Data
 from ecojax.inference.density._objective import Objective
 from ecojax.inference.density._sites import Site, Target, Trace
 from ecojax.inference.rows._decomposition import RowDecomposition, checked_decomposition, largest
-from ecojax.inference.rows._layout import Rows, Shape, block_size, lay_out
+from ecojax.inference.rows._layout import BlockLayout, Rows, block_size, lay_out
 from ecojax.inference.rows._rows import RowSum, Streamed
 from ecojax.kernels._precision import full_precision
 from ecojax.kernels._scaling import Scaling
@@ -112,7 +118,7 @@ class Problem:
         self.model, self.precision, self.dtype = model, precision, np.dtype(precision)
         self.placement = placement or Placement.of()
         self._objectives: dict[tuple[Target, Scaling], PointFunction] = {}
-        self._laid: dict[Shape, tuple[list[Array], Array]] = {}
+        self._laid: dict[BlockLayout, tuple[list[Array], Array]] = {}
 
     @property
     def whole(self) -> Self:
@@ -345,7 +351,7 @@ class Problem:
     @cached_property
     def values(self) -> PointFunction:
         """The parameters on their own scale, and the deterministic sites."""
-        return self.frozen(_sites.values, "values")
+        return self.function_of(_sites.values, "values")
 
     @cached_property
     def rows(self) -> Rows | None:
@@ -447,29 +453,33 @@ class Problem:
         if rows is None:
             with scaling.applied():
                 read = partial(_sites.objective, target=target, random=self.random)
-                return self.frozen(read, (target, scaling, self.random))
+                return self.function_of(read, (target, scaling, self.random))
         return self.sum_over(rows, target, scaling, self._laid)
 
     def sum_over(
-        self, rows: Rows, target: Target, scaling: Scaling, laid: dict[Shape, Any] | None = None
+        self,
+        rows: Rows,
+        target: Target,
+        scaling: Scaling,
+        laid: dict[BlockLayout, Any] | None = None,
     ) -> PointFunction:
         """The objective for any rows. `laid` keeps them on the devices for further objectives."""
         placement, laid = self.placement, {} if laid is None else laid
         if placement.batch_size is not None:
             return Streamed.of(self.rest(target), rows, scaling, placement)
-        shape = Shape.of(rows, placement, lean=target == "posterior")
+        shape = BlockLayout.of(rows, placement, lean=target == "posterior")
         if shape not in laid:
             laid[shape] = lay_out(rows.arrays, rows.counts, shape, placement)
         terms = rows.terms(shape.size, scaling)
         threads = cores() if placement.threaded else 1
         return RowSum.of(self.rest(target), terms, laid[shape], shape, placement.mesh, threads)
 
-    def frozen(self, read: Callable[[Trace], Any], name: Hashable) -> PointFunction:
+    def function_of(self, read: Callable[[Trace], Any], name: Hashable) -> PointFunction:
         def function(point: Array, arrays: list[Array]) -> Any:
             return read(self.at(point, arrays))
 
         key = None if self.key is None else (self.key, name)
-        return freeze(function, self.blank, self.data.arrays, key=key)
+        return trace_function(function, self.blank, self.data.arrays, key=key)
 
 
 def label(name: str, index: tuple[int, ...]) -> str:

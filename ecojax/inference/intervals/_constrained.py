@@ -18,8 +18,8 @@ from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals._quantity import Quantity
 from ecojax.inference.optimize._curvature import Covariance
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._optimizer_result import stopped_at_nonfinite, usable
-from ecojax.inference.optimize._starts import scatter
+from ecojax.inference.optimize._optimizer_result import is_finite, stopped_at_nonfinite
+from ecojax.inference.optimize._starts import random_start
 
 _ROUNDS = 8
 # A coordinate this far out may be on a boundary's plateau, which has no slope to lead it back.
@@ -48,14 +48,14 @@ class ConstrainedOptimization:
         self._objective, self.quantity, size = objective, quantity, len(centre)
         here, middle = descend(objective.unscaled, np.array([estimate, centre]), 0)
         #: Whether a descent that fails without underflow protection is taken again with it.
-        self._retries = not usable(here)
+        self._retries = not is_finite(here)
         # Random starts stray to where records are costly, so they stay unscaled if they can.
         self._for_random = (
-            objective.unscaled if usable(middle) or usable(here) else objective.protected
+            objective.unscaled if is_finite(middle) or is_finite(here) else objective.protected
         )
-        if not usable(here):
+        if not is_finite(here):
             here = descend(objective.protected, estimate[None], 0)[0]
-        self._middle = middle if usable(middle) else here
+        self._middle = middle if is_finite(middle) else here
         self._steps = 150 + 2 * size
         #: The smallest change in height that is not rounding.
         self.resolution = max(1e-8, 16 * quantity.eps * abs(float(here.value)))
@@ -101,7 +101,9 @@ class ConstrainedOptimization:
     def at_random(
         self, level: float | None, rng: np.random.Generator, to_beat: float
     ) -> ConstrainedMaximum | None:
-        start = scatter(partial(descend, self._for_random, max_steps=0), self._middle, rng).point
+        start = random_start(
+            partial(descend, self._for_random, max_steps=0), self._middle, rng
+        ).point
         return self._best([start], level, to_beat, self._for_random)
 
     def _best(
@@ -138,7 +140,7 @@ class ConstrainedOptimization:
         moved = [one for lead in leads if (one := quantity.onto(point, level, lead)) is not None]
         if len(moved) == 2 and np.allclose(moved[0], moved[1], 0, 1e-3):
             return moved[0]
-        results = list(filter(usable, descend(objective, np.array(moved), 0))) if moved else []
+        results = list(filter(is_finite, descend(objective, np.array(moved), 0))) if moved else []
         return min(results, key=lambda result: float(result.value)).point if results else None
 
     def _straight(self, gradient: Point) -> Point:
@@ -157,8 +159,8 @@ class ConstrainedOptimization:
             metric = metric - np.outer(metric @ normal, normal) / (normal @ normal)
             followed = objective if quantity.planar else self._carried(objective, level, direction)
         (result,) = descend(followed, start[None], self._steps, metric=metric, newton=True)
-        gain = np.sum((result.gradient @ metric) ** 2) / 2 if usable(result) else np.inf
-        if not usable(result) or (stopped_at_nonfinite(result) and gain > 0.005):
+        gain = np.sum((result.gradient @ metric) ** 2) / 2 if is_finite(result) else np.inf
+        if not is_finite(result) or (stopped_at_nonfinite(result) and gain > 0.005):
             return None
         point = (
             result.point
@@ -174,7 +176,7 @@ class ConstrainedOptimization:
         settled = bool(gain < self.resolution / 100)
         return (
             ConstrainedMaximum(point, -float(result.value), settled)
-            if point is not None and usable(result)
+            if point is not None and is_finite(result)
             else None
         )
 

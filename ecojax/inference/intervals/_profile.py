@@ -57,7 +57,7 @@ class ProfileMaximum(NamedTuple):
         return 0 if self.ridge else int(np.isinf(self.stretch) @ [-1, 1])
 
 
-class Curve:
+class ProfileCurve:
     """A profile likelihood, as the points of it that have been worked out."""
 
     def __init__(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ecojax.inference.compile._function import Code, Padded, Padding, PointFunction, freeze
+from ecojax.inference.compile._function import Code, Padded, Padding, PointFunction, trace_function
 from ecojax.inference.compile._host import composed
 from ecojax.inference.density._checks import explain
 from ecojax.inference.density._objective import Objective, with_retry
@@ -16,8 +16,8 @@ from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Target
 from ecojax.inference.intervals._delta import delta_method
 from ecojax.inference.laplace import _laplace, _sparsity
-from ecojax.inference.laplace._laplace import Inputs, Marginal, Rule
-from ecojax.inference.laplace._sparsity import Pattern
+from ecojax.inference.laplace._laplace import Inputs, Marginal, QuadratureRule
+from ecojax.inference.laplace._sparsity import SparsityPattern
 from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
@@ -54,7 +54,7 @@ class Integration:
                     "`quadrature` needs a single scalar effect, such as (1 | individual), and no "
                     "record that depends on two of its levels. Leave it out for Laplace's method."
                 )
-            rule = Rule.of(problem.num_nodes, problem.dtype)
+            rule = QuadratureRule.of(problem.num_nodes, problem.dtype)
         start = self._start[self.inner].astype(problem.dtype)
 
         def marginal(joint: PointFunction, outer: np.ndarray, inner: np.ndarray) -> PointFunction:
@@ -85,7 +85,7 @@ class Integration:
 
         def trace() -> PointFunction:
             traced = values.traced
-            return freeze(of_parameters, centre, traced.inputs, key=(traced.code, names))
+            return trace_function(of_parameters, centre, traced.inputs, key=(traced.code, names))
 
         def on_host(parameters: np.ndarray) -> dict[str, np.ndarray]:
             found = values.code.function(Padding(outer, size).pad(parameters))
@@ -97,7 +97,7 @@ class Integration:
         return OptimizationProblem(centre, objective, shown, names, partial(self.explain, target))
 
     @cached_property
-    def pattern(self) -> Pattern:
+    def pattern(self) -> SparsityPattern:
         problem, place = self.problem, np.cumsum(self.problem.covers(self.problem.random)) - 1
         sites = []
         for name in problem.random:
@@ -131,7 +131,7 @@ class Integration:
 
         return joint.retry(first_finite, lambda product: product is not None)
 
-    def lifted(
+    def with_effects(
         self,
         maximum: LocalMaximum,
         objective: Objective,

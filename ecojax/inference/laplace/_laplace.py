@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._programs import program
-from ecojax.inference.laplace._sparsity import Inverse, Pattern
+from ecojax.inference.laplace._sparsity import ArrowInverse, SparsityPattern
 from ecojax.kernels._precision import full_precision
 
 _MAX_NEWTON = 200
@@ -25,7 +25,7 @@ _MAX_NEWTON = 200
 _BETWEEN = 4
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """In standard deviations from the mode."""
 
     #: Where the gradient is taken, and the matrix that integrates it from 0 to each node.
@@ -35,7 +35,7 @@ class Rule(NamedTuple):
     log_weights: Any
 
     @classmethod
-    def of(cls, num_nodes: int, dtype: np.dtype) -> "Rule":
+    def of(cls, num_nodes: int, dtype: np.dtype) -> "QuadratureRule":
         nodes, weights = np.polynomial.hermite_e.hermegauss(num_nodes)
         edges = np.union1d(nodes, [0])
         points, shares = np.polynomial.legendre.leggauss(_BETWEEN)
@@ -48,7 +48,7 @@ class Rule(NamedTuple):
 
 
 def corrections(
-    joint: PointFunction, rule: Rule, mode: Array, places: Array, curvature: Array
+    joint: PointFunction, rule: QuadratureRule, mode: Array, places: Array, curvature: Array
 ) -> Array:
     """For the effect at each of `places`, the negative log of its integral over Laplace's."""
     scale = curvature**-0.5
@@ -87,8 +87,8 @@ class Inputs(NamedTuple):
     inner: Any
     #: Where each search for the mode begins, so that the value depends on the parameters alone.
     start: Any
-    pattern: Pattern
-    rule: Rule | None
+    pattern: SparsityPattern
+    rule: QuadratureRule | None
     #: For a resample: how often each block counts, and the joint objective that counts them so.
     weights: Any = None
     weighted: PointFunction | None = None
@@ -105,7 +105,7 @@ class Mode(NamedTuple):
     point: Array
     #: NaN unless the point is a minimum over the effects.
     value: Array
-    inverse: Inverse
+    inverse: ArrowInverse
 
 
 @jax.tree_util.register_dataclass
@@ -146,7 +146,7 @@ def mode(parameters: Array, given: Inputs) -> Mode:
         value, gradient, products = given.joint.derive(with_products, point)
         # The ridge keeps a step within reach where the curvature is slight, and fades at the mode.
         ridge = jnp.abs(gradient) / jnp.maximum(2, jnp.abs(point[given.inner]))
-        inverse = Inverse.of(pattern, products, ridge)
+        inverse = ArrowInverse.of(pattern, products, ridge)
         newton = inverse.times(pattern, gradient)
         left = gradient @ newton
         noise = 64 * eps * (1 + jnp.abs(value))
@@ -158,7 +158,9 @@ def mode(parameters: Array, given: Inputs) -> Mode:
 
     point = given.point(parameters, given.start)
     blank = jax.ShapeDtypeStruct((pattern.num_probes, size), point.dtype)
-    empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(Inverse.of, pattern, blank, given.start))
+    empty = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(ArrowInverse.of, pattern, blank, given.start)
+    )
     endless = jnp.array(jnp.inf, point.dtype)
     carry = (Mode(point, endless, empty), 0 * point, endless, jnp.array(0), jnp.array(False))
     found, *_, done = lax.while_loop(lambda c: ~c[4] & (c[3] < _MAX_NEWTON), step, carry)

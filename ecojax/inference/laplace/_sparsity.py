@@ -14,7 +14,7 @@ Product = Callable[[np.ndarray], np.ndarray]
 _MOST_PROBES = 3000
 
 
-class Pattern(NamedTuple):
+class SparsityPattern(NamedTuple):
     """Places in a vector. Its length, one past the last place, pads the smaller blocks."""
 
     #: Shaped (blocks, width).
@@ -44,7 +44,7 @@ class Pattern(NamedTuple):
         return vector.at[self.border].set(border.astype(vector.dtype))
 
 
-class Inverse(NamedTuple):
+class ArrowInverse(NamedTuple):
     """``local @ local.T`` in each block, plus ``shared @ shared.T``."""
 
     #: Shaped (blocks, width, width), and (size, border).
@@ -56,7 +56,7 @@ class Inverse(NamedTuple):
     definite: Array
 
     @classmethod
-    def of(cls, pattern: Pattern, products: Array, ridge: Array) -> "Inverse":
+    def of(cls, pattern: SparsityPattern, products: Array, ridge: Array) -> "ArrowInverse":
         """From a row of `products` for each probe, with `ridge` added to the diagonal."""
         size, width = products.shape[1], pattern.blocks.shape[1]
         (in_blocks, in_border), ridges = pattern.parts(products), pattern.parts(ridge)
@@ -73,14 +73,14 @@ class Inverse(NamedTuple):
         shared = shared.at[pattern.blocks].set(-local @ half @ root[0], mode="drop")
         return cls(local, shared, jnp.append(logs, log), definite & also)
 
-    def times(self, pattern: Pattern, vector: Array) -> Array:
+    def times(self, pattern: SparsityPattern, vector: Array) -> Array:
         blocks, border = pattern.parts(vector)
         blocks = (self.local * (self.local * blocks[..., None]).sum(1)[:, None]).sum(2)
         return pattern.joined(blocks, 0 * border, len(vector)) + self.shared @ (
             vector @ self.shared
         )
 
-    def duals(self, pattern: Pattern) -> Array:
+    def duals(self, pattern: SparsityPattern) -> Array:
         """A row for each probe, such that ``trace(inverse @ A) = sum(duals * products of A)``."""
         size, edge = len(self.shared), self.shared[pattern.border]
         shared = pattern.parts(self.shared.T)[0]
@@ -105,7 +105,7 @@ def _inverse_root(matrices: Array) -> tuple[Array, Array, Array]:
     return root, (jnp.log(lengths) + jnp.log(sizes)).sum(1), (values > 0).all()
 
 
-def find(product: Product, sites: Sequence[np.ndarray], tolerance: float) -> Pattern:
+def find(product: Product, sites: Sequence[np.ndarray], tolerance: float) -> SparsityPattern:
     """The cheapest pattern that holds. `sites` has each site's places, in the site's shape.
 
     Sites that have an axis of one length are tried as blocks along it, with the others as the
@@ -123,16 +123,16 @@ def find(product: Product, sites: Sequence[np.ndarray], tolerance: float) -> Pat
     )
 
 
-def holds(product: Product, pattern: Pattern, size: int, tolerance: float) -> bool:
+def holds(product: Product, pattern: SparsityPattern, size: int, tolerance: float) -> bool:
     return _matrix(product, pattern, size, tolerance) is not None
 
 
-def _guesses(sites: Sequence[np.ndarray]) -> Iterator[Pattern]:
+def _guesses(sites: Sequence[np.ndarray]) -> Iterator[SparsityPattern]:
     nothing = np.zeros(0, int)
-    yield Pattern(np.concatenate([site.ravel() for site in sites])[None], nothing)
+    yield SparsityPattern(np.concatenate([site.ravel() for site in sites])[None], nothing)
     for site in sites:
         others = [other.ravel() for other in sites if other is not site]
-        yield Pattern(site.reshape(-1, 1), np.concatenate([nothing, *others]))
+        yield SparsityPattern(site.reshape(-1, 1), np.concatenate([nothing, *others]))
     for length in sorted({length for site in sites for length in site.shape}):
         having = [site for site in sites if length in site.shape]
         border = np.concatenate([nothing, *(s.ravel() for s in sites if length not in s.shape)])
@@ -141,10 +141,10 @@ def _guesses(sites: Sequence[np.ndarray]) -> Iterator[Pattern]:
             rows = [
                 np.moveaxis(s, a, 0).reshape(length, -1) for s, a in zip(having, axes, strict=True)
             ]
-            yield Pattern(np.hstack(rows), border)
+            yield SparsityPattern(np.hstack(rows), border)
 
 
-def _matrix(product: Product, pattern: Pattern, size: int, tolerance: float) -> object:
+def _matrix(product: Product, pattern: SparsityPattern, size: int, tolerance: float) -> object:
     """The Hessian as a sparse matrix, or None if it does not have the pattern."""
     from scipy import sparse
 
@@ -172,7 +172,7 @@ def _matrix(product: Product, pattern: Pattern, size: int, tolerance: float) -> 
     )
 
 
-def _regrouped(matrix: object, sites: Sequence[np.ndarray]) -> Pattern:
+def _regrouped(matrix: object, sites: Sequence[np.ndarray]) -> SparsityPattern:
     """With the smallest sites as the border, as many of them as make the work least."""
     from scipy.sparse.csgraph import connected_components
 
@@ -188,4 +188,4 @@ def _regrouped(matrix: object, sites: Sequence[np.ndarray]) -> Pattern:
     _, _, inner, block, lengths = min(choices, key=lambda choice: choice[:2])
     blocks = np.full((len(lengths), lengths.max()), size)
     blocks[np.arange(lengths.max()) < lengths[:, None]] = inner[np.argsort(block, kind="stable")]
-    return Pattern(blocks, np.setdiff1d(np.arange(size), inner))
+    return SparsityPattern(blocks, np.setdiff1d(np.arange(size), inner))

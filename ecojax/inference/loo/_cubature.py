@@ -32,24 +32,26 @@ _WIDER, _RADIUS = 1.1, 9.0
 _NEGLIGIBLE = 16
 
 
-class Frame(NamedTuple):
+class AffineMap(NamedTuple):
     """A node x stands for ``centre + factor @ x``. The leading axes are draws and rows."""
 
     centre: np.ndarray
     factor: np.ndarray
 
-    def overall(self) -> "Frame":
+    def overall(self) -> "AffineMap":
         """For each row, the frame that covers those of all draws."""
         centre = self.centre.mean(0)
         apart = (self.centre - centre)[..., None]
-        return Frame(centre, np.linalg.cholesky((_square(self.factor) + _square(apart)).mean(0)))
+        return AffineMap(
+            centre, np.linalg.cholesky((_square(self.factor) + _square(apart)).mean(0))
+        )
 
 
 #: Given a frame and nodes, the log of each integrand at each, with the nodes first.
-Integrand = Callable[[Frame, np.ndarray], np.ndarray]
+Integrand = Callable[[AffineMap, np.ndarray], np.ndarray]
 
 
-def integrate(integrand: Integrand, frame: Frame) -> tuple[np.ndarray, np.ndarray, Frame]:
+def integrate(integrand: Integrand, frame: AffineMap) -> tuple[np.ndarray, np.ndarray, AffineMap]:
     """The log integrals, a bound on each row's mean error, and the frame that was found."""
     size = frame.centre.shape[-1]
     coarse, *finer = _NODES.get(size, _POINTS)
@@ -59,7 +61,7 @@ def integrate(integrand: Integrand, frame: Frame) -> tuple[np.ndarray, np.ndarra
         mean, factor = _moments(shares, nodes)
         far, scales = np.abs(mean).max((-2, -1)), _diagonal(factor)
         last = frame.factor
-        frame = Frame(frame.centre + (last @ mean)[..., 0], last @ factor)
+        frame = AffineMap(frame.centre + (last @ mean)[..., 0], last @ factor)
         if moves == _MOST_MOVES or (far.max() < 0.6 and np.abs(np.log(scales)).max() < 0.4):
             break
         lost = (far > 2) | (scales.min(-1) < 0.4)
@@ -74,20 +76,22 @@ def integrate(integrand: Integrand, frame: Frame) -> tuple[np.ndarray, np.ndarra
     return logs, error, frame
 
 
-def _climb(integrand: Integrand, frame: Frame, active: np.ndarray, units: np.ndarray) -> Frame:
+def _climb(
+    integrand: Integrand, frame: AffineMap, active: np.ndarray, units: np.ndarray
+) -> AffineMap:
     """The frame of each `active` integrand at its peak. Steps are measured in the `units`."""
     centre, factor = frame
     size = centre.shape[-1]
     axes = np.eye(size)
     for _ in range(_MOST_STEPS):
-        slope, bend = _differences(integrand, Frame(centre, factor))
+        slope, bend = _differences(integrand, AffineMap(centre, factor))
         values, vectors = np.linalg.eigh(bend)
         # Where the integrand is flat or convex, the frame doubles.
         values = np.maximum(values, 1 / 4)
         root = vectors / np.sqrt(values)[..., None, :]
         step = factor @ _square(root) @ slope[..., None]
         step /= np.maximum(np.linalg.norm(units @ step, axis=-2, keepdims=True) / _LONGEST, 1)
-        heights = integrand(Frame(centre, step * axes[0]), _SHARES[:, None] * axes[0])
+        heights = integrand(AffineMap(centre, step * axes[0]), _SHARES[:, None] * axes[0])
         centre = centre + (_SHARES[heights.argmax(0)] * active)[..., None] * step[..., 0]
         # A triangular root, which stays accurate for a frame that is nearly flat.
         lower = np.swapaxes(np.linalg.qr(np.swapaxes(root, -1, -2), "r"), -1, -2)
@@ -96,10 +100,10 @@ def _climb(integrand: Integrand, frame: Frame, active: np.ndarray, units: np.nda
         active = active & ((heights.max(0) > heights[0] + 0.1) | (values.max(-1) > 4))
         if not active.any():
             break
-    return Frame(centre, factor)
+    return AffineMap(centre, factor)
 
 
-def _differences(integrand: Integrand, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+def _differences(integrand: Integrand, frame: AffineMap) -> tuple[np.ndarray, np.ndarray]:
     """The gradient and the negative Hessian in the frame, or else values that shrink it."""
     size = frame.centre.shape[-1]
     axes, (i, j) = np.eye(size), np.triu_indices(size, 1)
@@ -113,7 +117,7 @@ def _differences(integrand: Integrand, frame: Frame) -> tuple[np.ndarray, np.nda
     return (up - down) / (2 * _DIFFERENCE), bend
 
 
-def _sum(integrand: Integrand, frame: Frame, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _sum(integrand: Integrand, frame: AffineMap, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The log integrals by one rule, and each node's share of them."""
     nodes, log_weights = _rule(frame.centre.shape[-1], count)
     terms = integrand(frame, nodes)
@@ -127,13 +131,13 @@ def _sum(integrand: Integrand, frame: Frame, count: int) -> tuple[np.ndarray, np
     return top + np.log(total * _diagonal(frame.factor).prod(-1)), terms
 
 
-def _outwards(integrand: Integrand, count: int, frame: Frame, nodes: np.ndarray) -> np.ndarray:
+def _outwards(integrand: Integrand, count: int, frame: AffineMap, nodes: np.ndarray) -> np.ndarray:
     """The integrand, as far out as it lasts. Beyond that an abundance may be vast, and slow."""
     logs = np.full((len(nodes), *frame.centre.shape[:-1]), -np.inf)
     top = logs[0].copy()
     for place, inner in _way_out(nodes.shape[1], count):
         if (lasts := logs[inner] >= top - _NEGLIGIBLE).any():
-            moved = Frame(frame.centre, frame.factor * lasts[..., None, None])
+            moved = AffineMap(frame.centre, frame.factor * lasts[..., None, None])
             np.copyto(logs[place], integrand(moved, nodes[place, None])[0], where=lasts)
             np.maximum(top, logs[place], out=top)
     return logs

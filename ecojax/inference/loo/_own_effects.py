@@ -18,7 +18,7 @@ from ecojax.inference.density import _sites
 from ecojax.inference.density._objective import with_retry
 from ecojax.inference.density._problem import Problem
 from ecojax.inference.density._sites import Site, Trace
-from ecojax.inference.loo._cubature import MOST_EFFECTS, Frame
+from ecojax.inference.loo._cubature import MOST_EFFECTS, AffineMap
 from ecojax.inference.loo._pointwise import RowGroup
 from ecojax.kernels._scaling import Scaling
 
@@ -44,7 +44,9 @@ class OwnEffects:
     def added_to(self, part: RowGroup) -> RowGroup:
         """The part as a function of its rows' own coordinates too, with their density."""
         places, terms = (_by_row(owners, part.rows) for owners in (self.coordinates, self.terms))
-        density = self.problem.frozen(partial(_densities, self.sites), ("densities", *self.sites))
+        density = self.problem.function_of(
+            partial(_densities, self.sites), ("densities", *self.sites)
+        )
 
         def joint(size: int, scaling: Scaling) -> PointFunction:
             likelihood = part.terms(size, scaling)
@@ -55,7 +57,7 @@ class OwnEffects:
         spread = np.append(self.points.std(0, dtype=float), 0)[places]
         factor = np.where(spread > 0, spread, 1)[..., None] * np.eye(places.shape[1])
         arrays = [*part.arrays, places, terms]
-        return replace(part, arrays=arrays, terms=joint, start=Frame(centre, factor))
+        return replace(part, arrays=arrays, terms=joint, start=AffineMap(centre, factor))
 
 
 def candidates(trace: Trace, rows: int) -> list[str]:
@@ -155,7 +157,7 @@ def _probe(
 
     def traced(scaling: Scaling) -> PointFunction:
         with scaling.applied():
-            return problem.frozen(terms, None)
+            return problem.function_of(terms, None)
 
     def is_finite(function: PointFunction) -> bool:
         ones = np.ones(jax.eval_shape(function, some[0]).shape, problem.dtype)

@@ -15,7 +15,7 @@ from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._programs import with_static
 from ecojax.inference.density._objective import Objective
-from ecojax.inference.loo._cubature import Frame, integrate
+from ecojax.inference.loo._cubature import AffineMap, integrate
 from ecojax.inference.rows._layout import block_size
 from ecojax.kernels._scaling import Scaling
 
@@ -41,7 +41,7 @@ class RowGroup:
     #: The size of a row's work.
     cells: int
     #: Roughly where each row's own effects lie, if there are any.
-    start: Frame | None = None
+    start: AffineMap | None = None
 
 
 class Units(NamedTuple):
@@ -119,7 +119,7 @@ def _block(
     """Some rows at all draws, `length` draws to a call, and the mean error of their integrals."""
     block = [jnp.asarray(array[rows]) for array in part.arrays]
     logs, error = np.empty((len(rows), len(points))), np.zeros(len(rows))
-    start = part.start and Frame(*(array[rows] for array in part.start))
+    start = part.start and AffineMap(*(array[rows] for array in part.start))
     for first in range(0, len(points), length):
         count = min(length, len(points) - first)
         some = jnp.asarray(points[first + np.arange(length) % count])
@@ -127,7 +127,7 @@ def _block(
         if start is None:
             found = evaluate(None, [None])[0]
         else:
-            frame = Frame(*(np.broadcast_to(array, (length, *array.shape)) for array in start))
+            frame = AffineMap(*(np.broadcast_to(array, (length, *array.shape)) for array in start))
             found, change, frame = integrate(evaluate, frame)
             start, error = frame.overall(), error + change * count / len(points)
         logs[:, first : first + count] = found[:count].T
@@ -139,7 +139,7 @@ def _evaluate(
     width: int,
     points: Array,
     block: list[Array],
-    frame: Frame | None,
+    frame: AffineMap | None,
     nodes: Any,
 ) -> np.ndarray:
     """Shaped (node, draw, row). As in the sampler, a value with no likelihood is impossible."""
@@ -161,7 +161,7 @@ def _tile(
     terms: PointFunction,
     points: Array,
     block: list[Array],
-    frame: Frame | None,
+    frame: AffineMap | None,
     node: Any,
 ) -> Array:
     own = [] if frame is None else [frame.centre + (frame.factor * node).sum(-1)]

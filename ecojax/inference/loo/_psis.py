@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ecojax.inference.nuts._diagnostics import _ess
+from ecojax.inference.nuts._diagnostics import capped_ess
 
 #: The fewest draws in a tail that can be fitted.
 LEAST_TAIL = 5
@@ -44,7 +44,7 @@ def efficiency(values: np.ndarray) -> np.ndarray:
         return np.ones(len(values))
     split = np.concatenate([values[..., :half], values[..., -half:]], 1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.nan_to_num(_ess(np.moveaxis(split, 0, -1)) / split[0].size, nan=1)
+        return np.nan_to_num(capped_ess(np.moveaxis(split, 0, -1)) / split[0].size, nan=1)
 
 
 def smoothed(logs: np.ndarray, efficiency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -32,9 +32,9 @@ def mixing(draws: np.ndarray) -> Mixing:
         low, median, high = np.quantile(block, [0.05, 0.5, 0.95], axis=(0, 1))
         bulk, folded = _normal_scores(split), _normal_scores(np.abs(split - median))
         with np.errstate(divide="ignore", invalid="ignore"):
-            tails = [_ess((split <= edge).astype(float)) for edge in (low, high)]
+            tails = [capped_ess((split <= edge).astype(float)) for edge in (low, high)]
             r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(folded))
-            result[:, columns] = _ess(bulk), np.fmin(*tails), r_hat
+            result[:, columns] = capped_ess(bulk), np.fmin(*tails), r_hat
     return Mixing(*result.reshape(3, *draws.shape[2:]))
 
 
@@ -49,7 +49,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return scores.T.reshape(draws.shape)
 
 
-def _ess(draws: np.ndarray) -> np.ndarray:
+def capped_ess(draws: np.ndarray) -> np.ndarray:
     """Capped as in Stan, because antithetic chains make the estimate unstable."""
     count = draws.shape[0] * draws.shape[1]
     size, cap = effective_sample_size(draws), count * np.log10(count)

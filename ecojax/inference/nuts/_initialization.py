@@ -13,7 +13,7 @@ from ecojax.inference.compile._host import HostObjective
 from ecojax.inference.nuts._chain import Settings, dual, times
 from ecojax.inference.optimize._curvature import hessian_products
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, is_finite
 
 # Differences of the gradient are taken over this share of a standard deviation.
 _STEP = 0.1
@@ -155,6 +155,6 @@ def _beside(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> Optimi
     draw = rng.normal(size=len(mode.factor))
     for spread in (2, 1, 0.5):
         (result,) = evaluate((mode.result.point + spread * mode.factor @ draw)[None])
-        if usable(result) and result.value - mode.result.value < 2 + spread**2 * draw @ draw:
+        if is_finite(result) and result.value - mode.result.value < 2 + spread**2 * draw @ draw:
             return result
     return mode.result

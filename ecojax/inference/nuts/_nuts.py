@@ -19,7 +19,7 @@ from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.kernels._scaling import Scaling
 
 
-class State(NamedTuple):
+class FinalState(NamedTuple):
     """All that chains need to go on after warm-up. The first axis is the chains."""
 
     position: np.ndarray
@@ -41,7 +41,7 @@ class Chains:
 
     settings: Settings
     thinning: int
-    state: State
+    state: FinalState
     points: np.ndarray
     #: The sampler's statistics under ArviZ's names, each shaped (chain, draw).
     statistics: dict[str, np.ndarray]
@@ -128,7 +128,7 @@ def _start(result: OptimizerResult, dtype: Any) -> np.ndarray:
 def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | None) -> Chains:
     """The next `num_samples` draws of each chain."""
     settings, thinning = chains.settings, chains.thinning
-    states = [State(*map(np.array, parts)) for parts in zip(*chains.state, strict=True)]
+    states = [FinalState(*map(np.array, parts)) for parts in zip(*chains.state, strict=True)]
     runner = Runner(problem, settings, len(states))
     resumed = Progress.at([_resumed(state, settings) for state in states], runner.scaling)
     return sample(runner, resumed, num_samples=num_samples, thinning=thinning, progress=progress)
@@ -143,7 +143,10 @@ def _bar(total: int, progress: bool | None) -> Iterator[Any]:
 
 
 def _gathered(
-    settings: Settings, thinning: int, states: list[State], outputs: Sequence[Sequence[Outputs]]
+    settings: Settings,
+    thinning: int,
+    states: list[FinalState],
+    outputs: Sequence[Sequence[Outputs]],
 ) -> Chains:
     def whole(name: str) -> np.ndarray:
         return np.stack([np.concatenate([part[name] for part in parts]) for parts in outputs])
@@ -153,13 +156,13 @@ def _gathered(
         value = whole(name).reshape(len(outputs), -1, thinning)
         # A divergence counts even if thinning drops its draw.
         statistics[name] = value.any(2) if name == "diverging" else value[..., -1]
-    state = State(*map(np.stack, zip(*states, strict=True)))
+    state = FinalState(*map(np.stack, zip(*states, strict=True)))
     return Chains(settings, thinning, state, whole("point"), statistics)
 
 
-def _saved(chain: Chain) -> State:
+def _saved(chain: Chain) -> FinalState:
     size, factor = len(chain.root), chain.factor
-    return State(
+    return FinalState(
         position=chain.start[:size],
         log_density=-chain.start[-1],
         gradient=chain.start[size:-1],
@@ -171,7 +174,7 @@ def _saved(chain: Chain) -> State:
     )
 
 
-def _resumed(state: State, settings: Settings) -> Chain:
+def _resumed(state: FinalState, settings: Settings) -> Chain:
     start = np.concatenate([state.position, state.gradient, -state.log_density[None]])
     tuned = float(state.step_size), state.mass_matrix_sqrt
     return Chain.at(state.key, int(state.iteration), start, *tuned, settings)

@@ -13,7 +13,7 @@ from ecojax.inference.density._problem import Problem
 from ecojax.inference.nuts import _kernel
 from ecojax.inference.nuts._chain import CHUNK, Settings
 from ecojax.inference.nuts._kernel import Task
-from ecojax.inference.optimize._optimizer_result import OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, is_finite
 from ecojax.kernels._scaling import Scaling
 
 
@@ -65,7 +65,7 @@ class Runner:
             runner = self if self.scaling is Scaling.PROTECTED else self.under(scaling)
             return runner, runner.evaluate(points)
 
-        return with_retry(attempt, lambda found: all(map(usable, found[1])))
+        return with_retry(attempt, lambda found: all(map(is_finite, found[1])))
 
     def _padded(self, task: Task) -> Task:
         """An extra coordinate has neither momentum nor a part in the metric, so it stays at 0."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, is_finite
 
 _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
 # Places on a line, out towards the point. Far on the other side, it offsets another's boundary.
@@ -184,7 +184,7 @@ class HessianAnalysis:
         results = descend(self.objective, points, 0) if len(points) else []
         for result in results:
             best = self.result.value - self.resolution if self.better is None else self.better.value
-            if usable(result) and result.value < best:
+            if is_finite(result) and result.value < best:
                 self.better = result
         return results
 

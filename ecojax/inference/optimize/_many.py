@@ -24,7 +24,7 @@ from ecojax.inference.intervals import _delta
 from ecojax.inference.optimize._curvature import Covariance, hessian_products, is_parabola
 from ecojax.inference.optimize._descent import lbfgs_loop
 from ecojax.inference.optimize._lbfgs import SearchOptions
-from ecojax.inference.optimize._maxima import LocalMaximum, maximize, plain_maximum
+from ecojax.inference.optimize._maxima import LocalMaximum, maximize, newton_maximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
 
@@ -241,7 +241,7 @@ def maximize_each(
 
     def search(optimization: OptimizationProblem) -> LocalMaximum | str:
         plain = not errors and optimization.objective.unscaled.has_cheap_hessian
-        if plain and (maximum := plain_maximum(optimization, start, max_steps)):
+        if plain and (maximum := newton_maximum(optimization, start, max_steps)):
             return maximum
         try:
             return maximize(

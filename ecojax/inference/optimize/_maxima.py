@@ -20,11 +20,11 @@ from ecojax.inference.optimize._minibatch import approach
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import (
     OptimizerResult,
+    is_finite,
     stopped_at_nonfinite,
     tolerance,
-    usable,
 )
-from ecojax.inference.optimize._starts import scatter, settle
+from ecojax.inference.optimize._starts import finite_starts, random_start
 from ecojax.inference.rows._rows import Streamed
 from ecojax.kernels._scaling import Scaling
 
@@ -72,13 +72,13 @@ def maximize(
         search = _Search(optimization, optimization.objective.under(scaling), optimizer, max_steps)
         with compiling(search.later_calls()):
             starts = search.evaluate(np.array(points))
-            if scaling is Scaling.UNSCALED and not all(map(usable, starts)):
+            if scaling is Scaling.UNSCALED and not all(map(is_finite, starts)):
                 return [], scaling
             rng = np.random.default_rng(seed)
-            starts = settle(optimization, search.evaluate, starts, rng)
+            starts = finite_starts(optimization, search.evaluate, starts, rng)
             if extra:
                 centre = starts.pop()
-                starts += [scatter(search.evaluate, centre, rng) for _ in range(extra)]
+                starts += [random_start(search.evaluate, centre, rng) for _ in range(extra)]
             return search.maxima(search.results(starts, rng)), scaling
 
     # The unscaled objective serves if it is finite at the starts, and hides little behind its NaN.
@@ -95,7 +95,7 @@ def maximize(
     return maxima
 
 
-def plain_maximum(
+def newton_maximum(
     optimization: OptimizationProblem, start: Point, max_steps: int
 ) -> LocalMaximum | None:
     """A maximum without its covariance, for a caller that needs only fitted values.
@@ -107,7 +107,7 @@ def plain_maximum(
     start = start.astype(optimization.dtype)
     objective.hessian(start)  # That brings the value and the gradient too.
     (result,) = descend(objective, start[None], 0)
-    if not usable(result):
+    if not is_finite(result):
         return None
     result, done = _newton.finish(objective, result, np.eye(len(start), dtype=start.dtype), steps)
     if not done:
@@ -176,14 +176,14 @@ class _Search:
         if sample is None or steps < self._round:
             return None
         (near,) = descend(sample, start.point[None], steps // 2)
-        if not usable(near) or stopped_at_nonfinite(near) or near.steps >= steps // 2:
+        if not is_finite(near) or stopped_at_nonfinite(near) or near.steps >= steps // 2:
             return None
         if (shape := HessianAnalysis(sample, near, self.optimization.dtype).regular()) is None:
             return None
         (result,) = descend(
             self.objective, near.point[None], steps, metric=shape.factor, newton=True
         )
-        return result if usable(result) and result.value <= start.value else None
+        return result if is_finite(result) and result.value <= start.value else None
 
     def maxima(self, results: Sequence[OptimizerResult]) -> list[LocalMaximum]:
         """The distinct maxima that the results lead to, the best first."""
@@ -245,7 +245,7 @@ class _Search:
         if (np.abs(result.gradient[alone]) > max(1e-3, analysis.resolution)).any():
             return [self._failed(further, "the density was still rising at the edge of its range")]
         newton = self.evaluate((result.point - covariance.factor @ step)[None])[0]
-        if usable(newton) and newton.value < result.value + analysis.resolution:
+        if is_finite(newton) and newton.value < result.value + analysis.resolution:
             result = newton._replace(steps=result.steps)
         maximum = self._maximum(result, covariance, alone)
         if not may_restart or not (covariance.boundary | covariance.idle).any():
@@ -265,7 +265,7 @@ class _Search:
 
         def merit(result: OptimizerResult) -> tuple[float, int]:
             """The gain, if there is one, and then how many directions have stayed inside."""
-            gain = maximum.result.value - result.value if usable(result) else -np.inf
+            gain = maximum.result.value - result.value if is_finite(result) else -np.inf
             return gain * (abs(gain) > margin), int(
                 (np.abs(position(result.point, edges)) < far).sum()
             )

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ecojax.inference.compile._programs import with_static
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._optimizer_result import OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, is_finite
 from ecojax.inference.rows._rows import RowSum, Streamed
 
 # The objective is taken on all rows after whole passes of at least this many steps.
@@ -44,8 +44,8 @@ def approach(
             carry = jax.device_get(_steps(optimizer, piece, carry, np.int32(number), weights))
             taken += number
         (result,) = descend(objective, carry[0][None], 0)
-        idle = 0 if usable(result) and result.value < best.value - _GAIN else idle + 1
-        best = result if usable(result) and result.value < best.value else best
+        idle = 0 if is_finite(result) and result.value < best.value - _GAIN else idle + 1
+        best = result if is_finite(result) and result.value < best.value else best
     return best._replace(steps=taken)
 
 

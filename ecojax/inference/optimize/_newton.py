@@ -9,9 +9,9 @@ import numpy as np
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.optimize._optimizer_result import (
     OptimizerResult,
+    is_finite,
     stopped_at_nonfinite,
     tolerance,
-    usable,
 )
 
 # The lengths that a step is tried at, if the whole one is too long, and if it is too short.
@@ -81,9 +81,9 @@ def _line_search(
         best = at(length)
         rise, bent = best.value - result.value, abs(best.gradient @ step) < -0.8 * slope
         # Where rounding hides the change in value, the slope decides.
-        if usable(best) and (rise <= 1e-4 * length * slope or (rise <= noise and bent)):
+        if is_finite(best) and (rise <= 1e-4 * length * slope or (rise <= noise and bent)):
             break
-        if not usable(best) and -slope / 2 < _NEGLIGIBLE:
+        if not is_finite(best) and -slope / 2 < _NEGLIGIBLE:
             return result._replace(rejected=best.point), 0
     else:
         return None
@@ -91,7 +91,7 @@ def _line_search(
         return best, length
     for longer in np.unique(np.minimum(_LONGER, longest)):
         further = at(longer)
-        if not usable(further) or further.value > best.value or further.gradient @ step > 0:
+        if not is_finite(further) or further.value > best.value or further.gradient @ step > 0:
             break
         best, length = further, longer
     return best, length

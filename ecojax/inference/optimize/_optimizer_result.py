@@ -21,7 +21,7 @@ class OptimizerResult(NamedTuple):
 Evaluate = Callable[[np.ndarray], Sequence[OptimizerResult]]
 
 
-def usable(result: OptimizerResult) -> bool:
+def is_finite(result: OptimizerResult) -> bool:
     return bool(np.isfinite(result.value) and np.isfinite(result.gradient).all())
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ecojax.inference.optimize._curvature import HessianAnalysis
 from ecojax.inference.optimize._descent import descend
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
-from ecojax.inference.optimize._optimizer_result import OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, is_finite
 
 #: A search that has run off ends at a chance below this.
 SMALL = 0.3
@@ -81,7 +81,7 @@ class Ridge:
 
     def _rises(self, starts: list[np.ndarray | None], band: np.ndarray) -> bool:
         results = [self._profile(start, band) for start in starts if start is not None]
-        if not all(map(usable, results)):
+        if not all(map(is_finite, results)):
             return False
         chances = np.exp([self.logs(result.point)[1, band].mean() for result in results])
         if not (np.diff(chances) > 0.05 * chances[0]).all():
@@ -98,9 +98,9 @@ class Ridge:
         held = self.slopes(start)[1, band].mean(0)
         objective, result = self.optimization.objective.retry(
             lambda function: (function, descend(function, start[None], 0)[0]),
-            lambda found: usable(found[1]),
+            lambda found: is_finite(found[1]),
         )
-        if not usable(result):
+        if not is_finite(result):
             return result
         analysis = HessianAnalysis(objective, result, self.optimization.dtype)
         metric = analysis.metric() if np.isfinite(analysis.hessian).all() else np.eye(len(start))

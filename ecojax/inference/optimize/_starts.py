@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
-from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, usable
+from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, is_finite
 
 _SIZES = (1.0, 0.3, 1.0, 2.0, 0.1, 0.01, 4.0, 1e-4)
 
@@ -19,7 +19,7 @@ class NoStartError(ValueError):
         self.point = point
 
 
-def settle(
+def finite_starts(
     optimization: OptimizationProblem,
     evaluate: Evaluate,
     starts: Sequence[OptimizerResult],
@@ -28,12 +28,12 @@ def settle(
     """A start at which the objective is not finite gives way to one where it is."""
     results = list(starts)
     for i, result in enumerate(results):
-        if not usable(result):
+        if not is_finite(result):
             others = [result.point / 2, optimization.centre]
             others += [
                 others[-1] + size * rng.uniform(-2, 2, optimization.size) for size in _SIZES * 3
             ]
-            found = next(filter(usable, (evaluate(other[None])[0] for other in others)), None)
+            found = next(filter(is_finite, (evaluate(other[None])[0] for other in others)), None)
             if found is None:
                 reason = optimization.explain(others[2])
                 raise NoStartError(
@@ -43,14 +43,14 @@ def settle(
     return results
 
 
-def scatter(
+def random_start(
     evaluate: Evaluate, centre: OptimizerResult, rng: np.random.Generator, free: Any = True
 ) -> OptimizerResult:
     """A random point within 2 of `centre`, and nearer for a coefficient of a large covariate."""
     reach = 2 * free / np.maximum(1, np.abs(centre.gradient) / (1 + abs(centre.value)))
     steps = (size * reach * rng.uniform(-1, 1, len(reach)) for size in _SIZES)
     trials = (evaluate((centre.point + step)[None])[0] for step in steps)
-    return next(filter(usable, trials), centre)
+    return next(filter(is_finite, trials), centre)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

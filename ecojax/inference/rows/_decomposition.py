@@ -14,7 +14,7 @@ from numpyro.distributions import MaskedDistribution
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
-from ecojax.inference.compile._function import PointFunction, freeze, plain, shared_code
+from ecojax.inference.compile._function import PointFunction, shared_code, to_numpy, trace_function
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._programs import program
 from ecojax.inference.density import _sites
@@ -63,7 +63,7 @@ class RowDecomposition:
     ) -> None:
         self._at, self._data, self._random, self._sliced = at, data, random, sliced
         self._point, self._count, self._forms = point, rows, list[_Form]()
-        self.traced = freeze(lambda point, data: self._read(at(point, data)), point, data)
+        self.traced = trace_function(lambda point, data: self._read(at(point, data)), point, data)
         graph = Graph(self.traced.code.function, point, self.traced.inputs, rows, sliced=sliced)
         self._graph = graph
         self._rests, sites = jax.tree.unflatten(self._structure, graph.outputs)
@@ -88,7 +88,7 @@ class RowDecomposition:
         def rest(point: Array, shared: Any) -> Array:
             return jnp.asarray(program(0, point, shared)[0], point.dtype)
 
-        return freeze(rest, self._point, program.arrays(self._graph)[0], key=key)
+        return trace_function(rest, self._point, program.arrays(self._graph)[0], key=key)
 
     def check_shared(self, placement: Placement) -> None:
         """Refuse a model whose rows cannot be split among processes as they are."""
@@ -96,7 +96,7 @@ class RowDecomposition:
         parts.append(self.rest("posterior", keyed=False))
         digest = hashlib.sha256(repr([part.code.key[0] for part in parts]).encode())  # type: ignore[index]
         for leaf in jax.tree.leaves([part.inputs for part in parts]):
-            digest.update(plain(jnp.asarray(leaf)).tobytes())
+            digest.update(to_numpy(jnp.asarray(leaf)).tobytes())
         mixes = bool(program.gathered) or any(value.computed for value, _ in program.rows)
         reports = placement.gather([mixes, digest.hexdigest()])
         if any(mixes for mixes, _ in reports) or len({text for _, text in reports}) > 1:
@@ -155,7 +155,7 @@ class RowDecomposition:
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in self.rows.arrays]
         forms = tuple((jax.tree.structure(f.distribution), *f[1:]) for f in self._forms)
         key = (self.traced.code, forms, tuple(map(tuple, self._names)), scaling) if keyed else None
-        return freeze(terms, self._point, self._shared, block, key=key)
+        return trace_function(terms, self._point, self._shared, block, key=key)
 
 
 def checked_decomposition(

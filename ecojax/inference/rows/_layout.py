@@ -54,7 +54,7 @@ def block_size(cells: int, placement: Placement) -> int:
     return min(max(_BLOCK_CELLS // cells, _MIN_BLOCK), _MAX_BLOCK) // 64 * 64 + 32
 
 
-class Shape(NamedTuple):
+class BlockLayout(NamedTuple):
     """Each device has room for `capacity` blocks of `size` rows, and fills `used` of them."""
 
     size: int
@@ -62,7 +62,7 @@ class Shape(NamedTuple):
     used: int
 
     @classmethod
-    def of(cls, rows: Rows, placement: Placement, *, lean: bool = False) -> "Shape":
+    def of(cls, rows: Rows, placement: Placement, *, lean: bool = False) -> "BlockLayout":
         """The size and capacity follow the rows before pooling, which new data share.
 
         A `lean` shape wastes less on data that pool to a few rows.
@@ -92,10 +92,10 @@ class Shape(NamedTuple):
 
 
 def lay_out(
-    arrays: Sequence[np.ndarray], counts: np.ndarray, shape: Shape, placement: Placement
+    arrays: Sequence[np.ndarray], counts: np.ndarray, shape: BlockLayout, placement: Placement
 ) -> tuple[list[Array], Array]:
-    """The `dealt` arrays and counts, on the devices."""
-    blocks, own = dealt(arrays, counts, shape, len(placement.local))
+    """The `into_blocks` arrays and counts, on the devices."""
+    blocks, own = into_blocks(arrays, counts, shape, len(placement.local))
     blocks.append(own)
     if placement.mesh is None:
         *placed, weights = jax.device_put(blocks, placement.compute_device, may_alias=True)
@@ -105,19 +105,21 @@ def lay_out(
     return placed, weights
 
 
-def dealt(
-    arrays: Sequence[np.ndarray], counts: np.ndarray, shape: Shape, shares: int = 1
+def into_blocks(
+    arrays: Sequence[np.ndarray], counts: np.ndarray, shape: BlockLayout, shares: int = 1
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The arrays and the counts, each shaped (blocks, ..., size).
 
     Rows are dealt out in turn, so every block is a fair sample. The padding repeats the first
     row, which is valid, with a count of 0.
     """
-    blocks = [_dealt(array, array[0], shape, shares) for array in arrays]
-    return blocks, _dealt(counts, np.zeros_like(counts[0]), shape, shares)
+    blocks = [_into_blocks(array, array[0], shape, shares) for array in arrays]
+    return blocks, _into_blocks(counts, np.zeros_like(counts[0]), shape, shares)
 
 
-def _dealt(array: np.ndarray, padding: np.ndarray, shape: Shape, shares: int) -> np.ndarray:
+def _into_blocks(
+    array: np.ndarray, padding: np.ndarray, shape: BlockLayout, shares: int
+) -> np.ndarray:
     own, hands = array.shape[1:], shares * shape.used
     blocks = aligned((shares, shape.capacity, *own, shape.size), array.dtype)
     used, rounds = np.moveaxis(blocks[:, : shape.used], -1, 0), len(array) // hands

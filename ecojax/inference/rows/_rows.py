@@ -14,10 +14,10 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from ecojax.inference.compile import _threads
-from ecojax.inference.compile._function import Code, Operator, PointFunction, add
+from ecojax.inference.compile._function import Code, Operator, PointFunction, sum_trees
 from ecojax.inference.compile._placement import ROWS, Placement
 from ecojax.inference.compile._threads import Call
-from ecojax.inference.rows._layout import Rows, Shape, lay_out
+from ecojax.inference.rows._layout import BlockLayout, Rows, lay_out
 from ecojax.kernels._scaling import Scaling
 
 # Fewer blocks than this are not worth a thread.
@@ -61,7 +61,7 @@ class RowSum(PointFunction):
         rest: PointFunction,
         terms: PointFunction,
         laid: tuple[list[Array], Array],
-        shape: Shape,
+        shape: BlockLayout,
         mesh: Mesh | None,
         threads: int,
     ) -> "RowSum":
@@ -109,7 +109,7 @@ class RowSum(PointFunction):
             self.part(start, stop, scale=given.scale, once=given.once * (i == 0))
             for i, (start, stop) in enumerate(pairwise(edges))
         ]
-        return add(_threads.each(lambda part: jax.device_get(function(part)), parts))
+        return sum_trees(_threads.each(lambda part: jax.device_get(function(part)), parts))
 
     def part(self, start: Any, stop: Any, *, scale: Any = 1, once: Any = 1) -> "RowSum":
         """Some of each device's blocks. It runs the same compiled code as the whole."""
@@ -185,7 +185,7 @@ class Streamed(PointFunction):
     rows: Rows
     placement: Placement
     #: Of a piece.
-    shape: Shape
+    shape: BlockLayout
     #: In one pass over the rows.
     num_batches: int
     #: The sum of the counts, on all processes.
@@ -201,7 +201,7 @@ class Streamed(PointFunction):
         size = math.ceil(min(placement.batch_size / len(placement.devices), shares.max()))
         batches = math.ceil(shares.max() / size)
         capacity = min(max(_LOAD // size, 1), _MOST_BATCHES)
-        terms, shape = rows.terms(size, scaling), Shape(size, capacity, capacity)
+        terms, shape = rows.terms(size, scaling), BlockLayout(size, capacity, capacity)
         code = Code((rest.code, terms.code), terms.code.function)
         return cls(None, code, rest, terms, rows, placement, shape, batches, weights.sum())
 
@@ -234,4 +234,4 @@ class Streamed(PointFunction):
             for i, (chosen, count) in enumerate(self.loads())
         )
         # The next piece is made ready while the devices work on this one.
-        return add(result for result, _ in pairwise(chain(results, [None])))
+        return sum_trees(result for result, _ in pairwise(chain(results, [None])))

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import special
 
-Shape = tuple[int, ...]
+from ecojax.kernels._shapes import Shape
+
 #: For each operand, the axis that holds the rows, or None if all of it is needed.
 Axes = list[int | None]
 

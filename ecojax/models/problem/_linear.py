@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.inference.compile._function import Code, PointFunction
-from ecojax.inference.compile._linear import LinearObjective, Term
+from ecojax.inference.compile._linear import LinearObjective, LinearTerm
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import power_of_two
@@ -112,7 +112,7 @@ def _term(
     given: Mapping[str, Any],
     counts: np.ndarray,
     block: int,
-) -> Term:
+) -> LinearTerm:
     """The last block is filled up with the first row, which is valid, at a count of 0."""
     size = len(counts)
     dense = _dense.design(ready._predictors, ready._slots, cells, size, conditioned=True)
@@ -129,10 +129,10 @@ def _term(
         for rows, own in zip(order, counts, strict=True)
     ]
     index, offset = (part.take(order, 1).swapaxes(0, 1) for part in (dense.index, dense.offset))
-    return Term(code, dense.table, index, offset, data, dtype)
+    return LinearTerm(code, dense.table, index, offset, data, dtype)
 
 
-def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> Term | None:
+def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> LinearTerm | None:
     predictors = [p for p in ready._predictors.values() if p.prior is not None]
     size = sum(len(p.columns) for p in predictors)
     dense = _dense_prior.of(predictors, max(power_of_two(size), 64))
@@ -144,4 +144,4 @@ def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> Term | None:
         table.log_normalizer[0] += np.log(np.diagonal(basis)).sum()
     index = np.arange(len(basis))[None, :, None]
     data = jax.tree.map(lambda array: array.astype(dtype), table)
-    return Term(_PRIOR, (standardize @ basis)[:, :size], index, 0 * index, [data], dtype)
+    return LinearTerm(_PRIOR, (standardize @ basis)[:, :size], index, 0 * index, [data], dtype)

@@ -9,7 +9,7 @@ from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._host import HostObjective
 from ecojax.inference.optimize._curvature import hessian_products
 from ecojax.inference.optimize._descent import descend
-from ecojax.inference.optimize._optimizer_result import Evaluate, usable
+from ecojax.inference.optimize._optimizer_result import Evaluate, is_finite
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._noncentring import Noncentring
 
@@ -44,7 +44,7 @@ def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
     free = np.diag(plain.covers([*plain.columns, *betas]))
     objective = HostObjective.evaluated_by(evaluate)
     (result,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
-    if not usable(result):
+    if not is_finite(result):
         return plain
     guides = {}
     for effect in effects:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.inference.compile._function import PointFunction, freeze
+from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._problem import Problem
@@ -55,7 +55,7 @@ def rows_of(problem: RowProblem, pooled: Arrays, unpooled: float, standard: bool
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
         key = coefficients.key and (coefficients.key, structure, tuple(varies), scaling)
         with scaling.applied():
-            return freeze(log_likelihood, coefficients.blank, shared, block, key=key)
+            return trace_function(log_likelihood, coefficients.blank, shared, block, key=key)
 
     cells = arrays[0][0].size * max(len(getattr(ready.data, "states", ())), 1)
     return Rows(

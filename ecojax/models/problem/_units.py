@@ -11,8 +11,8 @@ from jax.scipy.stats import norm
 
 from ecojax.data._pool import distinct_rows
 from ecojax.formulas._cells import collapse
-from ecojax.inference.compile._function import PointFunction, freeze
-from ecojax.inference.loo._cubature import MOST_EFFECTS, Frame
+from ecojax.inference.compile._function import PointFunction, trace_function
+from ecojax.inference.loo._cubature import MOST_EFFECTS, AffineMap
 from ecojax.inference.loo._pointwise import RowGroup, Units, record_text
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, ReadyModel, take
@@ -141,7 +141,7 @@ def _part(
         own = tuple((effect.site, number) for effect, number in slots.items())
         key = coefficients.key and (coefficients.key, structure, varies, scaling, own, mixed)
         with scaling.applied():
-            return freeze(log_density, coefficients.blank, shared, block, key=key)
+            return trace_function(log_density, coefficients.blank, shared, block, key=key)
 
     unit = np.broadcast_to(np.eye(edges[-1]), (count, edges[-1], edges[-1]))
-    return RowGroup(chosen, kinds, arrays, terms, cells, Frame(np.zeros(unit.shape[:2]), unit))
+    return RowGroup(chosen, kinds, arrays, terms, cells, AffineMap(np.zeros(unit.shape[:2]), unit))
