@@ -34,14 +34,14 @@ def at_maximum(
 ) -> pd.DataFrame:
     """By the delta method, with limits made on the link scale."""
     point, parts = maximum.result.point, []
-    basis, weights = _delta.directions(maximum.covariance, problem.size)
+    basis = _delta.basis_of(maximum.covariance, problem.size)
     with problem.context():
         found = {
             name: _evaluation.slopes(problem.values, name, point, basis)
             for name in prediction.sites
         }
         values, loadings = ({name: pair[i] for name, pair in found.items()} for i in (0, 1))
-        for rows in prediction.parts(_VALUES // (len(weights) * 8 + 1) + 1):
+        for rows in prediction.parts(_VALUES // (basis.shape[1] * 8 + 1) + 1):
             if rows.effects or any(other.effects for other in rows.plus):
                 delta = _delta.delta_method(_link(problem.values, rows), point, maximum.covariance)
                 eta, error = delta.estimates["link"], delta.standard_errors["link"]
@@ -49,9 +49,9 @@ def at_maximum(
             else:
                 eta = at_each(rows, {name: value[None] for name, value in values.items()}, 1)[0]
                 slopes = complex_step(partial(rows.on_link_scale, xp=np, rank=1), values, loadings)
-                slopes = np.broadcast_to(slopes, (len(weights), len(eta)))
-                sums = weights.T @ np.where(np.isinf(eta), 0, slopes) ** 2
-                error = _delta.errors(sums, problem.dtype)[0]
+                slopes = np.broadcast_to(slopes, (basis.shape[1], len(eta)))
+                slopes = np.where(np.isinf(eta), 0, slopes)
+                error = _delta.from_slopes(slopes, maximum.covariance, problem.dtype).standard_error
             (value, slope), half = natural(eta.astype(float)), error * ndtri(0.5 + level / 2)
             se = np.where(error == 0, 0, error * np.nan_to_num(slope))
             parts.append(np.c_[value, se, natural(eta - half)[0], natural(eta + half)[0]])

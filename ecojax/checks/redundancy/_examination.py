@@ -156,13 +156,13 @@ class Examination:
         if not shape.confounded.any() and not needed:
             return [], None
         gradients = self.quantities.gradients(maximum.point)
-        basis, weights = _delta.directions(shape, len(steps))
-        _, confounded, edge = _delta.errors(weights.T @ (gradients @ basis).T ** 2, maximum.dtype)
+        _, confounded, edge = _delta.from_slopes((gradients @ shape.basis).T, shape, maximum.dtype)
         edge &= self.quantities.having(Role.PARAMETER)
         edges = frozenset(np.flatnonzero(edge).tolist()) if maximum.decisive else None
         if not shape.confounded.any():
             return [], edges
-        flat = np.linalg.qr(basis[:, shape.confounded] * (~self.space.inner / steps)[:, None])[0]
+        ridges = shape.basis[:, shape.confounded] * (~self.space.inner / steps)[:, None]
+        flat = np.linalg.qr(ridges)[0]
         gradients = gradients * steps * confounded[:, None]
         rough = 1e-4 if maximum.dtype == np.float64 else 1e-2
         return algebra.groups(self.quantities, gradients, flat, rough), edges

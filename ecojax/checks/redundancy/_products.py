@@ -113,12 +113,13 @@ def at_maximum(
     so they do not depend on where along the ridge the fit stopped.
     """
     value = float(product.of(quantities.values(point)))
-    basis, weights = _delta.directions(covariance, len(point))
+    basis = _delta.basis_of(covariance, len(point))
     each = quantities.gradients(point, of_logs=True)[product.factors] @ basis
     slopes = product.powers @ each
     # A Hessian gives a ridge's direction only roughly, and the product is known not to move.
-    slopes[(weights[:, 1] > 0) & (np.abs(slopes) < 0.02 * np.abs(each).sum(0))] = 0
-    error = abs(value) * float(_delta.errors(weights.T @ slopes**2, dtype)[0])
+    if covariance is not None:
+        slopes[covariance.confounded & (np.abs(slopes) < 0.02 * np.abs(each).sum(0))] = 0
+    error = abs(value) * float(_delta.from_slopes(slopes, covariance, dtype).standard_error)
     half, factors = np.array([-1, 1]) * ndtri(0.975) * error, extremes[:, product.factors]
     if not error > 0:
         return [value, np.nan, np.nan, np.nan]

@@ -1,6 +1,13 @@
-"""Standard errors for any function of the parameters, from the curvature."""
+"""The delta method: standard errors of any function of the parameters, from their covariance.
 
-from typing import Any, NamedTuple
+A `Covariance` has a basis of directions, each regular, confounded or leading to a boundary. A
+value's variance is the sum of its squared derivatives along the regular ones, weighted by their
+variances. The same sums over the other kinds show whether it has a standard error at all.
+`delta_method` differentiates a function itself, and `from_slopes` takes derivatives that the caller
+has.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +23,7 @@ from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
 
 
 class StandardErrors(NamedTuple):
-    """By site. A value that moves along a direction that is not regular has no standard error."""
+    """Each site's estimates, with the fields of `Uncertainty`."""
 
     estimates: Arrays
     standard_errors: Arrays
@@ -24,47 +31,74 @@ class StandardErrors(NamedTuple):
     boundary: Arrays
 
 
+class Uncertainty(NamedTuple):
+    """Of an array of values. One that is confounded or on a boundary has NaN as its error."""
+
+    standard_error: np.ndarray
+    confounded: np.ndarray
+    boundary: np.ndarray
+
+
 def delta_method(
     function: PointFunction, point: np.ndarray, covariance: Covariance | None
 ) -> StandardErrors:
-    """Without a `covariance`, there are only the estimates."""
-    dtype, (basis, weights) = jnp.result_type(float), directions(covariance, len(point))
-    estimates, squares = _summed_squares(function, point, basis.T, weights)
+    """A function's results at a point, with their standard errors: NaN without a `covariance`."""
+    directions = basis_of(covariance, len(point)).T
+    estimates, squares = _summed_squares(function, point, directions, _weights(covariance))
     if covariance is not None and covariance.local is not None:
         for name, variance in _local_variances(function, point, covariance.local).items():
             squares[name] = squares[name] + np.multiply.outer([1, 0, 0, 1], variance)
-    found = {name: errors(sums, dtype) for name, sums in squares.items()}
-    parts = ({name: one[i] for name, one in found.items()} for i in range(3))
-    return StandardErrors({name: np.array(value) for name, value in estimates.items()}, *parts)
+    found = {name: _uncertainty(sums, jnp.result_type(float)) for name, sums in squares.items()}
+    return StandardErrors(
+        {name: np.array(value) for name, value in estimates.items()},
+        {name: one.standard_error for name, one in found.items()},
+        {name: one.confounded for name, one in found.items()},
+        {name: one.boundary for name, one in found.items()},
+    )
+
+
+def from_slopes(slopes: np.ndarray, covariance: Covariance | None, dtype: np.dtype) -> Uncertainty:
+    """The delta method for values that do not depend on `covariance.local`.
+
+    The first axis of `slopes` has their derivatives along each column of `basis_of(covariance)`.
+    """
+    return _uncertainty(_weighted_squares(slopes, _weights(covariance)), dtype)
+
+
+def basis_of(covariance: Covariance | None, size: int) -> np.ndarray:
+    """The directions to differentiate along, in columns, for points of that `size`."""
+    return np.zeros((size, 1)) if covariance is None else covariance.basis
 
 
 def later_calls(function: PointFunction, point: np.ndarray) -> list[Call]:
-    """What `delta_method` compiles."""
+    """The call that `delta_method` will make, so that it can be compiled ahead."""
     if isinstance(function, HostFunction):
         return []
     parts = (np.zeros((len(point), width), point.dtype) for width in (len(point), 4))
     return [(_squares, (function, point, *parts))]
 
 
-def directions(covariance: Covariance | None, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """A basis, and the weights that turn squared derivatives along it into what `errors` takes."""
+def _weights(covariance: Covariance | None) -> np.ndarray:
+    """A row for each direction: its variance, whether confounded, whether on a boundary, and 1."""
     if covariance is None:
-        return np.zeros((size, 1)), np.full((1, 4), np.nan)
-    return covariance.basis, np.c_[
-        covariance.variance,
-        covariance.confounded,
-        covariance.boundary,
-        np.ones(len(covariance.variance)),
-    ]
+        return np.full((1, 4), np.nan)
+    ones = np.ones(len(covariance.variance))
+    return np.c_[covariance.variance, covariance.confounded, covariance.boundary, ones]
 
 
-def errors(sums: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The standard errors, and which values are confounded and which on a boundary."""
+@np.errstate(all="ignore")
+def _weighted_squares(slopes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    # Not by BLAS, which may skip a slope of 0 and so lose a weight of NaN.
+    return np.einsum("dw,d...->w...", weights, slopes**2)
+
+
+def _uncertainty(sums: np.ndarray, dtype: np.dtype) -> Uncertainty:
+    """From the sums of squared derivatives, weighted by each column of `_weights`."""
     variance, confounded, boundary, total = sums
     least = total * (1e-8 if dtype == np.float64 else 1e-3)
     confounded, boundary = np.asarray(confounded > least), np.asarray(boundary > least)
     error = np.where(confounded | boundary, np.nan, np.sqrt(variance))
-    return error, confounded, np.asarray(boundary & ~confounded)
+    return Uncertainty(error, confounded, np.asarray(boundary & ~confounded))
 
 
 def _summed_squares(
@@ -79,16 +113,15 @@ def _summed_squares(
     sums = {name: np.zeros((weights.shape[1], *value.shape)) for name, value in values.items()}
     for part in (slice(start, start + BLOCK) for start in range(0, len(directions), BLOCK)):
         for name, slope in function.slopes(point, directions[part]).items():
-            with np.errstate(all="ignore"):
-                # Not by BLAS, which may skip a slope of 0 and so lose a weight of NaN.
-                sums[name] += np.einsum("dw,d...->w...", weights[part], slope**2)
+            sums[name] += _weighted_squares(slope, weights[part])
     return values, {name: total.astype(function.dtype) for name, total in sums.items()}
 
 
 def _local_variances(function: PointFunction, point: np.ndarray, local: BlockCovariance) -> Arrays:
-    """One direction serves all blocks at once, for every value that depends on one block alone.
+    """The variance that the random effects, given the parameters, add to each value.
 
-    Random signs show the values that depend on several, which take a gradient each.
+    One direction serves all blocks at once, for every value that depends on one block alone. Random
+    signs show the values that depend on several, which take a gradient each.
     """
     (count, width), dtype = local.places.shape, jnp.result_type(float)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, count))
