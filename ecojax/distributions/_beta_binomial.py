@@ -9,8 +9,7 @@ from jax import Array
 from numpyro.distributions import BetaBinomial
 from numpyro.distributions.util import validate_sample
 
-from ecojax.distributions.base._checks import are_deferred
-from ecojax.distributions.base._places import entry, first_true, is_concrete
+from ecojax.distributions.base._checks import are_deferred, entry, first_true, is_concrete
 from ecojax.kernels._shapes import Signature
 from ecojax.kernels._study import Values, numeric
 from ecojax.kernels.abundance._counts import Factor, log_beta_binomial

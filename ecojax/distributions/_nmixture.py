@@ -6,10 +6,10 @@ from typing import Any, Self
 from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.distributions.base._checks import Inspection
-from ecojax.distributions.base._places import first_true
+from ecojax.distributions.base._checks import Inspection, first_true
 from ecojax.kernels import nmixture
 from ecojax.kernels._study import Values
+from ecojax.kernels.abundance import _limits
 
 
 class NMixture(RecordDistribution):
@@ -101,7 +101,7 @@ class NMixture(RecordDistribution):
         return cls.__new__(cls)._setup(locals(), logits=True)
 
     def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
-        self._settings = (("bounds", nmixture._checked_bounds(arguments["bounds"])),)
+        self._settings = (("bounds", _limits._checked_bounds(arguments["bounds"])),)
         return super()._setup(arguments, logits=logits)
 
     @property
@@ -122,7 +122,7 @@ class NMixture(RecordDistribution):
         """
         if max_abundance is None and self.bounds is not None:
             max_abundance = self.bounds[1]
-        largest = nmixture._checked_max_abundance(max_abundance)
+        largest = _limits._checked_max_abundance(max_abundance)
         return self._given("state_probs", y, max_abundance=largest)
 
     def expected_abundance(self, y: Values) -> Array:

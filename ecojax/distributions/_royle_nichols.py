@@ -5,10 +5,11 @@ from typing import Any, Self
 from jax import Array
 
 from ecojax.distributions._nmixture import NMixture
-from ecojax.distributions._thinning import Thinning, thinning
+from ecojax.distributions.base._abundance import Thinning, thinning
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.kernels import nmixture, royle_nichols
+from ecojax.kernels import royle_nichols
 from ecojax.kernels._study import Values
+from ecojax.kernels.abundance import _limits
 
 
 class RoyleNichols(RecordDistribution):
@@ -78,7 +79,7 @@ class RoyleNichols(RecordDistribution):
 
         The probabilities are not renormalised, so their sum shows how much lies beyond.
         """
-        largest = nmixture._checked_max_abundance(max_abundance, self._family.signature.name)
+        largest = _limits._checked_max_abundance(max_abundance, self._family.signature.name)
         return self._given("state_probs", y, max_abundance=largest)
 
     def expected_abundance(self, y: Values) -> Array:

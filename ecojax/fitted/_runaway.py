@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ecojax.distributions._thinning import Thinning, thinning
+from ecojax.distributions.base._abundance import Thinning, thinning
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site, Trace

@@ -5,7 +5,7 @@ from typing import Unpack
 
 from jax import Array
 
-from ecojax.kernels._family import MarkovKernel, moves_until
+from ecojax.kernels._kernel import MarkovKernel, moves_until
 from ecojax.kernels._shapes import BETWEEN_SEASONS, SEASON, VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.markov import _detections

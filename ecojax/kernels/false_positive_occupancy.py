@@ -10,10 +10,9 @@ from jax import Array
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.markov import _axes
-from ecojax.kernels.markov._detections import draw, outcomes
+from ecojax.kernels.markov._detections import Presence, draw, outcomes
 from ecojax.kernels.markov._logs import log_of
 from ecojax.kernels.markov._numbers import N
-from ecojax.kernels.markov._presence import Presence
 
 __all__ = [
     "log_prob",

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels._family import MarkovKernel, moves_until
+from ecojax.kernels._kernel import MarkovKernel, moves_until
 from ecojax.kernels._shapes import CODE, INTERVAL, OCCASION, STATE, Parameter, Shape, Signature
 from ecojax.kernels._study import OccasionDesign, Study, Values
 from ecojax.kernels.markov._filter import MarkovChain, categorical, pick

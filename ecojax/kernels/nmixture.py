@@ -6,15 +6,21 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ecojax.kernels._family import Kernel
+from ecojax.kernels._kernel import Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.abundance import _draws
-from ecojax.kernels.abundance._abundance import CountSites, Sum, summed
 from ecojax.kernels.abundance._counts import Factor
+from ecojax.kernels.abundance._limits import (
+    _Bounds,
+    _checked_bounds,
+    _checked_max_abundance,
+    _states,
+)
+from ecojax.kernels.abundance._nmixture import CountSites, summed
+from ecojax.kernels.abundance._sum import Sum
 from ecojax.kernels.markov._numbers import Plain, Wide
 
 __all__ = [
@@ -26,8 +32,6 @@ __all__ = [
     "sample_with_states",
     "state_probs",
 ]
-
-_Bounds = tuple[int, int] | None
 
 
 class _NMixtureOptions(VisitDesign, total=False):
@@ -199,47 +203,6 @@ def _probs(posterior: _Posterior, n: Array, bounds: _Bounds) -> Array:
     inside = (n >= float(low)) & (n <= float(high)) & posterior.known[None]
     probs = posterior.free[None] * jnp.exp(jnp.where(inside, logs, -jnp.inf))
     return probs + jnp.where(n == 0, posterior.forced[None], 0)
-
-
-def _states(n: Array, known: Array) -> Array:
-    return jnp.where(known & (n < 2.0**31), n, -1).astype(jnp.int32)
-
-
-def _whole(value: Any) -> int | None:
-    """The value as an int, if it is one concrete whole number that is not negative."""
-    try:
-        number = np.asarray(value)
-    except (TypeError, ValueError):
-        return None
-    if number.ndim or number.dtype.kind not in "iuf" or not 0 <= number < np.inf or number % 1:
-        return None
-    return int(number)
-
-
-def _checked_bounds(bounds: Any) -> _Bounds:
-    if bounds is None:
-        return None
-    try:
-        low, high = map(_whole, bounds)
-    except (TypeError, ValueError):
-        low = high = None
-    if low is None or high is None or low > high:
-        raise ValueError(
-            f"NMixture: `bounds` must be two whole numbers (low, high) with 0 <= low <= high, "
-            f"the same for all sites and not traced, but is {bounds!r}. Leave it out to sum "
-            f"over every abundance."
-        )
-    return low, high
-
-
-def _checked_max_abundance(max_abundance: Any, name: str = "NMixture") -> int:
-    largest = _whole(max_abundance)
-    if largest is None:
-        raise ValueError(
-            f"{name}: `max_abundance` must be a whole number of at least 0, and not traced, "
-            f"but is {max_abundance!r}. Give the largest abundance whose probability you want."
-        )
-    return largest
 
 
 _FAMILY = _NMixtureKernel()

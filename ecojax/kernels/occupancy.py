@@ -9,9 +9,9 @@ from jax import Array, lax
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign, arrange, out_of_range
 from ecojax.kernels.markov import _axes, _detections
+from ecojax.kernels.markov._detections import Presence
 from ecojax.kernels.markov._logs import log_or_retry, too_small
 from ecojax.kernels.markov._numbers import N, Plain, Wide
-from ecojax.kernels.markov._presence import Presence
 
 __all__ = [
     "log_prob",

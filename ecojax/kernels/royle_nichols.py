@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ecojax.kernels._family import Kernel
+from ecojax.kernels._kernel import Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.abundance import _draws
-from ecojax.kernels.abundance._abundance import Sum
-from ecojax.kernels.markov._any_seen import DetectionSites, summed
-from ecojax.kernels.nmixture import _checked_max_abundance, _states
+from ecojax.kernels.abundance._limits import _checked_max_abundance, _states
+from ecojax.kernels.abundance._royle_nichols import DetectionSites, summed
+from ecojax.kernels.abundance._sum import Sum
 
 __all__ = [
     "expected_abundance",

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ecojax import kernels
-from ecojax.kernels import _family
+from ecojax.kernels import _kernel
 from tests.helpers import hidden_paths
 from tests.helpers.kernel_cases import (
     FAMILIES,
@@ -173,8 +173,8 @@ def test_vmap_of_jacfwd_and_hessian(family, name):
 
 
 def test_one_trace_for_each_shape(monkeypatch):
-    traces, arrange = [], _family.arrange
-    monkeypatch.setattr(_family, "arrange", lambda *a: traces.append(a) or arrange(*a))
+    traces, arrange = [], _kernel.arrange
+    monkeypatch.setattr(_kernel, "arrange", lambda *a: traces.append(a) or arrange(*a))
     for visits in (13, 13, 14, 13):
         kernels.occupancy.state_probs(np.zeros(visits), len(traces) / 4, jnp.full(visits, 0.1))
     assert len(traces) == 2

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro import distributions as dist
 
-from ecojax.distributions._thinning import thinning
+from ecojax.distributions.base._abundance import thinning
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile import _evaluation

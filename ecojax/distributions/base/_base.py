@@ -12,13 +12,20 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, Independent, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions.constraints import ParameterFreeConstraint
 
 from ecojax.distributions.base import _checks
-from ecojax.distributions.base._checks import Inspection, deferred_checks
+from ecojax.distributions.base._checks import (
+    Index,
+    Inspection,
+    deferred_checks,
+    is_concrete,
+    own_index,
+    place,
+    subscript,
+)
 from ecojax.distributions.base._handlers import has_plate, unmasked_rows
-from ecojax.distributions.base._places import Index, is_concrete, own_index, place, subscript
-from ecojax.distributions.base._support import RecordSupport
-from ecojax.kernels._family import Kernel
+from ecojax.kernels._kernel import Kernel
 from ecojax.kernels._shapes import Layout, Shape, per_row, resolve
 from ecojax.kernels._study import Values, numeric, split
 
@@ -36,6 +43,41 @@ _INVERSE_LINKS = {"chance": jax.nn.sigmoid, "row": jax.nn.softmax}
 def is_built_in(instance: object) -> bool:
     """Whether an object's class is one of ecojax's own, and not a user's subclass of one."""
     return type(instance).__module__.partition(".")[0] == "ecojax"
+
+
+class RecordSupport(ParameterFreeConstraint):
+    """Whole numbers from 0 to `largest`, and NaN for a cell that was not surveyed.
+
+    `largest` follows from shapes alone, and NumPyro's mixtures need a support that says so.
+    """
+
+    is_discrete = True
+
+    def __init__(self, largest: float, event_dim: int) -> None:
+        self.largest = largest
+        self.event_dim = event_dim
+
+    def __call__(self, value: Any) -> Array:
+        value = jnp.asarray(value)
+        valid = (value >= 0) & (value <= self.largest) & (value % 1 == 0)
+        return (valid | jnp.isnan(value)).all(tuple(range(-self.event_dim, 0)))
+
+    def feasible_like(self, prototype: Any) -> Array:
+        """Records without evidence, which NumPyro puts in the place of masked rows."""
+        return jnp.full(jnp.shape(prototype), jnp.nan)
+
+    def eq(self, other: object, static: bool = False) -> bool:
+        return isinstance(other, RecordSupport) and vars(other) == vars(self)
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (), (self.largest, self.event_dim)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, leaves: tuple) -> "RecordSupport":
+        return cls(*static)
+
+    def __repr__(self) -> str:
+        return f"Records(largest={self.largest}, event_dim={self.event_dim})"
 
 
 class RecordDistribution(Distribution):

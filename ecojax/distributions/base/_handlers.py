@@ -6,7 +6,7 @@ import numpy as np
 from numpyro import handlers, plate
 from numpyro.primitives import _PYRO_STACK
 
-from ecojax.distributions.base._places import is_concrete
+from ecojax.distributions.base._checks import is_concrete
 from ecojax.kernels._shapes import Shape
 
 

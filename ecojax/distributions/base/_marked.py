@@ -7,8 +7,10 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.distributions.base._checks import Inspection, are_deferred, check_whole
-from ecojax.distributions.base._places import (
+from ecojax.distributions.base._checks import (
+    Inspection,
+    are_deferred,
+    check_whole,
     entry,
     first_true,
     is_concrete,

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import MixtureSameFamily
 
-from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._base import RecordDistribution, RecordSupport
 from ecojax.distributions.base._checks import deferred_checks
-from ecojax.distributions.base._support import RecordSupport
 from ecojax.inference.density import _conditioned, _sites
 from ecojax.inference.density._problem import Point, Problem, label
 from ecojax.inference.density._sites import Site, Target, Trace

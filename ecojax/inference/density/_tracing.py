@@ -12,8 +12,8 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
+from ecojax.distributions.base._checks import is_concrete
 from ecojax.distributions.base._handlers import is_conditioned
-from ecojax.distributions.base._places import is_concrete
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Chooser, Site, Trace
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ecojax.kernels._shapes import Shape
-from ecojax.kernels.abundance._abundance import CountSites, Sum
 from ecojax.kernels.abundance._counts import log_poisson
+from ecojax.kernels.abundance._nmixture import CountSites
+from ecojax.kernels.abundance._sum import Sum
 
 # The terms that one pass of the search for a quantile looks at.
 _BLOCK = 16

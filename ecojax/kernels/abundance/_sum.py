@@ -91,6 +91,25 @@ def tolerance(dtype: Any) -> float:
     return 1e-14 if dtype == jnp.float64 else 1e-8
 
 
+class Sum(NamedTuple):
+    """The sum of the terms of each row. It means nothing unless `possible` and `converged`."""
+
+    log: Array
+    #: The mean of N and the N of the largest term, if asked for. `peak` is otherwise near it.
+    mean: Array | None
+    peak: Array
+    #: The terms outside these are negligible.
+    first: Array
+    end: Array
+    possible: Array
+    converged: Array
+
+
+def _depth(dtype: Any) -> float:
+    """How far below the largest term, in logarithms, the early terms may be skipped."""
+    return 8 - math.log(tolerance(dtype))
+
+
 @jax.custom_jvp
 def total(inputs: Array, series: TermRatios, span: Span) -> tuple[Array, Walk]:
     """The sum of the terms, over the one at the anchor."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels._family import MarkovKernel, moves_until
+from ecojax.kernels._kernel import MarkovKernel, moves_until
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study
 from ecojax.kernels.markov._filter import MarkovChain, for_each_row, pick, scan_time

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from functools import reduce
 from operator import mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array, lax
 from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 from ecojax.kernels.abundance import _counts, _sum
 from ecojax.kernels.abundance._counts import Factor
-from ecojax.kernels.abundance._sum import LIMIT, Span, TermRatios, tolerance
+from ecojax.kernels.abundance._sum import LIMIT, Span, Sum, TermRatios, _depth, tolerance
 from ecojax.kernels.markov import _axes
 
 # No shorter stretch of negligible terms is worth skipping.
@@ -69,20 +69,6 @@ class CountSites(NamedTuple):
         return jnp.where(sites.possible(n), sites.log_term(n), -jnp.inf)
 
 
-class Sum(NamedTuple):
-    """The sum of the terms of each row. It means nothing unless `possible` and `converged`."""
-
-    log: Array
-    #: The mean of N and the N of the largest term, if asked for. `peak` is otherwise near it.
-    mean: Array | None
-    peak: Array
-    #: The terms outside these are negligible.
-    first: Array
-    end: Array
-    possible: Array
-    converged: Array
-
-
 def summed(
     sites: CountSites,
     bounds: tuple[int, int] | None,
@@ -130,11 +116,6 @@ def _rate(sites: CountSites) -> tuple[Array, Array, list[Array]]:
         return mean.unit, mean.log, []
     crowd = dispersion * mean.value
     return mean.unit / _unit(1 + crowd), mean.log - jnp.log1p(crowd), [dispersion[None]]
-
-
-def _depth(dtype: Any) -> float:
-    """How far below the largest term, in logarithms, the early terms may be skipped."""
-    return 8 - math.log(tolerance(dtype))
 
 
 @jax.tree_util.register_dataclass

@@ -16,9 +16,8 @@ from jax import Array, lax
 from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 from ecojax.kernels._study import Study
 from ecojax.kernels.abundance import _sum
-from ecojax.kernels.abundance._abundance import Sum, _depth
 from ecojax.kernels.abundance._counts import Factor, damping, log_poisson
-from ecojax.kernels.abundance._sum import LIMIT, Span, TermRatios
+from ecojax.kernels.abundance._sum import LIMIT, Span, Sum, TermRatios, _depth
 from ecojax.kernels.markov import _axes
 
 # At this hazard the chance of a miss is 0 in every precision.

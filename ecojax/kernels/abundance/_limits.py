@@ -1,0 +1,50 @@
+"""The limits on an abundance."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_Bounds = tuple[int, int] | None
+
+
+def _states(n: Array, known: Array) -> Array:
+    return jnp.where(known & (n < 2.0**31), n, -1).astype(jnp.int32)
+
+
+def _whole(value: Any) -> int | None:
+    """The value as an int, if it is one concrete whole number that is not negative."""
+    try:
+        number = np.asarray(value)
+    except (TypeError, ValueError):
+        return None
+    if number.ndim or number.dtype.kind not in "iuf" or not 0 <= number < np.inf or number % 1:
+        return None
+    return int(number)
+
+
+def _checked_bounds(bounds: Any) -> _Bounds:
+    if bounds is None:
+        return None
+    try:
+        low, high = map(_whole, bounds)
+    except (TypeError, ValueError):
+        low = high = None
+    if low is None or high is None or low > high:
+        raise ValueError(
+            f"NMixture: `bounds` must be two whole numbers (low, high) with 0 <= low <= high, "
+            f"the same for all sites and not traced, but is {bounds!r}. Leave it out to sum "
+            f"over every abundance."
+        )
+    return low, high
+
+
+def _checked_max_abundance(max_abundance: Any, name: str = "NMixture") -> int:
+    largest = _whole(max_abundance)
+    if largest is None:
+        raise ValueError(
+            f"{name}: `max_abundance` must be a whole number of at least 0, and not traced, "
+            f"but is {max_abundance!r}. Give the largest abundance whose probability you want."
+        )
+    return largest
