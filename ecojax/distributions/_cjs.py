@@ -45,7 +45,7 @@ class CJS(MarkedDistribution):
     [[1, 1, 1], [-1, 1, 1]]
     """
 
-    _family = cjs._FAMILY
+    _kernel = cjs._KERNEL
 
     def __init__(
         self,

@@ -47,7 +47,7 @@ class DynamicOccupancy(RecordDistribution):
     [1, 0]
     """
 
-    _family = dynamic_occupancy._FAMILY
+    _kernel = dynamic_occupancy._KERNEL
 
     def __init__(
         self,

@@ -39,7 +39,7 @@ class FalsePositiveOccupancy(RecordDistribution):
     [0.75, 1.0]
     """
 
-    _family = false_positive_occupancy._FAMILY
+    _kernel = false_positive_occupancy._KERNEL
     _optional = ("certainty",)
 
     def __init__(

@@ -52,7 +52,7 @@ class HMM(RecordDistribution):
     [0, 1]
     """
 
-    _family = hmm._FAMILY
+    _kernel = hmm._KERNEL
     _optional = ("first_emission",)
 
     def __init__(

@@ -51,7 +51,7 @@ class Multistate(MarkedDistribution):
     [1, 2, 2]
     """
 
-    _family = multistate._FAMILY
+    _kernel = multistate._KERNEL
 
     def __init__(
         self,

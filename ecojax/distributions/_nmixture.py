@@ -56,7 +56,7 @@ class NMixture(RecordDistribution):
     5.0
     """
 
-    _family = nmixture._FAMILY
+    _kernel = nmixture._KERNEL
     _optional = ("dispersion", "concentration", "zero_inflation")
     _why_nan = (
         "because its sum over abundances passed the budget of terms: the abundance or its "
@@ -101,7 +101,7 @@ class NMixture(RecordDistribution):
         return cls.__new__(cls)._setup(locals(), logits=True)
 
     def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
-        self._settings = (("bounds", _limits._checked_bounds(arguments["bounds"])),)
+        self._settings = (("bounds", _limits.checked_bounds(arguments["bounds"])),)
         return super()._setup(arguments, logits=logits)
 
     @property
@@ -122,12 +122,12 @@ class NMixture(RecordDistribution):
         """
         if max_abundance is None and self.bounds is not None:
             max_abundance = self.bounds[1]
-        largest = _limits._checked_max_abundance(max_abundance)
-        return self._given("state_probs", y, max_abundance=largest)
+        largest = _limits.checked_max_abundance(max_abundance)
+        return self._run_checked("state_probs", y, max_abundance=largest)
 
     def expected_abundance(self, y: Values) -> Array:
         """The mean of each site's abundance, given its counts."""
-        return self._given("expected_abundance", y)
+        return self._run_checked("expected_abundance", y)
 
     @property
     def _codes(self) -> str:

@@ -41,7 +41,7 @@ class Occupancy(RecordDistribution):
     [0.8, 0.2]
     """
 
-    _family = occupancy._FAMILY
+    _kernel = occupancy._KERNEL
 
     def __init__(
         self,

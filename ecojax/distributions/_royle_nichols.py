@@ -43,7 +43,7 @@ class RoyleNichols(RecordDistribution):
     0.5
     """
 
-    _family = royle_nichols._FAMILY
+    _kernel = royle_nichols._KERNEL
     _why_nan = (
         "because its sum over abundances passed the budget of terms: the abundance is too large"
     )
@@ -79,12 +79,12 @@ class RoyleNichols(RecordDistribution):
 
         The probabilities are not renormalised, so their sum shows how much lies beyond.
         """
-        largest = _limits._checked_max_abundance(max_abundance, self._family.signature.name)
-        return self._given("state_probs", y, max_abundance=largest)
+        largest = _limits.checked_max_abundance(max_abundance, self._kernel.signature.name)
+        return self._run_checked("state_probs", y, max_abundance=largest)
 
     def expected_abundance(self, y: Values) -> Array:
         """The mean of each site's abundance, given its record."""
-        return self._given("expected_abundance", y)
+        return self._run_checked("expected_abundance", y)
 
 
 @thinning.register

@@ -12,12 +12,12 @@ from jax import Array
 
 from ecojax.kernels._scaling import Scaling, current_scaling
 from ecojax.kernels._shapes import Shape, Signature
-from ecojax.kernels._study import Study, arrange, numeric, split
+from ecojax.kernels._study import Study, arrange, numeric, split_arguments
 from ecojax.kernels.markov import _filter
 from ecojax.kernels.markov._axes import some
 from ecojax.kernels.markov._filter import MarkovChain
 from ecojax.kernels.markov._logs import log_of
-from ecojax.kernels.markov._numbers import N, Plain, Wide
+from ecojax.kernels.markov._numbers import Extended, N, Plain
 
 
 class Kernel(ABC):
@@ -27,7 +27,7 @@ class Kernel(ABC):
 
     def __call__(
         self,
-        verb: str,
+        method: str,
         y: Any,
         parameters: tuple[Any, ...],
         design: Mapping[str, Any],
@@ -38,10 +38,10 @@ class Kernel(ABC):
     ) -> Any:
         """Run a verb on arguments in the public layout."""
         named = dict(zip(self.signature.parameters, parameters, strict=False))
-        arrays, options = split(self.signature, {**named, **design})
+        arrays, options = split_arguments(self.signature, {**named, **design})
         y = None if y is None else numeric(self.signature, "y", y)
         static = (tuple(options.items()), tuple(batch), tuple(settings.items()))
-        return _run(self, verb, *static, current_scaling(), key, y, arrays)
+        return _run(self, method, *static, current_scaling(), key, y, arrays)
 
     def log_prob_as_given(
         self, y: Any, arrays: dict[str, Any], options: dict[str, Any], batch: Shape
@@ -55,36 +55,36 @@ class Kernel(ABC):
         """The largest value that a record may hold, given the shapes of `Study.parameters`."""
 
     @abstractmethod
-    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
         """Where each parameter bears on the records, and on the states up to time `end`.
 
         A mask has the parameter's leading axes, as many as it needs, and then the rows.
         """
 
-    def faults(self, study: Study, end: Array) -> dict[str, Array]:
-        """The invalid cells that matter, on the axes of the masks of `matters`."""
+    def invalid_cells(self, study: Study, end: Array) -> dict[str, Array]:
+        """The invalid cells that matter, on the axes of the masks of `relevant_cells`."""
         faults = {}
-        for name, mask in self.matters(study, end).items():
+        for name, mask in self.relevant_cells(study, end).items():
             if name in study.invalid:
                 bad, rank = study.invalid[name], len(study.batch)
                 faults[name] = bad.any(tuple(range(mask.ndim - rank, bad.ndim - rank))) & mask
         return faults
 
-    def broken(self, study: Study) -> Array:
+    def invalid_rows(self, study: Study) -> Array:
         """The rows that have no likelihood: a parameter that matters, or the span, is invalid."""
         span = (study.first < 0) | (study.first > study.last) | (study.last >= len(study.y))
-        faults = self.faults(study, study.end).values()
+        faults = self.invalid_cells(study, study.end).values()
         return reduce(or_, (any_in_row(study, fault) for fault in faults), span)
 
-    def impossible(self, study: Study) -> Array:
+    def impossible_rows(self, study: Study) -> Array:
         """The rows that no parameter values could explain."""
         largest = self.largest_code({k: v.shape for k, v in study.parameters.items()})
         y = study.y
         return any_in_row(study, (y < 0) | (y > largest) | (y != jnp.floor(y)) | jnp.isinf(y))
 
     def log_prob(self, study: Study) -> Array:
-        value = jnp.where(self.impossible(study), -jnp.inf, self.log_likelihood(study))
-        return jnp.where(self.broken(study), jnp.nan, value)
+        value = jnp.where(self.impossible_rows(study), -jnp.inf, self.log_likelihood(study))
+        return jnp.where(self.invalid_rows(study), jnp.nan, value)
 
     @abstractmethod
     def log_likelihood(self, study: Study) -> Array:
@@ -109,35 +109,35 @@ class MarkovKernel(Kernel):
         return jnp.where(study.end < 0, 0, log_of(self.likelihood, study))
 
     def state_probs(self, study: Study) -> Array:
-        known, moves = self._known(study)
-        probs = _filter.smooth(self.chain(Wide, study), moves, study.batch)
-        return jnp.where((known & ~self.impossible(study)[None])[:, None], probs, jnp.nan)
+        known, moves = self._known_times(study)
+        probs = _filter.smooth(self.chain(Extended, study), moves, study.batch)
+        return jnp.where((known & ~self.impossible_rows(study)[None])[:, None], probs, jnp.nan)
 
     def most_likely_states(self, study: Study) -> Array:
-        known, moves = self._known(study)
-        path = _filter.viterbi(self.chain(Wide, study), moves, study.batch)
-        return jnp.where(known & ~self.impossible(study)[None], path, -1)
+        known, moves = self._known_times(study)
+        path = _filter.viterbi(self.chain(Extended, study), moves, study.batch)
+        return jnp.where(known & ~self.impossible_rows(study)[None], path, -1)
 
     def sample_states(self, key: Array, study: Study) -> Array:
-        known, moves = self._known(study)
-        path = _filter.sample_backward(key, self.chain(Wide, study), moves, study.batch)
-        return jnp.where(known & ~self.impossible(study)[None], path, -1)
+        known, moves = self._known_times(study)
+        path = _filter.sample_backward(key, self.chain(Extended, study), moves, study.batch)
+        return jnp.where(known & ~self.impossible_rows(study)[None], path, -1)
 
     def sample_with_states(self, key: Array, study: Study) -> tuple[Array, Array]:
-        known, moves = self._known(study)
+        known, moves = self._known_times(study)
         path_key, record_key = jax.random.split(key)
         path = _filter.simulate(path_key, self.chain(Plain, study), moves, study.batch)
         y = jnp.where(study.counted, self.emit(record_key, study, path).astype(study.dtype), 0)
-        sound = jnp.expand_dims(~self.broken(study), tuple(range(len(self.signature.record))))
+        sound = jnp.expand_dims(~self.invalid_rows(study), tuple(range(len(self.signature.record))))
         return jnp.where(study.surveyed & sound, y, jnp.nan), jnp.where(known, path, -1)
 
-    def _known(self, study: Study) -> tuple[Array, Array]:
+    def _known_times(self, study: Study) -> tuple[Array, Array]:
         """The times at which a state can be given, and the intervals between them.
 
         Past the last evidence, parameters may be invalid; the states then stop there.
         """
-        faults, rank = self.faults(study, study.last), len(study.batch)
-        last = jnp.where(self.broken(study), -1, study.last)
+        faults, rank = self.invalid_cells(study, study.last), len(study.batch)
+        last = jnp.where(self.invalid_rows(study), -1, study.last)
         for name, fault in faults.items():
             axes = self.signature.parameters[name].axes
             if fault.ndim == rank:
@@ -160,8 +160,8 @@ def any_in_row(study: Study, mask: Array) -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3, 4, 5))
 def _run(
-    family: Kernel,
-    verb: str,
+    kernel: Kernel,
+    method: str,
     options: tuple[tuple[str, Any], ...],
     batch: Shape,
     settings: tuple[tuple[str, Any], ...],
@@ -170,8 +170,8 @@ def _run(
     y: Any,
     arrays: dict[str, Any],
 ) -> Any:
-    if verb == "log_prob" and not settings:
-        return family.log_prob_as_given(y, arrays, dict(options), batch)
-    study = arrange(family.signature, y, arrays, dict(options), batch)
+    if method == "log_prob" and not settings:
+        return kernel.log_prob_as_given(y, arrays, dict(options), batch)
+    study = arrange(kernel.signature, y, arrays, dict(options), batch)
     keys = () if key is None else (key,)
-    return jax.tree.map(study.rows_first, getattr(family, verb)(*keys, study, **dict(settings)))
+    return jax.tree.map(study.rows_first, getattr(kernel, method)(*keys, study, **dict(settings)))

@@ -32,7 +32,7 @@ CODE = Axis("code", "codes", may_be_constant=False)
 class Parameter(NamedTuple):
     """The range of an argument and its axes after the batch axes."""
 
-    kind: Literal["chance", "row", "size", "precision", "design"]
+    kind: Literal["probability", "simplex", "nonnegative", "positive", "design"]
     axes: tuple[Axis, ...] = ()
     #: With a single axis, which of the two is meant cannot be told.
     needs_both_axes: bool = False
@@ -54,7 +54,7 @@ class Signature:
         return self.parameters.get(name, Parameter("design", axes))
 
 
-class Layout(NamedTuple):
+class Dimensions(NamedTuple):
     batch: Shape
     event: Shape
     sizes: dict[str, int]
@@ -65,7 +65,7 @@ def resolve(
     shapes: Mapping[str, Shape],
     records: Shape | None,
     lengths: Mapping[str, int | None],
-) -> Layout:
+) -> Dimensions:
     """Check the `shapes` of the arguments against each other and against the `records`."""
     sizes = _stated_sizes(signature, records, lengths)
     rows = None if records is None else records[: -len(signature.record)]
@@ -99,7 +99,7 @@ def resolve(
         if size < 1:
             raise ValueError(f"{signature.name}: {source} has no {counts}; at least 1 is needed.")
     event = tuple(sizes[axis.counts][0] for axis in signature.record)
-    return Layout(_batch(signature, shapes, rows), event, {k: v[0] for k, v in sizes.items()})
+    return Dimensions(_batch(signature, shapes, rows), event, {k: v[0] for k, v in sizes.items()})
 
 
 def _stated_sizes(

@@ -102,7 +102,7 @@ def as_array(value: Any) -> Any:
     return array.astype(float)
 
 
-def split(
+def split_arguments(
     signature: Signature, arguments: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The arguments that were given, as arrays, and the static options."""
@@ -129,11 +129,11 @@ def numeric(signature: Signature, name: str, value: Any) -> Any:
 
 def out_of_range(parameter: Parameter, value: Any, logits: bool) -> Any:
     """The cells of a NumPy or JAX array that hold no valid value."""
-    if parameter.kind == "row" and logits:
+    if parameter.kind == "simplex" and logits:
         valid = (value < np.inf) & (value > -np.inf).any(-1, keepdims=True)
-    elif parameter.kind == "size":
+    elif parameter.kind == "nonnegative":
         valid = (value < np.inf) & (value >= (-np.inf if logits else 0))
-    elif parameter.kind == "precision":
+    elif parameter.kind == "positive":
         valid = value > (-np.inf if logits else 0)
     elif logits:
         valid = value >= -np.inf
@@ -169,7 +169,7 @@ def arrange(
             continue
         value = jnp.asarray(value).astype(dtype)
         laid = rows_last(value, rank)
-        if parameter.kind == "row":
+        if parameter.kind == "simplex":
             bad = rows_last(out_of_range(parameter, value, logits), rank)
         else:
             bad = out_of_range(parameter, laid, logits)

@@ -17,14 +17,14 @@ __all__ = [
     "state_probs",
 ]
 
-_FAMILY = CaptureKernel(
+_KERNEL = CaptureKernel(
     Signature(
         "CJS",
         unit="animal",
         record=(OCCASION,),
         parameters={
-            "survival": Parameter("chance", (INTERVAL,)),
-            "detection": Parameter("chance", (RECAPTURE,)),
+            "survival": Parameter("probability", (INTERVAL,)),
+            "detection": Parameter("probability", (RECAPTURE,)),
         },
         design=("surveyed", "first", "last"),
     )
@@ -35,7 +35,7 @@ def log_prob(
     y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., occasions)."""
-    return _FAMILY("log_prob", y, (survival, detection), design)
+    return _KERNEL("log_prob", y, (survival, detection), design)
 
 
 def sample(
@@ -49,25 +49,25 @@ def sample_with_states(
     key: Array, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
 ) -> tuple[Array, Array]:
     """Simulated records, and whether each animal was alive."""
-    return _FAMILY("sample_with_states", None, (survival, detection), design, key=key)
+    return _KERNEL("sample_with_states", None, (survival, detection), design, key=key)
 
 
 def state_probs(
     y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
 ) -> Array:
     """The probability of each state given the record, shaped (..., occasions, 2)."""
-    return _FAMILY("state_probs", y, (survival, detection), design)
+    return _KERNEL("state_probs", y, (survival, detection), design)
 
 
 def most_likely_states(
     y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
 ) -> Array:
     """The most likely hidden states given the record."""
-    return _FAMILY("most_likely_states", y, (survival, detection), design)
+    return _KERNEL("most_likely_states", y, (survival, detection), design)
 
 
 def sample_states(
     key: Array, y: Values, survival: Values, detection: Values, **design: Unpack[OccasionDesign]
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
-    return _FAMILY("sample_states", y, (survival, detection), design, key=key)
+    return _KERNEL("sample_states", y, (survival, detection), design, key=key)

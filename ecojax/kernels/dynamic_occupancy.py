@@ -32,17 +32,17 @@ class _DynamicOccupancyKernel(MarkovKernel):
         unit="site",
         record=(SEASON, VISIT),
         parameters={
-            "initial": Parameter("chance"),
-            "persistence": Parameter("chance", (BETWEEN_SEASONS,)),
-            "colonization": Parameter("chance", (BETWEEN_SEASONS,)),
-            "detection": Parameter("chance", (SEASON, VISIT), needs_both_axes=True),
+            "initial": Parameter("probability"),
+            "persistence": Parameter("probability", (BETWEEN_SEASONS,)),
+            "colonization": Parameter("probability", (BETWEEN_SEASONS,)),
+            "detection": Parameter("probability", (SEASON, VISIT), needs_both_axes=True),
         },
     )
 
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return 1
 
-    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
         moves = moves_until(study, end)
         return {
             "initial": end >= 0,
@@ -53,18 +53,18 @@ class _DynamicOccupancyKernel(MarkovKernel):
 
     def chain(self, number: type[N], study: Study) -> MarkovChain[N]:
         def absent_or_present(name: str, axis: int) -> N:
-            present, absent = number.chance(study.parameters[name], study.logits)
+            present, absent = number.probability(study.parameters[name], study.logits)
             return stack([absent, present], axis)
 
         rows = [absent_or_present(name, axis=1) for name in ("colonization", "persistence")]
-        evidence = stack(list(_detections.evidence(number, study, visits=1)), axis=1)
+        evidence = stack(list(_detections.evidence(number, study, axis=1)), axis=1)
         return MarkovChain(absent_or_present("initial", axis=0), stack(rows, axis=1), evidence)
 
     def emit(self, key: Array, study: Study, states: Array) -> Array:
-        return _detections.emit(key, study, states, visits=1)
+        return _detections.emit(key, study, states, axis=1)
 
 
-_FAMILY = _DynamicOccupancyKernel()
+_KERNEL = _DynamicOccupancyKernel()
 
 
 def log_prob(
@@ -76,7 +76,7 @@ def log_prob(
     **design: Unpack[_SeasonOptions],
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., seasons, visits)."""
-    return _FAMILY("log_prob", y, (initial, persistence, colonization, detection), design)
+    return _KERNEL("log_prob", y, (initial, persistence, colonization, detection), design)
 
 
 def sample(
@@ -100,7 +100,7 @@ def sample_with_states(
     **design: Unpack[_SeasonOptions],
 ) -> tuple[Array, Array]:
     """Simulated records, and whether each site was occupied in each season."""
-    return _FAMILY(
+    return _KERNEL(
         "sample_with_states", None, (initial, persistence, colonization, detection), design, key=key
     )
 
@@ -114,7 +114,7 @@ def state_probs(
     **design: Unpack[_SeasonOptions],
 ) -> Array:
     """The probability of each state given the record, shaped (..., seasons, 2)."""
-    return _FAMILY("state_probs", y, (initial, persistence, colonization, detection), design)
+    return _KERNEL("state_probs", y, (initial, persistence, colonization, detection), design)
 
 
 def most_likely_states(
@@ -126,7 +126,7 @@ def most_likely_states(
     **design: Unpack[_SeasonOptions],
 ) -> Array:
     """The most likely hidden states given the record."""
-    return _FAMILY("most_likely_states", y, (initial, persistence, colonization, detection), design)
+    return _KERNEL("most_likely_states", y, (initial, persistence, colonization, detection), design)
 
 
 def sample_states(
@@ -139,6 +139,6 @@ def sample_states(
     **design: Unpack[_SeasonOptions],
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
-    return _FAMILY(
+    return _KERNEL(
         "sample_states", y, (initial, persistence, colonization, detection), design, key=key
     )

@@ -10,7 +10,7 @@ from jax import Array
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.markov import _axes
-from ecojax.kernels.markov._detections import Presence, draw, outcomes
+from ecojax.kernels.markov._detections import PresenceKernel, draw, outcomes
 from ecojax.kernels.markov._logs import log_of
 from ecojax.kernels.markov._numbers import N
 
@@ -24,20 +24,20 @@ __all__ = [
 ]
 
 
-class _Options(VisitDesign, total=False):
+class _CertaintyOptions(VisitDesign, total=False):
     certainty: Values | None
 
 
-class _FalsePositiveOccupancy(Presence):
+class _FalsePositiveKernel(PresenceKernel):
     signature = Signature(
         "FalsePositiveOccupancy",
         unit="site",
         record=(VISIT,),
         parameters={
-            "occupancy": Parameter("chance"),
-            "detection": Parameter("chance", (VISIT,)),
-            "false_positive": Parameter("chance", (VISIT,)),
-            "certainty": Parameter("chance", (VISIT,)),
+            "occupancy": Parameter("probability"),
+            "detection": Parameter("probability", (VISIT,)),
+            "false_positive": Parameter("probability", (VISIT,)),
+            "certainty": Parameter("probability", (VISIT,)),
         },
     )
 
@@ -65,7 +65,7 @@ class _FalsePositiveOccupancy(Presence):
         return jnp.where(study.counted.any(0), log_of(self.likelihood, study), 0)
 
 
-_FAMILY = _FalsePositiveOccupancy()
+_KERNEL = _FalsePositiveKernel()
 
 
 def log_prob(
@@ -73,10 +73,10 @@ def log_prob(
     occupancy: Values,
     detection: Values,
     false_positive: Values,
-    **options: Unpack[_Options],
+    **options: Unpack[_CertaintyOptions],
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., visits)."""
-    return _FAMILY("log_prob", y, (occupancy, detection, false_positive), options)
+    return _KERNEL("log_prob", y, (occupancy, detection, false_positive), options)
 
 
 def sample(
@@ -84,7 +84,7 @@ def sample(
     occupancy: Values,
     detection: Values,
     false_positive: Values,
-    **options: Unpack[_Options],
+    **options: Unpack[_CertaintyOptions],
 ) -> Array:
     """Simulated records."""
     return sample_with_states(key, occupancy, detection, false_positive, **options)[0]
@@ -95,10 +95,10 @@ def sample_with_states(
     occupancy: Values,
     detection: Values,
     false_positive: Values,
-    **options: Unpack[_Options],
+    **options: Unpack[_CertaintyOptions],
 ) -> tuple[Array, Array]:
     """Simulated records, and whether each site was occupied."""
-    return _FAMILY(
+    return _KERNEL(
         "sample_with_states", None, (occupancy, detection, false_positive), options, key=key
     )
 
@@ -108,10 +108,10 @@ def state_probs(
     occupancy: Values,
     detection: Values,
     false_positive: Values,
-    **options: Unpack[_Options],
+    **options: Unpack[_CertaintyOptions],
 ) -> Array:
     """The probability of each state given the record, shaped (..., 2)."""
-    return _FAMILY("state_probs", y, (occupancy, detection, false_positive), options)
+    return _KERNEL("state_probs", y, (occupancy, detection, false_positive), options)
 
 
 def most_likely_states(
@@ -119,10 +119,10 @@ def most_likely_states(
     occupancy: Values,
     detection: Values,
     false_positive: Values,
-    **options: Unpack[_Options],
+    **options: Unpack[_CertaintyOptions],
 ) -> Array:
     """The most likely hidden states given the record."""
-    return _FAMILY("most_likely_states", y, (occupancy, detection, false_positive), options)
+    return _KERNEL("most_likely_states", y, (occupancy, detection, false_positive), options)
 
 
 def sample_states(
@@ -131,7 +131,7 @@ def sample_states(
     occupancy: Values,
     detection: Values,
     false_positive: Values,
-    **options: Unpack[_Options],
+    **options: Unpack[_CertaintyOptions],
 ) -> Array:
     """Hidden states drawn given the record."""
-    return _FAMILY("sample_states", y, (occupancy, detection, false_positive), options, key=key)
+    return _KERNEL("sample_states", y, (occupancy, detection, false_positive), options, key=key)

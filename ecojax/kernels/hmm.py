@@ -33,10 +33,10 @@ class _HMMKernel(MarkovKernel):
         unit="animal",
         record=(OCCASION,),
         parameters={
-            "initial": Parameter("row", (STATE,)),
-            "transition": Parameter("row", (INTERVAL, STATE, STATE)),
-            "emission": Parameter("row", (OCCASION, STATE, CODE)),
-            "first_emission": Parameter("row", (STATE, CODE)),
+            "initial": Parameter("simplex", (STATE,)),
+            "transition": Parameter("simplex", (INTERVAL, STATE, STATE)),
+            "emission": Parameter("simplex", (OCCASION, STATE, CODE)),
+            "first_emission": Parameter("simplex", (STATE, CODE)),
         },
         design=("surveyed", "first", "last"),
     )
@@ -44,7 +44,7 @@ class _HMMKernel(MarkovKernel):
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return shapes["emission"][2] - 1
 
-    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
         special = (study.time == study.first[None]) & ("first_emission" in study.parameters)
         return {
             "initial": end >= 0,
@@ -62,8 +62,8 @@ class _HMMKernel(MarkovKernel):
         at_first = (study.time == study.first[None])[:, None]
         chosen = select(at_first, *evidence) if len(evidence) == 2 else evidence[0]
         return MarkovChain(
-            number.row(study.parameters["initial"], study.logits, axis=0),
-            number.row(study.parameters["transition"], study.logits, axis=2),
+            number.simplex(study.parameters["initial"], study.logits, axis=0),
+            number.simplex(study.parameters["transition"], study.logits, axis=2),
             select(study.counted[:, None], chosen, number.indicator(True, study.dtype)),
         )
 
@@ -81,17 +81,17 @@ def _emissions(number: type[N], study: Study) -> list[N]:
     tables = [study.parameters["emission"]]
     if "first_emission" in study.parameters:
         tables.insert(0, study.parameters["first_emission"][None])
-    return [number.row(table, study.logits, axis=2) for table in tables]
+    return [number.simplex(table, study.logits, axis=2) for table in tables]
 
 
-_FAMILY = _HMMKernel()
+_KERNEL = _HMMKernel()
 
 
 def log_prob(
     y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., occasions)."""
-    return _FAMILY("log_prob", y, (initial, transition, emission), design)
+    return _KERNEL("log_prob", y, (initial, transition, emission), design)
 
 
 def sample(
@@ -105,21 +105,21 @@ def sample_with_states(
     key: Array, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> tuple[Array, Array]:
     """Simulated records, and the true states."""
-    return _FAMILY("sample_with_states", None, (initial, transition, emission), design, key=key)
+    return _KERNEL("sample_with_states", None, (initial, transition, emission), design, key=key)
 
 
 def state_probs(
     y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> Array:
     """The probability of each state given the record, shaped (..., occasions, S)."""
-    return _FAMILY("state_probs", y, (initial, transition, emission), design)
+    return _KERNEL("state_probs", y, (initial, transition, emission), design)
 
 
 def most_likely_states(
     y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
 ) -> Array:
     """The most likely hidden states given the record."""
-    return _FAMILY("most_likely_states", y, (initial, transition, emission), design)
+    return _KERNEL("most_likely_states", y, (initial, transition, emission), design)
 
 
 def sample_states(
@@ -131,4 +131,4 @@ def sample_states(
     **design: Unpack[_HMMOptions],
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
-    return _FAMILY("sample_states", y, (initial, transition, emission), design, key=key)
+    return _KERNEL("sample_states", y, (initial, transition, emission), design, key=key)

@@ -30,15 +30,15 @@ class _MultistateOptions(OccasionDesign, total=False):
     first_state: Values | None
 
 
-_FAMILY = CaptureKernel(
+_KERNEL = CaptureKernel(
     Signature(
         "Multistate",
         unit="animal",
         record=(OCCASION,),
         parameters={
-            "survival": Parameter("chance", (INTERVAL, BY_STATE)),
-            "movement": Parameter("row", (INTERVAL, STATE, STATE)),
-            "detection": Parameter("chance", (RECAPTURE, BY_STATE)),
+            "survival": Parameter("probability", (INTERVAL, BY_STATE)),
+            "movement": Parameter("simplex", (INTERVAL, STATE, STATE)),
+            "detection": Parameter("probability", (RECAPTURE, BY_STATE)),
         },
         design=("surveyed", "first", "last", "first_state"),
     )
@@ -53,7 +53,7 @@ def log_prob(
     **design: Unpack[_MultistateOptions],
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., occasions)."""
-    return _FAMILY("log_prob", y, (survival, movement, detection), design)
+    return _KERNEL("log_prob", y, (survival, movement, detection), design)
 
 
 def sample(
@@ -75,7 +75,7 @@ def sample_with_states(
     **design: Unpack[_MultistateOptions],
 ) -> tuple[Array, Array]:
     """Simulated records, and the true states."""
-    return _FAMILY("sample_with_states", None, (survival, movement, detection), design, key=key)
+    return _KERNEL("sample_with_states", None, (survival, movement, detection), design, key=key)
 
 
 def state_probs(
@@ -86,7 +86,7 @@ def state_probs(
     **design: Unpack[_MultistateOptions],
 ) -> Array:
     """The probability of each state given the record, shaped (..., occasions, S + 1)."""
-    return _FAMILY("state_probs", y, (survival, movement, detection), design)
+    return _KERNEL("state_probs", y, (survival, movement, detection), design)
 
 
 def most_likely_states(
@@ -97,7 +97,7 @@ def most_likely_states(
     **design: Unpack[_MultistateOptions],
 ) -> Array:
     """The most likely hidden states given the record."""
-    return _FAMILY("most_likely_states", y, (survival, movement, detection), design)
+    return _KERNEL("most_likely_states", y, (survival, movement, detection), design)
 
 
 def sample_states(
@@ -109,4 +109,4 @@ def sample_states(
     **design: Unpack[_MultistateOptions],
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
-    return _FAMILY("sample_states", y, (survival, movement, detection), design, key=key)
+    return _KERNEL("sample_states", y, (survival, movement, detection), design, key=key)

@@ -14,14 +14,14 @@ from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.abundance import _draws
 from ecojax.kernels.abundance._counts import Factor
 from ecojax.kernels.abundance._limits import (
-    _Bounds,
-    _checked_bounds,
-    _checked_max_abundance,
-    _states,
+    Bounds,
+    as_states,
+    checked_bounds,
+    checked_max_abundance,
 )
-from ecojax.kernels.abundance._nmixture import CountSites, summed
+from ecojax.kernels.abundance._nmixture import CountSites, sum_terms
 from ecojax.kernels.abundance._sum import Sum
-from ecojax.kernels.markov._numbers import Plain, Wide
+from ecojax.kernels.markov._numbers import Extended, Plain
 
 __all__ = [
     "expected_abundance",
@@ -41,7 +41,7 @@ class _NMixtureOptions(VisitDesign, total=False):
     bounds: Sequence[int] | None
 
 
-class _Posterior(NamedTuple):
+class _AbundancePosterior(NamedTuple):
     """The abundance given the record: a forced 0, or else the terms of `sum`."""
 
     sites: CountSites
@@ -59,30 +59,30 @@ class _NMixtureKernel(Kernel):
         unit="site",
         record=(VISIT,),
         parameters={
-            "abundance": Parameter("size"),
-            "detection": Parameter("chance", (VISIT,)),
-            "dispersion": Parameter("size"),
-            "concentration": Parameter("precision"),
-            "zero_inflation": Parameter("chance"),
+            "abundance": Parameter("nonnegative"),
+            "detection": Parameter("probability", (VISIT,)),
+            "dispersion": Parameter("nonnegative"),
+            "concentration": Parameter("positive"),
+            "zero_inflation": Parameter("probability"),
         },
     )
 
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return math.inf
 
-    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
         surveyed = study.counted.any(0)
         masks = {"detection": study.counted, "concentration": surveyed}
         return {name: masks.get(name, end >= 0) for name in study.parameters}
 
-    def log_prob(self, study: Study, bounds: _Bounds = None) -> Array:
-        value = jnp.where(self.impossible(study), -jnp.inf, self.log_likelihood(study, bounds))
-        return jnp.where(self.broken(study), jnp.nan, value)
+    def log_prob(self, study: Study, bounds: Bounds = None) -> Array:
+        value = jnp.where(self.impossible_rows(study), -jnp.inf, self.log_likelihood(study, bounds))
+        return jnp.where(self.invalid_rows(study), jnp.nan, value)
 
-    def log_likelihood(self, study: Study, bounds: _Bounds = None) -> Array:
+    def log_likelihood(self, study: Study, bounds: Bounds = None) -> Array:
         surveyed = study.counted.any(0)
-        wanted = jnp.broadcast_to(surveyed & self._sound(study), study.batch)
-        total = summed(_sites(study, wanted), bounds, wanted)
+        wanted = jnp.broadcast_to(surveyed & self._usable_rows(study), study.batch)
+        total = sum_terms(_sites(study, wanted), bounds, wanted)
         value = jnp.where(total.converged, total.log, 0)
         if "zero_inflation" in study.parameters:
             forced, free = _mixture(study, value, bounds)
@@ -90,63 +90,65 @@ class _NMixtureKernel(Kernel):
         value = jnp.where(total.possible, jnp.where(total.converged, value, jnp.nan), -jnp.inf)
         return jnp.where(surveyed, value, 0)
 
-    def expected_abundance(self, study: Study, bounds: _Bounds = None) -> Array:
+    def expected_abundance(self, study: Study, bounds: Bounds = None) -> Array:
         posterior = self._posterior(study, bounds, mean=True)
         assert posterior.sum.mean is not None
         return jnp.where(posterior.known, posterior.free * posterior.sum.mean, jnp.nan)
 
-    def mean(self, study: Study, bounds: _Bounds = None) -> Array:
-        sites = _sites(study, _described(study))
+    def mean(self, study: Study, bounds: Bounds = None) -> Array:
+        sites = _sites(study, _valid_prior(study))
         size = sites.mean.value
         if "zero_inflation" in study.parameters:
-            size = size * Plain.chance(study.parameters["zero_inflation"], study.logits)[1].value
-        known = study.surveyed & ~self.broken(study)[None]
+            size = (
+                size * Plain.probability(study.parameters["zero_inflation"], study.logits)[1].value
+            )
+        known = study.surveyed & ~self.invalid_rows(study)[None]
         return jnp.where(known, size[None] * sites.seen.value, jnp.nan)
 
-    def state_probs(self, study: Study, max_abundance: int, bounds: _Bounds = None) -> Array:
+    def state_probs(self, study: Study, max_abundance: int, bounds: Bounds = None) -> Array:
         posterior = self._posterior(study, bounds)
         n = study.index(max_abundance + 1).astype(study.dtype)
         return jnp.where(posterior.known[None], _probs(posterior, n, bounds), jnp.nan)
 
-    def most_likely_states(self, study: Study, bounds: _Bounds = None) -> Array:
+    def most_likely_states(self, study: Study, bounds: Bounds = None) -> Array:
         posterior = self._posterior(study, bounds, peak=True)
         peak = posterior.sum.peak
         if "zero_inflation" in study.parameters:
             none, some = _probs(posterior, jnp.stack([jnp.zeros_like(peak), peak]), bounds)
             peak = jnp.where(some > none, peak, 0)
-        return _states(peak, posterior.known)
+        return as_states(peak, posterior.known)
 
-    def sample_states(self, key: Array, study: Study, bounds: _Bounds = None) -> Array:
+    def sample_states(self, key: Array, study: Study, bounds: Bounds = None) -> Array:
         sites, total, forced, _, prior, known = lax.stop_gradient(self._posterior(study, bounds))
         keys = jax.random.split(key, 3)
         n = _draws.posterior(keys[0], sites.log_terms, total, known & ~prior)
         if bounds is None:
             n = jnp.where(prior, _draws.prior(keys[1], sites, study.batch), n)
         empty = jax.random.uniform(keys[2], study.batch, study.dtype) < forced
-        return _states(jnp.where(empty, 0, n), known)
+        return as_states(jnp.where(empty, 0, n), known)
 
     def sample_with_states(
-        self, key: Array, study: Study, bounds: _Bounds = None
+        self, key: Array, study: Study, bounds: Bounds = None
     ) -> tuple[Array, Array]:
         study = lax.stop_gradient(study)
-        keys, described = jax.random.split(key, 3), _described(study)
+        keys, described = jax.random.split(key, 3), _valid_prior(study)
         sites = _sites(study, described)
         n = _draws.prior(keys[0], sites, study.batch)
         if "zero_inflation" in study.parameters:
-            forced, _ = Plain.chance(study.parameters["zero_inflation"], study.logits)
+            forced, _ = Plain.probability(study.parameters["zero_inflation"], study.logits)
             n = jnp.where(jax.random.uniform(keys[1], n.shape, n.dtype) < forced.value, 0, n)
         y = _draws.counts(keys[2], sites, n)
-        y = jnp.where(study.surveyed & ~self.broken(study)[None], y, jnp.nan)
-        return y, _states(n, described)
+        y = jnp.where(study.surveyed & ~self.invalid_rows(study)[None], y, jnp.nan)
+        return y, as_states(n, described)
 
-    def _sound(self, study: Study) -> Array:
-        return ~self.broken(study) & ~self.impossible(study)
+    def _usable_rows(self, study: Study) -> Array:
+        return ~self.invalid_rows(study) & ~self.impossible_rows(study)
 
-    def _posterior(self, study: Study, bounds: _Bounds, **asked: bool) -> _Posterior:
-        sound = jnp.broadcast_to(self._sound(study) & _described(study), study.batch)
+    def _posterior(self, study: Study, bounds: Bounds, **asked: bool) -> _AbundancePosterior:
+        sound = jnp.broadcast_to(self._usable_rows(study) & _valid_prior(study), study.batch)
         prior = sound & ~study.counted.any(0) & (bounds is None)
         sites = _sites(study, sound)
-        total = summed(sites, bounds, sound & ~prior, **asked)
+        total = sum_terms(sites, bounds, sound & ~prior, **asked)
         mode = sites.mean.value * (1 if sites.dispersion is None else 1 - sites.dispersion)
         total = total._replace(
             log=jnp.where(total.converged, total.log, 0),
@@ -159,11 +161,11 @@ class _NMixtureKernel(Kernel):
             parts = _mixture(study, total.log, bounds)
             whole = parts[0] + parts[1]
             known &= whole.mantissa > 0
-            forced, free = (jnp.where(known, part.over(whole), 0) for part in parts)
-        return _Posterior(sites, total, forced, free, prior, known)
+            forced, free = (jnp.where(known, part.ratio_to(whole), 0) for part in parts)
+        return _AbundancePosterior(sites, total, forced, free, prior, known)
 
 
-def _described(study: Study) -> Array:
+def _valid_prior(study: Study) -> Array:
     """The rows whose abundance has a valid distribution."""
     valid = ~study.invalid["abundance"]
     for name in ("dispersion", "zero_inflation"):
@@ -183,20 +185,20 @@ def _sites(study: Study, rows: Array) -> CountSites:
     if "concentration" in given:
         concentration = given["concentration"]
         spread = size(-concentration if study.logits else 1 / concentration)
-    seen, missed = Factor.chance(given["detection"], study.logits)
+    seen, missed = Factor.probability(given["detection"], study.logits)
     y = jnp.where(rows[None], study.y, 0)
     mean, never_seen = size(given["abundance"]), missed.product(study.counted, study.logits)
     return CountSites(y, study.counted, mean, seen, missed, never_seen, dispersion, spread)
 
 
-def _mixture(study: Study, log_sum: Array, bounds: _Bounds) -> tuple[Wide, Wide]:
+def _mixture(study: Study, log_sum: Array, bounds: Bounds) -> tuple[Extended, Extended]:
     """The probability of the record with an abundance forced to 0, and with one left free."""
-    forced, free = Wide.chance(study.parameters["zero_inflation"], study.logits)
+    forced, free = Extended.probability(study.parameters["zero_inflation"], study.logits)
     allowed = (study.y == 0).all(0) & (bounds is None or bounds[0] == 0)
-    return forced * Wide.indicator(allowed, study.dtype), free * Wide.exp(log_sum)
+    return forced * Extended.indicator(allowed, study.dtype), free * Extended.exp(log_sum)
 
 
-def _probs(posterior: _Posterior, n: Array, bounds: _Bounds) -> Array:
+def _probs(posterior: _AbundancePosterior, n: Array, bounds: Bounds) -> Array:
     """The probabilities of the abundances along the first axis of `n`."""
     logs = posterior.sites.log_terms(n) - posterior.sum.log[None]
     low, high = bounds or (0, math.inf)
@@ -205,12 +207,12 @@ def _probs(posterior: _Posterior, n: Array, bounds: _Bounds) -> Array:
     return probs + jnp.where(n == 0, posterior.forced[None], 0)
 
 
-_FAMILY = _NMixtureKernel()
+_KERNEL = _NMixtureKernel()
 
 
-def _call(verb: str, y: Any, parameters: tuple[Values, Values], options: Any, **rest: Any) -> Any:
-    bounds = _checked_bounds(options.pop("bounds", None))
-    return _FAMILY(verb, y, parameters, options, bounds=bounds, **rest)
+def _call(method: str, y: Any, parameters: tuple[Values, Values], options: Any, **rest: Any) -> Any:
+    bounds = checked_bounds(options.pop("bounds", None))
+    return _KERNEL(method, y, parameters, options, bounds=bounds, **rest)
 
 
 def log_prob(
@@ -252,7 +254,7 @@ def state_probs(
 
     They are not renormalised: what they lack of 1 is the probability of more animals.
     """
-    largest = _checked_max_abundance(max_abundance)
+    largest = checked_max_abundance(max_abundance)
     return _call("state_probs", y, (abundance, detection), options, max_abundance=largest)
 
 

@@ -9,9 +9,9 @@ from jax import Array, lax
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign, arrange, out_of_range
 from ecojax.kernels.markov import _axes, _detections
-from ecojax.kernels.markov._detections import Presence
+from ecojax.kernels.markov._detections import PresenceKernel
 from ecojax.kernels.markov._logs import log_or_retry, too_small
-from ecojax.kernels.markov._numbers import N, Plain, Wide
+from ecojax.kernels.markov._numbers import Extended, N, Plain
 
 __all__ = [
     "log_prob",
@@ -25,25 +25,28 @@ __all__ = [
 _CACHED_CELLS = 2**15
 
 
-class _OccupancyKernel(Presence):
+class _OccupancyKernel(PresenceKernel):
     signature = Signature(
         "Occupancy",
         unit="site",
         record=(VISIT,),
-        parameters={"occupancy": Parameter("chance"), "detection": Parameter("chance", (VISIT,))},
+        parameters={
+            "occupancy": Parameter("probability"),
+            "detection": Parameter("probability", (VISIT,)),
+        },
     )
 
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return 1
 
     def evidence(self, number: type[N], study: Study) -> tuple[N, N]:
-        return _detections.evidence(number, study, visits=0)
+        return _detections.evidence(number, study, axis=0)
 
     def emit(self, key: Array, study: Study, states: Array) -> Array:
-        return _detections.emit(key, study, states, visits=0)
+        return _detections.emit(key, study, states, axis=0)
 
     def log_likelihood(self, study: Study) -> Array:
-        return jnp.where(study.counted.any(0), self.likelihood(Wide, study).log(), 0)
+        return jnp.where(study.counted.any(0), self.likelihood(Extended, study).log(), 0)
 
     def log_prob_as_given(
         self, y: Any, arrays: dict[str, Any], options: dict[str, Any], batch: Shape
@@ -62,10 +65,10 @@ class _OccupancyKernel(Presence):
             part = arrange(self.signature, block["y"], rest, options, rows)
             return part.rows_first(self.log_prob(part))
 
-        value = jnp.broadcast_to(self._ordinary(study.logits, **given), study.batch)
+        value = jnp.broadcast_to(self._plain_probability(study.logits, **given), study.batch)
         return log_or_retry(value, retry, given, len(study.y), rows_last=False)
 
-    def _ordinary(
+    def _plain_probability(
         self, logits: bool, y: Array, occupancy: Array, detection: Array, surveyed: Any = True
     ) -> Array:
         """The probability of each record, or 0 where something is invalid or underflows."""
@@ -90,20 +93,20 @@ class _OccupancyKernel(Presence):
         if cached:
             found, occupancy, present = map(lax.optimization_barrier, (found, occupancy, present))
         invalid = out_of_range(self.signature.parameters["occupancy"], occupancy, logits)
-        occupied, empty = Plain.chance(jnp.where(invalid, 0.5, occupancy), logits)
+        occupied, empty = Plain.probability(jnp.where(invalid, 0.5, occupancy), logits)
         value = occupied.value * present + jnp.where(found > 1, 0, empty.value)
         unusual = invalid | (found >= 4) | too_small(present)
         return jnp.where(found == 0, 1, jnp.where(unusual, 0, value))
 
 
-_FAMILY = _OccupancyKernel()
+_KERNEL = _OccupancyKernel()
 
 
 def log_prob(
     y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> Array:
     """The log probability of each record. `y` has the axes (..., visits)."""
-    return _FAMILY("log_prob", y, (occupancy, detection), design)
+    return _KERNEL("log_prob", y, (occupancy, detection), design)
 
 
 def sample(
@@ -117,25 +120,25 @@ def sample_with_states(
     key: Array, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> tuple[Array, Array]:
     """Simulated records, and whether each site was occupied."""
-    return _FAMILY("sample_with_states", None, (occupancy, detection), design, key=key)
+    return _KERNEL("sample_with_states", None, (occupancy, detection), design, key=key)
 
 
 def state_probs(
     y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> Array:
     """The probability of each state given the record, shaped (..., 2)."""
-    return _FAMILY("state_probs", y, (occupancy, detection), design)
+    return _KERNEL("state_probs", y, (occupancy, detection), design)
 
 
 def most_likely_states(
     y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> Array:
     """The most likely hidden states given the record."""
-    return _FAMILY("most_likely_states", y, (occupancy, detection), design)
+    return _KERNEL("most_likely_states", y, (occupancy, detection), design)
 
 
 def sample_states(
     key: Array, y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> Array:
     """Hidden states drawn jointly, given the record."""
-    return _FAMILY("sample_states", y, (occupancy, detection), design, key=key)
+    return _KERNEL("sample_states", y, (occupancy, detection), design, key=key)

@@ -11,8 +11,8 @@ from ecojax.kernels._kernel import Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.abundance import _draws
-from ecojax.kernels.abundance._limits import _checked_max_abundance, _states
-from ecojax.kernels.abundance._royle_nichols import DetectionSites, summed
+from ecojax.kernels.abundance._limits import as_states, checked_max_abundance
+from ecojax.kernels.abundance._royle_nichols import DetectionSites, sum_terms
 from ecojax.kernels.abundance._sum import Sum
 
 __all__ = [
@@ -31,40 +31,43 @@ class _RoyleNicholsKernel(Kernel):
         "RoyleNichols",
         unit="site",
         record=(VISIT,),
-        parameters={"abundance": Parameter("size"), "detection": Parameter("chance", (VISIT,))},
+        parameters={
+            "abundance": Parameter("nonnegative"),
+            "detection": Parameter("probability", (VISIT,)),
+        },
     )
 
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return 1
 
-    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
         return {"abundance": end >= 0, "detection": study.counted}
 
     def log_likelihood(self, study: Study) -> Array:
-        sites, total = self._summed(study)
-        value = jnp.where(total.converged, sites.log_silence + total.log, jnp.nan)
+        sites, total = self._sum(study)
+        value = jnp.where(total.converged, sites.log_misses + total.log, jnp.nan)
         return jnp.where(study.counted.any(0), jnp.where(total.possible, value, -jnp.inf), 0)
 
     def expected_abundance(self, study: Study) -> Array:
-        total = self._summed(study, mean=True)[1]
+        total = self._sum(study, mean=True)[1]
         assert total.mean is not None
         return jnp.where(total.converged, total.mean, jnp.nan)
 
     def state_probs(self, study: Study, max_abundance: int) -> Array:
-        sites, total = self._summed(study)
+        sites, total = self._sum(study)
         logs = sites.log_terms(study.index(max_abundance + 1).astype(study.dtype))
         return jnp.where(total.converged[None], jnp.exp(logs - total.log[None]), jnp.nan)
 
     def most_likely_states(self, study: Study) -> Array:
-        total = self._summed(study)[1]
-        return _states(total.peak, total.converged)
+        total = self._sum(study)[1]
+        return as_states(total.peak, total.converged)
 
     def sample_states(self, key: Array, study: Study) -> Array:
-        sites, total = self._summed(lax.stop_gradient(study))
+        sites, total = self._sum(lax.stop_gradient(study))
         keys = jax.random.split(key)
         some = _draws.posterior(keys[0], sites.log_terms, total, total.converged & sites.seen)
-        unseen = _draws.poisson(keys[1], jnp.broadcast_to(sites.left, study.batch))
-        return _states(jnp.where(sites.seen, some, unseen), total.converged)
+        unseen = _draws.poisson(keys[1], jnp.broadcast_to(sites.rate, study.batch))
+        return as_states(jnp.where(sites.seen, some, unseen), total.converged)
 
     def sample_with_states(self, key: Array, study: Study) -> tuple[Array, Array]:
         study, keys = lax.stop_gradient(study), jax.random.split(key)
@@ -74,17 +77,19 @@ class _RoyleNicholsKernel(Kernel):
         n = _draws.poisson(keys[0], mean)
         draws = jax.random.uniform(keys[1], (len(study.y), *study.batch), study.dtype)
         y = (draws < -jnp.expm1(-n[None] * sites.hazard)).astype(study.dtype)
-        y = jnp.where(study.surveyed & ~self.broken(study)[None], y, jnp.nan)
-        return y, _states(n, ~study.invalid["abundance"])
+        y = jnp.where(study.surveyed & ~self.invalid_rows(study)[None], y, jnp.nan)
+        return y, as_states(n, ~study.invalid["abundance"])
 
-    def _summed(self, study: Study, *, mean: bool = False) -> tuple[DetectionSites, Sum]:
-        unsound = self.broken(study) | self.impossible(study) | study.invalid["abundance"]
+    def _sum(self, study: Study, *, mean: bool = False) -> tuple[DetectionSites, Sum]:
+        unsound = (
+            self.invalid_rows(study) | self.impossible_rows(study) | study.invalid["abundance"]
+        )
         sound = jnp.broadcast_to(~unsound, study.batch)
         sites = DetectionSites.of(study, sound)
-        return sites, summed(sites, sound, mean=mean)
+        return sites, sum_terms(sites, sound, mean=mean)
 
 
-_FAMILY = _RoyleNicholsKernel()
+_KERNEL = _RoyleNicholsKernel()
 
 
 def log_prob(
@@ -94,7 +99,7 @@ def log_prob(
 
     It is NaN for a site whose sum over the abundance would not end by 2**24.
     """
-    return _FAMILY("log_prob", y, (abundance, detection), design)
+    return _KERNEL("log_prob", y, (abundance, detection), design)
 
 
 def sample(
@@ -108,7 +113,7 @@ def sample_with_states(
     key: Array, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> tuple[Array, Array]:
     """Simulated records, and the number of animals at each site."""
-    return _FAMILY("sample_with_states", None, (abundance, detection), design, key=key)
+    return _KERNEL("sample_with_states", None, (abundance, detection), design, key=key)
 
 
 def state_probs(
@@ -123,26 +128,26 @@ def state_probs(
 
     They are not renormalised: what they lack of 1 is the probability of more animals.
     """
-    largest = _checked_max_abundance(max_abundance, _FAMILY.signature.name)
-    return _FAMILY("state_probs", y, (abundance, detection), design, max_abundance=largest)
+    largest = checked_max_abundance(max_abundance, _KERNEL.signature.name)
+    return _KERNEL("state_probs", y, (abundance, detection), design, max_abundance=largest)
 
 
 def expected_abundance(
     y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> Array:
     """The mean number of animals given the record."""
-    return _FAMILY("expected_abundance", y, (abundance, detection), design)
+    return _KERNEL("expected_abundance", y, (abundance, detection), design)
 
 
 def most_likely_states(
     y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> Array:
     """The most likely number of animals given the record, and the lower of two that tie."""
-    return _FAMILY("most_likely_states", y, (abundance, detection), design)
+    return _KERNEL("most_likely_states", y, (abundance, detection), design)
 
 
 def sample_states(
     key: Array, y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
 ) -> Array:
     """The number of animals at each site, drawn given the record."""
-    return _FAMILY("sample_states", y, (abundance, detection), design, key=key)
+    return _KERNEL("sample_states", y, (abundance, detection), design, key=key)

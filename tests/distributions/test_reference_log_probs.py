@@ -28,7 +28,7 @@ def build(case):
     assert family(**arguments).event_shape == y.shape
     for name in ("num_occasions", "num_seasons", "num_visits"):
         arguments.pop(name, None)
-    signature = family._family.signature
+    signature = family._kernel.signature
     sizes = dict(zip([axis.counts for axis in signature.record], y.shape, strict=True))
     extra = {counts: max(PADDED[counts] - size, 0) for counts, size in sizes.items()}
     for name in signature.parameters.keys() & arguments.keys():

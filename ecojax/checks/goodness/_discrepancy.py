@@ -54,7 +54,7 @@ def measure_for(
 
 def are_captures(chances: RecordPredictive, y: np.ndarray) -> bool:
     """Whether each record starts with a capture, so that 0 stands for not seen."""
-    if chances.marked or "first" not in chances.distribution._family.signature.design:
+    if chances.marked or "first" not in chances.distribution._kernel.signature.design:
         return chances.unit == "animal"
     starts = np.take_along_axis(y, chances.start[:, None].clip(0, y.shape[1] - 1), 1)
     return bool((starts != 0).all() and (y[chances.counted(y)] == 0).any())

@@ -52,7 +52,7 @@ class Observed:
             surveyed = surveyed & np.reshape(mask, mask.shape + (1,) * rank)
         if self.records:
             surveyed = surveyed & _surveyed(distribution)
-            self.axes = [axis.noun for axis in distribution._family.signature.record]
+            self.axes = [axis.noun for axis in distribution._kernel.signature.record]
         else:
             self.axes = [f"axis {i + 1}" for i in range(len(self.event))]
         self.surveyed = self._flat(surveyed)

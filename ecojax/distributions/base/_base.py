@@ -26,18 +26,18 @@ from ecojax.distributions.base._checks import (
 )
 from ecojax.distributions.base._handlers import has_plate, unmasked_rows
 from ecojax.kernels._kernel import Kernel
-from ecojax.kernels._shapes import Layout, Shape, per_row, resolve
-from ecojax.kernels._study import Values, numeric, split
+from ecojax.kernels._shapes import Dimensions, Shape, per_row, resolve
+from ecojax.kernels._study import Values, numeric, split_arguments
 
 __all__ = ["RecordDistribution", "deferred_checks", "is_built_in"]
 
 _CONSTRAINTS = {
-    "chance": constraints.unit_interval,
-    "row": constraints.simplex,
-    "size": constraints.nonnegative,
-    "precision": constraints.positive,
+    "probability": constraints.unit_interval,
+    "simplex": constraints.simplex,
+    "nonnegative": constraints.nonnegative,
+    "positive": constraints.positive,
 }
-_INVERSE_LINKS = {"chance": jax.nn.sigmoid, "row": jax.nn.softmax}
+_INVERSE_LINKS = {"probability": jax.nn.sigmoid, "simplex": jax.nn.softmax}
 
 
 def is_built_in(instance: object) -> bool:
@@ -83,7 +83,7 @@ class RecordSupport(ParameterFreeConstraint):
 class RecordDistribution(Distribution):
     """A family of kernels as a distribution whose event is one whole record."""
 
-    _family: ClassVar[Kernel]
+    _kernel: ClassVar[Kernel]
     #: The parameters that may be left out.
     _optional: ClassVar[tuple[str, ...]] = ()
     #: What a row stands for: "animal" or "site".
@@ -112,8 +112,8 @@ class RecordDistribution(Distribution):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
-        if "_family" in vars(cls):
-            signature = cls._family.signature
+        if "_kernel" in vars(cls):
+            signature = cls._kernel.signature
             cls._unit = signature.unit
             cls.arg_constraints = {k: _CONSTRAINTS[p.kind] for k, p in signature.parameters.items()}
             for name in (*signature.parameters, *signature.design):
@@ -122,10 +122,10 @@ class RecordDistribution(Distribution):
 
     def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
         """Initialise from the local variables of a constructor, which bear the kernel's names."""
-        signature = self._family.signature
+        signature = self._kernel.signature
         lengths = [f"num_{axis.counts}" for axis in signature.record]
         named = {k: arguments[k] for k in (*signature.parameters, *signature.design, *lengths)}
-        self._arrays, options = split(signature, named)
+        self._arrays, options = split_arguments(signature, named)
         for name in signature.parameters:
             if name not in (*self._arrays, *self._optional):
                 raise ValueError(f"{signature.name}: `{name}` is None, but must hold numbers.")
@@ -140,19 +140,19 @@ class RecordDistribution(Distribution):
             _checks.check_surveyed(signature, self._arrays.get("surveyed"))
         if like is not None:
             self._options = (*zip(lengths, self.event_shape, strict=True), ("logits", logits))
-            self._read(like)
+            self._read_design(like)
         if self._checking:
             self._check_arguments(like, unmasked_rows(self.batch_shape))
         return self
 
-    def _read(self, like: Any) -> None:
+    def _read_design(self, like: Any) -> None:
         """Take the design from records."""
         surveyed = self._arrays.get("surveyed", True)
         xp: Any = np if is_concrete(like, surveyed) else jnp
         self._arrays["surveyed"] = ~xp.isnan(xp.asarray(like)) & xp.asarray(surveyed).astype(bool)
 
     def _argument(self, name: str) -> Any:
-        value, kind = self._arrays.get(name), self._family.signature.argument(name).kind
+        value, kind = self._arrays.get(name), self._kernel.signature.argument(name).kind
         if value is None or kind == "design" or not self._logits:
             return value
         return _INVERSE_LINKS.get(kind, jnp.exp)(jnp.asarray(value) * 1.0)
@@ -169,9 +169,9 @@ class RecordDistribution(Distribution):
     def _largest_code(self) -> float:
         shapes = {}
         for name, value in self._arrays.items():
-            constant = (1,) * len(self._family.signature.argument(name).axes)
+            constant = (1,) * len(self._kernel.signature.argument(name).axes)
             shapes[name] = (constant + np.shape(value))[np.ndim(value) :]
-        return self._family.largest_code(shapes)
+        return self._kernel.largest_code(shapes)
 
     @property
     def _codes(self) -> str:
@@ -189,7 +189,7 @@ class RecordDistribution(Distribution):
         Concrete values are checked. Under a trace, a code outside the support gives -inf, and
         an invalid parameter gives NaN for the records on which it bears.
         """
-        return self._given("log_prob", value)
+        return self._run_checked("log_prob", value)
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         """Simulated records, as floats: 0 before `first`, NaN after `last` and in the gaps."""
@@ -207,30 +207,30 @@ class RecordDistribution(Distribution):
 
         It is NaN outside `first` to `last`, and for an impossible record.
         """
-        return self._given("state_probs", y)
+        return self._run_checked("state_probs", y)
 
     def most_likely_states(self, y: Values) -> Array:
         """The hidden states that are jointly most likely, given the record.
 
         They are -1 outside `first` to `last`, and for an impossible record.
         """
-        return self._given("most_likely_states", y)
+        return self._run_checked("most_likely_states", y)
 
     def sample_states(self, key: Array, y: Values, sample_shape: Shape = ()) -> Array:
         """Hidden states drawn jointly, given the record, with -1 as in `most_likely_states`."""
-        return self._given("sample_states", y, sample_shape, key=self._key(key))
+        return self._run_checked("sample_states", y, sample_shape, key=self._key(key))
 
     def expand(self, batch_shape: Sequence[int]) -> Self:
         """The same distribution, with all its methods, over a larger batch."""
         old, new = self.batch_shape, tuple(batch_shape)
         if new == old:
             return self
-        name = self._family.signature.name
+        name = self._kernel.signature.name
         pairs = zip(old[::-1], new[::-1], strict=False)
         if len(new) < len(old) or any(a not in (1, b) for a, b in pairs):
             raise ValueError(f"{name}: the batch shape {old} cannot be expanded to {new}.")
         if len(new) > 1 and new[-1] > 1 and old[-2:] == (new[-1], 1) and not has_plate(-2):
-            raise self._crossed(new[-1])
+            raise self._outer_product_error(new[-1])
         expanded = copy.copy(self)
         expanded._batch_shape = expanded._expanded = new
         return expanded
@@ -239,7 +239,7 @@ class RecordDistribution(Distribution):
         """The distribution with its last batch axes, by default all, as part of the event."""
         rank = reinterpreted_batch_ndims
         rank = len(self.batch_shape) if rank is None else rank
-        return _Together(self, rank) if rank else self
+        return _IndependentRecords(self, rank) if rank else self
 
     def get_args(self) -> dict[str, Any]:
         """The parameters that were given, on their natural scale."""
@@ -294,33 +294,33 @@ class RecordDistribution(Distribution):
     def _key(self, key: Array | None) -> Array:
         if key is None:
             raise ValueError(
-                f"{self._family.signature.name}: a draw needs a key, such as jax.random.key(0)."
+                f"{self._kernel.signature.name}: a draw needs a key, such as jax.random.key(0)."
             )
         return key
 
-    def _given(self, verb: str, y: Any, sample_shape: Shape = (), **settings: Any) -> Array:
+    def _run_checked(self, method: str, y: Any, sample_shape: Shape = (), **settings: Any) -> Array:
         """Run a verb on records, after the checks."""
-        y = numeric(self._family.signature, "y", y)
+        y = numeric(self._kernel.signature, "y", y)
         batch = self._layout(y).batch
         if self._checking:
             self._check_values(y)
-        return self._run(verb, y, batch=(*sample_shape, *batch), **settings)
+        return self._run(method, y, batch=(*sample_shape, *batch), **settings)
 
-    def _run(self, verb: str, y: Any, **settings: Any) -> Any:
+    def _run(self, method: str, y: Any, **settings: Any) -> Any:
         arrays = self._arrays
         if self._checking and not self._logits:
-            arrays = _checks.void_bad_sums(self._family.signature, arrays)
+            arrays = _checks.void_bad_sums(self._kernel.signature, arrays)
         arguments = {**arrays, **dict(self._options)}
-        return self._family(verb, y, (), arguments, **dict(self._settings), **settings)
+        return self._kernel(method, y, (), arguments, **dict(self._settings), **settings)
 
-    def _layout(self, y: Any) -> Layout:
+    def _layout(self, y: Any) -> Dimensions:
         """Check all shapes, against the records if there are any."""
-        signature = self._family.signature
+        signature = self._kernel.signature
         shapes = {name: np.shape(value) for name, value in self._arrays.items()}
         layout = resolve(signature, shapes, None if y is None else np.shape(y), dict(self._options))
         rows = np.shape(y)[: -len(layout.event)]
         if len(rows) == 1 and rows[0] > 1 and self._expanded[-2:] == (rows[0], 1):
-            raise self._crossed(rows[0])
+            raise self._outer_product_error(rows[0])
         try:
             return layout._replace(batch=np.broadcast_shapes(layout.batch, self._expanded))
         except ValueError:
@@ -356,11 +356,11 @@ class RecordDistribution(Distribution):
 
     def _own_rank(self, name: str) -> int:
         """How many axes an argument has after the batch axes."""
-        return len(self._family.signature.argument(name).axes)
+        return len(self._kernel.signature.argument(name).axes)
 
-    def _crossed(self, count: int) -> ValueError:
+    def _outer_product_error(self, count: int) -> ValueError:
         """The error for a batch shape of (n, 1) that meets n rows."""
-        signature = self._family.signature
+        signature = self._kernel.signature
         cause, way_out = "the batch", "Give the plate dim=-1."
         for name, value in self._arrays.items():
             shape = np.shape(value)
@@ -377,9 +377,9 @@ class RecordDistribution(Distribution):
         )
 
     def _inspect(self, y: Any, mask: Any = None) -> Inspection:
-        y = numeric(self._family.signature, "y", y)
+        y = numeric(self._kernel.signature, "y", y)
         layout = self._layout(y)
-        return Inspection(self._family, self._arrays, y, layout.batch + layout.event, mask)
+        return Inspection(self._kernel, self._arrays, y, layout.batch + layout.event, mask)
 
     def _can_inspect(self, y: Any) -> bool:
         """Whether it is known which cells count."""
@@ -388,13 +388,13 @@ class RecordDistribution(Distribution):
     def _check_arguments(self, like: Any, rows: Any) -> None:
         """The checks of a constructor."""
         if like is None:
-            _checks.check_constants(self._family.signature, self._arrays, self._logits)
+            _checks.check_constants(self._kernel.signature, self._arrays, self._logits)
         else:
             self._check_values(like)
         self._check_design(rows)
 
     def _check_design(self, rows: Any = True) -> None:
-        _checks.check_span(self._family.signature, self._arrays, self.event_shape[0], rows)
+        _checks.check_span(self._kernel.signature, self._arrays, self.event_shape[0], rows)
 
     def _check_values(self, y: Any) -> None:
         """Check the codes and the parameters, as far as they are concrete."""
@@ -403,7 +403,7 @@ class RecordDistribution(Distribution):
             inspection.check_codes(self._largest_code, self._codes)
             inspection.check_parameters(self._logits)
         else:
-            _checks.check_constants(self._family.signature, self._arrays, self._logits)
+            _checks.check_constants(self._kernel.signature, self._arrays, self._logits)
 
     def _check_records(self, y: Values, mask: Any = None) -> None:
         """Raise for the faults of records and design that no parameter value could mend.
@@ -424,7 +424,7 @@ class RecordDistribution(Distribution):
 
     def _explain(self, y: Values, row: Index) -> str:
         """A sentence on why a row's log probability is not finite."""
-        signature, inspection = self._family.signature, self._inspect(y)
+        signature, inspection = self._kernel.signature, self._inspect(y)
         row = own_index(inspection.batch, tuple(map(int, row)))
         record = inspection.y[row].astype(float)
         order = np.arange(record.size).reshape(record.shape)
@@ -465,14 +465,16 @@ def _stacked(distribution: RecordDistribution) -> RecordDistribution:
     return distribution._with(arrays, (length, *batch))
 
 
-class _Together(Independent):
+class _IndependentRecords(Independent):
     """Several records as one event."""
 
 
 @promote_batch_shape.register
-def _stacked_together(distribution: _Together) -> _Together:
+def _stacked_independent(distribution: _IndependentRecords) -> _IndependentRecords:
     """NumPyro's own rule takes a record's axes off the batch too, and so pairs the wrong steps."""
-    return _Together(_stacked(distribution.base_dist), distribution.reinterpreted_batch_ndims)
+    return _IndependentRecords(
+        _stacked(distribution.base_dist), distribution.reinterpreted_batch_ndims
+    )
 
 
 def _one_row(value: Any, rank: int, row: Index) -> Any:

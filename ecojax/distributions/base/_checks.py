@@ -51,9 +51,9 @@ class Inspection:
     """
 
     def __init__(
-        self, family: Kernel, arrays: Mapping[str, Any], y: Any, shape: Shape, mask: Any = None
+        self, kernel: Kernel, arrays: Mapping[str, Any], y: Any, shape: Shape, mask: Any = None
     ) -> None:
-        self.family, self.signature, self.arrays = family, family.signature, arrays
+        self.kernel, self.signature, self.arrays = kernel, kernel.signature, arrays
         self.given = np.asarray(y)
         rank = len(self.signature.record)
         self.rows = np.asarray(True if mask is None else mask, bool)
@@ -81,7 +81,7 @@ class Inspection:
         if (index := first_true(bad)) is None:
             return
         message = f"{self.cell(index)}, but a record holds {meaning}, or NaN where not surveyed."
-        message += others(bad, "cell")
+        message += fault_count(bad, "cell")
         codes = y[self.counted]
         if codes.min() >= 1 and np.isfinite(largest) and np.all(y[bad] == largest + 1):
             used, meant = (
@@ -100,7 +100,7 @@ class Inspection:
             for name, parameter, value in concrete_parameters(self.signature, self.arrays)
             if (bad := _bad_cells(parameter, value, logits)).any()
         }
-        masks = self._matters() if faulty else {}
+        masks = self._relevant_cells() if faulty else {}
         for name, bad in faulty.items():
             axes, mask = self.signature.parameters[name].axes, np.asarray(masks[name])
             own = mask.ndim - len(self.batch)
@@ -113,7 +113,7 @@ class Inspection:
                 where = place(index[: len(self.batch) + own], axes[:own])
                 raise _bad_parameter(self.signature, name, self.arrays[name], index, logits, where)
 
-    def _matters(self) -> dict[str, Any]:
+    def _relevant_cells(self) -> dict[str, Any]:
         rank = len(self.event)
         y, surveyed, counted = (
             np.moveaxis(cells, range(-rank, 0), range(rank))
@@ -122,7 +122,7 @@ class Inspection:
         present = {k: v for k, v in self.arrays.items() if k in self.signature.parameters}
         arrays: tuple[Any, ...] = (y, surveyed, counted, self.first, self.last, present, {}, {})
         study = _HostStudy(*arrays, logits=False, batch=self.batch)  # type: ignore[misc]
-        return self.family.matters(study, study.end)
+        return self.kernel.relevant_cells(study, study.end)
 
 
 def concrete_parameters(
@@ -191,7 +191,7 @@ def void_bad_sums(signature: Signature, arrays: Mapping[str, Any]) -> dict[str, 
     """
     voided = dict(arrays)
     for name, parameter, value in concrete_parameters(signature, arrays):
-        if parameter.kind == "row" and (bad := _bad_sums(value)).any():
+        if parameter.kind == "simplex" and (bad := _bad_sums(value)).any():
             voided[name] = np.where(bad, np.nan, value)
     return voided
 
@@ -204,7 +204,7 @@ def _bad_sums(value: np.ndarray) -> np.ndarray:
 
 def _bad_cells(parameter: Parameter, value: np.ndarray, logits: bool) -> np.ndarray:
     bad = np.asarray(out_of_range(parameter, value, logits))
-    if parameter.kind == "row" and not logits:
+    if parameter.kind == "simplex" and not logits:
         return bad | (_bad_sums(value) & ~bad.any(-1, keepdims=True))
     return bad
 
@@ -220,21 +220,21 @@ def _bad_parameter(
             f"{found}, where it bears on the records. The likely cause is a NaN covariate: fill "
             "it in, or set the records that need it to NaN."
         )
-    elif parameter.kind == "row" and logits:
+    elif parameter.kind == "simplex" and logits:
         problem = f"{found}, but a row of logits needs a finite entry, and none may be +inf."
-    elif parameter.kind == "row" and not out_of_range(parameter, value[own], logits):
+    elif parameter.kind == "simplex" and not out_of_range(parameter, value[own], logits):
         problem = (
             f"{subscript(name, (*own[:-1], ':'))} sums to {value[own[:-1]].sum():.9g}{where}, "
             f"but each row of `{name}` must sum to 1."
         )
         if len(parameter.axes) > 1 and not _bad_sums(value[own[:-2]].T).any():
             problem += ' Its columns do: transpose it, so that its rows are the "from" states.'
-    elif parameter.kind in ("chance", "row"):
+    elif parameter.kind in ("probability", "simplex"):
         problem = (
             f"{found}, but a probability lies between 0 and 1. "
             f"For values on the link scale, use {signature.name}.from_logits."
         )
-    elif parameter.kind == "size":
+    elif parameter.kind == "nonnegative":
         problem = f"{found}, but `{name}` must be finite{'' if logits else ' and not negative'}."
     else:
         problem = f"{found}, but `{name}` must be above {'-inf' if logits else 0}."
@@ -261,7 +261,7 @@ def subscript(name: str, index: Sequence[Any]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def number(value: Any) -> str:
+def _format_number(value: Any) -> str:
     """A value as short as it can be, without passing for a whole number when it is not one."""
     if np.isnan(value):
         return "NaN"
@@ -272,7 +272,7 @@ def number(value: Any) -> str:
 def entry(name: str, array: Any, index: Index) -> str:
     """Such as ``y[12, 3] is 2``."""
     own = own_index(np.shape(array), index)
-    return f"{subscript(name, own)} is {number(np.asarray(array)[own])}"
+    return f"{subscript(name, own)} is {_format_number(np.asarray(array)[own])}"
 
 
 def place(index: Index, axes: Sequence[Axis] = ()) -> str:
@@ -283,7 +283,7 @@ def place(index: Index, axes: Sequence[Axis] = ()) -> str:
     return f" ({', '.join(parts)})" if parts else ""
 
 
-def others(cells: Any, noun: str) -> str:
+def fault_count(cells: Any, noun: str) -> str:
     """A sentence that counts the faults, if there are several."""
     count = np.count_nonzero(cells)
     return f" In all, {count} {noun}s have this fault." if count > 1 else ""

@@ -12,9 +12,9 @@ from ecojax.distributions.base._checks import (
     are_deferred,
     check_whole,
     entry,
+    fault_count,
     first_true,
     is_concrete,
-    others,
     own_index,
     place,
     subscript,
@@ -60,29 +60,29 @@ class MarkedDistribution(RecordDistribution):
     #: Whether `like` gave `first`. Only the constructor's checks use it.
     _first_is_read = False
 
-    def _read(self, like: Any) -> None:
-        super()._read(like)
+    def _read_design(self, like: Any) -> None:
+        super()._read_design(like)
         arrays = self._arrays
         xp: Any = np if is_concrete(like, arrays["surveyed"], arrays.get("first")) else jnp
         like, surveyed = xp.broadcast_arrays(xp.asarray(like), xp.asarray(arrays["surveyed"]))
         if "first" not in arrays:
             self._first_is_read = True
             arrays["first"] = _first(xp, like, surveyed)
-        if "first_state" in self._family.signature.design and "first_state" not in arrays:
+        if "first_state" in self._kernel.signature.design and "first_state" not in arrays:
             marking = xp.arange(like.shape[-1]) == xp.asarray(arrays["first"])[..., None]
             arrays["first_state"] = xp.asarray(xp.where(marking & surveyed, like, 0).sum(-1))
 
     def _check_arguments(self, like: Any, rows: Any) -> None:
         if self._first_is_read and is_concrete(like, self._arrays["surveyed"]):
             captured = (self._arrays["surveyed"] & (np.asarray(like) != 0)).any(-1)
-            _check_captured(self._family.signature.name, like, ~captured & rows)
+            _check_captured(self._kernel.signature.name, like, ~captured & rows)
         super()._check_arguments(like, rows)
 
     def _check_design(self, rows: Any = True) -> None:
         super()._check_design(rows)
         state, span = self._arrays.get("first_state"), (1, int(self._largest_code))
         noun = "the state in which the animal is seen at `first`,"
-        check_whole(self._family.signature, "first_state", state, span, noun, rows)
+        check_whole(self._kernel.signature, "first_state", state, span, noun, rows)
 
     def _check_possible(self, inspection: Inspection) -> None:
         y, surveyed, rows = inspection.y, inspection.surveyed, inspection.rows
@@ -110,7 +110,7 @@ class MarkedDistribution(RecordDistribution):
                     f"captured at occasion {captured[row].argmax()}. Pass like=y to read each "
                     "first capture off the records."
                 )
-            raise inspection.error(problem + others(unseen, "row"))
+            raise inspection.error(problem + fault_count(unseen, "row"))
 
         self._check_design(rows)
         if state is None:
@@ -135,5 +135,5 @@ def _check_captured(name: str, y: Any, never: Any) -> None:
         history = subscript("y", own_index(np.shape(y)[:-1], row))
         raise ValueError(
             f"{name}: the history {history}{place(row)} has no capture, but an animal enters the "
-            f"study at its first capture. Drop the rows that have none.{others(never, 'row')}"
+            f"study at its first capture. Drop the rows that have none.{fault_count(never, 'row')}"
         )

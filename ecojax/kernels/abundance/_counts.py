@@ -59,7 +59,7 @@ class Factor(NamedTuple):
         return cls(jnp.where(zero, 0, value), log, jnp.where(zero, 0, unit), zero)
 
     @classmethod
-    def chance(cls, value: Array, logits: bool) -> tuple[Factor, Factor]:
+    def probability(cls, value: Array, logits: bool) -> tuple[Factor, Factor]:
         """A probability and its complement."""
         if not logits:
             return cls.of(value), cls.of(1 - value)
@@ -96,7 +96,7 @@ def log_negative_binomial(n: Array, mean: Array, log_mean: Array, dispersion: Ar
     gap = (n - mean) / spread
     return (
         log_poisson(n, mean * (grown / spread), log_mean + log_tilt)
-        + gap * _damping_excess(log_tilt)
+        + gap * _over_expm1_excess(log_tilt)
         - log_grown / 2
         + _stirling_error(dispersion / grown)
         - _stirling_error(dispersion)
@@ -134,7 +134,7 @@ def log_beta_binomial(y: Array, n: Array, seen: Factor, missed: Factor, spread: 
     dispersion = jnp.exp(jnp.where(spread.zero, -jnp.inf, spread.log - log_both))
     mean = n * (chance.value + spread.value)
     rest = log_negative_binomial(some - 1, mean, log_n + log_both, dispersion)
-    none = -n * chance.value * damping(jnp.log1p(n * spread.value))
+    none = -n * chance.value * over_expm1(jnp.log1p(n * spread.value))
     parts = jnp.where(counts > 0, jnp.log(n.clip(1) / some) + chance.log + rest, none)
     parts = optimization_barrier(parts)
     return parts[0] + parts[1] - parts[2]
@@ -205,7 +205,7 @@ def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any
     return _polynomial(coefficients, *primals), _polynomial(slopes, *primals) * tangents[0]
 
 
-def _over_expm1(t: Array, less: int) -> Array:
+def _over_expm1_less(t: Array, less: int) -> Array:
     """``t / expm1(t) - less``, which is smooth at 0."""
     near = jnp.abs(t) < _NEAR
     small, size = jnp.where(near, t, 0), jnp.where(near, 1, jnp.abs(t))
@@ -215,8 +215,8 @@ def _over_expm1(t: Array, less: int) -> Array:
 
 
 #: ``t / expm1(t)``.
-damping = _elementwise(partial(_over_expm1, less=0))
-_damping_excess = _elementwise(partial(_over_expm1, less=1))
+over_expm1 = _elementwise(partial(_over_expm1_less, less=0))
+_over_expm1_excess = _elementwise(partial(_over_expm1_less, less=1))
 
 
 def _stirling_series(inverse: Array) -> Array:

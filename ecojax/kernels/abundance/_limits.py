@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_Bounds = tuple[int, int] | None
+Bounds = tuple[int, int] | None
 
 
-def _states(n: Array, known: Array) -> Array:
+def as_states(n: Array, known: Array) -> Array:
     return jnp.where(known & (n < 2.0**31), n, -1).astype(jnp.int32)
 
 
-def _whole(value: Any) -> int | None:
+def _whole_number(value: Any) -> int | None:
     """The value as an int, if it is one concrete whole number that is not negative."""
     try:
         number = np.asarray(value)
@@ -24,11 +24,11 @@ def _whole(value: Any) -> int | None:
     return int(number)
 
 
-def _checked_bounds(bounds: Any) -> _Bounds:
+def checked_bounds(bounds: Any) -> Bounds:
     if bounds is None:
         return None
     try:
-        low, high = map(_whole, bounds)
+        low, high = map(_whole_number, bounds)
     except (TypeError, ValueError):
         low = high = None
     if low is None or high is None or low > high:
@@ -40,8 +40,8 @@ def _checked_bounds(bounds: Any) -> _Bounds:
     return low, high
 
 
-def _checked_max_abundance(max_abundance: Any, name: str = "NMixture") -> int:
-    largest = _whole(max_abundance)
+def checked_max_abundance(max_abundance: Any, name: str = "NMixture") -> int:
+    largest = _whole_number(max_abundance)
     if largest is None:
         raise ValueError(
             f"{name}: `max_abundance` must be a whole number of at least 0, and not traced, "

@@ -15,7 +15,14 @@ from jax import Array, lax
 from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 from ecojax.kernels.abundance import _counts, _sum
 from ecojax.kernels.abundance._counts import Factor
-from ecojax.kernels.abundance._sum import LIMIT, Span, Sum, TermRatios, _depth, tolerance
+from ecojax.kernels.abundance._sum import (
+    LIMIT,
+    IndexRange,
+    Sum,
+    TermRatios,
+    negligible_depth,
+    tolerance,
+)
 from ecojax.kernels.markov import _axes
 
 # No shorter stretch of negligible terms is worth skipping.
@@ -36,7 +43,7 @@ class CountSites(NamedTuple):
     #: The reciprocal of the concentration.
     spread: Factor | None
 
-    def lifted(self) -> CountSites:
+    def with_leading_axis(self) -> CountSites:
         """With a new first batch axis."""
         rank = self.mean.value.ndim
         return jax.tree.map(lambda part: jnp.expand_dims(part, part.ndim - rank), self)
@@ -65,11 +72,11 @@ class CountSites(NamedTuple):
 
     def log_terms(self, n: Array) -> Array:
         """`log_term`, or -inf, for several abundances along the first axis."""
-        sites = self.lifted()
+        sites = self.with_leading_axis()
         return jnp.where(sites.possible(n), sites.log_term(n), -jnp.inf)
 
 
-def summed(
+def sum_terms(
     sites: CountSites,
     bounds: tuple[int, int] | None,
     wanted: Array,
@@ -81,19 +88,21 @@ def summed(
     low, high = bounds or (0, math.inf)
     first = jnp.broadcast_to(jnp.maximum(sites.y.max(0), float(low)), wanted.shape)
     possible = sites.possible(first) & (first <= float(high))
-    parts, series = _BetaBinomial.of(sites) if sites.spread else _Binomial.of(sites, peak)
+    parts, series = (
+        _BetaBinomialRatios.of(sites) if sites.spread else _BinomialRatios.of(sites, peak)
+    )
     inputs = jnp.concatenate([jnp.broadcast_to(x, (len(x), *wanted.shape)) for x in parts])
     series = lax.stop_gradient(series)
     live = wanted & possible & (first < LIMIT)
-    first, hopeful = series.survey(first, float(high), live)
+    first, feasible = series.start(first, float(high), live)
     last = jnp.maximum(first, float(high)) if high < LIMIT else None
     budget = UNSCALED_TERMS if is_unscaled() and last is None else LIMIT
-    span = Span(first, last, live & hopeful, jnp.asarray(budget, first.dtype))
+    span = IndexRange(first, last, live & feasible, jnp.asarray(budget, first.dtype))
     if mean:
-        (total, slope), walk = _sum.total_and_slope(inputs, series, span)
+        (total, slope), stop = _sum.total_and_slope(inputs, series, span)
     else:
-        total, walk = _sum.total(inputs, series, span)
-    anchor, end, converged = lax.stop_gradient(walk)
+        total, stop = _sum.total(inputs, series, span)
+    anchor, end, converged = lax.stop_gradient(stop)
     return Sum(
         log=sites.log_term(anchor) + jnp.log(total),
         mean=anchor + inputs[0] * slope[0] / total if mean else None,
@@ -120,13 +129,13 @@ def _rate(sites: CountSites) -> tuple[Array, Array, list[Array]]:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Binomial(TermRatios):
+class _BinomialRatios(TermRatios):
     """Binomial counts. Detection enters the ratios through one multiplier, and they have one peak.
 
     The inputs are the multiplier's unit and the dispersion.
     """
 
-    rebounds = False
+    multimodal = False
 
     y: Array
     multiplier: Array
@@ -147,7 +156,7 @@ class _Binomial(TermRatios):
         return 8 if self.y.dtype == jnp.float64 else 2
 
     @classmethod
-    def of(cls, sites: CountSites, exact_peak: bool) -> tuple[list[Array], _Binomial]:
+    def of(cls, sites: CountSites, exact_peak: bool) -> tuple[list[Array], _BinomialRatios]:
         unit, log, others = _rate(sites)
         unit, log = unit * sites.never_seen.unit, log + sites.never_seen.log
         series = cls(sites.y, jnp.exp(log), log, unit == 0, sites.dispersion, exact_peak)
@@ -167,16 +176,16 @@ class _Binomial(TermRatios):
         unit = inputs[0] if self.dispersion is None else inputs[0] * _unit(1 + inputs[1] * n)
         return unit, self.size(n)
 
-    def ceiling(self, n: Array, size: Array) -> Array:
+    def bound(self, n: Array, size: Array) -> Array:
         # The ratios fall, except with all counts 0 and a dispersion above 1. They have then all
         # but reached their limit by the time that the terms are negligible.
         return size
 
-    def survey(self, first: Array, high: float, live: Array) -> tuple[Array, Array]:
+    def start(self, first: Array, high: float, live: Array) -> tuple[Array, Array]:
         """The first term that matters, and whether the sum can end in time."""
-        depth = _depth(first.dtype)
-        hopeful = self.vanishes | (high < LIMIT)
-        hopeful |= self.size(jnp.full_like(first, LIMIT)) < 1 - depth / 2 / LIMIT
+        depth = negligible_depth(first.dtype)
+        feasible = self.vanishes | (high < LIMIT)
+        feasible |= self.size(jnp.full_like(first, LIMIT)) < 1 - depth / 2 / LIMIT
 
         def gallop(state: tuple[Array, Array]) -> tuple[Array, Array]:
             # Ratios fall, so a steep one ahead shows that the terms climb all the way to it.
@@ -188,26 +197,26 @@ class _Binomial(TermRatios):
             return jnp.where(safe, skipped + jump, skipped), jnp.where(safe, 2 * jump, jump / 2)
 
         none = jnp.zeros_like(first)
-        jump = jnp.where(live & hopeful & ~self.vanishes, _SHORTEST_JUMP, none)
+        jump = jnp.where(live & feasible & ~self.vanishes, _SHORTEST_JUMP, none)
         skipped, _ = lax.while_loop(lambda s: (s[1] >= _SHORTEST_JUMP).any(), gallop, (none, jump))
-        return first + skipped, hopeful
+        return first + skipped, feasible
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _BetaBinomial(TermRatios):
+class _BetaBinomialRatios(TermRatios):
     """Beta-binomial counts, whose terms can have two peaks with a deep valley between.
 
     The inputs are the rate's unit, the spread, the dispersion, and the units of `missed`.
     """
 
-    rebounds = True
+    multimodal = True
 
     sites: CountSites
     log_rate: Array
 
     @classmethod
-    def of(cls, sites: CountSites) -> tuple[list[Array], _BetaBinomial]:
+    def of(cls, sites: CountSites) -> tuple[list[Array], _BetaBinomialRatios]:
         assert sites.spread is not None
         unit, log, others = _rate(sites)
         return [unit[None], sites.spread.value[None], *others, sites.missed.unit], cls(sites, log)
@@ -231,7 +240,7 @@ class _BetaBinomial(TermRatios):
         dispersion = self.sites.dispersion
         return self.log_rate + jnp.log((1 if dispersion is None else 1 + dispersion * n) / (n + 1))
 
-    def ceiling(self, n: Array, size: Array) -> Array:
+    def bound(self, n: Array, size: Array) -> Array:
         # The prior's ratio is monotonic, and a visit's falls for as long as it is above 1.
         sites, following = self.sites, n[None] + 1
         assert sites.spread is not None
@@ -242,7 +251,7 @@ class _BetaBinomial(TermRatios):
         excess /= jnp.maximum(following - sites.y, 1) * (1 + n[None] * spread)
         return jnp.exp(log_prior + jnp.log1p(excess).sum(0))
 
-    def survey(self, first: Array, high: float, live: Array) -> tuple[Array, Array]:
+    def start(self, first: Array, high: float, live: Array) -> tuple[Array, Array]:
         """The first term that matters, and whether the sum can end in time."""
         sites, mean = self.sites, self.sites.mean.value
         effort = jnp.where(sites.counted, sites.seen.value, 0).sum(0)
@@ -251,10 +260,10 @@ class _BetaBinomial(TermRatios):
         probes = jnp.stack(jnp.broadcast_arrays(first, mean, implied, limit))
         logs = sites.log_terms(jnp.clip(jnp.floor(probes), first[None], min(high, LIMIT)))
         best = logs.max(0)
-        left = (1 - self.ceiling(limit, limit)) * tolerance(first.dtype)
-        hopeful = (high < LIMIT) | (jnp.exp(logs[-1] - best) < left) | sites.mean.zero
+        left = (1 - self.bound(limit, limit)) * tolerance(first.dtype)
+        feasible = (high < LIMIT) | (jnp.exp(logs[-1] - best) < left) | sites.mean.zero
         # A term is at most its prior probability, whose lower tail is lighter than a normal's.
         variance = mean if sites.dispersion is None else mean * (1 + sites.dispersion * mean)
-        start = jnp.floor(mean - jnp.sqrt(2 * variance * (_depth(first.dtype) - best)))
+        start = jnp.floor(mean - jnp.sqrt(2 * variance * (negligible_depth(first.dtype) - best)))
         start = jnp.minimum(start, min(high, LIMIT))
-        return jnp.where(live & hopeful & (start > first), start, first), hopeful
+        return jnp.where(live & feasible & (start > first), start, first), feasible

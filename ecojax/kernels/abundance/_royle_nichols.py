@@ -16,12 +16,12 @@ from jax import Array, lax
 from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 from ecojax.kernels._study import Study
 from ecojax.kernels.abundance import _sum
-from ecojax.kernels.abundance._counts import Factor, damping, log_poisson
-from ecojax.kernels.abundance._sum import LIMIT, Span, Sum, TermRatios, _depth
+from ecojax.kernels.abundance._counts import Factor, log_poisson, over_expm1
+from ecojax.kernels.abundance._sum import LIMIT, IndexRange, Sum, TermRatios, negligible_depth
 from ecojax.kernels.markov import _axes
 
 # At this hazard the chance of a miss is 0 in every precision.
-_SURE = 1e3
+_MAX_HAZARD = 1e3
 
 
 class DetectionSites(NamedTuple):
@@ -33,10 +33,10 @@ class DetectionSites(NamedTuple):
     chance: Factor
     hazard: Array
     #: The mean number that the visits with no detection would all miss, and its finite log.
-    left: Array
-    log_left: Array
+    rate: Array
+    log_rate: Array
     #: The log probability of those visits.
-    log_silence: Array
+    log_misses: Array
     #: Whether the detections can happen.
     possible: Array
 
@@ -46,9 +46,9 @@ class DetectionSites(NamedTuple):
         size = jnp.where(rows, study.parameters["abundance"], 0.5)
         mean = Factor.exp(size) if study.logits else Factor.of(size)
         detection = study.parameters["detection"]
-        chance, missed = Factor.chance(detection, study.logits)
+        chance, missed = Factor.probability(detection, study.logits)
         if study.logits:
-            hazard = jnp.where(missed.zero, _SURE, -missed.log)
+            hazard = jnp.where(missed.zero, _MAX_HAZARD, -missed.log)
         else:  # A chance of 1 is held just short of it, where it keeps its derivative.
             inside = detection.clip(0, 1 - float(jnp.finfo(study.dtype).eps))
             change = detection - lax.stop_gradient(detection)
@@ -62,7 +62,7 @@ class DetectionSites(NamedTuple):
         return cls(
             hits,
             chance,
-            jnp.minimum(hazard, _SURE),
+            jnp.minimum(hazard, _MAX_HAZARD),
             jnp.where(empty, 0, mean.value * jnp.exp(-thinning)),
             mean.log - thinning,
             mean.value * jnp.expm1(-thinning),
@@ -77,10 +77,10 @@ class DetectionSites(NamedTuple):
         """The log probability of `n` animals and the detections, given the other visits."""
         others, hazard = jnp.maximum(n - 1, 0)[None], self.hazard
         # What the others add to the chance of the first, in a form that is smooth at 0 and 1.
-        gain = jnp.exp(-hazard) * others * damping(-hazard) / damping(-others * hazard)
+        gain = jnp.exp(-hazard) * others * over_expm1(-hazard) / over_expm1(-others * hazard)
         logs = jnp.where(self.hits > 0, self.chance.log + jnp.log1p(gain), 0)
-        value = log_poisson(n, self.left, self.log_left) + _axes.total(self.hits * logs)
-        return jnp.where(jnp.where(n > 0, (self.left > 0) | self.seen, ~self.seen), value, -jnp.inf)
+        value = log_poisson(n, self.rate, self.log_rate) + _axes.total(self.hits * logs)
+        return jnp.where(jnp.where(n > 0, (self.rate > 0) | self.seen, ~self.seen), value, -jnp.inf)
 
     def log_terms(self, n: Array) -> Array:
         """`log_term` for several abundances along the first axis."""
@@ -89,46 +89,46 @@ class DetectionSites(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class _Ratios(TermRatios):
+class _DetectionRatios(TermRatios):
     """Its inputs are the unit of the mean that is left, and then the hazards."""
 
-    rebounds = False
+    multimodal = False
     hits: Array
-    log_left: Array
+    log_rate: Array
 
     def ratio(self, inputs: Array, n: Array) -> tuple[Array, Array]:
         hazard = inputs[1:]
-        growth = jnp.log1p(damping(n[None] * hazard) / (n[None] * damping(-hazard)))
+        growth = jnp.log1p(over_expm1(n[None] * hazard) / (n[None] * over_expm1(-hazard)))
         log = _axes.total(self.hits * growth)
         fixed = lax.stop_gradient(log)
-        return inputs[0] * jnp.exp(log - fixed), jnp.exp(self.log_left + fixed) / (n + 1)
+        return inputs[0] * jnp.exp(log - fixed), jnp.exp(self.log_rate + fixed) / (n + 1)
 
-    def ceiling(self, n: Array, size: Array) -> Array:
+    def bound(self, n: Array, size: Array) -> Array:
         return size
 
 
-def summed(sites: DetectionSites, wanted: Array, *, mean: bool = False) -> Sum:
+def sum_terms(sites: DetectionSites, wanted: Array, *, mean: bool = False) -> Sum:
     """The sum of `log_term`'s terms. It is 1 for a row with no detection, which needs no loop."""
-    rate = jnp.broadcast_to(lax.stop_gradient(sites.left), wanted.shape)
+    rate = jnp.broadcast_to(lax.stop_gradient(sites.rate), wanted.shape)
     looped = wanted & sites.seen & sites.possible & (rate < LIMIT)
     # The terms rise at least as steeply as the Poisson's, so what is negligible there is here.
-    start = jnp.floor(rate - jnp.sqrt(2 * _depth(rate.dtype) * rate))
+    start = jnp.floor(rate - jnp.sqrt(2 * negligible_depth(rate.dtype) * rate))
     first = jnp.where(looped, jnp.maximum(start, 1), 1)
-    unit = jnp.exp(sites.log_left - lax.stop_gradient(sites.log_left))
+    unit = jnp.exp(sites.log_rate - lax.stop_gradient(sites.log_rate))
     parts = unit[None], sites.hazard
     inputs = jnp.concatenate([jnp.broadcast_to(x, (len(x), *wanted.shape)) for x in parts])
-    series = lax.stop_gradient(_Ratios(sites.hits, jnp.where(looped, sites.log_left, 0)))
-    span = Span(
+    series = lax.stop_gradient(_DetectionRatios(sites.hits, jnp.where(looped, sites.log_rate, 0)))
+    span = IndexRange(
         first, None, looped, jnp.asarray(UNSCALED_TERMS if is_unscaled() else LIMIT, rate.dtype)
     )
     average = None
     if mean:
-        (total, slope), walk = _sum.total_and_slope(inputs, series, span)
-        average = lax.stop_gradient(walk.anchor) + inputs[0] * slope[0] / total
-        average = jnp.where(looped, average, sites.left)
+        (total, slope), stop = _sum.total_and_slope(inputs, series, span)
+        average = lax.stop_gradient(stop.anchor) + inputs[0] * slope[0] / total
+        average = jnp.where(looped, average, sites.rate)
     else:
-        total, walk = _sum.total(inputs, series, span)
-    anchor, end, converged = lax.stop_gradient(walk)
+        total, stop = _sum.total(inputs, series, span)
+    anchor, end, converged = lax.stop_gradient(stop)
     return Sum(
         log=jnp.where(looped, sites.log_term(anchor) + jnp.log(total), 0),
         mean=average,

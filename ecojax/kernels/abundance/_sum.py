@@ -34,7 +34,7 @@ class TermRatios(ABC):
     """
 
     #: Whether the ratios may exceed 1 again after falling below it. Sizes are then logarithms.
-    rebounds: ClassVar[bool]
+    multimodal: ClassVar[bool]
 
     @property
     def stride(self) -> int:
@@ -46,11 +46,11 @@ class TermRatios(ABC):
         """The unit and the size of term n + 1 over term n."""
 
     @abstractmethod
-    def ceiling(self, n: Array, size: Array) -> Array:
+    def bound(self, n: Array, size: Array) -> Array:
         """A bound on the ratios from `n` on, given the size of that at `n`."""
 
 
-class Span(NamedTuple):
+class IndexRange(NamedTuple):
     """The indices to sum over, inclusive, and the rows whose sum is needed."""
 
     first: Array
@@ -60,7 +60,7 @@ class Span(NamedTuple):
     budget: Array
 
 
-class Walk(NamedTuple):
+class Termination(NamedTuple):
     """Where a sum ended."""
 
     #: The index of the term that the others are relative to, and of the last one taken.
@@ -76,13 +76,13 @@ class _Ratio(NamedTuple):
     size: Array
 
 
-class _State(NamedTuple):
+class _PartialSum(NamedTuple):
     unit: Array
     total: Array
     slopes: tuple[Array, Array] | None
     size: Array
     #: The largest size after the first term's.
-    crest: Any
+    largest: Any
     anchor: Array
 
 
@@ -105,52 +105,52 @@ class Sum(NamedTuple):
     converged: Array
 
 
-def _depth(dtype: Any) -> float:
+def negligible_depth(dtype: Any) -> float:
     """How far below the largest term, in logarithms, the early terms may be skipped."""
     return 8 - math.log(tolerance(dtype))
 
 
 @jax.custom_jvp
-def total(inputs: Array, series: TermRatios, span: Span) -> tuple[Array, Walk]:
+def total(inputs: Array, series: TermRatios, span: IndexRange) -> tuple[Array, Termination]:
     """The sum of the terms, over the one at the anchor."""
-    (value, _), walk = _walk(inputs, series, span, slopes=False)
-    return value, walk
+    (value, _), stop = _accumulate(inputs, series, span, slopes=False)
+    return value, stop
 
 
 @total.defjvp
 def _total_jvp(primals: Any, tangents: Any) -> Any:
-    (value, slope), walk = total_and_slope(*primals)
-    return (value, walk), ((slope * tangents[0]).sum(0), _constant(walk))
+    (value, slope), stop = total_and_slope(*primals)
+    return (value, stop), ((slope * tangents[0]).sum(0), _constant(stop))
 
 
 def total_and_slope(
-    inputs: Array, series: TermRatios, span: Span
-) -> tuple[tuple[Array, Array], Walk]:
+    inputs: Array, series: TermRatios, span: IndexRange
+) -> tuple[tuple[Array, Array], Termination]:
     """`total`, with each row's gradient."""
-    return _by_rows(partial(_walk, slopes=True))(inputs, series, span)
+    return _by_rows(partial(_accumulate, slopes=True))(inputs, series, span)
 
 
-def _walk(
-    inputs: Array, series: TermRatios, span: Span, *, slopes: bool
-) -> tuple[tuple[Array, Any], Walk]:
+def _accumulate(
+    inputs: Array, series: TermRatios, span: IndexRange, *, slopes: bool
+) -> tuple[tuple[Array, Any], Termination]:
     (first, last, wanted, budget), limits = span, jnp.finfo(inputs.dtype)
     # The cap touches ratios that leave earlier terms negligible, and vast derivatives at a zero.
     cap = 2.0 ** (int(limits.maxexp) // (series.stride + 2))
     tie = 1 + 16 * float(limits.eps)
-    level = 0 if series.rebounds else 1
+    level = 0 if series.multimodal else 1
 
     def within(n: Array) -> Array:
         return n if last is None else jnp.minimum(n, last)
 
     def ratio(n: Array) -> _Ratio:
-        unit, pull, size = jax.vjp(lambda x: series.ratio(x, n), inputs, has_aux=True)
+        unit, pullback, size = jax.vjp(lambda x: series.ratio(x, n), inputs, has_aux=True)
         inside = jnp.ones_like(n, bool) if last is None else n < last
-        return _Ratio(inside, unit, pull(jnp.ones_like(unit))[0], lax.stop_gradient(size))
+        return _Ratio(inside, unit, pullback(jnp.ones_like(unit))[0], lax.stop_gradient(size))
 
     @jax.jit
-    def step(state: _State, ratio: _Ratio) -> tuple[_State, Array]:
+    def step(state: _PartialSum, ratio: _Ratio) -> tuple[_PartialSum, Array]:
         """Add the next term. Past `last`, the term stands still and is not added."""
-        if series.rebounds:
+        if series.multimodal:
             size = state.size + jnp.where(ratio.inside, ratio.size, 0)
             plain = jnp.exp(jnp.minimum(size, math.log(cap)))
         else:
@@ -162,7 +162,7 @@ def _walk(
 
         return _advance(add, state, (ratio.unit,), (ratio.slope,))._replace(size=size), plain
 
-    def body(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+    def body(carry: tuple[_PartialSum, Array, Array]) -> tuple[_PartialSum, Array, Array]:
         state, taken, done = carry
         places = taken + jnp.arange(series.stride, dtype=taken.dtype)
         ratios = jax.vmap(lambda place: ratio(first + place))(places)
@@ -176,40 +176,40 @@ def _walk(
             shrink = jnp.where(rises, 1 / plain, 1)
             return jnp.where(rises, 1, unit), total * shrink / jnp.where(rises, unit, 1)
 
-        if series.rebounds:
+        if series.multimodal:
             size = jnp.where(rises, 0, state.size)
-            crest = jnp.where(rises, 0, jnp.maximum(state.crest, size))
-            share = jnp.exp(size - crest)
+            largest = jnp.where(rises, 0, jnp.maximum(state.largest, size))
+            share = jnp.exp(size - largest)
         else:
-            size, crest = jnp.where(rises, 1, jnp.minimum(state.size, cap)), None
+            size, largest = jnp.where(rises, 1, jnp.minimum(state.size, cap)), None
             share = size
         anchor = jnp.where(rises, within(n + 1), state.anchor)
-        state = _advance(rebase, state)._replace(size=size, crest=crest, anchor=anchor)
+        state = _advance(rebase, state)._replace(size=size, largest=largest, anchor=anchor)
         # What is left is at most a geometric series. Sizes cannot show it past a factor of 0.
-        ceiling = series.ceiling(n, latest.size)
-        done |= share * ceiling < (1 - ceiling) * tolerance(inputs.dtype)
+        bound = series.bound(n, latest.size)
+        done |= share * bound < (1 - bound) * tolerance(inputs.dtype)
         done |= ~latest.inside | ((latest.unit == 0) & (n > first + 1))
         return state, taken + series.stride, done
 
-    def unfinished(carry: tuple[_State, Array, Array]) -> Array:
+    def unfinished(carry: tuple[_PartialSum, Array, Array]) -> Array:
         _, taken, done = carry
         return (taken < _FEWEST) | ((~done & (first + taken < LIMIT)).any() & (taken < budget))
 
     one, flat = jnp.ones_like(first), jnp.zeros_like(inputs)
-    crest = one * -jnp.inf if series.rebounds else None
-    state = _State(one, one, (flat, flat) if slopes else None, one * level, crest, first)
+    largest = one * -jnp.inf if series.multimodal else None
+    state = _PartialSum(one, one, (flat, flat) if slopes else None, one * level, largest, first)
     start = (state, jnp.zeros((), first.dtype), ~wanted)
     state, taken, done = lax.while_loop(unfinished, body, start)
-    walk = Walk(state.anchor, within(first + taken), done)
-    return (state.total, state.slopes and state.slopes[1]), walk
+    stop = Termination(state.anchor, within(first + taken), done)
+    return (state.total, state.slopes and state.slopes[1]), stop
 
 
 def _advance(
     function: Callable[..., tuple[Array, Array]],
-    state: _State,
+    state: _PartialSum,
     others: tuple[Array, ...] = (),
     their_slopes: tuple[Array, ...] = (),
-) -> _State:
+) -> _PartialSum:
     """Apply a function to the unit and the total, and carry their slopes along."""
     primals, slopes = (state.unit, state.total, *others), state.slopes
     if slopes is not None:
@@ -218,7 +218,9 @@ def _advance(
     return state._replace(unit=unit, total=total, slopes=slopes)
 
 
-def _by_rows(function: Callable[..., tuple[Any, Walk]]) -> Callable[..., tuple[Any, Walk]]:
+def _by_rows(
+    function: Callable[..., tuple[Any, Termination]],
+) -> Callable[..., tuple[Any, Termination]]:
     """Give every mode and order of derivative to a loop that has only forward mode.
 
     Rows are independent, so one forward pass for each input gives all rows' Jacobians. The rule
@@ -226,15 +228,15 @@ def _by_rows(function: Callable[..., tuple[Any, Walk]]) -> Callable[..., tuple[A
     """
     wrapped = jax.custom_jvp(function)
 
-    def with_jacobian(inputs: Array, *fixed: Any) -> tuple[Any, Walk]:
+    def with_jacobian(inputs: Array, *fixed: Any) -> tuple[Any, Termination]:
         def along(direction: Array) -> Any:
             tangent = jnp.broadcast_to(lax.expand_dims(direction, rows), inputs.shape)
             return jax.jvp(lambda x: function(x, *fixed), (inputs,), (tangent,), has_aux=True)
 
         rows = range(1, inputs.ndim)
         basis = jnp.eye(len(inputs), dtype=inputs.dtype)
-        value, jacobian, walk = jax.vmap(along, out_axes=(None, 0, None))(basis)
-        return (value, jacobian), walk
+        value, jacobian, stop = jax.vmap(along, out_axes=(None, 0, None))(basis)
+        return (value, jacobian), stop
 
     @wrapped.defjvp
     def rule(primals: Any, tangents: Any) -> Any:
@@ -242,11 +244,11 @@ def _by_rows(function: Callable[..., tuple[Any, Walk]]) -> Callable[..., tuple[A
             own = range(1, 1 + jacobian.ndim - tangents[0].ndim)
             return (jacobian * lax.expand_dims(tangents[0], own)).sum(0)
 
-        (value, jacobian), walk = _by_rows(with_jacobian)(*primals)
-        return (value, walk), (jax.tree.map(contract, jacobian), _constant(walk))
+        (value, jacobian), stop = _by_rows(with_jacobian)(*primals)
+        return (value, stop), (jax.tree.map(contract, jacobian), _constant(stop))
 
     return wrapped
 
 
-def _constant(walk: Walk) -> Walk:
-    return jax.tree.map(jax.custom_derivatives.zero_from_primal, walk)
+def _constant(stop: Termination) -> Termination:
+    return jax.tree.map(jax.custom_derivatives.zero_from_primal, stop)

@@ -46,14 +46,16 @@ def _total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def spread(array: Array, length: int) -> Array:
+def repeat_columns(array: Array, length: int) -> Array:
     """Repeat along a new second axis."""
     return jnp.broadcast_to(array[:, None], (len(array), length, *array.shape[1:]))
 
 
-@spread.defjvp
-def _spread_jvp(length: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return spread(primals[0], length), repeat(tangents[0], 1, length)
+@repeat_columns.defjvp
+def _repeat_columns_jvp(
+    length: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    return repeat_columns(primals[0], length), repeat(tangents[0], 1, length)
 
 
 def repeat(array: Array, axis: int, length: int) -> Array:

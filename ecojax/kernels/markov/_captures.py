@@ -25,16 +25,16 @@ class CaptureKernel(MarkovKernel):
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return shapes["movement"][1] if "movement" in shapes else 1
 
-    def matters(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
         moves = moves_until(study, end)
         return {"survival": moves, "movement": moves, "detection": _recaptures(study)}
 
-    def impossible(self, study: Study) -> Array:
+    def impossible_rows(self, study: Study) -> Array:
         """Also the records that do not show the first capture, where the design looks for it."""
         marked, seen = _marked_state(study), _at_marking(study, study.y)
         unseen = (seen != marked) & _at_marking(study, study.surveyed)
         unknown = (marked < 1) | (marked > len(_states(study)))
-        return super().impossible(study) | unseen | unknown
+        return super().impossible_rows(study) | unseen | unknown
 
     def likelihood(self, number: type[N], study: Study) -> N:
         """The forward filter, with the dead kept out of the matrices."""
@@ -44,10 +44,12 @@ class CaptureKernel(MarkovKernel):
         def step(carry: tuple[N, N], now: tuple) -> tuple[tuple[N, N], None]:
             alive, dead = carry
             chances, y, counted, moving, movement = now
-            (survive, die), detection = (number.ready(chance, study.logits) for chance in chances)
+            (survive, die), detection = (
+                number.evaluated(chance, study.logits) for chance in chances
+            )
             survivors = alive * survive
             if movement is not None:
-                survivors = survivors.through(movement)
+                survivors = survivors.vecmat(movement)
             seen = select(y[None] == states, detection[0], zero)
             evidence = select(counted[None], select(y[None] == 0, detection[1], seen), one)
             dead = select(
@@ -72,7 +74,7 @@ class CaptureKernel(MarkovKernel):
         one, zero = (number.indicator(value, study.dtype) for value in (True, False))
         movement = _movement(number, study)
         (survive, die), (detect, miss) = (
-            number.chance(_by_state(study, name), study.logits) for name in _CHANCES
+            number.probability(_by_state(study, name), study.logits) for name in _CHANCES
         )
 
         living = survive[:, :, None] if movement is None else survive[:, :, None] * movement
@@ -118,7 +120,7 @@ def _by_state(study: Study, name: str) -> Array:
 
 def _movement(number: type[N], study: Study) -> N | None:
     movement = study.parameters.get("movement")
-    return None if movement is None else number.row(movement, study.logits, axis=2)
+    return None if movement is None else number.simplex(movement, study.logits, axis=2)
 
 
 def _recaptures(study: Study) -> Array:

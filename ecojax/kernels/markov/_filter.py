@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ecojax.kernels.markov._axes import SHORT
-from ecojax.kernels.markov._numbers import N, Plain, Wide, concatenate, select
+from ecojax.kernels.markov._numbers import Extended, N, Plain, concatenate, select
 
 
 class MarkovChain(NamedTuple, Generic[N]):
@@ -47,7 +47,7 @@ def scan_time(
     return lax.scan(run, carry, varying, length=length, reverse=reverse)
 
 
-def for_each_row(inputs: Any, rows: tuple[int, ...]) -> Any:
+def for_each_row(inputs: Any, batch: tuple[int, ...]) -> Any:
     """Copy small constant `Plain` tables to every row.
 
     Their gradient is then summed over rows once, after the loop, and not at each step.
@@ -56,13 +56,13 @@ def for_each_row(inputs: Any, rows: tuple[int, ...]) -> Any:
     def copy(table: Any) -> Any:
         if not isinstance(table, Plain) or table.shape[0] != 1:
             return table
-        own = table.shape[: len(table.shape) - len(rows)]
-        return table.broadcast(own + rows) if max(own) <= SHORT else table
+        own = table.shape[: len(table.shape) - len(batch)]
+        return table.broadcast(own + batch) if max(own) <= SHORT else table
 
     return jax.tree.map(copy, inputs, is_leaf=lambda node: isinstance(node, Plain))
 
 
-def forward(chain: MarkovChain[N], moves: Array, rows: tuple[int, ...]) -> tuple[N, N]:
+def forward(chain: MarkovChain[N], moves: Array, batch: tuple[int, ...]) -> tuple[N, N]:
     """The probability of the record, and of each state jointly with the record so far.
 
     The chain stands still over the intervals in which `moves` (times - 1, *rows) is false.
@@ -70,32 +70,32 @@ def forward(chain: MarkovChain[N], moves: Array, rows: tuple[int, ...]) -> tuple
 
     def step(joint: N, now: tuple[N, N, Array]) -> tuple[N, N]:
         transition, evidence, moving = now
-        moved = select(moving[None], joint.through(transition), joint)
+        moved = select(moving[None], joint.vecmat(transition), joint)
         return (moved * evidence).normalized(), joint
 
-    start = (chain.initial * chain.evidence[0]).broadcast((chain.evidence.shape[1], *rows))
-    inputs = (for_each_row(chain.transition, rows), chain.evidence[1:], moves)
+    start = (chain.initial * chain.evidence[0]).broadcast((chain.evidence.shape[1], *batch))
+    inputs = (for_each_row(chain.transition, batch), chain.evidence[1:], moves)
     final, earlier = scan_time(step, start, inputs, len(moves))
     return final.sum(), concatenate([earlier, final[None]])
 
 
-def smooth(chain: MarkovChain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+def smooth(chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]) -> Array:
     """The probability of each state given the whole record, shaped (times, states, *rows)."""
 
-    def step(future: Wide, now: tuple[Wide, Wide, Array]) -> tuple[Wide, Wide]:
+    def step(future: Extended, now: tuple[Extended, Extended, Array]) -> tuple[Extended, Extended]:
         transition, evidence, moving = now
         ahead = (future * evidence).normalized()
-        back = ahead.through(transition.map(lambda part: part.swapaxes(0, 1)))
+        back = ahead.vecmat(transition.map(lambda part: part.swapaxes(0, 1)))
         return select(moving[None], back, ahead), future
 
-    total, past = forward(chain, moves, rows)
-    ones = Wide.indicator(jnp.ones(past.shape[1:]), total.mantissa.dtype)
+    total, past = forward(chain, moves, batch)
+    ones = Extended.indicator(jnp.ones(past.shape[1:]), total.mantissa.dtype)
     inputs = (chain.transition, chain.evidence[1:], moves)
     start, later = scan_time(step, ones, inputs, len(moves), reverse=True)
-    return (past * concatenate([start[None], later])).over(total[None, None])
+    return (past * concatenate([start[None], later])).ratio_to(total[None, None])
 
 
-def viterbi(chain: MarkovChain[Wide], moves: Array, rows: tuple[int, ...]) -> Array:
+def viterbi(chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]) -> Array:
     """The most likely path, shaped (times, *rows). It is -1 for an impossible record."""
 
     def step(best: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -105,30 +105,30 @@ def viterbi(chain: MarkovChain[Wide], moves: Array, rows: tuple[int, ...]) -> Ar
         return score - jnp.nan_to_num(score.max(0, keepdims=True), neginf=0), best
 
     evidence, transition = chain.evidence.log(), chain.transition.log()
-    start = jnp.broadcast_to(chain.initial.log() + evidence[0], (evidence.shape[1], *rows))
+    start = jnp.broadcast_to(chain.initial.log() + evidence[0], (evidence.shape[1], *batch))
     final, earlier = scan_time(step, start, (transition, evidence[1:], moves), len(moves))
     return _trace_back(jnp.concatenate([earlier, final[None]]), transition, moves)
 
 
 def sample_backward(
-    key: Array, chain: MarkovChain[Wide], moves: Array, rows: tuple[int, ...]
+    key: Array, chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]
 ) -> Array:
     """A path drawn given the record, shaped (times, *rows). It is -1 for an impossible record."""
-    past = forward(chain, moves, rows)[1]
+    past = forward(chain, moves, batch)[1]
     scale = jnp.where(past.mantissa > 0, past.exponent, -jnp.inf).max(1, keepdims=True)
     scores = replace(past, exponent=past.exponent - jnp.nan_to_num(scale, neginf=0)).log()
     noise = jax.random.gumbel(key, scores.shape, scores.dtype)
     return _trace_back(scores + noise, chain.transition.log(), moves)
 
 
-def simulate(key: Array, chain: MarkovChain[Plain], moves: Array, rows: tuple[int, ...]) -> Array:
+def simulate(key: Array, chain: MarkovChain[Plain], moves: Array, batch: tuple[int, ...]) -> Array:
     """A path drawn without evidence, shaped (times, *rows)."""
 
     def step(state: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         transition, moving, uniform = now
         return jnp.where(moving, categorical(pick(transition, state), uniform), state), state
 
-    uniforms = jax.random.uniform(key, (len(moves) + 1, *rows), chain.initial.value.dtype)
+    uniforms = jax.random.uniform(key, (len(moves) + 1, *batch), chain.initial.value.dtype)
     start = categorical(chain.initial.value, uniforms[0])
     inputs = (chain.transition.value, moves, uniforms[1:])
     final, earlier = scan_time(step, start, inputs, len(moves))

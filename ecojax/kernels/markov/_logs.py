@@ -14,9 +14,9 @@ from ecojax.kernels._scaling import is_unscaled
 from ecojax.kernels._shapes import Shape
 from ecojax.kernels._study import Study
 from ecojax.kernels.markov._filter import scan_time
-from ecojax.kernels.markov._numbers import Plain, Wide
+from ecojax.kernels.markov._numbers import Extended, Plain
 
-# `Wide` takes this many cells at a time. XLA reserves its memory whether it runs or not, and a
+# `Extended` takes this many cells at a time. XLA reserves its memory whether it runs or not, and a
 # large reservation is mapped afresh on every call, which costs more than the arithmetic.
 _BLOCK_CELLS = 2**15
 
@@ -24,12 +24,12 @@ _BLOCK_CELLS = 2**15
 def log_of(recursion: Callable[[Any, Study], Any], study: Study) -> Array:
     """The logarithm of the probabilities ``recursion(kind_of_number, study)``."""
 
-    def wide(block: Study, batch: Shape) -> Array:
-        return jnp.broadcast_to(recursion(Wide, replace(block, batch=batch)).log(), batch)
+    def extended(block: Study, batch: Shape) -> Array:
+        return jnp.broadcast_to(recursion(Extended, replace(block, batch=batch)).log(), batch)
 
     value = jnp.broadcast_to(recursion(Plain, study).value, study.batch)
     cells = math.prod(study.y.shape[: study.y.ndim - value.ndim])
-    return log_or_retry(value, wide, study, cells, rows_last=True)
+    return log_or_retry(value, extended, study, cells, rows_last=True)
 
 
 def too_small(value: Array) -> Array:
@@ -56,12 +56,12 @@ def log_or_retry(
     count = min(value.size * cells // _BLOCK_CELLS, max(value.shape, default=1))
 
     @jax.checkpoint
-    def careful(inputs: Any) -> Array:
+    def recompute(inputs: Any) -> Array:
         if count < 2:
             return retry(inputs, value.shape)
         return _in_blocks(retry, inputs, value.shape, count, rows_last)
 
-    retried = lax.cond(_anywhere(small), careful, lambda _: jnp.zeros_like(value), inputs)
+    retried = lax.cond(_anywhere(small), recompute, lambda _: jnp.zeros_like(value), inputs)
     return jnp.where(small, retried, _log(jnp.where(small, 1, value)))
 
 

@@ -1,6 +1,6 @@
 """Two kinds of number for sums of products of probabilities.
 
-A recursion is written once and runs on either. `Plain` is ordinary floating point. `Wide` keeps
+A recursion is written once and runs on either. `Plain` is ordinary floating point. `Extended` keeps
 a separate exponent, so it cannot underflow. Neither works in logarithms, which would lose the
 derivative with respect to a probability of exactly 0.
 """
@@ -21,7 +21,7 @@ from jax import Array, lax
 from ecojax.kernels.markov import _axes
 
 # A product of this many zeros has no derivative up to the third, and is dropped.
-_VANISHED = 4.0
+_MAX_ZEROS = 4.0
 
 N = TypeVar("N", bound="Number")
 
@@ -38,7 +38,7 @@ class Number(ABC):
     def exp(cls, log_value: Array) -> Self: ...
 
     @classmethod
-    def chance(cls, value: Array, logits: bool) -> tuple[Self, Self]:
+    def probability(cls, value: Array, logits: bool) -> tuple[Self, Self]:
         """A probability and its complement."""
         if logits:
             return cls.exp(jax.nn.log_sigmoid(value)), cls.exp(jax.nn.log_sigmoid(-value))
@@ -47,12 +47,12 @@ class Number(ABC):
     @classmethod
     def deferred(cls, value: Array, logits: bool) -> tuple[Self, Self] | Array:
         """A chance to scan over. One that varies is left to its step, where it stays in cache."""
-        return cls.chance(value, logits) if len(value) == 1 else value
+        return cls.probability(value, logits) if len(value) == 1 else value
 
     @classmethod
-    def ready(cls, deferred: tuple[Self, Self] | Array, logits: bool) -> tuple[Self, Self]:
+    def evaluated(cls, deferred: tuple[Self, Self] | Array, logits: bool) -> tuple[Self, Self]:
         """One step of a `deferred` chance, as a probability and its complement."""
-        return deferred if isinstance(deferred, tuple) else cls.chance(deferred, logits)
+        return deferred if isinstance(deferred, tuple) else cls.probability(deferred, logits)
 
     @classmethod
     def all_happen(cls, logits: Array, axis: int) -> Self:
@@ -60,7 +60,7 @@ class Number(ABC):
         return cls.exp(jax.nn.log_sigmoid(logits).sum(axis))
 
     @classmethod
-    def row(cls, value: Array, logits: bool, axis: int) -> Self:
+    def simplex(cls, value: Array, logits: bool, axis: int) -> Self:
         """Probabilities that sum to 1 along `axis`."""
         return cls.exp(jax.nn.log_softmax(value, axis)) if logits else cls.of(value)
 
@@ -101,7 +101,7 @@ class Number(ABC):
         terms = self.map(lambda part: jnp.moveaxis(part, axis, 0))
         return lax.scan(lambda a, b: ((a * b).normalized(), None), terms[0], terms[1:])[0]
 
-    def through(self, matrix: Self) -> Self:
+    def vecmat(self, matrix: Self) -> Self:
         """The product of this vector (from, *rows) and a matrix (from, to, *rows)."""
         return (self[:, None] * matrix).sum()
 
@@ -122,7 +122,7 @@ class Plain(Number):
         return cls(jnp.exp(log_value))
 
     @classmethod
-    def chance(cls, value: Array, logits: bool) -> tuple[Self, Self]:
+    def probability(cls, value: Array, logits: bool) -> tuple[Self, Self]:
         yes, no = sigmoids(value) if logits else (value, 1 - value)
         return cls(yes), cls(no)
 
@@ -131,7 +131,7 @@ class Plain(Number):
         return cls(_all_happen(logits, axis))
 
     @classmethod
-    def row(cls, value: Array, logits: bool, axis: int) -> Self:
+    def simplex(cls, value: Array, logits: bool, axis: int) -> Self:
         return cls(_axes.softmax(value, axis) if logits else value)
 
     def __mul__(self, other: Self) -> Self:
@@ -148,13 +148,13 @@ class Plain(Number):
             return super().product(axis)
         return type(self)(_axes.product(self.value, axis))
 
-    def through(self, matrix: Self) -> Self:
-        return (type(self)(_axes.spread(self.value, matrix.shape[1])) * matrix).sum()
+    def vecmat(self, matrix: Self) -> Self:
+        return (type(self)(_axes.repeat_columns(self.value, matrix.shape[1])) * matrix).sum()
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Wide(Number):
+class Extended(Number):
     """``mantissa * 2**exponent``, where only the mantissa carries derivatives.
 
     For a value of 0, `zeros` counts the factors that are 0, and `size` is what the mantissa would
@@ -180,13 +180,13 @@ class Wide(Number):
         fixed = lax.stop_gradient(log_value)
         exponent = jnp.floor(fixed / math.log(2))
         rest = jnp.exp(jnp.clip(fixed - exponent * math.log(2), -1, 1) + (log_value - fixed))
-        zeros = gone.astype(rest.dtype) * _VANISHED
+        zeros = gone.astype(rest.dtype) * _MAX_ZEROS
         return cls(jnp.where(gone, 0, rest), lax.stop_gradient(rest), exponent, zeros)
 
     @classmethod
     def indicator(cls, mask: Any, dtype: Any) -> Self:
         value = jnp.asarray(mask).astype(dtype)
-        return cls(value, jnp.ones_like(value), jnp.zeros_like(value), (1 - value) * _VANISHED)
+        return cls(value, jnp.ones_like(value), jnp.zeros_like(value), (1 - value) * _MAX_ZEROS)
 
     def __mul__(self, other: Self) -> Self:
         return type(self)(
@@ -217,7 +217,7 @@ class Wide(Number):
         """What this term adds to the mantissa and to the size of a sum."""
         scale = _capped_power(self.exponent - exponent)
         return (
-            self.mantissa * jnp.where(self.zeros < _VANISHED, scale, 0),
+            self.mantissa * jnp.where(self.zeros < _MAX_ZEROS, scale, 0),
             jnp.where(self.zeros == zeros, self.size * scale, 0),
         )
 
@@ -241,7 +241,7 @@ class Wide(Number):
         value = jnp.log(jnp.where(zero, 1, self.mantissa)) + self.exponent * math.log(2)
         return jnp.where(zero, -jnp.inf, value)
 
-    def over(self, total: Wide) -> Array:
+    def ratio_to(self, total: Extended) -> Array:
         """The ratio to a `total` that is at least as large. NaN where that is 0."""
         zero = total.mantissa <= 0
         ratio = self.mantissa / jnp.where(zero, 1, total.mantissa)
@@ -292,17 +292,17 @@ def _all_happen(logits: Array, axis: int) -> Array:
 @_all_happen.defjvp
 def _all_happen_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     value = _all_happen(primals[0], axis)
-    return value, value * (_fails(*primals) * tangents[0]).sum(axis)
+    return value, value * (_complement(*primals) * tangents[0]).sum(axis)
 
 
 @jax.custom_jvp
-def _fails(logit: Array) -> Array:
+def _complement(logit: Array) -> Array:
     """The complement of a probability, from the same exponential as `_all_happen`."""
     odds = jnp.exp(-logit)
     return jnp.where(odds < 1e30, odds / (1 + odds), 1)
 
 
-_fails.defjvps(lambda tangent, fails, logit: -fails * _fails(-logit) * tangent)
+_complement.defjvps(lambda tangent, fails, logit: -fails * _complement(-logit) * tangent)
 
 
 def _exponent(value: Array) -> Array:
