@@ -10,7 +10,7 @@ from ecojax.checks._findings import Finding, Verdict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._text import listing
 from ecojax.fitted.quantities._by_name import QUANTITIES
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models.terms._predictor import Predictor
 
 # The ratio of an interval's limits that is a problem, and that which earns a count a note.

@@ -13,14 +13,9 @@ import typer
 from ecojax import __version__
 from ecojax.cli import _flags
 from ecojax.cli._console import in_flags, tell
+from ecojax.models._registry import FAMILIES
 
-app = typer.Typer(
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-
+Model = Annotated[str, typer.Argument(metavar="MODEL", help=", ".join(FAMILIES))]
 File = Annotated[str, typer.Argument(metavar="FILE", help="A text table, .xlsx or MARK's .inp.")]
 Saved = Annotated[str, typer.Argument(metavar="FIT", help="A file from `ecojax fit --out`.")]
 
@@ -31,7 +26,6 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _ecojax(
     version: Annotated[
         bool,
@@ -41,8 +35,6 @@ def _ecojax(
     """Capture-recapture, occupancy and abundance models, from a file to a table and a figure."""
 
 
-@app.command()
-@_flags.taking(_flags.KIND, _flags.JSON, _flags.PLOT, *_flags.READERS)
 def describe(file: File, **options: Any) -> None:
     """Show what is understood of a file of captures or surveys."""
     from ecojax.cli import _describe
@@ -50,13 +42,7 @@ def describe(file: File, **options: Any) -> None:
     _describe.run(file, options)
 
 
-@app.command()
-@_flags.taking(*_flags.MODELS, *_flags.DRAWN, *_flags.FIT_OUTPUTS, *_flags.FITTERS, *_flags.READERS)
-def fit(
-    model: Annotated[str, typer.Argument(metavar="MODEL", help=", ".join(_flags.FAMILIES))],
-    file: File,
-    **options: Any,
-) -> None:
+def fit(model: Model, file: File, **options: Any) -> None:
     """Fit a ready model to a file.
 
     For example: `ecojax fit cjs voles.csv --survival "~time" --plot voles.png`
@@ -66,8 +52,6 @@ def fit(
     _fit.run(model, file, options)
 
 
-@app.command()
-@_flags.taking(*_flags.PREDICTIONS, *_flags.STYLE)
 def predict(
     saved: Saved,
     names: Annotated[
@@ -84,8 +68,6 @@ def predict(
     _predict.run(saved, [*(names or ()), *options.pop("parameter", ())], options)
 
 
-@app.command()
-@_flags.taking(*_flags.CHECKS)
 def check(saved: Saved, **options: Any) -> None:
     """Say whether a saved fit can be trusted, and what to try if not."""
     from ecojax.cli import _check
@@ -93,8 +75,6 @@ def check(saved: Saved, **options: Any) -> None:
     _check.check(saved, options)
 
 
-@app.command()
-@_flags.taking(*_flags.COMPARISONS)
 def compare(
     saved: Annotated[
         list[str], typer.Argument(metavar="FIT...", help="Files from `ecojax fit --out`.")
@@ -107,13 +87,34 @@ def compare(
     _compare.run(saved, options)
 
 
-@app.command()
-@_flags.taking(*_flags.REPORTS, *_flags.CHECKS)
 def report(saved: Saved, **options: Any) -> None:
     """Write a saved fit's data, model, estimates, plots and checks to one HTML file."""
     from ecojax.cli import _check
 
     _check.report(saved, options)
+
+
+def _application() -> typer.Typer:
+    """The commands, with the flags of the families that are registered."""
+    app = typer.Typer(
+        callback=_ecojax,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode="markdown",
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    readers = _flags.reader_flags()
+    commands: dict[_flags.Command, Sequence[_flags.Flag]] = {
+        describe: (_flags.kind_flag(), _flags.JSON, _flags.PLOT, *readers),
+        fit: (*_flags.model_flags(), *_flags.FIT_OUTPUTS, *_flags.FITTERS, *readers),
+        predict: (*_flags.PREDICTIONS, *_flags.STYLE),
+        check: _flags.CHECKS,
+        compare: _flags.COMPARISONS,
+        report: (*_flags.REPORTS, *_flags.CHECKS),
+    }
+    for command, flags in commands.items():
+        app.command()(_flags.with_flags(command, flags))
+    return app
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -134,7 +135,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = warn
-            status = app(arguments or ["--help"], prog_name="ecojax", standalone_mode=False)
+            status = _application()(
+                arguments or ["--help"], prog_name="ecojax", standalone_mode=False
+            )
         sys.stdout.flush()
     except (KeyboardInterrupt, typer.Abort):
         return 130

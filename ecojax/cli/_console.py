@@ -12,9 +12,6 @@ from typing import Any
 
 from ecojax.cli import _flags, _values
 
-_OPTIONS = {flag.name for flag in (*_flags.READERS, *_flags.MODELS, *_flags.FITTERS)}
-_OPTIONS |= {flag.name for flag in _flags.CRITERIA}
-_SWITCHES = {flag.name for flag in (*_flags.READERS, *_flags.MODELS) if flag.kind is bool}
 _NEGATED = ("header", "dayfirst")
 #: Those that a message names without "=", and that are hardly the name of a user's column.
 _BARE = {flag.name for flag in _flags.FITTER_OPTIONS} - {"seed", "keep"}
@@ -65,27 +62,31 @@ def in_flags(message: str) -> str:
     'Give `--groups sex=M,F`, `--count false` or `--na-values`.'
     """
 
+    flags = [*_flags.reader_flags(), *_flags.model_flags(), *_flags.FITTERS, *_flags.CRITERIA]
+    options = {flag.name: flag for flag in flags}
+
     def quoted(match: re.Match[str]) -> str:
         name, sign, text = match.groups()
-        if name not in (_OPTIONS if sign else _BARE):
+        if name not in (options if sign else _BARE):
             return match[0]
-        return f"`{_with_value(name, text) if text else _flags.spelled(name)}`"
+        return f"`{_with_value(options[name], text) if text else _flags.spelled(name)}`"
 
     def bare(match: re.Match[str]) -> str:
-        return _with_value(match[1], match[2]) if match[1] in _OPTIONS else match[0]
+        return _with_value(options[match[1]], match[2]) if match[1] in options else match[0]
 
     message = re.sub(r"`(\w+)(?:(=)([^`]*))?`", quoted, message)
     message = re.sub(r"""(?<= )(\w+)=("\w+"|'\w+'|(?=[., ]))""", bare, message)
     return message.replace("with `extend`", "with `--num-samples`")
 
 
-def _with_value(name: str, text: str) -> str:
-    flag = _flags.spelled(name)
+def _with_value(option: _flags.Flag, text: str) -> str:
+    """The flag with the value that `text` gives in Python's syntax."""
+    name, flag = option.name, _flags.spelled(option.name)
     try:
         value = _values.literal(text)
     except ValueError:
         return f"{flag} {text.strip('[]').replace(', ', ',')}".strip()
-    if name in _SWITCHES:
+    if option.kind is bool:
         return flag if value else f"--no-{name}" if name in _NEGATED else f"no {flag}"
     if isinstance(value, dict):
         return " ".join(f"{flag} {shlex.quote(pair)}" for pair in _pairs(value))

@@ -9,13 +9,12 @@ import numpy as np
 
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import in_flags, recorded, repeat, show, show_json
-from ecojax.data import Captures, Surveys, read_captures, read_surveys
-from ecojax.data._chunks import weighted_sum
+from ecojax.data import Surveys
 from ecojax.data._covariate import Covariate
+from ecojax.data._records import Records
 from ecojax.data.readers.tables._column import fold
 from ecojax.data.readers.tables._source import load
-
-_READERS: dict[str, Any] = {"captures": read_captures, "surveys": read_surveys}
+from ecojax.models._registry import data_kinds
 
 
 def run(file: str, options: Mapping[str, Any]) -> None:
@@ -23,7 +22,7 @@ def run(file: str, options: Mapping[str, Any]) -> None:
     with recorded() as doubts:
         data, reason = _read(file, options)
     _files.protect(options, data, plot="figure")
-    kind, other = ("captures", "surveys")[:: 1 if isinstance(data, Captures) else -1]
+    kind, other = data._KIND, "surveys" if data._KIND == "captures" else "captures"
 
     def report() -> None:
         if options.get("json"):
@@ -35,22 +34,10 @@ def run(file: str, options: Mapping[str, Any]) -> None:
     _files.deliver(options, report, plot=lambda path: _files.save_figure(data.plot(), path))
 
 
-def facts(data: Captures | Surveys) -> dict[str, Any]:
+def facts(data: Records) -> dict[str, Any]:
     """What the printed form says, for JSON."""
     counts = data._counts.astype(np.int64) if data._whole else data._counts
-    total = counts.sum()
-    found: dict[str, Any]
-    if isinstance(data, Captures):
-        found = {"kind": "captures", "num_animals": total, "num_occasions": len(data.occasions)}
-        found |= {name: getattr(data, name) for name in ("occasions", "states", "intervals")}
-        found |= {
-            "caught": weighted_sum(lambda y: y > 0, data._y, counts),
-            "lost": counts @ data._lost,
-        }
-    else:
-        found = {"kind": "surveys", "num_sites": total, "num_visits": len(data.visits)}
-        found |= {"seasons": data.seasons, "visits": data.visits}
-        found["detected_at"] = counts @ _detected(data)
+    found = {"kind": data._KIND, **data._facts(counts)}
     covariates = {
         name: {
             "num_levels": value.levels and len(value.levels),
@@ -62,12 +49,8 @@ def facts(data: Captures | Surveys) -> dict[str, Any]:
     return {"source": data._source, **found, "covariates": covariates, "notes": notes}
 
 
-def _detected(data: Surveys) -> np.ndarray:
-    return np.asarray((data._y > 0).reshape(len(data._y), -1).any(1))
-
-
 def _sign_of_surveys(sites: Surveys) -> str | None:
-    if not _detected(sites).all():
+    if not sites._detected.all():
         return "some rows have no detection"
     for key, value in sites._variables.items():
         if fold(key) in ("site", "site_id") and _differs_by_row(value, len(sites._y)):
@@ -79,21 +62,23 @@ def _differs_by_row(value: Covariate, rows: int) -> bool:
     return value.by_row and len(np.unique(value.values)) == rows
 
 
-def _read(file: str, options: Mapping[str, Any]) -> tuple[Captures | Surveys, str]:
+def _read(file: str, options: Mapping[str, Any]) -> tuple[Records, str]:
     """The data, and the reason for their kind if the flags do not settle it."""
     name, content = load(file)
+    readers = {name: kind.reader for name, kind in data_kinds().items()}
 
     def read(kind: str) -> Any:
         source = io.BytesIO(content)  # type: ignore[arg-type]
         source.name = name
-        reader = _READERS[kind]
+        reader = readers[kind]
         return reader(
-            source, **_flags.options_for(reader, f"a file of {kind}", _flags.READERS, options)
+            source,
+            **_flags.options_for(reader, f"a file of {kind}", _flags.reader_flags(), options),
         )
 
-    used = {flag.name for flag in _flags.READERS} & options.keys()
-    kinds = [kind for kind, reader in _READERS.items() if used.issubset(_flags.accepted(reader))]
-    if "kind" in options or len(kinds) < 2:
+    used = {flag.name for flag in _flags.reader_flags()} & options.keys()
+    kinds = [kind for kind, reader in readers.items() if used.issubset(_flags.accepted(reader))]
+    if "kind" in options or not {"captures", "surveys"} <= set(kinds):
         return read(options.get("kind", [*kinds, "captures"][0])), ""
     # The same table can often be read both ways, so surveys need a sign of being surveys.
     # The warnings of a reading that is set aside would only mislead.

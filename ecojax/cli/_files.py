@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from ecojax.data import Captures, Surveys
 from ecojax.data._output import FileError, as_path, destination, write_bytes
 from ecojax.data._protection import Output, Source, protect_data
+from ecojax.data._records import Records
 
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
 _OTHERS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".inp", ".json", ".nc", ".html", *_FIGURES)
@@ -43,7 +43,7 @@ def check_outputs(options: Mapping[str, Any], inputs: Iterable[str], *suffixes: 
             taken[path] = f"the file of --{name}"
 
 
-def protect(options: Mapping[str, Any], data: Captures | Surveys, **outputs: Output) -> None:
+def protect(options: Mapping[str, Any], data: Records, **outputs: Output) -> None:
     """Refuse a flag whose kind of output would replace the file that the data came from."""
     for name, output in outputs.items():
         if name in options:

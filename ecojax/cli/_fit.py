@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_type_hints
+from pkgutil import resolve_name
+from typing import Any
 
-from ecojax import fits, models
-from ecojax.cli import _drawn, _files, _flags, _predict
+from ecojax import fits
+from ecojax.cli import _files, _flags, _predict
 from ecojax.cli._console import as_read, in_flags, recorded, show, show_json, tell
 from ecojax.cli._describe import facts
-from ecojax.data import Captures, read_captures, read_surveys
 from ecojax.inference import _progress
 from ecojax.models._prediction import Prediction
+from ecojax.models._registry import FAMILIES
 
 _METHODS = {"mle": "maximum likelihood", "map": "the posterior mode", "nuts": "NUTS"}
 #: A parameter with more distinct values than this is left to `ecojax predict`.
@@ -20,21 +21,25 @@ _MOST_ROWS = 40
 
 def run(name: str, file: str, options: Mapping[str, Any]) -> None:
     family, method = name.lower().replace("-", "_"), options.get("method", "mle")
-    if family not in _flags.FAMILIES:
-        raise ValueError(f"There is no model {name!r}. Choose one of {', '.join(_flags.FAMILIES)}.")
-    build, fitter = getattr(models, family), getattr(fits, f"fit_{method}")
-    reader: Any = read_captures if get_type_hints(build)["data"] is Captures else read_surveys
-    reading = _flags.options_for(reader, f"the data of {family}", _flags.READERS, options)
-    if build is models.hmm:
-        building = _drawn.options_of(options)
+    if family not in FAMILIES:
+        raise ValueError(f"There is no model {name!r}. Choose one of {', '.join(FAMILIES)}.")
+    declaration, fitter = FAMILIES[family], getattr(fits, f"fit_{method}")
+    build, reader, flags = declaration.build, declaration.data.reader, _flags.model_flags()
+    reading = _flags.options_for(reader, f"the data of {family}", _flags.reader_flags(), options)
+    if declaration.from_flags is None:
+        building = _flags.options_for(build, family, flags, options)
     else:
-        building = _flags.options_for(build, family, (*_flags.MODELS, *_flags.DRAWN), options)
+        used = {flag.name: options[flag.name] for flag in flags if flag.name in options}
+        building = resolve_name(declaration.from_flags)(used)
     fitting = _flags.options_for(fitter, f"--method {method}", _flags.FITTER_OPTIONS, options)
     if method == "mle" and "priors" in options:
         raise ValueError("--priors does not apply to --method mle. Give --method map or nuts.")
     if method != "nuts" and options.get("what") in ("trace", "density"):
         raise ValueError(f"--what {options['what']} needs --method nuts.")
-    _files.check_outputs(options, filter(None, [file, options.get("tables")]), ".nc")
+    inputs = [
+        options.get(option.name) for option in declaration.options if option.metavar == "FILE"
+    ]
+    _files.check_outputs(options, filter(None, [file, *inputs]), ".nc")
 
     with recorded() as earlier:
         data = reader(file, **reading)

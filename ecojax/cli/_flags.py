@@ -1,19 +1,16 @@
 """Every flag. Each has the name of the Python option that it sets."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any
 
 import typer
 
 from ecojax.cli import _values
+from ecojax.models._declaration import Option
+from ecojax.models._registry import FAMILIES, data_kinds
 
-FAMILIES = (
-    *("cjs", "multistate", "multievent", "live_dead", "jolly_seber", "robust_design", "hmm"),
-    *("occupancy", "royle_nichols", "false_positive_occupancy", "dynamic_occupancy"),
-    *("nmixture", "community_occupancy"),
-)
 Command = Callable[..., None]
 
 
@@ -33,6 +30,7 @@ class Flag:
     alias: str | None = None
 
     def parameter(self) -> inspect.Parameter:
+        """The parameter of a command's signature from which typer makes the option."""
         names = [spelled(self.name), *filter(None, [self.alias])]
         if self.name in ("header", "dayfirst", "progress"):
             names[0] += f"/--no-{self.name}"
@@ -49,6 +47,7 @@ class Flag:
         return inspect.Parameter(self.name, kind, default=None, annotation=annotation)
 
     def read(self, given: Any) -> Any:
+        """The Python value of what typer has read."""
         try:
             return given if self.convert is None else self.convert(given)
         except ValueError as error:
@@ -57,29 +56,27 @@ class Flag:
 
 
 def spelled(name: str) -> str:
+    """The flag of a Python option: `initial_age` is `--initial-age`."""
     return f"--{name.replace('_', '-')}"
 
 
-def taking(*flags: Flag) -> Callable[[Command], Command]:
-    """Give a command these flags. Its `**options` receive only those that were used."""
+def with_flags(command: Command, flags: Sequence[Flag]) -> Command:
+    """A command with these flags, for typer. Its `**options` receive only those that were used."""
+    *arguments, _ = inspect.signature(command).parameters.values()
+    parameters = [*arguments, *(flag.parameter() for flag in flags)]
 
-    def decorate(command: Command) -> Command:
-        *arguments, _ = inspect.signature(command).parameters.values()
-        parameters = [*arguments, *(flag.parameter() for flag in flags)]
+    def run(**given: Any) -> None:
+        used = {f.name: f.read(given[f.name]) for f in flags if given[f.name] not in (None, [])}
+        command(*(given[argument.name] for argument in arguments), **used)
 
-        def run(**given: Any) -> None:
-            used = {f.name: f.read(given[f.name]) for f in flags if given[f.name] not in (None, [])}
-            command(*(given[argument.name] for argument in arguments), **used)
-
-        run.__name__, run.__doc__ = command.__name__, command.__doc__
-        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        return run
-
-    return decorate
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return run
 
 
 def accepted(function: Callable[..., Any]) -> Collection[str]:
+    """The names of a function's arguments."""
     return inspect.signature(function).parameters.keys()
 
 
@@ -132,7 +129,7 @@ STYLE = (
     Flag("sheet", _FILE, "NAME", "A workbook's sheet.", str, _values.number_or_name),
     Flag("match_case", _FILE, "", "Keep labels such as a and A apart.", bool),
 )
-READERS = (
+_READERS = (
     _many("count", _BOTH, "The columns that count animals or sites, or `false`.", _values.columns),
     _many("groups", _BOTH, "The count columns: `sex=M,F`, or their number.", _values.groups),
     _many("covariates", _BOTH, "Names for the other columns; with a header, those to keep."),
@@ -167,49 +164,7 @@ READERS = (
     Flag("header", _FILE, "", "Whether the table has one.", bool),
     *STYLE,
 )
-FORMULAS = {
-    "survival": "marked animals, as in `~time + sex`",
-    "detection": "every model",
-    "movement": "multistate and multievent",
-    "assignment": "multievent",
-    "misclassification": "multievent",
-    "recovery": "live_dead",
-    "fidelity": "live_dead",
-    "entry": "jolly_seber",
-    "emigration": "robust_design",
-    "membership": "the classes of `mixture`",
-    "occupancy": "the occupancy models of one season",
-    "false_positive": "false_positive_occupancy",
-    "certainty": "false_positive_occupancy",
-    "initial": "multievent, dynamic_occupancy and community_occupancy",
-    "colonization": "dynamic_occupancy and community_occupancy",
-    "retention": "community_occupancy",
-    "persistence": "dynamic_occupancy",
-    "abundance": "nmixture and royle_nichols",
-}
-#: They give `hmm` its options and formulas, whose names are the user's.
-DRAWN = (
-    Flag("tables", _MODEL, "FILE", "For hmm: its options, in TOML or JSON."),
-    Flag(
-        "formula", _MODEL, "NAME=FORMULA", "For hmm. Repeat for more.", list[str], _values.formulas
-    ),
-)
-MODELS = (
-    *(Flag(name, _MODEL, "FORMULA", f"For {users}.") for name, users in FORMULAS.items()),
-    Flag("mixtures", _MODEL, "N", "The number of classes of `mixture` (2).", int),
-    _many("unobservable", _MODEL, "The names of states that are never seen."),
-    Flag("max_stay", _MODEL, "N", "The last level of `stay`.", int),
-    _choice("first_stay", _MODEL, "The time in its state of a new animal.", "equilibrium", "new"),
-    Flag("unknown", _MODEL, "CODE", "For multievent: seen, state unknown."),
-    Flag("pairs", _MODEL, "", "For live_dead: MARK's live-dead pairs.", bool),
-    Flag("dead", _MODEL, "CODE", "For live_dead: found dead (2)."),
-    Flag("known_fate", _MODEL, "", "For live_dead: animals were followed.", bool),
-    _many("by", _MODEL, "For jolly_seber: the covariates whose groups are counted apart."),
-    _many("periods", _MODEL, "For robust_design: their number or lengths.", _values.numbers),
-    _choice(
-        "mixture", _MODEL, "For nmixture.", "poisson", "negative_binomial", "zero_inflated_poisson"
-    ),
-    Flag("beta_binomial", _MODEL, "", "For nmixture: overdispersed counts.", bool),
+_EVERY_MODEL = (
     Flag(
         "fixed",
         _MODEL,
@@ -265,7 +220,6 @@ FITTERS = (
     Flag("progress", _FITTING, "", "Show or hide progress, on standard error.", bool),
 )
 
-KIND = _choice("kind", _BOTH, "What to read the file as.", "captures", "surveys")
 JSON = Flag("json", _OUTPUT, "", "Print one JSON object.", bool)
 PLOT = Flag("plot", _OUTPUT, "FILE", "Save a figure, as .png, .pdf or .svg.")
 _FIGURE = (
@@ -310,3 +264,35 @@ CRITERIA = (
     Flag("sample_size", "Comparison", "N", "By default the releases, or the sites.", float),
 )
 COMPARISONS = (*CRITERIA, JSON, Flag("csv", _OUTPUT, "", "Print CSV.", bool))
+
+
+def reader_flags() -> list[Flag]:
+    """The options of every reader."""
+    declared = ((kind, option) for kind in data_kinds().values() for option in kind.options)
+    return [*_READERS, *(_declared(option, kind.name.capitalize()) for kind, option in declared)]
+
+
+def kind_flag() -> Flag:
+    return _choice("kind", _BOTH, "What to read the file as.", *data_kinds())
+
+
+def model_flags() -> list[Flag]:
+    """The formulas and the options of every family."""
+    users: dict[str, list[str]] = {}
+    for family in FAMILIES.values():
+        for parameter in family.parameters:
+            users.setdefault(parameter, []).append(family.name)
+    formulas = [
+        Flag(name, _MODEL, "FORMULA", f"For {', '.join(own)}.") for name, own in users.items()
+    ]
+    options = {option.name: option for family in FAMILIES.values() for option in family.options}
+    return [*formulas, *(_declared(option, _MODEL) for option in options.values()), *_EVERY_MODEL]
+
+
+def _declared(option: Option, panel: str) -> Flag:
+    if option.choices:
+        return _choice(option.name, panel, option.help, *option.choices)
+    repeated = {list[str]: _values.items, list[float]: _values.numbers, dict: _values.formulas}
+    convert = repeated.get(option.kind)
+    kind = option.kind if convert is None else list[str]
+    return Flag(option.name, panel, option.metavar, option.help, kind, convert)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ecojax.fits import load
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 
 
 def ready_fit(file: str) -> Any:

@@ -1,7 +1,7 @@
 """Capture histories of marked animals."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -46,6 +46,7 @@ class Captures(Records):
     ('flood',)
     """
 
+    _KIND = "captures"
     _ROWS = ("_y", "_counts", "_lost", "_initial_age")
     _LABELS = ("occasions", "states")
     _ROW_KEYS = ("animal",)
@@ -228,6 +229,19 @@ class Captures(Records):
         if (self._counts != 1).any():
             heading[0] += f" in {amount(len(self._y), 'row')}"
         return self._describe(", ".join(heading), facts, kinds)
+
+    def _facts(self, counts: np.ndarray) -> dict[str, object]:
+        return {
+            "num_animals": counts.sum(),
+            "num_occasions": len(self.occasions),
+            **{name: getattr(self, name) for name in ("occasions", "states", "intervals")},
+            "caught": weighted_sum(lambda y: y > 0, self._y, counts),
+            "lost": counts @ self._lost,
+        }
+
+    def _tables(self) -> list[tuple[str, str, Callable[[], pd.DataFrame]]]:
+        caption = "For each occasion's releases, when they were next caught, in any state."
+        return [("The m-array", caption, self.m_array)]
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         meta, arrays = super()._pack()

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -16,15 +16,20 @@ from ecojax.data._covariate import Covariate, SparseCovariate
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._values import Covariates, brief, covariate, floats
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class Records(CountedRows):
     """Rows of records, each standing for a count of animals or sites, with their covariates.
 
     Identical rows may be stored once, so `_y` has the counted rows and `y` repeats them. A
     subclass's constructor calls `_start`, sets the labels of its axes, and calls `_finish`. The
-    subclass also defines `_axes`, `_arrange`, `_LABELS` and `_ROW_KEYS`.
+    subclass also defines `_axes`, `_arrange`, `plot`, `_KIND`, `_LABELS` and `_ROW_KEYS`.
     """
 
+    _KIND: ClassVar[str]
+    """Its name in saved files and in the output of `ecojax describe`."""
     _ROWS: ClassVar[tuple[str, ...]] = ("_y", "_counts")
     """The attributes that are arrays with an entry for each counted row. Each is saved."""
     _LABELS: ClassVar[tuple[str, ...]]
@@ -119,7 +124,7 @@ class Records(CountedRows):
 
     def _arrange(self, values: np.ndarray, name: str) -> np.ndarray:
         """Reshape the values of the covariate `name` to the axes of the records, or raise."""
-        raise TypeError("Only Captures and Surveys hold covariates.")
+        raise NotImplementedError
 
     def _fit(self, values: np.ndarray, name: str, shapes: list[Shape]) -> np.ndarray:
         """Reshape `values` to the one of `shapes` that it equals, apart from axes of length 1.
@@ -239,6 +244,18 @@ class Records(CountedRows):
             for key, text in facts.items()
         ]
         return "\n".join([f"{type(self).__name__} from {self._source}: {heading}", *lines])
+
+    def _facts(self, counts: np.ndarray) -> dict[str, object]:
+        """The size and the labels of the data, for JSON. `counts` are integers if they can be."""
+        return {"num_rows": counts.sum(), **{name: getattr(self, name) for name in self._LABELS}}
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the records."""
+        raise ValueError(f"There is no figure of {self._KIND}.")
+
+    def _tables(self) -> list[tuple[str, str, Callable[[], pd.DataFrame]]]:
+        """The tables of the data for a report: each one's title, caption and function."""
+        return []
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain metadata and numeric arrays, from which `_unpack` builds an equal object."""

@@ -36,6 +36,7 @@ class Surveys(Records):
     [[[0.0, 1.0], [1.0, nan]], [[0.0, 0.0], [2.0, nan]]]
     """
 
+    _KIND = "surveys"
     _LABELS = ("seasons", "visits")
     _ROW_KEYS = ("site", "species")
 
@@ -130,7 +131,7 @@ class Surveys(Records):
     @within_memory
     def __repr__(self) -> str:
         flat = self._y.reshape(len(self._y), -1)
-        surveyed, found = ~np.isnan(flat), (flat > 0).any(1)
+        surveyed, found = ~np.isnan(flat), self._detected
         noun = "row" if "species" in self._variables else "site"
         heading = [amount(self._counts.sum(), noun), amount(len(self.visits), "visit")]
         facts = {"visits": brief(self.visits)}
@@ -150,6 +151,20 @@ class Surveys(Records):
             for name, v in self._variables.items()
         }
         return self._describe(", ".join(heading), facts, kinds)
+
+    def _facts(self, counts: np.ndarray) -> dict[str, object]:
+        sizes = {"num_sites": counts.sum(), "num_visits": len(self.visits)}
+        found = {
+            "seasons": self.seasons,
+            "visits": self.visits,
+            "detected_at": counts @ self._detected,
+        }
+        return {**sizes, **found}
+
+    @property
+    def _detected(self) -> np.ndarray:
+        """Whether each counted row has any detection."""
+        return np.asarray((self._y > 0).reshape(len(self._y), -1).any(1))
 
 
 def season_slots(seasons: object, columns: int, source: str) -> np.ndarray:

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
-from ecojax import models
 from ecojax.fits._fitters import fit_mle
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
+from ecojax.models._registry import FAMILIES, declared
 from ecojax.models._warning import FitWarning
 from ecojax.selection._candidates import heard
 from ecojax.selection._names import names_of
@@ -68,10 +68,10 @@ def fit_combinations(
 
 
 def _family(family: Any) -> Callable[..., ReadyModel]:
-    known = models._FAMILIES
-    if isinstance(family, str) and family in known:
-        return getattr(models, family)
+    if (found := declared(family)) is not None:
+        return found.build
     if not callable(family) or isinstance(family, ReadyModel):
+        known = sorted(FAMILIES)
         raise ValueError(
             f"`family` must be a function of ej.models, or its name: {', '.join(known)}. Give the "
             "function itself, without calling it."

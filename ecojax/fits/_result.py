@@ -16,7 +16,7 @@ from ecojax.fitted import _effects
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import check_level
 from ecojax.fitted.quantities import _community, _quantities, _totals
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._warning import FitWarning
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from ecojax.fitted._predict import Natural, check_level
 from ecojax.fitted._text import format_number
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._links import inverse_link

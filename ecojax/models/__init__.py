@@ -1,36 +1,41 @@
 """Ready models: data and formulas to a NumPyro model that all the fitters take."""
 
-from ecojax.models._model import ReadyModel
-from ecojax.models.families.capture._cjs import cjs
-from ecojax.models.families.capture._hmm import hmm
-from ecojax.models.families.capture._jolly_seber import jolly_seber
-from ecojax.models.families.capture._live_dead import live_dead
-from ecojax.models.families.capture._multievent import multievent
-from ecojax.models.families.capture._multistate import multistate
-from ecojax.models.families.capture._robust_design import robust_design
-from ecojax.models.families.survey._community import community_occupancy
-from ecojax.models.families.survey._dynamic_occupancy import dynamic_occupancy
-from ecojax.models.families.survey._false_positive_occupancy import false_positive_occupancy
-from ecojax.models.families.survey._nmixture import nmixture
-from ecojax.models.families.survey._occupancy import occupancy
-from ecojax.models.families.survey._royle_nichols import royle_nichols
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-__all__ = [
-    "ReadyModel",
-    "cjs",
-    "community_occupancy",
-    "dynamic_occupancy",
-    "false_positive_occupancy",
-    "hmm",
-    "jolly_seber",
-    "live_dead",
-    "multievent",
-    "multistate",
-    "nmixture",
-    "occupancy",
-    "robust_design",
-    "royle_nichols",
-]
+from ecojax.models._registry import FAMILIES as _FAMILIES
 
-#: The functions, by the name under which a fit is saved.
-_FAMILIES = {name: globals()[name] for name in __all__ if name != "ReadyModel"}
+__all__ = ["ReadyModel", *sorted(_FAMILIES)]
+
+if _TYPE_CHECKING:
+    from ecojax.models._model import ReadyModel as ReadyModel
+    from ecojax.models.families.capture._cjs import cjs as cjs
+    from ecojax.models.families.capture._hmm import hmm as hmm
+    from ecojax.models.families.capture._jolly_seber import jolly_seber as jolly_seber
+    from ecojax.models.families.capture._live_dead import live_dead as live_dead
+    from ecojax.models.families.capture._multievent import multievent as multievent
+    from ecojax.models.families.capture._multistate import multistate as multistate
+    from ecojax.models.families.capture._robust_design import robust_design as robust_design
+    from ecojax.models.families.survey._community_occupancy import (
+        community_occupancy as community_occupancy,
+    )
+    from ecojax.models.families.survey._dynamic_occupancy import (
+        dynamic_occupancy as dynamic_occupancy,
+    )
+    from ecojax.models.families.survey._false_positive_occupancy import (
+        false_positive_occupancy as false_positive_occupancy,
+    )
+    from ecojax.models.families.survey._nmixture import nmixture as nmixture
+    from ecojax.models.families.survey._occupancy import occupancy as occupancy
+    from ecojax.models.families.survey._royle_nichols import royle_nichols as royle_nichols
+else:
+    # Names load on first use, so that the command line reads the registry without JAX.
+    def __getattr__(name: str) -> object:
+        if name == "ReadyModel":
+            return _import_module("ecojax.models._model").ReadyModel
+        if name not in _FAMILIES:
+            raise AttributeError(f"module 'ecojax.models' has no attribute {name!r}")
+        return _FAMILIES[name].build
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), "ReadyModel", *_FAMILIES})

@@ -21,7 +21,6 @@ import numpy.typing as npt
 import pandas as pd
 from numpyro.distributions import Distribution
 
-from ecojax import models
 from ecojax.data._captures import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
@@ -34,6 +33,7 @@ from ecojax.formulas._limits import MAX_COLUMNS
 from ecojax.models import _gaps, _starts
 from ecojax.models._model import Deferred, ReadyModel
 from ecojax.models._options import as_text
+from ecojax.models._registry import FAMILIES
 from ecojax.models.terms._combinations import value_table
 from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._priors import describe
@@ -57,7 +57,7 @@ def agreed(model: ReadyModel, gather: Gather) -> ReadyModel:
                 f"Each process numbers its own rows, so across processes the group `{name}` must "
                 "be a column that tells all rows apart."
             )
-        build = getattr(models, model._family.name)
+        build = FAMILIES[model._family.name].build
         result = build(_as_part(model.data, hosts), **model.formulas, **model._options)
         predictors = {name: _shared(one, hosts) for name, one in result._predictors.items()}
         start = hosts.first(_starts.of(result._family, predictors))

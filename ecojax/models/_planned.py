@@ -1,61 +1,76 @@
 """A study that is only planned: stand-in records for its design, and its true values."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, get_type_hints
+from collections.abc import Mapping
+from pkgutil import resolve_name
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
-from ecojax import models
-from ecojax.data import Captures, Surveys
+from ecojax.data._records import Records
 from ecojax.models._model import ReadyModel
+from ecojax.models._registry import FAMILIES, declared
+from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._ready import problem_of
 from ecojax.models.terms._choices import by_option
-from ecojax.models.terms._links import inverse_link
 from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._priors import level_columns
 
 
-def records(
-    family: str, design: Mapping[str, Any], covariates: Any, truth: Mapping[str, Any]
-) -> Captures | Surveys:
-    """Animals are marked evenly over the states, and over all occasions but the last."""
+class Plan(NamedTuple):
+    """One candidate design of `study_design`, from which a family makes stand-in data."""
 
-    def size(name: str, least: int, default: Any = None) -> int:
-        value = design.get(name, default)
+    family: str
+    #: The settings of the design, such as `sites` and `visits`.
+    design: Mapping[str, Any]
+    #: What the user's `data` function gave, or None.
+    covariates: Any
+    truth: Mapping[str, Any]
+
+    def size(self, name: str, least: int, default: int | None = None) -> int:
+        """A setting that has to be a whole number."""
+        value = self.design.get(name, default)
         if not isinstance(value, int | float | np.integer) or value % 1 or value < least:
             raise ValueError(
-                f"A design for {family} needs `{name}`, a whole number of at least {least}"
+                f"A design for {self.family} needs `{name}`, a whole number of at least {least}"
                 + ("." if value is None else f", not {value!r}.")
             )
         return int(value)
 
-    if family in ("cjs", "multistate"):
-        animals, occasions, states = np.arange(size("animals", 1)), size("occasions", 2), 1
-        if family == "multistate":
-            moves = truth.get("movement")
-            states = size("states", 2, len(moves) if np.ndim(moves) == 2 else None)  # type: ignore[arg-type]
-        y = np.zeros((len(animals), occasions))
-        y[animals, animals % (occasions - 1)] = 1 + animals // (occasions - 1) % states
-        return Captures(y, covariates=covariates)
-    if get_type_hints(getattr(models, family))["data"] is Captures:
+
+def planned_problem(
+    model: Any,
+    truth: Mapping[str, Any],
+    design: Mapping[str, Any],
+    given: Any,
+    options: dict[str, Any],
+) -> tuple[ModelProblem, Mapping[str, Any]]:
+    """The model of a planned study on stand-in records, and the true value of each site.
+
+    The arguments are those of `study_design`, and `given` is what its `data` gave for the design.
+    """
+    if (family := declared(model)) is not None:
+        if not isinstance(given, Records):
+            if family.planned is None:
+                raise ValueError(
+                    f"A design for {family.name} needs `data`, a function that gives "
+                    f"`{family.data.data_class.__name__}`, to stand for the design."
+                )
+            given = resolve_name(family.planned)(Plan(family.name, design, given, truth))
+        ready = family.build(given, **options)
+        return problem_of(ready, None, "float64"), _site_values(ready, truth)
+    if isinstance(model, str | ReadyModel):
+        raise ValueError(f"`model` must be a function, or one of {', '.join(sorted(FAMILIES))}.")
+    if given is None or options:
+        others = f": {', '.join(options)}" if options else ""
         raise ValueError(
-            f"A design for {family} needs `data`, a function that gives `Captures` with each "
-            "animal's first capture, to stand for the design."
+            "A hand-written model needs `data`, a function that gives its arguments for a design, "
+            f"and takes no other options{others}."
         )
-    sites, shape = size("sites", 1), [size("visits", 1)]
-    if family == "dynamic_occupancy" or (family == "community_occupancy" and "seasons" in design):
-        shape.insert(0, size("seasons", 1 + (family == "dynamic_occupancy")))
-    if family != "community_occupancy":
-        return Surveys(np.zeros((sites, *shape)), covariates=covariates)
-    site, species = np.indices((sites, size("species", 2))).reshape(2, -1)
-    given = dict({} if covariates is None else covariates)
-    given = {k: np.asarray(v)[site] if len(v) == sites else v for k, v in given.items()}
-    keys = {"site": site + 1, "species": np.char.mod("%03d", species + 1)}
-    return Surveys(np.zeros((len(site), *shape)), covariates=given | keys)
+    return problem_of(model, given, "float64"), truth
 
 
-def site_values(model: ReadyModel, truth: Mapping[str, Any]) -> dict[str, Any]:
+def _site_values(model: ReadyModel, truth: Mapping[str, Any]) -> dict[str, Any]:
     """Entries that name a parameter become its coefficients. Others name their sites already."""
     values = {}
     for name, value in truth.items():
@@ -69,6 +84,10 @@ def site_values(model: ReadyModel, truth: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _coefficients(predictor: Predictor, value: Any) -> np.ndarray:
+    """The coefficients for a parameter's entry of `truth`.
+
+    That holds the coefficients, one value on the natural scale, or a table of probabilities.
+    """
     name, columns, link = predictor.name, predictor.columns, predictor.grid.link
     if not columns:
         raise ValueError(f"`truth` names {name}, which is fixed. Leave it out.")
@@ -101,12 +120,3 @@ def _coefficients(predictor: Predictor, value: Any) -> np.ndarray:
         bounds = "above 0" if link == "log" else "between 0 and 1"
         raise ValueError(f"`truth` for {name} must be {bounds}, not {value!r}.")
     return np.full(len(columns), eta)
-
-
-def constants(model: ReadyModel | None, labels: list[str]) -> dict[int, tuple[str, Callable]]:
-    """By place among the labels: each parameter with an intercept alone, and its inverse link."""
-    return {
-        labels.index(f"{name}: Intercept"): (name, partial(inverse_link, predictor.grid.link))
-        for name, predictor in ({} if model is None else model._predictors).items()
-        if predictor.columns == ("Intercept",) and predictor.grid.link != "multinomial logit"
-    }

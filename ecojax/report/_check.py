@@ -25,7 +25,7 @@ from ecojax.fitted._text import listing
 from ecojax.inference import _progress
 from ecojax.inference.density import _sites
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._warning import FitWarning
 from ecojax.selection._scores import score
 

@@ -13,7 +13,7 @@ from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted.quantities import _community
 from ecojax.inference.density import _sites
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.report import _panels
 
 _MOST_PANELS = 24

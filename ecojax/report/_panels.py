@@ -7,7 +7,7 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.fitted._fitted import Fitted
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import _frame, _labels
 from ecojax.models.terms import _choices
 from ecojax.models.terms._predictor import Predictor

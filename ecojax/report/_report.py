@@ -20,7 +20,7 @@ from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._text import format_number
 from ecojax.fitted.quantities._by_name import QUANTITIES
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
 from ecojax.plots import _page
 from ecojax.plots._page import Node, aside, tag

@@ -25,7 +25,7 @@ from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._other_records import checked_records
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import ReadyProblem, problem_of

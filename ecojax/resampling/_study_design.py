@@ -4,24 +4,23 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ecojax import models
-from ecojax.data import Captures, Surveys
 from ecojax.fitted._predict import check_level
 from ecojax.inference import _progress
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
 from ecojax.inference.intervals import _limits
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models import _planned
+from ecojax.models._planned import planned_problem
 from ecojax.models._warning import FitWarning
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.problem._ready import problem_of
+from ecojax.models.terms._links import inverse_link
 from ecojax.resampling._batch import Outcome
 from ecojax.resampling._bootstrap import simulated
 from ecojax.resampling._many import outcomes
@@ -115,7 +114,7 @@ def study_design(
     streams = np.random.default_rng(whole_number("seed", seed, 0)).spawn(len(listed))
     for design, rng in zip(listed, streams, strict=True):
         given = None if data is None else data(rng, **design)
-        problem, values = _problem(model, truth, design, given, options)
+        problem, values = planned_problem(model, truth, design, given, options)
         with problem.context():
             problem.integrate(random, quadrature)
             point, start = _true_point(problem, values), problem.point(None)
@@ -156,27 +155,6 @@ def _listed(designs: Any) -> list[Design]:
     return [{name: design[name] for name in listed[0]} for design in listed]
 
 
-def _problem(
-    model: Any, truth: Mapping[str, Any], design: Design, given: Any, options: dict[str, Any]
-) -> tuple[ModelProblem, Mapping[str, Any]]:
-    """The model on stand-in records, and the true value of each site."""
-    families = models._FAMILIES
-    family = next((f for f in families if model is getattr(models, f) or model == f), None)
-    if family is not None:
-        own = isinstance(given, Captures | Surveys)
-        data = given if own else _planned.records(family, design, given, truth)
-        ready = getattr(models, family)(data, **options)
-        return problem_of(ready, None, "float64"), _planned.site_values(ready, truth)
-    if isinstance(model, str | models.ReadyModel):
-        raise ValueError(f"`model` must be a function, or one of {', '.join(families)}.")
-    if given is None or options:
-        raise ValueError(
-            "A hand-written model needs `data`, a function that gives its arguments for a design, "
-            f"and takes no other options{': ' * bool(options)}{', '.join(options)}."
-        )
-    return problem_of(model, given, "float64"), truth
-
-
 def _true_point(problem: ModelProblem, values: Mapping[str, Any]) -> np.ndarray:
     known = {*values, *problem.as_parameters(values), *problem.random}
     if lacking := [name for name in problem.reported if name not in known]:
@@ -191,7 +169,7 @@ def _scores(
     level: float,
     null: Mapping[str, float],
 ) -> pd.DataFrame:
-    names, ready = problem.reported, problem.ready
+    names = problem.reported
     labels = [label for name in names for label in problem.labels(name)]
     linear = list(problem.columns)
     truths = _evaluation.at_each(problem.values, point, tuple(names))
@@ -214,8 +192,15 @@ def _scores(
     estimate, error, lower, upper = np.swapaxes(rows, 0, 1)
     converged = ~np.isnan(estimate).all(1)
     nulls = np.concatenate([np.full(truths[n].size, 0.0 if n in linear else np.nan) for n in names])
-    for place, (label, natural) in _planned.constants(ready, labels).items():
-        labels[place], nulls[place] = label, np.nan
+    for one in problem.columns.values():
+        if one.columns != ("Intercept",) or one.grid.link == "multinomial logit":
+            continue
+        # A constant is scored on its natural scale.
+        place, natural = (
+            labels.index(f"{one.name}: Intercept"),
+            partial(inverse_link, one.grid.link),
+        )
+        labels[place], nulls[place] = one.name, np.nan
         estimate[:, place], slope = natural(estimate[:, place])
         error[:, place] *= slope
         truth[place], lower[:, place], upper[:, place] = (

@@ -17,7 +17,7 @@ from ecojax.fitted._fitted import fitted_of
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._text import listing
 from ecojax.inference.compile._placement import Placement
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._warning import FitWarning
 from ecojax.models.problem._ready import ReadyProblem
 from ecojax.selection._likelihood_data import Given, LikelihoodData, evidence

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 
 
 def names_of(models: Sequence[Any]) -> list[str]:

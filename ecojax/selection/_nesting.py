@@ -10,7 +10,7 @@ import pandas as pd
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.formulas._cells import collapse
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.terms._links import PredictorPart, on_link_scale
 from ecojax.models.terms._predictor import Predictor

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from ecojax import models
-from ecojax.data import Captures, Surveys, _output
+from ecojax.data import _output
 from ecojax.data._protection import Output, Source, protect_data
 from ecojax.data.readers.tables._source import SourceName
 from ecojax.inference.density._data import Data
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
+from ecojax.models._registry import FAMILIES
 from ecojax.models._warning import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
@@ -23,7 +23,6 @@ from ecojax.models.terms._noncentring import Noncentring
 from ecojax.storage import _saving_priors
 from ecojax.storage._netcdf import Tree, is_plain
 
-_KINDS: dict[str, Any] = {"captures": Captures, "surveys": Surveys}
 # Counted records are not expanded for ArviZ beyond this many cells.
 _MAX_CELLS = 20_000_000
 
@@ -170,7 +169,7 @@ def _pack_ready(model: ReadyModel) -> Tree:
         "priors": priors,
         "unsaved_priors": unsaved,
         "data": {
-            "kind": "captures" if isinstance(model.data, Captures) else "surveys",
+            "kind": model.data._KIND,
             "labels": labels,
             "arrays": arrays,
             "file": {"first_line": source.first_line, "target": source.target},
@@ -208,9 +207,9 @@ def _source_name(data: Tree) -> SourceName:
 
 
 def _unpack_ready(saved: Tree) -> ReadyModel:
-    build = models._FAMILIES[saved["family"]]
+    family = FAMILIES[saved["family"]]
     labels = saved["data"]["labels"] | {"source": _source_name(saved["data"])}
-    data = _KINDS[saved["data"]["kind"]]._unpack(labels, saved["data"]["arrays"])
+    data = family.data.data_class._unpack(labels, saved["data"]["arrays"])
     priors = {
         parameter: {part: _saving_priors.unpack(prior) for part, prior in parts.items()}
         for parameter, parts in saved["priors"].items()
@@ -218,7 +217,7 @@ def _unpack_ready(saved: Tree) -> ReadyModel:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dropped ")
         warnings.simplefilter("ignore", FitWarning)
-        return build(
+        return family.build(
             data, **saved["formulas"], **saved["options"], fixed=saved["fixed"], priors=priors
         )
 

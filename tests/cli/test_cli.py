@@ -19,6 +19,7 @@ from scipy.special import expit
 
 import ecojax as ej
 from ecojax.cli import _flags, main
+from ecojax.models._registry import FAMILIES
 from tests import ROOT
 
 VOLES = "examples/voles.csv"
@@ -112,16 +113,23 @@ def test_every_option_is_a_flag():
     def names(flags):
         return {flag.name for flag in flags}
 
-    assert names(_flags.READERS) == options(ej.read_captures, ej.read_surveys)
+    assert names(_flags.reader_flags()) == options(ej.read_captures, ej.read_surveys)
     drawn = {"states", "events", "transition", "emission", "per_unit_time", "from_marking"}
-    models = options(*(getattr(ej.models, name) for name in _flags.FAMILIES))
-    assert names(_flags.MODELS) == models - drawn
+    models = options(*(getattr(ej.models, name) for name in FAMILIES))
+    assert names(_flags.model_flags()) == models - drawn | {"tables", "formula"}
     assert names(_flags.FITTERS) ^ options(ej.fit_mle, ej.fit_nuts) == {
         "method",
         "optimizer",
         "random",
     }
-    assert set(_flags.FAMILIES) == set(ej.models.__all__) - {"ReadyModel"}
+    assert set(FAMILIES) == set(ej.models.__all__) - {"ReadyModel"}
+
+
+def test_each_family_declares_its_own_arguments():
+    for name, family in FAMILIES.items():
+        declared = {*family.parameters, *(option.name for option in family.options)}
+        own = set(inspect.signature(family.build).parameters) - {"fixed", "priors", "missing"}
+        assert family.from_flags or declared == own - {"data"}, name
 
 
 @pytest.mark.compiles

@@ -20,7 +20,7 @@ import pandas as pd
 import pytest
 
 import ecojax as ej
-from ecojax.cli import _describe, _fit, main
+from ecojax.cli import main
 from ecojax.cli._console import in_flags
 from ecojax.data._output import destination
 from ecojax.data._protection import Source, protect_data
@@ -256,9 +256,8 @@ def test_warnings_come_once_in_flags_and_only_from_the_reading_that_is_used(run,
         return read
 
     captures = doubting(ej.read_captures, "Give `history=['a', 'b']`.")
-    monkeypatch.setattr(_fit, "read_captures", captures)
-    monkeypatch.setitem(_describe._READERS, "captures", captures)
-    monkeypatch.setitem(_describe._READERS, "surveys", doubting(ej.read_surveys, "Of surveys."))
+    monkeypatch.setattr("ecojax.data.read_surveys", doubting(ej.read_surveys, "Of surveys."))
+    monkeypatch.setattr("ecojax.data.read_captures", captures)
     for line in ("describe birds.csv", "fit cjs birds.csv --no-progress"):
         out, err = run(f"{line} --json")
         assert err == "Warning: Give `--history a,b`.\n"

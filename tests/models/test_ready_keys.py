@@ -10,7 +10,7 @@ from scipy.stats import binom
 import ecojax as ej
 from ecojax.inference.compile import _function
 from ecojax.inference.density import _problem
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.problem import _term_by_term
 from ecojax.models.problem._ready import problem_of

@@ -19,7 +19,7 @@ from ecojax.checks.capture_tests._capture_tests import (
 )
 from ecojax.data._captures import Captures
 from ecojax.data._covariate import Covariate
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 
 _MOST_GROUPS = 24
 # A numeric covariate with no more values than this makes groups, as a factor does.

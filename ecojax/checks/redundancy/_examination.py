@@ -17,7 +17,7 @@ from ecojax.checks.redundancy._ranks import Space
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals import _delta
 from ecojax.inference.optimize._curvature import Covariance
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -18,7 +18,7 @@ from ecojax.inference.compile._host import composed
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem, label
 from ecojax.inference.density._sites import Trace
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._options import as_text
 from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.terms import _links

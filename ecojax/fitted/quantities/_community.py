@@ -13,7 +13,7 @@ from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import COLUMNS
 from ecojax.fitted.quantities._quantities import model_of
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._options import spelled
 from ecojax.models.terms._effects import as_factor
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import COLUMNS, count_limits, describe_draws
-from ecojax.models import ReadyModel
+from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
 from ecojax.models.families.survey._surveyed import Surveyed
 

@@ -21,9 +21,9 @@ from ecojax.inference.loo._pointwise import Units
 from ecojax.inference.optimize._optimizer_result import Evaluate
 from ecojax.inference.rows._layout import Rows
 from ecojax.kernels._scaling import Scaling
-from ecojax.models import ReadyModel, _gaps, _order
+from ecojax.models import _gaps, _order
 from ecojax.models._hosts import agreed
-from ecojax.models._model import Arrays, take
+from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models.families.capture._state_augmentation import swapping
 from ecojax.models.problem import _linear, _padded, _units, _values
 from ecojax.models.problem._interface import ModelProblem

@@ -1,1 +1,77 @@
-"""Models of marked animals."""
+"""The families for capture histories of marked animals, and their declarations."""
+
+from ecojax.models._declaration import DataKind, Declaration, Option
+
+_CAPTURES = DataKind("captures", "ecojax.data:Captures", "ecojax.data:read_captures")
+_MIXTURES = Option("mixtures", "N", "The number of classes of `mixture` (2).", int)
+_MAX_STAY = Option("max_stay", "N", "The last level of `stay`.", int)
+_STATES = (
+    _MIXTURES,
+    Option("unobservable", "LIST", "The names of states that are never seen.", list[str]),
+    _MAX_STAY,
+    Option(
+        "first_stay",
+        "NAME",
+        "The time in its state of a new animal.",
+        choices=("equilibrium", "new"),
+    ),
+)
+
+
+def _family(
+    name: str,
+    parameters: str,
+    *options: Option,
+    planned: str = "unplanned",
+    from_flags: str | None = None,
+) -> Declaration:
+    module, planned = f"{__name__}._{name}", f"{__name__}._planned:{planned}"
+    return Declaration(
+        name, module, _CAPTURES, tuple(parameters.split()), options, planned, from_flags
+    )
+
+
+FAMILIES = (
+    _family("cjs", "survival detection membership", _MIXTURES, planned="one_state"),
+    _family(
+        "multistate", "survival detection movement membership", *_STATES, planned="several_states"
+    ),
+    _family(
+        "multievent",
+        "survival detection movement assignment misclassification initial membership",
+        *_STATES,
+        Option("unknown", "CODE", "For multievent: seen, state unknown."),
+    ),
+    _family(
+        "live_dead",
+        "survival detection recovery fidelity",
+        Option("pairs", "", "For live_dead: MARK's live-dead pairs.", bool),
+        Option("dead", "CODE", "For live_dead: found dead (2)."),
+        Option("known_fate", "", "For live_dead: animals were followed.", bool),
+    ),
+    _family(
+        "jolly_seber",
+        "survival detection entry membership",
+        _MIXTURES,
+        _MAX_STAY,
+        Option(
+            "by",
+            "LIST",
+            "For jolly_seber: the covariates whose groups are counted apart.",
+            list[str],
+        ),
+    ),
+    _family(
+        "robust_design",
+        "survival detection emigration membership",
+        _MIXTURES,
+        Option("periods", "LIST", "For robust_design: their number or lengths.", list[float]),
+    ),
+    _family(
+        "hmm",
+        "",
+        Option("tables", "FILE", "For hmm: its options, in TOML or JSON."),
+        Option("formula", "NAME=FORMULA", "For hmm. Repeat for more.", dict),
+        from_flags=f"{__name__}._hmm_tables:options_from_flags",
+    ),
+)

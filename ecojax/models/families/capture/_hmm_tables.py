@@ -1,10 +1,13 @@
 """The tables in which a user draws a hidden Markov model: read, checked and printed as data."""
 
+import json
 import re
+import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -199,3 +202,25 @@ def _check_sum(place: str, cells: Sequence[str | float]) -> None:
     else:
         return
     raise ValueError(f"{place} cannot sum to 1: {problem}.")
+
+
+def options_from_flags(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `hmm`, from the file of `--tables`, which other flags override."""
+    needed = ("states", "events", "transition", "emission")
+    if "tables" not in options:
+        raise ValueError(f"hmm needs --tables FILE, in TOML or JSON, with {', '.join(needed)}.")
+    path = Path(options["tables"]).expanduser()
+    try:
+        text = path.read_text("utf-8-sig")
+        given = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+    except OSError as error:
+        raise ValueError(f"Cannot read --tables {path}: {error.strerror or error}.") from None
+    except ValueError as error:
+        raise ValueError(f"--tables {path} is neither TOML nor JSON, in UTF-8: {error}.") from None
+    if lacking := [name for name in needed if name not in given]:
+        raise ValueError(f"--tables {path} lacks {' and '.join(lacking)}.")
+    flags = {name: value for name, value in options.items() if name not in ("tables", "formula")}
+    given |= flags | options.get("formula", {})
+    if "data" in given:
+        raise ValueError(f"--tables {path} has `data`, which is the command's FILE. Remove it.")
+    return dict(given)
