@@ -12,7 +12,7 @@ from ecojax.cli._console import in_flags, recorded, repeat, show, show_json
 from ecojax.data import Surveys
 from ecojax.data._covariate import Covariate
 from ecojax.data._records import Records
-from ecojax.data.readers.tables._column import fold
+from ecojax.data._spelling import fold
 from ecojax.data.readers.tables._source import load
 from ecojax.models._registry import data_kinds
 

@@ -15,7 +15,8 @@ from ecojax.cli._console import as_read, in_flags, show, show_json, tell
 from ecojax.cli._saved import ready_fit
 from ecojax.data._covariate import Covariate
 from ecojax.data._output import write_bytes
-from ecojax.data.readers.tables._column import Column, Style, fold
+from ecojax.data._spelling import fold
+from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import read_table
 from ecojax.fits import FitWarning
 from ecojax.fitted._predict import COLUMNS

@@ -1,9 +1,13 @@
-"""Counted rows of records, and the place in a file that each came from."""
+"""The origin of each record in its file, and the part of the data classes that messages use.
+
+Every error about a record names its line. `Origin` carries those line numbers from the reader
+through each selection and reshaping of the records.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,6 +24,7 @@ Shape = tuple[int, ...]
 KEYS = ("animal", "site", "species", "occasion", "season", "visit")
 """What a column can identify."""
 LINE_ARRAYS = ("records", "cells", "numbers")
+"""The fields of `CellLines` that are saved with the data."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,7 @@ class CellLines:
         return rows[record], place
 
     def find(self, row: int | None, at: At) -> int | None:
-        """The first line of a row, or of any row, among its cells `at` that position."""
+        """The first line that filled a cell `at` that position, in one row or (None) in any."""
         record, place = np.divmod(self.cells, math.prod(self.shape))
         chosen = np.ones(len(record), bool) if row is None else record == self.records[row]
         for index, wanted in zip(np.unravel_index(place, self.shape), at, strict=False):
@@ -62,10 +67,12 @@ class Origin:
     """Where rows came from: a file's lines, or the rows of a sheet, a frame or an array."""
 
     source: str
+    """The name of the file, or words such as "a data frame"."""
     unit: str
+    """What `numbers` count: "line" or "row"."""
     numbers: np.ndarray
     width: int = 1
-    """The cells in each row, where it is cells that are counted."""
+    """The cells in each row, if positions count the cells of stacked columns and not rows."""
     lines: CellLines | None = None
     """Where a record is spread over several lines. `numbers` then has the first of each."""
     keys: Mapping[str, str] = field(default_factory=dict)
@@ -73,16 +80,19 @@ class Origin:
     merged: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """The columns of each covariate that was read from several, such as wind.1 and wind.2."""
 
-    def where(self, row: Any) -> str:
+    def where(self, row: int | np.integer) -> str:
+        """The place of a row in words, such as "line 14"."""
         return f"{self.unit} {self.numbers[row // self.width]}"
 
     def repeat(self, width: int) -> "Origin":
+        """The origin of `width` consecutive cells for each of these rows."""
         return replace(self, width=width)
 
-    def error(self, row: Any, message: str) -> ValueError:
+    def error(self, row: int | np.integer, message: str) -> ValueError:
+        """An error to raise, whose message starts with the source and the place of the row."""
         return ValueError(f"{self.source}, {self.where(int(row))}: {message}")
 
-    def take(self, rows: Any) -> "Origin":
+    def take(self, rows: np.ndarray | slice) -> "Origin":
         lines = self.lines and replace(self.lines, records=self.lines.records[rows])
         return replace(self, numbers=self.numbers[rows], width=1, lines=lines)
 
@@ -116,7 +126,12 @@ class Origin:
 
 
 class CountedRows:
-    """What messages and joins need to know of records. `Records` builds and changes them."""
+    """Read-only access to records that are stored once each, with a count.
+
+    `_y` has a counted row for each record, and `_counts` says how many animals or sites each stands
+    for. The code for messages and joins depends on this class alone, so that its subclass
+    `Records`, which builds and changes the data, can import that code.
+    """
 
     _ROW_KEYS: ClassVar[tuple[str, ...]]
     """What a row can be identified by."""
@@ -166,6 +181,7 @@ class CountedRows:
 
     @property
     def _whole(self) -> bool:
+        """Whether every count is a whole number, so that rows can be repeated."""
         return bool((self._counts == np.floor(self._counts)).all())
 
     def _refuse_fractions(self, why: str) -> None:
@@ -174,7 +190,7 @@ class CountedRows:
             raise self._origin.error(row, f"the count {self._counts[row]:g} is fractional, {why}")
 
     def _expansion(self) -> np.ndarray:
-        """The counted row behind each row of `y`."""
+        """For each row of the public `y`, the index of its counted row. Counts must be whole."""
         self._refuse_fractions(
             "so there is no array with one row each. The ready models take these data as they are."
         )

@@ -1,4 +1,4 @@
-"""A variable that a formula can use."""
+"""Covariates, held as floats on the grid of the records: dense, or sparse if mostly missing."""
 
 import math
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class Covariate:
 
     @classmethod
     def of(cls, values: Any) -> "Covariate":
-        """Numbers as they are. Text, booleans and categories as a factor."""
+        """Convert an array: numbers stay numbers, and text, booleans and categories are factors."""
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             factor, shape = pd.Categorical(values), (len(values),)
         else:
@@ -46,16 +46,22 @@ class Covariate:
 
     @staticmethod
     def in_cells(
-        shape: tuple[int, ...], cells: np.ndarray, entries: np.ndarray, levels: Any = None
+        shape: tuple[int, ...],
+        cells: np.ndarray,
+        entries: np.ndarray,
+        levels: tuple[Any, ...] | None = None,
     ) -> "Covariate":
-        """A variable with `entries` in these distinct flat `cells`, and gaps in all the others."""
+        """A covariate with `entries` at the distinct flat positions `cells`, and gaps elsewhere.
+
+        It is sparse if the grid is large and under half full.
+        """
         value = SparseCovariate(shape, cells, entries, levels)
         large = math.prod(shape) > max(SMALL_GRID, 2 * len(cells))
         return value if large else Covariate(value.values, levels)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of `values`. Unlike those, it costs a `SparseCovariate` nothing."""
+        """The shape of `values`, which a `SparseCovariate` knows without building them."""
         return self.values.shape
 
     @property
@@ -71,13 +77,13 @@ class Covariate:
         """The values of these cells of the records, given by an array for each axis."""
         return self.values[tuple(i % n for i, n in zip(index, self.shape, strict=True))]
 
-    def take(self, rows: Any) -> "Covariate":
-        """These rows. A variable that all rows share stays as it is."""
+    def take(self, rows: np.ndarray | slice) -> "Covariate":
+        """Select or repeat rows. A covariate that all rows share stays as it is."""
         count, size = self.shape[0], math.prod(self.shape[1:])
         if count == 1:
             return self
-        repeated = not isinstance(rows, slice) and len(rows) > 2 * count
-        if repeated and size > 1 and len(rows) * size > SMALL_GRID:
+        taken = 0 if isinstance(rows, slice) else len(rows)
+        if taken > 2 * count and size > 1 and taken * size > SMALL_GRID:
             return self._sparse().take(rows)
         return Covariate(self.values[rows], self.levels)
 
@@ -100,7 +106,7 @@ class Covariate:
         cells = np.flatnonzero(~np.isnan(self.values))
         return SparseCovariate(self.shape, cells, self.values.ravel()[cells], self.levels)
 
-    def column(self) -> Any:
+    def column(self) -> np.ndarray | pd.Categorical:
         """The values, flattened, as a column for a data frame."""
         flat = self.values.ravel()
         if self.levels is None:
@@ -151,8 +157,9 @@ class SparseCovariate(Covariate):
         row, place = target[self.cells // size], self.cells % size
         grid = np.full((len(self.rows), size), np.nan)
         grid[row[row >= 0], place[row >= 0]] = self.entries[row >= 0]
-        for part in chunks(grid.shape) if len(stored) < len(grid) else ():
-            grid[part] = grid[first[source[part]]]
+        if len(stored) < len(grid):
+            for part in chunks(grid.shape):
+                grid[part] = grid[first[source[part]]]
         return grid.reshape(self.shape)
 
     def extent(self) -> tuple[float, float, int]:
@@ -168,7 +175,7 @@ class SparseCovariate(Covariate):
         wanted = np.ravel_multi_index((row, *rest), (self.stored, *self.row_shape))
         return np.append(self.entries, np.nan)[pd.Index(self.cells).get_indexer(wanted)]
 
-    def take(self, rows: Any) -> Covariate:
+    def take(self, rows: np.ndarray | slice) -> Covariate:
         if self.shape[0] == 1 or (isinstance(rows, slice) and rows == slice(None)):
             return self
         rows = (np.arange(self.stored) if self.rows is None else self.rows)[rows]

@@ -6,7 +6,7 @@ visit a row is about. Without one, values go by position.
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,24 +16,28 @@ import pandas as pd
 from ecojax.data import _spelling
 from ecojax.data._counted_rows import CountedRows
 from ecojax.data._covariate import Covariate
-from ecojax.data._places import fold, is_usual_name, row_keys
-from ecojax.data._values import brief, covariate, label
+from ecojax.data._places import is_usual_name, row_keys
+from ecojax.data._spelling import fold
+from ecojax.data._values import Covariates, brief, covariate, label
 
 
 @dataclass(frozen=True)
 class Key:
-    """A column of the table, and what the data hold for it."""
+    """A key column of the user's table, matched with the labels that the data hold for it."""
 
-    name: Any
+    name: Hashable
     given: pd.Series
-    #: A factor with the axes of the records.
+    #: The data's labels, as a factor with the axes of the records.
     own: Covariate
     #: For each row of the table, its position among the levels of `own`, or -1.
     codes: np.ndarray
 
     @classmethod
-    def of(cls, name: Any, given: pd.Series, *readings: Covariate) -> "Key":
-        """With the first of the `readings` whose labels the table has, or else the closest."""
+    def of(cls, name: Hashable, given: pd.Series, *readings: Covariate) -> "Key":
+        """Match a column with the one of the data's `readings` whose labels it has most of.
+
+        There are several where visits have both the file's labels and the data's numbers.
+        """
         factors = [_as_factor(reading) for reading in readings]
         keys = [cls(name, given, own, _match(given, own.levels or ())) for own in factors]
         return max(keys, key=lambda key: key.share)
@@ -46,11 +50,17 @@ class Key:
 
     @property
     def by_row(self) -> bool:
+        """Whether the key identifies animals or sites, and not occasions, seasons or visits."""
         return self.own.values[0].size == 1
 
 
-def aligned(data: CountedRows, given: Any) -> Any:
-    """A frame or a mapping of covariates, with whatever carries keys put in the data's order."""
+def aligned(data: CountedRows, given: Covariates | None) -> Covariates | None:
+    """Put a user's covariates in the order of the records, by joining on any keys they carry.
+
+    Each series or frame in a mapping is joined on its own keys. The mapping's plain columns of one
+    length are then taken as a table, of which some columns may be keys. What has no keys is
+    returned as it is, to go by position.
+    """
     if isinstance(given, pd.DataFrame):
         return _aligned_frame(data, given)
     if not isinstance(given, Mapping):
@@ -63,19 +73,21 @@ def aligned(data: CountedRows, given: Any) -> Any:
         wide = [k for k, v in result.items() if k not in frame and _shape(v)[:1] == (length,)]
         if not keys or (len(keys) == frame.shape[1] and not wide):
             continue
-        if _row_for_row(data, keys):
+        if _is_in_order(data, keys):
             result = {k: v for k, v in result.items() if k not in _repeated_keys(data, keys)}
             continue
         result = {k: v for k, v in result.items() if k not in frame} | _joined(data, frame, keys)
-        for name in wide if all(key.by_row for key in keys) else ():
+        if not all(key.by_row for key in keys):
+            continue
+        for name in wide:
             value = covariate(result[name], str(name))
-            rows = _rows(data, pd.DataFrame(value.values.reshape(length, -1)), keys)
+            rows = _matching_rows(data, pd.DataFrame(value.values.reshape(length, -1)), keys)
             result[name] = Covariate(value.values[rows.ravel()], value.levels)
     return result
 
 
 def _keys_of_mapping(data: CountedRows, frame: pd.DataFrame) -> list[Key]:
-    """A mapping may hold arrays by occasion, or new labels for the rows, and those are no keys."""
+    """The keys among a mapping's columns. Arrays by occasion and new row labels are none."""
     keys = [key for key in _keys(data, frame, look_up=False) if key.share]
     if any(key.by_row for key in keys):
         return keys
@@ -84,14 +96,14 @@ def _keys_of_mapping(data: CountedRows, frame: pd.DataFrame) -> list[Key]:
     return [] if in_order else [key for key in keys if fold(str(key.name)) in names]
 
 
-def _shape(values: Any) -> tuple[int, ...]:
-    """That of an array which is still in the order in which it was given."""
+def _shape(values: object) -> tuple[int, ...]:
+    """The shape of an entry of a mapping, or () if it has been joined already."""
     if isinstance(values, list | tuple):
         return len(values), *(_shape(values[0]) if values else ())
     return () if isinstance(values, Covariate) else tuple(getattr(values, "shape", ()))
 
 
-def index_keys(given: Mapping[Any, Any]) -> dict[Any, Any]:
+def index_keys(given: Mapping[str, object]) -> dict[str, object]:
     """The entries of a mapping that are named like the index of another entry."""
     tables = [values for values in given.values() if isinstance(values, pd.Series | pd.DataFrame)]
     names = {name for table in tables for name in table.index.names}
@@ -102,13 +114,13 @@ def index_keys(given: Mapping[Any, Any]) -> dict[Any, Any]:
     }
 
 
-def _is_column(values: Any) -> bool:
+def _is_column(values: object) -> bool:
     """Whether a mapping's entry is one column, which was not joined on an index of its own."""
     shape = _shape(values)
     return bool(shape) and all(length == 1 for length in shape[1:])
 
 
-def _column(values: Any) -> pd.Series:
+def _column(values: object) -> pd.Series:
     if isinstance(values, list | tuple):
         return pd.Series(np.array(values, object).ravel()).infer_objects()
     if not isinstance(values, pd.Series | pd.Index | pd.Categorical):
@@ -116,7 +128,8 @@ def _column(values: Any) -> pd.Series:
     return pd.Series(values).reset_index(drop=True)
 
 
-def _aligned_frame(data: CountedRows, frame: pd.DataFrame) -> Any:
+def _aligned_frame(data: CountedRows, frame: pd.DataFrame) -> Covariates:
+    """`aligned` for a frame with a column for each covariate."""
     if not frame.columns.is_unique:
         return frame
     keys = _keys(data, frame)
@@ -124,24 +137,24 @@ def _aligned_frame(data: CountedRows, frame: pd.DataFrame) -> Any:
         _warn_of_unnamed_key(data, frame)
     if not keys or set(frame.columns) <= {key.name for key in keys}:
         return frame
-    if not _row_for_row(data, keys):
+    if not _is_in_order(data, keys):
         return _joined(data, frame, keys)
     return frame.drop(columns=_repeated_keys(data, keys), errors="ignore")
 
 
-def _repeated_keys(data: CountedRows, keys: Sequence[Key]) -> list[Any]:
-    """Those that the data keep as they are: as plain numbers, labels would become measurements."""
+def _repeated_keys(data: CountedRows, keys: Sequence[Key]) -> list[Hashable]:
+    """The keys that the data hold already, whose labels must not be replaced by numbers."""
     return [k.name for k in keys if k.name in data._variables and k.given.dtype != "category"]
 
 
-def _aligned_values(data: CountedRows, name: str, values: Any) -> Any:
-    """One covariate: a series, or a frame with a column for each occasion, season or visit."""
+def _aligned_values(data: CountedRows, name: str, values: object) -> object:
+    """`aligned` for one covariate: a series, or a frame with a column for each time."""
     if isinstance(values, pd.Series):
         frame = values.to_frame(name)
         keys = _keys(data, frame, columns=False)
         if not keys:
             return values
-        if _row_for_row(data, keys):
+        if _is_in_order(data, keys):
             value = covariate(values, name)
             return Covariate(value.values.reshape(-1, *(1,) * (data._y.ndim - 1)), value.levels)
         return _joined(data, frame, keys, [name])[name]
@@ -163,18 +176,19 @@ def _aligned_values(data: CountedRows, name: str, values: Any) -> Any:
             break
     if not keys:
         return table
-    if not _row_for_row(data, keys):
-        table = table.iloc[_rows(data, table, keys).ravel()]
+    if not _is_in_order(data, keys):
+        table = table.iloc[_matching_rows(data, table, keys).ravel()]
     return covariate(table, name)
 
 
 def _keys(
     data: CountedRows, frame: pd.DataFrame, *, columns: bool = True, look_up: bool = True
 ) -> list[Key]:
-    """The index levels of a table, and its `columns`, that are keys of the data.
+    """Find the keys among a table's index levels and, with `columns`, among its columns.
 
-    With `look_up`, a covariate that the data have too, such as the colony, is a key of a table
-    whose rows could not otherwise be placed.
+    In order, they are those named as the data's own keys, those with a usual name whose labels
+    agree, covariates that the data have too, and unnamed index levels. With `look_up`, a shared
+    covariate such as the colony is a key whenever the rows could not otherwise be placed.
     """
     index = {
         name: _column(frame.index.get_level_values(level))
@@ -186,7 +200,7 @@ def _keys(
     readings = {role: [data._variables[name]] for role, name in rows.items()} | _times(data)
     keys: dict[str, Key] = {}
 
-    def free() -> dict[Any, pd.Series]:
+    def free() -> dict[Hashable, pd.Series]:
         taken = [key.name for key in keys.values()]
         return {name: values for name, values in found.items() if name not in taken}
 
@@ -230,7 +244,7 @@ def _times(data: CountedRows) -> dict[str, list[Covariate]]:
     return readings
 
 
-def _named(name: str, names: Iterable[Any]) -> Any:
+def _named(name: str, names: Iterable[Hashable]) -> Any:
     """The one of `names` that is `name`, apart from letter case and punctuation, or None."""
     alike = [other for other in names if fold(str(other)) == fold(name)]
     return name if name in alike else next(iter(alike), None)
@@ -241,17 +255,22 @@ def _needs_more_keys(data: CountedRows, frame: pd.DataFrame, keys: Iterable[Key]
     columns = {place: key.given for place, key in enumerate(keys)}
     if not columns:
         return len(frame) not in (len(data), len(data._y))
-    return bool(pd.DataFrame(columns).duplicated().any()) and not _row_for_row(data, list(keys))
+    return bool(pd.DataFrame(columns).duplicated().any()) and not _is_in_order(data, list(keys))
 
 
 def _is_look_up(key: Key) -> bool:
+    """Whether the table has each of the data's labels, and none twice."""
     return key.share == 1 and key.given.is_unique
 
 
 def _covariate_as_key(
-    data: CountedRows, name: Any, values: pd.Series, *, needed: bool, indexed: bool
+    data: CountedRows, name: Hashable, values: pd.Series, *, needed: bool, indexed: bool
 ) -> Key | None:
-    """A covariate of the rows that the table has too, unless the table replaces it."""
+    """A column as a key, if it is a covariate of the data and is not meant to replace it.
+
+    `needed` says that the rows cannot be placed without a further key, and `indexed` that the
+    column is a level of the table's index.
+    """
     own = _named(str(name), data._variables)
     if own is None or not data._variables[own].by_row:
         return None
@@ -292,12 +311,13 @@ def _counts_rows(index: pd.Index) -> bool:
 
 
 def _warn_of_unnamed_key(data: CountedRows, frame: pd.DataFrame) -> None:
+    """Warn if a table that goes by position has the data's labels in another order."""
     for role, own in row_keys(data).items():
         for name in frame.columns:
             if frame[name].dtype.kind in "iufb" or name in data._variables:
                 continue
             key = Key.of(name, _column(frame[name]), data._variables[own])
-            if _is_look_up(key) and len(frame) == len(data) and not _row_for_row(data, [key]):
+            if _is_look_up(key) and len(frame) == len(data) and not _is_in_order(data, [key]):
                 warnings.warn(
                     f"The covariates go by position, though their column `{name}` holds each "
                     f"{role} of {data._source} in another order. If it says which {role} a row "
@@ -306,7 +326,7 @@ def _warn_of_unnamed_key(data: CountedRows, frame: pd.DataFrame) -> None:
                 )
 
 
-def _row_for_row(data: CountedRows, keys: Sequence[Key]) -> bool:
+def _is_in_order(data: CountedRows, keys: Sequence[Key]) -> bool:
     """Whether the table's keys are the data's own, in the same order."""
     for key in keys:
         if not key.by_row:
@@ -321,13 +341,13 @@ def _row_for_row(data: CountedRows, keys: Sequence[Key]) -> bool:
 
 
 def _joined(
-    data: CountedRows, frame: pd.DataFrame, keys: Sequence[Key], names: Sequence[Any] = ()
-) -> dict[Any, Covariate]:
-    """The table's other columns, each on the fewest axes of the records that hold it."""
+    data: CountedRows, frame: pd.DataFrame, keys: Sequence[Key], names: Sequence[str] = ()
+) -> dict[str, Covariate]:
+    """Join the table's other columns, or just `names`, each on the fewest axes that hold it."""
     # A key under a name that the data lack is a covariate too, as it is by position.
     known = [k.name for k in keys if not k.by_row or _named(str(k.name), data._variables)]
     table = frame[list(names)] if names else frame.drop(columns=known, errors="ignore")
-    rows = _rows(data, table, keys)
+    rows = _matching_rows(data, table, keys)
     used, places = np.unique(rows, return_inverse=True)
     result = {}
     for name in table.columns:
@@ -337,8 +357,11 @@ def _joined(
     return result
 
 
-def _rows(data: CountedRows, table: pd.DataFrame, keys: Sequence[Key]) -> np.ndarray:
-    """The table's row for each cell along the keys' axes, or -1 for a cell that needs none."""
+def _matching_rows(data: CountedRows, table: pd.DataFrame, keys: Sequence[Key]) -> np.ndarray:
+    """The table's row for each cell along the keys' axes, or -1 for a cell that needs none.
+
+    Raises if a cell that needs a row has none, or has two that differ.
+    """
     own = np.broadcast_arrays(*(np.nan_to_num(key.own.values, nan=-2).astype(int) for key in keys))
     wanted = pd.MultiIndex.from_arrays([codes.ravel() for codes in own])
     offered = pd.MultiIndex.from_arrays([key.codes for key in keys])
@@ -371,7 +394,7 @@ def _rows(data: CountedRows, table: pd.DataFrame, keys: Sequence[Key]) -> np.nda
 
 
 def _collapsed(values: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """Without the axes along which the `given` cells agree, as a long table's columns are read."""
+    """Reduce to length 1 the axes along which all the `given` cells agree."""
     times = tuple(range(1, values.ndim))
     if values[0].size == 1:
         return values
@@ -394,12 +417,14 @@ def _names(keys: Sequence[Key]) -> str:
 
 
 def _describe(keys: Sequence[Key], codes: Sequence[int]) -> str:
+    """One combination of the keys' levels in words, such as "site B, visit 2"."""
     labels = [(k.own.levels or ())[c] if c >= 0 else "NA" for k, c in zip(keys, codes, strict=True)]
     names = ["" if key.name == "the index" else f"{key.name} " for key in keys]
     return ", ".join(f"{name}{value}" for name, value in zip(names, labels, strict=True))
 
 
 def _as_factor(variable: Covariate) -> Covariate:
+    """A numeric covariate with its distinct values as levels. A factor as it is."""
     if variable.levels is not None:
         return variable
     codes, levels = pd.factorize(variable.values.ravel())
@@ -407,7 +432,7 @@ def _as_factor(variable: Covariate) -> Covariate:
     return Covariate(values, tuple(map(label, levels)))
 
 
-def _match(values: pd.Series, levels: Sequence[Any]) -> np.ndarray:
+def _match(values: pd.Series, levels: Sequence[object]) -> np.ndarray:
     """The position of each value among the levels, or -1.
 
     A value that is no level as it is spelt matches the one level that differs from it only in
@@ -420,13 +445,14 @@ def _match(values: pd.Series, levels: Sequence[Any]) -> np.ndarray:
     if -1 in places:
         loose: dict[str, int] = {}
         for text, place in exact.items():
-            loose[_plain(text)] = -1 if _plain(text) in loose else place
+            loose[_canonical(text)] = -1 if _canonical(text) in loose else place
         pairs = zip(texts, places, strict=True)
-        places = [loose.get(_plain(text), -1) if place < 0 else place for text, place in pairs]
+        places = [loose.get(_canonical(text), -1) if place < 0 else place for text, place in pairs]
     return np.append(places, -1).astype(int)[codes]
 
 
-def _plain(text: str) -> str:
+def _canonical(text: str) -> str:
+    """A label in a form that ignores letter case, leading zeros and the format of a date."""
     text = _spelling.tidy(text).casefold()
     if whole := re.fullmatch(r"0*(\d+)(\.0*)?", text):
         return whole[1]

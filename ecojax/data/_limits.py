@@ -29,7 +29,7 @@ _WAY_OUT = (
 
 
 def check_size(source: str, rows: float, occasions: int, unit: str = "occasions") -> None:
-    """Refuse records too large to hold, before they are built."""
+    """Refuse records of more rows and occasions than the limits allow, before they are built."""
     if occasions > MAX_OCCASIONS:
         raise ValueError(
             f"{source}: {occasions:,} {unit} are more than the limit of {MAX_OCCASIONS:,}. "
@@ -43,7 +43,7 @@ def check_size(source: str, rows: float, occasions: int, unit: str = "occasions"
 
 
 def check_rows(source: str, rows: int) -> None:
-    """Refuse a table with more rows than this process has room for, while it still has some."""
+    """Refuse a table too long for the process's memory limit, before parsing uses that up."""
     if rows < _MANY_ROWS:
         return
     try:

@@ -1,4 +1,4 @@
-"""The one way in which ecojax writes a file: whole or not at all."""
+"""Atomic writing of files. Every file that ecojax writes goes through `write_bytes`."""
 
 import os
 import secrets
@@ -6,7 +6,6 @@ import stat
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 
 class FileError(OSError, ValueError):
@@ -17,15 +16,15 @@ class MissingFileError(FileError, FileNotFoundError):
     """A file or its folder does not exist."""
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     """A user's `path` argument, with any ~ expanded."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"`path` must be the name of a file, such as 'fit.nc', not {path!r}.")
     return Path(os.path.expanduser(os.fsdecode(path)))
 
 
-def destination(path: Any) -> Path:
-    """A path that a file can be written to. Call this before the work that the file will hold."""
+def destination(path: str | os.PathLike[str]) -> Path:
+    """Check that a file can be written at `path`, before the work that the file will hold."""
     file = as_path(path)
     real, start = Path(os.path.realpath(file)), f"Cannot save to {file}"
     if os.fsdecode(path).endswith(("/", os.sep)) or (os.path.exists(file) and not file.is_file()):
@@ -61,6 +60,7 @@ def remove_leftovers(path: Path) -> None:
 
 
 def _prefix(path: Path) -> str:
+    """How the names of a path's temporary files start, so that they can be found again."""
     return f".ecojax-{zlib.crc32(os.fsencode(path.name)):08x}-"
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ecojax.data._counted_rows import At, CountedRows
 from ecojax.data._covariate import Covariate
+from ecojax.data._spelling import fold
 from ecojax.data._values import brief
 
 _SHOWN = 8
@@ -19,21 +20,17 @@ _USUAL_NAMES = {
 }
 
 
-def fold(name: str) -> str:
-    """A name without its letter case, and with one form of word break."""
-    return re.sub(r"(?<=\w)[ ._-]+", "_", name.casefold())
-
-
 def is_usual_name(name: object, role: str) -> bool:
-    """Whether tables often give this name to the key of that role."""
+    """Whether tables often give this name to the column of that `role`, such as "site"."""
     pattern = rf"({_USUAL_NAMES[role]})(_?(id|no|num|number|code|name))?"
     return re.fullmatch(pattern, fold(str(name))) is not None
 
 
 def row_keys(data: CountedRows) -> dict[str, str]:
-    """By role, the covariate that says which animal, site or species a row is.
+    """Map "animal", "site" or "species" to the name of the covariate that identifies it.
 
-    Where the reader took no column for that, it is one with a usual name that tells all rows apart.
+    Where the reader took no column for a role, one serves that has a usual name and tells all rows
+    apart.
     """
     by_row = {
         name: variable.values
@@ -54,7 +51,7 @@ def row_keys(data: CountedRows) -> dict[str, str]:
 
 
 def where(data: CountedRows, row: int, at: At = ()) -> str:
-    """Such as "line 3", or for a long table or a log "line 7 (site B, visit 3)"."""
+    """The place of a row or cell: "line 3", or for a long table "line 7 (site B, visit 3)"."""
     if data._lines is None:
         return data._origin.where(row)
     about = ", ".join(filter(None, [_record(data, row), cell(data, at)]))
@@ -65,7 +62,7 @@ def where(data: CountedRows, row: int, at: At = ()) -> str:
 
 
 def cell(data: CountedRows, at: At) -> str:
-    """Such as "season 2019, visit 2"."""
+    """A position within a record in words, such as "season 2019, visit 2"."""
     pairs = zip(data._axes, at, strict=False)
     return ", ".join(f"{noun} {labels[i]}" for (noun, labels), i in pairs if i is not None)
 
@@ -98,7 +95,10 @@ def listing(data: CountedRows, cells: np.ndarray) -> str:
 
 
 def variation(data: CountedRows, variable: Covariate, *, within_season: bool = False) -> str:
-    """Where a covariate takes two values for one animal or site, or "" if it nowhere does."""
+    """Say where a covariate takes two values for one animal or site, or "" if it never does.
+
+    With `within_season`, only values of the same season are compared.
+    """
     values = variable.values
     if values[0].size == 1 or values.shape[1] not in (1, data._y.shape[1]):
         return ""
@@ -124,7 +124,7 @@ def variation(data: CountedRows, variable: Covariate, *, within_season: bool = F
 
 
 def _record(data: CountedRows, row: int) -> str:
-    """Such as "site B, species wren", or "" for rows without a key."""
+    """A row's keys in words, such as "site B, species wren", or "" if it has none."""
     parts = []
     for role, name in row_keys(data).items():
         variable = data._variables[name]
@@ -136,6 +136,7 @@ def _record(data: CountedRows, row: int) -> str:
 
 
 def _position(index: list[np.intp], shape: tuple[int, ...]) -> At:
+    """An index into a covariate as a position in a record, with None along its constant axes."""
     return tuple(int(i) if length > 1 else None for i, length in zip(index, shape[1:], strict=True))
 
 

@@ -1,4 +1,4 @@
-"""Identical rows, counted."""
+"""Pooling of identical rows, so that a likelihood is computed once for each distinct record."""
 
 from typing import Any
 
@@ -6,12 +6,22 @@ import numpy as np
 import numpy.typing as npt
 import pandas as pd
 
+_SMALL = 2000
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")
+
 
 def pool(y: npt.ArrayLike, *others: npt.ArrayLike) -> tuple[np.ndarray, ...]:
     """Each array's distinct rows, and then how often each occurs.
 
     Two rows are the same if they agree in every array, gaps included. Rows keep the order in
     which they first appear. Give the counts to `numpyro.handlers.scale` on the observed site.
+
+    Args:
+        y: The records, with a row for each animal or site.
+        *others: Covariates or other arrays with the same rows.
+
+    Returns:
+        The distinct rows of `y`, those of each of `others`, and the counts.
 
     >>> y, sex, counts = pool([[1, 0], [1, 1], [1, 0], [1, 0]], ["F", "F", "F", "M"])
     >>> y.tolist(), sex.tolist(), counts.tolist()
@@ -30,7 +40,12 @@ def pool(y: npt.ArrayLike, *others: npt.ArrayLike) -> tuple[np.ndarray, ...]:
 
 
 def distinct_rows(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each kind, and the kind of each row, in time linear in the rows."""
+    """Group the rows that agree in every array, by hashing, in time linear in the rows.
+
+    Returns the first row of each group, and each row's group. Groups are numbered in order of
+    appearance. Large arrays are factorised column by column, and rows that are already unique are
+    dropped along the way.
+    """
     count = len(arrays[0])
     if 0 < count <= _SMALL and all(array.dtype.kind in "biuf" for array in arrays):
         return _by_bytes(arrays)
@@ -68,6 +83,7 @@ def _by_bytes(arrays: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _array(value: Any) -> np.ndarray:
+    """An argument of `pool` as an array, with NaN for masked or missing numbers."""
     if np.ma.is_masked(value):
         return np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
@@ -76,7 +92,3 @@ def _array(value: Any) -> np.ndarray:
         if pd.api.types.infer_dtype(array[~missing]) in _NUMBERS:
             return np.where(missing, np.nan, array).astype(float)
     return array
-
-
-_SMALL = 2000
-_NUMBERS = ("integer", "floating", "mixed-integer-float", "boolean")

@@ -66,7 +66,7 @@ def protect_data(path: Path, output: Output, source: Source | None) -> None:
 def _reason(
     path: Path, head: bytes, size: int, output: Output, source: Source | None
 ) -> str | None:
-    """What the file at the path is, if it must be kept."""
+    """Words for what the existing file is, if it must be kept. `head` is its first bytes."""
     if head.startswith(_formats.HDF5):
         return None if output == "fit" else "a saved fit or another netCDF file"
     known = SourceName.of(source.name) if source else None

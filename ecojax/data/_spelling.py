@@ -1,4 +1,4 @@
-"""The ways in which people write gaps, numbers and dates."""
+"""Parsing of single cells and names: the ways in which people write gaps, numbers and dates."""
 
 import datetime
 import re
@@ -32,8 +32,8 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\xad")) | {0x
 _INVISIBLE |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # Full-width forms.
 
 
-def spell(value: Any) -> str:
-    """A typed cell as text, with 3.0 as 3."""
+def spell(value: object) -> str:
+    """A cell of a frame or a workbook as the text that a CSV file would hold, with 3.0 as 3."""
     if isinstance(value, str):
         return value
     if isinstance(value, bytes):
@@ -46,14 +46,14 @@ def spell(value: Any) -> str:
 
 
 def tidy(text: str) -> str:
-    """Without stray spaces, and with one form for each accented letter."""
+    """Text without stray spaces or invisible characters, and in Unicode's composed form (NFC)."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return " ".join(text.split())
 
 
 def tidied(values: list[Any]) -> list[str]:
-    """Each cell as tidy text. Most lists are that already, which shows at a glance."""
+    """`tidy(spell(value))` for each value, skipping that work if all are plain ASCII text."""
     texts = values if set(map(type, values)) == {str} else list(map(spell, values))
     joined = "".join(texts)
     plain = joined.isascii() and joined.isprintable() and " " not in joined
@@ -61,7 +61,7 @@ def tidied(values: list[Any]) -> list[str]:
 
 
 def number(text: str, decimal: str) -> float | None:
-    """A number with this decimal mark, and perhaps marks between its thousands."""
+    """Parse a number with this `decimal` mark and any marks between thousands, or give None."""
     if not NUMBER.fullmatch(text):
         return None
     whole, _, fraction = text.partition(decimal)
@@ -76,13 +76,13 @@ def number(text: str, decimal: str) -> float | None:
 
 
 def month(text: str) -> int | None:
-    """The number of a month that is named in English."""
+    """The number from 1 of a month's English name or its abbreviation, or None."""
     word = text.casefold()
     return next((i for i, m in enumerate(MONTHS, 1) if len(word) > 2 and m.startswith(word)), None)
 
 
 def date(text: str, dayfirst: bool) -> datetime.datetime | None:
-    """A date and its time on the clock. `dayfirst` settles 01/02/2024 only."""
+    """Parse a date and any time after it, or give None. `dayfirst` settles only 01/02/2024."""
     match = _DATE.fullmatch(text) if len(text) < 50 else None
     if match is None:
         return None
@@ -95,7 +95,7 @@ def date(text: str, dayfirst: bool) -> datetime.datetime | None:
         name, day, year = first, second, third
     if len(year) not in (2, 4) or not day.isdigit():
         return None
-    full = int(year) + (0 if len(year) == 4 else 1900 if int(year) > 68 else 2000)
+    full = int(year) if len(year) == 4 else full_year(int(year))
     hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour or 0)
     try:
         moment = datetime.datetime(full, month(name) or int(name), int(day))
@@ -124,6 +124,21 @@ def is_date(text: str) -> bool:
 
 
 def natural(text: str) -> list[tuple[int, str]]:
-    """A key that sorts plot2 before plot10."""
+    """A key for natural sort order, which puts plot2 before plot10."""
     parts = re.split(r"([0-9]+)", text.casefold())
     return [(len(p.lstrip("0")), p.lstrip("0")) if i % 2 else (0, p) for i, p in enumerate(parts)]
+
+
+def fold(name: str) -> str:
+    """A name in the form in which names are compared: "Site ID" and "site.id" are "site_id"."""
+    return re.sub(r"(?<=\w)[ ._-]+", "_", name.casefold())
+
+
+def full_year(year: int) -> int:
+    """A two-digit year with its century, as POSIX has it: 69 is 1969, and 68 is 2068."""
+    return year + (1900 if year > 68 else 2000)
+
+
+def is_year(number: float) -> bool:
+    """Whether a number in a label could be a calendar year."""
+    return 1800 < number < 2200

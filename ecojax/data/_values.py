@@ -1,4 +1,4 @@
-"""Arguments, checked and turned into plain arrays and labels."""
+"""Users' arguments as plain arrays, labels and covariates, with errors that name the argument."""
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,7 +17,7 @@ Covariates = pd.DataFrame | Mapping[str, object]
 
 
 def floats(values: object, name: str, *, copy: bool = True) -> np.ndarray:
-    """As floats, with NaN for whatever is masked or missing."""
+    """The argument `name` as a float array, with NaN for whatever is masked or missing."""
     try:
         if isinstance(values, np.ma.MaskedArray):
             return np.ma.filled(values.astype(float), np.nan)
@@ -31,15 +31,28 @@ def floats(values: object, name: str, *, copy: bool = True) -> np.ndarray:
         raise ValueError(f"`{name}` must be numbers, in rows of one length ({error}).") from None
 
 
-def listed(values: Any, name: str) -> list[Any]:
+def listed(values: object, name: str) -> list[Any]:
     """The items of a list-like argument."""
     if isinstance(values, str | bytes | Mapping | set) or not np.iterable(values):
         raise ValueError(f"`{name}` must be a list, not {values!r}.")
     return list(values)
 
 
-def label(value: Any) -> Label:
-    """A plain value that JSON can hold: an int where it is a whole number."""
+def as_list(value: object) -> list[Any]:
+    """The items of an option that takes one item, a list of them, or None."""
+    if value is None:
+        return []
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
+
+
+def label(value: object) -> Label:
+    """A value in the one form that labels have, which JSON can hold.
+
+    Dates become ISO text, and whole numbers ints. Text becomes a number only if nothing is lost.
+
+    >>> label("2019"), label(3.0), label("007")
+    (2019, 3, '007')
+    """
     if isinstance(value, np.datetime64 | datetime.date):
         return str(pd.Timestamp(value)).removesuffix(" 00:00:00")
     if isinstance(value, np.generic):
@@ -58,7 +71,7 @@ def label(value: Any) -> Label:
     return text
 
 
-def labels(values: Any, count: int, name: str) -> tuple[Label, ...]:
+def labels(values: object, count: int, name: str) -> tuple[Label, ...]:
     """`count` distinct labels, which are 1, 2, ... by default."""
     if values is None:
         return tuple(range(1, count + 1))
@@ -68,8 +81,8 @@ def labels(values: Any, count: int, name: str) -> tuple[Label, ...]:
     return result
 
 
-def brief(items: Iterable[Any], most: int = 12) -> str:
-    """A list in words, with its middle left out if it is long."""
+def brief(items: Iterable[object], most: int = 12) -> str:
+    """Items joined by commas for a message, with the middle left out if there are over `most`."""
     words = [f"{item:.10g}" if isinstance(item, float) else str(item)[:40] for item in items]
     if len(words) > most:
         words = [*words[: most - 3], "...", *words[-2:]]
@@ -77,7 +90,7 @@ def brief(items: Iterable[Any], most: int = 12) -> str:
 
 
 def covariate(values: Any, name: str) -> Covariate:
-    """Any array as a variable. Dates become days since 1970, and times of day hours."""
+    """Convert a user's array. Dates become days since 1970, and times of day become hours."""
     if isinstance(values, Covariate):
         return values
     try:
@@ -88,7 +101,7 @@ def covariate(values: Any, name: str) -> Covariate:
         if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             values = np.asarray(values)
             flat = values.ravel()
-            if values.dtype == object and any(map(np.iterable, _not_text(flat))):
+            if values.dtype == object and _is_ragged(flat):
                 raise ValueError("its rows differ in length")
             kind = pd.api.types.infer_dtype(flat)
             if kind in ("datetime64", "datetime", "date"):
@@ -104,13 +117,13 @@ def covariate(values: Any, name: str) -> Covariate:
     return Covariate(result.values, tuple(plain))
 
 
-def days(dates: Any) -> np.ndarray:
+def days(dates: np.ndarray | Sequence[datetime.datetime | None]) -> np.ndarray:
     """Days since 1970-01-01, with NaN for a gap."""
     index = pd.DatetimeIndex(dates).tz_localize(None)
     return np.asarray((index.as_unit("s") - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1))
 
 
-def _not_text(flat: np.ndarray) -> Iterable[Any]:
-    if pd.api.types.infer_dtype(flat).startswith("mixed"):
-        return (value for value in flat if not isinstance(value, str))
-    return ()
+def _is_ragged(flat: np.ndarray) -> bool:
+    """Whether an object array holds lists, as NumPy makes of rows that differ in length."""
+    is_mixed = pd.api.types.infer_dtype(flat).startswith("mixed")
+    return is_mixed and any(np.iterable(value) for value in flat if not isinstance(value, str))

@@ -9,14 +9,14 @@ import re
 import numpy as np
 import pandas as pd
 
-from ecojax.data._spelling import TRUTHS
+from ecojax.data._spelling import TRUTHS, fold
 from ecojax.data._values import brief, days
 from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts._codes import looks_like_histories
 from ecojax.data.readers.layouts._log import ANIMAL_NAMES
 from ecojax.data.readers.layouts._periods import timeline_as_ordered, timelines
 from ecojax.data.readers.layouts._series import Series, find_series
-from ecojax.data.readers.tables._column import Column, fold
+from ecojax.data.readers.tables._column import Column
 
 _FLAGS = TRUTHS | {"1": 1, "1.0": 1, "y": 1, "t": 1, "0": 0, "0.0": 0, "n": 0, "f": 0}
 _PERIOD = re.compile(r"(?i)(.*[ ._])?(year|yr|session|season|period|primary|trip)s?([ ._].*)?")
@@ -116,7 +116,7 @@ def _is_sorted_by(frame: pd.DataFrame) -> bool:
 def tags_within_groups(reading: Reading) -> None:
     """Animals that are numbered from 1 in each plot or species would be merged."""
     tag = reading.unit
-    if reading.times is None or tag is None or tag.parsed[1].any():
+    if reading.times is None or tag is None or tag.has_words:
         return
     if _repeats(reading.units, reading.times) < 3:
         return
@@ -181,8 +181,8 @@ def _as_flags(column: Column, loosely: bool) -> np.ndarray | None:
     if not loosely or not words:
         return None
     if "0" in words and all(word.isdigit() and int(word) < 20 for word in words):
-        return column.each(column.parsed[0] > 0)
-    if len(column.texts) == 2 and column.parsed[1].any():
+        return column.each(column.parsed.numbers > 0)
+    if len(column.texts) == 2 and column.has_words:
         return np.asarray(column.codes == column.codes[0])
     return None
 
@@ -222,13 +222,13 @@ def _could_count(column: Column) -> bool:
     is_whole = all(re.fullmatch(r"-?[0-9]{1,7}(\.0)?", text) for text in column.texts)
     if not is_whole or _is_row_number(column) or _in_years(column) is not None:
         return False
-    return bool(column.parsed[0].max() > (1 if _FREQUENCY.fullmatch(column.name) else 3))
+    return bool(column.parsed.numbers.max() > (1 if _FREQUENCY.fullmatch(column.name) else 3))
 
 
 def _is_row_number(column: Column) -> bool:
     """Whether this is the unnamed 1, 2, 3, ... that R and pandas write."""
-    is_unnamed = column.name.startswith("column_") and not column.parsed[1].any()
-    return is_unnamed and bool((np.diff(column.parsed[0][column.codes]) == 1).all())
+    is_unnamed = column.name.startswith("column_") and not column.has_words
+    return is_unnamed and bool((np.diff(column.numbers(strict=False)) == 1).all())
 
 
 def further_records(reading: Reading) -> None:
@@ -292,7 +292,7 @@ def _continues(reading: Reading, records: Series, column: Column) -> bool:
 def _second_run(columns: list[Column]) -> list[Column]:
     """Numbered columns that are not the dummy variables of one factor."""
     for series in find_series(columns):
-        found = np.array([column.parsed[0][column.codes] > 0 for column in series.columns])
+        found = np.array([column.numbers(strict=False) > 0 for column in series.columns])
         if len(found) > 1 and found.sum(0).max() > 1 and not found.all():
             return series.columns
     return []
@@ -378,7 +378,7 @@ def seasons_or_species_as_visits(reading: Reading) -> None:
 def _species_as_visits(reading: Reading, group: np.ndarray) -> None:
     """Without a column of visits, rows that share a date but differ in a label are no visits."""
     dates = [c for c in reading.leftovers if c.dates is not None or _as_ranks(c) is not None]
-    labels = [c for c in reading.leftovers if c not in dates and c.parsed[1].any()]
+    labels = [c for c in reading.leftovers if c not in dates and c.has_words]
     for when in dates:
         if not _varies(when.codes, group) or 2 * _repeats(group, when.codes) < len(group):
             continue

@@ -11,7 +11,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._spelling import HISTORY_NAMES
 from ecojax.data._surveys import Surveys, season_slots
-from ecojax.data._values import brief
+from ecojax.data._values import as_list, brief
 from ecojax.data.readers._doubts import announce, confirm
 from ecojax.data.readers._reading import Reading
 from ecojax.data.readers._suitability import refuse_coordinates
@@ -34,7 +34,7 @@ from ecojax.data.readers.layouts._series import (
 )
 from ecojax.data.readers.layouts._spacing import Schedule, uneven_seasons
 from ecojax.data.readers.layouts._visits import Keys, lay_out, split_seasons, usual_visit
-from ecojax.data.readers.tables._column import Column, Style, several
+from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import Table, read_table
 
 
@@ -102,7 +102,7 @@ def read_surveys(
         table.pick(site, "site"), table.pick(species, "species"), [], table.pick(visit, "visit")
     )
     lengths = None if seasons is False else seasons
-    if several(seasons) and all(isinstance(name, str) for name in several(seasons)):
+    if as_list(seasons) and all(isinstance(name, str) for name in as_list(seasons)):
         keys.season, lengths = table.pick_several(seasons, "seasons"), None
     found = _response(table, "y" if response is None else response, covariates)
     table.take(*(found.columns if isinstance(found, Series) else [found]))
@@ -229,16 +229,16 @@ def _response(table: Table, response: Any, covariates: Any) -> Series | Column:
 
 def _bare(table: Table, covariates: Any) -> Series | Column:
     """Without a header, every column is a visit, unless the first or last is unlike one."""
-    columns = table.free[: max(len(table.free) - len(several(covariates)), 0)]
+    columns = table.free[: max(len(table.free) - len(as_list(covariates)), 0)]
     if columns and (len(table.columns) == 1 or looks_like_histories(columns[0])):
         return columns[0]
-    if len(columns) > 1 and (first := columns[0]).parsed[1].all() and len(first.known) > 1:
+    if len(columns) > 1 and (first := columns[0]).parsed.is_word.all() and len(first.known) > 1:
         columns = columns[1:]
-    tops = [np.fmax.reduce(column.parsed[0]) for column in columns]
+    tops = [np.fmax.reduce(column.parsed.numbers) for column in columns]
     ids = (
         len(columns) > 1
         and len(columns[0].codes) > 2
-        and (np.diff(columns[0].parsed[0][columns[0].codes]) == 1).all()
+        and (np.diff(columns[0].numbers(strict=False)) == 1).all()
     )
     if not columns or ids or (len(tops) > 2 and max(tops[0], tops[-1]) > 10 * max(1, *tops[1:-1])):
         raise table.error(
@@ -269,7 +269,7 @@ def _read_wide(
         marks = every = list(range(1, len(cells.codes) // size + 1))
     y = read_amounts(cells, options["blank"]).reshape(size, -1)
     is_flat = options["seasons"] is False
-    slots, seasons, visits = _slots(table, marks, lengths, is_flat, several(options["response"]))
+    slots, seasons, visits = _slots(table, marks, lengths, is_flat, as_list(options["response"]))
     is_numbered = isinstance(found, Column) or (table.layout != "header" and marks[0] == 1)
     is_numbered = is_numbered or (slots is not None and visits is None)
     unsurveyed = None if keys.season else options["unsurveyed"]

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ecojax.data._spelling import fold
+from ecojax.data._values import as_list
 from ecojax.data.readers.layouts._series import Series
 from ecojax.data.readers.layouts._spacing import Schedule
-from ecojax.data.readers.tables._column import Column, fold, several
+from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
 
@@ -53,23 +55,23 @@ class Reading:
     def is_listed(self) -> bool:
         """Whether the user listed the records' columns one by one."""
         given = self.options.get(self.option)
-        return isinstance(given, slice) or len(several(given)) > 1
+        return isinstance(given, slice) or len(as_list(given)) > 1
 
     @cached_property
     def units(self) -> np.ndarray:
         """A number for each row's animal or site."""
         if self.unit is None:
             return np.arange(len(self.values))
-        return self.unit.key()[0] if self.is_long else self.unit.codes.astype(np.int64)
+        return self.unit.key().positions if self.is_long else self.unit.codes.astype(np.int64)
 
     @cached_property
     def leftovers(self) -> list[Column]:
         """The columns that have no role, and that the user did not declare as covariates."""
-        declared = several(self.options["covariates"]) + several(self.options["factors"])
-        declared += several(self.options.get("initial_age"))
+        declared = as_list(self.options["covariates"]) + as_list(self.options["factors"])
+        declared += as_list(self.options.get("initial_age"))
         names = {fold(name) for name in declared if isinstance(name, str)}
         names |= {fold(name) for parts in self.table.origin.merged.values() for name in parts}
         columns = self.table.columns
-        indices = [key for key in several(self.options["covariates"]) if isinstance(key, int)]
+        indices = [key for key in as_list(self.options["covariates"]) if isinstance(key, int)]
         names |= {fold(columns[i].name) for i in indices if -len(columns) <= i < len(columns)}
         return [column for column in self.table.free if fold(column.name) not in names]

@@ -55,7 +55,7 @@ def totals(reading: Reading) -> None:
     if reading.kind == "captures" and reading.cells is not None:
         if len(reading.arguments["states"]) == 1:
             return
-        values = reading.cells.each(reading.cells.parsed[0]).reshape(values.shape)
+        values = reading.cells.each(reading.cells.parsed.numbers).reshape(values.shape)
     sums = sum(np.nansum(values[rows], 0) for rows in chunks(values.shape))
     for row in (len(values) - 1, 0):
         if len(values) > 3 and np.array_equal(2 * np.nan_to_num(values[row]), sums):
@@ -86,7 +86,7 @@ def _row_of_totals(reading: Reading, values: np.ndarray, row: int) -> None:
 
 def refuse_coordinates(table: Table, column: Column, site: Column | None) -> None:
     """A column named y may be a northing. This is asked before its cells are read as counts."""
-    values = column.parsed[0][column.codes]
+    values = column.numbers(strict=False)
     most, beside_x = np.fmax.reduce(np.abs(values)), bool(table.named("x"))
     sites = np.arange(len(values)) if site is None else site.codes
     is_constant = pd.Series(values).groupby(sites).nunique().max() == 1
@@ -130,7 +130,7 @@ def counts_of_rows(reading: Reading) -> None:
     column = reading.counts[0]
     counts = np.abs(column.numbers())
     tags = [c for c in table.named(*ANIMAL_NAMES) if len(c.texts) == len(counts) > 1]
-    is_tagged = any(c.name.casefold() != "id" or c.parsed[1].any() for c in tags)
+    is_tagged = any(c.name.casefold() != "id" or c.has_words for c in tags)
     is_fractional = bool((counts % 1).any())
     is_band = len(counts) > 2 and 25 < counts.min() < counts.max() < 1.2 * counts.min()
     times_caught = (reading.values > 0).sum(1) if counts.max() > 1 else None

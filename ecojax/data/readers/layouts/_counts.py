@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.data._values import brief, covariate, label
-from ecojax.data.readers.tables._column import Column, several
+from ecojax.data._values import as_list, brief, covariate, label
+from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
 
@@ -40,7 +40,7 @@ def read_counts(table: Table, columns: list[Column], groups: Any) -> Counted:
             raise table.error("`groups=` names count columns. Say which they are with `count=`.")
         return Counted(np.arange(size), np.ones(size), {})
     for column in columns:
-        column.refuse(~np.isfinite(column.parsed[0]), "is not a count. Write 0 for none.")
+        column.refuse(~np.isfinite(column.parsed.numbers), "is not a count. Write 0 for none.")
     counts = np.stack([column.numbers() for column in columns], 1)
     rows, places = np.nonzero(counts)
     if not len(rows):
@@ -72,17 +72,17 @@ def group_labels(groups: Any) -> dict[str, list[Any]]:
     if groups is None or isinstance(groups, int | np.integer):
         return {}
     given = groups if isinstance(groups, Mapping) else {"group": groups}
-    if any(isinstance(v, str) or not np.iterable(v) or not len(several(v)) for v in given.values()):
+    if any(isinstance(v, str) or not np.iterable(v) or not len(as_list(v)) for v in given.values()):
         raise ValueError(
             "`groups` must be the number of count columns, or their labels, as in "
             f"{{'sex': ['M', 'F']}}, not {groups!r}."
         )
-    return {str(name): several(values) for name, values in given.items()}
+    return {str(name): as_list(values) for name, values in given.items()}
 
 
 def named_counts(table: Table, count: Any) -> list[Column]:
     """Take the columns that `count=` names."""
-    columns = [] if count is False else [table.find(key, "count") for key in several(count)]
+    columns = [] if count is False else [table.find(key, "count") for key in as_list(count)]
     table.take(*columns)
     return columns
 
@@ -94,10 +94,10 @@ def mark_counts(table: Table, history: Column, groups: Any, covariates: Any) -> 
     if groups is not None:
         number = max(lengths) if lengths else 1 if isinstance(groups, Mapping) else int(groups)
     elif covariates is not None:
-        number = len(free) - len(several(covariates))
+        number = len(free) - len(as_list(covariates))
     else:
         number = _evident(table, history, free)
-    if not free and groups is None and not several(covariates):
+    if not free and groups is None and not as_list(covariates):
         return []
     if not 1 <= number <= len(free):
         raise table.error(
@@ -123,7 +123,7 @@ def _evident(table: Table, history: Column, free: list[Column]) -> int:
     """The number of count columns, where the file leaves no doubt of it."""
     if len(free) < 2:
         return len(free)
-    values = np.stack([column.parsed[0][column.codes] for column in free], 1)
+    values = np.stack([column.numbers(strict=False) for column in free], 1)
     whole = (values == np.floor(values)).all(0)
     single = (np.abs(values[:, 0]) == 1).all()
     if single and not whole[1]:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.data._values import brief
+from ecojax.data._spelling import fold
+from ecojax.data._values import as_list, brief
 from ecojax.data.readers.layouts._series import Series, find_periods, find_series
-from ecojax.data.readers.tables._column import Column, fold, several
+from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
 _IDENTIFIERS = re.compile(r"(?i)(.*[ ._])?(id|ring|tag|band|name|notes?|remarks?|comments?)")
@@ -23,10 +24,10 @@ def read_covariates(
     """The free columns as covariates: by row, or as `arrange` lays out a series of them."""
     columns = table.free
     if table.layout != "header" and wanted is not None and not _all_named(table, wanted):
-        _name(table, columns, several(wanted))
+        _name(table, columns, as_list(wanted))
         wanted = None
-    factors = {fold(str(name)) for name in several(table.style.factors)}
-    keep = None if wanted is None else {_folded(table, key) for key in several(wanted)}
+    factors = table.style.factor_names
+    keep = None if wanted is None else {_folded(table, key) for key in as_list(wanted)}
     found, periods = [], []
     if arrange and table.layout == "header":
         periods = find_periods(columns, pairs=pairs)
@@ -83,7 +84,7 @@ def _folded(table: Table, key: Any) -> str:
 
 def _all_named(table: Table, wanted: Any) -> bool:
     names = {column.name for column in table.free}
-    return all(not isinstance(key, str) or key in names for key in several(wanted))
+    return all(not isinstance(key, str) or key in names for key in as_list(wanted))
 
 
 def _name(table: Table, columns: list[Column], names: list[Any]) -> None:

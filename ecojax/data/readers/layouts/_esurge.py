@@ -2,6 +2,7 @@
 
 import re
 
+from ecojax.data._spelling import fold
 from ecojax.data.readers.layouts._series import Series
 from ecojax.data.readers.layouts._time_order import order_of_numbers
 from ecojax.data.readers.tables._column import Column
@@ -43,7 +44,7 @@ def rename(table: Table) -> Column | None:
         elif marker := re.match(r"(?i)(\$?)COV:", column.name):
             column.name = column.name[marker.end() :] or f"covariate_{position + 1}"
             if marker[1]:
-                table.style.factors = [*table.style.factors, column.name]
+                table.style.factor_names.add(fold(column.name))
         if column.name in names:
             raise table.error(f"two columns are named `{column.name}`. Rename one.")
         names.add(column.name)

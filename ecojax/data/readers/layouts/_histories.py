@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.data._spelling import HISTORY_NAMES
-from ecojax.data._values import brief
+from ecojax.data._spelling import HISTORY_NAMES, fold
+from ecojax.data._values import as_list, brief
 from ecojax.data.readers.layouts import _esurge
 from ecojax.data.readers.layouts._codes import code_share, looks_like_histories
 from ecojax.data.readers.layouts._series import Series, chosen, distinct, find_records, prefixed
-from ecojax.data.readers.tables._column import Column, fold, several
+from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
 _PREFIXES = ("y", "ch", "h", "occasion", "occ")
@@ -59,8 +59,8 @@ def unnamed_histories(table: Table) -> Column:
 
 
 def _given(table: Table, history: Any) -> Series | Column:
-    if not isinstance(history, slice) and len(several(history)) == 1:
-        key = several(history)[0]
+    if not isinstance(history, slice) and len(as_list(history)) == 1:
+        key = as_list(history)[0]
         series = None if table.named(str(key)) else prefixed(table, key)
         return series or table.find(key, "history")
     return chosen(table, history, "history")
@@ -87,8 +87,8 @@ def _bare(table: Table, count: Any, covariates: Any) -> Series | Column:
         if len(strings) > 1 and len(coded) > 2:
             raise table.error("there is no header. Say which columns are the `history=`.")
         return max(strings or free, key=lambda column: max(map(len, column.texts)))
-    if covariates is not None and all(isinstance(name, str) for name in several(covariates)):
-        columns = free[: max(len(free) - len(several(covariates)), 0)]
+    if covariates is not None and all(isinstance(name, str) for name in as_list(covariates)):
+        columns = free[: max(len(free) - len(as_list(covariates)), 0)]
     else:
         inner = [c for c in coded if _has_zero([c])] or coded
         columns = free[free.index(coded[0]) : free.index(coded[-1]) + 1] if coded else []
@@ -122,10 +122,10 @@ def _is_label(column: Column, inner: list[Column]) -> bool:
 def _check_edge(table: Table, edge: Column, columns: list[Column], option: str) -> None:
     """Refuse an outer column whose numbers are unlike the codes of the others."""
     others = {text for column in columns if column is not edge for text in column.known}
-    if not edge.known or edge.parsed[1].any():
+    if not edge.known or edge.has_words:
         return
     top = max((float(text) for text in others if re.fullmatch(r"[0-9]+(\.0+)?", text)), default=0)
-    values, zero = edge.parsed[0], _has_zero([edge])
+    values, zero = edge.parsed.numbers, _has_zero([edge])
     unlike = np.fmax.reduce(values) > top + (zero or edge is columns[0]) or (values < 0).any()
     ones = edge is columns[-1] and not zero and len(edge.codes) >= 10
     if unlike or ones or edge not in columns:

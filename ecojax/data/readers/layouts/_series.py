@@ -9,10 +9,11 @@ import numpy as np
 
 from ecojax.data import _spelling as spelling
 from ecojax.data._counted_rows import Origin
-from ecojax.data._values import brief, label
+from ecojax.data._spelling import fold
+from ecojax.data._values import as_list, brief, label
 from ecojax.data.readers.layouts._periods import season_and_visit, timeline_as_ordered, tokens
 from ecojax.data.readers.layouts._time_order import order_of_names, order_of_numbers
-from ecojax.data.readers.tables._column import Column, fold, several
+from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
 _BREAK = " ._-[(#"
@@ -232,7 +233,7 @@ def chosen(table: Table, keys: Any, option: str, *, pairs: bool = False) -> Seri
     if isinstance(keys, slice):
         columns = table.columns[keys]
     else:
-        columns = [table.find(key, option) for key in several(keys)]
+        columns = [table.find(key, option) for key in as_list(keys)]
     if not columns:
         raise table.error(f"`{option}=` names no columns.")
     if table.layout != "header":

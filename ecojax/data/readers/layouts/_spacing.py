@@ -11,9 +11,8 @@ import numpy as np
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import MAX_OCCASIONS, check_size
 from ecojax.data._spelling import natural
-from ecojax.data._values import Label, brief, label
+from ecojax.data._values import Label, as_list, brief, label
 from ecojax.data.readers.layouts._periods import SESSION, LabelTimes, timeline_as_ordered
-from ecojax.data.readers.tables._column import several
 
 _YEAR = {"year": 1, "number": 1, "quarter": 4, "month": 12, "week": 52.18, "day": 365.25}
 """The length of a year in each unit of a timeline."""
@@ -143,7 +142,7 @@ class Schedule:
 
         With `numbered`, the file has no labels of its own, and the option gives positions from 1.
         """
-        values = list(dict.fromkeys(map(label, several(unsurveyed))))
+        values = list(dict.fromkeys(map(label, as_list(unsurveyed))))
         if numbered:
             places = tuple(range(1, len(labels) + len(values) + 1))
             if wrong := [value for value in values if value not in places]:
@@ -167,8 +166,8 @@ class Schedule:
     @classmethod
     def of_sessions(cls, source: str, labels: Sequence[Label], unsurveyed: Any) -> "Schedule":
         """For occasions such as 2019_3. A whole session that was missed becomes one occasion."""
-        given = {str(value) for value in several(unsurveyed)}
-        whole = [value for value in several(unsurveyed) if str(value) not in labels]
+        given = {str(value) for value in as_list(unsurveyed)}
+        whole = [value for value in as_list(unsurveyed) if str(value) not in labels]
         sessions = cls.of(source, list(dict.fromkeys(map(_session, labels))), whole)
         rows = [
             (value, in_file, skipped or value in given)

@@ -216,7 +216,7 @@ def in_nested_time(table: Table, columns: list[Column], units: np.ndarray) -> Ti
     order = np.argsort(ranks, kind="stable")
     columns, scales = [columns[i] for i in order], [scales[i] for i in order]
     name = ", ".join(column.name for column in columns)
-    if tuple(scales) in _CALENDARS and isinstance(columns[0].key()[1][0], int):
+    if tuple(scales) in _CALENDARS and isinstance(columns[0].key().labels[0], int):
         keys = [column.key() for column in columns]
         rows, codes = np.unique([positions for positions, _ in keys], axis=1, return_inverse=True)
         parts = [[key[1][i] for key, i in zip(keys, row, strict=True)] for row in rows.T]
@@ -248,7 +248,7 @@ _CALENDARS = (
 
 def _scale(column: Column) -> int:
     """What a column of times counts, as a number that is lower for longer periods."""
-    name, labels = column.name.casefold(), column.key()[1]
+    name, labels = column.name.casefold(), column.key().labels
     line = next(iter(timelines(labels)), None)
     if line is not None and line.cycle and line.unit in ("quarter", "month"):
         return _MONTH if line.unit == "month" else _QUARTER

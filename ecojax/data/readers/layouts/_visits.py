@@ -57,7 +57,7 @@ class Keys:
         for column in (*self.season, self.visit):
             if column and column.name.casefold() not in ("season", "visit"):
                 is_time = column.dates is not None or column.hours is not None
-                numeric = is_time or not column.parsed[1].any()
+                numeric = is_time or not column.has_words
                 result[column.name] = column.variable() if numeric else column.factor()
         return result
 
@@ -68,7 +68,11 @@ def usual_visit(table: Table, keys: Keys) -> Column | None:
     if len(found) != 1 or found[0].gaps.any():
         return None
     columns = [*keys.columns, *found]
-    if pd.DataFrame(dict(enumerate(column.key()[0] for column in columns))).duplicated().any():
+    if (
+        pd.DataFrame(dict(enumerate(column.key().positions for column in columns)))
+        .duplicated()
+        .any()
+    ):
         return None
     return table.pick(None, "visit", *_VISIT_NAMES)
 
@@ -102,8 +106,8 @@ def lay_out(
         raise table.error("say which column identifies the site, with `site=`.")
     size, width = values.shape
     none = np.zeros(size, int)
-    site = first_seen(keys.site.key()[0])[0]
-    species = first_seen(keys.species.key()[0])[0] if keys.species else none
+    site = first_seen(keys.site.key().positions)[0]
+    species = first_seen(keys.species.key().positions)[0] if keys.species else none
     season, seasons = (
         _seasons(table, keys.season, site * len(site) + species) if keys.season else (none, None)
     )

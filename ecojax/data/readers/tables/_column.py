@@ -1,19 +1,28 @@
-"""A column of a table, read as numbers, dates, labels or a covariate."""
+"""A column of a table, and its interpretation as numbers, dates, labels or a covariate.
 
+Columns are dictionary-encoded: `texts` lists the distinct cells, and `codes` gives each row's
+position among them. Parsing is done once for each distinct cell, so most arrays here have an entry
+for each of `texts`, and `Column.each` expands one to the rows.
+"""
+
+import datetime
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from ecojax.data import _spelling as spelling
 from ecojax.data._chunks import chunks, mapped, tally
 from ecojax.data._counted_rows import Origin
 from ecojax.data._covariate import Covariate
-from ecojax.data._values import Label, brief, covariate, days, label
+from ecojax.data._spelling import fold
+from ecojax.data._values import Label, as_list, brief, covariate, days, label
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _POINT = re.compile(r"\d\.(\d{1,2}|\d{4,})$|^-?0\.|,\d{3}\.|,\d{3},")
@@ -25,7 +34,10 @@ _SENTINELS = (-9999, -999, -99)
 
 @dataclass
 class Style:
-    """The options that say how a file is written, and notes on what was understood."""
+    """How a file is written: the reader's options for that, and what was found while reading.
+
+    One instance is shared by a table and all its columns. See `read_captures` for the options.
+    """
 
     encoding: str | None = None
     sheet: str | int | None = None
@@ -33,10 +45,11 @@ class Style:
     header: bool | None = None
     decimal: str | None = None
     dayfirst: bool | None = None
-    na_values: Any = None
-    factors: Any = None
+    na_values: object = None
+    factors: object = None
     match_case: bool = False
     notes: list[str] = field(default_factory=list)
+    """What was understood without being told, which is printed with the data."""
     doubts: list[str] = field(default_factory=list)
     """Warnings, which are given once the file has been read."""
     commas: bool = False
@@ -50,41 +63,53 @@ class Style:
         for name in ("header", "dayfirst", "match_case"):
             if getattr(self, name) not in (None, True, False):
                 raise ValueError(f"`{name}` must be True or False.")
-        listed = several(self.na_values)
+        listed = as_list(self.na_values)
         self.listed_gaps = {spelling.spell(value).strip().casefold() for value in listed}
-        self.factors = several(self.factors)
+        self.factor_names = {fold(str(name)) for name in as_list(self.factors)}
         self.gaps = spelling.GAPS | self.listed_gaps
 
 
-def several(value: Any) -> list[Any]:
-    """An option that takes one item or a list of them."""
-    if value is None:
-        return []
-    return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
-
-
-def fold(name: str) -> str:
-    """A name without its letter case, and with one form of word break."""
-    return re.sub(r"(?<=\w)[ ._-]+", "_", name.casefold())
-
-
-def _plain(text: str) -> str:
+def _caseless(text: str) -> str:
     """A label without its letter case, and without a full stop after its last letter."""
     return (text.removesuffix(".") if text[-2:-1].isalpha() else text).casefold()
 
 
-def _narrow(size: int) -> np.dtype:
-    """The smallest type for positions in a list of this size."""
+def code_type(size: int) -> np.dtype:
+    """The smallest signed integer type for positions in a list of this size."""
     return np.min_scalar_type(-size)
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """Cells of text, as positions in the list of those that occur."""
+    """Dictionary-encoded text: cell `i` is `texts[codes[i]]`."""
 
     codes: np.ndarray
     texts: list[str]
     dtype = np.dtype(object)
+
+
+def common_texts(parts: Sequence[Coded]) -> tuple[list[np.ndarray], list[str]]:
+    """Encode several runs of cells against one list of texts. Returns their codes and that list."""
+    places, texts = pd.factorize(np.concatenate([np.array(part.texts, object) for part in parts]))
+    kind, ends = code_type(len(texts)), np.cumsum([len(part.texts) for part in parts[:-1]])
+    tables = zip(np.split(places.astype(kind), ends), parts, strict=True)
+    return [mapped(table.take, part.codes, kind) for table, part in tables], texts.tolist()
+
+
+class ParsedNumbers(NamedTuple):
+    """The distinct texts of a column, read as numbers."""
+
+    numbers: np.ndarray
+    """NaN for a gap or a word."""
+    is_word: np.ndarray
+    """True where the text is neither a number nor a gap."""
+
+
+class KeyLabels(NamedTuple):
+    """A column that identifies animals, sites or times: row `i` has `labels[positions[i]]`."""
+
+    positions: np.ndarray
+    labels: tuple[Label, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,20 +122,12 @@ class _StackedCells:
     def dtype(self) -> np.dtype:
         return np.dtype(float if all(column.is_numeric for column in self.columns) else object)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: npt.DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return _interleaved([np.asarray(column.cells) for column in self.columns], dtype)
 
-    def distinct(self) -> tuple[np.ndarray, list[str]]:
-        own = [np.array(column.texts, object) for column in self.columns]
-        places, texts = pd.factorize(np.concatenate(own))
-        kind = _narrow(len(texts))
-        tables = np.split(places.astype(kind), np.cumsum([len(part) for part in own[:-1]]))
-        pairs = zip(tables, self.columns, strict=True)
-        codes = [mapped(table.take, column.codes, kind) for table, column in pairs]
-        return _interleaved(codes, kind), texts.tolist()
 
-
-def _interleaved(columns: list[np.ndarray], dtype: Any) -> np.ndarray:
+def _interleaved(columns: list[np.ndarray], dtype: npt.DTypeLike | None) -> np.ndarray:
+    """The cells of equally long columns in one flat array, row by row."""
     cells = np.empty((len(columns[0]), len(columns)), dtype)
     for rows in chunks(cells.shape) if len(columns) < 100 else [slice(None)]:
         np.stack([column[rows] for column in columns], 1, out=cells[rows])
@@ -118,6 +135,7 @@ def _interleaved(columns: list[np.ndarray], dtype: Any) -> np.ndarray:
 
 
 def _factorized(cells: Any) -> tuple[np.ndarray, list[Any]]:
+    """The codes and the distinct values of any cells, with the code -1 for a missing one."""
     if isinstance(cells, Coded):
         return cells.codes, cells.texts
     if isinstance(cells.dtype, pd.StringDtype) and cells.dtype.storage == "python":
@@ -127,7 +145,11 @@ def _factorized(cells: Any) -> tuple[np.ndarray, list[Any]]:
 
 
 class Column:
-    """Cells under one name. The work is done once for each distinct cell."""
+    """The cells under one name, with where they came from.
+
+    `cells` is a pandas series, an array or `Coded` text. The methods that interpret it raise an
+    error that names the line of the first cell that does not fit.
+    """
 
     def __init__(self, name: str, cells: Any, origin: Origin, style: Style) -> None:
         self.name, self.cells, self.origin, self.style = name, cells, origin, style
@@ -135,7 +157,7 @@ class Column:
 
     @classmethod
     def stack(cls, name: str, columns: list["Column"]) -> "Column":
-        """Several columns as one, row by row."""
+        """Several columns as one, row by row, so that all their cells are read in the same way."""
         first = columns[0]
         result = cls(name, _StackedCells(columns), first.origin.repeat(len(columns)), first.style)
         result.parts = [column.name for column in columns]
@@ -143,12 +165,14 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
+        """Whether the cells are stored as numbers, as they can be in a data frame."""
         return isinstance(self.cells.dtype, np.dtype) and self.cells.dtype.kind in "iuf"
 
     @cached_property
-    def _distinct(self) -> tuple[np.ndarray, list[str]]:
+    def _coded(self) -> Coded:
         if isinstance(self.cells, _StackedCells):
-            return self.cells.distinct()
+            parts, texts = common_texts([column._coded for column in self.cells.columns])
+            return Coded(_interleaved(parts, parts[0].dtype), texts)
         try:
             codes, values = _factorized(self.cells)
         except TypeError:
@@ -156,19 +180,20 @@ class Column:
                 f"{self.origin.source}: column `{self.name}` must hold one value in each cell."
             ) from None
         texts = spelling.tidied(values)
-        codes = codes.astype(_narrow(len(texts) + 1), copy=False)
+        codes = codes.astype(code_type(len(texts) + 1), copy=False)
         if codes.min(initial=0) < 0:
-            return np.where(codes < 0, len(texts), codes), [*texts, "NA"]
-        return codes, texts
+            return Coded(np.where(codes < 0, len(texts), codes), [*texts, "NA"])
+        return Coded(codes, texts)
 
     @property
     def codes(self) -> np.ndarray:
         """Each row's position in `texts`, in a type that may be too narrow for arithmetic."""
-        return self._distinct[0]
+        return self._coded.codes
 
     @property
     def texts(self) -> list[str]:
-        return self._distinct[1]
+        """The distinct cells, as tidy text."""
+        return self._coded.texts
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -182,7 +207,7 @@ class Column:
         style, levels = self.style, set()
         if len(self.texts) < 30 and any(re.fullmatch(r"[-+/]*\+[-+/]*", t) for t in self.texts):
             levels = {"-", "--", "---"}
-        is_factor = any(fold(str(name)) == fold(self.name) for name in style.factors)
+        is_factor = fold(self.name) in style.factor_names
         if is_factor and style.na_values is not None and not style.listed_gaps:
             levels = set(spelling.GAPS) - {"", "na"}
             # NA is North America or Namibia among codes like it, or where gaps are left empty.
@@ -191,7 +216,7 @@ class Column:
         return levels - style.listed_gaps
 
     @cached_property
-    def _weights(self) -> np.ndarray:
+    def _frequencies(self) -> np.ndarray:
         return tally(self.codes, len(self.texts))
 
     def each(self, values: np.ndarray) -> np.ndarray:
@@ -200,17 +225,18 @@ class Column:
 
     @cached_property
     def known(self) -> list[str]:
+        """The `texts` that are not gaps."""
         return list(compress(self.texts, (~self.gaps).tolist()))
 
-    def share(self, chosen: Any) -> float:
-        """The share of the cells, gaps aside, whose text is `chosen`."""
+    def share(self, chosen: npt.ArrayLike) -> float:
+        """The share of the cells, gaps aside, whose text is `chosen`: a flag for each text."""
         if np.all(chosen) and self.known:
             return 1.0
-        weights = self._weights * ~self.gaps
+        weights = self._frequencies * ~self.gaps
         return float(weights[np.asarray(chosen, bool)].sum() / max(weights.sum(), 1))
 
-    def refuse(self, wrong: Any, problem: str) -> None:
-        """Name the first cell whose text is `wrong`, if there is one."""
+    def refuse(self, wrong: npt.ArrayLike, problem: str) -> None:
+        """Raise for the first cell whose text is `wrong`, a flag for each of `texts`, if any is."""
         if np.any(wrong):
             row = np.asarray(wrong, bool)[self.codes].argmax()
             text = self.texts[self.codes[row]][:60]
@@ -218,14 +244,14 @@ class Column:
             raise self.origin.error(row, f'"{text}" in column `{name}` {problem}')
 
     @cached_property
-    def parsed(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each of `texts` as a number, and whether it is neither a number nor a gap."""
+    def parsed(self) -> ParsedNumbers:
+        """Each of `texts` as a number, where it is one."""
         decimal = self._decimal()
         values = np.full(len(self.texts), np.nan)
         if decimal == "." and "_" not in "".join(self.known):
             try:
                 values[~self.gaps] = np.array(self.known, object).astype(float)
-                return self._without_gaps(values), np.zeros(len(values), bool)
+                return ParsedNumbers(self._without_gaps(values), np.zeros(len(values), bool))
             except ValueError:
                 pass
         for position in np.flatnonzero(~self.gaps):
@@ -233,16 +259,29 @@ class Column:
             values[position] = np.nan if value is None else value
         words = np.array([text.casefold() not in spelling.NUMERIC_GAPS for text in self.texts])
         wrong = np.isnan(values) & ~self.gaps & words
-        return self._without_gaps(values), wrong
+        return ParsedNumbers(self._without_gaps(values), wrong)
+
+    @property
+    def has_words(self) -> bool:
+        """Whether any cell is neither a number nor a gap."""
+        return bool(self.parsed.is_word.any())
+
+    def all_match(self, pattern: str) -> bool:
+        """Whether every cell that is not a gap matches the regular expression in full."""
+        return all(map(re.compile(pattern).fullmatch, self.known))
 
     def _without_gaps(self, values: np.ndarray) -> np.ndarray:
+        """With NaN for the numbers that `na_values=` lists, however they are written."""
         given = [spelling.number(gap, ".") for gap in self.style.gaps - spelling.GAPS]
         return np.where(np.isin(values, [v for v in given if v is not None]), np.nan, values)
 
     def _decimal(self) -> str:
+        """The decimal mark, from the option or the cells. Raises if all are like 1,234."""
         style = self.style
-        if self.is_numeric or style.decimal:
-            return "." if self.is_numeric else str(style.decimal)
+        if self.is_numeric:
+            return "."
+        if style.decimal:
+            return style.decimal
         if not style.commas and "," not in "".join(self.known):
             return "."
         marked = [t for t in self.known if ("," in t or "." in t) and spelling.NUMBER.fullmatch(t)]
@@ -252,24 +291,22 @@ class Column:
             return ","
         if not marked or (plain and (not commas or any("," in text for text in plain))):
             return "."
-        if not plain and not any("." in t for t in marked) and (style.commas or self._semicolons):
+        is_continental = style.commas or style.separator == ";"
+        if is_continental and not plain and not any("." in text for text in marked):
             return ","
         doubtful = [bool(_THOUSANDS.fullmatch(t)) and ("," in t) == commas for t in self.texts]
         self.refuse(doubtful, "could have a decimal mark or a thousands mark. Give `decimal=`.")
         return "."
 
-    @property
-    def _semicolons(self) -> bool:
-        return self.style.separator == ";"
-
-    def numbers(self) -> np.ndarray:
-        """A number or NaN for each row."""
-        values, wrong = self.parsed
-        self.refuse(wrong, "is not a number. Correct it, or list it in `na_values=`.")
-        return values[self.codes]
+    def numbers(self, *, strict: bool = True) -> np.ndarray:
+        """A number or NaN for each row. A word is refused, or is NaN if not `strict`."""
+        if strict:
+            problem = "is not a number. Correct it, or list it in `na_values=`."
+            self.refuse(self.parsed.is_word, problem)
+        return self.parsed.numbers[self.codes]
 
     @cached_property
-    def dates(self) -> list[Any] | None:
+    def dates(self) -> list[datetime.datetime | None] | None:
         """Each of `texts` as a date, or None if this is not a column of dates."""
         if "date" in self.name.casefold() and all(map(_COMPACT.fullmatch, self.known)):
             compact = [spelling.date(_COMPACT.sub(r"\1-\2-\3", t), True) for t in self.texts]
@@ -304,14 +341,18 @@ class Column:
         values = np.array([spelling.hours(text) for text in self.texts], float)
         if self.share(~np.isnan(values)) <= 0.5:
             return None
-        self.refuse(
-            np.isnan(values) & ~self.gaps,
-            "is not a time of day, as most of the column is. Correct it, list it in `na_values=`, "
-            f"or read the column as labels with `factors=[{self.name!r}]`.",
-        )
+        self._refuse_minority(np.isnan(values) & ~self.gaps, "a time of day")
         return values
 
+    def _refuse_minority(self, wrong: np.ndarray, kind: str) -> None:
+        self.refuse(
+            wrong,
+            f"is not {kind}, as most of the column is. Correct it, list it in `na_values=`, "
+            f"or read the column as labels with `factors=[{self.name!r}]`.",
+        )
+
     def _in_hours(self, hours: np.ndarray) -> Covariate:
+        """Times of day as a covariate, with a warning if they run across midnight."""
         self.style.notes.append(f"the times of day in `{self.name}` as hours since midnight")
         known = np.sort(hours[~np.isnan(hours)])
         over_midnight = known[0] + 24 - known[-1]
@@ -323,14 +364,14 @@ class Column:
         return Covariate(self.each(hours))
 
     def merged(self, texts: list[str]) -> list[str]:
-        """`texts`, with those that differ only in letter case in their commonest spelling."""
-        if self.style.match_case or len(set(map(_plain, texts))) == len(set(texts)):
+        """Unify `texts` that differ only in letter case, to the spelling that most rows have."""
+        if self.style.match_case or len(set(map(_caseless, texts))) == len(set(texts)):
             return texts
-        weights = pd.Series(self._weights).groupby(texts).sum()
+        weights = pd.Series(self._frequencies).groupby(texts).sum()
         usual: dict[str, str] = {}
         for text in weights.sort_values(ascending=False, kind="stable").index:
-            usual.setdefault(_plain(text), text)
-        result = [usual[_plain(text)] for text in texts]
+            usual.setdefault(_caseless(text), text)
+        result = [usual[_caseless(text)] for text in texts]
         changes = {f"{a} as {b}" for a, b in zip(texts, result, strict=True) if a != b}
         if changes:
             self.style.notes.append(
@@ -349,6 +390,7 @@ class Column:
         return Covariate(self.each(values), tuple(levels))
 
     def _labels(self) -> list[Any]:
+        """The label that each of `texts` stands for. That of a gap has no meaning."""
         if self.dates is not None:
             return [label(value) if value else "" for value in self.dates]
         texts = [re.sub(r"^(\d+)[.,]0$", r"\1", text) for text in self.texts]
@@ -359,15 +401,15 @@ class Column:
             return [None if value is None else label(value) for value in values]
         return self.merged([("" if gap else t) for t, gap in zip(texts, self.gaps, strict=True)])
 
-    def key(self) -> tuple[np.ndarray, tuple[Label, ...]]:
-        """Each row's position among the sorted labels, none of which may be missing."""
+    def key(self) -> KeyLabels:
+        """The column as one that identifies rows, with sorted labels. A gap is refused."""
         self.refuse(self.gaps, "is a gap, but every row needs a value here.")
         value = self.factor()
         used, positions = np.unique(value.values.astype(int), return_inverse=True)
-        return positions, tuple((value.levels or ())[position] for position in used)
+        return KeyLabels(positions, tuple((value.levels or ())[position] for position in used))
 
     def variable(self) -> Covariate:
-        """Numbers, dates as days, times of day as hours, or else a factor."""
+        """The column as a covariate: numbers, dates as days, times as hours, or else a factor."""
         if isinstance(self.cells.dtype, pd.CategoricalDtype) or self.cells.dtype == bool:
             return covariate(self.cells, self.name)
         if self.is_numeric and self.style.na_values is None and "date" not in self.name.casefold():
@@ -387,15 +429,11 @@ class Column:
         if (bare := self._without_unit()) is not None:
             return bare.variable()
         if self.share(numeric | [bool(_NEGATIVE.fullmatch(text)) for text in self.texts]) >= 0.5:
-            self.refuse(
-                wrong,
-                "is not a number, as most of the column is. Correct it, list it in `na_values=`, "
-                f"or read the column as labels with `factors=[{self.name!r}]`.",
-            )
+            self._refuse_minority(wrong, "a number")
         return self.factor()
 
     def _without_unit(self) -> "Column | None":
-        """The column without a unit that follows all of its numbers."""
+        """The column without a unit that follows all its numbers, as in "12 g", or None."""
         units = {match[2] if (match := _UNIT.fullmatch(text)) else "" for text in self.known}
         if len(units) != 1 or not (unit := units.pop()):
             return None
@@ -404,13 +442,14 @@ class Column:
         return Column(self.name, texts[self.codes], self.origin, self.style)
 
     def _checked(self, values: np.ndarray) -> Covariate:
+        """Numbers as a covariate, unless one is infinite or looks like a code such as -999."""
         if np.isinf(values).any():
-            self.refuse(np.isinf(self.parsed[0]), "is infinite. Write a gap as NA.")
+            self.refuse(np.isinf(self.parsed.numbers), "is infinite. Write a gap as NA.")
         least = np.fmin.reduce(values)
         stands_out = least in _SENTINELS and not (values[values > least] < least / 10).any()
         if stands_out and self.style.na_values is None:
             self.refuse(
-                self.parsed[0] == least,
+                self.parsed.numbers == least,
                 f"may stand for a gap. If so give `na_values=[{least:g}]`, else `na_values=[]`.",
             )
         return Covariate(values)

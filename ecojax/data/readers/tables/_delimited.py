@@ -1,4 +1,8 @@
-"""Delimited text, as rows of cells."""
+"""Parsing of CSV and other delimited text.
+
+`split` reads any text with the `csv` module. `columns` is the fast path, by pandas, for the body of
+a long file in which every line is a row of the same width.
+"""
 
 import csv
 import io
@@ -13,11 +17,12 @@ import numpy as np
 import pandas as pd
 
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS, check_rows
-from ecojax.data.readers.tables._column import Coded, Style
+from ecojax.data.readers.tables._column import Coded, Style, code_type, common_texts
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._rules import is_dashes
 from ecojax.data.readers.tables._source import lines_of
 
+#: A last line, which ends up inside a cell if a quotation mark is never closed.
 _END = "\0"
 _SPACE = re.compile(r"[^\S\n]")
 #: The lines at the top that show how a long text is laid out.
@@ -25,7 +30,10 @@ _HEAD = 300
 
 
 def with_separator(text: str, style: Style) -> str:
-    """The text without a declaration of its separator, which is settled in `style`."""
+    """Settle `style.separator`, and return the text without Excel's `sep=;` line, if any.
+
+    The option comes first, then that line, and then a guess from the text.
+    """
     if declared := re.match(r'(?i)"?sep=(.)"?[ ,;\t]*(?=\n)', text):
         style.separator, text = style.separator or declared[1], text[declared.end() :]
     separator = "\t" if style.separator in ("tab", "\\t") else style.separator or _sniff(text)
@@ -48,7 +56,7 @@ def split(text: str, name: str, style: Style) -> tuple[TextRows, Sequence[int]]:
         line = 1
         try:
             for row in reader:
-                if reader.line_num > line and _swallows(row, separator):
+                if reader.line_num > line and _has_unclosed_quote(row, separator):
                     raise csv.Error
                 if "".join(row).strip():
                     numbers.append(line)
@@ -66,14 +74,18 @@ def split(text: str, name: str, style: Style) -> tuple[TextRows, Sequence[int]]:
 
 
 def ends(text: str) -> str | None:
-    """The first lines of a long text, and its last."""
+    """The first lines of a long text with its last, or None if the text is short."""
     head = re.match(rf"(?:.*\n){{{_HEAD}}}", text)
     last = text.rfind("\n", 0, len(text.rstrip("\n"))) + 1
     return head[0] + text[last:] if head and last > 3 * head.end() else None
 
 
 def columns(text: str, line: int, width: int, separator: str, name: str) -> list[Coded] | None:
-    """The cells from this line on, by pandas, or None unless each line is a row of this width."""
+    """Parse from this `line` on with pandas, or give None where `split` might read otherwise.
+
+    That is so unless every line has `width` cells, and none is blank, a remark or has a quoted
+    separator.
+    """
     start = 0
     for _ in range(line - 1):
         start = text.index("\n", start) + 1
@@ -87,17 +99,17 @@ def columns(text: str, line: int, width: int, separator: str, name: str) -> list
     if rows * width > MAX_CELLS or body.translate(None, others) + b"\n" != outline * rows:
         return None
     check_rows(name, rows)
-    options: dict[str, Any] = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
+    parts: list[list[Coded]] = [[] for _ in range(width)]
+    options = {"dtype": object, "na_filter": False, "skip_blank_lines": False}
     options |= {"sep": separator, "header": None, "skipinitialspace": True, "low_memory": False}
-    parts: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in range(width)]
     try:
         for frame in pd.read_csv(io.BytesIO(body), chunksize=max(2**20 // width, 200), **options):
             for part, (_, cells) in zip(parts, frame.items(), strict=True):
                 codes, texts = pd.factorize(cells.to_numpy())
-                part.append((codes.astype(np.min_scalar_type(len(texts))), texts))
+                part.append(Coded(codes.astype(code_type(len(texts))), texts.tolist()))
     except ValueError:
         return None
-    found = [_joined(part) for part in parts]
+    found = [_concatenated(part) for part in parts]
     odd = (
         len(found[0].codes) != rows
         or any(cell.startswith("#") for cell in found[0].texts)
@@ -108,18 +120,15 @@ def columns(text: str, line: int, width: int, separator: str, name: str) -> list
     return None if odd else found
 
 
-def _joined(parts: list[tuple[np.ndarray, np.ndarray]]) -> Coded:
-    """One column, from the codes and distinct cells of each run of its rows."""
+def _concatenated(parts: list[Coded]) -> Coded:
     if len(parts) == 1:
-        return Coded(parts[0][0], parts[0][1].tolist())
-    places, texts = pd.factorize(np.concatenate([own for _, own in parts]))
-    places = places.astype(np.min_scalar_type(-len(texts)))
-    tables = np.split(places, np.cumsum([len(own) for _, own in parts[:-1]]))
-    codes = [table.take(part[0]) for table, part in zip(tables, parts, strict=True)]
-    return Coded(np.concatenate(codes), texts.tolist())
+        return parts[0]
+    codes, texts = common_texts(parts)
+    return Coded(np.concatenate(codes), texts)
 
 
 def _lines(text: str, separator: str, name: str) -> Iterable[str]:
+    """The lines of the text, refusing one with too many cells before it is split."""
     for number, line in enumerate(lines_of(text), 1):
         if len(line) > MAX_COLUMNS and line.count(separator) >= MAX_COLUMNS:
             raise ValueError(
@@ -129,12 +138,13 @@ def _lines(text: str, separator: str, name: str) -> Iterable[str]:
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
+    """A `csv.reader`, for which the separator " " is any run of white space."""
     if separator == " ":
         lines = (" ".join(line.split()) + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _swallows(row: list[str], separator: str) -> bool:
+def _has_unclosed_quote(row: list[str], separator: str) -> bool:
     """Whether a quoted cell has run on over later rows, or to the end of the file."""
     least = max(len(row) - 1, 1)
     return _END in row[-1] or any(

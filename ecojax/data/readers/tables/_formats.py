@@ -12,6 +12,7 @@ import re
 import struct
 import zipfile
 import zlib
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -31,6 +32,7 @@ class Format(NamedTuple):
 
 
 def _frame(call: str) -> str:
+    """The way out for a format that `call` reads into a data frame."""
     return f"Save the table as CSV, or in Python pass the data frame from `{call}`."
 
 
@@ -158,7 +160,7 @@ _COMPOUND = {
     "PowerPoint Document": Format("a PowerPoint .ppt presentation", _COPY),
 }
 _XLS = Format("an .xls workbook, in Excel's old format", _RESAVE)
-_COMPRESSIONS: list[tuple[bytes, str, Any]] = [
+_COMPRESSIONS: list[tuple[bytes, str, Callable[[], Any]]] = [
     (rb"\x1f\x8b", "gzip", lambda: zlib.decompressobj(wbits=31)),
     (rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", "bzip2", bz2.BZ2Decompressor),
     (rb"\xfd7zXZ", "xz", lambda: lzma.LZMADecompressor(memlimit=2**28)),
@@ -225,12 +227,12 @@ def _package(content: bytes) -> Format:
     if {"content.xml", "mimetype"} <= set(members):
         return Format("an OpenDocument file, such as an .ods spreadsheet", _RESAVE)
     files = [ascii(member[-40:])[1:-1] for member in members if not member.endswith("/")]
-    listing = ", ".join(files[:3] + ["..."] * (len(files) > 3))
+    listing = ", ".join(files if len(files) <= 3 else [*files[:3], "..."])
     return Format(f"a zip archive of {listing or 'no files'}", _UNPACK)
 
 
 def _compressed(content: bytes, method: str, decompressor: Any) -> Format:
-    """R compresses its data files, so look at the first bytes inside."""
+    """The format of a compressed file. R compresses its data files, so this looks inside."""
     try:
         inside = decompressor.decompress(content[: 2**20], 300)
     except (OSError, EOFError, zlib.error, lzma.LZMAError):
@@ -242,7 +244,7 @@ def _compressed(content: bytes, method: str, decompressor: Any) -> Format:
 
 
 def _dbase(head: bytes, name: str) -> Format | None:
-    """dBase has no signature, but its header has a version, a date and a length that agree."""
+    """Recognise dBase, which has no signature, by a plausible version, date and header length."""
     if name.lower().endswith((".fpt", ".cdx", ".dbt")) and 0 in head[:16]:
         return Format("a FoxPro or dBase memo or index file, as MARK's .fpt is", _FROM_MARK)
     if len(head) < 44:

@@ -1,9 +1,14 @@
-"""Telling titles, the header and the data apart."""
+"""Finding a table's header: titles above it, data below it, and R's row names beside it.
+
+The lower half of a sample of rows shows what each column's values look like. The header is then the
+best row above the first one that looks like those values.
+"""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 from ecojax.data._counted_rows import Origin
 from ecojax.data._spelling import HISTORY_NAMES, NUMBER, NUMERIC_GAPS, TRUTHS, is_date, tidy
@@ -11,7 +16,8 @@ from ecojax.data.readers.tables._column import Style
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._rules import is_dashes
 
-_SAMPLE = 100
+_SAMPLE, _ROW_NAMES_SAMPLE = 100, 200
+_KEY = re.compile(r"(?i)(.*[ ._])?(id|site|plot|point|station|animal|individual|ring|tag|band)")
 _NAMES = re.compile(r"(?i)ch|history|id|site|animal|ring|tag|sex|species|freq|count")
 _USUAL = re.compile(_NAMES.pattern + r"|y[._]?\d*|occasion|year|date|visit|state")
 _YEAR = re.compile(r"(1[89]|20)\d\d(\.0)?")
@@ -19,51 +25,65 @@ _PERIOD = re.compile(_YEAR.pattern + r"|(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?")
 _PROSE = {"of", "the", "from", "in", "at", "for", "and"}
 
 
+class _HeaderScore(NamedTuple):
+    """How much a row looks like the header. Earlier fields count for more."""
+
+    fits_width: bool
+    distinct_names: int
+    usual_names: int
+
+
 def find_header(
     rows: Sequence[list[str]], width: int, where: str, style: Style
 ) -> tuple[int | None, int]:
-    """The position of the header, if there is one, and that of the first row of data."""
+    """The position of the header, or None, and that of the first row of data.
+
+    `width` is the commonest number of cells in a row, and `where` names the file for errors. Rows
+    above both positions are titles.
+    """
     top = [[tidy(cell[:200]) for cell in row] for row in rows[:_SAMPLE]]
     body = [row for row in top[min((len(top) + 1) // 2, len(top) - 1) :] if len(row) == width]
-    kinds = [_Kind([row[j] for row in body], style) for j in range(width)]
-    used = sum(kind.used for kind in kinds)
-    names: dict[int, tuple[bool, int, int]] = {}
+    profiles = [_ColumnProfile([row[j] for row in body], style) for j in range(width)]
+    used = sum(profile.used for profile in profiles)
+    names: dict[int, _HeaderScore] = {}
     start = 0
     for start, row in enumerate(top):
         filled = [cell for cell in row if cell]
         if names and is_dashes(row):
             break
-        if _is_title(row, filled, width, used, kinds):
+        if _is_title(row, filled, width, used, profiles):
             continue
         if style.separator == " " and _is_sentence(row, top[start + 1 :], width):
             continue
-        shifted = _short(row, width) and kinds[-1].used
-        pairs = list(zip(kinds[1:] if shifted else kinds, row, strict=False))
-        coded = [(kind, cell) for kind, cell in pairs if kind.coded and not kind.is_gap(cell)]
-        values = sum(kind.is_value(cell) for kind, cell in coded)
+        shifted = _is_one_short(row, width) and profiles[-1].used
+        pairs = list(zip(profiles[1:] if shifted else profiles, row, strict=False))
+        coded = [
+            (profile, cell) for profile, cell in pairs if profile.coded and not profile.is_gap(cell)
+        ]
+        values = sum(profile.is_value(cell) for profile, cell in coded)
         if style.header is False:
             return None, start
-        titles = all(rank[1] * 2 < used for rank in names.values())
-        if titles and _counts_up(pairs, rows[start + 1 :], where, style):
+        titles = all(score.distinct_names * 2 < used for score in names.values())
+        if titles and _names_by_numbers(pairs, rows[start + 1 :], where, style):
             return start, start + 1
         if values * 2 > len(coded) or (names and (values or not coded)):
             break
         if "0" in row and max(map(len, row)) == 1:
             break
-        if not coded and any(kind.coded for kind in kinds):
+        if not coded and any(profile.coded for profile in profiles):
             break
         usual = sum(bool(_USUAL.fullmatch(cell)) for cell in filled)
-        if names and not usual and any(kind.resembles(cell) for kind, cell in coded):
+        if names and not usual and any(profile.resembles(cell) for profile, cell in coded):
             break
-        names[start] = (not any(row[width:]), len(set(filled)), usual)
+        names[start] = _HeaderScore(not any(row[width:]), len(set(filled)), usual)
     if names:
         best = max(names, key=lambda position: (names[position], position))
         return best, best + 1
     return (start, start + 1) if style.header else (None, start)
 
 
-def could_count(row: list[str]) -> bool:
-    """Whether it may take every row below to tell if this one is a header, as for 1, 2, 3."""
+def could_name_by_numbers(row: list[str]) -> bool:
+    """Whether a row such as 1, 2, 3 may be a header, which only all rows below can show."""
     run = _whole_numbers([tidy(cell[:200]) for cell in row])
     return _rises(run) and not all(_YEAR.fullmatch(str(number)) for number in run)
 
@@ -76,8 +96,8 @@ def _rises(run: list[int]) -> bool:
     return len(run) > 1 and all(a < b for a, b in pairwise(run))
 
 
-def _short(row: list[str], width: int) -> bool:
-    """R writes no name above its row names."""
+def _is_one_short(row: list[str], width: int) -> bool:
+    """Whether a row could be a header from R, which writes no name above its row names."""
     return len(row) == width - 1 and all(row)
 
 
@@ -86,7 +106,7 @@ def _is_sentence(row: list[str], below: list[list[str]], width: int) -> bool:
     if len(_PROSE.intersection(row)) > 1 or (len(row) > 3 and _PROSE.intersection(row[1:-1])):
         return True
     starts = [other[0] for other in below]
-    if len(row) == width or (_short(row, width) and len(set(starts) - {"0"}) == len(starts)):
+    if len(row) == width or (_is_one_short(row, width) and len(set(starts) - {"0"}) == len(starts)):
         return False
     if any(cell.casefold() == "ch" for cell in row) or not row[0][:2].isalpha():
         return False
@@ -96,15 +116,19 @@ def _is_sentence(row: list[str], below: list[list[str]], width: int) -> bool:
 
 
 def _is_title(
-    row: list[str], filled: list[str], width: int, used: int, kinds: list["_Kind"]
+    row: list[str], filled: list[str], width: int, used: int, profiles: list["_ColumnProfile"]
 ) -> bool:
+    """Whether a row is a title or a remark, being too empty or too wordy for the table.
+
+    `filled` is its cells that hold anything, and `used` the number of columns that do.
+    """
     if not filled:
         return True
     if len(filled) == 1 and " " in filled[0] and not NUMBER.fullmatch(filled[0]):
         return not re.fullmatch(r"(\w[ ,])+\w", filled[0]) and used > 1
-    if _is_dated_title(row, filled, kinds):
+    if _is_dated_title(row, filled, profiles):
         return True
-    if NUMBER.fullmatch(filled[0]) or (kinds[0].coded and kinds[0].is_value(filled[0])):
+    if NUMBER.fullmatch(filled[0]) or (profiles[0].coded and profiles[0].is_value(filled[0])):
         return False
     if filled[0].startswith("# ") or (filled[0] == "#" and len(row) != width):
         return True
@@ -113,26 +137,33 @@ def _is_title(
     if len(filled) == 2 < used and filled[0].endswith(":") and filled[0].upper() != "H:":
         return True
     numbers = sum(bool(NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in filled)
-    prose = kinds[0].coded or row[0].count(" ") > 1 or any(_YEAR.match(cell) for cell in filled[1:])
+    prose = (
+        profiles[0].coded or row[0].count(" ") > 1 or any(_YEAR.match(cell) for cell in filled[1:])
+    )
     if prose and row[0] and not numbers and len(filled) * 2 < used:
         return True
     return len(row) < width - 1 and len(row) < used - 1 and numbers * 2 < len(filled)
 
 
-def _is_dated_title(row: list[str], filled: list[str], kinds: list["_Kind"]) -> bool:
+def _is_dated_title(row: list[str], filled: list[str], profiles: list["_ColumnProfile"]) -> bool:
     """Whether a row is words and a year or two, which neither name nor fit the columns."""
     rest = [cell.strip(",.:()") for cell in filled if not _YEAR.match(cell.lstrip("("))]
     years = len(filled) - len(rest)
     words = all(word.replace(" ", "").isalpha() and not _USUAL.fullmatch(word) for word in rest)
     if not words or not years or max(map(len, rest), default=0) < 4:
         return False
-    if len(row) > len(kinds) or len(row) < len(kinds) - 1:
+    if len(row) > len(profiles) or len(row) < len(profiles) - 1:
         return years < 3
-    return years == 1 and all(kind.coded and kind.length < 4 for kind in kinds)
+    return years == 1 and all(profile.coded and profile.length < 4 for profile in profiles)
 
 
-class _Kind:
-    """What the lower cells of a column look like."""
+class _ColumnProfile:
+    """What a column's values look like, from a sample of its lower cells.
+
+    `used` says whether any is filled, and `coded` whether most are numbers, dates or histories
+    rather than words. `letters` are their characters. `length` is the usual length of its codes, or
+    0 if it does not hold codes.
+    """
 
     def __init__(self, cells: list[str], style: Style) -> None:
         self.gaps = style.gaps
@@ -148,6 +179,7 @@ class _Kind:
         return cell.casefold() in self.gaps or cell.casefold() in NUMERIC_GAPS
 
     def is_value(self, cell: str) -> bool:
+        """Whether a cell is a number, a date, a truth value or a history like the column's."""
         if NUMBER.fullmatch(cell.lstrip("'")) or cell.casefold() in TRUTHS or is_date(cell):
             return True
         if re.fullmatch(r"[0-9.]+|[-01.]{3,}|([0-9A-Z.][ ,]){2,}[0-9A-Z.]", cell):
@@ -164,13 +196,15 @@ class _Kind:
         return alike or bool(re.fullmatch(r"[01]\S*", cell))
 
 
-def _counts_up(
-    pairs: list[tuple[_Kind, str]], below: Sequence[list[str]], where: str, style: Style
+def _names_by_numbers(
+    pairs: list[tuple[_ColumnProfile, str]], below: Sequence[list[str]], where: str, style: Style
 ) -> bool:
     """Whether a row names its columns by years, dates or 1, 2, 3, ..."""
     cells = [cell for _, cell in pairs]
     small = [
-        j for j, (kind, _) in enumerate(pairs) if kind.length in (1, 2) or kind.letters <= {"1"}
+        j
+        for j, (profile, _) in enumerate(pairs)
+        if profile.length in (1, 2) or profile.letters <= {"1"}
     ]
     dated = [cells[j] for j in small if _PERIOD.fullmatch(cells[j]) or is_date(cells[j])]
     if len(set(dated)) > 1:
@@ -180,7 +214,7 @@ def _counts_up(
         return False
     if run[0] > 1 or run[-1] - run[0] >= len(run):
         return _above_codes(pairs, run, below)
-    words = [(kind, cell) for kind, cell in pairs if cell and not kind.is_value(cell)]
+    words = [(profile, cell) for profile, cell in pairs if cell and not profile.is_value(cell)]
     if any(_NAMES.fullmatch(c) or (k.coded and not k.is_gap(c) and len(c) > 1) for k, c in words):
         return True
     if style.header or len(run) < 3:
@@ -203,7 +237,7 @@ def _counts_up(
 
 
 def _above_codes(
-    pairs: list[tuple[_Kind, str]], run: list[int], below: Sequence[list[str]]
+    pairs: list[tuple[_ColumnProfile, str]], run: list[int], below: Sequence[list[str]]
 ) -> bool:
     """Whether rising numbers, such as 81, 82, 83 or 1, 2, 4, 5, name the columns of codes below."""
     places = [j for j, (_, cell) in enumerate(pairs) if re.fullmatch(r"[0-9]{1,5}", cell)]
@@ -216,20 +250,21 @@ def _above_codes(
     return (len(run) > 2 and run[0] > max(top, 4)) or (len(run) > 3 and run[1] > top)
 
 
-_KEY = re.compile(r"(?i)(.*[ ._])?(id|site|plot|point|station|animal|individual|ring|tag|band)")
-_ROW_NAMES_SAMPLE = 200
-
-
 def check_row_names(names: list[str], rows: TextRows, origin: Origin, style: Style) -> None:
-    """Refuse, or warn, unless the names suit the columns best when the first has none."""
+    """Check that a header which is one name short lacks the first name, as R's does.
+
+    Raises if the names suit the columns better when the last has none, and warns if both suit.
+    """
     names = [name.strip() for name in names]
     columns = [
         [cell.strip() for cell in cells if cell.strip().casefold() not in style.gaps]
         for cells in zip(*rows[:_ROW_NAMES_SAMPLE], strict=True)
     ]
-    shifted, in_place = _misfits(names, columns[1:]), _misfits(names, columns[:-1])
+    shifted, in_place = _count_misfits(names, columns[1:]), _count_misfits(names, columns[:-1])
     # R numbers its rows. It writes a short header between spaces or tabs, and seldom elsewhere.
-    is_from_r = _kind(columns[0]) == "rising" and (style.separator in (" ", "\t") or style.quoted)
+    is_from_r = _cell_type(columns[0]) == "rising" and (
+        style.separator in (" ", "\t") or style.quoted
+    )
     if shifted < in_place or (shifted == in_place and is_from_r):
         return
     start = f"the header has {len(names)} names for {len(columns)} columns"
@@ -241,13 +276,13 @@ def check_row_names(names: list[str], rows: TextRows, origin: Origin, style: Sty
     )
 
 
-def _misfits(names: list[str], columns: list[list[str]]) -> int:
+def _count_misfits(names: list[str], columns: list[list[str]]) -> int:
     """How many columns hold something other than their names lead one to expect."""
-    kinds = [_kind(cells) for cells in columns]
     stems = [re.sub(r"[0-9]+", "0", name) for name in names]
+    typed = zip(stems, map(_cell_type, columns), strict=True)
     count = sum(
-        stem == after and "empty" not in (kind, next_kind) and kind != next_kind
-        for (stem, kind), (after, next_kind) in pairwise(zip(stems, kinds, strict=True))
+        stem == next_stem and "empty" not in (kind, next_kind) and kind != next_kind
+        for (stem, kind), (next_stem, next_kind) in pairwise(typed)
     )
     for name, cells in zip(names, columns, strict=True):
         if name.casefold() in HISTORY_NAMES:
@@ -257,7 +292,8 @@ def _misfits(names: list[str], columns: list[list[str]]) -> int:
     return count
 
 
-def _kind(cells: list[str]) -> str:
+def _cell_type(cells: list[str]) -> str:
+    """What a column holds: "empty", "text", "rising" row numbers, small "whole" or any "number"."""
     if not cells:
         return "empty"
     if not any(NUMBER.fullmatch(cell) for cell in cells):

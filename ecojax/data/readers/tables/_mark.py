@@ -1,4 +1,4 @@
-"""The records of MARK's .inp format."""
+"""Parsing of MARK's .inp format: a history, counts, covariates and a semicolon for each record."""
 
 import re
 from array import array
@@ -14,7 +14,7 @@ _TITLE = re.compile(r"(?![A-Z]+(?!\S))[^\W\d][^\s\d]*(?!\S)|[A-Z]+ [^\W\d]")
 
 
 def is_mark(text: str, name: str) -> bool:
-    """By its name, or by lines such as `0110 3;`."""
+    """Whether a file is in MARK's format, by its name or by lines such as `0110 3;`."""
     if name.lower().endswith(".inp"):
         return not re.search(r"(?im)^[ \t]*H:", text)
     start = text[:200_000]
@@ -25,11 +25,7 @@ def is_mark(text: str, name: str) -> bool:
     lines = [line.strip() for line in start.split("\n") if line.strip()][:50]
     *whole, _ = " ".join(lines)[:20_000].split(";")
     ended = len(lines) == 1 or any(line.endswith(";") for line in lines)
-    if (
-        ended
-        and len(whole) > 1
-        and all(_RECORD.fullmatch(f"{record.strip()};") for record in whole)
-    ):
+    if ended and len(whole) > 1 and all(_RECORD.fullmatch(f"{part.strip()};") for part in whole):
         return True
     return sum(bool(_RECORD.fullmatch(line[:20_000])) for line in lines) * 2 > len(lines)
 

@@ -1,19 +1,19 @@
-"""Rows of text cells, held compactly.
+"""The rows of a text table, dictionary-encoded while they are read.
 
-As lists of strings, the rows of a file take ten to thirty times its size.
+As lists of strings, the rows of a file would take ten to thirty times its size.
 """
 
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any, Self, overload
+from typing import Self, overload
 
 import numpy as np
 import pandas as pd
 
 from ecojax.data._limits import check_rows
-from ecojax.data.readers.tables._column import Coded
+from ecojax.data.readers.tables._column import Coded, code_type
 
 #: The cells that are held as Python objects at one time.
 _BATCH = 2**19
@@ -65,7 +65,7 @@ class TextRows(Sequence[list[str]]):
     def __getitem__(self, index: int) -> list[str]: ...
     @overload
     def __getitem__(self, index: slice) -> Self: ...
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> list[str] | Self:
         if isinstance(index, slice):
             return self.take(index)
         start = self.starts[index]
@@ -80,7 +80,7 @@ class TextRows(Sequence[list[str]]):
             for width in widths.tolist():
                 yield list(islice(cells, width))
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: np.ndarray | slice) -> Self:
         """The rows at these positions."""
         return replace(self, starts=self.starts[rows], widths=self.widths[rows])
 
@@ -90,6 +90,5 @@ class TextRows(Sequence[list[str]]):
         for column in range(width):
             codes, places = pd.factorize(self.codes[self.starts + column])
             merged, texts = pd.factorize(self.texts[places])
-            narrow = merged.astype(np.min_scalar_type(-len(texts)))
-            found.append(Coded(narrow[codes], texts.tolist()))
+            found.append(Coded(merged.astype(code_type(len(texts)))[codes], texts.tolist()))
         return found

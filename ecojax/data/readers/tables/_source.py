@@ -1,4 +1,4 @@
-"""A path or a file object, as bytes and then as text."""
+"""Loading a path or a file object, and detecting the encoding of its text."""
 
 import codecs
 import hashlib
@@ -6,13 +6,13 @@ import io
 import os
 import re
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import IO, Any, Self
 
 from ecojax.data._limits import MAX_BYTES
 from ecojax.data._output import MissingFileError
 from ecojax.data.readers.tables import _formats
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -34,7 +34,7 @@ class SourceName(str):
 
     @classmethod
     def of(cls, name: str, first_line: str | None = None, target: str | None = None) -> Self:
-        """A name with these marks, or with those that it has already."""
+        """A `SourceName` with these fields. A name that is one already keeps its own."""
         if isinstance(name, cls):
             return name
         self = cls(name)
@@ -93,15 +93,16 @@ def load(source: Any) -> tuple[SourceName, bytes | str]:
     return SourceName.of(name, first_line_digest(content), target), content
 
 
-def _base_name(path: Any) -> str:
+def _base_name(path: str | os.PathLike[str]) -> str:
     return os.path.basename(os.fsdecode(path)).encode(errors="replace").decode()
 
 
-def _not_read(name: str, kind: Any) -> ValueError:
+def _not_read(name: str, kind: _formats.Format) -> ValueError:
     return ValueError(f"{name} is {kind.name}. The readers take text or .xlsx. {kind.way_out}")
 
 
-def _read(file: Any, name: str) -> bytes | str:
+def _read(file: IO[Any], name: str) -> bytes | str:
+    """Read a stream in parts, so that an endless one stops at the size limit."""
     parts, length = [], 0
     while part := file.read(1 << 24):
         parts.append(part)
@@ -116,11 +117,14 @@ def _check_length(length: int, name: str) -> None:
 
 
 def decode(content: bytes | str, name: str, encoding: str | None, notes: list[str]) -> str:
-    """Text with plain line ends, and without byte-order marks."""
+    """Text with line feeds for line ends, and without byte-order marks or Markdown's code fences.
+
+    Without an `encoding` it is detected, and a guess is added to `notes`.
+    """
     if isinstance(content, bytes) and encoding is None:
-        content = _mended(content, notes)
+        content = _decode_mixed(content, notes)
     if isinstance(content, bytes):
-        chosen = encoding or _encoding(content, name, notes)
+        chosen = encoding or _detect_encoding(content, name, notes)
         try:
             # One byte-order mark would make Python keep two bytes for every character.
             content = content.decode("utf-8-sig" if chosen == "utf-8" else chosen)
@@ -136,8 +140,8 @@ def decode(content: bytes | str, name: str, encoding: str | None, notes: list[st
     return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text
 
 
-def _mended(content: bytes, notes: list[str]) -> bytes | str:
-    """UTF-8 with a few bytes pasted in from Windows, as text. Anything else as it is."""
+def _decode_mixed(content: bytes, notes: list[str]) -> bytes | str:
+    """Decode UTF-8 that has a few cp1252 bytes pasted in. Anything else stays bytes."""
     if b"\0" in content[:4000] or _is_utf8(content):
         return content
     text = content.decode(errors="surrogateescape")
@@ -151,8 +155,9 @@ def _mended(content: bytes, notes: list[str]) -> bytes | str:
     )
 
 
-def _encoding(content: bytes, name: str, notes: list[str]) -> str:
-    for mark, encoding in _MARKS:
+def _detect_encoding(content: bytes, name: str, notes: list[str]) -> str:
+    """The encoding, by a byte-order mark, by UTF-16's zeros, or else UTF-8 or a code page."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     if _formats.looks_binary(content):

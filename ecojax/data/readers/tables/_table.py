@@ -1,38 +1,49 @@
-"""Any source, as a table of named columns."""
+"""Reading any source into a `Table` of named columns, before any has been given a meaning."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ecojax.data._counted_rows import KEYS, Origin
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
-from ecojax.data._spelling import NUMBER, spell, tidy
-from ecojax.data._values import brief
+from ecojax.data._spelling import NUMBER, fold, spell, tidy
+from ecojax.data._values import as_list, brief
 from ecojax.data.readers.tables import _delimited, _mark, _rules
-from ecojax.data.readers.tables._column import Column, Style, fold, several
-from ecojax.data.readers.tables._header import check_row_names, could_count, find_header
+from ecojax.data.readers.tables._column import Coded, Column, Style
+from ecojax.data.readers.tables._formats import ZIP
+from ecojax.data.readers.tables._header import check_row_names, could_name_by_numbers, find_header
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import decode, load, without_comments
 from ecojax.data.readers.tables._workbook import read_sheet
+
+ColumnKey = str | int
+"""A column's name or Python index."""
+Columns = ColumnKey | Sequence[ColumnKey]
+"""An option that gives one column or several."""
 
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 
 
 @dataclass
 class Table:
-    """Columns, and those of them that have been given a meaning."""
+    """The columns of a file or a frame, and which of them have been given a role.
+
+    A reader takes the columns that it understands, such as the records and their keys. Those still
+    `free` at the end become covariates.
+    """
 
     columns: list[Column]
     origin: Origin
     style: Style
-    layout: str
-    """One of "header", "bare" (no header), "mark" and "esurge"."""
+    layout: Literal["header", "bare", "mark", "esurge"]
+    """With a header, without one, or in the format of MARK or E-SURGE."""
     declared_groups: int | None = None
+    """The number of groups that a MARK file's comment states."""
 
     def __post_init__(self) -> None:
         self._taken: set[Column] = set()
@@ -44,9 +55,11 @@ class Table:
         return ValueError(f"{self.origin.source}: {message}")
 
     def note(self, text: str) -> None:
+        """Record something that was assumed, to be printed with the data."""
         self.style.notes.append(text)
 
     def warn(self, text: str) -> None:
+        """Record a warning, to be given once the reading has succeeded."""
         self.style.doubts.append(text)
 
     def doubt(self, text: str, *, refuse: bool) -> None:
@@ -57,9 +70,11 @@ class Table:
 
     @property
     def free(self) -> list[Column]:
+        """The columns that have no role yet."""
         return [column for column in self.columns if column not in self._taken]
 
     def take(self, *columns: Column) -> None:
+        """Mark columns as having a role. Each can have only one."""
         for column in columns:
             if column in self._taken:
                 raise self.error(f"column `{column.name}` is given two meanings by the options.")
@@ -70,14 +85,13 @@ class Table:
         found = (column for name in names for column in self._named.get(fold(name), ()))
         return [column for column in found if column not in self._taken]
 
-    def find(self, key: Any, option: str) -> Column:
-        """The column with this name or Python index."""
+    def find(self, key: object, option: str) -> Column:
+        """The column with this name or Python index. An error names the `option` that gave it."""
         text = tidy(spell(key))
         alike = self._named.get(fold(text), [])
         found = [column for column in alike if column.name == text] or alike
-        is_index = re.fullmatch(r"-?[0-9]{1,6}", text) and -len(self.columns) <= int(text) < len(
-            self.columns
-        )
+        width = len(self.columns)
+        is_index = re.fullmatch(r"-?[0-9]{1,6}", text) and -width <= int(text) < width
         if is_index and not (found and isinstance(key, str)):
             return self.columns[int(text)]
         if len(found) == 1:
@@ -85,8 +99,12 @@ class Table:
         names = brief((column.name for column in self.columns), 20)
         raise self.error(f"there is no column {key!r} for `{option}=`. The columns are: {names}.")
 
-    def pick(self, key: Any, option: str, *usual: str) -> Column | None:
-        """Take the column that an option names, or else the one with a usual name."""
+    def pick(self, key: object, option: str, *usual: str) -> Column | None:
+        """Take the column for a role: the one that `key` names, or else one with a `usual` name.
+
+        `key` is the value of the reader's `option`. The result is None if that is False, or if it
+        is None and no column has a usual name.
+        """
         if key is False:
             return None
         found = self.named(*usual) if key is None else [self.find(key, option)]
@@ -105,18 +123,18 @@ class Table:
             self.note(f"column `{found[0].name}` as the {option}")
         return found[0]
 
-    def pick_several(self, keys: Any, option: str, *usual: str) -> list[Column]:
+    def pick_several(self, keys: object, option: str, *usual: str) -> list[Column]:
         """As `pick`, for an option that may also list several columns."""
-        found = (self.pick(key, option, *usual) for key in several(keys) or [None])
+        found = (self.pick(key, option, *usual) for key in as_list(keys) or [None])
         return [column for column in found if column]
 
 
-def read_table(source: Any, style: Style) -> Table:
+def read_table(source: object, style: Style) -> Table:
     """The table in a path, a file object or a data frame."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return _from_frame(pd.DataFrame(source), style)
     name, content = load(source)
-    if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
+    if isinstance(content, bytes) and content.startswith(ZIP):
         return _from_rows(*read_sheet(content, name, style.sheet, style.notes), name, "row", style)
     text = decode(content, name, style.encoding, style.notes)
     if style.separator is None and _mark.is_mark(text, name):
@@ -138,9 +156,9 @@ def read_table(source: Any, style: Style) -> Table:
 
 
 def _from_long_text(text: str, name: str, style: Style) -> Table | None:
-    """The same table as by rows, but without a list for each, or None if the text is irregular.
+    """The fast path: the table that `_from_rows` would give, or None if the text is irregular.
 
-    Its two ends go by rows, since titles, headers and totals are found there.
+    Titles, the header and totals are found by reading the two ends by rows. pandas parses the rest.
     """
     ends = _delimited.ends(text)
     if ends is None:
@@ -153,7 +171,9 @@ def _from_long_text(text: str, name: str, style: Style) -> Table | None:
         return None
     first = int(table.origin.numbers[0])
     start = numbers.index(first)
-    if len(table.origin.numbers) < len(rows) - start or any(map(could_count, rows[: start or 1])):
+    if len(table.origin.numbers) < len(rows) - start or any(
+        map(could_name_by_numbers, rows[: start or 1])
+    ):
         return None
     if any(map(_rules.is_dashes, rows[:start])):  # The rule may recur further down.
         return None
@@ -177,6 +197,7 @@ def _check_shape(rows: int, width: int, name: str) -> None:
 
 
 def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
+    """A frame's columns and named index levels, without its empty rows."""
     name = "a data frame"
     _check_shape(len(frame), len(frame.columns), name)
     bare = frame.columns.tolist() == list(range(frame.shape[1])) or style.header is False
@@ -193,9 +214,7 @@ def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
             filled |= column.notna().to_numpy()
             if filled.all():
                 break
-    top = [
-        "" if gap else spell(v) for v, gap in zip(frame.iloc[0], frame.iloc[0].isna(), strict=True)
-    ]
+    top = [spell(value) for value in frame.iloc[0].dropna()]
     below = (spell(value) for column in cells for value in column.iloc[1:])
     if not bare and _rules.is_header_rule(top, below, style):
         filled[0] = False
@@ -210,6 +229,10 @@ def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
 def _from_rows(
     rows: Sequence[list[str]], numbers: Sequence[int], name: str, unit: str, style: Style
 ) -> Table:
+    """The table in rows of text, without titles, remarks and rules.
+
+    `numbers` gives each row's place in the source `name`, counted in the `unit` "line" or "row".
+    """
     rows = TextRows.of(rows, name)
     _check_shape(len(rows), 1, name)
     if (borders := _rules.find_borders(rows)).any():
@@ -240,13 +263,7 @@ def _from_rows(
     if names is not None:
         if len(rows) > 1 and _is_units(rows[0], rows[1], style):
             raise origin.error(0, "this looks like a row of units, not a record. Delete it.")
-        if len(names) == width - 1 and any(row[-1].strip() for row in rows):
-            if not all(len(row) == width for row in rows) or len({r[0] for r in rows}) < len(rows):
-                raise origin.error(0, f"there are {width} cells, but {len(names)} column names.")
-            check_row_names(names, rows, origin, style)
-            names = ["", *names]
-        while len(names) > width and not names[-1].strip():
-            names = names[:-1]
+        names = _fitted_names(names, rows, width, origin, style)
         width = len(names)
     for position, row in enumerate(rows):
         if len(row) < width or (len(row) > width and "".join(row[width:]).strip()):
@@ -258,10 +275,24 @@ def _from_rows(
     return _table(names, rows.columns(width), origin, style)
 
 
+def _fitted_names(
+    names: list[str], rows: TextRows, width: int, origin: Origin, style: Style
+) -> list[str]:
+    """The header, with a blank for R's row names and without blanks beyond the table's `width`."""
+    if len(names) == width - 1 and any(row[-1].strip() for row in rows):
+        if (rows.widths != width).any() or len({row[0] for row in rows}) < len(rows):
+            raise origin.error(0, f"there are {width} cells, but {len(names)} column names.")
+        check_row_names(names, rows, origin, style)
+        return ["", *names]
+    while len(names) > width and not names[-1].strip():
+        names = names[:-1]
+    return names
+
+
 def _check_titles(
     rows: Sequence[list[str]], numbers: Sequence[int], width: int, name: str, unit: str
 ) -> None:
-    """Refuse to pass over what may be records."""
+    """Refuse to skip, as titles, rows that may be records."""
     for row, number in zip(rows, numbers, strict=False):
         if len(row) == width > 2 and sum(cell.strip().isdigit() for cell in row) * 2 > width:
             raise ValueError(
@@ -285,12 +316,16 @@ def _is_esurge(cell: str) -> bool:
 
 
 def _is_remark(row: list[str], width: int, style: Style) -> bool:
+    """Whether a row is a comment that starts with #, and not a label or an error such as #N/A."""
     if not row[0].startswith("#") or row[0].strip().casefold() in style.gaps:
         return False
     return row[0] == "#" or (width > 1 and not any(row[1:])) or row[0].startswith("# ")
 
 
-def _table(names: list[str] | None, cells: list[Any], origin: Origin, style: Style) -> Table:
+def _table(
+    names: list[str] | None, cells: Sequence[Coded | pd.Series], origin: Origin, style: Style
+) -> Table:
+    """Name the columns, drop those with neither a name nor a value, and refuse repeated names."""
     given = [tidy(name) for name in names] if names else [""] * len(cells)
     given = ["" if re.fullmatch(r"Unnamed: \d+", name) else name for name in given]
     columns = [Column(name, cell, origin, style) for name, cell in zip(given, cells, strict=True)]

@@ -1,15 +1,18 @@
-"""The cells of an .xlsx workbook, as text."""
+"""Reading the table in an .xlsx workbook, by openpyxl, as rows of text."""
 
 import io
 import re
 import warnings
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ecojax.data._limits import MAX_BYTES
 from ecojax.data._spelling import spell
 from ecojax.data._values import brief
 
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 Sheet = tuple[list[list[str]], list[int]]
 _MAX_ROWS = 1_048_576
 _MAX_RATIO = 200
@@ -25,13 +28,13 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, notes: list[s
     import openpyxl
 
     try:
-        budget = _inspect(content, name)
+        budget = _check_archive(content, name)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(
                 io.BytesIO(content), read_only=True, data_only=True, keep_links=False
             )
-            pages = _chosen(book.worksheets, name, sheet)
+            pages = _candidate_sheets(book.worksheets, name, sheet)
             found = {page.title: _rows(page, name, budget // len(pages)) for page in pages}
     except _RefusalError as error:
         raise ValueError(str(error)) from None
@@ -48,8 +51,11 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, notes: list[s
     return found[tables[0]]
 
 
-def _inspect(content: bytes, name: str) -> int:
-    """Refuse what is unsafe to unpack, and give the most cells that the sheets may span."""
+def _check_archive(content: bytes, name: str) -> int:
+    """Refuse zip bombs, XML entities and formulas without values, before parsing.
+
+    Returns the most cells that the sheets may span.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         size = sum(member.file_size for member in archive.infolist())
         if size > min(MAX_BYTES, max(_MAX_RATIO * len(content), 5_000_000)):
@@ -72,7 +78,10 @@ def _inspect(content: bytes, name: str) -> int:
     return 2_000_000 + size
 
 
-def _chosen(pages: list[Any], name: str, sheet: str | int | None) -> list[Any]:
+def _candidate_sheets(
+    pages: list["Worksheet"], name: str, sheet: str | int | None
+) -> list["Worksheet"]:
+    """The sheet that `sheet=` gives by name or index, or else all visible ones."""
     if sheet is None:
         return [page for page in pages if page.sheet_state == "visible"] or pages
     for page in pages:
@@ -84,7 +93,8 @@ def _chosen(pages: list[Any], name: str, sheet: str | int | None) -> list[Any]:
     raise _RefusalError(f"{name} has no `sheet={sheet!r}`. Its sheets are: {titles}.")
 
 
-def _rows(page: Any, name: str, budget: int) -> Sheet:
+def _rows(page: "Worksheet", name: str, budget: int) -> Sheet:
+    """A sheet's filled rows, padded to one width, and their numbers. `budget` caps the cells."""
     page.reset_dimensions()
     rows, numbers, width, spanned = [], [], 0, 0
     for number, cells in enumerate(page.iter_rows(), 1):
@@ -104,7 +114,8 @@ def _rows(page: Any, name: str, budget: int) -> Sheet:
     return [row + [""] * (width - len(row)) for row in rows], numbers
 
 
-def _text(cell: Any) -> str:
+def _text(cell: "Cell") -> str:
+    """A cell as text, with the leading zeros and the rounding that the spreadsheet shows."""
     if cell.value is None:
         return ""
     text = spell(cell.value)
