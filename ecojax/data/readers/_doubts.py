@@ -1,7 +1,7 @@
-"""The step that every layout passes through: does anything in the file contradict its reading?
+"""Checks of a reading against the rest of the file, which every layout passes through.
 
 A contradiction is a ValueError that names the option that settles it. Where the reading is right
-for some real files, it is a warning. What the user has said is never doubted.
+for some real files, it is a warning. An option that the user gave is never doubted.
 """
 
 import warnings
@@ -27,18 +27,19 @@ _CHECKS = (
     _leftovers.counted_rows,
     _leftovers.further_records,
     _leftovers.repeated_units,
+    _leftovers.seasons_as_visit_columns,
     _leftovers.seasons_or_species_as_visits,
     _suitability.gaps_without_zeros,
 )
 
 
-def confirm(reading: Reading) -> None:
+def check_reading(reading: Reading) -> None:
     """Check a reading against the columns that it left over and the values that it took."""
     for check in _CHECKS:
         check(reading)
 
 
-def announce(data: Data, table: Table) -> Data:
+def report_doubts(data: Data, table: Table) -> Data:
     """Warn the reader's caller of each doubt, and keep them with the notes that the data print."""
     doubts = list(dict.fromkeys(table.style.doubts))
     for text in doubts:

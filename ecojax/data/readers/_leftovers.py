@@ -1,6 +1,6 @@
-"""Checks that no column which was left over could change the records.
+"""Checks that no column without a role could change the records. `_doubts` runs them.
 
-They go by what a column holds, and by how it lies against the keys, rather than by its name.
+They go by what a column holds, and by how it varies with the keys, rather than by its name.
 """
 
 import datetime
@@ -13,15 +13,15 @@ from ecojax.data._spelling import TRUTHS, fold
 from ecojax.data._values import brief, days
 from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts._codes import looks_like_histories
+from ecojax.data.readers.layouts._grid import duplicated
 from ecojax.data.readers.layouts._log import ANIMAL_NAMES
-from ecojax.data.readers.layouts._periods import timeline_as_ordered, timelines
+from ecojax.data.readers.layouts._periods import YEAR_LENGTH, timeline_as_ordered, timelines
 from ecojax.data.readers.layouts._series import Series, find_series
 from ecojax.data.readers.tables._column import Column
 
 _FLAGS = TRUTHS | {"1": 1, "1.0": 1, "y": 1, "t": 1, "0": 0, "0.0": 0, "n": 0, "f": 0}
 _PERIOD = re.compile(r"(?i)(.*[ ._])?(year|yr|session|season|period|primary|trip)s?([ ._].*)?")
 _FREQUENCY = re.compile(r"(?i)freq(uency)?|counts?|n|(n|num|no|number)?[ ._]?(of[ ._])?sites")
-_YEARS = {"year": 1, "quarter": 4, "month": 12, "week": 52.18}
 
 
 def _in_years(column: Column) -> np.ndarray | None:
@@ -38,11 +38,15 @@ def _in_years(column: Column) -> np.ndarray | None:
         latest = datetime.date.today().year + 30
         is_years = known.size and ((known % 1 == 0) & (known > 1900) & (known < latest)).all()
         return values[column.codes] if is_years and np.ptp(known) < 3 * len(known) + 3 else None
-    line = next(iter(timelines(column.known)), None)
-    if line is None or line.cycle or line.unit not in _YEARS:
+    timeline = next(iter(timelines(column.known)), None)
+    if (
+        timeline is None
+        or timeline.cycle
+        or timeline.unit not in ("year", "quarter", "month", "week")
+    ):
         return None
     times = np.full(len(column.texts), np.nan)
-    times[~column.gaps] = line.times / _YEARS[line.unit]
+    times[~column.gaps] = timeline.times / YEAR_LENGTH[timeline.unit]
     return times[column.codes]
 
 
@@ -58,19 +62,23 @@ def _as_ranks(column: Column) -> np.ndarray | None:
 
 
 def _varies(values: np.ndarray, groups: np.ndarray) -> bool:
+    """Whether any group has two different values."""
     return bool(pd.Series(values).groupby(groups).nunique().max() > 1)
 
 
 def _repeats(*keys: np.ndarray) -> int:
     """The number of rows that have the same keys as an earlier one."""
-    return int(pd.DataFrame(dict(enumerate(keys))).duplicated().sum())
+    return int(duplicated(*keys).sum())
 
 
 def sessions_in_a_log(reading: Reading) -> None:
-    """Occasions that are numbered within years or sessions would fold those together."""
-    if reading.times is None or len(reading.keys) > 1:
+    """Doubt occasions that seem numbered within a leftover column of years or sessions.
+
+    Read alone, they would merge the first night of every year into one occasion.
+    """
+    if reading.times is None or len(reading.roles.keys) > 1:
         return
-    times, animals, when = reading.times, reading.units, reading.keys[0]
+    times, animals, when = reading.times, reading.units, reading.roles.keys[0]
     if _in_years(when) is not None:
         return
     repeats = _repeats(animals, times)
@@ -95,7 +103,7 @@ def sessions_in_a_log(reading: Reading) -> None:
             is_doubt = is_crossed or (years is not None and goes_back)
         else:
             is_doubt = is_crossed and (tells_apart or (goes_back and _is_sorted_by(frame)))
-        if is_doubt and reading.says("occasion"):
+        if is_doubt and reading.is_given("occasion"):
             reading.table.note(f"each `{when.name}` as one occasion, whatever its `{column.name}`")
         elif is_doubt:
             both = "" if slack else f", or `occasion=[{column.name!r}, {when.name!r}]` for both"
@@ -114,8 +122,8 @@ def _is_sorted_by(frame: pd.DataFrame) -> bool:
 
 
 def tags_within_groups(reading: Reading) -> None:
-    """Animals that are numbered from 1 in each plot or species would be merged."""
-    tag = reading.unit
+    """Warn if animals are numbered from 1 in each plot or species, and so are merged."""
+    tag = reading.roles.unit
     if reading.times is None or tag is None or tag.has_words:
         return
     if _repeats(reading.units, reading.times) < 3:
@@ -134,8 +142,8 @@ def tags_within_groups(reading: Reading) -> None:
 
 
 def misses_in_a_log(reading: Reading) -> None:
-    """A log may have rows for animals that were not caught, which would count as captures."""
-    if reading.times is None or reading.says("states"):
+    """Doubt a log that may have rows for animals not caught, which would count as captures."""
+    if reading.times is None or reading.is_given("states"):
         return
     if reading.options["state"] is False or not (reading.values > 0).all():
         return
@@ -162,7 +170,7 @@ def misses_in_a_log(reading: Reading) -> None:
                 f"may say whether the animal was caught. If so, give `state={column.name!r}` with "
                 "0 for a miss, or delete the misses. If not, give `state=False`, or list it in "
                 "`covariates=`.",
-                refuse=is_complete and flags[is_first].all() and reading.records is None,
+                refuse=is_complete and flags[is_first].all() and reading.roles.records is None,
             )
             return
     if is_complete and (~is_first).sum() >= 12:
@@ -188,14 +196,26 @@ def _as_flags(column: Column, loosely: bool) -> np.ndarray | None:
 
 
 def counted_rows(reading: Reading) -> None:
-    """Where no record is repeated, a column of whole numbers may say how often each occurred."""
+    """Doubt a leftover column of whole numbers that may say how often each record occurred.
+
+    The sign of that is its name, or that no two rows are equal where chance would make several so.
+    """
     table, size = reading.table, len(reading.values)
-    if reading.is_long or reading.counts or reading.says("count") or not 1 < size <= 100_000:
+    if (
+        reading.is_long
+        or reading.roles.counts
+        or reading.is_given("count")
+        or not 1 < size <= 100_000
+    ):
         return
     candidates = [column for column in reading.leftovers if _could_count(column)]
     if not candidates or table.layout != "header":
         return
-    others = [c for c in (*table.free, reading.unit, *reading.keys) if c and c not in candidates]
+    others = [
+        c
+        for c in (*table.free, reading.roles.unit, *reading.roles.keys)
+        if c and c not in candidates
+    ]
     others = [c for c in others if not _is_row_number(c)]
     cells = [*np.nan_to_num(reading.values, nan=-1).T, *(column.codes for column in others)]
     is_distinct = not _repeats(*cells) and not any(len(c.texts) == size for c in others)
@@ -209,7 +229,7 @@ def counted_rows(reading: Reading) -> None:
         is_frequency = column.name.casefold() in ("freq", "frequency")
         is_named = is_distinct and bool(_FREQUENCY.fullmatch(column.name))
         if is_frequency or is_named or (expected > 3 and counts.min() * 4 < counts.max()):
-            noun = "animals" if reading.kind == "captures" else "sites"
+            noun = "animals" if reading.is_captures else "sites"
             table.doubt(
                 f"column {column.name!r} could count the {noun} that have each record. Give "
                 f"`count={column.name!r}` if it does, or `count=False`.",
@@ -219,6 +239,7 @@ def counted_rows(reading: Reading) -> None:
 
 
 def _could_count(column: Column) -> bool:
+    """Whether a column holds whole numbers that are not row numbers, years or a small code."""
     is_whole = all(re.fullmatch(r"-?[0-9]{1,7}(\.0)?", text) for text in column.texts)
     if not is_whole or _is_row_number(column) or _in_years(column) is not None:
         return False
@@ -232,21 +253,21 @@ def _is_row_number(column: Column) -> bool:
 
 
 def further_records(reading: Reading) -> None:
-    """Columns that look like the records, but were not taken, may be more of them."""
-    records, table, cells = reading.records, reading.table, reading.cells
+    """Warn of columns that look like the records, but were left as covariates."""
+    records, table, cells = reading.roles.records, reading.table, reading.roles.cells
     if cells is None or reading.is_listed or table.layout != "header":
         return
-    is_guess = not reading.says(reading.option)
+    is_guess = not reading.is_given(reading.option)
     codes = set(cells.known) | {"0", "1"}
     stray = []
     if isinstance(records, Series):
-        is_counts = reading.kind == "surveys" and len(codes) > 2
+        is_counts = not reading.is_captures and len(codes) > 2
         alike = [c for c in reading.leftovers if _holds_records(c, codes, is_counts)]
         stray = [column for column in alike if _continues(reading, records, column)]
         if is_guess and not stray:
             stray = _second_run([c for c in alike if set(c.known) <= codes])
-    elif is_guess and reading.is_long and reading.kind == "surveys":
-        if reading.arguments["y"].shape[-1] == 1:
+    elif is_guess and reading.is_long and not reading.is_captures:
+        if reading.arrays.y.shape[-1] == 1:
             stray = _second_run([c for c in reading.leftovers if _holds_records(c, codes, True)])
     elif is_guess and not reading.is_long:
         stray = [
@@ -264,7 +285,8 @@ def further_records(reading: Reading) -> None:
 
 
 def _holds_records(column: Column, codes: set[str], is_counts: bool) -> bool:
-    if is_counts and all(re.fullmatch("[0-9]{1,3}", text) for text in column.known):
+    """Whether a column holds only the records' `codes`, or small counts if they are counts."""
+    if is_counts and column.all_match("[0-9]{1,3}"):
         return bool(column.known)
     return bool(column.known) and set(column.known) <= codes
 
@@ -290,7 +312,7 @@ def _continues(reading: Reading, records: Series, column: Column) -> bool:
 
 
 def _second_run(columns: list[Column]) -> list[Column]:
-    """Numbered columns that are not the dummy variables of one factor."""
+    """The first series among these columns that is not the dummy variables of one factor."""
     for series in find_series(columns):
         found = np.array([column.numbers(strict=False) > 0 for column in series.columns])
         if len(found) > 1 and found.sum(0).max() > 1 and not found.all():
@@ -299,22 +321,22 @@ def _second_run(columns: list[Column]) -> list[Column]:
 
 
 def repeated_units(reading: Reading) -> None:
-    """In a wide table, an animal or a site may have a row for each year."""
+    """Warn if a wide table has several rows for one animal or site, as one for each year."""
     table = reading.table
-    if reading.is_long or reading.counts or reading.says("seasons"):
+    if reading.is_long or reading.roles.counts or reading.is_given("seasons"):
         return
-    if reading.kind == "captures":
+    if reading.is_captures:
         named = table.named(*ANIMAL_NAMES)
         unit = next((column for column in reading.leftovers if column in named), None)
     else:
-        unit = reading.unit
+        unit = reading.roles.unit
     if unit is None or len(unit.texts) == len(unit.codes):
         return
     known = ~unit.gaps[unit.codes]
-    keys = [column.codes[known] for column in (unit, *reading.keys)]
+    keys = [column.codes[known] for column in (unit, *reading.roles.keys)]
     if not _repeats(*keys):
         return
-    row = np.flatnonzero(known)[pd.DataFrame(dict(enumerate(keys))).duplicated().argmax()]
+    row = np.flatnonzero(known)[duplicated(*keys).argmax()]
     start = f"{unit.name} {unit.texts[unit.codes[row]]} is repeated on {table.origin.where(row)}"
     periods = [
         column
@@ -322,41 +344,52 @@ def repeated_units(reading: Reading) -> None:
         if (_PERIOD.fullmatch(column.name) or _in_years(column) is not None)
         and not _repeats(*keys, column.codes[known])
     ]
-    if reading.kind == "surveys" and periods:
+    if not reading.is_captures and periods:
         name = periods[0].name
         table.warn(
             f"{start}, with another `{name}`, and is read as a site of its own. Give "
             f"`seasons={name!r}` if those are its seasons, or `seasons=False` to keep them apart."
         )
-    elif reading.kind == "captures" and (periods or 2 * len(unit.known) > known.sum()):
+    elif reading.is_captures and (periods or 2 * len(unit.known) > known.sum()):
         table.warn(
             f"{start}, and is read as another animal. Give each animal one row, or list "
             f"`{unit.name}` in `factors=` if it does not identify them."
         )
 
 
+def seasons_as_visit_columns(reading: Reading) -> None:
+    """Warn if a wide table's visits fall in several years, but are read as one season."""
+    records, is_single = (
+        reading.roles.records,
+        reading.arrays.y.ndim == 2 and not reading.is_captures,
+    )
+    if not isinstance(records, Series) or not is_single or reading.is_given("seasons"):
+        return
+    timeline = timeline_as_ordered(records.labels)
+    if timeline is None or timeline.cycle or timeline.unit not in ("month", "week", "day"):
+        return
+    steps = timeline.steps / YEAR_LENGTH[timeline.unit]
+    if len(steps) > 2 and steps.max() > 0.5 > 2 * steps.min():
+        lengths = np.diff([-1, *np.flatnonzero(steps > 0.5), len(steps)]).tolist()
+        reading.table.warn(
+            f"the visits {records.span} fall in several years, but are read as one season. Give "
+            f"`seasons={lengths}`, or `seasons=False` for one."
+        )
+
+
 def seasons_or_species_as_visits(reading: Reading) -> None:
-    """The visits of one season are taken to be close together, and to be of one species."""
-    if reading.kind != "surveys":
+    """Warn if the rows that a long table has for a site differ in their year or their species."""
+    if reading.is_captures or not reading.is_long or reading.roles.unit is None:
         return
-    table, is_single = reading.table, reading.arguments["y"].ndim == 2
-    if isinstance(reading.records, Series) and is_single and not reading.says("seasons"):
-        line = timeline_as_ordered(reading.records.labels)
-        if line is not None and not line.cycle and line.unit in ("month", "week", "day"):
-            steps = line.steps / (_YEARS | {"day": 365.25})[line.unit]
-            if len(steps) > 2 and steps.max() > 0.5 > 2 * steps.min():
-                lengths = np.diff([-1, *np.flatnonzero(steps > 0.5), len(steps)]).tolist()
-                table.warn(
-                    f"the visits {reading.records.span} fall in several years, but are read as "
-                    f"one season. Give `seasons={lengths}`, or `seasons=False` for one."
-                )
-    if not reading.is_long or reading.unit is None:
-        return
-    record = pd.DataFrame(dict(enumerate(c.codes for c in (reading.unit, *reading.keys))))
+    table = reading.table
+    record = pd.DataFrame(
+        dict(enumerate(c.codes for c in (reading.roles.unit, *reading.roles.keys)))
+    )
     visit = table.origin.keys.get("visit")
-    visits = [column for column in reading.keys if column.name == visit]
+    visits = [column for column in reading.roles.keys if column.name == visit]
     group = record.groupby(list(record.columns[: record.shape[1] - len(visits)])).ngroup()
-    for column in (*reading.leftovers, *visits) if not reading.says("seasons") else ():
+    candidates = [] if reading.is_given("seasons") else [*reading.leftovers, *visits]
+    for column in candidates:
         years = _in_years(column)
         if years is None and _PERIOD.fullmatch(column.name) and column not in visits:
             years = column.codes.astype(float) if not visits else None
@@ -371,12 +404,12 @@ def seasons_or_species_as_visits(reading: Reading) -> None:
                 f"one season. Give {how} as `seasons=`, or `seasons=False` for one season."
             )
             break
-    if not visits and not reading.says("visit", "species"):
+    if not visits and not reading.is_given("visit", "species"):
         _species_as_visits(reading, group.to_numpy())
 
 
 def _species_as_visits(reading: Reading, group: np.ndarray) -> None:
-    """Without a column of visits, rows that share a date but differ in a label are no visits."""
+    """Warn if rows that are read as visits share a date, and differ in some label."""
     dates = [c for c in reading.leftovers if c.dates is not None or _as_ranks(c) is not None]
     labels = [c for c in reading.leftovers if c not in dates and c.has_words]
     for when in dates:

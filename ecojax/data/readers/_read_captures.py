@@ -1,27 +1,38 @@
-"""Capture histories from a file or a data frame."""
+"""`read_captures`: capture histories from a file or a data frame.
+
+The source is read into a `Table`, whose columns are given roles as a wide table or as a log. That
+reading is checked for doubts before `Captures` is built from it.
+"""
 
 import re
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
+import numpy.typing as npt
 
 from ecojax.data._captures import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size, within_memory
-from ecojax.data._values import labels, listed
-from ecojax.data.readers._doubts import announce, confirm
-from ecojax.data.readers._reading import Reading
+from ecojax.data._values import Label, labels, listed
+from ecojax.data.readers._doubts import check_reading, report_doubts
+from ecojax.data.readers._reading import Options, Reading, Roles
 from ecojax.data.readers.layouts import _esurge
-from ecojax.data.readers.layouts._codes import read_states, split_histories, truths
-from ecojax.data.readers.layouts._counts import group_labels, mark_counts, named_counts, read_counts
-from ecojax.data.readers.layouts._covariates import by_row, read_covariates
+from ecojax.data.readers.layouts._codes import read_flags, read_states, split_histories
+from ecojax.data.readers.layouts._counts import (
+    Groups,
+    group_labels,
+    mark_counts,
+    named_counts,
+    read_counts,
+)
+from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates, with_rank
+from ecojax.data.readers.layouts._grid import RecordArrays
 from ecojax.data.readers.layouts._histories import find_histories, unnamed_histories
 from ecojax.data.readers.layouts._log import is_log, read_log
-from ecojax.data.readers.layouts._series import Series, leave_out_rest, settle_order
+from ecojax.data.readers.layouts._series import Series, leave_out_rest, stack_records
 from ecojax.data.readers.layouts._spacing import Schedule, check_occasions
 from ecojax.data.readers.tables._column import Column, Style
-from ecojax.data.readers.tables._table import Table, read_table
+from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
 
 _COUNT_NAMES = ("freq", "frequency", "count", "counts")
 _DOUBTFUL_NAMES = ("n", "number", "num", "total", "effectif", "n_animals", "individuals")
@@ -29,24 +40,24 @@ _DOUBTFUL_NAMES = ("n", "number", "num", "total", "effectif", "n_animals", "indi
 
 @within_memory
 def read_captures(
-    source: Any,
+    source: TableSource,
     *,
-    history: Any = None,
-    count: Any = None,
-    groups: Any = None,
-    covariates: Any = None,
-    intervals: Any = None,
-    initial_age: Any = None,
+    history: Columns | slice | None = None,
+    count: Columns | None = None,
+    groups: Groups | None = None,
+    covariates: Columns | None = None,
+    intervals: npt.ArrayLike | None = None,
+    initial_age: npt.ArrayLike | str | None = None,
     animal: str | int | None = None,
-    occasion: Any = None,
+    occasion: Columns | None = None,
     state: str | int | None = None,
     lost: str | int | None = None,
-    occasions: Any = None,
-    unsurveyed: Any = None,
-    states: Any = None,
+    occasions: Iterable[object] | None = None,
+    unsurveyed: object = None,
+    states: Iterable[object] | None = None,
     blank: int | str | None = None,
-    factors: Any = None,
-    na_values: Any = None,
+    factors: str | Iterable[str] | None = None,
+    na_values: object = None,
     header: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -97,10 +108,7 @@ def read_captures(
     ([[0.0, 1.0, 1.0, 0.0], [1.0, 0.0, 0.0, 1.0]], ['F', 'M'])
     """
     options = dict(locals())
-    style = Style(
-        encoding, sheet, separator, header, decimal, dayfirst, na_values, factors, match_case
-    )
-    table = read_table(source, style)
+    table = read_table(source, Style.of(options))
     removed = table.pick(lost, "lost", "lost", "lost_on_capture", "loss_on_capture")
     counts = named_counts(table, count)
     found = None
@@ -119,21 +127,33 @@ def read_captures(
         raise table.error("a log has a row for each capture, so it takes no `count=` or `groups=`.")
     else:
         reading = read_log(table, removed, options)
-    confirm(reading)
-    arguments = {"intervals": intervals} | reading.schedule.insert(reading.arguments, "occasions")
-    if arguments["intervals"] is None:
-        check_occasions(table.origin.source, arguments["occasions"], table.warn)
-        arguments["intervals"] = 1
+    check_reading(reading)
+    arrays = reading.schedule.insert(reading.arrays)
+    intervals = arrays.intervals if intervals is None else intervals
+    if intervals is None:
+        check_occasions(table.origin.source, arrays.occasions, table.warn)
+        intervals = 1
     if isinstance(initial_age, str):
-        initial_age = _at_marking(table, arguments, initial_age, is_log=found is None)
-    return announce(Captures(**arguments, initial_age=initial_age), table)
+        initial_age = _at_marking(table, arrays, initial_age, is_log=found is None)
+    data = Captures(
+        arrays.y,
+        counts=arrays.counts,
+        covariates=arrays.covariates,
+        occasions=arrays.occasions,
+        states=arrays.states,
+        lost=arrays.lost,
+        intervals=intervals,
+        initial_age=initial_age,
+        _origin=arrays.origin,
+    )
+    return report_doubts(data, table)
 
 
-def _at_marking(table: Table, arguments: dict[str, Any], name: str, *, is_log: bool) -> Any:
+def _at_marking(table: Table, arrays: RecordArrays, name: str, *, is_log: bool) -> np.ndarray | str:
     """Each animal's value of a covariate at its first capture, or else the covariate's name."""
-    if name not in arguments["covariates"]:
+    if name not in arrays.covariates:
         name = table.find(name, "initial_age").name
-    y, value = arguments["y"], arguments["covariates"].get(name)
+    y, value = arrays.y, arrays.covariates.get(name)
     if value is None or not (value.by_row or is_log):
         return name
     ages = value.at(np.arange(len(y)), (y > 0).argmax(1))
@@ -146,7 +166,7 @@ def _at_marking(table: Table, arguments: dict[str, Any], name: str, *, is_log: b
 
 
 def _usual_counts(
-    table: Table, found: Series | Column, groups: Any, covariates: Any
+    table: Table, found: Series | Column, groups: Groups | None, covariates: object
 ) -> list[Column]:
     """The count columns, where `count=` does not name them."""
     if table.layout == "esurge":
@@ -179,20 +199,17 @@ def _read_wide(
     found: Series | Column,
     counts: list[Column],
     lost: Column | None,
-    options: dict[str, Any],
+    options: Options,
 ) -> Reading:
-    """The table as one with a row for each history."""
+    """Read a table with a row for each history, whose records are the columns `found`."""
     size = len(table.origin.numbers)
     if isinstance(found, Series):
-        check_size(table.origin.source, size, len(found.columns))
-        cells = Column.stack(found.prefix or "history", found.columns)
         own = ["_".join(map(str, v)) if isinstance(v, tuple) else v for v in found.labels]
-        every = leave_out_rest(table, found, pairs=False)
-        settle_order(table, found, "history")
-        table.note(f"{found.span} as the occasions")
+        series_labels = leave_out_rest(table, found, pairs=False)
+        cells = stack_records(table, found, "history", "occasions")
     else:
         cells = split_histories(found)
-        own = every = list(range(1, len(cells.codes) // size + 1))
+        own = series_labels = list(range(1, len(cells.codes) // size + 1))
     if len(own) < 2:
         raise table.error("a history needs two occasions or more. Check `history=`.")
     codes, states = read_states(cells, options["states"], options["blank"])
@@ -204,41 +221,37 @@ def _read_wide(
         lost = _esurge.rename(table) or lost
     counted = read_counts(table, counts, options["groups"])
     check_size(table.origin.source, len(counted.rows), len(own))
-    marks = found.labels if isinstance(found, Series) else own
+    column_labels = found.labels if isinstance(found, Series) else own
 
-    def arrange(series: Series, grid: Callable[[list[Column]], Covariate]) -> Covariate | None:
+    def arrange(series: Series, grid: ReadGrid) -> Covariate | None:
+        """A series with a column for each occasion, or for all but the first or the last."""
         by_label = dict(zip(series.labels, series.columns, strict=True))
-        if set(series.labels) == set(every) and set(marks) <= set(every):
-            return grid([by_label[mark] for mark in marks])
-        for known in (marks, list(occasions), list(range(1, len(own) + 1))):
+        if set(series.labels) == set(series_labels) and set(column_labels) <= set(series_labels):
+            return grid([by_label[mark] for mark in column_labels])
+        for known in (column_labels, list(occasions), list(range(1, len(own) + 1))):
             if series.labels in (known, known[:-1]):
                 return grid(series.columns)
             if series.labels == known[1:]:
-                value = grid(series.columns)
-                padded = np.pad(value.values, ((0, 0), (1, 0)), constant_values=np.nan)
-                return Covariate(padded, value.levels)
+                return padded(grid(series.columns), 1, 0)
         if schedule.spans(series.labels):
-            value = grid(series.columns)
-            after = len(schedule.labels) - len(series.labels)
-            padded = np.pad(value.values, ((0, 0), (0, after)), constant_values=np.nan)
-            return Covariate(padded, value.levels)
+            return padded(grid(series.columns), 0, len(schedule.labels) - len(series.labels))
         return None
 
     variables = read_covariates(table, options["covariates"], arrange, pairs=False)
-    variables = by_row(variables, 2, counted.of)
-    arguments = {
-        "y": counted.of(values),
-        "counts": counted.counts,
-        "covariates": by_row(counted.join(table, variables), 2),
-        "occasions": occasions,
-        "states": states,
-        "lost": None if lost is None else truths(lost)[counted.rows],
-        "_origin": table.origin.take(counted.rows),
-    }
-    return Reading(table, "captures", options, arguments, schedule, values, found, cells, counts)
+    arrays = RecordArrays(
+        y=counted.of(values),
+        covariates=with_rank(counted.join(table, with_rank(variables, 2, counted)), 2),
+        origin=table.origin.take(counted.rows),
+        counts=counted.counts,
+        occasions=occasions,
+        states=states,
+        lost=None if lost is None else read_flags(lost)[counted.rows],
+    )
+    roles = Roles(records=found, cells=cells, counts=counts)
+    return Reading(table, options, roles, arrays, schedule, values)
 
 
-def _schedule(table: Table, own: list[Any], options: dict[str, Any], is_numbered: bool) -> Schedule:
+def _schedule(table: Table, own: list[Label], options: Options, is_numbered: bool) -> Schedule:
     """The occasions of a wide table. `occasions=` may list the unsurveyed ones too, or not."""
     source, given, unsurveyed = table.origin.source, options["occasions"], options["unsurveyed"]
     if given is None:

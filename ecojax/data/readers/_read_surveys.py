@@ -1,8 +1,13 @@
-"""Surveys of sites from a file or a data frame."""
+"""`read_surveys`: detections or counts at sites, from a file or a data frame.
+
+The source is read into a `Table`, whose columns are given roles as a wide or a long table. That
+reading is checked for doubts before `Surveys` is built from it.
+"""
 
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,9 +16,9 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._spelling import HISTORY_NAMES
 from ecojax.data._surveys import Surveys, season_slots
-from ecojax.data._values import as_list, brief
-from ecojax.data.readers._doubts import announce, confirm
-from ecojax.data.readers._reading import Reading
+from ecojax.data._values import Label, as_list, brief
+from ecojax.data.readers._doubts import check_reading, report_doubts
+from ecojax.data.readers._reading import Options, Reading, Roles
 from ecojax.data.readers._suitability import refuse_coordinates
 from ecojax.data.readers.layouts import _esurge
 from ecojax.data.readers.layouts._codes import (
@@ -21,40 +26,41 @@ from ecojax.data.readers.layouts._codes import (
     read_amounts,
     split_histories,
 )
-from ecojax.data.readers.layouts._counts import mark_counts, named_counts, read_counts
-from ecojax.data.readers.layouts._covariates import by_row, read_covariates
-from ecojax.data.readers.layouts._periods import timeline_as_ordered, wrap
+from ecojax.data.readers.layouts._counts import Groups, mark_counts, named_counts, read_counts
+from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates, with_rank
+from ecojax.data.readers.layouts._grid import RecordArrays, duplicated
+from ecojax.data.readers.layouts._periods import cycle_length, timeline_as_ordered
 from ecojax.data.readers.layouts._series import (
     Series,
-    chosen,
     find_records,
     leave_out_rest,
-    prefixed,
-    settle_order,
+    listed_series,
+    series_with_prefix,
+    stack_records,
 )
 from ecojax.data.readers.layouts._spacing import Schedule, uneven_seasons
-from ecojax.data.readers.layouts._visits import Keys, lay_out, split_seasons, usual_visit
+from ecojax.data.readers.layouts._visits import SurveyKeys, lay_out, split_seasons, usual_visit
 from ecojax.data.readers.tables._column import Column, Style
-from ecojax.data.readers.tables._table import Table, read_table
+from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
 
 
 @within_memory
 def read_surveys(
-    source: Any,
+    source: TableSource,
     *,
-    response: Any = None,
-    seasons: Any = None,
-    unsurveyed: Any = None,
+    response: Columns | slice | None = None,
+    seasons: Columns | None = None,
+    unsurveyed: object = None,
     digits: int | None = None,
     site: str | int | None = None,
     visit: str | int | None = None,
     species: str | int | None = None,
-    count: Any = None,
-    groups: Any = None,
-    covariates: Any = None,
+    count: Columns | None = None,
+    groups: Groups | None = None,
+    covariates: Columns | None = None,
     blank: int | str | None = None,
-    factors: Any = None,
-    na_values: Any = None,
+    factors: str | Iterable[str] | None = None,
+    na_values: object = None,
     header: bool | None = None,
     separator: str | None = None,
     decimal: str | None = None,
@@ -92,13 +98,11 @@ def read_surveys(
     [[0.0, 3.0], [1.0, nan]]
     """
     options = dict(locals())
-    style = Style(encoding, sheet, separator, header, decimal, dayfirst, na_values, factors)
-    style.match_case = match_case
-    table = read_table(source, style)
+    table = read_table(source, Style.of(options))
     if digits is not None and digits not in (1, 2, 3):
         raise ValueError(f"`digits` must be 1, 2 or 3, not {digits!r}.")
     counts = named_counts(table, count)
-    keys = Keys(
+    keys = SurveyKeys(
         table.pick(site, "site"), table.pick(species, "species"), [], table.pick(visit, "visit")
     )
     lengths = None if seasons is False else seasons
@@ -124,38 +128,43 @@ def read_surveys(
         elif count is None and isinstance(found, Column):
             counts = _usual_counts(table, found, groups, covariates)
         reading = _read_wide(table, found, keys, counts, lengths, options)
-    confirm(reading)
-    has_seasons = reading.arguments["y"].ndim == 3
-    arguments = reading.schedule.insert(reading.arguments, "seasons" if has_seasons else "visits")
-    if has_seasons and lengths is None:
+    check_reading(reading)
+    arrays = reading.schedule.insert(reading.arrays)
+    if arrays.y.ndim == 3 and lengths is None:
         _check_seasons(table, reading, keys)
-    return announce(Surveys(**arguments), table)
+    data = Surveys(
+        arrays.y,
+        covariates=arrays.covariates,
+        seasons=arrays.seasons,
+        visits=arrays.visits,
+        counts=arrays.counts,
+        _origin=arrays.origin,
+    )
+    return report_doubts(data, table)
 
 
-def _check_seasons(table: Table, reading: Reading, keys: Keys) -> None:
+def _check_seasons(table: Table, reading: Reading, keys: SurveyKeys) -> None:
     """Refuse seasons whose numbers are uneven, and warn of those whose names are."""
     way_out = "number them 1, 2, ... in a column for `seasons=`"
-    if isinstance(reading.records, Series) and not keys.season:
-        lengths = Counter(season for season, _ in reading.records.labels).values()
+    if isinstance(reading.roles.records, Series) and not keys.season:
+        lengths = Counter(season for season, _ in reading.roles.records.labels).values()
         way_out = f"give `seasons={list(lengths)}`"
     seasons = reading.schedule.labels
     if text := uneven_seasons(seasons, way_out):
         table.doubt(text, refuse=all(isinstance(value, int) for value in seasons))
 
 
-def _schedule(table: Table, arguments: dict[str, Any], unsurveyed: Any) -> Schedule:
+def _schedule(arrays: RecordArrays, unsurveyed: object) -> Schedule:
     """A long table's seasons, or its visits if it has none, with those that were not surveyed."""
-    y, source = arguments["y"], table.origin.source
-    own = arguments.get("seasons" if y.ndim == 3 else "visits")
-    if own is None:
-        return Schedule.of(source, range(1, y.shape[1] + 1), unsurveyed, numbered=True)
-    return Schedule.of(source, own, unsurveyed)
+    own = arrays.seasons if arrays.y.ndim == 3 else arrays.visits
+    labels = own or range(1, arrays.y.shape[1] + 1)
+    return Schedule.of(arrays.origin.source, labels, unsurveyed, numbered=own is None)
 
 
 def _read_long(
-    table: Table, column: Column, keys: Keys, lengths: Any, options: dict[str, Any]
+    table: Table, column: Column, keys: SurveyKeys, lengths: object, options: Options
 ) -> Reading:
-    """The table as one with a row for each visit."""
+    """Read a table with a row for each visit. `lengths` is `seasons=`, if it gives numbers."""
     keys.visit = keys.visit or table.pick(options["visit"], "visit", "visit")
     if options["seasons"] is None:
         keys.season = table.pick_several(None, "seasons", "season")
@@ -164,34 +173,34 @@ def _read_long(
     if options["response"] is None:
         refuse_coordinates(table, column, keys.site)
     values = read_amounts(column, options["blank"])[:, None]
-    variables = by_row(read_covariates(table, options["covariates"]), 2)
-    arguments = lay_out(table, keys, values, variables, options["blank"])
+    variables = with_rank(read_covariates(table, options["covariates"]), 2)
+    arrays = lay_out(table, keys, values, variables, options["blank"])
     if lengths is not None:
-        arguments = split_seasons(table, arguments, lengths)
-    schedule = _schedule(table, arguments, options["unsurveyed"])
-    return Reading(
-        table,
-        "surveys",
-        options,
-        arguments,
-        schedule,
-        values,
-        records=column,
-        cells=column,
-        unit=keys.site,
-        keys=[key for key in keys.columns if key is not keys.site],
-        is_long=True,
-    )
+        arrays = split_seasons(arrays, lengths)
+    schedule = _schedule(arrays, options["unsurveyed"])
+    roles = _roles(keys, column, column, [])
+    return Reading(table, options, roles, arrays, schedule, values, is_long=True)
+
+
+def _roles(
+    keys: SurveyKeys, records: Series | Column, cells: Column, counts: list[Column]
+) -> Roles:
+    others = [key for key in keys.columns if key is not keys.site]
+    return Roles(records=records, cells=cells, counts=counts, unit=keys.site, keys=others)
 
 
 def _is_strings(table: Table, column: Column) -> bool:
+    """Whether one column holds each site's whole record, such as 0110, and not one visit."""
     named = column.name.casefold() in HISTORY_NAMES
     unnamed = table.layout != "header" and len(table.columns) == 1
-    padded = looks_like_histories(column) and len(set(map(len, column.known))) == 1
-    return table.layout in ("mark", "esurge") or named or unnamed or padded
+    alike = looks_like_histories(column) and len(set(map(len, column.known))) == 1
+    return table.layout in ("mark", "esurge") or named or unnamed or alike
 
 
-def _usual_counts(table: Table, history: Column, groups: Any, covariates: Any) -> list[Column]:
+def _usual_counts(
+    table: Table, history: Column, groups: Groups | None, covariates: object
+) -> list[Column]:
+    """The count columns beside strings of records, where `count=` does not name them."""
     if table.layout == "header":
         return [column] if (column := table.pick(None, "count", "freq")) else []
     if table.layout == "bare" and groups is None and covariates is None and table.free:
@@ -201,17 +210,18 @@ def _usual_counts(table: Table, history: Column, groups: Any, covariates: Any) -
     return mark_counts(table, history, groups, covariates)
 
 
-def _response(table: Table, response: Any, covariates: Any) -> Series | Column:
+def _response(table: Table, response: object, covariates: object) -> Series | Column:
+    """The records' columns: those that `response` gives, or for "y" those that are evident."""
     if table.layout == "mark":
         return table.columns[0]
     if not isinstance(response, str | int | np.integer):
-        return chosen(table, response, "response", pairs=True)
+        return listed_series(table, response, "response", pairs=True)
     default = isinstance(response, str) and response == "y"
     if default and table.layout == "esurge":
         return _esurge.histories(table)
     if default and table.layout == "bare":
-        return _bare(table, covariates)
-    series = prefixed(table, response, pairs=True)
+        return _headerless_response(table, covariates)
+    series = series_with_prefix(table, response, pairs=True)
     single = table.named(str(response))
     if series and (len(series.columns) > 1 or not single):  # A lone y beside these is a coordinate.
         return series
@@ -227,19 +237,16 @@ def _response(table: Table, response: Any, covariates: Any) -> Series | Column:
     return table.find(response, "response")
 
 
-def _bare(table: Table, covariates: Any) -> Series | Column:
+def _headerless_response(table: Table, covariates: object) -> Series | Column:
     """Without a header, every column is a visit, unless the first or last is unlike one."""
     columns = table.free[: max(len(table.free) - len(as_list(covariates)), 0)]
     if columns and (len(table.columns) == 1 or looks_like_histories(columns[0])):
         return columns[0]
-    if len(columns) > 1 and (first := columns[0]).parsed.is_word.all() and len(first.known) > 1:
+    if len(columns) > 1 and columns[0].parsed.is_word.all() and len(columns[0].known) > 1:
         columns = columns[1:]
     tops = [np.fmax.reduce(column.parsed.numbers) for column in columns]
-    ids = (
-        len(columns) > 1
-        and len(columns[0].codes) > 2
-        and (np.diff(columns[0].numbers(strict=False)) == 1).all()
-    )
+    first = columns[0].numbers(strict=False) if len(columns) > 1 else np.zeros(0)
+    ids = len(first) > 2 and (np.diff(first) == 1).all()
     if not columns or ids or (len(tops) > 2 and max(tops[0], tops[-1]) > 10 * max(1, *tops[1:-1])):
         raise table.error(
             "there is no header, and not every column looks like a visit. List the visits' "
@@ -251,53 +258,49 @@ def _bare(table: Table, covariates: Any) -> Series | Column:
 def _read_wide(
     table: Table,
     found: Series | Column,
-    keys: Keys,
+    keys: SurveyKeys,
     counts: list[Column],
-    lengths: Any,
-    options: dict[str, Any],
+    lengths: object,
+    options: Options,
 ) -> Reading:
-    """The table as one with a column for each visit."""
+    """Read a table with a column for each visit, or with strings of records.
+
+    A row is a site, or one season of a site if `keys` has the season. `lengths` is the option
+    `seasons=`, if it gives numbers.
+    """
     size, source = len(table.origin.numbers), table.origin.source
     if isinstance(found, Series):
-        check_size(source, size, len(found.columns), "visits")
-        cells, marks = Column.stack(found.prefix or "response", found.columns), found.labels
-        every = leave_out_rest(table, found)
-        settle_order(table, found, "response")
-        table.note(f"{found.span} as the visits")
+        column_labels, series_labels = found.labels, leave_out_rest(table, found)
+        cells = stack_records(table, found, "response", "visits")
     else:
         cells = split_histories(found, int(options["digits"] or 1))
-        marks = every = list(range(1, len(cells.codes) // size + 1))
+        column_labels = series_labels = list(range(1, len(cells.codes) // size + 1))
     y = read_amounts(cells, options["blank"]).reshape(size, -1)
-    is_flat = options["seasons"] is False
-    slots, seasons, visits = _slots(table, marks, lengths, is_flat, as_list(options["response"]))
-    is_numbered = isinstance(found, Column) or (table.layout != "header" and marks[0] == 1)
+    slots, seasons, visits = _seasons_of_columns(table, column_labels, lengths, options)
+    is_numbered = isinstance(found, Column) or (table.layout != "header" and column_labels[0] == 1)
     is_numbered = is_numbered or (slots is not None and visits is None)
     unsurveyed = None if keys.season else options["unsurveyed"]
-    schedule = Schedule.of(source, seasons or visits, unsurveyed, numbered=is_numbered)
+    schedule = Schedule.of(source, seasons or visits or (), unsurveyed, numbered=is_numbered)
     counted = read_counts(table, counts, options["groups"])
-    check_size(
-        source,
-        len(counted.rows),
-        len(marks) if slots is None else slots[0].max() * slots[1].max(),
-        "visits",
-    )
+    width = len(column_labels) if slots is None else slots.season.max() * slots.visit.max()
+    check_size(source, len(counted.rows), width, "visits")
 
     def place(values: np.ndarray) -> np.ndarray:
-        if slots is None:
-            return values
-        grid = np.full((len(values), slots[0].max() + 1, slots[1].max() + 1), np.nan)
-        grid[:, *slots] = values
-        return grid
+        return values if slots is None else slots.place(values)
 
-    def arrange(series: Series, grid: Callable[[list[Column]], Covariate]) -> Covariate | None:
+    def arrange(series: Series, grid: ReadGrid) -> Covariate | None:
+        """A series with a column for each visit, or else for each season."""
         by_label = dict(zip(series.labels, series.columns, strict=True))
-        has_more = not schedule.in_file.all() and set(marks) <= set(series.labels)
-        if (has_more and not is_numbered) or set(series.labels) in (set(marks), set(every)):
-            value = grid([by_label[mark] for mark in marks])
+        has_more = not schedule.in_file.all() and set(column_labels) <= set(series.labels)
+        if (has_more and not is_numbered) or set(series.labels) in (
+            set(column_labels),
+            set(series_labels),
+        ):
+            value = grid([by_label[mark] for mark in column_labels])
         elif (
-            len(by_label) == len(marks)
+            len(by_label) == len(column_labels)
             and series.kind not in ("period", "winter")
-            and _counts_from_one(series.labels, marks)
+            and _counts_from_one(series.labels, column_labels)
             and _is_run(series.labels)
         ):
             value = grid(series.columns)
@@ -310,28 +313,24 @@ def _read_wide(
     if keys.season:
         if counts or slots is not None:
             raise table.error("with `seasons=` as a column, each row is one site in one season.")
-        arguments = lay_out(table, keys, y, by_row(variables, 2), options["blank"])
-        arguments["visits"] = visits
-        schedule = _schedule(table, arguments, options["unsurveyed"])
+        arrays = lay_out(table, keys, y, with_rank(variables, 2), options["blank"])
+        arrays = replace(arrays, visits=visits)
+        schedule = _schedule(arrays, options["unsurveyed"])
     else:
         rank = 2 if slots is None else 3
         _note_repeats(table, keys)
-        variables = counted.join(table, by_row(variables, rank, counted.of))
-        arguments = {
-            "y": counted.of(place(y)),
-            "counts": counted.counts,
-            "covariates": by_row(variables, rank),
-            "seasons": seasons,
-            "visits": visits,
-            "_origin": table.origin.take(counted.rows),
-        }
-    others = [key for key in keys.columns if key is not keys.site]
-    return Reading(
-        table, "surveys", options, arguments, schedule, y, found, cells, counts, keys.site, others
-    )
+        arrays = RecordArrays(
+            y=counted.of(place(y)),
+            covariates=with_rank(counted.join(table, with_rank(variables, rank, counted)), rank),
+            origin=table.origin.take(counted.rows),
+            counts=counted.counts,
+            seasons=seasons,
+            visits=visits,
+        )
+    return Reading(table, options, _roles(keys, found, cells, counts), arrays, schedule, y)
 
 
-def _counts_from_one(*runs: list[Any]) -> bool:
+def _counts_from_one(*runs: Sequence[object]) -> bool:
     return any(run == list(range(1, len(run) + 1)) for run in runs)
 
 
@@ -340,39 +339,57 @@ def _is_run(labels: list[Any]) -> bool:
     return not isinstance(labels[0], int) or labels[-1] - labels[0] == len(labels) - 1
 
 
-def _note_repeats(table: Table, keys: Keys) -> None:
+def _note_repeats(table: Table, keys: SurveyKeys) -> None:
+    """Note how many rows have the site and species of an earlier one."""
     if keys.site:
-        pairs = keys.site.codes.astype(np.int64) * len(keys.site.codes)
-        pairs += keys.species.codes if keys.species else 0
-        if repeats := len(pairs) - len(np.unique(pairs)):
+        codes = [key.codes for key in (keys.site, keys.species) if key]
+        if repeats := int(duplicated(*codes).sum()):
             table.note(f"{repeats:,} rows that repeat a site as sites of their own")
 
 
-def _slots(
-    table: Table, marks: list[Any], lengths: Any, is_flat: bool, response: list[Any]
-) -> tuple[Any, list[Any] | None, Any]:
-    """The season and visit of each column, if there are seasons, and the labels of both."""
-    mask = None if lengths is None else season_slots(lengths, len(marks), table.origin.source)
-    if isinstance(marks[0], tuple):
-        major, names = pd.factorize(np.array([season for season, _ in marks], object))
-        minor, visits = pd.factorize(np.array([visit for _, visit in marks]))
-        if not all(np.diff(minor)[np.diff(major) == 0] > 0) or not wrap(visits.tolist()):
+class _VisitSlots(NamedTuple):
+    """The season and the visit, both from 0, of each column of a wide table."""
+
+    season: np.ndarray
+    visit: np.ndarray
+
+    def place(self, values: np.ndarray) -> np.ndarray:
+        """Spread (rows, columns) over (rows, seasons, visits), with NaN where no column is."""
+        grid = np.full((len(values), self.season.max() + 1, self.visit.max() + 1), np.nan)
+        grid[:, self.season, self.visit] = values
+        return grid
+
+
+def _seasons_of_columns(
+    table: Table, column_labels: list[Any], lengths: object, options: Options
+) -> tuple[_VisitSlots | None, list[Label] | None, list[Label] | None]:
+    """Split a wide table's columns into seasons, by labels such as y.2.3 or by their `lengths`.
+
+    Returns where each column goes, and the labels of the seasons and of the visits. The first two
+    are None without seasons, and the last if the visits have no labels of their own.
+    """
+    is_flat, response = options["seasons"] is False, as_list(options["response"])
+    mask = (
+        None if lengths is None else season_slots(lengths, len(column_labels), table.origin.source)
+    )
+    if isinstance(column_labels[0], tuple):
+        major, names = pd.factorize(np.array([season for season, _ in column_labels], object))
+        minor, visits = pd.factorize(np.array([visit for _, visit in column_labels]))
+        if not all(np.diff(minor)[np.diff(major) == 0] > 0) or not cycle_length(visits.tolist()):
             visits, minor = np.unique(visits[minor], return_inverse=True)
         agrees = mask is None or np.bincount(major).tolist() == mask.sum(1).tolist()
         if agrees and not is_flat:
-            return (major, minor), names.tolist(), visits.tolist()
-        marks = [f"{season}_{visit}" for season, visit in marks]
-        line = timeline_as_ordered(marks)
-        if not is_flat and len(response) < 2 and (line is None or line.unit == "session"):
+            return _VisitSlots(major, minor), names.tolist(), visits.tolist()
+        column_labels = [f"{season}_{visit}" for season, visit in column_labels]
+        timeline = timeline_as_ordered(column_labels)
+        if not is_flat and len(response) < 2 and (timeline is None or timeline.unit == "session"):
             raise table.error(f"`seasons=` disagrees with the columns, which show {brief(names)}.")
     if mask is None:
-        return None, None, marks
-    return np.nonzero(mask), list(range(1, len(mask) + 1)), None
+        return None, None, column_labels
+    return _VisitSlots(*np.nonzero(mask)), list(range(1, len(mask) + 1)), None
 
 
-def _by_season(
-    series: Series, grid: Callable[[list[Column]], Covariate], seasons: list[Any] | None
-) -> Covariate | None:
+def _by_season(series: Series, grid: ReadGrid, seasons: list[Label] | None) -> Covariate | None:
     """A series with a column for each season, or for each but the last."""
     if seasons is None or len(series.labels) not in (len(seasons), len(seasons) - 1):
         return None
@@ -381,6 +398,5 @@ def _by_season(
     whole = len(series.labels) == len(seasons)
     if not whole and series.labels != seasons[:-1] and not _counts_from_one(series.labels):
         return None
-    value = grid(series.columns)
-    values = np.pad(value.values, ((0, 0), (0, 1 - whole)), constant_values=np.nan)
-    return Covariate(values[..., None], value.levels)
+    value = padded(grid(series.columns), 0, len(seasons) - len(series.labels))
+    return value.reshaped((*value.shape, 1))

@@ -1,5 +1,6 @@
-"""What a reader took a table to mean, before that is confirmed."""
+"""A reader's interpretation of a table, in the form that `_doubts` checks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,48 +9,60 @@ import numpy as np
 
 from ecojax.data._spelling import fold
 from ecojax.data._values import as_list
+from ecojax.data.readers.layouts._grid import RecordArrays
 from ecojax.data.readers.layouts._series import Series
 from ecojax.data.readers.layouts._spacing import Schedule
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
+Options = Mapping[str, Any]
+"""A reader's keyword arguments, with None for those that the user left to it."""
 
-@dataclass
-class Reading:
-    """The role that each column of a table was given, and the data that result."""
 
-    table: Table
-    kind: str
-    """"captures" or "surveys"."""
-    options: dict[str, Any]
-    """The reader's options, with None for those that the user left to it."""
-    arguments: dict[str, Any]
-    """Those of `Captures` or `Surveys`."""
-    schedule: Schedule
-    values: np.ndarray
-    """The records as the table has them: a row for each of its rows, and NaN for a gap."""
-    records: Series | Column | None = None
+@dataclass(kw_only=True)
+class Roles:
+    """The role that each column of a table was given."""
+
+    records: Series | Column | None
     """The columns of the records. A log may have none."""
     cells: Column | None = None
-    """The text of `values`."""
+    """The records' text, with a cell for each of `Reading.values`."""
     counts: list[Column] = field(default_factory=list)
     unit: Column | None = None
     """The column of the animal or the site."""
     keys: list[Column] = field(default_factory=list)
     """Further columns that identify a row: its species, season, visit or occasion."""
+
+
+@dataclass
+class Reading:
+    """What a reader took a table to mean, and the arrays that result."""
+
+    table: Table
+    options: Options
+    roles: Roles
+    arrays: RecordArrays
+    schedule: Schedule
+    values: np.ndarray
+    """The records as the table has them: a row for each of its rows, and NaN for a gap."""
     is_long: bool = False
     """Whether the table has a row for each capture or visit."""
     times: np.ndarray | None = None
     """In a log, each row's occasion."""
 
-    def says(self, *options: str) -> bool:
+    @property
+    def is_captures(self) -> bool:
+        """Whether the reader is `read_captures`, and not `read_surveys`."""
+        return bool(self.arrays.occasions)
+
+    def is_given(self, *options: str) -> bool:
         """Whether the user gave any of these options, and so left nothing to guess there."""
         return any(self.options.get(option) is not None for option in options)
 
     @property
     def option(self) -> str:
         """The option that names the records' columns."""
-        return "history" if self.kind == "captures" else "response"
+        return "history" if self.is_captures else "response"
 
     @property
     def is_listed(self) -> bool:
@@ -60,9 +73,10 @@ class Reading:
     @cached_property
     def units(self) -> np.ndarray:
         """A number for each row's animal or site."""
-        if self.unit is None:
+        unit = self.roles.unit
+        if unit is None:
             return np.arange(len(self.values))
-        return self.unit.key().positions if self.is_long else self.unit.codes.astype(np.int64)
+        return unit.key().positions if self.is_long else unit.codes.astype(np.int64)
 
     @cached_property
     def leftovers(self) -> list[Column]:

@@ -1,4 +1,4 @@
-"""Checks that the values of a column suit the role that it was given."""
+"""Checks that the values of a column suit the role that it was given. `_doubts` runs them."""
 
 import re
 
@@ -20,9 +20,9 @@ _AS_TEXT = "Go back to the original tags, and keep their column as text."
 
 
 def rounded_tags(reading: Reading) -> None:
-    """A spreadsheet shows 985121000123456 as 9.85121E+14, and saves it so. That merges animals."""
-    column = reading.unit
-    is_key = reading.arguments["_origin"].lines is not None  # Rows are gathered by it.
+    """Refuse tags such as 9.85121E+14, whose rounding by a spreadsheet merges animals."""
+    column = reading.roles.unit
+    is_key = reading.arrays.origin.lines is not None  # Rows are gathered by it.
     if column is None or not is_key:
         return
     rounded = [bool(_SCIENTIFIC.fullmatch(text)) and len(text) < 19 for text in column.texts]
@@ -42,20 +42,25 @@ def rounded_tags(reading: Reading) -> None:
 
 
 def totals(reading: Reading) -> None:
-    """A row or a column that sums the others is not a record."""
+    """Refuse a row or a column that is named as a total, or that sums the others."""
     values, table = reading.values, reading.table
-    labels = [c for c in (reading.unit, *reading.keys, *table.free[:1]) if c and not c.is_numeric]
+    labels = [
+        c
+        for c in (reading.roles.unit, *reading.roles.keys, *table.free[:1])
+        if c and not c.is_numeric
+    ]
     for column in labels:
         if "total" in "".join(column.texts).casefold():
             named = [bool(_TOTAL.fullmatch(text)) for text in column.texts]
-            if column.share(named) < 0.4 and column in (reading.unit, table.columns[0]):
+            if column.share(named) < 0.4 and column in (reading.roles.unit, table.columns[0]):
                 column.refuse(named, "looks like a row of totals, not a record. Delete it.")
-    if not isinstance(reading.records, Series):
+    records, cells = reading.roles.records, reading.roles.cells
+    if not isinstance(records, Series):
         return
-    if reading.kind == "captures" and reading.cells is not None:
-        if len(reading.arguments["states"]) == 1:
+    if reading.is_captures and cells is not None:
+        if len(reading.arrays.states) == 1:
             return
-        values = reading.cells.each(reading.cells.parsed.numbers).reshape(values.shape)
+        values = cells.each(cells.parsed.numbers).reshape(values.shape)
     sums = sum(np.nansum(values[rows], 0) for rows in chunks(values.shape))
     for row in (len(values) - 1, 0):
         if len(values) > 3 and np.array_equal(2 * np.nan_to_num(values[row]), sums):
@@ -65,7 +70,7 @@ def totals(reading: Reading) -> None:
         is_sum = all(np.array_equal(np.nansum(v[:, :-1], 1), v[:, -1]) for v in parts)
         if is_sum and ((values[:, :-1] > 0).sum(1) > 1).sum() > 2:
             raise table.error(
-                f"column `{reading.records.columns[-1].name}` is the sum of those before it, so "
+                f"column `{records.names[-1]}` is the sum of those before it, so "
                 f"it looks like totals. List the records' columns in `{reading.option}=`."
             )
 
@@ -73,7 +78,7 @@ def totals(reading: Reading) -> None:
 def _row_of_totals(reading: Reading, values: np.ndarray, row: int) -> None:
     """Refuse a row that equals the sum of the others, or warn if that could be chance."""
     others = np.nan_to_num(np.delete(values, row, 0))
-    first = reading.unit or reading.table.columns[0]
+    first = reading.roles.unit or reading.table.columns[0]
     is_unnamed = first.gaps[first.codes[row]] and first.gaps[first.codes].sum() == 1
     terms = (others > 0).sum(0)
     if terms.max() < 2 and not (is_unnamed and terms.any()):
@@ -85,7 +90,7 @@ def _row_of_totals(reading: Reading, values: np.ndarray, row: int) -> None:
 
 
 def refuse_coordinates(table: Table, column: Column, site: Column | None) -> None:
-    """A column named y may be a northing. This is asked before its cells are read as counts."""
+    """Refuse a column y that looks like a northing, before it is read as counts."""
     values = column.numbers(strict=False)
     most, beside_x = np.fmax.reduce(np.abs(values)), bool(table.named("x"))
     sites = np.arange(len(values)) if site is None else site.codes
@@ -98,15 +103,15 @@ def refuse_coordinates(table: Table, column: Column, site: Column | None) -> Non
 
 
 def two_digit_counts(reading: Reading) -> None:
-    """MARK gives each count two digits, so every other digit is a ten, and is small."""
-    is_strings = isinstance(reading.records, Column) and not reading.is_long
-    width = reading.values.shape[1]
-    if reading.kind != "surveys" or not is_strings or reading.says("digits") or width % 2:
+    """Doubt strings in which every other digit is small, as in MARK's two-digit counts."""
+    records = reading.roles.records
+    if reading.is_captures or reading.is_long or not isinstance(records, Column):
         return
-    assert isinstance(reading.records, Column)
+    if reading.is_given("digits") or reading.values.shape[1] % 2:
+        return
     sample = reading.values[:10_000]
     tens, ones = sample[:, ::2], sample[:, 1::2]
-    if re.search("[ ,;]", reading.records.texts[0]) or (np.isnan(tens) != np.isnan(ones)).any():
+    if re.search("[ ,;]", records.texts[0]) or (np.isnan(tens) != np.isnan(ones)).any():
         return
     small, large = np.nansum(tens), np.nansum(ones)
     text = (
@@ -123,11 +128,15 @@ def two_digit_counts(reading: Reading) -> None:
 
 
 def counts_of_rows(reading: Reading) -> None:
-    """A column named freq or count may hold a transmitter's frequency, or times caught."""
+    """Doubt a count column that looks like a radio frequency, or the times caught."""
     table = reading.table
-    if reading.says("count", "groups") or len(reading.counts) != 1 or table.layout != "header":
+    if (
+        reading.is_given("count", "groups")
+        or len(reading.roles.counts) != 1
+        or table.layout != "header"
+    ):
         return
-    column = reading.counts[0]
+    column = reading.roles.counts[0]
     counts = np.abs(column.numbers())
     tags = [c for c in table.named(*ANIMAL_NAMES) if len(c.texts) == len(counts) > 1]
     is_tagged = any(c.name.casefold() != "id" or c.has_words for c in tags)
@@ -152,9 +161,9 @@ def counts_of_rows(reading: Reading) -> None:
 
 
 def codes_for_gaps(reading: Reading) -> None:
-    """A 9, 99 or 999 far above all other records usually means not surveyed."""
-    cells = reading.cells
-    if cells is None or reading.says("na_values", "states") or len(cells.texts) > 1000:
+    """Warn of a 9, 99 or 999 far above all other records, which often means not surveyed."""
+    cells = reading.roles.cells
+    if cells is None or reading.is_given("na_values", "states") or len(cells.texts) > 1000:
         return
     numbers = {int(text) for text in cells.known if re.fullmatch("[0-9]{1,9}", text)}
     *others, top = sorted(numbers | {0})
@@ -167,11 +176,11 @@ def codes_for_gaps(reading: Reading) -> None:
 
 
 def clock_numbers(reading: Reading) -> None:
-    """A time such as 0715 is read as a number, in which an hour has 100 minutes."""
+    """Warn of times such as 0715 that are read as numbers, with 100 minutes to an hour."""
     for column in reading.leftovers:
         if not re.search("(?i)time|start|hour", column.name) or column.is_numeric:
             continue
-        is_clock = all(re.fullmatch(r"([01]\d|2[0-3])[0-5]\d", text) for text in column.known)
+        is_clock = column.all_match(r"([01]\d|2[0-3])[0-5]\d")
         if is_clock and any(text.startswith("0") for text in column.known):
             reading.table.warn(
                 f"`{column.name}` is read as plain numbers, but looks like times of day "
@@ -180,9 +189,9 @@ def clock_numbers(reading: Reading) -> None:
 
 
 def gaps_without_zeros(reading: Reading) -> None:
-    """Where nothing is 0, the gaps may stand for not detected."""
-    cells, y = reading.cells, reading.arguments["y"]
-    if cells is None or (reading.kind == "captures" and reading.is_long):
+    """Doubt records with gaps but no 0, where a gap may stand for not detected."""
+    cells, y = reading.roles.cells, reading.arrays.y
+    if cells is None or (reading.is_captures and reading.is_long):
         return
     if any((y[rows] == 0).any() for rows in chunks(y.shape)):
         return
@@ -196,7 +205,7 @@ def gaps_without_zeros(reading: Reading) -> None:
     if spellings and not unexplained:
         return
     words = [text for text in unexplained if text.casefold() not in ("na", "nan", ".")]
-    is_detections = reading.kind == "captures" or np.fmax.reduce(y, None) <= 1
+    is_detections = reading.is_captures or np.fmax.reduce(y, None) <= 1
     if not (words or is_detections or (y == 1).any()):
         return
     if unexplained:

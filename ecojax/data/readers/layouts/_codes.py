@@ -1,8 +1,8 @@
-"""The cells of records: strings of codes, states and counts."""
+"""The cells of records: strings of histories, codes of states, and counts."""
 
 import re
 from collections import Counter
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from ecojax.data._chunks import mapped
 from ecojax.data._limits import MAX_STATES, check_size
 from ecojax.data._spelling import NUMERIC_GAPS, TRUTHS, natural, spell
 from ecojax.data._values import Label, brief, label, listed
-from ecojax.data.readers.tables._column import Coded, Column
+from ecojax.data.readers.tables._column import Coded, Column, code_type
 
 _CODE = re.compile(r"(?i)[0-9]{1,3}([.,]0+)?(e\+?0+)?|[a-z]|" + "|".join(TRUTHS))
 _STATE = re.compile(r"\d{1,3}|1000|[^\W\d_]{1,3}\d{0,3}")
@@ -19,35 +19,38 @@ _AS_TEXT = "format the column as text and save it again, or read it with dtype=s
 
 
 def split_histories(column: Column, digits: int = 1) -> Column:
-    """The codes of strings such as 0110 or A,0,B, row by row. Each code has so many `digits`."""
+    """Split strings such as 0110 or A,0,B into a column with a cell for each occasion.
+
+    Its cells run row by row, as those of `Column.stack` do. Each code has `digits` characters.
+    """
     plain = not re.search("""["' ,;+]""", "".join(column.texts))
     texts = column.texts
     if not plain:
         texts = [re.sub(r"""^=?["']+|["']+$""", "", text) for text in texts]
     dots = np.array([len(text) > 1 and not text.strip(".-") for text in texts])
     column.refuse(column.gaps & ~dots, "is not a history. Fill it in, or delete the row.")
-    parts = texts if plain else _parts(column, texts)
+    parts: Sequence[str | list[str]] = texts if plain else _split_at_separators(column, texts)
     lengths = np.array([len(part) for part in parts])
     rows, width = len(column.codes), int(lengths.max())
     check_size(column.origin.source, rows, width)
     if (lengths != width).any():
         _refuse_lengths(column, texts, lengths)
     if digits > 1:
-        parts, width = _in_groups(column, parts, digits), width // digits
+        parts, width = _split_by_digits(column, parts, digits), width // digits
     if all(isinstance(part, str) for part in parts):
-        points = np.frombuffer("".join(parts).encode("utf-32-le", "replace"), np.uint32)
+        points = np.frombuffer("".join(map(str, parts)).encode("utf-32-le", "replace"), np.uint32)
         found = pd.unique(points)
-        table = np.zeros(found.max() + 1, np.min_scalar_type(-len(found)))
+        table = np.zeros(found.max() + 1, code_type(len(found)))
         table[found] = np.arange(len(found))
         codes, symbols = mapped(table.take, points, table.dtype), list(map(chr, found))
     else:
         codes, found = pd.factorize(np.array([code for p in parts for code in p], object))
-        codes, symbols = codes.astype(np.min_scalar_type(-len(found))), found.tolist()
+        codes, symbols = codes.astype(code_type(len(found))), found.tolist()
     cells = Coded(codes.reshape(len(parts), width).take(column.codes, axis=0).ravel(), symbols)
     return Column(column.name, cells, column.origin.repeat(width), column.style)
 
 
-def _parts(column: Column, texts: list[str]) -> list[Any]:
+def _split_at_separators(column: Column, texts: list[str]) -> list[str | list[str]]:
     """Each history as a list of codes, or as a string of them."""
     rounded = [bool(re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", text)) for text in texts]
     column.refuse(rounded, f"was turned into a number, without leading zeros: {_AS_TEXT}")
@@ -57,17 +60,20 @@ def _parts(column: Column, texts: list[str]) -> list[Any]:
     ]
 
 
-def _in_groups(column: Column, parts: list[Any], digits: int) -> list[Any]:
+def _split_by_digits(
+    column: Column, parts: Sequence[Sequence[str]], digits: int
+) -> list[list[str]]:
     """Each string as a list of codes of so many characters. A code of dots or dashes is a gap."""
     column.refuse(
         [not isinstance(part, str) or len(part) % digits > 0 for part in parts],
         f"does not split into counts of `digits={digits}`.",
     )
-    groups = ([part[i : i + digits] for i in range(0, len(part), digits)] for part in parts)
+    groups = ([str(part)[i : i + digits] for i in range(0, len(part), digits)] for part in parts)
     return [[code if code.strip(".-") else "." for code in codes] for codes in groups]
 
 
 def _refuse_lengths(column: Column, texts: list[str], lengths: np.ndarray) -> None:
+    """Raise for histories that differ in length, blaming lost leading zeros if that fits."""
     short = [text for text, length in zip(texts, lengths, strict=True) if length < lengths.max()]
     zeros = all(re.fullmatch(r"([1-9]\d*|0)(\.0)?", text) for text in short)
     usual = Counter(lengths[column.codes].tolist()).most_common(1)[0][0]
@@ -93,19 +99,19 @@ def code_share(column: Column) -> float:
 
 def looks_like_histories(column: Column) -> bool:
     """Whether a column without a telling name holds strings of codes."""
-    if all(re.fullmatch(r"-?(0|[1-9]\d*)[.,]\d+|\d", text) for text in column.known):
+    if column.all_match(r"-?(0|[1-9]\d*)[.,]\d+|\d"):
         return False
     if len(set("".join(column.known[:1000]).upper()) - set("0.' ,")) > 9:
         return False
     strings = [bool(re.fullmatch(r"'?[0-9A-Za-z.]{2,}|(\w[ ,])+\w", text)) for text in column.texts]
     padded = any(re.match(r"'?0[0-9A-Za-z ,]|\.\.", text) for text in column.known)
-    binary = all(re.fullmatch("[01.]+", text) for text in column.known)
-    marked = all(re.fullmatch("[A-H0.]+", t) for t in column.known) and "0" in "".join(column.known)
+    binary = column.all_match("[01.]+")
+    marked = column.all_match("[A-H0.]+") and "0" in "".join(column.known)
     long = max(map(len, column.known), default=0) > 2 or padded
     return long and (binary or ((padded or marked) and column.share(strings) > 0.5))
 
 
-def blank_value(blank: Any) -> float | None:
+def blank_value(blank: int | str | None) -> float | None:
     """What an empty cell of a record stands for: 0, NaN, or None if that was not said."""
     if blank is None:
         return None
@@ -115,7 +121,7 @@ def blank_value(blank: Any) -> float | None:
     return 0.0 if text == "0" else np.nan
 
 
-def _fill(column: Column, values: np.ndarray, blank: Any) -> np.ndarray:
+def _with_blanks(column: Column, values: np.ndarray, blank: int | str | None) -> np.ndarray:
     """The value of each cell, from that of each distinct text and the meaning of a blank.
 
     The blanks are the empty cells. Without any, they are gaps such as ND or - if no cell is 0,
@@ -142,14 +148,14 @@ def _fill(column: Column, values: np.ndarray, blank: Any) -> np.ndarray:
     return column.each(values)
 
 
-def _code(text: str) -> str:
+def _canonical_code(text: str) -> str:
     """One spelling for 1, 01, 1.0 and TRUE."""
     if number := re.fullmatch(r"\+?([0-9]{1,15})([.,]0*)?([eE]\+?0+)?", text):
         return str(int(number[1]))
     return str(TRUTHS.get(text.casefold(), text))
 
 
-def _answers(column: Column) -> dict[str, int]:
+def _yes_no_letters(column: Column) -> dict[str, int]:
     """The meaning of Y and N, or of T and F, if the records hold these two and nothing else."""
     found = {text.casefold() for text in column.known[:100]} - NUMERIC_GAPS
     for yes, no in ("yn", "tf"):
@@ -160,21 +166,25 @@ def _answers(column: Column) -> dict[str, int]:
 
 
 def read_states(
-    column: Column, states: Any, blank: Any, *, words: bool = False
+    column: Column, states: object, blank: int | str | None, *, words: bool = False
 ) -> tuple[np.ndarray, tuple[Label, ...]]:
-    """Each cell as 0, a state from 1 up, or NaN; and the states. `words` allows any label."""
+    """Read the cells of capture histories. Returns each one's code, and the states' labels.
+
+    A code is 0 for not seen, a state's position from 1, or NaN. `states` and `blank` are the
+    reader's options. With `words` any text is a state, and otherwise only short codes are.
+    """
     gaps = column.gaps | [not words and t.casefold() in NUMERIC_GAPS for t in column.texts]
     key = str if column.style.match_case else str.casefold
     if states is not None:  # A listed state is never a gap, however it is spelled.
         spelled = {key(spell(state)) for state in listed(states, "states")} - {""}
         gaps &= [key(text) not in spelled for text in column.texts]
     texts = column.merged(
-        ["" if gap else _code(t) for t, gap in zip(column.texts, gaps, strict=True)]
+        ["" if gap else _canonical_code(t) for t, gap in zip(column.texts, gaps, strict=True)]
     )
-    if states is None and (answers := _answers(column)):
+    if states is None and (answers := _yes_no_letters(column)):
         texts = [str(answers.get(text.casefold(), "")) for text in texts]
     if states is not None:
-        names = [_code(spell(state)) for state in listed(states, "states")]
+        names = [_canonical_code(spell(state)) for state in listed(states, "states")]
         problem = f"is not one of `states=` ({brief(names)})."
     else:
         names = sorted(set(texts) - {"", "0"}, key=natural)
@@ -191,23 +201,20 @@ def read_states(
     known = {key(name): code for code, name in enumerate(names, 1)} | {"0": 0, "": np.nan}
     values = np.array([known.get(key(text), -1) for text in texts], float)
     column.refuse(values == -1, problem)
-    if states is None and not words:
-        digits = sum(name.isdigit() for name in names)
-        if digits and (letter := next((name for name in names if name in "Oo"), None)):
-            column.refuse([t == letter for t in texts], "is a letter among digits. " + _MEANT)
-        odd = np.array([len(text) > 1 and not text.isdigit() for text in texts])
-        if digits:
-            column.refuse(odd, problem)
-    return _fill(column, values, blank), tuple(map(label, names)) or (1,)
+    if states is None and not words and any(name.isdigit() for name in names):
+        if letter := next((name for name in names if name in "Oo"), None):
+            column.refuse(
+                [text == letter for text in texts],
+                "is a letter among digits. Write 0 for not seen, or list it in `states=`.",
+            )
+        column.refuse([len(text) > 1 and not text.isdigit() for text in texts], problem)
+    return _with_blanks(column, values, blank), tuple(map(label, names)) or (1,)
 
 
-_MEANT = "Write 0 for not seen, or list it in `states=`."
-
-
-def read_amounts(column: Column, blank: Any) -> np.ndarray:
-    """Each cell as a whole number from 0 up, or NaN."""
+def read_amounts(column: Column, blank: int | str | None) -> np.ndarray:
+    """Read the cells of surveys: a whole number from 0 up for each, or NaN."""
     values, wrong = column.parsed
-    words = TRUTHS | _answers(column)
+    words = TRUTHS | _yes_no_letters(column)
     truths = np.array([words.get(text.casefold(), np.nan) for text in column.texts], float)
     values = np.where(wrong, truths, values)
     unfit = (values < 0) | (values > np.floor(values)) | np.isinf(values)
@@ -216,12 +223,12 @@ def read_amounts(column: Column, blank: Any) -> np.ndarray:
         "is not a detection or a count. Write a whole number, or NA for not surveyed; or list it "
         "in `na_values=`.",
     )
-    return _fill(column, values, blank)
+    return _with_blanks(column, values, blank)
 
 
-def truths(column: Column) -> np.ndarray:
+def read_flags(column: Column) -> np.ndarray:
     """Each cell as true or false. A gap is false."""
     known = TRUTHS | {"1": 1, "-1": 1, "0": 0, "y": 1, "n": 0, "t": 1, "f": 0, "x": 1}
-    values = np.array([known.get(_code(text).casefold(), -1) for text in column.texts])
+    values = np.array([known.get(_canonical_code(text).casefold(), -1) for text in column.texts])
     column.refuse((values < 0) & ~column.gaps, "is not true or false. Write 1 or 0.")
     return (values == 1)[column.codes]

@@ -1,7 +1,11 @@
-"""Count columns, and the groups that several of them stand for."""
+"""Count columns, which say how many animals or sites have a row's record.
+
+Several count columns stand for groups, as in MARK, where `0110 3 5;` is three males and five
+females. Each becomes a row of its own, with the group as a covariate.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +16,13 @@ from ecojax.data._values import as_list, brief, covariate, label
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
+Groups = int | Sequence[object] | Mapping[str, Sequence[object]]
+"""The option `groups=`: the number of count columns, or their labels, or those of each factor."""
+
 
 @dataclass
-class Counted:
-    """A row for each count that is not 0: the table's row, the count, and its group."""
+class RowCounts:
+    """The rows of the data: one for each count that is not 0, with its table row and group."""
 
     rows: np.ndarray
     counts: np.ndarray
@@ -27,18 +34,19 @@ class Counted:
         return values if same else values.take(self.rows, axis=0)
 
     def join(self, table: Table, variables: dict[str, Covariate]) -> dict[str, Covariate]:
+        """The groups and the other covariates together, if their names differ."""
         if both := self.groups.keys() & variables.keys():
             raise table.error(f"`{min(both)}` names both a group and a covariate. Rename one.")
         return self.groups | variables
 
 
-def read_counts(table: Table, columns: list[Column], groups: Any) -> Counted:
+def read_counts(table: Table, columns: list[Column], groups: Groups | None) -> RowCounts:
     """The counts in these columns, or one for each row if there are none."""
     size = len(table.origin.numbers)
     if not columns:
         if groups is not None:
             raise table.error("`groups=` names count columns. Say which they are with `count=`.")
-        return Counted(np.arange(size), np.ones(size), {})
+        return RowCounts(np.arange(size), np.ones(size), {})
     for column in columns:
         column.refuse(~np.isfinite(column.parsed.numbers), "is not a count. Write 0 for none.")
     counts = np.stack([column.numbers() for column in columns], 1)
@@ -64,10 +72,10 @@ def read_counts(table: Table, columns: list[Column], groups: Any) -> Counted:
         levels = sorted(set(plain), key=lambda level: (isinstance(level, str), level))
         codes = covariate(np.array([levels.index(value) for value in plain]), name).values
         factors[name] = Covariate(codes[places], tuple(levels))
-    return Counted(rows, counts[rows, places], factors)
+    return RowCounts(rows, counts[rows, places], factors)
 
 
-def group_labels(groups: Any) -> dict[str, list[Any]]:
+def group_labels(groups: Groups | None) -> dict[str, list[Any]]:
     """Each factor's label for each count column. A bare number of columns has none."""
     if groups is None or isinstance(groups, int | np.integer):
         return {}
@@ -80,23 +88,27 @@ def group_labels(groups: Any) -> dict[str, list[Any]]:
     return {str(name): as_list(values) for name, values in given.items()}
 
 
-def named_counts(table: Table, count: Any) -> list[Column]:
+def named_counts(table: Table, count: object) -> list[Column]:
     """Take the columns that `count=` names."""
     columns = [] if count is False else [table.find(key, "count") for key in as_list(count)]
     table.take(*columns)
     return columns
 
 
-def mark_counts(table: Table, history: Column, groups: Any, covariates: Any) -> list[Column]:
+def mark_counts(
+    table: Table, history: Column, groups: Groups | None, covariates: object
+) -> list[Column]:
     """Take the count columns that follow a history. The columns after them are covariates."""
     free, labels = table.free, group_labels(groups)
     lengths = [len(values) for values in labels.values()]
-    if groups is not None:
-        number = max(lengths) if lengths else 1 if isinstance(groups, Mapping) else int(groups)
+    if isinstance(groups, int | np.integer):
+        number = int(groups)
+    elif groups is not None:
+        number = max(lengths, default=1)
     elif covariates is not None:
         number = len(free) - len(as_list(covariates))
     else:
-        number = _evident(table, history, free)
+        number = _number_of_counts(table, history, free)
     if not free and groups is None and not as_list(covariates):
         return []
     if not 1 <= number <= len(free):
@@ -119,8 +131,8 @@ def mark_counts(table: Table, history: Column, groups: Any, covariates: Any) -> 
     return free[:number]
 
 
-def _evident(table: Table, history: Column, free: list[Column]) -> int:
-    """The number of count columns, where the file leaves no doubt of it."""
+def _number_of_counts(table: Table, history: Column, free: list[Column]) -> int:
+    """How many of the columns after a history are counts. Raises unless the file shows that."""
     if len(free) < 2:
         return len(free)
     values = np.stack([column.numbers(strict=False) for column in free], 1)
@@ -131,15 +143,9 @@ def _evident(table: Table, history: Column, free: list[Column]) -> int:
     if whole.all() and table.declared_groups in (None, len(free)):
         one_each = ((values != 0).sum(1) <= 1).all() and values.any(0).all()
         signs = np.signbit(values).any(1)
-        summary = (
-            len(np.unique(history.codes.astype(int) * 2 + signs)) == len(values) and not single
-        )
-        if (
-            table.declared_groups
-            or one_each
-            or summary
-            or ((values[:, 0] == 0).any() and len(free) == 2)
-        ):
+        is_distinct = len(np.unique(history.codes.astype(int) * 2 + signs)) == len(values)
+        two_groups = len(free) == 2 and (values[:, 0] == 0).any()
+        if table.declared_groups or one_each or (is_distinct and not single) or two_groups:
             return len(free)
     raise table.error(
         f"the {len(free)} columns after the history could be counts of groups, or covariates. Say "

@@ -1,4 +1,7 @@
-"""The columns of E-SURGE's headed format."""
+"""E-SURGE's headed format, in which a prefix gives each column's role.
+
+H: marks a history, S: a count, RC: a loss on capture, COV: a covariate and $COV: a factor.
+"""
 
 import re
 

@@ -1,35 +1,64 @@
-"""Tables with a row for each capture or visit, laid out on a grid."""
+"""The grid of records, rows by occasions or visits, and how a long table's lines are put on it."""
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from ecojax.data._counted_rows import Origin
 from ecojax.data._covariate import Covariate
+from ecojax.data._values import Label
 from ecojax.data.readers.tables._table import Table
 
 
+@dataclass(frozen=True, kw_only=True)
+class RecordArrays:
+    """A table laid out as records: the arguments from which `Captures` or `Surveys` is built."""
+
+    y: np.ndarray
+    covariates: dict[str, Covariate]
+    origin: Origin
+    counts: np.ndarray | None = None
+    # Of captures.
+    occasions: Sequence[Label] = ()
+    states: Sequence[Label] = ()
+    lost: np.ndarray | None = None
+    intervals: np.ndarray | None = None
+    # Of surveys.
+    seasons: Sequence[Label] | None = None
+    visits: Sequence[Label] | None = None
+
+
+def duplicated(*keys: np.ndarray) -> np.ndarray:
+    """Whether each row has the same value of every key as some earlier row."""
+    return pd.DataFrame(dict(enumerate(keys))).duplicated().to_numpy()
+
+
 def first_seen(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Keys numbered in their order of appearance, and the first row of each."""
+    """Renumber keys in their order of appearance. Returns those and the first row of each."""
     _, first, inverse = np.unique(positions, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse], np.sort(first)
 
 
-def spread(
+def covariate_on_grid(
     table: Table,
     name: str,
     value: Covariate,
     keys: list[np.ndarray],
     shape: tuple[int, ...],
-    levels: list[tuple[int, ...]],
+    axis_sets: list[tuple[int, ...]],
 ) -> Covariate | None:
-    """A column on a grid, along the first of `levels` (sets of axes) that determines it.
+    """Put a long table's column on the grid as a covariate, along as few axes as determine it.
 
-    The result is None if even the last of them does not. The work and the memory go with the
-    rows of the table, which may fill very little of the grid.
+    `keys` has each row's index along each axis of `shape`. `axis_sets` are tried in turn, such as
+    the site alone and then site and visit. The result is None if the column varies even within the
+    last. Time and memory go with the rows of the table, which may fill very little of the grid.
     """
     known = ~np.isnan(value.values)
     values = value.values[known]
-    for axes in levels:
+    for axes in axis_sets:
         lengths = tuple(length if axis in axes else 1 for axis, length in enumerate(shape))
         cells = np.ravel_multi_index([keys[a] for a in axes], [shape[a] for a in axes])
         # Each row's place in `entries`: its cell, or on a large grid its rank among those in use.
@@ -41,7 +70,7 @@ def spread(
         if (entries[cells[known]] != values).any():
             continue
         filled = int((~np.isnan(entries[cells[~known]])).sum())
-        if filled and axes not in (levels[0], levels[-1]):
+        if filled and axes not in (axis_sets[0], axis_sets[-1]):
             continue
         if filled:
             table.note(f"{filled:,} gaps in `{name}` filled from rows with the same key")

@@ -1,7 +1,6 @@
-"""Which columns of a table hold the capture histories."""
+"""Finding the columns of a wide table that hold the capture histories."""
 
 import re
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,13 @@ from ecojax.data._spelling import HISTORY_NAMES, fold
 from ecojax.data._values import as_list, brief
 from ecojax.data.readers.layouts import _esurge
 from ecojax.data.readers.layouts._codes import code_share, looks_like_histories
-from ecojax.data.readers.layouts._series import Series, chosen, distinct, find_records, prefixed
+from ecojax.data.readers.layouts._series import (
+    Series,
+    check_distinct,
+    find_records,
+    listed_series,
+    series_with_prefix,
+)
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
@@ -17,17 +22,20 @@ _PREFIXES = ("y", "ch", "h", "occasion", "occ")
 
 
 def find_histories(
-    table: Table, history: Any, count: Any, covariates: Any
+    table: Table, history: object, count: object, covariates: object
 ) -> Series | Column | None:
-    """A column of strings, or a column for each occasion, or None if there is neither."""
+    """A column of strings, or a column for each occasion, or None if neither is evident.
+
+    `history`, `count` and `covariates` are the options of `read_captures`.
+    """
     if table.layout == "mark":
         return table.columns[0]
     if history is not None:
-        return _given(table, history)
+        return _named_histories(table, history)
     if table.layout == "esurge":
         return _esurge.histories(table)
     if table.layout == "bare":
-        return _bare(table, count, covariates)
+        return _headerless_histories(table, count, covariates)
     named = table.named(*HISTORY_NAMES)
     if len(named) == 1:
         return named[0]
@@ -36,7 +44,7 @@ def find_histories(
     if len(found) > 1:
         found = [series for series in found if _has_zero(series.columns)] or found
     if len(found) == 1 and not named:
-        return distinct(table, found[0])
+        return check_distinct(table, found[0])
     if options := [f"`{column.name}`" for column in named] + [series.span for series in found]:
         raise table.error(
             f"the histories could be in {' or '.join(options[:5])}. Give their column, prefix or "
@@ -58,12 +66,13 @@ def unnamed_histories(table: Table) -> Column:
     )
 
 
-def _given(table: Table, history: Any) -> Series | Column:
+def _named_histories(table: Table, history: object) -> Series | Column:
+    """What `history=` gives: one column, a prefix, or a list of columns."""
     if not isinstance(history, slice) and len(as_list(history)) == 1:
         key = as_list(history)[0]
-        series = None if table.named(str(key)) else prefixed(table, key)
+        series = None if table.named(str(key)) else series_with_prefix(table, key)
         return series or table.find(key, "history")
-    return chosen(table, history, "history")
+    return listed_series(table, history, "history")
 
 
 def _holds_codes(series: Series) -> bool:
@@ -78,7 +87,7 @@ def _has_zero(columns: list[Column]) -> bool:
     )
 
 
-def _bare(table: Table, count: Any, covariates: Any) -> Series | Column:
+def _headerless_histories(table: Table, count: object, covariates: object) -> Series | Column:
     """Without a header: one column of strings, or the run of columns that hold codes."""
     free = table.free
     strings = [column for column in free if looks_like_histories(column)]
@@ -100,16 +109,13 @@ def _bare(table: Table, count: Any, covariates: Any) -> Series | Column:
         return unnamed_histories(table)
     if count is None and covariates is None:
         _check_edge(table, free[-1], columns, "count")
-    if count is None and free[0] is not columns[0] and _is_whole(free[0]):
+    is_whole = free[0].known and free[0].all_match(r"-?\d+([.,]0+)?")
+    if count is None and free[0] is not columns[0] and is_whole:
         _check_edge(table, free[0], columns, "count")
     _check_edge(table, columns[0], columns, "history")
     if count is not False:
         _check_edge(table, columns[-1], columns, "count" if count is None else "history")
     return Series("", columns, list(range(1, len(columns) + 1)))
-
-
-def _is_whole(column: Column) -> bool:
-    return bool(column.known) and all(re.fullmatch(r"-?\d+([.,]0+)?", t) for t in column.known)
 
 
 def _is_label(column: Column, inner: list[Column]) -> bool:
@@ -120,7 +126,10 @@ def _is_label(column: Column, inner: list[Column]) -> bool:
 
 
 def _check_edge(table: Table, edge: Column, columns: list[Column], option: str) -> None:
-    """Refuse an outer column whose numbers are unlike the codes of the others."""
+    """Refuse a first or last column whose numbers are unlike the codes of the occasions.
+
+    It may be a count or a row number. `option` is the one that the message advises.
+    """
     others = {text for column in columns if column is not edge for text in column.known}
     if not edge.known or edge.has_words:
         return

@@ -1,7 +1,7 @@
-"""A log with a row for each capture."""
+"""Reading a log of captures: a long table with a row for each capture of an animal."""
 
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -9,30 +9,23 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
 from ecojax.data._spelling import spell
 from ecojax.data._values import Label, brief, label, listed
-from ecojax.data.readers._reading import Reading
-from ecojax.data.readers.layouts._codes import looks_like_histories, read_states, truths
+from ecojax.data.readers._reading import Options, Reading, Roles
+from ecojax.data.readers.layouts._codes import looks_like_histories, read_flags, read_states
 from ecojax.data.readers.layouts._covariates import read_covariates
-from ecojax.data.readers.layouts._grid import first_seen, spread
+from ecojax.data.readers.layouts._grid import RecordArrays, covariate_on_grid, first_seen
 from ecojax.data.readers.layouts._spacing import Schedule, intervals_of_sessions
-from ecojax.data.readers.layouts._time_order import Times, in_nested_time
+from ecojax.data.readers.layouts._time_order import Times, read_times
 from ecojax.data.readers.tables._column import Coded, Column
 from ecojax.data.readers.tables._table import Table
 
-_ANIMALS = (
-    "animal",
-    "individual",
-    "indiv",
-    "ind",
-    "ring",
-    "tag",
-    "pit_tag",
-    "band",
-    "bird",
-    "fish",
-)
+_ANIMALS = "animal|individual|indiv|ind|ring|tag|pit_tag|band|bird|fish"
 ANIMAL_NAMES = (
     "id",
-    *(name + end for name in _ANIMALS for end in ("", "id", "_id", "_no", "_number", "_code")),
+    *(
+        name + end
+        for name in _ANIMALS.split("|")
+        for end in ("", "id", "_id", "_no", "_number", "_code")
+    ),
 )
 _TIMES = ("occasion", "occ", "year", "yr", "date", "session", "time", "week", "month", "day")
 OCCASION_NAMES = (
@@ -40,6 +33,7 @@ OCCASION_NAMES = (
     *("period", "season", "visit", "survey"),
 )
 _SEEN_NAMES = ("y", "seen", "detected", "detection", "detect", "caught", "captured", "observed")
+_SEEN_VALUES = {"0", "1", "0.0", "1.0", "true", "false", "yes", "no", "y", "n"}
 
 
 def is_log(table: Table) -> bool:
@@ -54,8 +48,11 @@ def is_log(table: Table) -> bool:
     return flags < 3 and not any(map(looks_like_histories, rest))
 
 
-def read_log(table: Table, lost: Column | None, options: dict[str, Any]) -> Reading:
-    """The table as a log, with the animals in their order of appearance."""
+def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
+    """Lay a log out as histories, with the animals in their order of appearance.
+
+    `lost` is the column that marks a loss on capture, if there is one.
+    """
     who = table.pick(options["animal"], "animal", *ANIMAL_NAMES)
     usual = next((n for n in (("occasion",), _TIMES) if table.named(*n)), OCCASION_NAMES)
     when = table.pick_several(options["occasion"], "occasion", *usual)
@@ -82,58 +79,51 @@ def read_log(table: Table, lost: Column | None, options: dict[str, Any]) -> Read
         table.note(f"{repeats:,} repeat captures within an occasion, counted once")
     variables = {who.name: Covariate(ids[first, None].astype(float), names)}
     for name, value in read_covariates(table, options["covariates"]).items():
-        grid = spread(table, name, value, [rows, times], shape, [(0,), (1,), (0, 1)])
+        grid = covariate_on_grid(table, name, value, [rows, times], shape, [(0,), (1,), (0, 1)])
         if grid is None:
             table.note(f"without `{name}`, which differs within an animal's occasion")
         else:
             variables[name] = grid
     removed = np.zeros(len(first), bool)
     if lost is not None:
-        flags = truths(lost)
+        flags = read_flags(lost)
         last = shape[1] - 1 - (y > 0)[:, ::-1].argmax(1)
         if (early := flags & (times < last[rows])).any():
             raise table.origin.error(early.argmax(), "this animal is lost, but is caught later.")
         removed[rows[flags]] = True
-    arguments = {
-        "y": y,
-        "covariates": variables,
-        "occasions": occasions,
-        "states": states,
-        "lost": removed,
-        "_origin": table.origin.laid_out(first, [rows, times], shape),
-    }
     make_schedule = Schedule.of_sessions if found.is_nested else Schedule.of
     schedule = make_schedule(table.origin.source, occasions, options["unsurveyed"])
+    intervals = None
     if found.is_nested and options["intervals"] is None:
-        arguments["intervals"] = intervals_of_sessions(table.origin.source, schedule.labels)
+        intervals = intervals_of_sessions(table.origin.source, schedule.labels)
         table.note("no time between the occasions of a session (`intervals=` gives it)")
+    arrays = RecordArrays(
+        y=y,
+        covariates=variables,
+        origin=table.origin.laid_out(first, [rows, times], shape),
+        occasions=occasions,
+        states=states,
+        lost=removed,
+        intervals=intervals,
+    )
+    roles = Roles(records=column, unit=who, keys=when)
     return Reading(
-        table,
-        "captures",
-        options,
-        arguments,
-        schedule,
-        codes[:, None],
-        records=column,
-        unit=who,
-        keys=when,
-        is_long=True,
-        times=times,
+        table, options, roles, arrays, schedule, codes[:, None], is_long=True, times=times
     )
 
 
 def _states(
-    table: Table, state: Any, states: Any
+    table: Table, state: object, states: Sequence[Label] | None
 ) -> tuple[np.ndarray, tuple[Label, ...], Column | None]:
     """Each row's code, the states, and their column. Another column may say seen or not."""
     column = table.pick(state, "state", "state", "stratum")
     codes, labels = np.ones(len(table.origin.numbers)), tuple(states or (1,))
     flags = [] if state is False else table.named(*_SEEN_NAMES)
-    flags = [c for c in flags if {t.casefold() for t in c.known} <= _FLAGS][:1]
+    flags = [c for c in flags if {t.casefold() for t in c.known} <= _SEEN_VALUES][:1]
     if flags:
         table.take(*flags)
         table.note(f"column `{flags[0].name}` as seen or not (`state=False` ignores it)")
-        codes = np.where(flags[0].gaps[flags[0].codes], np.nan, truths(flags[0]))
+        codes = np.where(flags[0].gaps[flags[0].codes], np.nan, read_flags(flags[0]))
     if column is not None:
         values, labels = read_states(column, states, "NA", words=True)
         if (unknown := np.isnan(values) & (codes == 1)).any():
@@ -145,13 +135,10 @@ def _states(
     return codes, labels, column
 
 
-_FLAGS = {"0", "1", "0.0", "1.0", "true", "false", "yes", "no", "y", "n"}
-
-
-def _occasions(table: Table, columns: list[Column], animals: np.ndarray, given: Any) -> Times:
+def _occasions(table: Table, columns: list[Column], animals: np.ndarray, given: object) -> Times:
     """Each row's occasion, among those in the file or those that `occasions=` lists."""
     columns = [_without_clock(column) for column in columns]
-    found = in_nested_time(table, columns, animals)
+    found = read_times(table, columns, animals)
     names = " and ".join(f"`{column.name}`" for column in columns)
     if given is None:
         if not found.evident:

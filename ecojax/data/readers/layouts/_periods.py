@@ -1,14 +1,16 @@
 """Labels that name periods of time, such as May-19, 2019-W51, 2001/02 or spring 2020.
 
 A set of labels can often be read in several ways: 11_19 is November 2019, or 19 November.
-`timelines` gives each reading, and callers choose by the order of the file and by evenness.
+`timelines` gives each reading as a `LabelTimes`, and callers choose among them by the order of the
+file and by evenness.
 """
 
 import datetime
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,19 +28,24 @@ _MARKERS = {
     **dict.fromkeys(("v", "visit", "rep", "survey", "occ", "occasion", "night"), "visit"),
 }
 _PER_YEAR = {"year": 1, "quarter": 4, "month": 12}
+YEAR_LENGTH = {**_PER_YEAR, "number": 1, "week": 52.18, "day": 365.25}
+"""The length of a year in each unit of `LabelTimes`."""
+SESSION = 10**9
+"""A time in the unit "session" is this many times the session, plus the number within it."""
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?")
 _CYCLES = (12, 28, 29, 30, 31, 52, 53, 100, 365, 366)
 """Where months, days of a month, weeks, two-digit years and days of a year start again."""
 
 
 @dataclass(frozen=True, eq=False)
 class LabelTimes:
-    """One reading of a set of labels as times."""
+    """A timeline: one reading of a set of labels, with the time of each in some unit."""
 
     unit: str
     """"number", "year", "quarter", "month", "week", "day" or "hour". "session" is a number
     within a year or a session, whose order is known but not its time."""
     times: np.ndarray
-    label_at: Callable[[Any], Label] | None = None
+    label_at: Callable[[float], Label] | None = None
     """The label of any time, spelled like the others."""
     cycle: int | None = None
     """Where the times start again, for labels without a year."""
@@ -53,7 +60,7 @@ class LabelTimes:
         steps = np.diff(np.sort(self.times))
         return self.unit != "session" and bool(np.allclose(steps, steps[:1]))
 
-    def starting_at(self, first: Any) -> "LabelTimes":
+    def starting_at(self, first: float) -> "LabelTimes":
         """The same labels, with those below `first` in the next turn of the cycle."""
         later = self.times < first
         return replace(self, times=self.times + (self.cycle or 0) * later)
@@ -72,7 +79,7 @@ class LabelPart:
 
     @property
     def is_year(self) -> bool:
-        return self.kind == "number" and bool(((self.values > 1800) & (self.values < 2200)).all())
+        return self.kind == "number" and all(map(spelling.is_year, self.values))
 
     @property
     def could_be_year(self) -> bool:
@@ -81,9 +88,10 @@ class LabelPart:
 
     @property
     def years(self) -> np.ndarray:
-        return self.values if self.is_year else self.values + np.where(self.values > 68, 1900, 2000)
+        """The values as years, with a century for those of two digits."""
+        return self.values if self.is_year else np.array([*map(spelling.full_year, self.values)])
 
-    def counts_within(self, groups: Sequence[Any] | np.ndarray) -> bool:
+    def counts_within(self, groups: np.ndarray) -> bool:
         """Whether this is 1, 2, ... within each of the groups, as visits are within seasons."""
         return self.kind == "number" and _counts_within(self.values, groups)
 
@@ -103,30 +111,39 @@ class LabelPart:
         return word.upper() if sample.isupper() else word if sample.islower() else word.title()
 
 
-def tokens(text: str) -> list[tuple[str, int, re.Match[str]]]:
-    """The kind, value and place of each word and number. A plain word has the value 0."""
+class LabelToken(NamedTuple):
+    """A word or a number within a label."""
+
+    kind: str
+    """"number", "month", "quarter", or "word" for any other."""
+    value: int
+    match: re.Match[str]
+
+
+def tokens(text: str) -> list[LabelToken]:
+    """Split a label into its words and numbers. A plain word has the value 0."""
     found = []
     for match in _TOKEN.finditer(text):
         word = match[0].casefold()
         if word.isdigit() and len(word) < 10:
-            found.append(("number", int(word), match))
+            found.append(LabelToken("number", int(word), match))
         elif number := spelling.month(word):
-            found.append(("month", number, match))
+            found.append(LabelToken("month", number, match))
         elif word in _QUARTERS:
-            found.append(("quarter", _QUARTERS[word], match))
+            found.append(LabelToken("quarter", _QUARTERS[word], match))
         else:
-            found.append(("word", 0, match))
+            found.append(LabelToken("word", 0, match))
     return found
 
 
-def split_labels(texts: Sequence[str]) -> tuple[list[LabelPart], list[str]] | None:
-    """The parts of labels that all follow one pattern, and the text around those of the first."""
+def _common_pattern(texts: Sequence[str]) -> "_LabelPattern | None":
+    """The pattern of words and numbers that all the labels follow, or None if they differ."""
     rows, markers, patterns = [], [], set()
     around: list[str] = []
     for text in texts:
         text = re.sub(r"(?i)(?<=\d)(st|nd|rd|th)\b", "", text[:200])
         text = re.sub(r"(?i)(winter\D{0,2}\d{4})[-/_.]\d\d(\d\d)?$", r"\1", text)
-        found = [token for token in tokens(text) if token[0] != "word"]
+        found = [token for token in tokens(text) if token.kind != "word"]
         edges = [0, *(edge for _, _, match in found for edge in match.span()), len(text)]
         between = [text[start:end] for start, end in zip(edges[::2], edges[1::2], strict=True)]
         words = tuple(re.sub(r"[\W_]+", "", piece).casefold() for piece in between)
@@ -138,11 +155,11 @@ def split_labels(texts: Sequence[str]) -> tuple[list[LabelPart], list[str]] | No
             around = between
             last = (["", *_TOKEN.findall(piece)] for piece in between)
             markers = [_MARKERS.get(words[-1].casefold()) for words in last]
-    parts = [
-        LabelPart(cells[0][0], [c[2][0] for c in cells], np.array([c[1] for c in cells]), marker)
-        for cells, marker in zip(zip(*rows, strict=True), markers, strict=False)
-    ]
-    return parts, around
+    parts = []
+    for cells, marker in zip(zip(*rows, strict=True), markers, strict=False):
+        kinds, values, matches = zip(*cells, strict=True)
+        parts.append(LabelPart(kinds[0], [match[0] for match in matches], np.array(values), marker))
+    return _LabelPattern(parts, around)
 
 
 def season_and_visit(texts: Sequence[str]) -> list[tuple[str, int]] | None:
@@ -160,7 +177,8 @@ def season_and_visit(texts: Sequence[str]) -> list[tuple[str, int]] | None:
     return None
 
 
-def _counts_within(numbers: np.ndarray, groups: Sequence[Any] | np.ndarray) -> bool:
+def _counts_within(numbers: np.ndarray, groups: Sequence[str] | np.ndarray) -> bool:
+    """Whether the numbers run 1, 2, ... within each group, and some group has several."""
     if len(set(groups)) == len(groups):
         return False
     found = pd.Series(numbers).groupby(np.asarray(groups)).agg(["min", "max", "size"])
@@ -170,29 +188,29 @@ def _counts_within(numbers: np.ndarray, groups: Sequence[Any] | np.ndarray) -> b
 def timelines(labels: Sequence[Label]) -> list[LabelTimes]:
     """Each way to read these labels as distinct times, with the likeliest first."""
     if not any(isinstance(value, str) for value in labels):
-        return _numbers(np.array(labels))
+        return _number_timelines(np.array(labels))
     texts = list(map(str, labels))
-    if all(re.fullmatch(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?", text) for text in texts):
-        return _dates(texts)
+    if all(map(ISO_DATE.fullmatch, texts)):
+        return _date_timelines(texts)
     hours = [spelling.hours(text) for text in texts]
     if None not in hours:
         return [LabelTimes("hour", np.array(hours))]
-    split = split_labels(texts)
-    if split is None:
-        return []
-    found = _Pattern(*split).timelines()
-    return [line for line in found if len(set(line.times.tolist())) == len(texts)]
+    pattern = _common_pattern(texts)
+    found = pattern.timelines() if pattern else []
+    return [timeline for timeline in found if len(set(timeline.times.tolist())) == len(texts)]
 
 
 def timeline_as_ordered(labels: Sequence[Label]) -> LabelTimes | None:
     """The best reading of labels that are said to be in order of time. It may contradict that."""
-    found = [line.starting_at(line.times[0]) for line in timelines(labels)]
-    if found and found[0].unit == "number" and (cycle := wrap(found[0].times.tolist())):
+    found = [timeline.starting_at(timeline.times[0]) for timeline in timelines(labels)]
+    if found and found[0].unit == "number" and (cycle := cycle_length(found[0].times.tolist())):
         found[0] = _cyclic_numbers(found[0], cycle).starting_at(found[0].times[0])
-    return max(found, key=lambda line: ((line.steps > 0).all(), line.is_even), default=None)
+    return max(
+        found, key=lambda timeline: ((timeline.steps > 0).all(), timeline.is_even), default=None
+    )
 
 
-def wrap(numbers: Sequence[Any]) -> int | None:
+def cycle_length(numbers: Sequence[int]) -> int | None:
     """The length of the cycle, if numbers in this order start again, as weeks 51, 52, 1, 2 do.
 
     The step across the end of the cycle must be no longer than the one that sorting would leave.
@@ -202,22 +220,25 @@ def wrap(numbers: Sequence[Any]) -> int | None:
     top, bottom = max(numbers), min(numbers)
     cycles = [c for c in _CYCLES if 0 < c - top + bottom <= numbers[0] - numbers[-1] and c >= top]
     cycles = [cycle for cycle in cycles if cycle != 100 or (top >= 90 and bottom <= 10)]
-    usual = min((step for step in np.diff(numbers) if step > 0), default=1)
+    usual = min((b - a for a, b in pairwise(numbers) if b > a), default=1)
     return min(cycles, key=lambda cycle: abs(cycle - top + bottom - usual), default=None)
 
 
-def is_rotation(numbers: Sequence[Any]) -> bool:
+def is_rotation(numbers: Sequence[int]) -> bool:
     """Whether numbers rise, fall once to below the first, and stay below it as they rise again."""
     return int((np.diff(numbers) < 0).sum()) == 1 and numbers[-1] < numbers[0]
 
 
-def _cyclic_numbers(line: LabelTimes, cycle: int) -> LabelTimes:
-    first = 0 if cycle == 100 or line.times.min() == 0 else 1
-    spell = line.label_at or label
-    return replace(line, cycle=cycle, label_at=lambda time: spell((time - first) % cycle + first))
+def _cyclic_numbers(timeline: LabelTimes, cycle: int) -> LabelTimes:
+    """A timeline of plain numbers whose labels start again after `cycle`."""
+    first = 0 if cycle == 100 or timeline.times.min() == 0 else 1
+    spell = timeline.label_at or label
+    return replace(
+        timeline, cycle=cycle, label_at=lambda time: spell((time - first) % cycle + first)
+    )
 
 
-def _numbers(values: np.ndarray) -> list[LabelTimes]:
+def _number_timelines(values: np.ndarray) -> list[LabelTimes]:
     """Plain numbers, unless all are dates or months without separators, such as 201905."""
     found = [LabelTimes("number", values, label)]
     if values.dtype.kind != "i" or values.min() < 10_000:
@@ -226,17 +247,17 @@ def _numbers(values: np.ndarray) -> list[LabelTimes]:
     for pattern in (r"(\d{4})(\d\d)", r"(\d\d)(\d{4})", r"(\d{4})(\d\d)(\d\d)"):
         matches = [re.fullmatch(pattern, text) for text in texts]
         if all(matches):
-            for line in timelines(["-".join(match.groups()) for match in matches if match]):
-                if line.unit in ("month", "week", "day") and (spell := line.label_at):
-                    found.insert(-1, replace(line, label_at=_without_separators(spell)))
+            for timeline in timelines(["-".join(match.groups()) for match in matches if match]):
+                if timeline.unit in ("month", "week", "day") and (spell := timeline.label_at):
+                    found.insert(-1, replace(timeline, label_at=_without_separators(spell)))
     return found
 
 
-def _without_separators(spell: Callable[[Any], Label]) -> Callable[[Any], Label]:
+def _without_separators(spell: Callable[[float], Label]) -> Callable[[float], Label]:
     return lambda time: int(str(spell(time)).replace("-", ""))
 
 
-def _dates(texts: list[str]) -> list[LabelTimes]:
+def _date_timelines(texts: list[str]) -> list[LabelTimes]:
     """ISO dates, in months if all fall on one day of the month or on its last, and in days."""
     dates = pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601", errors="coerce"))
     if dates.hasnans:
@@ -248,7 +269,7 @@ def _dates(texts: list[str]) -> list[LabelTimes]:
     ends = bool(dates.is_month_end.all())
     if len(set(months)) == len(months) and (ends or dates.day.nunique() == 1):
 
-        def label_at(time: int) -> Label:
+        def label_at(time: float) -> Label:
             date = first + pd.DateOffset(months=int(time - months[0]))
             return label(date + pd.offsets.MonthEnd(0) if ends else date)
 
@@ -256,18 +277,21 @@ def _dates(texts: list[str]) -> list[LabelTimes]:
     return found
 
 
-class _Pattern:
-    """Labels that share a pattern, and the timelines that their parts can make."""
+class _LabelPattern:
+    """Labels that share a pattern, and the timelines that their parts can make.
+
+    `around` is the text before, between and after the `parts`, as the first label has it.
+    """
 
     def __init__(self, parts: list[LabelPart], around: list[str]) -> None:
         self.parts, self.around = parts, around
 
     def _speller(
-        self, parts: list[LabelPart], values: Callable[[int], Any]
-    ) -> Callable[[Any], Label]:
+        self, parts: list[LabelPart], values: Callable[[int], Sequence[int]]
+    ) -> Callable[[float], Label]:
         """A `LabelTimes.label_at`, from the values that some parts have at each time."""
 
-        def label_at(time: Any) -> Label:
+        def label_at(time: float) -> Label:
             new = dict(zip(parts, values(int(time)), strict=True))
             texts = [p.spell(int(new[p])) if p in new else p.texts[0] for p in self.parts]
             return "".join(a + b for a, b in zip(self.around, [*texts, ""], strict=True))
@@ -275,17 +299,18 @@ class _Pattern:
         return label_at
 
     def timelines(self) -> Iterator[LabelTimes]:
+        """Each reading, likeliest first. Parts that never change are mostly ignored."""
         parts = list(self.parts)
         for part in self.parts:
             is_constant = len(set(part.values)) == 1
             if is_constant and len(parts) > (1 if part.kind == "quarter" else 2):
                 parts.remove(part)
         if len(parts) == 1:
-            yield self._single(parts[0])
+            yield self._of_one_part(parts[0])
         elif len(parts) == 2:
-            yield from self._double(*parts)
+            yield from self._of_two_parts(*parts)
 
-    def _single(self, part: LabelPart) -> LabelTimes:
+    def _of_one_part(self, part: LabelPart) -> LabelTimes:
         if part.kind == "number":
             unit = "year" if part.is_year else "number"
             return LabelTimes(unit, part.values, self._speller([part], lambda time: [time]))
@@ -293,7 +318,8 @@ class _Pattern:
         spell = self._speller([part], lambda time: [(time - first) % cycle + first])
         return LabelTimes(part.kind, part.values, spell, cycle)
 
-    def _double(self, a: LabelPart, b: LabelPart) -> Iterator[LabelTimes]:
+    def _of_two_parts(self, a: LabelPart, b: LabelPart) -> Iterator[LabelTimes]:
+        """Read two parts as a winter, a time within a year, a date or a session's visit."""
         if a.could_be_year and b.kind == "number" and ((b.values - a.values) % 100 == 1).all():
             yield LabelTimes("year", a.years, self._speller([a, b], lambda year: [year, year + 1]))
         dated = a.is_year or b.is_year
@@ -312,6 +338,7 @@ class _Pattern:
             yield self._sessions(b, a) if a.marker == "visit" else self._sessions(a, b)
 
     def _within_years(self, year: LabelPart, part: LabelPart) -> Iterator[LabelTimes]:
+        """Read `part` as a season, month, week, day or visit of the `year`."""
         unit, top = part.kind, part.values.max()
         if unit == "number":
             counted = part.counts_within(year.values) and top not in (12, 52, 53)
@@ -319,12 +346,12 @@ class _Pattern:
             unit = part.marker or ("visit" if counted else guess)
         fits = part.kind != "number" or part.values.min() > 0
         if unit == "quarter" and part.kind == unit:
-            yield self._fractions(year, part, unit, 0)
+            yield self._parts_of_years(year, part, unit, 0)
             # A winter may also bear the year in which it ends.
             spell = self._speller([year, part], lambda time: [(time + 1) // 4, time % 4])
             yield LabelTimes(unit, year.years * 4 + (part.values + 1) % 4 - 1, spell)
         elif unit in _PER_YEAR and fits and top <= _PER_YEAR[unit]:
-            yield self._fractions(year, part, unit, 1)
+            yield self._parts_of_years(year, part, unit, 1)
         elif unit == "week" and fits and top <= 53:
             yield from self._weeks(year, part)
         elif unit == "day" and fits and top <= 366:
@@ -332,7 +359,10 @@ class _Pattern:
         elif part.kind == "number":
             yield self._sessions(year, part, year.years)
 
-    def _fractions(self, year: LabelPart, part: LabelPart, unit: str, first: int) -> LabelTimes:
+    def _parts_of_years(
+        self, year: LabelPart, part: LabelPart, unit: str, first: int
+    ) -> LabelTimes:
+        """Months or quarters of years, which `part` counts from `first`."""
         size = _PER_YEAR[unit]
         spell = self._speller([year, part], lambda time: [time // size, time % size + first])
         return LabelTimes(unit, year.years * size + part.values - first, spell)
@@ -340,7 +370,7 @@ class _Pattern:
     def _weeks(self, year: LabelPart, week: LabelPart) -> Iterator[LabelTimes]:
         """ISO weeks, and then weeks of years that all have as many."""
 
-        def iso_week(time: int) -> Any:
+        def iso_week(time: int) -> tuple[int, int]:
             return datetime.date.fromordinal(time * 7 + 1).isocalendar()[:2]
 
         starts = [datetime.date.fromisocalendar(y, 1, 1).toordinal() // 7 for y in year.years]
@@ -350,7 +380,7 @@ class _Pattern:
         yield LabelTimes("week", year.years * size + week.values - 1, spell)
 
     def _days_of_years(self, year: LabelPart, day: LabelPart) -> LabelTimes:
-        def values(time: int) -> Any:
+        def values(time: int) -> tuple[int, int]:
             date = datetime.date.fromordinal(time)
             return date.year, date.timetuple().tm_yday
 
@@ -368,7 +398,7 @@ class _Pattern:
         except ValueError:
             return
 
-        def values(time: int) -> Any:
+        def values(time: int) -> tuple[int, int]:
             date = start + datetime.timedelta(time % cycle)
             return date.month, date.day
 
@@ -377,15 +407,9 @@ class _Pattern:
     def _sessions(
         self, outer: LabelPart, inner: LabelPart, numbers: np.ndarray | None = None
     ) -> LabelTimes:
+        """Visits (`inner`) within sessions (`outer`, or its years as `numbers`)."""
         if len(set(outer.values)) == 1:
-            return self._single(inner)
+            return self._of_one_part(inner)
         times = (outer.values if numbers is None else numbers) * SESSION + inner.values
-        return LabelTimes("session", times, self._speller([outer, inner], _session_and_number))
-
-
-SESSION = 10**9
-"""A time in the unit "session" is this many times the session, plus the number within it."""
-
-
-def _session_and_number(time: int) -> tuple[int, int]:
-    return divmod(time, SESSION)
+        spell = self._speller([outer, inner], lambda time: divmod(time, SESSION))
+        return LabelTimes("session", times, spell)

@@ -1,16 +1,21 @@
-"""Runs of numbered columns, such as y.1, y.2, ..., and the covariates of a table."""
+"""Series of columns in a wide table, such as y.1, y.2, ... or May-19, Jun-19, ...
+
+A series holds the records, or a covariate that varies with time. It is found by the columns' names,
+which also give the labels of the occasions and their order.
+"""
 
 import re
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ecojax.data import _spelling as spelling
 from ecojax.data._counted_rows import Origin
+from ecojax.data._limits import check_size
 from ecojax.data._spelling import fold
-from ecojax.data._values import as_list, brief, label
+from ecojax.data._values import Label, as_list, brief, label
 from ecojax.data.readers.layouts._periods import season_and_visit, timeline_as_ordered, tokens
 from ecojax.data.readers.layouts._time_order import order_of_names, order_of_numbers
 from ecojax.data.readers.tables._column import Column
@@ -43,30 +48,42 @@ class Series:
         return replace(self, columns=columns, labels=labels)
 
     @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
     def span(self) -> str:
+        """The series in words for a message, by its first and last column."""
         return f"`{self.columns[0].name}` to `{self.columns[-1].name}`"
 
 
-def _ending(name: str) -> tuple[str, str, Any] | None:
-    """A name's prefix, the kind of its ending, and that ending."""
+class _NameParts(NamedTuple):
+    """A column's name, as the `Series.prefix`, `Series.kind` and label that it would have."""
+
+    prefix: str
+    kind: str
+    label: int | str | tuple[int, int]
+
+
+def _split_name(name: str) -> _NameParts | None:
+    """Split a name that ends in a date, a month or one or two numbers. Any other gives None."""
     if len(name) > 200:
         return None
     if spelling.is_date(name):
-        return "", "date", name
+        return _NameParts("", "date", name)
     if number := spelling.month(name):
-        return "", "month", number
+        return _NameParts("", "month", number)
     match = _ENDING.search(name)
     if match is None:
         return None
     prefix = name[: match.start()].rstrip(_BREAK)
     if match["date"]:
         text = match["date"].replace("_", "-")
-        return (prefix, "date", text) if spelling.is_date(text) else None
+        return _NameParts(prefix, "date", text) if spelling.is_date(text) else None
     if match["major"]:
-        pair = int(match["major"]), int(match["minor"])
         prefix = re.sub(r"(?i)(?<=.)[ ._](s|season)$", "", prefix)
-        return prefix, "pair", pair
-    return prefix, "number", int(match["minor"])
+        return _NameParts(prefix, "pair", (int(match["major"]), int(match["minor"])))
+    return _NameParts(prefix, "number", int(match["minor"]))
 
 
 def find_series(columns: list[Column], *, pairs: bool = False) -> list[Series]:
@@ -77,30 +94,28 @@ def find_series(columns: list[Column], *, pairs: bool = False) -> list[Series]:
     """
     groups: dict[tuple[str, str], Series] = {}
     for column in columns:
-        if ending := _ending(column.name):
-            prefix, kind, value = ending
+        if parts := _split_name(column.name):
+            prefix, kind, value = parts
             series = groups.setdefault((fold(prefix), kind), Series(prefix, [], [], kind))
             series.columns.append(column)
             series.labels.append(value)
-    return [_in_time(series, pairs) for series in groups.values()]
+    return [_ordered(series, pairs) for series in groups.values()]
 
 
-def _in_time(series: Series, pairs: bool) -> Series:
+def _ordered(series: Series, pairs: bool) -> Series:
     """A series with the labels that its occasions will have, in their order."""
-    names = [column.name for column in series.columns]
+    names = series.names
     if series.kind == "pair":
         if all(a < 100 and 1800 < b < 2100 for a, b in series.labels):
             series.labels = [pair[::-1] for pair in series.labels]
-        is_winters = all(b % 100 == (a + 1) % 100 for a, b in series.labels)
-        if is_winters and (
-            not pairs or (len(names) > 1 and max(series.labels)[0] > 9)
-        ):  # Such as 2001-02.
+        is_winters = all(b % 100 == (a + 1) % 100 for a, b in series.labels)  # Such as 2001-02.
+        if is_winters and (not pairs or (len(names) > 1 and max(series.labels)[0] > 9)):
             series.labels, series.kind = _as_years(np.array(series.labels)[:, 0]), "winter"
         elif len({first for first, _ in series.labels}) == 1:
             series.prefix = re.sub(r"\d+\W?$", "", names[0]).rstrip(_BREAK)
             series.labels, series.kind = [second for _, second in series.labels], "number"
         else:
-            return _pairs_in_time(series, pairs)
+            return _ordered_pairs(series, pairs)
     elif series.kind == "number":
         digits = {len(re.findall("[0-9]+", name)[-1]) for name in names}
         series.labels = _with_century(series.labels, digits)
@@ -115,9 +130,9 @@ def _in_time(series: Series, pairs: bool) -> Series:
     return series.in_order(order)
 
 
-def _pairs_in_time(series: Series, pairs: bool) -> Series:
+def _ordered_pairs(series: Series, pairs: bool) -> Series:
     """Columns that end in two numbers, either of which may be the year or the season."""
-    names = [column.name for column in series.columns]
+    names = series.names
     found = order_of_names(names)
     order, series.doubt = found or (sorted(range(len(names)), key=series.labels.__getitem__), None)
     series, names = series.in_order(order), [names[i] for i in order]
@@ -131,11 +146,11 @@ def _pairs_in_time(series: Series, pairs: bool) -> Series:
         series.doubt = f"in {series.span}, the first number is taken for the season, not the last"
     years = _as_years(first)
     series.labels = list(zip(years, second.tolist(), strict=True))
-    line = timeline_as_ordered(names)
-    is_calendar = line is not None and line.unit in ("month", "week", "day", "quarter")
-    is_one_season = len(set(second)) == len(second) and line is not None and line.is_even
+    timeline = timeline_as_ordered(names)
+    is_calendar = timeline is not None and timeline.unit in ("month", "week", "day", "quarter")
+    is_one_season = len(set(second)) == len(second) and timeline is not None and timeline.is_even
     if is_calendar and (not pairs or is_one_season):
-        is_plain = line is not None and line.unit == "month" and years[0] > 1800
+        is_plain = timeline is not None and timeline.unit == "month" and years[0] > 1800
         own = [f"{a}_{b}" for a, b in series.labels] if is_plain else _period_labels(series)
         series.labels, series.kind = own, "period"
     return series
@@ -145,7 +160,7 @@ def _as_years(numbers: np.ndarray) -> list[int]:
     return _with_century(numbers.tolist(), {len(str(numbers.max()))})
 
 
-def _is_grouped(values: list[Any]) -> bool:
+def _is_grouped(values: list[int]) -> bool:
     """Whether equal values stand together, as the seasons of columns in order of time do."""
     return len(list(groupby(values))) == len(set(values))
 
@@ -154,7 +169,7 @@ def _period_labels(series: Series) -> list[str]:
     """The names without their prefix, but for a word of it that names the unit, as W does."""
     marker = re.search(r"(?i)(?<![a-z])(w|wk|week|q)$", series.prefix)
     start = marker.start() if marker else len(series.prefix)
-    return [column.name[start:].lstrip(_BREAK) for column in series.columns]
+    return [name[start:].lstrip(_BREAK) for name in series.names]
 
 
 def find_periods(columns: list[Column], *, pairs: bool = False) -> list[Series]:
@@ -162,26 +177,26 @@ def find_periods(columns: list[Column], *, pairs: bool = False) -> list[Series]:
 
     By their last number alone, `find_series` would break these up.
     """
-    groups: dict[tuple[Any, ...], Series] = {}
+    groups: dict[tuple[str, tuple[str, ...]], Series] = {}
     for column in columns:
         found = tokens(column.name[:200])
-        start = next((i for i, token in enumerate(found) if token[0] != "word"), len(found))
+        start = next((i for i, token in enumerate(found) if token.kind != "word"), len(found))
         shape = tuple(m[0].casefold() if kind == "word" else kind for kind, _, m in found[start:])
         if shape and shape != ("number",) and len(column.name) <= 200:
-            prefix = column.name[: found[start][2].start()].rstrip(_BREAK)
+            prefix = column.name[: found[start].match.start()].rstrip(_BREAK)
             series = groups.setdefault((fold(prefix), shape), Series(prefix, [], [], "period"))
             series.columns.append(column)
     periods = []
     for series in groups.values():
-        endings = [_ending(column.name) for column in series.columns]
-        stems = {ending and (fold(ending[0]), ending[1]) for ending in endings}
+        split = map(_split_name, series.names)
+        stems = {parts and (fold(parts.prefix), parts.kind) for parts in split}
         if len(series.columns) > 1 and (len(stems) > 1 or None in stems):
             series.labels = _period_labels(series)
-            periods += _periods_in_time(series, pairs)
+            periods += _ordered_periods(series, pairs)
     return periods
 
 
-def _periods_in_time(series: Series, pairs: bool) -> list[Series]:
+def _ordered_periods(series: Series, pairs: bool) -> list[Series]:
     """The series in order, or nothing if its labels are not times."""
     split = season_and_visit(series.labels)
     seasons = list(dict.fromkeys(season for season, _ in split or ()))
@@ -201,7 +216,7 @@ def find_records(columns: list[Column], *, pairs: bool = False) -> list[Series]:
     return periods + find_series([c for c in columns if c not in taken], pairs=pairs)
 
 
-def _with_century(numbers: list[Any], digits: set[int]) -> list[Any]:
+def _with_century(numbers: list[int], digits: set[int]) -> list[int]:
     """Years such as 99, 00, 01 in full, also where a visit's digit follows them: 991, 001."""
     if digits not in ({2}, {3}):
         return numbers
@@ -213,23 +228,28 @@ def _with_century(numbers: list[Any], digits: set[int]) -> list[Any]:
     return [number + unit * (1900 if number // unit >= start else 2000) for number in numbers]
 
 
-def _dates(series: Series) -> list[Any]:
+def _dates(series: Series) -> list[Label]:
+    """ISO labels for columns that are named by dates, which are read as a column of dates is."""
     first = series.columns[0]
     origin = Origin(first.origin.source, "header cell", np.arange(1, len(series.labels) + 1))
     names = Column("names", np.array(series.labels, object), origin, first.style)
     return [label((names.dates or [])[code]) for code in names.codes]
 
 
-def distinct(table: Table, series: Series) -> Series:
+def check_distinct(table: Table, series: Series) -> Series:
     """The series, if no two of its columns have one label."""
     if len(set(series.labels)) < len(series.labels):
-        names = brief(column.name for column in series.columns)
+        names = brief(series.names)
         raise table.error(f"two of the columns {names} have the same number. Rename one.")
     return series
 
 
-def chosen(table: Table, keys: Any, option: str, *, pairs: bool = False) -> Series:
-    """The columns that an option lists, in its order, labelled if they are one series."""
+def listed_series(table: Table, keys: object, option: str, *, pairs: bool = False) -> Series:
+    """The columns that an option lists, labelled if they are one series.
+
+    They keep the order of the list, with a warning if their names suggest another. Only numbered
+    columns in `history=` are sorted.
+    """
     if isinstance(keys, slice):
         columns = table.columns[keys]
     else:
@@ -267,11 +287,11 @@ def _listed_pairs(series: Series) -> Series:
             and all(isinstance(visit, int) for _, visit in labels)
         ):
             return replace(series, labels=labels)
-    return replace(series, labels=[column.name for column in series.columns], kind="period")
+    return replace(series, labels=series.names, kind="period")
 
 
-def prefixed(table: Table, prefix: Any, *, pairs: bool = False) -> Series | None:
-    """The series with this prefix."""
+def series_with_prefix(table: Table, prefix: object, *, pairs: bool = False) -> Series | None:
+    """The series with this prefix among the free columns, or None."""
     if not isinstance(prefix, str) or table.layout != "header":
         return None
     wanted = fold(prefix.strip().rstrip(_BREAK))
@@ -282,22 +302,26 @@ def prefixed(table: Table, prefix: Any, *, pairs: bool = False) -> Series | None
     if len(found) > 1:
         spans = " and ".join(series.span for series in found)
         raise table.error(f"{spans} are numbered in different ways. List the columns to use.")
-    return distinct(table, found[0]) if found else None
+    return check_distinct(table, found[0]) if found else None
 
 
-def settle_order(table: Table, records: Series, option: str) -> None:
-    """Warn of any doubt about the order of the records' columns."""
+def stack_records(table: Table, records: Series, option: str, noun: str) -> Column:
+    """The records' cells as one column, row by row, with a note of which columns they were.
+
+    `option` is the one that names the records, and `noun` is "occasions" or "visits".
+    """
     if records.doubt:
         table.warn(f"{records.doubt}. List them in order of time in `{option}=`.")
+    check_size(table.origin.source, len(table.origin.numbers), len(records.columns), noun)
+    table.note(f"{records.span} as the {noun}")
+    return Column.stack(records.prefix or option, records.columns)
 
 
 def leave_out_rest(table: Table, records: Series, *, pairs: bool = True) -> list[Any]:
-    """Set aside the columns of the records' series that were not chosen, and give its labels."""
+    """If the records are part of a longer series, set the rest aside. Returns all its labels."""
     whole = find_series(table.columns, pairs=pairs) if table.layout == "header" else []
     for series in whole:
-        if len(series.columns) > len(records.columns) and set(records.columns) < set(
-            series.columns
-        ):
+        if set(records.columns) < set(series.columns):
             rest = set(series.columns) & set(table.free)
             table.take(*rest)
             names = brief((column.name for column in series.columns if column in rest), 5)

@@ -1,21 +1,28 @@
-"""The time between occasions or seasons, and those that were not surveyed."""
+"""The spacing of occasions and seasons, and the insertion of those that were not surveyed.
+
+The models take consecutive occasions to be one unit of time apart. Where the labels say otherwise,
+the checks here tell the user which are missing. `Schedule` carries out the option `unsurveyed=`.
+"""
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, pairwise
-from typing import Any
 
 import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import MAX_OCCASIONS, check_size
-from ecojax.data._spelling import natural
+from ecojax.data._spelling import full_year, is_year, natural
 from ecojax.data._values import Label, as_list, brief, label
-from ecojax.data.readers.layouts._periods import SESSION, LabelTimes, timeline_as_ordered
-
-_YEAR = {"year": 1, "number": 1, "quarter": 4, "month": 12, "week": 52.18, "day": 365.25}
-"""The length of a year in each unit of a timeline."""
+from ecojax.data.readers.layouts._grid import RecordArrays
+from ecojax.data.readers.layouts._periods import (
+    ISO_DATE,
+    SESSION,
+    YEAR_LENGTH,
+    LabelTimes,
+    timeline_as_ordered,
+)
 
 
 def check_occasions(source: str, occasions: Sequence[Label], warn: Callable[[str], None]) -> None:
@@ -24,53 +31,58 @@ def check_occasions(source: str, occasions: Sequence[Label], warn: Callable[[str
     Numbers and dates that are uneven are refused. Other labels only `warn`, since their spacing is
     inferred from words, and does not matter within a closed period.
     """
-    line = timeline_as_ordered(occasions)
-    if line is None or len(occasions) < 2:
+    timeline = timeline_as_ordered(occasions)
+    if timeline is None or len(occasions) < 2:
         return
     start = f"the occasions {brief(occasions)}"
-    if (line.steps <= 0).any():
+    if (timeline.steps <= 0).any():
         text = f"{start} are not in order. Sort them, or give `intervals=` if this is their order."
-    elif line.unit == "session":
-        steps = np.diff(line.times // SESSION).tolist()
+    elif timeline.unit == "session":
+        steps = np.diff(timeline.times // SESSION).tolist()
         text = (
             f"{start} are numbered within years or sessions, but are taken as evenly spaced. Give "
             f"`intervals=[{brief(steps, 40)}]` if no time passes within one, or else `intervals=1`."
         )
-    elif not line.is_even:
-        text = f"{start} are unevenly spaced. "
-        if missing := _missing(line):
-            text += (
-                f"{_advice(missing)} In a log, `occasions=` instead adds occasions that were "
-                "surveyed, but on which nothing was caught. A long interval is no substitute for "
-                "either, if age or movement is modelled. If no occasion is missing, give"
-            )
-        else:
-            text += "Give"
-        unit = f" in {line.unit}s" if line.unit != "number" else ""
-        text += (
-            f" the time between them{unit}, as in `intervals=[{brief(line.steps.tolist(), 40)}]`, "
-            "or `intervals=1` to treat them as even."
-        )
-        if not missing:
-            text += " In a log, `occasions=` adds those on which nothing was caught."
+    elif not timeline.is_even:
+        text = f"{start} are unevenly spaced. {_uneven_advice(timeline)}"
     else:
         return
-    if all(not isinstance(value, str) or _is_iso_date(value) for value in occasions):
+    if all(not isinstance(value, str) or ISO_DATE.fullmatch(value) for value in occasions):
         raise ValueError(f"{source}: {text}")
     warn(text)
 
 
+def _uneven_advice(timeline: LabelTimes) -> str:
+    """The ways out for uneven occasions: to insert the missing ones, or to give intervals."""
+    unit = "" if timeline.unit == "number" else f" in {timeline.unit}s"
+    intervals = (
+        f"the time between them{unit}, as in `intervals=[{brief(timeline.steps.tolist(), 40)}]`, "
+        "or `intervals=1` to treat them as even."
+    )
+    if missing := _missing_labels(timeline):
+        return (
+            f"{_unsurveyed_advice(missing)} In a log, `occasions=` instead adds occasions that "
+            "were surveyed, but on which nothing was caught. A long interval is no substitute for "
+            f"either, if age or movement is modelled. If no occasion is missing, give {intervals}"
+        )
+    return f"Give {intervals} In a log, `occasions=` adds those on which nothing was caught."
+
+
 def uneven_seasons(seasons: Sequence[Label], way_out: str) -> str | None:
-    """What to tell the user, if seasons are not evenly spaced, as the models take them to be."""
-    line = timeline_as_ordered(seasons) if len(seasons) > 2 else None
-    if line is None or line.is_even:
+    """A message if the seasons are unevenly spaced, or None. `way_out` ends its advice."""
+    timeline = timeline_as_ordered(seasons) if len(seasons) > 2 else None
+    if timeline is None or timeline.is_even:
         return None
-    missing = _missing(line)
-    is_near_even = line.unit == "day" and line.steps.max() < 1.4 * line.steps.min()
-    if is_near_even or (line.unit == "session" and not missing):
+    missing = _missing_labels(timeline)
+    is_near_even = timeline.unit == "day" and timeline.steps.max() < 1.4 * timeline.steps.min()
+    if is_near_even or (timeline.unit == "session" and not missing):
         return None
     text = f"the seasons {brief(seasons)} are unevenly spaced. "
-    text += f"{_advice(missing)} " if missing else "Add any that were missed with `unsurveyed=`. "
+    text += (
+        f"{_unsurveyed_advice(missing)} "
+        if missing
+        else "Add any that were missed with `unsurveyed=`. "
+    )
     return f"{text}To treat them as even, {way_out}."
 
 
@@ -78,51 +90,53 @@ def intervals_of_sessions(source: str, occasions: Sequence[Label]) -> np.ndarray
     """For occasions such as 2019_3: 0 within a session, and 1 from each session to the next."""
     sessions = [_session(value) for value in occasions]
     names = list(dict.fromkeys(sessions))
-    line = timeline_as_ordered(names)
-    if line is not None and line.unit != "session" and not line.is_even:
-        missing = _missing(line)
+    timeline = timeline_as_ordered(names)
+    if timeline is not None and timeline.unit != "session" and not timeline.is_even:
+        missing = _missing_labels(timeline)
         raise ValueError(
             f"{source}: the sessions {brief(names)} are unevenly spaced. "
-            + (f"{_advice(missing)} Otherwise give " if missing else "Give ")
+            + (f"{_unsurveyed_advice(missing)} Otherwise give " if missing else "Give ")
             + f"the {len(sessions) - 1} `intervals=` between occasions, with 0 within a session."
         )
     return np.array([a != b for a, b in pairwise(sessions)], float)
 
 
 def _session(occasion: Label) -> Label:
+    """The session of a nested label: 2019 for 2019_3."""
     return label(str(occasion).rsplit("_", 1)[0])
 
 
-def _is_iso_date(text: str) -> bool:
-    return bool(re.fullmatch(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d)?", text))
-
-
-def _advice(missing: list[Label]) -> str:
+def _unsurveyed_advice(missing: list[Label]) -> str:
     listing = brief(map(repr, missing), 40)
     return f"If there was no survey in {brief(missing)}, read them with `unsurveyed=[{listing}]`."
 
 
-def _missing(line: LabelTimes) -> list[Label]:
+def _missing_labels(timeline: LabelTimes) -> list[Label]:
     """The labels that would make the times even, if whole periods are missing from them."""
-    if line.label_at is None or (line.steps <= 0).any():
+    if timeline.label_at is None or (timeline.steps <= 0).any():
         return []
-    if line.unit == "session":
-        sessions = np.unique(line.times // SESSION)
-        return _missing(LabelTimes("number", sessions, label)) if len(sessions) > 2 else []
-    years = line.steps / _YEAR[line.unit]
-    if line.unit in ("day", "week") and (abs(years - years.round()) < 0.25 * years.round()).all():
-        pairs = zip(line.times, years.round().astype(int), strict=False)
-        length = _YEAR[line.unit]
-        return [line.label_at(t + round(k * length)) for t, n in pairs for k in range(1, n)][:99]
-    if (line.times % 1).any():
+    if timeline.unit == "session":
+        sessions = np.unique(timeline.times // SESSION)
+        return _missing_labels(LabelTimes("number", sessions, label)) if len(sessions) > 2 else []
+    years = timeline.steps / YEAR_LENGTH[timeline.unit]
+    if (
+        timeline.unit in ("day", "week")
+        and (abs(years - years.round()) < 0.25 * years.round()).all()
+    ):
+        pairs = zip(timeline.times, years.round().astype(int), strict=False)
+        length = YEAR_LENGTH[timeline.unit]
+        return [timeline.label_at(t + round(k * length)) for t, n in pairs for k in range(1, n)][
+            :99
+        ]
+    if (timeline.times % 1).any():
         return []
-    times = line.times.astype(np.int64)
+    times = timeline.times.astype(np.int64)
     step = np.gcd.reduce(np.diff(times))
-    is_years = line.unit == "year" or 1800 < times[0] <= times[-1] < 2200
+    is_years = timeline.unit == "year" or (is_year(times[0]) and is_year(times[-1]))
     is_regular = step == np.diff(times).min() and times[-1] - times[0] < 4 * len(times) * step
     if not (is_years or is_regular) or times[-1] - times[0] > MAX_OCCASIONS * step:
         return []
-    return [line.label_at(t) for t in np.setdiff1d(np.arange(times[0], times[-1], step), times)]
+    return [timeline.label_at(t) for t in np.setdiff1d(np.arange(times[0], times[-1], step), times)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,10 +147,11 @@ class Schedule:
     in_file: np.ndarray
     """Whether the records have a place for each."""
     unsurveyed: np.ndarray
+    """Whether each is to be NaN. One that the file has may be so too, if it holds only zeros."""
 
     @classmethod
     def of(
-        cls, source: str, labels: Sequence[Label], unsurveyed: Any, *, numbered: bool = False
+        cls, source: str, labels: Sequence[Label], unsurveyed: object, *, numbered: bool = False
     ) -> "Schedule":
         """From the labels of the records, and the option `unsurveyed=`.
 
@@ -164,7 +179,7 @@ class Schedule:
         return cls(every, in_file, np.array([value in skipped for value in every]))
 
     @classmethod
-    def of_sessions(cls, source: str, labels: Sequence[Label], unsurveyed: Any) -> "Schedule":
+    def of_sessions(cls, source: str, labels: Sequence[Label], unsurveyed: object) -> "Schedule":
         """For occasions such as 2019_3. A whole session that was missed becomes one occasion."""
         given = {str(value) for value in as_list(unsurveyed)}
         whole = [value for value in as_list(unsurveyed) if str(value) not in labels]
@@ -179,32 +194,36 @@ class Schedule:
         every, in_file, skipped = zip(*rows, strict=True)
         return cls(every, np.array(in_file), np.array(skipped))
 
-    def insert(self, arguments: dict[str, Any], option: str) -> dict[str, Any]:
-        """The arguments of a data class, with NaN along the axis that `option` labels."""
+    def insert(self, arrays: RecordArrays) -> RecordArrays:
+        """The records and their covariates, with NaN at the times that were not surveyed."""
         if not self.unsurveyed.any():
-            return arguments
-        y, origin = arguments["y"], arguments["_origin"]
+            return arrays
+        y, origin = arrays.y, arrays.origin
         check_size(origin.source, len(y), len(self.labels) * y[0, 0].size)
         idle = self.unsurveyed[self.in_file]
         found = (y[:, idle] > 0).reshape(len(y), idle.sum(), y[0, 0].size).any(2)
         if found.any():
             row, place = np.argwhere(found)[0]
             place = np.flatnonzero(idle)[place]
-            line = origin.lines and origin.lines.find(int(row), (int(place),))
+            number = origin.lines and origin.lines.find(int(row), (int(place),))
+            where = f"{origin.unit} {number}" if number else origin.where(row)
             raise ValueError(
-                f"{origin.source}, {f'{origin.unit} {line}' if line else origin.where(row)}: "
-                f"there is a detection in {self.surveyed[place]}, "
+                f"{origin.source}, {where}: there is a detection in {self.surveyed[place]}, "
                 "which `unsurveyed=` lists. Correct the record, or the option."
             )
         filled = np.zeros((len(self.labels), *y.shape[2:]), bool)
         filled[self.in_file] = True
         if not self.in_file.all():
-            known, y = y, np.full((len(y), *filled.shape), np.nan)
-            y[:, self.in_file] = known
+            y = np.full((len(y), *filled.shape), np.nan)
+            y[:, self.in_file] = arrays.y
         y[:, self.unsurveyed] = np.nan
-        variables = {name: self._widened(value) for name, value in arguments["covariates"].items()}
-        changed = {"y": y, "covariates": variables, "_origin": origin.moved(filled)}
-        return arguments | changed | {option: self.labels}
+        covariates = {name: self._widened(value) for name, value in arrays.covariates.items()}
+        arrays = replace(arrays, y=y, covariates=covariates, origin=origin.moved(filled))
+        if arrays.occasions:
+            return replace(arrays, occasions=self.labels)
+        if y.ndim == 3:
+            return replace(arrays, seasons=self.labels)
+        return replace(arrays, visits=self.labels)
 
     def _widened(self, value: Covariate) -> Covariate:
         """A covariate by occasion, or by the interval that each starts, with gaps inserted."""
@@ -223,7 +242,7 @@ class Schedule:
         """The labels of the places that the records have."""
         return tuple(compress(self.labels, self.in_file))
 
-    def spans(self, labels: Sequence[Any]) -> bool:
+    def spans(self, labels: Sequence[object]) -> bool:
         """Whether a covariate with these labels has the inserted occasions too."""
         return not self.in_file.all() and tuple(labels) in (self.labels, self.labels[:-1])
 
@@ -232,57 +251,65 @@ def _with_labels(
     source: str, labels: Sequence[Label], new: list[Label]
 ) -> tuple[tuple[Label, ...], set[Label]]:
     """The labels with new ones in their places in time, and those as they are spelled there."""
-    line = timeline_as_ordered(labels)
-    if line is None or line.label_at is None or (line.steps <= 0).any():
+    timeline = timeline_as_ordered(labels)
+    if timeline is None or timeline.label_at is None or (timeline.steps <= 0).any():
         raise ValueError(
             f"{source}: the labels {brief(labels)} do not show where `unsurveyed=` {new[0]!r} "
             "belongs. For captures, list them all in order with `occasions=`. Or number them."
         )
-    by_time = dict(zip(line.times.tolist(), labels, strict=True))
+    by_time = dict(zip(timeline.times.tolist(), labels, strict=True))
     added = set()
     for value in new:
-        time = _time_of(line, value)
+        time = _time_of(timeline, value)
         if time is None:
             raise ValueError(
                 f"{source}: `unsurveyed=` has {value!r}, which is no time near {brief(labels)}. "
                 "Spell it as those are spelled."
             )
-        added.add(by_time.setdefault(time, line.label_at(time)))
+        added.add(by_time.setdefault(time, timeline.label_at(time)))
     return tuple(by_time[time] for time in sorted(by_time)), added
 
 
-def _time_of(line: LabelTimes, value: Label) -> float | None:
+def _time_of(timeline: LabelTimes, value: Label) -> float | None:
     """The time of a label, or of a bare year where there is one occasion a year."""
-    spell = line.label_at or label
-    if line.unit == "session":
+    spell = timeline.label_at or label
+    if timeline.unit == "session":
         starts = [session * SESSION for session in _years_in(value)[:1] + _numbers_in(value)[:1]]
         found = (t for start in starts for t in range(start + 1, start + 100) if spell(t) == value)
         return starts[0] + 1 if isinstance(value, int) else next(found, None)
-    reach = max(line.times[-1] - line.times[0], 3 * _YEAR.get(line.unit, 1))
-    first, last = line.times[0] - reach, line.times[-1] + reach
-    if line.unit == "number" and not line.cycle and not isinstance(spell(line.times[0]), str):
+    reach = max(timeline.times[-1] - timeline.times[0], 3 * YEAR_LENGTH.get(timeline.unit, 1))
+    first, last = timeline.times[0] - reach, timeline.times[-1] + reach
+    if (
+        timeline.unit == "number"
+        and not timeline.cycle
+        and not isinstance(spell(timeline.times[0]), str)
+    ):
         return value if not isinstance(value, str) and first <= value <= last else None
     times = np.arange(np.ceil(first), last + 1)[: 10 * MAX_OCCASIONS].astype(int)
     # Labels without a year recur. The nearest to the study is meant.
-    times = times[np.argsort(abs(times - line.times.mean()), kind="stable")].tolist()
-    wanted = _plain(value)
+    times = times[np.argsort(abs(times - timeline.times.mean()), kind="stable")].tolist()
+    wanted = _canonical(value)
     for time in times:
-        if _plain(spell(time)) == wanted:
+        if _canonical(spell(time)) == wanted:
             return time
-    if line.cycle:
+    if timeline.cycle:
         return None
     month = re.fullmatch(r"(\d{4})-(\d\d)", str(value))
-    if month and line.unit == "month" and (time := int(month[1]) * 12 + int(month[2]) - 1) in times:
+    if (
+        month
+        and timeline.unit == "month"
+        and (time := int(month[1]) * 12 + int(month[2]) - 1) in times
+    ):
         return time
-    year = _YEAR.get(line.unit, 1)
-    if isinstance(value, int) and line.steps.min(initial=year) > 0.7 * year:
-        for time in line.times[0] + np.round(np.arange(-3, reach / year + 4) * year):
+    year = YEAR_LENGTH.get(timeline.unit, 1)
+    if isinstance(value, int) and timeline.steps.min(initial=year) > 0.7 * year:
+        for time in timeline.times[0] + np.round(np.arange(-3, reach / year + 4) * year):
             if value in _years_in(spell(time))[:1]:
                 return float(time)
     return None
 
 
-def _plain(value: Label) -> list[tuple[int, str]]:
+def _canonical(value: Label) -> list[tuple[int, str]]:
     """A label without its letter case, separators and leading zeros."""
     return [part for part in natural(re.sub(r"[\W_]+", " ", str(value))) if part != (0, " ")]
 
@@ -294,5 +321,5 @@ def _numbers_in(value: Label) -> list[int]:
 def _years_in(value: Label) -> list[int]:
     """The numbers of a label as years, with those of four digits first."""
     numbers = _numbers_in(value)
-    short = [n + (1900 if n > 68 else 2000) for n in numbers if n < 100]
+    short = [full_year(n) for n in numbers if n < 100]
     return [n for n in numbers if n > 1800] or short

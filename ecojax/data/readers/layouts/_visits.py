@@ -1,8 +1,11 @@
-"""Long tables of surveys, laid out by site, species, season and visit."""
+"""Reading a long table of surveys, with a row for each visit or season, onto the grid of records.
+
+The grid has the axes site, species, season and visit. Sites and species are then flattened into the
+rows of the data.
+"""
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +15,13 @@ from ecojax.data._limits import check_size
 from ecojax.data._surveys import season_slots
 from ecojax.data._values import Label, brief
 from ecojax.data.readers.layouts._codes import blank_value
-from ecojax.data.readers.layouts._grid import first_seen, spread
-from ecojax.data.readers.layouts._time_order import in_nested_time, in_time
+from ecojax.data.readers.layouts._grid import (
+    RecordArrays,
+    covariate_on_grid,
+    duplicated,
+    first_seen,
+)
+from ecojax.data.readers.layouts._time_order import read_times, times_in_column
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
@@ -22,7 +30,8 @@ _VISIT_NAMES = (
     *("visit_id", "visit_no", "visit_num", "visit_number", "survey_no", "survey_number"),
 )
 _SITE, _SPECIES, _SEASON, _VISIT = range(4)
-_LEVELS: list[tuple[int, ...]] = [
+#: The axes that a covariate may vary along, in the order in which they are tried.
+_AXIS_SETS: list[tuple[int, ...]] = [
     (_SITE,),
     (_SPECIES,),
     (_SEASON,),
@@ -35,7 +44,7 @@ _LEVELS: list[tuple[int, ...]] = [
 
 
 @dataclass
-class Keys:
+class SurveyKeys:
     """The columns that say what a row is about."""
 
     site: Column | None
@@ -62,55 +71,55 @@ class Keys:
         return result
 
 
-def usual_visit(table: Table, keys: Keys) -> Column | None:
+def usual_visit(table: Table, keys: SurveyKeys) -> Column | None:
     """Take the column with another usual name for the visit, if it tells a site's rows apart."""
     found = table.named(*_VISIT_NAMES)
     if len(found) != 1 or found[0].gaps.any():
         return None
     columns = [*keys.columns, *found]
-    if (
-        pd.DataFrame(dict(enumerate(column.key().positions for column in columns)))
-        .duplicated()
-        .any()
-    ):
+    if duplicated(*(column.key().positions for column in columns)).any():
         return None
     return table.pick(None, "visit", *_VISIT_NAMES)
 
 
-def split_seasons(table: Table, arguments: dict[str, Any], seasons: Any) -> dict[str, Any]:
-    """The arguments of `Surveys`, with a long table's visits cut into consecutive seasons."""
-    y = arguments["y"]
-    slots = season_slots(seasons, y.shape[1], table.origin.source)
-    check_size(table.origin.source, len(y), slots.size, "visits")
-
-    def place(values: np.ndarray) -> np.ndarray:
-        if slots.all():
-            return values.reshape(len(values), *slots.shape)
-        grid = np.full((len(values), *slots.shape), np.nan)
-        grid[:, slots] = values
-        return grid
-
-    variables = {
+def split_seasons(arrays: RecordArrays, lengths: object) -> RecordArrays:
+    """Cut the visits into consecutive seasons. `lengths` is their number or their lengths."""
+    rows, source = len(arrays.y), arrays.origin.source
+    slots = season_slots(lengths, arrays.y.shape[1], source)
+    check_size(source, rows, slots.size, "visits")
+    if slots.all():
+        y = arrays.y.reshape(rows, *slots.shape)
+    else:
+        y = np.full((rows, *slots.shape), np.nan)
+        y[:, slots] = arrays.y
+    covariates = {
         name: value.reshaped((*value.shape, 1)) if value.by_row else value.moved(slots)
-        for name, value in arguments["covariates"].items()
+        for name, value in arrays.covariates.items()
     }
-    arguments = arguments | {"_origin": arguments["_origin"].moved(slots)}
-    return arguments | {"y": place(y), "covariates": variables, "seasons": None, "visits": None}
+    return RecordArrays(y=y, covariates=covariates, origin=arrays.origin.moved(slots))
 
 
 def lay_out(
-    table: Table, keys: Keys, values: np.ndarray, variables: dict[str, Covariate], blank: Any
-) -> dict[str, Any]:
-    """The arguments of `Surveys`. Each row of `values` is one visit, or a season's visits."""
+    table: Table,
+    keys: SurveyKeys,
+    values: np.ndarray,
+    variables: dict[str, Covariate],
+    blank: int | str | None,
+) -> RecordArrays:
+    """Put the table's rows on the grid, with a record for each site, or each site and species.
+
+    `values` has a row for each of the table's: one visit, or a season's visits. `variables` are the
+    covariates of those rows. `blank` says what it means if a species has no row for a visit.
+    """
     if keys.site is None:
         raise table.error("say which column identifies the site, with `site=`.")
     size, width = values.shape
     none = np.zeros(size, int)
     site = first_seen(keys.site.key().positions)[0]
     species = first_seen(keys.species.key().positions)[0] if keys.species else none
-    season, seasons = (
-        _seasons(table, keys.season, site * len(site) + species) if keys.season else (none, None)
-    )
+    season, seasons = none, None
+    if keys.season:
+        season, seasons = _seasons(table, keys.season, site * len(site) + species)
     visit, visits = (none, None) if width > 1 else _visits(table, keys, site, species, season)
     _refuse_repeats(table, keys, [site, species, season, visit])
     index = [np.repeat(key, width) for key in (site, species, season, visit)]
@@ -144,7 +153,9 @@ def lay_out(
     result = {}
     for name, value in (keys.variables() | variables).items():
         flat = np.broadcast_to(value.values.reshape(len(value.values), -1), values.shape).ravel()
-        grid = spread(table, name, Covariate(flat, value.levels), index, shape, _LEVELS)
+        grid = covariate_on_grid(
+            table, name, Covariate(flat, value.levels), index, shape, _AXIS_SETS
+        )
         if grid is not None:
             result[name] = rows(grid)
     y = np.full((len(first), *shape[_SEASON if seasons else _VISIT :]), np.nan)
@@ -154,19 +165,16 @@ def lay_out(
     record[units] = np.arange(len(y))
     cells = [record[index[_SITE], index[_SPECIES]], *index[_SEASON if seasons else _VISIT :]]
     y[*cells] = values.ravel()
-    origin = table.origin.laid_out(
-        first, cells, y.shape, keys.visit.factor() if keys.visit else None
-    )
-    arguments = {"y": y, "covariates": result, "_origin": origin}
-    if visits is not None:
-        arguments["visits"] = visits
-    return arguments | ({"seasons": seasons} if seasons else {})
+    as_written = keys.visit.factor() if keys.visit else None
+    origin = table.origin.laid_out(first, cells, y.shape, as_written)
+    return RecordArrays(y=y, covariates=result, origin=origin, seasons=seasons, visits=visits)
 
 
 def _seasons(
     table: Table, columns: list[Column], units: np.ndarray
 ) -> tuple[np.ndarray, tuple[Label, ...]]:
-    found = in_nested_time(table, columns, units)
+    """Each row's season, and the seasons' labels in order of time."""
+    found = read_times(table, columns, units)
     if found.doubt:
         table.warn(f"{found.doubt}. Number the seasons 1, 2, ... in a column for `seasons=`.")
     elif not found.evident:
@@ -175,21 +183,22 @@ def _seasons(
 
 
 def _visits(
-    table: Table, keys: Keys, site: np.ndarray, species: np.ndarray, season: np.ndarray
+    table: Table, keys: SurveyKeys, site: np.ndarray, species: np.ndarray, season: np.ndarray
 ) -> tuple[np.ndarray, tuple[Label, ...] | None]:
-    """Each row's visit. Visit numbers keep their place; dates are ranked within a site."""
+    """Each row's visit, and the visits' labels if all sites share them.
+
+    Visit numbers and names keep their place, while dates are ranked within a site and season.
+    """
     if keys.visit is None:
         table.note("each site's rows as its visits, in order (`visit=` names a column)")
         return pd.Series(site).groupby([site, species, season]).cumcount().to_numpy(), None
-    found = in_time(keys.visit, pd.Series(site).groupby([site, species, season]).ngroup().values)
-    positions, labels = found.positions, found.labels
-    is_named = not found.evident or len({re.sub("[0-9]", "", str(v)) for v in labels}) > 1
-    is_named = (
-        is_named
-        and isinstance(labels[0], str)
-        and keys.visit.dates is None
-        and keys.visit.hours is None
+    found = times_in_column(
+        keys.visit, pd.Series(site).groupby([site, species, season]).ngroup().values
     )
+    positions, labels = found.positions, found.labels
+    is_varied = not found.evident or len({re.sub("[0-9]", "", str(v)) for v in labels}) > 1
+    is_time = keys.visit.dates is not None or keys.visit.hours is not None
+    is_named = is_varied and isinstance(labels[0], str) and not is_time
     ranks = pd.Series(positions).groupby([site, season]).rank(method="dense").to_numpy(int) - 1
     numbered = set(labels) in (set(range(len(labels))), set(range(1, len(labels) + 1)))
     pairs = len(np.unique(positions * (season.max() + 1) + season))
@@ -202,8 +211,9 @@ def _visits(
     return ranks, None
 
 
-def _refuse_repeats(table: Table, keys: Keys, index: list[np.ndarray]) -> None:
-    repeated = pd.DataFrame(dict(enumerate(index))).duplicated().to_numpy()
+def _refuse_repeats(table: Table, keys: SurveyKeys, index: list[np.ndarray]) -> None:
+    """Raise if two rows have the same site, species, season and visit in `index`."""
+    repeated = duplicated(*index)
     if repeated.any():
         row = repeated.argmax()
         earlier = np.all([key == key[row] for key in index], 0).argmax()

@@ -1,10 +1,11 @@
 """Reading any source into a `Table` of named columns, before any has been given a meaning."""
 
+import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import IO, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,10 +22,9 @@ from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import decode, load, without_comments
 from ecojax.data.readers.tables._workbook import read_sheet
 
-ColumnKey = str | int
-"""A column's name or Python index."""
-Columns = ColumnKey | Sequence[ColumnKey]
-"""An option that gives one column or several."""
+TableSource: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
+Columns = str | int | Iterable[str | int]
+"""An option that gives one column or several, by name or by Python index."""
 
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 
@@ -129,7 +129,7 @@ class Table:
         return [column for column in found if column]
 
 
-def read_table(source: object, style: Style) -> Table:
+def read_table(source: TableSource, style: Style) -> Table:
     """The table in a path, a file object or a data frame."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return _from_frame(pd.DataFrame(source), style)
