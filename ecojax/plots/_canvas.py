@@ -1,24 +1,29 @@
-"""What all figures share: their making, colours, and text that is never read as mathematics."""
+"""What all figures share: their layout, colours, legends and the escaping of labels."""
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from matplotlib import colormaps, pyplot
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 BLUE, ORANGE, ALARM, GREY = _COLORS[0], _COLORS[1], _COLORS[5], "#777777"
 
+Handles = dict[str, Any]
+"""The entries of a legend by their labels: artists, or containers of them such as error bars."""
+
 
 def new_figure(width: float, height: float, title: str | None) -> Figure:
-    """One that pyplot knows of, so that notebooks and `show` display it."""
+    """A figure of this size in inches, made by pyplot so that notebooks and `show` display it."""
     try:
         figure = pyplot.figure(figsize=(width, height), layout="constrained")
     except ImportError:  # The chosen back end needs a screen, and there is none.
@@ -29,35 +34,45 @@ def new_figure(width: float, height: float, title: str | None) -> Figure:
 
 
 def grid(count: int, width: float, height: float, title: str | None) -> tuple[Figure, list[Axes]]:
-    """A figure of `count` axes, each of about the given size."""
+    """A figure of `count` axes in rows, each of about the given size in inches."""
     columns = 2 if count == 4 else min(count, 3 if count < 13 else 4)
     rows = math.ceil(count / columns)
     figure = new_figure(max(columns * width, 6), rows * height + 0.6, title)
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
+    despine(*axes)
     return figure, axes
 
 
-def plain(label: Any, width: int = 40) -> str:
-    """A label as wrapped text, with its dollar signs shown as they are."""
+def despine(*axes: Axes) -> None:
+    """Remove the top and right edges."""
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+
+
+def plain(label: object, width: int = 40) -> str:
+    """A label as text wrapped to `width`, escaped so that it is never read as mathematics."""
     text = f"{label:.10g}" if isinstance(label, float) else str(label)
     lines = (textwrap.fill(line, width, max_lines=4) for line in text.splitlines())
     return "\n".join(lines).replace("$", r"\$")
 
 
-def colors(count: int) -> list[Any]:
+def colors(count: int) -> list[ColorType]:
+    """Distinct colours: Okabe and Ito's for up to eight, and shades of viridis for more."""
     if count <= len(_COLORS):
         return list(_COLORS[:count])
     return list(colormaps["viridis"](np.linspace(0, 0.95, count)))
 
 
-def tint(color: Any) -> tuple[float, ...]:
-    return tuple(0.6 + 0.4 * part for part in to_rgb(color))
+def tint(color: ColorType) -> ColorType:
+    """A paler shade of the colour."""
+    red, green, blue = (0.6 + 0.4 * part for part in to_rgb(color))
+    return red, green, blue
 
 
-def name_ticks(axis: Axis, labels: Sequence[Any], places: Any = None, most: int = 12) -> None:
-    """Label the places, or evenly spread ones if there are over `most`."""
+def name_ticks(
+    axis: Axis, labels: Sequence[object], places: npt.ArrayLike | None = None, most: int = 12
+) -> None:
+    """Put `labels` at `places`, by default 0, 1, ..., thinned to `most` and slanted if crowded."""
     places = np.arange(len(labels)) if places is None else np.asarray(places)
     step = math.ceil(len(labels) / most)
     texts = [plain(label) for label in labels[::step]]
@@ -66,7 +81,10 @@ def name_ticks(axis: Axis, labels: Sequence[Any], places: Any = None, most: int 
     axis.set_ticks(places[::step], texts, **slant)
 
 
-def legend(owner: Axes | Figure, entries: Mapping[str, Any], **options: Any) -> None:
-    if entries:
-        labels = [plain(label, 60) for label in entries]
-        owner.legend(list(entries.values()), labels, fontsize="small", frameon=False, **options)
+def legend(owner: Axes | Figure, handles: Handles, **options: Any) -> None:
+    """Add a legend, if it has entries. That of a whole figure goes under it."""
+    if isinstance(owner, Figure):
+        options["loc"] = "outside lower center"
+    if handles:
+        labels = [plain(label, 60) for label in handles]
+        owner.legend(list(handles.values()), labels, fontsize="small", frameon=False, **options)

@@ -1,4 +1,7 @@
-"""Estimates with their limits. One that has no limits never looks like one that has."""
+"""Figures of estimates with their intervals: parameters, species richness and study designs.
+
+An estimate without an interval, being on a boundary or not estimable, is always marked as such.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +18,9 @@ from ecojax.plots._canvas import (
     BLUE,
     GREY,
     ORANGE,
+    Handles,
     colors,
+    despine,
     grid,
     legend,
     name_ticks,
@@ -23,12 +28,13 @@ from ecojax.plots._canvas import (
     plain,
 )
 
-_UNSOUND = "no interval: on a boundary or not estimable"
+_NO_INTERVAL = "no interval: on a boundary or not estimable"
 _CROSS: dict[str, Any] = {"marker": "x", "linestyle": "", "markersize": 8, "markeredgewidth": 1.5}
 _FIXED: dict[str, Any] = {"marker": "s", "linestyle": "", "markerfacecolor": "white"}
 _MARKERS, _LINES = "o^Dv<>ph", ("-", "--", "-.", (0, (6, 1, 1, 1, 1, 1)))
 _BESIDE: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "color": GREY}
-_MOST_NAMED = 40
+_MOST_NAMED, _MOST_ROWS = 40, 12
+_TITLES = {"bias": "bias", "sd": "standard deviation", "coverage": "coverage", "power": "power"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,68 +55,79 @@ class Panel:
 
 @dataclass(frozen=True, kw_only=True)
 class MatrixPanel:
-    """Chances of moving. `table` has the three columns of values, row by row of the matrix."""
+    """A matrix of transition probabilities between `states`.
+
+    `table` has `estimate`, `lower` and `upper` for each cell, row by row.
+    """
 
     table: pd.DataFrame
     name: str
-    states: Sequence[Any]
+    states: Sequence[object]
     note: str = ""
 
 
 def estimates(panels: Sequence[Panel | MatrixPanel], *, title: str | None = None) -> Figure:
-    """A grid of panels, with one key to the marks for fixed and unsound values."""
+    """A grid of panels, with one legend for the marks of fixed values and missing intervals."""
     figure, axes = grid(len(panels), 4.6, 3.7, title)
-    marks: dict[str, Any] = {}
+    marks: Handles = {}
     for ax, panel in zip(axes, panels, strict=True):
         marks |= _matrix(ax, panel) if isinstance(panel, MatrixPanel) else _panel(ax, panel)
         ax.set_title(plain(panel.note, 55), fontsize="small", color=GREY)
-    legend(figure, marks, loc="outside lower center", ncols=2)
+    legend(figure, marks, ncols=2)
     return figure
 
 
 def intervals(
     tables: Mapping[str, pd.DataFrame], *, label: str, zero: bool = False, title: str | None = None
 ) -> Figure:
-    """A row for each estimate, named by the index, and a scale for each table."""
+    """A forest plot of each table, with a row for each estimate, named by the index.
+
+    `label` names the scale, and `zero` draws a line at 0.
+    """
     heights = [min(len(table), _MOST_NAMED) + 0.6 for table in tables.values()]
     figure = new_figure(8.5, 0.25 * sum(heights) + 0.55 * len(tables) + 1, title)
     axes = figure.subplots(len(tables), squeeze=False, height_ratios=heights)[:, 0]
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
-        value, lower, upper, sound = _columns(table)
+        value, lower, upper, has_interval = _columns(table)
         rows = np.arange(len(table))
-        ax.hlines(rows[sound], lower[sound], upper[sound], color=BLUE)
-        ax.plot(value[sound], rows[sound], "o", color=BLUE, markersize=5)
+        ax.hlines(rows[has_interval], lower[has_interval], upper[has_interval], color=BLUE)
+        ax.plot(value[has_interval], rows[has_interval], "o", color=BLUE, markersize=5)
         # An arbitrary or endless value would set the scale, so it is written and not drawn.
-        for row in rows[~sound]:
-            text = f"{value[row]:.3g}, {_UNSOUND}" if len(rows) <= _MOST_NAMED else "no interval"
+        for row in rows[~has_interval]:
+            text = (
+                f"{value[row]:.3g}, {_NO_INTERVAL}" if len(rows) <= _MOST_NAMED else "no interval"
+            )
             place = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small"}
             ax.text(0.01, row, text, color=ALARM, bbox={"color": "white", "pad": 0}, **place)
-        for row in rows[sound] if len(rows) <= _MOST_NAMED else ():
-            text, edge = _in_words(value[row], lower[row], upper[row]), ("axes fraction", "data")
-            ax.annotate(text, (1, row), (6, -3), xycoords=edge, **_BESIDE)
-        if not sound.any():
+        if len(rows) <= _MOST_NAMED:
+            for row in rows[has_interval]:
+                text = _in_words(value[row], lower[row], upper[row])
+                ax.annotate(text, (1, row), (6, -3), xycoords=("axes fraction", "data"), **_BESIDE)
+        if not has_interval.any():
             ax.set_xticks([])
         elif zero:
             ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
         name_ticks(ax.yaxis, list(table.index), most=_MOST_NAMED)
         ax.set_ylim(len(rows) - 0.3, -0.7)
         ax.set_title(plain(name, 70), loc="left", fontsize="medium")
-        ax.spines[["top", "right"]].set_visible(False)
+    despine(*axes)
     axes[-1].set_xlabel(plain(label, 80))
     return figure
 
 
 def _in_words(value: float, lower: float, upper: float) -> str:
-    return f"{value:.3g}" + f" ({lower:.3g} to {upper:.3g})" * bool(lower != upper)
+    return f"{value:.3g}" if lower == upper else f"{value:.3g} ({lower:.3g} to {upper:.3g})"
 
 
 def _columns(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
+    """The estimates, their lower and upper limits, and whether both limits are finite."""
     value, lower, upper = table[["estimate", "lower", "upper"]].to_numpy(float).T
     return value, lower, upper, np.isfinite(lower) & np.isfinite(upper)
 
 
-def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
-    table, marks, entries = panel.table, {}, {}
+def _panel(ax: Axes, panel: Panel) -> Handles:
+    """Draw a `Panel`. Returns the special marks that it used, for the figure's legend."""
+    table, marks, entries = panel.table, Handles(), Handles()
     levels = table["x"].cat.categories if table["x"].dtype == "category" else None
     ticks = np.arange(0 if levels is None else len(levels))
     if panel.style == "series" and levels is not None and levels.dtype.kind in "if":
@@ -121,19 +138,21 @@ def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
     for index, (group, color) in enumerate(zip(groups, colors(len(groups)), strict=True)):
         rows = np.flatnonzero(codes == index)
         rows = rows[np.argsort(places[rows], kind="stable")]
-        x, (value, lower, upper, sound) = places[rows], _columns(table.iloc[rows])
-        known = np.where(sound, value, np.nan)
+        x, (value, lower, upper, has_interval) = places[rows], _columns(table.iloc[rows])
+        known = np.where(has_interval, value, np.nan)
         if panel.style == "curve":
-            ax.fill_between(x, lower, upper, where=list(sound), color=color, alpha=0.2, linewidth=0)
+            ax.fill_between(
+                x, lower, upper, where=list(has_interval), color=color, alpha=0.2, linewidth=0
+            )
             (entries[group],) = ax.plot(x, known, color=color, linestyle=_LINES[index % 4])
-            shown = np.flatnonzero(~sound)[:: max(1, (~sound).sum() // 12)]
+            shown = np.flatnonzero(~has_interval)[:: max(1, (~has_interval).sum() // 12)]
         else:
             x = x + gap * (index - (len(groups) - 1) / 2) * min(0.15, 0.6 / len(groups))
-            fixed, shown = sound & (lower == upper), np.flatnonzero(~sound)
+            fixed, shown = has_interval & (lower == upper), np.flatnonzero(~has_interval)
             known[fixed] = np.nan
             # The bars are one broken line, because a legend keeps clear only of lines.
-            bars = np.c_[lower, upper, np.full(len(x), np.nan)][sound]
-            ax.plot(np.repeat(x[sound], 3), bars.ravel(), color=color, solid_capstyle="butt")
+            bars = np.c_[lower, upper, np.full(len(x), np.nan)][has_interval]
+            ax.plot(np.repeat(x[has_interval], 3), bars.ravel(), color=color, solid_capstyle="butt")
             line = "-" if panel.style == "series" else ""
             shape: Any = {"marker": _MARKERS[index % 8], "markersize": 5, "linestyle": line}
             (entries[group],) = ax.plot(x, known, color=color, linewidth=0.8, **shape)
@@ -142,7 +161,7 @@ def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
                 marks["fixed"] = Line2D([], [], color="k", **_FIXED)
         if len(shown):
             ax.plot(x[shown], value[shown], color=color, **_CROSS)
-            marks[_UNSOUND] = Line2D([], [], color="k", **_CROSS)
+            marks[_NO_INTERVAL] = Line2D([], [], color="k", **_CROSS)
     if levels is not None:
         name_ticks(ax.xaxis, list(levels), ticks)
         ax.set_xlim(ticks.min() - 0.6 * gap, ticks.max() + 0.6 * gap)
@@ -164,40 +183,45 @@ def _panel(ax: Axes, panel: Panel) -> dict[str, Any]:
     return marks
 
 
-def _matrix(ax: Axes, matrix: MatrixPanel) -> dict[str, Any]:
+def _matrix(ax: Axes, matrix: MatrixPanel) -> Handles:
+    """Draw a `MatrixPanel` as a heat map, with its numbers if it is small. Returns as `_panel`."""
     size = len(matrix.states)
-    value, lower, upper, sound = (part.reshape(size, size) for part in _columns(matrix.table))
-    image = ax.imshow(np.where(sound, value, np.nan), cmap="Blues", vmin=0, vmax=1, aspect="auto")
+    value, lower, upper, has_interval = (
+        part.reshape(size, size) for part in _columns(matrix.table)
+    )
+    image = ax.imshow(
+        np.where(has_interval, value, np.nan), cmap="Blues", vmin=0, vmax=1, aspect="auto"
+    )
     digits = 3 if size < 4 else 2
     if size <= 5:
         for cell in np.ndindex(size, size):
-            limits = (
-                "fixed"
-                if lower[cell] == upper[cell]
-                else f"{lower[cell]:.{digits}f}-{upper[cell]:.{digits}f}"
-            )
+            limits = f"{lower[cell]:.{digits}f}-{upper[cell]:.{digits}f}"
             ink = "white" if value[cell] > 0.6 else "black"
-            limits, ink = (limits, ink) if sound[cell] else ("no interval", ALARM)
-            style: dict[str, Any] = {"color": ink, "fontsize": 10 if size < 4 else 8}
-            ax.text(
-                cell[1],
-                cell[0],
-                f"{value[cell]:.{digits}f}\n{limits}",
-                ha="center",
-                va="center",
-                **style,
-            )
+            if not has_interval[cell]:
+                limits, ink = "no interval", ALARM
+            elif lower[cell] == upper[cell]:
+                limits = "fixed"
+            text, points = f"{value[cell]:.{digits}f}\n{limits}", 10 if size < 4 else 8
+            ax.text(cell[1], cell[0], text, ha="center", va="center", color=ink, fontsize=points)
     else:
         ax.figure.colorbar(image, ax=ax)
-        ax.plot(*np.nonzero(~sound)[::-1], color="k", **_CROSS)
+        ax.plot(*np.nonzero(~has_interval)[::-1], color="k", **_CROSS)
     for axis in (ax.xaxis, ax.yaxis):
         name_ticks(axis, matrix.states)
     ax.set(xlabel="to", ylabel=plain(f"{matrix.name} from"))
-    return {} if size <= 5 or sound.all() else {_UNSOUND: Line2D([], [], color="k", **_CROSS)}
+    return (
+        {}
+        if size <= 5 or has_interval.all()
+        else {_NO_INTERVAL: Line2D([], [], color="k", **_CROSS)}
+    )
 
 
 def richness(table: pd.DataFrame, means: pd.DataFrame | None, *, title: str) -> Figure:
-    """`table` is by site, or by site and season, and then `means` is by season."""
+    """The number of species at each site, sorted, and with seasons also its change over them.
+
+    `table` has `estimate`, `lower`, `upper` and `observed` by site, or by site and season. In the
+    second case `means` has the same by season.
+    """
     figure, axes = grid(1 if means is None else 3, 4.2, 4, title)
     last = table if means is None else table.xs(means.index[-1], level=1)
     last, ax = last.sort_values(["estimate", "observed"]), axes[-1]
@@ -209,8 +233,7 @@ def richness(table: pd.DataFrame, means: pd.DataFrame | None, *, title: str) -> 
     (seen,) = ax.plot(places, last["observed"], ".", color=ORANGE, markersize=3)
     ax.set(xlabel="sites, sorted", ylabel="species", ylim=(-0.2, None))
     ax.locator_params(integer=True)
-    keys = {"estimate": line, "interval": band, "observed": seen}
-    legend(figure, keys, loc="outside lower center", ncols=3)
+    legend(figure, {"estimate": line, "interval": band, "observed": seen}, ncols=3)
     if means is None:
         return figure
     ax.set_title("each site, in the last season", fontsize="medium")
@@ -231,12 +254,13 @@ def richness(table: pd.DataFrame, means: pd.DataFrame | None, *, title: str) -> 
     return figure
 
 
-_TITLES = {"bias": "bias", "sd": "standard deviation", "coverage": "coverage", "power": "power"}
-_MOST_ROWS = 12
-
-
 def designs(table: pd.DataFrame, *, x: str, level: float, count: int, title: str) -> Figure:
-    """A row of panels for each `parameter`, with a line for each `group` against the column `x`."""
+    """The bias, spread, coverage and power of simulated study designs.
+
+    `table` has those scores by `parameter`, `group` and `x`. Each parameter has a row of panels,
+    and each group a line. The argument `x` names the horizontal axis. `level` is the nominal
+    coverage, and `count` the number of simulations.
+    """
     names, groups = list(table["parameter"].unique()), list(table["group"].unique())
     if len(names) > _MOST_ROWS:
         names, title = names[:_MOST_ROWS], f"{title}. The first {_MOST_ROWS} of {len(names)} rows."
@@ -250,7 +274,7 @@ def designs(table: pd.DataFrame, *, x: str, level: float, count: int, title: str
         for ax, score in zip(row, scores, strict=True):
             for i, (group, color) in enumerate(zip(groups, colors(len(groups)), strict=True)):
                 line = own[own["group"] == group].sort_values("x")
-                style = {"color": color, "marker": "o^Dv<>ph"[i % 8], "markersize": 4}
+                style = {"color": color, "marker": _MARKERS[i % 8], "markersize": 4}
                 (entries[group],) = ax.plot(line["x"], line[score], **style)
             if score == "bias":
                 ax.axhline(0, color=GREY, linewidth=0.8)
@@ -262,11 +286,11 @@ def designs(table: pd.DataFrame, *, x: str, level: float, count: int, title: str
                 ax.set_yticks([])
             else:
                 ax.set_ylim(0, 1.03 if score == "power" else 1.1 * own[score].max())
-            ax.spines[["top", "right"]].set_visible(False)
+        despine(*row)
     for top, bottom, score in zip(axes[0], axes[-1], scores, strict=True):
         top.set_title(_TITLES[score], fontsize="medium")
         bottom.set_xlabel(plain(x))
         if table["x"].nunique() <= 6:
             bottom.set_xticks(sorted(table["x"].unique()))
-    legend(figure, {k: v for k, v in entries.items() if k}, loc="outside lower center", ncols=3)
+    legend(figure, {k: v for k, v in entries.items() if k}, ncols=3)
     return figure

@@ -1,7 +1,6 @@
-"""Statistics among their replicates, and residuals."""
+"""Figures of how well a model fits: goodness-of-fit statistics, residuals and LOO diagnostics."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
-from ecojax.plots._canvas import ALARM, BLUE, GREY, grid, legend, name_ticks, plain
+from ecojax.plots._canvas import ALARM, BLUE, GREY, Handles, grid, legend, name_ticks, plain
 
-_MOST_POINTS, _EXTREMES, _MOST_BINS = 3000, 100, 20
+_MOST_POINTS, _EXTREMES, _MOST_BINS, _NAMED = 3000, 100, 20, 5
 
 
 def goodness(
@@ -22,7 +21,12 @@ def goodness(
     *,
     title: str,
 ) -> Figure:
-    """With `realized`, each replicate has its own value for the real data."""
+    """Each statistic among those of simulated data, and the observed cells against the expected.
+
+    `table` has each statistic's `observed` value and `p_value`, and `replicates` a column of its
+    simulated values. A posterior predictive check also has `realized`, the real data's value under
+    each draw, and is shown as a scatter plot in place of a histogram.
+    """
     figure, axes = grid(len(table) + 1, 3.9, 3.1, title)
     for ax, (name, row) in zip(axes, table.iterrows(), strict=False):
         drawn = replicates[name].to_numpy()
@@ -46,7 +50,7 @@ def goodness(
 
 
 def _cells(ax: Axes, cells: pd.DataFrame) -> None:
-    """They come with the worst first."""
+    """Plot observed against expected counts, and mark the first five, which fit worst."""
     shown = cells.iloc[_thinned(len(cells))]
     x, y = shown["expected"].to_numpy(), shown["observed"].to_numpy()
     low, high = min(x.min(), y.min()), max(x.max(), y.max())
@@ -61,25 +65,28 @@ def _cells(ax: Axes, cells: pd.DataFrame) -> None:
     legend(ax, {"the worst": worst})
 
 
-def residuals(values: np.ndarray, against: Mapping[str, Any], *, title: str) -> Figure:
-    """Each entry of `against` is a column of numbers or of categories."""
+def residuals(
+    values: np.ndarray, against: Mapping[str, np.ndarray | pd.Categorical], *, title: str
+) -> Figure:
+    """A normal Q-Q plot of quantile residuals, and a panel against each variable in `against`."""
     figure, axes = grid(1 + len(against), 3.9, 3.4, title)
     _quantiles(axes[0], np.sort(values[~np.isnan(values)]))
     for ax, (name, column) in zip(axes[1:], against.items(), strict=True):
-        levels = list(column.categories) if isinstance(column, pd.Categorical) else None
-        x = np.asarray(
-            column if levels is None else np.where(column.codes < 0, np.nan, column.codes)
-        )
+        x, levels = column, None
+        if isinstance(column, pd.Categorical):
+            x, levels = np.where(column.codes < 0, np.nan, column.codes), list(column.categories)
+        x = np.asarray(x)
         known = np.isfinite(x) & ~np.isnan(values)
-        keys = _trend(ax, x[known].astype(float), values[known], jitter=levels is not None)
+        handles = _trend(ax, x[known].astype(float), values[known], jitter=levels is not None)
         if levels is not None:
             name_ticks(ax.xaxis, levels, most=8)
         ax.set(xlabel=plain(name), ylabel="residual")
-    legend(figure, keys, loc="outside lower center")
+    legend(figure, handles)
     return figure
 
 
 def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
+    """A normal Q-Q plot, with a pointwise band from the beta distribution of order statistics."""
     size = len(ordered)
     ranks = _thinned(size) + 1
     x = ndtri((ranks - 0.5) / size)
@@ -90,8 +97,8 @@ def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
     ax.set(xlabel="normal quantile, with a 95% band", ylabel="residual")
 
 
-def _trend(ax: Axes, x: np.ndarray, y: np.ndarray, *, jitter: bool) -> dict[str, Any]:
-    """The means of bins, over all the residuals. Only the points are thinned."""
+def _trend(ax: Axes, x: np.ndarray, y: np.ndarray, *, jitter: bool) -> Handles:
+    """Plot residuals `y` against `x`, thinned, under the binned means of all of them."""
     if not len(x):
         return {}
     shown = np.argsort(y)[_thinned(len(y))]
@@ -112,22 +119,20 @@ def _trend(ax: Axes, x: np.ndarray, y: np.ndarray, *, jitter: bool) -> dict[str,
 
 
 def _thinned(size: int) -> np.ndarray:
-    """Places spread evenly, with all of those at either end."""
+    """The positions to draw among `size`: evenly spread, with all of those at either end."""
     places = np.arange(size)
     ends = (places < _EXTREMES) | (places >= size - _EXTREMES)
     return places[ends | (places % -(-size // _MOST_POINTS) == 0)]
 
 
-_NAMED = 5
-
-
 def diagnostics(values: np.ndarray, limit: float, *, name: str, noun: str, title: str) -> Figure:
-    """The values in order, with the worst of those above the `limit` numbered."""
+    """A diagnostic such as Pareto's k by animal or site, with the worst above `limit` numbered."""
     figure, (ax,) = grid(1, 7, 3.4, title)
     finite, places = np.isfinite(values), np.arange(len(values))
     shown = np.where(finite, values, 1.2 * values[finite].max(initial=max(limit, 1)))
     many = len(values) > 2000
-    keys = {f"limit of {limit:.2g}": ax.axhline(limit, color=GREY, linestyle="--", linewidth=1)}
+    line = ax.axhline(limit, color=GREY, linestyle="--", linewidth=1)
+    handles: Handles = {f"limit of {limit:.2g}": line}
     for label, chosen, marker, color in (
         ("reliable", values <= limit, "o", BLUE),
         ("too high", finite & (values > limit), "o", ALARM),
@@ -135,7 +140,7 @@ def diagnostics(values: np.ndarray, limit: float, *, name: str, noun: str, title
     ):
         if chosen.any():
             size = 1.5 if many and color == BLUE else 4
-            (keys[label],) = ax.plot(
+            (handles[label],) = ax.plot(
                 places[chosen], shown[chosen], marker, color=color, markersize=size, rasterized=many
             )
     for place in np.unique(values, return_index=True)[1][-_NAMED:]:
@@ -144,5 +149,5 @@ def diagnostics(values: np.ndarray, limit: float, *, name: str, noun: str, title
             ax.annotate(str(place), at, (4, 2), textcoords="offset points", fontsize="small")
     ax.set(xlabel=plain(f"{noun}, counted from 0"), ylabel=name)
     ax.locator_params("x", integer=True)
-    legend(figure, keys, loc="outside lower center", ncols=len(keys))
+    legend(figure, handles, ncols=len(handles))
     return figure

@@ -6,7 +6,6 @@ The page is a tree whose serialiser escapes every string, so no text can become 
 import base64
 import io
 from collections.abc import Callable, Iterable
-from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
 import numpy as np
@@ -48,7 +47,10 @@ tbody tr:nth-child(even) { background: #f5f6f8 }
 
 
 def tag(name: str, *children: Node | Iterable[Node], **attributes: str) -> Element:
-    """An element. The attribute `class` is spelled `kind`."""
+    """An HTML element, whose children are elements, text, None or iterables of those.
+
+    The attribute `class` is spelled `kind`.
+    """
     element = Element(name, {"class" if k == "kind" else k: v for k, v in attributes.items()})
     for child in children:
         for node in [child] if isinstance(child, Element | str | None) else child:
@@ -62,10 +64,12 @@ def tag(name: str, *children: Node | Iterable[Node], **attributes: str) -> Eleme
 
 
 def aside(text: str) -> Element:
+    """A paragraph in small grey type."""
     return tag("p", text, kind="aside")
 
 
 def page(title: str, *body: Node | Iterable[Node]) -> bytes:
+    """A whole document with this title and body, which may load nothing from elsewhere."""
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -80,7 +84,7 @@ def page(title: str, *body: Node | Iterable[Node]) -> bytes:
 
 
 def picture(figure: Figure, description: str) -> Element:
-    """This closes the figure."""
+    """A figure as an embedded PNG with `description` as its alternative text. It is then closed."""
     buffer = io.BytesIO()
     try:
         figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
@@ -91,7 +95,7 @@ def picture(figure: Figure, description: str) -> Element:
 
 
 def table(frame: pd.DataFrame, number: Callable[[float], str]) -> Element:
-    """The start of a frame, with `number` to write what is not a column of whole numbers."""
+    """A frame as an HTML table, cut short if it is large. `number` formats its floats."""
     shown = frame.iloc[:_MOST_ROWS, :_MOST_COLUMNS]
     index = shown.index.to_frame(index=False)
     if shown.index.names == [None] and pd.api.types.is_integer_dtype(shown.index):
@@ -119,6 +123,7 @@ def table(frame: pd.DataFrame, number: Callable[[float], str]) -> Element:
 
 
 def _cells(column: pd.Series, number: Callable[[float], str]) -> tuple[list[str], str]:
+    """A column's cells as text, and their CSS class."""
     if column.dtype.kind == "b":
         return ["yes" if value else "no" for value in column], "text"
     if column.dtype.kind not in "iuf":
@@ -129,7 +134,7 @@ def _cells(column: pd.Series, number: Callable[[float], str]) -> tuple[list[str]
     return ["\N{EN DASH}" if np.isnan(value) else write(value) for value in values], "number"
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     if isinstance(value, tuple):
         return ", ".join(filter(None, map(_label, value)))
     return "" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -1,7 +1,6 @@
-"""Records and hidden states, with a row for each animal or site."""
+"""Figures of records and decoded states, as rasters with a row for each animal or site."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -10,10 +9,22 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
+from matplotlib.typing import ColorType
 
-from ecojax.plots._canvas import BLUE, GREY, colors, legend, name_ticks, new_figure, plain, tint
+from ecojax.plots._canvas import (
+    BLUE,
+    GREY,
+    Handles,
+    colors,
+    despine,
+    legend,
+    name_ticks,
+    new_figure,
+    plain,
+    tint,
+)
 
-Labels = Sequence[Any] | None
+Labels = Sequence[object] | None
 
 #: About the pixels that the rows have. More rows are thinned evenly after sorting.
 _MOST_ROWS = 400
@@ -38,7 +49,8 @@ def histories(
     y = _records(y, 2)
     states = states or range(1, int(np.fmax.reduce(y, axis=None, initial=1)) + 1)
     names = ["caught"] if len(states) == 1 else [f"caught in {state}" for state in states]
-    keys = {"not yet marked": _BLANK, "not caught": _PALE, "not surveyed": GREY, "removed": "k"}
+    keys: dict[str, ColorType] = {"not yet marked": _BLANK, "not caught": _PALE}
+    keys |= {"not surveyed": GREY, "removed": "k"}
     codes, unmarked = np.empty(y.shape, np.int16), np.empty(len(y), np.int32)
     for rows in _batches(y):
         part, seen = y[rows], y[rows] > 0
@@ -51,7 +63,7 @@ def histories(
     keys |= dict(zip(names, colors(len(names)), strict=True))
     order = np.lexsort([*-codes.T[::-1], unmarked])
     figure = _raster(codes, order, counts, keys, range(4, len(keys)), "animals", "caught", title)
-    return _across(figure, "occasion", occasions, y.shape[1])
+    return _label_columns(figure, "occasion", occasions, y.shape[1])
 
 
 def surveys(
@@ -72,9 +84,9 @@ def surveys(
     most = int(np.fmax.reduce(flat, axis=None, initial=0))
     starts = np.arange(1, most + 1) if most < 7 else np.unique(np.geomspace(1, most, 7)[:-1] // 1)
     ranges = zip(starts, [*(starts[1:] - 1), most][: len(starts)], strict=True)
-    names = [f"{low:.0f}" + f" to {high:.0f}" * bool(high > low) for low, high in ranges]
+    names = [f"{low:.0f} to {high:.0f}" if high > low else f"{low:.0f}" for low, high in ranges]
     shades = colormaps["viridis_r"](np.linspace(0.08, 1, len(names)))
-    keys: dict[str, Any] = {"not surveyed": _BLANK, "not detected": _PALE}
+    keys: dict[str, ColorType] = {"not surveyed": _BLANK, "not detected": _PALE}
     if most > 1:
         keys |= {f"count of {name}": shade for name, shade in zip(names, shades, strict=True)}
     else:
@@ -89,14 +101,14 @@ def surveys(
         codes, order, counts, keys, range(2, len(keys)), "sites", "sites with any", title
     )
     if y.ndim == 2:
-        return _across(figure, "visit", visits, y.shape[1])
-    return _across(figure, f"season, with its {y.shape[2]} visits", seasons, *y.shape[1:])
+        return _label_columns(figure, "visit", visits, y.shape[1])
+    return _label_columns(figure, f"season, with its {y.shape[2]} visits", seasons, *y.shape[1:])
 
 
 def paths(
     states: npt.ArrayLike,
     *,
-    names: Sequence[Any],
+    names: Sequence[object],
     seen: npt.ArrayLike | None = None,
     counts: npt.ArrayLike | None = None,
     times: Labels = None,
@@ -110,7 +122,7 @@ def paths(
     """
     codes = _records(states, 2).astype(int) + 1
     order = np.lexsort([*-codes.T[::-1], (codes > 0).argmax(1)])
-    keys: dict[str, Any] = {"outside the study": _BLANK}
+    keys: dict[str, ColorType] = {"outside the study": _BLANK}
     if seen is None:
         keys |= dict(zip(map(str, names), colors(len(names)), strict=True))
     else:
@@ -120,7 +132,7 @@ def paths(
         codes = np.where(codes > 1, 2 * codes - 1 - np.asarray(seen, int), codes)
     summed = range(1 if seen is None else 2, len(keys))
     figure = _raster(codes, order, counts, keys, summed, unit, "decoded", title)
-    return _across(figure, time, times, codes.shape[1])
+    return _label_columns(figure, time, times, codes.shape[1])
 
 
 def sites(
@@ -141,14 +153,13 @@ def sites(
     whole = ax.stairs(inferred[rows], edges, fill=True, color=tint(BLUE))
     part = ax.stairs(seen[rows], edges, fill=True, color=BLUE)
     ax.set(xlim=(0, edges[-1]), xlabel="sites, in falling order", ylabel=plain(label, 50))
-    ax.spines[["top", "right"]].set_visible(False)
-    legend(
-        figure, dict(zip(names, (whole, part), strict=True)), loc="outside lower center", ncols=2
-    )
+    despine(ax)
+    legend(figure, dict(zip(names, (whole, part), strict=True)), ncols=2)
     return figure
 
 
 def _records(values: npt.ArrayLike, *ranks: int) -> np.ndarray:
+    """The values as floats, if they have one of these numbers of axes and are not empty."""
     array = np.asarray(values, float)
     if array.ndim not in ranks or not array.size:
         axes = " or ".join(map(str, ranks))
@@ -162,7 +173,7 @@ def _batches(table: np.ndarray) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, len(table), step))
 
 
-def _thinned(order: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
+def _thinned(order: np.ndarray, counts: npt.ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
     """The rows to draw and their edges, so that each takes up room in step with its count."""
     ends = np.cumsum(np.ones(len(order)) if counts is None else np.asarray(counts, float)[order])
     if len(order) <= _MOST_ROWS:
@@ -174,14 +185,18 @@ def _thinned(order: np.ndarray, counts: Any) -> tuple[np.ndarray, np.ndarray]:
 def _raster(
     codes: np.ndarray,
     order: np.ndarray,
-    counts: Any,
-    keys: Mapping[str, Any],
+    counts: npt.ArrayLike | None,
+    keys: Mapping[str, ColorType],
     summed: range,
     unit: str,
     total: str,
     title: str | None,
 ) -> Figure:
-    """Cells coloured by their place in `keys`, under bars of all rows' `summed` codes."""
+    """Draw `codes`, shaped (rows, columns), as coloured cells with the rows in `order`.
+
+    A code is a position in `keys`, which has its label and colour. Bars above the columns count the
+    codes in `summed`, over all rows. `unit` names the rows, and `total` the bars.
+    """
     palette, columns = np.array([to_rgb(color) for color in keys.values()]), codes.shape[1]
     weights = np.ones(len(codes)) if counts is None else np.asarray(counts, float)
     totals = np.stack([np.bincount(column, weights, len(keys)) for column in codes.T], 1)
@@ -193,26 +208,29 @@ def _raster(
         top.stairs(base + totals[code], bounds, baseline=base, fill=True, color=palette[code])
         base = base + totals[code]
     top.set(ylabel=total, ylim=(0, max(base.max(), 1) * 1.05))
-    top.spines[["top", "right"]].set_visible(False)
+    despine(top)
     ax.spines[:].set_position(("outward", 1))
     ax.pcolormesh(bounds, edges, palette[codes[rows]], rasterized=True)
-    thinned = f" ({len(rows)} evenly spaced ones drawn)" * (len(rows) < len(order))
+    thinned = f" ({len(rows)} evenly spaced ones drawn)" if len(rows) < len(order) else ""
     ax.set(ylim=(edges[-1], 0), xlim=bounds[[0, -1]], ylabel=f"{unit}, sorted{thinned}")
     for axis, most in ((top.yaxis, 3), (ax.yaxis, 8)):
         axis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     used = [(name, palette[code]) for code, name in enumerate(keys) if totals[code].any()]
-    patches = {name: Patch(facecolor=color, edgecolor=GREY) for name, color in used[:_MOST_KEYS]}
+    patches: Handles = {
+        name: Patch(facecolor=color, edgecolor=GREY) for name, color in used[:_MOST_KEYS]
+    }
     legend(ax, patches, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
 
-def _across(figure: Figure, name: str, labels: Labels, count: int, width: int = 1) -> Figure:
-    """Label `count` blocks of columns, and rule lines between them."""
+def _label_columns(figure: Figure, name: str, labels: Labels, count: int, width: int = 1) -> Figure:
+    """Label the horizontal axis, as `count` blocks of `width` columns with lines between them."""
     starts, (top, ax) = np.arange(count) * width - 0.5, figure.axes
     name_ticks(ax.xaxis, labels or range(1, count + 1), starts + width / 2, most=15)
     ax.set_xlabel(plain(name))
-    for start in starts[1:] if count <= 60 else ():
-        top.axvline(start, color=_BLANK, linewidth=1)
-        ax.axvline(start, color=_BLANK if width == 1 else "k", linewidth=0.8)
+    if count <= 60:
+        for start in starts[1:]:
+            top.axvline(start, color=_BLANK, linewidth=1)
+            ax.axvline(start, color=_BLANK if width == 1 else "k", linewidth=0.8)
     return figure
