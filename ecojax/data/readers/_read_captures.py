@@ -16,7 +16,6 @@ from ecojax.data._limits import check_size, within_memory
 from ecojax.data._values import Label, labels, listed
 from ecojax.data.readers._doubts import check_reading, report_doubts
 from ecojax.data.readers._reading import Options, Reading, Roles
-from ecojax.data.readers.layouts import _esurge
 from ecojax.data.readers.layouts._codes import read_flags, read_states, split_histories
 from ecojax.data.readers.layouts._counts import (
     Groups,
@@ -27,10 +26,15 @@ from ecojax.data.readers.layouts._counts import (
 )
 from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates, with_rank
 from ecojax.data.readers.layouts._grid import RecordArrays
-from ecojax.data.readers.layouts._histories import find_histories, unnamed_histories
 from ecojax.data.readers.layouts._log import is_log, read_log
 from ecojax.data.readers.layouts._series import Series, leave_out_rest, stack_records
 from ecojax.data.readers.layouts._spacing import Schedule, check_occasions
+from ecojax.data.readers.layouts._wide import (
+    esurge_counts,
+    esurge_rename,
+    find_histories,
+    unnamed_histories,
+)
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
 
@@ -170,7 +174,7 @@ def _usual_counts(
 ) -> list[Column]:
     """The count columns, where `count=` does not name them."""
     if table.layout == "esurge":
-        return _esurge.counts(table)
+        return esurge_counts(table)
     if isinstance(found, Column) and table.layout != "header":
         if table.layout == "mark" or groups is not None:
             return mark_counts(table, found, groups, covariates)
@@ -218,7 +222,7 @@ def _read_wide(
     schedule = _schedule(table, own, options, is_numbered)
     occasions = schedule.surveyed
     if table.layout == "esurge":
-        lost = _esurge.rename(table) or lost
+        lost = esurge_rename(table) or lost
     counted = read_counts(table, counts, options["groups"])
     check_size(table.origin.source, len(counted.rows), len(own))
     column_labels = found.labels if isinstance(found, Series) else own

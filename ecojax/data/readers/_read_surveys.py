@@ -17,10 +17,8 @@ from ecojax.data._limits import check_size, within_memory
 from ecojax.data._spelling import HISTORY_NAMES
 from ecojax.data._surveys import Surveys, season_slots
 from ecojax.data._values import Label, as_list, brief
-from ecojax.data.readers._doubts import check_reading, report_doubts
+from ecojax.data.readers._doubts import check_reading, refuse_coordinates, report_doubts
 from ecojax.data.readers._reading import Options, Reading, Roles
-from ecojax.data.readers._suitability import refuse_coordinates
-from ecojax.data.readers.layouts import _esurge
 from ecojax.data.readers.layouts._codes import (
     looks_like_histories,
     read_amounts,
@@ -40,6 +38,7 @@ from ecojax.data.readers.layouts._series import (
 )
 from ecojax.data.readers.layouts._spacing import Schedule, uneven_seasons
 from ecojax.data.readers.layouts._visits import SurveyKeys, lay_out, split_seasons, usual_visit
+from ecojax.data.readers.layouts._wide import esurge_counts, esurge_histories, esurge_rename
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
 
@@ -123,8 +122,8 @@ def read_surveys(
         raise table.error("`visit=` is for a long table, whose `response=` is one column.")
     else:
         if table.layout == "esurge":
-            counts = _esurge.counts(table) if count is None else counts
-            _esurge.rename(table)
+            counts = esurge_counts(table) if count is None else counts
+            esurge_rename(table)
         elif count is None and isinstance(found, Column):
             counts = _usual_counts(table, found, groups, covariates)
         reading = _read_wide(table, found, keys, counts, lengths, options)
@@ -218,7 +217,7 @@ def _response(table: Table, response: object, covariates: object) -> Series | Co
         return listed_series(table, response, "response", pairs=True)
     default = isinstance(response, str) and response == "y"
     if default and table.layout == "esurge":
-        return _esurge.histories(table)
+        return esurge_histories(table)
     if default and table.layout == "bare":
         return _headerless_response(table, covariates)
     series = series_with_prefix(table, response, pairs=True)

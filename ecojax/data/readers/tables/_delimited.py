@@ -18,8 +18,8 @@ import pandas as pd
 
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS, check_rows
 from ecojax.data.readers.tables._column import Coded, Style, code_type, common_texts
+from ecojax.data.readers.tables._header import is_dashes
 from ecojax.data.readers.tables._rows import TextRows
-from ecojax.data.readers.tables._rules import is_dashes
 from ecojax.data.readers.tables._source import lines_of
 
 #: A last line, which ends up inside a cell if a quotation mark is never closed.

@@ -14,10 +14,9 @@ from ecojax.data._counted_rows import KEYS, Origin
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS
 from ecojax.data._spelling import NUMBER, fold, spell, tidy
 from ecojax.data._values import as_list, brief
-from ecojax.data.readers.tables import _delimited, _mark, _rules
+from ecojax.data.readers.tables import _delimited, _header, _mark
 from ecojax.data.readers.tables._column import Coded, Column, Style
 from ecojax.data.readers.tables._formats import ZIP
-from ecojax.data.readers.tables._header import check_row_names, could_name_by_numbers, find_header
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import decode, load, without_comments
 from ecojax.data.readers.tables._workbook import read_sheet
@@ -148,7 +147,7 @@ def read_table(source: TableSource, style: Style) -> Table:
     if marks and re.search(r"(?im)^[ \t]*(/\*|H:)", text):
         text = without_comments(text, name)
     del content
-    text = _delimited.with_separator(_rules.without_row_count(text), style)
+    text = _delimited.with_separator(_header.without_row_count(text), style)
     style.quoted = bool(re.search(r'\n"\d+"', text[:100_000]))
     return _from_long_text(text, name, style) or _from_rows(
         *_delimited.split(text, name, style), name, "line", style
@@ -172,10 +171,10 @@ def _from_long_text(text: str, name: str, style: Style) -> Table | None:
     first = int(table.origin.numbers[0])
     start = numbers.index(first)
     if len(table.origin.numbers) < len(rows) - start or any(
-        map(could_name_by_numbers, rows[: start or 1])
+        map(_header.could_name_by_numbers, rows[: start or 1])
     ):
         return None
-    if any(map(_rules.is_dashes, rows[:start])):  # The rule may recur further down.
+    if any(map(_header.is_dashes, rows[:start])):  # The rule may recur further down.
         return None
     cells = _delimited.columns(text, first, len(table.columns), str(style.separator), name)
     if cells is None:
@@ -216,7 +215,7 @@ def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
                 break
     top = [spell(value) for value in frame.iloc[0].dropna()]
     below = (spell(value) for column in cells for value in column.iloc[1:])
-    if not bare and _rules.is_header_rule(top, below, style):
+    if not bare and _header.is_header_rule(top, below, style):
         filled[0] = False
         style.notes.append("without the table's rules")
     rows = np.flatnonzero(filled)
@@ -235,7 +234,7 @@ def _from_rows(
     """
     rows = TextRows.of(rows, name)
     _check_shape(len(rows), 1, name)
-    if (borders := _rules.find_borders(rows)).any():
+    if (borders := _header.find_borders(rows)).any():
         rows, numbers = rows.take(~borders), np.array(numbers)[~borders].tolist()
         style.notes.append("without the table's rules")
     width = Counter(rows.widths[::-1].tolist()).most_common(1)[0][0]
@@ -244,7 +243,7 @@ def _from_rows(
     if (header := next(headed, None)) is not None:
         start = header + 1
     else:
-        header, start = find_header(rows, width, name, style)
+        header, start = _header.find_header(rows, width, name, style)
     if skipped := start if header is None else header:
         _check_titles(rows[:skipped], numbers, width, name, unit)
         style.notes.append(f"{unit}s above {numbers[skipped]} as a title")
@@ -253,7 +252,7 @@ def _from_rows(
     _check_shape(len(body), width, name)
     if remarks := len(rows) - start - len(body):
         style.notes.append(f"without {remarks:,} of the {unit}s, which start with #")
-    if names is not None and (rules := _rules.find_header_rules(rows.take(body), style)).any():
+    if names is not None and (rules := _header.find_header_rules(rows.take(body), style)).any():
         body = body[~rules]
         _check_shape(len(body), width, name)
         style.notes.append("without the table's rules")
@@ -282,7 +281,7 @@ def _fitted_names(
     if len(names) == width - 1 and any(row[-1].strip() for row in rows):
         if (rows.widths != width).any() or len({row[0] for row in rows}) < len(rows):
             raise origin.error(0, f"there are {width} cells, but {len(names)} column names.")
-        check_row_names(names, rows, origin, style)
+        _header.check_row_names(names, rows, origin, style)
         return ["", *names]
     while len(names) > width and not names[-1].strip():
         names = names[:-1]
