@@ -11,6 +11,7 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.optimize._descent import descend
@@ -57,6 +58,12 @@ class Covariance:
     #: What random effects add to the covariance of `basis`.
     local: BlockCovariance | None = None
 
+    @classmethod
+    def regular(cls, basis: np.ndarray, variance: np.ndarray) -> "Covariance":
+        """One in which every direction is regular."""
+        none = np.zeros(len(variance), bool)
+        return cls(basis, variance, none, none, none)
+
     def draws(self, point: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """From the normal approximation around `point`."""
         points = point + rng.normal(size=(count, len(self.variance))) @ self.factor.T
@@ -72,17 +79,37 @@ class Covariance:
         return self.basis * np.sqrt(self.variance)
 
 
-def is_parabola(
-    factor: np.ndarray, products: Callable[[np.ndarray], np.ndarray], dtype: np.dtype
-) -> np.ndarray:
-    """Whether the gradient changes as `factor` predicts. Leading axes are separate objectives.
+def regular_axes(
+    hessian: np.ndarray, products: Callable[[np.ndarray], np.ndarray], dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The principal axes, the variance along each, and whether every one of them is regular.
 
-    `products` takes rows of steps, and gives the Hessian times each by central differences.
+    Two steps along all axes at once show whether the gradient changes as the Hessian predicts.
+    Leading axes are separate objectives. `products` takes rows of steps, and gives the Hessian
+    times each by central differences.
     """
-    steps = factor * np.sqrt(2 * _cost(dtype))
-    weights = _weights(factor.shape[-1])
-    ratio = products(weights @ steps.mT) @ steps / (2 * _cost(dtype) * weights)
-    return np.asarray((np.abs(ratio - 1) < 0.2).all((-2, -1)))
+    size, diagonal = hessian.shape[-1], np.diagonal(hessian, axis1=-2, axis2=-1)
+    regular = np.isfinite(hessian).all((-2, -1)) & (diagonal > 1e-30).all(-1)
+    basis, curvature = _principal_axes(np.where(regular[..., None, None], hessian, np.eye(size)))
+    regular &= curvature.min(-1) > 50 * np.finfo(dtype).eps
+    variance = 1 / np.where(regular[..., None], curvature, 1)
+    if regular.any():
+        steps, weights = basis * np.sqrt(2 * _cost(dtype) * variance)[..., None, :], _weights(size)
+        ratio = products(weights @ steps.mT) @ steps / (2 * _cost(dtype) * weights)
+        regular &= (np.abs(ratio - 1) < 0.2).all((-2, -1))
+    return basis, variance, regular
+
+
+def _principal_axes(hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The axes in columns, and their curvatures, with each coordinate first scaled to 1."""
+    scale = 1 / np.sqrt(np.diagonal(hessian, axis1=-2, axis2=-1))[..., None]
+    curvature, vectors = np.linalg.eigh(hessian * scale.mT * scale)
+    return scale * vectors, curvature
+
+
+def resolution(value: ArrayLike, dtype: np.dtype) -> np.ndarray:
+    """The smallest change in an objective of that value that is not rounding."""
+    return np.maximum(1e-8, 32 * float(np.finfo(dtype).eps) * np.abs(value, dtype=float))
 
 
 @lru_cache(64)
@@ -112,8 +139,7 @@ class HessianAnalysis:
         self._double = dtype == np.float64
         self._eps = float(np.finfo(dtype).eps)
         self._cost = _cost(dtype)
-        #: The smallest change in the objective that is not rounding.
-        self.resolution = max(1e-8, 32 * self._eps * abs(float(result.value)))
+        self.resolution = float(resolution(result.value, dtype))
         self.hessian = self._hessian_at(result.point)
         #: A point found on the way with a lower objective, if any.
         self.better: OptimizerResult | None = None
@@ -128,27 +154,21 @@ class HessianAnalysis:
 
     def regular(self) -> Covariance | None:
         """The covariance, if every direction is regular."""
-        nothing = np.zeros(len(self.hessian), bool)
-        if (np.diag(self.hessian) > 1e-30).all():
-            basis, curvature = self._axes(~nothing)
-            if self._all_regular(basis, curvature):
-                return Covariance(basis, 1 / curvature, nothing, nothing, nothing)
-        return None
+        basis, variance, regular = regular_axes(self.hessian, self._products, self.dtype)
+        return Covariance.regular(basis, variance) if regular else None
 
     def covariance(self) -> Covariance:
         if (regular := self.regular()) is not None:
             return regular
         size, diagonal = len(self.hessian), np.diag(self.hessian)
-        nothing = np.zeros(size, bool)
-
         # Single coordinates first: most boundaries are one parameter running to infinity.
         basis, variance = np.eye(size), np.zeros(size)
-        idle, boundary = nothing.copy(), nothing.copy()
+        idle, boundary = np.zeros((2, size), bool)
         for i in np.flatnonzero(~self._regular(basis, diagonal)):
             level = self._level_sides(basis[:, i], diagonal[i])
             idle[i], boundary[i] = level != 1, level == 1
         rest = np.flatnonzero(~idle & ~boundary)
-        basis[:, rest], curvature = self._axes(~idle & ~boundary)
+        basis[np.ix_(rest, rest)], curvature = _principal_axes(self.hessian[np.ix_(rest, rest)])
         regular = self._regular(basis[:, rest], curvature) & (curvature > 50 * self._eps)
         variance[rest[regular]] = 1 / curvature[regular]
         null = rest[~regular]
@@ -188,23 +208,8 @@ class HessianAnalysis:
                 self.better = result
         return results
 
-    def _axes(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The principal axes of the chosen coordinates, each scaled to unit curvature first."""
-        hessian = self.hessian[np.ix_(chosen, chosen)]
-        scale = 1 / np.sqrt(np.diag(hessian))
-        curvature, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
-        basis = np.zeros((len(chosen), len(scale)))
-        basis[chosen] = scale[:, None] * vectors
-        return basis, curvature
-
     def _products(self, steps: np.ndarray) -> np.ndarray:
         return hessian_products(self._evaluate, self.result.point, steps)
-
-    def _all_regular(self, basis: np.ndarray, curvature: np.ndarray) -> bool:
-        """Two steps along all directions at once settle the usual case."""
-        if curvature.min() <= 50 * self._eps:
-            return False
-        return bool(is_parabola(basis / np.sqrt(curvature), self._products, self.dtype))
 
     def _regular(self, basis: np.ndarray, curvature: np.ndarray) -> np.ndarray:
         regular = curvature > 1e-30

@@ -21,7 +21,12 @@ from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._programs import program
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals import _delta
-from ecojax.inference.optimize._curvature import Covariance, hessian_products, is_parabola
+from ecojax.inference.optimize._curvature import (
+    Covariance,
+    hessian_products,
+    regular_axes,
+    resolution,
+)
 from ecojax.inference.optimize._descent import lbfgs_loop
 from ecojax.inference.optimize._lbfgs import SearchOptions
 from ecojax.inference.optimize._maxima import LocalMaximum, maximize, newton_maximum
@@ -69,7 +74,7 @@ def _over(slots: int, span: Array, one: Callable[[Array], Any]) -> Any:
 
 @program
 def _fit_all(
-    stack: _Stack, which: Array, options: SearchOptions, span: Array, curved: Array
+    stack: _Stack, which: Array, options: SearchOptions, span: Array, with_hessian: Array
 ) -> Any:
     """From each start, the end of a descent on the data set `which`, and the Hessian there."""
 
@@ -78,7 +83,7 @@ def _fit_all(
         result = lbfgs_loop(objective, options._replace(start=options.start[index]))
         nothing = jnp.zeros_like(options.metric)
         return result, lax.cond(
-            curved, lambda: exact_hessian(objective, result.point), lambda: nothing
+            with_hessian, lambda: exact_hessian(objective, result.point), lambda: nothing
         )
 
     return _over(len(which), span, one)
@@ -96,28 +101,31 @@ def _delta_method_all(
 
 class _Batch:
     def __init__(self, optimizations: list[OptimizationProblem], slots: int, threads: int) -> None:
-        self.optimizations, self.slots, self.threads, self.dtype = (
-            optimizations,
-            slots,
-            threads,
-            optimizations[0].dtype,
-        )
+        """The compiled code has room for `slots` data sets, which `threads` may share."""
+        self.optimizations, self.slots, self.threads = optimizations, slots, threads
+        self.size, self.dtype = optimizations[0].size, optimizations[0].dtype
         self.objectives = [optimization.objective.unscaled for optimization in optimizations]
         self.stack = _Stack.of(self.objectives, slots)
 
-    def run(self, which: Any, options: SearchOptions, count: int, curved: bool = False) -> Any:
-        """The results and the Hessians of the first `count` starts, as float64."""
-        start, order = (
-            np.zeros((self.slots, self.optimizations[0].size), self.dtype),
-            np.zeros(self.slots),
-        )
+    def run(
+        self,
+        which: np.ndarray | int,
+        options: SearchOptions,
+        count: int,
+        with_hessian: bool = False,
+    ) -> tuple[OptimizerResult, np.ndarray]:
+        """Descend from the first `count` starts, each on its data set in `which`.
+
+        Returns the results and the Hessians there, stacked and as float64.
+        """
+        start, order = np.zeros((self.slots, self.size), self.dtype), np.zeros(self.slots, np.int32)
         with np.errstate(over="ignore"):
             start[:count], order[:count] = options.start[:count], which
-        arguments = self.stack, order.astype(np.int32), options._replace(start=start)
+        arguments = self.stack, order, options._replace(start=start)
         edges = np.linspace(0, count, min(self.threads, -(-count // 32)) + 1).astype(np.int32)
 
-        def part(span: tuple[int, int]) -> Any:
-            found = _fit_all(*arguments, np.array(span), np.bool_(curved))
+        def part(span: tuple[int, int]) -> tuple[OptimizerResult, np.ndarray]:
+            found = _fit_all(*arguments, np.array(span), np.bool_(with_hessian))
             return jax.tree.map(lambda array: np.asarray(array, float)[slice(*span)], found)
 
         parts = _threads.each(part, list(itertools.pairwise(edges)))
@@ -128,18 +136,14 @@ class _Batch:
         return SearchOptions(starts, metric, np.int32(max_steps), np.False_)
 
     def regular_maxima(self, start: Point, max_steps: int) -> list[LocalMaximum | None]:
-        """For each data set, its maximum if that is regular."""
-        count, size, eps = len(self.optimizations), len(start), np.finfo(self.dtype).eps
-        everyone, steps = np.arange(count), min(max_steps, 150 + 2 * size)
-        values = _Stack.of(
-            [optimization.values.traced for optimization in self.optimizations], self.slots
-        )
-        with _threads.compiling(
-            [(_delta_method_all, self._delta_method_arguments(values, np.zeros((0, size))))]
-        ):
-            results, hessians = self.run(
-                everyone, self.options(np.tile(start, (count, 1)), steps), count, curved=True
-            )
+        """For each data set, its maximum if one descent reaches it and it is regular."""
+        count, steps = len(self.optimizations), min(max_steps, self.optimizations[0].round_steps)
+        everyone = np.arange(count)
+        values = _Stack.of([one.values.traced for one in self.optimizations], self.slots)
+        blank = self._delta_method_arguments(values, np.zeros((0, self.size)))
+        with _threads.compiling([(_delta_method_all, blank)]):
+            options = self.options(np.tile(start, (count, 1)), steps)
+            results, hessians = self.run(everyone, options, count, with_hessian=True)
 
         def evaluate(points: np.ndarray) -> OptimizerResult:
             return self.run(everyone, self.options(points, 0), count)[0]
@@ -150,33 +154,25 @@ class _Batch:
             )
             return found.swapaxes(0, 1)
 
-        diagonals = np.diagonal(hessians, axis1=1, axis2=2)
-        good = np.isfinite(hessians).all((1, 2)) & (diagonals > 1e-30).all(1)
-        hessians = np.where(good[:, None, None], hessians, np.eye(size))
-        scale = np.diagonal(hessians, axis1=1, axis2=2) ** -0.5
-        curvature, axes = np.linalg.eigh(hessians * scale[..., None] * scale[:, None])
-        good &= curvature.min(1) > 50 * eps
-        bases, variances = scale[..., None] * axes, 1 / np.where(good[:, None], curvature, 1)
-        factors = bases * np.sqrt(variances)[:, None]
         with np.errstate(invalid="ignore"):
+            bases, variances, good = regular_axes(hessians, products, self.dtype)
+            factors = bases * np.sqrt(variances)[:, None]
             gradients = np.einsum("ni,nij->nj", results.gradient, factors)
             good &= (gradients**2).sum(1) / 2 < 1e3 * tolerance(self.dtype)
-            good &= is_parabola(factors, products, self.dtype)
             newton = evaluate(results.point - np.einsum("nij,nj->ni", factors, gradients))
-            good &= newton.value < results.value + np.maximum(
-                1e-8, 32 * eps * np.abs(results.value)
-            )
+            good &= newton.value < results.value + resolution(results.value, self.dtype)
         arguments = self._delta_method_arguments(values, newton.point, bases, variances)
         estimates, squares = jax.device_get(_delta_method_all(*arguments))
-        errors = {name: np.sqrt(sums[:, 0]) for name, sums in squares.items()}
-        sound = {name: np.zeros(value.shape[1:], bool) for name, value in estimates.items()}
-        no = np.zeros(size, bool)
+        unflagged = {name: np.zeros(value.shape[1:], bool) for name, value in estimates.items()}
 
         def maximum(i: int) -> LocalMaximum:
-            found = ({k: np.array(v[i]) for k, v in part.items()} for part in (estimates, errors))
-            covariance = Covariance(bases[i], variances[i], no, no, no)
-            own = _delta.StandardErrors(*found, sound, sound)  # type: ignore[call-arg]
-            return LocalMaximum(OptimizerResult(*(part[i] for part in newton)), covariance, own)
+            own = {name: np.array(value[i]) for name, value in estimates.items()}
+            errors = {name: np.array(np.sqrt(sums[i, 0])) for name, sums in squares.items()}
+            return LocalMaximum(
+                OptimizerResult(*(part[i] for part in newton)),
+                Covariance.regular(bases[i], variances[i]),
+                _delta.StandardErrors(own, errors, unflagged, unflagged),
+            )
 
         return [maximum(i) if good[i] else None for i in range(count)]
 
@@ -219,7 +215,9 @@ class _Member(PointFunction):
         return []
 
     def hessian(self, point: np.ndarray) -> np.ndarray:
-        return self.batch.run(self.index, self.batch.options(point[None], 0), 1, curved=True)[1][0]
+        return self.batch.run(self.index, self.batch.options(point[None], 0), 1, with_hessian=True)[
+            1
+        ][0]
 
 
 def maximize_each(
@@ -237,7 +235,7 @@ def maximize_each(
     """
 
     threads = _threads.cores() if placement.threaded else 1
-    room = _MOST_BYTES if placement.blocked else placement.memory // 4
+    memory = _MOST_BYTES if placement.blocked else placement.memory // 4
 
     def search(optimization: OptimizationProblem) -> LocalMaximum | str:
         plain = not errors and optimization.objective.unscaled.has_cheap_hessian
@@ -258,12 +256,13 @@ def maximize_each(
             yield from ((optimization, search(optimization)) for optimization in rest)
             continue
         size = sum(np.size(leaf) * 8 for leaf in jax.tree.leaves(objective)) + 16 * len(start) ** 2
-        slots = int(np.clip(room // size, 2, _MOST_SLOTS))
+        slots = int(np.clip(memory // size, 2, _MOST_SLOTS))
         while chunk := list(itertools.islice(rest, slots)):
             # A last data set on its own would show no arrays that differ, and compile anew.
             batch = _Batch(chunk if len(chunk) > 1 else [*chunk, first], slots, threads)
             for i, found in enumerate(batch.regular_maxima(start, max_steps)[: len(chunk)]):
-                yield chunk[i], found or search(batch.optimization_problem(i))
+                member = batch.optimization_problem(i)
+                yield member, found or search(member)
 
 
 def _form(optimization: OptimizationProblem) -> Any:

@@ -103,7 +103,7 @@ def newton_maximum(
     The objective must have a cheap Hessian, and `start` be near. The result is None unless Newton's
     method ends level and curves down in no direction, as it would on a plateau short of a maximum.
     """
-    objective, steps = optimization.objective.unscaled, min(max_steps, 150 + 2 * optimization.size)
+    objective, steps = optimization.objective.unscaled, min(max_steps, optimization.round_steps)
     start = start.astype(optimization.dtype)
     objective.hessian(start)  # That brings the value and the gradient too.
     (result,) = descend(objective, start[None], 0)
@@ -140,8 +140,7 @@ class _Search:
             objective if optimizer is None else objective.traced,
         )
         self.optimizer, self.max_steps = optimizer, max_steps
-        # L-BFGS does well within this many steps, unless it needs a better metric.
-        self._round = 150 + 2 * optimization.size
+        self._round = optimization.round_steps
 
     def evaluate(self, points: np.ndarray) -> list[OptimizerResult]:
         return descend(self.objective, points, 0)

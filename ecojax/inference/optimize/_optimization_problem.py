@@ -43,3 +43,8 @@ class OptimizationProblem:
     @property
     def dtype(self) -> np.dtype:
         return self.centre.dtype
+
+    @property
+    def round_steps(self) -> int:
+        """The steps within which L-BFGS does well, unless it needs a better metric."""
+        return 150 + 2 * self.size

@@ -106,4 +106,4 @@ class Ridge:
         metric = analysis.metric() if np.isfinite(analysis.hessian).all() else np.eye(len(start))
         across = held @ metric
         metric = metric - np.outer(metric @ across, across) / (across @ across)
-        return descend(objective, start[None], 150 + 2 * len(start), metric=metric)[0]
+        return descend(objective, start[None], self.optimization.round_steps, metric=metric)[0]
