@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.fitted import _runaway
 from ecojax.fitted._origin import origin
 from ecojax.fitted._point_estimate import PointEstimate
+from ecojax.fitted._runaway import RunawayCheck
 from ecojax.inference import _progress
 from ecojax.inference.density import _checks
 from ecojax.inference.density._problem import Point
@@ -86,7 +86,7 @@ def _search(
     trace = _checks.check_at(problem, best.result.point)
     likelihood = partial(likelihood_at, problem, integration)
     doubts = [*doubts, *_verify(problem, target, best, points[0])]
-    maxima[0] = _runaway.examined(problem, optimization, best, trace)
+    maxima[0] = RunawayCheck(problem, trace)(optimization, best)
     return PointEstimate.of_maxima(problem, target, maxima, doubts, likelihood)
 
 

@@ -1,7 +1,12 @@
-"""Naming a fit whose abundance runs off to infinity as its detection goes to 0."""
+"""Naming a fit whose abundance runs off to infinity as its detection goes to 0.
+
+An N-mixture likelihood may have no finite maximum (Dennis, Morgan and Ridout 2015), and a search
+then stops anywhere along a ridge. This module picks out the suspect fits and words the finding.
+`inference/optimize/_runaway.py` profiles the ridge.
+"""
 
 from dataclasses import replace
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +14,9 @@ import numpy as np
 
 from ecojax.distributions.base._abundance import Thinning, thinning
 from ecojax.inference.compile import _evaluation
+from ecojax.inference.compile._function import trace_function
 from ecojax.inference.density import _sites
-from ecojax.inference.density._sites import Site, Trace
-from ecojax.inference.intervals._delta import delta_method
+from ecojax.inference.density._sites import Site, Trace, TraceAt
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import stopped_at_nonfinite
@@ -24,45 +29,59 @@ RUNS_OFF = "runs off to infinity"
 _LOOSE = 10.0
 
 
-def examined(
-    problem: ModelProblem,
-    optimization: OptimizationProblem,
-    maximum: LocalMaximum,
-    trace: Trace | None,
-) -> LocalMaximum:
-    """The maximum, or a failure in its place if it has run off. `trace` is a hand-written model's.
+class RunawayCheck:
+    """The last step in confirming a model's maxima, for one fit or for each of a batch.
 
-    A sound fit is cleared by what is already known of it, and nothing is compiled.
+    A sound fit is cleared by what is already known of it, and nothing is compiled. All must run
+    in the problem's context.
     """
-    if not any(problem.placement.gather(_suspect(problem, maximum, trace))):
-        return maximum
-    failure = _diagnosis(problem, optimization, maximum)
-    if not failure:
-        return maximum
-    values = delta_method(problem.values, maximum.result.point, None)
-    return replace(maximum, covariance=None, errors=values, failure=failure, runs_off=True)
 
+    def __init__(self, problem: ModelProblem, trace: Trace | None) -> None:
+        """`trace` is any trace of a hand-written model, and None for a trusted one."""
+        self._problem = problem
+        self._thinnings = [one for _, one in _thinned(trace or {}, np)]
 
-def _suspect(problem: ModelProblem, maximum: LocalMaximum, trace: Trace | None) -> bool:
-    if problem.ready is not None:
-        names = problem.ready._family.runs_off
-        sites = [[problem.ready._predictors[name].site] for name in names]
-        return any(_loose(problem, maximum)[problem.covers(site)].any() for site in sites)
-    found = [one for _, one in _thinned(trace or {}, np)]
-    if not any((one.chance[one.seen & one.repeated] < np.log(SMALL)).any() for one in found):
-        return False
-    if maximum.covariance is None or any(one.capped.any() for one in found):
-        return True
-    if not (loose := _loose(problem, maximum)).any():
-        return False
-    try:
-        inside = _thinned(problem.at(np.where(loose, 0, maximum.result.point)), np)
-    except ValueError:  # The model need not be valid there.
-        return True
-    return not all(
-        np.allclose(one.size, other.size, 0, 1e-3, equal_nan=True)
-        for one, (_, other) in zip(found, inside, strict=True)
-    )
+    def __call__(
+        self, optimization: OptimizationProblem, maximum: LocalMaximum, at: TraceAt | None = None
+    ) -> LocalMaximum:
+        """The maximum, or a failure in its place if it has run off.
+
+        `at` gives the model's trace on the data that were fitted, if those are not the problem's.
+        """
+        problem = self._problem
+        if not any(problem.placement.gather(self._is_suspect(maximum, at or problem.at))):
+            return maximum
+        failure = _diagnosis(problem, optimization, maximum, at)
+        if not failure:
+            return maximum
+        errors = maximum.errors.without_errors(problem.dtype)
+        return replace(maximum, covariance=None, errors=errors, failure=failure, runs_off=True)
+
+    def _is_suspect(self, maximum: LocalMaximum, at: TraceAt) -> bool:
+        """Whether the fit has failed, left abundance undetermined, or come near its bound."""
+        problem, point = self._problem, maximum.result.point
+        if problem.ready is not None:
+            names = problem.ready._family.runs_off
+            sites = [[problem.ready._predictors[name].site] for name in names]
+            return any(_loose(problem, maximum)[problem.covers(site)].any() for site in sites)
+        if not self._thinnings:
+            return False
+        loose = _loose(problem, maximum)
+        if not loose.any() and not any(one.bounded for one in self._thinnings):
+            return False
+        found = [one for _, one in _thinned(at(point), np)]
+        if not any((one.chance[one.seen & one.repeated] < np.log(SMALL)).any() for one in found):
+            return False
+        if maximum.covariance is None or any(one.capped.any() for one in found):
+            return True
+        try:
+            inside = _thinned(at(np.where(loose, 0, point)), np)
+        except ValueError:  # The model need not be valid there.
+            return True
+        return not all(
+            np.allclose(one.size, other.size, 0, 1e-3, equal_nan=True)
+            for one, (_, other) in zip(found, inside, strict=True)
+        )
 
 
 def _loose(problem: ModelProblem, maximum: LocalMaximum) -> np.ndarray:
@@ -74,7 +93,8 @@ def _loose(problem: ModelProblem, maximum: LocalMaximum) -> np.ndarray:
     return free | (np.linalg.norm(shape.factor, axis=1) > _LOOSE)
 
 
-def _thinned(trace: Trace, xp: Any) -> list[tuple[Site, Thinning]]:
+def _thinned(trace: Trace, xp: ModuleType) -> list[tuple[Site, Thinning]]:
+    """The observed sites that count a hidden number imperfectly, by NumPy or `jax.numpy`."""
     pairs = []
     for site in _sites.records(trace):
         distribution, mask = _sites.unwrap(site)
@@ -86,11 +106,15 @@ def _thinned(trace: Trace, xp: Any) -> list[tuple[Site, Thinning]]:
 
 
 def _diagnosis(
-    problem: ModelProblem, optimization: OptimizationProblem, maximum: LocalMaximum
+    problem: ModelProblem,
+    optimization: OptimizationProblem,
+    maximum: LocalMaximum,
+    at: TraceAt | None,
 ) -> str:
+    """Profile the ridge. Returns the failure in words, or nothing if no abundance runs off."""
     kinds: list[Thinning] = []
 
-    def read(trace: Trace) -> Any:
+    def read(trace: Trace) -> jax.Array:
         pairs = _thinned(trace, jnp)
         kinds[:] = [one for _, one in pairs]
         parts = [
@@ -100,7 +124,10 @@ def _diagnosis(
         tables = (jnp.stack(jnp.broadcast_arrays(*part)).reshape(5, -1) for part in parts)
         return jnp.concatenate(list(tables), 1, dtype=problem.dtype)
 
-    function = problem.shared(lambda own: own.function_of(read, "thinning"))
+    if at is None:
+        function = problem.shared(lambda own: own.function_of(read, "thinning"))
+    else:
+        function = trace_function(lambda point, _: read(at(point)), problem.blank, [])
     gather = problem.placement.gather
     outer = np.flatnonzero(~problem.covers(problem.random))
 
@@ -119,7 +146,7 @@ def _diagnosis(
     end = maximum.result.point[outer]
     size, chance, seen, repeated, counts = table(end)
     known = np.isfinite(size + chance)
-    rows = np.flatnonzero(known & (seen > 0))
+    rows = np.flatnonzero(known & (seen > 0) & (counts > 0))
     if not len(rows):
         return ""
     ridge = Ridge(optimization, lambda point: table(point)[:2, rows], slopes, repeated[rows] > 0)
@@ -136,10 +163,11 @@ def _diagnosis(
         lost = np.flatnonzero(known)
     logs = size[lost], chance[lost], (size + chance)[lost]
     means = [np.average(np.exp(log), weights=counts[lost]) for log in logs]
-    wall = maximum.covariance is None and stopped_at_nonfinite(maximum.result)
+    blocked = maximum.covariance is None and stopped_at_nonfinite(maximum.result)
+    budget = ", at the budget of terms," if blocked else ""
     return (
         f"{number} {RUNS_OFF} as {detection} goes to 0{where}. Neither has an estimate: the search "
-        f"merely stopped{', at the budget of terms,' * wall} with means of {means[0]:.3g} and "
+        f"merely stopped{budget} with means of {means[0]:.3g} and "
         f"{means[1]:.2g}. Only {number} times {detection} can be estimated, at {means[2]:.3g} on "
         f"average. {kinds[0].advice}"
     )

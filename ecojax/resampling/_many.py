@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ecojax.fitted._estimation import ModelFunction, Values
+from ecojax.fitted._runaway import RunawayCheck
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, Placement
 from ecojax.inference.density import _checks
@@ -163,28 +164,32 @@ def outcomes(
         return replace(shared, objective=own, values=values, explain=partial(explain, replicate))
 
     first = start[common.outer] if common else start
-    options: Any = {
-        "seed": seed,
-        "max_steps": max_steps,
-        "placement": problem.placement,
-        "errors": errors,
-    }
+    runaway = RunawayCheck(problem, None if problem.trusted else problem.at(start))
     for optimization, maximum in _many.maximize_each(
-        map(optimization_problem, replicates), first, **options
+        map(optimization_problem, replicates),
+        first,
+        seed=seed,
+        max_steps=max_steps,
+        placement=problem.placement,
+        errors=errors,
     ):
         replicate, integration = waiting.popleft()
         if isinstance(maximum, str):
             yield Outcome(None, maximum[0].lower() + maximum[1:].strip())
             continue
-        value, failure = float(maximum.result.value), _failure(maximum)
+        value = float(maximum.result.value)
         if target != "likelihood":
             value = _objective(replicate, integration, "likelihood").value(maximum.result.point)
+        # The directions that random effects add to the covariance do not count as estimates.
+        failure = _failure(maximum)
         if integration:
             joint = replicate.objective(target)
             maximum = integration.with_effects(
                 maximum, optimization.objective, joint, replicate.values
             )
-        yield Outcome(maximum, failure, -value)
+        if errors:
+            maximum = runaway(optimization, maximum, replicate.at)
+        yield Outcome(maximum, maximum.failure or failure, -value)
 
 
 def _objective(replicate: Replicate, integration: Integration | None, target: Target) -> Objective:

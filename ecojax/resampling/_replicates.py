@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from ecojax.data._pool import distinct_rows
 from ecojax.inference.compile._function import PointFunction, trace_function
@@ -15,7 +17,7 @@ from ecojax.inference.density._checks import explain
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._objective import Objective
 from ecojax.inference.density._problem import Point
-from ecojax.inference.density._sites import Target
+from ecojax.inference.density._sites import Target, Trace, TraceAt
 from ecojax.inference.rows._layout import BlockLayout, into_blocks
 from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
@@ -36,6 +38,8 @@ class Replicate:
     #: Its objective for a target, under a scaling.
     build: Callable[[Target, Scaling], PointFunction]
     values: PointFunction
+    #: The model's trace on this data set.
+    at: TraceAt
     #: Why the objective is not finite at a point.
     explain: Callable[[Point], str] = lambda _: ""
     #: For a resample of the blocks of random effects: their weights, and the objective with those.
@@ -56,8 +60,11 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
         return replace(frozen, inputs=(constants, [own.get(i, a) for i, a in enumerate(arrays)]))
 
     def replicate(index: int) -> Replicate:
+        values = swapped(problem.values, index)
+        arrays = values.inputs[1]
+
         def reason(point: Point) -> str:
-            given = problem.data.arguments(swapped(problem.values, index).inputs[1])
+            given = problem.data.arguments(arrays)
             return explain(
                 ModelProblem(problem.model, given, problem.precision), point, "likelihood", " "
             )
@@ -65,7 +72,7 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
         def objective(target: Target, scaling: Scaling) -> PointFunction:
             return swapped(problem.objective(target).under(scaling), index)
 
-        return Replicate(objective, swapped(problem.values, index), reason)
+        return Replicate(objective, values, partial(problem.at, arrays=arrays), reason)
 
     return map(replicate, range(len(next(iter(stacks.values())))))
 
@@ -78,11 +85,12 @@ def with_observations(
     rows = {site["name"]: _sites.pooled_rows(site) for site in _sites.records(trace)}
     templates: dict[tuple[Target, Scaling], PointFunction] = {}
 
-    def function(target: Target, point: Any, data: Any) -> Any:
-        trace = problem.at(point, data[0])
-        for name, value in data[1].items():
-            trace[name] = _sites.observing(trace[name], value, rows[name])
-        return _sites.objective(trace, target, problem.random)
+    def at(records: Arrays, point: ArrayLike, arrays: list[Array] | None = None) -> Trace:
+        trace = problem.at(point, arrays)
+        return trace | {k: _sites.observing(trace[k], y, rows[k]) for k, y in records.items()}
+
+    def function(target: Target, point: Array, data: tuple[list[Array], Arrays]) -> Array:
+        return _sites.objective(at(data[1], point, data[0]), target, problem.random)
 
     def objective(records: Any, target: Target, scaling: Scaling) -> PointFunction:
         data = (problem.data.arrays, records)
@@ -94,7 +102,7 @@ def with_observations(
         template = templates[target, scaling]
         return replace(template, inputs=(template.inputs[0], jax.tree.leaves(data)))
 
-    return (Replicate(partial(objective, records), problem.values) for records in sets)
+    return (Replicate(partial(objective, y), problem.values, partial(at, y)) for y in sets)
 
 
 def counting(problem: ModelProblem) -> Callable[[np.ndarray], Replicate]:
@@ -106,8 +114,16 @@ def counting(problem: ModelProblem) -> Callable[[np.ndarray], Replicate]:
     def objective(own: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
         return template(target, scaling).over(None, into_blocks([], own, shape)[1])  # type: ignore[attr-defined]
 
+    def at(counts: np.ndarray, point: ArrayLike) -> Trace:
+        trace = problem.at(point)
+        for site in _sites.records(trace):
+            axes = tuple(range(1, np.ndim(site["value"]) - site["fn"].event_dim))
+            scale = 1 if site["scale"] is None else site["scale"]
+            site["scale"] = scale * np.expand_dims(counts / rows.counts, axes)
+        return trace
+
     return lambda counts: Replicate(
-        partial(objective, counts.astype(problem.dtype)), problem.values
+        partial(objective, counts.astype(problem.dtype)), problem.values, partial(at, counts)
     )
 
 
@@ -147,6 +163,12 @@ def with_records(
         template, shape = templates[key]
         return template.over(*into_blocks(parts, counts, shape))
 
+    def at(arrays: Arrays, point: ArrayLike) -> Trace:
+        values = {name: site["value"] for name, site in problem.coefficients.at(point).items()}
+        rows = jax.tree.map(jax.numpy.asarray, arrays["rows"])
+        distribution = problem.distribution(values, rows, whole["tables"])
+        return {"y": _sites.observed_site(distribution, rows["y"], arrays["counts"])}
+
     for y in sets:
         design = whole["rows"]["design"] | ready._family.marking(y)
         rows = {**whole["rows"], "y": y, "design": design}
@@ -160,4 +182,6 @@ def with_records(
                 np.bincount(kind, counts, size),
             )
         arrays = {"rows": rows, "counts": counts}
-        yield Replicate(cache(partial(objective, arrays, rows["y"])), problem.values)
+        yield Replicate(
+            cache(partial(objective, arrays, rows["y"])), problem.values, partial(at, arrays)
+        )

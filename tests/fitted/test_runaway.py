@@ -71,3 +71,31 @@ def test_a_sound_fit_is_not_examined(monkeypatch):
     y = max(map(counts, range(8)), key=covariance)
     assert not ej.fit_mle(ej.models.nmixture(ej.Surveys(y))).warnings
     assert not ej.fit_mle(bounded, {"y": y, "most": 100}).warnings
+
+
+@pytest.mark.parametrize("kind", ["ready", "hand-written", "bounded"])
+def test_a_batch_names_it_just_where_the_counts_do_not_covary(kind):
+    sets = np.array([counts(seed) for seed in range(8)])
+    if kind == "ready":
+        batch = ej.fit_many(ej.models.nmixture(ej.Surveys(sets[0])), {"y": sets})
+    else:
+        batch = ej.fit_many(bounded, {"y": sets, "bounds": (0, 100) if kind == "bounded" else None})
+    expected = [i for i, y in enumerate(sets) if covariance(y) < 0]
+    assert list(batch.failures) == expected == list(np.flatnonzero(~batch.converged))
+    assert np.isnan(batch.standard_errors["detection"][expected]).all()
+    for i in expected:
+        mean = re.search(r"runs off to infinity .* at (\S+) on average", batch.failures[i])[1]
+        assert float(mean) == pytest.approx(sets[i].mean(), abs=0.006)
+
+
+@pytest.mark.parametrize("kind", ["ready", "hand-written"])
+@pytest.mark.parametrize("method", ["parametric", "nonparametric"])
+def test_the_bootstrap_leaves_out_the_refits_that_run_off(kind, method):
+    y = min((y for y in map(counts, range(8)) if covariance(y) > 0.05), key=covariance)
+    model = ej.models.nmixture(ej.Surveys(y)) if kind == "ready" else bounded
+    boot = ej.fit_mle(model, None if kind == "ready" else {"y": y}).bootstrap(16, method=method)
+    named = [i for i, text in boot.fits.failures.items() if "runs off to infinity" in text]
+    assert named and named == list(np.flatnonzero(~boot.used))
+    if (kind, method) == ("hand-written", "nonparametric"):
+        drawn = np.random.default_rng(0).multinomial(40, np.full(40, 1 / 40), 16)
+        assert named == [i for i, n in enumerate(drawn) if covariance(np.repeat(y, n, 0)) < 0]

@@ -21,6 +21,8 @@ class Thinning(NamedTuple):
     repeated: Any
     #: Whether a bound on the number is near enough to stop it from growing.
     capped: Any
+    #: Whether there is a bound at all, near or not.
+    bounded: bool
     #: What users call the number and the chance, and what they can do.
     names: tuple[str, str]
     advice: str
@@ -54,4 +56,5 @@ def _(distribution: NMixture, y: Any, xp: Any) -> Thinning:
         "abundance would only hide this"
     )
     arrays = size, chance, seen, repeated, capped
-    return Thinning(*xp.broadcast_arrays(*arrays), ("abundance", "detection"), advice)  # type: ignore[call-arg]
+    bounded, names = distribution.bounds is not None, ("abundance", "detection")
+    return Thinning(*xp.broadcast_arrays(*arrays), bounded, names, advice)  # type: ignore[call-arg]

@@ -25,7 +25,8 @@ class Data:
             )
         self.arrays: list[Array] = []
         self.names: list[str] = []
-        self._template = {k: self._split(k, v) for k, v in (arguments or {}).items()}
+        with jax.ensure_compile_time_eval():  # The arrays outlive any trace that is under way.
+            self._template = {k: self._split(k, v) for k, v in (arguments or {}).items()}
 
     def arguments(self, arrays: list[Array]) -> dict[str, Any]:
         """The keyword arguments, with `arrays` in the places of the stored ones."""

@@ -6,11 +6,14 @@ from typing import Any, Literal
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
 Target = Literal["likelihood", "mode", "posterior"]
 Site = dict[str, Any]
 Trace = dict[str, Site]
+#: From an unconstrained point, which may be traced, to the model's trace there.
+TraceAt = Callable[[ArrayLike], Trace]
 #: Given a parameter's site, its transform and its shape, the unconstrained value.
 Chooser = Callable[[Site, Any, tuple[int, ...]], Array]
 
@@ -57,6 +60,19 @@ def parameters(trace: Trace) -> Iterator[Site]:
 def observed(trace: Trace) -> Iterator[Site]:
     """The sites of the likelihood, factors included."""
     return (site for site in trace.values() if site["type"] == "sample" and site["is_observed"])
+
+
+def observed_site(
+    distribution: dist.Distribution, value: ArrayLike, scale: ArrayLike | None = None
+) -> Site:
+    """A site as ``numpyro.sample(name, distribution, obs=value)`` would leave it in a trace."""
+    return {
+        "type": "sample",
+        "is_observed": True,
+        "fn": distribution,
+        "value": value,
+        "scale": scale,
+    }
 
 
 def records(trace: Trace) -> Iterator[Site]:

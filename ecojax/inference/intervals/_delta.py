@@ -30,6 +30,12 @@ class StandardErrors(NamedTuple):
     confounded: Arrays
     boundary: Arrays
 
+    def without_errors(self, dtype: np.dtype) -> "StandardErrors":
+        """The estimates alone, as `delta_method` gives them for a point that is no maximum."""
+        errors = {name: np.full(one.shape, np.nan, dtype) for name, one in self.estimates.items()}
+        unflagged = {name: np.zeros(one.shape, bool) for name, one in errors.items()}
+        return StandardErrors(self.estimates, errors, unflagged, unflagged)
+
 
 class Uncertainty(NamedTuple):
     """Of an array of values. One that is confounded or on a boundary has NaN as its error."""
