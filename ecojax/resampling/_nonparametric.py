@@ -1,17 +1,15 @@
-"""Resamples of a fit's independent units, as weights on its own rows."""
+"""The nonparametric bootstrap: resamples of a fit's independent units, as weights on its rows."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ecojax.inference.compile._function import Code, PointFunction
-from ecojax.inference.density import _sites
+from ecojax.inference.density import _dependence, _sites
 from ecojax.inference.density._sites import Target, Trace
 from ecojax.inference.laplace._integration import Integration
 from ecojax.kernels._scaling import Scaling
@@ -23,7 +21,7 @@ _PARAMETRIC = "Use method='parametric'."
 
 
 def resampled(problem: ModelProblem, num: int, rng: np.random.Generator) -> Iterator[Replicate]:
-    """Of animals or sites. With random effects, of the groups of them that share none."""
+    """Resamples of animals or sites. With random effects, of the groups of them that share none."""
     problem.check_counts()
     rows = problem.divided
     units, scale = rows.counts.astype(float), np.ones(len(rows.counts))
@@ -54,6 +52,11 @@ def _counts(problem: ModelProblem, rows: int) -> np.ndarray:
 def _by_block(
     problem: ModelProblem, units: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[Replicate]:
+    """The cluster bootstrap, whose clusters are the independent blocks of random effects.
+
+    A block's weight applies to its rows, to its effects' prior, and to its term in Laplace's
+    method.
+    """
     integration, rows = Integration(problem), problem.divided
     blocks, border = integration.pattern
     if len(border) or len(blocks) < 2:
@@ -61,21 +64,23 @@ def _by_block(
             "The random effects are crossed, or shared by all animals or sites as those of years "
             f"are, so the data have no independent units to resample. {_PARAMETRIC}"
         )
-    marks = np.zeros(problem.size + 1)
-    marks[np.append(integration.inner, problem.size)[blocks]] = 1 + np.arange(len(blocks))[:, None]
-    priors, terms = (
-        problem.function_of(partial(_prior_terms, problem.random), "priors"),
-        rows.terms(len(units), Scaling.PROTECTED),
-    )
-    of_priors = _blocks(priors, marks[:-1])
-    of_rows = _blocks(terms, marks[:-1], *rows.arrays)
+    labels = np.full(problem.size + 1, _dependence.UNLINKED)  # The last place is the padding.
+    labels[np.append(integration.inner, problem.size)[blocks]] = np.arange(len(blocks))[:, None]
+    priors = problem.function_of(partial(_prior_terms, problem.random), "priors")
+    of_priors = _blocks(priors, labels[:-1])
+    of_rows = _blocks(rows.terms(len(units), Scaling.PROTECTED), labels[:-1], *rows.arrays)
     # A row that no effect bears on is a unit of its own.
     alone = np.flatnonzero(of_rows == 0)
     shares = np.append(np.ones(len(blocks)), units[alone])
 
-    def weighted(point: Array, inputs: Any) -> Array:
+    def weighted(point: Array, inputs: tuple[PointFunction, PointFunction, Array]) -> Array:
         joint, priors, weights = inputs
         return joint(point) - (weights - 1) @ priors(point)
+
+    def joint(
+        replicate: Replicate, weights: np.ndarray, target: Target, scaling: Scaling
+    ) -> PointFunction:
+        return PointFunction((replicate.build(target, scaling), priors, weights[of_priors]), code)
 
     counted = _replicates.counting(problem)
     code = Code((priors.code, "weighted"), weighted)
@@ -85,16 +90,10 @@ def _by_block(
         counts = weights[of_rows]
         counts[alone] = draw[len(blocks) :] / units[alone]
         replicate = counted(rows.counts * counts)
-
-        def joint(
-            target: Target, scaling: Scaling, own: Any = (replicate, weights)
-        ) -> PointFunction:
-            return PointFunction((own[0].build(target, scaling), priors, own[1][of_priors]), code)
-
         yield replace(
             replicate,
             build=lambda target, scaling: problem.objective(target).under(scaling),
-            resample=(weights[1:], joint),
+            resample=(weights[1:], partial(joint, replicate, weights)),
         )
 
 
@@ -106,18 +105,14 @@ def _prior_terms(names: tuple[str, ...], trace: Trace) -> Array:
         if hasattr(prior, "by_level"):  # A ready model's effects.
             terms.append(prior.by_level(value) + site["transform"].by_level(site["free"]))
         else:
-            terms.append(prior.log_prob(value))
-            terms.append(site["transform"].log_abs_det_jacobian(site["free"], value))
+            terms.append(_sites.unconstrained_log_terms(site))
     return jnp.concatenate([jnp.ravel(term) for term in terms])
 
 
-def _blocks(terms: PointFunction, marks: np.ndarray, *block: np.ndarray) -> np.ndarray:
-    """The block, counted from 1, that each term depends on, from the ratio of two derivatives."""
-    rng, dtype = np.random.default_rng(0), jnp.result_type(float)
-    point, direction = rng.uniform(0.1, 0.4, (2, len(marks))).astype(dtype)
-    slope = jax.jit(lambda terms, along: jax.jvp(lambda x: terms(x, *block), (point,), (along,))[1])
-    plain, marked = (slope(terms, (direction * m).astype(dtype)) for m in (marks > 0, marks))
-    ratio = np.asarray(marked) / np.where(plain == 0, 1, plain)
-    if not (np.abs(ratio - ratio.round()) < (1e-6 if dtype == np.float64 else 0.05)).all():
+def _blocks(terms: PointFunction, labels: np.ndarray, *block: np.ndarray) -> np.ndarray:
+    """The block, counted from 1, that each term depends on, or 0 for none."""
+    point = np.random.default_rng(0).uniform(0.1, 0.4, len(labels))
+    found = _dependence.sole_labels(_dependence.to_terms(terms, point, *block), labels)
+    if (found == _dependence.SHARED).any():
         raise ValueError(f"A term of the model sums over several random effects. {_PARAMETRIC}")
-    return ratio.round().astype(int)
+    return np.where(found == _dependence.UNLINKED, 0, found + 1)

@@ -144,6 +144,13 @@ def log_terms(site: Site) -> Array:
     return terms if site["scale"] is None else terms * jnp.asarray(site["scale"])
 
 
+def unconstrained_log_terms(site: Site) -> Array:
+    """The log density of a parameter's coordinates, for each of its independent values."""
+    base = unwrap(site)[0]
+    change = dist.biject_to(base.support).log_abs_det_jacobian(site["free"], site["value"])
+    return base.log_prob(site["value"]) + change
+
+
 def log_likelihood(trace: Trace) -> Array:
     return sum((log_terms(site).sum() for site in observed(trace)), jnp.zeros(()))
 

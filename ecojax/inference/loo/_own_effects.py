@@ -1,9 +1,12 @@
-"""The latent values of a hand-written model that bear on one row alone, found from gradients."""
+"""The latent values of a hand-written model that bear on one row alone, found from gradients.
+
+Leaving a row out changes the posterior of its own effects too much for importance sampling, so
+those are integrated out under their prior.
+"""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +16,8 @@ from jax.scipy.stats import norm
 from numpyro import distributions as dist
 
 from ecojax.inference.compile._function import Code, PointFunction
-from ecojax.inference.compile._programs import program
-from ecojax.inference.density import _sites
+from ecojax.inference.density import _dependence, _sites
+from ecojax.inference.density._dependence import SHARED, UNLINKED
 from ecojax.inference.density._objective import with_retry
 from ecojax.inference.density._problem import Problem
 from ecojax.inference.density._sites import Site, Trace
@@ -24,12 +27,12 @@ from ecojax.kernels._scaling import Scaling
 
 # Gradients are taken at this many draws, so that none vanishes by chance.
 _PROBES = 4
-# In place of a row's number: a value that bears on nothing, and one that bears on more than a row.
-_IDLE, _SHARED = -1, -2
 
 
 @dataclass(frozen=True)
 class OwnEffects:
+    """Which row owns each latent value, and what is needed to integrate those out."""
+
     problem: Problem
     points: np.ndarray
     #: The sites that have any, and those with too many for a row.
@@ -77,30 +80,39 @@ def find(
     scored: Collection[str],
     counts: np.ndarray,
 ) -> OwnEffects:
-    """`by_row` gives the log-likelihood of each row, from the sites that are `scored`.
+    """Find the row that owns each value of the sites in `names`, if any does.
 
-    The later sites come first, so that a value can bear on its row through another one.
+    `by_row` gives the log-likelihood of each row, from the sites that are `scored`. Only a row
+    whose count is 1 can own a value. The later sites come first, so that a value can bear on its
+    row through another one.
     """
+    coordinates, sizes = np.full(problem.size, SHARED), np.zeros(len(counts), int)
+    if not names:
+        return OwnEffects(problem, points, [], [], coordinates, np.zeros(0, int), sizes)
     problem.check_names(names, "random")
-    trace = problem.at(points[0]) if names else {}
-    for name in (name for name in names if _why_not(trace[name])):
-        raise ValueError(f"`random` names `{name}`, which {_why_not(trace[name])}.")
+    trace = problem.at(points[0])
+    for name in names:
+        if reason := _why_not(trace[name]):
+            raise ValueError(f"`random` names `{name}`, which {reason}.")
     names = [name for name in problem.slices if name in names]
-    owners = {name: np.full(int(np.prod(_elements(trace[name]))), _SHARED) for name in names}
-    coordinates, sizes = np.full(problem.size, _SHARED), np.zeros(len(counts), int)
-    probe = partial(_probe, problem, points, names, by_row, scored)
-    touched, too_large = probe() if names else None, []
+    owners = {name: np.full(int(np.prod(_elements(trace[name]))), SHARED) for name in names}
+    links, too_large = _links(problem, points, names, by_row, scored), []
+
+    def of_values(name: str, terms: np.ndarray) -> np.ndarray:
+        return links(terms)[problem.slices[name]].reshape(len(owners[name]), -1).max(1)
+
     for name in reversed(names):
         # A value's own density is no reason to call it shared.
-        owners[name][:] = _IDLE
-        labels = np.concatenate([np.arange(len(counts)), *owners.values(), [_SHARED]])
-        found = _owners(touched, labels, problem.slices[name], len(owners[name]))  # type: ignore[arg-type]
-        found[(found >= 0) & (counts[found.clip(0)] != 1)] = _SHARED
+        owners[name][:] = UNLINKED
+        labels = np.concatenate([np.arange(len(counts)), *owners.values(), [SHARED]])
+        found = _dependence.sole_labels(partial(of_values, name), labels)
+        found[(found >= 0) & (counts[found.clip(0)] != 1)] = SHARED
         width = len(coordinates[problem.slices[name]]) // len(found)
         more = width * np.bincount(found[found >= 0], minlength=len(counts))
         fits = sizes + more <= MOST_EFFECTS
-        found[(found >= 0) & ~fits[found.clip(0)]] = _SHARED
-        too_large += [name] * (not fits.all())
+        found[(found >= 0) & ~fits[found.clip(0)]] = SHARED
+        if not fits.all():
+            too_large.append(name)
         owners[name], sizes = found, sizes + more * fits
         coordinates[problem.slices[name]] = np.repeat(found, width)
     sites = [name for name in names if (owners[name] >= 0).any()]
@@ -128,21 +140,16 @@ def _elements(site: Site) -> tuple[int, ...]:
 
 def _densities(names: Sequence[str], trace: Trace) -> Array:
     """The log density of the coordinates of each independent value of the sites."""
-    terms = []
-    for site in (trace[name] for name in names):
-        base = _sites.unwrap(site)[0]
-        change = dist.biject_to(base.support).log_abs_det_jacobian(site["free"], site["value"])
-        terms.append(jnp.broadcast_to(base.log_prob(site["value"]) + change, _elements(site)))
-    return jnp.concatenate([one.ravel() for one in terms])
+    return jnp.concatenate([_sites.unconstrained_log_terms(trace[name]).ravel() for name in names])
 
 
-def _probe(
+def _links(
     problem: Problem,
     points: np.ndarray,
     names: Sequence[str],
     by_row: Callable[[Trace], Array],
     scored: Collection[str],
-) -> Callable[[np.ndarray], np.ndarray]:
+) -> _dependence.Links:
     """A function from some terms of the density to the coordinates on which they depend.
 
     The terms are the rows, the values of the named sites, and all the rest as one.
@@ -153,7 +160,7 @@ def _probe(
         rest = _sites.objective(others, "posterior")
         return jnp.concatenate([by_row(trace), _densities(names, trace), rest[None]])
 
-    some = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
+    some = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)].astype(problem.dtype)
 
     def traced(scaling: Scaling) -> PointFunction:
         with scaling.applied():
@@ -161,41 +168,11 @@ def _probe(
 
     def is_finite(function: PointFunction) -> bool:
         ones = np.ones(jax.eval_shape(function, some[0]).shape, problem.dtype)
-        return all(np.isfinite(_pull(function, point, ones)).all() for point in some)
-
-    function = with_retry(traced, is_finite)
-    rng = np.random.default_rng(0)
-
-    def touched(chosen: np.ndarray) -> np.ndarray:
-        weights = (chosen * rng.uniform(1, 2, (len(some), len(chosen)))).astype(problem.dtype)
-        return np.any(
-            [np.asarray(_pull(function, *pair)) != 0 for pair in zip(some, weights, strict=True)], 0
+        return all(
+            np.isfinite(_dependence.weighted_gradient(function, x, ones)).all() for x in some
         )
 
-    return touched
-
-
-@program
-def _pull(function: PointFunction, point: Array, weights: Array) -> Array:
-    return jax.grad(lambda point: (function(point) * weights).sum())(point)
-
-
-def _owners(
-    touched: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, part: slice, count: int
-) -> np.ndarray:
-    """For each of a site's `count` values, the one label of the terms that depend on it.
-
-    Each bit of the labels splits the terms in two, and a value of one row touches one half.
-    """
-
-    def touches(chosen: np.ndarray) -> np.ndarray:
-        return touched(chosen)[part].reshape(count, -1).max(1)
-
-    shared, owners = touches(labels == _SHARED), np.zeros(count, int)
-    for bit in range(int(labels.max()).bit_length()):
-        off, on = (touches((labels >= 0) & (labels >> bit & 1 == side)) for side in (0, 1))
-        shared, owners = shared | (off & on), owners | on << bit
-    return np.select([shared, touches(labels >= 0)], [_SHARED, owners], _IDLE)
+    return _dependence.to_coordinates(with_retry(traced, is_finite), some)
 
 
 def _by_row(owners: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -209,7 +186,8 @@ def _by_row(owners: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return table
 
 
-def _joint(point: Array, inputs: tuple[PointFunction, PointFunction], *block: Any) -> Array:
+def _joint(point: Array, inputs: tuple[PointFunction, PointFunction], *block: Array) -> Array:
+    """Each row's log-likelihood plus the log density of its own coordinates, which come last."""
     (likelihood, density), (*arrays, places, terms, own) = inputs, block
     point = point.at[places].set(own, mode="drop")
     prior = density(point).at[terms].get(mode="fill", fill_value=0).sum(1)
