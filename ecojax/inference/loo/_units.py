@@ -1,15 +1,17 @@
-"""The animals or sites of a hand-written model, from its observed sites."""
+"""The animals or sites of a hand-written model for leave-one-out, from its observed sites."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import takewhile
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import distributions as dist
 
 from ecojax.data._pool import distinct_rows
@@ -45,37 +47,39 @@ class _Observed:
         self.plate = plates.get(self._axis)
         self.batch = self._own and self._arranged(np.broadcast_to(0, self._own), np).shape
 
-    def _arranged(self, array: Any, xp: Any = jnp) -> Any:
+    def _arranged(self, array: ArrayLike, xp: ModuleType = jnp) -> Any:
+        """An array that broadcasts to the site's batch, with the rows moved to the first axis."""
         return xp.moveaxis(xp.broadcast_to(array, self._own), self._axis, 0)
 
     def counts(self, unit: tuple[int, ...]) -> np.ndarray | None:
-        """None if the scale varies within a row."""
+        """Each row's scale, or None if that varies within a row. `unit` is the rows' shape."""
         scale = self._arranged(np.asarray(self._scale, float), np).reshape(math.prod(unit), -1)
         return scale[:, 0] if (scale == scale[:, :1]).all() else None
 
     def included(self, unit: tuple[int, ...]) -> np.ndarray:
+        """Whether the mask leaves anything of each row."""
         mask = self._arranged(np.asarray(True if self.mask is None else self.mask), np)
         return mask.reshape(math.prod(unit), -1).any(1)
 
     def record(self, index: tuple[int, ...]) -> str:
+        """A row's place and data, for a message."""
         values = np.broadcast_to(self.value, self._own + self.base.event_shape)
         text = record_text(np.moveaxis(values, self._axis, 0)[index])
         place = label(self.name, (":",) * self._axis + index)  # type: ignore[arg-type]
         return f"{place} ({text})"
 
     def terms(self, unit: tuple[int, ...]) -> Array:
-        """One for each row, without the scale."""
+        """Each row's log-likelihood, without the scale."""
         terms = _masked(self.base, self.mask).log_prob(self.value)
         terms = self._arranged(terms).sum(tuple(range(len(unit), len(self.batch))))
         return terms.ravel()
 
     def site(self, unit: tuple[int, ...]) -> Site:
         """The same terms, in a site that a `RowDecomposition` can cut."""
-        site = {"type": "sample", "is_observed": True, "scale": None}
         if not (self.is_record and self.base._is_stock):
             terms = self.terms(unit)
             holder = dist.Delta(jnp.zeros(terms.shape), terms, validate_args=False)
-            return {**site, "fn": holder, "value": holder.v}
+            return _sites.observed_site(holder, holder.v)
 
         def flat(array: Any, rank: int) -> Any:
             if len(unit) == 1 or np.ndim(array) <= rank:
@@ -87,7 +91,7 @@ class _Observed:
         base, batch = self.base, (math.prod(unit), *self.batch[len(unit) :])
         arrays = {name: flat(array, base._own_rank(name)) for name, array in base._arrays.items()}
         distribution = _masked(base._with(arrays, batch), flat(self.mask, 0))
-        return {**site, "fn": distribution, "value": flat(self.value, base.event_dim)}
+        return _sites.observed_site(distribution, flat(self.value, base.event_dim))
 
 
 @dataclass
@@ -98,6 +102,7 @@ class _Group:
 
     @property
     def lead(self) -> _Observed:
+        """The site that describes the rows: one of ecojax's distributions, if there is one."""
         return max(self.sites, key=lambda site: site.is_record)
 
     @property
@@ -113,30 +118,37 @@ class _Group:
         return math.prod(self.unit)
 
     def admits(self, site: _Observed) -> bool:
+        """Whether a site has as many rows, and is not in another plate."""
         plates = {one.plate for one in (*self.sites, site)} - {None}
         return site.batch[0] == self.lead.batch[0] and len(plates) < 2
 
     def counts(self) -> np.ndarray:
-        first: Any = self.sites[0].counts(self.unit)
+        """The animals or sites in each row, on which all the sites must agree."""
+        found = []
         for site in self.sites:
             if (counts := site.counts(self.unit)) is None:
                 raise ValueError(
                     f"Site `{site.name}` has a scale that varies within a row, so it does not "
                     "count animals or sites. Give each row one count."
                 )
-            if not np.array_equal(counts, first):
+            found.append(counts)
+            if not np.array_equal(counts, found[0]):
                 raise ValueError(
                     f"The sites `{self.sites[0].name}` and `{site.name}` have as many rows but "
                     "different scales. For the same animals or sites, put both under one scale. "
                     "For others, give each a plate of its own, or name one with site=."
                 )
-        return first
+        return found[0]
 
 
 def units_of(
     problem: Problem, points: np.ndarray, names: Sequence[str] | None, random: Sequence[str] | None
 ) -> Units:
-    """`names` are the observed sites to score, and `random` the latent sites to look at."""
+    """The rows to leave out in turn, given the draws in `points`.
+
+    `names` are the observed sites to score, and `random` the latent sites in which to look for the
+    rows' own effects. By default, both are all that can serve.
+    """
     trace = problem.at(points[0])
     fixed = [] if names else list(conditioned(problem, trace))
     priors = [site.name for site in fixed if site.constant is not None]
@@ -185,11 +197,13 @@ def units_of(
 
 
 def _groups(trace: Trace, names: Sequence[str] | None) -> tuple[list[_Group], list[str]]:
-    """And the sites that belong to no row."""
+    """The observed sites grouped by their rows, and the names of those that belong to no row."""
     sites = [_Observed(site) for site in _sites.observed(trace)]
     known = [site.name for site in sites]
-    for name in (name for name in names or () if name not in known):
-        raise ValueError(f"`site` names `{name}`, but the observed sites are {', '.join(known)}.")
+    if unknown := [name for name in names or () if name not in known]:
+        raise ValueError(
+            f"`site` names `{unknown[0]}`, but the observed sites are {', '.join(known)}."
+        )
     sites = [site for site in sites if names is None or site.name in names]
     groups: list[_Group] = []
     for site in (site for site in sites if site.batch and not isinstance(site.base, dist.Unit)):
@@ -214,9 +228,10 @@ def _groups(trace: Trace, names: Sequence[str] | None) -> tuple[list[_Group], li
 
 
 def _only(problem: Problem, group: _Group, point: Array, arrays: list[Array]) -> Trace:
+    """A trace with only the group's sites, each with its rows on the first axis."""
     trace = problem.at(point, arrays)
     return {site.name: _Observed(trace[site.name]).site(group.unit) for site in group.sites}
 
 
-def _masked(distribution: Any, mask: Any) -> Any:
+def _masked(distribution: dist.Distribution, mask: Array | None) -> dist.Distribution:
     return distribution if mask is None else distribution.mask(mask)

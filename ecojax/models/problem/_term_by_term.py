@@ -1,6 +1,10 @@
-"""A ready model's likelihood as a sum over its distinct rows."""
+"""A ready model's log-likelihood, row by row, as a function of a point and of a block of rows.
 
-from typing import Any, Protocol
+Fits, resampling and leave-one-out all take their rows from `rows_of`.
+"""
+
+from collections.abc import Hashable
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +16,7 @@ from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._problem import Problem
+from ecojax.inference.density._sites import Trace
 from ecojax.inference.rows._layout import LONG_POINT, Rows
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, ReadyModel
@@ -36,24 +41,57 @@ class RowProblem(Protocol):
         """That of the records in `rows`, given the values of the sites of `coefficients`."""
 
 
-def rows_of(problem: RowProblem, pooled: Arrays, unpooled: float, standard: bool = False) -> Rows:
-    """`pooled` has the model's `rows` and their `counts`. The other arguments are as in `Rows`."""
+class RowEffects(Protocol):
+    """Random effects that each row takes from an array of its own, in place of the point."""
+
+    @property
+    def key(self) -> Hashable:
+        """Stands for all that `insert` computes."""
+
+    @property
+    def size(self) -> int:
+        """The coordinates of each row."""
+
+    def insert(self, trace: Trace, rows: Arrays, coordinates: Array) -> Array:
+        """Change the effects in `trace` and their index in `rows`. Returns their log density."""
+
+
+def rows_of(
+    problem: RowProblem,
+    pooled: Arrays,
+    unpooled: float,
+    standard: bool = False,
+    own: RowEffects | None = None,
+) -> Rows:
+    """The log-likelihood of the `rows` in `pooled`, which also has their `counts`.
+
+    `unpooled` and `standard` are as in `Rows`. With effects of the rows' `own`, a block ends with
+    the coordinates of those, and each term includes their log density.
+    """
     ready, coefficients, dtype = problem.ready, problem.coefficients, problem.dtype
     arrays, counts, common, varies = split(problem, pooled)
     structure = jax.tree.structure({**pooled["rows"], "y": None})
     shared = (coefficients.data.arrays, [jax.device_put(array.copy()) for array in common])
 
-    def log_likelihood(point: Array, shared: Any, y: Array, *block: Array) -> Array:
-        own, others = iter(block), iter(shared[1])
-        rows = jax.tree.unflatten(structure, [next(own if v else others) for v in varies])
+    def log_likelihood(
+        point: Array, shared: tuple[list[Array], list[Array]], y: Array, *block: Array
+    ) -> Array:
+        varying, others = iter(block), iter(shared[1])
+        rows = jax.tree.unflatten(structure, [next(varying if v else others) for v in varies])
         y = (jnp.where(y < 0, jnp.nan, y) if y.dtype == np.int8 else y).astype(dtype)
-        values = {name: site["value"] for name, site in coefficients.at(point, shared[0]).items()}
+        trace = coefficients.at(point, shared[0])
+        density = own.insert(trace, rows, block[-1]) if own else None
+        values = {name: site["value"] for name, site in trace.items()}
         tables = coefficients.data.arguments(shared[0])["tables"]
-        return problem.distribution(values, {**rows, "y": y}, tables).log_prob(y)
+        terms = problem.distribution(values, {**rows, "y": y}, tables).log_prob(y)
+        return terms if density is None else terms + density
 
     def terms(size: int, scaling: Scaling) -> PointFunction:
         block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
-        key = coefficients.key and (coefficients.key, structure, tuple(varies), scaling)
+        if own:
+            block.append(jax.ShapeDtypeStruct((size, own.size), dtype))
+        form = structure, tuple(varies), scaling, own.key if own else None
+        key = coefficients.key and (coefficients.key, form)
         with scaling.applied():
             return trace_function(log_likelihood, coefficients.blank, shared, block, key=key)
 
@@ -66,7 +104,11 @@ def rows_of(problem: RowProblem, pooled: Arrays, unpooled: float, standard: bool
 def split(
     problem: RowProblem, pooled: Arrays
 ) -> tuple[list[np.ndarray], np.ndarray, list[np.ndarray], list[bool]]:
-    """The arrays with rows, their counts, the arrays without, and which of them are the former."""
+    """The rows' arrays in the types of the fit, apart from those that all rows share.
+
+    Returns the arrays that differ by row, with the records first; the rows' counts; the shared
+    arrays; and for each leaf of the rows other than the records, whether it differs by row.
+    """
     ready, dtype, y = problem.ready, problem.dtype, pooled["rows"]["y"]
     # Counts keep one type however large they are, so that new data compile nothing.
     codes = None if getattr(ready._family, "counts", False) else _as_bytes(y)

@@ -1,9 +1,11 @@
-"""A ready model's animals or sites, each with the random effects that are its own."""
+"""A ready model's animals or sites for leave-one-out, each with the effects that are its own.
+
+Which level of an effect a row uses is read from the design's index. That is exact and compiles
+nothing, where a hand-written model needs the derivatives of `inference/density/_dependence.py`.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,10 +13,9 @@ from jax.scipy.stats import norm
 
 from ecojax.data._pool import distinct_rows
 from ecojax.formulas._cells import collapse
-from ecojax.inference.compile._function import PointFunction, trace_function
+from ecojax.inference.density._sites import Trace
 from ecojax.inference.loo._cubature import MOST_EFFECTS, AffineMap
 from ecojax.inference.loo._pointwise import RowGroup, Units, record_text
-from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models.problem._term_by_term import RowProblem, rows_of
 from ecojax.models.terms._effects import Effect
@@ -24,9 +25,9 @@ from ecojax.models.terms._links import with_blank_level
 def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
     """`random` names the effects to look at, if not all."""
     ready, data = problem.ready, problem.ready.data
-    for name in (name for name in random or () if name not in problem.random):
+    if unknown := [name for name in random or () if name not in problem.random]:
         raise ValueError(
-            f"`random` names `{name}`, which is not a random effect. The model has "
+            f"`random` names `{unknown[0]}`, which is not a random effect. The model has "
             f"{', '.join(problem.random) or 'none'}."
         )
     rows = ready._rows(ready._y, unknowns=False)
@@ -34,7 +35,8 @@ def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
     room = np.full(count, MOST_EFFECTS)
     for effect in (e for e in ready._effects if random is None or e.site in random):
         index, levels = _own_levels(ready, effect, room // len(effect.columns))
-        too_large += [effect.site] * bool((levels < 0).any())
+        if (levels < 0).any():
+            too_large.append(effect.site)
         if (levels > 0).any():
             _reindex(ready, rows, effect, index)
             owned[effect] = levels.clip(0)
@@ -59,12 +61,13 @@ def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
     )
 
 
-def _index(ready: ReadyModel, rows: Arrays, effect: Effect) -> Any:
+def _index(ready: ReadyModel, rows: Arrays, effect: Effect) -> Array:
+    """The effect's level in each cell of the rows."""
     effects = ready._predictors[effect.parameter].effects
     return rows["cells"][effect.parameter]["index"][effects.index(effect) - len(effects)]
 
 
-def _reindex(ready: ReadyModel, rows: Arrays, effect: Effect, index: Any) -> None:
+def _reindex(ready: ReadyModel, rows: Arrays, effect: Effect, index: Array | np.ndarray) -> None:
     effects = ready._predictors[effect.parameter].effects
     rows["cells"][effect.parameter]["index"][effects.index(effect) - len(effects)] = index
 
@@ -99,49 +102,42 @@ def _part(
     kinds: np.ndarray,
 ) -> RowGroup:
     """Distinct `rows`, which have up to `slots` levels of their own in each term."""
-    ready, coefficients, count = problem.ready, problem.coefficients, len(rows["y"])
-    plain = rows_of(problem, {"rows": rows, "counts": np.ones(count)}, count)
-    cells = plain.cells or rows["y"][0].size
-    if not slots:
-        return RowGroup(chosen, kinds, plain.arrays, plain.terms, cells)
-    leaves, structure = jax.tree.flatten(rows)
-    leaves = [a.astype(problem.dtype if a.dtype.kind == "f" else np.int32) for a in leaves]
-    varies = tuple(len(leaf) == count for leaf in leaves)
-    arrays = [leaf for leaf in leaves if len(leaf) == count]
-    shared = coefficients.data.arrays, [jnp.array(leaf) for leaf in leaves if len(leaf) != count]
-    edges = np.cumsum([0, *(number * len(e.columns) for e, number in slots.items())])
-    mixed = tuple(e.site for e in slots if np.isin(_index(ready, rows, e), range(e.shape[0])).any())
+    count = len(rows["y"])
+    own = _OwnLevels(problem.ready, rows, slots) if slots else None
+    found = rows_of(problem, {"rows": rows, "counts": np.ones(count)}, count, own=own)
+    start = None
+    if own:
+        identity = np.broadcast_to(np.eye(own.size), (count, own.size, own.size))
+        start = AffineMap(np.zeros((count, own.size)), identity)
+    cells = found.cells or rows["y"][0].size
+    return RowGroup(chosen, kinds, found.arrays, found.terms, cells, start)
 
-    def log_density(point: Array, shared: Any, *block: Array) -> Array:
-        own, others, standard = iter(block), iter(shared[1]), block[-1]
-        rows = jax.tree.unflatten(structure, [next(own if v else others) for v in varies])
-        trace = coefficients.at(point, shared[0])
-        values = {name: site["value"] for name, site in trace.items()}
-        for effect, part in zip(slots, jnp.split(standard, edges[1:-1], 1), strict=True):
-            support = trace[effect.site]["fn"].support
-            effects = support.walk(part.reshape(-1, len(effect.columns)), guided=False)
+
+class _OwnLevels:
+    """The `RowEffects` of the levels with a negative index, from standard normal coordinates."""
+
+    def __init__(self, ready: ReadyModel, rows: Arrays, slots: dict[Effect, int]) -> None:
+        self._ready, self._slots = ready, slots
+        self._edges = np.cumsum([0, *(number * len(e.columns) for e, number in slots.items())])
+        #: The effects of which some rows also use a level that is not their own.
+        self._mixed = tuple(
+            e.site for e in slots if np.isin(_index(ready, rows, e), range(e.shape[0])).any()
+        )
+        self.size = int(self._edges[-1])
+        self.key = tuple((effect.site, number) for effect, number in slots.items()), self._mixed
+
+    def insert(self, trace: Trace, rows: Arrays, coordinates: Array) -> Array:
+        parts = jnp.split(coordinates, self._edges[1:-1], 1)
+        for (effect, number), part in zip(self._slots.items(), parts, strict=True):
+            site, index = trace[effect.site], _index(self._ready, rows, effect)
+            effects = site["fn"].support.walk(part.reshape(-1, len(effect.columns)), guided=False)
             # The rows' own levels follow those of the fit, or replace them if none is needed.
             known = with_blank_level(
-                values[effect.site][: None if effect.site in mixed else 0], jnp
+                site["value"][: None if effect.site in self._mixed else 0], jnp
             )
-            values[effect.site] = jnp.concatenate([known, effects])
-            index = _index(ready, rows, effect)
-            row = jnp.arange(len(standard)).reshape(-1, *(1,) * (index.ndim - 1))
-            later = len(known) + row * slots[effect] - index - 1
-            _reindex(
-                ready, rows, effect, jnp.where(index < 0, later, index.clip(0, len(known) - 1))
-            )
-        tables = coefficients.data.arguments(shared[0])["tables"]
-        distribution = ready._distribution(values, rows, tables)
-        return distribution.log_prob(rows["y"]) + norm.logpdf(standard).sum(1)
-
-    def terms(size: int, scaling: Scaling) -> PointFunction:
-        block = [jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype) for a in arrays]
-        block.append(jax.ShapeDtypeStruct((size, int(edges[-1])), problem.dtype))
-        own = tuple((effect.site, number) for effect, number in slots.items())
-        key = coefficients.key and (coefficients.key, structure, varies, scaling, own, mixed)
-        with scaling.applied():
-            return trace_function(log_density, coefficients.blank, shared, block, key=key)
-
-    unit = np.broadcast_to(np.eye(edges[-1]), (count, edges[-1], edges[-1]))
-    return RowGroup(chosen, kinds, arrays, terms, cells, AffineMap(np.zeros(unit.shape[:2]), unit))
+            site["value"] = jnp.concatenate([known, effects])
+            row = jnp.arange(len(coordinates)).reshape(-1, *(1,) * (index.ndim - 1))
+            later = len(known) + row * number - index - 1
+            index = jnp.where(index < 0, later, index.clip(0, len(known) - 1))
+            _reindex(self._ready, rows, effect, index)
+        return norm.logpdf(coordinates).sum(1)
