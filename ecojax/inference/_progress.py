@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -12,15 +13,23 @@ T = TypeVar("T")
 #: The seconds after which the line appears.
 DELAY = 2.0
 
-# The tasks under way, the outermost first. None hides the line for as long as it is there.
-_tasks: list[list[str | None]] = []
+
+@dataclass(eq=False)
+class Activity:
+    """Work under way. A label of None hides the line for as long as that lasts."""
+
+    label: str | None
+
+
+# The outermost first.
+_tasks: list[Activity] = []
 _shown, _lock = [""], threading.Lock()
 
 
 @contextmanager
-def task(label: str | None = "") -> Iterator[list[str | None]]:
-    """Name the work inside, or with None hide it. The label is the one item of what this yields."""
-    own: list[str | None] = [label]
+def task(label: str | None = "") -> Iterator[Activity]:
+    """Name the work inside, or with None hide the line while it lasts."""
+    own = Activity(label)
     if threading.current_thread() is not threading.main_thread() or not _on_terminal():
         yield own
         return
@@ -43,9 +52,9 @@ def task(label: str | None = "") -> Iterator[list[str | None]]:
 
 def counted(items: Iterable[T], total: int, noun: str) -> Iterator[T]:
     """The items, with a count of them on the line."""
-    with task() as label:
+    with task() as activity:
         for done, item in enumerate(items, 1):
-            label[0] = f"{done:,} of {total:,} {noun}"
+            activity.label = f"{done:,} of {total:,} {noun}"
             yield item
 
 
@@ -68,7 +77,7 @@ def _tick(stop: threading.Event) -> None:
 def _show(seconds: float | None) -> None:
     """Write the line over the last one, or without `seconds` erase it."""
     with _lock, suppress(OSError, ValueError):
-        labels, text = [label for (label,) in list(_tasks)], ""
+        labels, text = [one.label for one in list(_tasks)], ""
         if seconds is not None and None not in labels:
             text = f"{': '.join(filter(None, labels)) or 'Working'} ({seconds:.0f} s)"
         if text != _shown[0]:

@@ -106,9 +106,9 @@ def check(result: Fitted, num: int, seed: int) -> Check:
         steps["prior overlap"] = lambda: _overlap(result, seed)
         steps["cross-validation"] = lambda: _cross_validation(result)
     rows, details = [], dict[str, Any]()
-    with _progress.task() as label:
+    with _progress.task() as activity:
         for name, step in steps.items():
-            label[0] = f"Checking {name}"
+            activity.label = f"Checking {name}"
             findings, detail = attempt(step) or ([], None)
             rows += [(name, *finding) for finding in findings]
             details |= {} if detail is None else {name: detail}

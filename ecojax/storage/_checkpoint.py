@@ -1,11 +1,12 @@
 """A sampler's progress in a file, from which a killed run goes on to the same draws."""
 
 import hashlib
+import os
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecojax.data._output import remove_leftovers
 from ecojax.inference.nuts._chain import Chain
@@ -15,7 +16,7 @@ from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.storage import _netcdf, _saving_models
-from ecojax.storage._netcdf import by_field, by_key
+from ecojax.storage._netcdf import Tree, by_field, by_key
 
 # Writes are at least this many seconds apart, and take at most this share of the time.
 _PAUSE, _SHARE = 0.5, 0.05
@@ -27,7 +28,7 @@ _CHAIN_KEYS = {
     "tuning": "tuning",
     "root": "root",
     "factor": "factor",
-    "watched": "watched",
+    "window_count": "watched",
     "means": "means",
     "squares": "squares",
 }
@@ -36,7 +37,9 @@ _CHAIN_KEYS = {
 class Checkpoint:
     """The file in which `fit_nuts` keeps its progress, and from which it resumes."""
 
-    def __init__(self, path: Any, problem: ModelProblem, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], problem: ModelProblem, options: Mapping[str, object]
+    ) -> None:
         """Refuses a file that belongs to other data, or to a run with other `options`."""
         if problem.placement.distributed:
             raise ValueError("`checkpoint` needs all the rows in one process. Leave it out.")
@@ -46,7 +49,9 @@ class Checkpoint:
             "data": digest(problem.data_arrays()),
             **options,
         }
-        self._due, self._last, self._saved = 0.0, None, None
+        self._due = 0.0
+        self._last: Progress | None = None
+        self._saved: Tree | None = None
         if self.path.exists() and self.path.stat().st_size:
             self._saved = _netcdf.read(self.path).get("checkpoint")
             if self._saved is None:
@@ -60,8 +65,7 @@ class Checkpoint:
 
     def resumed(self) -> Progress | None:
         """The saved progress, if any. `problem` then has the coordinates that it is in."""
-        saved: Any = self._saved
-        if saved is None:
+        if (saved := self._saved) is None:
             return None
         if saved["guides"]:
             guides = {site: Noncentring(*parts) for site, parts in saved["guides"].items()}
@@ -89,7 +93,7 @@ class Checkpoint:
             )
 
     def write(self, progress: Progress, now: bool = False) -> None:
-        """Replace the file whole, if that is due."""
+        """Replace the file whole, if enough time has passed since the last write, or `now`."""
         start = time.monotonic()
         if progress is self._last or not (now or start >= self._due):
             return
@@ -102,10 +106,11 @@ class Checkpoint:
             "outputs": [joined(parts) if parts else {} for parts in progress.outputs],
         }
         _netcdf.write(self.path, {"checkpoint": tree}, {})
-        self._last = progress  # type: ignore[assignment]
+        self._last = progress
         self._due = time.monotonic() + max(_PAUSE, (time.monotonic() - start) / _SHARE)
 
-    def _refusal(self, what: str, saved: Any) -> ValueError:
+    def _refusal(self, what: str, saved: object) -> ValueError:
+        """The error for a file that differs from this run in `what`, where it has `saved`."""
         kinds = {
             "sites": "another model, with other parameters",
             "data": "other data",
@@ -119,7 +124,8 @@ class Checkpoint:
         )
 
 
-def digest(arrays: Any) -> str:
+def digest(arrays: Iterable[ArrayLike]) -> str:
+    """A fingerprint of the arrays' shapes and values, which is the same for any type of number."""
     total = hashlib.sha256()
     for array in arrays:
         values = np.asarray(array, float)
@@ -128,5 +134,5 @@ def digest(arrays: Any) -> str:
     return total.hexdigest()
 
 
-def _sites(problem: ModelProblem) -> list[Any]:
+def _sites(problem: ModelProblem) -> list[list[str | list[int]]]:
     return [[name, list(problem.shapes[name])] for name in problem.slices]

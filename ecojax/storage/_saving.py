@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecojax.data._output import as_path
 from ecojax.fitted._fitted import Fitted
@@ -52,6 +53,7 @@ _STATE_KEYS = {
 
 
 def save(result: Fitted, path: str | os.PathLike[str]) -> None:
+    """Write a result to a netCDF file, with a warning if that cannot hold one of its priors."""
     file = _saving_models.destination(path, "fit", result.problem)
     model = _saving_models.pack(result.problem)
     unsaved = model["ready"] and model["ready"]["unsaved_priors"]
@@ -100,6 +102,7 @@ def read(
 
 
 def _pack_fit(fit: PointEstimate, levels: tuple[float, ...]) -> Tree:
+    """The manifest's `fit`, with intervals at `levels` and draws for use without the model."""
     maximum, shown, covariance = fit.maximum, tuple(fit.shown(None)), fit.maximum.covariance
     draws, intervals = fit.saved_draws, []
     if covariance is None:
@@ -148,7 +151,7 @@ def _unpack_covariance(saved: Tree) -> Covariance:
 
 
 def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
-    def by_site(values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    def by_site(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {name: value[()] for name, value in values.items()}
 
     saved = tree["fit"]
@@ -231,7 +234,7 @@ def _unpack_posterior(tree: Tree, problem: ModelProblem) -> PosteriorDraws:
     )
 
 
-def _arrays(values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _arrays(values: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
     return {name: np.asarray(value) for name, value in values.items()}
 
 
@@ -239,10 +242,8 @@ def _check_same(result: PointEstimate | PosteriorDraws, records: Mapping[str, np
     """Refuse a model or data that do not compute what the file holds."""
     problem, advice = result.problem, "Give the model and the data as they were when fitted."
     if isinstance(result, PointEstimate):
-        points, densities = (
-            result.maximum.result.point[None],
-            np.array([-result.maximum.result.value]),
-        )
+        best = result.maximum.result
+        points, densities = best.point[None], np.array([-best.value])
         target, values = result.target, result.estimates
     else:
         chains = result.chains

@@ -19,7 +19,7 @@ class Mixing(NamedTuple):
 
 
 def mixing(draws: np.ndarray) -> Mixing:
-    """For draws shaped (chain, draw, ...). NaN for a constant, and for fewer than 4 draws."""
+    """The diagnostics of draws shaped (chain, draw, ...): NaN for a constant, or under 4 draws."""
     flat = draws.reshape(*draws.shape[:2], -1).astype(float, copy=False)
     result = np.full((3, flat.shape[2]), np.nan)
     half = flat.shape[1] // 2
@@ -39,7 +39,10 @@ def mixing(draws: np.ndarray) -> Mixing:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Ties share their mean rank. SciPy's `rankdata` takes longer to import than a fit to draw."""
+    """The normal quantiles of the draws' ranks, where ties share their mean rank.
+
+    SciPy's `rankdata` takes longer to import than a small fit takes to draw.
+    """
     columns = np.ascontiguousarray(draws.reshape(-1, draws.shape[2]).T)
     count, scores = columns.shape[1], np.empty_like(columns)
     by_half_rank = ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
@@ -50,7 +53,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 
 def capped_ess(draws: np.ndarray) -> np.ndarray:
-    """Capped as in Stan, because antithetic chains make the estimate unstable."""
+    """The effective sample size, capped as in Stan: antithetic chains make it unstable."""
     count = draws.shape[0] * draws.shape[1]
     size, cap = effective_sample_size(draws), count * np.log10(count)
     return np.where((size < 0) | (size > cap), cap, size)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecojax.inference.compile._host import HostObjective
-from ecojax.inference.nuts._chain import Settings, dual, times
+from ecojax.inference.nuts._chain import Settings, inverse_transpose, times
 from ecojax.inference.optimize._curvature import hessian_products
 from ecojax.inference.optimize._descent import descend
 from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, is_finite
@@ -27,6 +27,8 @@ _LONG_WARMUP = 150
 
 
 class Start(NamedTuple):
+    """A chain's first point, and the factor that gives its first metric."""
+
     result: OptimizerResult
     factor: np.ndarray
 
@@ -82,10 +84,8 @@ def _scales(evaluate: Evaluate, result: OptimizerResult, rng: np.random.Generato
         if not len(products):
             scale /= 10
             continue
-        before, scale = (
-            scale,
-            np.minimum(1, scale / np.mean(products**2, 0).clip(1e-8, 1e16) ** 0.25),
-        )
+        before = scale
+        scale = np.minimum(1, scale / np.mean(products**2, 0).clip(1e-8, 1e16) ** 0.25)
         if np.abs(np.log(scale / before)).max() < np.log(3):
             break
     return scale
@@ -129,7 +129,10 @@ def _mode(
             objective, result.point[None], 50, metric=factor, newton=True, gain=_GAIN
         )
         for mode in known:
-            if np.linalg.norm((result.point - mode.result.point) @ dual(mode.factor)) < 1:
+            if (
+                np.linalg.norm((result.point - mode.result.point) @ inverse_transpose(mode.factor))
+                < 1
+            ):
                 return mode
         factor = _curvature(evaluate, result, factor)
         if np.sum((result.gradient @ factor) ** 2) / 2 < 10 * _GAIN:
@@ -143,9 +146,8 @@ def _mode(
 def _is_normal(evaluate: Evaluate, mode: Start, rng: np.random.Generator) -> bool:
     """Whether most draws from the normal approximation have about the density that it predicts."""
     draws = rng.normal(size=(16, len(mode.factor)))
-    values = np.array(
-        [result.value for result in evaluate(mode.result.point + draws @ mode.factor.T)]
-    )
+    points = mode.result.point + draws @ mode.factor.T
+    values = np.array([result.value for result in evaluate(points)])
     errors = np.abs(values - mode.result.value - (draws**2).sum(1) / 2)
     return bool(np.mean(errors < 2) > 0.5)
 

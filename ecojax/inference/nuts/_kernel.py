@@ -1,8 +1,10 @@
-"""The compiled loop of the No-U-Turn sampler.
+"""The compiled loop of the No-U-Turn sampler (Hoffman and Gelman 2014).
 
-It is multinomial NUTS (Betancourt 2017) with Stan's checks across the seam of two subtrees. Momenta
-are in the coordinates that the metric makes round, so they are standard normal. The model appears
-once, and the normal noise comes from the host, since either would be slow to compile.
+It is multinomial NUTS (Betancourt 2017), with Stan's extra checks for a U-turn where two subtrees
+meet. Momenta are in the coordinates that the metric makes round, so they are standard normal. The
+model appears once, and the normal noise comes from the host, since either would be slow to compile.
+XLA compiles a kernel for each small array, so scalars travel packed into one, and the named tuples
+here unpack them.
 """
 
 from functools import partial
@@ -10,6 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -24,6 +27,19 @@ COLUMNS = ("value", "energy", "acceptance_rate", "step_size", "n_steps", "error"
 MAX_ERROR = 1000.0
 
 
+class Tuning(NamedTuple):
+    """The step size, and the state of the dual averaging that adapts it."""
+
+    step_size: ArrayLike
+    mean_log_step: ArrayLike
+    #: The mean amount by which the acceptance rate has been below its `target`.
+    shortfall: ArrayLike
+    iterations: ArrayLike
+    #: The log step size towards which the tuning shrinks.
+    centre: ArrayLike
+    target: ArrayLike
+
+
 class Task(NamedTuple):
     """Some iterations of one chain. All is traced, so that no setting compiles anything."""
 
@@ -31,13 +47,12 @@ class Task(NamedTuple):
     start: ArrayLike
     #: A matrix, or its diagonal. Times its transpose, it is the inverse mass matrix.
     factor: ArrayLike
-    #: The step size, and what dual averaging keeps: see `_tuned`.
+    #: A packed `Tuning`.
     tuning: ArrayLike
     #: A momentum and 32 random bits for each iteration that a call has room for.
     noise: ArrayLike
     bits: ArrayLike
-    #: The number of iterations, the deepest tree, whether to tune the step size, and whether to
-    #: halt after an error that is not finite.
+    #: What `orders` gives.
     orders: ArrayLike
 
 
@@ -48,29 +63,52 @@ class _Tree(NamedTuple):
     ends: Array
     #: The subtree of each height that waits for its other half: see `_leaf`.
     stack: Array
-    #: The signed step, the sum of the acceptance probabilities, and the latest error.
-    tally: Array
-    #: The leaves so far, the height of the finished tree, and whether it has stopped.
+    #: A packed `_Integrator`, and packed `_Counts`.
+    integrator: Array
     counts: Array
+
+
+class _Integrator(NamedTuple):
+    #: The signed step size, the sum of the acceptance probabilities, and the latest energy error.
+    step: Array
+    accepted: Array
+    error: Array
+
+
+class _Counts(NamedTuple):
+    #: The leapfrog steps so far, the height of the finished tree, and whether it has stopped.
+    leaves: Array
+    depth: Array
+    stopped: Array
+
+
+def orders(count: int, max_depth: int, *, tunes: bool = False, halts: bool = False) -> np.ndarray:
+    """What a call is to do: `count` iterations, with trees no deeper than `max_depth`.
+
+    It adapts the step size if it `tunes`, and if it `halts`, stops at an error that is not finite.
+    """
+    return np.array([count, min(max_depth, MAX_DEPTH), tunes, halts], np.uint32)
 
 
 @program
 def advance(objective: PointFunction, task: Task) -> tuple[Array, Array]:
-    """A row of results for each iteration, and the tuning after the last."""
-    start, factor, tuning, noise, bits, orders = map(jnp.asarray, task)
+    """Run a chain. Returns a row of results for each iteration, and the tuning after the last."""
+    start, factor, tuning, noise, bits, packed = map(jnp.asarray, task)
+    count, max_depth, tunes, halts = packed
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         i, start, rows, tuning = carry
-        momentum, seed = _row(noise, i), _row(bits, i)
-        row = _transition(objective, factor, start, momentum, seed, tuning[0], orders[1])
-        tuning = lax.select(orders[2] > 0, _tuned(tuning, row[-4]), tuning)
-        following = lax.select((orders[3] > 0) & ~lax.is_finite(row[-1]), orders[0], i + 1)
+        momentum, seed, step_size = _row(noise, i), _row(bits, i), Tuning(*tuning).step_size
+        row = _transition(objective, factor, start, momentum, seed, step_size, max_depth)
+        found = dict(zip(COLUMNS, row[-len(COLUMNS) :], strict=True))
+        tuning = lax.select(tunes > 0, _dual_averaging(tuning, found["acceptance_rate"]), tuning)
+        following = lax.select((halts > 0) & ~lax.is_finite(found["error"]), count, i + 1)
         return following, row[: len(start)], _with_row(rows, row, i), tuning
 
     rows = jnp.zeros((len(noise), len(start) - 1 + len(COLUMNS)), start.dtype)
     carry: tuple[Array, ...] = (jnp.uint32(0), start, rows, tuning)
-    carry = lax.while_loop(lambda carry: carry[0] < orders[0], iterate, carry)
-    return carry[2], carry[3]
+    _, _, rows, tuning = lax.while_loop(lambda carry: carry[0] < count, iterate, carry)
+    return rows, tuning
 
 
 @program
@@ -85,9 +123,10 @@ def _transition(
     start: Array,
     momentum: Array,
     seed: Array,
-    step_size: Array,
+    step_size: ArrayLike,
     max_depth: Array,
 ) -> Array:
+    """One iteration: double a trajectory until it turns or diverges, and draw a point from it."""
     size, dtype = len(momentum), momentum.dtype
     first_value, first_kinetic = start[-1], (momentum * momentum).sum() / 2
 
@@ -95,7 +134,9 @@ def _transition(
         return _uniform(seed, leaf * 32 + use).astype(dtype)
 
     def grow(tree: _Tree) -> _Tree:
-        step, leaf = tree.tally[0], tree.counts[0] + 1
+        """Take one leapfrog step, and merge the subtrees that it completes."""
+        integrator, counts = _Integrator(*tree.integrator), _Counts(*tree.counts)
+        step, leaf = integrator.step, counts.leaves + 1
         position, momentum, gradient = tree.ends[0]
         momentum -= step / 2 * _times(factor.T, gradient)
         position += step * _times(factor, momentum)
@@ -124,8 +165,8 @@ def _transition(
         swapped = jnp.concatenate([part[size : 2 * size], part[:size], part[2 * size :]])
         # An unfinished half that has stopped goes to a spare row, and nothing is drawn from it.
         place = lax.select(stopped & ~doubled, jnp.uint32(MAX_DEPTH + 1), height)
-        depth = lax.select(doubled, height, tree.counts[1])
-        accepted = tree.tally[1] + lax.exp(-jnp.maximum(error, 0))
+        depth = lax.select(doubled, height, counts.depth)
+        accepted = integrator.accepted + lax.exp(-jnp.maximum(error, 0))
         return _Tree(
             ends,
             _with_row(tree.stack, lax.select(back, swapped, part), place),
@@ -142,18 +183,20 @@ def _transition(
         jnp.stack([lax.select(forward, step_size, -step_size), zero, zero]),
         jnp.zeros(3, "uint32"),
     )
-    tree = lax.while_loop(lambda tree: tree.counts[2] == 0, grow, tree)
-    steps = tree.counts[0].astype(dtype)
-    statistics = jnp.stack([tree.tally[1] / steps, step_size, steps, tree.tally[2]])
-    return jnp.concatenate([_row(tree.stack, tree.counts[1])[3 * size : -1], statistics])
+    tree = lax.while_loop(lambda tree: _Counts(*tree.counts).stopped == 0, grow, tree)
+    integrator, counts = _Integrator(*tree.integrator), _Counts(*tree.counts)
+    steps = counts.leaves.astype(dtype)
+    statistics = jnp.stack([integrator.accepted / steps, step_size, steps, integrator.error])
+    return jnp.concatenate([_row(tree.stack, counts.depth)[3 * size : -1], statistics])
 
 
 def _leaf(
     position: Array, momentum: Array, gradient: Array, value: Array, kinetic: Array, weight: Array
 ) -> Array:
-    """A subtree: its first, last and summed momenta, the point drawn from it, and its log weight.
+    """A subtree of one point.
 
-    Small arrays are packed into one because XLA compiles a kernel for each.
+    A subtree is packed as its first, last and summed momenta; the position, gradient, value and
+    energy of the point drawn from it; and its log weight.
     """
     scalars = jnp.stack([value, value + kinetic, weight])
     return jnp.concatenate([momentum, momentum, momentum, position, gradient, scalars])
@@ -176,8 +219,8 @@ def _merged(earlier: Array, later: Array, whole: Array, uniform: Array) -> tuple
     return jnp.concatenate([first, last, total, drawn, weight[None]]), progress.min() <= 0
 
 
-def _tuned(tuning: Array, acceptance: Array) -> Array:
-    """A step of dual averaging, with the constants of Hoffman and Gelman (2014)."""
+def _dual_averaging(tuning: Array, acceptance: Array) -> Array:
+    """The `Tuning` after one more iteration, with the constants of Hoffman and Gelman (2014)."""
     _, mean_log_step, shortfall, count, centre, target = tuning
     count += 1
     shortfall += (target - acceptance - shortfall) / (count + 10)

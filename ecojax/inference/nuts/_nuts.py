@@ -1,9 +1,9 @@
-"""Draws from chains of NUTS, and the state from which they can go on."""
+"""The sampler's entry points: `begin` chains, `sample` from them, and `extend` them later."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from ecojax.inference import _progress
 from ecojax.inference.density._problem import Problem
-from ecojax.inference.nuts._chain import Chain, Settings, dual
+from ecojax.inference.nuts._chain import Chain, Settings, inverse_transpose
 from ecojax.inference.nuts._initialization import Start
 from ecojax.inference.nuts._run import Outputs, Progress, Run, joined
 from ecojax.inference.nuts._runner import Runner
@@ -47,6 +47,8 @@ class Chains:
     statistics: dict[str, np.ndarray]
 
     def joined(self, later: "Chains") -> "Chains":
+        """These draws, followed by `later` ones from the same chains."""
+
         def join(a: np.ndarray, b: np.ndarray) -> np.ndarray:
             return np.concatenate([a, b], axis=1)
 
@@ -55,12 +57,15 @@ class Chains:
         return Chains(self.settings, self.thinning, later.state, points, statistics)
 
 
-def begin(starts: Sequence[Start], settings: Settings, seed: int, dtype: Any) -> list[Chain]:
+def begin(starts: Sequence[Start], settings: Settings, seed: int, dtype: np.dtype) -> list[Chain]:
+    """A chain at each start, with its own stream of random numbers from the seed."""
     keys = np.random.SeedSequence(seed).generate_state(4 * len(starts)).reshape(-1, 4)
     chains = []
     for key, (result, factor) in zip(keys, starts, strict=True):
         start = _start(result, dtype)
-        chains.append(Chain.at(key, 0, start, len(factor) ** -0.25 / 2, dual(factor), settings))
+        chains.append(
+            Chain.at(key, 0, start, len(factor) ** -0.25 / 2, inverse_transpose(factor), settings)
+        )
     return chains
 
 
@@ -71,7 +76,7 @@ def sample(
     num_samples: int,
     thinning: int,
     progress: bool | None,
-    save: Callable[[Progress, bool], Any] = lambda *_: None,
+    save: Callable[[Progress, bool], object] = lambda *_: None,
 ) -> Chains:
     """Finish any warm-up, and then keep every `thinning`th iteration until there are enough.
 
@@ -89,17 +94,17 @@ def sample(
         except KeyboardInterrupt:
             save(now := run.progress, True)
             count = (min(int(chain.iteration) for chain in now.chains) - kept_from) // thinning
-            if count < 1 or run.doubtful or problem.placement.distributed:
+            if count < 1 or run.warmup_invalid or problem.placement.distributed:
                 raise
             return _cut_short(runner, now, kept_from, count, thinning)
-    if run.doubtful:
-        full = runner.under(Scaling.PROTECTED)
-        options: Any = {"num_samples": num_samples, "thinning": thinning, "progress": progress}
-        return sample(full, Progress.at(begun.first, full.scaling), **options, save=save)
+    if run.warmup_invalid:
+        runner = runner.under(Scaling.PROTECTED)
+        begun = Progress.at(begun.first, runner.scaling)
+        return sample(
+            runner, begun, num_samples=num_samples, thinning=thinning, progress=progress, save=save
+        )
     save(run.progress, True)
-    return _gathered(
-        settings, thinning, list(map(_saved, run.progress.chains)), run.progress.outputs
-    )
+    return _gathered(settings, thinning, run.progress.chains, run.progress.outputs)
 
 
 def _cut_short(runner: Runner, now: Progress, kept_from: int, count: int, thinning: int) -> Chains:
@@ -110,18 +115,15 @@ def _cut_short(runner: Runner, now: Progress, kept_from: int, count: int, thinni
     ]
     points = np.array([own["point"][-1] for own in outputs])
     results = runner.finite_at(points)[1]
-    states = [
-        _saved(
-            chain._replace(
-                start=_start(result, points.dtype), iteration=np.array(kept_from + count * thinning)
-            )
-        )
+    iteration = np.array(kept_from + count * thinning)
+    chains = [
+        chain._replace(start=_start(result, points.dtype), iteration=iteration)
         for chain, result in zip(now.chains, results, strict=True)
     ]
-    return _gathered(runner.settings, thinning, states, [[own] for own in outputs])
+    return _gathered(runner.settings, thinning, chains, [[own] for own in outputs])
 
 
-def _start(result: OptimizerResult, dtype: Any) -> np.ndarray:
+def _start(result: OptimizerResult, dtype: np.dtype) -> np.ndarray:
     return np.r_[result.point, result.gradient, result.value].astype(dtype)
 
 
@@ -135,8 +137,8 @@ def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | 
 
 
 @contextmanager
-def _bar(total: int, progress: bool | None) -> Iterator[Any]:
-    """It takes the place of the line that other long work shows."""
+def _bar(total: int, progress: bool | None) -> Iterator[tqdm]:
+    """A progress bar, which takes the place of the line that other long work shows."""
     hidden = None if progress is None else not progress
     with _progress.task(None), tqdm(total=total, desc="NUTS", disable=hidden, leave=False) as bar:
         yield bar
@@ -145,22 +147,24 @@ def _bar(total: int, progress: bool | None) -> Iterator[Any]:
 def _gathered(
     settings: Settings,
     thinning: int,
-    states: list[FinalState],
+    chains: Sequence[Chain],
     outputs: Sequence[Sequence[Outputs]],
 ) -> Chains:
+    """The finished chains' outputs, stacked by chain, with the statistics thinned."""
+
     def whole(name: str) -> np.ndarray:
         return np.stack([np.concatenate([part[name] for part in parts]) for parts in outputs])
 
-    statistics: dict[str, Any] = {}
+    statistics: Outputs = {}
     for name in sorted(set(outputs[0][0]) - {"point"}):
         value = whole(name).reshape(len(outputs), -1, thinning)
         # A divergence counts even if thinning drops its draw.
-        statistics[name] = value.any(2) if name == "diverging" else value[..., -1]
-    state = FinalState(*map(np.stack, zip(*states, strict=True)))
+        statistics[name] = np.asarray(value.any(2)) if name == "diverging" else value[..., -1]
+    state = FinalState(*map(np.stack, zip(*map(_final_state, chains), strict=True)))
     return Chains(settings, thinning, state, whole("point"), statistics)
 
 
-def _saved(chain: Chain) -> FinalState:
+def _final_state(chain: Chain) -> FinalState:
     size, factor = len(chain.root), chain.factor
     return FinalState(
         position=chain.start[:size],

@@ -1,10 +1,9 @@
-"""Chains on their way: shared among threads, and whole at every moment, so that they can stop."""
+"""Running chains on threads, with a consistent record at every moment so that they can stop."""
 
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,8 @@ class Run:
     """Advances chains until they have all their draws.
 
     Where the unscaled objective is NaN a trajectory diverges, so after warm-up such an iteration is
-    taken again with underflow protection. If that mends it, a warm-up in this run is `doubtful`.
+    taken again with underflow protection. If that mends it, a warm-up in this run is invalid:
+    it has avoided values that the posterior allows.
     """
 
     def __init__(
@@ -49,16 +49,16 @@ class Run:
         progress: Progress,
         kept: range,
         thinning: int,
-        advanced: Callable[[int], Any],
+        advanced: Callable[[int], object],
     ) -> None:
-        """`kept` are the iterations after warm-up."""
-        self.progress, self.doubtful = progress, False
+        """`kept` are the iterations after warm-up. `advanced` is told of each call's iterations."""
+        self.progress, self.warmup_invalid = progress, False
         self._runner, self._kept, self._thinning, self._advanced = runner, kept, thinning, advanced
         self._warms_up = progress.first[0].iteration < kept.start
         self._stop, self._lock, self._busy = threading.Event(), threading.Lock(), set[int]()
 
-    def finish(self, tick: Callable[[Progress], Any]) -> None:
-        """`tick` is called now and then, on this thread."""
+    def finish(self, tick: Callable[[Progress], object]) -> None:
+        """Run to the end. `tick` is given the progress now and then, on this thread."""
         runner, chains = self._runner, self.progress.chains
         if not runner.problem.placement.threaded:
             while self._step():
@@ -69,7 +69,7 @@ class Run:
         threads = min(len(chains), cores())
         pool = ThreadPoolExecutor(threads)
         try:
-            going = {pool.submit(self._follow) for _ in range(threads)}
+            going = {pool.submit(self._work) for _ in range(threads)}
             while going:
                 done, going = wait(going, _TICK, FIRST_EXCEPTION)
                 for future in done:
@@ -80,7 +80,7 @@ class Run:
             self._stop.set()
             pool.shutdown(wait=False)
 
-    def _follow(self) -> None:
+    def _work(self) -> None:
         with self._runner.problem.context():
             while self._step():
                 pass
@@ -97,9 +97,9 @@ class Run:
             return False
         if halted := self._advance(runner, group, CHUNK):
             with self._lock:
-                full = runner.under(Scaling.PROTECTED)
-                full([self.progress.chains[halted[0]].task(0, runner.settings)])
-            self._advance(full, halted, 1)
+                protected = runner.under(Scaling.PROTECTED)
+                protected([self.progress.chains[halted[0]].task(0, runner.settings)])
+            self._advance(protected, halted, 1)
         with self._lock:
             self._busy.difference_update(group)
         return True
@@ -107,7 +107,10 @@ class Run:
     def _advance(self, runner: Runner, group: list[int], most: int) -> list[int]:
         """One compiled call. Returns the chains that halted before an iteration to take again."""
         settings, chains, halted = runner.settings, [self.progress.chains[i] for i in group], []
-        counts = [min(most, c.room(settings), self._kept.stop - int(c.iteration)) for c in chains]
+        counts = [
+            min(most, c.next_call_length(settings), self._kept.stop - int(c.iteration))
+            for c in chains
+        ]
         pairs = zip(chains, counts, strict=True)
         halts = runner.scaling is Scaling.UNSCALED
         results = runner([chain.task(count, settings, halts) for chain, count in pairs])
@@ -119,9 +122,9 @@ class Run:
                     rows = rows[: np.argmax(errors)]
                     halted.append(i)
                 if runner is not self._runner and self._warms_up and errors[0] <= MAX_ERROR:
-                    self.doubtful = True
+                    self.warmup_invalid = True
                     self._stop.set()
-                new = [thinned(_read(rows), done, self._thinning)]
+                new = [thinned(_outputs(rows), done, self._thinning)]
             after = chain.after(rows, tuning, settings)
             with self._lock:
                 if self._stop.is_set():
@@ -142,7 +145,8 @@ def joined(parts: Sequence[Outputs]) -> Outputs:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _read(rows: np.ndarray) -> Outputs:
+def _outputs(rows: np.ndarray) -> Outputs:
+    """The kernel's rows as points, and as statistics under ArviZ's names."""
     columns = dict(zip(COLUMNS, rows[:, -len(COLUMNS) :].T.copy(), strict=True))
     lp, diverging = -columns.pop("value"), columns.pop("error") > MAX_ERROR
     columns["n_steps"] = columns["n_steps"].astype(int)

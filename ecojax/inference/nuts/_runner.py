@@ -18,7 +18,10 @@ from ecojax.kernels._scaling import Scaling
 
 
 class Runner:
-    """Calls the compiled loop in the form that suits the problem's devices."""
+    """Calls the compiled loop in the form that suits the problem's devices.
+
+    On a CPU each call has one chain, and threads share the chains. Elsewhere a call has them all.
+    """
 
     def __init__(
         self,
@@ -36,10 +39,10 @@ class Runner:
         self._idle = Task(
             start=np.zeros(2 * size + 1, dtype),
             factor=np.zeros((size,) * (1 + settings.dense_mass), dtype),
-            tuning=np.zeros(6, dtype),
+            tuning=np.zeros(len(_kernel.Tuning._fields), dtype),
             noise=np.zeros((CHUNK, size), dtype),
             bits=np.zeros(CHUNK, np.uint32),
-            orders=np.zeros(4, np.uint32),
+            orders=_kernel.orders(0, 0),
         )
 
     def __call__(self, tasks: Sequence[Task]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -93,7 +96,7 @@ class Runner:
 
         Where the value or the gradient is not finite, the value is infinity.
         """
-        size, orders = self.problem.size, np.array([1, 1, 0, 0], np.uint32)
+        size, orders = self.problem.size, _kernel.orders(1, 1)
         with np.errstate(over="ignore"):
             starts = np.c_[points, np.zeros_like(points), np.full(len(points), np.inf)]
             starts = starts.astype(self.problem.dtype)
