@@ -143,9 +143,7 @@ def _verify(
     values = {}
     if names:
         values = {k: v[0] for k, v in sites_at(problem, names, point[None]).items()}
-    return verify(
-        problem, "posterior", [OptimizerResult(point, value, gradient, 0, None)], values=values
-    )
+    return verify(problem, "posterior", [OptimizerResult(point, value, gradient)], values=values)
 
 
 def _begin(

@@ -16,7 +16,7 @@ from ecojax.inference.density._problem import Point
 from ecojax.inference.density._sites import Target
 from ecojax.inference.density._verification import verify, with_fallback
 from ecojax.inference.laplace._integration import Integration
-from ecojax.inference.optimize._descent import check_optimizer, descend
+from ecojax.inference.optimize._descent import Optimizer, check_optimizer, descend
 from ecojax.inference.optimize._maxima import LocalMaximum, maximize
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import is_finite
@@ -33,7 +33,7 @@ def estimate(
     seed: int = 0,
     starts: int | Sequence[Values] = 1,
     init: Values | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     max_steps: int = 20_000,
 ) -> PointEstimate:
     """Maximise the target, with the options of `fit_mle`."""

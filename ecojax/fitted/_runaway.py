@@ -20,7 +20,7 @@ from ecojax.inference.density._sites import Site, Trace, TraceAt
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import stopped_at_nonfinite
-from ecojax.inference.optimize._runaway import SMALL, Ridge
+from ecojax.inference.optimize._runaway import SMALL, RunawayRidge
 from ecojax.models.problem._interface import ModelProblem
 
 #: The words by which a saved fit records such a failure.
@@ -149,7 +149,9 @@ def _diagnosis(
     rows = np.flatnonzero(known & (seen > 0) & (counts > 0))
     if not len(rows):
         return ""
-    ridge = Ridge(optimization, lambda point: table(point)[:2, rows], slopes, repeated[rows] > 0)
+    ridge = RunawayRidge(
+        optimization, lambda point: table(point)[:2, rows], slopes, repeated[rows] > 0
+    )
     lost = rows[ridge.runaways(end)]
     if not len(lost):
         return ""

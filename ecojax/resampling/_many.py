@@ -126,7 +126,7 @@ def _verified(
         if problem.random:  # The fit has the integral, but NumPyro gives what is integrated.
             joint = problem.objective("likelihood").protected
             joint = replace(joint, inputs=(joint.inputs[0], arrays))
-            result = OptimizerResult(result.point, *joint.value_and_gradient(result.point), 0, None)
+            result = OptimizerResult(result.point, *joint.value_and_gradient(result.point))
         texts = verify(
             problem, "likelihood", [result], values=maximum.errors.estimates, arrays=arrays
         )

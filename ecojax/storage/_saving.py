@@ -156,7 +156,7 @@ def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
 
     saved = tree["fit"]
     covariance = saved["curvature"] and _unpack_covariance(saved["curvature"])
-    end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"], 0, None)
+    end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"])
     columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
     return PointEstimate(
         estimates=by_site(saved["estimates"]),

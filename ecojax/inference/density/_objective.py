@@ -64,6 +64,6 @@ class Objective:
         """The value and the gradient at a point."""
 
         def at(function: PointFunction) -> OptimizerResult:
-            return OptimizerResult(point, *function.value_and_gradient(point), 0, None)
+            return OptimizerResult(point, *function.value_and_gradient(point))
 
         return self.retry(at, is_finite)

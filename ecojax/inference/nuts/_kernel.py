@@ -98,7 +98,8 @@ def advance(objective: PointFunction, task: Task) -> tuple[Array, Array]:
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         i, start, rows, tuning = carry
-        momentum, seed, step_size = _row(noise, i), _row(bits, i), Tuning(*tuning).step_size
+        momentum, seed = _row(noise, i), _row(bits, i)
+        step_size = jnp.asarray(Tuning(*tuning).step_size)
         row = _transition(objective, factor, start, momentum, seed, step_size, max_depth)
         found = dict(zip(COLUMNS, row[-len(COLUMNS) :], strict=True))
         tuning = lax.select(tunes > 0, _dual_averaging(tuning, found["acceptance_rate"]), tuning)
@@ -123,7 +124,7 @@ def _transition(
     start: Array,
     momentum: Array,
     seed: Array,
-    step_size: ArrayLike,
+    step_size: Array,
     max_depth: Array,
 ) -> Array:
     """One iteration: double a trajectory until it turns or diverges, and draw a point from it."""

@@ -104,7 +104,4 @@ class Runner:
         batches = (tasks[i : i + self.width] for i in range(0, len(tasks), self.width))
         found = [rows[0].astype(float) for batch in batches for rows, _ in self(batch)]
         pairs = zip(starts[:, :size].astype(float), found, strict=True)
-        return [
-            OptimizerResult(point, row[2 * size], row[size : 2 * size], 0, None)
-            for point, row in pairs
-        ]
+        return [OptimizerResult(point, row[2 * size], row[size : 2 * size]) for point, row in pairs]

@@ -41,6 +41,7 @@ class BlockCovariance(NamedTuple):
         return np.einsum("bij,nbi->nbj", self.factor, padded[:, self.places])
 
     def times(self, gradients: np.ndarray) -> np.ndarray:
+        """The covariance times each row of `gradients`."""
         return self.scatter(self.loadings(gradients), gradients.shape[1])
 
 
@@ -69,9 +70,8 @@ class Covariance:
         points = point + rng.normal(size=(count, len(self.variance))) @ self.factor.T
         if self.local is None:
             return points
-        return points + self.local.scatter(
-            rng.normal(size=(count, *self.local.places.shape)), len(point)
-        )
+        noise = rng.normal(size=(count, *self.local.places.shape))
+        return points + self.local.scatter(noise, len(point))
 
     @property
     def factor(self) -> np.ndarray:
@@ -94,8 +94,11 @@ def regular_axes(
     regular &= curvature.min(-1) > 50 * np.finfo(dtype).eps
     variance = 1 / np.where(regular[..., None], curvature, 1)
     if regular.any():
-        steps, weights = basis * np.sqrt(2 * _cost(dtype) * variance)[..., None, :], _weights(size)
-        ratio = products(weights @ steps.mT) @ steps / (2 * _cost(dtype) * weights)
+        steps, weights = (
+            basis * np.sqrt(2 * _probe_cost(dtype) * variance)[..., None, :],
+            _weights(size),
+        )
+        ratio = products(weights @ steps.mT) @ steps / (2 * _probe_cost(dtype) * weights)
         regular &= (np.abs(ratio - 1) < 0.2).all((-2, -1))
     return basis, variance, regular
 
@@ -118,7 +121,8 @@ def _weights(size: int) -> np.ndarray:
     return np.random.default_rng(0).uniform(0.5, 1.5, (2, size))
 
 
-def _cost(dtype: np.dtype) -> float:
+def _probe_cost(dtype: np.dtype) -> float:
+    """The rise in the objective that a step is sized to cause, in testing a direction."""
     return 1e-6 if dtype == np.float64 else 1e-3
 
 
@@ -132,13 +136,12 @@ def _units(directions: np.ndarray) -> np.ndarray:
 
 
 class HessianAnalysis:
-    """The objective near the end of a descent."""
+    """The Hessian where a descent ended, and what kind of direction each of its axes is."""
 
     def __init__(self, objective: PointFunction, result: OptimizerResult, dtype: np.dtype) -> None:
         self.objective, self.result, self.dtype = objective, result, dtype
         self._double = dtype == np.float64
         self._eps = float(np.finfo(dtype).eps)
-        self._cost = _cost(dtype)
         self.resolution = float(resolution(result.value, dtype))
         self.hessian = self._hessian_at(result.point)
         #: A point found on the way with a lower objective, if any.
@@ -158,6 +161,7 @@ class HessianAnalysis:
         return Covariance.regular(basis, variance) if regular else None
 
     def covariance(self) -> Covariance:
+        """Sort the directions into regular, confounded and on a boundary. This may set `better`."""
         if (regular := self.regular()) is not None:
             return regular
         size, diagonal = len(self.hessian), np.diag(self.hessian)
@@ -184,6 +188,7 @@ class HessianAnalysis:
         return self.result.point - _units(directions) @ (far - far.clip(-stop, stop))
 
     def _hessian_at(self, point: np.ndarray) -> np.ndarray:
+        """Exact if JAX can give it, and else by differences. All NaN if any of it is not finite."""
         objective, point = self.objective, point.astype(self.dtype)
         try:
             hessian = objective.hessian(point) if objective.smooth else None
@@ -193,10 +198,11 @@ class HessianAnalysis:
                 raise
             hessian = None
         if hessian is None:
-            evaluate = partial(descend, objective, max_steps=0)
-            hessian = _hessian_by_differences(
-                evaluate, point.astype(float), 1e-3 if self._double else 0.1
+            evaluate, share = (
+                partial(descend, objective, max_steps=0),
+                1e-3 if self._double else 0.1,
             )
+            hessian = _hessian_by_differences(evaluate, point.astype(float), share)
         return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else hessian * np.nan
 
     def _evaluate(self, points: np.ndarray) -> list[OptimizerResult]:
@@ -212,10 +218,13 @@ class HessianAnalysis:
         return hessian_products(self._evaluate, self.result.point, steps)
 
     def _regular(self, basis: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+        """Whether the gradient changes along each column of `basis` as its curvature predicts."""
         regular = curvature > 1e-30
         if regular.any():
-            steps = (basis[:, regular] * np.sqrt(2 * self._cost / curvature[regular])).T
-            ratio = (self._products(steps) * steps).sum(1) / (2 * self._cost)
+            steps = (
+                basis[:, regular] * np.sqrt(2 * _probe_cost(self.dtype) / curvature[regular])
+            ).T
+            ratio = (self._products(steps) * steps).sum(1) / (2 * _probe_cost(self.dtype))
             regular[regular] = (ratio > 0.5) & (ratio < 2)
         return regular
 
@@ -226,12 +235,13 @@ class HessianAnalysis:
         out = position(self.result.point, unit[:, None])[0]
         moves = [_STEPS, -_STEPS, np.copysign(1, out) * _DISTANCES - out]
         if curvature < 0:
-            natural = largest * np.sqrt(2 * self._cost / -curvature) * np.array([3, 100])
+            natural = (
+                largest * np.sqrt(2 * _probe_cost(self.dtype) / -curvature) * np.array([3, 100])
+            )
             moves += [np.minimum(natural, 1), -np.minimum(natural, 1)]
         move = np.concatenate(moves)
-        values = np.array(
-            [result.value for result in self._evaluate(self.result.point + move[:, None] * unit)]
-        )
+        results = self._evaluate(self.result.point + move[:, None] * unit)
+        values = np.array([result.value for result in results])
         rises = values > self.result.value + max(1e-6, 3 * self.resolution)
         # Only on the way out can NaN mean that a level stretch has run into overflow.
         rises |= np.isnan(values) & (move * out <= 0) & (np.abs(out + move) < max(abs(out), 7))

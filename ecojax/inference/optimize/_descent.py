@@ -1,8 +1,12 @@
-"""The loops that go downhill from a batch of starts."""
+"""`descend`, the one entry to local minimisation, and the loops behind it.
+
+It runs L-BFGS in NumPy or in a compiled loop, whichever suits the objective, or follows the user's
+own optax optimiser.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +16,14 @@ from jax import Array, lax
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._programs import with_static
 from ecojax.inference.optimize import _lbfgs, _newton
-from ecojax.inference.optimize._lbfgs import Search, SearchOptions
+from ecojax.inference.optimize._lbfgs import LbfgsState, SearchOptions
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
 from ecojax.kernels._precision import full_precision
+
+if TYPE_CHECKING:
+    import optax
+
+Optimizer: TypeAlias = "optax.GradientTransformation"
 
 # Batches are padded to a multiple of this, so that one compiled loop serves them all.
 _SLOTS = 32
@@ -32,7 +41,7 @@ def descend(
     metric: np.ndarray | None = None,
     newton: bool = False,
     gain: float = 0,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
 ) -> list[OptimizerResult]:
     """Minimise from each start. With `max_steps=0` this evaluates the objective there.
 
@@ -41,30 +50,28 @@ def descend(
     may then be told to stop when it expects less than `gain` from its next step.
     """
     count, size = starts.shape
+    dtype = jnp.result_type(float)
     if objective.descends_on_host and optimizer is None:
         with np.errstate(over="ignore"):
-            starts = starts.astype(jnp.result_type(float))
-        options = _options(starts, metric, max_steps, newton)
-        results = [_from_host(objective, options._replace(start=start), gain) for start in starts]
-        return [
-            OptimizerResult(*(np.asarray(part, float) for part in result)) for result in results
-        ]
-    if count > _SLOTS and max_steps == 0:
+            options = search_options(starts.astype(dtype), max_steps, metric, newton)
+        results = [_on_host(objective, options._replace(start=x), gain) for x in options.start]
+    elif count > _SLOTS and max_steps == 0:
         parts = np.array_split(starts, -(-count // _SLOTS))
-        return [result for part in parts for result in descend(objective, part, 0)]
-    padded = np.zeros((-(-count // _SLOTS) * _SLOTS, size), jnp.result_type(float))
-    with np.errstate(over="ignore"):
-        padded[:count] = starts
-    options = _options(padded, metric, max_steps, newton)
-    if objective.batched:
-        results = objective.batched.descend(options, count)
+        results = [result for part in parts for result in descend(objective, part, 0)]
     else:
-        batch = jax.device_get(_batch(optimizer, objective.traced, options, count))
-        results = [OptimizerResult(*(part[i] for part in batch)) for i in range(count)]
+        padded = np.zeros((-(-count // _SLOTS) * _SLOTS, size), dtype)
+        with np.errstate(over="ignore"):
+            padded[:count] = starts
+        options = search_options(padded, max_steps, metric, newton)
+        if objective.batched:
+            results = objective.batched.descend(options, count)
+        else:
+            batch = jax.device_get(_batch(optimizer, objective.traced, options, count))
+            results = [OptimizerResult(*(part[i] for part in batch)) for i in range(count)]
     return [OptimizerResult(*(np.asarray(part, float) for part in result)) for result in results]
 
 
-def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
+def check_optimizer(optimizer: object, start: np.ndarray) -> None:
     """Refuse an optimiser that needs more than gradients, values and the objective itself."""
     import optax
 
@@ -73,7 +80,7 @@ def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.05), not {optimizer!r}."
         )
     try:
-        jax.eval_shape(lambda at: _follow(lambda x: jnp.sum(x**2), optimizer, at, 1), start)
+        jax.eval_shape(lambda at: _optax_loop(lambda x: jnp.sum(x**2), optimizer, at, 1), start)
     except Exception as error:
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
         raise ValueError(
@@ -83,15 +90,16 @@ def check_optimizer(optimizer: Any, start: np.ndarray) -> None:
         ) from error
 
 
-def _options(
-    start: np.ndarray, metric: np.ndarray | None, max_steps: int, newton: bool
+def search_options(
+    start: np.ndarray, max_steps: int, metric: np.ndarray | None = None, newton: bool = False
 ) -> SearchOptions:
+    """The arguments of `descend`, in the types that the compiled loop takes."""
     metric = np.asarray(np.eye(start.shape[-1]) if metric is None else metric, start.dtype)
     return SearchOptions(start, metric, np.int32(min(max_steps, 2**31 - 1)), np.bool_(newton))
 
 
-def _from_host(objective: PointFunction, options: SearchOptions, gain: float) -> OptimizerResult:
-    """The steps of `_batch`, with the optimiser in NumPy."""
+def _on_host(objective: PointFunction, options: SearchOptions, gain: float) -> OptimizerResult:
+    """One descent in NumPy: L-BFGS, and then Newton's method if the Hessian is cheap."""
     start = options.start
     if not options.max_steps:
         value, gradient = objective.value_and_gradient(start)
@@ -116,10 +124,10 @@ def _from_host(objective: PointFunction, options: SearchOptions, gain: float) ->
 def _advance(
     objective: PointFunction,
     options: SearchOptions,
-    search: Search,
+    search: LbfgsState,
     gain: float = 0,
     least_steps: int = 0,
-) -> Search:
+) -> LbfgsState:
     """Until the search is done, or after `least_steps` expects less than `gain` from its next."""
     dtype = options.start.dtype
     while not search.done:
@@ -133,9 +141,9 @@ def _advance(
 
 @with_static(1)
 def _batch(
-    optimizer: Any, objective: PointFunction, options: SearchOptions, count: Array
+    optimizer: Optimizer | None, objective: PointFunction, options: SearchOptions, count: Array
 ) -> OptimizerResult:
-    """One start after another: under `vmap`, each would wait for the slowest."""
+    """Descend from the first `count` starts in turn: under `vmap` all would await the slowest."""
     starts = options.start
 
     def one(index: Array, results: OptimizerResult) -> OptimizerResult:
@@ -143,7 +151,7 @@ def _batch(
         if optimizer is None:
             result = lbfgs_loop(objective, own)
         else:
-            result = _follow(objective, optimizer, own.start, own.max_steps)
+            result = _optax_loop(objective, optimizer, own.start, own.max_steps)
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, result)
 
     empty = OptimizerResult(starts, starts[:, 0], starts, jnp.zeros(len(starts), int), starts)
@@ -152,46 +160,60 @@ def _batch(
 
 @full_precision()
 def lbfgs_loop(objective: PointFunction, options: SearchOptions) -> OptimizerResult:
-    def step(search: Search) -> Search:
+    """One descent by L-BFGS, as a loop for JAX to compile."""
+
+    def step(search: LbfgsState) -> LbfgsState:
         return _lbfgs.update(options, search, *jax.value_and_grad(objective)(search.trial))
 
     return lax.while_loop(lambda s: ~s.done, step, _lbfgs.begin(options.start)).result
 
 
+class _OptaxState(NamedTuple):
+    best: OptimizerResult
+    #: The next point to evaluate, and the optimiser's own state.
+    point: Array
+    inner: object
+    #: The best value when it last fell appreciably, and the steps since.
+    mark: Array
+    idle: Array
+    #: The share of the optimiser's step that is taken.
+    damping: Array
+
+
 @full_precision()
-def _follow(
-    objective: Callable[..., Array], optimizer: Any, start: Array, max_steps: Any
+def _optax_loop(
+    objective: Callable[..., Array], optimizer: Optimizer, start: Array, max_steps: int | np.int32
 ) -> OptimizerResult:
     """Take the steps of any optax optimiser, and keep the best point."""
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, point, state, mark, idle, damping = carry
+    def step(now: _OptaxState) -> _OptaxState:
+        point, best = now.point, now.best
         value, gradient = jax.value_and_grad(objective)(point)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         here = OptimizerResult(point, value, gradient, best.steps, best.rejected)
         best = jax.tree.map(partial(jnp.where, finite & (value < best.value)), here, best)
         best = best._replace(steps=best.steps + 1, rejected=jnp.where(finite, jnp.nan, point))
-        progress = best.value < mark - 1e3 * tolerance(start.dtype)
+        progress = best.value < now.mark - 1e3 * tolerance(start.dtype)
         update, moved = optimizer.update(
-            gradient, state, point, value=value, grad=gradient, value_fn=lambda p: objective(p)
+            gradient, now.inner, point, value=value, grad=gradient, value_fn=lambda p: objective(p)
         )
         # After a rejected step, go back to the best point and take shorter steps.
-        return (
+        return _OptaxState(
             best,
-            jnp.where(finite, point + damping * update, best.point),
-            jax.tree.map(partial(jnp.where, finite), moved, state),
-            jnp.where(progress, best.value, mark),
-            jnp.where(progress, 0, idle + 1),
-            jnp.where(finite, damping, damping / 2),
+            jnp.where(finite, point + now.damping * update, best.point),
+            jax.tree.map(partial(jnp.where, finite), moved, now.inner),
+            jnp.where(progress, best.value, now.mark),
+            jnp.where(progress, 0, now.idle + 1),
+            jnp.where(finite, now.damping, now.damping / 2),
         )
 
-    def going(carry: tuple[Any, ...]) -> Array:
-        return (carry[0].steps < max_steps) & (carry[4] < _PATIENCE)
+    def going(now: _OptaxState) -> Array:
+        return (now.best.steps < max_steps) & (now.idle < _PATIENCE)
 
-    infinity = jnp.array(jnp.inf, start.dtype)
+    infinity, one = jnp.array(jnp.inf, start.dtype), jnp.ones((), start.dtype)
     best = OptimizerResult(start, infinity, start + jnp.nan, jnp.array(-1), start + jnp.nan)
-    carry = (best, start, optimizer.init(start), infinity, jnp.array(0), jnp.ones_like(infinity))
-    return lax.while_loop(going, step, carry)[0]
+    first = _OptaxState(best, start, optimizer.init(start), infinity, jnp.array(0), one)
+    return lax.while_loop(going, step, first).best

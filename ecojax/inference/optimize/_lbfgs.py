@@ -1,10 +1,11 @@
 """L-BFGS directions under a weak Wolfe line search, one evaluation at a time.
 
-Whoever runs it evaluates the objective at `Search.trial`, so the model is compiled only once. A
+Whoever runs it evaluates the objective at `LbfgsState.trial`, so the model is compiled only once. A
 trial that is not finite counts as too long a step.
 """
 
 from functools import cache, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -22,42 +23,47 @@ class SearchOptions(NamedTuple):
     """What stays the same in a search, whose coordinates are ``start + metric @ x``."""
 
     start: Any
-    metric: Any
-    max_steps: Any
+    metric: np.ndarray
+    max_steps: np.int32
     #: Whether the metric makes the curvature about 1, so that the first step may be Newton's.
-    unit_curvature: Any
+    unit_curvature: np.bool_
 
 
-class Search(NamedTuple):
+class LbfgsState(NamedTuple):
     """The state of L-BFGS and of its line search between two evaluations."""
 
+    #: The last accepted point, and the next point to evaluate.
     result: OptimizerResult
     trial: Array
+    #: The accepted point in the metric's coordinates, the line from it, and the slope along that.
     x: Array
     direction: Array
     slope: Array
+    #: The trial's place on the line, a bracket of the acceptable places, and the trials so far.
     length: Array
     low: Array
     high: Array
     trials: Array
+    #: A count of the steps in a row that have gained nothing.
     idle: Array
+    #: Recent steps and changes of the gradient: a list in NumPy, and optax's state in JAX.
     memory: Any
     done: Array
 
 
-def begin(start: Any) -> Search:
+def begin(start: Any) -> LbfgsState:
     """A search from a NumPy array runs in NumPy, and one from a JAX array can be compiled."""
-    xp: Any = np if isinstance(start, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(start, np.ndarray) else jnp
     x, zero, count = xp.zeros_like(start), xp.zeros((), start.dtype), xp.zeros((), "int32")
     result = OptimizerResult(start, zero + xp.inf, x, count - 1, x + xp.nan)
     memory = [] if xp is np else _two_loop().init(x)
-    return Search(result, start, x, x, zero, zero, zero, zero, count, count, memory, count > 0)
+    return LbfgsState(result, start, x, x, zero, zero, zero, zero, count, count, memory, count > 0)
 
 
 @np.errstate(all="ignore")
-def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Search:
+def update(options: SearchOptions, s: LbfgsState, value: Any, gradient: Any) -> LbfgsState:
     """The search after the objective's value and gradient at its trial."""
-    xp: Any = np if isinstance(s.memory, list) else jnp
+    xp: ModuleType = np if isinstance(s.memory, list) else jnp
     point, metric, x = s.trial, options.metric, s.x + s.length * s.direction
     zero, eps = xp.zeros_like(value), xp.finfo(value.dtype).eps
     finite = xp.isfinite(value) & xp.isfinite(gradient).all()
@@ -65,15 +71,15 @@ def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Sear
     slope, rise = scaled_gradient @ s.direction, value - s.result.value
     # Where rounding hides the change in value, the slope decides (Hager and Zhang, 2005).
     noise = 16 * eps * (1 + xp.abs(value))
-    lower = (rise <= 1e-4 * s.length * s.slope) | ((rise <= noise) & (slope <= -0.8 * s.slope))
-    lower &= finite
-    bent = slope >= 0.9 * s.slope
+    decreased = (rise <= 1e-4 * s.length * s.slope) | ((rise <= noise) & (slope <= -0.8 * s.slope))
+    decreased &= finite
+    flattened = slope >= 0.9 * s.slope
     first = s.result.steps < 0
     rejected = xp.where(finite, xp.where(s.trials > 0, s.result.rejected, xp.nan), point)
     blocked = xp.isfinite(rejected).all()
 
-    def accept() -> Search:
-        direction, memory = _direction(s.memory, bent, x, scaled_gradient)
+    def accept() -> LbfgsState:
+        direction, memory = _direction(s.memory, flattened, x, scaled_gradient)
         direction = xp.where(
             (scaled_gradient @ direction > 0) & ~(first & options.unit_curvature),
             -direction,
@@ -85,17 +91,13 @@ def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Sear
         idle = xp.where(blocked, s.idle + 4, xp.where(-rise > noise, 0, s.idle + 1))
         result = OptimizerResult(point, value, gradient, s.result.steps + 1, rejected)
         gain = -(scaled_gradient @ direction) / 2
-        done = (
-            ~finite
-            | (gain < tolerance(x.dtype))
-            | (idle > 20)
-            | (result.steps >= options.max_steps)
-        )
+        exhausted = (idle > 20) | (result.steps >= options.max_steps)
+        done = ~finite | (gain < tolerance(x.dtype)) | exhausted
         line = (-2 * gain, 1 / xp.maximum(reach, 1), zero, zero + xp.inf)
-        return Search(result, point, x, direction, *line, 0 * s.trials, idle, memory, done)
+        return LbfgsState(result, point, x, direction, *line, 0 * s.trials, idle, memory, done)
 
-    def retry() -> Search:
-        low, high = xp.where(lower, s.length, s.low), xp.where(lower, s.high, s.length)
+    def retry() -> LbfgsState:
+        low, high = xp.where(decreased, s.length, s.low), xp.where(decreased, s.high, s.length)
         parabola = -s.slope * s.length / (2 * (rise - s.slope * s.length))
         shrink = xp.where(low > 0, 0.5, xp.clip(xp.nan_to_num(parabola), 0.05, 0.5))
         length = xp.where(xp.isinf(high), 3 * low, low + shrink * (high - low))
@@ -108,7 +110,7 @@ def update(options: SearchOptions, s: Search, value: Any, gradient: Any) -> Sear
             done=s.trials >= _MAX_TRIALS,
         )
 
-    good = first | (lower & (bent | blocked | (s.trials >= 8)))
+    good = first | (decreased & (flattened | blocked | (s.trials >= 8)))
     new = lax.cond(good, accept, retry) if xp is jnp else accept() if good else retry()
     return new._replace(trial=options.start + metric @ (new.x + new.length * new.direction))
 

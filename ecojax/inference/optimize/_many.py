@@ -7,13 +7,13 @@ regular maximum is finished in bulk. Any other gets the search of a single fit, 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ecojax.inference.compile import _threads
 from ecojax.inference.compile._function import PointFunction, exact_hessian
@@ -27,24 +27,26 @@ from ecojax.inference.optimize._curvature import (
     regular_axes,
     resolution,
 )
-from ecojax.inference.optimize._descent import lbfgs_loop
+from ecojax.inference.optimize._descent import lbfgs_loop, search_options
 from ecojax.inference.optimize._lbfgs import SearchOptions
 from ecojax.inference.optimize._maxima import LocalMaximum, maximize, newton_maximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
+
+T = TypeVar("T")
 
 # A call has room for at most this many data sets, and on the CPU about this many bytes of them.
 _MOST_SLOTS, _MOST_BYTES = 256, 2**25
 
 
 class _Stack(NamedTuple):
-    """Like trees, with the arrays in which they differ stacked on a first axis."""
+    """Functions of one form, with the arrays in which they differ stacked on a first axis."""
 
-    first: Any
+    first: PointFunction
     varying: dict[int, Array]
 
     @classmethod
-    def of(cls, trees: list[Any], slots: int) -> "_Stack":
+    def of(cls, trees: list[PointFunction], slots: int) -> "_Stack":
         columns = zip(*map(jax.tree.leaves, trees), strict=True)
         varying = {}
         for place, leaves in enumerate(columns):
@@ -54,17 +56,17 @@ class _Stack(NamedTuple):
                 varying[place] = jnp.asarray(stack)
         return cls(trees[0], varying)
 
-    def member(self, index: Array) -> Any:
+    def member(self, index: Array) -> PointFunction:
         leaves, structure = jax.tree.flatten(self.first)
         picked = [self.varying[i][index] if i in self.varying else x for i, x in enumerate(leaves)]
         return jax.tree.unflatten(structure, picked)
 
 
-def _over(slots: int, span: Array, one: Callable[[Array], Any]) -> Any:
+def _over(slots: int, span: Array, one: Callable[[Array], T]) -> T:
     """``one(index)`` for the indices in a span, in arrays with room for all slots."""
     one = jax.jit(one)
 
-    def put(index: Array, results: Any) -> Any:
+    def put(index: Array, results: T) -> T:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, one(index))
 
     shapes = jax.eval_shape(one, span[0])
@@ -75,7 +77,7 @@ def _over(slots: int, span: Array, one: Callable[[Array], Any]) -> Any:
 @program
 def _fit_all(
     stack: _Stack, which: Array, options: SearchOptions, span: Array, with_hessian: Array
-) -> Any:
+) -> tuple[OptimizerResult, Array]:
     """From each start, the end of a descent on the data set `which`, and the Hessian there."""
 
     def one(index: Array) -> tuple[OptimizerResult, Array]:
@@ -92,14 +94,18 @@ def _fit_all(
 @program
 def _delta_method_all(
     stack: _Stack, points: Array, directions: Array, weights: Array, span: Array
-) -> Any:
-    def one(i: Array) -> Any:
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """`squares_along` for each data set in a span."""
+
+    def one(i: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         return _delta.squares_along(stack.member(i), points[i], directions[i], weights[i])
 
     return _over(len(points), span, one)
 
 
 class _Batch:
+    """Objectives of one form, which one compiled loop minimises."""
+
     def __init__(self, optimizations: list[OptimizationProblem], slots: int, threads: int) -> None:
         """The compiled code has room for `slots` data sets, which `threads` may share."""
         self.optimizations, self.slots, self.threads = optimizations, slots, threads
@@ -131,10 +137,6 @@ class _Batch:
         parts = _threads.each(part, list(itertools.pairwise(edges)))
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
 
-    def options(self, starts: np.ndarray, max_steps: int) -> SearchOptions:
-        metric = np.eye(starts.shape[1], dtype=self.dtype)
-        return SearchOptions(starts, metric, np.int32(max_steps), np.False_)
-
     def regular_maxima(self, start: Point, max_steps: int) -> list[LocalMaximum | None]:
         """For each data set, its maximum if one descent reaches it and it is regular."""
         count, steps = len(self.optimizations), min(max_steps, self.optimizations[0].round_steps)
@@ -142,11 +144,13 @@ class _Batch:
         values = _Stack.of([one.values.traced for one in self.optimizations], self.slots)
         blank = self._delta_method_arguments(values, np.zeros((0, self.size)))
         with _threads.compiling([(_delta_method_all, blank)]):
-            options = self.options(np.tile(start, (count, 1)), steps)
+            options = search_options(np.tile(start.astype(self.dtype), (count, 1)), steps)
             results, hessians = self.run(everyone, options, count, with_hessian=True)
 
         def evaluate(points: np.ndarray) -> OptimizerResult:
-            return self.run(everyone, self.options(points, 0), count)[0]
+            return self.run(everyone, options._replace(start=points, max_steps=np.int32(0)), count)[
+                0
+            ]
 
         def products(steps: np.ndarray) -> np.ndarray:
             found = hessian_products(
@@ -177,13 +181,14 @@ class _Batch:
         return [maximum(i) if good[i] else None for i in range(count)]
 
     def _delta_method_arguments(
-        self, values: _Stack, points: Any, bases: Any = 0, variances: Any = 0
-    ) -> Any:
+        self, values: _Stack, points: np.ndarray, bases: ArrayLike = 0, variances: ArrayLike = 0
+    ) -> tuple[object, ...]:
+        """Those of `_delta_method_all`, padded to the slots."""
         count, size = points.shape
-        room = partial(np.zeros, dtype=self.dtype)
-        arrays = room((self.slots, size)), room((self.slots, size, size)), room((self.slots, size))
-        arrays[0][:count], arrays[1].mT[:count], arrays[2][:count] = points, bases, variances
-        return values, *arrays[:2], arrays[2][..., None], np.array([0, count], np.int32)
+        padded, weights = np.zeros((2, self.slots, size), self.dtype)
+        directions = np.zeros((self.slots, size, size), self.dtype)
+        padded[:count], directions.mT[:count], weights[:count] = points, bases, variances
+        return values, padded, directions, weights[..., None], np.array([0, count], np.int32)
 
     def optimization_problem(self, index: int) -> OptimizationProblem:
         """One data set's, whose unscaled objective runs on the batch's compiled code."""
@@ -194,6 +199,8 @@ class _Batch:
 
 @dataclass(frozen=True)
 class _Member(PointFunction):
+    """One objective of a batch, which the search of a single fit runs on the batch's code."""
+
     batch: _Batch
     index: int
 
@@ -205,9 +212,8 @@ class _Member(PointFunction):
         found = []
         for low in range(0, count, self.batch.slots):
             number = min(self.batch.slots, count - low)
-            results = self.batch.run(
-                self.index, options._replace(start=options.start[low:]), number
-            )[0]
+            rest = options._replace(start=options.start[low:])
+            results, _ = self.batch.run(self.index, rest, number)
             found += [OptimizerResult(*(part[i] for part in results)) for i in range(number)]
         return found
 
@@ -215,9 +221,8 @@ class _Member(PointFunction):
         return []
 
     def hessian(self, point: np.ndarray) -> np.ndarray:
-        return self.batch.run(self.index, self.batch.options(point[None], 0), 1, with_hessian=True)[
-            1
-        ][0]
+        options = search_options(point[None].astype(self.batch.dtype), 0)
+        return self.batch.run(self.index, options, 1, with_hessian=True)[1][0]
 
 
 def maximize_each(
@@ -242,9 +247,7 @@ def maximize_each(
         if plain and (maximum := newton_maximum(optimization, start, max_steps)):
             return maximum
         try:
-            return maximize(
-                optimization, [start], 1, seed=seed, optimizer=None, max_steps=max_steps
-            )[0]
+            return maximize(optimization, [start], 1, seed=seed, max_steps=max_steps)[0]
         except ValueError as error:
             return str(error)
 
@@ -265,7 +268,8 @@ def maximize_each(
                 yield member, found or search(member)
 
 
-def _form(optimization: OptimizationProblem) -> Any:
+def _form(optimization: OptimizationProblem) -> list[object]:
+    """The shapes and types that objectives must share to be in one batch."""
     objective = optimization.objective.unscaled
     leaves = [] if objective.host_driven else jax.tree.leaves(objective)
     return [(np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in leaves]

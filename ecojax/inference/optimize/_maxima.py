@@ -1,8 +1,12 @@
-"""From starts to maxima that have been checked."""
+"""From starts to confirmed local maxima, each with its covariance and standard errors.
+
+A descent that has stopped need not be at a maximum. Each end is examined with the exact Hessian
+(`_curvature.py`), and the descent goes on with that as its metric until nothing is left to gain.
+The objective is the negative log density, so a maximum here is a minimum of it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +19,7 @@ from ecojax.inference.intervals import _delta
 from ecojax.inference.intervals._delta import StandardErrors, delta_method
 from ecojax.inference.optimize import _newton
 from ecojax.inference.optimize._curvature import Covariance, HessianAnalysis, position
-from ecojax.inference.optimize._descent import descend
+from ecojax.inference.optimize._descent import Optimizer, descend
 from ecojax.inference.optimize._minibatch import approach
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import (
@@ -32,7 +36,7 @@ _MAX_ROUNDS = 30
 # Maxima whose log densities differ by more than this are distinct.
 _DISTINCT = 1e-4
 # The user's own optimiser must come this close to a maximum, in log density.
-_NEAR = 0.01
+_OPTIMIZER_SHORTFALL = 0.01
 # An abundance that runs off to infinity gains less than this, and is slow to follow.
 _WORTH_THE_COST = 0.5
 
@@ -60,8 +64,8 @@ def maximize(
     count: int,
     *,
     seed: int,
-    optimizer: Any,
     max_steps: int,
+    optimizer: Optimizer | None = None,
 ) -> list[LocalMaximum]:
     """The maxima from `count` starts, the best first: from `points`, and then from random ones."""
     extra = count - len(points)
@@ -69,7 +73,9 @@ def maximize(
         points = [*points, optimization.centre]
 
     def attempt(scaling: Scaling) -> tuple[list[LocalMaximum], Scaling]:
-        search = _Search(optimization, optimization.objective.under(scaling), optimizer, max_steps)
+        search = _MaximumSearch(
+            optimization, optimization.objective.under(scaling), optimizer, max_steps
+        )
         with compiling(search.later_calls()):
             starts = search.evaluate(np.array(points))
             if scaling is Scaling.UNSCALED and not all(map(is_finite, starts)):
@@ -79,7 +85,7 @@ def maximize(
             if extra:
                 centre = starts.pop()
                 starts += [random_start(search.evaluate, centre, rng) for _ in range(extra)]
-            return search.maxima(search.results(starts, rng)), scaling
+            return search.maxima(search.first_descents(starts, rng)), scaling
 
     # The unscaled objective serves if it is finite at the starts, and hides little behind its NaN.
     maxima, scaling = with_retry(
@@ -124,21 +130,19 @@ def newton_maximum(
     return LocalMaximum(result, None, StandardErrors({}, {}, {}, {}))
 
 
-class _Search:
-    """Alternates the compiled descent with a look at the exact Hessian."""
+class _MaximumSearch:
+    """Alternates descents with a look at the exact Hessian, under one scaling of the objective."""
 
     def __init__(
         self,
         optimization: OptimizationProblem,
         objective: PointFunction,
-        optimizer: Any,
+        optimizer: Optimizer | None,
         max_steps: int,
     ) -> None:
         # An optax optimiser runs in a compiled loop, and the rest of the search shares its code.
-        self.optimization, self.objective = (
-            optimization,
-            objective if optimizer is None else objective.traced,
-        )
+        self.objective = objective if optimizer is None else objective.traced
+        self.optimization, self.dtype = optimization, optimization.dtype
         self.optimizer, self.max_steps = optimizer, max_steps
         self._round = optimization.round_steps
 
@@ -147,10 +151,10 @@ class _Search:
 
     def later_calls(self) -> list[Call]:
         """What can be compiled while the first evaluation is."""
-        objective, point = self.objective, np.zeros(self.optimization.size, self.optimization.dtype)
+        objective, point = self.objective, np.zeros(self.optimization.size, self.dtype)
         return [*objective.later_calls(point), *_delta.later_calls(self.optimization.values, point)]
 
-    def results(
+    def first_descents(
         self, starts: Sequence[OptimizerResult], rng: np.random.Generator
     ) -> list[OptimizerResult]:
         """Where the first descent from each start stops."""
@@ -163,13 +167,13 @@ class _Search:
         points = np.array([start.point for start in starts])
         if self.optimizer is not None:
             return descend(objective, points, self.max_steps, optimizer=self.optimizer)
-        if len(starts) == 1 and (result := self._by_way_of_a_sample(starts[0], steps)):
+        if len(starts) == 1 and (result := self._from_subsample(starts[0], steps)):
             return [result]
         # Integrated likelihoods are often bumpy, and a long first step may leave the start's slope.
         metric = None if objective.smooth else 0.1 * np.eye(self.optimization.size)
         return descend(objective, points, steps, metric=metric)
 
-    def _by_way_of_a_sample(self, start: OptimizerResult, steps: int) -> OptimizerResult | None:
+    def _from_subsample(self, start: OptimizerResult, steps: int) -> OptimizerResult | None:
         """A few of the rows give a start and a metric for all, if they estimate everything."""
         sample = self.objective.sample()
         if sample is None or steps < self._round:
@@ -177,49 +181,56 @@ class _Search:
         (near,) = descend(sample, start.point[None], steps // 2)
         if not is_finite(near) or stopped_at_nonfinite(near) or near.steps >= steps // 2:
             return None
-        if (shape := HessianAnalysis(sample, near, self.optimization.dtype).regular()) is None:
+        if (covariance := HessianAnalysis(sample, near, self.dtype).regular()) is None:
             return None
         (result,) = descend(
-            self.objective, near.point[None], steps, metric=shape.factor, newton=True
+            self.objective, near.point[None], steps, metric=covariance.factor, newton=True
         )
         return result if is_finite(result) and result.value <= start.value else None
 
     def maxima(self, results: Sequence[OptimizerResult]) -> list[LocalMaximum]:
         """The distinct maxima that the results lead to, the best first."""
         maxima: list[LocalMaximum] = []
-        for result in sorted(results, key=lambda result: float(result.value)):
-            known = any(self._same(maximum, result) for maximum in maxima)
-            for found in [result] if known else self._climb(result):
-                where = found.result if isinstance(found, LocalMaximum) else found
-                count = found.num_starts if isinstance(found, LocalMaximum) else 1
-                i = next(
-                    (i for i, maximum in enumerate(maxima) if self._same(maximum, where)), None
-                )
-                if i is not None:
-                    maxima[i] = replace(maxima[i], num_starts=maxima[i].num_starts + count)
-                elif isinstance(found, LocalMaximum):
-                    maxima.append(found)
-        # Among equals, a maximum goes before a point that could not be confirmed as one.
-        return sorted(
-            maxima, key=lambda maximum: maximum.result.value + _DISTINCT * bool(maximum.failure)
-        )
 
-    def _climb(self, result: OptimizerResult, may_restart: bool = True) -> list[LocalMaximum]:
-        """Finish a descent. Looking behind a boundary may turn up a second maximum."""
-        floor, limit = result.value - _NEAR, self.max_steps
+        def merged(result: OptimizerResult, num_starts: int) -> bool:
+            """Count the starts towards a known maximum, if the result is at one."""
+            for i, known in enumerate(maxima):
+                if self._same(known, result):
+                    maxima[i] = replace(known, num_starts=known.num_starts + num_starts)
+                    return True
+            return False
+
+        for result in sorted(results, key=lambda result: float(result.value)):
+            if not merged(result, 1):
+                for found in self._confirm(result):
+                    if not merged(found.result, found.num_starts):
+                        maxima.append(found)
+        # Among equals, a maximum goes before a point that could not be confirmed as one.
+        return sorted(maxima, key=lambda one: one.result.value + _DISTINCT * bool(one.failure))
+
+    def _confirm(self, result: OptimizerResult, may_restart: bool = True) -> list[LocalMaximum]:
+        """Finish a descent, and confirm that it ends at a maximum or say why not.
+
+        Looking behind a boundary may turn up a second maximum. The user's own optimiser fails if
+        much is left to finish.
+        """
+        floor, limit = result.value - _OPTIMIZER_SHORTFALL, self.max_steps
         if self.optimizer is None or isinstance(self.objective, Streamed):
             floor = -np.inf
         else:
             limit = int(result.steps) + 10 * self._round
         for _ in range(_MAX_ROUNDS):
-            analysis = HessianAnalysis(self.objective, result, self.optimization.dtype)
+            analysis = HessianAnalysis(self.objective, result, self.dtype)
             if not np.isfinite(analysis.hessian).all():
                 return [self._failed(result, "the Hessian is not finite there")]
             metric = analysis.metric()
             further, gain = result, np.sum((result.gradient @ metric) ** 2) / 2
-            if gain > tolerance(self.optimization.dtype):
+            if gain > tolerance(self.dtype):
                 further = self._continue(result, result.point, limit, metric)
-            creeping = stopped_at_nonfinite(further) and further.value > result.value - _NEAR
+            creeping = (
+                stopped_at_nonfinite(further)
+                and further.value > result.value - _OPTIMIZER_SHORTFALL
+            )
             if creeping and gain > analysis.resolution:
                 return [replace(self._failed(further, "the density was still rising"), beyond=gain)]
             if further.value > result.value - analysis.resolution:
@@ -252,39 +263,36 @@ class _Search:
         return self._restart(maximum, analysis, covariance, floor)
 
     def _restart(
-        self, maximum: LocalMaximum, analysis: HessianAnalysis, shape: Covariance, floor: float
+        self, maximum: LocalMaximum, analysis: HessianAnalysis, covariance: Covariance, floor: float
     ) -> list[LocalMaximum]:
         """Start again from inside: a boundary can be a plateau, or just the end of a ridge."""
-        edges = shape.basis[:, shape.boundary | shape.idle]
+        edges = covariance.basis[:, covariance.boundary | covariance.idle]
         starts = np.array([analysis.interior(edges, stop) for stop in (0, 4)])
-        margin, far = (
-            max(1e-6, analysis.resolution),
-            -0.4 * np.log(np.finfo(self.optimization.dtype).eps),
-        )
+        margin, far = max(1e-6, analysis.resolution), -0.4 * np.log(np.finfo(self.dtype).eps)
 
         def merit(result: OptimizerResult) -> tuple[float, int]:
             """The gain, if there is one, and then how many directions have stayed inside."""
             gain = maximum.result.value - result.value if is_finite(result) else -np.inf
-            return gain * (abs(gain) > margin), int(
-                (np.abs(position(result.point, edges)) < far).sum()
-            )
+            inside = np.abs(position(result.point, edges)) < far
+            return gain if abs(gain) > margin else 0.0, int(inside.sum())
 
         again = max(descend(self.objective, starts, min(self._round, self.max_steps)), key=merit)
         gain = merit(again)[0]
         if merit(again) <= merit(maximum.result):
             return [maximum]
-        if again.value < floor and shape.idle.any():
+        if again.value < floor and covariance.idle.any():
             return [self._failed(maximum.result, "the optimiser stopped on a plateau")]
         if again.value < floor:
             return [maximum]
-        other = self._climb(again, may_restart=False)[0]
-        if gain > _DISTINCT and not shape.idle.any():
+        other = self._confirm(again, may_restart=False)[0]
+        if gain > _DISTINCT and not covariance.idle.any():
             return [maximum, replace(other, num_starts=0)]
         return [maximum if other.failure and gain < _DISTINCT else other]
 
     def _continue(
         self, result: OptimizerResult, start: np.ndarray, limit: int, metric: np.ndarray | None
     ) -> OptimizerResult:
+        """Another round of descent from `start`, which adds its steps to those of `result`."""
         steps = int(np.clip(limit - result.steps, 0, self._round))
         further = descend(self.objective, start[None], steps, metric=metric)[0]
         return further._replace(steps=further.steps + result.steps)
@@ -292,46 +300,39 @@ class _Search:
     def _maximum(
         self, result: OptimizerResult, covariance: Covariance, alone: np.ndarray
     ) -> LocalMaximum:
-        """A coordinate that moves no value, as in a simplex with a 1 in it, is on the boundary."""
-        idle = np.flatnonzero(covariance.idle)
-        if len(idle):
-            points = result.point + np.vstack(
-                [np.zeros(len(result.point)), covariance.basis.T[idle]]
-            )
-            values = at_each(
-                self.optimization.values, points, self.optimization.parameters
-            ).values()
-            flat = np.hstack([value.reshape(len(points), -1) for value in values])
+        """A confirmed maximum. `alone` marks the single coordinates that are on a boundary."""
+        values, point = self.optimization.values, result.point
+        if len(idle := np.flatnonzero(covariance.idle)):
+            # A coordinate that moves no value, as in a simplex with a 1 in it, is on the boundary.
+            points = point + np.vstack([np.zeros(len(point)), covariance.basis.T[idle]])
+            moved = at_each(values, points, self.optimization.parameters).values()
+            flat = np.hstack([value.reshape(len(points), -1) for value in moved])
             boundary = covariance.boundary.copy()
             boundary[idle] = np.abs(flat[1:] - flat[0]).max(1) < 1e-5
             confounded = covariance.confounded & ~boundary
             covariance = replace(covariance, boundary=boundary, confounded=confounded)
-        found = delta_method(self.optimization.values, result.point, covariance)
+        found = delta_method(values, point, covariance)
         # Far out, rounding hides which values depend on a coordinate.
-        far = -0.7 * np.log(np.finfo(self.optimization.dtype).eps)
-        nearer = np.where(alone, result.point.clip(-far, far), result.point)
-        if (nearer != result.point).any():
-            found = delta_method(self.optimization.values, nearer, covariance)._replace(
-                estimates=found.estimates
-            )
+        far = -0.7 * np.log(np.finfo(self.dtype).eps)
+        nearer = np.where(alone, point.clip(-far, far), point)
+        if (nearer != point).any():
+            found = delta_method(values, nearer, covariance)._replace(estimates=found.estimates)
         return LocalMaximum(result, covariance, found)
 
     def _failed(self, result: OptimizerResult, failure: str) -> LocalMaximum:
-        return LocalMaximum(
-            result, None, delta_method(self.optimization.values, result.point, None), failure
-        )
+        estimates = delta_method(self.optimization.values, result.point, None)
+        return LocalMaximum(result, None, estimates, failure)
 
     def _same(self, maximum: LocalMaximum, result: OptimizerResult) -> bool:
         """Whether the values agree, apart from those that the data leave open."""
-        rounding = 32 * np.finfo(self.optimization.dtype).eps * abs(result.value)
+        rounding = 32 * np.finfo(self.dtype).eps * abs(result.value)
         if maximum.failure or abs(maximum.result.value - result.value) > max(_DISTINCT, rounding):
             return False
         names = self.optimization.parameters
         for name, value in at_each(self.optimization.values, result.point, names).items():
             estimate, error = maximum.errors.estimates[name], maximum.errors.standard_errors[name]
             edge = np.abs(value.clip(-3, 3) - estimate.clip(-3, 3)) > 0.5
-            if (
-                (np.abs(value - estimate) > 0.2 * error) | (edge & maximum.errors.boundary[name])
-            ).any():
+            apart = np.abs(value - estimate) > 0.2 * error
+            if (apart | (edge & maximum.errors.boundary[name])).any():
                 return False
         return True

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterator
 from functools import cache, partial
-from itertools import count
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ecojax.inference.compile._programs import with_static
-from ecojax.inference.optimize._descent import descend
+from ecojax.inference.optimize._descent import Optimizer, descend
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, is_finite
 from ecojax.inference.rows._rows import RowSum, Streamed
 
@@ -20,12 +18,14 @@ from ecojax.inference.rows._rows import RowSum, Streamed
 _STRIDE = 100
 # The descent stops once that many checks in a row have gained less log density than this.
 _PATIENCE, _GAIN = 3, 0.1
+#: The point, the one before it, the optimiser's state, and the share of its step that is taken.
+_Carry = tuple[Array, Array, object, Array]
 
 
 def approach(
     objective: Streamed,
     start: OptimizerResult,
-    optimizer: Any,
+    optimizer: Optimizer | None,
     max_steps: int,
     rng: np.random.Generator,
 ) -> OptimizerResult:
@@ -50,7 +50,7 @@ def approach(
 
 
 @cache
-def _adam() -> Any:
+def _adam() -> Optimizer:
     """The default optimiser. It is one object, so that its compiled steps are found again."""
     import optax
 
@@ -58,20 +58,23 @@ def _adam() -> Any:
 
 
 def _shuffled(objective: Streamed, rng: np.random.Generator) -> Iterator[RowSum]:
-    for _ in count():
+    """Endless passes over the rows, each in a new order, a few batches at a time."""
+    while True:
         order = rng.permutation(len(objective.rows.counts))
         for chosen, batches in objective.loads():
             yield objective.piece(order[chosen], batches)
 
 
 @with_static(1)
-def _steps(optimizer: Any, piece: RowSum, carry: Any, number: Array, weights: Array) -> Any:
+def _steps(
+    optimizer: Optimizer, piece: RowSum, carry: _Carry, number: Array, weights: Array
+) -> _Carry:
     """A step for each batch. The loss is the objective per animal or site, as rates expect."""
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def step(index: Array, carry: Any) -> Any:
+    def step(index: Array, carry: _Carry) -> _Carry:
         point, earlier, state, damping = carry
         batch = piece.part(index, index + 1, scale=weights[0], once=weights[1])
         value, gradient = jax.value_and_grad(batch)(point)

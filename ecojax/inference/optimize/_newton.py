@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-4
 
 @np.errstate(all="ignore")
 def finish(
-    objective: PointFunction, result: OptimizerResult, metric: np.ndarray, max_steps: int
+    objective: PointFunction, result: OptimizerResult, metric: np.ndarray, max_steps: int | np.int32
 ) -> tuple[OptimizerResult, bool]:
     """Go on from `result` within the span of `metric`. Says whether the descent is over.
 
@@ -79,9 +79,9 @@ def _line_search(
 
     for length in min(longest, 1) * np.array([1, *_SHORTER]):
         best = at(length)
-        rise, bent = best.value - result.value, abs(best.gradient @ step) < -0.8 * slope
+        rise, flattened = best.value - result.value, abs(best.gradient @ step) < -0.8 * slope
         # Where rounding hides the change in value, the slope decides.
-        if is_finite(best) and (rise <= 1e-4 * length * slope or (rise <= noise and bent)):
+        if is_finite(best) and (rise <= 1e-4 * length * slope or (rise <= noise and flattened)):
             break
         if not is_finite(best) and -slope / 2 < _NEGLIGIBLE:
             return result._replace(rejected=best.point), 0

@@ -28,6 +28,7 @@ class OptimizationProblem:
 
     @classmethod
     def of(cls, problem: Problem, target: Target) -> "OptimizationProblem":
+        """That of a model's likelihood or posterior density, with nothing integrated out."""
         return cls(
             problem.point(None),
             problem.objective(target),

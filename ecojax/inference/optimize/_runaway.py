@@ -24,13 +24,15 @@ _GAIN = 1e-3
 
 
 @dataclass(frozen=True)
-class Ridge:
+class RunawayRidge:
+    """The ridge along which each record's abundance (size) times detection (chance) is fixed."""
+
     optimization: OptimizationProblem
     #: At a point, the records' log sizes and log chances, shaped (2, records), and their Jacobian.
     logs: Callable[[np.ndarray], np.ndarray]
     slopes: Callable[[np.ndarray], np.ndarray]
-    #: The records that can tell a size from a chance.
-    telling: np.ndarray
+    #: The records with several visits, which alone can tell a size from a chance.
+    repeated: np.ndarray
 
     def runaways(self, point: np.ndarray) -> np.ndarray:
         """The records whose size runs off: all, none, or groups that the model keeps apart."""
@@ -42,7 +44,7 @@ class Ridge:
         found, left = np.zeros(len(chance), bool), np.ones(len(chance), bool)
         for cut in cuts:
             band = left & (chance <= cut)
-            if not (band & self.telling).any():
+            if not (band & self.repeated).any():
                 continue
             if (typical := np.exp(chance[band].mean())) > SMALL:
                 break
@@ -80,6 +82,7 @@ class Ridge:
         return point if worst < (0.3 * min(shift, 2)) ** 2 else None
 
     def _rises(self, starts: list[np.ndarray | None], band: np.ndarray) -> bool:
+        """Whether the profile through the starts rises all the way to a chance of 0."""
         results = [self._profile(start, band) for start in starts if start is not None]
         if not all(map(is_finite, results)):
             return False

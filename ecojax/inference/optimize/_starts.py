@@ -1,7 +1,6 @@
 """Points to start from, at which the objective is finite."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ def finite_starts(
     starts: Sequence[OptimizerResult],
     rng: np.random.Generator,
 ) -> list[OptimizerResult]:
-    """A start at which the objective is not finite gives way to one where it is."""
+    """The starts, with any at which the objective is not finite replaced by one where it is."""
     results = list(starts)
     for i, result in enumerate(results):
         if not is_finite(result):
@@ -44,16 +43,23 @@ def finite_starts(
 
 
 def random_start(
-    evaluate: Evaluate, centre: OptimizerResult, rng: np.random.Generator, free: Any = True
+    evaluate: Evaluate,
+    centre: OptimizerResult,
+    rng: np.random.Generator,
+    free: np.ndarray | bool = True,
 ) -> OptimizerResult:
-    """A random point within 2 of `centre`, and nearer for a coefficient of a large covariate."""
+    """A random point at which the objective is finite, or failing that, `centre` itself.
+
+    Each `free` coordinate moves by up to 2, and less if it is the coefficient of a large covariate.
+    """
     reach = 2 * free / np.maximum(1, np.abs(centre.gradient) / (1 + abs(centre.value)))
     steps = (size * reach * rng.uniform(-1, 1, len(reach)) for size in _SIZES)
     trials = (evaluate((centre.point + step)[None])[0] for step in steps)
     return next(filter(is_finite, trials), centre)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: object, least: int) -> int:
+    """The value of the option `name`, which is refused unless it is an integer from `least` up."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
     return int(value)
