@@ -6,7 +6,7 @@ own optax optimiser.
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,8 @@ from ecojax.inference.optimize._lbfgs import LbfgsState, SearchOptions
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
 from ecojax.kernels._precision import full_precision
 
-if TYPE_CHECKING:
-    import optax
-
-Optimizer: TypeAlias = "optax.GradientTransformation"
+#: An `optax.GradientTransformation`. optax is slow to import, and most fits do not need it.
+Optimizer = Any
 
 # Batches are padded to a multiple of this, so that one compiled loop serves them all.
 _SLOTS = 32
