@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,9 +17,6 @@ from matplotlib.typing import ColorType
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000", "#F0E442")
 BLUE, ORANGE, ALARM, GREY = _COLORS[0], _COLORS[1], _COLORS[5], "#777777"
-
-Handles = dict[str, Any]
-"""The entries of a legend by their labels: artists, or containers of them such as error bars."""
 
 
 def new_figure(width: float, height: float, title: str | None) -> Figure:
@@ -81,8 +78,8 @@ def name_ticks(
     axis.set_ticks(places[::step], texts, **slant)
 
 
-def legend(owner: Axes | Figure, handles: Handles, **options: Any) -> None:
-    """Add a legend, if it has entries. That of a whole figure goes under it."""
+def legend(owner: Axes | Figure, handles: Mapping[str, Any], **options: Any) -> None:
+    """Add a legend of artists by label, if there are any. A whole figure's goes under it."""
     if isinstance(owner, Figure):
         options["loc"] = "outside lower center"
     if handles:

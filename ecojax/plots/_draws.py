@@ -4,22 +4,12 @@ import warnings
 from collections.abc import Collection, Mapping
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ecojax.plots._canvas import (
-    ALARM,
-    BLUE,
-    GREY,
-    ORANGE,
-    Handles,
-    colors,
-    grid,
-    legend,
-    plain,
-    tint,
-)
+from ecojax.plots._canvas import ALARM, BLUE, GREY, ORANGE, colors, grid, legend, plain, tint
 
 Draws = Mapping[str, np.ndarray]
 _BINS = 40
@@ -64,13 +54,17 @@ def densities(draws: Draws, *, level: float = 0.95, title: str | None = None) ->
     return figure
 
 
-def _panels(draws: Draws, width: float, title: str | None) -> tuple[Figure, list[Axes], Handles]:
+def _panels(
+    draws: Draws, width: float, title: str | None
+) -> tuple[Figure, list[Axes], dict[str, Artist]]:
     """A titled panel for each value, and a legend of the chains if they are few."""
     figure, axes = grid(len(draws), width, 2.2, title)
     for ax, name in zip(axes, draws, strict=True):
         ax.set_title(plain(name), fontsize="medium")
     shades = colors(len(next(iter(draws.values()))))
-    handles: Handles = {f"chain {i}": Line2D([], [], color=color) for i, color in enumerate(shades)}
+    handles: dict[str, Artist] = {
+        f"chain {i}": Line2D([], [], color=color) for i, color in enumerate(shades)
+    }
     return figure, axes, handles if len(handles) <= 10 else {}
 
 
@@ -93,7 +87,7 @@ def prior_histograms(draws: Mapping[str, np.ndarray], probabilities: Collection[
     Those named in `probabilities` are shown from 0 to 1, against a flat prior.
     """
     figure, axes = grid(len(draws), 3.6, 2.6, "What the priors imply")
-    handles: Handles = {}
+    handles: dict[str, Artist] = {}
     for ax, (name, values) in zip(axes, draws.items(), strict=True):
         finite = values[np.isfinite(values)]
         if name in probabilities:
@@ -128,7 +122,7 @@ def overlaps(
     Each of `curves` is the overlap, a grid of values, and the prior and posterior densities on it.
     """
     figure, axes = grid(len(curves), 3.2, 2.1, None)
-    handles: Handles = {}
+    handles: dict[str, Artist] = {}
     for ax, (name, (share, values, prior, posterior)) in zip(axes, curves.items(), strict=True):
         (handles["prior"],) = ax.plot(values, prior, color=GREY, linestyle="--")
         (handles["posterior"],) = ax.plot(values, posterior, color=BLUE)

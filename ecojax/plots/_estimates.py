@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -18,7 +19,6 @@ from ecojax.plots._canvas import (
     BLUE,
     GREY,
     ORANGE,
-    Handles,
     colors,
     despine,
     grid,
@@ -33,6 +33,7 @@ _CROSS: dict[str, Any] = {"marker": "x", "linestyle": "", "markersize": 8, "mark
 _FIXED: dict[str, Any] = {"marker": "s", "linestyle": "", "markerfacecolor": "white"}
 _MARKERS, _LINES = "o^Dv<>ph", ("-", "--", "-.", (0, (6, 1, 1, 1, 1, 1)))
 _BESIDE: dict[str, Any] = {"textcoords": "offset points", "fontsize": "small", "color": GREY}
+_BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 _MOST_NAMED, _MOST_ROWS = 40, 12
 _TITLES = {"bias": "bias", "sd": "standard deviation", "coverage": "coverage", "power": "power"}
 
@@ -69,7 +70,7 @@ class MatrixPanel:
 def estimates(panels: Sequence[Panel | MatrixPanel], *, title: str | None = None) -> Figure:
     """A grid of panels, with one legend for the marks of fixed values and missing intervals."""
     figure, axes = grid(len(panels), 4.6, 3.7, title)
-    marks: Handles = {}
+    marks: dict[str, Artist] = {}
     for ax, panel in zip(axes, panels, strict=True):
         marks |= _matrix(ax, panel) if isinstance(panel, MatrixPanel) else _panel(ax, panel)
         ax.set_title(plain(panel.note, 55), fontsize="small", color=GREY)
@@ -88,22 +89,22 @@ def intervals(
     figure = new_figure(8.5, 0.25 * sum(heights) + 0.55 * len(tables) + 1, title)
     axes = figure.subplots(len(tables), squeeze=False, height_ratios=heights)[:, 0]
     for ax, (name, table) in zip(axes, tables.items(), strict=True):
-        value, lower, upper, has_interval = _columns(table)
+        value, lower, upper, bounded = _columns(table)
         rows = np.arange(len(table))
-        ax.hlines(rows[has_interval], lower[has_interval], upper[has_interval], color=BLUE)
-        ax.plot(value[has_interval], rows[has_interval], "o", color=BLUE, markersize=5)
+        ax.hlines(rows[bounded], lower[bounded], upper[bounded], color=BLUE)
+        ax.plot(value[bounded], rows[bounded], "o", color=BLUE, markersize=5)
         # An arbitrary or endless value would set the scale, so it is written and not drawn.
-        for row in rows[~has_interval]:
+        for row in rows[~bounded]:
             text = (
                 f"{value[row]:.3g}, {_NO_INTERVAL}" if len(rows) <= _MOST_NAMED else "no interval"
             )
             place = {"transform": ax.get_yaxis_transform(), "va": "center", "fontsize": "small"}
             ax.text(0.01, row, text, color=ALARM, bbox={"color": "white", "pad": 0}, **place)
         if len(rows) <= _MOST_NAMED:
-            for row in rows[has_interval]:
+            for row in rows[bounded]:
                 text = _in_words(value[row], lower[row], upper[row])
                 ax.annotate(text, (1, row), (6, -3), xycoords=("axes fraction", "data"), **_BESIDE)
-        if not has_interval.any():
+        if not bounded.any():
             ax.set_xticks([])
         elif zero:
             ax.axvline(0, color=GREY, linewidth=0.8, zorder=0)
@@ -125,9 +126,9 @@ def _columns(table: pd.DataFrame) -> tuple[np.ndarray, ...]:
     return value, lower, upper, np.isfinite(lower) & np.isfinite(upper)
 
 
-def _panel(ax: Axes, panel: Panel) -> Handles:
+def _panel(ax: Axes, panel: Panel) -> dict[str, Artist]:
     """Draw a `Panel`. Returns the special marks that it used, for the figure's legend."""
-    table, marks, entries = panel.table, Handles(), Handles()
+    table, marks, entries = panel.table, dict[str, Artist](), {}
     levels = table["x"].cat.categories if table["x"].dtype == "category" else None
     ticks = np.arange(0 if levels is None else len(levels))
     if panel.style == "series" and levels is not None and levels.dtype.kind in "if":
@@ -138,21 +139,19 @@ def _panel(ax: Axes, panel: Panel) -> Handles:
     for index, (group, color) in enumerate(zip(groups, colors(len(groups)), strict=True)):
         rows = np.flatnonzero(codes == index)
         rows = rows[np.argsort(places[rows], kind="stable")]
-        x, (value, lower, upper, has_interval) = places[rows], _columns(table.iloc[rows])
-        known = np.where(has_interval, value, np.nan)
+        x, (value, lower, upper, bounded) = places[rows], _columns(table.iloc[rows])
+        known = np.where(bounded, value, np.nan)
         if panel.style == "curve":
-            ax.fill_between(
-                x, lower, upper, where=list(has_interval), color=color, alpha=0.2, linewidth=0
-            )
+            ax.fill_between(x, lower, upper, where=list(bounded), color=color, **_BAND)
             (entries[group],) = ax.plot(x, known, color=color, linestyle=_LINES[index % 4])
-            shown = np.flatnonzero(~has_interval)[:: max(1, (~has_interval).sum() // 12)]
+            shown = np.flatnonzero(~bounded)[:: max(1, (~bounded).sum() // 12)]
         else:
             x = x + gap * (index - (len(groups) - 1) / 2) * min(0.15, 0.6 / len(groups))
-            fixed, shown = has_interval & (lower == upper), np.flatnonzero(~has_interval)
+            fixed, shown = bounded & (lower == upper), np.flatnonzero(~bounded)
             known[fixed] = np.nan
             # The bars are one broken line, because a legend keeps clear only of lines.
-            bars = np.c_[lower, upper, np.full(len(x), np.nan)][has_interval]
-            ax.plot(np.repeat(x[has_interval], 3), bars.ravel(), color=color, solid_capstyle="butt")
+            bars = np.c_[lower, upper, np.full(len(x), np.nan)][bounded]
+            ax.plot(np.repeat(x[bounded], 3), bars.ravel(), color=color, solid_capstyle="butt")
             line = "-" if panel.style == "series" else ""
             shape: Any = {"marker": _MARKERS[index % 8], "markersize": 5, "linestyle": line}
             (entries[group],) = ax.plot(x, known, color=color, linewidth=0.8, **shape)
@@ -183,21 +182,17 @@ def _panel(ax: Axes, panel: Panel) -> Handles:
     return marks
 
 
-def _matrix(ax: Axes, matrix: MatrixPanel) -> Handles:
+def _matrix(ax: Axes, matrix: MatrixPanel) -> dict[str, Artist]:
     """Draw a `MatrixPanel` as a heat map, with its numbers if it is small. Returns as `_panel`."""
     size = len(matrix.states)
-    value, lower, upper, has_interval = (
-        part.reshape(size, size) for part in _columns(matrix.table)
-    )
-    image = ax.imshow(
-        np.where(has_interval, value, np.nan), cmap="Blues", vmin=0, vmax=1, aspect="auto"
-    )
+    value, lower, upper, bounded = (part.reshape(size, size) for part in _columns(matrix.table))
+    image = ax.imshow(np.where(bounded, value, np.nan), cmap="Blues", vmin=0, vmax=1, aspect="auto")
     digits = 3 if size < 4 else 2
     if size <= 5:
         for cell in np.ndindex(size, size):
             limits = f"{lower[cell]:.{digits}f}-{upper[cell]:.{digits}f}"
             ink = "white" if value[cell] > 0.6 else "black"
-            if not has_interval[cell]:
+            if not bounded[cell]:
                 limits, ink = "no interval", ALARM
             elif lower[cell] == upper[cell]:
                 limits = "fixed"
@@ -205,15 +200,11 @@ def _matrix(ax: Axes, matrix: MatrixPanel) -> Handles:
             ax.text(cell[1], cell[0], text, ha="center", va="center", color=ink, fontsize=points)
     else:
         ax.figure.colorbar(image, ax=ax)
-        ax.plot(*np.nonzero(~has_interval)[::-1], color="k", **_CROSS)
+        ax.plot(*np.nonzero(~bounded)[::-1], color="k", **_CROSS)
     for axis in (ax.xaxis, ax.yaxis):
         name_ticks(axis, matrix.states)
     ax.set(xlabel="to", ylabel=plain(f"{matrix.name} from"))
-    return (
-        {}
-        if size <= 5 or has_interval.all()
-        else {_NO_INTERVAL: Line2D([], [], color="k", **_CROSS)}
-    )
+    return {} if size <= 5 or bounded.all() else {_NO_INTERVAL: Line2D([], [], color="k", **_CROSS)}
 
 
 def richness(table: pd.DataFrame, means: pd.DataFrame | None, *, title: str) -> Figure:
@@ -226,9 +217,7 @@ def richness(table: pd.DataFrame, means: pd.DataFrame | None, *, title: str) -> 
     last = table if means is None else table.xs(means.index[-1], level=1)
     last, ax = last.sort_values(["estimate", "observed"]), axes[-1]
     places = np.arange(1, len(last) + 1)
-    band = ax.fill_between(
-        places, last["lower"], last["upper"], step="mid", color=BLUE, alpha=0.2, linewidth=0
-    )
+    band = ax.fill_between(places, last["lower"], last["upper"], step="mid", color=BLUE, **_BAND)
     (line,) = ax.plot(places, last["estimate"], color=BLUE)
     (seen,) = ax.plot(places, last["observed"], ".", color=ORANGE, markersize=3)
     ax.set(xlabel="sites, sorted", ylabel="species", ylim=(-0.2, None))
@@ -238,7 +227,7 @@ def richness(table: pd.DataFrame, means: pd.DataFrame | None, *, title: str) -> 
         return figure
     ax.set_title("each site, in the last season", fontsize="medium")
     trend, heat, seasons = axes[0], axes[1], np.arange(len(means))
-    trend.fill_between(seasons, means["lower"], means["upper"], color=BLUE, alpha=0.2, linewidth=0)
+    trend.fill_between(seasons, means["lower"], means["upper"], color=BLUE, **_BAND)
     trend.plot(seasons, means["estimate"], color=BLUE)
     trend.plot(seasons, means["observed"], ".", color=ORANGE)
     trend.set(ylabel="species", ylim=(0, 1.1 * np.nanmax(means["upper"])))

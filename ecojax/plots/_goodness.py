@@ -4,11 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
-from ecojax.plots._canvas import ALARM, BLUE, GREY, Handles, grid, legend, name_ticks, plain
+from ecojax.plots._canvas import ALARM, BLUE, GREY, grid, legend, name_ticks, plain
 
 _MOST_POINTS, _EXTREMES, _MOST_BINS, _NAMED = 3000, 100, 20, 5
 
@@ -97,7 +99,7 @@ def _quantiles(ax: Axes, ordered: np.ndarray) -> None:
     ax.set(xlabel="normal quantile, with a 95% band", ylabel="residual")
 
 
-def _trend(ax: Axes, x: np.ndarray, y: np.ndarray, *, jitter: bool) -> Handles:
+def _trend(ax: Axes, x: np.ndarray, y: np.ndarray, *, jitter: bool) -> dict[str, ErrorbarContainer]:
     """Plot residuals `y` against `x`, thinned, under the binned means of all of them."""
     if not len(x):
         return {}
@@ -132,7 +134,7 @@ def diagnostics(values: np.ndarray, limit: float, *, name: str, noun: str, title
     shown = np.where(finite, values, 1.2 * values[finite].max(initial=max(limit, 1)))
     many = len(values) > 2000
     line = ax.axhline(limit, color=GREY, linestyle="--", linewidth=1)
-    handles: Handles = {f"limit of {limit:.2g}": line}
+    handles: dict[str, Artist] = {f"limit of {limit:.2g}": line}
     for label, chosen, marker, color in (
         ("reliable", values <= limit, "o", BLUE),
         ("too high", finite & (values > limit), "o", ALARM),

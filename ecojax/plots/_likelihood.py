@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from ecojax.plots._canvas import ALARM, BLUE, GREY, ORANGE, Handles, grid, legend, plain, tint
+from ecojax.plots._canvas import ALARM, BLUE, GREY, ORANGE, grid, legend, plain, tint
 
 Span = tuple[float, float]
 
@@ -28,7 +29,7 @@ def profile_curve(
     """
     figure, (ax,) = grid(1, 6.4, 3.7, None)
     x, y = table.sort_values("value").to_numpy().T
-    top, handles = maxima["log_likelihood"].iloc[0], Handles()
+    top, handles = maxima["log_likelihood"].iloc[0], dict[str, Artist]()
     ax.plot(x, np.where(np.isfinite(y), y, np.nan), ".-", color=BLUE, markersize=4)
     if x[0] >= 0 and x[-1] > 300 * x[x > 0].min(initial=np.inf).clip(1):
         ax.set_xscale("log")
@@ -67,7 +68,7 @@ def tail(
     level = ax.axhline(0.05, color=GREY, linestyle=":")
     seen = ax.axvline(statistic, color=ORANGE)
     ax.set(xlabel="likelihood-ratio statistic", ylabel="chance of at least this", ylim=(0, 1.02))
-    handles: Handles = {"if the smaller model is true": curve}
+    handles: dict[str, Artist] = {"if the smaller model is true": curve}
     handles |= {f"observed, p = {p_value:.3g}": seen, "5%": level}
     legend(figure, handles, ncols=3)
     return figure

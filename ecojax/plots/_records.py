@@ -11,18 +11,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 from matplotlib.typing import ColorType
 
-from ecojax.plots._canvas import (
-    BLUE,
-    GREY,
-    Handles,
-    colors,
-    despine,
-    legend,
-    name_ticks,
-    new_figure,
-    plain,
-    tint,
-)
+from ecojax.plots._canvas import BLUE, GREY, colors, legend, name_ticks, new_figure, plain, tint
 
 Labels = Sequence[object] | None
 
@@ -97,9 +86,8 @@ def surveys(
         shade = 1 + np.searchsorted(starts, values, side="right")
         codes[rows], totals[rows] = np.where(np.isnan(flat[rows]), 0, shade), values.sum(1)
     order = np.lexsort([*-codes.T[::-1], -totals])
-    figure = _raster(
-        codes, order, counts, keys, range(2, len(keys)), "sites", "sites with any", title
-    )
+    detected = range(2, len(keys))
+    figure = _raster(codes, order, counts, keys, detected, "sites", "sites with any", title)
     if y.ndim == 2:
         return _label_columns(figure, "visit", visits, y.shape[1])
     return _label_columns(figure, f"season, with its {y.shape[2]} visits", seasons, *y.shape[1:])
@@ -153,7 +141,7 @@ def sites(
     whole = ax.stairs(inferred[rows], edges, fill=True, color=tint(BLUE))
     part = ax.stairs(seen[rows], edges, fill=True, color=BLUE)
     ax.set(xlim=(0, edges[-1]), xlabel="sites, in falling order", ylabel=plain(label, 50))
-    despine(ax)
+    ax.spines[["top", "right"]].set_visible(False)
     legend(figure, dict(zip(names, (whole, part), strict=True)), ncols=2)
     return figure
 
@@ -208,7 +196,7 @@ def _raster(
         top.stairs(base + totals[code], bounds, baseline=base, fill=True, color=palette[code])
         base = base + totals[code]
     top.set(ylabel=total, ylim=(0, max(base.max(), 1) * 1.05))
-    despine(top)
+    top.spines[["top", "right"]].set_visible(False)
     ax.spines[:].set_position(("outward", 1))
     ax.pcolormesh(bounds, edges, palette[codes[rows]], rasterized=True)
     thinned = f" ({len(rows)} evenly spaced ones drawn)" if len(rows) < len(order) else ""
@@ -217,9 +205,7 @@ def _raster(
         axis.set_major_locator(MaxNLocator(most, integer=True, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
     used = [(name, palette[code]) for code, name in enumerate(keys) if totals[code].any()]
-    patches: Handles = {
-        name: Patch(facecolor=color, edgecolor=GREY) for name, color in used[:_MOST_KEYS]
-    }
+    patches = {name: Patch(facecolor=color, edgecolor=GREY) for name, color in used[:_MOST_KEYS]}
     legend(ax, patches, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
