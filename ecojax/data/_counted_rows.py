@@ -11,7 +11,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ecojax.data._covariate import Covariate
+from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._limits import check_size
 from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.data._values import Label
@@ -19,7 +19,6 @@ from ecojax.data._values import Label
 #: A position along each axis of the records after the rows, or None for the whole axis.
 At = tuple[int | None, ...]
 
-Shape = tuple[int, ...]
 
 KEYS = ("animal", "site", "species", "occasion", "season", "visit")
 """What a column can identify."""
@@ -97,11 +96,7 @@ class Origin:
         return replace(self, numbers=self.numbers[rows], width=1, lines=lines)
 
     def laid_out(
-        self,
-        first: np.ndarray,
-        index: Sequence[np.ndarray],
-        shape: Shape,
-        visits: Covariate | None = None,
+        self, first: np.ndarray, index: Sequence[np.ndarray], shape: Shape, visits: Covariate | None
     ) -> "Origin":
         """The origin of records of this `shape`, into which these lines were gathered.
 

@@ -12,6 +12,9 @@ from ecojax.data._chunks import chunks
 #: A grid of up to this many cells is always held whole.
 SMALL_GRID = 2**20
 
+Shape = tuple[int, ...]
+Levels = tuple[Any, ...] | None
+
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
@@ -22,7 +25,7 @@ class Covariate:
     """
 
     values: np.ndarray
-    levels: tuple[Any, ...] | None = None
+    levels: Levels = None
 
     @classmethod
     def of(cls, values: Any) -> "Covariate":
@@ -46,10 +49,7 @@ class Covariate:
 
     @staticmethod
     def in_cells(
-        shape: tuple[int, ...],
-        cells: np.ndarray,
-        entries: np.ndarray,
-        levels: tuple[Any, ...] | None = None,
+        shape: Shape, cells: np.ndarray, entries: np.ndarray, levels: Levels = None
     ) -> "Covariate":
         """A covariate with `entries` at the distinct flat positions `cells`, and gaps elsewhere.
 
@@ -87,7 +87,7 @@ class Covariate:
             return self._sparse().take(rows)
         return Covariate(self.values[rows], self.levels)
 
-    def reshaped(self, shape: tuple[int, ...]) -> "Covariate":
+    def reshaped(self, shape: Shape) -> "Covariate":
         """The same cells, in the same order, on other axes."""
         return Covariate(self.values.reshape(shape), self.levels)
 
@@ -124,10 +124,10 @@ class SparseCovariate(Covariate):
 
     def __init__(
         self,
-        shape: tuple[int, ...],
+        shape: Shape,
         cells: np.ndarray,
         entries: np.ndarray,
-        levels: tuple[Any, ...] | None,
+        levels: Levels,
         rows: np.ndarray | None = None,
     ) -> None:
         object.__setattr__(self, "levels", levels)
@@ -182,7 +182,7 @@ class SparseCovariate(Covariate):
         shape = (self.stored, *self.row_shape)
         return SparseCovariate(shape, self.cells, self.entries, self.levels, rows)
 
-    def reshaped(self, shape: tuple[int, ...]) -> Covariate:
+    def reshaped(self, shape: Shape) -> Covariate:
         if self.rows is not None:
             if shape[0] != len(self.rows):
                 return super().reshaped(shape)

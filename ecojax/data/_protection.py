@@ -93,8 +93,6 @@ def _has_records(path: Path, records: np.ndarray) -> bool:
                 found = read()._y
             except ValueError:
                 continue
-            if found.size == records.size and np.array_equal(
-                found.ravel(), records.ravel(), equal_nan=True
-            ):
+            if np.array_equal(found.ravel(), records.ravel(), equal_nan=True):
                 return True
     return False

@@ -11,18 +11,16 @@ for some real files, it is a warning. An option that the user gave is never doub
 import datetime
 import re
 import warnings
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ecojax.data._chunks import chunks
-from ecojax.data._records import Records
 from ecojax.data._spelling import TRUTHS, fold
 from ecojax.data._values import brief, days
 from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts._codes import blank_value, looks_like_histories
-from ecojax.data.readers.layouts._grid import duplicated
+from ecojax.data.readers.layouts._grid import Data, duplicated
 from ecojax.data.readers.layouts._log import ANIMAL_NAMES
 from ecojax.data.readers.layouts._periods import YEAR_LENGTH, timeline_as_ordered, timelines
 from ecojax.data.readers.layouts._series import Series, find_series
@@ -36,7 +34,7 @@ _AS_TEXT = "Go back to the original tags, and keep their column as text."
 
 def rounded_tags(reading: Reading) -> None:
     """Refuse tags such as 9.85121E+14, whose rounding by a spreadsheet merges animals."""
-    column = reading.roles.unit
+    column = reading.unit
     is_key = reading.arrays.origin.lines is not None  # Rows are gathered by it.
     if column is None or not is_key:
         return
@@ -59,21 +57,17 @@ def rounded_tags(reading: Reading) -> None:
 def totals(reading: Reading) -> None:
     """Refuse a row or a column that is named as a total, or that sums the others."""
     values, table = reading.values, reading.table
-    labels = [
-        c
-        for c in (reading.roles.unit, *reading.roles.keys, *table.free[:1])
-        if c and not c.is_numeric
-    ]
+    labels = [c for c in (reading.unit, *reading.keys, *table.free[:1]) if c and not c.is_numeric]
     for column in labels:
         if "total" in "".join(column.texts).casefold():
             named = [bool(_TOTAL.fullmatch(text)) for text in column.texts]
-            if column.share(named) < 0.4 and column in (reading.roles.unit, table.columns[0]):
+            if column.share(named) < 0.4 and column in (reading.unit, table.columns[0]):
                 column.refuse(named, "looks like a row of totals, not a record. Delete it.")
-    records, cells = reading.roles.records, reading.roles.cells
+    records, cells = reading.records, reading.cells
     if not isinstance(records, Series):
         return
     if reading.is_captures and cells is not None:
-        if len(reading.arrays.states) == 1:
+        if len(reading.arrays.states or ()) == 1:
             return
         values = cells.each(cells.parsed.numbers).reshape(values.shape)
     sums = sum(np.nansum(values[rows], 0) for rows in chunks(values.shape))
@@ -93,7 +87,7 @@ def totals(reading: Reading) -> None:
 def _row_of_totals(reading: Reading, values: np.ndarray, row: int) -> None:
     """Refuse a row that equals the sum of the others, or warn if that could be chance."""
     others = np.nan_to_num(np.delete(values, row, 0))
-    first = reading.roles.unit or reading.table.columns[0]
+    first = reading.unit or reading.table.columns[0]
     is_unnamed = first.gaps[first.codes[row]] and first.gaps[first.codes].sum() == 1
     terms = (others > 0).sum(0)
     if terms.max() < 2 and not (is_unnamed and terms.any()):
@@ -119,7 +113,7 @@ def refuse_coordinates(table: Table, column: Column, site: Column | None) -> Non
 
 def two_digit_counts(reading: Reading) -> None:
     """Doubt strings in which every other digit is small, as in MARK's two-digit counts."""
-    records = reading.roles.records
+    records = reading.records
     if reading.is_captures or reading.is_long or not isinstance(records, Column):
         return
     if reading.is_given("digits") or reading.values.shape[1] % 2:
@@ -145,13 +139,9 @@ def two_digit_counts(reading: Reading) -> None:
 def counts_of_rows(reading: Reading) -> None:
     """Doubt a count column that looks like a radio frequency, or the times caught."""
     table = reading.table
-    if (
-        reading.is_given("count", "groups")
-        or len(reading.roles.counts) != 1
-        or table.layout != "header"
-    ):
+    if reading.is_given("count", "groups") or len(reading.counts) != 1 or table.layout != "header":
         return
-    column = reading.roles.counts[0]
+    column = reading.counts[0]
     counts = np.abs(column.numbers())
     tags = [c for c in table.named(*ANIMAL_NAMES) if len(c.texts) == len(counts) > 1]
     is_tagged = any(c.name.casefold() != "id" or c.has_words for c in tags)
@@ -177,7 +167,7 @@ def counts_of_rows(reading: Reading) -> None:
 
 def codes_for_gaps(reading: Reading) -> None:
     """Warn of a 9, 99 or 999 far above all other records, which often means not surveyed."""
-    cells = reading.roles.cells
+    cells = reading.cells
     if cells is None or reading.is_given("na_values", "states") or len(cells.texts) > 1000:
         return
     numbers = {int(text) for text in cells.known if re.fullmatch("[0-9]{1,9}", text)}
@@ -205,7 +195,7 @@ def clock_numbers(reading: Reading) -> None:
 
 def gaps_without_zeros(reading: Reading) -> None:
     """Doubt records with gaps but no 0, where a gap may stand for not detected."""
-    cells, y = reading.roles.cells, reading.arrays.y
+    cells, y = reading.cells, reading.arrays.y
     if cells is None or (reading.is_captures and reading.is_long):
         return
     if any((y[rows] == 0).any() for rows in chunks(y.shape)):
@@ -257,11 +247,8 @@ def _in_years(column: Column) -> np.ndarray | None:
         is_years = known.size and ((known % 1 == 0) & (known > 1900) & (known < latest)).all()
         return values[column.codes] if is_years and np.ptp(known) < 3 * len(known) + 3 else None
     timeline = next(iter(timelines(column.known)), None)
-    if (
-        timeline is None
-        or timeline.cycle
-        or timeline.unit not in ("year", "quarter", "month", "week")
-    ):
+    units = ("year", "quarter", "month", "week")
+    if timeline is None or timeline.cycle or timeline.unit not in units:
         return None
     times = np.full(len(column.texts), np.nan)
     times[~column.gaps] = timeline.times / YEAR_LENGTH[timeline.unit]
@@ -294,9 +281,9 @@ def sessions_in_a_log(reading: Reading) -> None:
 
     Read alone, they would merge the first night of every year into one occasion.
     """
-    if reading.times is None or len(reading.roles.keys) > 1:
+    if reading.times is None or len(reading.keys) > 1:
         return
-    times, animals, when = reading.times, reading.units, reading.roles.keys[0]
+    times, animals, when = reading.times, reading.units, reading.keys[0]
     if _in_years(when) is not None:
         return
     repeats = _repeats(animals, times)
@@ -341,7 +328,7 @@ def _is_sorted_by(frame: pd.DataFrame) -> bool:
 
 def tags_within_groups(reading: Reading) -> None:
     """Warn if animals are numbered from 1 in each plot or species, and so are merged."""
-    tag = reading.roles.unit
+    tag = reading.unit
     if reading.times is None or tag is None or tag.has_words:
         return
     if _repeats(reading.units, reading.times) < 3:
@@ -388,7 +375,7 @@ def misses_in_a_log(reading: Reading) -> None:
                 f"may say whether the animal was caught. If so, give `state={column.name!r}` with "
                 "0 for a miss, or delete the misses. If not, give `state=False`, or list it in "
                 "`covariates=`.",
-                refuse=is_complete and flags[is_first].all() and reading.roles.records is None,
+                refuse=is_complete and flags[is_first].all() and reading.records is None,
             )
             return
     if is_complete and (~is_first).sum() >= 12:
@@ -419,21 +406,12 @@ def counted_rows(reading: Reading) -> None:
     The sign of that is its name, or that no two rows are equal where chance would make several so.
     """
     table, size = reading.table, len(reading.values)
-    if (
-        reading.is_long
-        or reading.roles.counts
-        or reading.is_given("count")
-        or not 1 < size <= 100_000
-    ):
+    if reading.is_long or reading.counts or reading.is_given("count") or not 1 < size <= 100_000:
         return
     candidates = [column for column in reading.leftovers if _could_count(column)]
     if not candidates or table.layout != "header":
         return
-    others = [
-        c
-        for c in (*table.free, reading.roles.unit, *reading.roles.keys)
-        if c and c not in candidates
-    ]
+    others = [c for c in (*table.free, reading.unit, *reading.keys) if c and c not in candidates]
     others = [c for c in others if not _is_row_number(c)]
     cells = [*np.nan_to_num(reading.values, nan=-1).T, *(column.codes for column in others)]
     is_distinct = not _repeats(*cells) and not any(len(c.texts) == size for c in others)
@@ -472,7 +450,7 @@ def _is_row_number(column: Column) -> bool:
 
 def further_records(reading: Reading) -> None:
     """Warn of columns that look like the records, but were left as covariates."""
-    records, table, cells = reading.roles.records, reading.table, reading.roles.cells
+    records, table, cells = reading.records, reading.table, reading.cells
     if cells is None or reading.is_listed or table.layout != "header":
         return
     is_guess = not reading.is_given(reading.option)
@@ -541,17 +519,17 @@ def _second_run(columns: list[Column]) -> list[Column]:
 def repeated_units(reading: Reading) -> None:
     """Warn if a wide table has several rows for one animal or site, as one for each year."""
     table = reading.table
-    if reading.is_long or reading.roles.counts or reading.is_given("seasons"):
+    if reading.is_long or reading.counts or reading.is_given("seasons"):
         return
     if reading.is_captures:
         named = table.named(*ANIMAL_NAMES)
         unit = next((column for column in reading.leftovers if column in named), None)
     else:
-        unit = reading.roles.unit
+        unit = reading.unit
     if unit is None or len(unit.texts) == len(unit.codes):
         return
     known = ~unit.gaps[unit.codes]
-    keys = [column.codes[known] for column in (unit, *reading.roles.keys)]
+    keys = [column.codes[known] for column in (unit, *reading.keys)]
     if not _repeats(*keys):
         return
     row = np.flatnonzero(known)[duplicated(*keys).argmax()]
@@ -577,10 +555,7 @@ def repeated_units(reading: Reading) -> None:
 
 def seasons_as_visit_columns(reading: Reading) -> None:
     """Warn if a wide table's visits fall in several years, but are read as one season."""
-    records, is_single = (
-        reading.roles.records,
-        reading.arrays.y.ndim == 2 and not reading.is_captures,
-    )
+    records, is_single = reading.records, reading.arrays.y.ndim == 2 and not reading.is_captures
     if not isinstance(records, Series) or not is_single or reading.is_given("seasons"):
         return
     timeline = timeline_as_ordered(records.labels)
@@ -597,14 +572,12 @@ def seasons_as_visit_columns(reading: Reading) -> None:
 
 def seasons_or_species_as_visits(reading: Reading) -> None:
     """Warn if the rows that a long table has for a site differ in their year or their species."""
-    if reading.is_captures or not reading.is_long or reading.roles.unit is None:
+    if reading.is_captures or not reading.is_long or reading.unit is None:
         return
     table = reading.table
-    record = pd.DataFrame(
-        dict(enumerate(c.codes for c in (reading.roles.unit, *reading.roles.keys)))
-    )
+    record = pd.DataFrame(dict(enumerate(c.codes for c in (reading.unit, *reading.keys))))
     visit = table.origin.keys.get("visit")
-    visits = [column for column in reading.roles.keys if column.name == visit]
+    visits = [column for column in reading.keys if column.name == visit]
     group = record.groupby(list(record.columns[: record.shape[1] - len(visits)])).ngroup()
     candidates = [] if reading.is_given("seasons") else [*reading.leftovers, *visits]
     for column in candidates:
@@ -644,8 +617,6 @@ def _species_as_visits(reading: Reading, group: np.ndarray) -> None:
                 return
 
 
-Data = TypeVar("Data", bound=Records)
-
 _CHECKS = (
     rounded_tags,
     totals,
@@ -675,6 +646,6 @@ def report_doubts(data: Data, table: Table) -> Data:
     """Warn the reader's caller of each doubt, and keep them with the notes that the data print."""
     doubts = list(dict.fromkeys(table.style.doubts))
     for text in doubts:
-        warnings.warn(f"{table.origin.source}: {text}", stacklevel=4)
+        warnings.warn(f"{table.source}: {text}", stacklevel=4)
     data._notes = (*dict.fromkeys(table.style.notes), *(f"in doubt: {text}" for text in doubts))
     return data

@@ -6,6 +6,7 @@ reading is checked for doubts before `Captures` is built from it.
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import numpy.typing as npt
@@ -15,26 +16,15 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._values import Label, labels, listed
 from ecojax.data.readers._doubts import check_reading, report_doubts
-from ecojax.data.readers._reading import Options, Reading, Roles
-from ecojax.data.readers.layouts._codes import read_flags, read_states, split_histories
-from ecojax.data.readers.layouts._counts import (
-    Groups,
-    group_labels,
-    mark_counts,
-    named_counts,
-    read_counts,
-)
-from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates, with_rank
+from ecojax.data.readers._reading import Options, Reading
+from ecojax.data.readers.layouts import _counts, _wide
+from ecojax.data.readers.layouts._codes import read_flags, read_states
+from ecojax.data.readers.layouts._counts import Groups
+from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates
 from ecojax.data.readers.layouts._grid import RecordArrays
 from ecojax.data.readers.layouts._log import is_log, read_log
-from ecojax.data.readers.layouts._series import Series, leave_out_rest, stack_records
+from ecojax.data.readers.layouts._series import Series
 from ecojax.data.readers.layouts._spacing import Schedule, check_occasions
-from ecojax.data.readers.layouts._wide import (
-    esurge_counts,
-    esurge_rename,
-    find_histories,
-    unnamed_histories,
-)
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
 
@@ -114,18 +104,18 @@ def read_captures(
     options = dict(locals())
     table = read_table(source, Style.of(options))
     removed = table.pick(lost, "lost", "lost", "lost_on_capture", "loss_on_capture")
-    counts = named_counts(table, count)
+    counts = _counts.named_counts(table, count)
     found = None
     if animal is None and occasion is None and (state is None or state is False):
-        found = find_histories(table, history, count, covariates)
+        found = _wide.find_histories(table, history, count, covariates)
         if found is None and not is_log(table):
-            found = unnamed_histories(table)
+            found = _wide.unnamed_histories(table)
     elif history is not None:
         raise table.error("give `history=`, or the `animal=` and `occasion=` of a log, not both.")
     if found is not None:
         table.take(*(found.columns if isinstance(found, Series) else [found]))
         if count is None:
-            counts = _usual_counts(table, found, groups, covariates)
+            counts = _usual_counts(table, found, options)
         reading = _read_wide(table, found, counts, removed, options)
     elif counts or groups is not None:
         raise table.error("a log has a row for each capture, so it takes no `count=` or `groups=`.")
@@ -135,21 +125,11 @@ def read_captures(
     arrays = reading.schedule.insert(reading.arrays)
     intervals = arrays.intervals if intervals is None else intervals
     if intervals is None:
-        check_occasions(table.origin.source, arrays.occasions, table.warn)
+        check_occasions(table.source, reading.schedule.labels, table.warn)
         intervals = 1
     if isinstance(initial_age, str):
         initial_age = _at_marking(table, arrays, initial_age, is_log=found is None)
-    data = Captures(
-        arrays.y,
-        counts=arrays.counts,
-        covariates=arrays.covariates,
-        occasions=arrays.occasions,
-        states=arrays.states,
-        lost=arrays.lost,
-        intervals=intervals,
-        initial_age=initial_age,
-        _origin=arrays.origin,
-    )
+    data = arrays.build(Captures, intervals=intervals, initial_age=initial_age)
     return report_doubts(data, table)
 
 
@@ -169,20 +149,19 @@ def _at_marking(table: Table, arrays: RecordArrays, name: str, *, is_log: bool) 
     return np.array([*value.levels, np.nan])[np.nan_to_num(ages, nan=-1).astype(int)]
 
 
-def _usual_counts(
-    table: Table, found: Series | Column, groups: Groups | None, covariates: object
-) -> list[Column]:
+def _usual_counts(table: Table, found: Series | Column, options: Options) -> list[Column]:
     """The count columns, where `count=` does not name them."""
+    groups, covariates = options["groups"], options["covariates"]
     if table.layout == "esurge":
-        return esurge_counts(table)
+        return _wide.esurge_counts(table)
     if isinstance(found, Column) and table.layout != "header":
         if table.layout == "mark" or groups is not None:
-            return mark_counts(table, found, groups, covariates)
+            return _counts.mark_counts(table, found, groups, covariates)
         doubtful = [] if covariates is not None else table.free
     else:
         if column := table.pick(None, "count", *_COUNT_NAMES):
             return [column]
-        for values in group_labels(groups).values():
+        for values in _counts.group_labels(groups).values():
             columns = table.named(*dict.fromkeys(map(str, values)))
             if len(set(columns)) == len(columns) == len(values):
                 table.take(*columns)
@@ -206,26 +185,19 @@ def _read_wide(
     options: Options,
 ) -> Reading:
     """Read a table with a row for each history, whose records are the columns `found`."""
-    size = len(table.origin.numbers)
-    if isinstance(found, Series):
-        own = ["_".join(map(str, v)) if isinstance(v, tuple) else v for v in found.labels]
-        series_labels = leave_out_rest(table, found, pairs=False)
-        cells = stack_records(table, found, "history", "occasions")
-    else:
-        cells = split_histories(found)
-        own = series_labels = list(range(1, len(cells.codes) // size + 1))
+    cells, column_labels, series_labels = _wide.read_cells(table, found, "history")
+    own = ["_".join(map(str, v)) if isinstance(v, tuple) else v for v in column_labels]
     if len(own) < 2:
         raise table.error("a history needs two occasions or more. Check `history=`.")
     codes, states = read_states(cells, options["states"], options["blank"])
-    values = codes.reshape(size, -1)
+    values = codes.reshape(table.size, -1)
     is_numbered = isinstance(found, Column) or (table.layout != "header" and own[0] == 1)
     schedule = _schedule(table, own, options, is_numbered)
     occasions = schedule.surveyed
     if table.layout == "esurge":
-        lost = esurge_rename(table) or lost
-    counted = read_counts(table, counts, options["groups"])
-    check_size(table.origin.source, len(counted.rows), len(own))
-    column_labels = found.labels if isinstance(found, Series) else own
+        lost = _wide.esurge_rename(table) or lost
+    counted = _counts.read_counts(table, counts, options["groups"])
+    check_size(table.source, len(counted.rows), len(own))
 
     def arrange(series: Series, grid: ReadGrid) -> Covariate | None:
         """A series with a column for each occasion, or for all but the first or the last."""
@@ -242,22 +214,15 @@ def _read_wide(
         return None
 
     variables = read_covariates(table, options["covariates"], arrange, pairs=False)
-    arrays = RecordArrays(
-        y=counted.of(values),
-        covariates=with_rank(counted.join(table, with_rank(variables, 2, counted)), 2),
-        origin=table.origin.take(counted.rows),
-        counts=counted.counts,
-        occasions=occasions,
-        states=states,
-        lost=None if lost is None else read_flags(lost)[counted.rows],
-    )
-    roles = Roles(records=found, cells=cells, counts=counts)
-    return Reading(table, options, roles, arrays, schedule, values)
+    arrays = counted.arrays(table, values, variables)
+    flags = None if lost is None else read_flags(lost)[counted.rows]
+    arrays = replace(arrays, occasions=occasions, states=states, lost=flags)
+    return Reading(table, options, arrays, schedule, values, found, cells, counts)
 
 
 def _schedule(table: Table, own: list[Label], options: Options, is_numbered: bool) -> Schedule:
     """The occasions of a wide table. `occasions=` may list the unsurveyed ones too, or not."""
-    source, given, unsurveyed = table.origin.source, options["occasions"], options["unsurveyed"]
+    source, given, unsurveyed = table.source, options["occasions"], options["unsurveyed"]
     if given is None:
         own = list(labels(own, len(own), "occasions"))
         return Schedule.of(source, own, unsurveyed, numbered=is_numbered)

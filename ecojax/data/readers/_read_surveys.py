@@ -7,7 +7,7 @@ reading is checked for doubts before `Surveys` is built from it.
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,27 +18,16 @@ from ecojax.data._spelling import HISTORY_NAMES
 from ecojax.data._surveys import Surveys, season_slots
 from ecojax.data._values import Label, as_list, brief
 from ecojax.data.readers._doubts import check_reading, refuse_coordinates, report_doubts
-from ecojax.data.readers._reading import Options, Reading, Roles
-from ecojax.data.readers.layouts._codes import (
-    looks_like_histories,
-    read_amounts,
-    split_histories,
-)
+from ecojax.data.readers._reading import Options, Reading
+from ecojax.data.readers.layouts import _series, _wide
+from ecojax.data.readers.layouts._codes import looks_like_histories, read_amounts
 from ecojax.data.readers.layouts._counts import Groups, mark_counts, named_counts, read_counts
 from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates, with_rank
 from ecojax.data.readers.layouts._grid import RecordArrays, duplicated
 from ecojax.data.readers.layouts._periods import cycle_length, timeline_as_ordered
-from ecojax.data.readers.layouts._series import (
-    Series,
-    find_records,
-    leave_out_rest,
-    listed_series,
-    series_with_prefix,
-    stack_records,
-)
+from ecojax.data.readers.layouts._series import Series, find_records, listed_series
 from ecojax.data.readers.layouts._spacing import Schedule, uneven_seasons
 from ecojax.data.readers.layouts._visits import SurveyKeys, lay_out, split_seasons, usual_visit
-from ecojax.data.readers.layouts._wide import esurge_counts, esurge_histories, esurge_rename
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
 
@@ -104,10 +93,11 @@ def read_surveys(
     keys = SurveyKeys(
         table.pick(site, "site"), table.pick(species, "species"), [], table.pick(visit, "visit")
     )
-    lengths = None if seasons is False else seasons
     if as_list(seasons) and all(isinstance(name, str) for name in as_list(seasons)):
-        keys.season, lengths = table.pick_several(seasons, "seasons"), None
-    found = _response(table, "y" if response is None else response, covariates)
+        keys.season = table.pick_several(seasons, "seasons")
+    elif seasons is not False:
+        keys.lengths = seasons
+    found = find_response(table, "y" if response is None else response, covariates)
     table.take(*(found.columns if isinstance(found, Series) else [found]))
     keys.site = keys.site or table.pick(site, "site", "site", "site_id")
     keys.species = keys.species or table.pick(species, "species", "species")
@@ -117,36 +107,28 @@ def read_surveys(
     if isinstance(found, Column) and (keys.visit or not is_strings):
         if counts or groups is not None:
             raise table.error("a long table takes no `count=` or `groups=`. Is it the `response=`?")
-        reading = _read_long(table, found, keys, lengths, options)
+        reading = _read_long(table, found, keys, options)
     elif keys.visit:
         raise table.error("`visit=` is for a long table, whose `response=` is one column.")
     else:
         if table.layout == "esurge":
-            counts = esurge_counts(table) if count is None else counts
-            esurge_rename(table)
+            counts = _wide.esurge_counts(table) if count is None else counts
+            _wide.esurge_rename(table)
         elif count is None and isinstance(found, Column):
-            counts = _usual_counts(table, found, groups, covariates)
-        reading = _read_wide(table, found, keys, counts, lengths, options)
+            counts = _usual_counts(table, found, options)
+        reading = _read_wide(table, found, keys, counts, options)
     check_reading(reading)
     arrays = reading.schedule.insert(reading.arrays)
-    if arrays.y.ndim == 3 and lengths is None:
+    if arrays.y.ndim == 3 and keys.lengths is None:
         _check_seasons(table, reading, keys)
-    data = Surveys(
-        arrays.y,
-        covariates=arrays.covariates,
-        seasons=arrays.seasons,
-        visits=arrays.visits,
-        counts=arrays.counts,
-        _origin=arrays.origin,
-    )
-    return report_doubts(data, table)
+    return report_doubts(arrays.build(Surveys), table)
 
 
 def _check_seasons(table: Table, reading: Reading, keys: SurveyKeys) -> None:
     """Refuse seasons whose numbers are uneven, and warn of those whose names are."""
     way_out = "number them 1, 2, ... in a column for `seasons=`"
-    if isinstance(reading.roles.records, Series) and not keys.season:
-        lengths = Counter(season for season, _ in reading.roles.records.labels).values()
+    if isinstance(reading.records, Series) and not keys.season:
+        lengths = Counter(season for season, _ in reading.records.labels).values()
         way_out = f"give `seasons={list(lengths)}`"
     seasons = reading.schedule.labels
     if text := uneven_seasons(seasons, way_out):
@@ -160,10 +142,8 @@ def _schedule(arrays: RecordArrays, unsurveyed: object) -> Schedule:
     return Schedule.of(arrays.origin.source, labels, unsurveyed, numbered=own is None)
 
 
-def _read_long(
-    table: Table, column: Column, keys: SurveyKeys, lengths: object, options: Options
-) -> Reading:
-    """Read a table with a row for each visit. `lengths` is `seasons=`, if it gives numbers."""
+def _read_long(table: Table, column: Column, keys: SurveyKeys, options: Options) -> Reading:
+    """Read a table with a row for each visit."""
     keys.visit = keys.visit or table.pick(options["visit"], "visit", "visit")
     if options["seasons"] is None:
         keys.season = table.pick_several(None, "seasons", "season")
@@ -174,18 +154,11 @@ def _read_long(
     values = read_amounts(column, options["blank"])[:, None]
     variables = with_rank(read_covariates(table, options["covariates"]), 2)
     arrays = lay_out(table, keys, values, variables, options["blank"])
-    if lengths is not None:
-        arrays = split_seasons(arrays, lengths)
+    if keys.lengths is not None:
+        arrays = split_seasons(arrays, keys.lengths)
     schedule = _schedule(arrays, options["unsurveyed"])
-    roles = _roles(keys, column, column, [])
-    return Reading(table, options, roles, arrays, schedule, values, is_long=True)
-
-
-def _roles(
-    keys: SurveyKeys, records: Series | Column, cells: Column, counts: list[Column]
-) -> Roles:
-    others = [key for key in keys.columns if key is not keys.site]
-    return Roles(records=records, cells=cells, counts=counts, unit=keys.site, keys=others)
+    reading = Reading(table, options, arrays, schedule, values, column, column)
+    return replace(reading, unit=keys.site, keys=keys.others, is_long=True)
 
 
 def _is_strings(table: Table, column: Column) -> bool:
@@ -196,10 +169,9 @@ def _is_strings(table: Table, column: Column) -> bool:
     return table.layout in ("mark", "esurge") or named or unnamed or alike
 
 
-def _usual_counts(
-    table: Table, history: Column, groups: Groups | None, covariates: object
-) -> list[Column]:
+def _usual_counts(table: Table, history: Column, options: Options) -> list[Column]:
     """The count columns beside strings of records, where `count=` does not name them."""
+    groups, covariates = options["groups"], options["covariates"]
     if table.layout == "header":
         return [column] if (column := table.pick(None, "count", "freq")) else []
     if table.layout == "bare" and groups is None and covariates is None and table.free:
@@ -209,7 +181,7 @@ def _usual_counts(
     return mark_counts(table, history, groups, covariates)
 
 
-def _response(table: Table, response: object, covariates: object) -> Series | Column:
+def find_response(table: Table, response: object, covariates: object) -> Series | Column:
     """The records' columns: those that `response` gives, or for "y" those that are evident."""
     if table.layout == "mark":
         return table.columns[0]
@@ -217,10 +189,10 @@ def _response(table: Table, response: object, covariates: object) -> Series | Co
         return listed_series(table, response, "response", pairs=True)
     default = isinstance(response, str) and response == "y"
     if default and table.layout == "esurge":
-        return esurge_histories(table)
+        return _wide.esurge_histories(table)
     if default and table.layout == "bare":
         return _headerless_response(table, covariates)
-    series = series_with_prefix(table, response, pairs=True)
+    series = _series.series_with_prefix(table, response, pairs=True)
     single = table.named(str(response))
     if series and (len(series.columns) > 1 or not single):  # A lone y beside these is a coordinate.
         return series
@@ -255,53 +227,40 @@ def _headerless_response(table: Table, covariates: object) -> Series | Column:
 
 
 def _read_wide(
-    table: Table,
-    found: Series | Column,
-    keys: SurveyKeys,
-    counts: list[Column],
-    lengths: object,
-    options: Options,
+    table: Table, found: Series | Column, keys: SurveyKeys, counts: list[Column], options: Options
 ) -> Reading:
     """Read a table with a column for each visit, or with strings of records.
 
-    A row is a site, or one season of a site if `keys` has the season. `lengths` is the option
-    `seasons=`, if it gives numbers.
+    A row is a site, or one season of a site if `keys` has the season.
     """
-    size, source = len(table.origin.numbers), table.origin.source
-    if isinstance(found, Series):
-        column_labels, series_labels = found.labels, leave_out_rest(table, found)
-        cells = stack_records(table, found, "response", "visits")
-    else:
-        cells = split_histories(found, int(options["digits"] or 1))
-        column_labels = series_labels = list(range(1, len(cells.codes) // size + 1))
-    y = read_amounts(cells, options["blank"]).reshape(size, -1)
-    slots, seasons, visits = _seasons_of_columns(table, column_labels, lengths, options)
-    is_numbered = isinstance(found, Column) or (table.layout != "header" and column_labels[0] == 1)
+    source, digits = table.source, int(options["digits"] or 1)
+    cells, labels, series_labels = _wide.read_cells(table, found, "response", digits)
+    y = read_amounts(cells, options["blank"]).reshape(table.size, -1)
+    slots, seasons, visits = _seasons_of_columns(table, labels, keys.lengths, options)
+    is_numbered = isinstance(found, Column) or (table.layout != "header" and labels[0] == 1)
     is_numbered = is_numbered or (slots is not None and visits is None)
     unsurveyed = None if keys.season else options["unsurveyed"]
     schedule = Schedule.of(source, seasons or visits or (), unsurveyed, numbered=is_numbered)
     counted = read_counts(table, counts, options["groups"])
-    width = len(column_labels) if slots is None else slots.season.max() * slots.visit.max()
+    width = len(labels) if slots is None else slots.max(1).prod()
     check_size(source, len(counted.rows), width, "visits")
 
     def place(values: np.ndarray) -> np.ndarray:
-        return values if slots is None else slots.place(values)
+        """Spread (rows, columns) over (rows, seasons, visits), with NaN where no column is."""
+        if slots is None:
+            return values
+        grid = np.full((len(values), *(slots.max(1) + 1)), np.nan)
+        grid[:, *slots] = values
+        return grid
 
     def arrange(series: Series, grid: ReadGrid) -> Covariate | None:
         """A series with a column for each visit, or else for each season."""
         by_label = dict(zip(series.labels, series.columns, strict=True))
-        has_more = not schedule.in_file.all() and set(column_labels) <= set(series.labels)
-        if (has_more and not is_numbered) or set(series.labels) in (
-            set(column_labels),
-            set(series_labels),
-        ):
-            value = grid([by_label[mark] for mark in column_labels])
-        elif (
-            len(by_label) == len(column_labels)
-            and series.kind not in ("period", "winter")
-            and _counts_from_one(series.labels, column_labels)
-            and _is_run(series.labels)
-        ):
+        has_more = not schedule.in_file.all() and set(labels) <= set(series.labels)
+        is_parallel = len(by_label) == len(labels) and series.kind not in ("period", "winter")
+        if (has_more and not is_numbered) or set(by_label) in (set(labels), set(series_labels)):
+            value = grid([by_label[label] for label in labels])
+        elif is_parallel and _counts_from_one(series.labels, labels) and _is_run(series.labels):
             value = grid(series.columns)
         else:
             spans = seasons is not None and schedule.spans(series.labels)
@@ -316,17 +275,10 @@ def _read_wide(
         arrays = replace(arrays, visits=visits)
         schedule = _schedule(arrays, options["unsurveyed"])
     else:
-        rank = 2 if slots is None else 3
         _note_repeats(table, keys)
-        arrays = RecordArrays(
-            y=counted.of(place(y)),
-            covariates=with_rank(counted.join(table, with_rank(variables, rank, counted)), rank),
-            origin=table.origin.take(counted.rows),
-            counts=counted.counts,
-            seasons=seasons,
-            visits=visits,
-        )
-    return Reading(table, options, _roles(keys, found, cells, counts), arrays, schedule, y)
+        arrays = replace(counted.arrays(table, place(y), variables), seasons=seasons, visits=visits)
+    reading = Reading(table, options, arrays, schedule, y, found, cells, counts)
+    return replace(reading, unit=keys.site, keys=keys.others)
 
 
 def _counts_from_one(*runs: Sequence[object]) -> bool:
@@ -346,46 +298,32 @@ def _note_repeats(table: Table, keys: SurveyKeys) -> None:
             table.note(f"{repeats:,} rows that repeat a site as sites of their own")
 
 
-class _VisitSlots(NamedTuple):
-    """The season and the visit, both from 0, of each column of a wide table."""
-
-    season: np.ndarray
-    visit: np.ndarray
-
-    def place(self, values: np.ndarray) -> np.ndarray:
-        """Spread (rows, columns) over (rows, seasons, visits), with NaN where no column is."""
-        grid = np.full((len(values), self.season.max() + 1, self.visit.max() + 1), np.nan)
-        grid[:, self.season, self.visit] = values
-        return grid
-
-
 def _seasons_of_columns(
-    table: Table, column_labels: list[Any], lengths: object, options: Options
-) -> tuple[_VisitSlots | None, list[Label] | None, list[Label] | None]:
+    table: Table, labels: list[Any], lengths: object, options: Options
+) -> tuple[np.ndarray | None, list[Label] | None, list[Label] | None]:
     """Split a wide table's columns into seasons, by labels such as y.2.3 or by their `lengths`.
 
-    Returns where each column goes, and the labels of the seasons and of the visits. The first two
-    are None without seasons, and the last if the visits have no labels of their own.
+    Returns each column's season and visit from 0, shaped (2, columns), and the labels of the
+    seasons and of the visits. The first two are None without seasons, and the last if the visits
+    have no labels of their own.
     """
     is_flat, response = options["seasons"] is False, as_list(options["response"])
-    mask = (
-        None if lengths is None else season_slots(lengths, len(column_labels), table.origin.source)
-    )
-    if isinstance(column_labels[0], tuple):
-        major, names = pd.factorize(np.array([season for season, _ in column_labels], object))
-        minor, visits = pd.factorize(np.array([visit for _, visit in column_labels]))
+    mask = None if lengths is None else season_slots(lengths, len(labels), table.source)
+    if isinstance(labels[0], tuple):
+        major, names = pd.factorize(np.array([season for season, _ in labels], object))
+        minor, visits = pd.factorize(np.array([visit for _, visit in labels]))
         if not all(np.diff(minor)[np.diff(major) == 0] > 0) or not cycle_length(visits.tolist()):
             visits, minor = np.unique(visits[minor], return_inverse=True)
         agrees = mask is None or np.bincount(major).tolist() == mask.sum(1).tolist()
         if agrees and not is_flat:
-            return _VisitSlots(major, minor), names.tolist(), visits.tolist()
-        column_labels = [f"{season}_{visit}" for season, visit in column_labels]
-        timeline = timeline_as_ordered(column_labels)
+            return np.array([major, minor]), names.tolist(), visits.tolist()
+        labels = [f"{season}_{visit}" for season, visit in labels]
+        timeline = timeline_as_ordered(labels)
         if not is_flat and len(response) < 2 and (timeline is None or timeline.unit == "session"):
             raise table.error(f"`seasons=` disagrees with the columns, which show {brief(names)}.")
     if mask is None:
-        return None, None, column_labels
-    return _VisitSlots(*np.nonzero(mask)), list(range(1, len(mask) + 1)), None
+        return None, None, labels
+    return np.argwhere(mask).T, list(range(1, len(mask) + 1)), None
 
 
 def _by_season(series: Series, grid: ReadGrid, seasons: list[Label] | None) -> Covariate | None:

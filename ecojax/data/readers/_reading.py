@@ -19,32 +19,25 @@ Options = Mapping[str, Any]
 """A reader's keyword arguments, with None for those that the user left to it."""
 
 
-@dataclass(kw_only=True)
-class Roles:
-    """The role that each column of a table was given."""
+@dataclass
+class Reading:
+    """The role that a reader gave to each column of a table, and the arrays that result."""
 
+    table: Table
+    options: Options
+    arrays: RecordArrays
+    schedule: Schedule
+    values: np.ndarray
+    """The records as the table has them: a row for each of its rows, and NaN for a gap."""
     records: Series | Column | None
     """The columns of the records. A log may have none."""
     cells: Column | None = None
-    """The records' text, with a cell for each of `Reading.values`."""
+    """The records' text, with a cell for each of `values`."""
     counts: list[Column] = field(default_factory=list)
     unit: Column | None = None
     """The column of the animal or the site."""
     keys: list[Column] = field(default_factory=list)
     """Further columns that identify a row: its species, season, visit or occasion."""
-
-
-@dataclass
-class Reading:
-    """What a reader took a table to mean, and the arrays that result."""
-
-    table: Table
-    options: Options
-    roles: Roles
-    arrays: RecordArrays
-    schedule: Schedule
-    values: np.ndarray
-    """The records as the table has them: a row for each of its rows, and NaN for a gap."""
     is_long: bool = False
     """Whether the table has a row for each capture or visit."""
     times: np.ndarray | None = None
@@ -53,7 +46,7 @@ class Reading:
     @property
     def is_captures(self) -> bool:
         """Whether the reader is `read_captures`, and not `read_surveys`."""
-        return bool(self.arrays.occasions)
+        return self.arrays.occasions is not None
 
     def is_given(self, *options: str) -> bool:
         """Whether the user gave any of these options, and so left nothing to guess there."""
@@ -73,10 +66,9 @@ class Reading:
     @cached_property
     def units(self) -> np.ndarray:
         """A number for each row's animal or site."""
-        unit = self.roles.unit
-        if unit is None:
+        if self.unit is None:
             return np.arange(len(self.values))
-        return unit.key().positions if self.is_long else unit.codes.astype(np.int64)
+        return self.unit.key().positions if self.is_long else self.unit.codes.astype(np.int64)
 
     @cached_property
     def leftovers(self) -> list[Column]:

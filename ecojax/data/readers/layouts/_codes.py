@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,9 @@ from ecojax.data._limits import MAX_STATES, check_size
 from ecojax.data._spelling import NUMERIC_GAPS, TRUTHS, natural, spell
 from ecojax.data._values import Label, brief, label, listed
 from ecojax.data.readers.tables._column import Coded, Column, code_type
+
+Blank = int | str | None
+"""The option `blank=`: what an empty cell of a record means."""
 
 _CODE = re.compile(r"(?i)[0-9]{1,3}([.,]0+)?(e\+?0+)?|[a-z]|" + "|".join(TRUTHS))
 _STATE = re.compile(r"\d{1,3}|1000|[^\W\d_]{1,3}\d{0,3}")
@@ -60,15 +64,13 @@ def _split_at_separators(column: Column, texts: list[str]) -> list[str | list[st
     ]
 
 
-def _split_by_digits(
-    column: Column, parts: Sequence[Sequence[str]], digits: int
-) -> list[list[str]]:
+def _split_by_digits(column: Column, parts: Sequence[Any], digits: int) -> list[list[str]]:
     """Each string as a list of codes of so many characters. A code of dots or dashes is a gap."""
     column.refuse(
         [not isinstance(part, str) or len(part) % digits > 0 for part in parts],
         f"does not split into counts of `digits={digits}`.",
     )
-    groups = ([str(part)[i : i + digits] for i in range(0, len(part), digits)] for part in parts)
+    groups = ([part[i : i + digits] for i in range(0, len(part), digits)] for part in parts)
     return [[code if code.strip(".-") else "." for code in codes] for codes in groups]
 
 
@@ -111,7 +113,7 @@ def looks_like_histories(column: Column) -> bool:
     return long and (binary or ((padded or marked) and column.share(strings) > 0.5))
 
 
-def blank_value(blank: int | str | None) -> float | None:
+def blank_value(blank: Blank) -> float | None:
     """What an empty cell of a record stands for: 0, NaN, or None if that was not said."""
     if blank is None:
         return None
@@ -121,7 +123,7 @@ def blank_value(blank: int | str | None) -> float | None:
     return 0.0 if text == "0" else np.nan
 
 
-def _with_blanks(column: Column, values: np.ndarray, blank: int | str | None) -> np.ndarray:
+def _with_blanks(column: Column, values: np.ndarray, blank: Blank) -> np.ndarray:
     """The value of each cell, from that of each distinct text and the meaning of a blank.
 
     The blanks are the empty cells. Without any, they are gaps such as ND or - if no cell is 0,
@@ -166,7 +168,7 @@ def _yes_no_letters(column: Column) -> dict[str, int]:
 
 
 def read_states(
-    column: Column, states: object, blank: int | str | None, *, words: bool = False
+    column: Column, states: object, blank: Blank, *, words: bool = False
 ) -> tuple[np.ndarray, tuple[Label, ...]]:
     """Read the cells of capture histories. Returns each one's code, and the states' labels.
 
@@ -178,9 +180,8 @@ def read_states(
     if states is not None:  # A listed state is never a gap, however it is spelled.
         spelled = {key(spell(state)) for state in listed(states, "states")} - {""}
         gaps &= [key(text) not in spelled for text in column.texts]
-    texts = column.merged(
-        ["" if gap else _canonical_code(t) for t, gap in zip(column.texts, gaps, strict=True)]
-    )
+    texts = ["" if gap else _canonical_code(t) for t, gap in zip(column.texts, gaps, strict=True)]
+    texts = column.merged(texts)
     if states is None and (answers := _yes_no_letters(column)):
         texts = [str(answers.get(text.casefold(), "")) for text in texts]
     if states is not None:
@@ -211,7 +212,7 @@ def read_states(
     return _with_blanks(column, values, blank), tuple(map(label, names)) or (1,)
 
 
-def read_amounts(column: Column, blank: int | str | None) -> np.ndarray:
+def read_amounts(column: Column, blank: Blank) -> np.ndarray:
     """Read the cells of surveys: a whole number from 0 up for each, or NaN."""
     values, wrong = column.parsed
     words = TRUTHS | _yes_no_letters(column)

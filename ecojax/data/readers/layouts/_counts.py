@@ -13,6 +13,8 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import as_list, brief, covariate, label
+from ecojax.data.readers.layouts._covariates import with_rank
+from ecojax.data.readers.layouts._grid import RecordArrays
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
@@ -33,16 +35,21 @@ class RowCounts:
         same = len(values) == len(self.rows) and (np.diff(self.rows) > 0).all()
         return values if same else values.take(self.rows, axis=0)
 
-    def join(self, table: Table, variables: dict[str, Covariate]) -> dict[str, Covariate]:
-        """The groups and the other covariates together, if their names differ."""
+    def arrays(self, table: Table, y: np.ndarray, variables: dict[str, Covariate]) -> RecordArrays:
+        """The counted rows of the table's records and covariates, with the groups among those."""
         if both := self.groups.keys() & variables.keys():
             raise table.error(f"`{min(both)}` names both a group and a covariate. Rename one.")
-        return self.groups | variables
+        own = {
+            name: value if value.shape[0] == 1 else Covariate(self.of(value.values), value.levels)
+            for name, value in variables.items()
+        }
+        covariates = with_rank(self.groups | own, y.ndim)
+        return RecordArrays(self.of(y), covariates, table.origin.take(self.rows), self.counts)
 
 
 def read_counts(table: Table, columns: list[Column], groups: Groups | None) -> RowCounts:
     """The counts in these columns, or one for each row if there are none."""
-    size = len(table.origin.numbers)
+    size = table.size
     if not columns:
         if groups is not None:
             raise table.error("`groups=` names count columns. Say which they are with `count=`.")

@@ -10,7 +10,6 @@ import numpy as np
 from ecojax.data._covariate import Covariate
 from ecojax.data._spelling import fold
 from ecojax.data._values import as_list, brief
-from ecojax.data.readers.layouts._counts import RowCounts
 from ecojax.data.readers.layouts._series import Series, find_periods, find_series
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
@@ -103,17 +102,9 @@ def _rename(table: Table, columns: list[Column], names: list[object]) -> None:
         column.name = str(name)
 
 
-def with_rank(
-    variables: dict[str, Covariate], rank: int, counts: RowCounts | None = None
-) -> dict[str, Covariate]:
-    """Give covariates `rank` axes. With `counts`, the table's rows become the counted rows."""
-    result = {}
-    for name, value in variables.items():
-        values = value.values.reshape(value.shape + (1,) * (rank - value.values.ndim))
-        if counts is not None and len(values) > 1:
-            values = counts.of(values)
-        result[name] = Covariate(values, value.levels)
-    return result
+def with_rank(variables: dict[str, Covariate], rank: int) -> dict[str, Covariate]:
+    """Give each covariate `rank` axes, by adding axes of length 1."""
+    return {k: v.reshaped(v.shape + (1,) * (rank - len(v.shape))) for k, v in variables.items()}
 
 
 def padded(value: Covariate, before: int, after: int) -> Covariate:

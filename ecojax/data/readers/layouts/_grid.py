@@ -1,19 +1,23 @@
 """The grid of records, rows by occasions or visits, and how a long table's lines are put on it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ecojax.data._counted_rows import Origin
 from ecojax.data._covariate import Covariate
+from ecojax.data._records import Records
 from ecojax.data._values import Label
 from ecojax.data.readers.tables._table import Table
 
+Data = TypeVar("Data", bound=Records)
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True)
 class RecordArrays:
     """A table laid out as records: the arguments from which `Captures` or `Surveys` is built."""
 
@@ -22,13 +26,18 @@ class RecordArrays:
     origin: Origin
     counts: np.ndarray | None = None
     # Of captures.
-    occasions: Sequence[Label] = ()
-    states: Sequence[Label] = ()
+    occasions: Sequence[Label] | None = None
+    states: Sequence[Label] | None = None
     lost: np.ndarray | None = None
     intervals: np.ndarray | None = None
     # Of surveys.
     seasons: Sequence[Label] | None = None
     visits: Sequence[Label] | None = None
+
+    def build(self, cls: Callable[..., Data], **further: object) -> Data:
+        """The data of class `cls`, from the fields that are set and any `further` arguments."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return cls(_origin=given.pop("origin"), **(given | further))
 
 
 def duplicated(*keys: np.ndarray) -> np.ndarray:
@@ -42,7 +51,7 @@ def first_seen(positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.argsort(np.argsort(first))[inverse], np.sort(first)
 
 
-def covariate_on_grid(
+def on_grid(
     table: Table,
     name: str,
     value: Covariate,

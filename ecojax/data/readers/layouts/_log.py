@@ -1,6 +1,7 @@
 """Reading a log of captures: a long table with a row for each capture of an animal."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,24 +10,18 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
 from ecojax.data._spelling import spell
 from ecojax.data._values import Label, brief, label, listed
-from ecojax.data.readers._reading import Options, Reading, Roles
+from ecojax.data.readers._reading import Options, Reading
 from ecojax.data.readers.layouts._codes import looks_like_histories, read_flags, read_states
 from ecojax.data.readers.layouts._covariates import read_covariates
-from ecojax.data.readers.layouts._grid import RecordArrays, covariate_on_grid, first_seen
+from ecojax.data.readers.layouts._grid import RecordArrays, first_seen, on_grid
 from ecojax.data.readers.layouts._spacing import Schedule, intervals_of_sessions
 from ecojax.data.readers.layouts._time_order import Times, read_times
 from ecojax.data.readers.tables._column import Coded, Column
 from ecojax.data.readers.tables._table import Table
 
 _ANIMALS = "animal|individual|indiv|ind|ring|tag|pit_tag|band|bird|fish"
-ANIMAL_NAMES = (
-    "id",
-    *(
-        name + end
-        for name in _ANIMALS.split("|")
-        for end in ("", "id", "_id", "_no", "_number", "_code")
-    ),
-)
+_ENDINGS = ("", "id", "_id", "_no", "_number", "_code")
+ANIMAL_NAMES = ("id", *(name + end for name in _ANIMALS.split("|") for end in _ENDINGS))
 _TIMES = ("occasion", "occ", "year", "yr", "date", "session", "time", "week", "month", "day")
 OCCASION_NAMES = (
     *(start + name for start in ("", "capture_", "trap_", "sampling_") for name in _TIMES),
@@ -63,7 +58,7 @@ def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
     found = _occasions(table, when, rows, options["occasions"])
     times, occasions = found.positions, found.labels
     shape = (len(first), len(occasions))
-    check_size(table.origin.source, *shape)
+    check_size(table.source, *shape)
     codes, states, column = _states(table, options["state"], options["states"])
     y = np.zeros(shape)
     y[rows, times] = codes
@@ -79,7 +74,7 @@ def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
         table.note(f"{repeats:,} repeat captures within an occasion, counted once")
     variables = {who.name: Covariate(ids[first, None].astype(float), names)}
     for name, value in read_covariates(table, options["covariates"]).items():
-        grid = covariate_on_grid(table, name, value, [rows, times], shape, [(0,), (1,), (0, 1)])
+        grid = on_grid(table, name, value, [rows, times], shape, [(0,), (1,), (0, 1)])
         if grid is None:
             table.note(f"without `{name}`, which differs within an animal's occasion")
         else:
@@ -92,24 +87,17 @@ def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
             raise table.origin.error(early.argmax(), "this animal is lost, but is caught later.")
         removed[rows[flags]] = True
     make_schedule = Schedule.of_sessions if found.is_nested else Schedule.of
-    schedule = make_schedule(table.origin.source, occasions, options["unsurveyed"])
+    schedule = make_schedule(table.source, occasions, options["unsurveyed"])
     intervals = None
     if found.is_nested and options["intervals"] is None:
-        intervals = intervals_of_sessions(table.origin.source, schedule.labels)
+        intervals = intervals_of_sessions(table.source, schedule.labels)
         table.note("no time between the occasions of a session (`intervals=` gives it)")
+    origin = table.origin.laid_out(first, [rows, times], shape, None)
     arrays = RecordArrays(
-        y=y,
-        covariates=variables,
-        origin=table.origin.laid_out(first, [rows, times], shape),
-        occasions=occasions,
-        states=states,
-        lost=removed,
-        intervals=intervals,
+        y, variables, origin, occasions=occasions, states=states, lost=removed, intervals=intervals
     )
-    roles = Roles(records=column, unit=who, keys=when)
-    return Reading(
-        table, options, roles, arrays, schedule, codes[:, None], is_long=True, times=times
-    )
+    reading = Reading(table, options, arrays, schedule, codes[:, None], column)
+    return replace(reading, unit=who, keys=when, is_long=True, times=times)
 
 
 def _states(
@@ -117,7 +105,7 @@ def _states(
 ) -> tuple[np.ndarray, tuple[Label, ...], Column | None]:
     """Each row's code, the states, and their column. Another column may say seen or not."""
     column = table.pick(state, "state", "state", "stratum")
-    codes, labels = np.ones(len(table.origin.numbers)), tuple(states or (1,))
+    codes, labels = np.ones(table.size), tuple(states or (1,))
     flags = [] if state is False else table.named(*_SEEN_NAMES)
     flags = [c for c in flags if {t.casefold() for t in c.known} <= _SEEN_VALUES][:1]
     if flags:
@@ -158,9 +146,8 @@ def _occasions(table: Table, columns: list[Column], animals: np.ndarray, given: 
     places = {spell(value).casefold(): place for place, value in enumerate(occasions)}
     by_label = [places.get(spell(value).casefold(), -1) for value in found.labels]
     times = np.array(by_label)[found.positions]
-    when = Column(
-        names[1:-1], Coded(found.positions, [*map(str, found.labels)]), table.origin, table.style
-    )
+    cells = Coded(found.positions, [*map(str, found.labels)])
+    when = Column(names[1:-1], cells, table.origin, table.style)
     if len(columns) == 1:
         when = columns[0]
         by_text = np.array([places.get(text.casefold(), -1) for text in when.texts])[when.codes]

@@ -37,6 +37,10 @@ _CYCLES = (12, 28, 29, 30, 31, 52, 53, 100, 365, 366)
 """Where months, days of a month, weeks, two-digit years and days of a year start again."""
 
 
+LabelAt = Callable[[float], Label]
+"""Gives the label that a time would have."""
+
+
 @dataclass(frozen=True, eq=False)
 class LabelTimes:
     """A timeline: one reading of a set of labels, with the time of each in some unit."""
@@ -45,7 +49,7 @@ class LabelTimes:
     """"number", "year", "quarter", "month", "week", "day" or "hour". "session" is a number
     within a year or a session, whose order is known but not its time."""
     times: np.ndarray
-    label_at: Callable[[float], Label] | None = None
+    label_at: LabelAt | None = None
     """The label of any time, spelled like the others."""
     cycle: int | None = None
     """Where the times start again, for labels without a year."""
@@ -53,6 +57,10 @@ class LabelTimes:
     @property
     def steps(self) -> np.ndarray:
         return np.diff(self.times)
+
+    @property
+    def is_rising(self) -> bool:
+        return bool((self.steps > 0).all())
 
     @property
     def is_even(self) -> bool:
@@ -205,9 +213,7 @@ def timeline_as_ordered(labels: Sequence[Label]) -> LabelTimes | None:
     found = [timeline.starting_at(timeline.times[0]) for timeline in timelines(labels)]
     if found and found[0].unit == "number" and (cycle := cycle_length(found[0].times.tolist())):
         found[0] = _cyclic_numbers(found[0], cycle).starting_at(found[0].times[0])
-    return max(
-        found, key=lambda timeline: ((timeline.steps > 0).all(), timeline.is_even), default=None
-    )
+    return max(found, key=lambda one: (one.is_rising, one.is_even), default=None)
 
 
 def cycle_length(numbers: Sequence[int]) -> int | None:
@@ -233,9 +239,7 @@ def _cyclic_numbers(timeline: LabelTimes, cycle: int) -> LabelTimes:
     """A timeline of plain numbers whose labels start again after `cycle`."""
     first = 0 if cycle == 100 or timeline.times.min() == 0 else 1
     spell = timeline.label_at or label
-    return replace(
-        timeline, cycle=cycle, label_at=lambda time: spell((time - first) % cycle + first)
-    )
+    return replace(timeline, cycle=cycle, label_at=lambda t: spell((t - first) % cycle + first))
 
 
 def _number_timelines(values: np.ndarray) -> list[LabelTimes]:
@@ -253,7 +257,7 @@ def _number_timelines(values: np.ndarray) -> list[LabelTimes]:
     return found
 
 
-def _without_separators(spell: Callable[[float], Label]) -> Callable[[float], Label]:
+def _without_separators(spell: LabelAt) -> LabelAt:
     return lambda time: int(str(spell(time)).replace("-", ""))
 
 
@@ -286,9 +290,7 @@ class _LabelPattern:
     def __init__(self, parts: list[LabelPart], around: list[str]) -> None:
         self.parts, self.around = parts, around
 
-    def _speller(
-        self, parts: list[LabelPart], values: Callable[[int], Sequence[int]]
-    ) -> Callable[[float], Label]:
+    def _speller(self, parts: list[LabelPart], values: Callable[[int], Sequence[int]]) -> LabelAt:
         """A `LabelTimes.label_at`, from the values that some parts have at each time."""
 
         def label_at(time: float) -> Label:
@@ -346,12 +348,12 @@ class _LabelPattern:
             unit = part.marker or ("visit" if counted else guess)
         fits = part.kind != "number" or part.values.min() > 0
         if unit == "quarter" and part.kind == unit:
-            yield self._parts_of_years(year, part, unit, 0)
+            yield self._in_years(year, part, unit, 0)
             # A winter may also bear the year in which it ends.
             spell = self._speller([year, part], lambda time: [(time + 1) // 4, time % 4])
             yield LabelTimes(unit, year.years * 4 + (part.values + 1) % 4 - 1, spell)
         elif unit in _PER_YEAR and fits and top <= _PER_YEAR[unit]:
-            yield self._parts_of_years(year, part, unit, 1)
+            yield self._in_years(year, part, unit, 1)
         elif unit == "week" and fits and top <= 53:
             yield from self._weeks(year, part)
         elif unit == "day" and fits and top <= 366:
@@ -359,9 +361,7 @@ class _LabelPattern:
         elif part.kind == "number":
             yield self._sessions(year, part, year.years)
 
-    def _parts_of_years(
-        self, year: LabelPart, part: LabelPart, unit: str, first: int
-    ) -> LabelTimes:
+    def _in_years(self, year: LabelPart, part: LabelPart, unit: str, first: int) -> LabelTimes:
         """Months or quarters of years, which `part` counts from `first`."""
         size = _PER_YEAR[unit]
         spell = self._speller([year, part], lambda time: [time // size, time % size + first])

@@ -13,7 +13,6 @@ import numpy as np
 
 from ecojax.data import _spelling as spelling
 from ecojax.data._counted_rows import Origin
-from ecojax.data._limits import check_size
 from ecojax.data._spelling import fold
 from ecojax.data._values import Label, as_list, brief, label
 from ecojax.data.readers.layouts._periods import season_and_visit, timeline_as_ordered, tokens
@@ -281,11 +280,8 @@ def _listed_pairs(series: Series) -> Series:
     for labels in (series.labels, [pair[::-1] for pair in series.labels]):
         seasons = [season for season, _ in labels]
         visits_rise = all(a[0] != b[0] or a[1] < b[1] for a, b in pairwise(labels))
-        if (
-            _is_grouped(seasons)
-            and visits_rise
-            and all(isinstance(visit, int) for _, visit in labels)
-        ):
+        are_numbers = all(isinstance(visit, int) for _, visit in labels)
+        if _is_grouped(seasons) and visits_rise and are_numbers:
             return replace(series, labels=labels)
     return replace(series, labels=series.names, kind="period")
 
@@ -303,28 +299,3 @@ def series_with_prefix(table: Table, prefix: object, *, pairs: bool = False) -> 
         spans = " and ".join(series.span for series in found)
         raise table.error(f"{spans} are numbered in different ways. List the columns to use.")
     return check_distinct(table, found[0]) if found else None
-
-
-def stack_records(table: Table, records: Series, option: str, noun: str) -> Column:
-    """The records' cells as one column, row by row, with a note of which columns they were.
-
-    `option` is the one that names the records, and `noun` is "occasions" or "visits".
-    """
-    if records.doubt:
-        table.warn(f"{records.doubt}. List them in order of time in `{option}=`.")
-    check_size(table.origin.source, len(table.origin.numbers), len(records.columns), noun)
-    table.note(f"{records.span} as the {noun}")
-    return Column.stack(records.prefix or option, records.columns)
-
-
-def leave_out_rest(table: Table, records: Series, *, pairs: bool = True) -> list[Any]:
-    """If the records are part of a longer series, set the rest aside. Returns all its labels."""
-    whole = find_series(table.columns, pairs=pairs) if table.layout == "header" else []
-    for series in whole:
-        if set(records.columns) < set(series.columns):
-            rest = set(series.columns) & set(table.free)
-            table.take(*rest)
-            names = brief((column.name for column in series.columns if column in rest), 5)
-            table.note(f"without the columns {names}")
-            return series.labels
-    return records.labels

@@ -7,7 +7,8 @@ the checks here tell the user which are missing. `Schedule` carries out the opti
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress, pairwise
+from itertools import chain, compress, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,9 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import MAX_OCCASIONS, check_size
 from ecojax.data._spelling import full_year, is_year, natural
 from ecojax.data._values import Label, as_list, brief, label
+from ecojax.data.readers.layouts import _periods
 from ecojax.data.readers.layouts._grid import RecordArrays
-from ecojax.data.readers.layouts._periods import (
-    ISO_DATE,
-    SESSION,
-    YEAR_LENGTH,
-    LabelTimes,
-    timeline_as_ordered,
-)
+from ecojax.data.readers.layouts._periods import SESSION, LabelTimes, timeline_as_ordered
 
 
 def check_occasions(source: str, occasions: Sequence[Label], warn: Callable[[str], None]) -> None:
@@ -35,7 +31,7 @@ def check_occasions(source: str, occasions: Sequence[Label], warn: Callable[[str
     if timeline is None or len(occasions) < 2:
         return
     start = f"the occasions {brief(occasions)}"
-    if (timeline.steps <= 0).any():
+    if not timeline.is_rising:
         text = f"{start} are not in order. Sort them, or give `intervals=` if this is their order."
     elif timeline.unit == "session":
         steps = np.diff(timeline.times // SESSION).tolist()
@@ -47,7 +43,7 @@ def check_occasions(source: str, occasions: Sequence[Label], warn: Callable[[str
         text = f"{start} are unevenly spaced. {_uneven_advice(timeline)}"
     else:
         return
-    if all(not isinstance(value, str) or ISO_DATE.fullmatch(value) for value in occasions):
+    if all(not isinstance(value, str) or _periods.ISO_DATE.fullmatch(value) for value in occasions):
         raise ValueError(f"{source}: {text}")
     warn(text)
 
@@ -61,7 +57,7 @@ def _uneven_advice(timeline: LabelTimes) -> str:
     )
     if missing := _missing_labels(timeline):
         return (
-            f"{_unsurveyed_advice(missing)} In a log, `occasions=` instead adds occasions that "
+            f"{_advice(missing)} In a log, `occasions=` instead adds occasions that "
             "were surveyed, but on which nothing was caught. A long interval is no substitute for "
             f"either, if age or movement is modelled. If no occasion is missing, give {intervals}"
         )
@@ -77,13 +73,9 @@ def uneven_seasons(seasons: Sequence[Label], way_out: str) -> str | None:
     is_near_even = timeline.unit == "day" and timeline.steps.max() < 1.4 * timeline.steps.min()
     if is_near_even or (timeline.unit == "session" and not missing):
         return None
-    text = f"the seasons {brief(seasons)} are unevenly spaced. "
-    text += (
-        f"{_unsurveyed_advice(missing)} "
-        if missing
-        else "Add any that were missed with `unsurveyed=`. "
-    )
-    return f"{text}To treat them as even, {way_out}."
+    advice = _advice(missing) if missing else "Add any that were missed with `unsurveyed=`."
+    text = f"the seasons {brief(seasons)} are unevenly spaced. {advice}"
+    return f"{text} To treat them as even, {way_out}."
 
 
 def intervals_of_sessions(source: str, occasions: Sequence[Label]) -> np.ndarray:
@@ -95,7 +87,7 @@ def intervals_of_sessions(source: str, occasions: Sequence[Label]) -> np.ndarray
         missing = _missing_labels(timeline)
         raise ValueError(
             f"{source}: the sessions {brief(names)} are unevenly spaced. "
-            + (f"{_unsurveyed_advice(missing)} Otherwise give " if missing else "Give ")
+            + (f"{_advice(missing)} Otherwise give " if missing else "Give ")
             + f"the {len(sessions) - 1} `intervals=` between occasions, with 0 within a session."
         )
     return np.array([a != b for a, b in pairwise(sessions)], float)
@@ -106,28 +98,25 @@ def _session(occasion: Label) -> Label:
     return label(str(occasion).rsplit("_", 1)[0])
 
 
-def _unsurveyed_advice(missing: list[Label]) -> str:
+def _advice(missing: list[Label]) -> str:
+    """The sentence that tells the user to insert the `missing` times."""
     listing = brief(map(repr, missing), 40)
     return f"If there was no survey in {brief(missing)}, read them with `unsurveyed=[{listing}]`."
 
 
 def _missing_labels(timeline: LabelTimes) -> list[Label]:
     """The labels that would make the times even, if whole periods are missing from them."""
-    if timeline.label_at is None or (timeline.steps <= 0).any():
+    if timeline.label_at is None or not timeline.is_rising:
         return []
     if timeline.unit == "session":
         sessions = np.unique(timeline.times // SESSION)
         return _missing_labels(LabelTimes("number", sessions, label)) if len(sessions) > 2 else []
-    years = timeline.steps / YEAR_LENGTH[timeline.unit]
-    if (
-        timeline.unit in ("day", "week")
-        and (abs(years - years.round()) < 0.25 * years.round()).all()
-    ):
-        pairs = zip(timeline.times, years.round().astype(int), strict=False)
-        length = YEAR_LENGTH[timeline.unit]
-        return [timeline.label_at(t + round(k * length)) for t, n in pairs for k in range(1, n)][
-            :99
-        ]
+    year = _periods.YEAR_LENGTH[timeline.unit]
+    years = timeline.steps / year
+    is_yearly = (abs(years - years.round()) < 0.25 * years.round()).all()
+    if timeline.unit in ("day", "week") and is_yearly:
+        gaps = zip(timeline.times, years.round().astype(int), strict=False)
+        return [timeline.label_at(t + round(k * year)) for t, n in gaps for k in range(1, n)][:99]
     if (timeline.times % 1).any():
         return []
     times = timeline.times.astype(np.int64)
@@ -184,15 +173,10 @@ class Schedule:
         given = {str(value) for value in as_list(unsurveyed)}
         whole = [value for value in as_list(unsurveyed) if str(value) not in labels]
         sessions = cls.of(source, list(dict.fromkeys(map(_session, labels))), whole)
-        rows = [
-            (value, in_file, skipped or value in given)
-            for session, in_file, skipped in zip(
-                sessions.labels, sessions.in_file, sessions.unsurveyed, strict=True
-            )
-            for value in [v for v in labels if _session(v) == session] or [f"{session}_1"]
-        ]
-        every, in_file, skipped = zip(*rows, strict=True)
-        return cls(every, np.array(in_file), np.array(skipped))
+        groups = [[v for v in labels if _session(v) == s] or [f"{s}_1"] for s in sessions.labels]
+        every, sizes = tuple(chain(*groups)), list(map(len, groups))
+        skipped = sessions.unsurveyed.repeat(sizes) | [value in given for value in every]
+        return cls(every, sessions.in_file.repeat(sizes), skipped)
 
     def insert(self, arrays: RecordArrays) -> RecordArrays:
         """The records and their covariates, with NaN at the times that were not surveyed."""
@@ -218,12 +202,9 @@ class Schedule:
             y[:, self.in_file] = arrays.y
         y[:, self.unsurveyed] = np.nan
         covariates = {name: self._widened(value) for name, value in arrays.covariates.items()}
-        arrays = replace(arrays, y=y, covariates=covariates, origin=origin.moved(filled))
-        if arrays.occasions:
-            return replace(arrays, occasions=self.labels)
-        if y.ndim == 3:
-            return replace(arrays, seasons=self.labels)
-        return replace(arrays, visits=self.labels)
+        axis = "occasions" if arrays.occasions else "seasons" if y.ndim == 3 else "visits"
+        changes: dict[str, Any] = {"y": y, "covariates": covariates, axis: self.labels}
+        return replace(arrays, origin=origin.moved(filled), **changes)
 
     def _widened(self, value: Covariate) -> Covariate:
         """A covariate by occasion, or by the interval that each starts, with gaps inserted."""
@@ -252,7 +233,7 @@ def _with_labels(
 ) -> tuple[tuple[Label, ...], set[Label]]:
     """The labels with new ones in their places in time, and those as they are spelled there."""
     timeline = timeline_as_ordered(labels)
-    if timeline is None or timeline.label_at is None or (timeline.steps <= 0).any():
+    if timeline is None or timeline.label_at is None or not timeline.is_rising:
         raise ValueError(
             f"{source}: the labels {brief(labels)} do not show where `unsurveyed=` {new[0]!r} "
             "belongs. For captures, list them all in order with `occasions=`. Or number them."
@@ -277,13 +258,11 @@ def _time_of(timeline: LabelTimes, value: Label) -> float | None:
         starts = [session * SESSION for session in _years_in(value)[:1] + _numbers_in(value)[:1]]
         found = (t for start in starts for t in range(start + 1, start + 100) if spell(t) == value)
         return starts[0] + 1 if isinstance(value, int) else next(found, None)
-    reach = max(timeline.times[-1] - timeline.times[0], 3 * YEAR_LENGTH.get(timeline.unit, 1))
+    year = _periods.YEAR_LENGTH.get(timeline.unit, 1)
+    reach = max(timeline.times[-1] - timeline.times[0], 3 * year)
     first, last = timeline.times[0] - reach, timeline.times[-1] + reach
-    if (
-        timeline.unit == "number"
-        and not timeline.cycle
-        and not isinstance(spell(timeline.times[0]), str)
-    ):
+    is_plain = timeline.unit == "number" and not timeline.cycle
+    if is_plain and not isinstance(spell(timeline.times[0]), str):
         return value if not isinstance(value, str) and first <= value <= last else None
     times = np.arange(np.ceil(first), last + 1)[: 10 * MAX_OCCASIONS].astype(int)
     # Labels without a year recur. The nearest to the study is meant.
@@ -295,13 +274,9 @@ def _time_of(timeline: LabelTimes, value: Label) -> float | None:
     if timeline.cycle:
         return None
     month = re.fullmatch(r"(\d{4})-(\d\d)", str(value))
-    if (
-        month
-        and timeline.unit == "month"
-        and (time := int(month[1]) * 12 + int(month[2]) - 1) in times
-    ):
+    time = int(month[1]) * 12 + int(month[2]) - 1 if month else None
+    if timeline.unit == "month" and time in times:
         return time
-    year = YEAR_LENGTH.get(timeline.unit, 1)
     if isinstance(value, int) and timeline.steps.min(initial=year) > 0.7 * year:
         for time in timeline.times[0] + np.round(np.arange(-3, reach / year + 4) * year):
             if value in _years_in(spell(time))[:1]:

@@ -56,7 +56,7 @@ def order_of_names(names: Sequence[str]) -> tuple[list[int], str | None] | None:
         return None
     is_alphabetical = _is_sorted_as_text(names) or _is_sorted_as_text(names[::-1])
     in_file = [timeline.starting_at(timeline.times[0]) for timeline in found]
-    in_file = [timeline for timeline in in_file if (timeline.steps > 0).all()]
+    in_file = [timeline for timeline in in_file if timeline.is_rising]
     candidates = [timeline.starting_at(_after_longest_gap(timeline)) for timeline in found]
     best = max(candidates, key=lambda timeline: timeline.is_even)
     is_even = best.is_even and len(names) > 2
@@ -124,10 +124,10 @@ def times_in_column(column: Column, units: np.ndarray) -> Times:
     found = timelines(labels)
     if not found:
         return _without_timeline(positions, labels, units)
-    transitions = _transitions(positions, units)
+    moves = _moves(positions, units)
     if found[0].unit == "number":
-        found = [_with_cycle(found[0], name, transitions)]
-    best, doubt = _best_timeline(found, transitions)
+        found = [_with_cycle(found[0], name, moves)]
+    best, doubt = _best_timeline(found, moves)
     order = np.argsort(best.times)
     labels = tuple(labels[i] for i in order)
     text = f"`{column.name}` was put in the order {brief(labels)}, but may have another"
@@ -151,68 +151,62 @@ def _are_alike(texts: list[str]) -> bool:
     return len({re.sub("[0-9]+", "0", text.casefold()) for text in texts}) == 1
 
 
-def _transitions(positions: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """Each pair of different labels that follow one another in the rows of a unit, as (2, n)."""
+def _moves(positions: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """The pairs of different labels on consecutive rows of an animal or site, shaped (2, n)."""
     order = np.argsort(units, kind="stable")
     own, size = positions[order].astype(np.int64), positions.max() + 1
     changes = (np.diff(units[order]) == 0) & (np.diff(own) != 0)
     return np.array(np.divmod(np.unique(own[:-1][changes] * size + own[1:][changes]), size))
 
 
-def _agrees(timeline: LabelTimes, transitions: np.ndarray) -> bool:
+def _agrees(timeline: LabelTimes, moves: np.ndarray) -> bool:
     """Whether every animal's or site's rows move forward in time on this timeline."""
-    return bool((timeline.times[transitions[0]] < timeline.times[transitions[1]]).all())
+    return bool((timeline.times[moves[0]] < timeline.times[moves[1]]).all())
 
 
-def _with_cycle(timeline: LabelTimes, name: str, transitions: np.ndarray) -> LabelTimes:
+def _with_cycle(timeline: LabelTimes, name: str, moves: np.ndarray) -> LabelTimes:
     """Plain numbers, with their cycle if their name or the rows' order shows that they have one."""
     numbers = np.sort(timeline.times)
     if len(numbers) < 2 or numbers[-1] > 366:
         return timeline
-    backward = timeline.times[transitions[1]][
-        timeline.times[transitions[0]] > timeline.times[transitions[1]]
-    ]
+    before, after = timeline.times[moves]
+    backward = after[before > after]
     cuts = {int(np.diff(numbers).argmax()) + 1}
     if backward.size:
         cuts |= set(range(np.searchsorted(numbers, backward.max()) + 1, len(numbers)))
     for cut in sorted(cuts):
         if cycle := cycle_length(np.roll(numbers, -cut).tolist()):
             cyclic = replace(timeline, cycle=cycle)
-            shown = backward.size and _agrees(cyclic.starting_at(numbers[cut]), transitions)
+            shown = backward.size and _agrees(cyclic.starting_at(numbers[cut]), moves)
             if shown or cycle == 100 or _CYCLIC.search(name):
                 return cyclic
     return timeline
 
 
-def _best_timeline(found: list[LabelTimes], transitions: np.ndarray) -> tuple[LabelTimes, bool]:
+def _best_timeline(found: list[LabelTimes], moves: np.ndarray) -> tuple[LabelTimes, bool]:
     """The timeline that is even, or else fits the rows, and whether another order is as good."""
-    candidates = [_cut_cycle(timeline, transitions) for timeline in found]
-    ranks = [(timeline.is_even, _agrees(timeline, transitions)) for timeline, _ in candidates]
+    candidates = [_cut_cycle(timeline, moves) for timeline in found]
+    ranks = [(timeline.is_even, _agrees(timeline, moves)) for timeline, _ in candidates]
     best, doubt = candidates[ranks.index(max(ranks))]
-    tied = [
-        timeline
-        for (timeline, _), rank in zip(candidates, ranks, strict=True)
-        if rank == max(ranks)
-    ]
-    differ = any((np.argsort(timeline.times) != np.argsort(best.times)).any() for timeline in tied)
+    tied = [one for (one, _), rank in zip(candidates, ranks, strict=True) if rank == max(ranks)]
+    differ = any((np.argsort(one.times) != np.argsort(best.times)).any() for one in tied)
     return best, doubt or differ
 
 
-def _cut_cycle(timeline: LabelTimes, transitions: np.ndarray) -> tuple[LabelTimes, bool]:
+def _cut_cycle(timeline: LabelTimes, moves: np.ndarray) -> tuple[LabelTimes, bool]:
     """Cut a cycle of labels where the study began. Also says whether that place is in doubt."""
     if not timeline.cycle:
         return timeline, False
     likeliest = timeline.starting_at(_after_longest_gap(timeline))
-    if timeline.cycle == 100 or (
-        (likeliest.times == timeline.times).all() and _agrees(timeline, transitions)
-    ):
+    is_cut = bool((likeliest.times != timeline.times).any())
+    if timeline.cycle == 100 or (not is_cut and _agrees(timeline, moves)):
         return likeliest, False
-    if _agrees(likeliest, transitions):
-        return likeliest, _agrees(timeline, transitions)
+    if _agrees(likeliest, moves):
+        return likeliest, _agrees(timeline, moves)
     for first in np.sort(timeline.times):
-        if _agrees(timeline.starting_at(first), transitions):
+        if _agrees(timeline.starting_at(first), moves):
             return timeline.starting_at(first), True
-    return likeliest, bool((likeliest.times != timeline.times).any())
+    return likeliest, is_cut
 
 
 def _without_timeline(positions: np.ndarray, labels: tuple[Label, ...], units: np.ndarray) -> Times:
@@ -226,13 +220,11 @@ def _without_timeline(positions: np.ndarray, labels: tuple[Label, ...], units: n
     if all(years):
         order.sort(key=lambda i: (years[i] or "0")[0])
     ranks, labels = np.argsort(order)[positions], tuple(labels[i] for i in order)
-    transitions = _transitions(ranks, units)
+    moves = _moves(ranks, units)
     words = [texts[i] for i in order]
     is_word = max(map(len, words)) > 1 and not re.fullmatch("[IVX]+", "".join(words))
     doubt = None
-    if (transitions[0] > transitions[1]).any() or (
-        len(words) > 2 and is_word and _is_sorted_as_text(words)
-    ):
+    if (moves[0] > moves[1]).any() or (len(words) > 2 and is_word and _is_sorted_as_text(words)):
         doubt = f"the labels {brief(labels)} do not show their order in time, nor do the rows"
     return Times(ranks, labels, len(labels) == 1, doubt)
 

@@ -14,13 +14,8 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
 from ecojax.data._surveys import season_slots
 from ecojax.data._values import Label, brief
-from ecojax.data.readers.layouts._codes import blank_value
-from ecojax.data.readers.layouts._grid import (
-    RecordArrays,
-    covariate_on_grid,
-    duplicated,
-    first_seen,
-)
+from ecojax.data.readers.layouts._codes import Blank, blank_value
+from ecojax.data.readers.layouts._grid import RecordArrays, duplicated, first_seen, on_grid
 from ecojax.data.readers.layouts._time_order import read_times, times_in_column
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
@@ -52,6 +47,13 @@ class SurveyKeys:
     season: list[Column]
     """None, one, or several that give the season together, as a year and a month do."""
     visit: Column | None
+    lengths: object = None
+    """The option `seasons=`, if it gives their number or their lengths and not a column."""
+
+    @property
+    def others(self) -> list[Column]:
+        """All but the site."""
+        return [column for column in self.columns if column is not self.site]
 
     @property
     def columns(self) -> list[Column]:
@@ -104,7 +106,7 @@ def lay_out(
     keys: SurveyKeys,
     values: np.ndarray,
     variables: dict[str, Covariate],
-    blank: int | str | None,
+    blank: Blank,
 ) -> RecordArrays:
     """Put the table's rows on the grid, with a record for each site, or each site and species.
 
@@ -119,13 +121,18 @@ def lay_out(
     species = first_seen(keys.species.key().positions)[0] if keys.species else none
     season, seasons = none, None
     if keys.season:
-        season, seasons = _seasons(table, keys.season, site * len(site) + species)
+        found = read_times(table, keys.season, site * len(site) + species)
+        season, seasons = found.positions, found.labels
+        if found.doubt:
+            table.warn(f"{found.doubt}. Number the seasons 1, 2, ... in a column for `seasons=`.")
+        elif not found.evident:
+            table.note(f"the seasons in their order of appearance: {brief(seasons)}")
     visit, visits = (none, None) if width > 1 else _visits(table, keys, site, species, season)
     _refuse_repeats(table, keys, [site, species, season, visit])
     index = [np.repeat(key, width) for key in (site, species, season, visit)]
     index[_VISIT] += np.tile(np.arange(width), size)
     shape = tuple(int(key.max()) + 1 for key in index)
-    check_size(table.origin.source, shape[0] * shape[1], shape[2] * shape[3], "visits")
+    check_size(table.source, shape[0] * shape[1], shape[2] * shape[3], "visits")
     surveyed = np.zeros(shape, bool)
     surveyed[*index] = ~np.isnan(values.ravel())
     absent = np.broadcast_to(surveyed.any(_SPECIES, keepdims=True), shape).copy()
@@ -153,9 +160,7 @@ def lay_out(
     result = {}
     for name, value in (keys.variables() | variables).items():
         flat = np.broadcast_to(value.values.reshape(len(value.values), -1), values.shape).ravel()
-        grid = covariate_on_grid(
-            table, name, Covariate(flat, value.levels), index, shape, _AXIS_SETS
-        )
+        grid = on_grid(table, name, Covariate(flat, value.levels), index, shape, _AXIS_SETS)
         if grid is not None:
             result[name] = rows(grid)
     y = np.full((len(first), *shape[_SEASON if seasons else _VISIT :]), np.nan)
@@ -170,18 +175,6 @@ def lay_out(
     return RecordArrays(y=y, covariates=result, origin=origin, seasons=seasons, visits=visits)
 
 
-def _seasons(
-    table: Table, columns: list[Column], units: np.ndarray
-) -> tuple[np.ndarray, tuple[Label, ...]]:
-    """Each row's season, and the seasons' labels in order of time."""
-    found = read_times(table, columns, units)
-    if found.doubt:
-        table.warn(f"{found.doubt}. Number the seasons 1, 2, ... in a column for `seasons=`.")
-    elif not found.evident:
-        table.note(f"the seasons in their order of appearance: {brief(found.labels)}")
-    return found.positions, found.labels
-
-
 def _visits(
     table: Table, keys: SurveyKeys, site: np.ndarray, species: np.ndarray, season: np.ndarray
 ) -> tuple[np.ndarray, tuple[Label, ...] | None]:
@@ -189,12 +182,12 @@ def _visits(
 
     Visit numbers and names keep their place, while dates are ranked within a site and season.
     """
+
+    by_record = pd.Series(site).groupby([site, species, season])
     if keys.visit is None:
         table.note("each site's rows as its visits, in order (`visit=` names a column)")
-        return pd.Series(site).groupby([site, species, season]).cumcount().to_numpy(), None
-    found = times_in_column(
-        keys.visit, pd.Series(site).groupby([site, species, season]).ngroup().values
-    )
+        return by_record.cumcount().to_numpy(), None
+    found = times_in_column(keys.visit, by_record.ngroup().values)
     positions, labels = found.positions, found.labels
     is_varied = not found.evident or len({re.sub("[0-9]", "", str(v)) for v in labels}) > 1
     is_time = keys.visit.dates is not None or keys.visit.hours is not None

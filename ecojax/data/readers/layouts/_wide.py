@@ -5,19 +5,16 @@ loss on capture, COV: a covariate and $COV: a factor.
 """
 
 import re
+from typing import Any
 
 import numpy as np
 
+from ecojax.data._limits import check_size
 from ecojax.data._spelling import HISTORY_NAMES, fold
 from ecojax.data._values import as_list, brief
-from ecojax.data.readers.layouts._codes import code_share, looks_like_histories
-from ecojax.data.readers.layouts._series import (
-    Series,
-    check_distinct,
-    find_records,
-    listed_series,
-    series_with_prefix,
-)
+from ecojax.data.readers.layouts import _series
+from ecojax.data.readers.layouts._codes import code_share, looks_like_histories, split_histories
+from ecojax.data.readers.layouts._series import Series, find_records, find_series, listed_series
 from ecojax.data.readers.layouts._time_order import order_of_numbers
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
@@ -48,7 +45,7 @@ def find_histories(
     if len(found) > 1:
         found = [series for series in found if _has_zero(series.columns)] or found
     if len(found) == 1 and not named:
-        return check_distinct(table, found[0])
+        return _series.check_distinct(table, found[0])
     if options := [f"`{column.name}`" for column in named] + [series.span for series in found]:
         raise table.error(
             f"the histories could be in {' or '.join(options[:5])}. Give their column, prefix or "
@@ -74,7 +71,7 @@ def _named_histories(table: Table, history: object) -> Series | Column:
     """What `history=` gives: one column, a prefix, or a list of columns."""
     if not isinstance(history, slice) and len(as_list(history)) == 1:
         key = as_list(history)[0]
-        series = None if table.named(str(key)) else series_with_prefix(table, key)
+        series = None if table.named(str(key)) else _series.series_with_prefix(table, key)
         return series or table.find(key, "history")
     return listed_series(table, history, "history")
 
@@ -152,6 +149,32 @@ def _check_edge(table: Table, edge: Column, columns: list[Column], option: str) 
             f"there is no header, and column {index} ({brief(edge.known, 6)}) is unlike the "
             f"occasions. {way}"
         )
+
+
+def read_cells(
+    table: Table, records: Series | Column, option: str, digits: int = 1
+) -> tuple[Column, list[Any], list[Any]]:
+    """The records' cells as one column, row by row, from a series or from strings of codes.
+
+    Also returns the labels of the records' columns, and those of the whole series if the records
+    are only part of one, whose other columns are set aside. `option` is "history" or "response".
+    """
+    if isinstance(records, Column):
+        cells = split_histories(records, digits)
+        numbers = list(range(1, len(cells.codes) // table.size + 1))
+        return cells, numbers, numbers
+    noun = "occasions" if option == "history" else "visits"
+    check_size(table.source, table.size, len(records.columns), noun)
+    found = find_series(table.columns, pairs=noun == "visits") if table.layout == "header" else []
+    whole = next((one for one in found if set(records.columns) < set(one.columns)), records)
+    if whole is not records:
+        rest = set(whole.columns) & set(table.free)
+        table.take(*rest)
+        table.note(f"without the columns {brief((c.name for c in whole.columns if c in rest), 5)}")
+    if records.doubt:
+        table.warn(f"{records.doubt}. List them in order of time in `{option}=`.")
+    table.note(f"{records.span} as the {noun}")
+    return Column.stack(records.prefix or option, records.columns), records.labels, whole.labels
 
 
 def esurge_histories(table: Table) -> Series | Column:

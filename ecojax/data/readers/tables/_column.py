@@ -319,9 +319,8 @@ class Column:
                 return compact
         if not any(map(spelling.is_date, self.known[:20])):
             return None
-        by_day, by_month = (
-            [spelling.date(t, first) for t in self.texts] for first in (True, False)
-        )
+        by_day = [spelling.date(text, dayfirst=True) for text in self.texts]
+        by_month = [spelling.date(text, dayfirst=False) for text in self.texts]
         if self.share([bool(a or b) for a, b in zip(by_day, by_month, strict=True)]) < 0.5:
             return None
         first = self.style.dayfirst

@@ -56,102 +56,99 @@ _R_DATA = Format("one of R's data files (.RData or .rds)", _FROM_R)
 _OPEN_DOCUMENT = rb"<\?xml.*<office:document\b"
 _EXCEL_XML = rb"<\?xml.*urn:schemas-microsoft-com:office:spreadsheet"
 _R_START = rb"RD[ABX][23]\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}\r?\n"
-#: Patterns for the first bytes. The first that matches names the file.
-_SIGNATURES: list[tuple[bytes, Format]] = [
-    (_R_START, _R_DATA),
-    (rb"\x0b\x0e\x0a[\x0c\xc1]", Format("one of R's .qs files", _FROM_R)),
-    (rb"\x28\xb5\x2f\xfd", Format("compressed with Zstandard", _UNPACK)),
-    (rb"7z\xbc\xaf\x27\x1c", Format("a 7-Zip archive", _UNPACK)),
-    (rb"Rar!\x1a\x07", Format("a RAR archive", _UNPACK)),
-    (rb".{257}ustar(\0| {2}\0)", Format("a tar archive", _UNPACK)),
-    (rb"PK\x05\x06", Format("an empty zip archive", _NO_TABLE)),
-    (rb"PAR1[\x15\x19]", Format("a Parquet file", _frame("pandas.read_parquet"))),
-    (rb"ARROW1\0\0|FEA1\0", Format("a Feather or Arrow file", _frame("pandas.read_feather"))),
-    (rb"CDF[\x01\x02\x05]", Format("a netCDF-3 file", NETCDF4.way_out)),
-    (rb"MATLAB \d\.\d MAT-file", Format("a MATLAB .mat file", "Write it out with `writetable`.")),
-    (
-        rb"SQLite format 3\0.{52}(GPKG|GP1[01])",
-        Format("a GeoPackage", "Export the table from a GIS."),
-    ),
-    (rb"SQLite format 3\0", Format("an SQLite database", _frame("pandas.read_sql"))),
-    (rb".{8}DUCK.\0\0\0", Format("a DuckDB database", _EXPORT)),
-    (rb"\0\x01\0\0Standard (Jet|ACE) DB", Format("an Access database", _EXPORT)),
+#: A pattern for the first bytes, and its `Format`. The first that matches names the file.
+_SIGNATURES = [
+    (_R_START, *_R_DATA),
+    (rb"\x0b\x0e\x0a[\x0c\xc1]", "one of R's .qs files", _FROM_R),
+    (rb"\x28\xb5\x2f\xfd", "compressed with Zstandard", _UNPACK),
+    (rb"7z\xbc\xaf\x27\x1c", "a 7-Zip archive", _UNPACK),
+    (rb"Rar!\x1a\x07", "a RAR archive", _UNPACK),
+    (rb".{257}ustar(\0| {2}\0)", "a tar archive", _UNPACK),
+    (rb"PK\x05\x06", "an empty zip archive", _NO_TABLE),
+    (rb"PAR1[\x15\x19]", "a Parquet file", _frame("pandas.read_parquet")),
+    (rb"ARROW1\0\0|FEA1\0", "a Feather or Arrow file", _frame("pandas.read_feather")),
+    (rb"CDF[\x01\x02\x05]", "a netCDF-3 file", NETCDF4.way_out),
+    (rb"MATLAB \d\.\d MAT-file", "a MATLAB .mat file", "Write it out with `writetable`."),
+    (rb"SQLite format 3\0.{52}(GPKG|GP1[01])", "a GeoPackage", "Export the table from a GIS."),
+    (rb"SQLite format 3\0", "an SQLite database", _frame("pandas.read_sql")),
+    (rb".{8}DUCK.\0\0\0", "a DuckDB database", _EXPORT),
+    (rb"\0\x01\0\0Standard (Jet|ACE) DB", "an Access database", _EXPORT),
     (
         rb"\0\0\x27\x0a.{24}\xe8\x03\0\0",
-        Format("a shapefile", "Export its attribute table as CSV from a GIS."),
+        "a shapefile",
+        "Export its attribute table as CSV from a GIS.",
     ),
-    (
-        rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0",
-        Format("a Stata .dta file", _frame("pandas.read_stata")),
-    ),
-    (rb"\$FL[23]@\(#\)", Format("an SPSS .sav file", _frame("pandas.read_spss"))),
-    (
-        rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB",
-        Format("a SAS data set", _frame("pandas.read_sas")),
-    ),
-    (rb"\x93NUMPY", Format("a NumPy .npy file", "Pass its array to `Captures` or `Surveys`.")),
+    (rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\0", "a Stata .dta file", _frame("pandas.read_stata")),
+    (rb"\$FL[23]@\(#\)", "an SPSS .sav file", _frame("pandas.read_spss")),
+    (rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB", "a SAS data set", _frame("pandas.read_sas")),
+    (rb"\x93NUMPY", "a NumPy .npy file", "Pass its array to `Captures` or `Surveys`."),
     (
         rb"\x80[\x02\x03][]}c(X]|\x80[\x04\x05](\x95|[]}(\x8c])",
-        Format("a Python pickle, which could run code if it were opened", _EXPORT),
+        "a Python pickle, which could run code if it were opened",
+        _EXPORT,
     ),
-    (rb"%PDF", Format("a PDF", _COPY)),
-    (rb"%!PS|\xc5\xd0\xd3\xc6", Format("a PostScript file", _NO_TABLE)),
-    (rb"\x89PNG", Format("a PNG image", _NO_TABLE)),
-    (rb"\xff\xd8\xff", Format("a JPEG image", _NO_TABLE)),
-    (rb"GIF8[79]a.{0,800}\0", Format("a GIF image", _NO_TABLE)),
-    (rb"II[*+]\0|MM\0[*+]", Format("a TIFF image", _NO_TABLE)),
-    (rb"BM.{4}\0{4}.{2}\0\0", Format("a BMP image", _NO_TABLE)),
-    (rb"RIFF.{4}WEBP", Format("a WebP image", _NO_TABLE)),
-    (rb"\0\0\0.ftyp(hei|mif1|avif)", Format("a HEIC or AVIF image", _NO_TABLE)),
+    (rb"%PDF", "a PDF", _COPY),
+    (rb"%!PS|\xc5\xd0\xd3\xc6", "a PostScript file", _NO_TABLE),
+    (rb"\x89PNG", "a PNG image", _NO_TABLE),
+    (rb"\xff\xd8\xff", "a JPEG image", _NO_TABLE),
+    (rb"GIF8[79]a.{0,800}\0", "a GIF image", _NO_TABLE),
+    (rb"II[*+]\0|MM\0[*+]", "a TIFF image", _NO_TABLE),
+    (rb"BM.{4}\0{4}.{2}\0\0", "a BMP image", _NO_TABLE),
+    (rb"RIFF.{4}WEBP", "a WebP image", _NO_TABLE),
+    (rb"\0\0\0.ftyp(hei|mif1|avif)", "a HEIC or AVIF image", _NO_TABLE),
     (
         rb"RIFF.{4}(WAVE|AVI )|\0\0\0.ftyp|ID3[\x02-\x04]\0|fLaC\0|OggS\0",
-        Format("a sound or video recording", _NO_TABLE),
+        "a sound or video recording",
+        _NO_TABLE,
     ),
     (
         rb"L\0\0\0\x01\x14\x02\0|book\0\0\0\0mark|\0\x05\x16\x07",
-        Format("a shortcut or a note of the operating system", "Give the file that it stands for."),
+        "a shortcut or a note of the operating system",
+        "Give the file that it stands for.",
     ),
 ]
 #: The same for formats that are text, after any byte-order mark and spaces.
-_MARKUP: list[tuple[bytes, Format]] = [
-    (rb"\{\\rtf", Format("an RTF document", "Save it as plain text or CSV.")),
-    (rb"(<\?xml[^>]*>\s*)?(<!DOCTYPE svg|<svg\b)", Format("an SVG image", _NO_TABLE)),
-    (_EXCEL_XML, Format("an Excel 2003 XML spreadsheet", _RESAVE)),
-    (_OPEN_DOCUMENT, Format("a flat OpenDocument file", _RESAVE)),
+_MARKUP = [
+    (rb"\{\\rtf", "an RTF document", "Save it as plain text or CSV."),
+    (rb"(<\?xml[^>]*>\s*)?(<!DOCTYPE svg|<svg\b)", "an SVG image", _NO_TABLE),
+    (_EXCEL_XML, "an Excel 2003 XML spreadsheet", _RESAVE),
+    (_OPEN_DOCUMENT, "a flat OpenDocument file", _RESAVE),
     (
         rb"(?i:(<\?xml[^>]*>\s*|<!--.*?-->\s*){0,3}<(!doctype html|html|head|body|table|meta|style)"
         rb"[\s>]|MIME-Version: 1.*Content-Type: multipart)",
-        Format(
-            "a web page (HTML)",
-            f"{_RESAVE} If it was downloaded, check that it is the data and not a page about them.",
-        ),
+        "a web page (HTML)",
+        f"{_RESAVE} If it was downloaded, check that it is the data and not a page about them.",
     ),
     (
         rb"<\?xml|<(\w+)(\s+[\w:]+=[\"'][^>]*)?>\s*<\w+[\s>/]",
-        Format("an XML file", _frame("pandas.read_xml")),
+        "an XML file",
+        _frame("pandas.read_xml"),
     ),
     (
         rb'(\[\s*)?\{\s*"[^"\n]*"\s*:|\[\s*\[\s*[-\d"n\[]|\[\s*("[^"\n]*"\s*,\s*)+"[^"\n]*"\s*\]',
-        Format("a JSON file", _frame("pandas.read_json")),
+        "a JSON file",
+        _frame("pandas.read_json"),
     ),
-    (rb"(\w[\w.]*\s*<-\s*)?structure\(list\(", Format("R code, as `dput` writes it", _FROM_R)),
+    (rb"(\w[\w.]*\s*<-\s*)?structure\(list\(", "R code, as `dput` writes it", _FROM_R),
     (
         rb"version https://git-lfs",
-        Format("a Git LFS pointer", "Fetch the file that it stands for with `git lfs pull`."),
+        "a Git LFS pointer",
+        "Fetch the file that it stands for with `git lfs pull`.",
     ),
 ]
 #: Zip archives by a member that they have.
 _PACKAGES = [
-    (r"xl/workbook\.bin", Format("an .xlsb workbook", _RESAVE)),
-    (r"xl/.*", WORKBOOK),
-    (r"word/document\.xml", Format("a Word .docx document", _COPY)),
-    (r"ppt/presentation\.xml", Format("a PowerPoint .pptx presentation", _COPY)),
+    (r"xl/workbook\.bin", "an .xlsb workbook", _RESAVE),
+    (r"xl/.*", *WORKBOOK),
+    (r"word/document\.xml", "a Word .docx document", _COPY),
+    (r"ppt/presentation\.xml", "a PowerPoint .pptx presentation", _COPY),
     (
         r"(.*/)?(Index/.*\.iwa|Index\.zip)",
-        Format("an Apple Numbers or Pages document", "Export it to Excel or CSV from there."),
+        "an Apple Numbers or Pages document",
+        "Export it to Excel or CSV from there.",
     ),
-    (r"[^/]*\.npy", Format("a NumPy .npz archive", "Pass its array to `Captures` or `Surveys`.")),
-    (r"\[Content_Types\]\.xml", WORKBOOK),  # The workbook's part may have any name.
+    (r"[^/]*\.npy", "a NumPy .npz archive", "Pass its array to `Captures` or `Surveys`."),
+    (r"\[Content_Types\]\.xml", *WORKBOOK),
 ]
 #: Microsoft's older container, by a stream that it has.
 _COMPOUND = {
@@ -198,8 +195,9 @@ def looks_binary(content: bytes) -> bool:
     return 0 in head[::2] and 0 in head[1::2] and controls > len(head) / 100
 
 
-def _match(patterns: list[tuple[bytes, Format]], head: bytes) -> Format | None:
-    return next((kind for pattern, kind in patterns if re.match(pattern, head, re.DOTALL)), None)
+def _match(patterns: list[tuple[bytes, str, str]], head: bytes) -> Format | None:
+    found = (Format(*words) for pattern, *words in patterns if re.match(pattern, head, re.DOTALL))
+    return next(found, None)
 
 
 def _as_ascii(head: bytes) -> bytes:
@@ -221,9 +219,9 @@ def _package(content: bytes) -> Format:
             members = archive.namelist()
     except (zipfile.BadZipFile, ValueError, NotImplementedError, OSError):
         return WORKBOOK  # Its reader says that it is damaged.
-    for pattern, kind in _PACKAGES:
+    for pattern, *words in _PACKAGES:
         if any(re.fullmatch(pattern, member) for member in members):
-            return kind
+            return Format(*words)
     if {"content.xml", "mimetype"} <= set(members):
         return Format("an OpenDocument file, such as an .ods spreadsheet", _RESAVE)
     files = [ascii(member[-40:])[1:-1] for member in members if not member.endswith("/")]

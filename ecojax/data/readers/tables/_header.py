@@ -47,24 +47,24 @@ def find_header(
     """
     top = [[tidy(cell[:200]) for cell in row] for row in rows[:_SAMPLE]]
     body = [row for row in top[min((len(top) + 1) // 2, len(top) - 1) :] if len(row) == width]
-    profiles = [_ColumnProfile([row[j] for row in body], style) for j in range(width)]
-    used = sum(profile.used for profile in profiles)
+    columns = [_ColumnProfile([row[j] for row in body], style) for j in range(width)]
+    used = sum(column.used for column in columns)
     names: dict[int, _HeaderScore] = {}
     start = 0
     for start, row in enumerate(top):
         filled = [cell for cell in row if cell]
         if names and is_dashes(row):
             break
-        if _is_title(row, filled, width, used, profiles):
+        if _is_title(row, filled, width, used, columns):
             continue
         if style.separator == " " and _is_sentence(row, top[start + 1 :], width):
             continue
-        shifted = _is_one_short(row, width) and profiles[-1].used
-        pairs = list(zip(profiles[1:] if shifted else profiles, row, strict=False))
+        shifted = _is_one_short(row, width) and columns[-1].used
+        pairs = list(zip(columns[1:] if shifted else columns, row, strict=False))
         coded = [
-            (profile, cell) for profile, cell in pairs if profile.coded and not profile.is_gap(cell)
+            (column, cell) for column, cell in pairs if column.coded and not column.is_gap(cell)
         ]
-        values = sum(profile.is_value(cell) for profile, cell in coded)
+        values = sum(column.is_value(cell) for column, cell in coded)
         if style.header is False:
             return None, start
         titles = all(score.distinct_names * 2 < used for score in names.values())
@@ -74,10 +74,10 @@ def find_header(
             break
         if "0" in row and max(map(len, row)) == 1:
             break
-        if not coded and any(profile.coded for profile in profiles):
+        if not coded and any(column.coded for column in columns):
             break
         usual = sum(bool(_USUAL.fullmatch(cell)) for cell in filled)
-        if names and not usual and any(profile.resembles(cell) for profile, cell in coded):
+        if names and not usual and any(column.resembles(cell) for column, cell in coded):
             break
         names[start] = _HeaderScore(not any(row[width:]), len(set(filled)), usual)
     if names:
@@ -120,7 +120,7 @@ def _is_sentence(row: list[str], below: list[list[str]], width: int) -> bool:
 
 
 def _is_title(
-    row: list[str], filled: list[str], width: int, used: int, profiles: list["_ColumnProfile"]
+    row: list[str], filled: list[str], width: int, used: int, columns: list["_ColumnProfile"]
 ) -> bool:
     """Whether a row is a title or a remark, being too empty or too wordy for the table.
 
@@ -130,9 +130,9 @@ def _is_title(
         return True
     if len(filled) == 1 and " " in filled[0] and not NUMBER.fullmatch(filled[0]):
         return not re.fullmatch(r"(\w[ ,])+\w", filled[0]) and used > 1
-    if _is_dated_title(row, filled, profiles):
+    if _is_dated_title(row, filled, columns):
         return True
-    if NUMBER.fullmatch(filled[0]) or (profiles[0].coded and profiles[0].is_value(filled[0])):
+    if NUMBER.fullmatch(filled[0]) or (columns[0].coded and columns[0].is_value(filled[0])):
         return False
     if filled[0].startswith("# ") or (filled[0] == "#" and len(row) != width):
         return True
@@ -142,23 +142,23 @@ def _is_title(
         return True
     numbers = sum(bool(NUMBER.fullmatch(cell)) and not _YEAR.fullmatch(cell) for cell in filled)
     prose = (
-        profiles[0].coded or row[0].count(" ") > 1 or any(_YEAR.match(cell) for cell in filled[1:])
+        columns[0].coded or row[0].count(" ") > 1 or any(_YEAR.match(cell) for cell in filled[1:])
     )
     if prose and row[0] and not numbers and len(filled) * 2 < used:
         return True
     return len(row) < width - 1 and len(row) < used - 1 and numbers * 2 < len(filled)
 
 
-def _is_dated_title(row: list[str], filled: list[str], profiles: list["_ColumnProfile"]) -> bool:
+def _is_dated_title(row: list[str], filled: list[str], columns: list["_ColumnProfile"]) -> bool:
     """Whether a row is words and a year or two, which neither name nor fit the columns."""
     rest = [cell.strip(",.:()") for cell in filled if not _YEAR.match(cell.lstrip("("))]
     years = len(filled) - len(rest)
     words = all(word.replace(" ", "").isalpha() and not _USUAL.fullmatch(word) for word in rest)
     if not words or not years or max(map(len, rest), default=0) < 4:
         return False
-    if len(row) > len(profiles) or len(row) < len(profiles) - 1:
+    if len(row) > len(columns) or len(row) < len(columns) - 1:
         return years < 3
-    return years == 1 and all(profile.coded and profile.length < 4 for profile in profiles)
+    return years == 1 and all(column.coded and column.length < 4 for column in columns)
 
 
 class _ColumnProfile:
@@ -205,12 +205,8 @@ def _names_by_numbers(
 ) -> bool:
     """Whether a row names its columns by years, dates or 1, 2, 3, ..."""
     cells = [cell for _, cell in pairs]
-    small = [
-        j
-        for j, (profile, _) in enumerate(pairs)
-        if profile.length in (1, 2) or profile.letters <= {"1"}
-    ]
-    dated = [cells[j] for j in small if _PERIOD.fullmatch(cells[j]) or is_date(cells[j])]
+    over_codes = [cell for own, cell in pairs if own.length in (1, 2) or own.letters <= {"1"}]
+    dated = [cell for cell in over_codes if _PERIOD.fullmatch(cell) or is_date(cell)]
     if len(set(dated)) > 1:
         return True
     run = _whole_numbers(cells)
@@ -218,18 +214,15 @@ def _names_by_numbers(
         return False
     if run[0] > 1 or run[-1] - run[0] >= len(run):
         return _above_codes(pairs, run, below)
-    words = [(profile, cell) for profile, cell in pairs if cell and not profile.is_value(cell)]
+    words = [(column, cell) for column, cell in pairs if cell and not column.is_value(cell)]
     if any(_NAMES.fullmatch(c) or (k.coded and not k.is_gap(c) and len(c) > 1) for k, c in words):
         return True
     if style.header or len(run) < 3:
         return bool(style.header)
     last = str(run[-1])
     place = cells.index(last) if last in cells else 0
-    if not any(
-        last == cell.strip()
-        for row in below
-        for cell in row[max(place - len(run) + 1, 0) : place + 1]
-    ):
+    under = slice(max(place - len(run) + 1, 0), place + 1)
+    if not any(last == cell.strip() for row in below for cell in row[under]):
         if len(run) > 3 + (run[0] == 0):
             return True
     elif run[0] == 0 or words:
@@ -266,9 +259,8 @@ def check_row_names(names: list[str], rows: TextRows, origin: Origin, style: Sty
     ]
     shifted, in_place = _count_misfits(names, columns[1:]), _count_misfits(names, columns[:-1])
     # R numbers its rows. It writes a short header between spaces or tabs, and seldom elsewhere.
-    is_from_r = _cell_type(columns[0]) == "rising" and (
-        style.separator in (" ", "\t") or style.quoted
-    )
+    is_r_style = style.separator in (" ", "\t") or style.quoted
+    is_from_r = is_r_style and _cell_type(columns[0]) == "rising"
     if shifted < in_place or (shifted == in_place and is_from_r):
         return
     start = f"the header has {len(names)} names for {len(columns)} columns"

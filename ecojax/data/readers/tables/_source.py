@@ -12,12 +12,6 @@ from ecojax.data._limits import MAX_BYTES
 from ecojax.data._output import MissingFileError
 from ecojax.data.readers.tables import _formats
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _WESTERN = set("áàâäãåæçéèêëíìîïñóòôöõøœßúùûüÉÖÜÄÅØ°µ±²³\xa0\u2013\u2019\u201c\u201d")
 
 
@@ -150,16 +144,16 @@ def _decode_mixed(content: bytes, notes: list[str]) -> bytes | str:
     if not 0 < stray * 2 <= accents + 1 or not accents:
         return content
     notes.append("text in UTF-8, with stray bytes in the code page cp1252")
-    return text.translate(
-        {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-    )
+    escaped = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+    return text.translate(escaped)
 
 
 def _detect_encoding(content: bytes, name: str, notes: list[str]) -> str:
     """The encoding, by a byte-order mark, by UTF-16's zeros, or else UTF-8 or a code page."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return encoding
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     if _formats.looks_binary(content):
         raise _not_read(name, _formats.BINARY)
     start = content[:4000]

@@ -33,7 +33,7 @@ class Table:
     """The columns of a file or a frame, and which of them have been given a role.
 
     A reader takes the columns that it understands, such as the records and their keys. Those still
-    `free` at the end become covariates.
+    `free` at the end become covariates. `size` is the number of rows.
     """
 
     columns: list[Column]
@@ -45,13 +45,15 @@ class Table:
     """The number of groups that a MARK file's comment states."""
 
     def __post_init__(self) -> None:
+        self.source, self.size = self.origin.source, len(self.origin.numbers)
         self._taken: set[Column] = set()
         self._named: dict[str, list[Column]] = {}
         for column in self.columns:
             self._named.setdefault(fold(column.name), []).append(column)
 
     def error(self, message: str) -> ValueError:
-        return ValueError(f"{self.origin.source}: {message}")
+        """An error to raise, whose message starts with the name of the source."""
+        return ValueError(f"{self.source}: {message}")
 
     def note(self, text: str) -> None:
         """Record something that was assumed, to be printed with the data."""
@@ -149,9 +151,8 @@ def read_table(source: TableSource, style: Style) -> Table:
     del content
     text = _delimited.with_separator(_header.without_row_count(text), style)
     style.quoted = bool(re.search(r'\n"\d+"', text[:100_000]))
-    return _from_long_text(text, name, style) or _from_rows(
-        *_delimited.split(text, name, style), name, "line", style
-    )
+    table = _from_long_text(text, name, style)
+    return table or _from_rows(*_delimited.split(text, name, style), name, "line", style)
 
 
 def _from_long_text(text: str, name: str, style: Style) -> Table | None:
@@ -170,11 +171,9 @@ def _from_long_text(text: str, name: str, style: Style) -> Table | None:
         return None
     first = int(table.origin.numbers[0])
     start = numbers.index(first)
-    if len(table.origin.numbers) < len(rows) - start or any(
-        map(_header.could_name_by_numbers, rows[: start or 1])
-    ):
-        return None
-    if any(map(_header.is_dashes, rows[:start])):  # The rule may recur further down.
+    skips_rows, top = table.size < len(rows) - start, rows[: start or 1]
+    # A header of numbers depends on every row below it, and a rule may recur among them.
+    if skips_rows or any(_header.could_name_by_numbers(r) or _header.is_dashes(r) for r in top):
         return None
     cells = _delimited.columns(text, first, len(table.columns), str(style.separator), name)
     if cells is None:
@@ -245,7 +244,7 @@ def _from_rows(
     else:
         header, start = _header.find_header(rows, width, name, style)
     if skipped := start if header is None else header:
-        _check_titles(rows[:skipped], numbers, width, name, unit)
+        _check_titles(rows[:skipped], width, Origin(name, unit, np.array(numbers[:skipped])))
         style.notes.append(f"{unit}s above {numbers[skipped]} as a title")
     names = None if header is None else rows[header]
     body = start + np.flatnonzero([not _is_remark(row, width, style) for row in rows[start:]])
@@ -288,16 +287,12 @@ def _fitted_names(
     return names
 
 
-def _check_titles(
-    rows: Sequence[list[str]], numbers: Sequence[int], width: int, name: str, unit: str
-) -> None:
+def _check_titles(rows: TextRows, width: int, origin: Origin) -> None:
     """Refuse to skip, as titles, rows that may be records."""
-    for row, number in zip(rows, numbers, strict=False):
+    for position, row in enumerate(rows):
         if len(row) == width > 2 and sum(cell.strip().isdigit() for cell in row) * 2 > width:
-            raise ValueError(
-                f"{name}, {unit} {number}: this row of numbers is above the header. Delete it, "
-                "or give `header=False` if it is data."
-            )
+            advice = "Delete it, or give `header=False` if it is data."
+            raise origin.error(position, f"this row of numbers is above the header. {advice}")
 
 
 def _is_units(row: list[str], below: list[str], style: Style) -> bool:

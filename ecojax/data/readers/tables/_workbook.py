@@ -4,15 +4,12 @@ import io
 import re
 import warnings
 import zipfile
-from typing import TYPE_CHECKING
+from typing import Any
 
 from ecojax.data._limits import MAX_BYTES
 from ecojax.data._spelling import spell
 from ecojax.data._values import brief
 
-if TYPE_CHECKING:
-    from openpyxl.cell import Cell
-    from openpyxl.worksheet.worksheet import Worksheet
 Sheet = tuple[list[list[str]], list[int]]
 _MAX_ROWS = 1_048_576
 _MAX_RATIO = 200
@@ -78,9 +75,7 @@ def _check_archive(content: bytes, name: str) -> int:
     return 2_000_000 + size
 
 
-def _candidate_sheets(
-    pages: list["Worksheet"], name: str, sheet: str | int | None
-) -> list["Worksheet"]:
+def _candidate_sheets(pages: list[Any], name: str, sheet: str | int | None) -> list[Any]:
     """The sheet that `sheet=` gives by name or index, or else all visible ones."""
     if sheet is None:
         return [page for page in pages if page.sheet_state == "visible"] or pages
@@ -93,7 +88,7 @@ def _candidate_sheets(
     raise _RefusalError(f"{name} has no `sheet={sheet!r}`. Its sheets are: {titles}.")
 
 
-def _rows(page: "Worksheet", name: str, budget: int) -> Sheet:
+def _rows(page: Any, name: str, budget: int) -> Sheet:
     """A sheet's filled rows, padded to one width, and their numbers. `budget` caps the cells."""
     page.reset_dimensions()
     rows, numbers, width, spanned = [], [], 0, 0
@@ -114,7 +109,7 @@ def _rows(page: "Worksheet", name: str, budget: int) -> Sheet:
     return [row + [""] * (width - len(row)) for row in rows], numbers
 
 
-def _text(cell: "Cell") -> str:
+def _text(cell: Any) -> str:
     """A cell as text, with the leading zeros and the rounding that the spreadsheet shows."""
     if cell.value is None:
         return ""
