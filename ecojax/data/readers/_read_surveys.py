@@ -19,13 +19,13 @@ from ecojax.data._surveys import Surveys, season_slots
 from ecojax.data._values import Label, as_list, brief
 from ecojax.data.readers._doubts import check_reading, refuse_coordinates, report_doubts
 from ecojax.data.readers._reading import Options, Reading
-from ecojax.data.readers.layouts import _series, _wide
+from ecojax.data.readers.layouts import _wide
 from ecojax.data.readers.layouts._codes import looks_like_histories, read_amounts
 from ecojax.data.readers.layouts._counts import Groups, mark_counts, named_counts, read_counts
 from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates, with_rank
 from ecojax.data.readers.layouts._grid import RecordArrays, duplicated
 from ecojax.data.readers.layouts._periods import cycle_length, timeline_as_ordered
-from ecojax.data.readers.layouts._series import Series, find_records, listed_series
+from ecojax.data.readers.layouts._series import Series
 from ecojax.data.readers.layouts._spacing import Schedule, uneven_seasons
 from ecojax.data.readers.layouts._visits import SurveyKeys, lay_out, split_seasons, usual_visit
 from ecojax.data.readers.tables._column import Column, Style
@@ -97,7 +97,7 @@ def read_surveys(
         keys.season = table.pick_several(seasons, "seasons")
     elif seasons is not False:
         keys.lengths = seasons
-    found = find_response(table, "y" if response is None else response, covariates)
+    found = _wide.find_response(table, "y" if response is None else response, covariates)
     table.take(*(found.columns if isinstance(found, Series) else [found]))
     keys.site = keys.site or table.pick(site, "site", "site", "site_id")
     keys.species = keys.species or table.pick(species, "species", "species")
@@ -179,51 +179,6 @@ def _usual_counts(table: Table, history: Column, options: Options) -> list[Colum
             "there is no header. Give the column that counts sites as `count=`, or `count=False`."
         )
     return mark_counts(table, history, groups, covariates)
-
-
-def find_response(table: Table, response: object, covariates: object) -> Series | Column:
-    """The records' columns: those that `response` gives, or for "y" those that are evident."""
-    if table.layout == "mark":
-        return table.columns[0]
-    if not isinstance(response, str | int | np.integer):
-        return listed_series(table, response, "response", pairs=True)
-    default = isinstance(response, str) and response == "y"
-    if default and table.layout == "esurge":
-        return _wide.esurge_histories(table)
-    if default and table.layout == "bare":
-        return _headerless_response(table, covariates)
-    series = _series.series_with_prefix(table, response, pairs=True)
-    single = table.named(str(response))
-    if series and (len(series.columns) > 1 or not single):  # A lone y beside these is a coordinate.
-        return series
-    if default and not single:
-        if len(strings := table.named(*HISTORY_NAMES)) == 1:
-            return strings[0]
-        runs = [s.span for s in find_records(table.free, pairs=True) if len(s.columns) > 1]
-        raise table.error(
-            "there are no columns y.1, y.2, ... and no column y. Give the prefix or the list of "
-            "the visits' columns, or a long table's one column, as `response=`. The columns are: "
-            f"{brief(runs or [column.name for column in table.columns], 20)}."
-        )
-    return table.find(response, "response")
-
-
-def _headerless_response(table: Table, covariates: object) -> Series | Column:
-    """Without a header, every column is a visit, unless the first or last is unlike one."""
-    columns = table.free[: max(len(table.free) - len(as_list(covariates)), 0)]
-    if columns and (len(table.columns) == 1 or looks_like_histories(columns[0])):
-        return columns[0]
-    if len(columns) > 1 and columns[0].parsed.is_word.all() and len(columns[0].known) > 1:
-        columns = columns[1:]
-    tops = [np.fmax.reduce(column.parsed.numbers) for column in columns]
-    first = columns[0].numbers(strict=False) if len(columns) > 1 else np.zeros(0)
-    ids = len(first) > 2 and (np.diff(first) == 1).all()
-    if not columns or ids or (len(tops) > 2 and max(tops[0], tops[-1]) > 10 * max(1, *tops[1:-1])):
-        raise table.error(
-            "there is no header, and not every column looks like a visit. List the visits' "
-            "columns by index, as in `response=[1, 2, 3]`."
-        )
-    return Series("", columns, list(range(1, len(columns) + 1)))
 
 
 def _read_wide(
