@@ -5,14 +5,14 @@ from typing import Any, Self
 
 from jax import Array
 
-from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._abundance import AbundanceDistribution
 from ecojax.distributions.base._checks import Inspection, first_true
 from ecojax.kernels import nmixture
 from ecojax.kernels._study import Values
 from ecojax.kernels.abundance import _limits
 
 
-class NMixture(RecordDistribution):
+class NMixture(AbundanceDistribution):
     r"""Counts on repeated visits to sites whose abundance is hidden.
 
     A record has J counts, with NaN for not surveyed. The hidden state is the abundance:
@@ -61,6 +61,13 @@ class NMixture(RecordDistribution):
     _why_nan = (
         "because its sum over abundances passed the budget of terms: the abundance or its "
         "dispersion is too large, or detection too small"
+    )
+    _runaway_advice = (
+        "Counts at one site are no more alike than chance and the model make them, so they say "
+        "nothing of detection. Report that product as an index of abundance, as a regression of "
+        "the counts would. Or try another mixture, covariates for what changes between visits, "
+        "more visits, or a detection that is fixed or given a prior from other data. A bound on "
+        "abundance would only hide this"
     )
 
     def __init__(
@@ -113,21 +120,6 @@ class NMixture(RecordDistribution):
     def mean(self) -> Array:
         """The mean of the counts that `sample` draws, with NaN in the gaps."""
         return self._run("mean", None, batch=self.batch_shape)
-
-    def state_probs(self, y: Values, *, max_abundance: int | None = None) -> Array:
-        """The probability of each abundance from 0 to `max_abundance`, given the counts.
-
-        The probabilities are not renormalised, so their sum shows how much lies beyond.
-        `max_abundance` is needed unless there are `bounds`, whose upper end is its default.
-        """
-        if max_abundance is None and self.bounds is not None:
-            max_abundance = self.bounds[1]
-        largest = _limits.checked_max_abundance(max_abundance)
-        return self._run_checked("state_probs", y, max_abundance=largest)
-
-    def expected_abundance(self, y: Values) -> Array:
-        """The mean of each site's abundance, given its counts."""
-        return self._run_checked("expected_abundance", y)
 
     @property
     def _codes(self) -> str:

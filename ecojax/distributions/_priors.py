@@ -133,8 +133,8 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 
 def _probability(name: str, value: Any) -> np.ndarray:
     array = _numbers(name, value)
-    for bad in array[~((array > 0) & (array < 1))]:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, not be {bad:g}.")
+    if (outside := array[~((array > 0) & (array < 1))]).size:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not be {outside[0]:g}.")
     return array
 
 

@@ -1,18 +1,13 @@
 """Royle and Nichols's distribution of detections."""
 
-from typing import Any, Self
+from typing import Self
 
-from jax import Array
-
-from ecojax.distributions._nmixture import NMixture
-from ecojax.distributions.base._abundance import Thinning, thinning
-from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._abundance import AbundanceDistribution
 from ecojax.kernels import royle_nichols
 from ecojax.kernels._study import Values
-from ecojax.kernels.abundance import _limits
 
 
-class RoyleNichols(RecordDistribution):
+class RoyleNichols(AbundanceDistribution):
     r"""Detections on repeated visits to sites, where more animals are easier to detect.
 
     A record has J entries: 1 detected, 0 not detected, NaN not surveyed. The hidden state is the
@@ -47,6 +42,12 @@ class RoyleNichols(RecordDistribution):
     _why_nan = (
         "because its sum over abundances passed the budget of terms: the abundance is too large"
     )
+    _runaway_advice = (
+        "Detections at one site are no more alike than chance and the model make them, so they "
+        "say nothing of abundance. Report that product as an index of it. Or try covariates for "
+        "what changes between visits, more visits, or a detection that is fixed or given a prior "
+        "from other data"
+    )
 
     def __init__(
         self,
@@ -73,31 +74,3 @@ class RoyleNichols(RecordDistribution):
     ) -> Self:
         """The same distribution, with `abundance` as a log and `detection` as a logit."""
         return cls.__new__(cls)._setup(locals(), logits=True)
-
-    def state_probs(self, y: Values, *, max_abundance: int | None = None) -> Array:
-        """The probability of each abundance from 0 to `max_abundance`, which is needed.
-
-        The probabilities are not renormalised, so their sum shows how much lies beyond.
-        """
-        largest = _limits.checked_max_abundance(max_abundance, self._kernel.signature.name)
-        return self._run_checked("state_probs", y, max_abundance=largest)
-
-    def expected_abundance(self, y: Values) -> Array:
-        """The mean of each site's abundance, given its record."""
-        return self._run_checked("expected_abundance", y)
-
-
-@thinning.register
-def _(distribution: RoyleNichols, y: Any, xp: Any) -> Thinning:
-    """The number and the chance are those of the counts behind the detections."""
-    build = NMixture.from_logits if distribution._logits else NMixture
-    counts = build(
-        **distribution._arrays, num_visits=distribution.event_shape[0], validate_args=False
-    )
-    advice = (
-        "Detections at one site are no more alike than chance and the model make them, so they "
-        "say nothing of abundance. Report that product as an index of it. Or try covariates for "
-        "what changes between visits, more visits, or a detection that is fixed or given a prior "
-        "from other data"
-    )
-    return thinning.dispatch(NMixture)(counts, y, xp)._replace(advice=advice)  # type: ignore[union-attr]

@@ -19,6 +19,10 @@ from ecojax.kernels.markov._filter import MarkovChain
 from ecojax.kernels.markov._logs import log_of
 from ecojax.kernels.markov._numbers import Extended, N, Plain
 
+#: The public functions that the module of every kernel has.
+METHODS = ["log_prob", "sample", "sample_with_states"]
+METHODS += ["state_probs", "most_likely_states", "sample_states"]
+
 
 class Kernel(ABC):
     """A likelihood. Its verbs take a `Study` and return arrays with the rows last."""

@@ -53,6 +53,10 @@ class Signature:
         axes = self.record if name == "surveyed" else ()
         return self.parameters.get(name, Parameter("design", axes))
 
+    def batch_shape(self, name: str, shape: Shape) -> Shape:
+        """What is left of an argument's shape without its own axes."""
+        return shape[: max(len(shape) - len(self.argument(name).axes), 0)]
+
 
 class Dimensions(NamedTuple):
     batch: Shape
@@ -181,7 +185,7 @@ def _batch(signature: Signature, shapes: Mapping[str, Shape], rows: Shape | None
     batch = rows or ()
     sources = ["the records"] if rows else []
     for name, shape in shapes.items():
-        own = shape[: max(len(shape) - len(signature.argument(name).axes), 0)]
+        own = signature.batch_shape(name, shape)
         if rows and rows[-1] > 1 and own[-2:] == (rows[-1], 1) and rows[-2:-1] in ((), (1,)):
             raise ValueError(
                 f"{signature.name}: `{name}` has shape {shape}, so a batch shape of {own} against "

@@ -4,18 +4,12 @@ from typing import Unpack
 
 from jax import Array
 
+from ecojax.kernels._kernel import METHODS
 from ecojax.kernels._shapes import INTERVAL, OCCASION, RECAPTURE, Parameter, Signature
 from ecojax.kernels._study import OccasionDesign, Values
 from ecojax.kernels.markov._captures import CaptureKernel
 
-__all__ = [
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS]
 
 _KERNEL = CaptureKernel(
     Signature(

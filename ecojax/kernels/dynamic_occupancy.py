@@ -5,21 +5,14 @@ from typing import Unpack
 
 from jax import Array
 
-from ecojax.kernels._kernel import MarkovKernel, moves_until
+from ecojax.kernels._kernel import METHODS, MarkovKernel, moves_until
 from ecojax.kernels._shapes import BETWEEN_SEASONS, SEASON, VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.markov import _detections
 from ecojax.kernels.markov._filter import MarkovChain
 from ecojax.kernels.markov._numbers import N, stack
 
-__all__ = [
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS]
 
 
 class _SeasonOptions(VisitDesign, total=False):

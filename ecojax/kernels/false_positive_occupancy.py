@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ecojax.kernels._kernel import METHODS
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.markov import _axes
@@ -14,14 +15,7 @@ from ecojax.kernels.markov._detections import PresenceKernel, draw, outcomes
 from ecojax.kernels.markov._logs import log_of
 from ecojax.kernels.markov._numbers import N
 
-__all__ = [
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS]
 
 
 class _CertaintyOptions(VisitDesign, total=False):

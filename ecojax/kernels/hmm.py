@@ -7,20 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ecojax.kernels._kernel import MarkovKernel, moves_until
+from ecojax.kernels._kernel import METHODS, MarkovKernel, moves_until
 from ecojax.kernels._shapes import CODE, INTERVAL, OCCASION, STATE, Parameter, Shape, Signature
 from ecojax.kernels._study import OccasionDesign, Study, Values
 from ecojax.kernels.markov._filter import MarkovChain, categorical, pick
 from ecojax.kernels.markov._numbers import N, Plain, select
 
-__all__ = [
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS]
 
 
 class _HMMOptions(OccasionDesign, total=False):

@@ -4,6 +4,7 @@ from typing import Unpack
 
 from jax import Array
 
+from ecojax.kernels._kernel import METHODS
 from ecojax.kernels._shapes import (
     BY_STATE,
     INTERVAL,
@@ -16,14 +17,7 @@ from ecojax.kernels._shapes import (
 from ecojax.kernels._study import OccasionDesign, Values
 from ecojax.kernels.markov._captures import CaptureKernel
 
-__all__ = [
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS]
 
 
 class _MultistateOptions(OccasionDesign, total=False):

@@ -8,30 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ecojax.kernels._kernel import Kernel
+from ecojax.kernels._kernel import METHODS, Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
-from ecojax.kernels.abundance import _draws
+from ecojax.kernels.abundance import _draws, _limits
 from ecojax.kernels.abundance._counts import Factor
-from ecojax.kernels.abundance._limits import (
-    Bounds,
-    as_states,
-    checked_bounds,
-    checked_max_abundance,
-)
+from ecojax.kernels.abundance._limits import Bounds, as_states
 from ecojax.kernels.abundance._nmixture import CountSites, sum_terms
 from ecojax.kernels.abundance._sum import Sum
 from ecojax.kernels.markov._numbers import Extended, Plain
 
-__all__ = [
-    "expected_abundance",
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS, "expected_abundance"]
 
 
 class _NMixtureOptions(VisitDesign, total=False):
@@ -211,7 +198,7 @@ _KERNEL = _NMixtureKernel()
 
 
 def _call(method: str, y: Any, parameters: tuple[Values, Values], options: Any, **rest: Any) -> Any:
-    bounds = checked_bounds(options.pop("bounds", None))
+    bounds = _limits.checked_bounds(options.pop("bounds", None))
     return _KERNEL(method, y, parameters, options, bounds=bounds, **rest)
 
 
@@ -254,7 +241,7 @@ def state_probs(
 
     They are not renormalised: what they lack of 1 is the probability of more animals.
     """
-    largest = checked_max_abundance(max_abundance)
+    largest = _limits.checked_max_abundance(max_abundance, _KERNEL.signature.name)
     return _call("state_probs", y, (abundance, detection), options, max_abundance=largest)
 
 

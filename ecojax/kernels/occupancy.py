@@ -6,6 +6,7 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ecojax.kernels._kernel import METHODS
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign, arrange, out_of_range
 from ecojax.kernels.markov import _axes, _detections
@@ -13,14 +14,7 @@ from ecojax.kernels.markov._detections import PresenceKernel
 from ecojax.kernels.markov._logs import log_or_retry, too_small
 from ecojax.kernels.markov._numbers import Extended, N, Plain
 
-__all__ = [
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS]
 
 _CACHED_CELLS = 2**15
 

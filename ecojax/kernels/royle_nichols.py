@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ecojax.kernels._kernel import Kernel
+from ecojax.kernels._kernel import METHODS, Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, Values, VisitDesign
 from ecojax.kernels.abundance import _draws
@@ -15,15 +15,7 @@ from ecojax.kernels.abundance._limits import as_states, checked_max_abundance
 from ecojax.kernels.abundance._royle_nichols import DetectionSites, sum_terms
 from ecojax.kernels.abundance._sum import Sum
 
-__all__ = [
-    "expected_abundance",
-    "log_prob",
-    "most_likely_states",
-    "sample",
-    "sample_states",
-    "sample_with_states",
-    "state_probs",
-]
+__all__ = [*METHODS, "expected_abundance"]
 
 
 class _RoyleNicholsKernel(Kernel):

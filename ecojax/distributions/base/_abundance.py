@@ -1,60 +1,81 @@
-"""Records that show a hidden number only through a small chance of detecting each.
+"""What the distributions with a hidden number of animals share.
 
-Their likelihood may rise without end as the number grows and the chance shrinks. A distribution
-of this kind registers with `thinning`, and the fitters then name that fault.
+They see that number only through a chance of detecting each animal, which is binomial thinning.
+Their likelihood may thus rise without end as the number grows and the chance shrinks. `thinning`
+gives the fitters what they need to recognise that fault and to name it.
 """
 
-from functools import singledispatch
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import ClassVar, NamedTuple
 
-from ecojax.distributions._nmixture import NMixture
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.kernels._study import Values
+from ecojax.kernels.abundance._limits import checked_max_abundance
+
+
+class AbundanceDistribution(RecordDistribution):
+    """A distribution of visits to a site, with the parameters `abundance` and `detection`."""
+
+    #: What a user can do when the data fix only the product of those two.
+    _runaway_advice: ClassVar[str]
+
+    def state_probs(
+        self, y: Values, *, max_abundance: int | None = None
+    ) -> Float[Array, "*batch abundances"]:
+        """The probability of each abundance from 0 to `max_abundance`, given the record.
+
+        The probabilities are not renormalised, so their sum shows how much lies beyond.
+        `max_abundance` is needed unless there are `bounds`, whose upper end is its default.
+        """
+        if max_abundance is None and (bounds := dict(self._settings).get("bounds")):
+            max_abundance = bounds[1]
+        largest = checked_max_abundance(max_abundance, self._signature.name)
+        return self._run_checked("state_probs", y, max_abundance=largest)
+
+    def expected_abundance(self, y: Values) -> Float[Array, "*batch"]:
+        """The mean of each site's abundance, given its record."""
+        return self._run_checked("expected_abundance", y)
 
 
 class Thinning(NamedTuple):
-    """Each array has a value for every record."""
+    """For each record, the abundance and the chance of detection that thins it."""
 
     #: The logs of the mean number, and of the chance of detection averaged over the visits.
-    size: Any
-    chance: Any
+    size: Float[Array | np.ndarray, "*batch"]
+    chance: Float[Array | np.ndarray, "*batch"]
     #: Whether anything was detected, and whether there was more than one visit.
-    seen: Any
-    repeated: Any
+    seen: Bool[Array | np.ndarray, "*batch"]
+    repeated: Bool[Array | np.ndarray, "*batch"]
     #: Whether a bound on the number is near enough to stop it from growing.
-    capped: Any
+    capped: Bool[Array | np.ndarray, "*batch"]
     #: Whether there is a bound at all, near or not.
     bounded: bool
-    #: What users call the number and the chance, and what they can do.
-    names: tuple[str, str]
+    #: What users can do, and what they call the number and the chance.
     advice: str
+    names: tuple[str, str] = ("abundance", "detection")
 
 
-@singledispatch
-def thinning(distribution: Any, y: Any, xp: Any) -> Thinning | None:
-    """Worked out with `xp`, which is NumPy or `jax.numpy`. None for other distributions."""
-    return None
+def thinning(distribution: object, y: Values, xp: ModuleType) -> Thinning | None:
+    """Describe the thinning in the records `y`, or give None for a distribution that has none.
 
-
-@thinning.register
-def _(distribution: NMixture, y: Any, xp: Any) -> Thinning:
+    `xp` is NumPy, which compiles nothing, or `jax.numpy` if anything is traced.
+    """
+    if not isinstance(distribution, AbundanceDistribution):
+        return None
     given = {name: xp.asarray(value) for name, value in distribution._arrays.items()}
-    y, logits = xp.asarray(y), distribution._logits
-    counted = ~xp.isnan(y) & xp.asarray(given.get("surveyed", True), bool)
+    records, logits = xp.asarray(y), distribution._logits
+    counted = ~xp.isnan(records) & xp.asarray(given.get("surveyed", True), bool)
     chances = xp.exp(-xp.logaddexp(0, -given["detection"])) if logits else given["detection"]
     chance = xp.log(xp.where(counted, chances, 0).sum(-1) / counted.sum(-1))
     size = given["abundance"] if logits else xp.log(given["abundance"])
     capped = False
-    if distribution.bounds is not None:
-        mean, spread = xp.exp(size), given.get("dispersion")
-        spread = 0 if spread is None else xp.exp(spread) if logits else spread
-        capped = mean + 8 * xp.sqrt(mean + spread * mean**2) > distribution.bounds[1]
-    seen, repeated = (counted & (y > 0)).any(-1), counted.sum(-1) > 1
-    advice = (
-        "Counts at one site are no more alike than chance and the model make them, so they say "
-        "nothing of detection. Report that product as an index of abundance, as a regression of "
-        "the counts would. Or try another mixture, covariates for what changes between visits, "
-        "more visits, or a detection that is fixed or given a prior from other data. A bound on "
-        "abundance would only hide this"
-    )
-    arrays = size, chance, seen, repeated, capped
-    bounded, names = distribution.bounds is not None, ("abundance", "detection")
-    return Thinning(*xp.broadcast_arrays(*arrays), bounded, names, advice)  # type: ignore[call-arg]
+    if bounds := dict(distribution._settings).get("bounds"):
+        mean, dispersion = xp.exp(size), given.get("dispersion")
+        dispersion = 0 if dispersion is None else xp.exp(dispersion) if logits else dispersion
+        capped = mean + 8 * xp.sqrt(mean + dispersion * mean**2) > bounds[1]
+    seen, repeated = (counted & (records > 0)).any(-1), counted.sum(-1) > 1
+    size, chance, seen, repeated, capped = xp.broadcast_arrays(size, chance, seen, repeated, capped)
+    return Thinning(size, chance, seen, repeated, capped, bool(bounds), distribution._runaway_advice)

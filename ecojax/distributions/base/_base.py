@@ -26,10 +26,10 @@ from ecojax.distributions.base._checks import (
 )
 from ecojax.distributions.base._handlers import has_plate, unmasked_rows
 from ecojax.kernels._kernel import Kernel
-from ecojax.kernels._shapes import Dimensions, Shape, per_row, resolve
+from ecojax.kernels._shapes import Dimensions, Shape, Signature, per_row, resolve
 from ecojax.kernels._study import Values, numeric, split_arguments
 
-__all__ = ["RecordDistribution", "deferred_checks", "is_built_in"]
+__all__ = ["RecordDistribution", "RecordSupport", "deferred_checks", "is_built_in"]
 
 _CONSTRAINTS = {
     "probability": constraints.unit_interval,
@@ -84,6 +84,7 @@ class RecordDistribution(Distribution):
     """A family of kernels as a distribution whose event is one whole record."""
 
     _kernel: ClassVar[Kernel]
+    _signature: ClassVar[Signature]
     #: The parameters that may be left out.
     _optional: ClassVar[tuple[str, ...]] = ()
     #: What a row stands for: "animal" or "site".
@@ -113,7 +114,7 @@ class RecordDistribution(Distribution):
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         if "_kernel" in vars(cls):
-            signature = cls._kernel.signature
+            signature = cls._signature = cls._kernel.signature
             cls._unit = signature.unit
             cls.arg_constraints = {k: _CONSTRAINTS[p.kind] for k, p in signature.parameters.items()}
             for name in (*signature.parameters, *signature.design):
@@ -122,7 +123,7 @@ class RecordDistribution(Distribution):
 
     def _setup(self, arguments: Mapping[str, Any], *, logits: bool = False) -> Self:
         """Initialise from the local variables of a constructor, which bear the kernel's names."""
-        signature = self._kernel.signature
+        signature = self._signature
         lengths = [f"num_{axis.counts}" for axis in signature.record]
         named = {k: arguments[k] for k in (*signature.parameters, *signature.design, *lengths)}
         self._arrays, options = split_arguments(signature, named)
@@ -152,7 +153,7 @@ class RecordDistribution(Distribution):
         self._arrays["surveyed"] = ~xp.isnan(xp.asarray(like)) & xp.asarray(surveyed).astype(bool)
 
     def _argument(self, name: str) -> Any:
-        value, kind = self._arrays.get(name), self._kernel.signature.argument(name).kind
+        value, kind = self._arrays.get(name), self._signature.argument(name).kind
         if value is None or kind == "design" or not self._logits:
             return value
         return _INVERSE_LINKS.get(kind, jnp.exp)(jnp.asarray(value) * 1.0)
@@ -169,7 +170,7 @@ class RecordDistribution(Distribution):
     def _largest_code(self) -> float:
         shapes = {}
         for name, value in self._arrays.items():
-            constant = (1,) * len(self._kernel.signature.argument(name).axes)
+            constant = (1,) * self._own_rank(name)
             shapes[name] = (constant + np.shape(value))[np.ndim(value) :]
         return self._kernel.largest_code(shapes)
 
@@ -225,7 +226,7 @@ class RecordDistribution(Distribution):
         old, new = self.batch_shape, tuple(batch_shape)
         if new == old:
             return self
-        name = self._kernel.signature.name
+        name = self._signature.name
         pairs = zip(old[::-1], new[::-1], strict=False)
         if len(new) < len(old) or any(a not in (1, b) for a, b in pairs):
             raise ValueError(f"{name}: the batch shape {old} cannot be expanded to {new}.")
@@ -293,14 +294,13 @@ class RecordDistribution(Distribution):
 
     def _key(self, key: Array | None) -> Array:
         if key is None:
-            raise ValueError(
-                f"{self._kernel.signature.name}: a draw needs a key, such as jax.random.key(0)."
-            )
+            name = self._signature.name
+            raise ValueError(f"{name}: a draw needs a key, such as jax.random.key(0).")
         return key
 
     def _run_checked(self, method: str, y: Any, sample_shape: Shape = (), **settings: Any) -> Array:
         """Run a verb on records, after the checks."""
-        y = numeric(self._kernel.signature, "y", y)
+        y = numeric(self._signature, "y", y)
         batch = self._layout(y).batch
         if self._checking:
             self._check_values(y)
@@ -309,13 +309,13 @@ class RecordDistribution(Distribution):
     def _run(self, method: str, y: Any, **settings: Any) -> Any:
         arrays = self._arrays
         if self._checking and not self._logits:
-            arrays = _checks.void_bad_sums(self._kernel.signature, arrays)
+            arrays = _checks.void_bad_sums(self._signature, arrays)
         arguments = {**arrays, **dict(self._options)}
         return self._kernel(method, y, (), arguments, **dict(self._settings), **settings)
 
     def _layout(self, y: Any) -> Dimensions:
         """Check all shapes, against the records if there are any."""
-        signature = self._kernel.signature
+        signature = self._signature
         shapes = {name: np.shape(value) for name, value in self._arrays.items()}
         layout = resolve(signature, shapes, None if y is None else np.shape(y), dict(self._options))
         rows = np.shape(y)[: -len(layout.event)]
@@ -356,15 +356,15 @@ class RecordDistribution(Distribution):
 
     def _own_rank(self, name: str) -> int:
         """How many axes an argument has after the batch axes."""
-        return len(self._kernel.signature.argument(name).axes)
+        return len(self._signature.argument(name).axes)
 
     def _outer_product_error(self, count: int) -> ValueError:
         """The error for a batch shape of (n, 1) that meets n rows."""
-        signature = self._kernel.signature
+        signature = self._signature
         cause, way_out = "the batch", "Give the plate dim=-1."
         for name, value in self._arrays.items():
             shape = np.shape(value)
-            if shape[: max(len(shape) - len(signature.argument(name).axes), 0)][-2:] == (count, 1):
+            if signature.batch_shape(name, shape)[-2:] == (count, 1):
                 cause = f"`{name}` has shape {shape}, so it"
                 way_out = (
                     f"For one value per {self._unit}, write {per_row(signature, name)}, starting "
@@ -377,7 +377,7 @@ class RecordDistribution(Distribution):
         )
 
     def _inspect(self, y: Any, mask: Any = None) -> Inspection:
-        y = numeric(self._kernel.signature, "y", y)
+        y = numeric(self._signature, "y", y)
         layout = self._layout(y)
         return Inspection(self._kernel, self._arrays, y, layout.batch + layout.event, mask)
 
@@ -388,13 +388,13 @@ class RecordDistribution(Distribution):
     def _check_arguments(self, like: Any, rows: Any) -> None:
         """The checks of a constructor."""
         if like is None:
-            _checks.check_constants(self._kernel.signature, self._arrays, self._logits)
+            _checks.check_constants(self._signature, self._arrays, self._logits)
         else:
             self._check_values(like)
         self._check_design(rows)
 
     def _check_design(self, rows: Any = True) -> None:
-        _checks.check_span(self._kernel.signature, self._arrays, self.event_shape[0], rows)
+        _checks.check_span(self._signature, self._arrays, self.event_shape[0], rows)
 
     def _check_values(self, y: Any) -> None:
         """Check the codes and the parameters, as far as they are concrete."""
@@ -403,7 +403,7 @@ class RecordDistribution(Distribution):
             inspection.check_codes(self._largest_code, self._codes)
             inspection.check_parameters(self._logits)
         else:
-            _checks.check_constants(self._kernel.signature, self._arrays, self._logits)
+            _checks.check_constants(self._signature, self._arrays, self._logits)
 
     def _check_records(self, y: Values, mask: Any = None) -> None:
         """Raise for the faults of records and design that no parameter value could mend.
@@ -424,15 +424,12 @@ class RecordDistribution(Distribution):
 
     def _explain(self, y: Values, row: Index) -> str:
         """A sentence on why a row's log probability is not finite."""
-        signature, inspection = self._kernel.signature, self._inspect(y)
+        signature, inspection = self._signature, self._inspect(y)
         row = own_index(inspection.batch, tuple(map(int, row)))
         record = inspection.y[row].astype(float)
         order = np.arange(record.size).reshape(record.shape)
         single = copy.copy(self)
-        single._arrays = {
-            name: _one_row(value, len(signature.argument(name).axes), row)
-            for name, value in self._arrays.items()
-        }
+        single._arrays = {k: _one_row(v, self._own_rank(k), row) for k, v in self._arrays.items()}
 
         def log_prob(through: int) -> float:
             return float(single._run("log_prob", np.where(order <= through, record, np.nan)))

@@ -6,19 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ecojax.distributions.base import _checks
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.distributions.base._checks import (
-    Inspection,
-    are_deferred,
-    check_whole,
-    entry,
-    fault_count,
-    first_true,
-    is_concrete,
-    own_index,
-    place,
-    subscript,
-)
+from ecojax.distributions.base._checks import Inspection, entry, first_true, is_concrete, place
 from ecojax.kernels._shapes import OCCASION, Signature
 from ecojax.kernels._study import Values, numeric
 
@@ -42,7 +32,7 @@ def first_capture(y: Values) -> Array | np.ndarray:
         return _first(jnp, y, ~jnp.isnan(y))
     y = np.asarray(y)
     surveyed = ~np.isnan(y)
-    if not are_deferred():
+    if not _checks.are_deferred():
         bad = surveyed & ((y < 0) | (y != np.floor(y)) | np.isinf(y))
         if (index := first_true(bad)) is not None:
             raise ValueError(
@@ -68,21 +58,21 @@ class MarkedDistribution(RecordDistribution):
         if "first" not in arrays:
             self._first_is_read = True
             arrays["first"] = _first(xp, like, surveyed)
-        if "first_state" in self._kernel.signature.design and "first_state" not in arrays:
+        if "first_state" in self._signature.design and "first_state" not in arrays:
             marking = xp.arange(like.shape[-1]) == xp.asarray(arrays["first"])[..., None]
             arrays["first_state"] = xp.asarray(xp.where(marking & surveyed, like, 0).sum(-1))
 
     def _check_arguments(self, like: Any, rows: Any) -> None:
         if self._first_is_read and is_concrete(like, self._arrays["surveyed"]):
             captured = (self._arrays["surveyed"] & (np.asarray(like) != 0)).any(-1)
-            _check_captured(self._kernel.signature.name, like, ~captured & rows)
+            _check_captured(self._signature.name, like, ~captured & rows)
         super()._check_arguments(like, rows)
 
     def _check_design(self, rows: Any = True) -> None:
         super()._check_design(rows)
         state, span = self._arrays.get("first_state"), (1, int(self._largest_code))
         noun = "the state in which the animal is seen at `first`,"
-        check_whole(self._kernel.signature, "first_state", state, span, noun, rows)
+        _checks.check_whole(self._signature, "first_state", state, span, noun, rows)
 
     def _check_possible(self, inspection: Inspection) -> None:
         y, surveyed, rows = inspection.y, inspection.surveyed, inspection.rows
@@ -110,7 +100,7 @@ class MarkedDistribution(RecordDistribution):
                     f"captured at occasion {captured[row].argmax()}. Pass like=y to read each "
                     "first capture off the records."
                 )
-            raise inspection.error(problem + fault_count(unseen, "row"))
+            raise inspection.error(problem + _checks.fault_count(unseen, "row"))
 
         self._check_design(rows)
         if state is None:
@@ -132,8 +122,9 @@ def _first(xp: Any, y: Any, surveyed: Any) -> Any:
 
 def _check_captured(name: str, y: Any, never: Any) -> None:
     if (row := first_true(never)) is not None:
-        history = subscript("y", own_index(np.shape(y)[:-1], row))
+        history = _checks.subscript("y", _checks.own_index(np.shape(y)[:-1], row))
+        count = _checks.fault_count(never, "row")
         raise ValueError(
             f"{name}: the history {history}{place(row)} has no capture, but an animal enters the "
-            f"study at its first capture. Drop the rows that have none.{fault_count(never, 'row')}"
+            f"study at its first capture. Drop the rows that have none.{count}"
         )

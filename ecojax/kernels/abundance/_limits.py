@@ -40,7 +40,7 @@ def checked_bounds(bounds: Any) -> Bounds:
     return low, high
 
 
-def checked_max_abundance(max_abundance: Any, name: str = "NMixture") -> int:
+def checked_max_abundance(max_abundance: Any, name: str) -> int:
     largest = _whole_number(max_abundance)
     if largest is None:
         raise ValueError(
