@@ -10,8 +10,12 @@ from pathlib import Path
 
 import jax
 import pytest
+from jaxtyping import install_import_hook
 
-from ecojax.inference.compile._programs import make_room
+from tests.helpers import shape_checker
+
+# The hook reaches only modules that are imported after it, so nothing of ecojax is imported above.
+install_import_hook(shape_checker.PACKAGES, "tests.helpers.shape_checker.check")
 
 SHARED = Path(__file__).resolve().parent.parent / "shared"
 
@@ -41,6 +45,8 @@ def shared():
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_code():
+    from ecojax.inference.compile._programs import make_room
+
     make_room()
 
 

@@ -1,17 +1,16 @@
 """The beta-binomial distribution by mean and concentration."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float
 from numpyro.distributions import BetaBinomial
 from numpyro.distributions.util import validate_sample
 
 from ecojax.distributions.base._checks import are_deferred, entry, first_true, is_concrete
 from ecojax.kernels._shapes import Signature
-from ecojax.kernels._study import Values, numeric
+from ecojax.kernels._study import numeric
+from ecojax.kernels._types import Numeric, Values
 from ecojax.kernels.abundance._counts import Factor, log_beta_binomial
 
 _SIGNATURE = Signature("BetaBinomialProportion", unit="row", record=(), parameters={})
@@ -61,13 +60,14 @@ class BetaBinomialProportion(BetaBinomial):
         super().__init__(p * c, (1 - p) * c, n, validate_args=validate_args)
 
     @validate_sample
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: Array) -> Float[Array, "*batch"]:
         """The log probability of each count, accurate also for a very large concentration."""
         return _log_prob(value, self.total_count, self.concentration1, self.concentration0)
 
 
 @jax.jit
-def _log_prob(*arguments: Any) -> Array:
+def _log_prob(*arguments: Array) -> Float[Array, "*batch"]:
+    """Of the successes, the trials and the beta's two shapes."""
     # NumPyro's own goes through `betaln`, which in JAX 0.10 is right to 6 or 7 digits only.
     dtype = jnp.result_type(float, *arguments)
     y, n, seen, missed = (array.astype(dtype) for array in jnp.broadcast_arrays(*arguments))
@@ -76,8 +76,9 @@ def _log_prob(*arguments: Any) -> Array:
     return jnp.where(possible, log_beta_binomial(jnp.clip(y, 0, n), n, *factors), -jnp.inf)
 
 
-def _checked(name: str, value: Any, checking: bool) -> Any:
-    value = numeric(_SIGNATURE, name, value)
+def _checked(name: str, given: Values, checking: bool) -> Numeric:
+    """An argument as an array. If `checking`, a concrete one must lie in its range."""
+    value = numeric(_SIGNATURE, name, given)
     rule, is_valid = _RANGES[name]
     if checking and is_concrete(value):
         index = first_true(~is_valid(np.asarray(value)))

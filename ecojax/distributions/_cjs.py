@@ -4,7 +4,7 @@ from typing import Self
 
 from ecojax.distributions.base._marked import MarkedDistribution
 from ecojax.kernels import cjs
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class CJS(MarkedDistribution):
@@ -34,6 +34,10 @@ class CJS(MarkedDistribution):
         By default the whole study.
     validate_args : bool, optional
         False skips the checks of values. Shapes are always checked.
+
+    References
+    ----------
+    Lebreton, Burnham, Clobert and Anderson (1992), Ecological Monographs 62, 67-118.
 
     Examples
     --------

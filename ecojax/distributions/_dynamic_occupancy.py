@@ -4,7 +4,7 @@ from typing import Self
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.kernels import dynamic_occupancy
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class DynamicOccupancy(RecordDistribution):
@@ -36,6 +36,10 @@ class DynamicOccupancy(RecordDistribution):
         Broadcasts against the records. Nothing counts where it is false.
     validate_args : bool, optional
         False skips the checks of values. Shapes are always checked.
+
+    References
+    ----------
+    MacKenzie et al. (2003), Ecology 84, 2200-2207.
 
     Examples
     --------

@@ -4,7 +4,7 @@ from typing import Self
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.kernels import false_positive_occupancy
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class FalsePositiveOccupancy(RecordDistribution):
@@ -31,6 +31,10 @@ class FalsePositiveOccupancy(RecordDistribution):
         the model of Miller et al.
     like, num_visits, surveyed, validate_args : optional
         As in `Occupancy`.
+
+    References
+    ----------
+    Royle and Link (2006), Ecology 87, 835-841. Miller et al. (2011), Ecology 92, 1422-1428.
 
     Examples
     --------

@@ -4,7 +4,7 @@ from typing import Self
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.kernels import hmm
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class HMM(RecordDistribution):
@@ -41,6 +41,10 @@ class HMM(RecordDistribution):
         By default the whole study.
     validate_args : bool, optional
         False skips the checks of values. Shapes are always checked.
+
+    References
+    ----------
+    Pradel (2005), Biometrics 61, 442-447, for the multievent model.
 
     Examples
     --------

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from ecojax.distributions._hmm import HMM
 from ecojax.kernels._shapes import Shape
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class Meaning(NamedTuple):
@@ -25,7 +25,10 @@ class Meaning(NamedTuple):
 
 
 class LumpedHMM(HMM):
-    """An `HMM` whose states hold more than the user's, such as the last capture or a class."""
+    """An `HMM` whose states hold more than the user's, such as the last capture or a class.
+
+    Its methods lump those states together as `meaning` says, and report the lumps.
+    """
 
     _static = (*HMM._static, "_meaning")
 
@@ -37,8 +40,11 @@ class LumpedHMM(HMM):
     def _marked(self) -> bool:  # type: ignore[override]
         return self._meaning.marked
 
-    def state_probs(self, y: Values, *, by: str = "state") -> Array:
-        """With `by="mixture"`, of being dead and of being alive in each class."""
+    def state_probs(self, y: Values, *, by: str = "state") -> Float[Array, "... lumps"]:
+        """The probability of each of the user's states, given the record.
+
+        With ``by="mixture"``, it is that of being dead and of being alive in each class.
+        """
         lumps = {"state": self._meaning.states, "mixture": self._meaning.classes}.get(by)
         if not lumps:
             raise ValueError(f"`by` must be 'state', or with `mixtures` 'mixture', not {by!r}.")
@@ -46,7 +52,7 @@ class LumpedHMM(HMM):
         parts = (probs[..., np.equal(lumps, k)].sum(-1) for k in range(max(lumps) + 1))
         return jnp.stack(list(parts), -1)
 
-    def most_likely_states(self, y: Values) -> Array:
+    def most_likely_states(self, y: Values) -> Int[Array, "... occasions"]:
         return self._lumped(super().most_likely_states(y))
 
     def sample_states(self, key: Array, y: Values, sample_shape: Shape = ()) -> Array:
@@ -56,10 +62,12 @@ class LumpedHMM(HMM):
         y, states = super().sample_with_states(key, sample_shape)
         return y, self._lumped(states)
 
-    def _own_probs(self, y: Values) -> Array:
+    def _own_probs(self, y: Values) -> Float[Array, "... occasions states"]:
+        """The probabilities of the chain's own states, before lumping."""
         return super().state_probs(y)
 
-    def _lumped(self, path: Array) -> Array:
+    def _lumped(self, path: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+        """A path in the user's states. The unknown state, -1, stays so."""
         return jnp.array([*self._meaning.states, -1], path.dtype)[path]
 
     def _released(self, y: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import Self
 
 from ecojax.distributions.base._marked import MarkedDistribution
 from ecojax.kernels import multistate
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class Multistate(MarkedDistribution):
@@ -40,6 +40,10 @@ class Multistate(MarkedDistribution):
         state that it shows at `first`, and records cannot be sampled.
     validate_args : bool, optional
         False skips the checks of values. Shapes are always checked.
+
+    References
+    ----------
+    Schwarz, Schweigert and Arnason (1993), Biometrics 49, 177-193.
 
     Examples
     --------

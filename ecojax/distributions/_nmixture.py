@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from jax import Array
+from jaxtyping import Array, Float
 
 from ecojax.distributions.base._abundance import AbundanceDistribution
 from ecojax.distributions.base._checks import Inspection, first_true
 from ecojax.kernels import nmixture
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 from ecojax.kernels.abundance import _limits
 
 
@@ -46,6 +46,10 @@ class NMixture(AbundanceDistribution):
         Broadcasts against the records. Nothing counts where it is false.
     validate_args : bool, optional
         False skips the checks of values. Shapes are always checked.
+
+    References
+    ----------
+    Royle (2004), Biometrics 60, 108-115.
 
     Examples
     --------
@@ -117,7 +121,7 @@ class NMixture(AbundanceDistribution):
         return dict(self._settings)["bounds"]
 
     @property
-    def mean(self) -> Array:
+    def mean(self) -> Float[Array, "*batch visits"]:
         """The mean of the counts that `sample` draws, with NaN in the gaps."""
         return self._run("mean", None, batch=self.batch_shape)
 

@@ -4,7 +4,7 @@ from typing import Self
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.kernels import occupancy
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class Occupancy(RecordDistribution):
@@ -31,6 +31,10 @@ class Occupancy(RecordDistribution):
         Broadcasts against the records. Nothing counts where it is false.
     validate_args : bool, optional
         False skips the checks of values. Shapes are always checked.
+
+    References
+    ----------
+    MacKenzie et al. (2002), Ecology 83, 2248-2255.
 
     Examples
     --------

@@ -2,17 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 from scipy.special import betainc, expit, logit, ndtri
 
+from ecojax.kernels._types import Numeric, Values
+
 Pair = tuple[float, float]
+_Given = Values | None
+#: Finds the two parameters of a prior.
+_Solver = Callable[..., Pair]
 
 # A logit-normal any wider has nearly all its mass within rounding of 0 and 1.
 _WIDEST = 100.0
@@ -25,7 +30,7 @@ class LogitNormal(dist.TransformedDistribution):
     reparametrized_params: ClassVar = ["loc", "scale"]
     support = constraints.unit_interval
 
-    def __init__(self, loc: Any, scale: Any, *, validate_args: bool | None = None) -> None:
+    def __init__(self, loc: Values, scale: Values, *, validate_args: bool | None = None) -> None:
         self.loc, self.scale = loc, scale
         sigmoid = dist.transforms.SigmoidTransform()
         super().__init__(dist.Normal(loc, scale), sigmoid, validate_args=validate_args)
@@ -40,13 +45,19 @@ class LogitNormal(dist.TransformedDistribution):
 
 
 def beta_prior(
-    *, mean: Any = None, sd: Any = None, quantiles: Mapping[float, Any] | None = None
+    *, mean: _Given = None, sd: _Given = None, quantiles: Mapping[float, Values] | None = None
 ) -> dist.Beta:
     """The beta distribution with this `mean` and `sd`, or with two `quantiles`.
 
-    `quantiles` maps two levels to the probability's values there: ``{0.025: 0.4, 0.975: 0.7}``.
-    Arrays give a prior for each of their values.
+    Parameters
+    ----------
+    mean, sd : float or array, optional
+        The probability's mean and standard deviation. Arrays give a prior for each of their values.
+    quantiles : mapping, optional
+        Two levels, each with the probability's value there: ``{0.025: 0.4, 0.975: 0.7}``.
 
+    Examples
+    --------
     >>> prior = beta_prior(mean=0.57, sd=0.073)
     >>> print(f"{prior.concentration1:.2f} {prior.concentration0:.2f}")
     25.65 19.35
@@ -59,7 +70,7 @@ def beta_prior(
 
 
 def logit_normal_prior(
-    *, mean: Any = None, sd: Any = None, quantiles: Mapping[float, Any] | None = None
+    *, mean: _Given = None, sd: _Given = None, quantiles: Mapping[float, Values] | None = None
 ) -> LogitNormal:
     """The distribution of a probability with a normal logit, from the arguments of `beta_prior`.
 
@@ -73,13 +84,9 @@ def logit_normal_prior(
 
 
 def _solved(
-    of_moments: Callable[..., Pair],
-    of_quantiles: Callable[..., Pair],
-    mean: Any,
-    sd: Any,
-    quantiles: Any,
-) -> list[Any]:
-    """A distribution's two parameters, as floats or as NumPy arrays."""
+    of_moments: _Solver, of_quantiles: _Solver, mean: _Given, sd: _Given, quantiles: object
+) -> list[Numeric]:
+    """Check a user's moments or quantiles, and solve for the prior's two parameters."""
     if (mean is None, sd is None) != (quantiles is not None,) * 2:
         raise ValueError(
             "Give either `mean` and `sd`, or two `quantiles` such as {0.025: 0.4, 0.975: 0.7}."
@@ -92,7 +99,7 @@ def _solved(
     return [part if part.ndim else float(part) for part in found]
 
 
-def _checked_moments(mean: Any, sd: Any) -> list[np.ndarray]:
+def _checked_moments(mean: object, sd: object) -> list[np.ndarray]:
     means, sds = _together(_probability("`mean`", mean), _numbers("`sd`", sd))
     for one, spread in zip(means.flat, sds.flat, strict=True):
         if not (spread > 0 and spread**2 < one * (1 - one) * (1 - 1e-12)):
@@ -104,7 +111,8 @@ def _checked_moments(mean: Any, sd: Any) -> list[np.ndarray]:
     return [means, sds]
 
 
-def _checked_quantiles(quantiles: Any) -> list[np.ndarray]:
+def _checked_quantiles(quantiles: object) -> list[np.ndarray]:
+    """The lower level, its values, the higher level and its values."""
     if not isinstance(quantiles, Mapping) or len(quantiles) != 2:
         raise ValueError(
             "`quantiles` must map two levels to the probability's values there, as in "
@@ -118,7 +126,7 @@ def _checked_quantiles(quantiles: Any) -> list[np.ndarray]:
     return [levels[first], values[first], levels[second], values[second]]
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+def _numbers(name: str, value: object) -> np.ndarray:
     try:
         array = np.asarray(value)
     except (jax.errors.TracerArrayConversionError, ValueError):
@@ -131,7 +139,7 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return array.astype(float)
 
 
-def _probability(name: str, value: Any) -> np.ndarray:
+def _probability(name: str, value: object) -> np.ndarray:
     array = _numbers(name, value)
     if (outside := array[~((array > 0) & (array < 1))]).size:
         raise ValueError(f"{name} must lie strictly between 0 and 1, not be {outside[0]:g}.")
@@ -153,6 +161,11 @@ def _beta_of_moments(mean: float, sd: float) -> Pair:
 
 @lru_cache(1024)
 def _beta_of_quantiles(first: float, low: float, second: float, high: float) -> Pair:
+    """The shapes that put the level `first` at `low` and `second` at `high`.
+
+    One search finds the sum of the shapes, and within it another finds their ratio.
+    """
+
     def shapes(log_total: float, centre: float) -> Pair:
         return np.exp(log_total) * expit(centre), np.exp(log_total) * expit(-centre)
 
@@ -170,6 +183,7 @@ def _normal_of_quantiles(first: float, low: float, second: float, high: float) -
 
 @lru_cache(1024)
 def _normal_of_moments(mean: float, sd: float) -> Pair:
+    """The `loc` and `scale` of a logit-normal, by a search for `loc` within one for `scale`."""
     small = min(mean, 1 - mean)
 
     def centre(scale: float) -> float:
@@ -198,6 +212,7 @@ def _moments(loc: float, scale: float) -> Pair:
 
 
 def _root(rising: Callable[[float], float], start: float) -> float:
+    """The root of a rising function, by Brent's method after bracketing it from `start`."""
     from scipy.optimize import brentq  # Slow to import.
 
     step = -1.0 if rising(start) > 0 else 1.0

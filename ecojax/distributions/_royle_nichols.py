@@ -4,7 +4,7 @@ from typing import Self
 
 from ecojax.distributions.base._abundance import AbundanceDistribution
 from ecojax.kernels import royle_nichols
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 
 
 class RoyleNichols(AbundanceDistribution):
@@ -28,6 +28,10 @@ class RoyleNichols(AbundanceDistribution):
         so one value per site is ``detection[:, None]``.
     like, num_visits, surveyed, validate_args : optional
         As in `Occupancy`.
+
+    References
+    ----------
+    Royle and Nichols (2003), Ecology 84, 777-790.
 
     Examples
     --------

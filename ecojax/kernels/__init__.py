@@ -1,9 +1,19 @@
-"""The likelihoods as pure JAX functions, a module for each family.
+"""The likelihoods as pure JAX functions, with a module for each model.
 
-Each module has ``log_prob``, ``sample``, ``sample_with_states``, ``state_probs``,
-``most_likely_states`` and ``sample_states``, with the names and shapes of its distribution.
-``logits=True`` takes the parameters on the link scale. Shapes are checked, values are not:
-a parameter out of range gives NaN for the rows in which it matters.
+Each module has these functions, whose arguments and shapes are those of its distribution:
+
+======================  ==================================================================
+``log_prob``            the log probability of each record, summed over the hidden states
+``sample``              simulated records
+``sample_with_states``  simulated records, and the hidden states behind them
+``state_probs``         the probability of each hidden state, given the record
+``most_likely_states``  the hidden states that are jointly most likely, given the record
+``sample_states``       hidden states drawn jointly, given the record
+======================  ==================================================================
+
+``logits=True`` takes the parameters on the link scale. Shapes are checked, and values are not: a
+parameter out of range gives NaN for the rows on which it bears, and a record that cannot occur
+gives -inf. Every function works under `jax.jit` and `jax.vmap`.
 """
 
 from ecojax.kernels import (

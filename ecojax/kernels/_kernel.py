@@ -1,4 +1,8 @@
-"""The verbs that every family has, and their form for a hidden Markov chain."""
+"""The interface of a likelihood, and its implementation for a hidden Markov model.
+
+A public function such as `cjs.log_prob` calls its `Kernel` with the name of a method. That lays the
+arguments out as a `Study`, runs the method under `jit`, and puts the rows first again.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -8,11 +12,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Bool, Float, Shaped
 
 from ecojax.kernels._scaling import Scaling, current_scaling
 from ecojax.kernels._shapes import Shape, Signature
 from ecojax.kernels._study import Study, arrange, numeric, split_arguments
+from ecojax.kernels._types import (
+    Arrays,
+    Key,
+    Masks,
+    Moves,
+    Numeric,
+    Options,
+    Path,
+    RecordMask,
+    Records,
+    RowInts,
+    RowMask,
+    Rows,
+    Times,
+    Values,
+)
 from ecojax.kernels.markov import _filter
 from ecojax.kernels.markov._axes import some
 from ecojax.kernels.markov._filter import MarkovChain
@@ -25,48 +45,58 @@ METHODS += ["state_probs", "most_likely_states", "sample_states"]
 
 
 class Kernel(ABC):
-    """A likelihood. Its verbs take a `Study` and return arrays with the rows last."""
+    """A likelihood, with the distribution of its hidden states and a sampler.
+
+    Its methods take a `Study`, and return arrays with the rows last. Besides the abstract ones, a
+    kernel has `state_probs`, `most_likely_states`, `sample_states` and `sample_with_states`.
+    """
 
     signature: Signature
 
     def __call__(
         self,
         method: str,
-        y: Any,
-        parameters: tuple[Any, ...],
-        design: Mapping[str, Any],
+        y: Values | None,
+        parameters: tuple[Values, ...],
+        design: Mapping[str, object],
         *,
         key: Array | None = None,
         batch: Shape = (),
-        **settings: Any,
+        **settings: object,
     ) -> Any:
-        """Run a verb on arguments in the public layout."""
+        """Run the named method on arguments in the public layout, and return its result in that.
+
+        `parameters` follow the order of the signature, and `design` holds the keyword arguments.
+        `settings` are static, and are passed on to the method.
+        """
         named = dict(zip(self.signature.parameters, parameters, strict=False))
         arrays, options = split_arguments(self.signature, {**named, **design})
-        y = None if y is None else numeric(self.signature, "y", y)
+        records = None if y is None else numeric(self.signature, "y", y)
         static = (tuple(options.items()), tuple(batch), tuple(settings.items()))
-        return _run(self, method, *static, current_scaling(), key, y, arrays)
+        return _run(self, method, *static, current_scaling(), key, records, arrays)
 
     def log_prob_as_given(
-        self, y: Any, arrays: dict[str, Any], options: dict[str, Any], batch: Shape
-    ) -> Array:
-        """`log_prob` in the public layout, which a family may use without rearranging it."""
+        self, y: Numeric | None, arrays: Arrays, options: Options, batch: Shape
+    ) -> Float[Array, "*batch"]:
+        """`log_prob` in the public layout. A kernel may override it to spare moving the rows."""
         study = arrange(self.signature, y, arrays, options, batch)
         return study.rows_first(self.log_prob(study))
 
-    @abstractmethod
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         """The largest value that a record may hold, given the shapes of `Study.parameters`."""
+        return 1
 
     @abstractmethod
-    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
-        """Where each parameter bears on the records, and on the states up to time `end`.
+    def relevant_cells(self, study: Study, end: Times) -> Masks:
+        """Where each parameter bears on the records, and on the states up to the time `end`.
 
-        A mask has the parameter's leading axes, as many as it needs, and then the rows.
+        Elsewhere it may hold anything, such as NaN from a covariate that was not measured. A mask
+        has the parameter's leading axes, as many as it needs, and then the rows. The distributions'
+        checks call this with NumPy arrays, so it must use operators and methods only.
         """
 
-    def invalid_cells(self, study: Study, end: Array) -> dict[str, Array]:
-        """The invalid cells that matter, on the axes of the masks of `relevant_cells`."""
+    def invalid_cells(self, study: Study, end: RowInts) -> dict[str, Array]:
+        """The invalid cells that are relevant, on the axes of the masks of `relevant_cells`."""
         faults = {}
         for name, mask in self.relevant_cells(study, end).items():
             if name in study.invalid:
@@ -74,60 +104,70 @@ class Kernel(ABC):
                 faults[name] = bad.any(tuple(range(mask.ndim - rank, bad.ndim - rank))) & mask
         return faults
 
-    def invalid_rows(self, study: Study) -> Array:
-        """The rows that have no likelihood: a parameter that matters, or the span, is invalid."""
+    def invalid_rows(self, study: Study) -> RowMask:
+        """The rows that have no likelihood: a relevant parameter, `first` or `last` is invalid."""
         span = (study.first < 0) | (study.first > study.last) | (study.last >= len(study.y))
         faults = self.invalid_cells(study, study.end).values()
         return reduce(or_, (any_in_row(study, fault) for fault in faults), span)
 
-    def impossible_rows(self, study: Study) -> Array:
+    def impossible_rows(self, study: Study) -> RowMask:
         """The rows that no parameter values could explain."""
         largest = self.largest_code({k: v.shape for k, v in study.parameters.items()})
         y = study.y
         return any_in_row(study, (y < 0) | (y > largest) | (y != jnp.floor(y)) | jnp.isinf(y))
 
-    def log_prob(self, study: Study) -> Array:
+    def log_prob(self, study: Study) -> Rows:
+        """The log probability of each record: NaN if invalid, and -inf if impossible."""
         value = jnp.where(self.impossible_rows(study), -jnp.inf, self.log_likelihood(study))
         return jnp.where(self.invalid_rows(study), jnp.nan, value)
 
+    def unusable_rows(self, study: Study) -> RowMask:
+        """The rows that are invalid or impossible, and so have no distribution of states."""
+        return self.invalid_rows(study) | self.impossible_rows(study)
+
     @abstractmethod
-    def log_likelihood(self, study: Study) -> Array:
-        """`log_prob` for the rows that are neither broken nor impossible, and not NaN elsewhere."""
+    def log_likelihood(self, study: Study) -> Rows:
+        """`log_prob` for the rows that are usable, and anything but NaN for the rest."""
 
 
 class MarkovKernel(Kernel):
-    """A family whose hidden states form a Markov chain along the records' first axis."""
+    """A hidden Markov model along the records' first axis. A subclass gives `chain` and `emit`.
+
+    See Zucchini, MacDonald and Langrock (2016), Hidden Markov Models for Time Series.
+    """
 
     @abstractmethod
-    def chain(self, number: type[N], study: Study) -> MarkovChain[N]: ...
+    def chain(self, number: type[N], study: Study) -> MarkovChain[N]:
+        """The initial distribution, the transitions and the evidence, in this kind of number."""
 
     @abstractmethod
-    def emit(self, key: Array, study: Study, states: Array) -> Array:
+    def emit(self, key: Key, study: Study, states: Path) -> Shaped[Array, "times ..."]:
         """Records drawn given the states, whether surveyed or not."""
 
-    def likelihood(self, number: type[N], study: Study) -> N:
+    def likelihood(self, number: type[N], study: Study) -> Float[N, "*#rows"]:
+        """The probability of each record, by the forward algorithm."""
         moves = moves_until(study, study.end)
         return _filter.forward(self.chain(number, study), moves, study.batch)[0]
 
-    def log_likelihood(self, study: Study) -> Array:
+    def log_likelihood(self, study: Study) -> Rows:
         return jnp.where(study.end < 0, 0, log_of(self.likelihood, study))
 
-    def state_probs(self, study: Study) -> Array:
+    def state_probs(self, study: Study) -> Float[Array, "times states *#rows"]:
         known, moves = self._known_times(study)
         probs = _filter.smooth(self.chain(Extended, study), moves, study.batch)
         return jnp.where((known & ~self.impossible_rows(study)[None])[:, None], probs, jnp.nan)
 
-    def most_likely_states(self, study: Study) -> Array:
+    def most_likely_states(self, study: Study) -> Path:
         known, moves = self._known_times(study)
         path = _filter.viterbi(self.chain(Extended, study), moves, study.batch)
         return jnp.where(known & ~self.impossible_rows(study)[None], path, -1)
 
-    def sample_states(self, key: Array, study: Study) -> Array:
+    def sample_states(self, key: Key, study: Study) -> Path:
         known, moves = self._known_times(study)
         path = _filter.sample_backward(key, self.chain(Extended, study), moves, study.batch)
         return jnp.where(known & ~self.impossible_rows(study)[None], path, -1)
 
-    def sample_with_states(self, key: Array, study: Study) -> tuple[Array, Array]:
+    def sample_with_states(self, key: Key, study: Study) -> tuple[Records, Path]:
         known, moves = self._known_times(study)
         path_key, record_key = jax.random.split(key)
         path = _filter.simulate(path_key, self.chain(Plain, study), moves, study.batch)
@@ -135,7 +175,7 @@ class MarkovKernel(Kernel):
         sound = jnp.expand_dims(~self.invalid_rows(study), tuple(range(len(self.signature.record))))
         return jnp.where(study.surveyed & sound, y, jnp.nan), jnp.where(known, path, -1)
 
-    def _known_times(self, study: Study) -> tuple[Array, Array]:
+    def _known_times(self, study: Study) -> tuple[RecordMask, Moves]:
         """The times at which a state can be given, and the intervals between them.
 
         Past the last evidence, parameters may be invalid; the states then stop there.
@@ -153,12 +193,13 @@ class MarkovKernel(Kernel):
         return known, moves_until(study, last)
 
 
-def moves_until(study: Study, end: Array) -> Array:
+def moves_until(study: Study, end: Times) -> Moves:
     """The intervals from a row's first time to `end`."""
     return (study.time[1:] > study.first[None]) & (study.time[1:] <= end[None])
 
 
-def any_in_row(study: Study, mask: Array) -> Array:
+def any_in_row(study: Study, mask: Bool[Array, "..."]) -> RowMask:
+    """Whether `mask` holds anywhere along the axes before the rows."""
     return reduce(lambda rest, _: some(rest), range(mask.ndim - len(study.batch)), mask)
 
 
@@ -166,14 +207,15 @@ def any_in_row(study: Study, mask: Array) -> Array:
 def _run(
     kernel: Kernel,
     method: str,
-    options: tuple[tuple[str, Any], ...],
+    options: tuple[tuple[str, int], ...],
     batch: Shape,
-    settings: tuple[tuple[str, Any], ...],
+    settings: tuple[tuple[str, object], ...],
     scaling: Scaling,  # Read from the context, and given here to keep the two traces apart.
     key: Array | None,
-    y: Any,
-    arrays: dict[str, Any],
+    y: Numeric | None,
+    arrays: Arrays,
 ) -> Any:
+    """The compiled part of `Kernel.__call__`."""
     if method == "log_prob" and not settings:
         return kernel.log_prob_as_given(y, arrays, dict(options), batch)
     study = arrange(kernel.signature, y, arrays, dict(options), batch)

@@ -1,4 +1,8 @@
-"""What shapes a family takes, and which sizes a call implies."""
+"""The shapes of a kernel's arguments: how they are declared and checked.
+
+A kernel declares its arguments in a `Signature`. `resolve` checks a user's call against that, and
+raises errors that say how to mend it. Users put the batch axes first.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,12 +14,22 @@ Shape = tuple[int, ...]
 
 
 class Axis(NamedTuple):
-    """An axis whose length is the number of `counts` plus one of the `offsets`."""
+    """One axis of a record or of a parameter.
+
+    `noun` names an entry in errors, and `counts` the size that the axis follows. Its length is that
+    size plus one of the `offsets`: survival has one entry fewer than there are occasions. If it
+    `may_be_constant`, it can also have length 1 or be left out.
+    """
 
     noun: str
     counts: str
     offsets: tuple[int, ...] = (0,)
     may_be_constant: bool = True
+
+    def lengths(self, size: int) -> list[int]:
+        """The lengths that the axis may have for a size, longest first."""
+        constant = {1} if self.may_be_constant else set()
+        return sorted({size + offset for offset in self.offsets} | constant, reverse=True)
 
 
 OCCASION = Axis("occasion", "occasions")
@@ -30,7 +44,11 @@ CODE = Axis("code", "codes", may_be_constant=False)
 
 
 class Parameter(NamedTuple):
-    """The range of an argument and its axes after the batch axes."""
+    """An argument's range, and its axes after the batch axes.
+
+    The `kind` also sets the link: logit for a probability, softmax for a simplex on the last axis,
+    and log for the rest. A design array, such as `first`, is data and has neither range nor link.
+    """
 
     kind: Literal["probability", "simplex", "nonnegative", "positive", "design"]
     axes: tuple[Axis, ...] = ()
@@ -40,7 +58,11 @@ class Parameter(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Signature:
-    """The axes of a likelihood's records and parameters, against which a call is checked."""
+    """The axes of a likelihood's records and parameters, against which a call is checked.
+
+    Errors start with `name`, and call a row a `unit`, such as "animal". `parameters` are in the
+    order of the positional arguments, and `design` names the other arrays that a call may give.
+    """
 
     name: str
     unit: str
@@ -59,6 +81,8 @@ class Signature:
 
 
 class Dimensions(NamedTuple):
+    """The batch and event shapes of a call, and its sizes by name, such as "visits"."""
+
     batch: Shape
     event: Shape
     sizes: dict[str, int]
@@ -70,7 +94,12 @@ def resolve(
     records: Shape | None,
     lengths: Mapping[str, int | None],
 ) -> Dimensions:
-    """Check the `shapes` of the arguments against each other and against the `records`."""
+    """Infer the sizes of a call, and raise a `ValueError` if its arguments disagree on them.
+
+    `shapes` are those of the parameters and design arrays, `records` is the shape of `y` if there
+    is one, and `lengths` holds options such as `num_visits`. A size is taken from those last two if
+    they give it, and else from the first argument that shows it.
+    """
     sizes = _stated_sizes(signature, records, lengths)
     rows = None if records is None else records[: -len(signature.record)]
     axes = [
@@ -92,7 +121,14 @@ def resolve(
             )
         size, source = sizes[axis.counts]
         if length - size not in axis.offsets:
-            raise _wrong_length(signature, name, shapes[name], axis, length, size, source, rows)
+            message = (
+                f"{signature.name}: `{name}` has shape {shapes[name]}, with {length} on its "
+                f"{axis.noun} axis. There are {size} {axis.counts} (from {source}), so that axis "
+                f"needs a length of {' or '.join(map(str, axis.lengths(size)))}."
+            )
+            if axis.may_be_constant and (rows is None or length in rows):
+                message += f" For one value per {signature.unit}, write {per_row(signature, name)}."
+            raise ValueError(message)
     for axis in signature.record:
         if axis.counts not in sizes:
             raise ValueError(
@@ -137,6 +173,7 @@ def _stated_sizes(
 
 
 def _own_axes(signature: Signature, name: str, shape: Shape) -> list[tuple[Axis, int]]:
+    """An argument's trailing axes, last first, each with its length."""
     parameter = signature.argument(name)
     needed = [axis.counts for axis in parameter.axes if not axis.may_be_constant]
     if len(shape) < len(needed):
@@ -154,34 +191,14 @@ def _own_axes(signature: Signature, name: str, shape: Shape) -> list[tuple[Axis,
 
 
 def per_row(signature: Signature, name: str) -> str:
-    """How to write one value for each row."""
+    """How to give an argument one value for each row, such as ``detection[:, None]``."""
     axes = signature.argument(name).axes
     spread = ", None" * sum(axis.may_be_constant for axis in axes)
     return f"{name}[:{spread}]" if spread else name
 
 
-def _wrong_length(
-    signature: Signature,
-    name: str,
-    shape: Shape,
-    axis: Axis,
-    length: int,
-    size: int,
-    source: str,
-    rows: Shape | None,
-) -> ValueError:
-    allowed = {size + offset for offset in axis.offsets} | ({1} if axis.may_be_constant else set())
-    message = (
-        f"{signature.name}: `{name}` has shape {shape}, with {length} on its {axis.noun} axis. "
-        f"There are {size} {axis.counts} (from {source}), so that axis needs a length of "
-        f"{' or '.join(map(str, sorted(allowed, reverse=True)))}."
-    )
-    if axis.may_be_constant and (rows is None or length in rows):
-        message += f" For one value per {signature.unit}, write {per_row(signature, name)}."
-    return ValueError(message)
-
-
 def _batch(signature: Signature, shapes: Mapping[str, Shape], rows: Shape | None) -> Shape:
+    """Broadcast the batch shapes. It refuses (n, 1) against n records, which gives n x n terms."""
     batch = rows or ()
     sources = ["the records"] if rows else []
     for name, shape in shapes.items():

@@ -1,4 +1,4 @@
-"""A call's records, design and parameters, laid out with the rows last.
+"""Turn a user's arguments into a `Study`: arrays of one precision, with the rows last.
 
 Rows on the last axis let every step of a filter run as one vector operation over rows.
 """
@@ -10,27 +10,40 @@ from typing import Any, TypedDict
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
-from jax import Array
+from jaxtyping import Array, Int
 
 from ecojax.kernels._shapes import RECAPTURE, Parameter, Shape, Signature, resolve
-
-Values = npt.ArrayLike | Array
+from ecojax.kernels._types import (
+    Arrays,
+    Batch,
+    Numeric,
+    Options,
+    RecordMask,
+    Records,
+    RowInts,
+    Values,
+)
 
 #: Rounding may carry a computed probability this far outside 0 to 1.
 SLACK = 1e-6
 
 
 class DesignOptions(TypedDict, total=False):
+    """The keyword arguments that every kernel takes."""
+
     surveyed: Values | None
     logits: bool
 
 
 class VisitDesign(DesignOptions, total=False):
+    """Those of a kernel for repeated visits to sites."""
+
     num_visits: int | None
 
 
 class OccasionDesign(DesignOptions, total=False):
+    """Those of a kernel for animals that are followed over occasions."""
+
     num_occasions: int | None
     first: Values | None
     last: Values | None
@@ -39,50 +52,59 @@ class OccasionDesign(DesignOptions, total=False):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Study:
-    """Every array has its own axes first, then one for each batch axis, of length 1 if shared."""
+    """The records, design and parameters of one call, as a kernel's methods take them.
+
+    Every array has its own axes first, and then one for each batch axis, of length 1 if it is
+    shared. No array holds NaN or a value out of range, since masking a result afterwards would
+    still leave NaN in its gradient.
+    """
 
     #: The records, with 0 wherever they do not count.
-    y: Array
+    y: Records
     #: The cells that the design surveys, and those of them that hold evidence.
-    surveyed: Array
-    counted: Array
-    #: The span along the records' first axis, inclusive.
-    first: Array
-    last: Array
+    surveyed: RecordMask
+    counted: RecordMask
+    #: The first and the last time of each row, inclusive.
+    first: RowInts
+    last: RowInts
     #: The parameters, with a harmless value in each cell that is `invalid`.
     parameters: dict[str, Array]
     invalid: dict[str, Array]
     design: dict[str, Array]
     logits: bool = field(metadata={"static": True})
-    batch: Shape = field(metadata={"static": True})
+    batch: Batch = field(metadata={"static": True})
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> jnp.dtype:
         return self.y.dtype
 
     @property
-    def time(self) -> Array:
+    def time(self) -> Int[Any, "times *#rows"]:
         """The index of the records' first axis, shaped to broadcast against the rows."""
         return self.index(len(self.y))
 
     @property
-    def end(self) -> Array:
+    def end(self) -> RowInts:
         """The last time that holds evidence, or -1. Nothing later bears on the likelihood."""
         seen = self.counted.any(tuple(range(1, self.y.ndim - len(self.batch))))
         return jnp.where(seen, self.time, -1).max(0)
 
-    def index(self, length: int) -> Array:
+    def index(self, length: int) -> Int[Array, "{length} *#rows"]:
+        """0 to ``length - 1`` on a first axis, shaped to broadcast against the rows."""
         return jnp.arange(length, dtype=jnp.int32).reshape(length, *(1,) * len(self.batch))
 
     def rows_first(self, array: Array) -> Array:
-        """Back to the public layout."""
+        """A result in the public layout: broadcast to the whole batch, with those axes first."""
         own = array.ndim - len(self.batch)
         array = jnp.broadcast_to(array, array.shape[:own] + self.batch)
         return jnp.moveaxis(array, tuple(range(own)), tuple(range(-own, 0)))
 
 
-def as_array(value: Any) -> Any:
-    """Something that `jit` accepts. Python numbers stay so, and take the others' precision."""
+def as_array(value: Any) -> Numeric:
+    """Convert a list, a frame or a masked array to something that `jit` accepts.
+
+    Python numbers stay as they are, so that they take the precision of the other arguments.
+    """
     if isinstance(value, jax.Array | int | float) and not isinstance(value, bool):
         return value
     if isinstance(value, list | tuple) and any(
@@ -102,10 +124,8 @@ def as_array(value: Any) -> Any:
     return array.astype(float)
 
 
-def split_arguments(
-    signature: Signature, arguments: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments that were given, as arrays, and the static options."""
+def split_arguments(signature: Signature, arguments: Mapping[str, Any]) -> tuple[Arrays, Options]:
+    """Part the arguments that are not None into arrays and static options."""
     static = {"logits", *(f"num_{axis.counts}" for axis in signature.record)}
     arrays, options = {}, {}
     for name, value in arguments.items():
@@ -118,7 +138,8 @@ def split_arguments(
     return arrays, options
 
 
-def numeric(signature: Signature, name: str, value: Any) -> Any:
+def numeric(signature: Signature, name: str, value: object) -> Numeric:
+    """`as_array`, with an error that names the argument."""
     try:
         return as_array(value)
     except (TypeError, ValueError) as error:
@@ -143,13 +164,13 @@ def out_of_range(parameter: Parameter, value: Any, logits: bool) -> Any:
 
 
 def arrange(
-    signature: Signature,
-    y: Any,
-    arrays: Mapping[str, Any],
-    options: Mapping[str, Any],
-    batch: Shape = (),
+    signature: Signature, y: Numeric | None, arrays: Arrays, options: Options, batch: Shape = ()
 ) -> Study:
-    """Lay out a call. Without records, every surveyed cell counts and holds 0."""
+    """Check the shapes of a call, and lay it out as a `Study`.
+
+    `batch` is broadcast with the arguments' own batch shape, as for a sample shape. Without
+    records, every surveyed cell counts and holds 0.
+    """
     shapes = {name: jnp.shape(value) for name, value in arrays.items()}
     layout = resolve(signature, shapes, None if y is None else jnp.shape(y), options)
     batch = jnp.broadcast_shapes(batch, layout.batch)
@@ -189,7 +210,7 @@ def arrange(
     return Study(y, surveyed, counted, first, last, parameters, invalid, design, logits, batch)
 
 
-def _precision(values: list[Any]) -> Any:
+def _precision(values: list[Numeric]) -> jnp.dtype:
     """The widest float among the parameters, and JAX's default if none has a type of its own."""
     types = [jax.typeof(jnp.asarray(value)) for value in values]
     bits = [

@@ -1,13 +1,13 @@
 """The multi-season occupancy model. See `ecojax.DynamicOccupancy` for the arguments."""
 
-from collections.abc import Mapping
 from typing import Unpack
 
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from ecojax.kernels._kernel import METHODS, MarkovKernel, moves_until
-from ecojax.kernels._shapes import BETWEEN_SEASONS, SEASON, VISIT, Parameter, Shape, Signature
-from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels._shapes import BETWEEN_SEASONS, SEASON, VISIT, Parameter, Signature
+from ecojax.kernels._study import Study, VisitDesign
+from ecojax.kernels._types import Key, Masks, Path, RecordMask, Times, Values
 from ecojax.kernels.markov import _detections
 from ecojax.kernels.markov._filter import MarkovChain
 from ecojax.kernels.markov._numbers import N, stack
@@ -20,6 +20,8 @@ class _SeasonOptions(VisitDesign, total=False):
 
 
 class _DynamicOccupancyKernel(MarkovKernel):
+    """A chain of two states over the seasons, whose evidence is each season's visits."""
+
     signature = Signature(
         "DynamicOccupancy",
         unit="site",
@@ -32,10 +34,7 @@ class _DynamicOccupancyKernel(MarkovKernel):
         },
     )
 
-    def largest_code(self, shapes: Mapping[str, Shape]) -> float:
-        return 1
-
-    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Times) -> Masks:
         moves = moves_until(study, end)
         return {
             "initial": end >= 0,
@@ -53,7 +52,7 @@ class _DynamicOccupancyKernel(MarkovKernel):
         evidence = stack(list(_detections.evidence(number, study, axis=1)), axis=1)
         return MarkovChain(absent_or_present("initial", axis=0), stack(rows, axis=1), evidence)
 
-    def emit(self, key: Array, study: Study, states: Array) -> Array:
+    def emit(self, key: Key, study: Study, states: Path) -> RecordMask:
         return _detections.emit(key, study, states, axis=1)
 
 
@@ -67,31 +66,48 @@ def log_prob(
     colonization: Values,
     detection: Values,
     **design: Unpack[_SeasonOptions],
-) -> Array:
-    """The log probability of each record. `y` has the axes (..., seasons, visits)."""
+) -> Float[Array, "*batch"]:
+    """The log probability of each record, under the model of `ecojax.DynamicOccupancy`.
+
+    Parameters
+    ----------
+    y : array (..., seasons, visits)
+        The records, with NaN where there was no survey.
+    initial : array (...)
+    persistence, colonization : array (..., seasons - 1)
+    detection : array (..., seasons, visits)
+        A parameter is constant along an axis of time that is absent or of length 1.
+    **design
+        `surveyed`, `num_seasons`, `num_visits` and `logits`.
+
+    Examples
+    --------
+    >>> print(f"{log_prob([[0, 1], [0, 0]], 0.5, 0.6, 0.2, 0.5):.4f}")
+    -2.6773
+    """
     return _KERNEL("log_prob", y, (initial, persistence, colonization, detection), design)
 
 
 def sample(
-    key: Array,
+    key: Key,
     initial: Values,
     persistence: Values,
     colonization: Values,
     detection: Values,
     **design: Unpack[_SeasonOptions],
-) -> Array:
+) -> Float[Array, "*batch seasons visits"]:
     """Simulated records."""
     return sample_with_states(key, initial, persistence, colonization, detection, **design)[0]
 
 
 def sample_with_states(
-    key: Array,
+    key: Key,
     initial: Values,
     persistence: Values,
     colonization: Values,
     detection: Values,
     **design: Unpack[_SeasonOptions],
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "*batch seasons visits"], Int[Array, "*batch seasons"]]:
     """Simulated records, and whether each site was occupied in each season."""
     return _KERNEL(
         "sample_with_states", None, (initial, persistence, colonization, detection), design, key=key
@@ -105,7 +121,7 @@ def state_probs(
     colonization: Values,
     detection: Values,
     **design: Unpack[_SeasonOptions],
-) -> Array:
+) -> Float[Array, "*batch seasons 2"]:
     """The probability of each state given the record, shaped (..., seasons, 2)."""
     return _KERNEL("state_probs", y, (initial, persistence, colonization, detection), design)
 
@@ -117,20 +133,20 @@ def most_likely_states(
     colonization: Values,
     detection: Values,
     **design: Unpack[_SeasonOptions],
-) -> Array:
+) -> Int[Array, "*batch seasons"]:
     """The most likely hidden states given the record."""
     return _KERNEL("most_likely_states", y, (initial, persistence, colonization, detection), design)
 
 
 def sample_states(
-    key: Array,
+    key: Key,
     y: Values,
     initial: Values,
     persistence: Values,
     colonization: Values,
     detection: Values,
     **design: Unpack[_SeasonOptions],
-) -> Array:
+) -> Int[Array, "*batch seasons"]:
     """Hidden states drawn jointly, given the record."""
     return _KERNEL(
         "sample_states", y, (initial, persistence, colonization, detection), design, key=key

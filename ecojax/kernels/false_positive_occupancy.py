@@ -5,11 +5,12 @@ from typing import Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from ecojax.kernels._kernel import METHODS
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
-from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels._study import Study, VisitDesign
+from ecojax.kernels._types import Key, RowInts, Rows, Values
 from ecojax.kernels.markov import _axes
 from ecojax.kernels.markov._detections import PresenceKernel, draw, outcomes
 from ecojax.kernels.markov._logs import log_of
@@ -23,6 +24,8 @@ class _CertaintyOptions(VisitDesign, total=False):
 
 
 class _FalsePositiveKernel(PresenceKernel):
+    """Code 1 is a detection that may be false. With `certainty`, code 2 is one that cannot be."""
+
     signature = Signature(
         "FalsePositiveOccupancy",
         unit="site",
@@ -47,7 +50,7 @@ class _FalsePositiveKernel(PresenceKernel):
         doubted = number.indicator(~_axes.some(certain), study.dtype)
         return absent * doubted, present * outcomes(number, study, "certainty", certain, seen, 0)
 
-    def emit(self, key: Array, study: Study, states: Array) -> Array:
+    def emit(self, key: Key, study: Study, states: RowInts) -> Int[Array, "times *#rows"]:
         keys = jax.random.split(key, 3)
         true = draw(keys[0], study, "detection", 0).astype(jnp.int32)
         if "certainty" in study.parameters:
@@ -55,7 +58,7 @@ class _FalsePositiveKernel(PresenceKernel):
         false = draw(keys[2], study, "false_positive", 0).astype(jnp.int32)
         return jnp.where(states[None] == 1, true, false)
 
-    def log_likelihood(self, study: Study) -> Array:
+    def log_likelihood(self, study: Study) -> Rows:
         return jnp.where(study.counted.any(0), log_of(self.likelihood, study), 0)
 
 
@@ -68,29 +71,45 @@ def log_prob(
     detection: Values,
     false_positive: Values,
     **options: Unpack[_CertaintyOptions],
-) -> Array:
-    """The log probability of each record. `y` has the axes (..., visits)."""
+) -> Float[Array, "*batch"]:
+    """The log probability of each record, under the model of `ecojax.FalsePositiveOccupancy`.
+
+    Parameters
+    ----------
+    y : array (..., visits)
+        The records, with NaN where there was no survey.
+    occupancy : array (...)
+    detection, false_positive : array (..., visits)
+        A parameter is constant along an axis of visits that is absent or of length 1.
+    **options
+        `certainty`, `surveyed`, `num_visits` and `logits`.
+
+    Examples
+    --------
+    >>> print(f"{log_prob([1], 0.5, 0.6, 0.1):.4f}")
+    -1.0498
+    """
     return _KERNEL("log_prob", y, (occupancy, detection, false_positive), options)
 
 
 def sample(
-    key: Array,
+    key: Key,
     occupancy: Values,
     detection: Values,
     false_positive: Values,
     **options: Unpack[_CertaintyOptions],
-) -> Array:
+) -> Float[Array, "*batch visits"]:
     """Simulated records."""
     return sample_with_states(key, occupancy, detection, false_positive, **options)[0]
 
 
 def sample_with_states(
-    key: Array,
+    key: Key,
     occupancy: Values,
     detection: Values,
     false_positive: Values,
     **options: Unpack[_CertaintyOptions],
-) -> tuple[Array, Array]:
+) -> tuple[Float[Array, "*batch visits"], Int[Array, "*batch"]]:
     """Simulated records, and whether each site was occupied."""
     return _KERNEL(
         "sample_with_states", None, (occupancy, detection, false_positive), options, key=key
@@ -103,7 +122,7 @@ def state_probs(
     detection: Values,
     false_positive: Values,
     **options: Unpack[_CertaintyOptions],
-) -> Array:
+) -> Float[Array, "*batch 2"]:
     """The probability of each state given the record, shaped (..., 2)."""
     return _KERNEL("state_probs", y, (occupancy, detection, false_positive), options)
 
@@ -114,18 +133,18 @@ def most_likely_states(
     detection: Values,
     false_positive: Values,
     **options: Unpack[_CertaintyOptions],
-) -> Array:
+) -> Int[Array, "*batch"]:
     """The most likely hidden states given the record."""
     return _KERNEL("most_likely_states", y, (occupancy, detection, false_positive), options)
 
 
 def sample_states(
-    key: Array,
+    key: Key,
     y: Values,
     occupancy: Values,
     detection: Values,
     false_positive: Values,
     **options: Unpack[_CertaintyOptions],
-) -> Array:
+) -> Int[Array, "*batch"]:
     """Hidden states drawn given the record."""
     return _KERNEL("sample_states", y, (occupancy, detection, false_positive), options, key=key)

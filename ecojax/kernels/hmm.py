@@ -5,11 +5,12 @@ from typing import Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array, Float, Int
 
 from ecojax.kernels._kernel import METHODS, MarkovKernel, moves_until
 from ecojax.kernels._shapes import CODE, INTERVAL, OCCASION, STATE, Parameter, Shape, Signature
-from ecojax.kernels._study import OccasionDesign, Study, Values
+from ecojax.kernels._study import OccasionDesign, Study
+from ecojax.kernels._types import Key, Masks, Path, Times, Values
 from ecojax.kernels.markov._filter import MarkovChain, categorical, pick
 from ecojax.kernels.markov._numbers import N, Plain, select
 
@@ -21,6 +22,8 @@ class _HMMOptions(OccasionDesign, total=False):
 
 
 class _HMMKernel(MarkovKernel):
+    """A chain whose tables are given, and whose evidence is the emission of each observed code."""
+
     signature = Signature(
         "HMM",
         unit="animal",
@@ -37,7 +40,7 @@ class _HMMKernel(MarkovKernel):
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return shapes["emission"][2] - 1
 
-    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Times) -> Masks:
         special = (study.time == study.first[None]) & ("first_emission" in study.parameters)
         return {
             "initial": end >= 0,
@@ -60,7 +63,7 @@ class _HMMKernel(MarkovKernel):
             select(study.counted[:, None], chosen, number.indicator(True, study.dtype)),
         )
 
-    def emit(self, key: Array, study: Study, states: Array) -> Array:
+    def emit(self, key: Key, study: Study, states: Path) -> Path:
         uniform = jax.random.uniform(key, states.shape, study.dtype)
         codes = [
             categorical(pick(jnp.moveaxis(table.value, 0, 2), states), uniform)
@@ -69,7 +72,7 @@ class _HMMKernel(MarkovKernel):
         return jnp.where(study.time == study.first[None], codes[0], codes[-1])
 
 
-def _emissions(number: type[N], study: Study) -> list[N]:
+def _emissions(number: type[N], study: Study) -> list[Float[N, "#times states codes *#rows"]]:
     """The table for the first occasion, if it has its own, and then the usual one."""
     tables = [study.parameters["emission"]]
     if "first_emission" in study.parameters:
@@ -82,46 +85,64 @@ _KERNEL = _HMMKernel()
 
 def log_prob(
     y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
-) -> Array:
-    """The log probability of each record. `y` has the axes (..., occasions)."""
+) -> Float[Array, "*batch"]:
+    """The log probability of each record, under the model of `ecojax.HMM`.
+
+    Parameters
+    ----------
+    y : array (..., occasions)
+        The records, with NaN where there was no survey.
+    initial : array (..., states)
+    transition : array (..., occasions - 1, states, states)
+    emission : array (..., occasions, states, codes)
+        A parameter is constant along an axis of time that is absent or of length 1.
+    **design
+        `first_emission`, `surveyed`, `first`, `last`, `num_occasions` and `logits`.
+
+    Examples
+    --------
+    >>> transition, emission = [[0.6, 0.4], [0.0, 1.0]], [[0.9, 0.1], [0.2, 0.8]]
+    >>> print(f"{log_prob([0, 1], [1.0, 0.0], transition, emission):.4f}")
+    -1.0729
+    """
     return _KERNEL("log_prob", y, (initial, transition, emission), design)
 
 
 def sample(
-    key: Array, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
-) -> Array:
+    key: Key, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
+) -> Float[Array, "*batch occasions"]:
     """Simulated records."""
     return sample_with_states(key, initial, transition, emission, **design)[0]
 
 
 def sample_with_states(
-    key: Array, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
-) -> tuple[Array, Array]:
+    key: Key, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
+) -> tuple[Float[Array, "*batch occasions"], Int[Array, "*batch occasions"]]:
     """Simulated records, and the true states."""
     return _KERNEL("sample_with_states", None, (initial, transition, emission), design, key=key)
 
 
 def state_probs(
     y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
-) -> Array:
+) -> Float[Array, "*batch occasions states"]:
     """The probability of each state given the record, shaped (..., occasions, S)."""
     return _KERNEL("state_probs", y, (initial, transition, emission), design)
 
 
 def most_likely_states(
     y: Values, initial: Values, transition: Values, emission: Values, **design: Unpack[_HMMOptions]
-) -> Array:
+) -> Int[Array, "*batch occasions"]:
     """The most likely hidden states given the record."""
     return _KERNEL("most_likely_states", y, (initial, transition, emission), design)
 
 
 def sample_states(
-    key: Array,
+    key: Key,
     y: Values,
     initial: Values,
     transition: Values,
     emission: Values,
     **design: Unpack[_HMMOptions],
-) -> Array:
+) -> Int[Array, "*batch occasions"]:
     """Hidden states drawn jointly, given the record."""
     return _KERNEL("sample_states", y, (initial, transition, emission), design, key=key)

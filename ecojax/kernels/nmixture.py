@@ -6,11 +6,24 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from ecojax.kernels._kernel import METHODS, Kernel
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
-from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels._study import Study, VisitDesign
+from ecojax.kernels._types import (
+    ByVisit,
+    Key,
+    Masks,
+    Records,
+    RowInts,
+    RowMask,
+    Rows,
+    Terms,
+    Times,
+    Values,
+)
 from ecojax.kernels.abundance import _draws, _limits
 from ecojax.kernels.abundance._counts import Factor
 from ecojax.kernels.abundance._limits import Bounds, as_states
@@ -29,15 +42,19 @@ class _NMixtureOptions(VisitDesign, total=False):
 
 
 class _AbundancePosterior(NamedTuple):
-    """The abundance given the record: a forced 0, or else the terms of `sum`."""
+    """The distribution of the abundance given the record, for the rows where it is `known`.
+
+    With the probability `forced` it is a zero from the inflation. With the probability `free` it
+    follows the terms of `sum`.
+    """
 
     sites: CountSites
     sum: Sum
-    forced: Array
-    free: Array
+    forced: Rows
+    free: Rows
     #: The rows with no evidence and no bounds, whose terms are just the prior.
-    prior: Array
-    known: Array
+    prior: RowMask
+    known: RowMask
 
 
 class _NMixtureKernel(Kernel):
@@ -57,18 +74,18 @@ class _NMixtureKernel(Kernel):
     def largest_code(self, shapes: Mapping[str, Shape]) -> float:
         return math.inf
 
-    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Times) -> Masks:
         surveyed = study.counted.any(0)
         masks = {"detection": study.counted, "concentration": surveyed}
         return {name: masks.get(name, end >= 0) for name in study.parameters}
 
-    def log_prob(self, study: Study, bounds: Bounds = None) -> Array:
+    def log_prob(self, study: Study, bounds: Bounds = None) -> Rows:
         value = jnp.where(self.impossible_rows(study), -jnp.inf, self.log_likelihood(study, bounds))
         return jnp.where(self.invalid_rows(study), jnp.nan, value)
 
-    def log_likelihood(self, study: Study, bounds: Bounds = None) -> Array:
+    def log_likelihood(self, study: Study, bounds: Bounds = None) -> Rows:
         surveyed = study.counted.any(0)
-        wanted = jnp.broadcast_to(surveyed & self._usable_rows(study), study.batch)
+        wanted = jnp.broadcast_to(surveyed & ~self.unusable_rows(study), study.batch)
         total = sum_terms(_sites(study, wanted), bounds, wanted)
         value = jnp.where(total.converged, total.log, 0)
         if "zero_inflation" in study.parameters:
@@ -77,27 +94,27 @@ class _NMixtureKernel(Kernel):
         value = jnp.where(total.possible, jnp.where(total.converged, value, jnp.nan), -jnp.inf)
         return jnp.where(surveyed, value, 0)
 
-    def expected_abundance(self, study: Study, bounds: Bounds = None) -> Array:
+    def expected_abundance(self, study: Study, bounds: Bounds = None) -> Rows:
         posterior = self._posterior(study, bounds, mean=True)
         assert posterior.sum.mean is not None
         return jnp.where(posterior.known, posterior.free * posterior.sum.mean, jnp.nan)
 
-    def mean(self, study: Study, bounds: Bounds = None) -> Array:
+    def mean(self, study: Study, bounds: Bounds = None) -> ByVisit:
+        """The expected count at each visit, before any record is seen."""
         sites = _sites(study, _valid_prior(study))
         size = sites.mean.value
         if "zero_inflation" in study.parameters:
-            size = (
-                size * Plain.probability(study.parameters["zero_inflation"], study.logits)[1].value
-            )
+            _, free = Plain.probability(study.parameters["zero_inflation"], study.logits)
+            size = size * free.value
         known = study.surveyed & ~self.invalid_rows(study)[None]
         return jnp.where(known, size[None] * sites.seen.value, jnp.nan)
 
-    def state_probs(self, study: Study, max_abundance: int, bounds: Bounds = None) -> Array:
+    def state_probs(self, study: Study, max_abundance: int, bounds: Bounds = None) -> Terms:
         posterior = self._posterior(study, bounds)
         n = study.index(max_abundance + 1).astype(study.dtype)
         return jnp.where(posterior.known[None], _probs(posterior, n, bounds), jnp.nan)
 
-    def most_likely_states(self, study: Study, bounds: Bounds = None) -> Array:
+    def most_likely_states(self, study: Study, bounds: Bounds = None) -> RowInts:
         posterior = self._posterior(study, bounds, peak=True)
         peak = posterior.sum.peak
         if "zero_inflation" in study.parameters:
@@ -105,7 +122,7 @@ class _NMixtureKernel(Kernel):
             peak = jnp.where(some > none, peak, 0)
         return as_states(peak, posterior.known)
 
-    def sample_states(self, key: Array, study: Study, bounds: Bounds = None) -> Array:
+    def sample_states(self, key: Key, study: Study, bounds: Bounds = None) -> RowInts:
         sites, total, forced, _, prior, known = lax.stop_gradient(self._posterior(study, bounds))
         keys = jax.random.split(key, 3)
         n = _draws.posterior(keys[0], sites.log_terms, total, known & ~prior)
@@ -115,27 +132,25 @@ class _NMixtureKernel(Kernel):
         return as_states(jnp.where(empty, 0, n), known)
 
     def sample_with_states(
-        self, key: Array, study: Study, bounds: Bounds = None
-    ) -> tuple[Array, Array]:
+        self, key: Key, study: Study, bounds: Bounds = None
+    ) -> tuple[Records, RowInts]:
         study = lax.stop_gradient(study)
-        keys, described = jax.random.split(key, 3), _valid_prior(study)
-        sites = _sites(study, described)
+        keys, valid = jax.random.split(key, 3), _valid_prior(study)
+        sites = _sites(study, valid)
         n = _draws.prior(keys[0], sites, study.batch)
         if "zero_inflation" in study.parameters:
             forced, _ = Plain.probability(study.parameters["zero_inflation"], study.logits)
             n = jnp.where(jax.random.uniform(keys[1], n.shape, n.dtype) < forced.value, 0, n)
         y = _draws.counts(keys[2], sites, n)
         y = jnp.where(study.surveyed & ~self.invalid_rows(study)[None], y, jnp.nan)
-        return y, as_states(n, described)
-
-    def _usable_rows(self, study: Study) -> Array:
-        return ~self.invalid_rows(study) & ~self.impossible_rows(study)
+        return y, as_states(n, valid)
 
     def _posterior(self, study: Study, bounds: Bounds, **asked: bool) -> _AbundancePosterior:
-        sound = jnp.broadcast_to(self._usable_rows(study) & _valid_prior(study), study.batch)
-        prior = sound & ~study.counted.any(0) & (bounds is None)
-        sites = _sites(study, sound)
-        total = sum_terms(sites, bounds, sound & ~prior, **asked)
+        """Condition the abundance on the record. `asked` is passed on to `sum_terms`."""
+        usable = jnp.broadcast_to(~self.unusable_rows(study) & _valid_prior(study), study.batch)
+        prior = usable & ~study.counted.any(0) & (bounds is None)
+        sites = _sites(study, usable)
+        total = sum_terms(sites, bounds, usable & ~prior, **asked)
         mode = sites.mean.value * (1 if sites.dispersion is None else 1 - sites.dispersion)
         total = total._replace(
             log=jnp.where(total.converged, total.log, 0),
@@ -152,7 +167,7 @@ class _NMixtureKernel(Kernel):
         return _AbundancePosterior(sites, total, forced, free, prior, known)
 
 
-def _valid_prior(study: Study) -> Array:
+def _valid_prior(study: Study) -> RowMask:
     """The rows whose abundance has a valid distribution."""
     valid = ~study.invalid["abundance"]
     for name in ("dispersion", "zero_inflation"):
@@ -160,7 +175,7 @@ def _valid_prior(study: Study) -> Array:
     return valid
 
 
-def _sites(study: Study, rows: Array) -> CountSites:
+def _sites(study: Study, rows: RowMask) -> CountSites:
     """The arguments of the sum, with harmless values outside `rows`."""
     given = {
         name: value if name == "detection" else jnp.where(rows, value, 0.5)
@@ -178,14 +193,14 @@ def _sites(study: Study, rows: Array) -> CountSites:
     return CountSites(y, study.counted, mean, seen, missed, never_seen, dispersion, spread)
 
 
-def _mixture(study: Study, log_sum: Array, bounds: Bounds) -> tuple[Extended, Extended]:
+def _mixture(study: Study, log_sum: Rows, bounds: Bounds) -> tuple[Extended, Extended]:
     """The probability of the record with an abundance forced to 0, and with one left free."""
     forced, free = Extended.probability(study.parameters["zero_inflation"], study.logits)
     allowed = (study.y == 0).all(0) & (bounds is None or bounds[0] == 0)
     return forced * Extended.indicator(allowed, study.dtype), free * Extended.exp(log_sum)
 
 
-def _probs(posterior: _AbundancePosterior, n: Array, bounds: Bounds) -> Array:
+def _probs(posterior: _AbundancePosterior, n: Terms, bounds: Bounds) -> Terms:
     """The probabilities of the abundances along the first axis of `n`."""
     logs = posterior.sites.log_terms(n) - posterior.sum.log[None]
     low, high = bounds or (0, math.inf)
@@ -197,18 +212,34 @@ def _probs(posterior: _AbundancePosterior, n: Array, bounds: Bounds) -> Array:
 _KERNEL = _NMixtureKernel()
 
 
-def _call(method: str, y: Any, parameters: tuple[Values, Values], options: Any, **rest: Any) -> Any:
+def _call(
+    method: str, y: Values | None, parameters: tuple[Values, Values], options: Any, **rest: Any
+) -> Any:
+    """Run the kernel, with `bounds` taken out of the options as a static setting."""
     bounds = _limits.checked_bounds(options.pop("bounds", None))
     return _KERNEL(method, y, parameters, options, bounds=bounds, **rest)
 
 
 def log_prob(
     y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
-) -> Array:
-    """The log probability of each record. `y` has the axes (..., visits).
+) -> Float[Array, "*batch"]:
+    """The log probability of each record, under the model of `ecojax.NMixture`.
 
     It is NaN for a site whose sum over the abundance would not end by 2**24.
 
+    Parameters
+    ----------
+    y : array (..., visits)
+        The records, with NaN where there was no survey.
+    abundance : array (...)
+    detection : array (..., visits)
+        A parameter is constant along an axis of visits that is absent or of length 1.
+    **options
+        `dispersion`, `concentration`, `zero_inflation`, `bounds`, `surveyed`, `num_visits` and
+        `logits`.
+
+    Examples
+    --------
     >>> print(f"{log_prob([20, 17, 23], 400.0, 0.05):.4f}")
     -7.7235
     """
@@ -216,15 +247,15 @@ def log_prob(
 
 
 def sample(
-    key: Array, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
-) -> Array:
+    key: Key, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
+) -> Float[Array, "*batch visits"]:
     """Simulated records. `bounds` has no effect on them."""
     return sample_with_states(key, abundance, detection, **options)[0]
 
 
 def sample_with_states(
-    key: Array, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
-) -> tuple[Array, Array]:
+    key: Key, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
+) -> tuple[Float[Array, "*batch visits"], Int[Array, "*batch"]]:
     """Simulated records, and the number of animals at each site."""
     return _call("sample_with_states", None, (abundance, detection), options, key=key)
 
@@ -236,7 +267,7 @@ def state_probs(
     *,
     max_abundance: int,
     **options: Unpack[_NMixtureOptions],
-) -> Array:
+) -> Float[Array, "*batch abundances"]:
     """The probability of each number of animals given the record, shaped (..., max_abundance + 1).
 
     They are not renormalised: what they lack of 1 is the probability of more animals.
@@ -247,20 +278,20 @@ def state_probs(
 
 def expected_abundance(
     y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
-) -> Array:
+) -> Float[Array, "*batch"]:
     """The mean number of animals given the record."""
     return _call("expected_abundance", y, (abundance, detection), options)
 
 
 def most_likely_states(
     y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
-) -> Array:
+) -> Int[Array, "*batch"]:
     """The most likely number of animals given the record, and the lower of two that tie."""
     return _call("most_likely_states", y, (abundance, detection), options)
 
 
 def sample_states(
-    key: Array, y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
-) -> Array:
+    key: Key, y: Values, abundance: Values, detection: Values, **options: Unpack[_NMixtureOptions]
+) -> Int[Array, "*batch"]:
     """The number of animals at each site, drawn given the record."""
     return _call("sample_states", y, (abundance, detection), options, key=key)

@@ -1,14 +1,15 @@
 """The single-season occupancy model. See `ecojax.Occupancy` for the arguments."""
 
-from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from ecojax.kernels._kernel import METHODS
 from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
-from ecojax.kernels._study import Study, Values, VisitDesign, arrange, out_of_range
+from ecojax.kernels._study import Study, VisitDesign, arrange, out_of_range
+from ecojax.kernels._types import Arrays, Key, Numeric, Options, RecordMask, RowInts, Rows, Values
 from ecojax.kernels.markov import _axes, _detections
 from ecojax.kernels.markov._detections import PresenceKernel
 from ecojax.kernels.markov._logs import log_or_retry, too_small
@@ -30,22 +31,22 @@ class _OccupancyKernel(PresenceKernel):
         },
     )
 
-    def largest_code(self, shapes: Mapping[str, Shape]) -> float:
-        return 1
-
     def evidence(self, number: type[N], study: Study) -> tuple[N, N]:
         return _detections.evidence(number, study, axis=0)
 
-    def emit(self, key: Array, study: Study, states: Array) -> Array:
+    def emit(self, key: Key, study: Study, states: RowInts) -> RecordMask:
         return _detections.emit(key, study, states, axis=0)
 
-    def log_likelihood(self, study: Study) -> Array:
+    def log_likelihood(self, study: Study) -> Rows:
         return jnp.where(study.counted.any(0), self.likelihood(Extended, study).log(), 0)
 
     def log_prob_as_given(
-        self, y: Any, arrays: dict[str, Any], options: dict[str, Any], batch: Shape
-    ) -> Array:
-        """There is no recursion here to repay moving the rows, so only unusual ones are moved."""
+        self, y: Numeric | None, arrays: Arrays, options: Options, batch: Shape
+    ) -> Float[Array, "*batch"]:
+        """`log_prob` with the rows first, since there is no recursion to repay moving them.
+
+        Only if some row underflows or is invalid does the general `log_prob` run.
+        """
         study = arrange(self.signature, y, arrays, options, batch)
         rank = len(study.batch)
         given = {}
@@ -55,7 +56,7 @@ class _OccupancyKernel(PresenceKernel):
             given[name] = jnp.expand_dims(array, tuple(range(missing)))
 
         def retry(block: dict[str, Array], rows: Shape) -> Array:
-            rest = {name: value for name, value in block.items() if name != "y"}
+            rest: Arrays = {name: value for name, value in block.items() if name != "y"}
             part = arrange(self.signature, block["y"], rest, options, rows)
             return part.rows_first(self.log_prob(part))
 
@@ -63,8 +64,8 @@ class _OccupancyKernel(PresenceKernel):
         return log_or_retry(value, retry, given, len(study.y), rows_last=False)
 
     def _plain_probability(
-        self, logits: bool, y: Array, occupancy: Array, detection: Array, surveyed: Any = True
-    ) -> Array:
+        self, logits: bool, y: Array, occupancy: Array, detection: Array, surveyed: Numeric = True
+    ) -> Float[Array, "*#batch"]:
         """The probability of each record, or 0 where something is invalid or underflows."""
         # A block that fits in the cache is quickest with its rows last, and its sums stored.
         cached, visits = logits and y.size <= _CACHED_CELLS, y.ndim - 1
@@ -98,41 +99,57 @@ _KERNEL = _OccupancyKernel()
 
 def log_prob(
     y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
-    """The log probability of each record. `y` has the axes (..., visits)."""
+) -> Float[Array, "*batch"]:
+    """The log probability of each record, under the model of `ecojax.Occupancy`.
+
+    Parameters
+    ----------
+    y : array (..., visits)
+        The records, with NaN where there was no survey.
+    occupancy : array (...)
+    detection : array (..., visits)
+        A parameter is constant along an axis of visits that is absent or of length 1.
+    **design
+        `surveyed`, `num_visits` and `logits`.
+
+    Examples
+    --------
+    >>> print(f"{log_prob([0, 0], 0.5, 0.5):.4f}")
+    -0.4700
+    """
     return _KERNEL("log_prob", y, (occupancy, detection), design)
 
 
 def sample(
-    key: Array, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+    key: Key, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
+) -> Float[Array, "*batch visits"]:
     """Simulated records."""
     return sample_with_states(key, occupancy, detection, **design)[0]
 
 
 def sample_with_states(
-    key: Array, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> tuple[Array, Array]:
+    key: Key, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
+) -> tuple[Float[Array, "*batch visits"], Int[Array, "*batch"]]:
     """Simulated records, and whether each site was occupied."""
     return _KERNEL("sample_with_states", None, (occupancy, detection), design, key=key)
 
 
 def state_probs(
     y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+) -> Float[Array, "*batch 2"]:
     """The probability of each state given the record, shaped (..., 2)."""
     return _KERNEL("state_probs", y, (occupancy, detection), design)
 
 
 def most_likely_states(
     y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+) -> Int[Array, "*batch"]:
     """The most likely hidden states given the record."""
     return _KERNEL("most_likely_states", y, (occupancy, detection), design)
 
 
 def sample_states(
-    key: Array, y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+    key: Key, y: Values, occupancy: Values, detection: Values, **design: Unpack[VisitDesign]
+) -> Int[Array, "*batch"]:
     """Hidden states drawn jointly, given the record."""
     return _KERNEL("sample_states", y, (occupancy, detection), design, key=key)

@@ -1,15 +1,16 @@
 """Royle and Nichols's model of detections. See `ecojax.RoyleNichols` for the arguments."""
 
-from collections.abc import Mapping
 from typing import Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
 from ecojax.kernels._kernel import METHODS, Kernel
-from ecojax.kernels._shapes import VISIT, Parameter, Shape, Signature
-from ecojax.kernels._study import Study, Values, VisitDesign
+from ecojax.kernels._shapes import VISIT, Parameter, Signature
+from ecojax.kernels._study import Study, VisitDesign
+from ecojax.kernels._types import Key, Masks, Records, RowInts, Rows, Terms, Times, Values
 from ecojax.kernels.abundance import _draws
 from ecojax.kernels.abundance._limits import as_states, checked_max_abundance
 from ecojax.kernels.abundance._royle_nichols import DetectionSites, sum_terms
@@ -29,39 +30,36 @@ class _RoyleNicholsKernel(Kernel):
         },
     )
 
-    def largest_code(self, shapes: Mapping[str, Shape]) -> float:
-        return 1
-
-    def relevant_cells(self, study: Study, end: Array) -> dict[str, Array]:
+    def relevant_cells(self, study: Study, end: Times) -> Masks:
         return {"abundance": end >= 0, "detection": study.counted}
 
-    def log_likelihood(self, study: Study) -> Array:
+    def log_likelihood(self, study: Study) -> Rows:
         sites, total = self._sum(study)
         value = jnp.where(total.converged, sites.log_misses + total.log, jnp.nan)
         return jnp.where(study.counted.any(0), jnp.where(total.possible, value, -jnp.inf), 0)
 
-    def expected_abundance(self, study: Study) -> Array:
+    def expected_abundance(self, study: Study) -> Rows:
         total = self._sum(study, mean=True)[1]
         assert total.mean is not None
         return jnp.where(total.converged, total.mean, jnp.nan)
 
-    def state_probs(self, study: Study, max_abundance: int) -> Array:
+    def state_probs(self, study: Study, max_abundance: int) -> Terms:
         sites, total = self._sum(study)
         logs = sites.log_terms(study.index(max_abundance + 1).astype(study.dtype))
         return jnp.where(total.converged[None], jnp.exp(logs - total.log[None]), jnp.nan)
 
-    def most_likely_states(self, study: Study) -> Array:
+    def most_likely_states(self, study: Study) -> RowInts:
         total = self._sum(study)[1]
         return as_states(total.peak, total.converged)
 
-    def sample_states(self, key: Array, study: Study) -> Array:
+    def sample_states(self, key: Key, study: Study) -> RowInts:
         sites, total = self._sum(lax.stop_gradient(study))
         keys = jax.random.split(key)
         some = _draws.posterior(keys[0], sites.log_terms, total, total.converged & sites.seen)
         unseen = _draws.poisson(keys[1], jnp.broadcast_to(sites.rate, study.batch))
         return as_states(jnp.where(sites.seen, some, unseen), total.converged)
 
-    def sample_with_states(self, key: Array, study: Study) -> tuple[Array, Array]:
+    def sample_with_states(self, key: Key, study: Study) -> tuple[Records, RowInts]:
         study, keys = lax.stop_gradient(study), jax.random.split(key)
         sites = DetectionSites.of(study, ~study.invalid["abundance"])
         size = study.parameters["abundance"]
@@ -73,12 +71,11 @@ class _RoyleNicholsKernel(Kernel):
         return y, as_states(n, ~study.invalid["abundance"])
 
     def _sum(self, study: Study, *, mean: bool = False) -> tuple[DetectionSites, Sum]:
-        unsound = (
-            self.invalid_rows(study) | self.impossible_rows(study) | study.invalid["abundance"]
-        )
-        sound = jnp.broadcast_to(~unsound, study.batch)
-        sites = DetectionSites.of(study, sound)
-        return sites, sum_terms(sites, sound, mean=mean)
+        """The sites and their sums over the abundance, which converge only for usable rows."""
+        unusable = self.unusable_rows(study) | study.invalid["abundance"]
+        usable = jnp.broadcast_to(~unusable, study.batch)
+        sites = DetectionSites.of(study, usable)
+        return sites, sum_terms(sites, usable, mean=mean)
 
 
 _KERNEL = _RoyleNicholsKernel()
@@ -86,24 +83,39 @@ _KERNEL = _RoyleNicholsKernel()
 
 def log_prob(
     y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
-    """The log probability of each record. `y` has the axes (..., visits).
+) -> Float[Array, "*batch"]:
+    """The log probability of each record, under the model of `ecojax.RoyleNichols`.
 
     It is NaN for a site whose sum over the abundance would not end by 2**24.
+
+    Parameters
+    ----------
+    y : array (..., visits)
+        The records, with NaN where there was no survey.
+    abundance : array (...)
+    detection : array (..., visits)
+        A parameter is constant along an axis of visits that is absent or of length 1.
+    **design
+        `surveyed`, `num_visits` and `logits`.
+
+    Examples
+    --------
+    >>> print(f"{log_prob([0, 0], 2.0, 0.5):.4f}")
+    -1.5000
     """
     return _KERNEL("log_prob", y, (abundance, detection), design)
 
 
 def sample(
-    key: Array, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+    key: Key, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
+) -> Float[Array, "*batch visits"]:
     """Simulated records."""
     return sample_with_states(key, abundance, detection, **design)[0]
 
 
 def sample_with_states(
-    key: Array, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> tuple[Array, Array]:
+    key: Key, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
+) -> tuple[Float[Array, "*batch visits"], Int[Array, "*batch"]]:
     """Simulated records, and the number of animals at each site."""
     return _KERNEL("sample_with_states", None, (abundance, detection), design, key=key)
 
@@ -115,7 +127,7 @@ def state_probs(
     *,
     max_abundance: int,
     **design: Unpack[VisitDesign],
-) -> Array:
+) -> Float[Array, "*batch abundances"]:
     """The probability of each number of animals given the record, shaped (..., max_abundance + 1).
 
     They are not renormalised: what they lack of 1 is the probability of more animals.
@@ -126,20 +138,20 @@ def state_probs(
 
 def expected_abundance(
     y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+) -> Float[Array, "*batch"]:
     """The mean number of animals given the record."""
     return _KERNEL("expected_abundance", y, (abundance, detection), design)
 
 
 def most_likely_states(
     y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+) -> Int[Array, "*batch"]:
     """The most likely number of animals given the record, and the lower of two that tie."""
     return _KERNEL("most_likely_states", y, (abundance, detection), design)
 
 
 def sample_states(
-    key: Array, y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
-) -> Array:
+    key: Key, y: Values, abundance: Values, detection: Values, **design: Unpack[VisitDesign]
+) -> Int[Array, "*batch"]:
     """The number of animals at each site, drawn given the record."""
     return _KERNEL("sample_states", y, (abundance, detection), design, key=key)

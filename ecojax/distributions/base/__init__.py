@@ -1,1 +1,1 @@
-"""What every distribution of records shares: shapes, checks and support."""
+"""The base classes of the distributions, and their checks of a user's arguments."""

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.kernels._study import Values
+from ecojax.kernels._types import Values
 from ecojax.kernels.abundance._limits import checked_max_abundance
 
 
@@ -78,4 +78,6 @@ def thinning(distribution: object, y: Values, xp: ModuleType) -> Thinning | None
         capped = mean + 8 * xp.sqrt(mean + dispersion * mean**2) > bounds[1]
     seen, repeated = (counted & (records > 0)).any(-1), counted.sum(-1) > 1
     size, chance, seen, repeated, capped = xp.broadcast_arrays(size, chance, seen, repeated, capped)
-    return Thinning(size, chance, seen, repeated, capped, bool(bounds), distribution._runaway_advice)
+    return Thinning(
+        size, chance, seen, repeated, capped, bool(bounds), distribution._runaway_advice
+    )

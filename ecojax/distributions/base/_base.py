@@ -1,15 +1,16 @@
-"""What every distribution over records shares."""
+"""`RecordDistribution`, which makes a kernel a NumPyro distribution, and its support."""
 
 import copy
 from bisect import bisect_left
 from collections.abc import Mapping, Sequence
 from functools import partial
+from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Float, Int
 from numpyro.distributions import Distribution, Independent, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.constraints import ParameterFreeConstraint
@@ -27,7 +28,8 @@ from ecojax.distributions.base._checks import (
 from ecojax.distributions.base._handlers import has_plate, unmasked_rows
 from ecojax.kernels._kernel import Kernel
 from ecojax.kernels._shapes import Dimensions, Shape, Signature, per_row, resolve
-from ecojax.kernels._study import Values, numeric, split_arguments
+from ecojax.kernels._study import numeric, split_arguments
+from ecojax.kernels._types import Numeric, Values
 
 __all__ = ["RecordDistribution", "RecordSupport", "deferred_checks", "is_built_in"]
 
@@ -57,12 +59,12 @@ class RecordSupport(ParameterFreeConstraint):
         self.largest = largest
         self.event_dim = event_dim
 
-    def __call__(self, value: Any) -> Array:
+    def __call__(self, value: Values) -> Bool[Array, "*batch"]:
         value = jnp.asarray(value)
         valid = (value >= 0) & (value <= self.largest) & (value % 1 == 0)
         return (valid | jnp.isnan(value)).all(tuple(range(-self.event_dim, 0)))
 
-    def feasible_like(self, prototype: Any) -> Array:
+    def feasible_like(self, prototype: Numeric) -> Array:
         """Records without evidence, which NumPyro puts in the place of masked rows."""
         return jnp.full(jnp.shape(prototype), jnp.nan)
 
@@ -81,7 +83,15 @@ class RecordSupport(ParameterFreeConstraint):
 
 
 class RecordDistribution(Distribution):
-    """A family of kernels as a distribution whose event is one whole record."""
+    """A kernel as a NumPyro distribution, whose event is one animal's or one site's whole record.
+
+    A subclass sets `_kernel`, and its constructors pass their local variables to `_setup`. Each
+    parameter and design array in the kernel's signature then becomes a read-only attribute.
+
+    Shapes are always checked. Values are checked where they are concrete and bear on the records,
+    unless `validate_args` is false or a fitter has asked for `deferred_checks`. That fitter calls
+    `_check_records`, `_check_parameters` and `_explain` itself.
+    """
 
     _kernel: ClassVar[Kernel]
     _signature: ClassVar[Signature]
@@ -94,7 +104,7 @@ class RecordDistribution(Distribution):
     #: The batch shape that `expand` asked for.
     _expanded: Shape
     #: The kernel's static arguments, as pairs of name and value.
-    _options: tuple[tuple[str, Any], ...]
+    _options: tuple[tuple[str, int], ...]
     _settings: tuple[tuple[str, Any], ...] = ()
     #: The attributes of a subclass that JAX has filled in, and that stay leaves whatever they hold.
     _added_leaves: tuple[str, ...] = ()
@@ -111,7 +121,7 @@ class RecordDistribution(Distribution):
 
     has_rsample = False
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         if "_kernel" in vars(cls):
             signature = cls._signature = cls._kernel.signature
@@ -146,13 +156,14 @@ class RecordDistribution(Distribution):
             self._check_arguments(like, unmasked_rows(self.batch_shape))
         return self
 
-    def _read_design(self, like: Any) -> None:
-        """Take the design from records."""
+    def _read_design(self, like: Numeric) -> None:
+        """Take the design from the records `like`: a cell that is NaN is not surveyed."""
         surveyed = self._arrays.get("surveyed", True)
-        xp: Any = np if is_concrete(like, surveyed) else jnp
+        xp: ModuleType = np if is_concrete(like, surveyed) else jnp
         self._arrays["surveyed"] = ~xp.isnan(xp.asarray(like)) & xp.asarray(surveyed).astype(bool)
 
     def _argument(self, name: str) -> Any:
+        """A parameter on its natural scale, a design array, or None for one that was not given."""
         value, kind = self._arrays.get(name), self._signature.argument(name).kind
         if value is None or kind == "design" or not self._logits:
             return value
@@ -160,7 +171,7 @@ class RecordDistribution(Distribution):
 
     @property
     def _logits(self) -> bool:
-        return dict(self._options)["logits"]
+        return bool(dict(self._options)["logits"])
 
     @property
     def _checking(self) -> bool:
@@ -168,6 +179,7 @@ class RecordDistribution(Distribution):
 
     @property
     def _largest_code(self) -> float:
+        """The largest value that a record may hold."""
         shapes = {}
         for name, value in self._arrays.items():
             constant = (1,) * self._own_rank(name)
@@ -184,7 +196,7 @@ class RecordDistribution(Distribution):
         """The valid codes, with NaN for a cell that was not surveyed."""
         return RecordSupport(self._largest_code, self.event_dim)
 
-    def log_prob(self, value: Values) -> Array:
+    def log_prob(self, value: Values) -> Float[Array, "*batch"]:
         """The log probability of each record: -inf if it is impossible.
 
         Concrete values are checked. Under a trace, a code outside the support gives -inf, and
@@ -192,7 +204,7 @@ class RecordDistribution(Distribution):
         """
         return self._run_checked("log_prob", value)
 
-    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Float[Array, "..."]:
         """Simulated records, as floats: 0 before `first`, NaN after `last` and in the gaps."""
         return self.sample_with_states(key, sample_shape)[0]
 
@@ -203,21 +215,21 @@ class RecordDistribution(Distribution):
         batch = (*sample_shape, *self.batch_shape)
         return self._run("sample_with_states", None, key=self._key(key), batch=batch)
 
-    def state_probs(self, y: Values) -> Array:
+    def state_probs(self, y: Values) -> Float[Array, "... states"]:
         """The probability of each hidden state, on the last axis, given the whole record.
 
         It is NaN outside `first` to `last`, and for an impossible record.
         """
         return self._run_checked("state_probs", y)
 
-    def most_likely_states(self, y: Values) -> Array:
+    def most_likely_states(self, y: Values) -> Int[Array, "..."]:
         """The hidden states that are jointly most likely, given the record.
 
         They are -1 outside `first` to `last`, and for an impossible record.
         """
         return self._run_checked("most_likely_states", y)
 
-    def sample_states(self, key: Array, y: Values, sample_shape: Shape = ()) -> Array:
+    def sample_states(self, key: Array, y: Values, sample_shape: Shape = ()) -> Int[Array, "..."]:
         """Hidden states drawn jointly, given the record, with -1 as in `most_likely_states`."""
         return self._run_checked("sample_states", y, sample_shape, key=self._key(key))
 
@@ -253,7 +265,7 @@ class RecordDistribution(Distribution):
         self._check_design()
         self._check_values(np.zeros(self.event_shape))
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[tuple, tuple]:
         # NumPyro orders the fields by a set, which varies by process and defeats compile caches.
         names = tuple(sorted(self._arrays))
         static = tuple(getattr(self, field) for field in self._static)
@@ -262,7 +274,7 @@ class RecordDistribution(Distribution):
         return leaves, (names, tuple(settings.items()), *static)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any, ...]) -> Self:
+    def tree_unflatten(cls, static: tuple, leaves: tuple) -> Self:
         self = cls.__new__(cls)
         names, settings, *own = static
         self._arrays = dict(zip(names, leaves[:-1], strict=True))
@@ -270,7 +282,7 @@ class RecordDistribution(Distribution):
         self._added_leaves = tuple(leaves[-1])
         return self
 
-    def _added_attributes(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _added_attributes(self) -> tuple[dict[str, object], dict[str, object]]:
         """The attributes that a user has added: those that hold arrays, and the static ones."""
         data, settings = {}, {}
         own = {"_arrays", "_first_is_read", "_added_leaves", *self._static}
@@ -293,39 +305,44 @@ class RecordDistribution(Distribution):
         return is_built_in(self) and not any(self._added_attributes())
 
     def _key(self, key: Array | None) -> Array:
+        """The key, or an error if NumPyro has passed None for want of a `seed` handler."""
         if key is None:
             name = self._signature.name
             raise ValueError(f"{name}: a draw needs a key, such as jax.random.key(0).")
         return key
 
-    def _run_checked(self, method: str, y: Any, sample_shape: Shape = (), **settings: Any) -> Array:
-        """Run a verb on records, after the checks."""
+    def _run_checked(
+        self, method: str, y: Values, sample_shape: Shape = (), **settings: Any
+    ) -> Array:
+        """Run a method of the kernel on a user's records, after checking them."""
         y = numeric(self._signature, "y", y)
         batch = self._layout(y).batch
         if self._checking:
             self._check_values(y)
         return self._run(method, y, batch=(*sample_shape, *batch), **settings)
 
-    def _run(self, method: str, y: Any, **settings: Any) -> Any:
+    def _run(self, method: str, y: Values | None, **settings: Any) -> Any:
+        """Run a method of the kernel with this distribution's arguments."""
         arrays = self._arrays
         if self._checking and not self._logits:
             arrays = _checks.void_bad_sums(self._signature, arrays)
         arguments = {**arrays, **dict(self._options)}
         return self._kernel(method, y, (), arguments, **dict(self._settings), **settings)
 
-    def _layout(self, y: Any) -> Dimensions:
+    def _layout(self, y: Numeric | None) -> Dimensions:
         """Check all shapes, against the records if there are any."""
         signature = self._signature
         shapes = {name: np.shape(value) for name, value in self._arrays.items()}
-        layout = resolve(signature, shapes, None if y is None else np.shape(y), dict(self._options))
-        rows = np.shape(y)[: -len(layout.event)]
+        records = None if y is None else np.shape(y)
+        layout = resolve(signature, shapes, records, dict(self._options))
+        rows = (records or ())[: -len(layout.event)]
         if len(rows) == 1 and rows[0] > 1 and self._expanded[-2:] == (rows[0], 1):
             raise self._outer_product_error(rows[0])
         try:
             return layout._replace(batch=np.broadcast_shapes(layout.batch, self._expanded))
         except ValueError:
             raise ValueError(
-                f"{signature.name}: the records have shape {np.shape(y)}, so a batch shape of "
+                f"{signature.name}: the records have shape {records}, so a batch shape of "
                 f"{rows}, but the plate or `expand` has {self._expanded}."
             ) from None
 
@@ -376,36 +393,34 @@ class RecordDistribution(Distribution):
             f"{self._unit}s, which would give {count} x {count} terms. {way_out}"
         )
 
-    def _inspect(self, y: Any, mask: Any = None) -> Inspection:
+    def _inspect(self, y: Values, mask: Values | None = None) -> Inspection:
+        """The records laid out for checking, without the rows where `mask` is false."""
         y = numeric(self._signature, "y", y)
         layout = self._layout(y)
         return Inspection(self._kernel, self._arrays, y, layout.batch + layout.event, mask)
 
-    def _can_inspect(self, y: Any) -> bool:
-        """Whether it is known which cells count."""
-        return is_concrete(y, *(self._arrays.get(name) for name in ("surveyed", "first", "last")))
-
-    def _check_arguments(self, like: Any, rows: Any) -> None:
-        """The checks of a constructor."""
+    def _check_arguments(self, like: Numeric | None, rows: _checks.RowFilter) -> None:
+        """The checks of a constructor, for the `rows` that no mask hides."""
         if like is None:
             _checks.check_constants(self._signature, self._arrays, self._logits)
         else:
             self._check_values(like)
         self._check_design(rows)
 
-    def _check_design(self, rows: Any = True) -> None:
+    def _check_design(self, rows: _checks.RowFilter = True) -> None:
+        """Check `first` and `last`."""
         _checks.check_span(self._signature, self._arrays, self.event_shape[0], rows)
 
-    def _check_values(self, y: Any) -> None:
+    def _check_values(self, y: Numeric) -> None:
         """Check the codes and the parameters, as far as they are concrete."""
-        if self._can_inspect(y):
+        if is_concrete(y, *(self._arrays.get(name) for name in ("surveyed", "first", "last"))):
             inspection = self._inspect(y, unmasked_rows(self._layout(y).batch))
             inspection.check_codes(self._largest_code, self._codes)
             inspection.check_parameters(self._logits)
         else:
             _checks.check_constants(self._signature, self._arrays, self._logits)
 
-    def _check_records(self, y: Values, mask: Any = None) -> None:
+    def _check_records(self, y: Values, mask: Values | None = None) -> None:
         """Raise for the faults of records and design that no parameter value could mend.
 
         All values are concrete. `mask` is false for the rows to ignore.
@@ -418,12 +433,15 @@ class RecordDistribution(Distribution):
     def _check_possible(self, inspection: Inspection) -> None:
         """Raise for records whose codes are valid, but which the design rules out."""
 
-    def _check_parameters(self, y: Values, mask: Any = None) -> None:
+    def _check_parameters(self, y: Values, mask: Values | None = None) -> None:
         """Raise for the invalid parameters that bear on the records, as `_check_records` does."""
         self._inspect(y, mask).check_parameters(self._logits)
 
     def _explain(self, y: Values, row: Index) -> str:
-        """A sentence on why a row's log probability is not finite."""
+        """A sentence on why a row's log probability is not finite.
+
+        For an impossible record it names the first cell at fault, which it finds by bisection.
+        """
         signature, inspection = self._signature, self._inspect(y)
         row = own_index(inspection.batch, tuple(map(int, row)))
         record = inspection.y[row].astype(float)
@@ -463,7 +481,7 @@ def _stacked(distribution: RecordDistribution) -> RecordDistribution:
 
 
 class _IndependentRecords(Independent):
-    """Several records as one event."""
+    """Several records as one event. It is a class of its own for the sake of the rule below."""
 
 
 @promote_batch_shape.register
@@ -474,7 +492,8 @@ def _stacked_independent(distribution: _IndependentRecords) -> _IndependentRecor
     )
 
 
-def _one_row(value: Any, rank: int, row: Index) -> Any:
+def _one_row(value: Numeric, rank: int, row: Index) -> Numeric:
+    """One row of an argument that has `rank` axes of its own."""
     if np.ndim(value) <= rank:
         return value
     return np.asarray(value)[own_index(np.shape(value)[: np.ndim(value) - rank], row)]

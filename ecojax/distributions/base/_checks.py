@@ -1,18 +1,26 @@
-"""Checks of values. They use NumPy alone, so they compile nothing and run inside a trace."""
+"""Checks of the values that a user passes, and the words in which errors name a faulty cell.
 
-from collections.abc import Iterator, Mapping, Sequence
+They use NumPy alone, so they compile nothing and can run inside a trace, where they pass over
+whatever is traced.
+"""
+
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ecojax.kernels._kernel import Kernel
 from ecojax.kernels._shapes import RECAPTURE, Axis, Parameter, Shape, Signature
 from ecojax.kernels._study import Study, out_of_range
+from ecojax.kernels._types import Arrays, Masks, Numeric, Times, Values
 
 Index = tuple[int, ...]
+#: The rows to check, as a mask that broadcasts against the batch.
+RowFilter = np.ndarray | bool
 
 _DEFERRED = ContextVar("deferred", default=False)
 _SUM_TOLERANCE = 1e-6
@@ -29,29 +37,32 @@ def deferred_checks() -> Iterator[None]:
 
 
 def are_deferred() -> bool:
+    """Whether the call is inside `deferred_checks`."""
     return _DEFERRED.get()
 
 
 class _HostStudy(Study):
-    """Enough of a `Study`, in NumPy, for a family to say where its parameters matter."""
+    """Enough of a `Study`, in NumPy, for `Kernel.relevant_cells`."""
 
     @property
-    def end(self) -> Any:
+    def end(self) -> Times:
         seen = self.counted.any(tuple(range(1, self.counted.ndim - len(self.batch))))
         return np.where(seen, self.time, -1).max(0)
 
-    def index(self, length: int) -> Any:
+    def index(self, length: int) -> Int[Any, "{length} *#rows"]:
         return np.arange(length).reshape(length, *(1,) * len(self.batch))
 
 
 class Inspection:
-    """Concrete records and their design, broadcast to `shape`. Traced parameters are passed over.
+    """Concrete records and their design, broadcast to `shape` for checking.
 
-    `mask` is false for the rows to ignore.
+    `mask` is false for the rows to ignore. `given` keeps the records as the user passed them, so
+    that an error can index them as the user would. `surveyed` and `counted` mean what they do in a
+    `Study`, but have the rows first.
     """
 
     def __init__(
-        self, kernel: Kernel, arrays: Mapping[str, Any], y: Any, shape: Shape, mask: Any = None
+        self, kernel: Kernel, arrays: Arrays, y: Numeric, shape: Shape, mask: Values | None = None
     ) -> None:
         self.kernel, self.signature, self.arrays = kernel, kernel.signature, arrays
         self.given = np.asarray(y)
@@ -73,9 +84,11 @@ class Inspection:
         return ValueError(f"{self.signature.name}: {message}")
 
     def cell(self, index: Index) -> str:
+        """Such as ``y[12, 3] is 2 (row 12, occasion 3)``."""
         return entry("y", self.given, index) + place(index, self.signature.record)
 
     def check_codes(self, largest: float, meaning: str) -> None:
+        """Raise for a code that is not a whole number up to `largest`. `meaning` names them."""
         y = self.y if self.y.dtype.kind == "f" else self.y.astype(float)
         bad = self.counted & ((y < 0) | (y > largest) | (y != np.floor(y)) | np.isinf(y))
         if (index := first_true(bad)) is None:
@@ -95,6 +108,7 @@ class Inspection:
         raise self.error(message)
 
     def check_parameters(self, logits: bool) -> None:
+        """Raise for the first invalid cell of a concrete parameter that bears on the records."""
         faulty = {
             name: bad
             for name, parameter, value in concrete_parameters(self.signature, self.arrays)
@@ -113,28 +127,29 @@ class Inspection:
                 where = place(index[: len(self.batch) + own], axes[:own])
                 raise _bad_parameter(self.signature, name, self.arrays[name], index, logits, where)
 
-    def _relevant_cells(self) -> dict[str, Any]:
+    def _relevant_cells(self) -> Masks:
         rank = len(self.event)
         y, surveyed, counted = (
             np.moveaxis(cells, range(-rank, 0), range(rank))
             for cells in (self.y, self.surveyed, self.counted)
         )
         present = {k: v for k, v in self.arrays.items() if k in self.signature.parameters}
-        arrays: tuple[Any, ...] = (y, surveyed, counted, self.first, self.last, present, {}, {})
+        arrays: tuple = (y, surveyed, counted, self.first, self.last, present, {}, {})
         study = _HostStudy(*arrays, logits=False, batch=self.batch)  # type: ignore[misc]
         return self.kernel.relevant_cells(study, study.end)
 
 
 def concrete_parameters(
-    signature: Signature, arrays: Mapping[str, Any]
+    signature: Signature, arrays: Arrays
 ) -> Iterator[tuple[str, Parameter, np.ndarray]]:
+    """The name, declaration and value, as floats, of each parameter that is not traced."""
     for name, parameter in signature.parameters.items():
         if name in arrays and is_concrete(arrays[name]):
             value = np.asarray(arrays[name])
             yield name, parameter, value if value.dtype.kind == "f" else value.astype(float)
 
 
-def check_constants(signature: Signature, arrays: Mapping[str, Any], logits: bool) -> None:
+def check_constants(signature: Signature, arrays: Arrays, logits: bool) -> None:
     """Check the parameters that all rows and times share, which matter whatever the records."""
     for name, parameter, value in concrete_parameters(signature, arrays):
         own = sum(axis.counts in ("states", "codes") for axis in parameter.axes)
@@ -145,7 +160,12 @@ def check_constants(signature: Signature, arrays: Mapping[str, Any], logits: boo
 
 
 def check_whole(
-    signature: Signature, name: str, value: Any, span: tuple[int, int], noun: str, rows: Any = True
+    signature: Signature,
+    name: str,
+    value: Numeric | None,
+    span: tuple[int, int],
+    noun: str,
+    rows: RowFilter = True,
 ) -> None:
     """Check that a design array, if concrete, holds whole numbers within the inclusive `span`."""
     if value is None or not is_concrete(value):
@@ -159,7 +179,8 @@ def check_whole(
         )
 
 
-def check_span(signature: Signature, arrays: Mapping[str, Any], length: int, rows: Any) -> None:
+def check_span(signature: Signature, arrays: Arrays, length: int, rows: RowFilter) -> None:
+    """Check that `first` and `last` are occasions of a record of this `length`, and in order."""
     first, last = arrays.get("first"), arrays.get("last")
     for name, value in (("first", first), ("last", last)):
         check_whole(signature, name, value, (0, length - 1), "the index of an occasion,", rows)
@@ -173,7 +194,7 @@ def check_span(signature: Signature, arrays: Mapping[str, Any], length: int, row
         )
 
 
-def check_surveyed(signature: Signature, surveyed: Any) -> None:
+def check_surveyed(signature: Signature, surveyed: Numeric | None) -> None:
     if surveyed is None or not is_concrete(surveyed):
         return
     surveyed = np.asarray(surveyed)
@@ -184,7 +205,7 @@ def check_surveyed(signature: Signature, surveyed: Any) -> None:
         )
 
 
-def void_bad_sums(signature: Signature, arrays: Mapping[str, Any]) -> dict[str, Any]:
+def void_bad_sums(signature: Signature, arrays: Arrays) -> Arrays:
     """Put NaN in the concrete rows that do not sum to 1, so that none can give a number.
 
     Where the records are traced, only the kernel can tell whether such a row matters.
@@ -196,13 +217,17 @@ def void_bad_sums(signature: Signature, arrays: Mapping[str, Any]) -> dict[str, 
     return voided
 
 
-def _bad_sums(value: np.ndarray) -> np.ndarray:
+def _bad_sums(value: Float[np.ndarray, "*rest entries"]) -> Bool[np.ndarray, "*rest 1"]:
+    """Where the last axis does not sum to 1."""
     tolerance = max(_SUM_TOLERANCE, 2 * value.shape[-1] * float(np.finfo(value.dtype).eps))
     with np.errstate(invalid="ignore", over="ignore"):
         return np.abs(value.sum(-1, dtype=float, keepdims=True) - 1) > tolerance
 
 
-def _bad_cells(parameter: Parameter, value: np.ndarray, logits: bool) -> np.ndarray:
+def _bad_cells(
+    parameter: Parameter, value: Float[np.ndarray, "*shape"], logits: bool
+) -> Bool[np.ndarray, "*shape"]:
+    """The cells that are out of range, or that belong to a simplex that does not sum to 1."""
     bad = np.asarray(out_of_range(parameter, value, logits))
     if parameter.kind == "simplex" and not logits:
         return bad | (_bad_sums(value) & ~bad.any(-1, keepdims=True))
@@ -210,9 +235,10 @@ def _bad_cells(parameter: Parameter, value: np.ndarray, logits: bool) -> np.ndar
 
 
 def _bad_parameter(
-    signature: Signature, name: str, value: Any, index: Index, logits: bool, where: str
+    signature: Signature, name: str, given: Numeric, index: Index, logits: bool, where: str
 ) -> ValueError:
-    parameter, value = signature.parameters[name], np.asarray(value, float)
+    """The error for a parameter's cell at `index`, with its likely cause."""
+    parameter, value = signature.parameters[name], np.asarray(given, float)
     own = own_index(value.shape, index)
     found = f"{entry(name, value, index)}{where}"
     if np.isnan(value[own]):
@@ -241,11 +267,13 @@ def _bad_parameter(
     return ValueError(f"{signature.name}: {problem}")
 
 
-def is_concrete(*values: Any) -> bool:
+def is_concrete(*values: object) -> bool:
+    """Whether no value is being traced."""
     return not any(isinstance(value, jax.core.Tracer) for value in values)
 
 
-def first_true(cells: Any) -> Index | None:
+def first_true(cells: np.ndarray) -> Index | None:
+    """The index of the first cell that holds, or None."""
     if not np.any(cells):
         return None
     return tuple(map(int, np.unravel_index(np.argmax(cells), np.shape(cells))))
@@ -257,11 +285,11 @@ def own_index(shape: Shape, index: Index) -> Index:
     return tuple(0 if length == 1 else i for length, i in zip(shape, index, strict=True))
 
 
-def subscript(name: str, index: Sequence[Any]) -> str:
+def subscript(name: str, index: Sequence[int | str]) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def _format_number(value: Any) -> str:
+def _format_number(value: float) -> str:
     """A value as short as it can be, without passing for a whole number when it is not one."""
     if np.isnan(value):
         return "NaN"
@@ -269,7 +297,7 @@ def _format_number(value: Any) -> str:
     return str(value) if float(short) % 1 == 0 and float(short) != value else short
 
 
-def entry(name: str, array: Any, index: Index) -> str:
+def entry(name: str, array: Numeric, index: Index) -> str:
     """Such as ``y[12, 3] is 2``."""
     own = own_index(np.shape(array), index)
     return f"{subscript(name, own)} is {_format_number(np.asarray(array)[own])}"
@@ -283,7 +311,7 @@ def place(index: Index, axes: Sequence[Axis] = ()) -> str:
     return f" ({', '.join(parts)})" if parts else ""
 
 
-def fault_count(cells: Any, noun: str) -> str:
+def fault_count(cells: np.ndarray, noun: str) -> str:
     """A sentence that counts the faults, if there are several."""
     count = np.count_nonzero(cells)
     return f" In all, {count} {noun}s have this fault." if count > 1 else ""

@@ -11,6 +11,7 @@ from ecojax.kernels._shapes import Shape
 
 
 def has_plate(dim: int) -> bool:
+    """Whether a `plate` around the call takes this batch axis."""
     return any(isinstance(handler, plate) and handler.dim == dim for handler in _PYRO_STACK)
 
 
@@ -27,7 +28,7 @@ def is_conditioned(site: dict[str, Any]) -> bool:
     return False
 
 
-def unmasked_rows(batch: Shape) -> Any:
+def unmasked_rows(batch: Shape) -> np.ndarray:
     """The rows that no `handlers.mask` may leave out. The others may hold anything."""
     rows = np.asarray(True)
     for handler in _PYRO_STACK:

@@ -1,27 +1,34 @@
 """What the distributions that condition on a first capture share."""
 
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Array, Bool, Int
 
 from ecojax.distributions.base import _checks
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import Inspection, entry, first_true, is_concrete, place
 from ecojax.kernels._shapes import OCCASION, Signature
-from ecojax.kernels._study import Values, numeric
+from ecojax.kernels._study import numeric
+from ecojax.kernels._types import Numeric, Values
 
 _HISTORIES = Signature("first_capture", unit="animal", record=(OCCASION,), parameters={})
 
 
-def first_capture(y: Values) -> Array | np.ndarray:
+def first_capture(y: Values) -> Int[Array | np.ndarray, "*batch"]:
     """The occasion of each animal's first capture, counted from 0.
 
-    `y` has the axes (..., occasions), with 0 for not seen and NaN for not surveyed. A history
-    with no capture is an error. Where `y` is traced it gets its first surveyed occasion instead,
-    at which `CJS` and `Multistate` find it impossible.
+    Parameters
+    ----------
+    y : array (..., occasions)
+        Capture histories, with 0 for not seen and NaN for not surveyed. A history with no capture
+        is an error. Where `y` is traced it gets its first surveyed occasion instead, at which `CJS`
+        and `Multistate` find it impossible.
 
+    Examples
+    --------
     >>> first_capture([[1, 0, 1], [0, 0, 2], [float("nan"), 1, 0]]).tolist()
     [0, 2, 1]
     """
@@ -50,10 +57,11 @@ class MarkedDistribution(RecordDistribution):
     #: Whether `like` gave `first`. Only the constructor's checks use it.
     _first_is_read = False
 
-    def _read_design(self, like: Any) -> None:
+    def _read_design(self, like: Numeric) -> None:
+        """Also read `first` and `first_state` off the records, unless they were given."""
         super()._read_design(like)
         arrays = self._arrays
-        xp: Any = np if is_concrete(like, arrays["surveyed"], arrays.get("first")) else jnp
+        xp: ModuleType = np if is_concrete(like, arrays["surveyed"], arrays.get("first")) else jnp
         like, surveyed = xp.broadcast_arrays(xp.asarray(like), xp.asarray(arrays["surveyed"]))
         if "first" not in arrays:
             self._first_is_read = True
@@ -62,19 +70,20 @@ class MarkedDistribution(RecordDistribution):
             marking = xp.arange(like.shape[-1]) == xp.asarray(arrays["first"])[..., None]
             arrays["first_state"] = xp.asarray(xp.where(marking & surveyed, like, 0).sum(-1))
 
-    def _check_arguments(self, like: Any, rows: Any) -> None:
-        if self._first_is_read and is_concrete(like, self._arrays["surveyed"]):
+    def _check_arguments(self, like: Numeric | None, rows: _checks.RowFilter) -> None:
+        if like is not None and self._first_is_read and is_concrete(like, self._arrays["surveyed"]):
             captured = (self._arrays["surveyed"] & (np.asarray(like) != 0)).any(-1)
             _check_captured(self._signature.name, like, ~captured & rows)
         super()._check_arguments(like, rows)
 
-    def _check_design(self, rows: Any = True) -> None:
+    def _check_design(self, rows: _checks.RowFilter = True) -> None:
         super()._check_design(rows)
         state, span = self._arrays.get("first_state"), (1, int(self._largest_code))
         noun = "the state in which the animal is seen at `first`,"
         _checks.check_whole(self._signature, "first_state", state, span, noun, rows)
 
     def _check_possible(self, inspection: Inspection) -> None:
+        """Raise for a history that does not show its animal at `first`, in its `first_state`."""
         y, surveyed, rows = inspection.y, inspection.surveyed, inspection.rows
         first = np.where(rows, inspection.first, 0).astype(int)
         seen, looked = (np.take_along_axis(a, first[..., None], -1)[..., 0] for a in (y, surveyed))
@@ -113,14 +122,15 @@ class MarkedDistribution(RecordDistribution):
             )
 
 
-def _first(xp: Any, y: Any, surveyed: Any) -> Any:
+def _first(xp: ModuleType, y: Numeric, surveyed: Bool[Any, "..."]) -> Int[Any, "..."]:
     """The first capture, or failing that the first survey, which makes the record impossible."""
     captured = surveyed & (y != 0)
     looked = xp.where(captured.any(-1, keepdims=True), captured, surveyed)
     return xp.asarray(looked.argmax(-1)).astype(np.int32)
 
 
-def _check_captured(name: str, y: Any, never: Any) -> None:
+def _check_captured(name: str, y: Numeric, never: np.ndarray) -> None:
+    """Raise for the first of the rows `never`, whose histories have no capture."""
     if (row := first_true(never)) is not None:
         history = _checks.subscript("y", _checks.own_index(np.shape(y)[:-1], row))
         count = _checks.fault_count(never, "row")

@@ -1,1 +1,5 @@
-"""The sum over an unknown abundance, and draws of it."""
+"""Likelihoods that sum over an unknown number of animals, with no bound that a user must choose.
+
+`_sum` adds up a series from the ratios of its terms. `_nmixture` and `_royle_nichols` give those
+ratios, `_counts` the log probability of one term, and `_draws` the samplers.
+"""

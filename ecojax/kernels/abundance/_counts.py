@@ -1,6 +1,7 @@
 """Log probabilities of counts, accurate for large counts and at the edges of each parameter.
 
-They are in saddle-point form, in which the large parts of the factorials cancel on paper.
+They are in saddle-point form, in which the large parts of the factorials cancel on paper. See
+Loader (2000), Fast and accurate computation of binomial probabilities.
 """
 
 from __future__ import annotations
@@ -8,13 +9,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.lax import optimization_barrier, stop_gradient
+from jaxtyping import Array, Bool
 
+from ecojax.kernels._types import ByVisit, Cells, Rows
 from ecojax.kernels.markov import _axes
 from ecojax.kernels.markov._numbers import sigmoids
 
@@ -45,21 +47,21 @@ class Factor(NamedTuple):
     zero: Array
 
     @classmethod
-    def of(cls, value: Array) -> Factor:
+    def of(cls, value: Cells) -> Factor:
         zero = value <= 0
         value = jnp.where(zero, value - stop_gradient(value), value)
         safe = jnp.where(zero, 1, value)
         return cls(value, jnp.log(safe), value / stop_gradient(safe), zero)
 
     @classmethod
-    def exp(cls, log: Array) -> Factor:
+    def exp(cls, log: Cells) -> Factor:
         zero = jnp.isneginf(log)
         log = jnp.where(zero, 0, log)
         value, unit = jnp.exp(log), jnp.exp(log - stop_gradient(log))
         return cls(jnp.where(zero, 0, value), log, jnp.where(zero, 0, unit), zero)
 
     @classmethod
-    def probability(cls, value: Array, logits: bool) -> tuple[Factor, Factor]:
+    def probability(cls, value: Cells, logits: bool) -> tuple[Factor, Factor]:
         """A probability and its complement."""
         if not logits:
             return cls.of(value), cls.of(1 - value)
@@ -67,7 +69,7 @@ class Factor(NamedTuple):
         log_yes, log_no = _log_sigmoids(value)
         return cls.exp(log_yes)._replace(value=yes), cls.exp(log_no)._replace(value=no)
 
-    def product(self, mask: Array, logits: bool) -> Factor:
+    def product(self, mask: Bool[Array, "visits *#rows"], logits: bool) -> Factor:
         """The product over the first axis of the entries in `mask`."""
         log, zero = _axes.total(jnp.where(mask, self.log, 0)), _axes.some(mask & self.zero)
         if logits:  # A 0 then has no derivatives.
@@ -77,18 +79,21 @@ class Factor(NamedTuple):
         return Factor(unit * jnp.exp(stop_gradient(log)), log, unit, zero)
 
 
-def product(factors: Array) -> Array:
+def product(factors: ByVisit) -> Rows:
     """The product over the first axis, with exact derivatives at factors of 0."""
     return _axes.product(factors, 0) if len(factors) <= _axes.SHORT else factors.prod(0)
 
 
-def log_poisson(n: Array, mean: Array, log_mean: Array) -> Array:
-    """The Poisson. `log_mean` is finite, and has no effect where `n` is 0."""
+def log_poisson(n: Cells, mean: Cells, log_mean: Cells) -> Cells:
+    """The Poisson log probability of `n`. `log_mean` is finite, and is unused where `n` is 0."""
     return _with_slope(_poisson(n, mean, log_mean), n * log_mean - mean)
 
 
-def log_negative_binomial(n: Array, mean: Array, log_mean: Array, dispersion: Array) -> Array:
-    """The negative binomial, as a correction to a Poisson. It is smooth at a dispersion of 0."""
+def log_negative_binomial(n: Cells, mean: Cells, log_mean: Cells, dispersion: Cells) -> Cells:
+    """The negative binomial log probability of `n`, with variance ``mean + dispersion * mean**2``.
+
+    It is written as a correction to a Poisson, and so is smooth at a dispersion of 0.
+    """
     n, mean, log_mean, dispersion = map(optimization_barrier, (n, mean, log_mean, dispersion))
     grown, spread = 1 + dispersion * n, 1 + dispersion * mean
     log_grown = jnp.log1p(dispersion * n)
@@ -103,8 +108,11 @@ def log_negative_binomial(n: Array, mean: Array, log_mean: Array, dispersion: Ar
     )
 
 
-def log_binomial(y: Array, n: Array, seen: Factor, missed: Factor) -> Array:
-    """The binomial, as two Poisson counts given their sum."""
+def log_binomial(y: Cells, n: Cells, seen: Factor, missed: Factor) -> Cells:
+    """The binomial log probability of `y` in `n`, as two Poisson counts given their sum.
+
+    `seen` is the chance of success, and `missed` its complement.
+    """
     log_n = jnp.log(jnp.maximum(n, 1))
     value = (
         _poisson(y, n * seen.value, log_n + seen.log)
@@ -115,7 +123,7 @@ def log_binomial(y: Array, n: Array, seen: Factor, missed: Factor) -> Array:
     return _with_slope(value, y * seen.log + (n - y) * missed.log)
 
 
-def log_beta_binomial(y: Array, n: Array, seen: Factor, missed: Factor, spread: Factor) -> Array:
+def log_beta_binomial(y: Cells, n: Cells, seen: Factor, missed: Factor, spread: Factor) -> Cells:
     """The beta-binomial, as two negative binomial counts given their sum.
 
     `spread` is 1 / concentration. Each count's first factor is taken out, which leaves a
@@ -141,7 +149,7 @@ def log_beta_binomial(y: Array, n: Array, seen: Factor, missed: Factor, spread: 
 
 
 @jax.jit
-def _poisson(n: Array, mean: Array, log_mean: Array) -> Array:
+def _poisson(n: Cells, mean: Cells, log_mean: Cells) -> Cells:
     """The value of `log_poisson`, without derivatives."""
     # The barriers keep XLA from fusing several of these into one loop, too large to vectorise.
     n, mean, log_mean = optimization_barrier(stop_gradient((n, mean, log_mean)))
@@ -156,24 +164,28 @@ def _poisson(n: Array, mean: Array, log_mean: Array) -> Array:
 
 
 @jax.custom_jvp
-def _log_sigmoids(logit: Array) -> tuple[Array, Array]:
+def _log_sigmoids(logit: Cells) -> tuple[Cells, Cells]:
+    """The logarithms of a probability and of its complement."""
     shared, positive = jnp.log1p(jnp.exp(-jnp.abs(logit))), logit >= 0
     return jnp.where(positive, 0, logit) - shared, jnp.where(positive, -logit, 0) - shared
 
 
 @_log_sigmoids.defjvp
-def _log_sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _log_sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     yes, no = sigmoids(*primals)
     return _log_sigmoids(*primals), (no * tangents[0], -yes * tangents[0])
 
 
-def _with_slope(value: Array, like: Array) -> Array:
+def _with_slope(value: Cells, like: Cells) -> Cells:
     """`value`, with the derivatives of a simpler expression that differs by a constant."""
     return value + (like - stop_gradient(like))
 
 
 def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Compute each derivative once, apart from its uses, which keeps compilation short."""
+    """Wrap an elementwise function so that each order of its derivative is traced only once.
+
+    That keeps compilation short, where the function is used many times.
+    """
 
     @jax.custom_jvp
     @jax.jit
@@ -191,8 +203,8 @@ def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """The lowest power comes first."""
+def _polynomial(coefficients: tuple[float, ...], x: Cells) -> Cells:
+    """A polynomial by Horner's rule, with the coefficient of the lowest power first."""
     total = jnp.zeros_like(x)
     for coefficient in reversed(coefficients):
         total = total * x + coefficient
@@ -200,12 +212,12 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 
 
 @_polynomial.defjvp
-def _polynomial_jvp(coefficients: tuple[float, ...], primals: Any, tangents: Any) -> Any:
+def _polynomial_jvp(coefficients: tuple[float, ...], primals: tuple, tangents: tuple) -> tuple:
     slopes = tuple(power * coefficient for power, coefficient in enumerate(coefficients))[1:]
     return _polynomial(coefficients, *primals), _polynomial(slopes, *primals) * tangents[0]
 
 
-def _over_expm1_less(t: Array, less: int) -> Array:
+def _over_expm1_less(t: Cells, less: int) -> Cells:
     """``t / expm1(t) - less``, which is smooth at 0."""
     near = jnp.abs(t) < _NEAR
     small, size = jnp.where(near, t, 0), jnp.where(near, 1, jnp.abs(t))
@@ -219,12 +231,12 @@ over_expm1 = _elementwise(partial(_over_expm1_less, less=0))
 _over_expm1_excess = _elementwise(partial(_over_expm1_less, less=1))
 
 
-def _stirling_series(inverse: Array) -> Array:
+def _stirling_series(inverse: Cells) -> Cells:
     return inverse * _polynomial(_STIRLING, inverse * inverse)
 
 
 @_elementwise
-def _stirling_error(inverse: Array) -> Array:
+def _stirling_error(inverse: Cells) -> Cells:
     """What Stirling's formula lacks of ``log(x!)``, at ``x = 1 / inverse``."""
     large = inverse < 1 / _LARGE
     x = 1 / jnp.where(large, 1, inverse)

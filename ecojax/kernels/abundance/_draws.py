@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array
 
-from ecojax.kernels._shapes import Shape
+from ecojax.kernels._types import Batch, ByVisit, Cells, Key, RowMask, Rows
 from ecojax.kernels.abundance._counts import log_poisson
 from ecojax.kernels.abundance._nmixture import CountSites
 from ecojax.kernels.abundance._sum import Sum
@@ -16,8 +17,8 @@ _BLOCK = 16
 _LARGE_RATE = 100.0
 
 
-def prior(key: Array, sites: CountSites, batch: Shape) -> Array:
-    """Abundances before any count."""
+def prior(key: Key, sites: CountSites, batch: Batch) -> Rows:
+    """Draw abundances from the Poisson, or from its gamma mixture, the negative binomial."""
     rate_key, count_key = jax.random.split(key)
     rate = jnp.broadcast_to(sites.mean.value, batch)
     if sites.dispersion is not None:
@@ -27,7 +28,7 @@ def prior(key: Array, sites: CountSites, batch: Shape) -> Array:
     return poisson(count_key, rate)
 
 
-def poisson(key: Array, rate: Array) -> Array:
+def poisson(key: Key, rate: Cells) -> Cells:
     """Poisson counts, at large rates by Hörmann's transformed rejection (PTRS).
 
     JAX's own sampler tests its proposals in float32, which distorts the counts at such rates.
@@ -54,8 +55,8 @@ def poisson(key: Array, rate: Array) -> Array:
     return lax.while_loop(lambda state: state[2].any(), propose, start)[1]
 
 
-def counts(key: Array, sites: CountSites, n: Array) -> Array:
-    """The counts at every visit, given the abundances."""
+def counts(key: Key, sites: CountSites, n: Rows) -> ByVisit:
+    """Draw the binomial or beta-binomial counts at every visit, given the abundances `n`."""
     beta_key, count_key = jax.random.split(key)
     shape = (len(sites.y), *n.shape)
     seen = jnp.broadcast_to(sites.seen.value, shape)
@@ -67,8 +68,12 @@ def counts(key: Array, sites: CountSites, n: Array) -> Array:
     return jax.random.binomial(count_key, n[None], jnp.clip(seen, 0, 1), shape, n.dtype)
 
 
-def posterior(key: Array, log_terms: Callable[[Array], Array], total: Sum, wanted: Array) -> Array:
-    """Abundances given the records, by inverting the distribution function."""
+def posterior(key: Key, log_terms: Callable[[Array], Array], total: Sum, wanted: RowMask) -> Rows:
+    """Draw abundances given the records, by inverting the distribution function.
+
+    `log_terms` gives the terms of the sum `total` for abundances along a first axis. Only the
+    `wanted` rows are searched.
+    """
     dtype = total.log.dtype
     offsets = jnp.arange(_BLOCK, dtype=dtype).reshape(-1, *(1,) * wanted.ndim)
 

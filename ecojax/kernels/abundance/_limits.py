@@ -1,19 +1,21 @@
-"""The limits on an abundance."""
+"""The limits on an abundance: those that a user gives, and that of an integer."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+
+from ecojax.kernels._types import RowInts, RowMask, Rows
 
 Bounds = tuple[int, int] | None
 
 
-def as_states(n: Array, known: Array) -> Array:
+def as_states(n: Rows, known: RowMask) -> RowInts:
+    """Abundances as integers, with -1 for one that is not `known` or is too large for int32."""
     return jnp.where(known & (n < 2.0**31), n, -1).astype(jnp.int32)
 
 
-def _whole_number(value: Any) -> int | None:
+def _whole_number(value: object) -> int | None:
     """The value as an int, if it is one concrete whole number that is not negative."""
     try:
         number = np.asarray(value)
@@ -25,6 +27,7 @@ def _whole_number(value: Any) -> int | None:
 
 
 def checked_bounds(bounds: Any) -> Bounds:
+    """A user's `bounds` as two ints, or None."""
     if bounds is None:
         return None
     try:
@@ -40,7 +43,8 @@ def checked_bounds(bounds: Any) -> Bounds:
     return low, high
 
 
-def checked_max_abundance(max_abundance: Any, name: str) -> int:
+def checked_max_abundance(max_abundance: object, name: str) -> int:
+    """A user's `max_abundance` as an int. `name` is the distribution's, for the error."""
     largest = _whole_number(max_abundance)
     if largest is None:
         raise ValueError(

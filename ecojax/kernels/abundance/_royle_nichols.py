@@ -1,7 +1,8 @@
-"""The sum over the abundance N when a visit shows only whether any animal was seen.
+"""The Royle-Nichols likelihood as a series in the abundance N.
 
-The visits with no detection thin the Poisson. Each of the others multiplies the term for N by
-``1 - (1 - p)**N``, which rises ever more slowly, so the ratios of the terms only fall.
+A visit shows only whether any animal was seen. The visits with no detection thin the Poisson. Each
+of the others multiplies the term for N by ``1 - (1 - p)**N``, which rises ever more slowly, so the
+ratios of the terms only fall. See Royle and Nichols (2003), Ecology 84, 777-790.
 """
 
 from __future__ import annotations
@@ -11,10 +12,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from ecojax.kernels._scaling import UNSCALED_TERMS, is_unscaled
 from ecojax.kernels._study import Study
+from ecojax.kernels._types import ByVisit, Inputs, RowMask, Rows, Terms, Wanted
 from ecojax.kernels.abundance import _sum
 from ecojax.kernels.abundance._counts import Factor, log_poisson, over_expm1
 from ecojax.kernels.abundance._sum import LIMIT, IndexRange, Sum, TermRatios, negligible_depth
@@ -25,24 +27,24 @@ _MAX_HAZARD = 1e3
 
 
 class DetectionSites(NamedTuple):
-    """Records and parameters, with the rows last. Those by visit have the visits first."""
+    """The records and parameters of the Royle-Nichols model, reduced to what the series needs."""
 
     #: The detections at each visit, or at all together if they have one chance.
-    hits: Array
+    hits: ByVisit
     #: An animal's chance at a visit, and ``-log(1 - chance)``.
     chance: Factor
-    hazard: Array
+    hazard: ByVisit
     #: The mean number that the visits with no detection would all miss, and its finite log.
-    rate: Array
-    log_rate: Array
+    rate: Rows
+    log_rate: Rows
     #: The log probability of those visits.
-    log_misses: Array
+    log_misses: Rows
     #: Whether the detections can happen.
-    possible: Array
+    possible: RowMask
 
     @classmethod
-    def of(cls, study: Study, rows: Array) -> DetectionSites:
-        """With harmless values outside `rows`."""
+    def of(cls, study: Study, rows: RowMask) -> DetectionSites:
+        """From a study, with harmless values outside `rows`."""
         size = jnp.where(rows, study.parameters["abundance"], 0.5)
         mean = Factor.exp(size) if study.logits else Factor.of(size)
         detection = study.parameters["detection"]
@@ -70,10 +72,11 @@ class DetectionSites(NamedTuple):
         )
 
     @property
-    def seen(self) -> Array:
+    def seen(self) -> RowMask:
+        """Whether there was any detection."""
         return _axes.some(self.hits > 0)
 
-    def log_term(self, n: Array) -> Array:
+    def log_term(self, n: Rows) -> Rows:
         """The log probability of `n` animals and the detections, given the other visits."""
         others, hazard = jnp.maximum(n - 1, 0)[None], self.hazard
         # What the others add to the chance of the first, in a form that is smooth at 0 and 1.
@@ -82,7 +85,7 @@ class DetectionSites(NamedTuple):
         value = log_poisson(n, self.rate, self.log_rate) + _axes.total(self.hits * logs)
         return jnp.where(jnp.where(n > 0, (self.rate > 0) | self.seen, ~self.seen), value, -jnp.inf)
 
-    def log_terms(self, n: Array) -> Array:
+    def log_terms(self, n: Terms) -> Terms:
         """`log_term` for several abundances along the first axis."""
         return jax.vmap(self.log_term)(n)
 
@@ -90,25 +93,28 @@ class DetectionSites(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class _DetectionRatios(TermRatios):
-    """Its inputs are the unit of the mean that is left, and then the hazards."""
+    """The series, whose inputs are the unit of the thinned rate and then the hazards."""
 
     multimodal = False
-    hits: Array
-    log_rate: Array
+    hits: ByVisit
+    log_rate: Rows
 
-    def ratio(self, inputs: Array, n: Array) -> tuple[Array, Array]:
+    def ratio(self, inputs: Inputs, n: Rows) -> tuple[Rows, Rows]:
         hazard = inputs[1:]
         growth = jnp.log1p(over_expm1(n[None] * hazard) / (n[None] * over_expm1(-hazard)))
         log = _axes.total(self.hits * growth)
         fixed = lax.stop_gradient(log)
         return inputs[0] * jnp.exp(log - fixed), jnp.exp(self.log_rate + fixed) / (n + 1)
 
-    def bound(self, n: Array, size: Array) -> Array:
+    def bound(self, n: Rows, size: Rows) -> Rows:
         return size
 
 
-def sum_terms(sites: DetectionSites, wanted: Array, *, mean: bool = False) -> Sum:
-    """The sum of `log_term`'s terms. It is 1 for a row with no detection, which needs no loop."""
+def sum_terms(sites: DetectionSites, wanted: Wanted, *, mean: bool = False) -> Sum:
+    """Sum the terms of the `wanted` rows, and if asked give the `mean` of N.
+
+    The sum is 1 for a row with no detection, which needs no loop.
+    """
     rate = jnp.broadcast_to(lax.stop_gradient(sites.rate), wanted.shape)
     looped = wanted & sites.seen & sites.possible & (rate < LIMIT)
     # The terms rise at least as steeply as the Poisson's, so what is negligible there is here.
@@ -118,9 +124,8 @@ def sum_terms(sites: DetectionSites, wanted: Array, *, mean: bool = False) -> Su
     parts = unit[None], sites.hazard
     inputs = jnp.concatenate([jnp.broadcast_to(x, (len(x), *wanted.shape)) for x in parts])
     series = lax.stop_gradient(_DetectionRatios(sites.hits, jnp.where(looped, sites.log_rate, 0)))
-    span = IndexRange(
-        first, None, looped, jnp.asarray(UNSCALED_TERMS if is_unscaled() else LIMIT, rate.dtype)
-    )
+    budget = UNSCALED_TERMS if is_unscaled() else LIMIT
+    span = IndexRange(first, None, looped, jnp.asarray(budget, rate.dtype))
     average = None
     if mean:
         (total, slope), stop = _sum.total_and_slope(inputs, series, span)

@@ -1,8 +1,12 @@
-"""A sum of positive terms of unknown number, each from the one before, with all derivatives.
+"""Sum a series of positive terms of unknown length from their ratios, with all derivatives.
 
-A term is a unit times a size. The unit is 1 or 0 and carries the derivatives. The size carries
-none, and stays positive past a factor of 0, where it is the scale of the derivatives. Both are
-relative to an anchor at or near the largest term so far, so that nothing overflows and the
+Each term is the one before times a ratio, so the loop needs no factorials. It stops when a
+geometric series bounds what is left by the `tolerance`. Reverse mode cannot differentiate a loop of
+unknown length, so the loop carries the gradient along in forward mode.
+
+A term is held as a unit times a size. The unit is 1 or 0 and carries the derivatives. The size
+carries none, and stays positive past a factor of 0, where it is the scale of the derivatives. Both
+are relative to an anchor, a term at or near the largest so far, so that nothing overflows and the
 moments are centred.
 """
 
@@ -17,7 +21,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float
+
+from ecojax.kernels._types import Inputs, RowMask, Rows
 
 #: A sum must end by this index, which is as far as float32 can count.
 LIMIT = 2**24 - 8
@@ -27,10 +34,10 @@ _FEWEST = 8
 
 @dataclass(frozen=True)
 class TermRatios(ABC):
-    """The ratios of consecutive terms. Its arrays hold no derivatives, and have the rows last.
+    """A series, described by the ratios of consecutive terms.
 
-    Derivatives are with respect to `inputs`, shaped (inputs, *rows). The first is a unit that
-    multiplies every ratio.
+    Its own arrays hold no derivatives, and have the rows last. Derivatives are taken with respect
+    to `inputs`, the first of which is a unit that multiplies every ratio.
     """
 
     #: Whether the ratios may exceed 1 again after falling below it. Sizes are then logarithms.
@@ -42,34 +49,36 @@ class TermRatios(ABC):
         return 1
 
     @abstractmethod
-    def ratio(self, inputs: Array, n: Array) -> tuple[Array, Array]:
+    def ratio(self, inputs: Inputs, n: Rows) -> tuple[Rows, Rows]:
         """The unit and the size of term n + 1 over term n."""
 
     @abstractmethod
-    def bound(self, n: Array, size: Array) -> Array:
+    def bound(self, n: Rows, size: Rows) -> Rows:
         """A bound on the ratios from `n` on, given the size of that at `n`."""
 
 
 class IndexRange(NamedTuple):
     """The indices to sum over, inclusive, and the rows whose sum is needed."""
 
-    first: Array
-    last: Array | None
-    wanted: Array
+    first: Rows
+    last: Rows | None
+    wanted: RowMask
     #: The most terms to take.
-    budget: Array
+    budget: Float[Array, ""]
 
 
 class Termination(NamedTuple):
-    """Where a sum ended."""
+    """Where a sum stopped, and whether it had converged by then."""
 
     #: The index of the term that the others are relative to, and of the last one taken.
-    anchor: Array
-    end: Array
-    converged: Array
+    anchor: Rows
+    end: Rows
+    converged: RowMask
 
 
 class _Ratio(NamedTuple):
+    """One ratio's unit, that unit's gradient and its size. `inside` is false past the last term."""
+
     inside: Array
     unit: Array
     slope: Array
@@ -77,6 +86,8 @@ class _Ratio(NamedTuple):
 
 
 class _PartialSum(NamedTuple):
+    """The latest term's unit and size, and the total. `slopes` are those of unit and total."""
+
     unit: Array
     total: Array
     slopes: tuple[Array, Array] | None
@@ -86,53 +97,54 @@ class _PartialSum(NamedTuple):
     anchor: Array
 
 
-def tolerance(dtype: Any) -> float:
+def tolerance(dtype: jnp.dtype) -> float:
     """The share of a sum that may be left out."""
     return 1e-14 if dtype == jnp.float64 else 1e-8
 
 
 class Sum(NamedTuple):
-    """The sum of the terms of each row. It means nothing unless `possible` and `converged`."""
+    """The sum over the abundance N. It means nothing unless `possible` and `converged`."""
 
-    log: Array
+    log: Rows
     #: The mean of N and the N of the largest term, if asked for. `peak` is otherwise near it.
-    mean: Array | None
-    peak: Array
+    mean: Rows | None
+    peak: Rows
     #: The terms outside these are negligible.
-    first: Array
-    end: Array
-    possible: Array
-    converged: Array
+    first: Rows
+    end: Rows
+    possible: RowMask
+    converged: RowMask
 
 
-def negligible_depth(dtype: Any) -> float:
+def negligible_depth(dtype: jnp.dtype) -> float:
     """How far below the largest term, in logarithms, the early terms may be skipped."""
     return 8 - math.log(tolerance(dtype))
 
 
 @jax.custom_jvp
-def total(inputs: Array, series: TermRatios, span: IndexRange) -> tuple[Array, Termination]:
-    """The sum of the terms, over the one at the anchor."""
+def total(inputs: Inputs, series: TermRatios, span: IndexRange) -> tuple[Rows, Termination]:
+    """The sum of the terms divided by the term at the anchor, and where the sum stopped."""
     (value, _), stop = _accumulate(inputs, series, span, slopes=False)
     return value, stop
 
 
 @total.defjvp
-def _total_jvp(primals: Any, tangents: Any) -> Any:
+def _total_jvp(primals: tuple, tangents: tuple) -> tuple:
     (value, slope), stop = total_and_slope(*primals)
     return (value, stop), ((slope * tangents[0]).sum(0), _constant(stop))
 
 
 def total_and_slope(
-    inputs: Array, series: TermRatios, span: IndexRange
-) -> tuple[tuple[Array, Array], Termination]:
-    """`total`, with each row's gradient."""
+    inputs: Inputs, series: TermRatios, span: IndexRange
+) -> tuple[tuple[Rows, Inputs], Termination]:
+    """`total`, with each row's gradient with respect to its `inputs`."""
     return _by_rows(partial(_accumulate, slopes=True))(inputs, series, span)
 
 
 def _accumulate(
-    inputs: Array, series: TermRatios, span: IndexRange, *, slopes: bool
-) -> tuple[tuple[Array, Any], Termination]:
+    inputs: Inputs, series: TermRatios, span: IndexRange, *, slopes: bool
+) -> tuple[tuple[Rows, Inputs | None], Termination]:
+    """The loop behind `total`. All rows advance together, until the last of them has converged."""
     (first, last, wanted, budget), limits = span, jnp.finfo(inputs.dtype)
     # The cap touches ratios that leave earlier terms negligible, and vast derivatives at a zero.
     cap = 2.0 ** (int(limits.maxexp) // (series.stride + 2))
@@ -218,9 +230,7 @@ def _advance(
     return state._replace(unit=unit, total=total, slopes=slopes)
 
 
-def _by_rows(
-    function: Callable[..., tuple[Any, Termination]],
-) -> Callable[..., tuple[Any, Termination]]:
+def _by_rows(function: Callable[..., tuple]) -> Callable[..., tuple]:
     """Give every mode and order of derivative to a loop that has only forward mode.
 
     Rows are independent, so one forward pass for each input gives all rows' Jacobians. The rule
@@ -228,8 +238,8 @@ def _by_rows(
     """
     wrapped = jax.custom_jvp(function)
 
-    def with_jacobian(inputs: Array, *fixed: Any) -> tuple[Any, Termination]:
-        def along(direction: Array) -> Any:
+    def with_jacobian(inputs: Array, *fixed: object) -> tuple[tuple, Termination]:
+        def along(direction: Array) -> tuple:
             tangent = jnp.broadcast_to(lax.expand_dims(direction, rows), inputs.shape)
             return jax.jvp(lambda x: function(x, *fixed), (inputs,), (tangent,), has_aux=True)
 
@@ -239,7 +249,7 @@ def _by_rows(
         return (value, jacobian), stop
 
     @wrapped.defjvp
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: tuple, tangents: tuple) -> tuple:
         def contract(jacobian: Array) -> Array:
             own = range(1, 1 + jacobian.ndim - tangents[0].ndim)
             return (jacobian * lax.expand_dims(tangents[0], own)).sum(0)
@@ -250,5 +260,6 @@ def _by_rows(
     return wrapped
 
 
-def _constant(stop: Termination) -> Termination:
+def _constant(stop: Termination) -> tuple:
+    """Tangents of 0 for the indices and flags of a `Termination`."""
     return jax.tree.map(jax.custom_derivatives.zero_from_primal, stop)

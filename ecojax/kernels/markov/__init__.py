@@ -1,1 +1,1 @@
-"""The forward filter and its kin, and the tables of the chains that they run on."""
+"""Hidden Markov models: the filter, the arithmetic that it runs on, and the chains' tables."""

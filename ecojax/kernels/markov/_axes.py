@@ -9,7 +9,8 @@ from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 #: Axes up to this length are written out.
 SHORT = 8
@@ -22,20 +23,20 @@ _REDUCTIONS: dict[Callable, Callable] = {
 
 
 def fold(combine: Callable[[Array, Array], Array], array: Array, axis: int = 0) -> Array:
-    """Reduce a non-empty axis."""
+    """Reduce a non-empty axis with `combine`, which is `lax.add`, `mul`, `max` or `bitwise_or`."""
     if array.shape[axis] > SHORT or axis == array.ndim - 1:
         return _REDUCTIONS[combine](array, axis)
     terms = (lax.index_in_dim(array, i, axis, keepdims=False) for i in range(array.shape[axis]))
     return reduce(combine, terms)
 
 
-def some(mask: Array, axis: int = 0) -> Array:
+def some(mask: Bool[Array, "..."], axis: int = 0) -> Bool[Array, "..."]:
     """Whether any entry along `axis` holds."""
     return fold(lax.bitwise_or, mask, axis) if mask.shape[axis] else mask.any(axis)
 
 
 @jax.custom_jvp
-def total(array: Array) -> Array:
+def total(array: Float[Array, " terms *rest"]) -> Float[Array, "*rest"]:
     """The sum over the first axis."""
     return fold(lax.add, array)
 
@@ -46,8 +47,8 @@ def _total_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def repeat_columns(array: Array, length: int) -> Array:
-    """Repeat along a new second axis."""
+def repeat_columns(array: Float[Array, " n *rest"], length: int) -> Float[Array, "n _ *rest"]:
+    """Repeat a vector `length` times along a new second axis, to multiply it with a matrix."""
     return jnp.broadcast_to(array[:, None], (len(array), length, *array.shape[1:]))
 
 
@@ -78,7 +79,7 @@ def _product_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def softmax(logits: Array, axis: int) -> Array:
+def softmax(logits: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
     """Chances in proportion to ``exp(logits)`` along an axis."""
     odds = jnp.exp(logits - jnp.expand_dims(fold(lax.max, logits, axis), axis))
     return odds / jnp.expand_dims(fold(lax.add, odds, axis), axis)
@@ -91,8 +92,8 @@ def _softmax_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tu
     return chances, chances * (tangents[0] - mean)
 
 
-def _others(array: Array, axis: int) -> Array:
-    """For each entry, the product of the rest."""
+def _others(array: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
+    """For each entry, the product of the others along `axis`: the gradient of `product`."""
     if array.shape[axis] > SHORT:
         widths = [(1, 1) if i == axis else (0, 0) for i in range(array.ndim)]
         padded, length = jnp.pad(array, widths, constant_values=1), array.shape[axis]
@@ -108,7 +109,7 @@ def _others(array: Array, axis: int) -> Array:
 
 
 @jax.custom_jvp
-def positive_product(array: Array) -> Array:
+def positive_product(array: Float[Array, "*rest terms"]) -> Float[Array, "*rest"]:
     """A faster `product` over the last axis, for use only where it is a normal positive float."""
     return array.prod(-1)
 

@@ -1,36 +1,44 @@
-"""The filter, smoother, Viterbi and samplers of a hidden Markov chain, with the rows last.
+"""The filter, the smoother, Viterbi's algorithm and the samplers of a hidden Markov chain.
 
-They take a table of evidence and know nothing of how it was observed.
+They take a table of evidence, and know nothing of how it was observed. Rows may start and end at
+different times, so each takes `moves`: the chain stands still over an interval where that is false.
+For the algorithms, see Rabiner (1989), Proceedings of the IEEE 77, 257-286.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Float, Int
 
+from ecojax.kernels._types import Batch, Cells, Key, Moves, Path
 from ecojax.kernels.markov._axes import SHORT
 from ecojax.kernels.markov._numbers import Extended, N, Plain, concatenate, select
+
+Tree = TypeVar("Tree")
+Output = TypeVar("Output")
 
 
 class MarkovChain(NamedTuple, Generic[N]):
     """A hidden Markov chain, with the likelihood of each time's record in each state."""
 
-    initial: N  # (states, *rows)
-    transition: N  # (times - 1 or 1, from, to, *rows)
-    evidence: N  # (times, states, *rows)
+    initial: Float[N, "states *#rows"]
+    #: From the state on the second axis to that on the third.
+    transition: Float[N, "#intervals states states *#rows"]
+    evidence: Float[N, "times states *#rows"]
 
 
 def scan_time(
-    step: Callable[[Any, Any], tuple[Any, Any]],
-    carry: Any,
-    inputs: Any,
+    step: Callable[[Tree, Any], tuple[Tree, Output]],
+    carry: Tree,
+    inputs: object,
     length: int,
     reverse: bool = False,
     recompute: bool = True,
-) -> tuple[Any, Any]:
+) -> tuple[Tree, Output]:
     """`lax.scan`, where an input of length 1 is the same at every step.
 
     Derivatives `recompute` each step, which is usually cheaper than storing its inner values.
@@ -39,7 +47,7 @@ def scan_time(
     varying = [leaf if len(leaf) == length else None for leaf in leaves]
     constant = [None if len(leaf) == length else leaf[0] for leaf in leaves]
 
-    def body(carry: Any, now: list[Array | None]) -> tuple[Any, Any]:
+    def body(carry: Tree, now: list[Array | None]) -> tuple[Tree, Output]:
         merged = [b if a is None else a for a, b in zip(now, constant, strict=True)]
         return step(carry, jax.tree.unflatten(structure, merged))
 
@@ -47,13 +55,13 @@ def scan_time(
     return lax.scan(run, carry, varying, length=length, reverse=reverse)
 
 
-def for_each_row(inputs: Any, batch: tuple[int, ...]) -> Any:
+def for_each_row(inputs: Tree, batch: Batch) -> Tree:
     """Copy small constant `Plain` tables to every row.
 
     Their gradient is then summed over rows once, after the loop, and not at each step.
     """
 
-    def copy(table: Any) -> Any:
+    def copy(table: object) -> object:
         if not isinstance(table, Plain) or table.shape[0] != 1:
             return table
         own = table.shape[: len(table.shape) - len(batch)]
@@ -62,10 +70,13 @@ def for_each_row(inputs: Any, batch: tuple[int, ...]) -> Any:
     return jax.tree.map(copy, inputs, is_leaf=lambda node: isinstance(node, Plain))
 
 
-def forward(chain: MarkovChain[N], moves: Array, batch: tuple[int, ...]) -> tuple[N, N]:
-    """The probability of the record, and of each state jointly with the record so far.
+def forward(
+    chain: MarkovChain[N], moves: Moves, batch: Batch
+) -> tuple[Float[N, "*#rows"], Float[N, "times states *#rows"]]:
+    """The forward algorithm.
 
-    The chain stands still over the intervals in which `moves` (times - 1, *rows) is false.
+    It returns the probability of the whole record, and that of each state jointly with the record
+    up to each time.
     """
 
     def step(joint: N, now: tuple[N, N, Array]) -> tuple[N, N]:
@@ -79,8 +90,10 @@ def forward(chain: MarkovChain[N], moves: Array, batch: tuple[int, ...]) -> tupl
     return final.sum(), concatenate([earlier, final[None]])
 
 
-def smooth(chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]) -> Array:
-    """The probability of each state given the whole record, shaped (times, states, *rows)."""
+def smooth(
+    chain: MarkovChain[Extended], moves: Moves, batch: Batch
+) -> Float[Array, "times states *rows"]:
+    """The probability of each state given the whole record, by the forward-backward algorithm."""
 
     def step(future: Extended, now: tuple[Extended, Extended, Array]) -> tuple[Extended, Extended]:
         transition, evidence, moving = now
@@ -95,8 +108,8 @@ def smooth(chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]) -
     return (past * concatenate([start[None], later])).ratio_to(total[None, None])
 
 
-def viterbi(chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]) -> Array:
-    """The most likely path, shaped (times, *rows). It is -1 for an impossible record."""
+def viterbi(chain: MarkovChain[Extended], moves: Moves, batch: Batch) -> Path:
+    """The most likely path, by Viterbi's algorithm. It is -1 for an impossible record."""
 
     def step(best: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         transition, evidence, moving = now
@@ -110,10 +123,12 @@ def viterbi(chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]) 
     return _trace_back(jnp.concatenate([earlier, final[None]]), transition, moves)
 
 
-def sample_backward(
-    key: Array, chain: MarkovChain[Extended], moves: Array, batch: tuple[int, ...]
-) -> Array:
-    """A path drawn given the record, shaped (times, *rows). It is -1 for an impossible record."""
+def sample_backward(key: Key, chain: MarkovChain[Extended], moves: Moves, batch: Batch) -> Path:
+    """Draw a path given the record, by forward filtering and backward sampling.
+
+    Each step takes the largest of the log probabilities plus Gumbel noise, so that it shares its
+    backward pass with `viterbi`. The path is -1 for an impossible record.
+    """
     past = forward(chain, moves, batch)[1]
     scale = jnp.where(past.mantissa > 0, past.exponent, -jnp.inf).max(1, keepdims=True)
     scores = replace(past, exponent=past.exponent - jnp.nan_to_num(scale, neginf=0)).log()
@@ -121,8 +136,8 @@ def sample_backward(
     return _trace_back(scores + noise, chain.transition.log(), moves)
 
 
-def simulate(key: Array, chain: MarkovChain[Plain], moves: Array, batch: tuple[int, ...]) -> Array:
-    """A path drawn without evidence, shaped (times, *rows)."""
+def simulate(key: Key, chain: MarkovChain[Plain], moves: Moves, batch: Batch) -> Path:
+    """Draw a path from the chain, ignoring its evidence."""
 
     def step(state: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         transition, moving, uniform = now
@@ -135,16 +150,16 @@ def simulate(key: Array, chain: MarkovChain[Plain], moves: Array, batch: tuple[i
     return jnp.concatenate([earlier, final[None]])
 
 
-def categorical(weights: Array, uniform: Array) -> Array:
-    """The index on the first axis of `weights` that a uniform draw falls on."""
+def categorical(weights: Float[Array, "choices *#cells"], uniform: Cells) -> Int[Array, "*#cells"]:
+    """Draw an index on the first axis of `weights`, by inverting their cumulative sum."""
     cumulative = jnp.cumsum(weights, 0)
     return (cumulative[:-1] <= (uniform * cumulative[-1])[None]).sum(0, dtype=jnp.int32)
 
 
-def pick(table: Array, index: Array) -> Array:
+def pick(table: Float[Array, "choices ..."], index: Int[Array, "..."]) -> Array:
     """``table[index]`` row by row, for a table (choices, ..., *rows) and an index (*rows)."""
     index = index.reshape((1,) * (table.ndim - index.ndim) + index.shape)
-    if len(table) > 8:
+    if len(table) > SHORT:
         return jnp.take_along_axis(table, index, 0, mode="clip")[0]
     chosen = table[0]
     for choice in range(len(table)):
@@ -152,7 +167,9 @@ def pick(table: Array, index: Array) -> Array:
     return chosen
 
 
-def _trace_back(scores: Array, transition: Array, moves: Array) -> Array:
+def _trace_back(
+    scores: Float[Array, "times states *#rows"], transition: Array, moves: Moves
+) -> Path:
     """From the end, take at each time the state with the best score that leads to the next."""
 
     def step(state: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:

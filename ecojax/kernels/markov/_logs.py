@@ -1,4 +1,8 @@
-"""The logarithm of a recursion's result: in plain floats where they suffice, else in wide ones."""
+"""The logarithm of a likelihood, protected from underflow.
+
+Every row is computed in `Plain` floats. Only if one comes out too small to trust does the recursion
+run again in `Extended` ones, which are slower.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,22 +11,26 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
 
 from ecojax.kernels._scaling import is_unscaled
 from ecojax.kernels._shapes import Shape
 from ecojax.kernels._study import Study
-from ecojax.kernels.markov._filter import scan_time
+from ecojax.kernels._types import Cells, Rows
+from ecojax.kernels.markov._filter import Tree, scan_time
 from ecojax.kernels.markov._numbers import Extended, Plain
 
 # `Extended` takes this many cells at a time. XLA reserves its memory whether it runs or not, and a
 # large reservation is mapped afresh on every call, which costs more than the arithmetic.
 _BLOCK_CELLS = 2**15
+#: A function of some inputs and of their batch shape.
+_OfBatch = Callable[[Tree, Shape], Array]
 
 
-def log_of(recursion: Callable[[Any, Study], Any], study: Study) -> Array:
-    """The logarithm of the probabilities ``recursion(kind_of_number, study)``."""
+def log_of(recursion: Callable[[type, Study], Any], study: Study) -> Rows:
+    """The logarithm of ``recursion(number, study)``, where `number` is `Plain` or `Extended`."""
 
     def extended(block: Study, batch: Shape) -> Array:
         return jnp.broadcast_to(recursion(Extended, replace(block, batch=batch)).log(), batch)
@@ -32,7 +40,7 @@ def log_of(recursion: Callable[[Any, Study], Any], study: Study) -> Array:
     return log_or_retry(value, extended, study, cells, rows_last=True)
 
 
-def too_small(value: Array) -> Array:
+def too_small(value: Cells) -> Bool[Array, "*#cells"]:
     """Where a sum of products of probabilities may have lost precision to underflow.
 
     Every factor is at most 1, so whatever underflows on the way is negligible beside a result
@@ -43,8 +51,8 @@ def too_small(value: Array) -> Array:
 
 
 def log_or_retry(
-    value: Array, retry: Callable[[Any, Shape], Array], inputs: Any, cells: int, *, rows_last: bool
-) -> Array:
+    value: Rows, retry: _OfBatch[Tree], inputs: Tree, cells: int, *, rows_last: bool
+) -> Rows:
     """The logarithm of `value`, and ``retry(inputs, value.shape)`` where that is too small.
 
     `retry` runs only if some row needs it: a very long record, an extreme logit, an impossible
@@ -56,7 +64,7 @@ def log_or_retry(
     count = min(value.size * cells // _BLOCK_CELLS, max(value.shape, default=1))
 
     @jax.checkpoint
-    def recompute(inputs: Any) -> Array:
+    def recompute(inputs: Tree) -> Array:
         if count < 2:
             return retry(inputs, value.shape)
         return _in_blocks(retry, inputs, value.shape, count, rows_last)
@@ -66,8 +74,8 @@ def log_or_retry(
 
 
 def _in_blocks(
-    function: Callable[[Any, Shape], Array], inputs: Any, batch: Shape, count: int, rows_last: bool
-) -> Array:
+    function: _OfBatch[Tree], inputs: Tree, batch: Shape, count: int, rows_last: bool
+) -> Rows:
     """``function(inputs, batch)``, over the longest batch axis in about `count` parts."""
     rows = max(batch)
     axis = batch.index(rows)
@@ -83,7 +91,7 @@ def _in_blocks(
         shape = (*leaf.shape[:at], count, size, *leaf.shape[at + 1 :])
         return jnp.moveaxis(jnp.pad(leaf, widths).reshape(shape), at, 0)
 
-    def step(_: None, block: Any) -> tuple[None, Array]:
+    def step(_: None, block: Tree) -> tuple[None, Array]:
         return None, function(block, (*batch[:axis], size, *batch[axis + 1 :]))
 
     values = jnp.moveaxis(scan_time(step, None, jax.tree.map(cut, inputs), count)[1], 0, axis)
@@ -91,7 +99,7 @@ def _in_blocks(
 
 
 @jax.custom_jvp
-def _log(value: Array) -> Array:
+def _log(value: Cells) -> Cells:
     """A logarithm whose higher derivatives do not overflow for a tiny value."""
     return jnp.log(value)
 
@@ -103,11 +111,11 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 
 
 @custom_vmap
-def _anywhere(mask: Array) -> Array:
+def _anywhere(mask: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Whether any entry holds, across `vmap` too, so that `cond` still runs one branch."""
     return mask.any()
 
 
 @_anywhere.def_vmap
-def _anywhere_batched(size: int, batched: Any, mask: Array) -> tuple[Array, bool]:
+def _anywhere_batched(size: int, batched: list[bool], mask: Array) -> tuple[Array, bool]:
     return _anywhere(mask), False

@@ -1,8 +1,9 @@
 """Two kinds of number for sums of products of probabilities.
 
-A recursion is written once and runs on either. `Plain` is ordinary floating point. `Extended` keeps
-a separate exponent, so it cannot underflow. Neither works in logarithms, which would lose the
-derivative with respect to a probability of exactly 0.
+A recursion is written once, takes the class of its numbers as `number`, and runs on either. `Plain`
+is ordinary floating point. `Extended` is extended-range arithmetic: it keeps a separate exponent,
+so it cannot underflow. Neither works in logarithms, which would lose the derivative with respect to
+a probability of exactly 0.
 """
 
 from __future__ import annotations
@@ -12,41 +13,50 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, Bool
 
+from ecojax.kernels._shapes import Shape
+from ecojax.kernels._types import Cells
 from ecojax.kernels.markov import _axes
 
 # A product of this many zeros has no derivative up to the third, and is dropped.
 _MAX_ZEROS = 4.0
 
-N = TypeVar("N", bound="Number")
-
 
 class Number(ABC):
-    """What a recursion may do with an array of probabilities."""
+    """An array of probabilities, with the operations that a recursion may use.
+
+    It is a pytree, and has `shape` and `dtype` so that jaxtyping can describe it like an array.
+    """
 
     @classmethod
     @abstractmethod
-    def of(cls, value: Array) -> Self: ...
+    def of(cls, value: Cells) -> Self:
+        """From probabilities."""
 
     @classmethod
     @abstractmethod
-    def exp(cls, log_value: Array) -> Self: ...
+    def exp(cls, log_value: Cells) -> Self:
+        """From their logarithms."""
 
     @classmethod
-    def probability(cls, value: Array, logits: bool) -> tuple[Self, Self]:
-        """A probability and its complement."""
+    def probability(cls, value: Cells, logits: bool) -> tuple[Self, Self]:
+        """A probability and its complement. With `logits`, `value` is its logit."""
         if logits:
             return cls.exp(jax.nn.log_sigmoid(value)), cls.exp(jax.nn.log_sigmoid(-value))
         return cls.of(value), cls.of(1 - value)
 
     @classmethod
     def deferred(cls, value: Array, logits: bool) -> tuple[Self, Self] | Array:
-        """A chance to scan over. One that varies is left to its step, where it stays in cache."""
+        """Prepare a probability, with time first, for a scan whose steps call `evaluated`.
+
+        One that varies in time is left for each step to transform, where it stays in cache.
+        """
         return cls.probability(value, logits) if len(value) == 1 else value
 
     @classmethod
@@ -56,16 +66,16 @@ class Number(ABC):
 
     @classmethod
     def all_happen(cls, logits: Array, axis: int) -> Self:
-        """The probability of all the independent events along `axis`."""
+        """The probability that all the independent events along `axis` happen."""
         return cls.exp(jax.nn.log_sigmoid(logits).sum(axis))
 
     @classmethod
     def simplex(cls, value: Array, logits: bool, axis: int) -> Self:
-        """Probabilities that sum to 1 along `axis`."""
+        """Probabilities that sum to 1 along `axis`. With `logits`, the softmax of `value`."""
         return cls.exp(jax.nn.log_softmax(value, axis)) if logits else cls.of(value)
 
     @classmethod
-    def indicator(cls, mask: Any, dtype: Any) -> Self:
+    def indicator(cls, mask: Array | bool, dtype: jnp.dtype) -> Self:
         """A constant 1 where `mask` holds and 0 elsewhere."""
         return cls.of(jnp.asarray(mask).astype(dtype))
 
@@ -77,23 +87,28 @@ class Number(ABC):
         """The sum over the first axis."""
 
     def normalized(self) -> Self:
+        """The same value, rescaled so that a further product stays in range."""
         return self
 
     @abstractmethod
     def __add__(self, other: Self) -> Self: ...
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: int | slice | tuple | None) -> Self:
         return self.map(lambda part: part[index])
 
     def map(self, function: Callable[[Array], Array]) -> Self:
-        """Rearrange the entries."""
+        """Apply a function that only rearranges entries, such as a slice or a transpose."""
         return jax.tree.map(function, self)
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         return jax.tree.leaves(self)[0].shape
 
-    def broadcast(self, shape: tuple[int, ...]) -> Self:
+    @property
+    def dtype(self) -> jnp.dtype:
+        return jax.tree.leaves(self)[0].dtype
+
+    def broadcast(self, shape: Shape) -> Self:
         return self.map(lambda part: jnp.broadcast_to(part, shape))
 
     def product(self, axis: int = 0) -> Self:
@@ -104,6 +119,9 @@ class Number(ABC):
     def vecmat(self, matrix: Self) -> Self:
         """The product of this vector (from, *rows) and a matrix (from, to, *rows)."""
         return (self[:, None] * matrix).sum()
+
+
+N = TypeVar("N", bound=Number)
 
 
 @jax.tree_util.register_dataclass
@@ -157,9 +175,10 @@ class Plain(Number):
 class Extended(Number):
     """``mantissa * 2**exponent``, where only the mantissa carries derivatives.
 
-    For a value of 0, `zeros` counts the factors that are 0, and `size` is what the mantissa would
-    be if those were 1: the scale of the lowest derivative that is not 0. Elsewhere `size` is the
-    mantissa's own. A sum takes its scale from the terms with fewest zeros.
+    All four arrays have one shape. For a value of 0, `zeros` counts the factors that are 0, and
+    `size` is what the mantissa would be if those were 1: the scale of the lowest derivative that is
+    not 0. Elsewhere `size` is the mantissa's own. A sum takes its scale from the terms with fewest
+    zeros.
     """
 
     mantissa: Array
@@ -184,7 +203,7 @@ class Extended(Number):
         return cls(jnp.where(gone, 0, rest), lax.stop_gradient(rest), exponent, zeros)
 
     @classmethod
-    def indicator(cls, mask: Any, dtype: Any) -> Self:
+    def indicator(cls, mask: Array | bool, dtype: jnp.dtype) -> Self:
         value = jnp.asarray(mask).astype(dtype)
         return cls(value, jnp.ones_like(value), jnp.zeros_like(value), (1 - value) * _MAX_ZEROS)
 
@@ -211,6 +230,7 @@ class Extended(Number):
         return type(self)(ours[0] + theirs[0], ours[1] + theirs[1], exponent, zeros)
 
     def _leading(self, zeros: Array) -> Array:
+        """The exponent where this term has the fewest `zeros` in a sum, and -inf elsewhere."""
         return jnp.where(self.zeros == zeros, self.exponent, -jnp.inf)
 
     def _scaled(self, exponent: Array, zeros: Array) -> tuple[Array, Array]:
@@ -248,11 +268,13 @@ class Extended(Number):
         return jnp.where(zero, jnp.nan, ratio * _capped_power(self.exponent - total.exponent))
 
 
-def select(mask: Array, a: N, b: N) -> N:
+def select(mask: Bool[Array, "*#cells"], a: N, b: N) -> N:
+    """`jnp.where` for numbers."""
     return jax.tree.map(lambda x, y: jnp.where(mask, x, y), a, b)
 
 
 def stack(numbers: list[N], axis: int = 0) -> N:
+    """Join along a new axis, after broadcasting."""
     return jax.tree.map(lambda *parts: jnp.stack(jnp.broadcast_arrays(*parts), axis), *numbers)
 
 
@@ -268,7 +290,7 @@ def concatenate(numbers: list[N], axis: int = 0) -> N:
 
 
 @jax.custom_jvp
-def sigmoids(logit: Array) -> tuple[Array, Array]:
+def sigmoids(logit: Cells) -> tuple[Cells, Cells]:
     """The probability and its complement, each to full relative precision."""
     odds = jnp.exp(-jnp.abs(logit))
     large = 1 / (1 + odds)
@@ -276,7 +298,7 @@ def sigmoids(logit: Array) -> tuple[Array, Array]:
 
 
 @sigmoids.defjvp
-def _sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     yes, no = sigmoids(*primals)
     change = yes * no * tangents[0]
     return (yes, no), (change, -change)
@@ -284,19 +306,19 @@ def _sigmoids_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, A
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _all_happen(logits: Array, axis: int) -> Array:
-    """A NaN logit gives 0, with derivatives of 0."""
+    """The product of the sigmoids along `axis`. A NaN logit gives 0, with derivatives of 0."""
     inverse = _axes.fold(lax.mul, 1 + jnp.exp(-logits), axis)
     return jnp.where(jnp.isnan(inverse), 0, 1 / inverse)
 
 
 @_all_happen.defjvp
-def _all_happen_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _all_happen_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     value = _all_happen(primals[0], axis)
     return value, value * (_complement(*primals) * tangents[0]).sum(axis)
 
 
 @jax.custom_jvp
-def _complement(logit: Array) -> Array:
+def _complement(logit: Cells) -> Cells:
     """The complement of a probability, from the same exponential as `_all_happen`."""
     odds = jnp.exp(-logit)
     return jnp.where(odds < 1e30, odds / (1 + odds), 1)
@@ -305,14 +327,14 @@ def _complement(logit: Array) -> Array:
 _complement.defjvps(lambda tangent, fails, logit: -fails * _complement(-logit) * tangent)
 
 
-def _exponent(value: Array) -> Array:
+def _exponent(value: Cells) -> Cells:
     """``floor(log2(value))``, read off the bits."""
     limits = jnp.finfo(value.dtype)
     bits = lax.bitcast_convert_type(value, jnp.dtype(f"int{limits.bits}"))
     return ((bits >> int(limits.nmant)) - (int(limits.maxexp) - 1)).astype(value.dtype)
 
 
-def _power(exponent: Array) -> Array:
+def _power(exponent: Cells) -> Cells:
     """Exactly ``2**exponent`` for a whole exponent, and 0 below the range of a float."""
     limits = jnp.finfo(exponent.dtype)
     bias = int(limits.maxexp) - 1
@@ -320,6 +342,6 @@ def _power(exponent: Array) -> Array:
     return lax.bitcast_convert_type(bits << int(limits.nmant), exponent.dtype)
 
 
-def _capped_power(exponent: Array) -> Array:
-    """The cap holds a derivative at a zero to about 1e77 (4e9 in float32), so it stays finite."""
+def _capped_power(exponent: Cells) -> Cells:
+    """`_power`, capped at about 1e77 (4e9 in float32) so that a derivative at a zero is finite."""
     return _power(jnp.minimum(exponent, int(jnp.finfo(exponent.dtype).maxexp) // 4))

@@ -1,27 +1,37 @@
-"""Putting together the tables of a hidden Markov chain. The rows come first, then time."""
+"""Tools with which a ready model builds the tables that it gives to `HMM`.
+
+Unlike the rest of this folder they use the public layout: the rows come first, and then time.
+"""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, Num, Shaped
 
+from ecojax.kernels._types import Cells, Numeric, Values
 from ecojax.kernels.markov._numbers import sigmoids
 
 
-def chances(logit: Array) -> tuple[Array, Array]:
+def chances(logit: Cells) -> tuple[Cells, Cells]:
     """A probability and its complement, with derivatives of 0 at an infinite logit."""
     sure = jnp.isinf(logit)
     yes, no = sigmoids(jnp.where(sure, 0, logit))
     return jnp.where(sure, logit > 0, yes), jnp.where(sure, logit < 0, no)
 
 
-def product(first: Array, second: Array) -> Array:
+def product(first: Num[Array, "*#rows i j"], second: Num[Array, "*#rows j k"]) -> Array:
+    """The matrix product over the last two axes, at full precision on a GPU too."""
     return jnp.matmul(first, second, precision="highest")
 
 
-def blocks(parts: Sequence[Sequence[Any]], heights: Sequence[int], widths: Sequence[int]) -> Array:
-    """A matrix from blocks, each broadcast to its size and to the axes before it."""
+def blocks(
+    parts: Sequence[Sequence[Numeric]], heights: Sequence[int], widths: Sequence[int]
+) -> Float[Array, "... height width"]:
+    """Join blocks into a matrix on the last two axes, such as the living and the dead states.
+
+    Block ``parts[i][j]`` is broadcast to ``heights[i]`` by ``widths[j]``, and may be a scalar.
+    """
     leading = jnp.broadcast_shapes(*(jnp.shape(part)[:-2] for row in parts for part in row))
     rows = [
         [
@@ -33,31 +43,36 @@ def blocks(parts: Sequence[Sequence[Any]], heights: Sequence[int], widths: Seque
     return jnp.concatenate([jnp.concatenate(row, -1) for row in rows], -2)
 
 
-def at(table: Array, time: Array) -> Array:
-    """Each row's entry at its own time, which a table that is constant lacks an axis for."""
+def at(table: Shaped[Array, "rows times ..."], time: Int[ArrayLike, "..."]) -> Array:
+    """``table[row, time[row]]`` for each row. A table with one time is the same at all times."""
     if table.shape[1] == 1:
         return table[:, 0]
     return table[jnp.arange(len(table)), jnp.minimum(time, table.shape[1] - 1)]
 
 
-def from_second(table: Array) -> Array:
-    """A table of the recaptures as one of all occasions, whose first is not used."""
+def from_second(table: Float[Array, "rows times ..."]) -> Array:
+    """Lengthen a table of the recaptures to all occasions, with an unused entry for the first."""
     return table if table.shape[1] == 1 else jnp.concatenate([table[:, :1], table], 1)
 
 
-def shares(weights: Array, otherwise: Any = 0) -> Array:
-    """Each row over its sum, and `otherwise` if that is 0."""
+def shares(weights: Cells, otherwise: Numeric = 0) -> Cells:
+    """Normalise the last axis to sum to 1, and give `otherwise` where its sum is 0."""
     total = weights.sum(-1, keepdims=True)
     return jnp.where(total > 0, weights / jnp.where(total > 0, total, 1), otherwise)
 
 
 def given_arrival(
-    initial: Array, transition: Array, target: Any, first: Array, end: Array
+    initial: Float[Array, "#rows states"],
+    transition: Float[Array, "#rows intervals states states"],
+    target: Values,
+    first: Array,
+    end: Array,
 ) -> tuple[Array, Array]:
-    """A chain, given that it is in a `target` state at the time `end`.
+    """Condition a Markov chain on being in a `target` state at the time `end`: Doob's h-transform.
 
-    This is Doob's transform. Paths that the tables leave out, so that a row sums to less than 1,
-    count as misses. `transition` has every interval, and `first` and `end` an axis of rows or of 1.
+    It returns the initial distribution and the transitions of the conditioned chain. `target` is a
+    mask over the states, and `first` and `end` have an axis of rows or of 1. Paths that the tables
+    leave out, so that a row sums to less than 1, count as missing the target.
     """
     size, target = transition.shape[-1], jnp.asarray(target, transition.dtype)
     rows = jnp.broadcast_shapes(transition.shape[:1], end.shape)
