@@ -6,7 +6,7 @@ from ecojax.fits._loading import load
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._sampler import fit_nuts
 from ecojax.fitted._point_estimate import Optimum
-from ecojax.models._warning import FitWarning
+from ecojax.models._doubts import FitWarning
 from ecojax.resampling._batch import FitBatch
 from ecojax.resampling._bootstrap import Bootstrap
 from ecojax.resampling._many import fit_many

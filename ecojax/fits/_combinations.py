@@ -7,11 +7,11 @@ from itertools import product
 from typing import Any
 
 from ecojax.fits._fitters import fit_mle
+from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
+from ecojax.models._names import names_of
 from ecojax.models._registry import FAMILIES, declared
-from ecojax.models._warning import FitWarning
 from ecojax.selection._candidates import heard
-from ecojax.selection._names import names_of
 
 
 def fit_combinations(

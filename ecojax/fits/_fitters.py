@@ -15,7 +15,7 @@ from ecojax.inference.density._problem import Point, Precision
 from ecojax.inference.density._verification import verify, with_fallback
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models._warning import FitWarning
+from ecojax.models._doubts import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
 

@@ -15,9 +15,11 @@ import pandas as pd
 from ecojax.fitted import _effects
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import check_level
-from ecojax.fitted.quantities import _community, _quantities, _totals
+from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
-from ecojax.models._warning import FitWarning
+from ecojax.models.families.capture import _totals
+from ecojax.models.families.survey import _quantities
+from ecojax.models.families.survey import _species as _community
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,11 +16,11 @@ from ecojax.data._pool import distinct_rows
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
 from ecojax.formulas import Formula
 from ecojax.kernels._precision import full_precision
-from ecojax.models import _constants, _dense, _gaps, _intervals, _starts
+from ecojax.models import _gaps, _long_intervals, _starts
+from ecojax.models._doubts import FitWarning, constant_terms, warn_caller
 from ecojax.models._family import Family
 from ecojax.models._options import by_parameter, spelled
-from ecojax.models._warning import FitWarning, warn_caller
-from ecojax.models.terms import _choices, _links
+from ecojax.models.terms import _choices, _dense, _links
 from ecojax.models.terms._effects import Effect
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms._predictor import Predictor, sharing
@@ -123,8 +123,8 @@ class ReadyModel:
             predictors = unbound(y) if data._statistics.any(len(dropped) > 0) else predictors
             predictors = {k: p.bound(data, chosen.get(k, {})) for k, p in predictors.items()}
             start = _starts.of(family, predictors)
-            doubts = [text for p in predictors.values() for text in _constants.doubts(family, p)]
-            doubts += _intervals.doubts(family, predictors)
+            doubts = [text for p in predictors.values() for text in constant_terms(family, p)]
+            doubts += _long_intervals.doubts(family, predictors)
         except ValueError as error:
             if data._processes > 1 or not jax.distributed.is_initialized():
                 raise

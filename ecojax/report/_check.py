@@ -25,8 +25,8 @@ from ecojax.fitted._text import listing
 from ecojax.inference import _progress
 from ecojax.inference.density import _sites
 from ecojax.inference.optimize._starts import whole_number
+from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
-from ecojax.models._warning import FitWarning
 from ecojax.selection._scores import score
 
 #: What a check found, and the object behind that.

@@ -11,9 +11,9 @@ from ecojax.distributions import CJS, DynamicOccupancy, Multistate
 from ecojax.fitted import _hidden
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._posterior_draws import PosteriorDraws
-from ecojax.fitted.quantities import _community
 from ecojax.inference.density import _sites
 from ecojax.models._model import ReadyModel
+from ecojax.models.families.survey import _species as _community
 from ecojax.report import _panels
 
 _MOST_PANELS = 24

@@ -22,11 +22,11 @@ from ecojax.fitted._text import format_number
 from ecojax.fitted.quantities._by_name import QUANTITIES
 from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
+from ecojax.models.saving import _models as _saving_models
 from ecojax.plots import _page
 from ecojax.plots._page import Node, aside, tag
 from ecojax.report._check import Check, attempt, check
 from ecojax.report._figures import figure
-from ecojax.storage import _saving_models
 
 Nodes = Iterator[Node]
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ecojax.fitted._text import listing
 from ecojax.inference.optimize._maxima import LocalMaximum
-from ecojax.models._warning import FitWarning
+from ecojax.models._doubts import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 
 # Among many fits some are bound to be so, and they show as NaN. It is noted, but raises no warning.

@@ -15,12 +15,13 @@ from ecojax.fitted._predict import check_level
 from ecojax.inference import _progress
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.optimize._starts import whole_number
+from ecojax.models._doubts import FitWarning
 from ecojax.models._prediction import Prediction
-from ecojax.models._warning import FitWarning
+from ecojax.models.problem import _replicates
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import ReadyProblem
 from ecojax.models.terms._links import inverse_link
-from ecojax.resampling import _nonparametric, _replicates
+from ecojax.resampling import _nonparametric
 from ecojax.resampling._batch import FitBatch, Outcome, side_by_side
 from ecojax.resampling._many import outcomes
 

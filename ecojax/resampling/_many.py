@@ -28,11 +28,11 @@ from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._model import ReadyModel
 from ecojax.models._other_records import checked_records
+from ecojax.models.problem import _replicates
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import ReadyProblem, problem_of
-from ecojax.resampling import _replicates
+from ecojax.models.problem._replicates import Replicate
 from ecojax.resampling._batch import FitBatch, Outcome
-from ecojax.resampling._replicates import Replicate
 
 # The model's checks must pass on one of this many data sets, and as many failures are explained.
 _TRIED = 10

@@ -13,9 +13,9 @@ from ecojax.inference.density import _dependence, _sites
 from ecojax.inference.density._sites import Target, Trace
 from ecojax.inference.laplace._integration import Integration
 from ecojax.kernels._scaling import Scaling
+from ecojax.models.problem import _replicates
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.resampling import _replicates
-from ecojax.resampling._replicates import Replicate
+from ecojax.models.problem._replicates import Replicate
 
 _PARAMETRIC = "Use method='parametric'."
 

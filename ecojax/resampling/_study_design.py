@@ -17,8 +17,8 @@ from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
 from ecojax.inference.intervals import _limits
 from ecojax.inference.optimize._starts import whole_number
+from ecojax.models._doubts import FitWarning
 from ecojax.models._planned import planned_problem
-from ecojax.models._warning import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._links import inverse_link
 from ecojax.resampling._batch import Outcome

@@ -17,11 +17,11 @@ from ecojax.fitted._fitted import fitted_of
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._text import listing
 from ecojax.inference.compile._placement import Placement
+from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
-from ecojax.models._warning import FitWarning
+from ecojax.models._names import names_of
 from ecojax.models.problem._ready import ReadyProblem
 from ecojax.selection._likelihood_data import Given, LikelihoodData, evidence
-from ecojax.selection._names import names_of
 from ecojax.selection._pairing import Pairing
 
 _STARTS = {

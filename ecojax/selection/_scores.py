@@ -13,7 +13,7 @@ from ecojax.fitted._text import listing
 from ecojax.inference.loo import _pointwise, _psis
 from ecojax.inference.loo._cubature import MOST_EFFECTS
 from ecojax.inference.loo._pointwise import Units
-from ecojax.models._warning import FitWarning
+from ecojax.models._doubts import FitWarning
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,8 +14,9 @@ from ecojax.inference.nuts._run import Progress, joined
 from ecojax.inference.nuts._runner import Runner
 from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.saving import _models as _saving_models
 from ecojax.models.terms._noncentring import Noncentring
-from ecojax.storage import _netcdf, _saving_models
+from ecojax.storage import _netcdf
 from ecojax.storage._netcdf import Tree, by_field, by_key
 
 # Writes are at least this many seconds apart, and take at most this share of the time.

@@ -22,9 +22,10 @@ from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.storage import _arviz, _netcdf, _saving_models
+from ecojax.models.saving import _models as _saving_models
+from ecojax.models.saving._models import Detached
+from ecojax.storage import _arviz, _netcdf
 from ecojax.storage._netcdf import Tree, by_field, by_key
-from ecojax.storage._saving_models import Detached
 
 _NUM_DRAWS = 1000
 #: The intervals that a file holds, so that a summary needs no model.

@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 import ecojax as ej
 from ecojax.checks.priors._densities import overlap
-from ecojax.storage import _saving_priors
+from ecojax.models.saving import _priors as _saving_priors
 from tests.helpers.studies import ANIMALS
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")

@@ -20,8 +20,10 @@ from scipy.special import expit
 
 import ecojax as ej
 from ecojax.models.problem._ready import ReadyProblem
+from ecojax.models.saving import _models as _saving_models
+from ecojax.models.saving import _priors as _saving_priors
 from ecojax.models.terms import _priors
-from ecojax.storage import _netcdf, _saving_models, _saving_priors
+from ecojax.storage import _netcdf
 from tests import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")

@@ -16,10 +16,10 @@ from ecojax.checks.goodness._predictive import RecordPredictive, SitePredictive,
 from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fitted import _hidden
-from ecojax.fitted.quantities import _community
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
 from ecojax.models.families.capture._marked import with_losses
+from ecojax.models.families.survey import _species as _community
 from ecojax.models.problem._interface import ModelProblem
 
 

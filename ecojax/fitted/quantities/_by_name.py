@@ -5,7 +5,9 @@ from functools import partial
 
 import pandas as pd
 
-from ecojax.fitted.quantities import _community, _quantities, _totals
+from ecojax.models.families.capture import _totals
+from ecojax.models.families.survey import _quantities
+from ecojax.models.families.survey import _species as _community
 
 _TOTALS = ("abundance", "prevalence", "superpopulation", "recruits", "stopover_duration")
 

@@ -16,9 +16,9 @@ from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import power_of_two
 from ecojax.kernels._scaling import Scaling
-from ecojax.models import _dense, _dense_prior
 from ecojax.models._family import Family
 from ecojax.models._model import ONCE, Arrays, ReadyModel
+from ecojax.models.terms import _dense, _dense_prior
 
 # Past this many rows times the work of a row, code that is compiled for the formula soon pays.
 _MAX_WORK = 2**18

@@ -22,12 +22,11 @@ from ecojax.inference.density._problem import Problem
 from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import Rows, power_of_two
 from ecojax.kernels._precision import full_precision
-from ecojax.models import _dense, _dense_prior
 from ecojax.models._family import Family
 from ecojax.models._model import ONCE, Arrays, ReadyModel
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._term_by_term import rows_of
-from ecojax.models.terms import _links
+from ecojax.models.terms import _dense, _dense_prior, _links
 from ecojax.models.terms._coefficients import Coefficients
 from ecojax.models.terms._predictor import Predictor
 

@@ -21,7 +21,8 @@ from ecojax.inference.loo._pointwise import Units
 from ecojax.inference.optimize._optimizer_result import Evaluate
 from ecojax.inference.rows._layout import Rows
 from ecojax.kernels._scaling import Scaling
-from ecojax.models import _gaps, _order
+from ecojax.models import _gaps
+from ecojax.models._doubts import order_doubts
 from ecojax.models._hosts import agreed
 from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models.families.capture._state_augmentation import swapping
@@ -176,7 +177,9 @@ class ReadyProblem(ModelProblem):
 
     def doubts(self, values: Mapping[str, Any], *, draws: bool = False) -> list[str]:
         classes = swapping(self.ready._predictors, values) if draws else []
-        return classes + _order.doubts(self.ready, values, draws=draws)
+        return classes + order_doubts(
+            self.ready._family, self.ready._predictors, values, draws=draws
+        )
 
     @cached_property
     def whole(self) -> Self:

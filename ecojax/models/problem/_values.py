@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpyro.distributions import constraints
 
-from ecojax.models import _dense
 from ecojax.models._model import ONCE, ReadyModel
-from ecojax.models.terms import _links
+from ecojax.models.terms import _dense, _links
 from ecojax.models.terms._coefficients import base_support, is_bounded
 from ecojax.models.terms._effects import Effect
 from ecojax.models.terms._noncentring import walk

@@ -10,7 +10,7 @@ from scipy.special import logit, logsumexp
 from scipy.stats import chisquare
 
 import ecojax as ej
-from ecojax.models import _order
+from ecojax.models import _doubts
 
 approx = pytest.approx
 RECORDS = np.array(list(itertools.product([0, 1, 2, np.nan], repeat=3)))
@@ -55,12 +55,17 @@ def test_certainty_comes_with_a_2_and_other_codes_are_refused():
 def test_the_order_is_that_of_the_mean_links():
     sites = ej.Surveys(np.eye(2), covariates={"x": [[9.0], [11.0]]})
     model = ej.models.false_positive_occupancy(sites, detection="~x", false_positive="~offset(x)")
-    assert not _order.doubts(model, model._start)
+    assert not _doubts.order_doubts(model._family, model._predictors, model._start)
     values = {"detection": [[-5, 0.6], [5, -0.6]], "false_positive": [[-10], [-10]]}
-    assert list(_order.swapped(model, values)) == [False, True]
-    assert "above detection in 50.0% of the draws" in _order.doubts(model, values, draws=True)[0]
+    assert list(_doubts.swapped(model._family, model._predictors, values)) == [False, True]
+    assert (
+        "above detection in 50.0% of the draws"
+        in _doubts.order_doubts(model._family, model._predictors, values, draws=True)[0]
+    )
     held = ej.models.false_positive_occupancy(sites, fixed={"false_positive": 0.5})
-    assert list(_order.swapped(held, {"detection": [[0.1], [-0.1]]})) == [False, True]
+    assert list(
+        _doubts.swapped(held._family, held._predictors, {"detection": [[0.1], [-0.1]]})
+    ) == [False, True]
 
 
 @pytest.mark.slow

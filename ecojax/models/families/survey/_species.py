@@ -11,10 +11,10 @@ from jax import Array
 from ecojax.fitted import _hidden
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import COLUMNS
-from ecojax.fitted.quantities._quantities import model_of
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._model import ReadyModel
 from ecojax.models._options import spelled
+from ecojax.models.families.survey._quantities import model_of
 from ecojax.models.terms._effects import as_factor
 
 _RATES = ("colonization", "persistence", "occupancy", "detection")

@@ -14,13 +14,13 @@ from ecojax.data import _output
 from ecojax.data._protection import Output, Source, protect_data
 from ecojax.data.readers.tables._source import SourceName
 from ecojax.inference.density._data import Data
+from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
 from ecojax.models._registry import FAMILIES
-from ecojax.models._warning import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
+from ecojax.models.saving import _priors as _saving_priors
 from ecojax.models.terms._noncentring import Noncentring
-from ecojax.storage import _saving_priors
 from ecojax.storage._netcdf import Tree, is_plain
 
 # Counted records are not expanded for ArviZ beyond this many cells.

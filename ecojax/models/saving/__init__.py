@@ -1,0 +1,1 @@
+"""Models and their priors as plain trees for a file, and back."""
