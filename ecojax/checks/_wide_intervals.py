@@ -9,8 +9,6 @@ import pandas as pd
 from ecojax.checks._findings import Finding, Verdict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._text import listing
-from ecojax.fitted.quantities._by_name import QUANTITIES
-from ecojax.models._model import ReadyModel
 from ecojax.models.terms._predictor import Predictor
 
 # The ratio of an interval's limits that is a problem, and that which earns a count a note.
@@ -19,7 +17,6 @@ _RATIO, _NOTABLE = 100, 10
 _SEVERAL = 10
 # A probability must also be open up to here.
 _NEAR_ONE = 0.95
-_TOTALS = ("superpopulation", "abundance")
 
 
 class _Table(NamedTuple):
@@ -31,8 +28,7 @@ class _Table(NamedTuple):
 
 def findings(result: Fitted) -> tuple[list[Finding], pd.DataFrame] | None:
     """A finding for each quantity with a wide 95% interval, and those intervals. None if none."""
-    model = result.model
-    tables = _of_ready(result, model) if isinstance(model, ReadyModel) else _of_sites(result)
+    tables = _of_formulas(result) if result.problem.parameters else _of_sites(result)
     found, rows = [], []
     for name, limits, least in tables:
         lower, upper = limits["lower"], limits["upper"]
@@ -46,15 +42,16 @@ def findings(result: Fitted) -> tuple[list[Finding], pd.DataFrame] | None:
     return (found, pd.concat(rows)) if found else None
 
 
-def _of_ready(result: Fitted, model: ReadyModel) -> Iterator[_Table]:
-    for name in _TOTALS:
-        if name in model._family.quantities:
+def _of_formulas(result: Fitted) -> Iterator[_Table]:
+    """The counts of animals, and the parameters on their natural scale."""
+    for name, quantity in result.problem.quantities.items():
+        if quantity.checked:
             try:
-                yield _Table(f"the {name}", QUANTITIES[name](result, level=0.95), _SEVERAL)
+                yield _Table(f"the {name}", result.quantity(name), _SEVERAL)
             except ValueError:  # Such as an abundance where detection depends on age.
                 continue
-    for name, predictor in model._predictors.items():
-        if name in model._family.implied or predictor.grid.odds or not predictor.columns:
+    for name, predictor in result.problem.parameters.items():
+        if predictor.implied or predictor.grid.odds or not predictor.columns:
             continue
         # Along a slope, the limits at the ends of the range may be far apart in a sound fit.
         levels = _has_only_levels(predictor)

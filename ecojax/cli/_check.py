@@ -6,7 +6,7 @@ from typing import Any
 
 from ecojax.cli import _files
 from ecojax.cli._console import in_flags, show, show_json, tell
-from ecojax.cli._saved import ready_fit
+from ecojax.cli._files import ready_fit
 from ecojax.report._check import Check
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import show, show_json
-from ecojax.cli._saved import ready_fit
+from ecojax.cli._files import ready_fit
 from ecojax.selection._compare import compare
 
 

@@ -13,6 +13,7 @@ from ecojax.cli._describe import facts
 from ecojax.inference import _progress
 from ecojax.models._prediction import Prediction
 from ecojax.models._registry import FAMILIES
+from ecojax.models.problem._ready import problem_of
 
 _METHODS = {"mle": "maximum likelihood", "map": "the posterior mode", "nuts": "NUTS"}
 #: A parameter with more distinct values than this is left to `ecojax predict`.
@@ -48,7 +49,7 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
     if "plot" in options:
         from ecojax.report._figures import check_choice  # matplotlib is slow to import.
 
-        check_choice(model, options.get("what"), options.get("x"))
+        check_choice(problem_of(model, None, "float64"), options.get("what"), options.get("x"))
     if method == "nuts":
         fitting["progress"] = options.get("progress")
     if options.get("progress", True):
@@ -77,7 +78,7 @@ def _table(result: Any) -> str:
     data, parts = result.model.data, [repr(replace(result, warnings=[]))]
     if data._notes:
         parts.insert(0, as_read(data._source, data._notes))
-    for name, predictor in result.model._reported.items():
+    for name, predictor in result._fitted.problem.predictors.items():
         if (count := len(Prediction.of(predictor, None).index)) <= _MOST_ROWS:
             parts.append(_predict.as_text(name, _predict.flat(result.predict(name))))
         else:
@@ -86,7 +87,7 @@ def _table(result: Any) -> str:
 
 
 def _report(result: Any) -> dict[str, Any]:
-    model, coefficients = result.model, result.coefficients
+    model, problem, coefficients = result.model, result._fitted.problem, result.coefficients
     if isinstance(result, fits.Fit):
         names = ["log_likelihood", "aic", "num_parameters", "unidentified", "at_boundary"]
         found = {name: getattr(result, name) for name in names}
@@ -97,7 +98,7 @@ def _report(result: Any) -> dict[str, Any]:
             "num_draws": draws,
             "num_divergences": result.num_divergences,
         }
-        summary = result.summary(sites=[p.site for p in model._predictors.values() if p.columns])
+        summary = result.summary(sites=list(problem.columns))
         for column in ("median", "ess_bulk", "ess_tail", "r_hat"):
             coefficients[column] = summary[column].to_numpy()
     return {
@@ -106,7 +107,7 @@ def _report(result: Any) -> dict[str, Any]:
         **found,
         "coefficients": coefficients.reset_index().to_dict("records"),
         "variance_components": result.variance_components.reset_index().to_dict("records"),
-        **{name: result.summary(sites=[name]).iloc[0].to_dict() for name in model._family.derived},
+        **{name: result.summary(sites=[name]).iloc[0].to_dict() for name in problem.derived_sites},
         "dropped": model.dropped.to_dict("records"),
         "data": facts(model.data),
     }

@@ -12,16 +12,15 @@ import pandas as pd
 
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import as_read, in_flags, show, show_json, tell
-from ecojax.cli._saved import ready_fit
+from ecojax.cli._files import ready_fit
 from ecojax.data._covariate import Covariate
 from ecojax.data._output import write_bytes
 from ecojax.data._spelling import fold
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import read_table
 from ecojax.fits import FitWarning
-from ecojax.fitted._predict import COLUMNS
 from ecojax.fitted._text import format_number
-from ecojax.fitted.quantities._by_name import QUANTITIES
+from ecojax.models._quantities import COLUMNS
 from ecojax.models.terms._predictor import Predictor
 
 
@@ -35,8 +34,8 @@ def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
     _files.check_outputs(options, filter(None, [file, source]), ".csv", ".txt")
     result = ready_fit(file)
     _files.protect(options, result.model.data, out="table", plot="figure")
-    known = result.model._reported
-    totals = [name for name in names if name in QUANTITIES and name not in known]
+    known, derived = result._fitted.problem.predictors, result._fitted.problem.quantities
+    totals = [name for name in names if name in derived and name not in known]
     if totals and {"newdata", "population", "plot"} & set(options):
         raise ValueError(f"{totals[0]} is no parameter, so it takes no --newdata or --plot.")
     predictors = [
@@ -46,7 +45,7 @@ def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
     predict = partial(result.predict, population=options.get("population", False), level=level)
     tables = {
         name: flat(
-            getattr(result, name)(level=level) if name in totals else predict(name, newdata),
+            result._fitted.quantity(name, level) if name in totals else predict(name, newdata),
             newdata,
         )
         for name in names or known

@@ -50,6 +50,7 @@ class CJS(MarkedDistribution):
     """
 
     _kernel = cjs._KERNEL
+    _testable = True
 
     def __init__(
         self,
@@ -84,3 +85,6 @@ class CJS(MarkedDistribution):
         -800.693
         """
         return cls.__new__(cls)._setup(locals(), logits=True)
+
+    def _state_names(self, count: int) -> list[str]:
+        return ["dead or gone", "alive"]

@@ -87,3 +87,6 @@ class DynamicOccupancy(RecordDistribution):
         It stays accurate where the probabilities would round to 0 or 1.
         """
         return cls.__new__(cls)._setup(locals(), logits=True)
+
+    def _state_names(self, count: int) -> list[str]:
+        return ["empty", "occupied"]

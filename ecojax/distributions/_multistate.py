@@ -56,6 +56,7 @@ class Multistate(MarkedDistribution):
     """
 
     _kernel = multistate._KERNEL
+    _testable = True
 
     def __init__(
         self,
@@ -97,3 +98,6 @@ class Multistate(MarkedDistribution):
     @property
     def _codes(self) -> str:
         return f"0 (not seen) or a state from 1 to {self._largest_code}"
+
+    def _state_names(self, count: int) -> list[str]:
+        return ["dead or gone", *(f"in {code}" for code in range(1, count))]

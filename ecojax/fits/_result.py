@@ -17,9 +17,6 @@ from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import check_level
 from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
-from ecojax.models.families.capture import _totals
-from ecojax.models.families.survey import _quantities
-from ecojax.models.families.survey import _species as _community
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,60 +105,62 @@ class Result:
         self, newdata: Any = None, *, population: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """The mean time left to live, -1 / log(survival), for the rows of `predict`."""
-        return _quantities.life_expectancy(self._fitted, newdata, population, check_level(level))
+        return self._fitted.quantity(
+            "life_expectancy", level, newdata=newdata, population=population
+        )
 
     def abundance(self, *, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """The number of animals on each occasion or in each period, by state if there are several.
 
         `by` names a covariate, whose groups get a table each. Jolly-Seber has its own groups.
         """
-        return _totals.total(self._fitted, "abundance", check_level(level), by)
+        return self._fitted.quantity("abundance", level, by=by)
 
     def prevalence(self, *, by: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """On each occasion, each state's share of the animals in states that can be seen."""
-        return _totals.total(self._fitted, "prevalence", check_level(level), by)
+        return self._fitted.quantity("prevalence", level, by=by)
 
     def superpopulation(self, *, level: float = 0.95) -> pd.DataFrame:
         """For Jolly-Seber, the number of animals that were ever present, in each group."""
-        return _totals.total(self._fitted, "superpopulation", check_level(level))
+        return self._fitted.quantity("superpopulation", level)
 
     def recruits(self, *, level: float = 0.95) -> pd.DataFrame:
         """For Jolly-Seber, the number that are new on each occasion: on the first, all."""
-        return _totals.total(self._fitted, "recruits", check_level(level))
+        return self._fitted.quantity("recruits", level)
 
     def stopover_duration(self, *, level: float = 0.95) -> pd.DataFrame:
         """For Jolly-Seber, the mean number of occasions on which an animal is present."""
-        return _totals.total(self._fitted, "stopover_duration", check_level(level))
+        return self._fitted.quantity("stopover_duration", level)
 
     def occupancy_by_season(self, *, level: float = 0.95) -> pd.DataFrame:
         """The probability of occupancy in each season, averaged over the sites' covariates."""
-        return _quantities.by_season(self._fitted, "occupancy_by_season", level)
+        return self._fitted.quantity("occupancy_by_season", level)
 
     def turnover(self, *, level: float = 0.95) -> pd.DataFrame:
         """In each season, the probability that an occupied site was empty the season before."""
-        return _quantities.by_season(self._fitted, "turnover", level)
+        return self._fitted.quantity("turnover", level)
 
     def occupied_sites(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """How many of these `sites` are occupied, given their records, in each season."""
-        return _quantities.occupied_sites(self._fitted, check_level(level), seed)
+        return self._fitted.quantity("occupied_sites", level, seed=seed)
 
     def total_abundance(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """How many animals are at these `sites` in all, given their counts."""
-        return _quantities.total_abundance(self._fitted, check_level(level), seed)
+        return self._fitted.quantity("total_abundance", level, seed=seed)
 
     def by_species(self, *, level: float = 0.95) -> pd.DataFrame:
         """A community's colonization, persistence and detection, or its occupancy and detection.
 
         Each is a species' probability, averaged over its sites, seasons and visits.
         """
-        return _community.by_species(self._fitted, check_level(level))
+        return self._fitted.quantity("by_species", level)
 
     def richness(self, *, level: float = 0.95, seed: int = 0) -> pd.DataFrame:
         """How many of a community's `species` are at each site in each season, given the records.
 
         The frame also has how many were `observed` there, which is NaN if there was no visit.
         """
-        return _community.richness(self._fitted, check_level(level), seed)
+        return self._fitted.quantity("richness", level, seed=seed)
 
     def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
         """The probability of each hidden state given the records, with states on the last axis.

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ecojax.fitted._predict import COLUMNS, describe_draws
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.density._problem import label
 from ecojax.inference.intervals import _delta, _limits
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, PredictionRows
+from ecojax.models._quantities import COLUMNS, describe_draws
 from ecojax.models.problem._interface import ModelProblem
 
 
@@ -41,14 +41,14 @@ class SiteValues(dict[str, Array]):
 
     def predict(self, parameter: str, newdata: Any = None, *, population: bool = False) -> Array:
         """A ready model's parameter on its natural scale, for the rows that `predict` gives."""
-        if (ready := self._problem.ready) is None:
+        if not self._problem.predictors:
             raise ValueError("Only a ready model can predict. Use its sites by name.")
         predictor = self._problem.predictor(parameter)
         prediction = Prediction.of(predictor, newdata, population)
         rows = prediction.rows(np.arange(len(prediction.index)))
         eta = self._on_link_scale(rows) if self._on_link_scale else rows.on_link_scale(self)
         self._curved |= rows.link == "multinomial logit" and rows.chosen.shape[1] > 2
-        self._curved |= bool(ready._options["priors"])
+        self._curved |= self._problem.has_own_priors
         return jnp.exp(eta) if predictor.grid.link == "log" else jax.nn.sigmoid(eta)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from ecojax.fitted._fitted import Fitted
-from ecojax.fitted._predict import COLUMNS
+from ecojax.models._quantities import COLUMNS
 
 
 def components(result: Fitted) -> pd.DataFrame:

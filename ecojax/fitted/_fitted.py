@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fitted import _derived, _hidden
-from ecojax.fitted._predict import Natural, check_level
+from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import format_number
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
+from ecojax.models._quantities import Natural
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._links import inverse_link
 
@@ -99,6 +100,11 @@ class Fitted(ABC):
         """The first two columns of `derive`, without the work of its limits."""
         return _derived.moments(self.problem, function, self.maximum, self.points(None))
 
+    def quantity(self, name: str, level: float = 0.95, **options: Any) -> pd.DataFrame:
+        """One of the model's derived quantities, by the name of the result's method for it."""
+        check_level(level)
+        return self.problem.quantity(name).table(self, level, **options)
+
     @abstractmethod
     def states(self, *, site: str | None = None) -> np.ndarray:
         """The most likely hidden states of each record."""
@@ -106,6 +112,10 @@ class Fitted(ABC):
     def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
         """The probability of each hidden state given the records, averaged over the points."""
         return _hidden.state_probs(self.problem, site, self.points(None), options)
+
+    def sample_state_probs(self, num: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Those probabilities at each of `num` points that carry the parameters' uncertainty."""
+        return _hidden.each_state_probs(self.problem, self.sample_points(num, rng))
 
     def sample_states(self, num: int | None, seed: int, site: str | None = None) -> np.ndarray:
         """Hidden states drawn jointly given the records."""
@@ -139,7 +149,7 @@ class Fitted(ABC):
 
     def need_formulas(self, table: str) -> None:
         """Refuse a table that is a property of a ready model's result."""
-        if self.problem.ready is None:
+        if not self.problem.parameters:
             raise AttributeError(f"Only a ready model has `{table}`. Use summary().")
 
     def _draw(self, verb: Any, num: int | None, seed: int, site: str | None) -> np.ndarray:

@@ -12,8 +12,6 @@ from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
-from ecojax.inference.compile import _evaluation
-from ecojax.inference.compile._function import trace_function
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
 from ecojax.models.problem._interface import ModelProblem
@@ -107,11 +105,6 @@ def with_new_effects(
         yield point
 
 
-def has_factors(problem: ModelProblem, point: np.ndarray) -> bool:
-    trace = problem.at(point)
-    return len(list(_sites.observed(trace))) > len(list(_sites.records(trace)))
-
-
 def simulations(
     problem: ModelProblem,
     site: str | None,
@@ -186,36 +179,6 @@ def _each(
     name: str | None = None,
 ) -> Iterator[np.ndarray]:
     """One point at a time, so that memory does not grow with their number."""
-    at, rng = compiled(problem, site["name"], read, name), rng or np.random.default_rng(0)
+    at, rng = problem.site_function(site["name"], read, name), rng or np.random.default_rng(0)
     for point in points:
         yield np.array(at(point, rng.integers(2**32, size=2, dtype="uint32")))
-
-
-def compiled(
-    given: ModelProblem, site: str, read: Callable[[Site, Array], Any], name: str | None = None
-) -> Callable[..., Any]:
-    """`read` as a function of a point, and perhaps of a seed and other arrays for the model.
-
-    A `name` vouches for `read`, so that problems with the same key share its code.
-    """
-    problem = given.padded
-
-    def function(point: Array, arrays: list[Array], seed: Array) -> Any:
-        with deferred_checks():
-            key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-            return read(problem.at(point, arrays)[site], key)
-
-    own, blank, frozen = jax.jit(function), np.zeros(2, "uint32"), None
-    with problem.context():
-        data = problem.data.arrays
-        if name and problem.key:
-            frozen = trace_function(function, problem.blank, data, [blank], key=(problem.key, name))
-
-    def at(point: np.ndarray, seed: np.ndarray = blank, arrays: list[Array] | None = None) -> Any:
-        point = problem.padding.pad(point)
-        with problem.context():
-            if frozen is None or arrays is not None:
-                return own(point.astype(problem.dtype), data if arrays is None else arrays, seed)
-            return _evaluation.call(frozen, point, seed)
-
-    return at

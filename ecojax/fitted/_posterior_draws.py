@@ -17,6 +17,7 @@ from ecojax.inference.nuts import _nuts
 from ecojax.inference.nuts._diagnostics import mixing
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._prediction import Prediction
+from ecojax.models._quantities import COLUMNS
 from ecojax.models.problem._interface import ModelProblem
 
 _MAX_R_HAT = 1.01
@@ -118,7 +119,7 @@ class PosteriorDraws(Fitted):
 
     def estimates_of(self, sites: Sequence[str]) -> pd.DataFrame:
         table = self.summary(sites=sites).rename(columns={"mean": "estimate", "sd": "se"})
-        return table[_predict.COLUMNS]
+        return table[COLUMNS]
 
     def predicted(
         self, prediction: Prediction, natural: _predict.Natural, level: float

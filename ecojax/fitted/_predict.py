@@ -1,8 +1,7 @@
 """A ready model's parameter on its natural scale, from an estimate or from draws."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +14,7 @@ from ecojax.inference.density._problem import Problem
 from ecojax.inference.intervals import _delta
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, PredictionRows
-
-COLUMNS = ["estimate", "se", "lower", "upper"]
-#: From the link scale to an increasing function of it, and that function's derivative.
-Natural = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from ecojax.models._quantities import COLUMNS, Natural, describe_draws
 
 # Rows are taken in parts of about this many values, over all draws or directions.
 _VALUES = 4_000_000
@@ -71,13 +67,6 @@ def over_draws(
     return pd.DataFrame(np.vstack(parts), index=prediction.index, columns=COLUMNS)
 
 
-def describe_draws(draws: np.ndarray, level: float) -> np.ndarray:
-    """The mean, standard deviation and central limits of each column."""
-    with np.errstate(invalid="ignore"):
-        limits = np.quantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0)
-        return np.c_[draws.mean(0), draws.std(0, ddof=int(len(draws) > 1)), limits.T]
-
-
 @np.errstate(all="ignore")
 def at_each(rows: PredictionRows, draws: Mapping[str, np.ndarray], count: int) -> np.ndarray:
     """The link in each of the rows for each of `count` draws, which are on the first axis."""
@@ -95,13 +84,6 @@ def _link(values: PointFunction, rows: PredictionRows) -> PointFunction:
         return {"link": rows.on_link_scale(values.code.function(points), np, points.ndim - 1)}
 
     return composed(values, on_host, trace)
-
-
-def count_limits(estimate: np.ndarray, se: np.ndarray, seen: Any, level: float) -> np.ndarray:
-    """The lower and upper limits of a count, log-normal in the part that was never seen."""
-    unseen = np.maximum(estimate - seen, 1e-100)
-    factor = np.exp(ndtri(0.5 + level / 2) * np.sqrt(np.log1p((se / unseen) ** 2)))
-    return np.array([seen + unseen / factor, seen + unseen * factor])
 
 
 def check_level(level: float) -> float:

@@ -60,10 +60,8 @@ class RunawayCheck:
     def _is_suspect(self, maximum: LocalMaximum, at: TraceAt) -> bool:
         """Whether the fit has failed, left abundance undetermined, or come near its bound."""
         problem, point = self._problem, maximum.result.point
-        if problem.ready is not None:
-            names = problem.ready._family.runs_off
-            sites = [[problem.ready._predictors[name].site] for name in names]
-            return any(_loose(problem, maximum)[problem.covers(site)].any() for site in sites)
+        if (sites := problem.abundance_sites) is not None:
+            return bool(sites and _loose(problem, maximum)[problem.covers(sites)].any())
         if not self._thinnings:
             return False
         loose = _loose(problem, maximum)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,19 @@ from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models.terms._grid import Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class Total(NamedTuple):
-    """A quantity of the population, such as its size on each occasion."""
 
-    index: pd.Index
-    #: From the links and the counted records: its estimates, and their variance at known links.
-    #: The slope of any third array is the covariance of their error with the score.
-    moments: Callable[[dict[str, Array], Array], tuple[Array, ...]]
-    #: The part that was seen, or None for a share.
-    seen: np.ndarray | float | None = 0.0
-    #: Whether it is a function of the parameters alone, and so has the limits of `derive`.
-    of_parameters: bool = False
+class DerivedQuantity(NamedTuple):
+    """A derived quantity, such as abundance, which results, reports and the command line offer."""
+
+    #: `table(model, estimates, level, **options)`, as `models/_quantities.py` describes.
+    table: Callable[..., pd.DataFrame]
+    #: Whether a report shows it.
+    reported: bool = False
+    #: Whether it is a number of animals whose interval `check` should look at.
+    checked: bool = False
 
 
 class Timeline(NamedTuple):
@@ -48,7 +49,12 @@ class Family(ABC):
     #: The name of its function in `ecojax.models`.
     name: ClassVar[str]
     title: str
+    #: What follows the title in brackets, such as the name of a mixture.
+    variant = ""
+    #: What a row stands for, such as "animal".
     unit: ClassVar[str]
+    #: The largest value that a record may hold.
+    largest_code: float = np.inf
     #: The design variables, which no covariate in a formula may be named like.
     reserved: ClassVar[tuple[str, ...]]
     #: The group that stands for the row itself, where no covariate has that name.
@@ -61,8 +67,6 @@ class Family(ABC):
     runs_off: ClassVar[tuple[str, ...]] = ()
     #: Two parameters whose roles may swap, the greater first, as `_order` describes.
     ordered: ClassVar[tuple[str, ...]] = ()
-    #: The methods of a result that give what a report should derive.
-    quantities: ClassVar[tuple[str, ...]] = ()
     #: The name of the site of the term that belongs to no row.
     once_site: ClassVar[str] = ""
     #: The sites that `derive` gives, each a number.
@@ -71,8 +75,6 @@ class Family(ABC):
     implied: ClassVar[tuple[str, ...]] = ()
     #: What each code of the hidden states stands for.
     states: tuple[Any, ...] = ()
-    #: Whether the first of those is dead or absent.
-    absent_first = True
     #: Whether the contingency tests of capture histories suit the model.
     testable = False
     #: Equal for two families whose grids have the same axes after the rows.
@@ -131,18 +133,35 @@ class Family(ABC):
         """For the parameters whose search should not start from a link of 0."""
         return {}
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
-        raise self.lacks(name)
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        """Its derived quantities, by the name of the result's method for each."""
+        return {}
 
-    def lacks(self, quantity: str) -> ValueError:
-        others = "".join(f", {name}()" for name in self.quantities)
-        return ValueError(
-            f"A fit of {self.name} has no `{quantity}`. Try predict(){others} or derive()."
-        )
+    def figures(self) -> dict[str, Callable[..., "Figure"]]:
+        """Its own choices for `plot`, each a function `(model, estimates, level, title)`.
+
+        The first stands in for the figure of the parameters.
+        """
+        return {}
 
     def hint(self, parameter: str, variable: str) -> str:
         """What the user may have meant by a variable that turns out to be constant, or ""."""
         return ""
+
+    def caveat(self, parameter: str, predictors: Mapping[str, Predictor]) -> str | None:
+        """If a parameter has another meaning than usual here, a warning against averaging it.
+
+        The names of the models that give it go in the place of "{models}".
+        """
+        return None
+
+    def species(self) -> tuple[np.ndarray, list[object]] | None:
+        """In a community, the code of each counted row's species, and their labels."""
+        return None
+
+    def shows_state(self, y: np.ndarray) -> np.ndarray | None:
+        """The cells in which the records show the hidden state, or None if they never do."""
+        return y > 0
 
     def timeline(self) -> Timeline | None:
         """For a family whose hidden states change over time."""

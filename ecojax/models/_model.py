@@ -168,9 +168,7 @@ class ReadyModel:
 
     def _title(self) -> str:
         family, count = self._family, self.data._counts.sum()
-        kinds = [self._options.get("mixture", "").replace("_", " ").replace("poisson", "Poisson")]
-        kinds += ["beta-binomial"] * self._options.get("beta_binomial", False)
-        kind = f" ({', '.join(kinds)})" if kinds[0] else ""
+        kind = f" ({family.variant})" if family.variant else ""
         return (
             f"{family.title} model{kind} of {count:,.10g} {family.unit}s, from {self.data._source}"
         )
@@ -183,6 +181,16 @@ class ReadyModel:
             f"    varies by {e.term.name}: {len(e.levels):,} levels" for e in predictor.effects
         )
         return [line, *dict.fromkeys(groups), *pins]
+
+    def _check_counts(self) -> None:
+        """Refuse fractional counts, which stand for no set of animals or sites to draw."""
+        data, unit = self.data, self._family.unit
+        if not data._whole:
+            row = int((data._counts % 1 > 0).argmax())
+            raise ValueError(
+                f"{data._source}, {data._where(row)}: the count {data._counts[row]:g} is "
+                f"fractional, so there is no set of {unit}s to draw. Fit the model to whole counts."
+            )
 
     @property
     def _effects(self) -> list[Effect]:

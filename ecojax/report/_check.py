@@ -16,17 +16,14 @@ from ecojax.checks.goodness._observed import Observed
 from ecojax.checks.priors._overlap import prior_overlap
 from ecojax.checks.redundancy._redundancy import of_result
 from ecojax.data import Captures
-from ecojax.distributions import CJS, Multistate
 from ecojax.fitted._estimation import estimate
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._text import listing
 from ecojax.inference import _progress
-from ecojax.inference.density import _sites
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning
-from ecojax.models._model import ReadyModel
 from ecojax.selection._scores import score
 
 #: What a check found, and the object behind that.
@@ -178,25 +175,19 @@ def _redundancy(result: Fitted, seed: int) -> Found:
 
 
 def _capture_tests(result: Fitted) -> Found | None:
-    model, problem = result.model, result.problem
-    if isinstance(model, ReadyModel):
-        if not model._family.testable:
-            return None
+    problem, point = result.problem, result.points(None)[0]
+    if not (sites := problem.history_sites(point)):
+        return None
+    if len(sites) > 1:
+        raise ValueError("Several sites hold histories. Give each to ej.checks.cjs_tests.")
+    if isinstance(problem.dataset, Captures) and problem.used_records is not None:
         if problem.placement.distributed:
             raise ValueError("These tests need all the rows in one process.")
-        reading = _capture_advice.of_model(model)
-        return reading.findings, reading
-    point = result.points(None)[0]
-    with problem.context():
-        sites = _sites.records(problem.at(point))
-        names = [s["name"] for s in sites if isinstance(_sites.unwrap(s)[0], CJS | Multistate)]
-    if not names:
-        return None
-    if len(names) > 1:
-        raise ValueError("Several sites hold histories. Give each to ej.checks.cjs_tests.")
-    observed = Observed(problem, names[0], point)
-    y = observed.y[(observed.y > 0).any(1)]
-    reading = _capture_advice.read(Captures(y), [], {}, "any covariates and ages in the model")
+        reading = _capture_advice.of_model(problem, problem.dataset, problem.used_records)
+    else:
+        y = Observed(problem, sites[0], point).y
+        unknown = "any covariates and ages in the model"
+        reading = _capture_advice.read(Captures(y[(y > 0).any(1)]), [], {}, unknown)
     return reading.findings, reading
 
 

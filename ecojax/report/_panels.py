@@ -7,8 +7,8 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.fitted._fitted import Fitted
-from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import _frame, _labels
+from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms import _choices
 from ecojax.models.terms._predictor import Predictor
 from ecojax.plots import MatrixPanel, Panel
@@ -19,15 +19,15 @@ _MOST_SERIES, _MOST_CURVES, _MOST_GIVEN, _CURVE_POINTS = 8, 4, 24, 100
 
 
 def panels(
-    result: Fitted, model: ReadyModel, names: list[str], x: Any, newdata: Any, level: float
+    result: Fitted, names: list[str], x: Any, newdata: Any, level: float
 ) -> list[Panel | MatrixPanel]:
     """Without `x`, a panel for time and one for each numeric covariate."""
     given = pd.DataFrame(index=[0]) if newdata is None else _frame(newdata)
     layouts = [
-        _Layout(result, model, _shown(model._reported[name], x, given), given, level)
+        _Layout(result, _shown(result.problem.predictors[name], x, given), given, level)
         for name in names
     ]
-    if newdata is not None and not set(given) & set(usable := variables(model, names)):
+    if newdata is not None and not set(given) & set(usable := variables(result.problem, names)):
         choices = ", ".join(usable) or "none"
         raise ValueError(f"`newdata` has none of the variables to plot, which are: {choices}.")
     if x is None:
@@ -35,9 +35,9 @@ def panels(
     return [panel for one in layouts if x in one.usable for panel in one.panels(x)]
 
 
-def variables(model: ReadyModel, names: list[str]) -> list[str]:
+def variables(problem: ModelProblem, names: list[str]) -> list[str]:
     """What these parameters can be plotted against."""
-    return list(dict.fromkeys(key for name in names for key in _usable(model._reported[name])))
+    return list(dict.fromkeys(key for name in names for key in _usable(problem.predictors[name])))
 
 
 def _shown(predictor: Predictor, x: Any, given: pd.DataFrame) -> Predictor:
@@ -56,13 +56,12 @@ class _Layout:
     def __init__(
         self,
         result: Fitted,
-        model: ReadyModel,
         predictor: Predictor,
         given: pd.DataFrame,
         level: float,
     ) -> None:
         self.result, self.predictor, self.level = result, predictor, level
-        self.counts, self.design = model.data._counts, predictor.grid.design
+        self.design = predictor.grid.design
         #: The variables of a table's rows and of its columns.
         self.moves = (
             _choices.names(predictor.grid) if len(_choices.names(predictor.grid)) > 1 else ()
@@ -199,7 +198,8 @@ class _Layout:
         """A value that occurs in the cells that are estimated, and how it was chosen."""
         variable, used = self._variable(name), self.predictor.used
         used = used if used.any() else self.predictor.grid.reach
-        counts = self.counts.reshape(-1, *(1,) * (used.ndim - 1))
+        data = self.result.problem.dataset
+        counts = 1 if data is None else data._counts.reshape(-1, *(1,) * (used.ndim - 1))
         values, weights = np.broadcast_arrays(variable.values, used * counts)
         if variable.values[0].size == 1 and len(variable.values) > 1:
             values, weights = variable.values.ravel(), weights.reshape(len(weights), -1).max(1)

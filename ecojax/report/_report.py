@@ -1,8 +1,6 @@
 """A result and its checks as one HTML file."""
 
-import inspect
 import os
-import textwrap
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import partial
@@ -12,17 +10,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ecojax.checks.goodness._residuals import residuals
-from ecojax.data import Captures
 from ecojax.data._output import write_bytes
 from ecojax.fitted import _effects, _origin
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._text import format_number
-from ecojax.fitted.quantities._by_name import QUANTITIES
-from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
-from ecojax.models.saving import _models as _saving_models
 from ecojax.plots import _page
 from ecojax.plots._page import Node, aside, tag
 from ecojax.report._check import Check, attempt, check
@@ -39,7 +33,7 @@ _FROM_0 = " Rows count from 0, in the order of the data."
 def report(
     result: Fitted, path: str | os.PathLike[str], title: str | None, num: int, seed: int
 ) -> Check:
-    file = _saving_models.destination(path, "report", result.problem)
+    file = result.problem.destination(path, "report")
     if not isinstance(title, str | None):
         raise ValueError(f"`title` must be text, not {title!r}.")
     found = check(result, num, seed)
@@ -53,9 +47,7 @@ def report(
     }
     links = tag("nav", (tag("a", name, href=f"#{name.lower()}") for name in sections))
     body = [tag("section", tag("h2", k), nodes, id=k.lower()) for k, nodes in sections.items()]
-    model = result.model
-    own = model._title() if isinstance(model, ReadyModel) else f"A fit of {_name(model)}"
-    write_bytes(file, _page.page(own if title is None else title, links, body))
+    write_bytes(file, _page.page(result.problem.title if title is None else title, links, body))
     return found
 
 
@@ -67,56 +59,53 @@ def _verdict(found: Check) -> Nodes:
 
 def _findings(rows: pd.DataFrame, *, named: bool = False) -> Nodes:
     for name, verdict, text in rows.itertuples(index=False):
-        label = f"{verdict.capitalize()}{f', {name}' * named}. "
+        label = f"{verdict.capitalize()}, {name}. " if named else f"{verdict.capitalize()}. "
         yield tag("p", tag("strong", label), text, kind=verdict.replace(" ", "-"))
 
 
 def _data(result: Fitted) -> Nodes:
-    model = result.model
-    if not isinstance(model, ReadyModel):
+    if (data := result.problem.dataset) is None:
         shapes = {name: str(value.shape) for name, value in result.problem.records.items()}
         yield _table(pd.Series(shapes, name="shape").rename_axis("observed site").to_frame())
         return
-    yield tag("pre", repr(model.data))  # This has the reader's notes, under "read as".
-    yield from _shown(model.data.plot, "The records")
-    if isinstance(model.data, Captures):
-        yield tag("h3", "The m-array")
-        yield aside("For each occasion's releases, when they were next caught, in any state.")
-        yield from _shown(model.data.m_array, "The m-array")
+    yield tag("pre", repr(data))  # This has the reader's notes, under "read as".
+    yield from _shown(data.plot, "The records")
+    for title, caption, make in data._tables():
+        yield tag("h3", title)
+        yield aside(caption)
+        yield from _shown(make, title)
 
 
 def _model(result: Fitted) -> Nodes:
-    model = result.model
-    if isinstance(model, ReadyModel):
-        priors = not (isinstance(result, PointEstimate) and result.target == "likelihood")
-        yield tag("pre", model._outline(priors=priors))
-        return
-    try:
-        yield tag("pre", textwrap.dedent(inspect.getsource(model)))
-    except (OSError, TypeError):
-        yield aside(f"The source of {_name(model)} is not at hand.")
+    priors = not (isinstance(result, PointEstimate) and result.target == "likelihood")
+    if (text := result.problem.definition(priors=priors)) is not None:
+        yield tag("pre", text)
+    else:
+        name = getattr(result.model, "__name__", "a hand-written model")
+        yield aside(f"The source of {name} is not at hand.")
 
 
 def _estimates(result: Fitted) -> Nodes:
-    model = result.model
+    problem = result.problem
     kind = "posterior means" if isinstance(result, PosteriorDraws) else "estimates"
     yield tag("p", f"{result.headline()}.")
     yield aside(f"The tables give {kind}, with 95% limits. {_DASH}")
     yield from _shown(partial(figure, result), "The estimates and their intervals")
-    if not isinstance(model, ReadyModel):
+    if not problem.parameters:
         yield _table(result.summary())
     else:
-        for name, predictor in model._reported.items():
+        for name, predictor in problem.predictors.items():
             population = len(Prediction.of(predictor, None).index) > _MOST_PREDICTIONS
             if len(Prediction.of(predictor, None, population).index) <= _MOST_PREDICTIONS:
-                yield tag("h3", name.capitalize(), ", in a typical group" * population)
+                yield tag("h3", name.capitalize(), ", in a typical group" if population else "")
                 yield _table(result.predict(name, population=population))
-        for name in model._family.quantities:
-            yield tag("h3", name.replace("_", " ").capitalize())
-            yield from _shown(partial(QUANTITIES[name], result, level=0.95), "This table")
+        for name, quantity in problem.quantities.items():
+            if quantity.reported:
+                yield tag("h3", name.replace("_", " ").capitalize())
+                yield from _shown(partial(result.quantity, name), "This table")
         yield tag("h3", "Coefficients, on the link scale")
         yield _table(_coefficients(result))
-        if model._effects:
+        if problem.effects:
             yield tag("h3", "Random effects")
             yield _table(_effects.components(result))
             yield from _shown(partial(figure, result, "effects"), "The predicted random effects")
@@ -145,7 +134,7 @@ def _checks(result: Fitted, found: Check, seed: int) -> Nodes:
         tables = (getattr(detail, part, ()) for part in ("table", "parts", "estimable"))
         yield from (_table(table) for table in tables if len(table))
         if hasattr(detail, "cells"):
-            yield aside(f"The cells that fit worst.{_FROM_0 * ('row' in detail.cells)}")
+            yield aside("The cells that fit worst." + (_FROM_0 if "row" in detail.cells else ""))
             yield _table(detail.cells.head())
         if hasattr(detail, "plot"):
             yield from _shown(detail.plot, f"The figure of the check of {name}")
@@ -178,7 +167,3 @@ def _shown(make: Callable[[], Figure | pd.DataFrame], description: str) -> Nodes
 
 def _table(frame: pd.DataFrame) -> Node:
     return _page.table(frame, format_number)
-
-
-def _name(model: Any) -> str:
-    return getattr(model, "__name__", "a hand-written model")

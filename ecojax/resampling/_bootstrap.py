@@ -17,9 +17,9 @@ from ecojax.inference.compile import _evaluation
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning
 from ecojax.models._prediction import Prediction
+from ecojax.models._quantities import COLUMNS, describe_draws
 from ecojax.models.problem import _replicates
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.problem._ready import ReadyProblem
 from ecojax.models.terms._links import inverse_link
 from ecojax.resampling import _nonparametric
 from ecojax.resampling._batch import FitBatch, Outcome, side_by_side
@@ -55,10 +55,10 @@ class Bootstrap:
             raise ValueError(f"`{name}` was not kept. The bootstrap has {', '.join(stored)}.")
         unknown = np.concatenate([fit.maximum.errors.confounded[name].ravel() for name in names])
         draws = np.where(unknown, np.nan, side_by_side(stored[name] for name in names)[self.used])
-        table = _predict.describe_draws(draws, check_level(level))
+        table = describe_draws(draws, check_level(level))
         labels = [label for name in names for label in fit.problem.labels(name)]
         estimates = np.concatenate([np.ravel(fit.estimates[name]) for name in names])
-        frame = pd.DataFrame(table, pd.Index(labels, name="parameter"), _predict.COLUMNS)
+        frame = pd.DataFrame(table, pd.Index(labels, name="parameter"), COLUMNS)
         return _beside(frame, estimates)
 
     @property
@@ -166,7 +166,7 @@ def simulated(
     problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[_replicates.Replicate]:
     """Data sets drawn at a point, each with random effects of its own."""
-    return replicates_of(problem, data_sets(problem, point, num, rng), num)
+    return problem.replicates(data_sets(problem, point, num, rng), num)
 
 
 def data_sets(
@@ -175,25 +175,13 @@ def data_sets(
     """The records of those, by observed site."""
     seeds = rng.integers(2**32, size=2)
 
-    def sets(site: str | None, stream: np.random.Generator) -> Iterator[np.ndarray]:
+    def sets(site: str, stream: np.random.Generator) -> Iterator[np.ndarray]:
         points = _hidden.with_new_effects(problem, [point] * num, np.random.default_rng(seeds))
         return _hidden.simulations(problem, site, points, stream)
 
-    if isinstance(problem, ReadyProblem):
-        return ({"y": y} for y in sets(None, rng))
-    names = list(problem.records)
-    if _hidden.has_factors(problem, point):
-        raise ValueError("The model's likelihood has a `factor`, which cannot be simulated.")
-    each = zip(*map(sets, names, rng.spawn(len(names))), strict=True)
-    return (dict(zip(names, one, strict=True)) for one in each)
-
-
-def replicates_of(
-    problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]], num: int
-) -> Iterator[_replicates.Replicate]:
-    if isinstance(problem, ReadyProblem):
-        return _replicates.with_records(problem, (one["y"] for one in sets), num)
-    return _replicates.with_observations(problem, sets)
+    streams = problem.simulation_streams(point, rng)
+    each = zip(*map(sets, streams, streams.values()), strict=True)
+    return (dict(zip(streams, one, strict=True)) for one in each)
 
 
 def _beside(table: pd.DataFrame, estimates: np.ndarray) -> pd.DataFrame:

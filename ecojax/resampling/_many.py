@@ -14,7 +14,6 @@ from ecojax.fitted._estimation import ModelFunction, Values
 from ecojax.fitted._runaway import RunawayCheck
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, Placement
-from ecojax.inference.density import _checks
 from ecojax.inference.density._data import numbers
 from ecojax.inference.density._objective import Objective
 from ecojax.inference.density._problem import Point, Precision
@@ -26,16 +25,10 @@ from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models._model import ReadyModel
-from ecojax.models._other_records import checked_records
-from ecojax.models.problem import _replicates
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.problem._ready import ReadyProblem, problem_of
+from ecojax.models.problem._ready import _TRIED, problem_of_stacks
 from ecojax.models.problem._replicates import Replicate
 from ecojax.resampling._batch import FitBatch, Outcome
-
-# The model's checks must pass on one of this many data sets, and as many failures are explained.
-_TRIED = 10
 
 
 def fit_many(
@@ -72,22 +65,13 @@ def fit_many(
     whole_number("seed", seed, 0)
     whole_number("max_steps", max_steps, 1)
     stacks, placement = _stacks(data, over), Placement.of(device)
-    if isinstance(model, ReadyModel):
-        if list(data) != ["y"]:
-            raise ValueError("A ready model holds its own covariates. Give only {'y': records}.")
-        problem, doubts = problem_of(model, None, precision, placement), list[str]()
-    else:
-        problem, doubts = _checked(model, data, stacks, init, precision, placement)
+    problem, doubts = problem_of_stacks(model, data, stacks, init, precision, placement)
     with problem.context():
         problem.integrate(random, quadrature)
         names, start = problem.chosen(keep, "keep"), problem.point(init)
 
         def fit(problem: ModelProblem) -> FitBatch:
-            if isinstance(problem, ReadyProblem):
-                records = checked_records(problem.ready, stacks["y"])
-                replicates = _replicates.with_records(problem, records, len(stacks["y"]))
-            else:
-                replicates = _replicates.with_arguments(problem, stacks)
+            replicates = problem.stacked_replicates(stacks)
             found = outcomes(
                 problem, "likelihood", replicates, start, seed=seed, max_steps=max_steps
             )
@@ -231,25 +215,3 @@ def _stacks(data: Any, over: Any) -> dict[str, np.ndarray]:
         lengths = ", ".join(f"`{name}` has {len(stack)}" for name, stack in stacks.items())
         raise ValueError(f"The entries in `over` must hold as many data sets each, but {lengths}.")
     return stacks
-
-
-def _checked(
-    model: ModelFunction,
-    data: Values,
-    stacks: dict[str, np.ndarray],
-    init: Values | None,
-    precision: Precision,
-    placement: Placement,
-) -> tuple[ModelProblem, list[str]]:
-    """The problem of the first data set that is sound. A fault in all is one of the model."""
-    errors = []
-    for index in range(min(_TRIED, len(next(iter(stacks.values()))))):
-        own = {name: np.asarray(stack[index]) for name, stack in stacks.items()}
-        problem = ModelProblem(model, {**data, **own}, precision, placement)
-        problem.rows = None
-        try:
-            with problem.context():
-                return problem, _checks.check_model(problem, problem.point(init))
-        except ValueError as error:
-            errors.append(error)
-    raise ValueError(f"In data set 0: {errors[0]}") from errors[0]

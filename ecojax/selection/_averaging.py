@@ -16,9 +16,10 @@ from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import listing
 from ecojax.models._prediction import Prediction
+from ecojax.models._quantities import COLUMNS, describe_draws
 from ecojax.models.terms._effects import as_factor
 from ecojax.models.terms._links import inverse_link
-from ecojax.models.terms._predictor import Predictor, _variable
+from ecojax.models.terms._predictor import Predictor
 from ecojax.selection._candidates import Candidate, announce, candidates_of, named
 from ecojax.selection._compare import Fits, ranking
 
@@ -61,7 +62,7 @@ def model_average(
     else:
         values = _at_maximums(chosen, weights / weights.sum(), table.attrs["c_hat"], level, doubts)
     announce(doubts)
-    frame = pd.DataFrame(values, index=predictions[0].index, columns=_predict.COLUMNS)
+    frame = pd.DataFrame(values, index=predictions[0].index, columns=COLUMNS)
     frame.attrs = table.attrs | {"warnings": doubts}
     return frame
 
@@ -78,7 +79,7 @@ def _check_meaning(
 ) -> list[str]:
     """Refuse a parameter, or a covariate, whose name means different things in different models."""
     for place, (candidate, predictor) in enumerate(zip(candidates, predictors, strict=True)):
-        if candidate.fit.model._family.name != candidates[0].fit.model._family.name and (
+        if candidate.problem.family_name != candidates[0].problem.family_name and (
             candidate.evidence.kinds != candidates[0].evidence.kinds
             or LumpedHMM in candidate.evidence.kinds
         ):
@@ -88,21 +89,18 @@ def _check_meaning(
             )
         for other, theirs in zip(candidates[:place], predictors, strict=False):
             shared = predictor.variables.keys() & theirs.variables.keys()
-            if shared and candidate.fit.model.data is not other.fit.model.data:
+            if shared and candidate.problem.dataset is not other.problem.dataset:
                 for name in sorted(shared & candidate.pairing(other).disputed):
                     raise ValueError(
                         f"`{name}` has other values in {candidate} than in {other}, so their "
                         "predictions do not line up. Build all the models from one data set."
                     )
-    inflated = [
-        candidate for candidate in candidates if "zero_inflation" in candidate.fit.model._predictors
-    ]
-    if parameter != "abundance" or len(inflated) in (0, len(candidates)):
+    caveats: dict[str | None, list[Candidate]] = {}
+    for candidate in candidates:
+        caveats.setdefault(candidate.problem.caveat(parameter), []).append(candidate)
+    if len(caveats) == 1:
         return []
-    return [
-        f"In {named(inflated)}, abundance is the mean without the extra zeros, and in the other "
-        "models that of all sites, so the average mixes two quantities. Average within one mixture."
-    ]
+    return [text.format(models=named(own)) for text, own in caveats.items() if text]
 
 
 def _on_common_rows(
@@ -116,7 +114,7 @@ def _on_common_rows(
 
     def on(candidate: Candidate, host: Predictor, name: str) -> Covariate | None:
         try:
-            variable = _variable(candidate.fit.model._family, host.name, host.grid, name)
+            variable = candidate.problem.variable(host, name)
         except ValueError:
             return None
         return variable if name in numbers else as_factor(variable)
@@ -202,7 +200,7 @@ def _over_draws(
             flat = {name: value.reshape(count, *value.shape[2:]) for name, value in own.items()}
             eta = _predict.at_each(part, flat, count)
             draws.append(inverse_link(part.link, eta)[0])
-        tables = [_predict.describe_draws(one, level) for one in draws]
+        tables = [describe_draws(one, level) for one in draws]
         if len(tables) == 1:
             parts.append(tables[0])
             continue

@@ -3,24 +3,19 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.distributions.base._checks import deferred_checks
-from ecojax.fitted import _hidden
 from ecojax.fitted._fitted import fitted_of
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._text import listing
-from ecojax.inference.compile._placement import Placement
 from ecojax.models._doubts import FitWarning
-from ecojax.models._model import ReadyModel
 from ecojax.models._names import names_of
-from ecojax.models.problem._ready import ReadyProblem
+from ecojax.models.problem._interface import ModelProblem
 from ecojax.selection._likelihood_data import Given, LikelihoodData, evidence
 from ecojax.selection._pairing import Pairing
 
@@ -43,28 +38,23 @@ class Candidate:
         return f"`{self.name}`"
 
     @property
-    def ready(self) -> ReadyModel | None:
-        return self.fit.problem.ready
+    def problem(self) -> ModelProblem:
+        return self.fit.problem
 
     @cached_property
     def evidence(self) -> LikelihoodData:
         """For a ready model, its rows are the counted rows of the data."""
-        problem, point = self.fit.problem, self.fit.points(None)[0]
+        point = self.fit.points(None)[0]
         other = np.random.default_rng(0).uniform(-0.1, 0.1, point.shape)
         try:
-            if self.ready is not None:
-                return _from_design(self.ready) or _from_values(problem, point, other)
-            with problem.context():
-                problem.check_unchanged()
-                return evidence(problem.at(point), cache(lambda: problem.at(other)))
+            return self.problem.read_likelihood(evidence, point, other)
         except ValueError as error:
             raise ValueError(f"Cannot read the data of {self}. {error}") from None
 
     def covariates(self, rows: Any = slice(None)) -> dict[str, Covariate]:
         """All that tells a ready model's rows apart, besides their records."""
-        if self.ready is None:
+        if (data := self.problem.dataset) is None:
             return {}
-        data = self.ready.data
         found = {k: v for k, v in data._variables.items() if k != data._numbers}
         if hasattr(data, "_initial_age"):
             found["initial_age"] = Covariate(data._initial_age[:, None])
@@ -77,44 +67,6 @@ class Candidate:
         """Of the counted rows of two ready models."""
         pairing = Pairing.by_record(self.evidence, other.evidence)
         return pairing.with_covariates(self.covariates(), other.covariates()).in_order()
-
-
-def _from_design(ready: ReadyModel) -> LikelihoodData | None:
-    """A ready model's evidence without any compiling, unless it takes values to tell."""
-    family, found = ready._family, []
-    y: Any = ready._y
-    design: dict[str, Any] = family.design()
-    if family.groups() is not None:
-        return None
-
-    def read(links: dict[str, Any]) -> None:
-        trace = _trace(ready, family.distribution(links, y, **design))
-        found.append(evidence(trace, lambda: trace))
-
-    shapes = {name: (1, *slot.shape) for slot in ready._slots for name in slot.names}
-    try:
-        with jax.enable_x64(True), deferred_checks():
-            jax.eval_shape(read, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()})
-    except jax.errors.JAXTypeError:
-        return None
-    return found[0]
-
-
-def _from_values(given: ReadyProblem, point: np.ndarray, other: np.ndarray) -> LikelihoodData:
-    """The same from the distribution at two points, by code that other formulas share."""
-    ready, family = given.ready, given.ready._family
-    rows, tables = ready._counted(ready._y, unknowns=False)
-    arrays = {"rows": rows, "counts": None, "tables": tables}
-    problem = ReadyProblem(ready, "float64", arrays, Placement((given.placement.host_device,)))
-    at = _hidden.compiled(problem, "y", lambda site, _: site["fn"], "site's distribution")
-    with problem.context():
-        found = evidence(_trace(ready, at(point)), lambda: _trace(ready, at(other)))
-    return replace(found, factors=(family.once_site,) if family.once_site else ())
-
-
-def _trace(ready: ReadyModel, distribution: Any) -> dict[str, Any]:
-    site = {"type": "sample", "name": "y", "is_observed": True, "scale": ready.data._counts}
-    return {"y": site | {"fn": distribution, "value": ready._y}}
 
 
 def candidates_of(fits: Any) -> list[Candidate]:
@@ -158,12 +110,7 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
     readable = [candidate for candidate in candidates if candidate.evidence.kinds]
     for other in readable[1:]:
         _check_same(readable[0], other)
-    groups = [
-        (candidate, candidate.ready._family.groups()) for candidate in points if candidate.ready
-    ]
-    counted = {
-        tuple(sorted(own[1]["seen"])): candidate for candidate, own in groups if own is not None
-    }
+    counted = {one.problem.group_sizes: one for one in points if one.problem.group_sizes}
     if len(counted) > 1:
         raise ValueError(
             f"{named(counted.values())} count different groups of animals, so their likelihoods "
@@ -230,7 +177,7 @@ def _check_same(one: Candidate, other: Candidate) -> None:
     if sizes[0] == sizes[1]:
         cause = f"each has {sizes[0]} records, but not the same ones"
     advice = "Fit every model to the same records."
-    gaps = [name for r in (one, other) if r.ready for name in r.ready.dropped["variable"]]
+    gaps = [*one.problem.dropped_variables, *other.problem.dropped_variables]
     if gaps:
         advice = (
             f"missing='drop' left out what lacks {listing([f'`{n}`' for n in dict.fromkeys(gaps)])}"
@@ -241,7 +188,10 @@ def _check_same(one: Candidate, other: Candidate) -> None:
 
 def _drop_others(one: Candidate, other: Candidate) -> bool:
     """Whether each has dropped its own part of one data set, however alike those records are."""
-    if not (one.ready and other.ready and len(one.ready.dropped) and len(other.ready.dropped)):
+    ours, theirs = (
+        c.problem.dataset if c.problem.dropped_variables else None for c in (one, other)
+    )
+    if ours is None or theirs is None:
         return False
-    same = np.array_equal(one.ready.data._y, other.ready.data._y, equal_nan=True)
+    same = np.array_equal(ours._y, theirs._y, equal_nan=True)
     return same and not np.array_equal(one.evidence.records, other.evidence.records, equal_nan=True)

@@ -237,7 +237,7 @@ def _error(*pairs: tuple[Candidate, PredictiveScore]) -> float:
         pairing = Pairing.by_record(*sides).with_covariates(*covariates)
         # Rows that the user has pooled have lost their order, and may look alike by chance.
         pooled = any(
-            not candidate.ready and (candidate.evidence.counts != 1).any()
+            candidate.problem.dataset is None and (candidate.evidence.counts != 1).any()
             for candidate in candidates
         )
         if not pooled or np.array_equal(*(candidate.evidence.counts for candidate in candidates)):

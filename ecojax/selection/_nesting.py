@@ -10,8 +10,8 @@ import pandas as pd
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.formulas._cells import collapse
-from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction, PredictionRows
+from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._links import PredictorPart, on_link_scale
 from ecojax.models.terms._predictor import Predictor
 from ecojax.selection._pairing import Pairing
@@ -26,12 +26,12 @@ class NotNestedError(ValueError):
     """Its text says what the smaller model has that the larger cannot give."""
 
 
-def boundaries(smaller: ReadyModel, larger: ReadyModel, pairing: Pairing) -> list[str] | None:
+def boundaries(smaller: ModelProblem, larger: ModelProblem, pairing: Pairing) -> list[str] | None:
     """What the smaller model holds at the edge of its range, an entry for each parameter.
 
     None if the rows of the two cannot be laid side by side.
     """
-    ours, theirs = smaller._predictors, larger._predictors
+    ours, theirs = smaller.parameters, larger.parameters
     for name, predictor in (*ours.items(), *theirs.items()):
         shared = name in ours and name in theirs
         # A parameter with no formula is an extra, which does nothing at one end of its range.
@@ -39,12 +39,13 @@ def boundaries(smaller: ReadyModel, larger: ReadyModel, pairing: Pairing) -> lis
         if not shared and not optional:
             raise NotNestedError(f"only one of them has {name}")
     rows, live = pairing.partners(), pairing.groups[1] >= 0
-    designs = smaller._family.design(), larger._family.design()
+    (our_axes, our_design), (their_axes, their_design) = smaller.layout, larger.layout
+    designs = our_design, their_design
     for name in {*designs[0], *designs[1]}:
         one, other = (design.get(name, np.full(1, np.nan)) for design in designs)
         if len(one) == len(other) == 1 and not np.array_equal(one, other):
             raise NotNestedError(f"their data have different {name}")
-    edges, alike = [], smaller._family.layout == larger._family.layout
+    edges, alike = [], our_axes == their_axes
     for name, large in theirs.items():
         if name not in ours:
             edges += [name] * len(large.columns)
@@ -63,8 +64,8 @@ def boundaries(smaller: ReadyModel, larger: ReadyModel, pairing: Pairing) -> lis
     return edges
 
 
-def _is_free(name: str, model: ReadyModel) -> bool:
-    return name in model._predictors and bool(model._predictors[name].columns)
+def _is_free(name: str, model: ModelProblem) -> bool:
+    return name in model.parameters and bool(model.parameters[name].columns)
 
 
 def _is_even(variable: Covariate, pairing: Pairing) -> bool:

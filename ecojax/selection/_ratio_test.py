@@ -146,10 +146,10 @@ def _size(candidate: Candidate) -> tuple[int, int]:
 
 
 def _edges(small: Candidate, large: Candidate, doubts: list[str]) -> list[str]:
-    if small.ready is None or large.ready is None:
+    if not (small.problem.parameters and large.problem.parameters):
         return []
     try:
-        edges = boundaries(small.ready, large.ready, small.pairing(large))
+        edges = boundaries(small.problem, large.problem, small.pairing(large))
     except NotNestedError as error:
         raise ValueError(
             f"{small} is not nested in {large}: {error}. Use ej.compare, which needs no nesting."

@@ -14,7 +14,6 @@ from ecojax.inference.nuts._run import Progress, joined
 from ecojax.inference.nuts._runner import Runner
 from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.saving import _models as _saving_models
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.storage import _netcdf
 from ecojax.storage._netcdf import Tree, by_field, by_key
@@ -44,7 +43,7 @@ class Checkpoint:
         """Refuses a file that belongs to other data, or to a run with other `options`."""
         if problem.placement.distributed:
             raise ValueError("`checkpoint` needs all the rows in one process. Leave it out.")
-        self.path, self.problem = _saving_models.destination(path, "fit", problem), problem
+        self.path, self.problem = problem.destination(path, "fit"), problem
         self._identity = {
             "sites": _sites(problem),
             "data": digest(problem.data_arrays()),

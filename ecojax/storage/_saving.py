@@ -55,8 +55,8 @@ _STATE_KEYS = {
 
 def save(result: Fitted, path: str | os.PathLike[str]) -> None:
     """Write a result to a netCDF file, with a warning if that cannot hold one of its priors."""
-    file = _saving_models.destination(path, "fit", result.problem)
-    model = _saving_models.pack(result.problem)
+    file = result.problem.destination(path, "fit")
+    model = _saving_models.pack(result.problem, _netcdf.is_plain)
     unsaved = model["ready"] and model["ready"]["unsaved_priors"]
     tree: Tree = {"model": model, "warnings": list(result.warnings), "origin": result.origin}
     if isinstance(result, PosteriorDraws):

@@ -191,7 +191,7 @@ def ready_models():
 def test_each_family_is_built_again_with_its_options(tmp_path):
     for ready in ready_models():
         problem = ReadyProblem(ready, "float64")
-        _netcdf.write(tmp_path / "model.nc", _saving_models.pack(problem), {})
+        _netcdf.write(tmp_path / "model.nc", _saving_models.pack(problem, _netcdf.is_plain), {})
         rebuilt = _saving_models.unpack(_netcdf.read(tmp_path / "model.nc"), None, None).ready
         assert repr(rebuilt) == repr(ready) and repr(rebuilt.data) == repr(ready.data)
         assert_equal(rebuilt._pooled, ready._pooled)
@@ -381,5 +381,5 @@ def test_writes_are_atomic_and_have_ordinary_permissions(fit, tmp_path, monkeypa
 def test_no_folder_is_saved(tmp_path):
     (tmp_path / "birds.csv").write_text("ch\n101\n110\n111\n100\n")
     ready = ej.models.cjs(ej.read_captures(tmp_path / "birds.csv"))
-    saved = _saving_models.pack(ReadyProblem(ready, "float64"))
+    saved = _saving_models.pack(ReadyProblem(ready, "float64"), _netcdf.is_plain)
     assert "birds.csv" in repr(saved) and tmp_path.name not in repr(saved)

@@ -19,7 +19,7 @@ from ecojax.checks.capture_tests._capture_tests import (
 )
 from ecojax.data._captures import Captures
 from ecojax.data._covariate import Covariate
-from ecojax.models._model import ReadyModel
+from ecojax.models.problem._interface import ModelProblem
 
 _MOST_GROUPS = 24
 # A numeric covariate with no more values than this makes groups, as a factor does.
@@ -77,14 +77,16 @@ class Interpretation:
     c_hat: float
 
 
-def of_model(model: ReadyModel) -> Interpretation:
+def of_model(problem: ModelProblem, captures: Captures, used_records: np.ndarray) -> Interpretation:
     """The tests of the animals that the model has, in the groups that it tells apart."""
-    data = copy.copy(model.data)
-    if data._initial_age.any() and any(_AGES & set(p.variables) for p in model._reported.values()):
+    data = copy.copy(captures)
+    if data._initial_age.any() and any(
+        _AGES & set(p.variables) for p in problem.predictors.values()
+    ):
         data._variables = data._variables | {"initial age": Covariate(data._initial_age[:, None])}
-    data._keep(np.flatnonzero((model._y > 0).any(1)))
-    formulas = {name: set(p.formula.variables) for name, p in model._predictors.items()}
-    used = {key for p in model._predictors.values() for key in p.variables} | {"initial age"}
+    data._keep(np.flatnonzero((used_records > 0).any(1)))
+    formulas = {name: set(p.formula.variables) for name, p in problem.parameters.items()}
+    used = {key for p in problem.parameters.values() for key in p.variables} | {"initial age"}
     by, others, count = list[str](), list[str](), 1
     for name, value in data._variables.items():
         if name in used and len(value.values) > 1:
@@ -95,7 +97,8 @@ def of_model(model: ReadyModel) -> Interpretation:
                 by, count = [*by, name], count * size
             else:
                 others.append(f"`{name}`")
-    return read(data, by, formulas, " and ".join(others), ages="Age" in model._family.reserved)
+    ages = any("Age" in p.grid.design for p in problem.parameters.values())
+    return read(data, by, formulas, " and ".join(others), ages=ages)
 
 
 def read(

@@ -203,7 +203,7 @@ class _Run:
             found = _bootstrap.refits(
                 fit,
                 problem,
-                _bootstrap.replicates_of(problem, ahead, self.num),
+                problem.replicates(ahead, self.num),
                 self.seed,
                 errors=False,
             )

@@ -19,7 +19,6 @@ from ecojax.fitted import _hidden
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
 from ecojax.models.families.capture._marked import with_losses
-from ecojax.models.families.survey import _species as _community
 from ecojax.models.problem._interface import ModelProblem
 
 
@@ -32,7 +31,8 @@ class Observed:
     def __init__(self, problem: ModelProblem, name: str | None, point: np.ndarray) -> None:
         if problem.placement.distributed:
             raise ValueError("This check needs all the rows in one process.")
-        self.ready = problem.ready
+        #: The labels and covariates of the records, if the model has those.
+        self.dataset = problem.dataset
         #: The problem whose gaps a simulation keeps.
         self.design = problem.for_simulation()
         site = _hidden.choose_site(self.design, name, point, hidden=False)
@@ -56,9 +56,9 @@ class Observed:
         else:
             self.axes = [f"axis {i + 1}" for i in range(len(self.event))]
         self.surveyed = self._flat(surveyed)
-        real = self.value if self.ready is None else problem.records[self.name]
+        real = self.value if self.dataset is None else problem.records[self.name]
         self.y = np.where(self.surveyed, self._flat(real), np.nan)
-        self._at = _hidden.compiled(self.design, self.name, self._read, "distribution")
+        self._at = self.design.site_function(self.name, self._read, "distribution")
 
     def at(self, point: np.ndarray) -> RecordPredictive | SitePredictive:
         distribution = self._at(point)
@@ -71,7 +71,7 @@ class Observed:
 
     def feeds_back(self, simulated: np.ndarray) -> bool:
         """Whether the site's distribution changes with the argument that holds its records."""
-        if self.ready is not None or self.value.shape != self.shape:
+        if self.dataset is not None or self.value.shape != self.shape:
             return False
         other = self.flat(simulated)[np.unique(self.rows, return_index=True)[1]].reshape(self.shape)
 
@@ -91,10 +91,7 @@ class Observed:
     @cached_property
     def species(self) -> tuple[np.ndarray | None, list[Any]]:
         """In a community, the code of each row's species, and their labels."""
-        if self.ready is None or not self.ready._family.by_species:
-            return None, []
-        codes, labels = _community._factor(self.ready, "species")
-        return codes[self.ready.data._expansion()], labels
+        return self.design.species or (None, [])
 
     def labelled(self, places: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Places along the axes that the keys name, in the user's terms."""
@@ -112,8 +109,8 @@ class Observed:
         if place.dtype.kind != "i":
             return place
         known: Any = self.species[1] if name == "species" else None
-        if self.ready is not None and name != "species":
-            known = getattr(self.ready.data, _LABELS.get(name, f"{name}s"), None)
+        if self.dataset is not None and name != "species":
+            known = getattr(self.dataset, _LABELS.get(name, f"{name}s"), None)
         if known is None or len(known) <= place.max(initial=0):
             known = np.arange(place.max(initial=0) + 1) + (_LABELS.get(name) == "states")
         labels = pd.Index(known).take(place)
@@ -124,8 +121,8 @@ class Observed:
     @cached_property
     def covariates(self) -> dict[str, Covariate]:
         """Those that have a value for each row, each cell or both, with the axes of the records."""
-        if self.ready is not None:
-            return self.ready.data._variables
+        if self.dataset is not None:
+            return self.dataset._variables
         found, data, rank = {}, self.design.data, len(self.event)
         for name, array in zip(data.names, map(np.asarray, data.arrays), strict=True):
             if array.shape == self.batch:
@@ -140,7 +137,7 @@ class Observed:
     def covariate(self, name: str, rows: np.ndarray, cells: np.ndarray) -> Any:
         """Its value in some cells. One by interval goes with the occasion that ends that."""
         variable = self.covariates[name]
-        own = self.rows if self.ready is None else self.ready.data._expansion()
+        own = self.rows if self.dataset is None else self.dataset._expansion()
         along = np.unravel_index(cells, self.event) if self.event else ()
         index = [own[rows] * (len(variable.values) > 1)]
         for place, full, length in zip(along, self.event, variable.values.shape[1:], strict=True):
@@ -172,7 +169,7 @@ class Losses:
 
     def __init__(self, problem: ModelProblem, point: np.ndarray) -> None:
         self.design, self._rates, opened = problem, dict[str, Any](), {}
-        if problem.ready is not None:
+        if problem.dataset is not None:
             return
         with problem.context():
             sites = list(_sites.records(problem.at(point)))

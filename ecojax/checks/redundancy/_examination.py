@@ -1,6 +1,6 @@
 """Which parameters no data could estimate in a model, and which the data at hand cannot."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from ecojax.checks.redundancy._ranks import Space
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals import _delta
 from ecojax.inference.optimize._curvature import Covariance
-from ecojax.models._model import ReadyModel
+from ecojax.models.terms._predictor import Predictor
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -75,7 +75,8 @@ class Examination:
 
     space: Space
     random: tuple[str, ...]
-    ready: ReadyModel | None
+    #: The parameters that have formulas, by which its quantities are then named.
+    parameters: Mapping[str, Predictor]
     maximum: Maximum | None = None
 
     def result(self) -> tuple[Redundancy, list[Product]]:
@@ -137,10 +138,10 @@ class Examination:
     @cached_property
     def quantities(self) -> Quantities:
         space, problem = self.space, self.space.terms.problem
-        if self.ready is not None:
-            return names.of_ready(problem, self.ready)
+        if self.parameters:
+            return names.of_formulas(problem, self.parameters)
         point = next(space.generic())
-        return names.of_hand_written(problem, self.random, [point, space.varied(point)[-1]])
+        return names.of_sites(problem, self.random, [point, space.varied(point)[-1]])
 
     def _groups(self, nulls: ranks.Nulls) -> list[Group]:
         if not nulls.width:

@@ -1,6 +1,6 @@
 """A model's quantities as users know them, and as one function of its coordinates."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -18,7 +18,6 @@ from ecojax.inference.compile._host import composed
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem, label
 from ecojax.inference.density._sites import Trace
-from ecojax.models._model import ReadyModel
 from ecojax.models._options import as_text
 from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.terms import _links
@@ -68,8 +67,9 @@ class Quantities:
         return (self.table["role"] == role).to_numpy()
 
 
-def of_ready(problem: Problem, ready: ReadyModel) -> Quantities:
-    cells = [(p, *_cells(p)) for p in ready._predictors.values() if p.columns]
+def of_formulas(problem: Problem, parameters: Mapping[str, Predictor]) -> Quantities:
+    """The cells of each parameter, the spreads of random effects, and the coefficients."""
+    cells = [(p, *_cells(p)) for p in parameters.values() if p.columns]
     spreads = [name for name in problem.reported if all(name != p.site for p, *_ in cells)]
     sites = dict.fromkeys(spreads, Role.PARAMETER) | {p.site: Role.COEFFICIENT for p, *_ in cells}
     rows = [(*names, p.name, Role.PARAMETER, True) for p, _, labels in cells for names in labels]
@@ -96,7 +96,7 @@ def of_ready(problem: Problem, ready: ReadyModel) -> Quantities:
     return _assembled(problem, composed(values, on_host, trace), rows, problem.random)
 
 
-def of_hand_written(problem: Problem, random: tuple[str, ...], points: list[Point]) -> Quantities:
+def of_sites(problem: Problem, random: tuple[str, ...], points: list[Point]) -> Quantities:
     """`points` are two generic ones that differ in their random effects alone."""
     picks, rows, seen = {}, [], set[str]()
     here, there = (list(_arrays(problem.at(point), random)) for point in points)

@@ -13,10 +13,10 @@ from ecojax.checks.redundancy._terms import Terms
 from ecojax.fitted import _estimation
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._point_estimate import PointEstimate
-from ecojax.fitted._predict import describe_draws
 from ecojax.fitted._runaway import RUNS_OFF
 from ecojax.inference.density import _checks
 from ecojax.inference.optimize._starts import whole_number
+from ecojax.models._quantities import describe_draws
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
 
@@ -55,10 +55,7 @@ def redundancy(
 
 def of_result(result: Fitted, seed: int) -> Redundancy:
     problem = result.problem
-    if problem.ready is None:
-        with problem.context():
-            _ = problem.data  # A file's fit that has not been given its model says so.
-            problem.check_unchanged()
+    problem.check_runnable()
     chosen = bool(problem.random) or _is_mle(result)
     return _examine(problem, problem.random if chosen else None, result, seed)
 
@@ -73,17 +70,16 @@ def _examine(
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     best = None if result is None else result.maximum
     problem, observed = given.in_float64()
-    ready = problem.ready
     decisive = _is_mle(result) and given.precision == "float64" and not given.random
     maximum = Maximum(best.result.point, best.covariance, given.dtype, decisive) if best else None
     estimate = None if result is None else result.points(None)[-1].astype(float)
-    tolerance = _SINGLE if ready is None and given.precision == "float32" else TOLERANCE
+    tolerance = _SINGLE if given.data_precision == "float32" else TOLERANCE
     with problem.context():
         terms = Terms(problem, observed)
         space, random = space_of(
-            terms, problem.random if ready else random, estimate, rng, tolerance
+            terms, problem.random if problem.parameters else random, estimate, rng, tolerance
         )
-        examination = Examination(space, random, ready, maximum)
+        examination = Examination(space, random, problem.parameters, maximum)
         found, products = examination.result()
         if products and maximum is not None:
             found.estimable[:] = examination.estimates(products, maximum)

@@ -99,6 +99,8 @@ class RecordDistribution(Distribution):
     _optional: ClassVar[tuple[str, ...]] = ()
     #: What a row stands for: "animal" or "site".
     _unit: ClassVar[str]
+    #: Whether the contingency tests of capture histories suit its records.
+    _testable: ClassVar[bool] = False
     #: The parameters and design arrays that were given, not broadcast.
     _arrays: dict[str, Any]
     #: The batch shape that `expand` asked for.
@@ -360,6 +362,10 @@ class RecordDistribution(Distribution):
             if np.ndim(value) > self._own_rank(name) and len(value) > 1:
                 arrays[name] = value[rows]
         return self._with(arrays, rows.shape)
+
+    def _state_names(self, count: int) -> list[str] | None:
+        """What the codes of `count` hidden states stand for, if that is the same in every model."""
+        return None
 
     def _with(self, arrays: dict[str, Any], batch: Shape) -> Self:
         """The same kind of distribution with other parameters and design, unchecked."""

@@ -1,27 +1,55 @@
 """The questions that everything above `models` may ask of a model, however it was written."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+import inspect
+import textwrap
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, Self, TypeVar
 
+import jax
 import numpy as np
+from jax import Array
 
-from ecojax.data._protection import Source
+from ecojax.data import _output
+from ecojax.data._covariate import Covariate
+from ecojax.data._protection import Output, Source, protect_data
+from ecojax.data._records import Records
+from ecojax.distributions.base._base import RecordDistribution
+from ecojax.distributions.base._checks import deferred_checks
+from ecojax.inference.compile import _evaluation
+from ecojax.inference.compile._function import trace_function
 from ecojax.inference.compile._placement import Placement
-from ecojax.inference.density import _hierarchy
-from ecojax.inference.density._problem import Point, Problem
+from ecojax.inference.density import _hierarchy, _sites
+from ecojax.inference.density._problem import Point, Precision, Problem
+from ecojax.inference.density._sites import Site, Trace
 from ecojax.inference.loo import _units
 from ecojax.inference.loo._pointwise import Units
 from ecojax.inference.optimize._optimizer_result import Evaluate
-from ecojax.models._model import ReadyModel
+from ecojax.models._family import DerivedQuantity
+from ecojax.models.problem import _replicates
+from ecojax.models.problem._replicates import Replicate
 from ecojax.models.terms._effects import Effect
 from ecojax.models.terms._predictor import Predictor
 
+T = TypeVar("T")
+_NEEDS_FORMULAS = "This needs a fit of a ready model, from ecojax.models."
+
+
+class StateLabels(NamedTuple):
+    """What the codes of hidden states stand for."""
+
+    names: list[str]
+    #: The cells in which the records show the state, or None if they never do for certain.
+    seen: np.ndarray | None
+
 
 class ModelProblem(Problem):
-    """A model with its data. The answers here are those of a hand-written model."""
+    """A model with its data. The answers here are those of a hand-written model.
 
-    #: The formulas, the family and the data, if the model was made from those.
-    ready: ReadyModel | None = None
+    `ReadyProblem` gives those of a ready model, and `Detached` those of a saved fit whose model is
+    not at hand. Code above `models` asks these questions, and never which of them it has.
+    """
 
     # What it is.
 
@@ -29,6 +57,23 @@ class ModelProblem(Problem):
     def as_given(self) -> Callable[..., Any]:
         """The model as the user passed it to the fitter."""
         return self.model
+
+    @property
+    def title(self) -> str:
+        """One line that says what the model is."""
+        return f"A fit of {getattr(self.model, '__name__', 'a hand-written model')}"
+
+    def definition(self, *, priors: bool) -> str | None:
+        """The model in full, for a report: its source code or its formulas. None if not at hand."""
+        try:
+            return textwrap.dedent(inspect.getsource(self.model))
+        except (OSError, TypeError):
+            return None
+
+    @property
+    def family_name(self) -> str | None:
+        """The name under which its family is registered, if it has one."""
+        return None
 
     def description(self, *, priors: bool) -> list[str]:
         """What to print of the model above its estimates."""
@@ -47,6 +92,11 @@ class ModelProblem(Problem):
     # Its parameters.
 
     @property
+    def parameters(self) -> dict[str, Predictor]:
+        """The parameters that have a formula, by name."""
+        return {}
+
+    @property
     def columns(self) -> dict[str, Predictor]:
         """The parameters that have coefficients, by the site of those."""
         return {}
@@ -58,18 +108,31 @@ class ModelProblem(Problem):
 
     def predictor(self, parameter: str) -> Predictor:
         """One of the `predictors`, by a name that a user gave."""
-        self.need_ready()
+        if not self.predictors:
+            raise ValueError(_NEEDS_FORMULAS)
         if not isinstance(parameter, str) or parameter not in self.predictors:
             raise ValueError(
                 f"The model has no parameter {parameter!r}. It has {', '.join(self.predictors)}."
             )
         return self.predictors[parameter]
 
-    def need_ready(self) -> ReadyModel:
-        """The ready model, for a use that has no meaning without one."""
-        if self.ready is None:
-            raise ValueError("This needs a fit of a ready model, from ecojax.models.")
-        return self.ready
+    def variable(self, predictor: Predictor, name: str) -> Covariate:
+        """Any variable that the formula of one of the `predictors` could use, on its grid."""
+        raise ValueError(_NEEDS_FORMULAS)
+
+    def caveat(self, parameter: str) -> str | None:
+        """How a parameter's meaning departs from the usual one, as `Family.caveat` describes."""
+        return None
+
+    @property
+    def has_own_priors(self) -> bool:
+        """Whether the user chose any prior."""
+        return True
+
+    @property
+    def abundance_sites(self) -> list[str] | None:
+        """The sites that can take an abundance to infinity, or None if only a trace can tell."""
+        return None
 
     @property
     def effects(self) -> list[Effect]:
@@ -98,12 +161,133 @@ class ModelProblem(Problem):
         """The model with this partial non-centring of each of its `effects`."""
         return self
 
-    # Its data.
+    # What follows from its estimates.
+
+    @property
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        """Its derived quantities, whose `table` takes the estimates and a level."""
+        return {}
+
+    def quantity(self, name: str) -> DerivedQuantity:
+        """One of the `quantities`, by a name that a user gave."""
+        raise ValueError(_NEEDS_FORMULAS)
+
+    @property
+    def figures(self) -> dict[str, Callable[..., Any]]:
+        """Its own choices for `plot`, each a function of the estimates, a level and a title."""
+        return {}
+
+    def state_labels(
+        self, distribution: RecordDistribution, y: np.ndarray, count: int
+    ) -> StateLabels | None:
+        """The names of `count` hidden states, for a figure of the records `y`, if they have any."""
+        names = distribution._state_names(count)
+        return None if names is None else StateLabels(names, y > 0)
+
+    def site_function(
+        self, site: str, read: Callable[[Site, Array], Any], name: str | None = None
+    ) -> Callable[..., Any]:
+        """`read(site, key)`, compiled as a function of a point, and perhaps a seed and other data.
+
+        A `name` vouches for `read`, so that problems with the same key share its code.
+        """
+        problem = self.padded
+
+        def function(point: Array, arrays: list[Array], seed: Array) -> Any:
+            with deferred_checks():
+                key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+                return read(problem.at(point, arrays)[site], key)
+
+        own, blank, frozen = jax.jit(function), np.zeros(2, "uint32"), None
+        with problem.context():
+            data = problem.data.arrays
+            if name and problem.key:
+                frozen = trace_function(
+                    function, problem.blank, data, [blank], key=(problem.key, name)
+                )
+
+        def at(
+            point: np.ndarray, seed: np.ndarray = blank, arrays: list[Array] | None = None
+        ) -> Any:
+            point = problem.padding.pad(point)
+            with problem.context():
+                if frozen is None or arrays is not None:
+                    return own(
+                        point.astype(problem.dtype), data if arrays is None else arrays, seed
+                    )
+                return _evaluation.call(frozen, point, seed)
+
+        return at
+
+    @property
+    def dataset(self) -> Records | None:
+        """The records with their labels and covariates, if the model holds more than arrays."""
+        return None
+
+    @property
+    def used_records(self) -> np.ndarray | None:
+        """The counted rows of the `dataset`, with NaN for whatever was dropped."""
+        return None
 
     @property
     def source(self) -> Source | None:
         """The file that the records came from, which no output may replace."""
+        return None if self.dataset is None else Source(self.dataset._source, self.dataset._y)
+
+    def destination(self, path: Any, output: Output) -> Path:
+        """A path that this kind of output can be written to, without replacing the `source`."""
+        file = _output.destination(path)
+        protect_data(file, output, self.source)
+        return file
+
+    @property
+    def dropped_variables(self) -> list[str]:
+        """The covariates whose gaps cost data."""
+        return []
+
+    @property
+    def species(self) -> tuple[np.ndarray, list[Any]] | None:
+        """In a community, the code of the species of each row of `records`, and their labels."""
         return None
+
+    @property
+    def group_sizes(self) -> tuple[float, ...] | None:
+        """If the likelihood has a term for the number seen in each group, those numbers."""
+        return None
+
+    @property
+    def layout(self) -> tuple[Hashable, Mapping[str, np.ndarray]]:
+        """What nested models share: a key for the axes of their grids, and their design arrays."""
+        return None, {}
+
+    @property
+    def data_precision(self) -> Precision:
+        """That to which its data have been rounded."""
+        return self.precision
+
+    def history_sites(self, point: Point) -> list[str]:
+        """The observed sites that the contingency tests of capture histories suit."""
+        with self.context():
+            sites = _sites.records(self.at(point))
+            return [
+                site["name"]
+                for site in sites
+                if getattr(_sites.unwrap(site)[0], "_testable", False)
+            ]
+
+    def read_likelihood(
+        self, read: Callable[[Trace, Callable[[], Trace]], T], point: Point, other: Point
+    ) -> T:
+        """`read` applied to the observed sites at a point, and a function for those at another."""
+        with self.context():
+            self.check_unchanged()
+            return read(self.at(point), cache(lambda: self.at(other)))
+
+    def check_runnable(self) -> None:
+        """Refuse a model that a saved file lacks, or that has changed since it was fitted."""
+        with self.context():
+            _ = self.data
+            self.check_unchanged()
 
     @property
     def observed_sites(self) -> list[str]:
@@ -122,6 +306,23 @@ class ModelProblem(Problem):
 
     def check_counts(self) -> None:
         """Refuse fractional counts, which stand for no set of animals or sites to draw."""
+
+    def simulation_streams(
+        self, point: Point, rng: np.random.Generator
+    ) -> dict[str, np.random.Generator]:
+        """A stream of random numbers for each observed site, if whole data sets can be drawn."""
+        trace = self.at(point)
+        if len(list(_sites.observed(trace))) > len(list(_sites.records(trace))):
+            raise ValueError("The model's likelihood has a `factor`, which cannot be simulated.")
+        return dict(zip(self.records, rng.spawn(len(self.records)), strict=True))
+
+    def replicates(self, sets: Iterable[dict[str, np.ndarray]], num: int) -> Iterator[Replicate]:
+        """The model with each of `num` simulated data sets, which are by observed site."""
+        return _replicates.with_observations(self, sets)
+
+    def stacked_replicates(self, stacks: Mapping[str, np.ndarray]) -> Iterator[Replicate]:
+        """The model with each of the user's data sets, which lie along the arrays' first axis."""
+        return _replicates.with_arguments(self, stacks)
 
     def for_simulation(self) -> Self:
         """The model on the user's own rows, with the gaps that a simulation keeps."""

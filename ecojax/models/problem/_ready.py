@@ -1,38 +1,49 @@
 """Fitting a ready model: pooled out of sight, and reported in the user's own terms."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
 import numpy as np
+from numpyro.distributions import Unit
 from scipy.special import logit
 
+from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
-from ecojax.data._protection import Source
+from ecojax.data._records import Records
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
+from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile._function import Padded, PointFunction
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._placement import Placement
+from ecojax.inference.density import _checks
 from ecojax.inference.density._data import Data
 from ecojax.inference.density._problem import Point, Precision, Problem
-from ecojax.inference.density._sites import Target
+from ecojax.inference.density._sites import Site, Target, Trace
 from ecojax.inference.loo._pointwise import Units
 from ecojax.inference.optimize._optimizer_result import Evaluate
 from ecojax.inference.rows._layout import Rows
 from ecojax.kernels._scaling import Scaling
 from ecojax.models import _gaps
 from ecojax.models._doubts import order_doubts
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._hosts import agreed
 from ecojax.models._model import Arrays, ReadyModel, take
+from ecojax.models._quantities import life_expectancy
 from ecojax.models.families.capture._state_augmentation import swapping
-from ecojax.models.problem import _linear, _padded, _units, _values
-from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem import _linear, _padded, _replicates, _units, _values
+from ecojax.models.problem._interface import ModelProblem, StateLabels, T
 from ecojax.models.problem._padded import PaddedProblem
 from ecojax.models.problem._reparameterization import guided
+from ecojax.models.problem._replicates import Replicate
 from ecojax.models.problem._term_by_term import rows_of
 from ecojax.models.terms._effects import Effect
-from ecojax.models.terms._predictor import Predictor
+from ecojax.models.terms._predictor import Predictor, variable_on
+
+# The model's checks must pass on one of this many data sets, and as many failures are explained.
+_TRIED = 10
 
 
 class ReadyProblem(ModelProblem):
@@ -232,6 +243,21 @@ class ReadyProblem(ModelProblem):
     def as_given(self) -> ReadyModel:
         return self.ready
 
+    @property
+    def title(self) -> str:
+        return self.ready._title()
+
+    def definition(self, *, priors: bool) -> str:
+        return self.ready._outline(priors=priors)
+
+    @property
+    def family_name(self) -> str:
+        return self.ready._family.name
+
+    @property
+    def parameters(self) -> dict[str, Predictor]:
+        return self.ready._predictors
+
     def description(self, *, priors: bool) -> list[str]:
         return [self.ready._outline(priors=priors)]
 
@@ -251,6 +277,20 @@ class ReadyProblem(ModelProblem):
     def predictors(self) -> dict[str, Predictor]:
         return self.ready._reported
 
+    def variable(self, predictor: Predictor, name: str) -> Covariate:
+        return variable_on(self.ready._family, predictor.name, predictor.grid, name)
+
+    def caveat(self, parameter: str) -> str | None:
+        return self.ready._family.caveat(parameter, self.parameters)
+
+    @property
+    def has_own_priors(self) -> bool:
+        return bool(self.ready._options["priors"])
+
+    @property
+    def abundance_sites(self) -> list[str]:
+        return [self.parameters[name].site for name in self.ready._family.runs_off]
+
     @property
     def effects(self) -> list[Effect]:
         return self.ready._effects
@@ -266,8 +306,108 @@ class ReadyProblem(ModelProblem):
         return guided(self, evaluator) if self.random else self
 
     @property
-    def source(self) -> Source:
-        return Source(self.ready.data._source, self.ready.data._y)
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        every = {
+            "life_expectancy": DerivedQuantity(life_expectancy),
+            **self.ready._family.quantities(),
+        }
+        return {k: one._replace(table=partial(one.table, self.ready)) for k, one in every.items()}
+
+    def quantity(self, name: str) -> DerivedQuantity:
+        if name not in (known := self.quantities):
+            others = "".join(f", {other}()" for other in known if known[other].reported)
+            raise ValueError(
+                f"A fit of {self.family_name} has no `{name}`. Try predict(){others} or derive()."
+            )
+        return known[name]
+
+    @property
+    def figures(self) -> dict[str, Callable[..., Any]]:
+        return {k: partial(draw, self.ready) for k, draw in self.ready._family.figures().items()}
+
+    def state_labels(
+        self, distribution: RecordDistribution, y: np.ndarray, count: int
+    ) -> StateLabels | None:
+        family = self.ready._family
+        if not family.states:
+            return super().state_labels(distribution, y, count)
+        return StateLabels([str(name) for name in family.states], family.shows_state(y))
+
+    @property
+    def dataset(self) -> Records:
+        return self.ready.data
+
+    @property
+    def used_records(self) -> np.ndarray:
+        return self.ready._y
+
+    @property
+    def dropped_variables(self) -> list[str]:
+        return list(self.ready.dropped["variable"])
+
+    @property
+    def species(self) -> tuple[np.ndarray, list[Any]] | None:
+        found = self.ready._family.species()
+        return found and (found[0][self.dataset._expansion()], found[1])
+
+    @property
+    def group_sizes(self) -> tuple[float, ...] | None:
+        groups = self.ready._family.groups()
+        return None if groups is None else tuple(sorted(groups[1]["seen"]))
+
+    @property
+    def layout(self) -> tuple[Hashable, Mapping[str, np.ndarray]]:
+        return self.ready._family.layout, self.ready._family.design()
+
+    @property
+    def data_precision(self) -> Precision:
+        return "float64"
+
+    def history_sites(self, point: Point) -> list[str]:
+        return ["y"] if self.ready._family.testable else []
+
+    def read_likelihood(
+        self, read: Callable[[Trace, Callable[[], Trace]], T], point: Point, other: Point
+    ) -> T:
+        """On the counted rows of the data. Nothing is compiled, unless `read` needs values."""
+        ready, family, found = self.ready, self.ready._family, list[T]()
+        y: Any = ready._y
+        site: Site = {
+            "type": "sample",
+            "name": "y",
+            "is_observed": True,
+            "scale": ready.data._counts,
+        }
+
+        def trace(distribution: RecordDistribution) -> Trace:
+            sites: list[Site] = [site | {"fn": distribution, "value": y}]
+            if family.once_site:
+                sites.append(
+                    site | {"name": family.once_site, "fn": Unit(0.0), "value": np.zeros(0)}
+                )
+            return {one["name"]: one for one in sites}
+
+        def without_values(links: Arrays) -> None:
+            design: Arrays = family.design()
+            own = trace(family.distribution(links, y, **design))
+            found.append(read(own, lambda: own))
+
+        if family.groups() is None:
+            shapes = {name: (1, *slot.shape) for slot in ready._slots for name in slot.names}
+            with suppress(jax.errors.JAXTypeError), jax.enable_x64(True), deferred_checks():
+                jax.eval_shape(
+                    without_values, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()}
+                )
+                return found[0]
+        rows, tables = ready._counted(y, unknowns=False)
+        arrays = {"rows": rows, "counts": None, "tables": tables}
+        problem = ReadyProblem(ready, "float64", arrays, Placement((self.placement.host_device,)))
+        at = problem.site_function("y", lambda site, _: site["fn"], "site's distribution")
+        with problem.context():
+            return read(trace(at(point)), lambda: trace(at(other)))
+
+    def check_runnable(self) -> None:
+        pass
 
     @property
     def observed_sites(self) -> list[str]:
@@ -284,13 +424,21 @@ class ReadyProblem(ModelProblem):
         return _units.units_of(self, random)
 
     def check_counts(self) -> None:
-        data, unit = self.ready.data, self.ready._family.unit
-        if not data._whole:
-            row = int((data._counts % 1 > 0).argmax())
-            raise ValueError(
-                f"{data._source}, {data._where(row)}: the count {data._counts[row]:g} is "
-                f"fractional, so there is no set of {unit}s to draw. Fit the model to whole counts."
-            )
+        self.ready._check_counts()
+
+    def simulation_streams(
+        self, point: Point, rng: np.random.Generator
+    ) -> dict[str, np.random.Generator]:
+        return {"y": rng}
+
+    def replicates(self, sets: Iterable[dict[str, np.ndarray]], num: int) -> Iterator[Replicate]:
+        return _replicates.with_records(
+            self, self.ready, (one["y"] for one in sets), num, self.is_small
+        )
+
+    def stacked_replicates(self, stacks: Mapping[str, np.ndarray]) -> Iterator[Replicate]:
+        sets = ({"y": y} for y in _replicates.checked_records(self.ready, stacks["y"]))
+        return self.replicates(sets, len(stacks["y"]))
 
     def for_simulation(self) -> Self:
         self.check_counts()
@@ -356,3 +504,32 @@ def problem_of(
     if placement.distributed:
         model = agreed(model, placement.gather)
     return ReadyProblem(model, precision, placement=placement)
+
+
+def problem_of_stacks(
+    model: Callable[..., Any],
+    data: Mapping[str, Any],
+    stacks: Mapping[str, np.ndarray],
+    init: Mapping[str, Any] | None,
+    precision: Precision,
+    placement: Placement,
+) -> tuple[ModelProblem, list[str]]:
+    """The problem for `fit_many`, and any doubts of it. `stacks` are the data that vary.
+
+    A hand-written model has the first data set that is sound. A fault in all is one of the model.
+    """
+    if isinstance(model, ReadyModel):
+        if list(data) != ["y"]:
+            raise ValueError("A ready model holds its own covariates. Give only {'y': records}.")
+        return problem_of(model, None, precision, placement), []
+    errors = []
+    for index in range(min(_TRIED, len(next(iter(stacks.values()))))):
+        own = {name: np.asarray(stack[index]) for name, stack in stacks.items()}
+        problem = ModelProblem(model, {**data, **own}, precision, placement)
+        problem.rows = None
+        try:
+            with problem.context():
+                return problem, _checks.check_model(problem, problem.point(init))
+        except ValueError as error:
+            errors.append(error)
+    raise ValueError(f"In data set 0: {errors[0]}") from errors[0]

@@ -16,16 +16,14 @@ from ecojax.inference.density import _sites
 from ecojax.inference.density._checks import explain
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._objective import Objective
-from ecojax.inference.density._problem import Point
+from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Target, Trace, TraceAt
 from ecojax.inference.rows._layout import BlockLayout, into_blocks
 from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
-from ecojax.models._model import Arrays, take
+from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models.problem import _linear
-from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.problem._ready import ReadyProblem
-from ecojax.models.problem._term_by_term import rows_of, split
+from ecojax.models.problem._term_by_term import RowProblem, rows_of, split
 
 # Fewer rows than this are fitted sooner than they are pooled.
 _WORTH_POOLING = 200
@@ -49,7 +47,7 @@ class Replicate:
         return Objective(partial(self.build, target))
 
 
-def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> Iterator[Replicate]:
+def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterator[Replicate]:
     """A hand-written model, with other values for some of its arguments."""
     places = {problem.data.names.index(name): stack for name, stack in stacks.items()}
 
@@ -66,7 +64,7 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
         def reason(point: Point) -> str:
             given = problem.data.arguments(arrays)
             return explain(
-                ModelProblem(problem.model, given, problem.precision), point, "likelihood", " "
+                Problem(problem.model, given, problem.precision), point, "likelihood", " "
             )
 
         def objective(target: Target, scaling: Scaling) -> PointFunction:
@@ -78,7 +76,7 @@ def with_arguments(problem: ModelProblem, stacks: Mapping[str, np.ndarray]) -> I
 
 
 def with_observations(
-    problem: ModelProblem, sets: Iterable[dict[str, np.ndarray]]
+    problem: Problem, sets: Iterable[dict[str, np.ndarray]]
 ) -> Iterator[Replicate]:
     """A hand-written model, with other values at its observed sites, as `simulate` gives them."""
     trace = problem.at(problem.point(None))
@@ -105,7 +103,7 @@ def with_observations(
     return (Replicate(partial(objective, y), problem.values, partial(at, y)) for y in sets)
 
 
-def counting(problem: ModelProblem) -> Callable[[np.ndarray], Replicate]:
+def counting(problem: Problem) -> Callable[[np.ndarray], Replicate]:
     """Gives any model other counts for its `divided` rows."""
     rows = problem.divided
     shape = BlockLayout.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
@@ -128,14 +126,18 @@ def counting(problem: ModelProblem) -> Callable[[np.ndarray], Replicate]:
 
 
 def with_records(
-    problem: ReadyProblem, sets: Iterable[np.ndarray], num: int
+    problem: RowProblem,
+    ready: ReadyModel,
+    sets: Iterable[np.ndarray],
+    num: int,
+    is_small: Callable[[int], bool],
 ) -> Iterator[Replicate]:
     """A ready model with `num` other sets of records.
 
-    Each set is pooled. For a compiled batch, it is padded to the size of the last.
+    Each set is pooled. For a compiled batch, it is padded to the size of the last. `is_small` says
+    whether that many rows take the linear form.
     """
-    ready, size = problem.ready, 0
-    whole = ready._whole(unknowns=False)
+    whole, size = ready._whole(unknowns=False), 0
     count = len(whole["rows"]["y"])
     leaves = jax.tree.leaves({**whole["rows"], "y": None})
     kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[1]
@@ -145,7 +147,7 @@ def with_records(
 
     def objective(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
         trace = partial(traced, arrays, y, target, scaling)
-        if few and problem.is_small(len(y)):
+        if few and is_small(len(y)):
             return (
                 _linear.objective(ready, problem.dtype, arrays, target, scaling, trace) or trace()
             )
@@ -185,3 +187,44 @@ def with_records(
         yield Replicate(
             cache(partial(objective, arrays, rows["y"])), problem.values, partial(at, arrays)
         )
+
+
+_SINCE_MARKING = {"age", "Age", "cohort", "Cohort"}
+
+
+def checked_records(model: ReadyModel, sets: np.ndarray) -> Iterator[np.ndarray]:
+    """Each set in turn. One that the model's covariates or design do not cover is refused."""
+    family, data = model._family, model.data
+    rows = data._expansion()
+    shape, own = (len(rows), *data._y.shape[1:]), model._y[rows]
+    if sets.shape[1:] != shape:
+        raise ValueError(
+            f"`y` has shape {sets.shape}, but needs data sets on its first axis, and then the "
+            f"shape of the model's own records, {shape}."
+        )
+    names = {name for p in model._predictors.values() for name in p.variables} & _SINCE_MARKING
+    first = family.marking(own).get("first")
+    covered = all(
+        p.known().all() and (p.grid.possible is None or len(p.grid.possible) == 1)
+        for p in model._predictors.values()
+    )
+    gaps = np.isnan(model._whole(to_simulate=True, unknowns=False)["rows"]["y"])
+    largest = family.largest_code
+    for index, records in enumerate(sets):
+        y = np.array(records, float)
+        problems = {
+            "holds a value that is no code of the model": (y < 0) | (y > largest) | (y % 1 > 0)
+        }
+        if first is not None:
+            marked = family.marking(y)["first"]
+            problems["has no capture"] = ~(y > 0).any(1)
+            if names or not covered:
+                problems["is first caught at another occasion than in the model"] = marked != first
+        if not covered:
+            problems["is surveyed where the model lacks a covariate"] = gaps & ~np.isnan(y)
+        for problem, cells in problems.items():
+            if cells.any():
+                raise ValueError(
+                    f"`y`, data set {index}: row {np.argwhere(cells)[0][0]} {problem}."
+                )
+        yield y

@@ -2,27 +2,25 @@
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecojax.data import _output
-from ecojax.data._protection import Output, Source, protect_data
+from ecojax.data._protection import Source
 from ecojax.data.readers.tables._source import SourceName
 from ecojax.inference.density._data import Data
 from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
 from ecojax.models._registry import FAMILIES
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.problem._ready import problem_of
-from ecojax.models.saving import _priors as _saving_priors
+from ecojax.models.problem._ready import ReadyProblem, problem_of
+from ecojax.models.saving import _priors
 from ecojax.models.terms._noncentring import Noncentring
-from ecojax.storage._netcdf import Tree, is_plain
 
+Tree = dict[str, Any]
 # Counted records are not expanded for ArviZ beyond this many cells.
 _MAX_CELLS = 20_000_000
 
@@ -72,17 +70,11 @@ class Detached(ModelProblem):
         return super().labels(name, where)
 
 
-def destination(path: Any, output: Output, problem: ModelProblem) -> Path:
-    """A path that this kind of output can be written to, without replacing the problem's data."""
-    file = _output.destination(path)
-    protect_data(file, output, problem.source)
-    return file
-
-
-def pack(problem: ModelProblem) -> Tree:
+def pack(problem: ModelProblem, is_plain: Callable[[Any], bool]) -> Tree:
+    """The entry `model` of a saved fit. `is_plain` says whether a file can hold a value."""
     if isinstance(problem, Detached):
         return problem.saved
-    ready = problem.ready
+    ready = problem.ready if isinstance(problem, ReadyProblem) else None
     arguments: dict[str, Any] = {}
     if ready is None:
         arrays: list[Any] = [np.asarray(array) for array in problem.data.arrays]
@@ -157,7 +149,7 @@ def _pack_ready(model: ReadyModel) -> Tree:
     for parameter, parts in options.pop("priors").items():
         for part, prior in parts.items():
             try:
-                priors.setdefault(parameter, {})[part] = _saving_priors.pack(prior)
+                priors.setdefault(parameter, {})[part] = _priors.pack(prior)
             except TypeError as error:
                 unsaved.append(f"{parameter}{f': {part}' if part else ''} ({error})")
     fixed = options.pop("fixed")
@@ -211,7 +203,7 @@ def _unpack_ready(saved: Tree) -> ReadyModel:
     labels = saved["data"]["labels"] | {"source": _source_name(saved["data"])}
     data = family.data.data_class._unpack(labels, saved["data"]["arrays"])
     priors = {
-        parameter: {part: _saving_priors.unpack(prior) for part, prior in parts.items()}
+        parameter: {part: _priors.unpack(prior) for part, prior in parts.items()}
         for parameter, parts in saved["priors"].items()
     }
     with warnings.catch_warnings():

@@ -75,6 +75,7 @@ class VariableSource(Protocol):
     data: Any
     reserved: ClassVar[tuple[str, ...]]
     by_species: ClassVar[tuple[str, ...]]
+    implied: ClassVar[tuple[str, ...]]
 
 
 def factor(labels: Any, axis: int, rank: int) -> Covariate:

@@ -45,6 +45,8 @@ class Predictor:
     elsewhere: dict[str, np.ndarray] = field(default_factory=dict)
     #: The shape of `known`, if it has gaps on any of several processes.
     known_shape: tuple[int, ...] | None = None
+    #: Whether its formula is the family's own, and no option.
+    implied: bool = False
     #: Its random terms, and those on the data once it is bound.
     terms: tuple[Varying, ...] = ()
     effects: tuple[Effect, ...] = ()
@@ -71,15 +73,27 @@ class Predictor:
         if name in family.by_species:
             terms = (Varying(formula, ("species",), correlated=False, community=True), *terms)
         names += [key for term in terms for key in term.formula.variables]
-        variables = {key: _variable(family, name, grid, key) for key in dict.fromkeys(names)}
+        variables = {key: variable_on(family, name, grid, key) for key in dict.fromkeys(names)}
         for key in dict.fromkeys(key for term in terms for key in term.group if key not in names):
-            variables[key] = as_factor(_variable(family, name, grid, key), family.data._statistics)
+            variables[key] = as_factor(
+                variable_on(family, name, grid, key), family.data._statistics
+            )
         for pin in pins:
             if not family.data._statistics.any(pin.cells(variables)):
                 options = "; ".join(_levels(key, variables[key]) for key, _ in pin.conditions)
                 raise ValueError(f"`fixed`: {name} has no cell {pin.text}. For it, {options}.")
         values = _choices.pinned(grid, pins, variables, grid.reach.ndim)
-        return cls(name, grid, formula, text is None, pins, variables, values, terms=terms)
+        return cls(
+            name,
+            grid,
+            formula,
+            text is None,
+            pins,
+            variables,
+            values,
+            implied=name in family.implied,
+            terms=terms,
+        )
 
     @property
     def site(self) -> str:
@@ -275,7 +289,8 @@ def sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:
     return list(groups.values())
 
 
-def _variable(family: VariableSource, parameter: str, grid: Grid, name: str) -> Covariate:
+def variable_on(family: VariableSource, parameter: str, grid: Grid, name: str) -> Covariate:
+    """A design variable or a covariate, by its name in a formula, on the grid of a parameter."""
     covariates = family.data._variables
     column = spelled(name, (key for key in covariates if key == name or key not in family.reserved))
     if name in family.reserved and column is not None:

@@ -31,7 +31,6 @@ class _HMM(HMMFamily):
     name = "hmm"
     title = "Hidden Markov"
     reserved = (*CLOCKS, "state", "to", "event")
-    absent_first = False
 
     def __init__(self, data: Captures, **settings: Any) -> None:
         self.drawn: Drawn = settings["drawn"]
@@ -150,6 +149,9 @@ class _HMM(HMMFamily):
                 options = {"rank": 1, "timed": name in self.rates}
             grids[name] = self.grid(y, when, cells, possible=possible, **options)
         return grids
+
+    def shows_state(self, y: np.ndarray) -> None:
+        return None
 
     def _in_row(self, kind: str, table: SpecifiedTable, when: When) -> np.ndarray:
         """Whether each animal can be in each of a table's rows at each time."""

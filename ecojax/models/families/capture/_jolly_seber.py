@@ -5,6 +5,7 @@ number seen, which belongs to no row, makes that the full likelihood.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -18,19 +19,19 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import blocks, chances, given_arrival, product
-from ecojax.models._family import Total
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter
-from ecojax.models.families.capture import _groups, _state_augmentation
+from ecojax.models.families.capture import _groups, _state_augmentation, _totals
 from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import When, over_intervals
 from ecojax.models.families.capture._state_augmentation import StateAugmentation
+from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._fixed_values import pinned, read_pins
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
 _TRAITS = ("seen_last", "mixture", "stay", "Stay")
-_TOTALS = ("superpopulation", "abundance", "recruits", "stopover_duration")
 
 
 class _JollySeber(HMMFamily):
@@ -41,7 +42,6 @@ class _JollySeber(HMMFamily):
     reserved = ("time", "Time", *_TRAITS)
     states = ("absent", "present")
     timing: Mapping[str, When] = {"survival": "interval"}
-    quantities = _TOTALS[:3]
     once_site = "number_seen"
     derived = ("superpopulation",)
     implied = ("never_seen",)
@@ -185,12 +185,22 @@ class _JollySeber(HMMFamily):
     def derive(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
         return {"superpopulation": (arrays["seen"] + xp.exp(links["never_seen"])).sum(-1)}
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
-        if name not in _TOTALS:
-            return super().total(name, y, predictors)
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        def total(name: str, **uses: bool) -> dict[str, DerivedQuantity]:
+            return {name: _totals.quantity(name, partial(self._total, name), **uses)}
+
+        return (
+            total("superpopulation", reported=True, checked=True)
+            | total("abundance", reported=True, checked=True)
+            | total("recruits", reported=True)
+            | total("stopover_duration")
+        )
+
+    def _total(self, name: str, model: ReadyModel, counts: np.ndarray) -> Total:
+        """Each quantity is a function of the parameters, for each group."""
         kinds, data, design = self.kinds, self.data, self.design()
-        lost = np.zeros((len(kinds.seen), y.shape[1]))
-        np.add.at(lost, (kinds.of_row, self.last), data._counts * data._lost)
+        lost = np.zeros((len(kinds.seen), len(self.labels)))
+        np.add.at(lost, (kinds.of_row, self.last), counts * data._lost)
         design.pop("first")
 
         def moments(links: dict[str, Array], _: Array) -> tuple[Array, Array]:
@@ -206,7 +216,8 @@ class _JollySeber(HMMFamily):
                 value = self._present(enters, alive).sum((1, 2))
             return value.ravel(), jnp.zeros(value.size)
 
-        index = kinds.index(pd.Index(self.labels, name="time") if name in _TOTALS[1:3] else None)
+        by_time = name in ("abundance", "recruits")
+        index = kinds.index(pd.Index(self.labels, name="time") if by_time else None)
         return Total(index, moments, of_parameters=True)
 
 

@@ -37,6 +37,7 @@ class Marked(Family):
         require(data, Captures, self.name, "read_captures")
         super().__init__(data, **settings)
         self.intervals, self.period, self.labels = self.clock()
+        self.largest_code = len(data.states)
         self.first = self.start_of(data._y)
         self._elapsed = np.r_[0, np.cumsum(self.intervals)]
         self._known_births: np.ndarray | None = None

@@ -62,6 +62,9 @@ class _Multievent(MultistateFamily):
             "misclassification": self.grid(y, "occasion", both, rank=2, choice=same),
         }
 
+    def shows_state(self, y: np.ndarray) -> np.ndarray:
+        return (y > 0) & (y != self.unknown)
+
     def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         """With errors as likely as not, the states could swap their names."""
         rare: dict[str, Start] = {"misclassification": lambda _: -2.0}

@@ -1,6 +1,7 @@
 """Animals that survive, move and are seen, from their first capture on, with any traits."""
 
 from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -14,13 +15,14 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import at, blocks, chances, from_second, product, shares
-from ecojax.models._family import Total
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text
-from ecojax.models.families.capture import _horvitz_thompson, _state_augmentation
+from ecojax.models.families.capture import _state_augmentation, _totals
 from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
 from ecojax.models.families.capture._state_augmentation import StateAugmentation
+from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -179,17 +181,17 @@ class MultistateFamily(HMMFamily):
         found = shares(jnp.stack(weights, -1))
         return jnp.zeros((len(first), len(traits))).at[:, places].set(found)
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
-        if name != "abundance" and (name != "prevalence" or (self.shown > 0).sum() < 2):
-            return super().total(name, y, predictors)
-        return _by_occasion(self, name, y, predictors)
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        names = ["abundance", "prevalence"] if (self.shown > 0).sum() > 1 else ["abundance"]
+        return {name: _totals.quantity(name, partial(_by_occasion, self, name)) for name in names}
 
 
 def _by_occasion(
-    family: MultistateFamily, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]
+    family: MultistateFamily, name: str, model: ReadyModel, counts: np.ndarray
 ) -> Total:
     """The abundance or the prevalence of each state, on the occasions with a known detection."""
-    _horvitz_thompson.check_complete(family, name, y)
+    _totals.check_complete(model, name)
+    y, predictors = model._y, model._predictors
     detection = predictors["detection"]
     for key in (key for key in _SINCE_MARKING if key in detection.variables):
         raise ValueError(
@@ -212,12 +214,12 @@ def _by_occasion(
             f"`{name}` needs an occasion on which detection is known and above 0 for every animal. "
             "For a state that is never seen, use `unobservable=` in place of `fixed=`."
         )
-    caught = (y[:, times + 1] > 0) * family.data._counts[:, None]
+    caught = (y[:, times + 1] > 0) * counts[:, None]
     states = np.flatnonzero(family.shown)
     which = (traits.codes["state"][:, None] == states)[None] * 1.0
     design, records = family.design(), y[:, times + 1]
     marked = (times >= family.first[:, None]) & ~np.isnan(records)
-    marked = marked * family.data._counts[:, None]
+    marked = marked * counts[:, None]
     sure, exact = records[..., None] == family.shown[states], "misclassification" not in predictors
     certain = sure.any(-1, keepdims=True) & (family.plain and exact)
 
@@ -229,16 +231,16 @@ def _by_occasion(
         probs = jnp.where(certain, lax.stop_gradient(probs), probs)
         chance = chances(jnp.atleast_3d(links["detection"]))[0]
         chance = chance if chance.shape[1] == 1 else chance[:, times]
-        estimate, variance = _horvitz_thompson.total(caught, probs, chance, which)
+        estimate, variance = _totals.horvitz_thompson(caught, probs, chance, which)
         # The recaptures also estimate detection, so that the two errors partly cancel.
-        alive = _horvitz_thompson.total(marked, probs, jnp.ones(()), which)[0]
-        shared = alive - _horvitz_thompson.total(caught * (marked > 0), probs, chance, which)[0]
+        alive = _totals.horvitz_thompson(marked, probs, jnp.ones(()), which)[0]
+        shared = alive - _totals.horvitz_thompson(caught * (marked > 0), probs, chance, which)[0]
         if name == "prevalence":
             size = estimate.sum(-1, keepdims=True)
             estimate = estimate / size
             slopes = lax.stop_gradient((jnp.eye(len(states)) - estimate[:, None]) / size[:, None])
             values = product(jnp.asarray(which), slopes)
-            variance = _horvitz_thompson.total(caught, probs, chance, values)[1]
+            variance = _totals.horvitz_thompson(caught, probs, chance, values)[1]
             shared = (shared[..., None] * slopes).sum(1)
         return estimate.ravel(), variance.ravel(), shared.ravel()
 

@@ -12,12 +12,13 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import at, blocks, chances, given_arrival, product
-from ecojax.models._family import Total
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
-from ecojax.models.families.capture import _horvitz_thompson, _state_augmentation
+from ecojax.models.families.capture import _state_augmentation, _totals
 from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
 from ecojax.models.families.capture._state_augmentation import StateAugmentation
+from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._grid import Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -29,7 +30,6 @@ class _RobustDesign(HMMFamily):
     title = "Robust design"
     reserved = (*CLOCKS, "visit", "seen_before", "away", "mixture")
     timing: Mapping[str, When] = {"survival": "interval", "emigration": "interval"}
-    quantities = ("abundance",)
 
     def __init__(self, data: Captures, **settings: Any) -> None:
         super().__init__(data, **settings)
@@ -137,13 +137,17 @@ class _RobustDesign(HMMFamily):
         tables = initial, traits.with_dead(alive, dies), np.r_[0, traits.codes["marked"]]
         return HMMTables(*given_arrival(*tables, first, end), traits.sightings())
 
-    def total(self, name: str, y: np.ndarray, predictors: Mapping[str, Predictor]) -> Total:
-        if name != "abundance":
-            return super().total(name, y, predictors)
-        _horvitz_thompson.check_complete(self, name, y)
-        traits, design = self.traits, self.design()
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        return {
+            "abundance": _totals.quantity("abundance", self._abundance, reported=True, checked=True)
+        }
+
+    def _abundance(self, model: ReadyModel, counts: np.ndarray) -> Total:
+        """The animals present in each period, from the chance of being caught at least once."""
+        _totals.check_complete(model, "abundance")
+        y, traits, design = model._y, self.traits, self.design()
         within = self.period[:, None] == np.arange(len(self.labels))
-        kept, counts = ((y > 0) @ within).any(0), self.data._counts[:, None]
+        kept, counts = ((y > 0) @ within).any(0), counts[:, None]
         within, starts = within[:, kept], within[:, kept].argmax(0)
         caught = ((y > 0) @ within) * counts
         marked = (~np.isnan(y) @ within & (starts > self.first[:, None])) * counts
@@ -159,10 +163,10 @@ class _RobustDesign(HMMFamily):
             if traits.mixtures > 1 or not self.closed:
                 probs = self._of(self.chain(links, own), y, own)._own_probs(y)[:, starts, 1:]
                 probs = jnp.where(classes, probs[..., None], 0).sum(2)
-            estimate, variance = _horvitz_thompson.total(caught, probs, chance, one)
+            estimate, variance = _totals.horvitz_thompson(caught, probs, chance, one)
             # Whether marked animals return also estimates detection, so two errors partly cancel.
-            shared = _horvitz_thompson.total(marked, probs, one, one)[0]
-            shared -= _horvitz_thompson.total(caught * (marked > 0), probs, chance, one)[0]
+            shared = _totals.horvitz_thompson(marked, probs, one, one)[0]
+            shared -= _totals.horvitz_thompson(caught * (marked > 0), probs, chance, one)[0]
             return estimate.ravel(), variance.ravel(), shared.ravel()
 
         return Total(pd.Index(self.labels, name="time")[kept], moments, caught.sum(0))

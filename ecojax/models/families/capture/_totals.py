@@ -1,7 +1,8 @@
-"""A ready model's quantities of the population, with their uncertainty."""
+"""Quantities of a population of marked animals, such as its size, with their uncertainty."""
 
-import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,23 +11,52 @@ from jax import Array, lax
 from scipy.special import expit, logit, ndtri
 
 from ecojax.data._places import listing, variation
-from ecojax.fitted._fitted import Fitted
-from ecojax.fitted._predict import COLUMNS, count_limits
-from ecojax.models._family import Total
+from ecojax.models._family import DerivedQuantity
+from ecojax.models._model import ReadyModel
 from ecojax.models._options import spelled
+from ecojax.models._quantities import COLUMNS, Estimates, count_limits
 
 _MOST_GROUPS = 50
 
 
-def total(result: Fitted, name: str, level: float, by: str | None = None) -> pd.DataFrame:
-    model = result.problem.need_ready()
-    if result.problem.placement.distributed:
+class Total(NamedTuple):
+    """An estimator of a quantity of the population, such as its size on each occasion."""
+
+    index: pd.Index
+    #: From the links and the counted records: its estimates, and their variance at known links.
+    #: The slope of any third array is the covariance of their error with the score.
+    moments: Callable[[dict[str, Array], Array], tuple[Array, ...]]
+    #: The part that was seen, or None for a share.
+    seen: np.ndarray | float | None = 0.0
+    #: Whether it is a function of the parameters alone, and so has the limits of `derive`.
+    of_parameters: bool = False
+
+
+#: From a model and the count of each of its rows, which is 0 outside the group that is asked for.
+Estimator = Callable[[ReadyModel, np.ndarray], Total]
+
+
+def quantity(name: str, estimator: Estimator, **uses: bool) -> DerivedQuantity:
+    """The derived quantity for an estimator. `uses` are the other fields of `DerivedQuantity`."""
+    return DerivedQuantity(partial(_by_group, name, estimator), **uses)
+
+
+def _by_group(
+    name: str,
+    estimator: Estimator,
+    model: ReadyModel,
+    result: Estimates,
+    level: float,
+    by: str | None = None,
+) -> pd.DataFrame:
+    """The table for all animals, or one for each value of the covariate `by`."""
+    data, tables = model.data, {}
+    if data._processes > 1:
         raise ValueError(f"`{name}` needs all the rows in one process.")
     if by is None:
-        return _table(result, model._family.total(name, model._y, model._predictors), level)
+        return _table(model, result, estimator(model, data._counts), level)
     if model._family.groups() is not None:
         raise ValueError(f"For {model._family.name}, give `by` to the model, and fit it again.")
-    data, tables = model.data, {}
     variable = data._variables.get(spelled(str(by), data._variables))
     values = None if variable is None or variable.values[0].size > 1 else variable.values.ravel()
     if variable is None or values is None or np.isnan(values).any():
@@ -42,20 +72,18 @@ def total(result: Fitted, name: str, level: float, by: str | None = None) -> pd.
             f"`{by}` has {len(codes):,} values, and `by` takes {_MOST_GROUPS} at most."
         )
     for code in codes:
-        family = copy.copy(model._family)
-        family.data = copy.copy(data)
-        family.data._counts = data._counts * (values == code)
         label = code if variable.levels is None else variable.levels[int(code)]
-        tables[label] = _table(result, family.total(name, model._y, model._predictors), level)
+        total = estimator(model, data._counts * (values == code))
+        tables[label] = _table(model, result, total, level)
     return pd.concat(tables, names=[by])
 
 
-def _table(result: Fitted, quantity: Total, level: float) -> pd.DataFrame:
+def _table(model: ReadyModel, result: Estimates, total: Total, level: float) -> pd.DataFrame:
     """The variance is that from the parameters, plus any that would remain if they were known.
 
     The slope of a third moment, if there is one, is the covariance of that rest with the score.
     """
-    model, (index, moments, seen, of_parameters) = result.problem.need_ready(), quantity
+    index, moments, seen, of_parameters = total
     if of_parameters:
         table = result.derive(lambda values: moments(*model._links_at(values))[0], level=level)
         return table.set_axis(index)
@@ -68,7 +96,7 @@ def _table(result: Fitted, quantity: Total, level: float) -> pd.DataFrame:
     means, errors = (part.reshape(-1, len(index)) for part in result.moments(function))
     estimate, variance = means[0], means[1].clip(0)
     if result.maximum is None and not variance.any():
-        return _table(result, quantity._replace(of_parameters=True), level)
+        return _table(model, result, total._replace(of_parameters=True), level)
     se = np.sqrt(errors[0] ** 2 + variance)
     if len(errors) > 2:
         # With slopes d and c, the variance is V + d'Sd + 2 d'Sc = V - c'Sc + (d + c)'S(d + c).
@@ -84,3 +112,32 @@ def _table(result: Fitted, quantity: Total, level: float) -> pd.DataFrame:
             limits = count_limits(estimate, se, seen, level)
     columns = [estimate, se, *np.where(se == 0, estimate, limits)]
     return pd.DataFrame(np.transpose(columns), index, COLUMNS)
+
+
+def horvitz_thompson(
+    caught: Any, probs: Array, detection: Array, values: Any
+) -> tuple[Array, Array]:
+    """The sums of `values` over a population, and their variance at a known detection.
+
+    This is Horvitz and Thompson's estimator: each animal caught stands for 1 / detection animals.
+    `caught` (rows, times) counts animals. `probs`, of their hidden states, and `detection` have
+    an axis for those. `values` is (times or 1, hidden, sums), and the results (times, sums).
+    """
+    probs = jnp.where(caught[..., None] > 0, probs, 0)
+    weights = probs / jnp.where((probs > 0) & (detection > 0), detection, 1)
+    each, square, own = (
+        (a[..., None] * b).sum(2)
+        for a, b in [(weights, values), (weights, values**2), (probs, values)]
+    )
+    parts = each, each**2 - 2 * each * own + square
+    estimate, variance = ((caught[..., None] * part).sum(0) for part in parts)
+    return estimate, variance
+
+
+def check_complete(model: ReadyModel, name: str) -> None:
+    """Refuse a count of the population from a model that has dropped animals."""
+    if np.isnan(model._y).all(1).any():
+        raise ValueError(
+            f"`{name}` needs every animal that was caught, but missing='drop' left some of "
+            f"{model.data._source} out. Fill the gaps in the covariates."
+        )

@@ -1,8 +1,9 @@
 """Occupancy of many species, whose coefficients are drawn from community distributions."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import DynamicOccupancy, Occupancy
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import spelled
+from ecojax.models.families.survey import _species
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.terms._grid import Grid, factor
 
@@ -20,7 +23,6 @@ from ecojax.models.terms._grid import Grid, factor
 class _Community(Surveyed):
     name = "community_occupancy"
     title = "Community occupancy"
-    quantities = ("by_species",)
     unit = "row"
     reserved = ("season", "visit")
     by_species = ("colonization", "retention", "occupancy", "detection")
@@ -78,6 +80,18 @@ class _Community(Surveyed):
         return DynamicOccupancy.from_logits(
             initial, stays, arrives, detection, like=y, validate_args=False
         )
+
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        return {
+            "by_species": DerivedQuantity(_species.by_species, reported=True),
+            "richness": DerivedQuantity(_species.richness),
+        }
+
+    def figures(self) -> dict[str, Callable[..., Any]]:
+        return {"species": _species.plot_species, "richness": _species.plot_richness}
+
+    def species(self) -> tuple[np.ndarray, list[object]]:
+        return _species.codes_of(self.data, "species")
 
 
 def _after_year_zero(before: Array, persistence: Array, colonization: Array) -> Array:

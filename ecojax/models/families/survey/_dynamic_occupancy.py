@@ -8,7 +8,9 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import DynamicOccupancy
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
+from ecojax.models.families.survey._quantities import by_season
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.terms._grid import Grid, factor
 
@@ -16,7 +18,6 @@ from ecojax.models.terms._grid import Grid, factor
 class _DynamicOccupancy(Surveyed):
     name = "dynamic_occupancy"
     title = "Dynamic occupancy"
-    quantities = ("occupancy_by_season", "turnover", "occupied_sites")
     reserved = ("season", "visit")
     seasonal = True
 
@@ -41,6 +42,11 @@ class _DynamicOccupancy(Surveyed):
     def distribution(self, links: dict[str, Array], y: Array, **design: Array) -> DynamicOccupancy:
         ordered = (links[name] for name in ("initial", "persistence", "colonization", "detection"))
         return DynamicOccupancy.from_logits(*ordered, like=y, validate_args=False)
+
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        names = ("occupancy_by_season", "turnover")
+        own = {name: DerivedQuantity(partial(by_season, name), reported=True) for name in names}
+        return own | self.occupied_sites()
 
 
 def dynamic_occupancy(

@@ -8,6 +8,7 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import FalsePositiveOccupancy
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.terms._grid import Grid, Start
@@ -16,7 +17,6 @@ from ecojax.models.terms._grid import Grid, Start
 class _FalsePositives(Surveyed):
     name = "false_positive_occupancy"
     title = "False-positive occupancy"
-    quantities = ("occupied_sites",)
     ordered = ("detection", "false_positive")
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
@@ -29,12 +29,12 @@ class _FalsePositives(Surveyed):
         named: dict[str, Any] = links
         return FalsePositiveOccupancy.from_logits(**named, like=y, validate_args=False)
 
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        return self.occupied_sites(least=lambda y: (y == 2).any(-1))
+
     def starts(self, predictors: Mapping[str, Any]) -> dict[str, Start]:
         """0 lies midway between two mirror maxima. Random starts, within 2, keep this order."""
         return {"detection": lambda _: 1.0, "false_positive": lambda _: -3.0}
-
-    def least(self, y: np.ndarray) -> np.ndarray:
-        return (y == 2).any(-1)
 
 
 class _WithCertainty(_FalsePositives):

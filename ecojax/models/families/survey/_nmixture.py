@@ -1,5 +1,6 @@
 """The N-mixture model with formulas."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import jax
@@ -9,9 +10,11 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import NMixture
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.terms._grid import Grid
+from ecojax.models.terms._predictor import Predictor
 
 #: The parameter that each mixture adds.
 _MIXTURES = {
@@ -25,8 +28,20 @@ class _NMixture(Surveyed):
     name = "nmixture"
     title = "N-mixture"
     largest_code = np.inf
-    quantities = ("total_abundance",)
     runs_off = ("abundance",)
+
+    @property
+    def variant(self) -> str:  # type: ignore[override]
+        mixture = self.settings["mixture"].replace("_", " ").replace("poisson", "Poisson")
+        return f"{mixture}, beta-binomial" if self.settings["beta_binomial"] else mixture
+
+    def caveat(self, parameter: str, predictors: Mapping[str, Predictor]) -> str | None:
+        if parameter != "abundance" or "zero_inflation" not in predictors:
+            return None
+        return (
+            "In {models}, abundance is the mean without the extra zeros, and in the other models "
+            "that of all sites, so the average mixes two quantities. Average within one mixture."
+        )
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         size = self.by_site(y, "log")
@@ -42,7 +57,10 @@ class _NMixture(Surveyed):
         named: dict[str, Any] = links
         return NMixture.from_logits(**named, like=y, validate_args=False)
 
-    def animals(self, links: dict[str, Array], y: Array) -> tuple[Array, Array]:
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        return self.total_abundance(self._abundance)
+
+    def _abundance(self, links: dict[str, Array], y: Array) -> tuple[Array, Array]:
         free = {name: link for name, link in links.items() if name != "zero_inflation"}
 
         def expected(log: Array) -> Array:
@@ -82,4 +100,4 @@ def nmixture(
     scalars = _MIXTURES[mixture] + (("concentration",) if beta_binomial else ())
     formulas = {"abundance": abundance, "detection": detection, **dict.fromkeys(scalars)}
     options = {"mixture": mixture, "beta_binomial": bool(beta_binomial)}
-    return ReadyModel._build(_NMixture(data), formulas, fixed, priors, missing, options)
+    return ReadyModel._build(_NMixture(data, **options), formulas, fixed, priors, missing, options)

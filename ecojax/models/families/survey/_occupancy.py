@@ -5,6 +5,7 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import Occupancy
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.terms._grid import Grid
@@ -13,7 +14,6 @@ from ecojax.models.terms._grid import Grid
 class _Occupancy(Surveyed):
     name = "occupancy"
     title = "Occupancy"
-    quantities = ("occupied_sites",)
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         return {"occupancy": self.by_site(y, "logit"), "detection": self.by_visit(y)}
@@ -21,6 +21,9 @@ class _Occupancy(Surveyed):
     def distribution(self, links: dict[str, Array], y: Array, **design: Array) -> Occupancy:
         occupancy, detection = links["occupancy"], links["detection"]
         return Occupancy.from_logits(occupancy, detection, like=y, validate_args=False)
+
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        return self.occupied_sites()
 
 
 def occupancy(

@@ -1,49 +1,30 @@
-"""The derived quantities that ecologists usually report from a ready model."""
+"""The derived quantities of the families for sites: occupancy over time, and totals of sites."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
-from scipy.special import expit
 
-from ecojax.fitted._fitted import Fitted
-from ecojax.fitted._predict import COLUMNS, count_limits, describe_draws
 from ecojax.models._model import ReadyModel
-from ecojax.models._prediction import Prediction
-from ecojax.models.families.survey._surveyed import Surveyed
+from ecojax.models._quantities import COLUMNS, Estimates, count_limits, describe_draws
 
 # A posterior's total is taken over this many joint draws of the hidden states.
 _STATE_DRAWS = 4000
 
 
-def life_expectancy(result: Fitted, newdata: Any, population: bool, level: float) -> pd.DataFrame:
-    model = result.problem.need_ready()
-    predictor = model._predictors.get("survival")
-    if predictor is None or predictor.grid.link != "logit":
-        raise ValueError("`life_expectancy` needs a model with a `survival` on the logit scale.")
-    prediction = Prediction.of(predictor, newdata, population)
-    for name, variable in prediction.predictor.variables.items():
-        if variable.values[0].size > 1 and (newdata is None or name in prediction.crossed):
-            raise ValueError(
-                f"Survival depends on `{name}`, which changes during a life. Give it in `newdata` "
-                "for the expectancy if it stayed at that value, or use `derive`."
-            )
-
-    def natural(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            years = 1 / np.logaddexp(0, -eta)
-            return years, expit(-eta) * years**2
-
-    return result.predicted(prediction, natural, level)
+Links = dict[str, Array]
+Least = Callable[[np.ndarray], np.ndarray]
 
 
-def by_season(result: Fitted, name: str, level: float) -> pd.DataFrame:
+def _largest(y: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(y).max(-1)
+
+
+def by_season(name: str, model: ReadyModel, result: Estimates, level: float) -> pd.DataFrame:
     """Occupancy or turnover, over the sites whose covariates allow every season that any does."""
-    model = model_of(result, name)
     known = _known(model)
     seasons = int(known.any(0).sum())
     weights = model.data._counts * known[:, seasons - 1]
@@ -67,31 +48,40 @@ def by_season(result: Fitted, name: str, level: float) -> pd.DataFrame:
     return result.derive(function, level=level).set_axis(index)
 
 
-def occupied_sites(result: Fitted, level: float, seed: int) -> pd.DataFrame:
-    model = model_of(result, "occupied_sites")
+def occupied_sites(
+    model: ReadyModel,
+    result: Estimates,
+    level: float,
+    seed: int = 0,
+    *,
+    occupied: Callable[[Links, Array], Array],
+    least: Least = _largest,
+) -> pd.DataFrame:
+    """The finite-sample occupancy. `occupied` gives each site's chance, given its records."""
 
-    def moments(links: dict[str, Array], y: Array) -> tuple[Array, Array]:
-        chance = cast(Surveyed, model._family).occupied(links, y).clip(0, 1)
+    def moments(links: Links, y: Array) -> tuple[Array, Array]:
+        chance = occupied(links, y).clip(0, 1)
         return chance, chance * (1 - chance)
 
-    table = _total(result, model, moments, 1, level, seed)
+    table = total_of_states(model, result, level, seed, moments=moments, least=least, most=1)
     return table.assign(upper=np.minimum(table["upper"], table["sites"]))
 
 
-def total_abundance(result: Fitted, level: float, seed: int) -> pd.DataFrame:
-    model = model_of(result, "total_abundance")
-    return _total(result, model, cast(Surveyed, model._family).animals, None, level, seed)
-
-
-def _total(
-    result: Fitted,
+def total_of_states(
     model: ReadyModel,
-    moments: Callable[[dict[str, Array], Array], tuple[Array, Array]],
-    most: int | None,
+    result: Estimates,
     level: float,
-    seed: int,
+    seed: int = 0,
+    *,
+    moments: Callable[[Links, Array], tuple[Array, Array]],
+    least: Least = _largest,
+    most: int | None = None,
 ) -> pd.DataFrame:
-    """The sum of the hidden states, each cut to `most`, from their `moments` by site and season."""
+    """The sum of the hidden states over the sites, each cut to `most`, in each season.
+
+    `moments` gives the mean and the variance of each state given the records, and `least` the
+    state that the records prove.
+    """
     weights = model.data._counts[:, None] * _known(model)
 
     def function(values: Mapping[str, Array]) -> Array:
@@ -107,8 +97,7 @@ def _total(
     else:
         (mean, variance), (error, _) = np.reshape(result.moments(function), (2, 2, -1))
         se = np.sqrt(error**2 + variance)
-        least = cast(Surveyed, model._family).least(model._y)
-        seen = (least.reshape(weights.shape) * weights).sum(0)
+        seen = (least(model._y).reshape(weights.shape) * weights).sum(0)
         limits = count_limits(mean, se, seen, level)
         table = pd.DataFrame(np.array([mean, se, *limits]).T, columns=COLUMNS)
     table["sites"] = weights.sum(0)
@@ -126,11 +115,3 @@ def _known(model: ReadyModel) -> np.ndarray:
         elif not predictor.grid.drops_cells:
             changes = changes & predictor.known()
     return np.logical_and.accumulate(np.hstack([start, changes]), axis=1)
-
-
-def model_of(result: Fitted, quantity: str, *, listed: str | None = None) -> ReadyModel:
-    """The model, if its family lists the quantity, or the one that is `listed` in its stead."""
-    model, listed = result.problem.need_ready(), listed or quantity
-    if listed not in model._family.quantities:
-        raise model._family.lacks(quantity)
-    return model

@@ -7,6 +7,7 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import RoyleNichols
+from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.survey._surveyed import Surveyed
 from ecojax.models.terms._grid import Grid
@@ -15,7 +16,6 @@ from ecojax.models.terms._grid import Grid
 class _RoyleNichols(Surveyed):
     name = "royle_nichols"
     title = "Royle-Nichols"
-    quantities = ("occupied_sites", "total_abundance")
     runs_off = ("abundance",)
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
@@ -25,10 +25,13 @@ class _RoyleNichols(Surveyed):
         abundance, detection = links["abundance"], links["detection"]
         return RoyleNichols.from_logits(abundance, detection, like=y, validate_args=False)
 
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        return self.occupied_sites() | self.total_abundance(self._abundance)
+
     def occupied(self, links: dict[str, Array], y: Array) -> Array:
         return 1 - self.distribution(links, y).state_probs(y, max_abundance=0)[..., 0]
 
-    def animals(self, links: dict[str, Array], y: Array) -> tuple[Array, Array]:
+    def _abundance(self, links: dict[str, Array], y: Array) -> tuple[Array, Array]:
         def expected(log: Array) -> Array:
             return self.distribution(links | {"abundance": log}, y).expected_abundance(y)
 

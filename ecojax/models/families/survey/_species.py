@@ -1,6 +1,7 @@
 """What ecologists report from a community model: each species' rates, and richness."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +9,23 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ecojax.fitted import _hidden
-from ecojax.fitted._fitted import Fitted
-from ecojax.fitted._predict import COLUMNS
+from ecojax.data._surveys import Surveys
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._model import ReadyModel
 from ecojax.models._options import spelled
-from ecojax.models.families.survey._quantities import model_of
+from ecojax.models._quantities import COLUMNS, Estimates
 from ecojax.models.terms._effects import as_factor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _RATES = ("colonization", "persistence", "occupancy", "detection")
 _DRAWS = 1000
 
 
-def by_species(result: Fitted, level: float) -> pd.DataFrame:
-    model = model_of(result, "by_species")
-    codes, species = _factor(model, "species")
+def by_species(model: ReadyModel, result: Estimates, level: float) -> pd.DataFrame:
+    """Each species' probabilities, averaged over its sites, seasons and visits."""
+    codes, species = codes_of(model.data, "species")
     names, weights = [name for name in _RATES if name in model._reported], {}
     for name in names:
         reach = model._reported[name].grid.reach
@@ -47,11 +49,12 @@ def by_species(result: Fitted, level: float) -> pd.DataFrame:
     return result.derive(function, level=level).set_axis(index)
 
 
-def richness(result: Fitted, level: float, seed: int, *, mean: bool = False) -> pd.DataFrame:
-    """By site and season, or with `mean` over the sites."""
+def richness(
+    model: ReadyModel, result: Estimates, level: float, seed: int = 0, *, mean: bool = False
+) -> pd.DataFrame:
+    """The species present given the records: by site and season, or a `mean` by season."""
     whole_number("seed", seed, 0)
-    model = model_of(result, "richness", listed="by_species")
-    result.problem.check_counts()
+    model._check_counts()
     rows, rng = model.data._expansion(), np.random.default_rng(seed)
     site, sites = _sites(model, rows)
     seasons = model.data.seasons
@@ -64,7 +67,7 @@ def richness(result: Fitted, level: float, seed: int, *, mean: bool = False) -> 
 
     # Given the parameters, species are independent, so their chances give the richness exactly.
     moments, drawn = [], []
-    for probs in _hidden.each_state_probs(result.problem, result.sample_points(_DRAWS, rng)):
+    for probs in result.sample_state_probs(_DRAWS, rng):
         chance = probs[..., 1].clip(0, 1)
         moments.append([total(chance), total(chance * (1 - chance)) / (len(sites) if mean else 1)])
         drawn.append(total(rng.random(chance.shape) < chance))
@@ -86,9 +89,23 @@ def richness(result: Fitted, level: float, seed: int, *, mean: bool = False) -> 
     return table.set_axis(pd.MultiIndex([sites, seasons], codes, names=["site", "season"]))
 
 
-def _factor(model: ReadyModel, name: str) -> tuple[np.ndarray, list[object]]:
-    """The code of each counted row, and the labels that occur."""
-    data = model.data
+def plot_species(model: ReadyModel, result: Estimates, level: float, title: str) -> "Figure":
+    from ecojax import plots  # matplotlib is slow to import.
+
+    table = by_species(model, result, level)
+    tables = {name: table.loc[name] for name in table.index.unique(0)}
+    return plots.intervals(tables, label="probability", title=title)
+
+
+def plot_richness(model: ReadyModel, result: Estimates, level: float, title: str) -> "Figure":
+    from ecojax import plots
+
+    means = richness(model, result, level, mean=True) if len(model.data.seasons or ()) > 1 else None
+    return plots.richness(richness(model, result, level), means, title=f"Species richness. {title}")
+
+
+def codes_of(data: Surveys, name: str) -> tuple[np.ndarray, list[object]]:
+    """The code of each counted row, and the labels that occur, for the covariate `name`."""
     factor = as_factor(data._variables[spelled(name, data._variables)])
     values = np.broadcast_to(factor.values.reshape(len(factor.values), -1)[:, 0], len(data._y))
     if np.isnan(values).any():
@@ -99,13 +116,14 @@ def _factor(model: ReadyModel, name: str) -> tuple[np.ndarray, list[object]]:
 
 
 def _sites(model: ReadyModel, rows: np.ndarray) -> tuple[np.ndarray, list[object]]:
+    """The code of the site of each of the `rows`, and the labels of the sites."""
     data = model.data
     if data._numbers or spelled("site", data._variables) is None:
         raise ValueError(
             f"{data._source} has no column `site`, so its rows cannot be added up by site. Name "
             "its column with read_surveys(..., site=)."
         )
-    (site, sites), species = _factor(model, "site"), _factor(model, "species")[0]
+    (site, sites), species = codes_of(model.data, "site"), codes_of(model.data, "species")[0]
     twice = pd.DataFrame({"site": site[rows], "species": species[rows]}).duplicated().to_numpy()
     if twice.any():
         raise ValueError(

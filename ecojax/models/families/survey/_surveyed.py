@@ -1,14 +1,15 @@
 """What the models of repeated visits to sites share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
 
 from ecojax.data import Surveys
-from ecojax.models._family import Family, Timeline, require
+from ecojax.models._family import DerivedQuantity, Family, Timeline, require
+from ecojax.models.families.survey import _quantities
 from ecojax.models.terms._grid import Grid, Link, factor
 from ecojax.models.terms._predictor import Predictor
 
@@ -22,13 +23,13 @@ class Surveyed(Family):
     reserved: ClassVar[tuple[str, ...]] = ("visit",)
     #: Whether the records have seasons.
     seasonal: ClassVar[bool] = False
-    #: The largest value that a record may hold, and what the values mean.
-    largest_code: ClassVar[float] = 1
+    largest_code: float = 1
+    #: What the values of a record mean.
     codes: ClassVar[str] = "0 (not detected) or 1 (detected)"
 
-    def __init__(self, data: Surveys) -> None:
+    def __init__(self, data: Surveys, **settings: Any) -> None:
         require(data, Surveys, self.name, "read_surveys")
-        super().__init__(data)
+        super().__init__(data, **settings)
 
     def check(self) -> None:
         data = self.data
@@ -56,21 +57,24 @@ class Surveyed(Family):
     def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         return {"the change in occupancy": np.array(True)}
 
-    @property
-    def counts(self) -> bool:
-        return self.largest_code == np.inf
-
     def occupied(self, links: dict[str, Array], y: Array) -> Array:
-        """For `occupied_sites`: the chance of each site in each season, given the records."""
+        """The chance that each site is occupied in each season, given the records."""
         return self.distribution(links, y).state_probs(y)[..., 1]
 
-    def animals(self, links: dict[str, Array], y: Array) -> tuple[Array, Array]:
-        """For `total_abundance`: the mean and the variance at each site, given the records."""
-        raise self.lacks("total_abundance")
+    def occupied_sites(self, **options: Any) -> dict[str, DerivedQuantity]:
+        """That entry of `quantities`, for a family whose hidden state is occupancy."""
+        table = partial(_quantities.occupied_sites, occupied=self.occupied, **options)
+        return {"occupied_sites": DerivedQuantity(table, reported=True)}
 
-    def least(self, y: np.ndarray) -> np.ndarray:
-        """The hidden state that the records prove, by site and season."""
-        return np.nan_to_num(y).max(-1)
+    def total_abundance(
+        self, moments: Callable[..., tuple[Array, Array]]
+    ) -> dict[str, DerivedQuantity]:
+        """That entry of `quantities`, from each site's mean and variance given the records."""
+        return {
+            "total_abundance": DerivedQuantity(
+                partial(_quantities.total_of_states, moments=moments), reported=True
+            )
+        }
 
     def by_site(self, y: np.ndarray, link: Link) -> Grid:
         def place(values: np.ndarray) -> np.ndarray | None:

@@ -1,1 +1,0 @@
-"""The derived quantities that ecologists report, such as abundance and turnover."""
