@@ -12,10 +12,9 @@ def components(result: Fitted) -> pd.DataFrame:
     result.need_formulas("variance_components")
     sites, labels = [], list[Any]()
     for effect in result.problem.effects:
-        term = effect.parameter, effect.term.name
-        sites += [effect.sd_site] + [effect.cor_site] * bool(effect.pairs)
-        labels += [(*term, "sd", column) for column in effect.columns]
-        labels += [(*term, "cor", pair) for pair in effect.pairs]
+        for site, (statistic, terms) in effect.components().items():
+            sites.append(site)
+            labels += [(effect.parameter, effect.name, statistic, term) for term in terms]
     return _table(result, sites, labels, ["parameter", "group", "statistic", "term"])
 
 
@@ -23,7 +22,7 @@ def predicted(result: Fitted) -> pd.DataFrame:
     result.need_formulas("random_effects")
     effects = result.problem.effects
     labels = [
-        (effect.parameter, effect.term.name, level, column)
+        (effect.parameter, effect.name, level, column)
         for effect in effects
         for level in effect.level_names
         for column in effect.columns

@@ -63,7 +63,7 @@ def _predicted(problem: ModelProblem, parameter: str, newdata: Any) -> Chosen:
     predictor = problem.predictor(parameter)
     prediction = Prediction.of(predictor, newdata, population=True)
     for name in set(predictor.variables) - set(prediction.variables):
-        grouping = any(name in effect.term.group for effect in problem.effects)
+        grouping = any(name in effect.group for effect in problem.effects)
         if grouping and newdata is not None and spelled(name, _frame(newdata)) is not None:
             raise ValueError(
                 f"One level of `{name}` has a random effect, which is integrated out and has no "

@@ -26,8 +26,8 @@ def constant_terms(family: Family, predictor: Predictor) -> list[str]:
         levels = effect.index[_on(predictor.used, effect.index)]
         if len(used := effect.design.statistics.unique(levels)) == 1:
             texts.append(
-                f"{predictor.name}: `{effect.term.name}` has one level, "
-                f"{effect.level_names[used[0]]}, in the records that bear on it, so {effect.term} "
+                f"{predictor.name}: `{effect.name}` has one level, "
+                f"{effect.level_names[used[0]]}, in the records that bear on it, so {effect} "
                 "is constant and has no spread to estimate. Leave it out."
             )
     return list(dict.fromkeys(texts))

@@ -132,6 +132,6 @@ def _differs(
     if predictor.design is None:
         return False
     free = np.isnan(fixed) & np.ones(len(next(iter(before.values())).values), bool)
-    grouped = any(_AGES & set(effect.term.group) for effect in predictor.effects)
+    grouped = any(_AGES & set(effect.group) for effect in predictor.effects)
     designs = [predictor.design, *(effect.design for effect in predictor.effects)]
     return any((free & (grouped | design.differs(before, after))).any() for design in designs)

@@ -21,7 +21,7 @@ from ecojax.models._doubts import FitWarning, constant_terms, warn_caller
 from ecojax.models._family import Family
 from ecojax.models._options import by_parameter, spelled
 from ecojax.models.terms import _choices, _dense, _links
-from ecojax.models.terms._effects import Effect
+from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms._predictor import Predictor, sharing
 
@@ -163,7 +163,7 @@ class ReadyModel:
                 names = [predictor.columns[i] for i in sorted(places)]
                 names = names if len(names) < 5 else [names[0], "...", names[-1]]
                 lines.append(f"    prior of {', '.join(names)}: {text}")
-            lines += [line for one in predictor.effects if priors for line in one.describe()]
+            lines += [line for one in predictor.effects if priors for line in one.describe_priors()]
         return "\n".join(lines + _gaps.sentences(self.dropped))
 
     def _title(self) -> str:
@@ -177,9 +177,7 @@ class ReadyModel:
         formula = f"~{predictor.formula.text.strip().lstrip('~').strip()}"
         line = f"  {predictor.name} {formula}, {predictor.grid.link} link"
         pins = (f"    fixed: {p.text or 'all'} = {p.value:g}" for p in predictor.pins)
-        groups = (
-            f"    varies by {e.term.name}: {len(e.levels):,} levels" for e in predictor.effects
-        )
+        groups = (f"    varies by {e.name}: {e.shape[0]:,} levels" for e in predictor.effects)
         return [line, *dict.fromkeys(groups), *pins]
 
     def _check_counts(self) -> None:
@@ -193,7 +191,7 @@ class ReadyModel:
             )
 
     @property
-    def _effects(self) -> list[Effect]:
+    def _effects(self) -> list[LatentTerm]:
         return [effect for predictor in self._predictors.values() for effect in predictor.effects]
 
     @cached_property
@@ -215,10 +213,12 @@ class ReadyModel:
                 reported[one.name] = replace(one, variables=variables, plus=tuple(rivals))
         return reported
 
-    def _guided(self, guides: Mapping[str, Noncentring | None]) -> Self:
+    def _with_noncentring(self, noncentring: Mapping[str, Noncentring | None]) -> Self:
         """The same model, with other coordinates for the random effects of each site."""
         predictors = {
-            name: replace(p, effects=tuple(replace(e, guide=guides[e.site]) for e in p.effects))
+            name: replace(
+                p, effects=tuple(replace(e, noncentring=noncentring[e.site]) for e in p.effects)
+            )
             for name, p in self._predictors.items()
         }
         return replace(self, _predictors=predictors)
@@ -355,7 +355,7 @@ def _form(predictor: Predictor) -> Hashable:
         (np.shape(predictor.idle), predictor.idle.tobytes()),
         tuple((block.columns.start, block.columns.stop) for block in blocks),
         tuple((piece.places, piece.text) for piece in pieces),
-        tuple((e.site, e.shape, e.single, e.cor_prior is None) for e in predictor.effects),
+        tuple(e.key for e in predictor.effects),
         predictor.single,
     )
 

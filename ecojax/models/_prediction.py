@@ -79,7 +79,7 @@ class Prediction:
         def has(name: str) -> bool:
             return frame is None or name in design or spelled(name, frame) is not None
 
-        predictor = predictor.among(lambda e: not population and all(map(has, e.term.group)))
+        predictor = predictor.among(lambda e: not population and all(map(has, e.group)))
         if frame is None:
             variables = predictor.distinct(list(predictor.variables))
             return cls(predictor, _index(variables), variables)
@@ -144,10 +144,7 @@ class Prediction:
             raise ValueError(
                 f"{predictor.name} is fixed, and `newdata` has a row that it is not for."
             )
-        effects = {
-            one.site: (one.find(variables, free), one.dense(one.design.evaluate(variables, free)))
-            for one in predictor.effects
-        }
+        effects = {one.site: one.evaluate(variables, free) for one in predictor.effects}
         plus = [replace(self, predictor=other).rows(chosen) for other in predictor.plus]
         parts = matrix, offset, fixed if predictor.holds else None, idle, reference, target
         return PredictionRows(*parts, effects, plus, predictor.site, grid.link)

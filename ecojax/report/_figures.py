@@ -80,7 +80,7 @@ def _effects(result: Fitted, level: float, heading: str) -> Figure:
     for effect in effects:
         for i, column in enumerate(effect.columns):
             table = found[effect.site].iloc[i :: len(effect.columns)].set_axis(effect.level_names)
-            name = f"{effect.parameter}: {column} by {effect.term.name}"
+            name = f"{effect.parameter}: {column} by {effect.name}"
             tables[name] = table.sort_values("estimate") if len(table) > 40 else table
     return plots.intervals(tables, label="effect, on the link scale", zero=True, title=title)
 

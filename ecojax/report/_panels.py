@@ -43,7 +43,7 @@ def variables(problem: ModelProblem, names: list[str]) -> list[str]:
 def _shown(predictor: Predictor, x: Any, given: pd.DataFrame) -> Predictor:
     """Groups such as sites are too many to draw, so only those that are asked for count."""
     asked = {x, *given, *predictor.grid.design}
-    return predictor.among(lambda effect: asked >= set(effect.term.group))
+    return predictor.among(lambda effect: asked >= set(effect.group))
 
 
 def _usable(predictor: Predictor) -> list[str]:

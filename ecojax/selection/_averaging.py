@@ -17,9 +17,9 @@ from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import listing
 from ecojax.models._prediction import Prediction
 from ecojax.models._quantities import COLUMNS, describe_draws
-from ecojax.models.terms._effects import as_factor
 from ecojax.models.terms._links import inverse_link
 from ecojax.models.terms._predictor import Predictor
+from ecojax.models.terms._random_effect import as_labels
 from ecojax.selection._candidates import Candidate, announce, candidates_of, named
 from ecojax.selection._compare import Fits, ranking
 
@@ -117,7 +117,7 @@ def _on_common_rows(
             variable = candidate.problem.variable(host, name)
         except ValueError:
             return None
-        return variable if name in numbers else as_factor(variable)
+        return variable if name in numbers else as_labels(variable)
 
     for candidate, host in zip(candidates, predictors, strict=True):
         found = {name: on(candidate, host, name) for name in dict(every)}

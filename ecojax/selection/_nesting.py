@@ -1,7 +1,6 @@
 """Whether one ready model is a special case of another, and one on the edge of its range."""
 
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -83,12 +82,8 @@ def _in_effects(small: Predictor, large: Predictor) -> list[str]:
     def spreads(predictor: Predictor) -> tuple[dict[Any, str], set[frozenset[Any]]]:
         singles, pairs = dict[Any, str](), set[frozenset[Any]]()
         for effect in predictor.effects:
-            group = frozenset(effect.term.group)
-            # The intercept varies at the centre of the other columns, so that is part of each.
-            centres = [f"{centre + 0.0:.7g}" for centre in effect.centre]
-            keys = [(group, *column) for column in zip(effect.columns, centres, strict=True)]
-            singles |= dict(zip(keys, effect.labels(effect.sd_site) or (), strict=True))
-            pairs |= set(map(frozenset, combinations(keys, 2))) if effect.pairs else set()
+            labels, correlated = effect.variances()
+            singles, pairs = singles | labels, pairs | correlated
         return singles, pairs
 
     (ours, our_pairs), (theirs, their_pairs) = spreads(small), spreads(large)

@@ -68,8 +68,8 @@ class Checkpoint:
         if (saved := self._saved) is None:
             return None
         if saved["guides"]:
-            guides = {site: Noncentring(*parts) for site, parts in saved["guides"].items()}
-            self.problem = self.problem.with_guides(guides)
+            noncentring = {site: Noncentring(*parts) for site, parts in saved["guides"].items()}
+            self.problem = self.problem.with_noncentring(noncentring)
         first, now = (
             [Chain(**by_field(one, _CHAIN_KEYS)) for one in saved[key]]
             for key in ("first", "chains")
@@ -99,7 +99,9 @@ class Checkpoint:
             return
         tree = {
             "identity": self._identity,
-            "guides": {effect.site: list(effect.guide or ()) for effect in self.problem.effects},
+            "guides": {
+                effect.site: list(effect.noncentring or ()) for effect in self.problem.effects
+            },
             "quick": progress.scaling is Scaling.UNSCALED,
             "first": [by_key(chain, _CHAIN_KEYS) for chain in progress.first],
             "chains": [by_key(chain, _CHAIN_KEYS) for chain in progress.chains],

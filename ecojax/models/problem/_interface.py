@@ -29,7 +29,7 @@ from ecojax.inference.optimize._optimizer_result import Evaluate
 from ecojax.models._family import DerivedQuantity
 from ecojax.models.problem import _replicates
 from ecojax.models.problem._replicates import Replicate
-from ecojax.models.terms._effects import Effect
+from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._predictor import Predictor
 
 T = TypeVar("T")
@@ -135,7 +135,7 @@ class ModelProblem(Problem):
         return None
 
     @property
-    def effects(self) -> list[Effect]:
+    def effects(self) -> list[LatentTerm]:
         """The random terms of its formulas."""
         return []
 
@@ -157,7 +157,7 @@ class ModelProblem(Problem):
         """The model in coordinates that suit NUTS. `evaluator` gives a posterior's objective."""
         return self
 
-    def with_guides(self, guides: Mapping[str, Any]) -> Self:
+    def with_noncentring(self, noncentring: Mapping[str, Any]) -> Self:
         """The model with this partial non-centring of each of its `effects`."""
         return self
 

@@ -71,10 +71,7 @@ class PaddedProblem(Problem):
         self._prior = prior or _dense_prior.flat(predictors, width)
         unknown = any(cells["known"] is not None for cells in arrays["rows"]["cells"].values())
         self._unknowns = unknown and type(family).with_unknowns is not Family.with_unknowns
-        terms = [
-            (e.parameter, e.site, e.sd_site, e.shape, e.single, e.term.community, bool(e.pairs))
-            for e in ready._effects
-        ]
+        terms = [effect.key for effect in ready._effects]
         form = type(family), family.form, ready._slots, tuple(terms), self._unknowns
         # The trace sees its arrays flat, so the key must say which there are.
         self.key = "padded", form, tuple(arrays["rows"]["design"]), arrays["counts"] is None
@@ -158,9 +155,11 @@ class PaddedProblem(Problem):
         for predictor, start in zip(ready._predictors.values(), self._starts, strict=False):
             for effect in predictor.effects:
                 effects.append(own := effect.tables())
-                if effect.guide is not None:
-                    places = start + np.arange(effect.guide.cross.shape[-1])
-                    own["guide"][-1] = Padding(places, self._width).pad(effect.guide.cross)
+                if effect.noncentring is not None:
+                    places = start + np.arange(effect.noncentring.cross.shape[-1])
+                    own["noncentring"][-1] = Padding(places, self._width).pad(
+                        effect.noncentring.cross
+                    )
         tables = {"prior": [list(table), *matrices], "effects": effects}
         if (groups := ready._family.groups()) is not None:
             count, rows = len(groups[0]), ready._tables()[ONCE]

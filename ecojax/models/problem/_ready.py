@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from numpyro.distributions import Unit
 from scipy.special import logit
 
@@ -18,13 +19,14 @@ from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference.compile._function import Padded, PointFunction
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._placement import Placement
-from ecojax.inference.density import _checks
+from ecojax.inference.density import _checks, _sites
 from ecojax.inference.density._data import Data
 from ecojax.inference.density._problem import Point, Precision, Problem
 from ecojax.inference.density._sites import Site, Target, Trace
 from ecojax.inference.loo._pointwise import Units
 from ecojax.inference.optimize._optimizer_result import Evaluate
-from ecojax.inference.rows._layout import Rows
+from ecojax.inference.rows._layout import BlockLayout, Rows, into_blocks
+from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
 from ecojax.models import _gaps
 from ecojax.models._doubts import order_doubts
@@ -36,14 +38,16 @@ from ecojax.models.families.capture._state_augmentation import swapping
 from ecojax.models.problem import _linear, _padded, _replicates, _units, _values
 from ecojax.models.problem._interface import ModelProblem, StateLabels, T
 from ecojax.models.problem._padded import PaddedProblem
-from ecojax.models.problem._reparameterization import guided
+from ecojax.models.problem._reparameterization import noncentred
 from ecojax.models.problem._replicates import Replicate
-from ecojax.models.problem._term_by_term import rows_of
-from ecojax.models.terms._effects import Effect
+from ecojax.models.problem._term_by_term import rows_of, split
+from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._predictor import Predictor, variable_on
 
 # The model's checks must pass on one of this many data sets, and as many failures are explained.
 _TRIED = 10
+# Fewer rows than this are fitted sooner than they are pooled.
+_WORTH_POOLING = 200
 
 
 class ReadyProblem(ModelProblem):
@@ -127,12 +131,14 @@ class ReadyProblem(ModelProblem):
             )
         super().integrate([effect.site for effect in self.ready._effects], num_nodes)
 
-    def with_guides(self, guides: Mapping[str, Any]) -> Self:
-        return type(self)(self.ready._guided(guides), self.precision, None, self.placement)
+    def with_noncentring(self, noncentring: Mapping[str, Any]) -> Self:
+        return type(self)(
+            self.ready._with_noncentring(noncentring), self.precision, None, self.placement
+        )
 
     @property
     def reported(self) -> list[str]:
-        shown = {effect.cholesky_site: effect.cor_site for effect in self.ready._effects}
+        shown = {k: v for effect in self.effects for k, v in effect.reported_as.items()}
         return [shown.get(name, name) for name in super().reported]
 
     def is_effect(self, name: str) -> bool:
@@ -235,8 +241,7 @@ class ReadyProblem(ModelProblem):
                     )
                 values[site] = (np.log if log else logit)(value.astype(float))
         for effect in self.ready._effects:
-            if effect.cor_site in values and effect.cholesky_site not in values:
-                values[effect.cholesky_site] = effect.cholesky(values[effect.cor_site])
+            values |= effect.as_parameters(values)
         return values
 
     @property
@@ -292,7 +297,7 @@ class ReadyProblem(ModelProblem):
         return [self.parameters[name].site for name in self.ready._family.runs_off]
 
     @property
-    def effects(self) -> list[Effect]:
+    def effects(self) -> list[LatentTerm]:
         return self.ready._effects
 
     def latent_sites(self, point: Point) -> list[str]:
@@ -303,7 +308,7 @@ class ReadyProblem(ModelProblem):
         return self.ready._family.derived
 
     def for_sampler(self, evaluator: Callable[[Self], Evaluate]) -> Self:
-        return guided(self, evaluator) if self.random else self
+        return noncentred(self, evaluator) if self.random else self
 
     @property
     def quantities(self) -> dict[str, DerivedQuantity]:
@@ -432,9 +437,64 @@ class ReadyProblem(ModelProblem):
         return {"y": rng}
 
     def replicates(self, sets: Iterable[dict[str, np.ndarray]], num: int) -> Iterator[Replicate]:
-        return _replicates.with_records(
-            self, self.ready, (one["y"] for one in sets), num, self.is_small
-        )
+        """Each set is pooled. For a compiled batch, it is padded to the size of the last."""
+        ready = self.ready
+        whole, size = ready._whole(unknowns=False), 0
+        count = len(whole["rows"]["y"])
+        leaves = jax.tree.leaves({**whole["rows"], "y": None})
+        kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[
+            1
+        ]
+        pools = count > _WORTH_POOLING and kinds.max() < count / 4
+        templates: dict[Any, tuple[RowSum, BlockLayout]] = {}
+        few = not self.random and _linear.are_few(ready, num)
+
+        def objective(
+            arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling
+        ) -> PointFunction:
+            trace = partial(traced, arrays, y, target, scaling)
+            if few and self.is_small(len(y)):
+                return (
+                    _linear.objective(ready, self.dtype, arrays, target, scaling, trace) or trace()
+                )
+            return trace()
+
+        def traced(
+            arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling
+        ) -> PointFunction:
+            parts, counts = split(self, arrays)[:2]
+            key = (target, scaling, len(y), parts[0].dtype)
+            if key not in templates:
+                rows = rows_of(self, arrays, len(y))
+                templates[key] = (
+                    self.sum_over(rows, target, scaling),
+                    BlockLayout.of(rows, self.placement),
+                )  # type: ignore[assignment]
+            template, shape = templates[key]
+            return template.over(*into_blocks(parts, counts, shape))
+
+        def at(arrays: Arrays, point: ArrayLike) -> Trace:
+            values = {name: site["value"] for name, site in self.coefficients.at(point).items()}
+            rows = jax.tree.map(jax.numpy.asarray, arrays["rows"])
+            distribution = self.distribution(values, rows, whole["tables"])
+            return {"y": _sites.observed_site(distribution, rows["y"], arrays["counts"])}
+
+        for y in (one["y"] for one in sets):
+            design = whole["rows"]["design"] | ready._family.marking(y)
+            rows = {**whole["rows"], "y": y, "design": design}
+            counts: np.ndarray = np.ones(count)
+            if pools:
+                first, kind = distinct_rows([kinds, y])
+                if len(first) > size:
+                    size = min(count, -(-int(1.25 * len(first)) // 32) * 32)
+                rows, counts = (
+                    take(rows, np.resize(first, size), count),
+                    np.bincount(kind, counts, size),
+                )
+            arrays = {"rows": rows, "counts": counts}
+            yield Replicate(
+                cache(partial(objective, arrays, rows["y"])), self.values, partial(at, arrays)
+            )
 
     def stacked_replicates(self, stacks: Mapping[str, np.ndarray]) -> Iterator[Replicate]:
         sets = ({"y": y} for y in _replicates.checked_records(self.ready, stacks["y"]))
@@ -465,7 +525,7 @@ class ReadyProblem(ModelProblem):
     def in_float64(self) -> tuple[ModelProblem, Mapping[str, np.ndarray]]:
         ready, host = self.ready, Placement((self.placement.host_device,))
         if ready._effects:
-            ready = ready._guided({effect.site: None for effect in ready._effects})
+            ready = ready._with_noncentring({effect.site: None for effect in ready._effects})
         y = ready._y
         design = ready._family.to_simulate(y, ready._predictors)
         rows, tables = ready._counted(design, unknowns=False)

@@ -22,11 +22,12 @@ _FEW = 30
 _MAX_STEPS, _GAIN = 400, 1e-6
 
 
-def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
-    """The problem with a guide for each random term, from the joint mode at a fixed spread.
+def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
+    """The problem with a partial non-centring of each latent term.
 
-    A poor guide costs only time. `evaluator` gives the posterior's objective, and a guide is data
-    to that, so finding one compiles nothing more.
+    Each level's log-likelihood is approximated at the joint mode for a fixed spread, by finite
+    differences of the gradient. A poor approximation costs only time. `evaluator` gives the
+    posterior's objective, which takes the result as data, so nothing more is compiled.
     """
     effects, sizes = (
         problem.effects,
@@ -39,14 +40,14 @@ def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
         )
         for e in effects
     }
-    plain = problem.with_guides(blanks)
+    plain = problem.with_noncentring(blanks)
     evaluate, start = evaluator(plain), plain.point(None).astype(float)
     free = np.diag(plain.covers([*plain.columns, *betas]))
     objective = HostObjective.evaluated_by(evaluate)
     (result,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
     if not is_finite(result):
         return plain
-    guides = {}
+    noncentring = {}
     for effect in effects:
         places = np.arange(plain.size)[plain.slices[effect.site]].reshape(effect.shape)
         fixed = np.arange(plain.size)[plain.slices.get(betas[effect.site], slice(0))]
@@ -66,11 +67,11 @@ def guided(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
         if len(fixed):
             cross = cross @ np.linalg.inv(plain.predictor(effect.parameter).prior.basis)  # type: ignore[union-attr]
         z, information = result.point[places], own / sd**2
-        pull = (z - result.gradient[places]) / sd + information * sd * z + cross @ beta
-        known = (information > 0) & np.isfinite(pull)
-        parts = np.where(known, information, 0), np.where(known, pull, 0)
-        guides[effect.site] = Noncentring(*parts, np.where(known[..., None], cross, 0))
-    return problem.with_guides(guides)
+        gradient = (z - result.gradient[places]) / sd + information * sd * z + cross @ beta
+        known = (information > 0) & np.isfinite(gradient)
+        parts = np.where(known, information, 0), np.where(known, gradient, 0)
+        noncentring[effect.site] = Noncentring(*parts, np.where(known[..., None], cross, 0))
+    return problem.with_noncentring(noncentring)
 
 
 def _values_at(problem: ModelProblem, point: np.ndarray) -> dict[str, np.ndarray]:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ecojax.data._pool import distinct_rows
 from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.density import _sites
 from ecojax.inference.density._checks import explain
@@ -19,14 +18,9 @@ from ecojax.inference.density._objective import Objective
 from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Target, Trace, TraceAt
 from ecojax.inference.rows._layout import BlockLayout, into_blocks
-from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
-from ecojax.models._model import Arrays, ReadyModel, take
-from ecojax.models.problem import _linear
-from ecojax.models.problem._term_by_term import RowProblem, rows_of, split
-
-# Fewer rows than this are fitted sooner than they are pooled.
-_WORTH_POOLING = 200
+from ecojax.models._model import ReadyModel
+from ecojax.models.families.capture._hmm_family import Arrays
 
 
 @dataclass(frozen=True)
@@ -123,70 +117,6 @@ def counting(problem: Problem) -> Callable[[np.ndarray], Replicate]:
     return lambda counts: Replicate(
         partial(objective, counts.astype(problem.dtype)), problem.values, partial(at, counts)
     )
-
-
-def with_records(
-    problem: RowProblem,
-    ready: ReadyModel,
-    sets: Iterable[np.ndarray],
-    num: int,
-    is_small: Callable[[int], bool],
-) -> Iterator[Replicate]:
-    """A ready model with `num` other sets of records.
-
-    Each set is pooled. For a compiled batch, it is padded to the size of the last. `is_small` says
-    whether that many rows take the linear form.
-    """
-    whole, size = ready._whole(unknowns=False), 0
-    count = len(whole["rows"]["y"])
-    leaves = jax.tree.leaves({**whole["rows"], "y": None})
-    kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[1]
-    pools = count > _WORTH_POOLING and kinds.max() < count / 4
-    templates: dict[Any, tuple[RowSum, BlockLayout]] = {}
-    few = not problem.random and _linear.are_few(ready, num)
-
-    def objective(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
-        trace = partial(traced, arrays, y, target, scaling)
-        if few and is_small(len(y)):
-            return (
-                _linear.objective(ready, problem.dtype, arrays, target, scaling, trace) or trace()
-            )
-        return trace()
-
-    def traced(arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
-        parts, counts = split(problem, arrays)[:2]
-        key = (target, scaling, len(y), parts[0].dtype)
-        if key not in templates:
-            rows = rows_of(problem, arrays, len(y))
-            templates[key] = (
-                problem.sum_over(rows, target, scaling),
-                BlockLayout.of(rows, problem.placement),
-            )  # type: ignore[assignment]
-        template, shape = templates[key]
-        return template.over(*into_blocks(parts, counts, shape))
-
-    def at(arrays: Arrays, point: ArrayLike) -> Trace:
-        values = {name: site["value"] for name, site in problem.coefficients.at(point).items()}
-        rows = jax.tree.map(jax.numpy.asarray, arrays["rows"])
-        distribution = problem.distribution(values, rows, whole["tables"])
-        return {"y": _sites.observed_site(distribution, rows["y"], arrays["counts"])}
-
-    for y in sets:
-        design = whole["rows"]["design"] | ready._family.marking(y)
-        rows = {**whole["rows"], "y": y, "design": design}
-        counts: np.ndarray = np.ones(count)
-        if pools:
-            first, kind = distinct_rows([kinds, y])
-            if len(first) > size:
-                size = min(count, -(-int(1.25 * len(first)) // 32) * 32)
-            rows, counts = (
-                take(rows, np.resize(first, size), count),
-                np.bincount(kind, counts, size),
-            )
-        arrays = {"rows": rows, "counts": counts}
-        yield Replicate(
-            cache(partial(objective, arrays, rows["y"])), problem.values, partial(at, arrays)
-        )
 
 
 _SINCE_MARKING = {"age", "Age", "cohort", "Cohort"}

@@ -18,7 +18,7 @@ from ecojax.inference.loo._cubature import MOST_EFFECTS, AffineMap
 from ecojax.inference.loo._pointwise import RowGroup, Units, record_text
 from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models.problem._term_by_term import RowProblem, rows_of
-from ecojax.models.terms._effects import Effect
+from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._links import with_blank_level
 
 
@@ -31,7 +31,7 @@ def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
             f"{', '.join(problem.random) or 'none'}."
         )
     rows = ready._rows(ready._y, unknowns=False)
-    count, owned, too_large = len(ready._y), dict[Effect, np.ndarray](), []
+    count, owned, too_large = len(ready._y), dict[LatentTerm, np.ndarray](), []
     room = np.full(count, MOST_EFFECTS)
     for effect in (e for e in ready._effects if random is None or e.site in random):
         index, levels = _own_levels(ready, effect, room // len(effect.columns))
@@ -61,25 +61,27 @@ def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
     )
 
 
-def _index(ready: ReadyModel, rows: Arrays, effect: Effect) -> Array:
+def _index(ready: ReadyModel, rows: Arrays, effect: LatentTerm) -> Array:
     """The effect's level in each cell of the rows."""
     effects = ready._predictors[effect.parameter].effects
     return rows["cells"][effect.parameter]["index"][effects.index(effect) - len(effects)]
 
 
-def _reindex(ready: ReadyModel, rows: Arrays, effect: Effect, index: Array | np.ndarray) -> None:
+def _reindex(
+    ready: ReadyModel, rows: Arrays, effect: LatentTerm, index: Array | np.ndarray
+) -> None:
     effects = ready._predictors[effect.parameter].effects
     rows["cells"][effect.parameter]["index"][effects.index(effect) - len(effects)] = index
 
 
 def _own_levels(
-    ready: ReadyModel, effect: Effect, room: np.ndarray
+    ready: ReadyModel, effect: LatentTerm, room: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The effect's index, with -1, -2, ... for the levels that bear on one animal or site alone.
 
     Also how many of those each row has, or -1 if it has no `room` for them.
     """
-    counts, index, blank = ready.data._counts, effect.index, len(effect.levels)
+    counts, index, blank = ready.data._counts, effect.index, effect.shape[0]
     if len(index) != len(counts):
         return index, np.zeros(len(counts), int)
     used = collapse(ready._predictors[effect.parameter].used, index.shape)
@@ -97,7 +99,7 @@ def _own_levels(
 def _part(
     problem: RowProblem,
     rows: Arrays,
-    slots: dict[Effect, int],
+    slots: dict[LatentTerm, int],
     chosen: np.ndarray,
     kinds: np.ndarray,
 ) -> RowGroup:
@@ -116,7 +118,7 @@ def _part(
 class _OwnLevels:
     """The `RowEffects` of the levels with a negative index, from standard normal coordinates."""
 
-    def __init__(self, ready: ReadyModel, rows: Arrays, slots: dict[Effect, int]) -> None:
+    def __init__(self, ready: ReadyModel, rows: Arrays, slots: dict[LatentTerm, int]) -> None:
         self._ready, self._slots = ready, slots
         self._edges = np.cumsum([0, *(number * len(e.columns) for e, number in slots.items())])
         #: The effects of which some rows also use a level that is not their own.
@@ -130,7 +132,9 @@ class _OwnLevels:
         parts = jnp.split(coordinates, self._edges[1:-1], 1)
         for (effect, number), part in zip(self._slots.items(), parts, strict=True):
             site, index = trace[effect.site], _index(self._ready, rows, effect)
-            effects = site["fn"].support.walk(part.reshape(-1, len(effect.columns)), guided=False)
+            effects = site["fn"].support.to_effects(
+                part.reshape(-1, len(effect.columns)), standard=True
+            )
             # The rows' own levels follow those of the fit, or replace them if none is needed.
             known = with_blank_level(
                 site["value"][: None if effect.site in self._mixed else 0], jnp

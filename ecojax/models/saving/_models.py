@@ -18,7 +18,7 @@ from ecojax.models._registry import FAMILIES
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import ReadyProblem, problem_of
 from ecojax.models.saving import _priors
-from ecojax.models.terms._noncentring import Noncentring
+from ecojax.models.terms._latent import saved_noncentring
 
 Tree = dict[str, Any]
 # Counted records are not expanded for ArviZ beyond this many cells.
@@ -167,14 +167,7 @@ def _pack_ready(model: ReadyModel) -> Tree:
             "file": {"first_line": source.first_line, "target": source.target},
         },
         "coefficients": _coefficients(model),
-        "effects": {
-            effect.site: {
-                "columns": list(effect.columns),
-                "basis": effect.sd_prior.basis,
-                "guide": effect.guide and effect.guide._asdict(),
-            }
-            for effect in model._effects
-        },
+        "effects": {effect.site: effect.pack() for effect in model._effects},
     }
 
 
@@ -238,13 +231,11 @@ def _with_saved_effects(model: ReadyModel, saved: Tree) -> ReadyModel:
     """The model with the coordinates that the saved points have for its random effects."""
     found = {effect.site: effect for effect in model._effects}
     same = found.keys() == saved.keys() and all(
-        list(effect.columns) == saved[site]["columns"]
-        and np.allclose(effect.sd_prior.basis, saved[site]["basis"], 1e-9, 0)
-        for site, effect in found.items()
+        effect.matches(saved[site]) for site, effect in found.items()
     )
     if not same:
         raise ValueError(
             f"the random effects ({', '.join(found)}) differ from those that were fitted "
             f"({', '.join(saved)}). Use the model, and the version of ecojax, that made the file."
         )
-    return model._guided({k: v["guide"] and Noncentring(**v["guide"]) for k, v in saved.items()})
+    return model._with_noncentring({k: saved_noncentring(v) for k, v in saved.items()})

@@ -3,7 +3,8 @@
 Levels with little data sample best as standard normal values times their spread, and levels with
 much data as they are. Given a parabola that approximates each level's log-likelihood, a coordinate
 here is the effect's distance from its conditional mean in conditional standard deviations, which
-covers both cases. The support carries that change of coordinates, and the density is unchanged.
+covers both cases (Papaspiliopoulos, Roberts and Sköld 2007 discuss such partial non-centring).
+The support carries that change of coordinates, and the density is unchanged.
 """
 
 from typing import Any, NamedTuple
@@ -18,23 +19,28 @@ from ecojax.models.terms._coefficients import OntoSupport
 
 
 class Noncentring(NamedTuple):
-    """The partial non-centring of a random term, from a quadratic approximation in its effects u.
+    """The partial non-centring of a latent term, from a quadratic approximation in its effects u.
 
-    The log-likelihood near ``(pull - cross @ beta) * u - information * u**2 / 2``.
-
-    Each is shaped (levels, columns), and `cross` has the parameter's coefficients last.
+    The log-likelihood is near ``(gradient - cross @ beta) * u - information * u**2 / 2``. Each
+    is shaped (levels, columns), and `cross` has the parameter's coefficients `beta` last.
     """
 
     information: Any
-    pull: Any
+    gradient: Any
     cross: Any
+
+    def at(self, beta: Any) -> tuple[Any, Any]:
+        """The information and the gradient at these coefficients, which may have leading axes."""
+        return self.information, self.gradient - (self.cross * beta[..., None, None, :]).sum(-1)
 
 
 class _Support(constraints.Constraint):
+    """All finite tables of effects. It carries what `_Coordinates` needs to map onto them."""
+
     event_dim = 2
 
     def __init__(self, sd: Array, cholesky: Array | None, parabola: Any) -> None:
-        #: None, or each level's information and pull at the current coefficients.
+        #: None, or each level's information and gradient at the current coefficients.
         self.sd, self.cholesky, self.parabola = sd, cholesky, parabola
 
     def __call__(self, x: Array) -> Array:
@@ -54,12 +60,16 @@ class _Support(constraints.Constraint):
         """Of each column, given those before it."""
         return self.sd if self.cholesky is None else self.sd * jnp.diagonal(self.cholesky)
 
-    def walk(self, x: Array, *, back: bool = False, guided: bool = True) -> Array:
-        """Coordinates to effects, or `back`. Without the guide they are standard normal."""
-        return walk(jnp, x, self.sd, self.cholesky, self.parabola if guided else None, back=back)
+    def to_effects(self, x: Array, *, back: bool = False, standard: bool = False) -> Array:
+        """Coordinates to effects, or `back`. `standard` coordinates ignore the parabola."""
+        return to_effects(
+            jnp, x, self.sd, self.cholesky, None if standard else self.parabola, back=back
+        )
 
 
-def walk(xp: Any, x: Any, sd: Any, cholesky: Any, parabola: Any, *, back: bool = False) -> Any:
+def to_effects(
+    xp: Any, x: Any, sd: Any, cholesky: Any, parabola: Any, *, back: bool = False
+) -> Any:
     """From coordinates to effects or `back`, a column at a time, in NumPy or in JAX."""
     together = cholesky is None
     sd, found, mean = sd[..., None, :], [], xp.zeros_like(x)
@@ -67,9 +77,9 @@ def walk(xp: Any, x: Any, sd: Any, cholesky: Any, parabola: Any, *, back: bool =
     for part in [slice(None)] if together else [slice(k, k + 1) for k in range(x.shape[-1])]:
         spread, centre, shift, scale = spreads[..., part], mean[..., part], 0.0, 1.0
         if parabola is not None:
-            information, pull = (one[..., part] for one in parabola)
+            information, gradient = (one[..., part] for one in parabola)
             scale = 1 / xp.sqrt(1 + spread**2 * information)
-            shift = spread * (pull - information * centre) * scale**2
+            shift = spread * (gradient - information * centre) * scale**2
         standard = (x[..., part] - centre) / spread if back else shift + scale * x[..., part]
         found.append((standard - shift) / scale if back else centre + spread * standard)
         if not together:
@@ -78,13 +88,15 @@ def walk(xp: Any, x: Any, sd: Any, cholesky: Any, parabola: Any, *, back: bool =
 
 
 class _Coordinates(OntoSupport):
+    """The bijection from unconstrained coordinates to effects, which NumPyro looks up."""
+
     domain = constraints.real_matrix
 
     def __call__(self, x: Array) -> Array:
-        return self.codomain.walk(jnp.asarray(x))
+        return self.codomain.to_effects(jnp.asarray(x))
 
     def _inverse(self, y: Array) -> Array:
-        return self.codomain.walk(jnp.asarray(y), back=True)
+        return self.codomain.to_effects(jnp.asarray(y), back=True)
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         return self.by_level(x).sum(-1)
@@ -118,8 +130,8 @@ class Effects(dist.Distribution):
         return self.by_level(value).sum(-1)
 
     def by_level(self, value: Array) -> Array:
-        standard = self.support.walk(value, back=True, guided=False)
+        standard = self.support.to_effects(value, back=True, standard=True)
         return -(standard**2 / 2 + jnp.log(self.support.spreads) + np.log(2 * np.pi) / 2).sum(-1)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.support.walk(random.normal(key, self.shape(sample_shape)), guided=False)
+        return self.support.to_effects(random.normal(key, self.shape(sample_shape)), standard=True)

@@ -18,10 +18,11 @@ from ecojax.formulas import CellError, Design, Formula, Varying
 from ecojax.models._options import spelled
 from ecojax.models.terms import _choices, _combinations, _links, _messages, _priors
 from ecojax.models.terms._coefficients import Single
-from ecojax.models.terms._effects import Effect, as_factor
 from ecojax.models.terms._fixed_values import FixedValue, read_pins
 from ecojax.models.terms._grid import Grid, VariableSource
+from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._priors import Prior
+from ecojax.models.terms._random_effect import RandomEffect, as_labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Predictor:
     implied: bool = False
     #: Its random terms, and those on the data once it is bound.
     terms: tuple[Varying, ...] = ()
-    effects: tuple[Effect, ...] = ()
+    effects: tuple[LatentTerm, ...] = ()
     #: For a prediction alone: other parameters whose links add to this one's, and the sum's name.
     plus: tuple["Predictor", ...] = ()
     title: str = ""
@@ -75,7 +76,7 @@ class Predictor:
         names += [key for term in terms for key in term.formula.variables]
         variables = {key: variable_on(family, name, grid, key) for key in dict.fromkeys(names)}
         for key in dict.fromkeys(key for term in terms for key in term.group if key not in names):
-            variables[key] = as_factor(
+            variables[key] = as_labels(
                 variable_on(family, name, grid, key), family.data._statistics
             )
         for pin in pins:
@@ -115,12 +116,12 @@ class Predictor:
             sites |= {self.name: ((), 0)} if self.scalar else {}
         return sites | {site: value for e in self.effects for site, value in e.sites().items()}
 
-    def among(self, keeps: Callable[[Effect], bool]) -> "Predictor":
+    def among(self, keeps: Callable[[LatentTerm], bool]) -> "Predictor":
         """With only some of its random effects, and without the variables of the others alone."""
         effects, plus = tuple(filter(keeps, self.effects)), tuple(p.among(keeps) for p in self.plus)
         needed = {*self.formula.variables, *(key for pin in self.pins for key, _ in pin.conditions)}
         needed |= set(_choices.names(self.grid))
-        needed |= {key for one in effects for key in (*one.term.formula.variables, *one.term.group)}
+        needed |= {key for one in effects for key in one.variables}
         needed |= {key for other in plus for key in other.variables}
         variables = {key: value for key, value in self.variables.items() if key in needed}
         return replace(self, effects=effects, plus=plus, variables=variables)
@@ -165,7 +166,7 @@ class Predictor:
         return {name: cells for name, cells in gaps.items() if cells.any()}
 
     def bound(self, data: Records, priors: Mapping[str, Any]) -> "Predictor":
-        used, design, effects = self.used, None, list[Effect]()
+        used, design, effects = self.used, None, list[RandomEffect]()
         spreads = {k.replace(" ", ""): v for k, v in priors.items() if _is_spread(k, self.terms)}
         priors = {key: prior for key, prior in priors.items() if not _is_spread(key, self.terms)}
         if data._statistics.any(used):
@@ -174,7 +175,7 @@ class Predictor:
                 for term in self.terms:
                     site = self._site_for(term, effects)
                     parts = self.variables, used, data, spreads
-                    effects.append(Effect.of(self.name, term, site, *parts))
+                    effects.append(RandomEffect.of(self.name, term, site, *parts))
             except CellError as error:
                 place = _messages.place_of_error(data, self.grid, error)
                 raise ValueError(f"{data._source}, {place}: {error}") from None
@@ -190,22 +191,22 @@ class Predictor:
         prior = _priors.choose(self.name, link, design, used, priors, options)
         return replace(self, design=design, prior=prior, effects=tuple(effects))
 
-    def _site_for(self, term: Varying, earlier: list[Effect]) -> str:
+    def _site_for(self, term: Varying, earlier: list[RandomEffect]) -> str:
         site = f"{self.name}_by_{'_'.join(term.group)}"
         while any(site in (one.site, one.sd_site, one.cor_site) for one in earlier):
             site += "_"
         return site
 
-    def _check_effects(self, effects: list[Effect], spreads: Mapping[str, Any]) -> None:
-        cells = Counter((c, frozenset(e.term.group)) for e in effects for c in e.columns)
+    def _check_effects(self, effects: list[RandomEffect], spreads: Mapping[str, Any]) -> None:
+        cells = Counter((c, frozenset(e.group)) for e in effects for c in e.columns)
         for (column, group), count in cells.items():
             if count > 1:
                 raise ValueError(
                     f"{self.name}: {column} varies by {':'.join(sorted(group))} in two terms. Keep "
                     "one, or leave the intercept out of the other, as in (0 + x | g)."
                 )
-        known = [f"sd({e.term.name})" for e in effects]
-        known += [f"cor({e.term.name})" for e in effects if e.pairs]
+        known = [f"sd({e.name})" for e in effects]
+        known += [f"cor({e.name})" for e in effects if e.pairs]
         for key in set(spreads) - set(known):
             raise ValueError(f"`priors` names {key} of {self.name}, which has {', '.join(known)}.")
 
@@ -220,7 +221,7 @@ class Predictor:
         for cells in () if self.design is None else self.design.matrix.known:
             known = known & cells
         for effect in self.effects:
-            groups = (~np.isnan(self.variables[name].values) for name in effect.term.group)
+            groups = (~np.isnan(self.variables[name].values) for name in effect.group)
             for cells in (*effect.design.matrix.known, *groups):
                 known = known & cells
         known = known | ~np.isnan(self.pinned) | self.idle

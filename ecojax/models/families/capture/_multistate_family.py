@@ -198,7 +198,7 @@ def _by_occasion(
             f"`{name}` needs the detection of animals that are not yet marked, which is unknown "
             f"where it depends on `{key}`. Leave that out, or use jolly_seber or robust_design."
         )
-    if any(family.row in effect.term.group for effect in detection.effects):
+    if any(family.row in effect.group for effect in detection.effects):
         raise ValueError(
             f"`{name}` cannot allow for a random effect of `{family.row}` on detection, whose "
             "estimates are shrunk and would give too few animals. Use `mixture` in its place."

@@ -14,7 +14,7 @@ from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._model import ReadyModel
 from ecojax.models._options import spelled
 from ecojax.models._quantities import COLUMNS, Estimates
-from ecojax.models.terms._effects import as_factor
+from ecojax.models.terms._random_effect import as_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -106,7 +106,7 @@ def plot_richness(model: ReadyModel, result: Estimates, level: float, title: str
 
 def codes_of(data: Surveys, name: str) -> tuple[np.ndarray, list[object]]:
     """The code of each counted row, and the labels that occur, for the covariate `name`."""
-    factor = as_factor(data._variables[spelled(name, data._variables)])
+    factor = as_labels(data._variables[spelled(name, data._variables)])
     values = np.broadcast_to(factor.values.reshape(len(factor.values), -1)[:, 0], len(data._y))
     if np.isnan(values).any():
         where = data._where(int(np.isnan(values).argmax()))

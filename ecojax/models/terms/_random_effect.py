@@ -1,10 +1,10 @@
-"""One random term of a formula, such as (mass | colony), on its data."""
+"""Random effects: one term of a formula such as (mass | colony), on its data."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,42 +13,38 @@ import numpyro
 import pandas as pd
 from jax import Array
 from numpyro import distributions as dist
+from numpyro.distributions import constraints
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.data._records import Records
 from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.data._values import brief
-from ecojax.formulas import Design, Matrix, Varying
+from ecojax.formulas import Matrix, Varying
 from ecojax.formulas._cells import collapse
 from ecojax.models._options import as_text
 from ecojax.models.terms import _priors
-from ecojax.models.terms._coefficients import Single
-from ecojax.models.terms._noncentring import Effects, Noncentring
+from ecojax.models.terms._coefficients import Single, base_support
+from ecojax.models.terms._latent import LatentTerm
+from ecojax.models.terms._links import sigmoid
+from ecojax.models.terms._noncentring import Effects, Noncentring, to_effects
 from ecojax.models.terms._priors import Prior
 
 
-@dataclass(frozen=True, eq=False)
-class Effect:
-    """A random term on its data: the levels of its group, its design, and its priors."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RandomEffect(LatentTerm):
+    """Coefficients that vary among the levels of a group, independently and with mean 0."""
 
-    parameter: str
     term: Varying
-    #: The site of the effects, shaped (levels, columns), and that of their standard deviations.
-    site: str
-    sd_site: str
-    design: Design
     #: Taken off each column, so that the intercept's effect is at the others' means.
     centre: np.ndarray
     #: The value of each of the group's variables in each level.
     levels: pd.DataFrame
-    #: Each cell's level, or one past the last for a cell whose level the fit does not have.
-    index: np.ndarray
     sd_prior: Prior
-    cor_prior: Any
+    #: None if the columns are uncorrelated.
+    cor_prior: dist.Distribution | None
     #: Whether the standard deviation's site is a number, and not a vector of one.
     single: bool
-    guide: Noncentring | None = None
 
     @classmethod
     def of(
@@ -60,7 +56,8 @@ class Effect:
         used: np.ndarray,
         data: Records,
         priors: Mapping[str, Any],
-    ) -> "Effect":
+    ) -> Self:
+        """The term on the `used` cells of a grid. `priors` has any of the user's, as "sd(g)"."""
         design = term.formula.bind(variables, used, data._counts, data._statistics)
         size = len(design.columns)
         if not size:
@@ -84,15 +81,26 @@ class Effect:
             cor = _priors.of_correlations(name, priors.get(f"cor({term.name})"), size)
         sd_site = f"{parameter}_sd" if term.community else f"{site}_sd"
         single = term.community and design.columns == ("Intercept",)
-        return cls(parameter, term, site, sd_site, design, centre, levels, index, sd, cor, single)
+        return cls(
+            parameter=parameter,
+            site=site,
+            sd_site=sd_site,
+            design=design,
+            index=index,
+            term=term,
+            centre=centre,
+            levels=levels,
+            sd_prior=sd,
+            cor_prior=cor,
+            single=single,
+        )
+
+    def __str__(self) -> str:
+        return str(self.term)
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        return self.design.columns
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.levels), len(self.columns)
+    def group(self) -> tuple[str, ...]:
+        return self.term.group
 
     @property
     def cor_site(self) -> str:
@@ -116,18 +124,17 @@ class Effect:
 
     @cached_property
     def values(self) -> np.ndarray | None:
-        """The columns on the grid, or None for an intercept alone."""
-        return None if self.columns == ("Intercept",) else self.dense(self.design.matrix)
+        return None if self.columns == ("Intercept",) else self._dense(self.design.matrix)
 
-    def dense(self, matrix: Matrix) -> np.ndarray:
+    def _dense(self, matrix: Matrix) -> np.ndarray:
+        """The centred columns, on the axes along which any of them varies."""
         shapes = [b.index.shape for b in matrix.blocks if b.index is not None]
         shapes += [b.values.shape[:-1] for b in matrix.blocks if b.values is not None]
         shape = np.broadcast_shapes((1,), *shapes, *(known.shape for known in matrix.known))
         return matrix.dense(shape) - self.centre
 
     def labels(self, site: str) -> list[str] | None:
-        """Those of a site's values, counted flat, if it is one of this term's."""
-        name, group = self.parameter, self.term.name
+        name, group = self.parameter, self.name
         if site == self.sd_site:
             return [f"{name}: sd({column} | {group})" for column in self.columns]
         if site == self.cor_site:
@@ -136,8 +143,20 @@ class Effect:
             return [f"{name}: {c} | {group}[{at}]" for at in self.level_names for c in self.columns]
         return None
 
+    def components(self) -> dict[str, tuple[str, Sequence[str]]]:
+        correlations = {self.cor_site: ("cor", self.pairs)} if self.pairs else {}
+        return {self.sd_site: ("sd", self.columns), **correlations}
+
+    def variances(self) -> tuple[dict[Hashable, str], set[frozenset[Hashable]]]:
+        # The intercept varies at the centre of the other columns, so that is part of each key.
+        centres = [f"{centre + 0.0:.7g}" for centre in self.centre]
+        keys: list[Hashable] = [
+            (frozenset(self.group), *column) for column in zip(self.columns, centres, strict=True)
+        ]
+        pairs = {frozenset(pair) for pair in combinations(keys, 2) if self.pairs}
+        return dict(zip(keys, self.labels(self.sd_site) or (), strict=True)), pairs
+
     def sites(self) -> dict[str, tuple[tuple[int, ...], int]]:
-        """In the model's order, each with its shape and its number of coordinates."""
         size, pairs = len(self.columns), len(self.pairs)
         sites: dict[str, Any] = {self.sd_site: (() if self.single else (size,), size)}
         if pairs:
@@ -146,31 +165,43 @@ class Effect:
 
     @property
     def start(self) -> dict[str, np.ndarray]:
-        """Where fits begin, if not in the middle of the prior's range: that may be far too wide."""
+        """The middle of a community's uniform prior is far too wide."""
         if not self.sd_prior.pieces[0].text.startswith("Uniform(0, 10)"):
             return {}
         return {self.sd_site: np.diag(self.sd_prior.basis).reshape(self.sites()[self.sd_site][0])}
 
-    def cholesky(self, correlations: Any) -> np.ndarray:
-        """The factor for the values of `cor_site`."""
-        matrix = np.eye(len(self.columns))
+    @property
+    def reported_as(self) -> dict[str, str]:
+        return {self.cholesky_site: self.cor_site}
+
+    def as_parameters(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        if self.cor_site not in values or self.cholesky_site in values:
+            return {}
+        matrix, correlations = np.eye(len(self.columns)), values[self.cor_site]
         try:
             matrix.T[np.triu_indices(len(matrix), 1)] = correlations
-            return np.linalg.cholesky(matrix)
+            return {self.cholesky_site: np.linalg.cholesky(matrix)}
         except ValueError:
             raise ValueError(
                 f"`{self.cor_site}` needs a correlation for each of {'; '.join(self.pairs)}, that "
                 f"together are possible, but was given {correlations!r}."
             ) from None
 
+    @property
+    def key(self) -> Hashable:
+        sites = self.parameter, self.site, self.sd_site
+        return sites, self.shape, self.single, self.term.community, bool(self.pairs)
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {"basis": self.sd_prior.basis}
+
     def tables(self) -> dict[str, Any]:
         return {
             "sd": [self.sd_prior.basis, self.sd_prior.standardize],
-            "guide": self.guide and list(self.guide),
+            "noncentring": self.noncentring and list(self.noncentring),
         }
 
     def sample(self, beta: Array, tables: dict[str, Any]) -> Array:
-        """The effects and their spread, as NumPyro sites."""
         prior = self.sd_prior.distribution(*tables["sd"])
         sd = jnp.atleast_1d(numpyro.sample(self.sd_site, Single(prior) if self.single else prior))
         cholesky = parabola = None
@@ -179,24 +210,71 @@ class Effect:
             cholesky = numpyro.sample(self.cholesky_site, prior)
             upper = np.triu_indices(len(sd), 1)
             numpyro.deterministic(self.cor_site, (cholesky @ cholesky.T)[upper])
-        if tables["guide"] is not None:
-            information, pull, cross = tables["guide"]
-            parabola = information, pull - (cross * beta).sum(-1)
+        if tables["noncentring"] is not None:
+            parabola = Noncentring(*tables["noncentring"]).at(beta)
         return numpyro.sample(self.site, Effects(len(self.levels), sd, cholesky, parabola))
 
-    def find(self, variables: Mapping[str, Covariate], used: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _sd_bounds(self) -> tuple[float, float] | None:
+        """The bounds of the standardised spreads, if they are the same plain numbers for all."""
+        support = base_support(self.sd_prior.pieces[0].prior)
+        if not isinstance(support, constraints.greater_than | constraints.interval):
+            return None
+        low, high = (
+            np.asarray(support.lower_bound),
+            np.asarray(getattr(support, "upper_bound", np.inf)),
+        )
+        return None if max(low.size, high.size) > 1 else (low.item(), high.item())
+
+    @property
+    def _sd_basis(self) -> np.ndarray:
+        return np.eye(1) if self.single else self.sd_prior.basis
+
+    @property
+    def is_elementary(self) -> bool:
+        return self._sd_bounds is not None
+
+    def values_at(
+        self, beta: np.ndarray, coordinates: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        (low, high), free = self._sd_bounds or (0, 0), coordinates[self.sd_site]
+        sd = low + (np.exp(free) if high == np.inf else (high - low) * sigmoid(free))
+        sd = sd @ self._sd_basis.T
+        found, cholesky = {self.sd_site: sd[..., 0] if self.single else sd}, None
+        if self.pairs:
+            cholesky = _cholesky(coordinates[self.cholesky_site], len(self.columns))
+            upper = np.triu_indices(len(self.columns), 1)
+            found[self.cholesky_site] = cholesky
+            found[self.cor_site] = (cholesky @ cholesky.mT)[..., *upper]
+        parabola = self.noncentring and self.noncentring.at(beta)
+        free = coordinates[self.site].reshape(*beta.shape[:-1], *self.shape)
+        return found | {self.site: to_effects(np, free, sd, cholesky, parabola)}
+
+    def start_coordinates(self) -> dict[str, np.ndarray]:
+        if not self.start:
+            return {}
+        low, high = self._sd_bounds or (0, 0)
+        sd = np.linalg.solve(self._sd_basis, np.ravel(self.start[self.sd_site]))
+        return {self.sd_site: np.log((sd - low) / (high - sd))}
+
+    def evaluate(
+        self, variables: Mapping[str, Covariate], used: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._find(variables, used), self._dense(self.design.evaluate(variables, used))
+
+    def _find(self, variables: Mapping[str, Covariate], used: np.ndarray) -> np.ndarray:
         """The level of each cell of a prediction. Every `used` one must be in the fit."""
-        codes = np.broadcast_arrays(*(variables[name].values for name in self.term.group))
+        codes = np.broadcast_arrays(*(variables[name].values for name in self.group))
         texts = [
             map(as_text, Covariate(values, variables[name].levels).column())
-            for name, values in zip(self.term.group, codes, strict=True)
+            for name, values in zip(self.group, codes, strict=True)
         ]
         keys = list(zip(*texts, strict=True))
         found = np.array([self._places.get(key, len(self.levels)) for key in keys], np.int32)
         unseen = (found == len(self.levels)) & collapse(used, codes[0].shape).ravel()
         if unseen.any():
             raise ValueError(
-                f"{self.parameter}: `{self.term.name}` is {':'.join(keys[unseen.argmax()])!r} in "
+                f"{self.parameter}: `{self.name}` is {':'.join(keys[unseen.argmax()])!r} in "
                 f"`newdata`, a level that the fit has not seen. It has {brief(self.level_names)}. "
                 "For a typical group, pass population=True."
             )
@@ -207,16 +285,15 @@ class Effect:
         rows = self.levels.itertuples(index=False)
         return {tuple(map(as_text, row)): place for place, row in enumerate(rows)}
 
-    def describe(self) -> list[str]:
-        """Its priors."""
-        lines = [f"    prior of sd({self.term.name}): {self.sd_prior.pieces[0].text}"]
+    def describe_priors(self) -> list[str]:
+        lines = [f"    prior of sd({self.name}): {self.sd_prior.pieces[0].text}"]
         if isinstance(self.cor_prior, dist.LKJCholesky):
             shape = float(self.cor_prior.concentration)
-            lines.append(f"    prior of cor({self.term.name}): LKJ({shape:g})")
+            lines.append(f"    prior of cor({self.name}): LKJ({shape:g})")
         return lines
 
 
-def as_factor(variable: Covariate, statistics: Statistics = IN_MEMORY) -> Covariate:
+def as_labels(variable: Covariate, statistics: Statistics = IN_MEMORY) -> Covariate:
     """A group's numbers are labels."""
     if variable.levels is not None:
         return variable
@@ -230,7 +307,7 @@ def _levels(
     group: Mapping[str, Covariate], used: np.ndarray, statistics: Statistics
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The sorted combinations in the used cells, or in all rows if each row has only one."""
-    factors = {name: as_factor(variable, statistics) for name, variable in group.items()}
+    factors = {name: as_labels(variable, statistics) for name, variable in group.items()}
     codes = np.stack(np.broadcast_arrays(*(factor.values for factor in factors.values())), -1)
     shape, table = codes.shape[:-1], codes.reshape(-1, len(factors))
     counts = np.broadcast_to(collapse(used, shape), shape).ravel() | (codes[0].size == len(factors))
@@ -239,3 +316,13 @@ def _levels(
     columns = zip(factors.items(), kept.astype(int).T, strict=True)
     levels = pd.DataFrame({name: [f.levels[i] for i in at] for (name, f), at in columns})  # type: ignore[index]
     return levels, index.reshape(shape).astype(np.int32)
+
+
+def _cholesky(free: np.ndarray, size: int) -> np.ndarray:
+    """The Cholesky factor of correlations, from the inverse tanh of the partial correlations."""
+    partial = np.zeros((*free.shape[:-1], size, size), free.dtype) + np.eye(size)
+    partial[..., *np.tril_indices(size, -1)] = np.tanh(free)
+    kept = np.ones_like(partial)
+    kept[..., *np.tril_indices(size, -1)] = 1 / np.cosh(free)
+    partial[..., 1:] *= np.cumprod(kept, -1)[..., :-1]
+    return partial

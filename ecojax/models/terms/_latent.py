@@ -1,0 +1,175 @@
+"""The interface of a formula's latent terms, of which random effects are one kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ecojax.data._covariate import Covariate
+from ecojax.formulas._design import Design
+from ecojax.models.terms._noncentring import Noncentring
+
+Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LatentTerm(ABC):
+    """A part of a linear predictor whose coefficients are normal, with a scale that is estimated.
+
+    Its site is a table shaped (levels, columns). In each cell of the grid it adds
+    ``table[index] @ values`` to the predictor. A point estimate integrates the table out by
+    Laplace's method, and NUTS samples it.
+
+    A kind of term says how it is sampled, enters a predictor, predicts for new data and is saved.
+    No other code asks which kind it has.
+    """
+
+    #: The parameter whose formula has the term.
+    parameter: str
+    #: The site of the table, and that of its standard deviations.
+    site: str
+    sd_site: str
+    #: Its columns on the data.
+    design: Design
+    #: Each cell's level, or one past the last for a cell whose level the fit does not have.
+    index: np.ndarray
+    #: The coordinates in which NUTS samples the table. With None, they are standard normal.
+    noncentring: Noncentring | None = None
+
+    # What it is.
+
+    @property
+    @abstractmethod
+    def group(self) -> tuple[str, ...]:
+        """The variables whose values pick a level."""
+
+    @property
+    @abstractmethod
+    def level_names(self) -> list[Any]:
+        """The label of each level."""
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.group)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """All that it needs of the data."""
+        return *self.design.formula.variables, *self.group
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.design.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.level_names), len(self.columns)
+
+    @abstractmethod
+    def labels(self, site: str) -> list[str] | None:
+        """The labels of a site's values, counted flat, if it is one of this term's."""
+
+    @abstractmethod
+    def components(self) -> dict[str, tuple[str, Sequence[str]]]:
+        """Its rows of `variance_components`: by site, the statistic and the terms."""
+
+    @abstractmethod
+    def variances(self) -> tuple[dict[Hashable, str], set[frozenset[Hashable]]]:
+        """To tell if models are nested: its scales' labels by a key, and the correlated pairs."""
+
+    @abstractmethod
+    def describe_priors(self) -> list[str]:
+        """A line of the model's printout for each prior."""
+
+    # How it is sampled.
+
+    @abstractmethod
+    def sites(self) -> dict[str, tuple[Shape, int]]:
+        """Its sites in the model's order, each with its shape and its number of coordinates."""
+
+    @property
+    def reported_as(self) -> dict[str, str]:
+        """For a sampled site that means little to a reader, the site that stands for it."""
+        return {}
+
+    def as_parameters(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """The sampled sites' values, for those of `values` that are given as they are reported."""
+        return {}
+
+    @property
+    def start(self) -> dict[str, np.ndarray]:
+        """Where fits begin, by site, if that is not in the middle of the prior's range."""
+        return {}
+
+    @property
+    @abstractmethod
+    def key(self) -> Hashable:
+        """Stands for all that `sample` uses apart from its arguments, to look up compiled code."""
+
+    @abstractmethod
+    def tables(self) -> dict[str, Any]:
+        """The arrays for `sample`. Its entry "noncentring" is that field, which may be padded."""
+
+    @abstractmethod
+    def sample(self, beta: Array, tables: dict[str, Any]) -> Array:
+        """The table, after sampling its NumPyro sites. `beta` are the parameter's coefficients."""
+
+    @property
+    def is_elementary(self) -> bool:
+        """Whether it has `values_at` and `start_coordinates`, which need no compiled code."""
+        return False
+
+    def values_at(
+        self, beta: np.ndarray, coordinates: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """The sites of `sample` in NumPy, from each site's unconstrained coordinates.
+
+        The arrays may have any leading axes, and may be complex.
+        """
+        raise NotImplementedError
+
+    def start_coordinates(self) -> dict[str, np.ndarray]:
+        """The unconstrained coordinates of `start`."""
+        raise NotImplementedError
+
+    # How it enters a predictor, and predicts.
+
+    @property
+    @abstractmethod
+    def values(self) -> np.ndarray | None:
+        """The columns on the grid, along a last axis, or None for an intercept alone."""
+
+    @abstractmethod
+    def evaluate(
+        self, variables: Mapping[str, Covariate], used: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`index` and `values` for new data. A `used` cell where they are unknown is refused."""
+
+    # How it is saved.
+
+    @abstractmethod
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The arrays on which the meaning of saved points depends, by their keys in a file."""
+
+    def pack(self) -> dict[str, Any]:
+        """Its entry in a saved fit, as docs/saving.md describes."""
+        noncentring = self.noncentring and dict(zip(_SAVED_KEYS, self.noncentring, strict=True))
+        return {"columns": list(self.columns), **self.coordinates(), "guide": noncentring}
+
+    def matches(self, saved: Mapping[str, Any]) -> bool:
+        """Whether it is the term that `pack` gave that entry for."""
+        return list(self.columns) == saved["columns"] and all(
+            np.allclose(array, saved[key], 1e-9, 0) for key, array in self.coordinates().items()
+        )
+
+
+#: The keys of the fields of `Noncentring` in a file.
+_SAVED_KEYS = ("information", "pull", "cross")
+
+
+def saved_noncentring(saved: Mapping[str, Any]) -> Noncentring | None:
+    """That of an entry from `LatentTerm.pack`."""
+    return saved["guide"] and Noncentring(*(saved["guide"][key] for key in _SAVED_KEYS))
