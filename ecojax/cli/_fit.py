@@ -107,7 +107,10 @@ def _report(result: Any) -> dict[str, Any]:
         **found,
         "coefficients": coefficients.reset_index().to_dict("records"),
         "variance_components": result.variance_components.reset_index().to_dict("records"),
-        **{name: result.summary(sites=[name]).iloc[0].to_dict() for name in problem.derived_sites},
+        **{
+            name: result.summary(sites=[name]).iloc[0].to_dict()
+            for name in problem.deterministic_sites
+        },
         "dropped": model.dropped.to_dict("records"),
         "data": facts(model.data),
     }

@@ -139,7 +139,7 @@ class Fitted(ABC):
         return self._draw(verb, num, seed, site)
 
     def __repr__(self) -> str:
-        derived = self.problem.derived_sites
+        derived = self.problem.deterministic_sites
         sites = [name for name in self.shown(None) if name in (*self.problem.reported, *derived)]
         table = self.summary(sites=sites or None)
         with pd.option_context("display.min_rows", 40):

@@ -35,7 +35,9 @@ def constant_terms(family: Family, predictor: Predictor) -> list[str]:
 
 def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator[str]:
     # The reference of a multinomial logit and a fixed cell have no coefficient, but do differ.
-    conditions = [name for pin in predictor.pins for name, _ in pin.conditions]
+    conditions = [
+        name for fixed_value in predictor.fixed_values for name, _ in fixed_value.conditions
+    ]
     meant = set(_choices.names(predictor.grid))
     meant |= {name for name in conditions if _varies(predictor, name, design.statistics)}
     for term in design.constants:
@@ -50,7 +52,7 @@ def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator
 
 def _varies(predictor: Predictor, name: str, statistics: Statistics) -> bool:
     values = predictor.variables[name].values
-    low, high = statistics.range(values, where=_on(predictor.grid.reach, values))
+    low, high = statistics.range(values, where=_on(predictor.grid.relevant, values))
     return bool(low < high)
 
 
@@ -113,7 +115,7 @@ def order_doubts(
 def _mean_link(predictor: Predictor, values: Mapping[str, Any]) -> Any:
     """Over the free cells, or over the fixed ones if there are no others."""
     if predictor.design is None:
-        return logit(_mean(predictor.pinned, predictor.grid.reach))
+        return logit(_mean(predictor.fixed_at, predictor.grid.relevant))
     slopes = np.asarray(values[predictor.site]) if predictor.columns else np.zeros(0)
     return slopes @ predictor.design.mean + _mean_offset(predictor)
 

@@ -68,9 +68,9 @@ class Family(ABC):
     #: Two parameters whose roles may swap, the greater first, as `_order` describes.
     ordered: ClassVar[tuple[str, ...]] = ()
     #: The name of the site of the term that belongs to no row.
-    once_site: ClassVar[str] = ""
+    global_site: ClassVar[str] = ""
     #: The sites that `derive` gives, each a number.
-    derived: ClassVar[tuple[str, ...]] = ()
+    deterministic_sites: ClassVar[tuple[str, ...]] = ()
     #: The parameters whose formula is the family's own, and no option.
     implied: ClassVar[tuple[str, ...]] = ()
     #: What each code of the hidden states stands for.
@@ -86,7 +86,7 @@ class Family(ABC):
 
     @property
     def form(self) -> Hashable:
-        """Stands for all that `distribution` and `once` use, apart from their arguments."""
+        """Stands for all that `distribution` and `global_log_prob` use, apart from their arguments."""
         return repr(self.settings)
 
     @abstractmethod
@@ -109,16 +109,16 @@ class Family(ABC):
         """`distribution`, for links that are NaN in cells on which the records do not bear."""
         return self.distribution(links, y, **design)
 
-    def groups(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+    def global_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
         """If there is a term that belongs to no row: the rows that it needs, and its arrays."""
         return None
 
-    def once(self, links: dict[str, Array], **arrays: Array) -> Array:
+    def global_log_prob(self, links: dict[str, Array], **arrays: Array) -> Array:
         """That term's part for each of those rows, from their links and their `design`."""
         raise TypeError(f"{self.name} has no term that belongs to no row.")
 
-    def derive(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
-        """The `derived` sites, from the links of the `implied` parameters in the rows of `once`.
+    def deterministic(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
+        """The `deterministic_sites` sites, from the links of the `implied` parameters in the rows of `global_log_prob`.
 
         `xp` is NumPy or JAX's version of it. The rows are the last axis of each array.
         """

@@ -275,7 +275,7 @@ def _shared(predictor: Predictor, hosts: HostStatistics) -> Predictor:
         prior = replace(prior, basis=hosts.first(prior.basis))
     if hosts.any(~known):
         shapes = hosts.gather(list(known.shape[1:]))
-        shape = (len(predictor.grid.reach), *map(max, zip(*shapes, strict=True)))
+        shape = (len(predictor.grid.relevant), *map(max, zip(*shapes, strict=True)))
     return replace(
         predictor, prior=prior, known_shape=shape, elsewhere=_elsewhere(predictor, hosts)
     )
@@ -287,7 +287,9 @@ def _elsewhere(predictor: Predictor, hosts: HostStatistics) -> dict[str, np.ndar
     Every other variable is at its mean in that combination, on the first process that has it.
     """
     design, variables = predictor.grid.design, dict(predictor.variables)
-    named = {name for pin in predictor.pins for name, _ in pin.conditions} | set(design)
+    named = {
+        name for fixed_value in predictor.fixed_values for name, _ in fixed_value.conditions
+    } | set(design)
     named |= set() if predictor.design is None else predictor.design.factors
     discrete = [
         name
@@ -304,7 +306,7 @@ def _elsewhere(predictor: Predictor, hosts: HostStatistics) -> dict[str, np.ndar
     twins = [name[0].swapcase() + name[1:] for name in discrete if name in design]
     twins = [name for name in twins if name in design and name not in variables]
     variables |= {name: design[name]() for name in twins}
-    table = value_table(variables, predictor.grid.reach)
+    table = value_table(variables, predictor.grid.relevant)
     keys, own = np.isin(list(variables), discrete + twins), table[:0]
     if len(table):
         first, kind = distinct_rows([table[:, keys]])

@@ -13,7 +13,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief, label
 from ecojax.models._family import Family, Timeline
 from ecojax.models.terms import _combinations
-from ecojax.models.terms._fixed_values import pinned
+from ecojax.models.terms._fixed_values import fixed_at
 from ecojax.models.terms._predictor import Predictor
 
 _AGES = {"age", "Age"}
@@ -95,9 +95,11 @@ def _ages_change(predictor: Predictor, lengths: np.ndarray, step: float) -> np.n
     """For each interval, whether an animal's value would change in it, if its age went on."""
     changes, grid = np.zeros(len(lengths), bool), predictor.grid
     # The cells that are fixed count too, since `fixed` can pick an age.
-    reach = grid.reach & ~predictor.idle
+    relevant = grid.relevant & ~predictor.inactive
     for place in np.flatnonzero(lengths):
-        cells = reach & (np.arange(len(lengths)) == place).reshape(-1, *(1,) * (reach.ndim - 2))
+        cells = relevant & (np.arange(len(lengths)) == place).reshape(
+            -1, *(1,) * (relevant.ndim - 2)
+        )
         before = _combinations.distinct(predictor.variables, cells, {})
         count = round(lengths[place] / step + 1e-9)
         for later in np.unique(np.linspace(1, count - 1, _POINTS).round()) * step:
@@ -126,7 +128,7 @@ def _aged(
 def _differs(
     predictor: Predictor, before: dict[str, Covariate], after: dict[str, Covariate]
 ) -> bool:
-    fixed, then = (pinned(predictor.pins, variables, 1) for variables in (before, after))
+    fixed, then = (fixed_at(predictor.fixed_values, variables, 1) for variables in (before, after))
     if not np.array_equal(fixed, then, equal_nan=True):
         return True
     if predictor.design is None:

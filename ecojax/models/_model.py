@@ -32,7 +32,7 @@ Arrays = dict[str, Any]
 
 _DATA: Any = object()
 #: Among the tables, the arrays of the term that belongs to no row. No parameter has this name.
-ONCE = "(once)"
+GLOBAL = "(global)"
 # Pooling copies the rows, which is not worth it if more than this share of them is left.
 _WORTH_POOLING = 0.9
 
@@ -86,7 +86,7 @@ class ReadyModel:
         """A parameter whose formula is None has one value."""
         if missing not in ("error", "drop"):
             raise ValueError(f"`missing` must be 'error' or 'drop', not {missing!r}.")
-        pins = by_parameter("fixed", fixed, formulas)
+        fixed_values = by_parameter("fixed", fixed, formulas)
         chosen = by_parameter("priors", priors, formulas)
         terms = (t for k, text in formulas.items() if text for t in Formula(text, k).random)
         if any(family.row in term.group for term in terms):  # noqa: SIM102
@@ -96,12 +96,12 @@ class ReadyModel:
         def unbound(y: np.ndarray) -> dict[str, Predictor]:
             grids = family.grids(y)
             found = {
-                name: Predictor.on(family, name, grids[name], text, pins.get(name, {}))
+                name: Predictor.on(family, name, grids[name], text, fixed_values.get(name, {}))
                 for name, text in formulas.items()
             }
             for first, *others in sharing(found):
                 if first.grid.choice is not None:
-                    values = {one.name: one.pinned for one in (first, *others)}
+                    values = {one.name: one.fixed_at for one in (first, *others)}
                     _choices.check(first.grid, first.variables, values)
             return found
 
@@ -112,7 +112,12 @@ class ReadyModel:
                 k: v for k, v in formulas.items() if v is not None and k not in family.implied
             },
             "_family": family,
-            "_options": {**(options or {}), "fixed": pins, "priors": chosen, "missing": missing},
+            "_options": {
+                **(options or {}),
+                "fixed": fixed_values,
+                "priors": chosen,
+                "missing": missing,
+            },
         }
         try:
             family.check()
@@ -176,9 +181,11 @@ class ReadyModel:
     def _describe(self, predictor: Predictor) -> list[str]:
         formula = f"~{predictor.formula.text.strip().lstrip('~').strip()}"
         line = f"  {predictor.name} {formula}, {predictor.grid.link} link"
-        pins = (f"    fixed: {p.text or 'all'} = {p.value:g}" for p in predictor.pins)
+        fixed_values = (
+            f"    fixed: {p.text or 'all'} = {p.value:g}" for p in predictor.fixed_values
+        )
         groups = (f"    varies by {e.name}: {e.shape[0]:,} levels" for e in predictor.effects)
-        return [line, *dict.fromkeys(groups), *pins]
+        return [line, *dict.fromkeys(groups), *fixed_values]
 
     def _check_counts(self) -> None:
         """Refuse fractional counts, which stand for no set of animals or sites to draw."""
@@ -239,11 +246,11 @@ class ReadyModel:
         """The part of the NumPyro model that has no rows."""
         sites = [predictor.sample(tables[name]) for name, predictor in self._predictors.items()]
         values = {site: value for values in sites for site, value in values.items()}
-        if ONCE in tables:
-            family, design = self._family, tables[ONCE]["design"]
-            links = self._links(values, tables[ONCE], tables)
-            numpyro.factor(family.once_site, family.once(links, **design).sum())
-            for name, value in family.derive(jnp, links, **design).items():
+        if GLOBAL in tables:
+            family, design = self._family, tables[GLOBAL]["design"]
+            links = self._links(values, tables[GLOBAL], tables)
+            numpyro.factor(family.global_site, family.global_log_prob(links, **design).sum())
+            for name, value in family.deterministic(jnp, links, **design).items():
                 numpyro.deterministic(name, value)
         return values
 
@@ -294,9 +301,9 @@ class ReadyModel:
 
     def _tables(self) -> Arrays:
         tables = {name: predictor.tables() for name, predictor in self._predictors.items()}
-        if (groups := self._family.groups()) is not None:
+        if (groups := self._family.global_rows()) is not None:
             taken = take(self._rows(self._y, unknowns=False), groups[0], len(self._y))
-            tables[ONCE] = {"cells": taken["cells"], "design": taken["design"] | groups[1]}
+            tables[GLOBAL] = {"cells": taken["cells"], "design": taken["design"] | groups[1]}
         return tables
 
     @cached_property
@@ -351,8 +358,8 @@ def _form(predictor: Predictor) -> Hashable:
     blocks = [] if predictor.design is None else predictor.design.matrix.blocks
     pieces = () if predictor.prior is None else predictor.prior.pieces
     return (
-        (predictor.name, predictor.site, predictor.grid.link, predictor.pinned.ndim),
-        (np.shape(predictor.idle), predictor.idle.tobytes()),
+        (predictor.name, predictor.site, predictor.grid.link, predictor.fixed_at.ndim),
+        (np.shape(predictor.inactive), predictor.inactive.tobytes()),
         tuple((block.columns.start, block.columns.stop) for block in blocks),
         tuple((piece.places, piece.text) for piece in pieces),
         tuple(e.key for e in predictor.effects),

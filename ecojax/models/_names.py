@@ -37,7 +37,7 @@ def _tidy(formula: str) -> str:
 def _parts(model: ReadyModel) -> dict[str, str]:
     options = dict(model._options)
     fixed, priors = options.pop("fixed"), options.pop("priors")
-    pins = [
+    fixed_values = [
         f"{name}{f': {cells}' if cells else ''} = {float(value):g}"
         for name, parts in fixed.items()
         for cells, value in parts.items()
@@ -51,6 +51,6 @@ def _parts(model: ReadyModel) -> dict[str, str]:
         "family": f"{model._family.name}:",
         **{name: f"{name}({_tidy(text)})" for name, text in model.formulas.items()},
         **texts,
-        "fixed": f"fixed({', '.join(pins)})" * bool(pins),
+        "fixed": f"fixed({', '.join(fixed_values)})" * bool(fixed_values),
         "priors": f"priors({', '.join(priors)})" * bool(priors),
     }

@@ -24,8 +24,8 @@ class PredictionRows:
 
     matrix: Any
     offset: Any
-    pinned: Any
-    idle: Any
+    fixed_at: Any
+    inactive: Any
     reference: Any
     chosen: Any
     #: By the site of a random term, each cell's level and columns.
@@ -55,7 +55,7 @@ class PredictionRows:
             eta = eta + xp.tensordot(beta, self.matrix, (-1, -1))
         for site, (index, columns) in self.effects.items():
             eta = eta + (_links.with_blank_level(values[site], xp)[..., index, :] * columns).sum(-1)
-        return _links.PredictorPart(eta, self.pinned, self.idle)
+        return _links.PredictorPart(eta, self.fixed_at, self.inactive)
 
 
 @dataclass(frozen=True)
@@ -129,12 +129,14 @@ class Prediction:
             reference = np.broadcast_to(
                 grid.choice.on(grid.choice.reference, variables), target.shape
             )
-        for name in {name for pin in predictor.pins for name, _ in pin.conditions}:
+        for name in {
+            name for fixed_value in predictor.fixed_values for name, _ in fixed_value.conditions
+        }:
             if np.isnan(variables[name].values).any():
                 raise ValueError(f"`newdata` has a gap in `{name}`, which {predictor.name} needs.")
-        fixed = _choices.pinned(grid, predictor.pins, variables, 2)
-        idle = np.broadcast_to(_choices.idle(grid, variables), target.shape)
-        free = np.isnan(fixed) & ~idle
+        fixed = _choices.fixed_at(grid, predictor.fixed_values, variables, 2)
+        inactive = np.broadcast_to(_choices.inactive(grid, variables), target.shape)
+        free = np.isnan(fixed) & ~inactive
         matrix, offset = np.zeros((*target.shape, 0)), np.zeros((1, 1))
         if predictor.design is not None:
             found = predictor.design.evaluate(variables, free)
@@ -146,7 +148,7 @@ class Prediction:
             )
         effects = {one.site: one.evaluate(variables, free) for one in predictor.effects}
         plus = [replace(self, predictor=other).rows(chosen) for other in predictor.plus]
-        parts = matrix, offset, fixed if predictor.holds else None, idle, reference, target
+        parts = matrix, offset, fixed if predictor.has_fixed else None, inactive, reference, target
         return PredictionRows(*parts, effects, plus, predictor.site, grid.link)
 
 

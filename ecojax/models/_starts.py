@@ -22,7 +22,7 @@ def of(family: Family, predictors: Mapping[str, Predictor]) -> dict[str, np.ndar
             links = np.broadcast_to(start(prediction.variables), len(prediction.index))
             chosen = np.unique(np.linspace(0, len(links) - 1, _ENOUGH).astype(int))
             rows = prediction.rows(chosen)
-            free = ~rows.idle & np.isnan(np.nan if rows.pinned is None else rows.pinned)
+            free = ~rows.inactive & np.isnan(np.nan if rows.fixed_at is None else rows.fixed_at)
             cells = np.arange(len(chosen)), rows.chosen.argmax(1)
             wanted = links[chosen] - np.broadcast_to(rows.offset, rows.chosen.shape)[cells]
             matrix = (rows.matrix * free[..., None])[cells]

@@ -197,7 +197,7 @@ class _Layout:
     def _typical(self, name: str) -> tuple[Any, str]:
         """A value that occurs in the cells that are estimated, and how it was chosen."""
         variable, used = self._variable(name), self.predictor.used
-        used = used if used.any() else self.predictor.grid.reach
+        used = used if used.any() else self.predictor.grid.relevant
         data = self.result.problem.dataset
         counts = 1 if data is None else data._counts.reshape(-1, *(1,) * (used.ndim - 1))
         values, weights = np.broadcast_arrays(variable.values, used * counts)

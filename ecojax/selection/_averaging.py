@@ -80,8 +80,8 @@ def _check_meaning(
     """Refuse a parameter, or a covariate, whose name means different things in different models."""
     for place, (candidate, predictor) in enumerate(zip(candidates, predictors, strict=True)):
         if candidate.problem.family_name != candidates[0].problem.family_name and (
-            candidate.evidence.kinds != candidates[0].evidence.kinds
-            or LumpedHMM in candidate.evidence.kinds
+            candidate.likelihood_data.kinds != candidates[0].likelihood_data.kinds
+            or LumpedHMM in candidate.likelihood_data.kinds
         ):
             raise ValueError(
                 f"{candidates[0]} and {candidate} are of different families, so {parameter} does "

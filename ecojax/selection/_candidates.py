@@ -16,7 +16,7 @@ from ecojax.fitted._text import listing
 from ecojax.models._doubts import FitWarning
 from ecojax.models._names import names_of
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.selection._likelihood_data import Given, LikelihoodData, evidence
+from ecojax.selection._likelihood_data import Given, LikelihoodData, likelihood_data
 from ecojax.selection._pairing import Pairing
 
 _STARTS = {
@@ -42,12 +42,12 @@ class Candidate:
         return self.fit.problem
 
     @cached_property
-    def evidence(self) -> LikelihoodData:
+    def likelihood_data(self) -> LikelihoodData:
         """For a ready model, its rows are the counted rows of the data."""
         point = self.fit.points(None)[0]
         other = np.random.default_rng(0).uniform(-0.1, 0.1, point.shape)
         try:
-            return self.problem.read_likelihood(evidence, point, other)
+            return self.problem.read_likelihood(likelihood_data, point, other)
         except ValueError as error:
             raise ValueError(f"Cannot read the data of {self}. {error}") from None
 
@@ -65,7 +65,7 @@ class Candidate:
 
     def pairing(self, other: "Candidate") -> Pairing:
         """Of the counted rows of two ready models."""
-        pairing = Pairing.by_record(self.evidence, other.evidence)
+        pairing = Pairing.by_record(self.likelihood_data, other.likelihood_data)
         return pairing.with_covariates(self.covariates(), other.covariates()).in_order()
 
 
@@ -107,7 +107,7 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
             "not the maximum that AIC and likelihood ratios need. Use fit_mle, or keep the priors "
             "and compare the posteriors of fit_nuts."
         )
-    readable = [candidate for candidate in candidates if candidate.evidence.kinds]
+    readable = [candidate for candidate in candidates if candidate.likelihood_data.kinds]
     for other in readable[1:]:
         _check_same(readable[0], other)
     counted = {one.problem.group_sizes: one for one in points if one.problem.group_sizes}
@@ -117,7 +117,7 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
             "are of different data. Give all the same `by=`, as in by='sex'."
         )
     doubts = []
-    added = [candidate for candidate in candidates if candidate.evidence.factors]
+    added = [candidate for candidate in candidates if candidate.likelihood_data.factors]
     if len(candidates) > 1 and len(readable) < len(candidates):
         others = named(one for one in candidates if one not in readable)
         doubts.append(
@@ -148,7 +148,7 @@ def announce(texts: Iterable[str]) -> None:
 
 
 @contextmanager
-def heard() -> Iterator[list[warnings.WarningMessage]]:
+def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
     """Hold warnings back, to repeat them with a model's name."""
     with warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always", UserWarning)
@@ -156,7 +156,7 @@ def heard() -> Iterator[list[warnings.WarningMessage]]:
 
 
 def _check_same(one: Candidate, other: Candidate) -> None:
-    ours, theirs = one.evidence, other.evidence
+    ours, theirs = one.likelihood_data, other.likelihood_data
     if Pairing.by_record(ours, theirs).balanced and not _drop_others(one, other):
         return
     both = f"{one} and {other}"
@@ -194,4 +194,6 @@ def _drop_others(one: Candidate, other: Candidate) -> bool:
     if ours is None or theirs is None:
         return False
     same = np.array_equal(ours._y, theirs._y, equal_nan=True)
-    return same and not np.array_equal(one.evidence.records, other.evidence.records, equal_nan=True)
+    return same and not np.array_equal(
+        one.likelihood_data.records, other.likelihood_data.records, equal_nan=True
+    )

@@ -16,8 +16,8 @@ from ecojax.selection._candidates import (
     announce,
     candidates_of,
     check_comparable,
-    heard,
     named,
+    recorded_warnings,
 )
 from ecojax.selection._pairing import Pairing
 from ecojax.selection._scores import PredictiveScore
@@ -131,7 +131,9 @@ def _sample_size(candidates: Sequence[Candidate]) -> float:
     if any(candidate.fit.problem.placement.distributed for candidate in candidates):
         raise ValueError(f"The rows are spread over processes, and so cannot be counted. {advice}")
     found = [
-        candidate.evidence for candidate in candidates if candidate.evidence.num_rows is not None
+        candidate.likelihood_data
+        for candidate in candidates
+        if candidate.likelihood_data.num_rows is not None
     ]
     if not found:
         raise ValueError(
@@ -180,7 +182,7 @@ def _by_prediction(
     scores = []
     for candidate in candidates:
         try:
-            with heard():
+            with recorded_warnings():
                 scores.append(_scores.score(candidate.fit, criterion, None, None))
         except ValueError as error:
             raise ValueError(f"{candidate} has no {criterion.upper()}. {error}") from None
@@ -215,14 +217,14 @@ def _by_prediction(
 def _error(*pairs: tuple[Candidate, PredictiveScore]) -> float:
     """The standard error of the difference between two scores."""
     candidates, scores = zip(*pairs, strict=True)
-    rows = [_scored_rows(candidate.evidence.counts, score) for candidate, score in pairs]
+    rows = [_scored_rows(candidate.likelihood_data.counts, score) for candidate, score in pairs]
     if (
         rows[0] is None
         or rows[1] is None
-        or any(candidate.evidence.factors for candidate in candidates)
+        or any(candidate.likelihood_data.factors for candidate in candidates)
     ):
         # The scores have units of their own, which are the same if the records are in one order.
-        one, other = (candidate.evidence for candidate in candidates)
+        one, other = (candidate.likelihood_data for candidate in candidates)
         alike = np.array_equal(one.records, other.records, equal_nan=True)
         alike &= np.array_equal(one.counts, other.counts)
         if not alike or not np.array_equal(scores[0].counts, scores[1].counts):
@@ -230,17 +232,21 @@ def _error(*pairs: tuple[Candidate, PredictiveScore]) -> float:
         places = np.arange(len(scores[0].counts))
         pairing = Pairing((places, places), (scores[0].counts, scores[1].counts))
     else:
-        sides = (r.evidence.take(at, s.counts) for (r, s), at in zip(pairs, rows, strict=True))
+        sides = (
+            r.likelihood_data.take(at, s.counts) for (r, s), at in zip(pairs, rows, strict=True)
+        )
         covariates = (
             candidate.covariates(at) for candidate, at in zip(candidates, rows, strict=True)
         )
         pairing = Pairing.by_record(*sides).with_covariates(*covariates)
         # Rows that the user has pooled have lost their order, and may look alike by chance.
         pooled = any(
-            candidate.problem.dataset is None and (candidate.evidence.counts != 1).any()
+            candidate.problem.dataset is None and (candidate.likelihood_data.counts != 1).any()
             for candidate in candidates
         )
-        if not pooled or np.array_equal(*(candidate.evidence.counts for candidate in candidates)):
+        if not pooled or np.array_equal(
+            *(candidate.likelihood_data.counts for candidate in candidates)
+        ):
             pairing = pairing.in_order()
     return pairing.error_of_difference(scores[0].pointwise, scores[1].pointwise)
 

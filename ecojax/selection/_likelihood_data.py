@@ -61,7 +61,7 @@ class _Part(NamedTuple):
     releases: float | None = None
 
 
-def evidence(trace: Trace, elsewhere: Callable[[], Trace]) -> LikelihoodData:
+def likelihood_data(trace: Trace, elsewhere: Callable[[], Trace]) -> LikelihoodData:
     """`elsewhere()` gives the trace at other parameter values, to tell design from coincidence."""
     sites = list(_sites.records(trace))
     kinds = [_sites.unwrap(site)[0] for site in sites]

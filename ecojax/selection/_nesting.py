@@ -34,7 +34,7 @@ def boundaries(smaller: ModelProblem, larger: ModelProblem, pairing: Pairing) ->
     for name, predictor in (*ours.items(), *theirs.items()):
         shared = name in ours and name in theirs
         # A parameter with no formula is an extra, which does nothing at one end of its range.
-        optional = predictor.scalar and (not predictor.pinned.any() or _is_free(name, larger))
+        optional = predictor.scalar and (not predictor.fixed_at.any() or _is_free(name, larger))
         if not shared and not optional:
             raise NotNestedError(f"only one of them has {name}")
     rows, live = pairing.partners(), pairing.groups[1] >= 0
@@ -50,7 +50,7 @@ def boundaries(smaller: ModelProblem, larger: ModelProblem, pairing: Pairing) ->
             edges += [name] * len(large.columns)
             continue
         small = ours[name].among(lambda _: False)
-        if small.grid.reach.ndim != large.grid.reach.ndim or not alike:
+        if small.grid.relevant.ndim != large.grid.relevant.ndim or not alike:
             return None
         if not all(_is_even(variable, pairing) for variable in small.variables.values()):
             return None
@@ -105,7 +105,7 @@ def _in_formula(small: Predictor, large: Predictor, live: np.ndarray) -> int:
     # Triangular factors keep all that least squares needs of the rows so far.
     inside, edge = np.zeros((0, size + _TRIALS)), np.zeros((0, size + 1))
     for few, many in zip(ours.parts(_BLOCK), theirs.parts(_BLOCK), strict=True):
-        held, wanted = _own(many, many.pinned, np.nan), _own(few, few.pinned, np.nan)
+        held, wanted = _own(many, many.fixed_at, np.nan), _own(few, few.fixed_at, np.nan)
         free = np.isnan(held)
         if not np.allclose(wanted[~free], held[~free], 1e-12, 0):
             raise NotNestedError(f"the larger fixes {name} where the smaller has another value")
@@ -119,7 +119,7 @@ def _in_formula(small: Predictor, large: Predictor, live: np.ndarray) -> int:
     everywhere = _triangle(edge, np.c_[inside[:, :size], np.zeros(len(inside))])
     ranks = [_rank_if_spanning(factor, size) for factor in (everywhere, inside)]
     if ranks[0] is None or ranks[1] is None:
-        fixed = ", with its fixed values," if small.pins else ""
+        fixed = ", with its fixed values," if small.fixed_values else ""
         raise NotNestedError(
             f"{name} {_written(small)}{fixed} is no special case of {name} {_written(large)}"
         )
@@ -129,9 +129,9 @@ def _in_formula(small: Predictor, large: Predictor, live: np.ndarray) -> int:
 def _cells(small: Predictor, large: Predictor, live: np.ndarray) -> tuple[Prediction, Prediction]:
     """The distinct cells on which the records bear, in the variables of each model."""
     variables = [*small.variables.values(), *large.variables.values()]
-    reach = large.grid.reach & live.reshape(-1, *(1,) * (large.grid.reach.ndim - 1))
-    shape = np.broadcast_shapes((1,) * reach.ndim, *(v.values.shape for v in variables))
-    cells = np.broadcast_to(collapse(reach, shape) & ~large.idle, shape)
+    relevant = large.grid.relevant & live.reshape(-1, *(1,) * (large.grid.relevant.ndim - 1))
+    shape = np.broadcast_shapes((1,) * relevant.ndim, *(v.values.shape for v in variables))
+    cells = np.broadcast_to(collapse(relevant, shape) & ~large.inactive, shape)
     columns = [np.broadcast_to(variable.values, shape)[cells] for variable in variables]
     first = distinct_rows([np.zeros(cells.sum()), *columns])[0]
     taken = iter(Covariate(c[first], v.levels) for c, v in zip(columns, variables, strict=True))
@@ -152,10 +152,10 @@ def _own(rows: PredictionRows, values: Any, absent: float) -> np.ndarray:
 def _link(rows: PredictionRows, beta: np.ndarray) -> np.ndarray:
     """The linear predictor that gives each cell's value, whether that is free or fixed."""
     eta = rows.matrix @ beta + rows.offset
-    if rows.pinned is None:
+    if rows.fixed_at is None:
         return _own(rows, eta, 0)
     with np.errstate(all="ignore"):
-        eta = on_link_scale(rows.link, [PredictorPart(eta, rows.pinned, rows.idle)], np)
+        eta = on_link_scale(rows.link, [PredictorPart(eta, rows.fixed_at, rows.inactive)], np)
         return _own(rows, eta, 0) - np.where(rows.reference, eta, 0).sum(1)
 
 

@@ -66,13 +66,13 @@ def test_further_formulas_and_their_results(name, compilations):
         ej.compare([first])
     compilations.clear()
     fits = [ej.fit_mle(model(name, formula)) for formula in ("~group", "~group * x")]
-    pinned = ej.fit_mle(model(name, "~group", fixed={"detection": {"group[p]": 0.4}}))
-    for fit in (*fits, pinned):
+    fixed_at = ej.fit_mle(model(name, "~group", fixed={"detection": {"group[p]": 0.4}}))
+    for fit in (*fits, fixed_at):
         assert "detection" in str(fit)
         assert len(fit.summary()) >= len(fit.coefficients) and len(fit.predict("detection")) >= 3
-    assert len(ej.compare([*fits, pinned])) == 3
-    assert len(ej.model_average([fits[0], pinned], "detection")) >= 3
-    assert fits[1].log_likelihood >= fits[0].log_likelihood - 1e-6 >= pinned.log_likelihood - 2e-6
+    assert len(ej.compare([*fits, fixed_at])) == 3
+    assert len(ej.model_average([fits[0], fixed_at], "detection")) >= 3
+    assert fits[1].log_likelihood >= fits[0].log_likelihood - 1e-6 >= fixed_at.log_likelihood - 2e-6
     assert compilations == []
 
 

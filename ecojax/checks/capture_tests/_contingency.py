@@ -126,11 +126,11 @@ def _fisher(table: np.ndarray) -> TableTest:
     return TableTest(float(ndtri_exp(log_p - np.log(2)) ** 2), 1, "Fisher", True)
 
 
-def _log_chances(table: np.ndarray, reach: float) -> tuple[int, np.ndarray]:
-    """The first cell's place among the values within `reach` of its mean, and their log odds."""
+def _log_chances(table: np.ndarray, relevant: float) -> tuple[int, np.ndarray]:
+    """The first cell's place among the values within `relevant` of its mean, and their log odds."""
     first, row, column, total = table[0, 0], table[0].sum(), table[:, 0].sum(), table.sum()
     mean, rest = row * column / total, total - row - column
-    low = max(0, -rest, np.floor(mean - reach))
-    k = np.arange(low, min(row, column, mean + reach))
+    low = max(0, -rest, np.floor(mean - relevant))
+    k = np.arange(low, min(row, column, mean + relevant))
     ratios = (row - k) * (column - k) / ((k + 1) * (rest + k + 1))
     return int(first - low), np.append(0, np.log(ratios).cumsum())

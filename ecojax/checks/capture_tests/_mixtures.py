@@ -96,9 +96,9 @@ def _leap(table: np.ndarray, point: Point) -> tuple[Point, np.ndarray]:
     two = _step(table, one)
     paths = [(a, b - a, c - 2 * b + a, c) for a, b, c in zip(point, one, two, strict=True)]
     speed, bend = (sum((path[i] ** 2).sum((1, 2), keepdims=True) for path in paths) for i in (1, 2))
-    reach = np.clip(np.sqrt(speed / (bend + TINY**2)), 1, 100)
+    relevant = np.clip(np.sqrt(speed / (bend + TINY**2)), 1, 100)
     weights, laws = (
-        _shares(np.maximum(a + reach * (2 * r + reach * v), c / 4)) for a, r, v, c in paths
+        _shares(np.maximum(a + relevant * (2 * r + relevant * v), c / 4)) for a, r, v, c in paths
     )
     far = _step(table, (weights, laws))
     low, high = (xlogy(table, w @ p).sum((1, 2)) for w, p in (two, far))

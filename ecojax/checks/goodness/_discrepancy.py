@@ -259,8 +259,8 @@ def joint_p_value(real: np.ndarray, simulated: np.ndarray, slack: float) -> floa
     if len(real) > 1:
         return min(1.0, real.shape[1] * float(p_values(real, simulated, slack).min()))
     table = np.vstack([real, simulated])
-    reach = table - slack * (1 + np.abs(table))
-    ranks = [len(a) - np.sort(a).searchsorted(b) for a, b in zip(table.T, reach.T, strict=True)]
+    relevant = table - slack * (1 + np.abs(table))
+    ranks = [len(a) - np.sort(a).searchsorted(b) for a, b in zip(table.T, relevant.T, strict=True)]
     rank = np.min(ranks, 0)
     if rank[0] == len(table):
         return 1.0

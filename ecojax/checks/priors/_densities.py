@@ -32,8 +32,8 @@ class _Scores:
     def __init__(self, prior: np.ndarray, posterior: np.ndarray) -> None:
         ordered = np.sort(prior)
         self.low, self.high = min(ordered[0], posterior.min()), max(ordered[-1], posterior.max())
-        reach = -ndtri(_TAIL_DRAWS / len(prior))
-        places = (ndtr(np.arange(-reach, reach, _KNOT_STEP)) * len(prior)).astype(int)
+        relevant = -ndtri(_TAIL_DRAWS / len(prior))
+        places = (ndtr(np.arange(-relevant, relevant, _KNOT_STEP)) * len(prior)).astype(int)
         knots = np.unique(ordered[places][np.isfinite(ordered[places])])
         # Draws may tie by rounding, at the bottom of the range or the top.
         ranks = np.searchsorted(ordered, knots, "right") - 0.5

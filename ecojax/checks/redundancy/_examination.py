@@ -185,7 +185,7 @@ class Examination:
         if np.allclose(shares, shares.round()):  # Only the spreads have lost their effect.
             return []
         groups = self._groups(ranks.nulls(ranks.in_model(spans)))
-        members = _members(g for g in groups if not g.idle and len(g.members) > 1) - known
+        members = _members(g for g in groups if not g.inactive and len(g.members) > 1) - known
         return [_LEANING.format(_listing(self._labels(members)))] if members else []
 
     def _products(self, nulls: ranks.Nulls, groups: Sequence[Group]) -> list[Product]:
@@ -228,9 +228,9 @@ class Examination:
     def _sentences(
         self, groups: Sequence[Group], products: Sequence[Product], wording: "_Wording"
     ) -> list[str]:
-        idle = _members(group for group in groups if group.idle or len(group.members) == 1)
-        texts = [wording.idle.format(_listing(self._labels(idle)))] if idle else []
-        for group in (group for group in groups if not group.members <= idle):
+        inactive = _members(group for group in groups if group.inactive or len(group.members) == 1)
+        texts = [wording.inactive.format(_listing(self._labels(inactive)))] if inactive else []
+        for group in (group for group in groups if not group.members <= inactive):
             labels = _listing(self._labels(group.members))
             if self.quantities.having(Role.COEFFICIENT)[list(group.members)].all():
                 texts.append(wording.collinear.format(labels))
@@ -272,7 +272,7 @@ class Examination:
 
 
 class _Wording(NamedTuple):
-    idle: str
+    inactive: str
     collinear: str
     confounded: str
 
@@ -317,9 +317,12 @@ def _merged(groups: Iterable[Group]) -> list[Group]:
     merged: list[Group] = []
     for group in groups:
         near = [other for other in merged if other.members & group.members]
-        width, idle = max(group.width, _within(group, near)), all(g.idle for g in [group, *near])
+        width, inactive = (
+            max(group.width, _within(group, near)),
+            all(g.inactive for g in [group, *near]),
+        )
         merged = [other for other in merged if other not in near]
-        merged.append(Group(_members([group, *near]), width, idle))
+        merged.append(Group(_members([group, *near]), width, inactive))
     return sorted(merged, key=lambda group: min(group.members))
 
 

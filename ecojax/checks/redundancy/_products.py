@@ -28,7 +28,7 @@ class Group:
     members: frozenset[int]
     width: int
     #: Whether each can move on its own.
-    idle: bool
+    inactive: bool
 
 
 @dataclass(frozen=True)
@@ -60,8 +60,8 @@ def groups(
             continue
         linked, rest = _linked(changes[rows], least)
         for places, width in linked:
-            idle = (np.linalg.norm(changes[rows[places]], axis=1) > 1 - 1e-9).all()
-            alone = role == Role.PARAMETER and bool(idle)
+            inactive = (np.linalg.norm(changes[rows[places]], axis=1) > 1 - 1e-9).all()
+            alone = role == Role.PARAMETER and bool(inactive)
             found.append(Group(frozenset(rows[places].tolist()), width, alone))
         changes = changes @ rest
     return found

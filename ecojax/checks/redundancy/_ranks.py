@@ -170,12 +170,12 @@ def in_data(space: Space) -> list[_Span]:
 def in_model(spans: list[_Span]) -> list[_Span]:
     """The same, with records that the design allows, until they have long added nothing."""
     first, *others = spans = [copy.copy(span) for span in spans]
-    space, useful, idle = first.space, list[Sheet](), 0
+    space, useful, inactive = first.space, list[Sheet](), 0
     patience = np.clip(2_000_000 // max(space.terms.cells, 1), 6, 100)
     sets = space.terms.others(space.point, space.rng)
-    while first.width and idle < patience:
+    while first.width and inactive < patience:
         gained = first.add(next(sets))
-        useful, idle = useful + gained, 0 if gained else idle + 1
+        useful, inactive = useful + gained, 0 if gained else inactive + 1
     for span in others if first.width else ():
         span.repeat(useful)
     return _narrowest(spans)

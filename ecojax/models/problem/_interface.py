@@ -144,7 +144,7 @@ class ModelProblem(Problem):
         return _hierarchy.random_effects(self, point)
 
     @property
-    def derived_sites(self) -> tuple[str, ...]:
+    def deterministic_sites(self) -> tuple[str, ...]:
         """The deterministic sites that are printed beside the parameters."""
         return ()
 

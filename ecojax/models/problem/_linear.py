@@ -17,7 +17,7 @@ from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import power_of_two
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._family import Family
-from ecojax.models._model import ONCE, Arrays, ReadyModel
+from ecojax.models._model import GLOBAL, Arrays, ReadyModel
 from ecojax.models.terms import _dense, _dense_prior
 
 # Past this many rows times the work of a row, code that is compiled for the formula soon pays.
@@ -66,11 +66,21 @@ def objective(
     given = {"y": narrowed("y", rows["y"], dtype), "design": rows["design"]}
     code = _code((key, "rows", scaling), partial(_of_rows, family, scaling), layout)
     terms.append(_term(ready, dtype, code, rows["cells"], given, arrays["counts"], _block(ready)))
-    if (groups := family.groups()) is not None:
-        once, counts = ready._tables()[ONCE], np.ones(len(groups[0]))
-        code = _code((key, "once"), lambda links, design: family.once(links, **design), layout)
+    if (groups := family.global_rows()) is not None:
+        global_log_prob, counts = ready._tables()[GLOBAL], np.ones(len(groups[0]))
+        code = _code(
+            (key, "once"), lambda links, design: family.global_log_prob(links, **design), layout
+        )
         terms.append(
-            _term(ready, dtype, code, once["cells"], {"design": once["design"]}, counts, _GROUPS)
+            _term(
+                ready,
+                dtype,
+                code,
+                global_log_prob["cells"],
+                {"design": global_log_prob["design"]},
+                counts,
+                _GROUPS,
+            )
         )
     return LinearObjective.of(terms, trace)
 
@@ -97,8 +107,8 @@ def _of_rows(
 
 def _code(key: Hashable, log_terms: Callable[..., Array], layout: Any) -> Code:
     def function(predictors: Array, data: Any) -> Array:
-        given, pinned, counts = data
-        terms = log_terms(_dense.links(predictors, pinned, layout), **given)
+        given, fixed_at, counts = data
+        terms = log_terms(_dense.links(predictors, fixed_at, layout), **given)
         return -jnp.where(counts != 0, counts * terms, 0).sum()
 
     return Code(key, function)
@@ -125,7 +135,7 @@ def _term(
         return array[rows * (len(array) > 1)].astype(kind, copy=False)
 
     data = [
-        (*jax.tree.map(partial(taken, rows), (dict(given), dense.pinned)), own)
+        (*jax.tree.map(partial(taken, rows), (dict(given), dense.fixed_at)), own)
         for rows, own in zip(order, counts, strict=True)
     ]
     index, offset = (part.take(order, 1).swapaxes(0, 1) for part in (dense.index, dense.offset))

@@ -23,7 +23,7 @@ from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import Rows, power_of_two
 from ecojax.kernels._precision import full_precision
 from ecojax.models._family import Family
-from ecojax.models._model import ONCE, Arrays, ReadyModel
+from ecojax.models._model import GLOBAL, Arrays, ReadyModel
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._term_by_term import rows_of
 from ecojax.models.terms import _dense, _dense_prior, _links
@@ -131,10 +131,10 @@ class PaddedProblem(Problem):
         beta = numpyro.sample(_SITE, Coefficients(basis, standardize, (prior,), places))
         pairs = zip(self.ready._effects, tables["effects"], strict=True)
         values = {_SITE: beta, **{effect.site: effect.sample(beta, own) for effect, own in pairs}}
-        if ONCE in tables:
-            family, rows = self.ready._family, tables[ONCE]
-            terms = family.once(self._links(values, rows["cells"]), **rows["design"])
-            numpyro.factor(family.once_site, jnp.where(rows["counts"] > 0, terms, 0).sum())
+        if GLOBAL in tables:
+            family, rows = self.ready._family, tables[GLOBAL]
+            terms = family.global_log_prob(self._links(values, rows["cells"]), **rows["design"])
+            numpyro.factor(family.global_site, jnp.where(rows["counts"] > 0, terms, 0).sum())
         return values
 
     @full_precision()
@@ -147,7 +147,7 @@ class PaddedProblem(Problem):
             rank = len(predictor.grid.shape)
             effects[name] = _links.linear_predictor(slopes, own | {"offset": None}, rank)
         predictors = jnp.tensordot(values[_SITE], matrix, 1) + offset
-        return _dense.links(predictors, cells["pinned"], self.ready._slots, effects)
+        return _dense.links(predictors, cells["fixed_at"], self.ready._slots, effects)
 
     @cached_property
     def _tables(self) -> Arrays:
@@ -161,12 +161,12 @@ class PaddedProblem(Problem):
                         effect.noncentring.cross
                     )
         tables = {"prior": [list(table), *matrices], "effects": effects}
-        if (groups := ready._family.groups()) is not None:
-            count, rows = len(groups[0]), ready._tables()[ONCE]
+        if (groups := ready._family.global_rows()) is not None:
+            count, rows = len(groups[0]), ready._tables()[GLOBAL]
             order = np.arange(max(power_of_two(count), _MIN_GROUPS))
             rows = {"cells": self._dense_cells(rows["cells"], count), "design": rows["design"]}
             rows = jax.tree.map(lambda array: array[order % len(array)], rows)
-            tables[ONCE] = rows | {"counts": (order < count).astype(float)}
+            tables[GLOBAL] = rows | {"counts": (order < count).astype(float)}
         return tables
 
     def _dense_rows(self, rows: Arrays) -> Arrays:
@@ -187,7 +187,7 @@ class PaddedProblem(Problem):
         return {
             "matrix": np.ascontiguousarray(table[dense.index.T].swapaxes(1, 2)),
             "offset": dense.offset.T,
-            "pinned": dense.pinned,
+            "fixed_at": dense.fixed_at,
             "effects": effects,
         }
 

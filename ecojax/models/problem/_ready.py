@@ -165,7 +165,7 @@ class ReadyProblem(ModelProblem):
                 shapes[site] = shape
                 if size:
                     slices[site], start = slice(start, start + size), start + size
-        return slices, shapes | dict.fromkeys(self.ready._family.derived, ())
+        return slices, shapes | dict.fromkeys(self.ready._family.deterministic_sites, ())
 
     @cached_property
     def values(self) -> PointFunction:
@@ -218,12 +218,12 @@ class ReadyProblem(ModelProblem):
     def about(self, row: tuple[int, ...]) -> str:
         data, (place,) = self.ready.data, row
         place = int(data._expansion()[place]) if data._whole else place
-        pins = [
-            f"{name}{f' in {pin.text}' if pin.text else ''} at {pin.value:g}"
+        fixed_values = [
+            f"{name}{f' in {fixed_value.text}' if pin.text else ''} at {fixed_value.value:g}"
             for name, predictor in self.ready._predictors.items()
-            for pin in predictor.pins
+            for fixed_value in predictor.fixed_values
         ]
-        held = f" Check `fixed`, which holds {', '.join(pins)}." if pins else ""
+        held = f" Check `fixed`, which holds {', '.join(fixed_values)}." if fixed_values else ""
         return f" That record is from {data._source}, {data._where(place)}.{held}"
 
     def as_parameters(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -304,8 +304,8 @@ class ReadyProblem(ModelProblem):
         return list(self.random)
 
     @property
-    def derived_sites(self) -> tuple[str, ...]:
-        return self.ready._family.derived
+    def deterministic_sites(self) -> tuple[str, ...]:
+        return self.ready._family.deterministic_sites
 
     def for_sampler(self, evaluator: Callable[[Self], Evaluate]) -> Self:
         return noncentred(self, evaluator) if self.random else self
@@ -357,7 +357,7 @@ class ReadyProblem(ModelProblem):
 
     @property
     def group_sizes(self) -> tuple[float, ...] | None:
-        groups = self.ready._family.groups()
+        groups = self.ready._family.global_rows()
         return None if groups is None else tuple(sorted(groups[1]["seen"]))
 
     @property
@@ -386,9 +386,9 @@ class ReadyProblem(ModelProblem):
 
         def trace(distribution: RecordDistribution) -> Trace:
             sites: list[Site] = [site | {"fn": distribution, "value": y}]
-            if family.once_site:
+            if family.global_site:
                 sites.append(
-                    site | {"name": family.once_site, "fn": Unit(0.0), "value": np.zeros(0)}
+                    site | {"name": family.global_site, "fn": Unit(0.0), "value": np.zeros(0)}
                 )
             return {one["name"]: one for one in sites}
 
@@ -397,7 +397,7 @@ class ReadyProblem(ModelProblem):
             own = trace(family.distribution(links, y, **design))
             found.append(read(own, lambda: own))
 
-        if family.groups() is None:
+        if family.global_rows() is None:
             shapes = {name: (1, *slot.shape) for slot in ready._slots for name in slot.names}
             with suppress(jax.errors.JAXTypeError), jax.enable_x64(True), deferred_checks():
                 jax.eval_shape(
@@ -514,11 +514,11 @@ class ReadyProblem(ModelProblem):
     def simulation_doubts(self, subject: str) -> list[str]:
         """A likelihood may have a term for the number of rows, which simulations keep."""
         family = self.ready._family
-        if family.groups() is None:
+        if family.global_rows() is None:
             return []
         return [
             f"{subject} has the same number of {family.unit}s seen, so the spread of "
-            f"{' and '.join([*family.implied, *family.derived])} is too small. For those, use the "
+            f"{' and '.join([*family.implied, *family.deterministic_sites])} is too small. For those, use the "
             "fit's own standard errors, or a profile."
         ]
 

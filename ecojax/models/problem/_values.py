@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.models._model import ONCE, ReadyModel
+from ecojax.models._model import GLOBAL, ReadyModel
 from ecojax.models.terms import _dense, _links
 from ecojax.models.terms._coefficients import is_bounded
 
@@ -22,7 +22,7 @@ def function(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], 
     elementary = all(effect.is_elementary for effect in model._effects)
     if any(is_bounded(piece.prior) for piece in pieces) or not elementary:
         return None
-    derived = _derived(model, slices)
+    deterministic = _deterministic(model, slices)
 
     def values(points: np.ndarray) -> Values:
         found = {}
@@ -37,7 +37,7 @@ def function(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], 
                 found |= effect.values_at(
                     beta, {k: points[..., part] for k, part in slices.items()}
                 )
-        return found | derived(points)
+        return found | deterministic(points)
 
     return values
 
@@ -55,12 +55,12 @@ def start(model: ReadyModel, slices: Mapping[str, slice], size: int) -> np.ndarr
     return point
 
 
-def _derived(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], Values]:
-    """The function of points that gives the family's derived sites."""
-    family, groups = model._family, model._family.groups()
+def _deterministic(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], Values]:
+    """The function of points that gives the family's deterministic sites."""
+    family, groups = model._family, model._family.global_rows()
     if groups is None:
         return lambda _: {}
-    rows, parts = model._tables()[ONCE], {}
+    rows, parts = model._tables()[GLOBAL], {}
     for name in family.implied:
         own = {name: model._predictors[name]}
         dense = _dense.design(
@@ -69,8 +69,8 @@ def _derived(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], 
         matrix = dense.table[dense.index[0]].T
         parts[name] = slices.get(own[name].site, slice(0)), matrix, dense.offset[0]
 
-    def derived(points: np.ndarray) -> Values:
+    def deterministic(points: np.ndarray) -> Values:
         links = {k: points[..., at] @ matrix + offset for k, (at, matrix, offset) in parts.items()}
-        return family.derive(np, links, **rows["design"])
+        return family.deterministic(np, links, **rows["design"])
 
-    return derived
+    return deterministic

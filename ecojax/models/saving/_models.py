@@ -157,7 +157,10 @@ def _pack_ready(model: ReadyModel) -> Tree:
         "family": model._family.name,
         "formulas": model.formulas,
         "options": options,
-        "fixed": {name: {k: float(v) for k, v in pins.items()} for name, pins in fixed.items()},
+        "fixed": {
+            name: {k: float(v) for k, v in fixed_values.items()}
+            for name, fixed_values in fixed.items()
+        },
         "priors": priors,
         "unsaved_priors": unsaved,
         "data": {

@@ -27,18 +27,18 @@ def names(grid: Grid) -> tuple[str, ...]:
     return () if grid.choice is None else grid.choice.names
 
 
-def idle(grid: Grid, variables: Variables) -> Any:
+def inactive(grid: Grid, variables: Variables) -> Any:
     """The cells to which the formula does not apply: the reference, and other parameters' own."""
     if grid.choice is None:
         return np.False_
     return grid.choice.on(grid.choice.reference if grid.own is None else ~grid.own, variables)
 
 
-def pinned(
-    grid: Grid, pins: tuple[_fixed_values.FixedValue, ...], variables: Variables, rank: int
+def fixed_at(
+    grid: Grid, fixed_values: tuple[_fixed_values.FixedValue, ...], variables: Variables, rank: int
 ) -> np.ndarray:
     """The values that the user or the model has fixed, and NaN in the cells that are free."""
-    values, choice = _fixed_values.pinned(pins, variables, rank), grid.choice
+    values, choice = _fixed_values.fixed_at(fixed_values, variables, rank), grid.choice
     if choice is not None and grid.own is not None:
         values = np.where(choice.on(grid.own, variables), values, np.nan)
     if choice is not None and choice.held is not None:

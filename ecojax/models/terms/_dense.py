@@ -39,7 +39,7 @@ class DenseDesign(NamedTuple):
     index: np.ndarray  # type: ignore[assignment]
     offset: np.ndarray
     #: For each multinomial logit, the log odds of `_fixed_odds`, shaped (rows, *slot).
-    pinned: dict[str, np.ndarray]
+    fixed_at: dict[str, np.ndarray]
 
 
 def slots(predictors: Mapping[str, Predictor]) -> tuple[Slot, ...]:
@@ -71,7 +71,7 @@ def design(
     edges = np.cumsum([0, *(len(p.columns) for p in predictors.values())])
     columns = dict(zip(predictors, map(slice, edges, edges[1:]), strict=True))
     index = np.zeros((num_cells(layout), num_rows), np.intp)
-    offset, pinned, start = np.zeros(index.shape), {}, 0
+    offset, fixed_at, start = np.zeros(index.shape), {}, 0
     tables = [np.zeros((1, edges[-1]))]
     for names, link, shape in layout:
         part = slice(start, start := start + math.prod(shape))
@@ -93,15 +93,17 @@ def design(
                 own_offset += np.where(free, own["offset"], 0)
             if own["known"] is not None:
                 own_offset += np.where(own["known"], 0, np.nan)
-        pins = [cells[name]["pinned"] for name in names if cells[name]["pinned"] is not None]
+        fixed_values = [
+            cells[name]["fixed_at"] for name in names if cells[name]["fixed_at"] is not None
+        ]
         if link == "multinomial logit":
-            odds, exhausted = _fixed_odds(reduce(np.fmin, pins, np.full(shape[-1], np.nan)))
-            pinned[names[0]] = np.broadcast_to(odds, own_offset.shape)
+            odds, exhausted = _fixed_odds(reduce(np.fmin, fixed_values, np.full(shape[-1], np.nan)))
+            fixed_at[names[0]] = np.broadcast_to(odds, own_offset.shape)
             np.copyto(own_offset, -np.inf, where=exhausted | ~np.isnan(odds))
-        elif pins:
+        elif fixed_values:
             with np.errstate(divide="ignore"):
-                own_offset[...] = _links.with_pins(own_offset, pins[0], link, np)
-    return DenseDesign(np.concatenate(tables), index, offset, pinned)
+                own_offset[...] = _links.with_fixed(own_offset, fixed_values[0], link, np)
+    return DenseDesign(np.concatenate(tables), index, offset, fixed_at)
 
 
 def _fixed_odds(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,13 +119,13 @@ def _fixed_odds(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def free_cells(predictor: Predictor, cells: Mapping[str, Any]) -> np.ndarray:
     """The cells to which a formula applies."""
-    free = ~np.asarray(predictor.idle)
-    return np.asarray(free if cells["pinned"] is None else free & np.isnan(cells["pinned"]))
+    free = ~np.asarray(predictor.inactive)
+    return np.asarray(free if cells["fixed_at"] is None else free & np.isnan(cells["fixed_at"]))
 
 
 def links(
     predictors: Array,
-    pinned: Mapping[str, Array],
+    fixed_at: Mapping[str, Array],
     layout: Sequence[Slot],
     effects: Mapping[str, Array] | None = None,
 ) -> dict[str, Array]:
@@ -140,7 +142,7 @@ def links(
         # A value that is fixed at the edge of its range may have no finite derivative.
         eta = jnp.where(jnp.isfinite(eta), eta, lax.stop_gradient(eta))
         if link == "multinomial logit":
-            eta = _with_fixed_odds(eta, jnp.moveaxis(pinned[names[0]], 0, -1))
+            eta = _with_fixed_odds(eta, jnp.moveaxis(fixed_at[names[0]], 0, -1))
         found |= dict.fromkeys(names, jnp.moveaxis(eta, -1, 0))
     return found
 

@@ -36,8 +36,10 @@ class FixedValue(NamedTuple):
         return chosen
 
 
-def read_pins(parameter: str, link: Link, parts: Mapping[str, Any]) -> tuple[FixedValue, ...]:
-    pins = []
+def read_fixed_values(
+    parameter: str, link: Link, parts: Mapping[str, Any]
+) -> tuple[FixedValue, ...]:
+    fixed_values = []
     for text, value in parts.items():
         if _CONDITION.sub("", text):
             raise ValueError(
@@ -48,15 +50,15 @@ def read_pins(parameter: str, link: Link, parts: Mapping[str, Any]) -> tuple[Fix
         if not isinstance(value, Real) or not 0 <= float(value) <= top:
             scale = "a number of at least 0" if link == "log" else "a probability from 0 to 1"
             raise ValueError(f"`fixed` gives {parameter} the value {value!r}, but needs {scale}.")
-        pins.append(FixedValue(text, tuple(_CONDITION.findall(text)), float(value)))
-    return tuple(pins)
+        fixed_values.append(FixedValue(text, tuple(_CONDITION.findall(text)), float(value)))
+    return tuple(fixed_values)
 
 
-def pinned(
-    pins: tuple[FixedValue, ...], variables: Mapping[str, Covariate], rank: int
+def fixed_at(
+    fixed_values: tuple[FixedValue, ...], variables: Mapping[str, Covariate], rank: int
 ) -> np.ndarray:
     """The fixed values, and NaN in the cells that are free. A later pin overrides an earlier."""
     values = np.full((1,) * rank, np.nan)
-    for pin in pins:
-        values = np.where(pin.cells(variables), pin.value, values)
+    for fixed_value in fixed_values:
+        values = np.where(fixed_value.cells(variables), fixed_value.value, values)
     return values

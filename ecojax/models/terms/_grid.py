@@ -45,7 +45,7 @@ class Grid:
 
     link: Link
     #: The cells on which the records bear.
-    reach: np.ndarray
+    relevant: np.ndarray
     #: The design variables, each computed only if it is asked for.
     design: Mapping[str, Callable[[], Covariate]]
     #: A covariate's values on this grid, or None if it varies in a way that the parameter cannot.
@@ -61,12 +61,12 @@ class Grid:
     own: np.ndarray | None = None
     #: The cells that could matter with other records. The rest need no value.
     possible: np.ndarray | None = None
-    #: The lengths of any axes, such as that of hidden states, along which `reach` is constant.
+    #: The lengths of any axes, such as that of hidden states, along which `relevant` is constant.
     extent: tuple[int, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(self.reach.shape, self.extent)
+        return np.broadcast_shapes(self.relevant.shape, self.extent)
 
 
 class VariableSource(Protocol):

@@ -53,33 +53,33 @@ class PredictorPart(NamedTuple):
     """A formula's value, the fixed values with NaN for the rest, and the cells that are not its."""
 
     eta: Any
-    pinned: Any
-    idle: Any
+    fixed_at: Any
+    inactive: Any
 
 
 def on_link_scale(link: Link, parts: Sequence[PredictorPart], xp: Any) -> Any:
     """The sum of parameters, or for a multinomial logit the rows that they share."""
     if link != "multinomial logit":
-        return reduce(xp.add, (with_pins(eta, pinned, link, xp) for eta, pinned, _ in parts))
-    pins = [part.pinned for part in parts if part.pinned is not None]
-    eta = reduce(xp.add, (xp.where(part.idle, 0, part.eta) for part in parts))
-    return with_pins(eta, reduce(xp.fmin, pins) if pins else None, link, xp)
+        return reduce(xp.add, (with_fixed(eta, fixed_at, link, xp) for eta, fixed_at, _ in parts))
+    fixed_values = [part.fixed_at for part in parts if part.fixed_at is not None]
+    eta = reduce(xp.add, (xp.where(part.inactive, 0, part.eta) for part in parts))
+    return with_fixed(eta, reduce(xp.fmin, fixed_values) if fixed_values else None, link, xp)
 
 
-def with_pins(eta: Any, pinned: Any, link: Link, xp: Any) -> Any:
+def with_fixed(eta: Any, fixed_at: Any, link: Link, xp: Any) -> Any:
     """The predictor, with the link of each fixed value in its place.
 
     A multinomial logit has the options last. Its free cells share what the fixed ones leave.
     """
-    if pinned is None:
+    if fixed_at is None:
         return eta
-    free, log = xp.isnan(pinned), xp.log(xp.nan_to_num(pinned))
+    free, log = xp.isnan(fixed_at), xp.log(xp.nan_to_num(fixed_at))
     if link == "log":
         return xp.where(free, eta, log)
     if link == "logit":
-        return xp.where(free, eta, log - xp.log1p(-xp.nan_to_num(pinned)))
-    shape = np.broadcast_shapes(eta.shape[-1:], pinned.shape)
-    left = 1 - xp.broadcast_to(xp.nan_to_num(pinned), shape).sum(-1, keepdims=True)
+        return xp.where(free, eta, log - xp.log1p(-xp.nan_to_num(fixed_at)))
+    shape = np.broadcast_shapes(eta.shape[-1:], fixed_at.shape)
+    left = 1 - xp.broadcast_to(xp.nan_to_num(fixed_at), shape).sum(-1, keepdims=True)
     unknown = (free & xp.isnan(eta)).any(-1, keepdims=True)
     shares = xp.where(free, xp.where(unknown, 0, eta), -np.inf)
     shares = (

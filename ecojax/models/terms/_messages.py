@@ -105,7 +105,8 @@ def place_of_error(data: Any, grid: Grid, error: CellError) -> str:
     if grid.place(np.zeros((1, *times))) is None:
         return str(data._where(error.row))
     cells = np.zeros(
-        np.maximum(np.add(error.cell, 1), np.broadcast_shapes(error.shape, grid.reach.shape)), bool
+        np.maximum(np.add(error.cell, 1), np.broadcast_shapes(error.shape, grid.relevant.shape)),
+        bool,
     )
     cells[error.cell] = True
     return _places.listing(data, _in_data(grid, cells, shape))

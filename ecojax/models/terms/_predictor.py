@@ -18,7 +18,7 @@ from ecojax.formulas import CellError, Design, Formula, Varying
 from ecojax.models._options import spelled
 from ecojax.models.terms import _choices, _combinations, _links, _messages, _priors
 from ecojax.models.terms._coefficients import Single
-from ecojax.models.terms._fixed_values import FixedValue, read_pins
+from ecojax.models.terms._fixed_values import FixedValue, read_fixed_values
 from ecojax.models.terms._grid import Grid, VariableSource
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._priors import Prior
@@ -34,11 +34,11 @@ class Predictor:
     formula: Formula
     #: Whether it has no formula of the user's, and so one value, which is a site too.
     scalar: bool
-    pins: tuple[FixedValue, ...]
+    fixed_values: tuple[FixedValue, ...]
     #: Those of the formula and the pins, and those of a choice.
     variables: dict[str, Covariate]
     #: The fixed values, and NaN in the cells that are free.
-    pinned: np.ndarray
+    fixed_at: np.ndarray
     #: None until it is bound, and if every cell is fixed.
     design: Design | None = None
     prior: Prior | None = None
@@ -64,11 +64,14 @@ class Predictor:
         text: str | None,
         fixed: Mapping[str, Any],
     ) -> "Predictor":
-        formula, pins = (
+        formula, fixed_values = (
             Formula("~1" if text is None else text, name),
-            read_pins(name, grid.link, fixed),
+            read_fixed_values(name, grid.link, fixed),
         )
-        names = [*formula.variables, *(variable for pin in pins for variable, _ in pin.conditions)]
+        names = [
+            *formula.variables,
+            *(variable for fixed_value in fixed_values for variable, _ in fixed_value.conditions),
+        ]
         names = [*_choices.names(grid), *names]
         terms = tuple(formula.random)
         if name in family.by_species:
@@ -79,17 +82,21 @@ class Predictor:
             variables[key] = as_labels(
                 variable_on(family, name, grid, key), family.data._statistics
             )
-        for pin in pins:
-            if not family.data._statistics.any(pin.cells(variables)):
-                options = "; ".join(_levels(key, variables[key]) for key, _ in pin.conditions)
-                raise ValueError(f"`fixed`: {name} has no cell {pin.text}. For it, {options}.")
-        values = _choices.pinned(grid, pins, variables, grid.reach.ndim)
+        for fixed_value in fixed_values:
+            if not family.data._statistics.any(fixed_value.cells(variables)):
+                options = "; ".join(
+                    _levels(key, variables[key]) for key, _ in fixed_value.conditions
+                )
+                raise ValueError(
+                    f"`fixed`: {name} has no cell {fixed_value.text}. For it, {options}."
+                )
+        values = _choices.fixed_at(grid, fixed_values, variables, grid.relevant.ndim)
         return cls(
             name,
             grid,
             formula,
             text is None,
-            pins,
+            fixed_values,
             variables,
             values,
             implied=name in family.implied,
@@ -119,7 +126,10 @@ class Predictor:
     def among(self, keeps: Callable[[LatentTerm], bool]) -> "Predictor":
         """With only some of its random effects, and without the variables of the others alone."""
         effects, plus = tuple(filter(keeps, self.effects)), tuple(p.among(keeps) for p in self.plus)
-        needed = {*self.formula.variables, *(key for pin in self.pins for key, _ in pin.conditions)}
+        needed = {
+            *self.formula.variables,
+            *(key for fixed_value in self.fixed_values for key, _ in fixed_value.conditions),
+        }
         needed |= set(_choices.names(self.grid))
         needed |= {key for one in effects for key in one.variables}
         needed |= {key for other in plus for key in other.variables}
@@ -136,33 +146,35 @@ class Predictor:
         return np.eye(len(self.columns)) if self.prior is None or self.single else self.prior.basis
 
     @property
-    def idle(self) -> Any:
-        return _choices.idle(self.grid, self.variables)
+    def inactive(self) -> Any:
+        return _choices.inactive(self.grid, self.variables)
 
     @property
-    def holds(self) -> bool:
+    def has_fixed(self) -> bool:
         """Whether the user or the model has fixed any cell."""
-        return bool(self.pins) or getattr(self.grid.choice, "held", None) is not None
+        return bool(self.fixed_values) or getattr(self.grid.choice, "held", None) is not None
 
     @property
     def used(self) -> np.ndarray:
         """The cells whose formula enters the likelihood."""
-        free = np.isnan(self.pinned) & ~self.idle
-        return self.grid.reach if free.size == 1 and free.all() else self.grid.reach & free
+        free = np.isnan(self.fixed_at) & ~self.inactive
+        return self.grid.relevant if free.size == 1 and free.all() else self.grid.relevant & free
 
     def active(self) -> np.ndarray:
         """For each time, whether the records bear on a cell that is not fixed at 0."""
-        cells = self.grid.reach & ~self.idle & (self.pinned != 0)
+        cells = self.grid.relevant & ~self.inactive & (self.fixed_at != 0)
         return np.asarray(cells.any((0, *range(2, cells.ndim))))
 
     def gaps(self) -> dict[str, np.ndarray]:
         """For each variable, the cells in which it is needed and missing."""
-        conditions = {variable for pin in self.pins for variable, _ in pin.conditions}
+        conditions = {
+            variable for fixed_value in self.fixed_values for variable, _ in fixed_value.conditions
+        }
         gaps = {}
         for name, variable in self.variables.items():
             missing = np.isnan(variable.values)
             if missing.any():
-                gaps[name] = missing & (self.grid.reach if name in conditions else self.used)
+                gaps[name] = missing & (self.grid.relevant if name in conditions else self.used)
         return {name: cells for name, cells in gaps.items() if cells.any()}
 
     def bound(self, data: Records, priors: Mapping[str, Any]) -> "Predictor":
@@ -179,7 +191,7 @@ class Predictor:
             except CellError as error:
                 place = _messages.place_of_error(data, self.grid, error)
                 raise ValueError(f"{data._source}, {place}: {error}") from None
-        elif not self.pins:
+        elif not self.fixed_values:
             raise ValueError(f"{data._source}: no record bears on {self.name}.")
         self._check_effects(effects, spreads)
         if design is None or not design.columns:
@@ -213,18 +225,18 @@ class Predictor:
     def distinct(self, names: list[str]) -> dict[str, Covariate]:
         """The combinations of variables in the cells on which the records bear, sorted."""
         variables = {name: self.variables.get(name) or self.grid.design[name]() for name in names}
-        return _combinations.distinct(variables, self.grid.reach, self.elsewhere)
+        return _combinations.distinct(variables, self.grid.relevant, self.elsewhere)
 
     def known(self) -> np.ndarray:
         """The cells in which the parameter has a value."""
-        known = np.full((1,) * self.pinned.ndim, self.design is not None)
+        known = np.full((1,) * self.fixed_at.ndim, self.design is not None)
         for cells in () if self.design is None else self.design.matrix.known:
             known = known & cells
         for effect in self.effects:
             groups = (~np.isnan(self.variables[name].values) for name in effect.group)
             for cells in (*effect.design.matrix.known, *groups):
                 known = known & cells
-        known = known | ~np.isnan(self.pinned) | self.idle
+        known = known | ~np.isnan(self.fixed_at) | self.inactive
         return known if self.grid.possible is None or known.all() else known | ~self.grid.possible
 
     def cells(self, *, unknowns: bool) -> dict[str, Any]:
@@ -240,7 +252,7 @@ class Predictor:
             "index": [part.index for part in (*blocks, *self.effects)],  # type: ignore[attr-defined]
             "values": [part.values for part in (*blocks, *self.effects)],  # type: ignore[attr-defined]
             "offset": None if matrix is None else matrix.offset,
-            "pinned": self.pinned if self.holds else None,
+            "fixed_at": self.fixed_at if self.has_fixed else None,
             "known": known,
         }
 
@@ -275,10 +287,10 @@ class Predictor:
         beta = jnp.atleast_1d(values.get(self.site, 0.0))
         slopes = [basis @ beta[block.columns] for basis, block in pairs]
         slopes += [_links.with_blank_level(values[effect.site], jnp) for effect in self.effects]
-        eta = _links.linear_predictor(slopes, cells, self.pinned.ndim)
+        eta = _links.linear_predictor(slopes, cells, self.fixed_at.ndim)
         if cells["known"] is not None:
             eta = jnp.where(cells["known"], eta, jnp.nan)
-        return _links.PredictorPart(eta, cells["pinned"], self.idle)
+        return _links.PredictorPart(eta, cells["fixed_at"], self.inactive)
 
 
 def sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:
@@ -302,7 +314,7 @@ def variable_on(family: VariableSource, parameter: str, grid: Grid, name: str) -
     if name in grid.design:
         return grid.design[name]()
     if column is not None:
-        covariate = family.data._statistics.covariate(name, covariates[column], len(grid.reach))
+        covariate = family.data._statistics.covariate(name, covariates[column], len(grid.relevant))
         if (values := grid.place(covariate.values)) is not None:
             return Covariate(values, covariate.levels)
     raise _messages.unusable(family, parameter, grid, name, column)

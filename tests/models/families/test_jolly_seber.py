@@ -162,7 +162,7 @@ def test_dippers_by_sex_and_year_match_marked(shared):
 def test_by_makes_groups_that_no_formula_uses():
     data = captures(*RECORDS, counts=[*RECORDS.values()], covariates={"sex": list("ffffmmm")})
     assert "never_seen ~0 + group" in repr(model := jolly_seber(data, by="sex"))
-    assert model._family.groups()[1]["seen"].tolist() == [48, 37]
+    assert model._family.global_rows()[1]["seen"].tolist() == [48, 37]
 
 
 @pytest.mark.slow

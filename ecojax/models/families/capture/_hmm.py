@@ -20,7 +20,7 @@ from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text, switch
 from ecojax.models.families.capture import _hmm_tables
 from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
-from ecojax.models.families.capture._hmm_specification import KINDS, Drawn, choice_of
+from ecojax.models.families.capture._hmm_specification import KINDS, HMMSpecification, choice_of
 from ecojax.models.families.capture._hmm_tables import SpecifiedTable
 from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
 from ecojax.models.terms._grid import Choice, Grid, Start
@@ -33,33 +33,46 @@ class _HMM(HMMFamily):
     reserved = (*CLOCKS, "state", "to", "event")
 
     def __init__(self, data: Captures, **settings: Any) -> None:
-        self.drawn: Drawn = settings["drawn"]
+        self.specification: HMMSpecification = settings["specification"]
         self.from_marking, self.rates = settings["from_marking"], settings["rates"]
         super().__init__(data, **settings)
-        drawn = self.drawn
-        self.states, self.events = drawn.transition[0].rows, drawn.emission[-1].columns
+        specification = self.specification
+        self.states, self.events = (
+            specification.transition[0].rows,
+            specification.emission[-1].columns,
+        )
         #: For each code in the records, its event.
         self.event_of = np.array(settings["event_of"])
-        given = drawn.initial[0].rows != ("",)
+        given = specification.initial[0].rows != ("",)
         #: For each code, its row of `initial`, or -1.
-        rows = {event: row for row, event in enumerate(drawn.initial[0].rows)}
+        rows = {event: row for row, event in enumerate(specification.initial[0].rows)}
         self._row_of = np.array([rows.get(self.events[e] * given, -1) for e in self.event_of])
-        final = np.flatnonzero(drawn.final()[self.event_of]) if self.from_marking else np.array([])
+        final = (
+            np.flatnonzero(specification.final()[self.event_of])
+            if self.from_marking
+            else np.array([])
+        )
         self.meaning = Meaning(
             tuple(range(len(self.states))), given, final=(tuple(final.tolist()),)
         )
-        self.layout = drawn
+        self.layout = specification
         early = (
-            set(drawn.places) if not self.from_marking else set() if given else drawn.at_marking()
+            set(specification.places)
+            if not self.from_marking
+            else set()
+            if given
+            else specification.at_marking()
         )
         times: dict[str, When] = {"initial": "marking", "transition": "interval"}
         self.timing = {
             name: times.get(kind, "occasion" if name in early else "recapture")
-            for name, (kind, _) in drawn.places.items()
+            for name, (kind, _) in specification.places.items()
         }
 
     def describe(self) -> list[str]:
-        return [line for kind in KINDS for t in getattr(self.drawn, kind) for line in t.lines()]
+        return [
+            line for kind in KINDS for t in getattr(self.specification, kind) for line in t.lines()
+        ]
 
     def start_of(self, y: np.ndarray) -> np.ndarray:
         return super().start_of(y) * self.from_marking
@@ -68,12 +81,12 @@ class _HMM(HMMFamily):
         return (y > 0) & ~np.isin(y, self.meaning.final[0])
 
     def check(self) -> None:
-        y, drawn, data = self.data._y, self.drawn, self.data
+        y, specification, data = self.data._y, self.specification, self.data
         event = np.where(np.isnan(y), -1, self.event_of[np.nan_to_num(y).astype(int)])
         marking = np.arange(y.shape[1]) == self.first[:, None]
         if self.from_marking:
             super().check()
-        if (impossible := drawn.impossible(event, marking, self.from_marking)).any():
+        if (impossible := specification.impossible(event, marking, self.from_marking)).any():
             row, time = np.argwhere(impossible)[0]
             why = "after what comes before it. Correct the record, or allow it in the tables"
             why = "as the first event. Allow it in `initial`" if marking[row, time] else why
@@ -95,7 +108,7 @@ class _HMM(HMMFamily):
             return own @ links / np.maximum(own.sum(1), 1)
 
         found: dict[str, Start] = {}
-        for name, cells in self.drawn.leanings().items():
+        for name, cells in self.specification.leanings().items():
             links = np.array([link for *_, link in cells])
             by_cell = {"state", "to"} & set(predictors[name].formula.variables)
             if not np.allclose(links if by_cell else links.mean(), 0):
@@ -106,11 +119,11 @@ class _HMM(HMMFamily):
         own = {name: one for name, one in predictors.items() if self.timing[name] == "interval"}
         by_cell = [name for name, one in own.items() if {"state", "to"} & one.variables.keys()]
         held = {
-            name: float(one.pinned.item())
+            name: float(one.fixed_at.item())
             for name, one in own.items()
-            if one.pinned.size == 1 and one.pinned.item() in (0, 1)
+            if one.fixed_at.size == 1 and one.fixed_at.item() in (0, 1)
         }
-        if self.drawn.moves_scale(self.rates, by_cell, held):
+        if self.specification.moves_scale(self.rates, by_cell, held):
             return {}
         return {"the transition": np.arange(len(self.intervals)) >= self.first.min()}
 
@@ -125,7 +138,7 @@ class _HMM(HMMFamily):
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         y = np.where(self.after_end(), np.nan, y)
         grids, choices = {}, dict[SpecifiedTable, Choice]()
-        for name, (kind, tables) in self.drawn.places.items():
+        for name, (kind, tables) in self.specification.places.items():
             when, table = self.timing[name], tables[0]
             names = ("event", "state") if kind == "initial" else ("state", "to")
             unnamed = int(table.rows == ("",))
@@ -141,7 +154,7 @@ class _HMM(HMMFamily):
                     cells[names[0]] = Covariate(np.arange(len(own)), table.rows)
                 options: Any = {"rank": own.ndim, "choice": choice, "own": own}
             else:
-                places = self.drawn.cells(name)
+                places = self.specification.cells(name)
                 possible = np.stack([self._in_row(kind, t, when)[..., r] for t, r, _ in places], -1)
                 rows = _factor([t.rows[r] for t, r, _ in places], [t.rows for t in tables])
                 to = _factor([t.columns[c] for t, _, c in places], [t.columns for t in tables])
@@ -155,23 +168,25 @@ class _HMM(HMMFamily):
 
     def _in_row(self, kind: str, table: SpecifiedTable, when: When) -> np.ndarray:
         """Whether each animal can be in each of a table's rows at each time."""
-        drawn = self.drawn
+        specification = self.specification
         start = self._row_of[self.marking(self.data._y).get("first_code", np.zeros(1, int))]
         if kind == "initial":
-            return np.asarray(drawn.leads(kind, table)[start, None])
-        states, moves = [drawn.leads("initial")], drawn.leads("transition")
+            return np.asarray(specification.leads(kind, table)[start, None])
+        states, moves = [specification.leads("initial")], specification.leads("transition")
         for _ in self.intervals:
             states.append(states[-1] @ moves)
         time = np.arange(len(states))[int(when == "recapture") : len(states) - (when == "interval")]
         since = np.maximum(time - self.first[:, None], 0)
-        return np.asarray((np.stack(states, 1) @ drawn.leads(kind, table))[start[:, None], since])
+        return np.asarray(
+            (np.stack(states, 1) @ specification.leads(kind, table))[start[:, None], since]
+        )
 
     def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        drawn, links = self.drawn, dict(links)
+        specification, links = self.specification, dict(links)
         later = [name for name, when in self.timing.items() if when == "recapture"]
         links |= {name: over_intervals(links[name], design.get("intervals")) for name in self.rates}
         links |= {name: from_second(links[name]) for name in later}
-        initial, transition, emission = (drawn.matrix(kind, links) for kind in KINDS)
+        initial, transition, emission = (specification.matrix(kind, links) for kind in KINDS)
         initial, emission = initial[:, 0], emission[..., self.event_of]
         if not self.from_marking:
             return HMMTables(initial[:, 0], transition, emission)
@@ -183,7 +198,7 @@ class _HMM(HMMFamily):
                 at(initial, jnp.asarray(self._row_of)[code]), transition, emission, first
             )
         # Whatever only decides whether an animal is seen has no value at marking, and cancels.
-        first = drawn.matrix("emission", links | dict.fromkeys(later, jnp.zeros((1, 1, 1))))
+        first = specification.matrix("emission", links | dict.fromkeys(later, jnp.zeros((1, 1, 1))))
         seen = self.event_of > 0
         first = shares(at(first, design["first"])[..., self.event_of] * seen, ~seen)
         return HMMTables(initial[:, 0], transition, emission, first)
@@ -229,24 +244,28 @@ def hmm(
     data, event_of, codes = _coded(data, events, names[1])
     moving = _hmm_tables.steps("transition", transition, names[0], names[0])
     seeing = _hmm_tables.steps("emission", emission, *names)
-    emits = Drawn((), (), tuple(seeing)).leads("emission")
+    emits = HMMSpecification((), (), tuple(seeing)).leads("emission")
     from_marking = switch("from_marking", from_marking)
-    drawn = Drawn(_initial(initial, *names, emits, from_marking), tuple(moving), tuple(seeing))
-    for name in set(drawn.places) & {"y", *inspect.signature(hmm).parameters}:
+    specification = HMMSpecification(
+        _initial(initial, *names, emits, from_marking), tuple(moving), tuple(seeing)
+    )
+    for name in set(specification.places) & {"y", *inspect.signature(hmm).parameters}:
         raise ValueError(f"A parameter cannot be called `{name}`, which is taken. Rename it.")
-    for name in (name for name in formulas if name not in drawn.places):
+    for name in (name for name in formulas if name not in specification.places):
         raise ValueError(
             f"`{name}` is no option of hmm, and no parameter in its tables, which have "
-            f"{', '.join(drawn.places) or 'none'}.{nearest(name, list(drawn.places))}"
+            f"{', '.join(specification.places) or 'none'}.{nearest(name, list(specification.places))}"
         )
-    if not drawn.places:
+    if not specification.places:
         raise ValueError("The tables hold only numbers. Name at least one parameter.")
-    rates = _rates(data, drawn, per_unit_time)
+    rates = _rates(data, specification, per_unit_time)
     options: dict[str, Any] = {"states": list(names[0]), "events": codes}
-    options |= {kind: [table.plain() for table in getattr(drawn, kind)] for kind in KINDS}
+    options |= {kind: [table.plain() for table in getattr(specification, kind)] for kind in KINDS}
     options |= {"per_unit_time": list(rates), "from_marking": from_marking}
-    family = _HMM(data, drawn=drawn, event_of=event_of, rates=rates, from_marking=from_marking)
-    chosen = {k: "~1" if formulas.get(k) is None else formulas[k] for k in drawn.places}
+    family = _HMM(
+        data, specification=specification, event_of=event_of, rates=rates, from_marking=from_marking
+    )
+    chosen = {k: "~1" if formulas.get(k) is None else formulas[k] for k in specification.places}
     return ReadyModel._build(family, chosen, fixed, priors, missing, options)
 
 
@@ -299,7 +318,9 @@ def _initial(
         choices = f", or one for each event at marking: {', '.join(events[1:])}" * from_marking
         raise ValueError(f"initial has the rows {', '.join(named)}, but takes one row{choices}.")
     tables = tuple(_hmm_tables.steps("initial", given, rows, states))
-    for row, state in np.argwhere(Drawn(tables, (), ()).leads("initial")) if from_marking else ():
+    for row, state in (
+        np.argwhere(HMMSpecification(tables, (), ()).leads("initial")) if from_marking else ()
+    ):
         fits = bool(emits[state, 1:].any())
         if rows[row]:
             # A state that is never seen again, or an event that never recurs, is of marking alone.
@@ -314,10 +335,10 @@ def _initial(
     return tables
 
 
-def _rates(data: Captures, drawn: Drawn, given: Any) -> tuple[str, ...]:
+def _rates(data: Captures, specification: HMMSpecification, given: Any) -> tuple[str, ...]:
     usable = [
         name
-        for name, (kind, tables) in drawn.places.items()
+        for name, (kind, tables) in specification.places.items()
         if kind == "transition" and name not in tables[0].multinomial
     ]
     if given is None and (np.asarray(data.intervals) != 1).any():

@@ -19,7 +19,7 @@ _APART = 0.8
 
 
 @dataclass(frozen=True)
-class Drawn:
+class HMMSpecification:
     """The rows of `initial` are events, or else it has one row. The first event is "not seen"."""
 
     initial: tuple[SpecifiedTable, ...]
@@ -77,17 +77,17 @@ class Drawn:
                 cells, rest = table.numbers.copy(), table.where(REST)
                 for name in table.parameters:
                     rng = np.random.default_rng(list(self.places).index(name))
-                    drawn = rng.uniform(0.2, 0.9, cells.shape if name in by_cell else ())
-                    value = held.get(name, drawn) ** (length if name in rates else 1)
+                    specification = rng.uniform(0.2, 0.9, cells.shape if name in by_cell else ())
+                    value = held.get(name, specification) ** (length if name in rates else 1)
                     share = len(table.columns) if name in table.multinomial else 1
                     cells += table.where(name) * value / share
                 steps.append(cells + rest * (1 - cells.sum(1, keepdims=True)))
             return reduce(np.matmul, steps)[np.ix_(living, living)]
 
         living = self.living()
-        once = over(1)
-        stays = np.array_equal(once, np.diag(once.diagonal()))
-        return stays or np.allclose(once @ once, over(2))
+        global_log_prob = over(1)
+        stays = np.array_equal(global_log_prob, np.diag(global_log_prob.diagonal()))
+        return stays or np.allclose(global_log_prob @ global_log_prob, over(2))
 
     def marked_as(self) -> np.ndarray:
         """Which events each state can give at marking."""

@@ -27,11 +27,11 @@ from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTab
 from ecojax.models.families.capture._marked import When, over_intervals
 from ecojax.models.families.capture._state_augmentation import StateAugmentation
 from ecojax.models.families.capture._totals import Total
-from ecojax.models.terms._fixed_values import pinned, read_pins
+from ecojax.models.terms._fixed_values import fixed_at, read_fixed_values
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
-_TRAITS = ("seen_last", "mixture", "stay", "Stay")
+_AUGMENTING = ("seen_last", "mixture", "stay", "Stay")
 
 
 class _JollySeber(HMMFamily):
@@ -39,11 +39,11 @@ class _JollySeber(HMMFamily):
 
     name = "jolly_seber"
     title = "Jolly-Seber"
-    reserved = ("time", "Time", *_TRAITS)
+    reserved = ("time", "Time", *_AUGMENTING)
     states = ("absent", "present")
     timing: Mapping[str, When] = {"survival": "interval"}
-    once_site = "number_seen"
-    derived = ("superpopulation",)
+    global_site = "number_seen"
+    deterministic_sites = ("superpopulation",)
     implied = ("never_seen",)
     testable = True
 
@@ -51,10 +51,10 @@ class _JollySeber(HMMFamily):
         super().__init__(data, **settings)
         stays = bool({"stay", "Stay"} & set(settings["used"]))
         longest = settings.get("max_stay", len(self.intervals)) * stays
-        self.traits = StateAugmentation(
+        self.augmentation = StateAugmentation(
             (1,), settings.get("mixtures", 1), False, longest, True, True
         )
-        self.meaning, self.layout = self.traits.meaning(others=1), self.traits
+        self.meaning, self.layout = self.augmentation.meaning(others=1), self.augmentation
         self._fieldwork = self.fieldwork()
         self.kinds = _groups.Groups.of(data, settings["covariates"])
 
@@ -82,15 +82,17 @@ class _JollySeber(HMMFamily):
                 f"{self.data._source}: jolly_seber counts the animals, so it cannot drop any. Fill "
                 "the gaps in the covariates."
             )
-        traits, size = self.traits, y.shape[1]
-        time, cells = np.arange(size)[:, None], traits.variables()
-        possible = traits.codes["stay"] <= time
-        arriving = (traits.codes["seen"] == 0) | (time > 0)
-        if traits.max_stay:
-            arriving = arriving & ((traits.codes["seen"] == 0) | (traits.codes["stay"] > 0))
+        augmentation, size = self.augmentation, y.shape[1]
+        time, cells = np.arange(size)[:, None], augmentation.variables()
+        possible = augmentation.codes["stay"] <= time
+        arriving = (augmentation.codes["seen"] == 0) | (time > 0)
+        if augmentation.max_stay:
+            arriving = arriving & (
+                (augmentation.codes["seen"] == 0) | (augmentation.codes["stay"] > 0)
+            )
         blank, surveyed = np.zeros(y.shape), np.where(self._fieldwork, np.zeros(y.shape), np.nan)
         choice = Choice(("time",), np.arange(size) == self.settings["reference"])
-        return traits.membership_grid(self, y) | {
+        return augmentation.membership_grid(self, y) | {
             "survival": self.grid(
                 blank, "interval", cells, rank=1, timed=True, possible=possible[:-1]
             ),
@@ -109,7 +111,7 @@ class _JollySeber(HMMFamily):
             groups = cells["group"].values.astype(int) if cells else 0
             return np.log(self.kinds.seen[groups] / 4)
 
-        return self.traits.starts(predictors) | {"never_seen": quarter}
+        return self.augmentation.starts(predictors) | {"never_seen": quarter}
 
     def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         """With `time`, the entry after a long interval has a share of its own, which is right."""
@@ -117,34 +119,37 @@ class _JollySeber(HMMFamily):
         if "time" not in entry.formula.variables:
             free = entry.used[:, 1:].sum(0) > 0
             found["entry"] = free & (free.sum() > 1)
-        if self.traits.max_stay:
+        if self.augmentation.max_stay:
             found["`stay`"] = np.ones(len(self.intervals), bool)
         return found
 
     def _steps(self, links: Arrays, design: Arrays) -> tuple[Array, Array, Array]:
         """The chances to enter into each hidden state, to go on to the next, and to die."""
-        traits = self.traits
+        augmentation = self.augmentation
         lives, dies = chances(over_intervals(links["survival"], design.get("intervals")))
-        catches = traits.catches(links["detection"], design["looked"])
-        new = traits.membership(links) * traits.having(stay=0, marked=0)
+        catches = augmentation.catches(links["detection"], design["looked"])
+        new = augmentation.membership(links) * augmentation.having(stay=0, marked=0)
         entry = jax.nn.softmax(
             jnp.broadcast_to(links["entry"], (len(links["entry"]), catches.shape[1]))
         )
         enters = entry[..., None] * product(new[:, None, None], catches)[:, :, 0]
-        return enters, product(lives[..., None] * traits.moves([[1.0]]), catches[:, 1:]), dies
+        return enters, product(lives[..., None] * augmentation.moves([[1.0]]), catches[:, 1:]), dies
 
     def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        (enters, alive, dies), marked = self._steps(links, design), self.traits.codes["marked"]
+        (enters, alive, dies), marked = (
+            self._steps(links, design),
+            self.augmentation.codes["marked"],
+        )
         sizes = 1, len(marked), 1
         rows: Any = [[1, 0, 0], [(dies * marked)[..., None], alive, 0], [0, enters[:, 1:, None], 1]]
         tables = blocks([[0, enters[:, :1], 1]], [1], sizes)[:, 0], blocks(rows, sizes, sizes)
         span = jnp.array([[0], [len(self.intervals)]])
         given = given_arrival(*tables, np.r_[1, marked, 0], *span)
-        return HMMTables(*given, self.traits.sightings(others=1))
+        return HMMTables(*given, self.augmentation.sightings(others=1))
 
     def _present(self, enters: Array, alive: Array, removed: Array | None = None) -> Array:
         """The chance of each hidden state on each occasion, after which a share is `removed`."""
-        seen = self.traits.codes["seen"]
+        seen = self.augmentation.codes["seen"]
 
         def step(before: Array, now: tuple[Array, Array, Any]) -> tuple[Array, Array]:
             (table, new, lost), kept = now, before
@@ -164,14 +169,17 @@ class _JollySeber(HMMFamily):
     @property
     def form(self) -> Hashable:
         """The groups and the reference for entry shape only the arrays."""
-        return self.traits, self.period.tobytes()
+        return self.augmentation, self.period.tobytes()
 
-    def groups(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def global_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return self.kinds.leaders, {"seen": self.kinds.seen}
 
-    def once(self, links: dict[str, Array], **arrays: Array) -> Array:
+    def global_log_prob(self, links: dict[str, Array], **arrays: Array) -> Array:
         seen, unseen = arrays["seen"], jnp.exp(links["never_seen"])
-        (enters, alive, dies), marked = self._steps(links, arrays), self.traits.codes["marked"]
+        (enters, alive, dies), marked = (
+            self._steps(links, arrays),
+            self.augmentation.codes["marked"],
+        )
         unmarked = self._present(enters, alive) * (1 - marked)
         # Each is a sum of its own, so neither is lost to rounding when the other is near 1.
         missed = (unmarked[:, :-1] * dies).sum((1, 2)) + unmarked[:, -1].sum(1)
@@ -182,7 +190,7 @@ class _JollySeber(HMMFamily):
         chance = seen * jnp.log(caught) + unseen * jnp.log(missed + least)
         return ways + chance
 
-    def derive(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
+    def deterministic(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
         return {"superpopulation": (arrays["seen"] + xp.exp(links["never_seen"])).sum(-1)}
 
     def quantities(self) -> dict[str, DerivedQuantity]:
@@ -249,7 +257,7 @@ def jolly_seber(
         mixtures, membership, max_stay: as in `multistate`.
     """
     formulas: dict[str, Any] = {"survival": survival, "detection": detection, "entry": entry}
-    used = _state_augmentation.named(formulas, fixed, _TRAITS, "never_seen")
+    used = _state_augmentation.named(formulas, fixed, _AUGMENTING, "never_seen")
     options: dict[str, Any] = _state_augmentation.with_classes(formulas, used, mixtures, membership)
     if max_stay is not None:
         if not {"stay", "Stay"} & set(used):
@@ -259,8 +267,8 @@ def jolly_seber(
     if by is not None:
         options["by"] = _groups.listed(data, by)
     covariates = tuple(sorted({*names, *options.get("by", ())} - {*_JollySeber.reserved}))
-    pins = by_parameter("fixed", fixed, [*formulas, "never_seen"]).get("entry", {})
-    reference = _first_free(pins, getattr(data, "occasions", (1,)))
+    fixed_values = by_parameter("fixed", fixed, [*formulas, "never_seen"]).get("entry", {})
+    reference = _first_free(fixed_values, getattr(data, "occasions", (1,)))
     family = _JollySeber(data, used=used, covariates=covariates, reference=reference, **options)
     formulas["never_seen"] = "~0 + group" if family.kinds.names else None
     return ReadyModel._build(family, formulas, fixed, priors, missing, options)
@@ -268,7 +276,11 @@ def jolly_seber(
 
 def _first_free(parts: Mapping[str, Any], occasions: tuple[Any, ...]) -> int:
     """The first occasion whose entry is not fixed, which is the reference for the others."""
-    pins = read_pins("entry", "logit", parts)
-    pins = tuple(pin for pin in pins if all(name == "time" for name, _ in pin.conditions))
+    fixed_values = read_fixed_values("entry", "logit", parts)
+    fixed_values = tuple(
+        fixed_value
+        for fixed_value in fixed_values
+        if all(name == "time" for name, _ in fixed_value.conditions)
+    )
     time = Covariate(np.arange(len(occasions), dtype=float), occasions)
-    return int(np.isnan(pinned(pins, {"time": time}, 1)).argmax())
+    return int(np.isnan(fixed_at(fixed_values, {"time": time}, 1)).argmax())

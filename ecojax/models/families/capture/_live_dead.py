@@ -109,7 +109,7 @@ class _LiveDead(HMMFamily):
         return {
             "survival": self.grid(y, "interval", timed=True, possible=steps),
             "detection": self.grid(y, "recapture", possible=self._live[1:] > 0),
-            "recovery": replace(recovery, reach=recovery.reach & ~np.isnan(y[:, 1:])),
+            "recovery": replace(recovery, relevant=recovery.relevant & ~np.isnan(y[:, 1:])),
             "fidelity": self.grid(catchable, "interval", timed=True, possible=ending),
         }
 
@@ -188,18 +188,18 @@ def live_dead(
     """
     formulas = {"survival": survival, "detection": detection}
     formulas |= {"recovery": recovery, "fidelity": fidelity}
-    pins = by_parameter("fixed", fixed, formulas)
+    fixed_values = by_parameter("fixed", fixed, formulas)
     if switch("known_fate", known_fate):
         for name in _CERTAIN:
-            if formulas[name] != "~1" or pins.setdefault(name, {"": 1}) != {"": 1}:
+            if formulas[name] != "~1" or fixed_values.setdefault(name, {"": 1}) != {"": 1}:
                 raise ValueError(f"With known_fate=True, {name} is 1. Leave it out.")
-    if pins.get("detection") == {"": 0} and fidelity == "~1":
-        pins.setdefault("fidelity", {"": 1})
+    if fixed_values.get("detection") == {"": 0} and fidelity == "~1":
+        fixed_values.setdefault("fidelity", {"": 1})
     options = {"pairs": True} if switch("pairs", pairs) else {"dead": np.array(dead).tolist()}
-    known = all(pins.get(name) == {"": 1} for name in _CERTAIN)
+    known = all(fixed_values.get(name) == {"": 1} for name in _CERTAIN)
     family = _LiveDead(data, pairs=bool(pairs), dead=options.get("dead"), known_fate=known)
     again = np.arange(data._y.shape[1]) > family.first[:, None]
     for name, seen in ("detection", family.alive(data._y)), ("recovery", ~family.alive(data._y)):
-        if pins.get(name) == {"": 0}:
+        if fixed_values.get(name) == {"": 0}:
             family._refuse(again & seen & (data._y > 0), f"`fixed` holds {name} at 0.")
-    return ReadyModel._build(family, formulas, pins, priors, missing, options)
+    return ReadyModel._build(family, formulas, fixed_values, priors, missing, options)

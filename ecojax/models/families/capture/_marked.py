@@ -129,27 +129,27 @@ class Marked(Family):
             possible = widen(self.intervals[None] > 0) & (True if possible is None else possible)
         if possible is not None:
             possible = np.array(possible, ndmin=rank + 2)
-        reach = widen(self._reach(y, when))
+        relevant = widen(self._relevant(y, when))
         design = {name: partial(clock, name) for name in CLOCKS if name in self.reserved}
         design |= {name: partial(own_axes, one) for name, one in (cells or {}).items()}
         link: Link = "logit" if choice is None else "multinomial logit"
-        reach = reach if possible is None else reach & possible
+        relevant = relevant if possible is None else relevant & possible
         cell = _CELLS.get(when, "occasion")
         extent = np.broadcast_shapes(*(design[name]().values.shape for name in cells or ()))
         parts: dict[str, Any] = {"choice": choice, "own": own, "possible": possible}
-        return Grid(link, reach, design, place, cell, **parts, extent=extent)
+        return Grid(link, relevant, design, place, cell, **parts, extent=extent)
 
-    def _reach(self, y: np.ndarray, when: When) -> np.ndarray:
+    def _relevant(self, y: np.ndarray, when: When) -> np.ndarray:
         if when == "marking":
             return ~np.isnan(y).all(1, keepdims=True)
         occasions, start = np.arange(y.shape[1]), int(when != "occasion")
-        reach = (occasions[start:] >= occasions[:, None] + start).take(self.first, axis=0)
+        relevant = (occasions[start:] >= occasions[:, None] + start).take(self.first, axis=0)
         if np.isnan(y.max()):
             surveyed = ~np.isnan(y[:, start:])
             if when == "interval":
                 surveyed = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
-            reach &= surveyed
-        return reach
+            relevant &= surveyed
+        return relevant
 
     def _variable(self, name: str, when: When) -> Covariate:
         elapsed, first, times = self._elapsed, self.first[:, None], _TIMES.get(when, slice(None))

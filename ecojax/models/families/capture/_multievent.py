@@ -25,7 +25,7 @@ class _Multievent(MultistateFamily):
 
     def __init__(self, data: Captures, **settings: Any) -> None:
         super().__init__(data, **settings)
-        self.meaning, self.testable = self.traits.meaning(), False
+        self.meaning, self.testable = self.augmentation.meaning(), False
         self._seen = np.flatnonzero(self.shown)
 
     @property
@@ -44,7 +44,7 @@ class _Multievent(MultistateFamily):
                 f"{self.data._source} has {len(self._seen)} known state, but multievent needs two "
                 "or more. List them all in the reader's `states=`, or use cjs."
             )
-        if self.unknown and self.data.states[self.unknown - 1] in self.traits.states:
+        if self.unknown and self.data.states[self.unknown - 1] in self.augmentation.states:
             raise ValueError(
                 f"`unobservable` has {self.settings['unknown']!r}, which is the code for an animal "
                 "that was seen in an unknown state. Give the unobservable state another name."
@@ -52,7 +52,7 @@ class _Multievent(MultistateFamily):
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         """Those of what is recorded have only the states that can be seen."""
-        size, labels = len(self._seen), tuple(self.traits.states[i] for i in self._seen)
+        size, labels = len(self._seen), tuple(self.augmentation.states[i] for i in self._seen)
         cells = {"state": Covariate(np.arange(size), labels)}
         both = cells | {"to": Covariate(np.arange(size)[None], labels)}
         first, same = Choice.against_first("state", size), Choice.against_same(size)

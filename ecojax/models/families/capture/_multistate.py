@@ -18,7 +18,7 @@ class _Multistate(MultistateFamily):
 
     def check(self) -> None:
         super().check()
-        if len(self.traits.states) < 2:
+        if len(self.augmentation.states) < 2:
             raise ValueError(
                 f"{self.data._source} has one state, so nowhere to move to. Use cjs, or add a "
                 "state with `unobservable=`."

@@ -26,7 +26,7 @@ from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
-TRAITS = ("seen_last", "mixture", "previous", "stay", "Stay")
+AUGMENTING = ("seen_last", "mixture", "previous", "stay", "Stay")
 # A newly marked animal has no value of these that the recaptures tell anything about.
 _SINCE_MARKING = ("age", "Age", "cohort", "Cohort", "seen_last", "previous", "stay", "Stay")
 
@@ -37,7 +37,7 @@ class MultistateFamily(HMMFamily):
     The grids have an axis of hidden states after that of time, and a move one more.
     """
 
-    reserved: ClassVar[tuple[str, ...]] = (*CLOCKS, "state", "to", *TRAITS)
+    reserved: ClassVar[tuple[str, ...]] = (*CLOCKS, "state", "to", *AUGMENTING)
     timing: Mapping[str, When] = {"survival": "interval", "movement": "interval"}
 
     def __init__(self, data: Captures, **settings: Any) -> None:
@@ -50,20 +50,20 @@ class MultistateFamily(HMMFamily):
         labels += [label for text, label in unseen.items() if text not in map(as_text, labels)]
         self.shown = np.pad(self.shown, (0, len(labels) - len(seen)))
         longest = settings.get("max_stay", len(self.intervals)) * bool({"stay", "Stay"} & {*used})
-        self.traits = StateAugmentation(
+        self.augmentation = StateAugmentation(
             tuple(labels),
             settings.get("mixtures", 1),
             "previous" in used,
             longest,
             "seen_last" in used,
         )
-        self.meaning, self.layout = self.traits.meaning(marked=True), self.traits
+        self.meaning, self.layout = self.augmentation.meaning(marked=True), self.augmentation
         self.states = ("dead or gone", *labels)
-        self.observable = self.shown[self.traits.codes["state"]] > 0
+        self.observable = self.shown[self.augmentation.codes["state"]] > 0
         #: Whether the hidden states are just those that are seen.
-        self.plain = len(self.traits) == len(labels) and self.observable.all()
+        self.plain = len(self.augmentation) == len(labels) and self.observable.all()
         self.testable = bool(self.observable.all())
-        self._fieldwork = self.fieldwork() if self.traits.seen else None
+        self._fieldwork = self.fieldwork() if self.augmentation.seen else None
 
     def seen_states(self) -> list[tuple[int, Any]]:
         """The codes that stand for a state, and their labels."""
@@ -74,17 +74,17 @@ class MultistateFamily(HMMFamily):
         for (code, label), shown in zip(self.seen_states(), self.shown, strict=False):
             if not shown:
                 self._refuse(self.data._y == code, f"`unobservable` has its state, {label}.")
-        if self.traits.previous and "new" in self.traits.states:
+        if self.augmentation.previous and "new" in self.augmentation.states:
             raise ValueError(
                 "`previous` is 'new' for an animal that was just marked, but that is also a state "
                 f"of {self.data._source}. Give the state another name."
             )
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
-        traits, states = self.traits, self.traits.states
-        cells = traits.variables()
+        augmentation, states = self.augmentation, self.augmentation.states
+        cells = augmentation.variables()
         if "state" in self.reserved:
-            cells["state"] = Covariate(traits.codes["state"], states)
+            cells["state"] = Covariate(augmentation.codes["state"], states)
         living, seen = self.possible(0), self.possible(1)
         grids = {
             "survival": self.grid(y, "interval", cells, rank=1, timed=True, possible=living),
@@ -97,16 +97,16 @@ class MultistateFamily(HMMFamily):
             grids["movement"] = self.grid(
                 y, "interval", cells, rank=2, possible=living, choice=choice
             )
-        return grids | traits.membership_grid(self, y)
+        return grids | augmentation.membership_grid(self, y)
 
     def possible(self, moved: int) -> np.ndarray | None:
         """The hidden states that can occur at each interval's start, or once they have `moved`."""
         if self.plain:
             return None
-        traits, codes = self.traits, self.traits.codes
+        augmentation, codes = self.augmentation, self.augmentation.codes
         since = (np.arange(len(self.intervals)) - self.first[:, None])[..., None]
-        possible = (since > 0) | (codes["seen"] == traits.seen)
-        if traits.previous:
+        possible = (since > 0) | (codes["seen"] == augmentation.seen)
+        if augmentation.previous:
             possible &= (codes["previous"] == 0) == (since + moved == 0)
         if self.settings.get("first_stay") == "new":
             possible &= codes["stay"] <= since + moved
@@ -121,10 +121,12 @@ class MultistateFamily(HMMFamily):
         if self.meaning.marked:
             state = np.take_along_axis(y, found["first"][:, None], 1)[:, 0]
             found["first_state"] = np.nan_to_num(state).astype(int)
-        return found | ({"looked": self.looked(y, self._fieldwork)} if self.traits.seen else {})
+        return found | (
+            {"looked": self.looked(y, self._fieldwork)} if self.augmentation.seen else {}
+        )
 
     def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
-        return self.traits.starts(predictors)
+        return self.augmentation.starts(predictors)
 
     def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         return {"movement": predictors["movement"].active()} if "movement" in predictors else {}
@@ -139,47 +141,51 @@ class MultistateFamily(HMMFamily):
         return jnp.asarray(table, float)[None, None]
 
     def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        traits, state, first = self.traits, self.traits.codes["state"], design["first"]
+        augmentation, state, first = (
+            self.augmentation,
+            self.augmentation.codes["state"],
+            design["first"],
+        )
         lives, dies = chances(over_intervals(links["survival"], design.get("intervals")))
         movement = jax.nn.softmax(links["movement"]) if "movement" in links else jnp.ones((1,) * 4)
-        alive = lives[..., None] * traits.moves(movement)
+        alive = lives[..., None] * augmentation.moves(movement)
         detection = jnp.where(self.observable, links["detection"], -jnp.inf)
-        if traits.seen:
-            alive = product(alive, traits.catches(detection, design["looked"][:, 1:]))
-            seen = np.where(self.observable & traits.having(seen=1), np.inf, -np.inf)
+        if augmentation.seen:
+            alive = product(alive, augmentation.catches(detection, design["looked"][:, 1:]))
+            seen = np.where(self.observable & augmentation.having(seen=1), np.inf, -np.inf)
             detection = jnp.asarray(seen)[None, None]
         caught, missed = (from_second(part)[..., None] for part in chances(detection))
         codes = self.codes(links)[:, :, state]
-        sizes = (1, len(traits)), (1, codes.shape[-1])
-        new = traits.having(previous=0, seen=traits.seen)
-        initial = self.first_states(links, design)[:, state] * traits.membership(links) * new
+        sizes = (1, len(augmentation)), (1, codes.shape[-1])
+        new = augmentation.having(previous=0, seen=augmentation.seen)
+        initial = self.first_states(links, design)[:, state] * augmentation.membership(links) * new
         initial = initial * self._first_stay(movement, first, new)
         return HMMTables(
             blocks([[0, initial[:, None]]], [1], sizes[0])[:, 0],
-            traits.with_dead(alive, dies),
+            augmentation.with_dead(alive, dies),
             blocks([[1, 0], [missed, caught * codes]], *sizes),
             blocks([[1, 0], [~self.observable[:, None], at(codes, first)]], *sizes),
         )
 
     def _first_stay(self, movement: Array, first: Array, new: np.ndarray) -> Any:
         """The chance of each time in its state for a new animal, as in the long run."""
-        traits = self.traits
-        if not traits.max_stay or self.settings.get("first_stay") == "new":
-            return traits.having(stay=0)
-        size, own = len(traits.states), traits.codes["state"][:, None]
-        moves = jnp.broadcast_to(at(movement, first), (len(first), len(traits), size))
-        places = np.flatnonzero(new).reshape(-1, traits.max_stay + 1)
+        augmentation = self.augmentation
+        if not augmentation.max_stay or self.settings.get("first_stay") == "new":
+            return augmentation.having(stay=0)
+        size, own = len(augmentation.states), augmentation.codes["state"][:, None]
+        moves = jnp.broadcast_to(at(movement, first), (len(first), len(augmentation), size))
+        places = np.flatnonzero(new).reshape(-1, augmentation.max_stay + 1)
         stays, leaves = (
             jnp.where((own == np.arange(size)) == same, moves, 0).sum(-1)[:, places]
             for same in (True, False)
         )
         weights = [jnp.ones(stays.shape[:2])]
-        for stay in range(traits.max_stay):
+        for stay in range(augmentation.max_stay):
             weights.append(weights[-1] * stays[..., stay])
         # The last level lasts for a geometric time.
         weights[:-1] = [weight * leaves[..., -1] for weight in weights[:-1]]
         found = shares(jnp.stack(weights, -1))
-        return jnp.zeros((len(first), len(traits))).at[:, places].set(found)
+        return jnp.zeros((len(first), len(augmentation))).at[:, places].set(found)
 
     def quantities(self) -> dict[str, DerivedQuantity]:
         names = ["abundance", "prevalence"] if (self.shown > 0).sum() > 1 else ["abundance"]
@@ -203,10 +209,10 @@ def _by_occasion(
             f"`{name}` cannot allow for a random effect of `{family.row}` on detection, whose "
             "estimates are shrunk and would give too few animals. Use `mixture` in its place."
         )
-    traits, known = family.traits, detection.known()
+    augmentation, known = family.augmentation, detection.known()
     known = known.all(tuple(range(2, known.ndim))) | ~(y[:, 1:] > 0)
     # No animal stands for those that could not be caught.
-    never = (detection.pinned == 0) & detection.grid.reach
+    never = (detection.fixed_at == 0) & detection.grid.relevant
     never = never.any((0, *range(2, never.ndim)))
     times = np.flatnonzero(known.all(0) & (y[:, 1:] > 0).any(0) & ~never)
     if not len(times):
@@ -216,7 +222,7 @@ def _by_occasion(
         )
     caught = (y[:, times + 1] > 0) * counts[:, None]
     states = np.flatnonzero(family.shown)
-    which = (traits.codes["state"][:, None] == states)[None] * 1.0
+    which = (augmentation.codes["state"][:, None] == states)[None] * 1.0
     design, records = family.design(), y[:, times + 1]
     marked = (times >= family.first[:, None]) & ~np.isnan(records)
     marked = marked * counts[:, None]
@@ -246,7 +252,7 @@ def _by_occasion(
 
     index = pd.Index([family.labels[time + 1] for time in times], name="time")
     if "state" in family.reserved:
-        labels = [traits.states[state] for state in states]
+        labels = [augmentation.states[state] for state in states]
         index = pd.MultiIndex.from_product([index, labels], names=["time", "state"])
     seen = (caught[..., None] * sure).sum(0).ravel() * exact
     return Total(index, moments, None if name == "prevalence" else seen)
@@ -268,7 +274,7 @@ def build(
 ) -> ReadyModel:
     """`common` has the options `fixed`, `priors` and `missing`. `plain` serves without traits."""
     used = _state_augmentation.named(
-        formulas, common[0], [name for name in TRAITS if name in kind.reserved]
+        formulas, common[0], [name for name in AUGMENTING if name in kind.reserved]
     )
     options |= _state_augmentation.with_classes(formulas, used, mixtures, membership)
     if unobservable is not None:

@@ -35,8 +35,10 @@ class _RobustDesign(HMMFamily):
         super().__init__(data, **settings)
         self.closed = len(self.labels) == 1
         states = ("present",) if self.closed else ("present", "away")
-        self.traits = StateAugmentation(states, settings.get("mixtures", 1), seen=True, marked=True)
-        self.meaning, self.layout = self.traits.meaning(), self.traits
+        self.augmentation = StateAugmentation(
+            states, settings.get("mixtures", 1), seen=True, marked=True
+        )
+        self.meaning, self.layout = self.augmentation.meaning(), self.augmentation
         self.states = ("dead or gone", *states)
         self.title = "Closed-population" if self.closed else self.title
         self._fieldwork = self.fieldwork()
@@ -80,11 +82,11 @@ class _RobustDesign(HMMFamily):
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         """A loss does not shorten its period, whose chance of any capture is needed."""
-        traits, codes = self.traits, self.traits.codes
+        augmentation, codes = self.augmentation, self.augmentation.codes
         ending = self.after_end() & (self.period == self.period[self.last, None]) & self._fieldwork
         y = np.where(ending & ~np.isnan(y).all(1, keepdims=True), 0, y)
         visit = np.arange(len(self.period)) - self.period.searchsorted(self.period)
-        classes = {k: v for k, v in traits.variables().items() if k == "mixture"}
+        classes = {k: v for k, v in augmentation.variables().items() if k == "mixture"}
         visits = Covariate(visit[None, :, None], tuple(range(1, visit.max() + 2)))
         cells = classes | {"visit": visits, "seen_before": Covariate(codes["marked"])}
         possible = (codes["state"] == 0) & ((codes["marked"] == 0) | (visit[:, None] > 0))
@@ -96,7 +98,7 @@ class _RobustDesign(HMMFamily):
                 y, "interval", classes | {"away": Covariate(codes["state"])}, **options
             )
             grids |= {"survival": grid, "emigration": grid}
-        return grids | traits.membership_grid(self, y)
+        return grids | augmentation.membership_grid(self, y)
 
     def design(self) -> dict[str, np.ndarray]:
         looked = ~np.isnan(self.data._y) | (self.after_end() & self._fieldwork)
@@ -107,7 +109,7 @@ class _RobustDesign(HMMFamily):
         return super().marking(y) | {"looked": self.looked(y, self._fieldwork)}
 
     def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
-        return self.traits.starts(predictors)
+        return self.augmentation.starts(predictors)
 
     def hint(self, parameter: str, variable: str) -> str:
         if parameter == "detection" and variable in ("time", "Time"):
@@ -121,21 +123,27 @@ class _RobustDesign(HMMFamily):
         return {}
 
     def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        traits, first, size = self.traits, design["first"], len(self.traits)
-        present = traits.codes["state"] == 0
-        catches = traits.catches(jnp.where(present, links["detection"], -jnp.inf), design["looked"])
+        augmentation, first, size = self.augmentation, design["first"], len(self.augmentation)
+        present = augmentation.codes["state"] == 0
+        catches = augmentation.catches(
+            jnp.where(present, links["detection"], -jnp.inf), design["looked"]
+        )
         alive, dies = catches[:, 1:], jnp.zeros((1, 1, 1))
         if not self.closed:
             lives, dies = chances(over_intervals(links["survival"], design["intervals"]))
-            moves = traits.moves(jnp.stack(chances(links["emigration"])[::-1], -1))
-            moves = product(moves, jnp.asarray(traits.changed(seen=0, marked=0), moves.dtype))
+            moves = augmentation.moves(jnp.stack(chances(links["emigration"])[::-1], -1))
+            moves = product(moves, jnp.asarray(augmentation.changed(seen=0, marked=0), moves.dtype))
             moves = jnp.where(design["intervals"][..., None, None] > 0, moves, np.eye(size))
             alive = product(lives[..., None] * moves, alive)
-        new = traits.membership(links) * traits.having(state=0, marked=0)
+        new = augmentation.membership(links) * augmentation.having(state=0, marked=0)
         initial = blocks([[0, product(new[:, None], at(catches, first))]], [1], (1, size))[:, 0]
         end = jnp.asarray(self._ends[self.period])[first]
-        tables = initial, traits.with_dead(alive, dies), np.r_[0, traits.codes["marked"]]
-        return HMMTables(*given_arrival(*tables, first, end), traits.sightings())
+        tables = (
+            initial,
+            augmentation.with_dead(alive, dies),
+            np.r_[0, augmentation.codes["marked"]],
+        )
+        return HMMTables(*given_arrival(*tables, first, end), augmentation.sightings())
 
     def quantities(self) -> dict[str, DerivedQuantity]:
         return {
@@ -145,22 +153,26 @@ class _RobustDesign(HMMFamily):
     def _abundance(self, model: ReadyModel, counts: np.ndarray) -> Total:
         """The animals present in each period, from the chance of being caught at least once."""
         _totals.check_complete(model, "abundance")
-        y, traits, design = model._y, self.traits, self.design()
+        y, augmentation, design = model._y, self.augmentation, self.design()
         within = self.period[:, None] == np.arange(len(self.labels))
         kept, counts = ((y > 0) @ within).any(0), counts[:, None]
         within, starts = within[:, kept], within[:, kept].argmax(0)
         caught = ((y > 0) @ within) * counts
         marked = (~np.isnan(y) @ within & (starts > self.first[:, None])) * counts
-        classes = np.stack([traits.having(state=0, mixture=k) for k in range(traits.mixtures)], 1)
+        classes = np.stack(
+            [augmentation.having(state=0, mixture=k) for k in range(augmentation.mixtures)], 1
+        )
 
         def moments(links: dict[str, Array], y: Array) -> tuple[Array, ...]:
             own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
             logits = jnp.where(own["looked"][..., None] > 0, links["detection"], -jnp.inf)
-            logits = jnp.broadcast_to(logits, (*logits.shape[:2], len(traits)))
-            misses = jnp.log(chances(logits[..., traits.having(state=0, marked=0)])[1] + 1e-30)
+            logits = jnp.broadcast_to(logits, (*logits.shape[:2], len(augmentation)))
+            misses = jnp.log(
+                chances(logits[..., augmentation.having(state=0, marked=0)])[1] + 1e-30
+            )
             chance = -jnp.expm1(product(jnp.asarray(within.T * 1.0), misses))
             probs = one = jnp.ones((1, 1, 1))
-            if traits.mixtures > 1 or not self.closed:
+            if augmentation.mixtures > 1 or not self.closed:
                 probs = self._of(self.chain(links, own), y, own)._own_probs(y)[:, starts, 1:]
                 probs = jnp.where(classes, probs[..., None], 0).sum(2)
             estimate, variance = _totals.horvitz_thompson(caught, probs, chance, one)

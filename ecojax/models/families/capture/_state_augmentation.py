@@ -18,7 +18,7 @@ from ecojax.kernels.markov._tables import blocks, chances
 from ecojax.models._options import by_parameter
 from ecojax.models._prediction import Prediction
 from ecojax.models.families.capture._marked import Marked
-from ecojax.models.terms._fixed_values import read_pins
+from ecojax.models.terms._fixed_values import read_fixed_values
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -36,8 +36,8 @@ def named(
     """
     names: set[str] = set()
     for name, parts in by_parameter("fixed", fixed, [*formulas, "membership", *others]).items():
-        pins = () if name in others else read_pins(name, "logit", parts)
-        names |= {key for pin in pins for key, _ in pin.conditions}
+        fixed_values = () if name in others else read_fixed_values(name, "logit", parts)
+        names |= {key for fixed_value in fixed_values for key, _ in fixed_value.conditions}
     for formula in (Formula(text, name) for name, text in formulas.items() if text is not None):
         names |= set(formula.variables)
         names |= {key for term in formula.random for key in (*term.formula.variables, *term.group)}
@@ -63,13 +63,17 @@ def swapping(predictors: Mapping[str, Predictor], draws: Mapping[str, np.ndarray
     """A warning if the classes of a mixture trade their names among a posterior's draws."""
     others = [one for name, one in predictors.items() if name != "membership"]
     varied = [one for one in others if "mixture" in one.formula.variables and one.columns]
-    pins = (pin for one in predictors.values() for pin in one.pins)
-    held = any(key == "mixture" for pin in pins for key, _ in pin.conditions)
+    fixed_values = (fixed_value for one in predictors.values() for fixed_value in one.fixed_values)
+    held = any(
+        key == "mixture" for fixed_value in fixed_values for key, _ in fixed_value.conditions
+    )
     if "membership" not in predictors or not varied or held:
         return []
     for one in varied:
         prediction = Prediction.of(one, None, population=True)
-        parts = ((rows, rows.matrix * ~rows.idle[..., None]) for rows in prediction.parts(10_000))
+        parts = (
+            (rows, rows.matrix * ~rows.inactive[..., None]) for rows in prediction.parts(10_000)
+        )
         matrix = np.concatenate([a[np.arange(len(a)), rows.chosen.argmax(1)] for rows, a in parts])
         classes = prediction.variables["mixture"].values
         means = np.array([matrix[classes == k].mean(0) for k in np.unique(classes)])

@@ -55,7 +55,7 @@ def _by_group(
         raise ValueError(f"`{name}` needs all the rows in one process.")
     if by is None:
         return _table(model, result, estimator(model, data._counts), level)
-    if model._family.groups() is not None:
+    if model._family.global_rows() is not None:
         raise ValueError(f"For {model._family.name}, give `by` to the model, and fit it again.")
     variable = data._variables.get(spelled(str(by), data._variables))
     values = None if variable is None or variable.values[0].size > 1 else variable.values.ravel()

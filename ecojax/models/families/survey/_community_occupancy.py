@@ -51,9 +51,9 @@ class _Community(Surveyed):
         if not self.dynamic:
             return {"occupancy": by_site, "detection": self.by_visit(y)}
         surveyed = ~np.isnan(y).all(2)
-        reach = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
+        relevant = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
         design = {"season": partial(factor, self.data.seasons, 1, 2)}
-        change = Grid("logit", reach, design, by_season, "site and season")
+        change = Grid("logit", relevant, design, by_season, "site and season")
         return {
             "colonization": change,
             "retention": replace(change, link="log", odds=True),

@@ -29,9 +29,9 @@ class _DynamicOccupancy(Surveyed):
             return values[:, : y.shape[1] - 1, 0] if values.shape[2] == 1 else None
 
         surveyed = ~np.isnan(y[:, 1:]).all(2)
-        reach = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
+        relevant = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
         design = {"season": partial(factor, tuple(self.data.seasons or ())[:-1], 1, 2)}
-        change = Grid("logit", reach, design, at_interval_start, "site and season")
+        change = Grid("logit", relevant, design, at_interval_start, "site and season")
         return {
             "initial": replace(self.by_site(y, "logit"), place=in_first_season),
             "colonization": change,

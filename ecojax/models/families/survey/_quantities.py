@@ -110,7 +110,7 @@ def _known(model: ReadyModel) -> np.ndarray:
     start, changes = np.ones((len(model._y), 1), bool), np.ones(model._y.shape[:-1], bool)
     changes = changes.reshape(len(start), -1)[:, 1:]
     for predictor in model._predictors.values():
-        if predictor.grid.reach.ndim == 1:
+        if predictor.grid.relevant.ndim == 1:
             start = start & predictor.known()[:, None]
         elif not predictor.grid.drops_cells:
             changes = changes & predictor.known()

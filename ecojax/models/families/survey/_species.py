@@ -28,8 +28,8 @@ def by_species(model: ReadyModel, result: Estimates, level: float) -> pd.DataFra
     codes, species = codes_of(model.data, "species")
     names, weights = [name for name in _RATES if name in model._reported], {}
     for name in names:
-        reach = model._reported[name].grid.reach
-        cells = reach * model.data._counts.reshape(-1, *(1,) * (reach.ndim - 1))
+        relevant = model._reported[name].grid.relevant
+        cells = relevant * model.data._counts.reshape(-1, *(1,) * (relevant.ndim - 1))
         totals = np.bincount(codes, cells.reshape(len(cells), -1).sum(1), len(species))
         weights[name] = cells, np.where(totals > 0, totals, np.nan)
 
