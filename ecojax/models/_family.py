@@ -44,7 +44,14 @@ class Timeline(NamedTuple):
 
 
 class Family(ABC):
-    """A family applied to one data set."""
+    """A family of ready models, applied to one data set.
+
+    A subclass sets `name`, `title`, `unit`, `reserved` and `row`, and defines `check`, `grids` and
+    `distribution`. The rest is optional. A `Declaration` registers it: see docs/adding-a-family.md.
+
+    The likelihood is a sum over rows, plus at most one *global* term that belongs to no row, such
+    as the chance of the number of animals seen.
+    """
 
     #: The name of its function in `ecojax.models`.
     name: ClassVar[str]
@@ -65,11 +72,11 @@ class Family(ABC):
     sums: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     #: The parameters that may run off to infinity, as its distribution's `thinning` describes.
     runs_off: ClassVar[tuple[str, ...]] = ()
-    #: Two parameters whose roles may swap, the greater first, as `_order` describes.
+    #: Two parameters whose roles may swap, the greater first, as `_doubts.swapped` describes.
     ordered: ClassVar[tuple[str, ...]] = ()
-    #: The name of the site of the term that belongs to no row.
+    #: The name of the site of the global term.
     global_site: ClassVar[str] = ""
-    #: The sites that `derive` gives, each a number.
+    #: The sites that `deterministic` gives, each a number.
     deterministic_sites: ClassVar[tuple[str, ...]] = ()
     #: The parameters whose formula is the family's own, and no option.
     implied: ClassVar[tuple[str, ...]] = ()
@@ -86,7 +93,7 @@ class Family(ABC):
 
     @property
     def form(self) -> Hashable:
-        """Stands for all that `distribution` and `global_log_prob` use, apart from their arguments."""
+        """A key for compiled code: all that the likelihood uses, apart from its arguments."""
         return repr(self.settings)
 
     @abstractmethod
@@ -110,15 +117,15 @@ class Family(ABC):
         return self.distribution(links, y, **design)
 
     def global_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
-        """If there is a term that belongs to no row: the rows that it needs, and its arrays."""
+        """If there is a global term: the rows that it needs, and its arrays."""
         return None
 
     def global_log_prob(self, links: dict[str, Array], **arrays: Array) -> Array:
         """That term's part for each of those rows, from their links and their `design`."""
-        raise TypeError(f"{self.name} has no term that belongs to no row.")
+        raise TypeError(f"{self.name} has no global term.")
 
     def deterministic(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
-        """The `deterministic_sites` sites, from the links of the `implied` parameters in the rows of `global_log_prob`.
+        """The `deterministic_sites`, from the `implied` parameters' links in the `global_rows`.
 
         `xp` is NumPy or JAX's version of it. The rows are the last axis of each array.
         """
@@ -204,6 +211,7 @@ class Family(ABC):
 
 
 def require(data: Any, kind: type, family: str, reader: str) -> None:
+    """Refuse data of another class than a family's `kind`, and name the `reader` that makes them."""
     if not isinstance(data, kind):
         raise ValueError(
             f"{family} needs {kind.__name__}, not {type(data).__name__}. Make them with "

@@ -219,9 +219,9 @@ class ReadyProblem(ModelProblem):
         data, (place,) = self.ready.data, row
         place = int(data._expansion()[place]) if data._whole else place
         fixed_values = [
-            f"{name}{f' in {fixed_value.text}' if pin.text else ''} at {fixed_value.value:g}"
-            for name, predictor in self.ready._predictors.items()
-            for fixed_value in predictor.fixed_values
+            f"{name} in {one.text} at {one.value:g}" if one.text else f"{name} at {one.value:g}"
+            for name, predictor in self.parameters.items()
+            for one in predictor.fixed_values
         ]
         held = f" Check `fixed`, which holds {', '.join(fixed_values)}." if fixed_values else ""
         return f" That record is from {data._source}, {data._where(place)}.{held}"
@@ -385,12 +385,10 @@ class ReadyProblem(ModelProblem):
         }
 
         def trace(distribution: RecordDistribution) -> Trace:
-            sites: list[Site] = [site | {"fn": distribution, "value": y}]
+            sites = {"y": _sites.observed_site(distribution, y, ready.data._counts)}
             if family.global_site:
-                sites.append(
-                    site | {"name": family.global_site, "fn": Unit(0.0), "value": np.zeros(0)}
-                )
-            return {one["name"]: one for one in sites}
+                sites[family.global_site] = _sites.observed_site(Unit(0.0), np.zeros(0))
+            return {name: site | {"name": name} for name, site in sites.items()}
 
         def without_values(links: Arrays) -> None:
             design: Arrays = family.design()
@@ -516,10 +514,10 @@ class ReadyProblem(ModelProblem):
         family = self.ready._family
         if family.global_rows() is None:
             return []
+        names = " and ".join([*family.implied, *family.deterministic_sites])
         return [
             f"{subject} has the same number of {family.unit}s seen, so the spread of "
-            f"{' and '.join([*family.implied, *family.deterministic_sites])} is too small. For those, use the "
-            "fit's own standard errors, or a profile."
+            f"{names} is too small. For those, use the fit's own standard errors, or a profile."
         ]
 
     def in_float64(self) -> tuple[ModelProblem, Mapping[str, np.ndarray]]:

@@ -254,7 +254,8 @@ def hmm(
     for name in (name for name in formulas if name not in specification.places):
         raise ValueError(
             f"`{name}` is no option of hmm, and no parameter in its tables, which have "
-            f"{', '.join(specification.places) or 'none'}.{nearest(name, list(specification.places))}"
+            f"{', '.join(specification.places) or 'none'}."
+            f"{nearest(name, list(specification.places))}"
         )
     if not specification.places:
         raise ValueError("The tables hold only numbers. Name at least one parameter.")
