@@ -211,7 +211,7 @@ class Family(ABC):
 
 
 def require(data: Any, kind: type, family: str, reader: str) -> None:
-    """Refuse data of another class than a family's `kind`, and name the `reader` that makes them."""
+    """Refuse data that are not of a family's `kind`, and name the `reader` that makes those."""
     if not isinstance(data, kind):
         raise ValueError(
             f"{family} needs {kind.__name__}, not {type(data).__name__}. Make them with "

@@ -180,10 +180,10 @@ def _capture_tests(result: Fitted) -> Found | None:
         return None
     if len(sites) > 1:
         raise ValueError("Several sites hold histories. Give each to ej.checks.cjs_tests.")
-    if isinstance(problem.dataset, Captures) and problem.used_records is not None:
+    if problem.dataset is not None:
         if problem.placement.distributed:
             raise ValueError("These tests need all the rows in one process.")
-        reading = _capture_advice.of_model(problem, problem.dataset, problem.used_records)
+        reading = _capture_advice.of_model(problem)
     else:
         y = Observed(problem, sites[0], point).y
         unknown = "any covariates and ages in the model"

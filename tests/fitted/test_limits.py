@@ -196,7 +196,7 @@ def test_an_abundance_that_spans_orders_of_magnitude_fails_the_check():
     lower, upper = fit.predict("abundance").iloc[0][LIMITS]
     assert upper > 1000 * lower
     assert any("interval of abundance runs from" in text for text in fit.check(num=0).warnings)
-    (finding,), _ = _wide_intervals.findings(ej.fit_mle(sparse_counts(1)))
+    (finding,), _ = _wide_intervals.findings(ej.fit_mle(sparse_counts(1))._fitted)
     assert finding.verdict == "note"
 
 
@@ -204,7 +204,7 @@ def test_an_abundance_that_spans_orders_of_magnitude_fails_the_check():
 @pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 def test_a_posterior_abundance_is_a_finding_too():
     posterior = ej.fit_nuts(sparse_counts(2), num_chains=2, num_warmup=300, num_samples=500)
-    (finding,), table = _wide_intervals.findings(posterior)
+    (finding,), table = _wide_intervals.findings(posterior._fitted)
     assert "interval of abundance runs from" in finding.text
     expected = np.quantile(np.exp(posterior.samples["abundance"]), [0.025, 0.975])
     assert_allclose(table.loc["abundance", LIMITS], expected)
@@ -227,7 +227,7 @@ def size_and_slope(y):
 @pytest.mark.parametrize("fitter", [ej.fit_mle, pytest.param(ej.fit_nuts, marks=pytest.mark.slow)])
 def test_a_hand_written_size_is_a_problem_and_a_slope_that_nearly_reaches_0_is_none(fitter):
     result = fitter(size_and_slope, {"y": np.array([[5.0, 1.5 * Z + 0.01]])})
-    (finding,), table = _wide_intervals.findings(result)
+    (finding,), table = _wide_intervals.findings(result._fitted)
     assert finding.verdict == "problem"
     assert table.index.tolist() == ["size"]
     assert_allclose(np.log(table.loc["size", LIMITS]), 5 + 1.5 * Z * np.array([-1, 1]), atol=0.3)

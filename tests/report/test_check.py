@@ -7,6 +7,7 @@ import pytest
 
 import ecojax as ej
 from ecojax.checks.capture_tests import _capture_advice
+from ecojax.models.problem._ready import problem_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ecojax.FitWarning")
 
@@ -26,7 +27,9 @@ def study(transients=0.0, after_capture=0.5, survival=(0.8, 0.8), animals=1500, 
 
 
 def problems(data, **formulas):
-    findings = _capture_advice.of_model(ej.models.cjs(data, **formulas)).findings
+    findings = _capture_advice.of_model(
+        problem_of(ej.models.cjs(data, **formulas), None, "float64")
+    ).findings
     return " ".join(text for verdict, text in findings if verdict == "problem")
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -77,14 +77,14 @@ class Interpretation:
     c_hat: float
 
 
-def of_model(problem: ModelProblem, captures: Captures, used_records: np.ndarray) -> Interpretation:
+def of_model(problem: ModelProblem) -> Interpretation:
     """The tests of the animals that the model has, in the groups that it tells apart."""
-    data = copy.copy(captures)
+    data, y = copy.copy(cast(Captures, problem.dataset)), np.asarray(problem.used_records)
     if data._initial_age.any() and any(
         _AGES & set(p.variables) for p in problem.predictors.values()
     ):
         data._variables = data._variables | {"initial age": Covariate(data._initial_age[:, None])}
-    data._keep(np.flatnonzero((used_records > 0).any(1)))
+    data._keep(np.flatnonzero((y > 0).any(1)))
     formulas = {name: set(p.formula.variables) for name, p in problem.parameters.items()}
     used = {key for p in problem.parameters.values() for key in p.variables} | {"initial age"}
     by, others, count = list[str](), list[str](), 1

@@ -22,7 +22,7 @@ from ecojax.inference.compile._placement import Placement
 from ecojax.inference.density import _checks, _sites
 from ecojax.inference.density._data import Data
 from ecojax.inference.density._problem import Point, Precision, Problem
-from ecojax.inference.density._sites import Site, Target, Trace
+from ecojax.inference.density._sites import Target, Trace
 from ecojax.inference.loo._pointwise import Units
 from ecojax.inference.optimize._optimizer_result import Evaluate
 from ecojax.inference.rows._layout import BlockLayout, Rows, into_blocks
@@ -377,12 +377,6 @@ class ReadyProblem(ModelProblem):
         """On the counted rows of the data. Nothing is compiled, unless `read` needs values."""
         ready, family, found = self.ready, self.ready._family, list[T]()
         y: Any = ready._y
-        site: Site = {
-            "type": "sample",
-            "name": "y",
-            "is_observed": True,
-            "scale": ready.data._counts,
-        }
 
         def trace(distribution: RecordDistribution) -> Trace:
             sites = {"y": _sites.observed_site(distribution, y, ready.data._counts)}

@@ -19,8 +19,7 @@ from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Target, Trace, TraceAt
 from ecojax.inference.rows._layout import BlockLayout, into_blocks
 from ecojax.kernels._scaling import Scaling
-from ecojax.models._model import ReadyModel
-from ecojax.models.families.capture._hmm_family import Arrays
+from ecojax.models._model import Arrays, ReadyModel
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from numpyro import handlers
 
 import ecojax as ej
 from ecojax.checks.capture_tests import _capture_advice
+from ecojax.models.problem._ready import problem_of
 
 # The likelihoods are tested over uneven intervals, of which these models warn.
 pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
@@ -275,7 +276,9 @@ def test_jolly_seber_is_advised_in_its_own_variables():
     data = ej.Captures(histories, counts=[90, 10, 90, 10, 90, 10])
 
     def first(**formulas):
-        return _capture_advice.of_model(ej.models.jolly_seber(data, **formulas)).findings[0]
+        return _capture_advice.of_model(
+            problem_of(ej.models.jolly_seber(data, **formulas), None, "float64")
+        ).findings[0]
 
     assert "time since arrival, with `I(Stay > 0)`" in first().text
     assert first(survival="~I(Stay > 0)").verdict == "passed"
