@@ -22,7 +22,7 @@ _USUAL_NAMES = {
 
 def is_usual_name(name: object, role: str) -> bool:
     """Whether tables often give this name to the column of that `role`, such as "site"."""
-    pattern = rf"({_USUAL_NAMES[role]})(_?(id|no|num|number|code|name))?"
+    pattern = rf"({_USUAL_NAMES.get(role, role)})(_?(id|no|num|number|code|name))?"
     return re.fullmatch(pattern, fold(str(name))) is not None
 
 

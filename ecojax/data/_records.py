@@ -11,8 +11,8 @@ import pandas as pd
 
 from ecojax.data import _join, _places
 from ecojax.data._chunks import mapped
-from ecojax.data._counted_rows import LINE_ARRAYS, At, CellLines, CountedRows, Origin, Shape
-from ecojax.data._covariate import Covariate, SparseCovariate
+from ecojax.data._counted_rows import LINE_ARRAYS, At, CellLines, CountedRows, Origin
+from ecojax.data._covariate import Covariate, Shape, SparseCovariate
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._values import Covariates, brief, covariate, floats
 
