@@ -1,8 +1,7 @@
 """The fitters and their results."""
 
 from ecojax.fits._fit import Fit
-from ecojax.fits._fitters import fit_map, fit_mle, log_likelihood
-from ecojax.fits._loading import load
+from ecojax.fits._fitters import fit_map, fit_mle, load, log_likelihood
 from ecojax.fits._posterior import Posterior
 from ecojax.fits._sampler import fit_nuts
 from ecojax.fitted._point_estimate import Optimum

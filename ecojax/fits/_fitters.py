@@ -1,14 +1,17 @@
 """The fitters that maximise, and the likelihood at chosen values."""
 
+import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ecojax.fits._fit import Fit
+from ecojax.fits._posterior import Posterior
 from ecojax.fitted._estimation import ModelFunction, Values, estimate, likelihood_at
+from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference.density import _checks, _conditioned, _sites
 from ecojax.inference.density._problem import Point, Precision
@@ -18,6 +21,7 @@ from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
+from ecojax.storage._saving import read
 
 if TYPE_CHECKING:
     import optax
@@ -162,3 +166,23 @@ def _integrate(problem: ModelProblem, random: Sequence[str] | None, quadrature: 
 def _placement(device: DeviceOption, devices: DevicesOption, batch_size: int | None) -> Placement:
     size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
     return Placement.of(device, devices, size)
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Callable[..., Any] | None = None,
+    data: Mapping[str, Any] | None = None,
+) -> Fit | Posterior:
+    """Read the `Fit` or `Posterior` that `save` wrote. Nothing in the file is run as code.
+
+    A ready model comes back whole. A hand-written one has its estimates or draws and their
+    summaries, and needs its function again to decode, simulate or extend.
+
+    Args:
+        path: the netCDF file.
+        model: the hand-written function. It is refused unless it gives the saved log density.
+        data: those of its arguments that a file cannot hold: all but numeric arrays, numbers,
+            text, and lists, tuples and dicts of these.
+    """
+    fitted = read(path, model, data)
+    return Fit._of(fitted) if isinstance(fitted, PointEstimate) else Posterior._of(fitted)

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from ecojax.fitted import _effects
-from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._fitted import Fitted, random_effects, variance_components
 from ecojax.fitted._predict import check_level
 from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
@@ -64,7 +63,7 @@ class Result:
         The frame has the columns of `coefficients`, and is indexed by parameter, group, statistic
         ("sd" or "cor") and term.
         """
-        return _effects.components(self._fitted)
+        return variance_components(self._fitted)
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -73,7 +72,7 @@ class Result:
         For a point estimate they are conditional modes, whose `se` includes the uncertainty of
         the parameters.
         """
-        return _effects.predicted(self._fitted)
+        return random_effects(self._fitted)
 
     def predict(
         self, parameter: str, newdata: Any = None, *, population: bool = False, level: float = 0.95

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecojax.fits._posterior import Posterior
 from ecojax.fitted._estimation import ModelFunction, Values
-from ecojax.fitted._origin import origin
+from ecojax.fitted._fitted import origin
 from ecojax.fitted._posterior_draws import PosteriorDraws, sites_at
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement

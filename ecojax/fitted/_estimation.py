@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ecojax.fitted._origin import origin
+from ecojax.fitted._fitted import origin
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._runaway import RunawayCheck
 from ecojax.inference import _progress

@@ -1,14 +1,19 @@
 """A model with its estimates or draws: what every check, figure and file is made from."""
 
+import platform
 from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cache, partial
+from importlib.metadata import version
 from typing import Any, Protocol
 
+import jax
 import numpy as np
+import numpyro
 import pandas as pd
 
+from ecojax import __version__
 from ecojax.fitted import _derived, _hidden
 from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import format_number
@@ -16,7 +21,7 @@ from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
-from ecojax.models._quantities import Natural
+from ecojax.models._quantities import COLUMNS, Natural
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._links import inverse_link
 
@@ -198,3 +203,52 @@ def _multi_index(labels: Sequence[tuple[str, ...]], names: Sequence[str]) -> pd.
     levels = [sorted(set(column)) for column in columns]
     codes = [[bisect_left(a, text) for text in b] for a, b in zip(levels, columns, strict=True)]
     return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
+
+
+def versions() -> dict[str, str]:
+    found = {"JAX": jax.__version__, "NumPyro": numpyro.__version__, "optax": _optax_version()}
+    found |= {"NumPy": np.__version__, "Python": platform.python_version()}
+    return {"ecojax": __version__, **found}
+
+
+@cache
+def _optax_version() -> str:
+    """Without importing it, which a fit on the CPU has no need to do."""
+    return version("optax")
+
+
+def origin(seed: int) -> dict[str, Any]:
+    return {"seed": int(seed), "versions": versions()}
+
+
+def variance_components(result: Fitted) -> pd.DataFrame:
+    result.need_formulas("variance_components")
+    sites, labels = [], list[Any]()
+    for effect in result.problem.effects:
+        for site, (statistic, terms) in effect.components().items():
+            sites.append(site)
+            labels += [(effect.parameter, effect.name, statistic, term) for term in terms]
+    return _effects_table(result, sites, labels, ["parameter", "group", "statistic", "term"])
+
+
+def random_effects(result: Fitted) -> pd.DataFrame:
+    result.need_formulas("random_effects")
+    effects = result.problem.effects
+    labels = [
+        (effect.parameter, effect.name, level, column)
+        for effect in effects
+        for level in effect.level_names
+        for column in effect.columns
+    ]
+    sites = [effect.site for effect in effects]
+    return _effects_table(result, sites, labels, ["parameter", "group", "level", "term"])
+
+
+def _effects_table(
+    result: Fitted, sites: list[str], labels: list[Any], names: list[str]
+) -> pd.DataFrame:
+    table = result.estimates_of(sites) if sites else pd.DataFrame(columns=COLUMNS, dtype=float)
+    # Levels in the order of the rows make the index a sorted one, which pandas can look up in.
+    found = [pd.factorize(pd.Series([row[i] for row in labels], dtype=object)) for i in range(4)]
+    codes, levels = zip(*found, strict=True)
+    return table.set_axis(pd.MultiIndex(levels, codes, names=names))

@@ -30,11 +30,11 @@ from ecojax.data._statistics import Axes, Statistics
 from ecojax.data._values import brief
 from ecojax.formulas._levels import label, look_up
 from ecojax.formulas._limits import MAX_COLUMNS
-from ecojax.models import _gaps, _starts
-from ecojax.models._model import Deferred, ReadyModel
+from ecojax.models import _gaps
+from ecojax.models._model import Deferred, ReadyModel, starting_coefficients
 from ecojax.models._options import as_text
 from ecojax.models._registry import FAMILIES
-from ecojax.models.terms._combinations import value_table
+from ecojax.models.terms._grid import value_table
 from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._priors import describe
 
@@ -60,7 +60,7 @@ def agreed(model: ReadyModel, gather: Gather) -> ReadyModel:
         build = FAMILIES[model._family.name].build
         result = build(_as_part(model.data, hosts), **model.formulas, **model._options)
         predictors = {name: _shared(one, hosts) for name, one in result._predictors.items()}
-        start = hosts.first(_starts.of(result._family, predictors))
+        start = hosts.first(starting_coefficients(result._family, predictors))
     if isinstance(model, Deferred):
         for text in _gaps.sentences(result.dropped):
             warnings.warn(text, stacklevel=2)

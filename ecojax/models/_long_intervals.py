@@ -12,8 +12,8 @@ import numpy as np
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief, label
 from ecojax.models._family import Family, Timeline
-from ecojax.models.terms import _combinations
 from ecojax.models.terms._fixed_values import fixed_at
+from ecojax.models.terms._grid import distinct_values
 from ecojax.models.terms._predictor import Predictor
 
 _AGES = {"age", "Age"}
@@ -100,7 +100,7 @@ def _ages_change(predictor: Predictor, lengths: np.ndarray, step: float) -> np.n
         cells = relevant & (np.arange(len(lengths)) == place).reshape(
             -1, *(1,) * (relevant.ndim - 2)
         )
-        before = _combinations.distinct(predictor.variables, cells, {})
+        before = distinct_values(predictor.variables, cells, {})
         count = round(lengths[place] / step + 1e-9)
         for later in np.unique(np.linspace(1, count - 1, _POINTS).round()) * step:
             changes[place] |= _differs(predictor, *_aged(before, later))

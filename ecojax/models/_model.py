@@ -16,11 +16,13 @@ from ecojax.data._pool import distinct_rows
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
 from ecojax.formulas import Formula
 from ecojax.kernels._precision import full_precision
-from ecojax.models import _gaps, _long_intervals, _starts
+from ecojax.models import _gaps, _long_intervals
 from ecojax.models._doubts import FitWarning, constant_terms, warn_caller
 from ecojax.models._family import Family
 from ecojax.models._options import by_parameter, spelled
+from ecojax.models._prediction import Prediction
 from ecojax.models.terms import _choices, _dense, _links
+from ecojax.models.terms._coefficients import is_bounded
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms._predictor import Predictor, sharing
@@ -127,7 +129,7 @@ class ReadyModel:
             )
             predictors = unbound(y) if data._statistics.any(len(dropped) > 0) else predictors
             predictors = {k: p.bound(data, chosen.get(k, {})) for k, p in predictors.items()}
-            start = _starts.of(family, predictors)
+            start = starting_coefficients(family, predictors)
             doubts = [text for p in predictors.values() for text in constant_terms(family, p)]
             doubts += _long_intervals.doubts(family, predictors)
         except ValueError as error:
@@ -377,3 +379,26 @@ def take(rows: Arrays, chosen: np.ndarray, count: int) -> Arrays:
         return rows
     taken = jax.tree.map(lambda array: array[chosen] if len(array) > 1 else array, rows)
     return {**taken, "y": rows["y"][chosen]}
+
+
+_ENOUGH = 2000
+
+
+def starting_coefficients(
+    family: Family, predictors: Mapping[str, Predictor]
+) -> dict[str, np.ndarray]:
+    """By site, those that come nearest to the family's links. A bounded prior keeps its middle."""
+    found = {}
+    for name, start in family.starts(predictors).items():
+        prior = predictors[name].prior
+        if prior is not None and not any(is_bounded(piece.prior) for piece in prior.pieces):
+            prediction = Prediction.of(predictors[name], None, population=True)
+            links = np.broadcast_to(start(prediction.variables), len(prediction.index))
+            chosen = np.unique(np.linspace(0, len(links) - 1, _ENOUGH).astype(int))
+            rows = prediction.rows(chosen)
+            free = ~rows.inactive & np.isnan(np.nan if rows.fixed_at is None else rows.fixed_at)
+            cells = np.arange(len(chosen)), rows.chosen.argmax(1)
+            wanted = links[chosen] - np.broadcast_to(rows.offset, rows.chosen.shape)[cells]
+            matrix = (rows.matrix * free[..., None])[cells]
+            found[predictors[name].site] = np.linalg.lstsq(matrix, wanted)[0]
+    return found

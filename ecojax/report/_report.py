@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from ecojax.checks.goodness._residuals import residuals
 from ecojax.data._output import write_bytes
-from ecojax.fitted import _effects, _origin
-from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._fitted import Fitted, variance_components, versions
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._text import format_number
@@ -107,7 +106,7 @@ def _estimates(result: Fitted) -> Nodes:
         yield _table(_coefficients(result))
         if problem.effects:
             yield tag("h3", "Random effects")
-            yield _table(_effects.components(result))
+            yield _table(variance_components(result))
             yield from _shown(partial(figure, result, "effects"), "The predicted random effects")
     if isinstance(result, PosteriorDraws):
         yield tag("h3", "The chains")
@@ -152,8 +151,8 @@ def _versions(result: Fitted, num: int, seed: int) -> Nodes:
         settings |= {"target acceptance": chains.settings.target_accept}
     settings |= {"seed of the checks": seed, "simulated data sets": num}
     settings |= {"written": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"}
-    versions = pd.DataFrame({"of the fit": origin["versions"], "of the report": _origin.versions()})
-    yield _table(versions.fillna("not recorded").astype(object).rename_axis("version"))
+    table = pd.DataFrame({"of the fit": origin["versions"], "of the report": versions()})
+    yield _table(table.fillna("not recorded").astype(object).rename_axis("version"))
     yield _table(pd.Series(settings, dtype=object, name="value").rename_axis("setting").to_frame())
 
 

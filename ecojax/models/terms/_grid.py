@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Literal, Protocol, Self
 import numpy as np
 
 from ecojax.data._covariate import Covariate
+from ecojax.data._pool import distinct_rows
+from ecojax.formulas._cells import collapse
 
 Link = Literal["logit", "log", "multinomial logit"]
 #: From the variables in some cells, a parameter's link in each.
@@ -82,3 +84,26 @@ def factor(labels: Any, axis: int, rank: int) -> Covariate:
     """A factor with one level for each place along an axis."""
     shape = [-1 if i == axis else 1 for i in range(rank)]
     return Covariate(np.arange(len(labels), dtype=float).reshape(shape), tuple(labels))
+
+
+def value_table(variables: Mapping[str, Covariate], relevant: np.ndarray) -> np.ndarray:
+    """A column for each variable, and a row for each cell in reach that has them all."""
+    arrays = [variable.values for variable in variables.values()]
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    cells = np.broadcast_to(collapse(relevant, shape), shape)
+    table = np.stack([np.broadcast_to(array, shape)[cells] for array in arrays], 1, dtype=float)
+    return table[~np.isnan(table).any(1)]
+
+
+def distinct_values(
+    variables: Mapping[str, Covariate], relevant: np.ndarray, elsewhere: Mapping[str, np.ndarray]
+) -> dict[str, Covariate]:
+    """The sorted combinations in the cells in `relevant`, and in the rows of `elsewhere`."""
+    if not variables:
+        return {}
+    table = value_table(variables, relevant)
+    if variables.keys() <= elsewhere.keys():
+        table = np.concatenate([table, np.stack([elsewhere[name] for name in variables], 1)])
+    table = table[distinct_rows([table])[0]]
+    table = table[np.lexsort(table.T[::-1])]
+    return {k: Covariate(table[:, i], v.levels) for i, (k, v) in enumerate(variables.items())}

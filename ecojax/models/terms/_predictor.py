@@ -16,10 +16,10 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._records import Records
 from ecojax.formulas import CellError, Design, Formula, Varying
 from ecojax.models._options import spelled
-from ecojax.models.terms import _choices, _combinations, _links, _messages, _priors
+from ecojax.models.terms import _choices, _links, _messages, _priors
 from ecojax.models.terms._coefficients import Single
 from ecojax.models.terms._fixed_values import FixedValue, read_fixed_values
-from ecojax.models.terms._grid import Grid, VariableSource
+from ecojax.models.terms._grid import Grid, VariableSource, distinct_values
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._priors import Prior
 from ecojax.models.terms._random_effect import RandomEffect, as_labels
@@ -225,7 +225,7 @@ class Predictor:
     def distinct(self, names: list[str]) -> dict[str, Covariate]:
         """The combinations of variables in the cells on which the records bear, sorted."""
         variables = {name: self.variables.get(name) or self.grid.design[name]() for name in names}
-        return _combinations.distinct(variables, self.grid.relevant, self.elsewhere)
+        return distinct_values(variables, self.grid.relevant, self.elsewhere)
 
     def known(self) -> np.ndarray:
         """The cells in which the parameter has a value."""
