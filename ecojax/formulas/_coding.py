@@ -12,8 +12,7 @@ from ecojax.data._statistics import Statistics
 from ecojax.formulas._cells import Cells, collapse, entry
 from ecojax.formulas._functions import BASES, FACTORS
 from ecojax.formulas._levels import label
-from ecojax.formulas._limits import MAX_COLUMNS
-from ecojax.formulas._matrix import Block
+from ecojax.formulas._matrix import MAX_COLUMNS, Block
 from ecojax.formulas._syntax import Node
 
 # A column is its group, then each variable's level or column, last variable first, with -1 for a

@@ -13,9 +13,7 @@ from ecojax.formulas._cells import Cells
 from ecojax.formulas._coding import Coding, too_many_columns
 from ecojax.formulas._functions import listing, nearest
 from ecojax.formulas._levels import label
-from ecojax.formulas._limits import MAX_COLUMNS
-from ecojax.formulas._matrix import Matrix
-from ecojax.formulas._moments import moments
+from ecojax.formulas._matrix import MAX_COLUMNS, Matrix, moments
 from ecojax.formulas._syntax import Node, parse
 from ecojax.formulas._terms import codings, expand, groups
 from ecojax.formulas._values import Evaluator, Memory

@@ -12,9 +12,10 @@ from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser.types import Factor, OrderedSet, Term
 
 from ecojax.formulas._functions import check
-from ecojax.formulas._limits import MAX_ORDER, MAX_TERMS
 from ecojax.formulas._syntax import Node
 
+MAX_TERMS = 256
+MAX_ORDER = 6
 # Bounds the work on a formula that repeats itself, and so stays under the limit on terms.
 _MAX_PRODUCTS = 100 * MAX_TERMS
 _TOO_MANY = f"the formula expands to more than {MAX_TERMS} terms. Use fewer interactions."

@@ -8,9 +8,8 @@ import numpy as np
 
 from ecojax.data._chunks import tally
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import _transforms
 from ecojax.formulas._cells import Cells, entry
-from ecojax.formulas._functions import BASES, FACTORS, constant, listing, options
+from ecojax.formulas._functions import BASES, FACTORS, basis, constant, learn, listing, options
 from ecojax.formulas._levels import (
     as_factor,
     is_logical,
@@ -19,7 +18,7 @@ from ecojax.formulas._levels import (
     number,
     positions,
 )
-from ecojax.formulas._limits import MAX_COLUMNS
+from ecojax.formulas._matrix import MAX_COLUMNS
 from ecojax.formulas._syntax import Node
 
 _ELEMENTWISE = {
@@ -218,9 +217,7 @@ class Evaluator:
         if self.counts is not None and node not in self.memory.constants:
             self._finite(node.args[0], x[..., None])
             try:
-                constants = _transforms.learn(
-                    node.value, x, self.counts, self.cells.statistics, options(node)
-                )
+                constants = learn(node.value, x, self.counts, self.cells.statistics, options(node))
             except ValueError as error:
                 raise ValueError(f"{node.text} {error}") from None
             self.memory.constants[node] = constants
@@ -240,7 +237,7 @@ class Evaluator:
                 ),
             )
             x = np.where(outside, np.nan, x)
-        return _transforms.basis(node.value, x, constants)
+        return basis(node.value, x, constants)
 
     def _chain(self, node: Node) -> Covariate:
         first = node.value[0]

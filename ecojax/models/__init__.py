@@ -9,25 +9,25 @@ __all__ = ["ReadyModel", *sorted(_FAMILIES)]
 
 if _TYPE_CHECKING:
     from ecojax.models._model import ReadyModel as ReadyModel
-    from ecojax.models.families.capture._cjs import cjs as cjs
+    from ecojax.models.families.capture._cjs_multistate import cjs as cjs
+    from ecojax.models.families.capture._cjs_multistate import multievent as multievent
+    from ecojax.models.families.capture._cjs_multistate import multistate as multistate
     from ecojax.models.families.capture._hmm import hmm as hmm
     from ecojax.models.families.capture._jolly_seber import jolly_seber as jolly_seber
     from ecojax.models.families.capture._live_dead import live_dead as live_dead
-    from ecojax.models.families.capture._multievent import multievent as multievent
-    from ecojax.models.families.capture._multistate import multistate as multistate
     from ecojax.models.families.capture._robust_design import robust_design as robust_design
-    from ecojax.models.families.survey._community_occupancy import (
+    from ecojax.models.families.survey._abundance import nmixture as nmixture
+    from ecojax.models.families.survey._abundance import royle_nichols as royle_nichols
+    from ecojax.models.families.survey._community import (
         community_occupancy as community_occupancy,
     )
-    from ecojax.models.families.survey._dynamic_occupancy import (
+    from ecojax.models.families.survey._occupancy import (
         dynamic_occupancy as dynamic_occupancy,
     )
-    from ecojax.models.families.survey._false_positive_occupancy import (
+    from ecojax.models.families.survey._occupancy import (
         false_positive_occupancy as false_positive_occupancy,
     )
-    from ecojax.models.families.survey._nmixture import nmixture as nmixture
     from ecojax.models.families.survey._occupancy import occupancy as occupancy
-    from ecojax.models.families.survey._royle_nichols import royle_nichols as royle_nichols
 else:
     # Names load on first use, so that the command line reads the registry without JAX.
     def __getattr__(name: str) -> object:

@@ -29,7 +29,7 @@ from ecojax.data._spelling import natural
 from ecojax.data._statistics import Axes, Statistics
 from ecojax.data._values import brief
 from ecojax.formulas._levels import label, look_up
-from ecojax.formulas._limits import MAX_COLUMNS
+from ecojax.formulas._matrix import MAX_COLUMNS
 from ecojax.models import _gaps
 from ecojax.models._model import Deferred, ReadyModel, starting_coefficients
 from ecojax.models._options import as_text

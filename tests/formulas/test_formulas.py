@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ecojax.data._covariate import Covariate
-from ecojax.formulas import CellError, Formula, _moments
+from ecojax.formulas import CellError, Formula, _matrix
 
 SHAPE = (60, 4)
 rng = np.random.default_rng(0)
@@ -164,7 +164,7 @@ def test_blocks_stay_on_their_own_axes_and_give_the_predictor():
 @pytest.mark.parametrize("chunk", [2**17, 50])
 @pytest.mark.parametrize("used", [USED, USED[:, :1]])
 def test_moments_match_the_expanded_matrix(monkeypatch, chunk, used):
-    monkeypatch.setattr(_moments, "_CHUNK_CELLS", chunk)
+    monkeypatch.setattr(_matrix, "_CHUNK_CELLS", chunk)
     text = "~north * sex + I(north + 1e9) + time * poly(wind, 2) + observer:Time + I(Time > 1)"
     design = bind(text + " + bs(mass)", GRID, used, COUNTS / 3)
     dense = design.matrix.dense(SHAPE).reshape(240, -1)

@@ -11,7 +11,7 @@ import ecojax as ej
 from ecojax.inference.compile import _function
 from ecojax.inference.density import _problem
 from ecojax.models._model import ReadyModel
-from ecojax.models.families.survey._surveyed import Surveyed
+from ecojax.models.families.survey._base import Surveyed
 from ecojax.models.problem import _term_by_term
 from ecojax.models.problem._ready import problem_of
 from tests.models.test_every_family import CASES, SEEN, SITES

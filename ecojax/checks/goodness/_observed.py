@@ -18,7 +18,7 @@ from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fitted import _hidden
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
-from ecojax.models.families.capture._marked import with_losses
+from ecojax.models.families.capture._base import with_losses
 from ecojax.models.problem._interface import ModelProblem
 
 

@@ -25,7 +25,8 @@ def _family(
     planned: str = "unplanned",
     from_flags: str | None = None,
 ) -> Declaration:
-    module, planned = f"{__name__}._{name}", f"{__name__}._planned:{planned}"
+    module = "_cjs_multistate" if name in ("cjs", "multistate", "multievent") else f"_{name}"
+    module, planned = f"{__name__}.{module}", f"ecojax.models.families._stand_ins:{planned}"
     return Declaration(
         name, module, _CAPTURES, tuple(parameters.split()), options, planned, from_flags
     )
@@ -72,6 +73,6 @@ FAMILIES = (
         "",
         Option("tables", "FILE", "For hmm: its options, in TOML or JSON."),
         Option("formula", "NAME=FORMULA", "For hmm. Repeat for more.", dict),
-        from_flags=f"{__name__}._hmm_tables:options_from_flags",
+        from_flags=f"{__name__}._hmm_specification:options_from_flags",
     ),
 )

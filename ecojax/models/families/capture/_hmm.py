@@ -18,11 +18,23 @@ from ecojax.kernels.markov._tables import at, from_second, shares
 from ecojax.models._family import require
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text, switch
-from ecojax.models.families.capture import _hmm_tables
-from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
-from ecojax.models.families.capture._hmm_specification import KINDS, HMMSpecification, choice_of
-from ecojax.models.families.capture._hmm_tables import SpecifiedTable
-from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
+from ecojax.models.families.capture._base import (
+    CLOCKS,
+    Arrays,
+    HMMFamily,
+    HMMTables,
+    When,
+    over_intervals,
+)
+from ecojax.models.families.capture._hmm_specification import (
+    KINDS,
+    HMMSpecification,
+    SpecifiedTable,
+    cells_of,
+    choice_of,
+    labels,
+    steps,
+)
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -102,9 +114,9 @@ class _HMM(HMMFamily):
         def start(cells: list[tuple[str, str, float]], at: Mapping[str, Covariate]) -> Any:
             rows, columns, links = map(np.array, zip(*cells, strict=True))
             own = np.ones((1, len(cells)), bool)
-            for name, labels in (("state", rows), ("to", columns)):
+            for name, names in (("state", rows), ("to", columns)):
                 if name in at:
-                    own = own & (np.asarray(at[name].column(), str)[:, None] == labels)
+                    own = own & (np.asarray(at[name].column(), str)[:, None] == names)
             return own @ links / np.maximum(own.sum(1), 1)
 
         found: dict[str, Start] = {}
@@ -240,10 +252,10 @@ def hmm(
         from_marking: False starts every record from the first occasion, whatever is seen.
     """
     require(data, Captures, "hmm", "read_captures")
-    names = _hmm_tables.labels("states", states, 2), _hmm_tables.labels("events", events, 2)
+    names = labels("states", states, 2), labels("events", events, 2)
     data, event_of, codes = _coded(data, events, names[1])
-    moving = _hmm_tables.steps("transition", transition, names[0], names[0])
-    seeing = _hmm_tables.steps("emission", emission, *names)
+    moving = steps("transition", transition, names[0], names[0])
+    seeing = steps("emission", emission, *names)
     emits = HMMSpecification((), (), tuple(seeing)).leads("emission")
     from_marking = switch("from_marking", from_marking)
     specification = HMMSpecification(
@@ -313,12 +325,12 @@ def _initial(
         if not given or not from_marking:
             raise ValueError("The first event does not show an animal's state. Give `initial`.")
     first = given[0] if isinstance(given, list | tuple) and given else given
-    named = _hmm_tables.cells_of("initial", first).keys()
+    named = cells_of("initial", first).keys()
     rows = [""] if list(named) == [""] else [event for event in events[1:] if event in named]
     if rows != [""] and (len(rows) < len(named) or not from_marking):
         choices = f", or one for each event at marking: {', '.join(events[1:])}" * from_marking
         raise ValueError(f"initial has the rows {', '.join(named)}, but takes one row{choices}.")
-    tables = tuple(_hmm_tables.steps("initial", given, rows, states))
+    tables = tuple(steps("initial", given, rows, states))
     for row, state in (
         np.argwhere(HMMSpecification(tables, (), ()).leads("initial")) if from_marking else ()
     ):

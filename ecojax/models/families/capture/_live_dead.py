@@ -12,8 +12,7 @@ from ecojax.distributions._lumped import Meaning
 from ecojax.kernels.markov._tables import blocks, chances, from_second
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter, place_of, switch
-from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
-from ecojax.models.families.capture._marked import When, over_intervals
+from ecojax.models.families.capture._base import Arrays, HMMFamily, HMMTables, When, over_intervals
 from ecojax.models.terms._grid import Grid
 
 _CERTAIN = ("detection", "recovery", "fidelity")

@@ -15,8 +15,14 @@ from ecojax.kernels.markov._tables import at, blocks, chances, given_arrival, pr
 from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models.families.capture import _state_augmentation, _totals
-from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
-from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
+from ecojax.models.families.capture._base import (
+    CLOCKS,
+    Arrays,
+    HMMFamily,
+    HMMTables,
+    When,
+    over_intervals,
+)
 from ecojax.models.families.capture._state_augmentation import StateAugmentation
 from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._grid import Grid, Start

@@ -17,7 +17,7 @@ from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import blocks, chances
 from ecojax.models._options import by_parameter
 from ecojax.models._prediction import Prediction
-from ecojax.models.families.capture._marked import Marked
+from ecojax.models.families.capture._base import Marked
 from ecojax.models.terms._fixed_values import read_fixed_values
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor

@@ -7,27 +7,34 @@ _MIXTURES = ("poisson", "negative_binomial", "zero_inflated_poisson")
 
 
 def _family(
-    name: str, parameters: str, *options: Option, planned: str = "one_season"
+    name: str, module: str, parameters: str, *options: Option, planned: str = "one_season"
 ) -> Declaration:
-    module, planned = f"{__name__}._{name}", f"{__name__}._planned:{planned}"
+    module, planned = f"{__name__}.{module}", f"ecojax.models.families._stand_ins:{planned}"
     return Declaration(name, module, _SURVEYS, tuple(parameters.split()), options, planned)
 
 
 FAMILIES = (
-    _family("occupancy", "occupancy detection"),
-    _family("royle_nichols", "abundance detection"),
-    _family("false_positive_occupancy", "occupancy detection false_positive certainty"),
+    _family("occupancy", "_occupancy", "occupancy detection"),
+    _family("royle_nichols", "_abundance", "abundance detection"),
     _family(
-        "dynamic_occupancy", "initial colonization persistence detection", planned="several_seasons"
+        "false_positive_occupancy", "_occupancy", "occupancy detection false_positive certainty"
+    ),
+    _family(
+        "dynamic_occupancy",
+        "_occupancy",
+        "initial colonization persistence detection",
+        planned="several_seasons",
     ),
     _family(
         "nmixture",
+        "_abundance",
         "abundance detection",
         Option("mixture", "NAME", "For nmixture.", choices=_MIXTURES),
         Option("beta_binomial", "", "For nmixture: overdispersed counts.", bool),
     ),
     _family(
         "community_occupancy",
+        "_community",
         "colonization retention initial occupancy detection",
         planned="community",
     ),

@@ -1,14 +1,19 @@
 """The single-season occupancy model with formulas."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
 from jax import Array
 
 from ecojax.data import Surveys
-from ecojax.distributions import Occupancy
+from ecojax.distributions import DynamicOccupancy, FalsePositiveOccupancy, Occupancy
 from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
-from ecojax.models.families.survey._surveyed import Surveyed
-from ecojax.models.terms._grid import Grid
+from ecojax.models.families.survey._base import Surveyed, by_season
+from ecojax.models.terms._grid import Grid, Start, factor
 
 
 class _Occupancy(Surveyed):
@@ -42,3 +47,120 @@ def occupancy(
     """
     formulas = {"occupancy": occupancy, "detection": detection}
     return ReadyModel._build(_Occupancy(data), formulas, fixed, priors, missing)
+
+
+class _FalsePositives(Surveyed):
+    name = "false_positive_occupancy"
+    title = "False-positive occupancy"
+    ordered = ("detection", "false_positive")
+
+    def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        by_visit = dict.fromkeys(("detection", "false_positive", "certainty"), self.by_visit(y))
+        return {"occupancy": self.by_site(y, "logit"), **by_visit}
+
+    def distribution(
+        self, links: dict[str, Array], y: Array, **design: Array
+    ) -> FalsePositiveOccupancy:
+        named: dict[str, Any] = links
+        return FalsePositiveOccupancy.from_logits(**named, like=y, validate_args=False)
+
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        return self.occupied_sites(least=lambda y: (y == 2).any(-1))
+
+    def starts(self, predictors: Mapping[str, Any]) -> dict[str, Start]:
+        """0 lies midway between two mirror maxima. Random starts, within 2, keep this order."""
+        return {"detection": lambda _: 1.0, "false_positive": lambda _: -3.0}
+
+
+class _WithCertainty(_FalsePositives):
+    largest_code = 2
+    codes = "0 (not detected), 1 (detected) or 2 (detected for certain)"
+
+
+def false_positive_occupancy(
+    data: Surveys,
+    *,
+    occupancy: str = "~1",
+    detection: str = "~1",
+    false_positive: str = "~1",
+    certainty: str | None = None,
+    fixed: Fixed | None = None,
+    priors: Priors | None = None,
+    missing: Missing = "error",
+) -> ReadyModel:
+    """Occupancy in one season, where a detection may be false. Each formula is on the logit scale.
+
+    `detection` is the chance of a detection at an occupied site, and `false_positive` at an empty
+    one. Records of 0 and 1 give Royle and Link's model, which tells the two apart only by taking
+    `detection` as the greater. ``fixed={"false_positive": {"visit[1]": 0}}`` marks a visit whose
+    method makes no mistakes.
+
+    A 2 in a record is a detection that is certain, as in the model of Miller et al. `certainty`,
+    which is then "~1" by default, is the chance of that for a detection at an occupied site.
+    `ReadyModel` describes the other options.
+    """
+    family = _FalsePositives(data)
+    formulas = {"occupancy": occupancy, "detection": detection, "false_positive": false_positive}
+    if data._statistics.any(data._y > 1) or certainty is not None:
+        family = _WithCertainty(data)
+        formulas["certainty"] = "~1" if certainty is None else certainty
+    return ReadyModel._build(family, formulas, fixed, priors, missing)
+
+
+class _DynamicOccupancy(Surveyed):
+    name = "dynamic_occupancy"
+    title = "Dynamic occupancy"
+    reserved = ("season", "visit")
+    seasonal = True
+
+    def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        def in_first_season(values: np.ndarray) -> np.ndarray | None:
+            return values[:, 0, 0] if values.shape[2] == 1 else None
+
+        def at_interval_start(values: np.ndarray) -> np.ndarray | None:
+            return values[:, : y.shape[1] - 1, 0] if values.shape[2] == 1 else None
+
+        surveyed = ~np.isnan(y[:, 1:]).all(2)
+        relevant = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
+        design = {"season": partial(factor, tuple(self.data.seasons or ())[:-1], 1, 2)}
+        change = Grid("logit", relevant, design, at_interval_start, "site and season")
+        return {
+            "initial": replace(self.by_site(y, "logit"), place=in_first_season),
+            "colonization": change,
+            "persistence": change,
+            "detection": self.by_visit(y),
+        }
+
+    def distribution(self, links: dict[str, Array], y: Array, **design: Array) -> DynamicOccupancy:
+        ordered = (links[name] for name in ("initial", "persistence", "colonization", "detection"))
+        return DynamicOccupancy.from_logits(*ordered, like=y, validate_args=False)
+
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        names = ("occupancy_by_season", "turnover")
+        own = {name: DerivedQuantity(partial(by_season, name), reported=True) for name in names}
+        return own | self.occupied_sites()
+
+
+def dynamic_occupancy(
+    data: Surveys,
+    *,
+    initial: str = "~1",
+    colonization: str = "~1",
+    persistence: str = "~1",
+    detection: str = "~1",
+    fixed: Fixed | None = None,
+    priors: Priors | None = None,
+    missing: Missing = "error",
+) -> ReadyModel:
+    """Occupancy that changes between seasons, with a formula on the logit scale for each rate.
+
+    For `colonization` and `persistence`, the factor `season` and the covariates are taken at the
+    start of an interval. `detection` can use `visit` too. `ReadyModel` describes the other options.
+    """
+    formulas = {
+        "initial": initial,
+        "colonization": colonization,
+        "persistence": persistence,
+        "detection": detection,
+    }
+    return ReadyModel._build(_DynamicOccupancy(data), formulas, fixed, priors, missing)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,23 @@ from jax import Array, lax
 
 from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
+from ecojax.distributions import CJS, Multistate
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import at, blocks, chances, from_second, product, shares
 from ecojax.models._family import DerivedQuantity
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
-from ecojax.models._options import as_text
+from ecojax.models._options import as_text, place_of
 from ecojax.models.families.capture import _state_augmentation, _totals
-from ecojax.models.families.capture._hmm_family import Arrays, HMMFamily, HMMTables
-from ecojax.models.families.capture._marked import CLOCKS, When, over_intervals
+from ecojax.models.families.capture._base import (
+    CLOCKS,
+    Arrays,
+    HMMFamily,
+    HMMTables,
+    Marked,
+    When,
+    over_intervals,
+)
 from ecojax.models.families.capture._state_augmentation import StateAugmentation
 from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._grid import Choice, Grid, Start
@@ -294,3 +303,241 @@ def build(
     kind = kind if plain is None or used or unobservable is not None else plain
     family = kind(data, used=used, **options, **stays)
     return ReadyModel._build(family, formulas, *common, options | stays)
+
+
+class _CJS(MultistateFamily):
+    name = "cjs"
+    title = "Cormack-Jolly-Seber"
+    reserved = (*CLOCKS, "seen_last", "mixture")
+
+    def seen_states(self) -> list[tuple[int, Any]]:
+        return [(1, "alive")]
+
+    def check(self) -> None:
+        super().check()
+        self.check_one_state()
+
+
+class _PlainCJS(_CJS):
+    """Without traits, `CJS` has a faster recursion, and the grids no axis of hidden states."""
+
+    def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        return {
+            "survival": self.grid(y, "interval", timed=True),
+            "detection": self.grid(y, "recapture"),
+        }
+
+    design, marking, with_unknowns = Marked.design, Marked.marking, Marked.with_unknowns
+
+    def distribution(
+        self, links: dict[str, Array], y: Array, **design: Array
+    ) -> RecordDistribution:
+        survival = over_intervals(links["survival"], design.get("intervals"))
+        return CJS.from_logits(
+            survival, links["detection"], first=design["first"], like=y, validate_args=False
+        )
+
+
+def cjs(
+    data: Captures,
+    *,
+    survival: str = "~1",
+    detection: str = "~1",
+    mixtures: int | None = None,
+    membership: str | None = None,
+    fixed: Fixed | None = None,
+    priors: Priors | None = None,
+    missing: Missing = "error",
+) -> ReadyModel:
+    """Survival and detection of marked animals, each with a formula on the logit scale.
+
+    Formulas can use the covariates, the factors `time`, `age` and `cohort`, and the numbers
+    `Time`, `Age` and `Cohort`. `seen_last` is 1 if the animal was caught on the occasion before.
+    `mixture` is a hidden class, of `mixtures` (2) whose shares have the formula `membership`.
+    `ReadyModel` describes the other options.
+    """
+    formulas, common = {"survival": survival, "detection": detection}, (fixed, priors, missing)
+    return build(_CJS, data, formulas, common, _PlainCJS, mixtures=mixtures, membership=membership)
+
+
+class _Multistate(MultistateFamily):
+    name = "multistate"
+    title = "Multistate"
+
+    def check(self) -> None:
+        super().check()
+        if len(self.augmentation.states) < 2:
+            raise ValueError(
+                f"{self.data._source} has one state, so nowhere to move to. Use cjs, or add a "
+                "state with `unobservable=`."
+            )
+
+
+class _PlainMultistate(_Multistate):
+    """Without traits, `Multistate` has a faster recursion."""
+
+    with_unknowns = Marked.with_unknowns
+
+    def distribution(
+        self, links: dict[str, Array], y: Array, **design: Array
+    ) -> RecordDistribution:
+        return Multistate.from_logits(
+            over_intervals(links["survival"], design.get("intervals")),
+            links["movement"],
+            links["detection"],
+            first=design["first"],
+            first_state=design["first_state"],
+            like=y,
+            validate_args=False,
+        )
+
+
+def multistate(
+    data: Captures,
+    *,
+    survival: str = "~1",
+    detection: str = "~1",
+    movement: str = "~0 + state:to",
+    unobservable: Any = None,
+    mixtures: int | None = None,
+    membership: str | None = None,
+    max_stay: int | None = None,
+    first_stay: Literal["equilibrium", "new"] = "equilibrium",
+    fixed: Fixed | None = None,
+    priors: Priors | None = None,
+    missing: Missing = "error",
+) -> ReadyModel:
+    """Survival, detection and movement of marked animals among states.
+
+    Formulas can use the variables of `cjs`, the factor `state`, the state before that,
+    `previous`, and the occasions spent in the state so far, as the factor `stay` or the number
+    `Stay`. That of `movement` gives the log odds of a move against staying, and can use its
+    destination, `to`. `ReadyModel` describes the last three options.
+
+    Args:
+        unobservable: the names of states in which an animal is never seen.
+        mixtures, membership: as in `cjs`.
+        max_stay: the last level of `stay`, which stands for longer ones too.
+        first_stay: whether an animal that is marked has been in its state for a time drawn from
+            the long-run distribution, or is "new" there.
+    """
+    formulas = {"survival": survival, "detection": detection, "movement": movement}
+    classes: dict[str, Any] = {"mixtures": mixtures, "membership": membership}
+    states = {"unobservable": unobservable, "max_stay": max_stay, "first_stay": first_stay}
+    return build(
+        _Multistate, data, formulas, (fixed, priors, missing), _PlainMultistate, **classes, **states
+    )
+
+
+class _Multievent(MultistateFamily):
+    name = "multievent"
+    title = "Multievent"
+
+    def __init__(self, data: Captures, **settings: Any) -> None:
+        super().__init__(data, **settings)
+        self.meaning, self.testable = self.augmentation.meaning(), False
+        self._seen = np.flatnonzero(self.shown)
+
+    @property
+    def unknown(self) -> int:
+        """Its number in the records, or 0."""
+        code = self.settings.get("unknown")
+        return 0 if code is None else place_of("unknown", code, self.data)
+
+    def seen_states(self) -> list[tuple[int, Any]]:
+        return [(code, label) for code, label in super().seen_states() if code != self.unknown]
+
+    def check(self) -> None:
+        super().check()
+        if len(self._seen) < 2:
+            raise ValueError(
+                f"{self.data._source} has {len(self._seen)} known state, but multievent needs two "
+                "or more. List them all in the reader's `states=`, or use cjs."
+            )
+        if self.unknown and self.data.states[self.unknown - 1] in self.augmentation.states:
+            raise ValueError(
+                f"`unobservable` has {self.settings['unknown']!r}, which is the code for an animal "
+                "that was seen in an unknown state. Give the unobservable state another name."
+            )
+
+    def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        """Those of what is recorded have only the states that can be seen."""
+        size, labels = len(self._seen), tuple(self.augmentation.states[i] for i in self._seen)
+        cells = {"state": Covariate(np.arange(size), labels)}
+        both = cells | {"to": Covariate(np.arange(size)[None], labels)}
+        first, same = Choice.against_first("state", size), Choice.against_same(size)
+        return super().grids(y) | {
+            "initial": self.grid(y, "marking", cells, rank=1, choice=first),
+            "assignment": self.grid(y, "occasion", cells, rank=1),
+            "misclassification": self.grid(y, "occasion", both, rank=2, choice=same),
+        }
+
+    def shows_state(self, y: np.ndarray) -> np.ndarray:
+        return (y > 0) & (y != self.unknown)
+
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
+        """With errors as likely as not, the states could swap their names."""
+        rare: dict[str, Start] = {"misclassification": lambda _: -2.0}
+        return super().starts(predictors) | (rare if "misclassification" in predictors else {})
+
+    def first_states(self, links: Arrays, design: Arrays) -> Array:
+        states = jnp.asarray(np.eye(len(self.shown))[self._seen])
+        return product(jax.nn.softmax(links["initial"][:, 0]), states)
+
+    def codes(self, links: Arrays) -> Array:
+        codes = super().codes(links)[:, :, self._seen]
+        if "misclassification" in links:
+            codes = product(jax.nn.softmax(links["misclassification"]), codes)
+        if self.unknown:
+            known, unknown = chances(links["assignment"][..., None])
+            codes = known * codes + unknown * (np.arange(codes.shape[-1]) == self.unknown - 1)
+        places = np.maximum(np.cumsum(self.shown > 0) - 1, 0)
+        return jnp.where(self.shown[:, None] > 0, codes[:, :, places], 0)
+
+
+def multievent(
+    data: Captures,
+    *,
+    unknown: Any = None,
+    survival: str = "~1",
+    detection: str = "~1",
+    assignment: str = "~1",
+    movement: str = "~0 + state:to",
+    initial: str = "~0 + state",
+    misclassification: str | None = None,
+    unobservable: Any = None,
+    mixtures: int | None = None,
+    membership: str | None = None,
+    max_stay: int | None = None,
+    first_stay: Literal["equilibrium", "new"] = "equilibrium",
+    fixed: Fixed | None = None,
+    priors: Priors | None = None,
+    missing: Missing = "error",
+) -> ReadyModel:
+    """The multistate model for animals whose state is not always known when they are seen.
+
+    The other options, and the variables of survival, detection and movement, are as in
+    `multistate`.
+
+    Args:
+        unknown: the code for "seen, state unknown".
+        assignment: the chance that a seen animal's state is ascertained, at marking too.
+        initial: the state at marking, as log odds against the first state.
+        misclassification: the log odds that an ascertained `state` is recorded as another, `to`,
+            against as itself. By default there are no such errors.
+    """
+    if isinstance(misclassification, bool):
+        misclassification = "~1" if misclassification else None
+    if unknown is None and (misclassification is None or assignment != "~1"):
+        raise ValueError(
+            "multievent needs `unknown=`, the code for an animal that was seen in an unknown "
+            "state. Without one, leave `assignment` out and give `misclassification=`."
+        )
+    formulas = {"survival": survival, "detection": detection}
+    formulas |= {} if unknown is None else {"assignment": assignment}
+    formulas |= {"movement": movement, "initial": initial}
+    formulas |= {} if misclassification is None else {"misclassification": misclassification}
+    options: dict[str, Any] = {"mixtures": mixtures, "membership": membership}
+    options |= {"unobservable": unobservable, "max_stay": max_stay, "first_stay": first_stay}
+    options |= {} if unknown is None else {"unknown": np.array(unknown).tolist()}
+    return build(_Multievent, data, formulas, (fixed, priors, missing), **options)

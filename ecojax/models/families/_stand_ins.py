@@ -1,8 +1,8 @@
-"""Capture histories that stand in for a planned study. Only each first capture counts."""
+"""Data that stand in for a planned study."""
 
 import numpy as np
 
-from ecojax.data._captures import Captures
+from ecojax.data import Captures, Surveys
 from ecojax.models._planned import Plan
 
 
@@ -30,3 +30,24 @@ def _marked_evenly(plan: Plan, animals: int, occasions: int, states: int) -> Cap
     y, rows = np.zeros((animals, occasions)), np.arange(animals)
     y[rows, rows % (occasions - 1)] = 1 + rows // (occasions - 1) % states
     return Captures(y, covariates=plan.covariates)
+
+
+def one_season(plan: Plan) -> Surveys:
+    shape = plan.size("sites", 1), plan.size("visits", 1)
+    return Surveys(np.zeros(shape), covariates=plan.covariates)
+
+
+def several_seasons(plan: Plan) -> Surveys:
+    sites, visits = plan.size("sites", 1), plan.size("visits", 1)
+    return Surveys(np.zeros((sites, plan.size("seasons", 2), visits)), covariates=plan.covariates)
+
+
+def community(plan: Plan) -> Surveys:
+    """A row for each site and species. A covariate by site is repeated for its species."""
+    sites, visits = plan.size("sites", 1), plan.size("visits", 1)
+    seasons = [plan.size("seasons", 1)] if "seasons" in plan.design else []
+    site, species = np.indices((sites, plan.size("species", 2))).reshape(2, -1)
+    given = dict({} if plan.covariates is None else plan.covariates)
+    given = {k: np.asarray(v)[site] if len(v) == sites else v for k, v in given.items()}
+    keys = {"site": site + 1, "species": np.char.mod("%03d", species + 1)}
+    return Surveys(np.zeros((len(site), *seasons, visits)), covariates=given | keys)
