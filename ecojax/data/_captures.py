@@ -224,7 +224,7 @@ class Captures(Records):
         for name, value in self._variables.items():
             rows, width = value.shape
             time = "occasion" if width == len(self.occasions) else "interval"
-            kinds[name] = "animal" if width == 1 else "animal and " * (rows > 1) + time
+            kinds[name] = "animal" if width == 1 else f"animal and {time}" if rows > 1 else time
         heading = [amount(self._counts.sum(), "animal"), amount(len(self.occasions), "occasion")]
         if (self._counts != 1).any():
             heading[0] += f" in {amount(len(self._y), 'row')}"

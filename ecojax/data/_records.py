@@ -14,7 +14,7 @@ from ecojax.data._chunks import mapped
 from ecojax.data._counted_rows import LINE_ARRAYS, At, CellLines, CountedRows, Origin
 from ecojax.data._covariate import Covariate, Shape, SparseCovariate
 from ecojax.data._limits import check_size, within_memory
-from ecojax.data._values import Covariates, brief, covariate, floats
+from ecojax.data._values import Covariates, brief, covariate, floats, plural
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -235,7 +235,7 @@ class Records(CountedRows):
         for kind in dict.fromkeys(kinds.values()):
             names = [name for name in kinds if kinds[name] == kind]
             shown = [_summary(name, self._variables[name]) for name in names[:30]]
-            facts[f"by {kind}"] = "\n".join(shown + ["..."] * (len(names) > 30))
+            facts[f"by {kind}"] = "\n".join([*shown, "..."] if len(names) > 30 else shown)
         if self._notes:
             facts["read as"] = "\n".join(self._notes)
         width = max(map(len, facts)) + 4
@@ -322,7 +322,7 @@ class Records(CountedRows):
 
 def amount(number: float, noun: str) -> str:
     """A number with its noun, such as "1 site" or "21,435 animals"."""
-    return f"{number:,.10g} {noun}{'' if number == 1 else 's'}"
+    return f"{number:,.10g} {plural(number, noun)}"
 
 
 def _squeezed(shape: Shape) -> Shape:

@@ -89,6 +89,11 @@ def brief(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words) or "none"
 
 
+def plural(number: float, noun: str) -> str:
+    """The noun as it follows that number."""
+    return noun if number == 1 else f"{noun}s"
+
+
 def covariate(values: Any, name: str) -> Covariate:
     """Convert a user's array. Dates become days since 1970, and times of day become hours."""
     if isinstance(values, Covariate):

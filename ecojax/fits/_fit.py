@@ -104,12 +104,9 @@ class Fit(Result):
         Unidentified values are NaN, and those on a boundary stay there.
         """
         fitted = self._fitted
-        if fitted.maximum.covariance is None:
-            raise ValueError("The fit did not converge, so it has no normal approximation.")
+        covariance = fitted.covariance()
         count, seed = whole_number("num_samples", num_samples, 1), whole_number("seed", seed, 0)
         draws = {name: value[:, :count] for name, value in fitted.saved_draws.items()}
         if seed or {value.shape[1] for value in draws.values()} != {count}:
-            draws = fitted.normal_draws(
-                fitted.maximum.covariance, tuple(self.estimates), count, seed
-            )
+            draws = fitted.normal_draws(covariance, tuple(self.estimates), count, seed)
         return _arviz.convert(_arviz.groups(draws, {}, fitted.problem.records))

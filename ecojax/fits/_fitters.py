@@ -1,4 +1,4 @@
-"""The fitters that maximise, and the likelihood at chosen values."""
+"""The fitters that maximise, the likelihood at chosen values, and `load`."""
 
 import os
 import warnings
@@ -133,8 +133,10 @@ def log_likelihood(
     with problem.context():
         given = {name: value for name, value in values.items() if name not in problem.random}
         trace = problem.run(missing, exact=problem.as_parameters(given))
-        for name in set(values) - set(_sites.values(trace)):
-            raise ValueError(f"`values` names `{name}`, which is not a parameter of the model.")
+        if unknown := sorted(set(values) - set(_sites.values(trace))):
+            raise ValueError(
+                f"`values` names `{unknown[0]}`, which is not a parameter of the model."
+            )
         _checks.check_support(trace)
         _checks.check_values(problem, trace)
         edge = 1e-12 if precision == "float64" else 1e-6

@@ -136,12 +136,12 @@ class Fitted(ABC):
             )
         anew = self.maximum is not None if new_effects is None else new_effects
 
-        def verb(problem: ModelProblem, site: str | None, points: Any, rng: Any) -> np.ndarray:
+        def draw(problem: ModelProblem, site: str | None, points: Any, rng: Any) -> np.ndarray:
             if anew:
                 points = np.array(list(_hidden.with_new_effects(problem, points, rng)))
             return _hidden.simulate(problem, site, points, rng)
 
-        return self._draw(verb, num, seed, site)
+        return self._draw(draw, num, seed, site)
 
     def __repr__(self) -> str:
         derived = self.problem.deterministic_sites
@@ -157,13 +157,15 @@ class Fitted(ABC):
         if not self.problem.parameters:
             raise AttributeError(f"Only a ready model has `{table}`. Use summary().")
 
-    def _draw(self, verb: Any, num: int | None, seed: int, site: str | None) -> np.ndarray:
+    def _draw(self, draw: Any, num: int | None, seed: int, site: str | None) -> np.ndarray:
+        """Apply a function of `_hidden` at `num` points, or at one and without a first axis."""
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         points = self.points(1 if num is None else whole_number("num", num, 1), rng)
-        drawn = verb(self.problem, site, points, rng)
+        drawn = draw(self.problem, site, points, rng)
         return drawn[0] if num is None else drawn
 
     def _stored(self) -> Iterable[str]:
+        """The sites whose values the result holds."""
         return self.problem.shapes
 
     def shown(self, sites: Sequence[str] | None) -> Sequence[str]:
@@ -206,6 +208,7 @@ def _multi_index(labels: Sequence[tuple[str, ...]], names: Sequence[str]) -> pd.
 
 
 def versions() -> dict[str, str]:
+    """Those of the software, which a result keeps so that it can be made again."""
     found = {"JAX": jax.__version__, "NumPyro": numpyro.__version__, "optax": _optax_version()}
     found |= {"NumPy": np.__version__, "Python": platform.python_version()}
     return {"ecojax": __version__, **found}
@@ -218,10 +221,12 @@ def _optax_version() -> str:
 
 
 def origin(seed: int) -> dict[str, Any]:
+    """What it takes to make a result again: its seed and the `versions`."""
     return {"seed": int(seed), "versions": versions()}
 
 
 def variance_components(result: Fitted) -> pd.DataFrame:
+    """The table of the standard deviations and correlations of the latent terms."""
     result.need_formulas("variance_components")
     sites, labels = [], list[Any]()
     for effect in result.problem.effects:
@@ -232,6 +237,7 @@ def variance_components(result: Fitted) -> pd.DataFrame:
 
 
 def random_effects(result: Fitted) -> pd.DataFrame:
+    """The table of each latent term's predicted value in each level."""
     result.need_formulas("random_effects")
     effects = result.problem.effects
     labels = [

@@ -25,7 +25,7 @@ def most_likely_states(problem: ModelProblem, site: str | None, points: np.ndarr
     problem = problem.whole
     chosen = choose_site(problem, site, points[0], hidden=True)
     tally: dict[int, np.ndarray] = {}
-    paths = _each(problem, chosen, points, _verb("most_likely_states"))
+    paths = _each(problem, chosen, points, _method("most_likely_states"))
     if len(points) == 1:
         return next(paths)
     if hasattr(_sites.unwrap(chosen)[0], "expected_abundance"):
@@ -38,36 +38,43 @@ def most_likely_states(problem: ModelProblem, site: str | None, points: np.ndarr
 
 
 def states_at(problem: ModelProblem, site: str | None, values: Mapping[str, Any]) -> np.ndarray:
+    """The most likely states at given values of the sites."""
     problem = problem.whole
     name = choose_site(problem, site, np.zeros(problem.size), hidden=True)["name"]
     with problem.context(), deferred_checks():
         chosen = problem.run(lambda *_: jnp.zeros(()), exact=values)[name]
-        return np.array(_verb("most_likely_states")(chosen, jax.random.key(0)))
+        return np.array(_method("most_likely_states")(chosen, jax.random.key(0)))
 
 
 def state_probs(
     problem: ModelProblem, site: str | None, points: np.ndarray, options: Mapping[str, Any]
 ) -> np.ndarray:
+    """The smoothed probabilities of the hidden states, averaged over the points."""
     return sum(each_state_probs(problem, points, site, **options), np.zeros(())) / len(points)
 
 
 def each_state_probs(
     problem: ModelProblem, points: np.ndarray, site: str | None = None, **options: Any
 ) -> Iterator[np.ndarray]:
+    """Those at each point in turn. `options` are for the distribution's `state_probs`."""
     problem = problem.whole
     chosen = choose_site(problem, site, points[0], hidden=True)
     distribution = _sites.unwrap(chosen)[0]
     if options.get("by") == "state":
         del options["by"]
-    for name in options.keys() - inspect.signature(distribution.state_probs).parameters.keys():
+    if unknown := sorted(
+        options.keys() - inspect.signature(distribution.state_probs).parameters.keys()
+    ):
+        name = unknown[0]
         needs = {"by": ", which needs `mixture` in a formula"}.get(name, "")
         raise ValueError(f"The `state_probs` of this model has no option `{name}`{needs}.")
-    return _each(problem, chosen, points, _verb("state_probs", **options))
+    return _each(problem, chosen, points, _method("state_probs", **options))
 
 
 def sample_states(
     problem: ModelProblem, site: str | None, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
+    """A joint draw of the hidden states at each point, with a pooled row repeated by its count."""
     problem.check_counts()
     problem = problem.whole
     chosen = choose_site(problem, site, points[0], hidden=True)
@@ -120,6 +127,7 @@ def simulations(
 def _simulate(
     problem: ModelProblem, site: str | None, points: Iterable[np.ndarray], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
+    """Draw from an observed site's distribution at each point, keeping the gaps of its records."""
     first = next(points := iter(points))
     chosen = choose_site(problem, site, first, hidden=False)
     rows = _sites.pooled_rows(chosen)
@@ -146,7 +154,8 @@ def _simulate(
     return _each(problem, chosen, chain([first], points), read, rng, "simulate")
 
 
-def _verb(name: str, **options: Any) -> Reader:
+def _method(name: str, **options: Any) -> Reader:
+    """A reader that calls a method of the site's distribution on its records."""
     return lambda site, _: getattr(_sites.unwrap(site)[0], name)(site["value"], **options)
 
 

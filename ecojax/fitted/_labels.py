@@ -80,5 +80,6 @@ def _predicted(problem: ModelProblem, parameter: str, newdata: Any) -> Chosen:
             f"Give `newdata` one row, such as {row}."
         )
     label = cell_labels(parameter, prediction, first)[0]
-    label += " in a typical group" * any(one.effects for one in (predictor, *predictor.plus))
+    if any(one.effects for one in (predictor, *predictor.plus)):
+        label += " in a typical group"
     return label, lambda values: values.predict(parameter, newdata, population=True), 0

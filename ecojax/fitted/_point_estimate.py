@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from ecojax.data._values import plural
 from ecojax.fitted import _hidden, _predict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import check_level
@@ -90,7 +91,10 @@ class PointEstimate(Fitted):
         doubts: list[str],
         likelihood: Callable[[np.ndarray], float],
     ) -> Self:
-        """`likelihood` gives the log-likelihood at a point."""
+        """The estimate at the first and best of the `maxima`.
+
+        `likelihood` gives the log-likelihood at a point, which a posterior mode needs.
+        """
 
         def flagged(marks: Mapping[str, np.ndarray]) -> list[str]:
             return [text for name in problem.reported for text in problem.labels(name, marks[name])]
@@ -170,27 +174,31 @@ class PointEstimate(Fitted):
     def points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
         return np.broadcast_to(self.maximum.result.point, (count or 1, self.problem.size))
 
-    def sample_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def covariance(self) -> Covariance:
+        """That of the normal approximation, in the unconstrained coordinates."""
         if self.maximum.covariance is None:
             raise ValueError("The fit did not converge, so it has no normal approximation.")
-        return self.maximum.covariance.draws(self.maximum.result.point, count, rng)
+        return self.maximum.covariance
+
+    def sample_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.covariance().draws(self.maximum.result.point, count, rng)
 
     def headline(self) -> str:
         kind = "Maximum likelihood" if self.target == "likelihood" else "Posterior mode"
         nodes = self.problem.num_nodes
         if self.problem.random:
             kind += " by Laplace's method" if nodes == 1 else f" by quadrature at {nodes} nodes"
-        plural = "" if self.num_parameters == 1 else "s"
         return (
             f"{kind}{'' if self.converged else ', NOT CONVERGED'}: "
             f"log-likelihood {self.log_likelihood:.4f}, "
-            f"{self.num_parameters} parameter{plural}, AIC {self.aic:.3f}"
+            f"{self.num_parameters} {plural(self.num_parameters, 'parameter')}, AIC {self.aic:.3f}"
         )
 
 
 def _doubts(
     best: LocalMaximum, unidentified: list[str], at_boundary: list[str], optima: list[Optimum]
 ) -> list[str]:
+    """The warnings that the maxima themselves call for."""
     texts = []
     if best.failure:
         advice = " Try other `init` values, more `starts`, or a simpler model."

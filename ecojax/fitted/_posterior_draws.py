@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from ecojax.data._values import plural
 from ecojax.fitted import _hidden, _predict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._predict import check_level
@@ -98,7 +99,7 @@ class PosteriorDraws(Fitted):
             warnings=[
                 *problem.formula_doubts,
                 *doubts,
-                *[short] * (made < asked),
+                *([short] if made < asked else []),
                 *faults,
                 *_slowness(chains),
             ],
@@ -142,8 +143,8 @@ class PosteriorDraws(Fitted):
     def headline(self) -> str:
         chains, draws = self.chains.points.shape[:2]
         return (
-            f"Posterior by NUTS: {chains} chain{'s' * (chains > 1)} of {draws} draws, "
-            f"{self.num_divergences} divergence{'s' * (self.num_divergences != 1)}"
+            f"Posterior by NUTS: {chains} {plural(chains, 'chain')} of {draws} draws, "
+            f"{self.num_divergences} {plural(self.num_divergences, 'divergence')}"
         )
 
 
@@ -157,6 +158,10 @@ def sites_at(
 
 
 def _faults(problem: ModelProblem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:
+    """Why the chains may not have converged: divergences, R-hat and effective sample sizes.
+
+    The thresholds are those of Vehtari et al. (2021).
+    """
     texts = []
     diverging = chains.statistics["diverging"]
     if diverging.any():
@@ -191,6 +196,7 @@ def _faults(problem: ModelProblem, chains: _nuts.Chains, draws: dict[str, np.nda
 
 
 def _slowness(chains: _nuts.Chains) -> list[str]:
+    """A warning if many iterations were cut short by the depth of the tree."""
     share = np.mean(chains.statistics["n_steps"] >= 2**chains.settings.max_tree_depth - 1)
     if share < 0.05:
         return []

@@ -34,6 +34,7 @@ def constant_terms(family: Family, predictor: Predictor) -> list[str]:
 
 
 def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator[str]:
+    """Those sentences for the fixed part of a formula, or for one of its latent terms."""
     # The reference of a multinomial logit and a fixed cell have no coefficient, but do differ.
     conditions = [
         name for fixed_value in predictor.fixed_values for name, _ in fixed_value.conditions
@@ -51,6 +52,7 @@ def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator
 
 
 def _varies(predictor: Predictor, name: str, statistics: Statistics) -> bool:
+    """Whether a variable has several values in the cells on which the records bear."""
     values = predictor.variables[name].values
     low, high = statistics.range(values, where=_on(predictor.grid.relevant, values))
     return bool(low < high)

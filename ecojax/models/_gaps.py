@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from ecojax.data._values import plural
 from ecojax.models._family import Family
 from ecojax.models.terms import _messages
 from ecojax.models.terms._predictor import Predictor
@@ -41,7 +42,8 @@ def without_gaps(
 
 
 def sentences(dropped: pd.DataFrame) -> list[str]:
+    """A sentence for each row of a model's `dropped`."""
     return [
-        f"Dropped {count:g} {unit}{'s' * (count != 1)} without `{name}` for {parameter}: {where}."
+        f"Dropped {count:g} {plural(count, unit)} without `{name}` for {parameter}: {where}."
         for parameter, name, unit, count, where in dropped.to_numpy()
     ]

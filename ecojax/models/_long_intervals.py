@@ -73,6 +73,7 @@ def _usual_step(timeline: Timeline) -> float:
 
 
 def _way_out(timeline: Timeline, step: float) -> str:
+    """Advice to insert the missed occasions, with their labels if those can be worked out."""
     noun, lengths = timeline.noun, timeline.lengths[timeline.lengths > 0]
     counts, steps = np.round(lengths / step).astype(int), _label_steps(timeline)
     missed = "[...]"
@@ -128,6 +129,7 @@ def _aged(
 def _differs(
     predictor: Predictor, before: dict[str, Covariate], after: dict[str, Covariate]
 ) -> bool:
+    """Whether the parameter has another value, in any cell, `after` the animals have aged."""
     fixed, then = (fixed_at(predictor.fixed_values, variables, 1) for variables in (before, after))
     if not np.array_equal(fixed, then, equal_nan=True):
         return True

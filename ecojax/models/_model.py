@@ -1,4 +1,9 @@
-"""A family, its data and its formulas, as a NumPyro model."""
+"""The ready model: a family, its data and its formulas, as a NumPyro model.
+
+Its arrays come in two trees. `rows` has all that has a first axis of rows, or of 1: the records
+"y", the family's "design", and each parameter's "cells". `tables` has the rest, such as priors.
+Pooling, blocks and devices divide `rows` alone.
+"""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
@@ -33,7 +38,7 @@ Missing = Literal["error", "drop"]
 Arrays = dict[str, Any]
 
 _DATA: Any = object()
-#: Among the tables, the arrays of the term that belongs to no row. No parameter has this name.
+#: Among the tables, the arrays of the global term. No parameter has this name.
 GLOBAL = "(global)"
 # Pooling copies the rows, which is not worth it if more than this share of them is left.
 _WORTH_POOLING = 0.9
@@ -85,15 +90,19 @@ class ReadyModel:
         missing: Missing,
         options: Mapping[str, Any] | None = None,
     ) -> Self:
-        """A parameter whose formula is None has one value."""
+        """Bind each formula to the family's data. Every family's function ends with this call.
+
+        A parameter whose formula is None has one value. `options` are the function's other
+        arguments, as plain values with which it makes the same model again.
+        """
         if missing not in ("error", "drop"):
             raise ValueError(f"`missing` must be 'error' or 'drop', not {missing!r}.")
         fixed_values = by_parameter("fixed", fixed, formulas)
         chosen = by_parameter("priors", priors, formulas)
         terms = (t for k, text in formulas.items() if text for t in Formula(text, k).random)
-        if any(family.row in term.group for term in terms):  # noqa: SIM102
-            if spelled(family.row, family.data._variables) is None:
-                family = type(family)(family.data._numbered(family.row), **family.settings)
+        by_row = any(family.row in term.group for term in terms)
+        if by_row and spelled(family.row, family.data._variables) is None:
+            family = type(family)(family.data._numbered(family.row), **family.settings)
 
         def unbound(y: np.ndarray) -> dict[str, Predictor]:
             grids = family.grids(y)
@@ -137,11 +146,12 @@ class ReadyModel:
                 raise
             # Other processes may have what these rows lack, and would wait for this one in vain.
             return Deferred(str(error), **given)  # type: ignore[return-value]
-        for text in () if data._processes > 1 else _gaps.sentences(dropped):
-            warn_caller(text, UserWarning)
-        # What is constant in one process's rows may vary over all, so there only the fit warns.
-        for text in () if data._processes > 1 or jax.distributed.is_initialized() else doubts:
-            warn_caller(text, FitWarning)
+        if data._processes == 1:
+            for text in _gaps.sentences(dropped):
+                warn_caller(text, UserWarning)
+            # What is constant in one process's rows may vary over all, so there only the fit warns.
+            for text in () if jax.distributed.is_initialized() else doubts:
+                warn_caller(text, FitWarning)
         given |= {"_predictors": predictors, "_y": y, "_start": start, "_doubts": tuple(doubts)}
         return cls(dropped=dropped, **given)
 
@@ -159,6 +169,7 @@ class ReadyModel:
         return "\n".join([self._outline(priors=True), *(f"Warning: {t}" for t in self._doubts)])
 
     def _outline(self, *, priors: bool) -> str:
+        """The printout: the title, and each formula with its fixed values and perhaps priors."""
         lines = [self._title(), *self._family.describe()]
         for predictor in self._predictors.values():
             lines += self._describe(predictor)
@@ -181,8 +192,7 @@ class ReadyModel:
         )
 
     def _describe(self, predictor: Predictor) -> list[str]:
-        formula = f"~{predictor.formula.text.strip().lstrip('~').strip()}"
-        line = f"  {predictor.name} {formula}, {predictor.grid.link} link"
+        line = f"  {predictor.name} {predictor.written}, {predictor.grid.link} link"
         fixed_values = (
             f"    fixed: {p.text or 'all'} = {p.value:g}" for p in predictor.fixed_values
         )
@@ -215,11 +225,11 @@ class ReadyModel:
         for group in sharing(self._predictors):
             for one in (one for one in group if one.grid.own is not None):
                 rows = np.any(one.grid.own, -1)
-                rivals = [
+                others_in_row = [
                     p for p in group if p is not one and (np.any(p.grid.own, -1) & rows).any()
                 ]
-                variables = {k: v for p in (one, *rivals) for k, v in p.variables.items()}
-                reported[one.name] = replace(one, variables=variables, plus=tuple(rivals))
+                variables = {k: v for p in (one, *others_in_row) for k, v in p.variables.items()}
+                reported[one.name] = replace(one, variables=variables, plus=tuple(others_in_row))
         return reported
 
     def _with_noncentring(self, noncentring: Mapping[str, Noncentring | None]) -> Self:
@@ -257,6 +267,7 @@ class ReadyModel:
         return values
 
     def _distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
+        """The distribution of some rows' records, given the values of the sites."""
         links, family = self._links(values, rows, tables), self._family
         whole = all(cells["known"] is None for cells in rows["cells"].values())
         make = family.distribution if whole else family.with_unknowns
@@ -264,6 +275,7 @@ class ReadyModel:
 
     @full_precision()
     def _links(self, values: Mapping[str, Array], rows: Arrays, tables: Arrays) -> Arrays:
+        """Each parameter on its link scale in the cells of some rows."""
         links: Arrays = {}
         for group in sharing(self._predictors):
             parts = [p.linear(values, rows["cells"][p.name], tables[p.name]) for p in group]
@@ -298,10 +310,12 @@ class ReadyModel:
         return self._rows(y, unknowns=unknowns), self._tables()
 
     def _rows(self, y: np.ndarray, *, unknowns: bool) -> Arrays:
+        """The tree of counted rows. With `unknowns`, a cell without a value gets a link of NaN."""
         cells = {name: p.cells(unknowns=unknowns) for name, p in self._predictors.items()}
         return {"y": y, "design": self._family.design(), "cells": cells}
 
     def _tables(self) -> Arrays:
+        """The tree of arrays that have no rows, with the rows of any global term."""
         tables = {name: predictor.tables() for name, predictor in self._predictors.items()}
         if (groups := self._family.global_rows()) is not None:
             taken = take(self._rows(self._y, unknowns=False), groups[0], len(self._y))
@@ -357,6 +371,7 @@ class Deferred(ReadyModel):
 
 
 def _form(predictor: Predictor) -> Hashable:
+    """A key for the code of one predictor: its structure, without any values."""
     blocks = [] if predictor.design is None else predictor.design.matrix.blocks
     pieces = () if predictor.prior is None else predictor.prior.pieces
     return (
@@ -375,19 +390,25 @@ def _on_device(arrays: Any) -> Any:
 
 
 def take(rows: Arrays, chosen: np.ndarray, count: int) -> Arrays:
+    """The `chosen` ones of a tree's `count` rows. Arrays that all rows share stay as they are."""
     if len(chosen) == count and np.array_equal(chosen, np.arange(count)):
         return rows
     taken = jax.tree.map(lambda array: array[chosen] if len(array) > 1 else array, rows)
     return {**taken, "y": rows["y"][chosen]}
 
 
+# A start is fitted to this many cells at most.
 _ENOUGH = 2000
 
 
 def starting_coefficients(
     family: Family, predictors: Mapping[str, Predictor]
 ) -> dict[str, np.ndarray]:
-    """By site, those that come nearest to the family's links. A bounded prior keeps its middle."""
+    """By site, the coefficients from which a search starts, where 0 would be a poor start.
+
+    They come nearest, by least squares, to the links of `Family.starts`. A bounded prior keeps its
+    middle.
+    """
     found = {}
     for name, start in family.starts(predictors).items():
         prior = predictors[name].prior

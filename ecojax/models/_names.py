@@ -35,6 +35,7 @@ def _tidy(formula: str) -> str:
 
 
 def _parts(model: ReadyModel) -> dict[str, str]:
+    """The pieces of a ready model's name: family, formulas, options, fixed values and priors."""
     options = dict(model._options)
     fixed, priors = options.pop("fixed"), options.pop("priors")
     fixed_values = [
@@ -43,7 +44,7 @@ def _parts(model: ReadyModel) -> dict[str, str]:
         for cells, value in parts.items()
     ]
     texts = {
-        key: key * value if isinstance(value, bool) else f"{key}={value}"
+        key: key if value is True else "" if value is False else f"{key}={value}"
         for key, value in options.items()
         if key != "missing" and not model._family.describe()  # Tables are too long for a name.
     }
@@ -51,6 +52,6 @@ def _parts(model: ReadyModel) -> dict[str, str]:
         "family": f"{model._family.name}:",
         **{name: f"{name}({_tidy(text)})" for name, text in model.formulas.items()},
         **texts,
-        "fixed": f"fixed({', '.join(fixed_values)})" * bool(fixed_values),
-        "priors": f"priors({', '.join(priors)})" * bool(priors),
+        "fixed": f"fixed({', '.join(fixed_values)})" if fixed_values else "",
+        "priors": f"priors({', '.join(priors)})" if priors else "",
     }

@@ -40,6 +40,7 @@ def as_text(value: Any) -> str:
 
 
 def switch(option: str, value: Any) -> bool:
+    """The value of an option that must be True or False."""
     if value not in (True, False):
         raise ValueError(f"`{option}` must be True or False, not {value!r}.")
     return bool(value)

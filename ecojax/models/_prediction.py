@@ -22,14 +22,18 @@ from ecojax.models.terms._predictor import Predictor
 class PredictionRows:
     """Rows of a prediction. The second axis has length 1, or all the options of a choice."""
 
+    #: The design matrix, with the coefficients last.
     matrix: Any
     offset: Any
+    #: The fixed values with NaN for the rest, or None; and the cells that are not the formula's.
     fixed_at: Any
     inactive: Any
+    #: In a multinomial logit: the reference option, and the one that each row asks for.
     reference: Any
     chosen: Any
     #: By the site of a random term, each cell's level and columns.
     effects: dict[str, tuple[Any, Any]]
+    #: The rows of other parameters whose links add to this one's.
     plus: list["PredictionRows"]
     site: str = field(metadata={"static": True})
     link: Link = field(metadata={"static": True})
@@ -49,6 +53,7 @@ class PredictionRows:
         return xp.where(alone, np.inf, xp.where(self.chosen, eta, 0).sum(-1) - others)
 
     def _linear(self, values: Mapping[str, Any], xp: Any, rank: int) -> _links.PredictorPart:
+        """This parameter's own linear predictor, before fixed values and any others in `plus`."""
         eta = xp.broadcast_to(self.offset, self.matrix.shape[:-1])
         if self.matrix.shape[-1]:
             beta = xp.reshape(values[self.site], (*np.shape(values[self.site])[:rank], -1))
@@ -120,6 +125,7 @@ class Prediction:
             yield self.rows(np.arange(start, min(start + size, len(self.index))))
 
     def rows(self, chosen: np.ndarray) -> PredictionRows:
+        """The design matrix, offset, fixed values and latent terms of the `chosen` rows."""
         predictor, count = self.predictor, len(chosen)
         variables = {name: _take(value, chosen[:, None]) for name, value in self.variables.items()}
         grid, reference = predictor.grid, np.zeros((count, 1), bool)
@@ -173,6 +179,7 @@ def _spread_over_options(predictor: Predictor, variables: dict[str, Covariate]) 
 
 
 def _frame(newdata: Any) -> pd.DataFrame:
+    """`newdata` as a data frame."""
     if isinstance(newdata, Mapping):
         try:
             scalars = all(np.ndim(value) == 0 for value in newdata.values())
@@ -200,12 +207,14 @@ def _take(variable: Covariate, places: Any) -> Covariate:
 
 
 def _labels(variable: Covariate) -> pd.Index:
+    """A variable's values as the user knows them: numbers, or the labels of its levels."""
     if variable.levels is None:
         return pd.Index(variable.values)
     return pd.Index(variable.levels)[variable.values.astype(int)]
 
 
 def _index(variables: Mapping[str, Covariate]) -> pd.Index:
+    """The index of a table that has a row for each value of the variables."""
     if not variables:
         return pd.RangeIndex(1)
     labels = [_labels(variable).rename(name) for name, variable in variables.items()]

@@ -3,7 +3,7 @@
 import inspect
 import textwrap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -96,10 +96,10 @@ class ModelProblem(Problem):
         """The parameters that have a formula, by name."""
         return {}
 
-    @property
+    @cached_property
     def columns(self) -> dict[str, Predictor]:
         """The parameters that have coefficients, by the site of those."""
-        return {}
+        return {one.site: one for one in self.parameters.values() if one.columns}
 
     @property
     def predictors(self) -> dict[str, Predictor]:
@@ -136,8 +136,8 @@ class ModelProblem(Problem):
 
     @property
     def effects(self) -> list[LatentTerm]:
-        """The random terms of its formulas."""
-        return []
+        """The latent terms of its formulas."""
+        return [effect for one in self.parameters.values() for effect in one.effects]
 
     def latent_sites(self, point: Point) -> list[str]:
         """The sites that are random effects, whether or not a fit integrates them out."""

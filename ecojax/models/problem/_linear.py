@@ -1,4 +1,7 @@
-"""A small ready model's objective from compiled code that all its formulas share."""
+"""The linear form: the objective of a small ready model, from code that all its formulas share.
+
+NumPy applies the design matrix, and compiled code sees only blocks of linear predictors.
+"""
 
 import math
 from collections.abc import Callable, Hashable, Mapping
@@ -26,7 +29,7 @@ _MAX_WORK = 2**18
 _CALL_WORK, _BATCH_WORK = 2**14, 2**23
 # The most numbers in a dense design matrix.
 _MAX_MATRIX = 2**24
-# The rows in a block of the term that belongs to no row.
+# The rows in a block of the global term.
 _GROUPS = 8
 
 _PRIOR = Code("prior", lambda z, table: -table.log_density(z[:, 0]))
@@ -67,20 +70,12 @@ def objective(
     code = _code((key, "rows", scaling), partial(_of_rows, family, scaling), layout)
     terms.append(_term(ready, dtype, code, rows["cells"], given, arrays["counts"], _block(ready)))
     if (groups := family.global_rows()) is not None:
-        global_log_prob, counts = ready._tables()[GLOBAL], np.ones(len(groups[0]))
+        own, counts = ready._tables()[GLOBAL], np.ones(len(groups[0]))
         code = _code(
-            (key, "once"), lambda links, design: family.global_log_prob(links, **design), layout
+            (key, "global"), lambda links, design: family.global_log_prob(links, **design), layout
         )
         terms.append(
-            _term(
-                ready,
-                dtype,
-                code,
-                global_log_prob["cells"],
-                {"design": global_log_prob["design"]},
-                counts,
-                _GROUPS,
-            )
+            _term(ready, dtype, code, own["cells"], {"design": own["design"]}, counts, _GROUPS)
         )
     return LinearObjective.of(terms, trace)
 
@@ -101,11 +96,14 @@ def _block(ready: ReadyModel) -> int:
 def _of_rows(
     family: Family, scaling: Scaling, links: dict[str, Array], y: Array, design: Any
 ) -> Array:
+    """Each row's log-likelihood, from its links."""
     with scaling.applied():
         return family.distribution(links, y, **design).log_prob(y)
 
 
 def _code(key: Hashable, log_terms: Callable[..., Array], layout: Any) -> Code:
+    """The negative log-likelihood of a block of rows, as a function of their linear predictors."""
+
     def function(predictors: Array, data: Any) -> Array:
         given, fixed_at, counts = data
         terms = log_terms(_dense.links(predictors, fixed_at, layout), **given)
@@ -123,7 +121,10 @@ def _term(
     counts: np.ndarray,
     block: int,
 ) -> LinearTerm:
-    """The last block is filled up with the first row, which is valid, at a count of 0."""
+    """One sum over rows, cut into blocks of one size.
+
+    The last block is filled up with the first row, which is valid, at a count of 0.
+    """
     size = len(counts)
     dense = _dense.design(ready._predictors, ready._slots, cells, size, conditioned=True)
     order = np.arange(math.ceil(size / block) * block).reshape(-1, block)
@@ -143,6 +144,7 @@ def _term(
 
 
 def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> LinearTerm | None:
+    """The negative log prior as one more term, or None if a prior is of a kind that is not data."""
     predictors = [p for p in ready._predictors.values() if p.prior is not None]
     size = sum(len(p.columns) for p in predictors)
     dense = _dense_prior.of(predictors, max(power_of_two(size), 64))

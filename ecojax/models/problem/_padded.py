@@ -119,12 +119,14 @@ class PaddedProblem(Problem):
         return make(self._links(values, rows["cells"]), rows["y"], **rows["design"])
 
     def _run(self, rows: Arrays, counts: Array | None, tables: Arrays) -> None:
+        """The NumPyro model, on padded arrays."""
         distribution = self.distribution(self._coefficients(tables), rows, tables)
         with nullcontext() if counts is None else numpyro.handlers.scale(scale=counts):
             numpyro.sample("y", distribution, obs=rows["y"])
 
     @full_precision()
     def _coefficients(self, tables: Arrays) -> dict[str, Array]:
+        """The part of the model that has no rows: the priors and any global term."""
         table, basis, standardize = tables["prior"]
         prior = _dense_prior.DensePrior(_dense_prior.PriorTable(*table))
         places = (tuple(range(self._width)),)
@@ -139,6 +141,7 @@ class PaddedProblem(Problem):
 
     @full_precision()
     def _links(self, values: Mapping[str, Array], cells: Arrays) -> dict[str, Array]:
+        """Each parameter on its link scale, from the dense matrix and the latent terms."""
         matrix, offset = (jnp.moveaxis(cells[name], 0, -1) for name in ("matrix", "offset"))
         effects = {}
         for name, own in cells["effects"].items():
@@ -151,6 +154,7 @@ class PaddedProblem(Problem):
 
     @cached_property
     def _tables(self) -> Arrays:
+        """The arrays that have no rows, padded to the room for coefficients."""
         ready, (table, *matrices), effects = self.ready, self._prior, []
         for predictor, start in zip(ready._predictors.values(), self._starts, strict=False):
             for effect in predictor.effects:

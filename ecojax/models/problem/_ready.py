@@ -1,4 +1,4 @@
-"""Fitting a ready model: pooled out of sight, and reported in the user's own terms."""
+"""A ready model's answers to the questions of `ModelProblem`, and the choice of its form."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -41,7 +41,6 @@ from ecojax.models.problem._padded import PaddedProblem
 from ecojax.models.problem._reparameterization import noncentred
 from ecojax.models.problem._replicates import Replicate
 from ecojax.models.problem._term_by_term import rows_of, split
-from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._predictor import Predictor, variable_on
 
 # The model's checks must pass on one of this many data sets, and as many failures are explained.
@@ -51,7 +50,10 @@ _WORTH_POOLING = 200
 
 
 class ReadyProblem(ModelProblem):
-    """The distinct rows of a ready model, or else the given `arrays`."""
+    """A ready model, pooled into its distinct rows for fitting and reported in the user's terms.
+
+    With `arrays`, the arguments of `ReadyModel._run`, it has those rows instead.
+    """
 
     trusted = True
     ready: ReadyModel
@@ -81,6 +83,7 @@ class ReadyProblem(ModelProblem):
         return own
 
     def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
+        """The distribution of some rows' records, given the values of the sites."""
         return self.ready._distribution(values, rows, tables)
 
     def is_small(self, num_rows: int | None = None) -> bool:
@@ -109,6 +112,7 @@ class ReadyProblem(ModelProblem):
         return _padded.padded(self, ready, dict(arrays)) or self
 
     def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
+        """The objective in the linear form, the padded form, or else term by term."""
         trace = partial(super()._assemble, target, scaling)
         if self._arrays is not None or not self.is_small():
             return trace()
@@ -274,10 +278,6 @@ class ReadyProblem(ModelProblem):
     def gap_notes(self) -> list[str]:
         return _gaps.sentences(self.ready.dropped)
 
-    @cached_property
-    def columns(self) -> dict[str, Predictor]:  # type: ignore[override]
-        return {p.site: p for p in self.ready._predictors.values() if p.columns}
-
     @property
     def predictors(self) -> dict[str, Predictor]:
         return self.ready._reported
@@ -295,10 +295,6 @@ class ReadyProblem(ModelProblem):
     @property
     def abundance_sites(self) -> list[str]:
         return [self.parameters[name].site for name in self.ready._family.runs_off]
-
-    @property
-    def effects(self) -> list[LatentTerm]:
-        return self.ready._effects
 
     def latent_sites(self, point: Point) -> list[str]:
         return list(self.random)

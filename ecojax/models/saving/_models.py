@@ -95,7 +95,10 @@ def pack(problem: ModelProblem, is_plain: Callable[[Any], bool]) -> Tree:
 
 
 def unpack(saved: Tree, model: Any, data: Mapping[str, Any] | None) -> ModelProblem:
-    """With a `model`, the caller still has to check that it computes what was fitted."""
+    """The problem for the entry of `pack`, with any `model` and `data` that were given to `load`.
+
+    With a `model`, the caller still has to check that it computes what was fitted.
+    """
     ready = saved["ready"]
     if model is None and data is not None:
         raise ValueError("`data` is of use only with `model`. Give both, or neither.")
@@ -128,6 +131,7 @@ def unpack(saved: Tree, model: Any, data: Mapping[str, Any] | None) -> ModelProb
 
 
 def _arguments(saved: Tree, data: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A hand-written model's arguments: those in the file, and the rest from `data`."""
     if not isinstance(data, Mapping | None):
         raise ValueError(f"`data` must be a mapping of keyword arguments, not {type(data)}.")
     lacking = [name for name in saved["unsaved_arguments"] if name not in (data or {})]
@@ -140,6 +144,7 @@ def _arguments(saved: Tree, data: Mapping[str, Any] | None) -> dict[str, Any]:
 
 
 def _pack_ready(model: ReadyModel) -> Tree:
+    """A ready model as the arguments that make it again, and figures that confirm it on loading."""
     labels, arrays = model.data._pack()
     source = SourceName.of(labels["source"])
     labels["source"] = re.split(r"[\\/]", str(source))[-1]
@@ -175,6 +180,7 @@ def _pack_ready(model: ReadyModel) -> Tree:
 
 
 def _coefficients(model: ReadyModel) -> Tree:
+    """For each formula: its columns, their moments, and the basis that saved points refer to."""
     return {
         name: {
             "site": predictor.site,
@@ -195,6 +201,7 @@ def _source_name(data: Tree) -> SourceName:
 
 
 def _unpack_ready(saved: Tree) -> ReadyModel:
+    """The model of `_pack_ready`, built again without repeating its warnings."""
     family = FAMILIES[saved["family"]]
     labels = saved["data"]["labels"] | {"source": _source_name(saved["data"])}
     data = family.data.data_class._unpack(labels, saved["data"]["arrays"])

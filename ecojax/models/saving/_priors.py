@@ -53,7 +53,7 @@ _FORMS = ("covariance_matrix", "precision_matrix")
 
 
 def pack(value: Any) -> Any:
-    """Raises `TypeError` for a distribution that `unpack` could not make again."""
+    """A prior as a plain tree. Raises `TypeError` if `unpack` could not make it again."""
     if isinstance(value, list | tuple):
         return type(value)(map(pack, value))
     if isinstance(value, jax.Array | np.ndarray | np.generic):
@@ -77,6 +77,7 @@ def pack(value: Any) -> Any:
 
 
 def unpack(entry: Any) -> Any:
+    """The prior for a tree from `pack`. Only the known classes are ever called."""
     value = _unpack(entry)
     if _is_shaped_beta(value) and not entry.get("on_probability"):
         # Without that mark, the file's fit had the Beta on the link scale.
@@ -86,6 +87,7 @@ def unpack(entry: Any) -> Any:
 
 
 def _is_shaped_beta(value: Any) -> bool:
+    """Whether it is a Beta inside a wrapper that gives it a shape."""
     return isinstance(bare(value), dist.Beta) and bare(value) is not value
 
 

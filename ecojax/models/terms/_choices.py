@@ -24,6 +24,7 @@ class Options(NamedTuple):
 
 
 def names(grid: Grid) -> tuple[str, ...]:
+    """The design variables of the rows and the options of a multinomial logit, or none."""
     return () if grid.choice is None else grid.choice.names
 
 

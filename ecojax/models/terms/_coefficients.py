@@ -85,6 +85,8 @@ class OntoSupport(transforms.Transform):
 
 
 class _Conditioning(OntoSupport):
+    """The bijection from well-conditioned coordinates to coefficients, which NumPyro looks up."""
+
     domain = constraints.real_vector
 
     @full_precision()
@@ -125,6 +127,7 @@ def base_support(prior: Any) -> Any:
 
 
 def is_bounded(prior: dist.Distribution) -> bool:
+    """Whether a prior allows less than all real numbers."""
     return not isinstance(base_support(prior), type(constraints.real))
 
 

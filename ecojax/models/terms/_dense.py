@@ -43,6 +43,7 @@ class DenseDesign(NamedTuple):
 
 
 def slots(predictors: Mapping[str, Predictor]) -> tuple[Slot, ...]:
+    """Where each parameter lies among the cells of one row, in the order of the matrix."""
     found = []
     for group in sharing(predictors):
         grid = group[0].grid
@@ -52,6 +53,7 @@ def slots(predictors: Mapping[str, Predictor]) -> tuple[Slot, ...]:
 
 
 def num_cells(layout: Sequence[Slot]) -> int:
+    """The cells of all parameters in one row."""
     return sum(math.prod(slot.shape) for slot in layout)
 
 

@@ -100,6 +100,7 @@ def _is_standard(prior: dist.Logistic) -> bool:
 
 
 def _add_dirichlet(table: PriorTable, places: np.ndarray, concentration: np.ndarray) -> None:
+    """Enter a Dirichlet prior whose log ratios are the coefficients at `places`."""
     first = places[0]
     table.concentration[places], table.members[first, places] = concentration[1:], 1
     table.total[first] = concentration.sum()

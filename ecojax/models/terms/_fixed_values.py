@@ -22,6 +22,7 @@ class FixedValue(NamedTuple):
     value: float
 
     def cells(self, variables: Mapping[str, Covariate]) -> np.ndarray:
+        """The cells that meet all its conditions."""
         chosen = np.array(True)
         for name, level in self.conditions:
             values, levels = variables[name].values, variables[name].levels
@@ -39,6 +40,7 @@ class FixedValue(NamedTuple):
 def read_fixed_values(
     parameter: str, link: Link, parts: Mapping[str, Any]
 ) -> tuple[FixedValue, ...]:
+    """The checked entries of `fixed` for one parameter, such as ``{"time[1983]": 0}``."""
     fixed_values = []
     for text, value in parts.items():
         if _CONDITION.sub("", text):
@@ -57,7 +59,7 @@ def read_fixed_values(
 def fixed_at(
     fixed_values: tuple[FixedValue, ...], variables: Mapping[str, Covariate], rank: int
 ) -> np.ndarray:
-    """The fixed values, and NaN in the cells that are free. A later pin overrides an earlier."""
+    """The fixed values, and NaN in the cells that are free. A later one overrides an earlier."""
     values = np.full((1,) * rank, np.nan)
     for fixed_value in fixed_values:
         values = np.where(fixed_value.cells(variables), fixed_value.value, values)

@@ -1,4 +1,4 @@
-"""The cells in which a parameter has a value, and the variables that a formula can use there."""
+"""The cells in which a parameter has a value, and the values that variables take in them."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
+from ecojax.data._records import Records
 from ecojax.formulas._cells import collapse
 
 Link = Literal["logit", "log", "multinomial logit"]
@@ -30,14 +31,17 @@ class Choice:
     held: np.ndarray | None = None
 
     def on(self, table: np.ndarray, variables: Mapping[str, Covariate]) -> np.ndarray:
+        """A table over the rows and options, spread over the cells of a grid."""
         return table[tuple(variables[name].values.astype(int) for name in self.names)]
 
     @classmethod
     def against_first(cls, name: str, size: int) -> Self:
+        """One row, whose reference is its first option."""
         return cls((name,), np.arange(size) == 0)
 
     @classmethod
     def against_same(cls, size: int) -> Self:
+        """Moves between states, whose reference is to stay."""
         return cls(("state", "to"), np.eye(size, dtype=bool))
 
 
@@ -74,7 +78,7 @@ class Grid:
 class VariableSource(Protocol):
     """What a formula needs of its family, whose attributes of these names describe them."""
 
-    data: Any
+    data: Records
     reserved: ClassVar[tuple[str, ...]]
     by_species: ClassVar[tuple[str, ...]]
     implied: ClassVar[tuple[str, ...]]

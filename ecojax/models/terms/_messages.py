@@ -2,11 +2,11 @@
 
 import math
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 
 from ecojax.data import _places
+from ecojax.data._records import Records
 from ecojax.data._values import brief
 from ecojax.formulas import CellError
 from ecojax.models._options import spelled
@@ -35,7 +35,8 @@ def unusable(
     )
 
 
-def _why_it_varies(data: Any, grid: Grid, column: str) -> str:
+def _why_it_varies(data: Records, grid: Grid, column: str) -> str:
+    """A sentence on where a covariate changes, for a parameter that needs one value there."""
     variable = data._variables[column]
     by_season = variable.values.ndim == 3 and grid.place(variable.values[..., :1]) is not None
     change = _places.variation(data, variable, within_season=by_season)
@@ -50,7 +51,7 @@ def _why_it_varies(data: Any, grid: Grid, column: str) -> str:
     return advice
 
 
-def _fate_of_column(data: Any, name: str, usable: list[str]) -> str:
+def _fate_of_column(data: Records, name: str, usable: list[str]) -> str:
     """What the reader made of a column of the file that is no covariate."""
     for covariate, columns in data._origin.merged.items():
         if spelled(name, columns) is not None and covariate in data._variables:
@@ -64,7 +65,8 @@ def _fate_of_column(data: Any, name: str, usable: list[str]) -> str:
     return ""
 
 
-def _merged(data: Any, covariate: str) -> str:
+def _merged(data: Records, covariate: str) -> str:
+    """A sentence on the columns that the reader has merged into one covariate."""
     columns = data._origin.merged[covariate]
     return (
         f"The columns {brief(columns, 6)} were read as one covariate over time, `{covariate}`. If "
@@ -73,7 +75,7 @@ def _merged(data: Any, covariate: str) -> str:
     )
 
 
-def places_of_gaps(data: Any, grid: Grid, name: str, cells: np.ndarray) -> str:
+def places_of_gaps(data: Records, grid: Grid, name: str, cells: np.ndarray) -> str:
     """Where the data lack the values of a variable that these `cells` of a grid need."""
     column = None if name in grid.design else spelled(name, data._variables)
     by_row = (len(data._y), *(1,) * (data._y.ndim - 1))
@@ -81,7 +83,7 @@ def places_of_gaps(data: Any, grid: Grid, name: str, cells: np.ndarray) -> str:
     return _places.listing(data, _in_data(grid, cells, shape))
 
 
-def cause_of_gaps(data: Any, name: str) -> str:
+def cause_of_gaps(data: Records, name: str) -> str:
     """For a log, the change within one animal that made a covariate one of each capture."""
     column = spelled(name, data._variables)
     if column is None or "animal" not in data._origin.keys:
@@ -95,7 +97,7 @@ def cause_of_gaps(data: Any, name: str) -> str:
     )
 
 
-def place_of_error(data: Any, grid: Grid, error: CellError) -> str:
+def place_of_error(data: Records, grid: Grid, error: CellError) -> str:
     """Where in the data the value lies that a formula has refused."""
     rows, *times = data._y.shape
     rank = len(times)

@@ -35,7 +35,7 @@ class Predictor:
     #: Whether it has no formula of the user's, and so one value, which is a site too.
     scalar: bool
     fixed_values: tuple[FixedValue, ...]
-    #: Those of the formula and the pins, and those of a choice.
+    #: Those of the formula and the fixed values, and those of a choice.
     variables: dict[str, Covariate]
     #: The fixed values, and NaN in the cells that are free.
     fixed_at: np.ndarray
@@ -64,6 +64,10 @@ class Predictor:
         text: str | None,
         fixed: Mapping[str, Any],
     ) -> "Predictor":
+        """The parameter on its grid, with its variables found and its `fixed` cells marked.
+
+        It has no design or prior until it is `bound`. A `text` of None gives it one value.
+        """
         formula, fixed_values = (
             Formula("~1" if text is None else text, name),
             read_fixed_values(name, grid.link, fixed),
@@ -111,6 +115,11 @@ class Predictor:
         return f"{self.grid.link}_{self.name}" if self.scalar else self.name
 
     @property
+    def written(self) -> str:
+        """The formula, with one tilde."""
+        return f"~{self.formula.text.strip().lstrip('~').strip()}"
+
+    @property
     def single(self) -> bool:
         """Whether that site is a number, and not a vector of one."""
         return self.site == f"{self.name}_mean" and self.columns == ("Intercept",)
@@ -138,6 +147,7 @@ class Predictor:
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """The names of the coefficients."""
         return () if self.design is None else self.design.columns
 
     @property
@@ -147,6 +157,7 @@ class Predictor:
 
     @property
     def inactive(self) -> Any:
+        """The cells of a multinomial logit to which the formula does not apply."""
         return _choices.inactive(self.grid, self.variables)
 
     @property
@@ -178,6 +189,10 @@ class Predictor:
         return {name: cells for name, cells in gaps.items() if cells.any()}
 
     def bound(self, data: Records, priors: Mapping[str, Any]) -> "Predictor":
+        """The parameter with its design, latent terms and prior on the data.
+
+        `priors` has the user's, by term.
+        """
         used, design, effects = self.used, None, list[RandomEffect]()
         spreads = {k.replace(" ", ""): v for k, v in priors.items() if _is_spread(k, self.terms)}
         priors = {key: prior for key, prior in priors.items() if not _is_spread(key, self.terms)}
@@ -204,12 +219,14 @@ class Predictor:
         return replace(self, design=design, prior=prior, effects=tuple(effects))
 
     def _site_for(self, term: Varying, earlier: list[RandomEffect]) -> str:
+        """A name for the site of a random term that no `earlier` one has."""
         site = f"{self.name}_by_{'_'.join(term.group)}"
         while any(site in (one.site, one.sd_site, one.cor_site) for one in earlier):
             site += "_"
         return site
 
     def _check_effects(self, effects: list[RandomEffect], spreads: Mapping[str, Any]) -> None:
+        """Refuse a column that varies twice by one group, and a prior for an absent spread."""
         cells = Counter((c, frozenset(e.group)) for e in effects for c in e.columns)
         for (column, group), count in cells.items():
             if count > 1:
@@ -219,8 +236,10 @@ class Predictor:
                 )
         known = [f"sd({e.name})" for e in effects]
         known += [f"cor({e.name})" for e in effects if e.pairs]
-        for key in set(spreads) - set(known):
-            raise ValueError(f"`priors` names {key} of {self.name}, which has {', '.join(known)}.")
+        if unknown := sorted(set(spreads) - set(known)):
+            raise ValueError(
+                f"`priors` names {unknown[0]} of {self.name}, which has {', '.join(known)}."
+            )
 
     def distinct(self, names: list[str]) -> dict[str, Covariate]:
         """The combinations of variables in the cells on which the records bear, sorted."""
@@ -321,6 +340,7 @@ def variable_on(family: VariableSource, parameter: str, grid: Grid, name: str) -
 
 
 def _is_spread(part: str, terms: tuple[Varying, ...]) -> bool:
+    """Whether a key of `priors` names the standard deviations or correlations of a random term."""
     return bool(terms and re.fullmatch(r"(sd|cor)\s*\(.*\)", part))
 
 

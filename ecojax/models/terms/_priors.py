@@ -1,4 +1,4 @@
-"""Choosing the priors of a formula's coefficients."""
+"""Choosing the priors of a formula's coefficients. docs/priors.md gives the defaults' reasons."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -61,6 +61,11 @@ def choose(
     given: Mapping[str, Any],
     options: Options | None,
 ) -> Prior:
+    """The joint prior of a formula's coefficients: those that the user has `given`, and defaults.
+
+    The defaults apply to standardised columns, as in Gelman et al. (2008). `used` marks the cells
+    that enter the likelihood, and `options` is for a multinomial logit with a column an option.
+    """
     size, levels = len(design.columns), level_columns(design)
     own_cells = len(levels) == size and design.matrix.offset is None
     pieces: list[PriorBlock] = []
@@ -125,7 +130,7 @@ def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Pr
     places = tuple(range(len(scales)))
     if given is None:
         prior = dist.Uniform(0.0, _COMMUNITY_SPREAD) if community else dist.HalfNormal(_SPREAD)
-        text = describe(prior) + " on standardised columns" * bool((scales != 1).any())
+        text = describe(prior) + (" on standardised columns" if (scales != 1).any() else "")
         piece = PriorBlock(places, _vector(prior, len(places)), text)
         return Prior((piece,), np.diag(1 / scales), np.diag(scales))
     support = base_support(given)
@@ -142,6 +147,7 @@ def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Pr
 
 
 def of_correlations(name: str, given: Any, size: int) -> dist.Distribution:
+    """The prior of a random term's correlations: LKJ (Lewandowski et al. 2009), on their factor."""
     if given is not None and not (
         isinstance(given, dist.LKJ | dist.LKJCholesky) and given.shape() == (size, size)
     ):
@@ -198,6 +204,7 @@ def _vector(prior: dist.Distribution, size: int) -> dist.Distribution:
 
 
 def _columns(parameter: str, design: Design, part: str) -> Places:
+    """The places of the coefficients that a key of `priors` names. "" names them all."""
     found = design.columns_of(part.replace("(Intercept)", "Intercept")) if part else slice(None)
     if found is None:
         raise ValueError(
@@ -208,6 +215,10 @@ def _columns(parameter: str, design: Design, part: str) -> Places:
 
 
 def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int]) -> PriorBlock:
+    """The user's prior for those of the `places` that no narrower prior has `taken`.
+
+    A Beta or a logit-normal prior is on the probability, and is carried over to the logit.
+    """
     shape, left = prior.shape(), tuple(place for place in places if place not in taken)
     if prior.support.is_discrete or shape not in ((), (len(left),)) or (shape and left != places):
         raise ValueError(
@@ -228,6 +239,7 @@ def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int])
 
 
 def _dirichlets(name: str, options: Options, shapes: np.ndarray, text: str) -> list[PriorBlock]:
+    """A Dirichlet prior for each row of a multinomial logit, on its free options' log odds."""
     size = options.columns.shape
     if shapes.shape not in (size, size[1:]):
         raise ValueError(
