@@ -44,7 +44,6 @@ class FalsePositiveOccupancy(RecordDistribution):
     """
 
     _kernel = false_positive_occupancy._KERNEL
-    _optional = ("certainty",)
 
     def __init__(
         self,

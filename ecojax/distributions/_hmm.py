@@ -57,7 +57,6 @@ class HMM(RecordDistribution):
     """
 
     _kernel = hmm._KERNEL
-    _optional = ("first_emission",)
 
     def __init__(
         self,

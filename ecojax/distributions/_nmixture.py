@@ -61,7 +61,6 @@ class NMixture(AbundanceDistribution):
     """
 
     _kernel = nmixture._KERNEL
-    _optional = ("dispersion", "concentration", "zero_inflation")
     _why_nan = (
         "because its sum over abundances passed the budget of terms: the abundance or its "
         "dispersion is too large, or detection too small"

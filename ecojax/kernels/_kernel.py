@@ -172,8 +172,8 @@ class MarkovKernel(Kernel):
         path_key, record_key = jax.random.split(key)
         path = _filter.simulate(path_key, self.chain(Plain, study), moves, study.batch)
         y = jnp.where(study.counted, self.emit(record_key, study, path).astype(study.dtype), 0)
-        sound = jnp.expand_dims(~self.invalid_rows(study), tuple(range(len(self.signature.record))))
-        return jnp.where(study.surveyed & sound, y, jnp.nan), jnp.where(known, path, -1)
+        valid = jnp.expand_dims(~self.invalid_rows(study), tuple(range(len(self.signature.record))))
+        return jnp.where(study.surveyed & valid, y, jnp.nan), jnp.where(known, path, -1)
 
     def _known_times(self, study: Study) -> tuple[RecordMask, Moves]:
         """The times at which a state can be given, and the intervals between them.

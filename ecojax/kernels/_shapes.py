@@ -54,6 +54,7 @@ class Parameter(NamedTuple):
     axes: tuple[Axis, ...] = ()
     #: With a single axis, which of the two is meant cannot be told.
     needs_both_axes: bool = False
+    optional: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +82,10 @@ class Signature:
 
 
 class Dimensions(NamedTuple):
-    """The batch and event shapes of a call, and its sizes by name, such as "visits"."""
+    """The batch and event shapes of a call."""
 
     batch: Shape
     event: Shape
-    sizes: dict[str, int]
 
 
 def resolve(
@@ -139,7 +139,7 @@ def resolve(
         if size < 1:
             raise ValueError(f"{signature.name}: {source} has no {counts}; at least 1 is needed.")
     event = tuple(sizes[axis.counts][0] for axis in signature.record)
-    return Dimensions(_batch(signature, shapes, rows), event, {k: v[0] for k, v in sizes.items()})
+    return Dimensions(_batch(signature, shapes, rows), event)
 
 
 def _stated_sizes(

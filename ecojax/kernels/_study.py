@@ -125,7 +125,7 @@ def as_array(value: Any) -> Numeric:
 
 
 def split_arguments(signature: Signature, arguments: Mapping[str, Any]) -> tuple[Arrays, Options]:
-    """Part the arguments that are not None into arrays and static options."""
+    """Separate the arguments that are not None into arrays and static options."""
     static = {"logits", *(f"num_{axis.counts}" for axis in signature.record)}
     arrays, options = {}, {}
     for name, value in arguments.items():

@@ -32,8 +32,9 @@ Wanted = Bool[Array, "*rows"]
 ByVisit = Float[Array, "#visits *#rows"]
 #: One value for each of several abundances.
 Terms = Float[Array, "terms *#rows"]
-#: A hidden state at each time.
+#: A hidden state at each time, and a value for each state at each time.
 Path = Int[Array, "times *#rows"]
+ByState = Float[Array, "times states *#rows"]
 #: A record has one axis, or two if it has seasons of visits.
 Records = Float[Array, "times *#rows"] | Float[Array, "times visits *#rows"]
 RecordMask = Bool[Array, "#times *#rows"] | Bool[Array, "#times #visits *#rows"]

@@ -15,7 +15,7 @@ from ecojax.kernels.markov._numbers import N, stack
 __all__ = [*METHODS]
 
 
-class _SeasonOptions(VisitDesign, total=False):
+class _SeasonDesign(VisitDesign, total=False):
     num_seasons: int | None
 
 
@@ -65,7 +65,7 @@ def log_prob(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_SeasonOptions],
+    **design: Unpack[_SeasonDesign],
 ) -> Float[Array, "*batch"]:
     """The log probability of each record, under the model of `ecojax.DynamicOccupancy`.
 
@@ -94,7 +94,7 @@ def sample(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_SeasonOptions],
+    **design: Unpack[_SeasonDesign],
 ) -> Float[Array, "*batch seasons visits"]:
     """Simulated records."""
     return sample_with_states(key, initial, persistence, colonization, detection, **design)[0]
@@ -106,7 +106,7 @@ def sample_with_states(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_SeasonOptions],
+    **design: Unpack[_SeasonDesign],
 ) -> tuple[Float[Array, "*batch seasons visits"], Int[Array, "*batch seasons"]]:
     """Simulated records, and whether each site was occupied in each season."""
     return _KERNEL(
@@ -120,7 +120,7 @@ def state_probs(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_SeasonOptions],
+    **design: Unpack[_SeasonDesign],
 ) -> Float[Array, "*batch seasons 2"]:
     """The probability of each state given the record, shaped (..., seasons, 2)."""
     return _KERNEL("state_probs", y, (initial, persistence, colonization, detection), design)
@@ -132,7 +132,7 @@ def most_likely_states(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_SeasonOptions],
+    **design: Unpack[_SeasonDesign],
 ) -> Int[Array, "*batch seasons"]:
     """The most likely hidden states given the record."""
     return _KERNEL("most_likely_states", y, (initial, persistence, colonization, detection), design)
@@ -145,7 +145,7 @@ def sample_states(
     persistence: Values,
     colonization: Values,
     detection: Values,
-    **design: Unpack[_SeasonOptions],
+    **design: Unpack[_SeasonDesign],
 ) -> Int[Array, "*batch seasons"]:
     """Hidden states drawn jointly, given the record."""
     return _KERNEL(

@@ -34,7 +34,7 @@ class _FalsePositiveKernel(PresenceKernel):
             "occupancy": Parameter("probability"),
             "detection": Parameter("probability", (VISIT,)),
             "false_positive": Parameter("probability", (VISIT,)),
-            "certainty": Parameter("probability", (VISIT,)),
+            "certainty": Parameter("probability", (VISIT,), optional=True),
         },
     )
 

@@ -32,7 +32,7 @@ class _HMMKernel(MarkovKernel):
             "initial": Parameter("simplex", (STATE,)),
             "transition": Parameter("simplex", (INTERVAL, STATE, STATE)),
             "emission": Parameter("simplex", (OCCASION, STATE, CODE)),
-            "first_emission": Parameter("simplex", (STATE, CODE)),
+            "first_emission": Parameter("simplex", (STATE, CODE), optional=True),
         },
         design=("surveyed", "first", "last"),
     )

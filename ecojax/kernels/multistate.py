@@ -21,7 +21,7 @@ from ecojax.kernels.markov._captures import CaptureKernel
 __all__ = [*METHODS]
 
 
-class _MultistateOptions(OccasionDesign, total=False):
+class _StateDesign(OccasionDesign, total=False):
     first_state: Values | None
 
 
@@ -41,11 +41,7 @@ _KERNEL = CaptureKernel(
 
 
 def log_prob(
-    y: Values,
-    survival: Values,
-    movement: Values,
-    detection: Values,
-    **design: Unpack[_MultistateOptions],
+    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_StateDesign]
 ) -> Float[Array, "*batch"]:
     """The log probability of each record, under the model of `ecojax.Multistate`.
 
@@ -68,44 +64,28 @@ def log_prob(
 
 
 def sample(
-    key: Key,
-    survival: Values,
-    movement: Values,
-    detection: Values,
-    **design: Unpack[_MultistateOptions],
+    key: Key, survival: Values, movement: Values, detection: Values, **design: Unpack[_StateDesign]
 ) -> Float[Array, "*batch occasions"]:
     """Simulated records."""
     return sample_with_states(key, survival, movement, detection, **design)[0]
 
 
 def sample_with_states(
-    key: Key,
-    survival: Values,
-    movement: Values,
-    detection: Values,
-    **design: Unpack[_MultistateOptions],
+    key: Key, survival: Values, movement: Values, detection: Values, **design: Unpack[_StateDesign]
 ) -> tuple[Float[Array, "*batch occasions"], Int[Array, "*batch occasions"]]:
     """Simulated records, and the true states."""
     return _KERNEL("sample_with_states", None, (survival, movement, detection), design, key=key)
 
 
 def state_probs(
-    y: Values,
-    survival: Values,
-    movement: Values,
-    detection: Values,
-    **design: Unpack[_MultistateOptions],
+    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_StateDesign]
 ) -> Float[Array, "*batch occasions states"]:
     """The probability of each state given the record, shaped (..., occasions, S + 1)."""
     return _KERNEL("state_probs", y, (survival, movement, detection), design)
 
 
 def most_likely_states(
-    y: Values,
-    survival: Values,
-    movement: Values,
-    detection: Values,
-    **design: Unpack[_MultistateOptions],
+    y: Values, survival: Values, movement: Values, detection: Values, **design: Unpack[_StateDesign]
 ) -> Int[Array, "*batch occasions"]:
     """The most likely hidden states given the record."""
     return _KERNEL("most_likely_states", y, (survival, movement, detection), design)
@@ -117,7 +97,7 @@ def sample_states(
     survival: Values,
     movement: Values,
     detection: Values,
-    **design: Unpack[_MultistateOptions],
+    **design: Unpack[_StateDesign],
 ) -> Int[Array, "*batch occasions"]:
     """Hidden states drawn jointly, given the record."""
     return _KERNEL("sample_states", y, (survival, movement, detection), design, key=key)

@@ -65,9 +65,9 @@ class _NMixtureKernel(Kernel):
         parameters={
             "abundance": Parameter("nonnegative"),
             "detection": Parameter("probability", (VISIT,)),
-            "dispersion": Parameter("nonnegative"),
-            "concentration": Parameter("positive"),
-            "zero_inflation": Parameter("probability"),
+            "dispersion": Parameter("nonnegative", optional=True),
+            "concentration": Parameter("positive", optional=True),
+            "zero_inflation": Parameter("probability", optional=True),
         },
     )
 

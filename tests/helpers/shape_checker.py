@@ -11,7 +11,7 @@ conftest.py hands `check` to jaxtyping's import hook. It differs from plain bear
 
 from functools import cache
 from types import UnionType
-from typing import Annotated, get_args, get_origin, get_type_hints
+from typing import Annotated, Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 from beartype import beartype
@@ -27,7 +27,12 @@ def check(function):
     # An inner function is defined anew on every call, and decorating it each time would be slow.
     if "<locals>" in function.__qualname__ or function.__name__ == "__init__":
         return function
-    hints = {name: _enforced(hint) for name, hint in function.__annotations__.items()}
+    given = function.__annotations__
+    # jaxtyping builds one function to run before a call, and one with the result's hint for after
+    # it. They share the lengths of the axes, so the second need not check the arguments again.
+    if given.get("return", Any) is not Any:
+        given = {"return": given["return"]}
+    hints = {name: _enforced(hint) for name, hint in given.items()}
     if "self" in hints:
         hints["self"] = _RECORD
     function.__annotations__ = {name: hint for name, hint in hints.items() if hint is not None}

@@ -13,7 +13,8 @@ from jaxtyping import TypeCheckError
 import ecojax as ej
 from ecojax.kernels import cjs
 from ecojax.kernels._study import arrange
-from ecojax.kernels.markov import _filter
+from ecojax.kernels.abundance import _counts
+from ecojax.kernels.markov import _axes, _filter
 from ecojax.kernels.markov._numbers import Plain
 from tests import ROOT
 
@@ -58,10 +59,21 @@ def test_a_wrong_field_is_caught():
         kernel.invalid_rows(replace(study, first=jnp.zeros((ROWS, 1), int)))
 
 
+def test_postponed_annotations_are_enforced_too():
+    with pytest.raises(TypeCheckError, match="log_poisson"):
+        _counts.log_poisson(jnp.ones(2), jnp.ones(3), jnp.ones(3))
+
+
 def test_a_wrong_result_is_caught(monkeypatch):
     monkeypatch.setattr(cjs, "_KERNEL", lambda *_: jnp.zeros((ROWS, TIMES, 3)))
     with pytest.raises(TypeCheckError, match="return value"):
         cjs.state_probs(np.ones((ROWS, TIMES)), 0.5, 0.5)
+
+
+def test_a_result_must_fit_the_arguments(monkeypatch):
+    monkeypatch.setattr(_axes, "fold", lambda *_: jnp.zeros(ROWS + 1))
+    with pytest.raises(TypeCheckError, match="return value"):
+        _axes.total(jnp.ones((TIMES, ROWS)))
 
 
 def test_the_distributions_are_checked_too(monkeypatch):

@@ -95,8 +95,6 @@ class RecordDistribution(Distribution):
 
     _kernel: ClassVar[Kernel]
     _signature: ClassVar[Signature]
-    #: The parameters that may be left out.
-    _optional: ClassVar[tuple[str, ...]] = ()
     #: What a row stands for: "animal" or "site".
     _unit: ClassVar[str]
     #: Whether the contingency tests of capture histories suit its records.
@@ -139,13 +137,13 @@ class RecordDistribution(Distribution):
         lengths = [f"num_{axis.counts}" for axis in signature.record]
         named = {k: arguments[k] for k in (*signature.parameters, *signature.design, *lengths)}
         self._arrays, options = split_arguments(signature, named)
-        for name in signature.parameters:
-            if name not in (*self._arrays, *self._optional):
+        for name, parameter in signature.parameters.items():
+            if name not in self._arrays and not parameter.optional:
                 raise ValueError(f"{signature.name}: `{name}` is None, but must hold numbers.")
         like = arguments["like"]
         like = None if like is None else numeric(signature, "like", like)
         self._options, self._expanded = (*options.items(), ("logits", logits)), ()
-        self._batch_shape, self._event_shape, _ = self._layout(like)
+        self._batch_shape, self._event_shape = self._layout(like)
         validate = arguments["validate_args"]
         self._validate_args = self._validate_args if validate is None else validate
 

@@ -41,10 +41,10 @@ class Factor(NamedTuple):
     carries every derivative. The `log` of 0 is held as 0.
     """
 
-    value: Array
-    log: Array
-    unit: Array
-    zero: Array
+    value: Cells
+    log: Cells
+    unit: Cells
+    zero: Bool[Array, "*#cells"]
 
     @classmethod
     def of(cls, value: Cells) -> Factor:

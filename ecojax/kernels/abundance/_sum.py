@@ -79,22 +79,22 @@ class Termination(NamedTuple):
 class _Ratio(NamedTuple):
     """One ratio's unit, that unit's gradient and its size. `inside` is false past the last term."""
 
-    inside: Array
-    unit: Array
-    slope: Array
-    size: Array
+    inside: RowMask
+    unit: Rows
+    slope: Inputs
+    size: Rows
 
 
 class _PartialSum(NamedTuple):
     """The latest term's unit and size, and the total. `slopes` are those of unit and total."""
 
-    unit: Array
-    total: Array
-    slopes: tuple[Array, Array] | None
-    size: Array
+    unit: Rows
+    total: Rows
+    slopes: tuple[Inputs, Inputs] | None
+    size: Rows
     #: The largest size after the first term's.
     largest: Any
-    anchor: Array
+    anchor: Rows
 
 
 def tolerance(dtype: jnp.dtype) -> float:

@@ -53,9 +53,7 @@ def repeat_columns(array: Float[Array, " n *rest"], length: int) -> Float[Array,
 
 
 @repeat_columns.defjvp
-def _repeat_columns_jvp(
-    length: int, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
+def _repeat_columns_jvp(length: int, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return repeat_columns(primals[0], length), repeat(tangents[0], 1, length)
 
 

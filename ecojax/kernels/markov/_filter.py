@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from ecojax.kernels._types import Batch, Cells, Key, Moves, Path
+from ecojax.kernels._types import Batch, ByState, Cells, Key, Moves, Path
 from ecojax.kernels.markov._axes import SHORT
 from ecojax.kernels.markov._numbers import Extended, N, Plain, concatenate, select
 
@@ -90,9 +90,7 @@ def forward(
     return final.sum(), concatenate([earlier, final[None]])
 
 
-def smooth(
-    chain: MarkovChain[Extended], moves: Moves, batch: Batch
-) -> Float[Array, "times states *rows"]:
+def smooth(chain: MarkovChain[Extended], moves: Moves, batch: Batch) -> ByState:
     """The probability of each state given the whole record, by the forward-backward algorithm."""
 
     def step(future: Extended, now: tuple[Extended, Extended, Array]) -> tuple[Extended, Extended]:
@@ -167,9 +165,7 @@ def pick(table: Float[Array, "choices ..."], index: Int[Array, "..."]) -> Array:
     return chosen
 
 
-def _trace_back(
-    scores: Float[Array, "times states *#rows"], transition: Array, moves: Moves
-) -> Path:
+def _trace_back(scores: ByState, transition: Array, moves: Moves) -> Path:
     """From the end, take at each time the state with the best score that leads to the next."""
 
     def step(state: Array, now: tuple[Array, Array, Array]) -> tuple[Array, Array]:
