@@ -243,6 +243,8 @@ def _in_years(column: Column) -> np.ndarray | None:
     values, wrong = column.parsed
     if not wrong.any():
         known = values[~np.isnan(values)]
+        if np.isinf(known).any():
+            return None
         latest = datetime.date.today().year + 30
         is_years = known.size and ((known % 1 == 0) & (known > 1900) & (known < latest)).all()
         return values[column.codes] if is_years and np.ptp(known) < 3 * len(known) + 3 else None

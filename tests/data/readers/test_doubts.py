@@ -311,3 +311,18 @@ def test_simulated_wide_tables_are_silent(read):
         frame = pd.DataFrame(y).add_prefix("y").assign(elev=rng.integers(100, 900, size))
         frame = frame.assign(year=rng.integers(2001, 2004, size), wet=rng.integers(0, 2, size))
         assert_array_equal(read(frame).y, y)
+
+
+@pytest.mark.parametrize("stray", ["about 1", "1?", "inf"])
+def test_a_stray_label_among_numbered_visits(stray):
+    text = f"site,visit,y\nA,{stray},0\nA,2,1\nB,1,1\nB,2,1\nC,1,0\nC,2,0"
+    with pytest.warns(UserWarning, match="`visit` holds numbers.*on line 2"):
+        surveys(text)
+    assert surveys(text, factors=["visit"]).y.shape == (3, 3)
+
+
+def test_a_stray_label_among_numbered_seasons():
+    text = "site,season,y1,y2\nA,1,0,1\nA,2,1,1\nB,1,0,0\nB,2?,1,0"
+    with pytest.warns(UserWarning) as warned:
+        surveys(text, seasons="season")
+    assert '"2?" on line 5' in str(warned[0].message)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
+from ecojax.data._spelling import fold
 from ecojax.data._surveys import season_slots
 from ecojax.data._values import Label, brief
 from ecojax.data.readers.layouts._codes import Blank, blank_value
@@ -115,6 +116,9 @@ def lay_out(
     """
     if keys.site is None:
         raise table.error("say which column identifies the site, with `site=`.")
+    for column in (*keys.season, keys.visit):
+        if column:
+            _warn_of_stray_label(table, column)
     size, width = values.shape
     none = np.zeros(size, int)
     site = first_seen(keys.site.key().positions)[0]
@@ -173,6 +177,19 @@ def lay_out(
     as_written = keys.visit.factor() if keys.visit else None
     origin = table.origin.laid_out(first, cells, y.shape, as_written)
     return RecordArrays(y=y, covariates=result, origin=origin, seasons=seasons, visits=visits)
+
+
+def _warn_of_stray_label(table: Table, column: Column) -> None:
+    """Warn of a label such as "2?" among numbered visits or seasons, which would add another."""
+    is_number = np.isfinite(column.parsed.numbers)
+    stray = column.each(~is_number & ~column.gaps)
+    if 0 < stray.mean() < 0.5 and fold(column.name) not in table.style.factor_names:
+        row = stray.argmax()
+        table.warn(
+            f'`{column.name}` holds numbers, but "{column.texts[column.codes[row]][:60]}" on '
+            f"{table.origin.where(row)}, which is read as a time of its own. Correct it, or list "
+            f"`{column.name}` in `factors=` if it is one."
+        )
 
 
 def _visits(
