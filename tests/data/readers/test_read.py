@@ -203,3 +203,12 @@ def test_species_without_a_row():
 
 def test_surveys_in_marks_format():
     assert_array_equal(surveys("03. 2;\n100 1;").y, [[0, 3, nan], [0, 3, nan], [1, 0, 0]])
+
+
+def test_a_workbook_of_text_with_decimal_commas_and_points_between_thousands():
+    frame = pd.DataFrame({"ch": ["011", "101"], "mass": ["1,5", "2,25"], "elev": ["1.250", "980"]})
+    with pytest.raises(ValueError, match=r'"1\.250".*decimal='):
+        captures(workbook(frame))
+    assert captures(workbook(frame), decimal=",").covariates["elev"].tolist() == [1250, 980]
+    stored = frame.assign(mass=[1.5, 2.25], elev=[1.125, 980])
+    assert captures(workbook(stored)).covariates["elev"].tolist() == [1.125, 980]

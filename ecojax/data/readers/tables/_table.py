@@ -19,7 +19,7 @@ from ecojax.data.readers.tables._column import Coded, Column, Style
 from ecojax.data.readers.tables._formats import ZIP
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import decode, load, without_comments
-from ecojax.data.readers.tables._workbook import read_sheet
+from ecojax.data.readers.tables._workbook import has_decimal_commas, read_sheet
 
 TableSource: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
 Columns = str | int | Iterable[str | int]
@@ -136,7 +136,9 @@ def read_table(source: TableSource, style: Style) -> Table:
         return _from_frame(pd.DataFrame(source), style)
     name, content = load(source)
     if isinstance(content, bytes) and content.startswith(ZIP):
-        return _from_rows(*read_sheet(content, name, style.sheet, style.notes), name, "row", style)
+        sheet, row_numbers = read_sheet(content, name, style.sheet, style.notes)
+        style.commas = has_decimal_commas(sheet)
+        return _from_rows(sheet, row_numbers, name, "row", style)
     text = decode(content, name, style.encoding, style.notes)
     if style.separator is None and _mark.is_mark(text, name):
         rows, numbers = _mark.records(without_comments(text, name), name, style.notes)

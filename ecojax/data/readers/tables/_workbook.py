@@ -11,6 +11,7 @@ from ecojax.data._spelling import spell
 from ecojax.data._values import brief
 
 Sheet = tuple[list[list[str]], list[int]]
+_DECIMAL = re.compile(r"-?\d+([.,])(\d\d?|\d{4,})")
 _MAX_ROWS = 1_048_576
 _MAX_RATIO = 200
 """Real workbooks unpack to some tens of times their size."""
@@ -46,6 +47,12 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, notes: list[s
     if len(found) > 1:
         notes.append(f"the sheet {tables[0]!r}")
     return found[tables[0]]
+
+
+def has_decimal_commas(rows: list[list[str]]) -> bool:
+    """Whether a sheet's numbers were typed as text such as 1,5, beside which 1.250 is in doubt."""
+    found = (_DECIMAL.fullmatch(cell) for row in rows[:200] for cell in row)
+    return {match[1] for match in found if match} == {","}
 
 
 def _check_archive(content: bytes, name: str) -> int:
