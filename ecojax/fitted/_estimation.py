@@ -36,7 +36,11 @@ def estimate(
     optimizer: Optimizer | None = None,
     max_steps: int = 20_000,
 ) -> PointEstimate:
-    """Maximise the target, with the options of `fit_mle`."""
+    """Maximise the target, with the options of `fit_mle`.
+
+    This checks the model, searches from each start, verifies the best maximum against plain
+    NumPyro, and examines it for an abundance that runs off.
+    """
     whole_number("seed", seed, 0)
     whole_number("max_steps", max_steps, 1)
     with _progress.task("Fitting"), problem.context():

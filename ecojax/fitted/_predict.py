@@ -28,7 +28,11 @@ def at_maximum(
     natural: Natural,
     level: float,
 ) -> pd.DataFrame:
-    """By the delta method, with limits made on the link scale."""
+    """A table of predictions by the delta method, with Wald limits made on the link scale.
+
+    Without random effects, the coefficients are differentiated once and NumPy does the rest, so
+    that new data compile nothing.
+    """
     point, parts = maximum.result.point, []
     basis = _delta.basis_of(maximum.covariance, problem.size)
     with problem.context():
@@ -60,7 +64,7 @@ def over_draws(
     natural: Natural,
     level: float,
 ) -> pd.DataFrame:
-    """`draws` has the prediction's sites, with the draws on the first axis."""
+    """A table of predictions from `draws` of its sites, which have the draws on the first axis."""
     count = max(map(len, draws.values()), default=1)
     etas = (at_each(rows, draws, count) for rows in prediction.parts(_VALUES // count // 4 + 1))
     parts = [describe_draws(natural(eta)[0], level) for eta in etas]
@@ -87,6 +91,7 @@ def _link(values: PointFunction, rows: PredictionRows) -> PointFunction:
 
 
 def check_level(level: float) -> float:
+    """The confidence level, which is refused unless it lies between 0 and 1."""
     if not 0 < level < 1:
         raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
     return level

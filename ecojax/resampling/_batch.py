@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ecojax.fitted._text import listing
 from ecojax.inference.optimize._maxima import LocalMaximum
@@ -82,7 +83,8 @@ class FitBatch:
         outcomes: Iterable[Outcome],
         doubts: list[str],
     ) -> Self:
-        found: dict[str, list[Any]] = {name: [] for name in names}
+        """Stack the named sites of the outcomes. `doubts` is read once all have been consumed."""
+        found: dict[str, list[ArrayLike]] = {name: [] for name in names}
         figures, failures, unsure, odd = [], {}, 0, list[str]()
         size = problem.size - int(problem.covers(problem.random).sum())
         for position, outcome in enumerate(outcomes):
@@ -129,6 +131,7 @@ def side_by_side(arrays: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _doubts(failures: dict[int, str], unsure: int, count: int) -> Iterator[str]:
+    """Warnings of the fits that failed, and of the `unsure` ones that lack a standard error."""
     if failures:
         first = min(failures)
         yield (

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -129,7 +128,11 @@ def outcomes(
     max_steps: int = 20_000,
     errors: bool = True,
 ) -> Iterator[Outcome]:
-    """Each data set's fit, in turn, in the problem's context. `errors` is as in `maximize_each`."""
+    """Fit each of the replicates in turn, in the problem's context.
+
+    Each maximum is confirmed as that of a single fit is. Without `errors`, the caller wants only
+    the fitted values, which are sound even on a ridge, so a maximum may lack its covariance.
+    """
     common = Integration(problem, start, target) if problem.random else None
     shared = (
         common.optimization_problem(target) if common else OptimizationProblem.of(problem, target)
@@ -177,6 +180,7 @@ def outcomes(
 
 
 def _objective(replicate: Replicate, integration: Integration | None, target: Target) -> Objective:
+    """A replicate's objective, with any random effects integrated out."""
     joint = replicate.objective(target)
     if integration is None:
         return joint
@@ -189,12 +193,14 @@ def _objective(replicate: Replicate, integration: Integration | None, target: Ta
 
 
 def _failure(maximum: LocalMaximum) -> str:
+    """Why a search does not count as converged, or nothing."""
     if maximum.covariance is not None and not maximum.covariance.variance.any():
         return "the data estimate nothing: every parameter is on a boundary or unidentified"
     return maximum.failure
 
 
-def _stacks(data: Any, over: Any) -> dict[str, np.ndarray]:
+def _stacks(data: object, over: object) -> dict[str, np.ndarray]:
+    """The entries of `data` that `over` names, as arrays with equally many data sets."""
     if not isinstance(data, Mapping):
         raise ValueError("`data` must be a mapping such as {'y': records}, with stacked entries.")
     names = [over] if isinstance(over, str) else over

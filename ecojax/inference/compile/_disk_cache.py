@@ -29,6 +29,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from ecojax import _imported
+from ecojax.inference.compile._placement import Device
 
 #: Past this many bytes, the entries that were used longest ago are removed.
 MAX_BYTES = 200_000_000
@@ -52,7 +53,7 @@ def entry(key: str) -> Path | None:
     return folder / (hashlib.sha256(repr(parts).encode()).hexdigest() + _SUFFIX)
 
 
-def load(path: Path, arguments: Sequence[Any], device: Any) -> Compiled | None:
+def load(path: Path, arguments: Sequence[object], device: Device) -> Compiled | None:
     """The program in an entry, unless that is absent, damaged, or not the user's own."""
     try:
         with path.open("rb") as file:
@@ -182,7 +183,8 @@ def _processor() -> str:
         for line in iter(lines.readline, ""):
             if not line.strip():
                 break
-            found += [line] if line.startswith(wanted) else []
+            if line.startswith(wanted):
+                found.append(line)
         if any(line.startswith(("flags", "Features")) for line in found):
             return "".join([platform.machine(), *found])
     return f"{platform.machine()} {platform.processor()} {platform.node()}"

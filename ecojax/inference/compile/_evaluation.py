@@ -1,7 +1,10 @@
-"""Exact derivatives of a function with many results, one direction at a time."""
+"""The values and derivatives of a `PointFunction` with many results, as NumPy arrays.
+
+Each function here takes the cheapest way: NumPy for a `HostFunction`, and otherwise a compiled
+program whose shapes do not depend on how many points or directions are asked for.
+"""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ecojax.inference.compile import _function
-from ecojax.inference.compile._function import PointFunction
+from ecojax.inference.compile._function import PointFunction, PyTree
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._programs import program, with_static
 
@@ -21,7 +24,9 @@ BLOCK = 64
 _MOST_FORWARD = 2000
 
 
-def along(function: PointFunction, point: np.ndarray, direction: np.ndarray, *block: Any) -> Any:
+def along(
+    function: PointFunction, point: np.ndarray, direction: np.ndarray, *block: PyTree
+) -> PyTree:
     """The results, and their derivatives along a direction."""
     if isinstance(function, HostFunction):
         return function.at(point), function.slopes(point, direction)
@@ -30,7 +35,7 @@ def along(function: PointFunction, point: np.ndarray, direction: np.ndarray, *bl
     return jax.device_get(_along(traced, *pair, *block))
 
 
-def call(function: PointFunction, point: np.ndarray, *block: Any) -> Any:
+def call(function: PointFunction, point: np.ndarray, *block: PyTree) -> PyTree:
     """The results of a function that need not have a derivative."""
     traced, padding = function.unwrapped
     return jax.device_get(
@@ -38,14 +43,14 @@ def call(function: PointFunction, point: np.ndarray, *block: Any) -> Any:
     )
 
 
-def value_at(function: PointFunction, point: np.ndarray, *block: Any) -> Any:
+def value_at(function: PointFunction, point: np.ndarray, *block: PyTree) -> PyTree:
     """The results alone, from the code that `along` compiles."""
     return along(function, point, np.zeros(len(point)), *block)[0]
 
 
 def jacobian(
-    function: PointFunction, point: np.ndarray, columns: Iterable[int], *block: Any
-) -> Any:
+    function: PointFunction, point: np.ndarray, columns: Iterable[int], *block: PyTree
+) -> PyTree:
     """The results' derivatives with respect to some coordinates, which are on a last axis."""
     places = np.arange(len(point))
     if isinstance(function, HostFunction):
@@ -55,7 +60,7 @@ def jacobian(
 
 
 @program
-def _along(function: PointFunction, point: Array, direction: Array, *block: Array) -> Any:
+def _along(function: PointFunction, point: Array, direction: Array, *block: Array) -> PyTree:
     return jax.jvp(lambda point: function(point, *block), (point,), (direction,))
 
 
@@ -80,7 +85,7 @@ def _slopes(
 def gradients(
     function: PointFunction, name: str, point: np.ndarray, chosen: np.ndarray
 ) -> np.ndarray:
-    """A row for each of at most a block of a site's values, counted flat."""
+    """The gradient of each `chosen` value of a result, counted flat: at most `BLOCK` of them."""
     if isinstance(function, HostFunction):
         places = function.coordinates.get(name, np.arange(len(point)))
         if len(places) <= _MOST_FORWARD:
@@ -90,12 +95,16 @@ def gradients(
                 rows[:, some] = function.slopes(point, units)[name].reshape(len(some), -1).T[chosen]
             return rows
     padded = np.resize(chosen, BLOCK)
-    rows = _rows(name, function.traced, point.astype(jnp.result_type(float)), padded, len(chosen))
+    rows = _gradients(
+        name, function.traced, point.astype(jnp.result_type(float)), padded, len(chosen)
+    )
     return np.asarray(rows, float)[: len(chosen)]
 
 
 @with_static(1)
-def _rows(name: str, function: PointFunction, point: Array, chosen: Array, count: Array) -> Array:
+def _gradients(
+    name: str, function: PointFunction, point: Array, chosen: Array, count: Array
+) -> Array:
     value, pull = jax.vjp(lambda point: function(point)[name].astype(point.dtype).ravel(), point)
 
     def add(i: Array, rows: Array) -> Array:

@@ -1,4 +1,9 @@
-"""Functions traced once, that share compiled code only when they compute the same thing."""
+"""`PointFunction`, the form in which every objective and derived value is passed around.
+
+A point is one vector of all the unconstrained parameters. `trace_function` traces a function of it
+once, and splits it into code and input arrays. Compiled programs are keyed on the code, so
+functions share one exactly when they compute the same thing of their inputs.
+"""
 
 import gc
 import hashlib
@@ -15,14 +20,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
+from jax.typing import ArrayLike
 
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._programs import program
 from ecojax.inference.compile._threads import Call
 from ecojax.kernels._precision import full_precision
 
+#: Nested tuples, lists and dicts of arrays, in whatever structure the caller chose.
+PyTree = Any
 #: Takes a function of a point to another, linearly: to its gradient, for instance.
-Operator = Callable[[Callable[[Array], Array]], Callable[[Any], Any]]
+Operator = Callable[[Callable[[Array], Array]], Callable[[PyTree], PyTree]]
 
 _MAX_KNOWN = 256
 _known: dict[Hashable, tuple[list[Array], "Code"]] = {}
@@ -34,7 +42,7 @@ class Code:
     """A pure function of a point and of inputs. As a static argument of `jit`, its key counts."""
 
     key: Hashable
-    function: Callable[..., Any] = field(compare=False, repr=False)
+    function: Callable[..., PyTree] = field(compare=False, repr=False)
 
 
 class Padding(NamedTuple):
@@ -44,6 +52,7 @@ class Padding(NamedTuple):
     length: int = 0
 
     def pad(self, array: np.ndarray, axis: int = -1) -> np.ndarray:
+        """The array with zeros in the extra coordinates of an axis."""
         if self.places is None:
             return array
         shape = list(array.shape)
@@ -52,7 +61,8 @@ class Padding(NamedTuple):
         padded.swapaxes(axis, -1)[..., self.places] = array.swapaxes(axis, -1)
         return padded
 
-    def crop(self, array: Any) -> np.ndarray:
+    def crop(self, array: ArrayLike) -> np.ndarray:
+        """The inverse of `pad`, on the last axis."""
         array = np.asarray(array)
         return array if self.places is None else array[..., self.places]
 
@@ -60,15 +70,19 @@ class Padding(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PointFunction:
-    """A function of a point. Passed to `jit`, its inputs are arguments and not constants."""
+    """A function of a point. Passed to `jit`, its inputs are arguments and not constants.
 
-    inputs: Any
+    This class is a plain traced function. Subclasses evaluate in other ways, such as in NumPy or by
+    blocks of rows, and the properties here tell an optimiser what each can do.
+    """
+
+    inputs: PyTree
     code: Code = field(metadata={"static": True})
 
-    def __call__(self, point: Array, *block: Array) -> Any:
+    def __call__(self, point: Array, *block: Array) -> PyTree:
         return self.code.function(point, self.inputs, *block)
 
-    def derive(self, operator: Operator, point: Any) -> Any:
+    def derive(self, operator: Operator, point: PyTree) -> PyTree:
         """``operator(self)(point)``, which a sum works out term by term.
 
         An operator that needs other traced arrays takes them with the point, as a tuple.
@@ -110,8 +124,11 @@ class PointFunction:
         """Whether L-BFGS runs in NumPy. On one CPU, that beats compiling its loop."""
         return self.host_driven or (Placement.of().blocked and not self.batched and _is_local(self))
 
-    def total(self, function: Callable[["PointFunction"], Any]) -> Any:
-        """A compiled function that is linear in this one, as NumPy arrays."""
+    def total(self, function: Callable[["PointFunction"], PyTree]) -> PyTree:
+        """``function(self)`` as NumPy arrays, for a compiled function that is linear in this one.
+
+        A sum over rows works it out in parts, on threads or a few batches at a time.
+        """
         return jax.device_get(function(self))
 
     def value(self, point: np.ndarray) -> float:
@@ -137,6 +154,7 @@ class PointFunction:
         return None
 
     def same_as(self, other: "PointFunction") -> bool:
+        """Whether two functions from `trace_function` have the same code and equal inputs."""
         pairs = zip(*(jax.tree.leaves(one.inputs) for one in (self, other)), strict=True)
         return self.code.key[0] == other.code.key[0] and all(  # type: ignore[index]
             np.array_equal(to_numpy(a), to_numpy(b), equal_nan=True) for a, b in pairs
@@ -169,10 +187,10 @@ def shared_code(allowed: bool) -> Iterator[None]:
 
 
 def trace_function(
-    function: Callable[..., Any],
-    point: Any,
-    data: Any,
-    block: Sequence[Any] = (),
+    function: Callable[..., PyTree],
+    point: np.ndarray | jax.ShapeDtypeStruct,
+    data: PyTree,
+    block: Sequence[PyTree] = (),
     *,
     key: Hashable = None,
 ) -> PointFunction:
@@ -210,8 +228,13 @@ def trace_function(
 
 @full_precision()
 def _trace(
-    function: Callable[..., Any], point: Any, data: Any, block: Sequence[Any], key: Hashable
+    function: Callable[..., PyTree],
+    point: np.ndarray | jax.ShapeDtypeStruct,
+    data: PyTree,
+    block: Sequence[PyTree],
+    key: Hashable,
 ) -> tuple[list[Array], Code]:
+    """The arrays that the function closes over, and its code, under `key` or else a digest."""
     # A new function each time, or JAX would answer from its own cache of traces.
     trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
     traced, shapes = trace(point, data, *block)
@@ -220,11 +243,11 @@ def _trace(
     # Kept alive here, those arrays would be stuck in this precision and at today's values.
     jaxpr = jaxpr.with_consts([]) if hasattr(jaxpr, "with_consts") else jaxpr
 
-    def evaluate(point: Array, inputs: Any, *block: Array) -> Any:
+    def evaluate(point: Array, inputs: PyTree, *block: Array) -> PyTree:
         outputs = jax.core.eval_jaxpr(jaxpr, inputs[0], point, *inputs[1], *block)
         return jax.tree.unflatten(structure, outputs)
 
-    def with_derivative(point: Array, *others: Any) -> Any:
+    def with_derivative(point: Array, *others: PyTree) -> PyTree:
         # Returning the arguments keeps the unused ones in the text, which then shows which one is
         # read. `keep_unused` would too, but JAX 0.12 then never frees the lowered module.
         return jax.jvp(lambda point: evaluate(point, *others), (point,), (point,)), point, others
@@ -255,7 +278,7 @@ def _digest(text: str, jaxpr: Any) -> bytes:
     return digest.digest()
 
 
-def _constants(jaxpr: Any) -> Iterator[Any]:
+def _constants(jaxpr: Any) -> Iterator[Array]:
     """The arrays that a jaxpr holds, at any depth."""
     yield from getattr(jaxpr, "consts", ())
     jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
@@ -269,7 +292,7 @@ def _constants(jaxpr: Any) -> Iterator[Any]:
 
 
 @program
-def call(function: PointFunction, point: Array, *block: Array) -> Any:
+def call(function: PointFunction, point: Array, *block: Array) -> PyTree:
     """A traced function's results, by compiled code."""
     return function(point, *block)
 
@@ -295,7 +318,7 @@ def exact_hessian(objective: PointFunction, point: Array) -> Array:
 _hessian = program(exact_hessian)
 
 
-def sum_trees(results: Iterable[Any]) -> Any:
+def sum_trees(results: Iterable[PyTree]) -> PyTree:
     """The sum of like trees of arrays, in float64 on the host."""
     with np.errstate(invalid="ignore"):
         trees = (jax.tree.map(lambda array: np.asarray(array, float), one) for one in results)
@@ -308,7 +331,7 @@ def _is_local(function: PointFunction) -> bool:
     return all(len(array.sharding.device_set) == 1 for array in arrays)
 
 
-def _loose(constant: Any) -> Array:
+def _loose(constant: ArrayLike) -> Array:
     """An array that JAX may move to wherever the fit runs."""
     if isinstance(constant, jax.Array) and (_is_key(constant) or not constant.committed):
         return constant

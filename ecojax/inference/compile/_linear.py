@@ -8,14 +8,14 @@ neither on the number of coefficients nor on what they mean.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference.compile._function import Code, PointFunction, Untraced
+from ecojax.inference.compile._function import Code, PointFunction, PyTree, Untraced
 from ecojax.inference.compile._programs import with_static
 from ecojax.inference.compile._threads import Call
 from ecojax.inference.rows._layout import aligned
@@ -37,10 +37,11 @@ class _Block(NamedTuple):
     offset: np.ndarray
     #: The matrix's columns in full, padded to whole calls: shaped (calls, directions, cells, rows).
     directions: np.ndarray
-    data: Any
+    data: PyTree
 
     @classmethod
-    def of(cls, table: np.ndarray, index: np.ndarray, offset: np.ndarray, data: Any) -> "_Block":
+    def of(cls, table: np.ndarray, index: np.ndarray, offset: np.ndarray, data: PyTree) -> "_Block":
+        """For the predictors ``table[index] @ point + offset``."""
         flat, size = index.ravel(), table.shape[1]
         edges = np.flatnonzero(np.concatenate([[True], flat[1:] != flat[:-1], [True]]))
         calls = max(math.ceil(size / _DIRECTIONS), 1)
@@ -69,8 +70,8 @@ class LinearTerm:
         table: np.ndarray,
         index: np.ndarray,
         offset: np.ndarray,
-        data: Sequence[Any],
-        dtype: Any,
+        data: Sequence[PyTree],
+        dtype: np.dtype,
     ) -> None:
         """`index` and `offset` are shaped (blocks, cells, rows). `data` has a tree a block."""
         self._dtype, table = dtype, table.astype(dtype)
@@ -82,15 +83,15 @@ class LinearTerm:
 
     def derivatives(self, point: np.ndarray, second: bool) -> Derivatives:
         """With the Hessian if the `second` derivatives are wanted, and otherwise with zeros."""
-        size, point, calls = len(point), point.astype(self._dtype), list[Any]()
+        size, point, calls = len(point), point.astype(self._dtype), []
         # All calls are under way before any result is waited for.
         for block in self._blocks:
             eta = block.predictors(point)
             for i, directions in enumerate(block.directions[: None if second else 1]):
                 start = i * _DIRECTIONS
                 count = min(_DIRECTIONS, size - start) if second else 0
-                found = self._run(eta, block.data, directions, np.int32(count))
-                calls.append((block, start, count, *found))
+                packed, products = self._run(eta, block.data, directions, np.int32(count))
+                calls.append((block, start, count, packed, products))
         value, gradient, hessian = 0.0, np.zeros(size), np.zeros((size, size))
         for block, start, count, packed, products in calls:
             if start == 0:
@@ -105,11 +106,11 @@ class LinearTerm:
 
 @dataclass(frozen=True)
 class LinearObjective(Untraced):
-    """A sum of terms."""
+    """A sum of `LinearTerm`s, such as a likelihood and its priors, with a cheap exact Hessian."""
 
     inputs: Sequence[LinearTerm]
-    #: The latest point, whether its Hessian was worked out, and the derivatives there.
-    _latest: list[Any] = field(default_factory=lambda: [(None, False, None)])
+    #: The derivatives at the latest point, by its bytes and whether they include the Hessian.
+    _latest: dict[tuple[bytes, bool], Derivatives] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -134,17 +135,20 @@ class LinearObjective(Untraced):
     @np.errstate(all="ignore")
     def _at(self, point: np.ndarray, second: bool) -> Derivatives:
         """A search often asks for one point twice in a row."""
-        before, had_second, found = self._latest[0]
-        if before != point.tobytes() or second > had_second:
-            first, *others = (term.derivatives(point, second) for term in self.inputs)
-            found = tuple(map(sum, zip(first, *others, strict=True))) if others else first
-            self._latest[0] = point.tobytes(), second, found
+        key = point.tobytes()
+        found = self._latest.get((key, True)) or self._latest.get((key, second))
+        if found is None:
+            found, *others = (term.derivatives(point, second) for term in self.inputs)
+            for value, gradient, hessian in others:
+                found = found[0] + value, found[1] + gradient, found[2] + hessian
+            self._latest.clear()
+            self._latest[key, second] = found
         return found
 
 
 @with_static(1)
 def _derivatives(
-    code: Code, predictors: Array, data: Any, directions: Array, count: Array
+    code: Code, predictors: Array, data: PyTree, directions: Array, count: Array
 ) -> tuple[Array, Array]:
     """The flat gradient followed by the value, and the Hessian times the first `count` directions.
 

@@ -1,8 +1,11 @@
-"""Where a fit runs, and the form of the computation that suits that place."""
+"""Where a fit runs: on which devices and processes, and in what form to suit them.
+
+Processes of `jax.distributed` exchange small messages through `Placement.gather`.
+"""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,6 +42,7 @@ class Placement:
         devices: DevicesOption = None,
         batch_size: int | None = None,
     ) -> "Placement":
+        """From a fitter's options of the same names. With none, it is JAX's default device."""
         if devices is None:
             return cls((_default() if device is None else _named(device, "device"),), batch_size)
         if device is not None:
@@ -67,15 +71,27 @@ class Placement:
         return Mesh(np.array(self.devices), ("rows",), (AxisType.Auto,)) if self.sharded else None
 
     def gather(self, message: Any) -> list[Any]:
-        """What each process that holds rows has to say."""
-        return gather(message) if self.distributed else [message]
+        """The message of each process that holds rows, in order."""
+        return _all_gather(message) if self.distributed else [message]
 
-    def together(self) -> AbstractContextManager[None]:
-        """For checks of this process's own input. The body must not wait for other processes."""
-        return together(self.gather)
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise bad input to any process on all of them, so that none is left waiting.
+
+        The body must not itself wait for other processes.
+        """
+        try:
+            yield
+        except ValueError as error:
+            self.gather(str(error))
+            raise
+        for process, problem in enumerate(self.gather(None)):
+            if problem is not None:
+                raise ValueError(f"On process {process}: {problem}")
 
     @property
     def blocked(self) -> bool:
+        """Whether rows go through in blocks that fit the cache, as they do on a CPU."""
         return self.compute_device.platform in BLOCKED_PLATFORMS
 
     @property
@@ -104,7 +120,8 @@ def _default() -> Device:
     return jax.local_devices()[0] if chosen is None else _named(chosen, "jax_default_device")
 
 
-def _named(device: Any, option: str) -> Device:
+def _named(device: DeviceOption, option: str) -> Device:
+    """The device that an `option` gives or names."""
     if isinstance(device, jax.Device):
         if option == "device" and device.process_index != jax.process_index():
             raise ValueError(f"`device` is {device}, which belongs to another process.")
@@ -128,6 +145,7 @@ def _named(device: Any, option: str) -> Device:
 
 
 def _several(devices: Any) -> tuple[Device, ...]:
+    """The devices that the option `devices` stands for, in the order of their processes."""
     known = jax.devices()
     if isinstance(devices, str) and devices == "all":
         chosen = known
@@ -160,7 +178,7 @@ def _listing(devices: Sequence[Device]) -> str:
     return ", ".join(f"{device.platform}:{device.id}" for device in devices)
 
 
-def gather(message: Any) -> list[Any]:
+def _all_gather(message: Any) -> list[Any]:
     """Every process's message, in order. It may hold NumPy arrays and whatever JSON can."""
     from jax.experimental.multihost_utils import process_allgather  # Slow to import.
 
@@ -172,26 +190,13 @@ def gather(message: Any) -> list[Any]:
     return [json.loads(bytes(np.asarray(one)), object_hook=_decode) for one in texts]
 
 
-@contextmanager
-def together(gather: Callable[[Any], list[Any]]) -> Iterator[None]:
-    """Bad input on any process raises on all, so that none is left waiting."""
-    try:
-        yield
-    except ValueError as error:
-        gather(str(error))
-        raise
-    for process, problem in enumerate(gather(None)):
-        if problem is not None:
-            raise ValueError(f"On process {process}: {problem}")
-
-
-def _encode(value: Any) -> Any:
+def _encode(value: np.ndarray | np.generic) -> object:
     if isinstance(value, np.generic):
         return value.item()
     return {"__array__": [value.tolist(), value.dtype.str, value.shape]}
 
 
-def _decode(entry: dict[str, Any]) -> Any:
+def _decode(entry: dict[str, Any]) -> object:
     if "__array__" not in entry:
         return entry
     values, dtype, shape = entry["__array__"]

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+from jax.stages import Compiled
 
 from ecojax.inference.compile import _disk_cache
 
@@ -47,10 +48,10 @@ class Program:
         self._name = f"{function.__module__}.{function.__qualname__}"
         update_wrapper(self, function)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return self.compiled(*arguments)(*arguments[self._num_static :])
 
-    def compiled(self, *arguments: Any) -> Callable[..., Any]:
+    def compiled(self, *arguments: object) -> Callable[..., Any]:
         """The code for arguments like these, as a function of those that are not static."""
         static, dynamic = arguments[: self._num_static], arguments[self._num_static :]
         leaves, structure = jax.tree.flatten(dynamic)
@@ -73,7 +74,10 @@ class Program:
                 entry.compiled = self._build(key, static, dynamic)
             return entry.compiled
 
-    def _build(self, key: Hashable, static: Sequence[Any], dynamic: Sequence[Any]) -> Any:
+    def _build(
+        self, key: Hashable, static: Sequence[Hashable], dynamic: Sequence[object]
+    ) -> Compiled:
+        """Load the program from the disk cache, or else compile it and store it there."""
         make_room()
         leaves, structure = jax.tree.flatten(dynamic)
         device, text = _only_device(leaves), repr(key)
@@ -115,7 +119,7 @@ def make_room() -> None:
         gc.collect()
 
 
-def _note_hit(event: str, **_: Any) -> None:
+def _note_hit(event: str, **_: object) -> None:
     """Note, for this thread, that JAX has found a program in its persistent cache."""
     if event == "/jax/compilation_cache/cache_hits":
         _local.hit = True
@@ -124,14 +128,15 @@ def _note_hit(event: str, **_: Any) -> None:
 jax.monitoring.register_event_listener(_note_hit)
 
 
-def _signature(leaf: Any) -> Any:
+def _signature(leaf: Any) -> object:
+    """All that compiled code depends on in one array argument."""
     if isinstance(leaf, jax.Array):
         weak = getattr(leaf, "weak_type", False)  # A random key has no such attribute.
         return leaf.shape, leaf.dtype, weak, leaf.sharding if leaf.committed else None
     return (leaf.shape, leaf.dtype, False, None) if hasattr(leaf, "dtype") else type(leaf)
 
 
-def _only_device(leaves: Sequence[Any]) -> Any:
+def _only_device(leaves: Sequence[object]) -> Any:
     """The device on which a program with these arguments runs, or None if there are several."""
     placed = (leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed)
     devices = {device for leaf in placed for device in leaf.sharding.device_set}

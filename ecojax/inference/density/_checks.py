@@ -1,11 +1,10 @@
 """Finding and naming what is wrong with a model or its data, at concrete values."""
 
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import ArrayLike
 from numpyro.distributions import MixtureSameFamily
 
 from ecojax.distributions.base._base import RecordDistribution, RecordSupport
@@ -38,7 +37,7 @@ def check_model(problem: Problem, start: Point, target: Target = "likelihood") -
 
 
 def check_at(problem: Problem, point: Point) -> Trace | None:
-    """Returns the trace that was checked. A trusted model is not run."""
+    """Check the data and the distributions at a point, and return that trace unless `trusted`."""
     if problem.trusted:
         return None
     with problem.placement.together():
@@ -53,22 +52,24 @@ def check_values(problem: Problem, trace: Trace) -> None:
         (distribution, mask), y = _sites.unwrap(site), site["value"]
         mask = None if mask is None else np.asarray(mask)
         if isinstance(distribution, MixtureSameFamily):
-            y, mask = (
-                np.expand_dims(y, distribution.mixture_dim),
-                mask if mask is None else mask[..., None],
-            )
+            y = np.expand_dims(y, distribution.mixture_dim)
+            mask = None if mask is None else mask[..., None]
             distribution = distribution.component_distribution
-        if isinstance(distribution, RecordDistribution):
-            with _naming(site):
-                distribution._check_records(y, mask)
-                try:
-                    distribution._check_parameters(y, mask)
-                except ValueError as error:
-                    gaps = _gaps(problem, trace) if "nan" in str(error).lower() else ""
-                    raise ValueError(f"{error}{gaps}") from None
+        if not isinstance(distribution, RecordDistribution):
+            continue
+        try:
+            distribution._check_records(y, mask)
+        except ValueError as error:
+            raise ValueError(f"Site `{site['name']}`: {error}") from None
+        try:
+            distribution._check_parameters(y, mask)
+        except ValueError as error:
+            gaps = _gaps(problem, trace) if "nan" in str(error).lower() else ""
+            raise ValueError(f"Site `{site['name']}`: {error}{gaps}") from None
 
 
 def check_support(trace: Trace) -> None:
+    """Refuse a parameter outside its support. One on the edge is allowed."""
     for site in _sites.parameters(trace):
         value, support = site["value"], site["support"]
         inside = np.asarray(support(value))
@@ -83,7 +84,7 @@ def check_support(trace: Trace) -> None:
 
 
 def checked_log_likelihood(problem: Problem, trace: Trace) -> float:
-    """It may be -inf, but never NaN."""
+    """The trace's log-likelihood, which may be -inf. NaN raises an error that names the record."""
     total = 0.0
     for site in _sites.observed(trace):
         terms = _terms(site)
@@ -140,6 +141,7 @@ def _takes_gaps(site: Site) -> bool:
 
 
 def _first_to_pass(problem: Problem, points: Iterable[Point]) -> Trace:
+    """The trace at the first point that passes `check_values`. If none does, the first error."""
     errors = []
     for point in points:
         try:
@@ -155,9 +157,7 @@ def _first_to_pass(problem: Problem, points: Iterable[Point]) -> Trace:
 
 def _check_terms(site: Site) -> None:
     """Refuse shapes that would count every record once for each of the others."""
-    shape, distribution = np.shape(site["value"]), site["fn"]
-    rows = shape[: max(len(shape) - len(distribution.event_shape), 0)]
-    scale = np.shape(site["scale"])
+    rows, distribution, scale = _sites.value_batch(site), site["fn"], np.shape(site["scale"])
     try:
         terms = np.broadcast_shapes(rows, distribution.batch_shape)
         scaled = np.broadcast_shapes(terms, scale)
@@ -185,6 +185,7 @@ def _check_terms(site: Site) -> None:
 
 
 def _explain_site(problem: Problem, trace: Trace, site: Site, terms: np.ndarray) -> str:
+    """A message on the first of a site's `terms` that is not finite, with the likely cause."""
     distribution, _ = _sites.unwrap(site)
     bad = ~np.isfinite(terms)
     row, count = _first(bad), int(bad.sum())
@@ -222,13 +223,5 @@ def _gaps(problem: Problem, trace: Trace) -> str:
     return f" In `data`, {' and '.join(found)}. {advice}" if found else f" {advice}"
 
 
-def _first(mask: Any) -> tuple[int, ...]:
+def _first(mask: ArrayLike) -> tuple[int, ...]:
     return tuple(int(i) for i in np.argwhere(np.asarray(mask))[0])
-
-
-@contextmanager
-def _naming(site: Site) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"Site `{site['name']}`: {error}") from None

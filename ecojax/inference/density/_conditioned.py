@@ -1,7 +1,7 @@
 """Parameters that `handlers.condition` has turned into data, so that their priors count as such."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ def _is_suspect(site: Site) -> bool:
 class _Replace(Messenger):
     """Gives an observed site another value."""
 
-    def __init__(self, model: Any, name: str, value: Array) -> None:
+    def __init__(self, model: Callable[..., object], name: str, value: Array) -> None:
         super().__init__(model)
         self._name, self._value = name, value
 
@@ -87,7 +87,7 @@ def _bears_on_others(problem: Problem, point: Point, site: Site) -> bool:
         return False
     name, value = site["name"], jnp.asarray(site["value"])
 
-    def others(value: Array, arrays: list[Array]) -> Any:
+    def others(value: Array, arrays: list[Array]) -> list[Array]:
         model = _Replace(problem.model, name, value)
         trace = _tracing.run(model, problem.data.arguments(arrays), problem.reading(point))
         sites = [one for one in trace.values() if one["type"] == "sample" and one["name"] != name]

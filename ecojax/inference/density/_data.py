@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
 
 
 class _Slot(NamedTuple):
+    """Stands in the arguments for one of `Data.arrays`."""
+
     position: int
 
 
@@ -41,6 +44,7 @@ class Data:
         return fill(self._template)
 
     def _split(self, name: str, value: Any) -> Any:
+        """An argument with its numeric arrays moved to `arrays`, and slots in their places."""
         if type(value) is dict:
             return {key: self._split(f"{name}[{key!r}]", item) for key, item in value.items()}
         if type(value) in (list, tuple):
@@ -54,7 +58,7 @@ class Data:
         return _Slot(len(self.arrays) - 1)
 
 
-def narrowed(name: str, array: Any, dtype: Any) -> np.ndarray:
+def narrowed(name: str, array: ArrayLike, dtype: DTypeLike) -> np.ndarray:
     """The array in the type of a fit. Measurements may be rounded, but whole numbers may not."""
     array = np.asarray(array)
     with np.errstate(over="ignore"):

@@ -1,7 +1,6 @@
 """Running a model forward from its priors."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from ecojax.distributions.base._checks import deferred_checks
+from ecojax.inference.compile._function import PyTree
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Problem
 from ecojax.inference.density._sites import Site, Trace
@@ -39,10 +39,10 @@ class _Draw(Messenger):
             site["value"] = jnp.full(prior.shape(shape), np.nan)
 
 
-def _is_masked_out(prior: Any) -> bool:
+def _is_masked_out(prior: dist.Distribution) -> bool:
     """``mask(False)`` is NumPyro's way to write a flat prior."""
 
-    def flat(part: Any) -> bool:
+    def flat(part: object) -> bool:
         return isinstance(part, dist.MaskedDistribution) and part._mask is False
 
     return any(map(flat, jax.tree.leaves(prior, is_leaf=flat)))
@@ -58,7 +58,7 @@ def latent(trace: Trace) -> Iterator[Site]:
 
 
 class PriorDraws:
-    """All must run in the problem's context."""
+    """Draws of a model's sites from its priors. All must run in the problem's context."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -67,9 +67,9 @@ class PriorDraws:
         #: Why a site cannot be drawn.
         self.faults: dict[str, str] = {}
         self.has_factors = False
-        jax.eval_shape(self._survey, np.zeros(2, "uint32"), problem.data.arrays)
+        jax.eval_shape(self._inspect, np.zeros(2, "uint32"), problem.data.arrays)
 
-    def draw(self, read: Callable[[Trace], Any], count: int, seed: int) -> Any:
+    def draw(self, read: Callable[[Trace], PyTree], count: int, seed: int) -> PyTree:
         """What `read` makes of the first `count` traces of a seed, stacked in NumPy arrays."""
         size = sum(shape.size for shape in self.shapes.values())
         block = int(np.clip(_VALUES // max(size, 1), 1, min(count, 10_000)))
@@ -98,7 +98,8 @@ class PriorDraws:
             self._problem.model(**self._problem.data.arguments(arrays))
         return trace
 
-    def _survey(self, seed: Array, arrays: list[Array]) -> None:
+    def _inspect(self, seed: Array, arrays: list[Array]) -> None:
+        """Note the sites' shapes and faults, from an abstract trace."""
         try:
             trace = self._trace(seed, arrays)
         except jax.errors.JAXTypeError as error:

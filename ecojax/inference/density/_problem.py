@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions.transforms import Transform
 
 from ecojax.distributions.base._checks import deferred_checks
 from ecojax.inference import _progress
@@ -19,6 +21,7 @@ from ecojax.inference.compile._function import (
     Padded,
     Padding,
     PointFunction,
+    PyTree,
     shared_code,
     trace_function,
 )
@@ -40,8 +43,8 @@ Point = np.ndarray
 _EDGE = 1e-3
 
 
-class Sketch(NamedTuple):
-    """Each parameter's part of a point, each site's shape, and the largest observed site's size."""
+class _Sizes(NamedTuple):
+    """What is known of a model's sites without computing anything."""
 
     #: Each parameter's part of a point, and the shapes of all values.
     slices: dict[str, slice]
@@ -50,12 +53,13 @@ class Sketch(NamedTuple):
     largest: tuple[int, int]
 
 
-def sketch(run: Callable[..., Trace], data: list[Array]) -> Sketch:
+def _measure(run: Callable[..., Trace], data: list[Array]) -> _Sizes:
+    """The sizes, from an abstract trace of the model by `Problem.run`."""
     sizes: list[tuple[int, int]] = []
     slices: dict[str, slice] = {}
     shapes: dict[str, tuple[int, ...]] = {}
 
-    def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+    def choose(site: Site, transform: Transform, shape: tuple[int, ...]) -> Array:
         start = max((part.stop for part in slices.values()), default=0)
         free = transform.inverse_shape(shape)
         # JAX may trace the body of a scan twice, and traces both branches of a cond.
@@ -75,11 +79,15 @@ def sketch(run: Callable[..., Trace], data: list[Array]) -> Sketch:
             "parameters and on the arrays in `data`, and pass sizes as Python ints. "
             f"JAX says: {str(error).splitlines()[0]}"
         ) from error
-    return Sketch(slices, shapes, sizes[0])
+    return _Sizes(slices, shapes, sizes[0])
 
 
 class Problem:
-    """Everything but the constructor must run inside `context()`."""
+    """A NumPyro model with its data, precision and devices, ready to be optimised or sampled.
+
+    It lays the parameters end to end in a point, and gives the `objective` and the `values` of the
+    sites as functions of that. Everything but the constructor must run inside `context()`.
+    """
 
     #: Whether the model's own construction has checked it, and it cannot change.
     trusted = False
@@ -113,6 +121,7 @@ class Problem:
             raise ValueError(f"`data` does not match the model's arguments: {error}.") from None
 
     def _place(self, model: Any, precision: Precision, placement: Placement | None) -> None:
+        """Set what every problem has, and forget any objectives built for another place."""
         if precision not in ("float64", "float32"):
             raise ValueError(f"`precision` must be 'float64' or 'float32', not {precision!r}.")
         self.model, self.precision, self.dtype = model, precision, np.dtype(precision)
@@ -151,10 +160,10 @@ class Problem:
     def run(
         self,
         choose: _sites.Chooser,
-        exact: Mapping[str, Any] | None = None,
+        exact: Mapping[str, object] | None = None,
         arrays: list[Array] | None = None,
         key: Array | int = 0,
-        ahead: Mapping[str, Any] | None = None,
+        ahead: Mapping[str, object] | None = None,
     ) -> Trace:
         """The model's trace on its data, or on other `arrays`. See `_tracing.run`."""
         arguments = self.data.arguments(self.data.arrays if arrays is None else arrays)
@@ -170,7 +179,9 @@ class Problem:
                     "from read_captures, and the counts from ej.pool(y)."
                 ) from error
 
-    def at(self, point: Any, arrays: list[Array] | None = None, key: Array | int = 0) -> Trace:
+    def at(
+        self, point: ArrayLike, arrays: list[Array] | None = None, key: Array | int = 0
+    ) -> Trace:
         """The trace at an unconstrained point, which may be traced itself."""
         return self.run(self.reading(point), arrays=arrays, key=key)
 
@@ -178,7 +189,7 @@ class Problem:
         """What gives each parameter its part of a point."""
         slices = self.slices
 
-        def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+        def choose(site: Site, transform: Transform, shape: tuple[int, ...]) -> Array:
             part = point[slices[site["name"]]].reshape(transform.inverse_shape(shape))
             return jnp.asarray(part, self.dtype)
 
@@ -188,7 +199,7 @@ class Problem:
         """The point with its `random` sites drawn from their distributions."""
         slices, key = self.slices, jax.random.wrap_key_data(seed, impl="threefry2x32")
 
-        def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+        def choose(site: Site, transform: Transform, shape: tuple[int, ...]) -> Array:
             part = slices[site["name"]]
             if site["name"] not in self.random:
                 return point[part].reshape(transform.inverse_shape(shape))
@@ -203,11 +214,11 @@ class Problem:
     @cached_property
     def outline(self) -> tuple[dict[str, slice], dict[str, tuple[int, ...]]]:
         """Each parameter's part of a point, and the shapes of all values."""
-        return self._sketch.slices, self._sketch.shapes
+        return self._sizes.slices, self._sizes.shapes
 
     @cached_property
-    def _sketch(self) -> Sketch:
-        return sketch(self.run, self.data.arrays)
+    def _sizes(self) -> _Sizes:
+        return _measure(self.run, self.data.arrays)
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -232,8 +243,10 @@ class Problem:
                 )
         if names and not self.trusted:
             trace = self.at(self.point(None))
-            for name in (name for name in names if trace[name]["type"] == "param"):
-                raise ValueError(f"`random` names `{name}`, a param, which has no distribution.")
+            if params := [name for name in names if trace[name]["type"] == "param"]:
+                raise ValueError(
+                    f"`random` names `{params[0]}`, a param, which has no distribution."
+                )
         if names and self.placement.batch_size is not None:
             raise ValueError(
                 "Random effects are integrated out over all rows at once. Leave out `batch_size`."
@@ -260,7 +273,7 @@ class Problem:
         """Whether a site is known to be linear in the coordinates, as coefficients are."""
         return False
 
-    def labels(self, name: str, where: Any = True) -> list[str]:
+    def labels(self, name: str, where: ArrayLike = True) -> list[str]:
         """The labels of a site's values, or of those that a mask picks."""
         chosen = np.argwhere(np.broadcast_to(where, self.shapes[name]))
         return [label(name, tuple(index)) for index in chosen]
@@ -290,7 +303,8 @@ class Problem:
             covered[self.slices[name]] = True
         return covered
 
-    def check_names(self, names: Any, option: str) -> None:
+    def check_names(self, names: Iterable[str], option: str) -> None:
+        """Refuse an `option` that names a site which the model does not have."""
         for name in names:
             if name not in self.shapes:
                 raise ValueError(
@@ -318,7 +332,7 @@ class Problem:
                 f"The parameters are {', '.join(self.slices)}."
             )
 
-        def choose(site: Site, transform: Any, shape: tuple[int, ...]) -> Array:
+        def choose(site: Site, transform: Transform, shape: tuple[int, ...]) -> Array:
             value = values.get(site["name"], site.get("start"))
             if value is None:
                 return jnp.asarray(np.zeros(transform.inverse_shape(shape), self.dtype))
@@ -337,9 +351,9 @@ class Problem:
 
     def objective(self, target: Target) -> Objective:
         """The negative log density that a fitter works on."""
-        return Objective(partial(self._assembled, target))
+        return Objective(partial(self._cached_objective, target))
 
-    def _assembled(self, target: Target, scaling: Scaling) -> PointFunction:
+    def _cached_objective(self, target: Target, scaling: Scaling) -> PointFunction:
         scaling = scaling if self.shortcuts else Scaling.PROTECTED
         if (target, scaling) not in self._objectives:
             # A sampler may need the other scaling much later, when a global may have changed.
@@ -356,7 +370,7 @@ class Problem:
     @cached_property
     def rows(self) -> Rows | None:
         """The log-likelihood row by row, unless the model is as well left in one piece."""
-        placement, (count, cells) = self.placement, self._sketch.largest
+        placement, (count, cells) = self.placement, self._sizes.largest
         asked = placement.sharded or placement.batch_size is not None
         self.check_divisible()
         # On the CPU, blocks pay only from the third. Elsewhere they are needed from the second.
@@ -369,7 +383,7 @@ class Problem:
         """Refuse a model without rows, if they are to be split among batches or processes."""
         placement = self.placement
         must_split = placement.distributed or placement.batch_size is not None
-        if must_split and not self._sketch.largest[0]:
+        if must_split and not self._sizes.largest[0]:
             raise ValueError(
                 "The model has no rows to split. Its observed site needs a batch axis, with an "
                 "animal or a site in each place."
@@ -377,12 +391,12 @@ class Problem:
 
     @cached_property
     def divided(self) -> Rows:
-        """The rows, even if a fit leaves them in one piece."""
-        if not self._sketch.largest[0]:
+        """The log-likelihood row by row, even if a fit leaves it in one piece."""
+        if not self._sizes.largest[0]:
             raise ValueError("The model's observed sites have no batch axis, and so no rows.")
         if self.rows is None:  # Otherwise the fit has used these rows, and was checked.
             self._decomposition = checked_decomposition(
-                self._cut, self.point(None), sliced=self.shortcuts
+                self._decompose, self.point(None), sliced=self.shortcuts
             )
         return self._decomposition.rows
 
@@ -404,7 +418,7 @@ class Problem:
         """What the objective has besides `rows`."""
         return self._decomposition.rest(target)
 
-    def check_shared(self, options: Sequence[Any]) -> None:
+    def check_shared(self, options: Sequence[object]) -> None:
         """Refuse a model, or a fitter's `options`, that the processes cannot fit together."""
         placement = self.placement
         if not placement.distributed:
@@ -428,7 +442,7 @@ class Problem:
             kind, before = next(iter(self._objectives.items()))
             now = self._assemble(*kind)
         else:
-            before, now = self._decomposition.traced, self._cut().traced
+            before, now = self._decomposition.traced, self._decompose().traced
         if not before.same_as(now):
             raise ValueError(
                 "The model has changed since it was fitted, probably through a global variable. "
@@ -442,13 +456,14 @@ class Problem:
 
     @cached_property
     def _decomposition(self) -> RowDecomposition:
-        return self._cut()
+        return self._decompose()
 
-    def _cut(self, sliced: bool = True) -> RowDecomposition:
-        sizes = self._sketch.largest
+    def _decompose(self, sliced: bool = True) -> RowDecomposition:
+        sizes = self._sizes.largest
         return RowDecomposition(self.at, self.blank, self.data.arrays, *sizes, self.random, sliced)
 
     def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
+        """Build an objective: a sum over `rows` if there are any, and else the whole trace."""
         rows = self.rows
         if rows is None:
             with scaling.applied():
@@ -461,7 +476,7 @@ class Problem:
         rows: Rows,
         target: Target,
         scaling: Scaling,
-        laid: dict[BlockLayout, Any] | None = None,
+        laid: dict[BlockLayout, tuple[list[Array], Array]] | None = None,
     ) -> PointFunction:
         """The objective for any rows. `laid` keeps them on the devices for further objectives."""
         placement, laid = self.placement, {} if laid is None else laid
@@ -474,8 +489,13 @@ class Problem:
         threads = cores() if placement.threaded else 1
         return RowSum.of(self.rest(target), terms, laid[shape], shape, placement.mesh, threads)
 
-    def function_of(self, read: Callable[[Trace], Any], name: Hashable) -> PointFunction:
-        def function(point: Array, arrays: list[Array]) -> Any:
+    def function_of(self, read: Callable[[Trace], PyTree], name: Hashable) -> PointFunction:
+        """What `read` makes of the model's trace, as a traced function of a point.
+
+        For a model with a `key`, `name` must stand for all that `read` computes.
+        """
+
+        def function(point: Array, arrays: list[Array]) -> PyTree:
             return read(self.at(point, arrays))
 
         key = None if self.key is None else (self.key, name)
@@ -483,4 +503,5 @@ class Problem:
 
 
 def label(name: str, index: tuple[int, ...]) -> str:
+    """The name of one value of a site, such as ``beta[0, 2]``."""
     return f"{name}[{', '.join(map(str, index))}]" if index else name

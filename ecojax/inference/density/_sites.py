@@ -8,17 +8,20 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from numpyro import distributions as dist
+from numpyro.distributions.transforms import Transform
 
+#: What is optimised or sampled: the likelihood; the posterior density on the parameters' own
+#: scale; or that on the unconstrained scale, which has the Jacobian of the transforms.
 Target = Literal["likelihood", "mode", "posterior"]
 Site = dict[str, Any]
 Trace = dict[str, Site]
 #: From an unconstrained point, which may be traced, to the model's trace there.
 TraceAt = Callable[[ArrayLike], Trace]
 #: Given a parameter's site, its transform and its shape, the unconstrained value.
-Chooser = Callable[[Site, Any, tuple[int, ...]], Array]
+Chooser = Callable[[Site, Transform, tuple[int, ...]], Array]
 
 
-def given(site: Site, value: Any, shape: tuple[int, ...]) -> Array:
+def given(site: Site, value: object, shape: tuple[int, ...]) -> Array:
     """A user's value for a parameter, in the parameter's shape."""
     dtype = int if site["support"].is_discrete else float
     try:
@@ -39,7 +42,9 @@ def inward(site: Site, value: Array, share: float | None = None) -> Array:
     return value + (centre - value) * (share or 4 * float(jnp.finfo(value.dtype).eps))
 
 
-def unconstrained(site: Site, transform: Any, value: Array, option: str, edge: float) -> Array:
+def unconstrained(
+    site: Site, transform: Transform, value: Array, option: str, edge: float
+) -> Array:
     """An `option`'s value in coordinates. One on the edge moves that share of the way in."""
     beside = inward(site, value)
     if not np.isfinite(value).all() or not np.all(site["support"](beside)):
@@ -54,6 +59,7 @@ def unconstrained(site: Site, transform: Any, value: Array, option: str, edge: f
 
 
 def parameters(trace: Trace) -> Iterator[Site]:
+    """The sites that have coordinates in a point, which each holds as `free`."""
     return (site for site in trace.values() if "free" in site)
 
 
@@ -110,10 +116,9 @@ def pooled_rows(site: Site) -> np.ndarray | None:
     """The row of each animal or site, if the rows have counts."""
     if site["scale"] is None:
         return None
-    counts, shape = np.asarray(site["scale"]), np.shape(site["value"])
+    counts, batch = np.asarray(site["scale"]), value_batch(site)
     if np.all(counts == 1):
         return None
-    batch = shape[: len(shape) - len(site["fn"].event_shape)]
     if len(batch) != 1 or (counts != np.round(counts)).any():
         raise ValueError(
             f"Site `{site['name']}` has a scale that is not a whole count for each row, so there "
@@ -135,6 +140,12 @@ def observing(site: Site, value: Array, rows: np.ndarray | None) -> Site:
     table = jnp.broadcast_to(site["value"], (turn.max() + 1, *np.shape(site["value"])))
     table = table.astype(value.dtype).at[turn, rows].set(value)
     return {**site, "value": table, "scale": np.arange(len(table))[:, None] < np.bincount(rows)}
+
+
+def value_batch(site: Site) -> tuple[int, ...]:
+    """The shape of a site's value, less that of one event."""
+    shape = np.shape(site["value"])
+    return shape[: max(len(shape) - len(site["fn"].event_shape), 0)]
 
 
 def log_terms(site: Site) -> Array:
@@ -161,6 +172,7 @@ def log_prior(trace: Trace) -> Array:
 
 
 def log_jacobian(trace: Trace) -> Array:
+    """The log determinant of the map from unconstrained coordinates to the parameters."""
     total = jnp.zeros(())
     for site in parameters(trace):
         if "log_jacobian" in site:  # From inside a scan or a cond, where the transform was made.
@@ -184,7 +196,7 @@ def objective(trace: Trace, target: Target, random: Collection[str] = ()) -> Arr
     return -total
 
 
-def transform_of(site: Site) -> Any:
+def transform_of(site: Site) -> Transform:
     """The map from unconstrained values onto a parameter's support."""
     if site["support"].is_discrete:
         raise ValueError(

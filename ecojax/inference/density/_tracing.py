@@ -1,12 +1,18 @@
-"""Running a NumPyro model at chosen parameter values, and refusing the sites that cannot be set."""
+"""Running a NumPyro model at chosen parameter values, and refusing the sites that cannot be set.
+
+A handler sees NumPyro's `scan` or `cond` as one `control_flow` message. The body then runs under
+JAX's own control flow, out of the handler's sight, and its sites arrive afterwards with their steps
+stacked. `ControlFlowHandler` reaches into those bodies.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro import distributions as dist
 from numpyro import handlers
 from numpyro.distributions import constraints
@@ -14,19 +20,18 @@ from numpyro.primitives import Messenger
 
 from ecojax.distributions.base._checks import is_concrete
 from ecojax.distributions.base._handlers import is_conditioned
+from ecojax.inference.compile._function import PyTree
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Chooser, Site, Trace
 
-Message = dict[str, Any]
-
 
 def run(
-    model: Callable[..., Any],
-    arguments: Mapping[str, Any],
+    model: Callable[..., object],
+    arguments: Mapping[str, object],
     choose: Chooser,
-    exact: Mapping[str, Any] | None = None,
+    exact: Mapping[str, object] | None = None,
     key: Array | int = 0,
-    ahead: Mapping[str, Any] | None = None,
+    ahead: Mapping[str, object] | None = None,
 ) -> Trace:
     """Trace the model, with `choose` giving the unconstrained value of each parameter.
 
@@ -36,8 +41,8 @@ def run(
     is given. If it needs more, `ahead` must have the site, with the value to run the scan at, or
     None for a draw. `choose` is then asked afterwards, and the site holds that value.
     """
-    placer = _Place(choose, exact or {}, ahead or {})
-    with handlers.seed(rng_seed=key), handlers.trace() as trace, placer:
+    setter = _SetParameters(choose, exact or {}, ahead or {})
+    with handlers.seed(rng_seed=key), handlers.trace() as trace, setter:
         model(**arguments)
     return trace
 
@@ -59,14 +64,16 @@ def check_reachable(trace: Trace, parameters: Iterable[str]) -> None:
         )
 
 
-class _Place(Messenger):
+class _SetParameters(Messenger):
     """Gives each parameter its value, and notes the unconstrained one as `free`."""
 
-    def __init__(self, choose: Chooser, exact: Mapping[str, Any], ahead: Mapping[str, Any]) -> None:
+    def __init__(
+        self, choose: Chooser, exact: Mapping[str, object], ahead: Mapping[str, object]
+    ) -> None:
         super().__init__()
         self._choose, self._exact, self._ahead = choose, exact, ahead
         self._placed: dict[str, Site] = {}
-        self._bodies = Bodies(self._inspect)
+        self._bodies = ControlFlowHandler(self._inspect)
         self._initializing = False
 
     def process_message(self, site: Site) -> None:
@@ -111,6 +118,7 @@ class _Place(Messenger):
         site["infer"] = site["infer"] | notes
 
     def _place(self, site: Site) -> None:
+        """Give a parameter outside any scan or cond its `transform`, `free` and value."""
         name = site["name"]
         if site["type"] == "param" and name in self._placed:
             site.update({key: self._placed[name][key] for key in ("value", "free", "transform")})
@@ -131,7 +139,8 @@ class _Place(Messenger):
         site["free"] = self._choose(site, site["transform"], shape)
         site["value"] = site["transform"](site["free"])
 
-    def _start_of_param(self, site: Site) -> Any:
+    def _start_of_param(self, site: Site) -> ArrayLike:
+        """The initial value of a `numpyro.param`, whose initialiser may draw random numbers."""
         self._initializing = True
         try:
             start = site["fn"](*site["args"], **site["kwargs"])
@@ -220,7 +229,7 @@ def _check_stacked(site: Site, by_step: Array) -> None:
         )
 
 
-class Step(NamedTuple):
+class ScanStep(NamedTuple):
     """Where a scan is: the position along its inputs and its results, of `length` in all."""
 
     position: Array
@@ -228,35 +237,35 @@ class Step(NamedTuple):
     reverse: bool
 
 
-class Bodies(Messenger):
+class ControlFlowHandler(Messenger):
     """A handler that runs inside each body, and shows its messages to `inspect`."""
 
-    def __init__(self, inspect: Callable[[Message], None]) -> None:
+    def __init__(self, inspect: Callable[[Site], None]) -> None:
         super().__init__()
         self._inspect = inspect
         #: For each body that is running, the outermost first: a scan's step, or None for a cond.
-        self.running: list[Step | None] = []
+        self.running: list[ScanStep | None] = []
 
     @property
-    def steps(self) -> list[Step]:
+    def steps(self) -> list[ScanStep]:
         """The steps of the scans that are running."""
         return [step for step in self.running if step is not None]
 
-    def process_message(self, message: Message) -> None:
+    def process_message(self, message: Site) -> None:
         if message["type"] == "control_flow":
             self.enter(message)
         elif message["type"] != "prng_key":  # That alone gets out of a body by itself.
             self._inspect(message)
 
-    def enter(self, message: Message) -> None:
+    def enter(self, message: Site) -> None:
         """Change a `control_flow` message so that its bodies run under this handler."""
         kind, arguments = getattr(message["fn"], "__name__", ""), message["args"]
         if kind == "scan_wrapper" and len(arguments) == 5:
             body, first, inputs, length, reverse = arguments
             length = len(jax.tree.leaves(inputs)[0]) if length is None else length
 
-            def step(carry: Any, given: tuple[Array, Any]) -> Any:
-                return self._run(Step(given[0], length, reverse), body, carry, given[1])
+            def step(carry: PyTree, given: tuple[Array, PyTree]) -> PyTree:
+                return self._run(ScanStep(given[0], length, reverse), body, carry, given[1])
 
             indices = jnp.asarray(np.arange(length, dtype=np.int32))
             message["args"] = (step, first, (indices, inputs), length, reverse)
@@ -274,7 +283,9 @@ class Bodies(Messenger):
                 "Use scan or cond from numpyro.contrib.control_flow, or a Python loop."
             )
 
-    def _run(self, step: Step | None, body: Callable[..., Any], *arguments: Any) -> Any:
+    def _run(
+        self, step: ScanStep | None, body: Callable[..., PyTree], *arguments: PyTree
+    ) -> PyTree:
         self.running.append(step)
         try:
             with self:

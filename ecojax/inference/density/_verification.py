@@ -9,7 +9,7 @@ import logging
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +92,7 @@ def verify(
     target: Target,
     results: Sequence[OptimizerResult],
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, np.ndarray] | None = None,
     log_likelihood: float | None = None,
     arrays: list[Array] | None = None,
 ) -> list[str]:
@@ -150,7 +150,7 @@ def _reference(
 
     model = Scaling.PROTECTED.applied()(handlers.seed(problem.model, 0))
 
-    def objective(point: Array) -> tuple[Array, Any]:
+    def objective(point: Array) -> tuple[Array, object]:
         own = problem.at(point, arrays)
         placed = {site["name"]: site for site in _sites.parameters(own)}
         # NumPyro hands out values in the order in which a scan runs.
@@ -199,7 +199,7 @@ def _difference(
     result: OptimizerResult,
     direction: np.ndarray,
     found: Reference,
-    values: Mapping[str, Any],
+    values: Mapping[str, np.ndarray],
     log_likelihood: float | None,
 ) -> str:
     """The first figure of a fit that differs from the reference, in words, or nothing."""

@@ -27,6 +27,8 @@ _FAR, _BACK = 5.0, 3.0
 
 
 class ConstrainedMaximum(NamedTuple):
+    """The best point found at one level, and the log density there."""
+
     point: Point
     height: float
     #: Whether a further descent gained nothing.
@@ -68,16 +70,15 @@ class ConstrainedOptimization:
         self._weights = np.minimum(errors, 1) ** 2
         # A coordinate that is large and well estimated is not on a boundary.
         large = np.abs(estimate - centre) > np.maximum(_FAR + 1, 2 * errors)
-        self._home = np.where(large, estimate, centre)
-        self._room = np.where(large, np.maximum(errors, 1), 1)
+        self._interior = np.where(large, estimate, centre)
+        self._spread = np.where(large, np.maximum(errors, 1), 1)
 
     def error(self, point: Point) -> float:
         """Roughly the standard error of the level."""
-        return float(
-            np.linalg.norm(self.quantity.at(self.quantity.inside(point))[1] @ self._metric)
-        )
+        _, gradient = self.quantity.at(self.quantity.inside(point))
+        return float(np.linalg.norm(gradient @ self._metric))
 
-    def allow_costly(self) -> bool:
+    def allow_protected(self) -> bool:
         """Fall back on underflow protection from now on. Says whether that is new."""
         before, self._retries = self._retries, True
         return not before
@@ -91,16 +92,20 @@ class ConstrainedOptimization:
 
         One point alone is also tried from the interior. Between two, they have been.
         """
-        out = (near[0] - self._home) / self._room
-        back = np.where(np.abs(out) > _FAR, self._home + _BACK * self._room * np.sign(out), near[0])
+        out = (near[0] - self._interior) / self._spread
+        back = np.where(
+            np.abs(out) > _FAR, self._interior + _BACK * self._spread * np.sign(out), near[0]
+        )
         return self._best([*near, back][:2], level, -np.inf)
 
     def again(self, level: float, start: Point, to_beat: float) -> ConstrainedMaximum | None:
+        """The maximum at a level from one more start, finished only if it may reach `to_beat`."""
         return self._best([start], level, to_beat)
 
     def at_random(
         self, level: float | None, rng: np.random.Generator, to_beat: float
     ) -> ConstrainedMaximum | None:
+        """The same from a random start. A level of None holds nothing."""
         start = random_start(
             partial(descend, self._for_random, max_steps=0), self._middle, rng
         ).point
@@ -132,7 +137,7 @@ class ConstrainedOptimization:
             best = further
         return best
 
-    def _moved(self, objective: PointFunction, point: Point, level: float) -> Point | None:
+    def _onto_level(self, objective: PointFunction, point: Point, level: float) -> Point | None:
         """To a level, either straight or with the other parameters following as correlated."""
         quantity, metric = self.quantity, self._metric
         point = quantity.inside(point)
@@ -151,36 +156,35 @@ class ConstrainedOptimization:
     ) -> ConstrainedMaximum | None:
         """None if the model cannot be evaluated at the start, or on the way to a maximum."""
         quantity, followed, metric = self.quantity, objective, self._metric
-        if (start := near if level is None else self._moved(objective, near, level)) is None:
+        if (start := near if level is None else self._onto_level(objective, near, level)) is None:
             return None
         if level is not None:
             gradient = quantity.at(start)[1]
             normal, direction = gradient @ metric, self._straight(gradient)
             metric = metric - np.outer(metric @ normal, normal) / (normal @ normal)
-            followed = objective if quantity.planar else self._carried(objective, level, direction)
+            followed = (
+                objective if quantity.planar else self._on_level_set(objective, level, direction)
+            )
         (result,) = descend(followed, start[None], self._steps, metric=metric, newton=True)
         gain = np.sum((result.gradient @ metric) ** 2) / 2 if is_finite(result) else np.inf
         if not is_finite(result) or (stopped_at_nonfinite(result) and gain > 0.005):
             return None
-        point = (
-            result.point
-            if level is None
-            else quantity.onto(result.point, level, lambda _: direction)
-        )
+        point = result.point
+        if level is not None:
+            point = quantity.onto(point, level, lambda _: direction)
         if followed is objective:
             if point is None or not np.allclose(point, result.point, 1e-4, 0.05):
                 quantity.planar = False  # It was so only where it was probed.
                 return self._climb(objective, start, level)
             if (point != result.point).any():
                 result = descend(objective, point[None], 0)[0]
-        settled = bool(gain < self.resolution / 100)
-        return (
-            ConstrainedMaximum(point, -float(result.value), settled)
-            if point is not None and is_finite(result)
-            else None
-        )
+        if point is None or not is_finite(result):
+            return None
+        return ConstrainedMaximum(point, -float(result.value), bool(gain < self.resolution / 100))
 
-    def _carried(self, objective: PointFunction, level: float, direction: Point) -> PointFunction:
+    def _on_level_set(
+        self, objective: PointFunction, level: float, direction: Point
+    ) -> PointFunction:
         """The objective where the line from a point along `direction` meets the level."""
 
         shift = np.zeros(len(direction))  # The last trial's is a good guess at the next one's.

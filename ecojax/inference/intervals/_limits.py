@@ -80,9 +80,8 @@ class _Extremes:
 
     def _slopes_at(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, slopes = _evaluation.slopes(self.function, self.name, point, self._directions)
-        return value, np.nan_to_num(
-            slopes.reshape(len(slopes), -1).astype(float), posinf=0, neginf=0
-        )
+        flat = slopes.reshape(len(slopes), -1).astype(float)
+        return value, np.nan_to_num(flat, posinf=0, neginf=0)
 
     @cached_property
     def planar(self) -> np.ndarray:
@@ -160,9 +159,7 @@ class _Extremes:
         if self.covariance.local is not None and gradients is not None:
             moves = self.covariance.local.times(gradients)
             steps, variance = steps + moves, variance + (moves * gradients).sum(1)
-        return np.asarray(
-            steps * self.radius / np.sqrt(np.where(variance > 0, variance, 1))[:, None]
-        )
+        return steps * self.radius / np.sqrt(np.where(variance > 0, variance, 1))[:, None]
 
     def _climb(
         self,
@@ -282,6 +279,8 @@ def _best(heights: np.ndarray) -> np.ndarray:
 def _at_own_points(
     name: str, function: PointFunction, points: Array, chosen: Array, count: Array
 ) -> Array:
+    """The gradient of each of the first `count` chosen values, each at its own point."""
+
     def value(point: Array, place: Array) -> Array:
         return function(point)[name].astype(point.dtype).ravel()[place]
 

@@ -225,6 +225,7 @@ class ProfileCurve:
         return self._unit * max(1, abs(self._outwards(level, 1)) / 2)
 
     def _root(self, node: ProfilePoint) -> float:
+        """The root of the deviance, which is linear in the level for a normal likelihood."""
         return np.sqrt(2 * min(self.top - node.height, self.depth) / self._c_hat)
 
     def _lay_out(self) -> None:
@@ -233,6 +234,7 @@ class ProfileCurve:
         self._fill()
 
     def _extend(self, side: int) -> None:
+        """Add nodes on one side until the profile has fallen by `depth`, or reaches the edge."""
         step, failures = self._first_step, 0
         for _ in range(_MOST_NODES):
             last = self.end(side)
@@ -249,7 +251,7 @@ class ProfileCurve:
             last.blocked.add(side)
             if failures < 16 and not self.reaches_edge(side):
                 last.blocked.remove(side)
-                if not (failures and self.held.allow_costly()):
+                if not (failures and self.held.allow_protected()):
                     step, failures = step / 2, failures + 1
 
     def _fill(self) -> None:
@@ -278,7 +280,7 @@ class ProfileCurve:
                 return nearest
             most = self._longest_step(nearest.level)
             target = float(np.clip(level, nearest.level - most, nearest.level + most))
-            if self._add(target, [nearest.found]) is None and not self.held.allow_costly():
+            if self._add(target, [nearest.found]) is None and not self.held.allow_protected():
                 break
         return None
 
@@ -293,6 +295,7 @@ class ProfileCurve:
         return -np.inf if before.height - last.height > 0.5 else last.height
 
     def _restart(self) -> None:
+        """Try some of the new nodes from random starts."""
         fresh = [node for node in self.nodes if not node.restarted]
         for node in fresh[:: max(2, len(self.nodes) // _HELD_STARTS)]:
             self._offer(node, self.held.at_random(node.level, self._rng, node.height))
@@ -300,12 +303,14 @@ class ProfileCurve:
             node.restarted = True
 
     def _sweep(self) -> None:
+        """Try each node from its neighbours' points, in both directions."""
         for source, node in [*pairwise(self.nodes), *pairwise(reversed(self.nodes))]:
             if not any(source.found is tried for tried in node.sources):
                 node.sources.append(source.found)
                 self._offer(node, self.held.again(node.level, source.found.point, node.height))
 
     def _climb(self) -> None:
+        """Release the constraint at each local top, in case a higher maximum lies beside it."""
         for node in [self.nodes[place] for place in self._tops()]:
             if not node.climbed and (maximum := self.held.free(node.found.point)) is not None:
                 node.climbed = True

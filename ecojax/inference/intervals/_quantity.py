@@ -1,7 +1,7 @@
 """One number that depends on a point: its range, an unbounded scale for it, and its level sets."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -38,9 +38,11 @@ class Scale(NamedTuple):
 
     @np.errstate(divide="ignore", over="ignore")
     def slope(self, value: float) -> float:
+        """The derivative of `level`."""
         return np.divide(1, [value - self.low, self.high - value]).sum() if self.bounded else 1.0
 
     def value(self, level: float) -> float:
+        """The inverse of `level`."""
         if np.isinf(level):
             return self[int(level > 0)]
         if np.isfinite(self).all():
@@ -57,7 +59,7 @@ class Quantity:
         self, function: Function, centre: Point, probes: Sequence[Point], dtype: np.dtype
     ) -> None:
         self.function, self._centre = function, centre
-        self._last: tuple[Point | None, Any] = None, None
+        self._last: tuple[Point | None, tuple[float, np.ndarray]] = None, (np.nan, centre)
         self._double, self.eps = dtype == np.float64, float(np.finfo(dtype).eps)
         gradients = np.array([function(point)[1] for point in probes])
         self._used, sizes = (gradients != 0).any(0), np.linalg.norm(gradients, axis=1)
@@ -80,6 +82,7 @@ class Quantity:
 
     @np.errstate(invalid="ignore", over="ignore")
     def at(self, point: Point) -> tuple[float, np.ndarray]:
+        """The level and its gradient."""
         if point is not self._last[0]:
             value, gradient = self.function(point)
             self._last = point, (self.scale.level(value), gradient * self.scale.slope(value))

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +27,10 @@ _MOST_NODES = 100
 
 
 class Integration:
-    """The sites in `problem.random` integrated out. All must run in the problem's context."""
+    """The sites in `problem.random` integrated out. All must run in the problem's context.
+
+    `inner` are the effects' places in a point, and `outer` those of the parameters that are left.
+    """
 
     def __init__(
         self, problem: Problem, start: Point | None = None, target: Target = "likelihood"
@@ -45,8 +47,13 @@ class Integration:
     def objective(self, target: Target) -> Objective:
         return self.problem.objective(target).map(self.around)
 
-    def around(self, joint: PointFunction, *resample: Any) -> PointFunction:
-        """The same integration of another joint objective, perhaps with `Inputs.weights`."""
+    def around(
+        self,
+        joint: PointFunction,
+        weights: np.ndarray | None = None,
+        weighted: PointFunction | None = None,
+    ) -> PointFunction:
+        """The integral of another joint objective. See `Inputs` for a resample's `weights`."""
         problem, rule = self.problem, None
         if problem.num_nodes > 1:
             if self.pattern.num_probes > 1:
@@ -58,20 +65,21 @@ class Integration:
         start = self._start[self.inner].astype(problem.dtype)
 
         def marginal(joint: PointFunction, outer: np.ndarray, inner: np.ndarray) -> PointFunction:
-            inputs = Inputs(joint, outer, inner, start, self.pattern, rule, *resample)
+            inputs = Inputs(joint, outer, inner, start, self.pattern, rule, weights, weighted)
             return Marginal(inputs, Code("marginal", joint.code.function))
 
         def unpadded() -> PointFunction:
             return marginal(joint.traced, self.outer, self.inner)
 
         longer, (places, length) = joint.unwrapped
-        if places is None or resample:
+        if places is None or weighted is not None:
             return unpadded()
         outer = np.setdiff1d(np.arange(length), places[self.inner])
         padding = Padding(outer.searchsorted(places[self.outer]), len(outer))
         return Padded.of(marginal(longer, outer, places[self.inner]), padding, unpadded)
 
     def optimization_problem(self, target: Target) -> OptimizationProblem:
+        """That of the marginal likelihood or density, whose points have the parameters alone."""
         problem = self.problem
         if not len(self.outer):
             raise ValueError("`random` names every parameter, which leaves none to estimate.")
@@ -98,6 +106,7 @@ class Integration:
 
     @cached_property
     def pattern(self) -> SparsityPattern:
+        """Which effects bear on each other."""
         problem, place = self.problem, np.cumsum(self.problem.covers(self.problem.random)) - 1
         sites = []
         for name in problem.random:
@@ -111,7 +120,7 @@ class Integration:
         return _sparsity.find(product, sites, self._tolerance)
 
     def suited_to(self, joint: Objective) -> "Integration":
-        """For other data, which may link other effects."""
+        """An integration for the `joint` objective of other data, which may link other effects."""
         product, size = self._probe(joint), len(self.inner)
         if product is None or _sparsity.holds(product, self.pattern, size, self._tolerance):
             return self
@@ -125,9 +134,8 @@ class Integration:
 
         def first_finite(function: PointFunction) -> _sparsity.Product | None:
             products = (self._product(function, self._start + size * noise) for size in (0.3, 1e-3))
-            return next(
-                (one for one in products if np.isfinite(one(noise[self.inner])).all()), None
-            )
+            finite = (one for one in products if np.isfinite(one(noise[self.inner])).all())
+            return next(finite, None)
 
         return joint.retry(first_finite, lambda product: product is not None)
 
@@ -144,31 +152,31 @@ class Integration:
         """
 
         def attempt(scaling: Scaling) -> tuple[_laplace.Mode, PointFunction]:
-            return _laplace.mode_at(objective.under(scaling), maximum.result.point), joint.under(
-                scaling
-            )
+            mode = _laplace.mode_at(objective.under(scaling), maximum.result.point)
+            return mode, joint.under(scaling)
 
         mode, function = with_retry(attempt, lambda found: np.isfinite(found[0].value))
         point, gradient = np.zeros((2, self.problem.size))
         point[self.inner] = mode.point
         point[self.outer], gradient[self.outer] = maximum.result.point, maximum.result.gradient
-        result, shape = maximum.result._replace(point=point, gradient=gradient), maximum.covariance
+        result, marginal = (
+            maximum.result._replace(point=point, gradient=gradient),
+            maximum.covariance,
+        )
         product = self._product(function, point)
-        if shape and not _sparsity.holds(product, self.pattern, len(self.inner), self._tolerance):
+        if marginal and not _sparsity.holds(
+            product, self.pattern, len(self.inner), self._tolerance
+        ):
             raise ValueError(
                 "Which random effects bear on each other changes with the parameters, so they "
                 "cannot be integrated out. Give `init` values near the maximum, or use fit_nuts."
             )
-        covariance = shape and self._covariance(shape, function, point, mode)
-        return replace(
-            maximum,
-            result=result,
-            covariance=covariance,
-            errors=delta_method(values, point, covariance),
-        )
+        covariance = marginal and self._covariance(marginal, function, point, mode)
+        errors = delta_method(values, point, covariance)
+        return replace(maximum, result=result, covariance=covariance, errors=errors)
 
     def _covariance(
-        self, shape: Covariance, joint: PointFunction, point: np.ndarray, mode: _laplace.Mode
+        self, marginal: Covariance, joint: PointFunction, point: np.ndarray, mode: _laplace.Mode
     ) -> Covariance:
         """The mode follows the parameters, and effects vary about it (Kass and Steffey 1989)."""
         size, (count, edge) = len(point), (len(self.outer), mode.inverse.shared.shape[1])
@@ -176,12 +184,14 @@ class Integration:
             np.append(self.inner, size)[self.pattern.blocks], np.array(mode.inverse.local)
         )
         basis = np.zeros((size, count + edge))
-        basis[self.outer, :count], basis[self.inner, count:] = shape.basis, mode.inverse.shared
+        basis[self.outer, :count], basis[self.inner, count:] = marginal.basis, mode.inverse.shared
         shared = basis[:, count:]
         gradients = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
         basis[:, :count] -= (local.times(gradients) + gradients @ shared @ shared.T).T
-        variance, no = np.append(shape.variance, np.ones(edge)), np.zeros(edge, bool)
-        flags = (np.append(flag, no) for flag in (shape.confounded, shape.boundary, shape.idle))
+        variance, no = np.append(marginal.variance, np.ones(edge)), np.zeros(edge, bool)
+        flags = (
+            np.append(flag, no) for flag in (marginal.confounded, marginal.boundary, marginal.idle)
+        )
         confounded, boundary, idle = flags
         return Covariance(basis, variance, confounded, boundary, idle, local)
 

@@ -8,14 +8,14 @@ H, and the change of u by the implicit function theorem.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference.compile._function import PointFunction
+from ecojax.inference.compile._function import PointFunction, PyTree
 from ecojax.inference.compile._programs import program
 from ecojax.inference.laplace._sparsity import ArrowInverse, SparsityPattern
 from ecojax.kernels._precision import full_precision
@@ -26,13 +26,13 @@ _BETWEEN = 4
 
 
 class QuadratureRule(NamedTuple):
-    """In standard deviations from the mode."""
+    """Gauss-Hermite nodes, in standard deviations from the mode."""
 
     #: Where the gradient is taken, and the matrix that integrates it from 0 to each node.
-    places: Any
-    integrals: Any
+    places: np.ndarray
+    integrals: np.ndarray
     #: With the standard normal density divided out.
-    log_weights: Any
+    log_weights: np.ndarray
 
     @classmethod
     def of(cls, num_nodes: int, dtype: np.dtype) -> "QuadratureRule":
@@ -48,9 +48,15 @@ class QuadratureRule(NamedTuple):
 
 
 def corrections(
-    joint: PointFunction, rule: QuadratureRule, mode: Array, places: Array, curvature: Array
+    joint: PointFunction, rule: QuadratureRule, mode: Array, places: np.ndarray, curvature: Array
 ) -> Array:
-    """For the effect at each of `places`, the negative log of its integral over Laplace's."""
+    """For the effect at each of `places`, the negative log of its integral over Laplace's.
+
+    This is adaptive Gauss-Hermite quadrature, for scalar effects that are independent of each
+    other. An objective gives only the sum over the effects, but its gradient has an entry for each.
+    So each effect's own log density at the nodes is found by integrating that entry outwards from
+    the mode.
+    """
     scale = curvature**-0.5
 
     def slopes(distance: Array) -> Array:
@@ -63,7 +69,7 @@ def corrections(
 def _hessian_product(joint: PointFunction, point: Array, direction: Array) -> Array:
     """The Hessian times a direction."""
 
-    def of(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
+    def of(function: Callable[[Array], Array]) -> Callable[[PyTree], Array]:
         return lambda pair: jax.jvp(jax.grad(function), pair[:1], pair[1:])[1]
 
     return joint.derive(of, (point, direction))
@@ -81,37 +87,52 @@ _gradient.defvjp(
 
 
 class Inputs(NamedTuple):
+    """The traced parts of a `Marginal`."""
+
     joint: PointFunction
     #: The places of the parameters and of the effects in the joint objective's point.
-    outer: Any
-    inner: Any
+    outer: np.ndarray
+    inner: np.ndarray
     #: Where each search for the mode begins, so that the value depends on the parameters alone.
-    start: Any
+    start: np.ndarray
     pattern: SparsityPattern
     rule: QuadratureRule | None
     #: For a resample: how often each block counts, and the joint objective that counts them so.
-    weights: Any = None
+    weights: np.ndarray | None = None
     weighted: PointFunction | None = None
 
-    def point(self, parameters: Array, effects: Array) -> Array:
+    def point(self, parameters: Array, effects: Array | np.ndarray) -> Array:
         point = jnp.zeros(len(self.outer) + len(self.inner), parameters.dtype)
         return point.at[self.outer].set(parameters).at[self.inner].set(effects)
 
     def along(self, effects: Array) -> Array:
+        """A direction in the joint point that moves the effects alone."""
         return self.point(jnp.zeros(len(self.outer), effects.dtype), effects)
 
 
 class Mode(NamedTuple):
+    """The minimum of the joint objective over the effects, and the inverse Hessian there."""
+
     point: Array
     #: NaN unless the point is a minimum over the effects.
     value: Array
     inverse: ArrowInverse
 
 
+class _Newton(NamedTuple):
+    """The search for the mode: its best point, the next step, and the Newton decrement there."""
+
+    best: Mode
+    move: Array
+    decrement: Array
+    steps: Array
+    done: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Marginal(PointFunction):
-    """It has first derivatives only. Its Hessian comes from differences of those."""
+    """The objective of the parameters alone. It has no second derivative but by differences."""
 
     inputs: Inputs
 
@@ -125,12 +146,12 @@ class Marginal(PointFunction):
 
 @full_precision()
 def mode(parameters: Array, given: Inputs) -> Mode:
-    """Newton's method, with one evaluation of the model in each pass of the loop."""
+    """The effects' mode by Newton's method, with one evaluation of the model in each pass."""
     pattern, size = given.pattern, len(given.inner)
     eps = float(jnp.finfo(parameters.dtype).eps)
 
-    def with_products(function: Callable[[Array], Array]) -> Callable[[Array], Any]:
-        def at(point: Array) -> Any:
+    def with_products(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, ...]]:
+        def at(point: Array) -> tuple[Array, ...]:
             (value, gradient), change = jax.linearize(jax.value_and_grad(function), point)
 
             def product(number: Array) -> Array:
@@ -140,8 +161,8 @@ def mode(parameters: Array, given: Inputs) -> Mode:
 
         return at
 
-    def step(carry: Any) -> Any:
-        before, move, decrement, count, _ = carry
+    def step(state: _Newton) -> _Newton:
+        before, move, decrement, count, _ = state
         point = before.point + move
         value, gradient, products = given.joint.derive(with_products, point)
         # The ridge keeps a step within reach where the curvature is slight, and fades at the mode.
@@ -152,8 +173,9 @@ def mode(parameters: Array, given: Inputs) -> Mode:
         noise = 64 * eps * (1 + jnp.abs(value))
         better = jnp.isfinite(value + left) & ((value <= before.value + noise) | (decrement < 1e-6))
         done = (left < 1e-6 * eps) | ((left < eps**0.5) & (left > decrement / 2))
-        ahead = (Mode(point, value, inverse), given.along(-newton), left, count + 1, done)
-        back = (before, move / 3, decrement, jnp.where(count, count + 1, _MAX_NEWTON), False)
+        ahead = _Newton(Mode(point, value, inverse), given.along(-newton), left, count + 1, done)
+        count = jnp.where(count, count + 1, _MAX_NEWTON)
+        back = _Newton(before, move / 3, decrement, count, jnp.array(False))
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), ahead, back)
 
     point = given.point(parameters, given.start)
@@ -162,14 +184,15 @@ def mode(parameters: Array, given: Inputs) -> Mode:
         jnp.zeros_like, jax.eval_shape(ArrowInverse.of, pattern, blank, given.start)
     )
     endless = jnp.array(jnp.inf, point.dtype)
-    carry = (Mode(point, endless, empty), 0 * point, endless, jnp.array(0), jnp.array(False))
-    found, *_, done = lax.while_loop(lambda c: ~c[4] & (c[3] < _MAX_NEWTON), step, carry)
+    first = _Newton(Mode(point, endless, empty), 0 * point, endless, jnp.array(0), jnp.array(False))
+    found, *_, done = lax.while_loop(lambda s: ~s.done & (s.steps < _MAX_NEWTON), step, first)
     return found._replace(value=jnp.where(done & found.inverse.definite, found.value, jnp.nan))
 
 
 def _laplace(given: Inputs, found: Mode) -> Array:
+    """Laplace's value, less the joint objective if that is weighted."""
     size, logs = len(given.inner), found.inverse.log_determinants
-    if given.weighted is None:
+    if given.weights is None:
         return found.value + (logs.sum() - size * math.log(math.tau)) / 2
     logs = logs[:-1] - (given.pattern.blocks < size).sum(1) * math.log(math.tau)
     return 0 * found.value + given.weights @ logs / 2
@@ -186,6 +209,7 @@ def _correction(given: Inputs, point: Array, curvature: Array) -> Array:
 @jax.custom_jvp
 @full_precision()
 def _value(parameters: Array, given: Inputs) -> Array:
+    """The marginal objective."""
     found = mode(parameters, given)
     value = _laplace(given, found)
     if given.weighted is not None:
@@ -197,13 +221,16 @@ def _value(parameters: Array, given: Inputs) -> Array:
 
 @_value.defjvp
 @full_precision()
-def _value_jvp(primals: tuple[Array, Inputs], tangents: Any) -> tuple[Array, Array]:
+def _value_jvp(
+    primals: tuple[Array, Inputs], tangents: tuple[Array, Inputs]
+) -> tuple[Array, Array]:
+    """Its gradient, in one pass for each probe of the Hessian and one through the mode."""
     parameters, given = primals
     pattern, size = given.pattern, len(given.inner)
     found = mode(parameters, given)
     value, gradient = _laplace(given, found), jnp.zeros_like(found.point)
     duals, own = found.inverse.duals(pattern) / 2, 1
-    if given.weighted is not None:
+    if given.weighted is not None and given.weights is not None:
         more, gradient = jax.value_and_grad(given.weighted)(found.point)
         weights = jnp.broadcast_to(given.weights[:, None], pattern.blocks.shape)
         value, duals, own = value + more, duals * pattern.joined(weights, jnp.zeros(0), size), 0
@@ -227,10 +254,10 @@ def _value_jvp(primals: tuple[Array, Inputs], tangents: Any) -> tuple[Array, Arr
     return value, (gradient[given.outer] * tangents[0]).sum()
 
 
-def _third(function: Callable[[Array], Array]) -> Callable[[Any], Array]:
+def _third(function: Callable[[Array], Array]) -> Callable[[PyTree], Array]:
     """The gradient of a second derivative along two directions, or for the `last`, of a first."""
 
-    def total(point: Array, first: Array, second: Array, last: Array, own: Any) -> Array:
+    def total(point: Array, first: Array, second: Array, last: Array, own: int) -> Array:
         def slope(point: Array) -> tuple[Array, Array]:
             return jax.jvp(function, (point,), (first,))
 

@@ -1,11 +1,19 @@
-"""Which random effects share a record, found from products with the Hessian."""
+"""The sparse Hessian of the random effects: finding its pattern, and inverting it.
+
+It is a block arrowhead matrix: block diagonal but for a few full rows and columns. Effects that
+share no record, such as those of sites, lie in separate blocks. The few that are shared, such as
+those of years, form the border. A few Hessian-vector products then give the whole matrix.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 #: Takes a vector, and gives its product with the Hessian.
 Product = Callable[[np.ndarray], np.ndarray]
@@ -15,17 +23,17 @@ _MOST_PROBES = 3000
 
 
 class SparsityPattern(NamedTuple):
-    """Places in a vector. Its length, one past the last place, pads the smaller blocks."""
+    """The places of the blocks and the border in a vector, whose length pads the smaller blocks."""
 
     #: Shaped (blocks, width).
-    blocks: Any
-    border: Any
+    blocks: np.ndarray
+    border: np.ndarray
 
     @property
     def num_probes(self) -> int:
         return self.blocks.shape[1] + len(self.border)
 
-    def probe(self, number: Any, size: int) -> Array:
+    def probe(self, number: Array, size: int) -> Array:
         """The products with these vectors give the whole matrix: all blocks share theirs."""
         chosen = jnp.arange(self.num_probes) == number
         width = self.blocks.shape[1]
@@ -39,13 +47,17 @@ class SparsityPattern(NamedTuple):
         return blocks, vector[..., self.border]
 
     def joined(self, blocks: Array, border: Array, size: int) -> Array:
+        """The inverse of `parts`."""
         vector = jnp.zeros(size, jnp.result_type(float))
         vector = vector.at[self.blocks].set(blocks.astype(vector.dtype), mode="drop")
         return vector.at[self.border].set(border.astype(vector.dtype))
 
 
 class ArrowInverse(NamedTuple):
-    """``local @ local.T`` in each block, plus ``shared @ shared.T``."""
+    """The Hessian's inverse, by the Schur complement of its blocks.
+
+    It is ``local @ local.T`` in each block, plus ``shared @ shared.T``.
+    """
 
     #: Shaped (blocks, width, width), and (size, border).
     local: Array
@@ -76,9 +88,8 @@ class ArrowInverse(NamedTuple):
     def times(self, pattern: SparsityPattern, vector: Array) -> Array:
         blocks, border = pattern.parts(vector)
         blocks = (self.local * (self.local * blocks[..., None]).sum(1)[:, None]).sum(2)
-        return pattern.joined(blocks, 0 * border, len(vector)) + self.shared @ (
-            vector @ self.shared
-        )
+        local = pattern.joined(blocks, 0 * border, len(vector))
+        return local + self.shared @ (vector @ self.shared)
 
     def duals(self, pattern: SparsityPattern) -> Array:
         """A row for each probe, such that ``trace(inverse @ A) = sum(duals * products of A)``."""
@@ -94,6 +105,7 @@ class ArrowInverse(NamedTuple):
 
 
 def _inverse_root(matrices: Array) -> tuple[Array, Array, Array]:
+    """A root of each matrix's inverse, its log determinant, and whether all are definite."""
     tiny = np.finfo(matrices.dtype).tiny
     sizes = jnp.maximum(jnp.abs(jnp.diagonal(matrices, axis1=1, axis2=2)), tiny)
     scale = sizes**-0.5
@@ -124,10 +136,12 @@ def find(product: Product, sites: Sequence[np.ndarray], tolerance: float) -> Spa
 
 
 def holds(product: Product, pattern: SparsityPattern, size: int, tolerance: float) -> bool:
+    """Whether the Hessian has no entries outside the pattern."""
     return _matrix(product, pattern, size, tolerance) is not None
 
 
 def _guesses(sites: Sequence[np.ndarray]) -> Iterator[SparsityPattern]:
+    """Patterns that the sites' shapes suggest."""
     nothing = np.zeros(0, int)
     yield SparsityPattern(np.concatenate([site.ravel() for site in sites])[None], nothing)
     for site in sites:
@@ -144,7 +158,9 @@ def _guesses(sites: Sequence[np.ndarray]) -> Iterator[SparsityPattern]:
             yield SparsityPattern(np.hstack(rows), border)
 
 
-def _matrix(product: Product, pattern: SparsityPattern, size: int, tolerance: float) -> object:
+def _matrix(
+    product: Product, pattern: SparsityPattern, size: int, tolerance: float
+) -> "csr_array | None":
     """The Hessian as a sparse matrix, or None if it does not have the pattern."""
     from scipy import sparse
 
@@ -165,14 +181,11 @@ def _matrix(product: Product, pattern: SparsityPattern, size: int, tolerance: fl
     matrix = sparse.csr_array((values, (rows, columns)), shape=(size, size))
     vector = np.random.default_rng(0).uniform(0.5, 1.5, size)
     error = np.abs(product(vector) - matrix @ vector)
-    return (
-        matrix
-        if (error <= tolerance * (abs(matrix) @ vector + np.mean(abs(values)))).all()
-        else None
-    )
+    agrees = error <= tolerance * (abs(matrix) @ vector + np.mean(abs(values)))
+    return matrix if agrees.all() else None
 
 
-def _regrouped(matrix: object, sites: Sequence[np.ndarray]) -> SparsityPattern:
+def _regrouped(matrix: "csr_array", sites: Sequence[np.ndarray]) -> SparsityPattern:
     """With the smallest sites as the border, as many of them as make the work least."""
     from scipy.sparse.csgraph import connected_components
 
@@ -180,7 +193,7 @@ def _regrouped(matrix: object, sites: Sequence[np.ndarray]) -> SparsityPattern:
     choices = []
     for count in range(len(ordered)):
         inner = np.concatenate([site.ravel() for site in ordered[count:]])
-        _, block = connected_components(matrix[inner][:, inner], directed=False)  # type: ignore[index]
+        _, block = connected_components(matrix[inner][:, inner], directed=False)
         lengths = np.bincount(block)
         width, edge = int(lengths.max()), size - len(inner)
         cost = (width + edge) * size + (len(lengths) * width**3 + edge**3) / 100

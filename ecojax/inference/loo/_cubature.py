@@ -33,7 +33,10 @@ _NEGLIGIBLE = 16
 
 
 class AffineMap(NamedTuple):
-    """A node x stands for ``centre + factor @ x``. The leading axes are draws and rows."""
+    """A frame for the nodes, in which x stands for ``centre + factor @ x``.
+
+    The leading axes are draws and rows.
+    """
 
     centre: np.ndarray
     factor: np.ndarray
@@ -66,7 +69,7 @@ def integrate(integrand: Integrand, frame: AffineMap) -> tuple[np.ndarray, np.nd
             break
         lost = (far > 2) | (scales.min(-1) < 0.4)
         if not moves and lost.any():
-            frame = _climb(integrand, frame, lost, np.linalg.inv(last))
+            frame = _to_mode(integrand, frame, lost, np.linalg.inv(last))
     for count in finer:
         before, logs = logs, _sum(partial(_outwards, integrand, count), frame, count)[0]
         with np.errstate(invalid="ignore"):
@@ -76,7 +79,7 @@ def integrate(integrand: Integrand, frame: AffineMap) -> tuple[np.ndarray, np.nd
     return logs, error, frame
 
 
-def _climb(
+def _to_mode(
     integrand: Integrand, frame: AffineMap, active: np.ndarray, units: np.ndarray
 ) -> AffineMap:
     """The frame of each `active` integrand at its peak. Steps are measured in the `units`."""
@@ -84,12 +87,12 @@ def _climb(
     size = centre.shape[-1]
     axes = np.eye(size)
     for _ in range(_MOST_STEPS):
-        slope, bend = _differences(integrand, AffineMap(centre, factor))
-        values, vectors = np.linalg.eigh(bend)
+        gradient, curvature = _differences(integrand, AffineMap(centre, factor))
+        values, vectors = np.linalg.eigh(curvature)
         # Where the integrand is flat or convex, the frame doubles.
         values = np.maximum(values, 1 / 4)
         root = vectors / np.sqrt(values)[..., None, :]
-        step = factor @ _square(root) @ slope[..., None]
+        step = factor @ _square(root) @ gradient[..., None]
         step /= np.maximum(np.linalg.norm(units @ step, axis=-2, keepdims=True) / _LONGEST, 1)
         heights = integrand(AffineMap(centre, step * axes[0]), _SHARES[:, None] * axes[0])
         centre = centre + (_SHARES[heights.argmax(0)] * active)[..., None] * step[..., 0]
@@ -111,10 +114,10 @@ def _differences(integrand: Integrand, frame: AffineMap) -> tuple[np.ndarray, np
     usable = np.isfinite(found).min(0)
     found = np.moveaxis(np.where(usable, found, 0), 0, -1)
     _, up, down, both = np.split(found - found[..., :1], [1, 1 + size, 1 + 2 * size], -1)
-    bend = -(up + down)[..., None] * axes
-    bend[..., i, j] = bend[..., j, i] = up[..., i] + up[..., j] - both
-    bend = np.where(usable[..., None, None], bend / _DIFFERENCE**2, 4.5 * axes)
-    return (up - down) / (2 * _DIFFERENCE), bend
+    curvature = -(up + down)[..., None] * axes
+    curvature[..., i, j] = curvature[..., j, i] = up[..., i] + up[..., j] - both
+    curvature = np.where(usable[..., None, None], curvature / _DIFFERENCE**2, 4.5 * axes)
+    return (up - down) / (2 * _DIFFERENCE), curvature
 
 
 def _sum(integrand: Integrand, frame: AffineMap, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -135,7 +138,7 @@ def _outwards(integrand: Integrand, count: int, frame: AffineMap, nodes: np.ndar
     """The integrand, as far out as it lasts. Beyond that an abundance may be vast, and slow."""
     logs = np.full((len(nodes), *frame.centre.shape[:-1]), -np.inf)
     top = logs[0].copy()
-    for place, inner in _way_out(nodes.shape[1], count):
+    for place, inner in _outward_order(nodes.shape[1], count):
         if (lasts := logs[inner] >= top - _NEGLIGIBLE).any():
             moved = AffineMap(frame.centre, frame.factor * lasts[..., None, None])
             np.copyto(logs[place], integrand(moved, nodes[place, None])[0], where=lasts)
@@ -144,7 +147,7 @@ def _outwards(integrand: Integrand, count: int, frame: AffineMap, nodes: np.ndar
 
 
 @cache
-def _way_out(size: int, count: int) -> list[tuple[int, int]]:
+def _outward_order(size: int, count: int) -> list[tuple[int, int]]:
     """A rule's nodes from the middle outwards, each with the nearest of those before it."""
     nodes = _rule(size, count)[0]
     order = np.argsort((nodes**2).sum(1), kind="stable")
@@ -157,9 +160,8 @@ def _moments(shares: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndar
     """The next frame in the units of this one. It stays wide while it has far to move."""
     mean = np.tensordot(shares, nodes[..., None], (0, 0))
     covariance = np.tensordot(shares, _square(nodes[..., None]), (0, 0)) - _square(mean)
-    return mean, np.linalg.cholesky(
-        covariance + _square(mean) / 8 + _FLOOR * np.eye(nodes.shape[1])
-    )
+    covariance = covariance + _square(mean) / 8 + _FLOOR * np.eye(nodes.shape[1])
+    return mean, np.linalg.cholesky(covariance)
 
 
 @cache

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from ecojax.inference.compile import _threads
 from ecojax.inference.compile._function import PointFunction
@@ -75,7 +76,7 @@ def reduced(units: Units, points: np.ndarray, reducer: Reducer) -> np.ndarray:
     return found[:, np.argsort(np.concatenate([part.rows for part in units.parts]))]
 
 
-def record_text(record: Any) -> str:
+def record_text(record: ArrayLike) -> str:
     """As in a MARK file, with a dot for a gap."""
     cells = ["." if np.isnan(cell) else f"{cell:g}" for cell in np.ravel(record).astype(float)]
     text = ("" if all(len(cell) == 1 for cell in cells) else " ").join(cells)
@@ -83,6 +84,7 @@ def record_text(record: Any) -> str:
 
 
 def _of_part(part: RowGroup, points: np.ndarray, reducer: Reducer) -> np.ndarray:
+    """What `reduced` gives for one group, whose distinct rows go through in blocks on threads."""
     count, flat = len(part.arrays[0]), points.reshape(-1, points.shape[2])
     # Inside a problem's context, the default device is the one that it runs on.
     lanes = block_size(part.cells, Placement.of())
@@ -140,14 +142,14 @@ def _evaluate(
     points: Array,
     block: list[Array],
     frame: AffineMap | None,
-    nodes: Any,
+    nodes: np.ndarray | Sequence[None],
 ) -> np.ndarray:
-    """Shaped (node, draw, row). As in the sampler, a value with no likelihood is impossible."""
+    """The block's terms, shaped (node, draw, row). As in the sampler, NaN counts as impossible."""
     placed = jax.tree.map(lambda array: np.asarray(array, points.dtype), frame)
     logs = np.empty((len(nodes), len(points), len(block[0])))
     for node, found in zip(nodes, logs, strict=True):
 
-        def tile(function: PointFunction, node: Any = node) -> np.ndarray:
+        def tile(function: PointFunction, node: np.ndarray | None = node) -> np.ndarray:
             return np.asarray(_tile(width, function, points, block, placed, node))
 
         found[:] = terms.retry(tile, lambda tiled: (tiled < np.inf).all())
@@ -162,8 +164,9 @@ def _tile(
     points: Array,
     block: list[Array],
     frame: AffineMap | None,
-    node: Any,
+    node: np.ndarray | None,
 ) -> Array:
+    """The log-likelihoods of a block at some draws, with any own effects at one node."""
     own = [] if frame is None else [frame.centre + (frame.factor * node).sum(-1)]
     size = None if width == 1 else width
     return lax.map(lambda at: terms(at[0], *block, *at[1:]), (points, *own), batch_size=size)

@@ -1,6 +1,7 @@
-"""Predictive densities from log-likelihoods shaped (row, chain, draw), a block at a time.
+"""Leave-one-out by Pareto-smoothed importance sampling (Vehtari et al. 2024), and WAIC.
 
-The smoothing is that of Vehtari et al. (2024), and its fit that of Zhang and Stephens (2009).
+Both take log-likelihoods shaped (row, chain, draw), a block of rows at a time. The generalised
+Pareto distribution is fitted as by Zhang and Stephens (2009).
 """
 
 import math

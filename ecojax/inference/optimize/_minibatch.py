@@ -76,7 +76,7 @@ def _steps(
 
     def step(index: Array, carry: _Carry) -> _Carry:
         point, earlier, state, damping = carry
-        batch = piece.part(index, index + 1, scale=weights[0], once=weights[1])
+        batch = piece.part(index, index + 1, scale=weights[0], rest_weight=weights[1])
         value, gradient = jax.value_and_grad(batch)(point)
         finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
         update, moved = optimizer.update(

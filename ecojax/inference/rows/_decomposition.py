@@ -4,7 +4,7 @@ import hashlib
 import logging
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,13 @@ from numpyro.distributions import MaskedDistribution
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
-from ecojax.inference.compile._function import PointFunction, shared_code, to_numpy, trace_function
+from ecojax.inference.compile._function import (
+    PointFunction,
+    PyTree,
+    shared_code,
+    to_numpy,
+    trace_function,
+)
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._programs import program
 from ecojax.inference.density import _sites
@@ -54,13 +60,17 @@ class RowDecomposition:
     def __init__(
         self,
         at: Callable[..., Trace],
-        point: Any,
+        point: jax.ShapeDtypeStruct,
         data: list[Array],
         rows: int,
         cells: int,
         random: tuple[str, ...],
         sliced: bool = True,
     ) -> None:
+        """`at` gives the trace at a `point` on the `data`. Its sites with that many `rows` are cut.
+
+        `cells` is the size of a row's work, and `random` names the sites that are integrated out.
+        """
         self._at, self._data, self._random, self._sliced = at, data, random, sliced
         self._point, self._count, self._forms = point, rows, list[_Form]()
         self.traced = trace_function(lambda point, data: self._read(at(point, data)), point, data)
@@ -68,7 +78,7 @@ class RowDecomposition:
         self._graph = graph
         self._rests, sites = jax.tree.unflatten(self._structure, graph.outputs)
         self._names = [list(site) for site in sites]
-        self._program = SlicePlan.of(
+        self._plan = SlicePlan.of(
             graph,
             [
                 (value, 0 if name in form.with_rows else None)
@@ -76,28 +86,28 @@ class RowDecomposition:
                 for name, value in site.items()
             ],
         )
-        self._shared, arrays = self._program.arrays(graph)
-        divisible = None if self._program.costly or point.size > LONG_POINT else cells
+        self._shared, arrays = self._plan.arrays(graph)
+        divisible = None if self._plan.costly or point.size > LONG_POINT else cells
         self.rows = Rows(arrays, np.ones(rows, point.dtype), self._terms, divisible, rows)
 
     def rest(self, target: Target, *, keyed: bool = True) -> PointFunction:
         """The negative log density, less the rows."""
-        program = SlicePlan.of(self._graph, [(self._rests[target], None)])
+        plan = SlicePlan.of(self._graph, [(self._rests[target], None)])
         key = (self.traced.code, "rest", target) if keyed else None
 
-        def rest(point: Array, shared: Any) -> Array:
-            return jnp.asarray(program(0, point, shared)[0], point.dtype)
+        def rest(point: Array, shared: list[Array]) -> Array:
+            return jnp.asarray(plan(0, point, shared)[0], point.dtype)
 
-        return trace_function(rest, self._point, program.arrays(self._graph)[0], key=key)
+        return trace_function(rest, self._point, plan.arrays(self._graph)[0], key=key)
 
     def check_shared(self, placement: Placement) -> None:
         """Refuse a model whose rows cannot be split among processes as they are."""
-        program, parts = self._program, [self._terms(2, Scaling.UNSCALED, keyed=False)]
+        plan, parts = self._plan, [self._terms(2, Scaling.UNSCALED, keyed=False)]
         parts.append(self.rest("posterior", keyed=False))
         digest = hashlib.sha256(repr([part.code.key[0] for part in parts]).encode())  # type: ignore[index]
         for leaf in jax.tree.leaves([part.inputs for part in parts]):
             digest.update(to_numpy(jnp.asarray(leaf)).tobytes())
-        mixes = bool(program.gathered) or any(value.computed for value, _ in program.rows)
+        mixes = bool(plan.gathered) or any(value.computed for value, _ in plan.rows)
         reports = placement.gather([mixes, digest.hexdigest()])
         if any(mixes for mixes, _ in reports) or len({text for _, text in reports}) > 1:
             raise ValueError(
@@ -133,20 +143,22 @@ class RowDecomposition:
     def _with_rows(self, trace: Trace) -> list[Site]:
         return [site for site in _sites.records(trace) if _batch(site)[:1] == (self._count,)]
 
-    def _read(self, trace: Trace) -> Any:
+    def _read(self, trace: Trace) -> PyTree:
+        """The rest of the objective for each target, and the arrays of each site that is cut."""
         cut = self._with_rows(trace)
         others = {name: site for name, site in trace.items() if not any(site is s for s in cut)}
-        self._forms, sites = map(
-            list, zip(*(_take_apart(site, self._sliced) for site in cut), strict=True)
-        )
+        parts = [_take_apart(site, self._sliced) for site in cut]
+        self._forms, sites = [form for form, _ in parts], [arrays for _, arrays in parts]
         rests = {one: _sites.objective(others, one, self._random) for one in get_args(Target)}
         result = rests, sites
         self._structure = jax.tree.structure(result)
         return result
 
     def _terms(self, size: int, scaling: Scaling, *, keyed: bool = True) -> PointFunction:
-        def terms(point: Array, shared: Any, *block: Array) -> Array:
-            values = iter(self._program(size, point, shared, *block))
+        """The log-likelihood of each row in a block of that `size`."""
+
+        def terms(point: Array, shared: list[Array], *block: Array) -> Array:
+            values = iter(self._plan(size, point, shared, *block))
             sites = [{name: next(values) for name in names} for names in self._names]
             with scaling.applied(), deferred_checks():
                 parts = [_log_terms(f, s, size) for f, s in zip(self._forms, sites, strict=True)]
@@ -176,22 +188,22 @@ def checked_decomposition(
 
 @program
 def _with_slopes(
-    terms: PointFunction, point: Array, direction: Array, block: Any
+    terms: PointFunction, point: Array, direction: Array, block: list[Array]
 ) -> tuple[Array, Array]:
     return jax.jvp(lambda point: terms(point, *block), (point,), (direction,))
 
 
 def _batch(site: Site) -> tuple[int, ...]:
     """The shape of a site's terms, or none if its parts do not fit."""
-    shape, distribution = np.shape(site["value"]), site["fn"]
-    rows = shape[: max(len(shape) - len(distribution.event_shape), 0)]
+    shapes = _sites.value_batch(site), site["fn"].batch_shape, np.shape(site["scale"])
     try:
-        return np.broadcast_shapes(rows, distribution.batch_shape, np.shape(site["scale"]))
+        return np.broadcast_shapes(*shapes)
     except ValueError:
         return ()
 
 
 def _take_apart(site: Site, sliced: bool) -> tuple[_Form, dict[str, Array]]:
+    """An observed site as its static form and its arrays, from which `_log_terms` rebuilds it."""
     distribution, batch, mask = site["fn"], _batch(site), None
     if isinstance(distribution, MaskedDistribution) and not isinstance(distribution._mask, bool):
         distribution, mask = distribution.base_dist, distribution._mask
@@ -212,7 +224,7 @@ def _take_apart(site: Site, sliced: bool) -> tuple[_Form, dict[str, Array]]:
 
 
 def _log_terms(form: _Form, arrays: dict[str, Array], size: int) -> Array:
-    """One for each row."""
+    """A site's log-likelihood in each of `size` rows, from that block of its arrays."""
     batch = (size, *form.batch[1:])
     if form.distribution is None:
         terms = arrays["terms"]

@@ -94,7 +94,7 @@ class BlockLayout(NamedTuple):
 def lay_out(
     arrays: Sequence[np.ndarray], counts: np.ndarray, shape: BlockLayout, placement: Placement
 ) -> tuple[list[Array], Array]:
-    """The `into_blocks` arrays and counts, on the devices."""
+    """The arrays and the counts in blocks, on the devices."""
     blocks, own = into_blocks(arrays, counts, shape, len(placement.local))
     blocks.append(own)
     if placement.mesh is None:
@@ -120,6 +120,7 @@ def into_blocks(
 def _into_blocks(
     array: np.ndarray, padding: np.ndarray, shape: BlockLayout, shares: int
 ) -> np.ndarray:
+    """One array, for `shares` devices."""
     own, hands = array.shape[1:], shares * shape.used
     blocks = aligned((shares, shape.capacity, *own, shape.size), array.dtype)
     used, rounds = np.moveaxis(blocks[:, : shape.used], -1, 0), len(array) // hands

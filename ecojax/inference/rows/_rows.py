@@ -1,20 +1,26 @@
-"""An objective that adds up its rows block by block, on every device."""
+"""Objectives that add up a log-likelihood over blocks of rows.
+
+A `RowSum` keeps its rows on the devices. `Streamed` keeps them on the host, for data that the
+devices have no room for.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import ArrayLike
 
 from ecojax.inference.compile import _threads
-from ecojax.inference.compile._function import Code, Operator, PointFunction, sum_trees
+from ecojax.inference.compile._function import Code, Operator, PointFunction, PyTree, sum_trees
 from ecojax.inference.compile._placement import ROWS, Placement
 from ecojax.inference.compile._threads import Call
 from ecojax.inference.rows._layout import BlockLayout, Rows, lay_out
@@ -30,15 +36,17 @@ _MOST_BATCHES = 64
 
 
 class _Inputs(NamedTuple):
+    """The traced parts of a `RowSum`."""
+
     #: The part of the objective that belongs to no row, and its weight.
     rest: PointFunction
-    once: Any
+    rest_weight: ArrayLike
     terms: PointFunction
     blocks: list[Array]
     counts: Array
     #: The blocks to add up on each device, as a start and a stop, and their weight.
-    span: Any
-    scale: Any
+    span: np.ndarray
+    scale: ArrayLike
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +73,7 @@ class RowSum(PointFunction):
         mesh: Mesh | None,
         threads: int,
     ) -> "RowSum":
+        """From the blocks and counts that `lay_out` has `laid` on the devices."""
         one = np.ones((), laid[1].dtype)
         inputs = _Inputs(rest, one, terms, *laid, np.array([0, shape.used], np.int32), one)
         code = Code((rest.code, terms.code), terms.code.function)
@@ -73,15 +82,15 @@ class RowSum(PointFunction):
     def __call__(self, point: Array, *block: Array) -> Array:
         return _value(point, self)
 
-    def derive(self, operator: Operator, point: Any) -> Any:
+    def derive(self, operator: Operator, point: PyTree) -> PyTree:
         given = self.inputs
 
-        def on_device(point: Array, terms: PointFunction, blocks: Any, span: Array) -> Any:
+        def on_device(point: Array, terms: PointFunction, blocks: PyTree, span: Array) -> PyTree:
             part = partial(_of_block, operator, point, terms, blocks)
             total = _add_up(part, len(blocks[1]), span)
             return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 
-        add_up: Callable[..., Any] = on_device
+        add_up: Callable[..., PyTree] = on_device
         if self.mesh is not None:
             each = PartitionSpec()
             specs = (each, each, ROWS, each)
@@ -90,7 +99,7 @@ class RowSum(PointFunction):
             )
         rows = add_up(point, given.terms, (given.blocks, given.counts), given.span)
         rest = operator(given.rest)(point)
-        return jax.tree.map(lambda a, b: given.once * a - given.scale * b, rest, rows)
+        return jax.tree.map(lambda a, b: given.rest_weight * a - given.scale * b, rest, rows)
 
     @property
     def num_blocks(self) -> int:
@@ -100,26 +109,28 @@ class RowSum(PointFunction):
     def host_driven(self) -> bool:
         return self.threads > 1
 
-    def total(self, function: Callable[[PointFunction], Any]) -> Any:
+    def total(self, function: Callable[[PointFunction], PyTree]) -> PyTree:
         given, count = self.inputs, min(self.threads, self.num_blocks // _LEAST_SHARE)
         if count < 2:
             return jax.device_get(function(self))
         edges = np.linspace(given.span[0], given.span[1], count + 1).round()
         parts = [
-            self.part(start, stop, scale=given.scale, once=given.once * (i == 0))
+            self.part(start, stop, scale=given.scale, rest_weight=given.rest_weight * (i == 0))
             for i, (start, stop) in enumerate(pairwise(edges))
         ]
         return sum_trees(_threads.each(lambda part: jax.device_get(function(part)), parts))
 
-    def part(self, start: Any, stop: Any, *, scale: Any = 1, once: Any = 1) -> "RowSum":
+    def part(
+        self, start: ArrayLike, stop: ArrayLike, *, scale: ArrayLike = 1, rest_weight: ArrayLike = 1
+    ) -> "RowSum":
         """Some of each device's blocks. It runs the same compiled code as the whole."""
-        xp: Any = jnp if isinstance(start, jax.Array) else np
+        xp: ModuleType = jnp if isinstance(start, jax.Array) else np
         real = partial(xp.array, dtype=self.inputs.counts.dtype)
         span = xp.array([start, stop], np.int32)
-        inputs = self.inputs._replace(span=span, scale=real(scale), once=real(once))
+        inputs = self.inputs._replace(span=span, scale=real(scale), rest_weight=real(rest_weight))
         return replace(self, inputs=inputs)
 
-    def over(self, blocks: Any, counts: Any) -> "RowSum":
+    def over(self, blocks: PyTree, counts: PyTree) -> "RowSum":
         """With other counts, and other rows unless `blocks` is None."""
         blocks = self.inputs.blocks if blocks is None else blocks
         return replace(self, inputs=self.inputs._replace(blocks=blocks, counts=counts), threads=1)
@@ -137,12 +148,21 @@ def _value(point: Array, objective: RowSum) -> Array:
 
 
 @_value.defjvp
-def _value_jvp(primals: tuple[Array, RowSum], tangents: Any) -> tuple[Array, Array]:
+def _value_jvp(
+    primals: tuple[Array, RowSum], tangents: tuple[Array, RowSum]
+) -> tuple[Array, Array]:
     value, gradient = primals[1].derive(jax.value_and_grad, primals[0])
     return value, (gradient * tangents[0]).sum()
 
 
-def _of_block(operator: Operator, point: Array, terms: PointFunction, laid: Any, index: Any) -> Any:
+def _of_block(
+    operator: Operator,
+    point: Array,
+    terms: PointFunction,
+    laid: tuple[list[Array], Array],
+    index: Array | int,
+) -> PyTree:
+    """The operator applied to one block's log-likelihood."""
     blocks, counts = jax.tree.map(
         lambda array: lax.dynamic_index_in_dim(array, index, 0, False), laid
     )
@@ -156,13 +176,13 @@ def _of_block(operator: Operator, point: Array, terms: PointFunction, laid: Any,
     return operator(log_likelihood)(point)
 
 
-def _add_up(part: Callable[[Any], Any], capacity: int, span: Array) -> Any:
+def _add_up(part: Callable[[PyTree], PyTree], capacity: int, span: Array) -> PyTree:
     """With Kahan's compensation, so that rounding does not grow with the number of blocks."""
     if capacity == 1:
         return part(0)
     part = jax.jit(part)
 
-    def step(index: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def step(index: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         before, lost = carry
         terms = jax.tree.map(jnp.subtract, part(index), lost)
         after = jax.tree.map(jnp.add, before, terms)
@@ -178,7 +198,10 @@ def _rounding(before: Array, term: Array, after: Array) -> Array:
 
 @dataclass(frozen=True)
 class Streamed(PointFunction):
-    """It is never an argument of `jit`. Its pieces are, and each block of those is one batch."""
+    """An objective whose rows visit the devices a few batches at a time.
+
+    It is never an argument of `jit`. Its pieces are, and each block of those is one batch.
+    """
 
     rest: PointFunction
     terms: PointFunction
@@ -228,9 +251,9 @@ class Streamed(PointFunction):
     def host_driven(self) -> bool:
         return True
 
-    def total(self, function: Callable[[PointFunction], Any]) -> Any:
+    def total(self, function: Callable[[PointFunction], PyTree]) -> PyTree:
         results = (
-            function(self.piece(chosen, count).part(0, count, once=float(not i)))
+            function(self.piece(chosen, count).part(0, count, rest_weight=float(not i)))
             for i, (chosen, count) in enumerate(self.loads())
         )
         # The next piece is made ready while the devices work on this one.

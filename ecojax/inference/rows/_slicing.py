@@ -1,11 +1,11 @@
-"""Some rows of a traced function's results, from those rows of its inputs.
+"""Program slicing of a jaxpr: some rows of a function's results, from those rows of its inputs.
 
 The wanted rows are followed backwards through the trace. Where an operation mixes rows, or is not
 known, its result is computed whole and then cut, so the answer is always the function's own.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.typing import ArrayLike
 
+from ecojax.inference.compile._function import PyTree
 from ecojax.inference.rows._slicing_rules import Cut, cut, run
 
 #: A value, and the axis along which a block of it is wanted, or None for all of it.
@@ -23,6 +25,8 @@ Need = tuple["Value", int | None]
 
 @dataclass(eq=False)
 class Value:
+    """A variable of the jaxpr."""
+
     shape: tuple[int, ...]
     #: Whether it depends on the point, and whether on anything as long as the rows.
     varies: bool
@@ -34,7 +38,9 @@ class Value:
 
 @dataclass(eq=False)
 class _Step:
-    equation: Any
+    """An equation of the jaxpr."""
+
+    equation: JaxprEqn
     operands: list[Value]
     results: list[Value]
 
@@ -47,17 +53,23 @@ class Graph:
     """
 
     def __init__(
-        self, function: Any, point: Any, arrays: Any, rows: int, *, sliced: bool = True
+        self,
+        function: Callable[..., PyTree],
+        point: Array | jax.ShapeDtypeStruct,
+        arrays: PyTree,
+        rows: int,
+        *,
+        sliced: bool = True,
     ) -> None:
         traced = jax.make_jaxpr(jax.jit(lambda *arguments: function(*arguments)))(point, arrays)
         self._sliced = sliced
         self.rows, self.steps = rows, list[_Step]()
         self.point = Value(point.shape, varies=True, long=False)
-        self.inputs: dict[Value, Any] = {}
+        self.inputs: dict[Value, ArrayLike] = {}
         given = [self._input(array) for array in jax.tree.leaves(arrays)]
         self.outputs = self._inline(traced, [self.point, *given])
 
-    def concrete(self, wanted: Sequence[Value]) -> list[Any]:
+    def concrete(self, wanted: Sequence[Value]) -> list[ArrayLike]:
         """Values that do not depend on the point."""
         needed, steps = set(wanted), []
         for step in reversed(self.steps):
@@ -70,12 +82,13 @@ class Graph:
             known.update(zip(step.results, _listed(step, results), strict=True))
         return [known[value] for value in wanted]
 
-    def _input(self, array: Any) -> Value:
+    def _input(self, array: ArrayLike) -> Value:
         value = Value(np.shape(array), varies=False, long=self.rows in np.shape(array))
         self.inputs[value] = array
         return value
 
-    def _inline(self, closed: Any, arguments: list[Value]) -> list[Value]:
+    def _inline(self, closed: ClosedJaxpr, arguments: list[Value]) -> list[Value]:
+        """Add a jaxpr's equations to the steps, with nested calls flat. Returns its outputs."""
         jaxpr = closed.jaxpr
         known = dict(zip(jaxpr.constvars, map(self._input, closed.consts), strict=True))
         known.update(zip(jaxpr.invars, arguments, strict=True))
@@ -115,13 +128,14 @@ class SlicePlan:
 
     @classmethod
     def of(cls, graph: Graph, needs: Sequence[Need]) -> "SlicePlan":
-        program = cls(graph.point, needs)
+        """Walk the graph backwards from the needs, cutting each step that has a rule for it."""
+        plan = cls(graph.point, needs)
         wanted: dict[Value, dict[int | None, None]] = defaultdict(dict)
         for value, axis in needs:
             wanted[value][axis] = None
 
         def leaf(value: Value, axis: int) -> None:
-            (program.gathered if value.varies else program.rows).append((value, axis))
+            (plan.gathered if value.varies else plan.rows).append((value, axis))
             if value.varies:
                 wanted[value][None] = None
 
@@ -132,33 +146,38 @@ class SlicePlan:
                     if (how := cut(step.equation, shapes, value.shape, axis)) is None:
                         leaf(value, axis)
                         continue
-                    program._steps.append((step, axis, how))
+                    plan._steps.append((step, axis, how))
                     for operand, place in zip(step.operands, how.axes, strict=True):
                         wanted[operand][place] = None
             whole = [value for value in step.results if None in wanted[value]]
             if whole and whole[0].long and not whole[0].varies:
-                program.shared += whole
+                plan.shared += whole
             elif whole:
-                program._steps.append((step, None, None))
-                program.costly |= any(graph.rows in v.shape for v in step.operands + step.results)
+                plan._steps.append((step, None, None))
+                plan.costly |= any(graph.rows in v.shape for v in step.operands + step.results)
                 for operand in step.operands:
                     wanted[operand][None] = None
         for value in [graph.point, *graph.inputs]:
             for axis in [axis for axis in wanted[value] if axis is not None]:
                 leaf(value, axis)
             if None in wanted[value] and not value.varies:
-                program.shared.append(value)
-        return program
+                plan.shared.append(value)
+        return plan
 
-    def arrays(self, graph: Graph) -> tuple[list[Any], list[np.ndarray]]:
+    def arrays(self, graph: Graph) -> tuple[list[ArrayLike], list[np.ndarray]]:
         """The shared values, and the arrays that a block is cut from, with the rows first."""
         values = graph.concrete([*self.shared, *(value for value, _ in self.rows)])
         shared, whole = values[: len(self.shared)], values[len(self.shared) :]
         pairs = zip(whole, self.rows, strict=True)
         rows = [np.moveaxis(np.asarray(array), axis or 0, 0) for array, (_, axis) in pairs]
-        return shared, rows + [np.arange(graph.rows, dtype=np.int32)] * bool(self.gathered)
+        if self.gathered:
+            rows.append(np.arange(graph.rows, dtype=np.int32))
+        return shared, rows
 
-    def __call__(self, size: int, point: Array, shared: Any, *block: Array) -> list[Array]:
+    def __call__(
+        self, size: int, point: Array, shared: Sequence[Array], *block: Array
+    ) -> list[Array]:
+        """The needs, for a block of `size` rows of each of the `arrays`."""
         known: dict[Need, Any] = {(self.point, None): point}
         known |= {(value, None): array for value, array in zip(self.shared, shared, strict=True)}
         for (value, axis), array in zip(self.rows, block, strict=False):
@@ -181,7 +200,7 @@ class SlicePlan:
         return [read(*need) for need in self.needs]
 
 
-def _is_pure_call(equation: Any) -> bool:
+def _is_pure_call(equation: JaxprEqn) -> bool:
     """Whether it calls a jitted function in which no equation has a side effect."""
     if equation.primitive.name != "jit":
         return False

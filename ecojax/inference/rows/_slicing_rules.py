@@ -1,13 +1,14 @@
 """For each JAX operation, which rows of its operands the rows of its result come from."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
 from jax.scipy import special
 
 from ecojax.kernels._shapes import Shape
@@ -43,12 +44,13 @@ class Cut(NamedTuple):
     apply: Callable[..., Any]
 
 
-def run(equation: Any, *operands: Any, **changes: Any) -> Any:
+def run(equation: JaxprEqn, *operands: Any, **changes: object) -> Any:
+    """Evaluate an equation on other operands, with `changes` to its parameters."""
     primitive = equation.primitive
     return primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
 
 
-def cut(equation: Any, shapes: Sequence[Shape], result: Shape, axis: int) -> Cut | None:
+def cut(equation: JaxprEqn, shapes: Sequence[Shape], result: Shape, axis: int) -> Cut | None:
     """None unless each place along the result's `axis` needs only the same place of operands."""
     name, params = equation.primitive.name, equation.params
     if (custom := _custom(equation)) is not None:
@@ -75,7 +77,9 @@ def cut(equation: Any, shapes: Sequence[Shape], result: Shape, axis: int) -> Cut
     return _resizing(equation, axes, **({sized[name]: axis} if name in sized else {}))
 
 
-def _source(name: str, params: Any, shape: Shape, result: Shape, axis: int) -> int | None:
+def _source(
+    name: str, params: Mapping[str, Any], shape: Shape, result: Shape, axis: int
+) -> int | None:
     """The axis of the first operand that becomes `axis`, if nothing moves along it."""
 
     def without(removed: Sequence[int]) -> int:
@@ -109,6 +113,7 @@ def _aligned(shapes: Sequence[Shape], result: Shape, axis: int) -> Axes:
 
 
 def _dot(numbers: Any, shapes: Sequence[Shape], axis: int) -> Axes:
+    """The axis of each factor of a `dot_general` that becomes the result's `axis`."""
     summed, batch = numbers
     left, right = (
         [i for i in range(len(shape)) if i not in (*summed[side], *batch[side])]
@@ -118,7 +123,8 @@ def _dot(numbers: Any, shapes: Sequence[Shape], axis: int) -> Axes:
     return list(sources[axis])
 
 
-def _gather(equation: Any, shapes: Sequence[Shape], result: Shape, axis: int) -> Cut | None:
+def _gather(equation: JaxprEqn, shapes: Sequence[Shape], result: Shape, axis: int) -> Cut | None:
+    """Cut the indices if the result's `axis` comes from them, and else the table."""
     numbers, table = equation.params["dimension_numbers"], shapes[0]
     if axis not in numbers.offset_dims:
         place = axis - sum(i < axis for i in numbers.offset_dims)
@@ -133,7 +139,7 @@ def _gather(equation: Any, shapes: Sequence[Shape], result: Shape, axis: int) ->
     return _resizing(equation, [source, None], slice_sizes=source)
 
 
-def _resizing(equation: Any, axes: Axes, **sized: int) -> Cut:
+def _resizing(equation: JaxprEqn, axes: Axes, **sized: int) -> Cut:
     """`sized` names the parameters that hold the number of rows, each with its place."""
 
     def apply(rows: int, *operands: Any) -> Any:
