@@ -15,9 +15,13 @@ from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import format_number, listing
 from ecojax.inference.compile._function import Code, PointFunction
 from ecojax.inference.density._problem import Point
-from ecojax.inference.intervals._constrained import ConstrainedOptimization
+from ecojax.inference.intervals._constrained import (
+    ConstrainedOptimization,
+    Quantity,
+    Scale,
+    has_slope,
+)
 from ecojax.inference.intervals._profile import ProfileCurve, ProfileMaximum, ProfilePoint
-from ecojax.inference.intervals._quantity import Quantity, Scale, has_slope
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.optimize._starts import whole_number
 

@@ -17,8 +17,7 @@ from ecojax.inference.density import _checks
 from ecojax.inference.density._problem import Precision
 from ecojax.inference.density._verification import verify, with_fallback
 from ecojax.inference.nuts import _initialization, _nuts
-from ecojax.inference.nuts._run import Progress
-from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.nuts._run import Progress, Runner
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.inference.optimize._starts import finite_starts, random_start, whole_number

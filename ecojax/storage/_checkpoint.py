@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from ecojax.data._output import remove_leftovers
 from ecojax.inference.nuts._chain import Chain
-from ecojax.inference.nuts._run import Progress, joined
-from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.nuts._run import Progress, Runner, joined
 from ecojax.kernels._scaling import Scaling
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._noncentring import Noncentring

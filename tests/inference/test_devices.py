@@ -10,7 +10,7 @@ import ecojax as ej
 from bench import ready as workloads
 from ecojax.inference.compile import _function, _placement
 from ecojax.inference.nuts import _kernel, _nuts
-from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.nuts._run import Runner
 from ecojax.inference.optimize import _descent
 from ecojax.inference.rows import _layout
 from ecojax.models.problem._ready import problem_of

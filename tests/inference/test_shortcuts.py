@@ -13,7 +13,7 @@ from scipy.stats import norm
 
 import ecojax as ej
 from ecojax.inference.compile import _function
-from ecojax.inference.rows import _decomposition, _slicing_rules
+from ecojax.inference.rows import _decomposition, _slicing
 from ecojax.models.problem._ready import problem_of
 from tests.helpers.plain_numpyro import assert_maximum, detections, with_fallback, without_fallback
 
@@ -227,7 +227,7 @@ def accumulating(y, x):
 @pytest.fixture
 def wrong_slices(monkeypatch):
     """A running total is taken within each block of rows."""
-    monkeypatch.setattr(_slicing_rules, "_ELEMENTWISE", _slicing_rules._ELEMENTWISE | {"cumsum"})
+    monkeypatch.setattr(_slicing, "_ELEMENTWISE", _slicing._ELEMENTWISE | {"cumsum"})
     monkeypatch.setattr(_function, "_known", {})
 
 

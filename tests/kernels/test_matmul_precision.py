@@ -14,7 +14,7 @@ from ecojax.inference.compile import _function
 from ecojax.inference.intervals import _delta
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.nuts import _kernel, _nuts
-from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.nuts._run import Runner
 from ecojax.inference.optimize import _descent
 from ecojax.models.problem._ready import problem_of
 from tests.helpers.kernel_cases import FAMILIES, call, draw

@@ -13,8 +13,7 @@ from ecojax.inference import _progress
 from ecojax.inference.density._problem import Problem
 from ecojax.inference.nuts._chain import Chain, Settings, inverse_transpose
 from ecojax.inference.nuts._initialization import Start
-from ecojax.inference.nuts._run import Outputs, Progress, Run, joined
-from ecojax.inference.nuts._runner import Runner
+from ecojax.inference.nuts._run import Outputs, Progress, Run, Runner, joined
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.kernels._scaling import Scaling
 
