@@ -151,7 +151,9 @@ def test_the_loops_lower_for_cuda(gpu_form, name):
     assert not objective.host_driven
 
     def descend(starts):
-        return tuple(_descent._batch(None, objective, _descent._options(starts, None, 9, False), 1))
+        return tuple(
+            _descent._batch(None, objective, _descent.search_options(starts, 9), np.arange(2))
+        )
 
     def sample(*parts):
         return _kernel.advance_all(runner.objective, _kernel.Task(*parts))

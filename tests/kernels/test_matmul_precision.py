@@ -103,7 +103,9 @@ def test_the_fitters_and_a_product_of_the_users(random, nodes):
     starts = np.zeros((1, 2 if random else 5), np.float32)
 
     def descend(starts):
-        return tuple(_descent._batch(None, objective, _descent._options(starts, None, 9, False), 1))
+        return tuple(
+            _descent._batch(None, objective, _descent.search_options(starts, 9), np.arange(2))
+        )
 
     def sample(*parts):
         return _kernel.advance_all(runner.objective, _kernel.Task(*parts))

@@ -1,8 +1,9 @@
-"""Maxima with one quantity held at a level.
+"""Constrained optimisation for a profile likelihood: maxima with one quantity held at a level.
 
-The objective runs on the code that its fit compiled. Where the level sets are planes, a metric
-keeps the compiled descent within one. Elsewhere each trial is carried onto the level set, and
-its gradient back, by the implicit function theorem.
+A `Quantity` is any function of the point, on an unbounded scale. The objective runs on the code
+that its fit compiled. Where the level sets are planes, a metric keeps the compiled descent within
+one. Elsewhere each trial is carried onto the level set, and its gradient back, by the implicit
+function theorem.
 """
 
 from collections.abc import Callable, Sequence
@@ -227,10 +228,6 @@ class ConstrainedOptimization:
         before, self._retries = self._retries, True
         return not before
 
-    def free(self, start: Point, to_beat: float = -np.inf) -> ConstrainedMaximum | None:
-        """The maximum that a start leads to, with nothing held."""
-        return self._best([start], None, to_beat)
-
     def at(self, level: float, near: Sequence[Point]) -> ConstrainedMaximum | None:
         """The highest point at a level that any of the points `near` it leads to.
 
@@ -242,14 +239,19 @@ class ConstrainedOptimization:
         )
         return self._best([*near, back][:2], level, -np.inf)
 
-    def again(self, level: float, start: Point, to_beat: float) -> ConstrainedMaximum | None:
-        """The maximum at a level from one more start, finished only if it may reach `to_beat`."""
+    def from_start(
+        self, start: Point, level: float | None = None, to_beat: float = -np.inf
+    ) -> ConstrainedMaximum | None:
+        """The maximum that a start leads to, finished only if it may reach `to_beat`.
+
+        Without a `level`, nothing is held.
+        """
         return self._best([start], level, to_beat)
 
     def at_random(
         self, level: float | None, rng: np.random.Generator, to_beat: float
     ) -> ConstrainedMaximum | None:
-        """The same from a random start. A level of None holds nothing."""
+        """`from_start`, with a random start."""
         start = random_start(
             partial(descend, self._for_random, max_steps=0), self._middle, rng
         ).point

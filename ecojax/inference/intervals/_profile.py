@@ -86,7 +86,7 @@ class ProfileCurve:
     def search(self, others: Sequence[Point], levels: Sequence[float]) -> list[float]:
         """Find the whole curve, also from `others`, and give its heights at `levels`."""
         held, least = self.held, self.top - self.depth
-        maxima = [held.free(start, least) for start in others]
+        maxima = [held.from_start(start, to_beat=least) for start in others]
         maxima += [held.at_random(None, self._rng, least) for _ in range(_FREE_STARTS)]
         for maximum in sorted(filter(None, maxima), key=lambda maximum: -maximum.height):
             if maximum.height > self.top - self.depth:
@@ -307,12 +307,12 @@ class ProfileCurve:
         for source, node in [*pairwise(self.nodes), *pairwise(reversed(self.nodes))]:
             if not any(source.found is tried for tried in node.sources):
                 node.sources.append(source.found)
-                self._offer(node, self.held.again(node.level, source.found.point, node.height))
+                self._offer(node, self.held.from_start(source.found.point, node.level, node.height))
 
     def _climb(self) -> None:
         """Release the constraint at each local top, in case a higher maximum lies beside it."""
         for node in [self.nodes[place] for place in self._tops()]:
-            if not node.climbed and (maximum := self.held.free(node.found.point)) is not None:
+            if not node.climbed and (maximum := self.held.from_start(node.found.point)) is not None:
                 node.climbed = True
                 if maximum.height > node.height + self.tolerance:
                     self._add_maximum(maximum)

@@ -11,7 +11,7 @@ _BLOCK = 2_000_000
 
 
 class Mixing(NamedTuple):
-    """The convergence diagnostics of each value of a site."""
+    """The diagnostics of each value of a site. The fields name the columns of a summary."""
 
     ess_bulk: np.ndarray
     ess_tail: np.ndarray

@@ -1,7 +1,6 @@
 """The sampler's entry points: `begin` chains, `sample` from them, and `extend` them later."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -86,7 +85,10 @@ def sample(
     kept_from = max(int(begun.first[0].iteration), settings.num_warmup)
     last = kept_from + num_samples * thinning
     save(begun, True)
-    with _bar(sum(last - int(chain.iteration) for chain in begun.chains), progress) as bar:
+    total = sum(last - int(chain.iteration) for chain in begun.chains)
+    hidden = None if progress is None else not progress
+    # The bar takes the place of the line that other long work shows.
+    with _progress.task(None), tqdm(total=total, desc="NUTS", disable=hidden, leave=False) as bar:
         run = Run(runner, begun, range(kept_from, last), thinning, bar.update)
         try:
             run.finish(lambda now: save(now, False))
@@ -135,14 +137,6 @@ def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | 
     return sample(runner, resumed, num_samples=num_samples, thinning=thinning, progress=progress)
 
 
-@contextmanager
-def _bar(total: int, progress: bool | None) -> Iterator[tqdm]:
-    """A progress bar, which takes the place of the line that other long work shows."""
-    hidden = None if progress is None else not progress
-    with _progress.task(None), tqdm(total=total, desc="NUTS", disable=hidden, leave=False) as bar:
-        yield bar
-
-
 def _gathered(
     settings: Settings,
     thinning: int,
@@ -151,16 +145,15 @@ def _gathered(
 ) -> Chains:
     """The finished chains' outputs, stacked by chain, with the statistics thinned."""
 
-    def whole(name: str) -> np.ndarray:
-        return np.stack([np.concatenate([part[name] for part in parts]) for parts in outputs])
-
-    statistics: Outputs = {}
-    for name in sorted(set(outputs[0][0]) - {"point"}):
-        value = whole(name).reshape(len(outputs), -1, thinning)
+    by_chain = [joined(parts) for parts in outputs]
+    stacked = {name: np.stack([own[name] for own in by_chain]) for name in sorted(by_chain[0])}
+    points, statistics = stacked.pop("point"), {}
+    for name, values in stacked.items():
+        values = values.reshape(len(chains), -1, thinning)
         # A divergence counts even if thinning drops its draw.
-        statistics[name] = np.asarray(value.any(2)) if name == "diverging" else value[..., -1]
+        statistics[name] = np.asarray(values.any(2)) if name == "diverging" else values[..., -1]
     state = FinalState(*map(np.stack, zip(*map(_final_state, chains), strict=True)))
-    return Chains(settings, thinning, state, whole("point"), statistics)
+    return Chains(settings, thinning, state, points, statistics)
 
 
 def _final_state(chain: Chain) -> FinalState:

@@ -221,7 +221,7 @@ class Run:
                 if runner is not self._runner and self._warms_up and errors[0] <= MAX_ERROR:
                     self.warmup_invalid = True
                     self._stop.set()
-                new = [thinned(_outputs(rows), done, self._thinning)]
+                new = [_outputs(rows, done, self._thinning)]
             after = chain.after(rows, tuning, settings)
             with self._lock:
                 if self._stop.is_set():
@@ -233,19 +233,17 @@ class Run:
         return halted
 
 
-def thinned(outputs: Outputs, done: int, thinning: int) -> Outputs:
-    """Without the points that thinning drops, when `done` iterations came before them."""
-    return outputs | {"point": outputs["point"][(-done - 1) % thinning :: thinning].copy()}
-
-
 def joined(parts: Sequence[Outputs]) -> Outputs:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _outputs(rows: np.ndarray) -> Outputs:
-    """The kernel's rows as points, and as statistics under ArviZ's names."""
+def _outputs(rows: np.ndarray, done: int, thinning: int) -> Outputs:
+    """The kernel's rows as statistics under ArviZ's names, and the points that thinning keeps.
+
+    `done` iterations after warm-up came before these.
+    """
     columns = dict(zip(COLUMNS, rows[:, -len(COLUMNS) :].T.copy(), strict=True))
     lp, diverging = -columns.pop("value"), columns.pop("error") > MAX_ERROR
     columns["n_steps"] = columns["n_steps"].astype(int)
-    point = rows[:, : (rows.shape[1] - len(COLUMNS)) // 2]
+    point = rows[(-done - 1) % thinning :: thinning, : (rows.shape[1] - len(COLUMNS)) // 2].copy()
     return {"point": point, "lp": lp, "diverging": diverging, **columns}

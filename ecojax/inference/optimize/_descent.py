@@ -6,7 +6,7 @@ own optax optimiser.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from ecojax.inference.optimize._lbfgs import LbfgsState, SearchOptions
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
 from ecojax.kernels._precision import full_precision
 
+T = TypeVar("T")
 #: An `optax.GradientTransformation`. optax is slow to import, and most fits do not need it.
 Optimizer = Any
 
@@ -64,7 +65,8 @@ def descend(
         if objective.batched:
             results = objective.batched.descend(options, count)
         else:
-            batch = jax.device_get(_batch(optimizer, objective.traced, options, count))
+            span = np.array([0, count], np.int32)
+            batch = jax.device_get(_batch(optimizer, objective.traced, options, span))
             results = [OptimizerResult(*(part[i] for part in batch)) for i in range(count)]
     return [OptimizerResult(*(np.asarray(part, float) for part in result)) for result in results]
 
@@ -137,23 +139,34 @@ def _advance(
     return search
 
 
+def map_in_turn(slots: int, span: Array, one: Callable[[Array], T]) -> T:
+    """``one(index)`` for each index in a traced span, in arrays with room for all the slots.
+
+    It is a loop, since under `vmap` every descent would wait for the slowest.
+    """
+    one = jax.jit(one)
+
+    def put(index: Array, results: T) -> T:
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, one(index))
+
+    shapes = jax.eval_shape(one, span[0])
+    empty = jax.tree.map(lambda part: jnp.zeros((slots, *part.shape), part.dtype), shapes)
+    return lax.fori_loop(span[0], span[1], put, empty)
+
+
 @with_static(1)
 def _batch(
-    optimizer: Optimizer | None, objective: PointFunction, options: SearchOptions, count: Array
+    optimizer: Optimizer | None, objective: PointFunction, options: SearchOptions, span: Array
 ) -> OptimizerResult:
-    """Descend from the first `count` starts in turn: under `vmap` all would await the slowest."""
-    starts = options.start
+    """Descend from each of the starts in a span."""
 
-    def one(index: Array, results: OptimizerResult) -> OptimizerResult:
-        own = options._replace(start=starts[index])
+    def one(index: Array) -> OptimizerResult:
+        own = options._replace(start=options.start[index])
         if optimizer is None:
-            result = lbfgs_loop(objective, own)
-        else:
-            result = _optax_loop(objective, optimizer, own.start, own.max_steps)
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, result)
+            return lbfgs_loop(objective, own)
+        return _optax_loop(objective, optimizer, own.start, own.max_steps)
 
-    empty = OptimizerResult(starts, starts[:, 0], starts, jnp.zeros(len(starts), int), starts)
-    return lax.fori_loop(0, count, one, empty)
+    return map_in_turn(len(options.start), span, one)
 
 
 @full_precision()

@@ -5,9 +5,9 @@ regular maximum is finished in bulk. Any other gets the search of a single fit, 
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,13 +27,11 @@ from ecojax.inference.optimize._curvature import (
     regular_axes,
     resolution,
 )
-from ecojax.inference.optimize._descent import lbfgs_loop, search_options
+from ecojax.inference.optimize._descent import lbfgs_loop, map_in_turn, search_options
 from ecojax.inference.optimize._lbfgs import SearchOptions
 from ecojax.inference.optimize._maxima import LocalMaximum, maximize, newton_maximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
-
-T = TypeVar("T")
 
 # A call has room for at most this many data sets, and on the CPU about this many bytes of them.
 _MOST_SLOTS, _MOST_BYTES = 256, 2**25
@@ -62,18 +60,6 @@ class _Stack(NamedTuple):
         return jax.tree.unflatten(structure, picked)
 
 
-def _over(slots: int, span: Array, one: Callable[[Array], T]) -> T:
-    """``one(index)`` for the indices in a span, in arrays with room for all slots."""
-    one = jax.jit(one)
-
-    def put(index: Array, results: T) -> T:
-        return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, one(index))
-
-    shapes = jax.eval_shape(one, span[0])
-    empty = jax.tree.map(lambda part: jnp.zeros((slots, *part.shape), part.dtype), shapes)
-    return lax.fori_loop(span[0], span[1], put, empty)
-
-
 @program
 def _fit_all(
     stack: _Stack, which: Array, options: SearchOptions, span: Array, with_hessian: Array
@@ -88,7 +74,7 @@ def _fit_all(
             with_hessian, lambda: exact_hessian(objective, result.point), lambda: nothing
         )
 
-    return _over(len(which), span, one)
+    return map_in_turn(len(which), span, one)
 
 
 @program
@@ -100,7 +86,7 @@ def _delta_method_all(
     def one(i: Array) -> tuple[dict[str, Array], dict[str, Array]]:
         return _delta.squares_along(stack.member(i), points[i], directions[i], weights[i])
 
-    return _over(len(points), span, one)
+    return map_in_turn(len(points), span, one)
 
 
 class _Batch:

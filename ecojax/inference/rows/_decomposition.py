@@ -14,6 +14,7 @@ from numpyro.distributions import MaskedDistribution
 
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import deferred_checks
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import (
     PointFunction,
     PyTree,
@@ -22,7 +23,6 @@ from ecojax.inference.compile._function import (
     trace_function,
 )
 from ecojax.inference.compile._placement import Placement
-from ecojax.inference.compile._programs import program
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site, Target, Trace
 from ecojax.inference.rows._layout import LONG_POINT, Rows
@@ -133,7 +133,8 @@ class RowDecomposition:
         at, along = (jnp.asarray(np.asarray(a, self._point.dtype)) for a in (point, direction))
         with deferred_checks():
             expected = jax.jvp(by_row, (at,), (along,))
-        found = _with_slopes(self._terms(len(chosen), Scaling.PROTECTED), at, along, block)
+        terms = self._terms(len(chosen), Scaling.PROTECTED)
+        found = _evaluation.along(terms, point, direction, *block)
         rounding = float(np.finfo(at.dtype).eps) ** 0.5
         return all(
             np.allclose(ours, np.asarray(theirs)[chosen], rounding, rounding, equal_nan=True)
@@ -184,13 +185,6 @@ def checked_decomposition(
         logging.getLogger("ecojax").info("Finding the rows without shortcuts, after %s", reason)
     with shared_code(False):
         return make(False)
-
-
-@program
-def _with_slopes(
-    terms: PointFunction, point: Array, direction: Array, block: list[Array]
-) -> tuple[Array, Array]:
-    return jax.jvp(lambda point: terms(point, *block), (point,), (direction,))
 
 
 def _batch(site: Site) -> tuple[int, ...]:

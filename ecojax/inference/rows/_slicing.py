@@ -1,7 +1,8 @@
 """Program slicing of a jaxpr: some rows of a function's results, from those rows of its inputs.
 
-The wanted rows are followed backwards through the trace. Where an operation mixes rows, or is not
-known, its result is computed whole and then cut, so the answer is always the function's own.
+The wanted rows are followed backwards through the trace, and `cut` has the rule for each JAX
+operation. Where an operation mixes rows, or is not known, its result is computed whole and then
+cut, so the answer is always the function's own.
 """
 
 import math
