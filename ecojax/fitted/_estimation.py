@@ -62,6 +62,16 @@ def estimate(
         return replace(fit, origin=origin(seed))
 
 
+def optimization_of(
+    problem: ModelProblem, start: Point, target: Target
+) -> tuple[OptimizationProblem, Integration | None]:
+    """What to maximise, and the integration that has taken any random effects out of it."""
+    if not problem.random:
+        return OptimizationProblem.of(problem, target), None
+    integration = Integration(problem, start, target)
+    return integration.optimization_problem(target), integration
+
+
 def _search(
     problem: ModelProblem,
     target: Target,
@@ -70,19 +80,13 @@ def _search(
     doubts: list[str],
 ) -> PointEstimate:
     """The fit from the given starts, once it is known to be of the model as written."""
-    integration = Integration(problem, points[0], target) if problem.random else None
+    optimization, integration = optimization_of(problem, points[0], target)
     if integration is None:
-        optimization = OptimizationProblem.of(problem, target)
         maxima = search(optimization, points)
     else:
-        optimization = integration.optimization_problem(target)
-        maxima = search(optimization, [p[integration.outer] for p in points])
-        maxima = [
-            integration.with_effects(
-                maximum, optimization.objective, integration.joint, problem.values
-            )
-            for maximum in maxima
-        ]
+        found = search(optimization, [point[integration.outer] for point in points])
+        joint, values = integration.joint, problem.values
+        maxima = [integration.with_effects(one, optimization, joint, values) for one in found]
     # Of two mirror maxima, the one that the model does not doubt goes first.
     level = [p for p in maxima if not p.failure and p.result.value < maxima[0].result.value + 1e-6]
     best = next((p for p in level if not problem.doubts(p.errors.estimates)), maxima[0])

@@ -22,11 +22,7 @@ _LINK = Code("link", lambda point, given: {"link": given[1].on_link_scale(given[
 
 
 def at_maximum(
-    problem: Problem,
-    maximum: LocalMaximum,
-    prediction: Prediction,
-    natural: Natural,
-    level: float,
+    problem: Problem, maximum: LocalMaximum, prediction: Prediction, natural: Natural, level: float
 ) -> pd.DataFrame:
     """A table of predictions by the delta method, with Wald limits made on the link scale.
 
@@ -59,10 +55,7 @@ def at_maximum(
 
 
 def over_draws(
-    draws: dict[str, np.ndarray],
-    prediction: Prediction,
-    natural: Natural,
-    level: float,
+    draws: dict[str, np.ndarray], prediction: Prediction, natural: Natural, level: float
 ) -> pd.DataFrame:
     """A table of predictions from `draws` of its sites, which have the draws on the first axis."""
     count = max(map(len, draws.values()), default=1)

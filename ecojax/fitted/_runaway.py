@@ -147,9 +147,8 @@ def _diagnosis(
     rows = np.flatnonzero(known & (seen > 0) & (counts > 0))
     if not len(rows):
         return ""
-    ridge = RunawayRidge(
-        optimization, lambda point: table(point)[:2, rows], slopes, repeated[rows] > 0
-    )
+    repeated = repeated[rows] > 0
+    ridge = RunawayRidge(optimization, lambda point: table(point)[:2, rows], slopes, repeated)
     lost = rows[ridge.runaways(end)]
     if not len(lost):
         return ""

@@ -90,10 +90,11 @@ class FitBatch:
         for position, outcome in enumerate(outcomes):
             maximum = outcome.maximum
             for name, pairs in found.items():
-                blank = np.full((2, *problem.shapes[name]), np.nan)
-                pairs.append(
-                    blank if maximum is None else [part[name] for part in maximum.errors[:2]]
-                )
+                if maximum is None:
+                    pairs.append(np.full((2, *problem.shapes[name]), np.nan))
+                else:
+                    errors = maximum.errors
+                    pairs.append([errors.estimates[name], errors.standard_errors[name]])
             lost = int(maximum.covariance.confounded.sum()) if maximum and maximum.covariance else 0
             figures.append((outcome.log_likelihood, size - lost, not outcome.failure))
             if maximum and not odd:

@@ -9,7 +9,7 @@ from itertools import count
 import jax.numpy as jnp
 import numpy as np
 
-from ecojax.fitted._estimation import ModelFunction, Values
+from ecojax.fitted._estimation import ModelFunction, Values, optimization_of
 from ecojax.fitted._runaway import RunawayCheck
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, Placement
@@ -76,9 +76,8 @@ def fit_many(
             )
             found = _progress.counted(found, len(next(iter(stacks.values()))), "data sets")
             texts = list(doubts)
-            return FitBatch._collect(
-                problem, names, _verified(problem, stacks, found, texts), texts
-            )
+            verified = _verified(problem, stacks, found, texts)
+            return FitBatch._collect(problem, names, verified, texts)
 
         return with_fallback(problem, fit)._announced()
 
@@ -133,10 +132,7 @@ def outcomes(
     Each maximum is confirmed as that of a single fit is. Without `errors`, the caller wants only
     the fitted values, which are sound even on a ridge, so a maximum may lack its covariance.
     """
-    common = Integration(problem, start, target) if problem.random else None
-    shared = (
-        common.optimization_problem(target) if common else OptimizationProblem.of(problem, target)
-    )
+    shared, common = optimization_of(problem, start, target)
     waiting, explained = deque[tuple[Replicate, Integration | None]](), count()
 
     def explain(replicate: Replicate, point: Point) -> str:
@@ -171,9 +167,7 @@ def outcomes(
         failure = _failure(maximum)
         if integration:
             joint = replicate.objective(target)
-            maximum = integration.with_effects(
-                maximum, optimization.objective, joint, replicate.values
-            )
+            maximum = integration.with_effects(maximum, optimization, joint, replicate.values)
         if errors:
             maximum = runaway(optimization, maximum, replicate.at)
         yield Outcome(maximum, maximum.failure or failure, -value)

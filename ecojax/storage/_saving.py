@@ -159,6 +159,7 @@ def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
     covariance = saved["curvature"] and _unpack_covariance(saved["curvature"])
     end = OptimizerResult(saved["position"], -saved["log_density"], -saved["gradient"])
     columns = ("estimates", "standard_errors", "is_unidentified", "is_at_boundary")
+    errors, failure = StandardErrors(*(saved[key] for key in columns)), saved["failure"]
     return PointEstimate(
         estimates=by_site(saved["estimates"]),
         standard_errors=by_site(saved["standard_errors"]),
@@ -179,13 +180,7 @@ def _unpack_fit(tree: Tree, problem: ModelProblem) -> PointEstimate:
         problem=problem,
         origin=tree.get("origin"),
         target=saved["target"],
-        maximum=LocalMaximum(
-            end,
-            covariance,
-            StandardErrors(*(saved[key] for key in columns)),
-            saved["failure"],
-            runs_off=RUNS_OFF in saved["failure"],
-        ),
+        maximum=LocalMaximum(end, covariance, errors, failure, runs_off=RUNS_OFF in failure),
         intervals={
             (entry["site"], level): limits
             for entry in saved["intervals"]

@@ -30,17 +30,15 @@ def along(
     """The results, and their derivatives along a direction."""
     if isinstance(function, HostFunction):
         return function.at(point), function.slopes(point, direction)
-    (traced, padding), dtype = function.unwrapped, jnp.result_type(float)
-    pair = (padding.pad(part.astype(dtype)) for part in (point, direction))
+    traced, padding = function.unwrapped
+    pair = (padding.pad(_real(part)) for part in (point, direction))
     return jax.device_get(_along(traced, *pair, *block))
 
 
 def call(function: PointFunction, point: np.ndarray, *block: PyTree) -> PyTree:
     """The results of a function that need not have a derivative."""
     traced, padding = function.unwrapped
-    return jax.device_get(
-        _function.call(traced, padding.pad(point.astype(jnp.result_type(float))), *block)
-    )
+    return jax.device_get(_function.call(traced, padding.pad(_real(point)), *block))
 
 
 def value_at(function: PointFunction, point: np.ndarray, *block: PyTree) -> PyTree:
@@ -70,8 +68,7 @@ def slopes(
     """A value, and on a first axis its derivative along each column of `basis`."""
     if isinstance(function, HostFunction):
         return function.at(point)[name], function.slopes(point, basis.T)[name]
-    dtype = jnp.result_type(float)
-    return jax.device_get(_slopes(name, function, point.astype(dtype), basis.astype(dtype)))
+    return jax.device_get(_slopes(name, function, _real(point), _real(basis)))
 
 
 @with_static(1)
@@ -95,9 +92,7 @@ def gradients(
                 rows[:, some] = function.slopes(point, units)[name].reshape(len(some), -1).T[chosen]
             return rows
     padded = np.resize(chosen, BLOCK)
-    rows = _gradients(
-        name, function.traced, point.astype(jnp.result_type(float)), padded, len(chosen)
-    )
+    rows = _gradients(name, function.traced, _real(point), padded, len(chosen))
     return np.asarray(rows, float)[: len(chosen)]
 
 
@@ -123,9 +118,7 @@ def blocks(
             values = function.at(points[start : start + BLOCK])
         else:
             padded = points[np.minimum(np.arange(start, start + BLOCK), len(points) - 1)]
-            values = jax.device_get(
-                _at_each(names, function, padded.astype(jnp.result_type(float)))
-            )
+            values = jax.device_get(_at_each(names, function, _real(padded)))
         yield block, {name: values[name][: len(block)] for name in names}
 
 
@@ -145,3 +138,8 @@ def at_each(function: PointFunction, points: np.ndarray, names: tuple[str, ...])
 def _at_each(names: tuple[str, ...], function: PointFunction, points: Array) -> dict[str, Array]:
     values = jax.vmap(function)(points)
     return {name: values[name] for name in names}
+
+
+def _real(array: np.ndarray) -> np.ndarray:
+    """In the precision that is in force."""
+    return array.astype(jnp.result_type(float))

@@ -135,9 +135,8 @@ def _stray_gap(site: Site, terms: np.ndarray) -> bool:
 
 def _takes_gaps(site: Site) -> bool:
     """Whether its distribution is one of ecojax's, or a mixture of those."""
-    return isinstance(site["fn"].support, RecordSupport) or isinstance(
-        _sites.unwrap(site)[0], RecordDistribution
-    )
+    support, base = site["fn"].support, _sites.unwrap(site)[0]
+    return isinstance(support, RecordSupport) or isinstance(base, RecordDistribution)
 
 
 def _first_to_pass(problem: Problem, points: Iterable[Point]) -> Trace:

@@ -460,7 +460,7 @@ class Problem:
 
     def _decompose(self, sliced: bool = True) -> RowDecomposition:
         sizes = self._sizes.largest
-        return RowDecomposition(self.at, self.blank, self.data.arrays, *sizes, self.random, sliced)
+        return RowDecomposition(self.at, self.blank, self.data.arrays, *sizes, sliced, self.random)
 
     def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
         """Build an objective: a sum over `rows` if there are any, and else the whole trace."""

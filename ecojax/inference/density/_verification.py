@@ -109,7 +109,11 @@ def verify(
         return []
     direction = np.random.default_rng(0).normal(size=problem.size)
     for result in results:
-        found = reference(problem, target, result.point, direction, arrays)
+        attempt = partial(_reference, problem, target, result.point, direction, arrays)
+        if problem.shortcuts:
+            found = with_retry(attempt, lambda found: np.isfinite(found.value + found.slope))
+        else:
+            found = attempt(Scaling.PROTECTED)
         difference = _difference(problem, result, direction, found, values or {}, log_likelihood)
         if difference and problem.shortcuts:
             raise MismatchError(difference)
@@ -123,21 +127,6 @@ def verify(
     return []
 
 
-def reference(
-    problem: Problem,
-    target: Target,
-    point: Point,
-    direction: np.ndarray,
-    arrays: list[Array] | None = None,
-) -> Reference:
-    """Run the model under NumPyro's `compute_log_probs`, at the values that a point stands for."""
-    attempt = partial(_reference, problem, target, point, direction, arrays)
-    if not problem.shortcuts:
-        return attempt(Scaling.PROTECTED)
-    # No code of the user's ever sees an unscaled likelihood here.
-    return with_retry(attempt, lambda found: np.isfinite(found.value + found.slope))
-
-
 def _reference(
     problem: Problem,
     target: Target,
@@ -146,8 +135,9 @@ def _reference(
     arrays: list[Array] | None,
     scaling: Scaling,
 ) -> Reference:
+    """Run the model under NumPyro's `compute_log_probs`, at the values that a point stands for."""
     arguments = problem.data.arguments(problem.data.arrays if arrays is None else arrays)
-
+    # No code of the user's ever sees an unscaled likelihood here.
     model = Scaling.PROTECTED.applied()(handlers.seed(problem.model, 0))
 
     def objective(point: Array) -> tuple[Array, object]:

@@ -197,9 +197,8 @@ class ConstrainedOptimization:
         #: Whether a descent that fails without underflow protection is taken again with it.
         self._retries = not is_finite(here)
         # Random starts stray to where records are costly, so they stay unscaled if they can.
-        self._for_random = (
-            objective.unscaled if is_finite(middle) or is_finite(here) else objective.protected
-        )
+        unscaled = is_finite(middle) or is_finite(here)
+        self._for_random = objective.unscaled if unscaled else objective.protected
         if not is_finite(here):
             here = descend(objective.protected, estimate[None], 0)[0]
         self._middle = middle if is_finite(middle) else here
@@ -234,9 +233,8 @@ class ConstrainedOptimization:
         One point alone is also tried from the interior. Between two, they have been.
         """
         out = (near[0] - self._interior) / self._spread
-        back = np.where(
-            np.abs(out) > _FAR, self._interior + _BACK * self._spread * np.sign(out), near[0]
-        )
+        inside = self._interior + _BACK * self._spread * np.sign(out)
+        back = np.where(np.abs(out) > _FAR, inside, near[0])
         return self._best([*near, back][:2], level, -np.inf)
 
     def from_start(
@@ -308,9 +306,8 @@ class ConstrainedOptimization:
             gradient = quantity.at(start)[1]
             normal, direction = gradient @ metric, self._straight(gradient)
             metric = metric - np.outer(metric @ normal, normal) / (normal @ normal)
-            followed = (
-                objective if quantity.planar else self._on_level_set(objective, level, direction)
-            )
+            if not quantity.planar:
+                followed = self._on_level_set(objective, level, direction)
         (result,) = descend(followed, start[None], self._steps, metric=metric, newton=True)
         gain = np.sum((result.gradient @ metric) ** 2) / 2 if is_finite(result) else np.inf
         if not is_finite(result) or (stopped_at_nonfinite(result) and gain > 0.005):

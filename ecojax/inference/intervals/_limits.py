@@ -15,6 +15,7 @@ from jax import Array, lax
 from scipy.special import ndtri
 
 from ecojax.inference.compile import _evaluation
+from ecojax.inference.compile._evaluation import BLOCK
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._programs import with_static
@@ -99,10 +100,8 @@ class _Extremes:
     @cached_property
     def _probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Fixed points on the ellipsoid, at which all values are read: the points, and those."""
-        own = self.factor[self.factor.any(1)][: _evaluation.BLOCK // 2]
-        others = np.random.default_rng(2).normal(
-            size=(_evaluation.BLOCK // 2, self.factor.shape[1])
-        )
+        own = self.factor[self.factor.any(1)][: BLOCK // 2]
+        others = np.random.default_rng(2).normal(size=(BLOCK // 2, self.factor.shape[1]))
         units = np.vstack([own, others * self.factor.any(0)])
         units /= np.linalg.norm(units, axis=1, keepdims=True).clip(1e-300)
         points = self.point + self.radius * np.vstack([units, -units]) @ self.factor.T
@@ -111,9 +110,9 @@ class _Extremes:
 
     def limits(self, chosen: np.ndarray) -> np.ndarray:
         """Shaped (2, values)."""
-        starts = range(0, len(chosen), _evaluation.BLOCK)
+        starts = range(0, len(chosen), BLOCK)
         with np.errstate(all="ignore"):
-            parts = [self._of_block(chosen[start : start + _evaluation.BLOCK]) for start in starts]
+            parts = [self._of_block(chosen[start : start + BLOCK]) for start in starts]
         return np.hstack([np.zeros((2, 0)), *parts])
 
     def _of_block(self, chosen: np.ndarray) -> np.ndarray:
@@ -249,16 +248,13 @@ class _Extremes:
         """The gradient of each chosen value at its own point."""
         if isinstance(self.function, HostFunction):
             pairs = zip(points, chosen[:, None], strict=True)
-            found = np.vstack(
-                [_evaluation.gradients(self.function, self.name, *pair) for pair in pairs]
-            )
-            return np.nan_to_num(found, posinf=0, neginf=0)
-        size = 2 * _evaluation.BLOCK
+            found = [_evaluation.gradients(self.function, self.name, *pair) for pair in pairs]
+            return np.nan_to_num(np.vstack(found), posinf=0, neginf=0)
+        size = 2 * BLOCK
         padded = np.resize(points, (size, points.shape[1])).astype(self.dtype)
         try:
-            rows = _at_own_points(
-                self.name, self.function, padded, np.resize(chosen, size), len(chosen)
-            )
+            places = np.resize(chosen, size)
+            rows = _at_own_points(self.name, self.function, padded, places, len(chosen))
             gradients = np.array(rows, float)[: len(chosen)]
         except (ValueError, NotImplementedError):  # Reverse mode cannot go through a while loop.
             gradients = np.full(points.shape, np.nan)

@@ -142,17 +142,17 @@ class Integration:
     def with_effects(
         self,
         maximum: LocalMaximum,
-        objective: Objective,
+        optimization: OptimizationProblem,
         joint: Objective,
         values: PointFunction,
     ) -> LocalMaximum:
         """A maximum over the parameters, with the effects' mode and the uncertainty of both.
 
-        `objective` is the integral of `joint`.
+        The objective of `optimization` is the integral of `joint`.
         """
 
         def attempt(scaling: Scaling) -> tuple[_laplace.Mode, PointFunction]:
-            mode = _laplace.mode_at(objective.under(scaling), maximum.result.point)
+            mode = _laplace.mode_at(optimization.objective.under(scaling), maximum.result.point)
             return mode, joint.under(scaling)
 
         mode, function = with_retry(attempt, lambda found: np.isfinite(found[0].value))
@@ -180,19 +180,16 @@ class Integration:
     ) -> Covariance:
         """The mode follows the parameters, and effects vary about it (Kass and Steffey 1989)."""
         size, (count, edge) = len(point), (len(self.outer), mode.inverse.shared.shape[1])
-        local = BlockCovariance(
-            np.append(self.inner, size)[self.pattern.blocks], np.array(mode.inverse.local)
-        )
+        places = np.append(self.inner, size)[self.pattern.blocks]
+        local = BlockCovariance(places, np.array(mode.inverse.local))
         basis = np.zeros((size, count + edge))
         basis[self.outer, :count], basis[self.inner, count:] = marginal.basis, mode.inverse.shared
         shared = basis[:, count:]
         gradients = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
         basis[:, :count] -= (local.times(gradients) + gradients @ shared @ shared.T).T
-        variance, no = np.append(marginal.variance, np.ones(edge)), np.zeros(edge, bool)
-        flags = (
-            np.append(flag, no) for flag in (marginal.confounded, marginal.boundary, marginal.idle)
-        )
-        confounded, boundary, idle = flags
+        variance = np.append(marginal.variance, np.ones(edge))
+        flags = [marginal.confounded, marginal.boundary, marginal.idle]
+        confounded, boundary, idle = np.pad(flags, ((0, 0), (0, edge)))
         return Covariance(basis, variance, confounded, boundary, idle, local)
 
     @property

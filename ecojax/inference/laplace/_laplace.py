@@ -180,9 +180,8 @@ def mode(parameters: Array, given: Inputs) -> Mode:
 
     point = given.point(parameters, given.start)
     blank = jax.ShapeDtypeStruct((pattern.num_probes, size), point.dtype)
-    empty = jax.tree.map(
-        jnp.zeros_like, jax.eval_shape(ArrowInverse.of, pattern, blank, given.start)
-    )
+    shapes = jax.eval_shape(ArrowInverse.of, pattern, blank, given.start)
+    empty = jax.tree.map(jnp.zeros_like, shapes)
     endless = jnp.array(jnp.inf, point.dtype)
     first = _Newton(Mode(point, endless, empty), 0 * point, endless, jnp.array(0), jnp.array(False))
     found, *_, done = lax.while_loop(lambda s: ~s.done & (s.steps < _MAX_NEWTON), step, first)
@@ -235,9 +234,8 @@ def _value_jvp(
         weights = jnp.broadcast_to(given.weights[:, None], pattern.blocks.shape)
         value, duals, own = value + more, duals * pattern.joined(weights, jnp.zeros(0), size), 0
     if given.rule is not None:
-        more, slopes = jax.value_and_grad(lambda *a: _correction(given, *a), (0, 1))(
-            found.point, found.inverse.local[:, 0, 0] ** -2
-        )
+        curvature = found.inverse.local[:, 0, 0] ** -2
+        more, slopes = jax.value_and_grad(_correction, (1, 2))(given, found.point, curvature)
         value, gradient = value + more, gradient + slopes[0]
         duals += pattern.joined(slopes[1][:, None], jnp.zeros(0), size)
 

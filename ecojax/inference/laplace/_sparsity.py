@@ -37,9 +37,8 @@ class SparsityPattern(NamedTuple):
         """The products with these vectors give the whole matrix: all blocks share theirs."""
         chosen = jnp.arange(self.num_probes) == number
         width = self.blocks.shape[1]
-        return self.joined(
-            jnp.broadcast_to(chosen[:width], self.blocks.shape), chosen[width:], size
-        )
+        in_blocks = jnp.broadcast_to(chosen[:width], self.blocks.shape)
+        return self.joined(in_blocks, chosen[width:], size)
 
     def parts(self, vector: Array) -> tuple[Array, Array]:
         """The last axis split into blocks and the border."""
@@ -152,9 +151,8 @@ def _guesses(sites: Sequence[np.ndarray]) -> Iterator[SparsityPattern]:
         border = np.concatenate([nothing, *(s.ravel() for s in sites if length not in s.shape)])
         for end in (0, -1):
             axes = [np.flatnonzero(np.equal(site.shape, length))[end] for site in having]
-            rows = [
-                np.moveaxis(s, a, 0).reshape(length, -1) for s, a in zip(having, axes, strict=True)
-            ]
+            pairs = zip(having, axes, strict=True)
+            rows = [np.moveaxis(site, axis, 0).reshape(length, -1) for site, axis in pairs]
             yield SparsityPattern(np.hstack(rows), border)
 
 

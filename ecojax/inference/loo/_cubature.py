@@ -45,9 +45,8 @@ class AffineMap(NamedTuple):
         """For each row, the frame that covers those of all draws."""
         centre = self.centre.mean(0)
         apart = (self.centre - centre)[..., None]
-        return AffineMap(
-            centre, np.linalg.cholesky((_square(self.factor) + _square(apart)).mean(0))
-        )
+        covariance = (_square(self.factor) + _square(apart)).mean(0)
+        return AffineMap(centre, np.linalg.cholesky(covariance))
 
 
 #: Given a frame and nodes, the log of each integrand at each, with the nodes first.

@@ -168,9 +168,8 @@ def _links(
 
     def is_finite(function: PointFunction) -> bool:
         ones = np.ones(jax.eval_shape(function, some[0]).shape, problem.dtype)
-        return all(
-            np.isfinite(_dependence.weighted_gradient(function, x, ones)).all() for x in some
-        )
+        gradients = (_dependence.weighted_gradient(function, point, ones) for point in some)
+        return all(np.isfinite(gradient).all() for gradient in gradients)
 
     return _dependence.to_coordinates(with_retry(traced, is_finite), some)
 

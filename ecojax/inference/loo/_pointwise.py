@@ -111,12 +111,7 @@ def _of_part(part: RowGroup, points: np.ndarray, reducer: Reducer) -> np.ndarray
 
 
 def _block(
-    part: RowGroup,
-    rows: np.ndarray,
-    points: np.ndarray,
-    terms: Objective,
-    width: int,
-    length: int,
+    part: RowGroup, rows: np.ndarray, points: np.ndarray, terms: Objective, width: int, length: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some rows at all draws, `length` draws to a call, and the mean error of their integrals."""
     block = [jnp.asarray(array[rows]) for array in part.arrays]

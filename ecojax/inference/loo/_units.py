@@ -32,15 +32,16 @@ class _Observed:
         self.name, self.value = site["name"], jnp.asarray(site["value"])
         self.base, self.mask = _sites.unwrap(site)
         self.is_record = isinstance(self.base, RecordDistribution)
-        rank = self.value.ndim - self.base.event_dim
-        self._own = np.broadcast_shapes(
-            self.value.shape[: max(rank, 0)], self.base.batch_shape, np.shape(self.mask)
-        )
         folded = site["fn"].event_dim - self.base.event_dim
-        self._scale = 1.0 if site["scale"] is None else site["scale"]
-        self._scale = jnp.expand_dims(self._scale, tuple(range(-folded, 0)))
+        scale = 1.0 if site["scale"] is None else site["scale"]
+        self._scale = jnp.expand_dims(scale, tuple(range(-folded, 0)))
+        #: The batch shape without the wrappers, in which `to_event` has `folded` some axes.
         self._own = np.broadcast_shapes(
-            self._own, self._scale.shape, site["fn"].batch_shape + (1,) * folded
+            self.value.shape[: max(self.value.ndim - self.base.event_dim, 0)],
+            self.base.batch_shape,
+            site["fn"].batch_shape + (1,) * folded,
+            np.shape(self.mask),
+            self._scale.shape,
         )
         plates = {len(self._own) - folded + f.dim: f.name for f in site["cond_indep_stack"]}
         self._axis = min(plates) if len(plates) == 1 and not self.is_record else 0
@@ -170,9 +171,7 @@ def units_of(
     for group, start in zip(groups, edges, strict=False):
         cells = max(math.prod(s.batch + s.base.event_shape) // group.size for s in group.sites)
         at, cells = partial(_only, problem, group), max(cells, 1)
-        make = partial(
-            RowDecomposition, at, problem.blank, problem.data.arrays, group.size, cells, ()
-        )
+        make = partial(RowDecomposition, at, problem.blank, problem.data.arrays, group.size, cells)
         rows = checked_decomposition(make, points[-1], sliced=problem.shortcuts).rows
         has_own = own.sizes[start : start + group.size] > 0
         if (chosen := np.flatnonzero(~has_own)).size:

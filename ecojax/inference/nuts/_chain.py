@@ -115,9 +115,8 @@ class Chain(NamedTuple):
         apart = np.concatenate([new - new.mean(1, keepdims=True), between], axis=1)
         squares = (apart**2).sum(1) if self.root.ndim == 1 else apart.mT @ apart
         means = self.means + gap * len(moved) / count
-        return self._replace(
-            window_count=np.array(count), means=means, squares=self.squares + squares
-        )
+        squares = self.squares + squares
+        return self._replace(window_count=np.array(count), means=means, squares=squares)
 
     def _adapted_metric(self) -> tuple[np.ndarray, float]:
         """The root that this window suggests, and the largest ratio by which a scale changes.

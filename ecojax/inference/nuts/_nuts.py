@@ -60,10 +60,8 @@ def begin(starts: Sequence[Start], settings: Settings, seed: int, dtype: np.dtyp
     keys = np.random.SeedSequence(seed).generate_state(4 * len(starts)).reshape(-1, 4)
     chains = []
     for key, (result, factor) in zip(keys, starts, strict=True):
-        start = _start(result, dtype)
-        chains.append(
-            Chain.at(key, 0, start, len(factor) ** -0.25 / 2, inverse_transpose(factor), settings)
-        )
+        step_size, root = len(factor) ** -0.25 / 2, inverse_transpose(factor)
+        chains.append(Chain.at(key, 0, _start(result, dtype), step_size, root, settings))
     return chains
 
 
@@ -138,13 +136,9 @@ def extend(problem: Problem, chains: Chains, num_samples: int, progress: bool | 
 
 
 def _gathered(
-    settings: Settings,
-    thinning: int,
-    chains: Sequence[Chain],
-    outputs: Sequence[Sequence[Outputs]],
+    settings: Settings, thinning: int, chains: Sequence[Chain], outputs: Sequence[Sequence[Outputs]]
 ) -> Chains:
     """The finished chains' outputs, stacked by chain, with the statistics thinned."""
-
     by_chain = [joined(parts) for parts in outputs]
     stacked = {name: np.stack([own[name] for own in by_chain]) for name in sorted(by_chain[0])}
     points, statistics = stacked.pop("point"), {}

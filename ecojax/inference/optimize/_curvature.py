@@ -235,9 +235,8 @@ class HessianAnalysis:
         out = position(self.result.point, unit[:, None])[0]
         moves = [_STEPS, -_STEPS, np.copysign(1, out) * _DISTANCES - out]
         if curvature < 0:
-            natural = (
-                largest * np.sqrt(2 * _probe_cost(self.dtype) / -curvature) * np.array([3, 100])
-            )
+            step = largest * np.sqrt(2 * _probe_cost(self.dtype) / -curvature)
+            natural = step * np.array([3, 100])
             moves += [np.minimum(natural, 1), -np.minimum(natural, 1)]
         move = np.concatenate(moves)
         results = self._evaluate(self.result.point + move[:, None] * unit)

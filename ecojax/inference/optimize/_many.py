@@ -7,6 +7,7 @@ regular maximum is finished in bulk. Any other gets the search of a single fit, 
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -69,10 +70,8 @@ def _fit_all(
     def one(index: Array) -> tuple[OptimizerResult, Array]:
         objective = stack.member(which[index])
         result = lbfgs_loop(objective, options._replace(start=options.start[index]))
-        nothing = jnp.zeros_like(options.metric)
-        return result, lax.cond(
-            with_hessian, lambda: exact_hessian(objective, result.point), lambda: nothing
-        )
+        hessian = partial(exact_hessian, objective, result.point)
+        return result, lax.cond(with_hessian, hessian, lambda: jnp.zeros_like(options.metric))
 
     return map_in_turn(len(which), span, one)
 
@@ -134,14 +133,12 @@ class _Batch:
             results, hessians = self.run(everyone, options, count, with_hessian=True)
 
         def evaluate(points: np.ndarray) -> OptimizerResult:
-            return self.run(everyone, options._replace(start=points, max_steps=np.int32(0)), count)[
-                0
-            ]
+            in_place = options._replace(start=points, max_steps=np.int32(0))
+            return self.run(everyone, in_place, count)[0]
 
         def products(steps: np.ndarray) -> np.ndarray:
-            found = hessian_products(
-                lambda sets: list(map(evaluate, sets)), results.point, steps.swapaxes(0, 1)
-            )
+            each = steps.swapaxes(0, 1)
+            found = hessian_products(lambda sets: list(map(evaluate, sets)), results.point, each)
             return found.swapaxes(0, 1)
 
         with np.errstate(invalid="ignore"):

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecojax.inference.compile._evaluation import at_each
-from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._threads import Call, compiling
 from ecojax.inference.density._objective import with_retry
 from ecojax.inference.density._problem import Point
@@ -73,9 +72,7 @@ def maximize(
         points = [*points, optimization.centre]
 
     def attempt(scaling: Scaling) -> tuple[list[LocalMaximum], Scaling]:
-        search = _MaximumSearch(
-            optimization, optimization.objective.under(scaling), optimizer, max_steps
-        )
+        search = _MaximumSearch(optimization, scaling, optimizer, max_steps)
         with compiling(search.later_calls()):
             starts = search.evaluate(np.array(points))
             if scaling is Scaling.UNSCALED and not all(map(is_finite, starts)):
@@ -136,10 +133,11 @@ class _MaximumSearch:
     def __init__(
         self,
         optimization: OptimizationProblem,
-        objective: PointFunction,
+        scaling: Scaling,
         optimizer: Optimizer | None,
         max_steps: int,
     ) -> None:
+        objective = optimization.objective.under(scaling)
         # An optax optimiser runs in a compiled loop, and the rest of the search shares its code.
         self.objective = objective if optimizer is None else objective.traced
         self.optimization, self.dtype = optimization, optimization.dtype
@@ -183,9 +181,8 @@ class _MaximumSearch:
             return None
         if (covariance := HessianAnalysis(sample, near, self.dtype).regular()) is None:
             return None
-        (result,) = descend(
-            self.objective, near.point[None], steps, metric=covariance.factor, newton=True
-        )
+        metric = covariance.factor
+        (result,) = descend(self.objective, near.point[None], steps, metric=metric, newton=True)
         return result if is_finite(result) and result.value <= start.value else None
 
     def maxima(self, results: Sequence[OptimizerResult]) -> list[LocalMaximum]:

@@ -84,8 +84,7 @@ def _steps(
         )
         # After a rejected step, go back and take shorter steps.
         ahead = (point + damping * update, point, moved, damping)
-        return jax.tree.map(
-            partial(jnp.where, finite), ahead, (earlier, earlier, state, damping / 2)
-        )
+        back = (earlier, earlier, state, damping / 2)
+        return jax.tree.map(partial(jnp.where, finite), ahead, back)
 
     return lax.fori_loop(np.int32(0), number, step, carry)

@@ -73,9 +73,8 @@ def _line_search(
 
     def at(length: float) -> OptimizerResult:
         point = (result.point + length * step).astype(dtype)
-        return OptimizerResult(
-            point, *objective.value_and_gradient(point), result.steps + 1, point * np.nan
-        )
+        value, gradient = objective.value_and_gradient(point)
+        return OptimizerResult(point, value, gradient, result.steps + 1, point * np.nan)
 
     for length in min(longest, 1) * np.array([1, *_SHORTER]):
         best = at(length)

@@ -28,10 +28,9 @@ def finite_starts(
     results = list(starts)
     for i, result in enumerate(results):
         if not is_finite(result):
-            others = [result.point / 2, optimization.centre]
-            others += [
-                others[-1] + size * rng.uniform(-2, 2, optimization.size) for size in _SIZES * 3
-            ]
+            centre = optimization.centre
+            others = [result.point / 2, centre]
+            others += [centre + size * rng.uniform(-2, 2, len(centre)) for size in _SIZES * 3]
             found = next(filter(is_finite, (evaluate(other[None])[0] for other in others)), None)
             if found is None:
                 reason = optimization.explain(others[2])

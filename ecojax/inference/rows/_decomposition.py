@@ -64,8 +64,8 @@ class RowDecomposition:
         data: list[Array],
         rows: int,
         cells: int,
-        random: tuple[str, ...],
         sliced: bool = True,
+        random: tuple[str, ...] = (),
     ) -> None:
         """`at` gives the trace at a `point` on the `data`. Its sites with that many `rows` are cut.
 

@@ -77,9 +77,8 @@ class BlockLayout(NamedTuple):
             count = math.ceil(distinct / most)
             return cls(min(_rounded(math.ceil(distinct / count)), most), count, count)
         if not placement.blocked or rows.cells is None:
-            size = (
-                _rounded(unpooled) if 2 * distinct > unpooled else power_of_two(max(distinct, 32))
-            )
+            pools_little = 2 * distinct > unpooled
+            size = _rounded(unpooled) if pools_little else power_of_two(max(distinct, 32))
             size = max(size, _rounded(distinct))
             return cls(size if rows.cells is None else min(size, most), 1, 1)
         limit = max(distinct, min(unpooled, max(2**16, 4 * power_of_two(distinct))))

@@ -163,11 +163,9 @@ def _of_block(
     index: Array | int,
 ) -> PyTree:
     """The operator applied to one block's log-likelihood."""
-    blocks, counts = jax.tree.map(
-        lambda array: lax.dynamic_index_in_dim(array, index, 0, False), laid
-    )
+    own = jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, 0, False), laid)
     # Cut out first: a slice inside each of the fused loops would slow them all.
-    blocks, counts = lax.optimization_barrier((blocks, counts))
+    blocks, counts = lax.optimization_barrier(own)
     block = [jnp.moveaxis(array, -1, 0) for array in blocks]
 
     def log_likelihood(point: Array) -> Array:

@@ -96,9 +96,8 @@ def rows_of(
             return trace_function(log_likelihood, coefficients.blank, shared, block, key=key)
 
     cells = arrays[0][0].size * max(len(getattr(ready.data, "states", ())), 1)
-    return Rows(
-        arrays, counts, terms, None if problem.size > LONG_POINT else cells, unpooled, standard
-    )
+    divisible = None if problem.size > LONG_POINT else cells
+    return Rows(arrays, counts, terms, divisible, unpooled, standard)
 
 
 def split(
