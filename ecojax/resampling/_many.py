@@ -109,10 +109,8 @@ def _verified(
             joint = problem.objective("likelihood").protected
             joint = replace(joint, inputs=(joint.inputs[0], arrays))
             result = OptimizerResult(result.point, *joint.value_and_gradient(result.point))
-        texts = verify(
-            problem, "likelihood", [result], values=maximum.errors.estimates, arrays=arrays
-        )
-        if texts:
+        values = maximum.errors.estimates
+        if texts := verify(problem, "likelihood", [result], values=values, arrays=arrays):
             doubts += texts
             return
 

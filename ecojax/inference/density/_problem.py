@@ -53,35 +53,6 @@ class _Sizes(NamedTuple):
     largest: tuple[int, int]
 
 
-def _measure(run: Callable[..., Trace], data: list[Array]) -> _Sizes:
-    """The sizes, from an abstract trace of the model by `Problem.run`."""
-    sizes: list[tuple[int, int]] = []
-    slices: dict[str, slice] = {}
-    shapes: dict[str, tuple[int, ...]] = {}
-
-    def choose(site: Site, transform: Transform, shape: tuple[int, ...]) -> Array:
-        start = max((part.stop for part in slices.values()), default=0)
-        free = transform.inverse_shape(shape)
-        # JAX may trace the body of a scan twice, and traces both branches of a cond.
-        slices.setdefault(site["name"], slice(start, start + math.prod(free)))
-        return jnp.zeros(free)
-
-    def outline(arrays: list[Array]) -> None:
-        trace = run(choose, arrays=arrays)
-        shapes.update({name: value.shape for name, value in _sites.values(trace).items()})
-        sizes.append(largest(trace))
-
-    try:
-        jax.eval_shape(outline, data)
-    except jax.errors.JAXTypeError as error:
-        raise ValueError(
-            "The model needs the value of an array while it is traced. Use jax.numpy on "
-            "parameters and on the arrays in `data`, and pass sizes as Python ints. "
-            f"JAX says: {str(error).splitlines()[0]}"
-        ) from error
-    return _Sizes(slices, shapes, sizes[0])
-
-
 class Problem:
     """A NumPyro model with its data, precision and devices, ready to be optimised or sampled.
 
@@ -218,7 +189,32 @@ class Problem:
 
     @cached_property
     def _sizes(self) -> _Sizes:
-        return _measure(self.run, self.data.arrays)
+        """From an abstract trace, in which nothing is computed."""
+        sizes: list[tuple[int, int]] = []
+        slices: dict[str, slice] = {}
+        shapes: dict[str, tuple[int, ...]] = {}
+
+        def choose(site: Site, transform: Transform, shape: tuple[int, ...]) -> Array:
+            start = max((part.stop for part in slices.values()), default=0)
+            free = transform.inverse_shape(shape)
+            # JAX may trace the body of a scan twice, and traces both branches of a cond.
+            slices.setdefault(site["name"], slice(start, start + math.prod(free)))
+            return jnp.zeros(free)
+
+        def outline(arrays: list[Array]) -> None:
+            trace = self.run(choose, arrays=arrays)
+            shapes.update({name: value.shape for name, value in _sites.values(trace).items()})
+            sizes.append(largest(trace))
+
+        try:
+            jax.eval_shape(outline, self.data.arrays)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "The model needs the value of an array while it is traced. Use jax.numpy on "
+                "parameters and on the arrays in `data`, and pass sizes as Python ints. "
+                f"JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        return _Sizes(slices, shapes, sizes[0])
 
     @property
     def slices(self) -> dict[str, slice]:

@@ -6,6 +6,7 @@ stacked. `ControlFlowHandler` reaches into those bodies.
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -220,9 +221,8 @@ def _check_stacked(site: Site, by_step: Array) -> None:
     if stacked is not None and not is_concrete(stacked, by_step):
         return
     rounding = 1e3 * float(jnp.finfo(by_step.dtype).eps)
-    if stacked is None or not np.isclose(
-        stacked, jax.device_get(by_step).sum(), rounding, rounding, True
-    ):
+    expected = jax.device_get(by_step).sum()
+    if stacked is None or not np.isclose(stacked, expected, rounding, rounding, equal_nan=True):
         raise ValueError(
             f"Site `{site['name']}` is a mixture inside a scan, whose steps NumPyro cannot stack. "
             "Return its parameters from the scan, and observe all steps after it."
@@ -271,12 +271,8 @@ class ControlFlowHandler(Messenger):
             message["args"] = (step, first, (indices, inputs), length, reverse)
         elif kind == "cond_wrapper" and len(arguments) == 4:
             test, if_true, if_false, operand = arguments
-            message["args"] = (
-                test,
-                lambda given: self._run(None, if_true, given),
-                lambda given: self._run(None, if_false, given),
-                operand,
-            )
+            branches = (partial(self._run, None, branch) for branch in (if_true, if_false))
+            message["args"] = (test, *branches, operand)
         else:
             raise ValueError(
                 f"The model uses the control flow `{kind}`, whose sites the fitters cannot reach. "

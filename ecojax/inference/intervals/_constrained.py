@@ -285,15 +285,15 @@ class ConstrainedOptimization:
         """To a level, either straight or with the other parameters following as correlated."""
         quantity, metric = self.quantity, self._metric
         point = quantity.inside(point)
-        leads = (self._straight, lambda gradient: metric @ (gradient @ metric))
+        leads = (
+            lambda gradient: self._weights * gradient,
+            lambda gradient: metric @ (gradient @ metric),
+        )
         moved = [one for lead in leads if (one := quantity.onto(point, level, lead)) is not None]
         if len(moved) == 2 and np.allclose(moved[0], moved[1], 0, 1e-3):
             return moved[0]
         results = list(filter(is_finite, descend(objective, np.array(moved), 0))) if moved else []
         return min(results, key=lambda result: float(result.value)).point if results else None
-
-    def _straight(self, gradient: Point) -> Point:
-        return self._weights * gradient
 
     def _climb(
         self, objective: PointFunction, near: Point, level: float | None
@@ -304,7 +304,7 @@ class ConstrainedOptimization:
             return None
         if level is not None:
             gradient = quantity.at(start)[1]
-            normal, direction = gradient @ metric, self._straight(gradient)
+            normal, direction = gradient @ metric, self._weights * gradient
             metric = metric - np.outer(metric @ normal, normal) / (normal @ normal)
             if not quantity.planar:
                 followed = self._on_level_set(objective, level, direction)

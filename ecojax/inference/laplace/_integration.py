@@ -39,6 +39,7 @@ class Integration:
         self.problem, inner = problem, problem.covers(problem.random)
         self.outer, self.inner = np.flatnonzero(~inner), np.flatnonzero(inner)
         self._start = problem.point(None) if start is None else start
+        self._tolerance = 1e-9 if problem.dtype == np.float64 else 1e-3
         #: The objective that is integrated.
         self.joint = problem.objective(target)
         if whole_number("quadrature", problem.num_nodes, 1) > _MOST_NODES:
@@ -191,10 +192,6 @@ class Integration:
         flags = [marginal.confounded, marginal.boundary, marginal.idle]
         confounded, boundary, idle = np.pad(flags, ((0, 0), (0, edge)))
         return Covariance(basis, variance, confounded, boundary, idle, local)
-
-    @property
-    def _tolerance(self) -> float:
-        return 1e-9 if self.problem.dtype == np.float64 else 1e-3
 
     def _product(self, joint: PointFunction, point: np.ndarray) -> _sparsity.Product:
         def product(vector: np.ndarray) -> np.ndarray:

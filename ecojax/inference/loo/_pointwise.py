@@ -1,6 +1,6 @@
 """The log-likelihood of each row at each draw, reduced a block of rows at a time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -115,12 +115,28 @@ def _block(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some rows at all draws, `length` draws to a call, and the mean error of their integrals."""
     block = [jnp.asarray(array[rows]) for array in part.arrays]
+
+    def at_nodes(
+        some: Array, frame: AffineMap | None, nodes: Collection[np.ndarray | None]
+    ) -> np.ndarray:
+        """Shaped (node, draw, row). As in the sampler, NaN counts as impossible."""
+        placed = jax.tree.map(lambda array: np.asarray(array, some.dtype), frame)
+
+        def tile(node: np.ndarray | None, function: PointFunction) -> np.ndarray:
+            return np.asarray(_tile(width, function, some, block, placed, node))
+
+        logs = np.empty((len(nodes), len(some), len(rows)))
+        for node, found in zip(nodes, logs, strict=True):
+            found[:] = terms.retry(partial(tile, node), lambda tiled: (tiled < np.inf).all())
+            found[np.isnan(found) | (found == np.inf)] = -np.inf
+        return logs
+
     logs, error = np.empty((len(rows), len(points))), np.zeros(len(rows))
     start = part.start and AffineMap(*(array[rows] for array in part.start))
     for first in range(0, len(points), length):
         count = min(length, len(points) - first)
         some = jnp.asarray(points[first + np.arange(length) % count])
-        evaluate = partial(_evaluate, terms, width, some, block)
+        evaluate = partial(at_nodes, some)
         if start is None:
             found = evaluate(None, [None])[0]
         else:
@@ -129,27 +145,6 @@ def _block(
             start, error = frame.overall(), error + change * count / len(points)
         logs[:, first : first + count] = found[:count].T
     return logs, error
-
-
-def _evaluate(
-    terms: Objective,
-    width: int,
-    points: Array,
-    block: list[Array],
-    frame: AffineMap | None,
-    nodes: np.ndarray | Sequence[None],
-) -> np.ndarray:
-    """The block's terms, shaped (node, draw, row). As in the sampler, NaN counts as impossible."""
-    placed = jax.tree.map(lambda array: np.asarray(array, points.dtype), frame)
-    logs = np.empty((len(nodes), len(points), len(block[0])))
-    for node, found in zip(nodes, logs, strict=True):
-
-        def tile(function: PointFunction, node: np.ndarray | None = node) -> np.ndarray:
-            return np.asarray(_tile(width, function, points, block, placed, node))
-
-        found[:] = terms.retry(tile, lambda tiled: (tiled < np.inf).all())
-        found[np.isnan(found) | (found == np.inf)] = -np.inf
-    return logs
 
 
 @with_static(1)

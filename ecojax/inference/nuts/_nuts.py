@@ -1,10 +1,9 @@
 """The sampler's entry points: `begin` chains, `sample` from them, and `extend` them later."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -47,12 +46,8 @@ class Chains:
     def joined(self, later: "Chains") -> "Chains":
         """These draws, followed by `later` ones from the same chains."""
 
-        def join(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return np.concatenate([a, b], axis=1)
-
-        statistics = jax.tree.map(join, self.statistics, later.statistics)
-        points = join(self.points, later.points)
-        return Chains(self.settings, self.thinning, later.state, points, statistics)
+        statistics = {k: np.hstack([v, later.statistics[k]]) for k, v in self.statistics.items()}
+        return replace(later, points=np.hstack([self.points, later.points]), statistics=statistics)
 
 
 def begin(starts: Sequence[Start], settings: Settings, seed: int, dtype: np.dtype) -> list[Chain]:

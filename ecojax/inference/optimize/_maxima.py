@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecojax.inference.compile._evaluation import at_each
-from ecojax.inference.compile._threads import Call, compiling
+from ecojax.inference.compile._threads import compiling
 from ecojax.inference.density._objective import with_retry
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals import _delta
@@ -73,7 +73,9 @@ def maximize(
 
     def attempt(scaling: Scaling) -> tuple[list[LocalMaximum], Scaling]:
         search = _MaximumSearch(optimization, scaling, optimizer, max_steps)
-        with compiling(search.later_calls()):
+        blank = np.zeros_like(optimization.centre)
+        later = search.objective.later_calls(blank) + _delta.later_calls(optimization.values, blank)
+        with compiling(later):  # They compile while the first evaluation does.
             starts = search.evaluate(np.array(points))
             if scaling is Scaling.UNSCALED and not all(map(is_finite, starts)):
                 return [], scaling
@@ -146,11 +148,6 @@ class _MaximumSearch:
 
     def evaluate(self, points: np.ndarray) -> list[OptimizerResult]:
         return descend(self.objective, points, 0)
-
-    def later_calls(self) -> list[Call]:
-        """What can be compiled while the first evaluation is."""
-        objective, point = self.objective, np.zeros(self.optimization.size, self.dtype)
-        return [*objective.later_calls(point), *_delta.later_calls(self.optimization.values, point)]
 
     def first_descents(
         self, starts: Sequence[OptimizerResult], rng: np.random.Generator
