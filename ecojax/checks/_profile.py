@@ -114,7 +114,7 @@ def profile(
         name, quantity = _quantity(fit, parameter, newdata, outer)
         scale, given = quantity.scale, _checked(values, name, quantity.scale)
         held = _held(fit, quantity, outer)
-        start = held.free(fit.maximum.result.point[outer])
+        start = held.from_start(fit.maximum.result.point[outer])
         curve = start and ProfileCurve(held, start, drop + _BEYOND * c_hat, c_hat, seed)
         if not curve or not curve.nodes:
             raise ValueError(
