@@ -63,16 +63,16 @@ def predict(
     **options: Any,
 ) -> None:
     """Give a saved fit's parameters on their natural scale, with intervals."""
-    from ecojax.cli import _predict
+    from ecojax.cli import _saved
 
-    _predict.run(saved, [*(names or ()), *options.pop("parameter", ())], options)
+    _saved.predict(saved, [*(names or ()), *options.pop("parameter", ())], options)
 
 
 def check(saved: Saved, **options: Any) -> None:
     """Say whether a saved fit can be trusted, and what to try if not."""
-    from ecojax.cli import _check
+    from ecojax.cli import _saved
 
-    _check.check(saved, options)
+    _saved.check(saved, options)
 
 
 def compare(
@@ -82,16 +82,16 @@ def compare(
     **options: Any,
 ) -> None:
     """Rank saved fits to the same data."""
-    from ecojax.cli import _compare
+    from ecojax.cli import _saved
 
-    _compare.run(saved, options)
+    _saved.compare(saved, options)
 
 
 def report(saved: Saved, **options: Any) -> None:
     """Write a saved fit's data, model, estimates, plots and checks to one HTML file."""
-    from ecojax.cli import _check
+    from ecojax.cli import _saved
 
-    _check.report(saved, options)
+    _saved.report(saved, options)
 
 
 def _application() -> typer.Typer:

@@ -99,13 +99,3 @@ def _cell(value: Any) -> str:
         value = f"'{value}"
     # Semicolons and tabs are quoted too, since some spreadsheets split at them.
     return '"' + value.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', value) else value
-
-
-def ready_fit(file: str) -> Any:
-    """A saved fit that holds its model, as every command on a fit needs."""
-    from ecojax.fits import load  # `describe` has no need of JAX.
-
-    result = load(file)
-    if result._fitted.problem.dataset is None:
-        raise ValueError(f"{file} does not hold a ready model. Open it in Python with ecojax.load.")
-    return result

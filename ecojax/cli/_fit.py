@@ -7,7 +7,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from ecojax import fits
-from ecojax.cli import _files, _flags, _predict
+from ecojax.cli import _files, _flags, _saved
 from ecojax.cli._console import as_read, in_flags, recorded, show, show_json, tell
 from ecojax.cli._describe import facts
 from ecojax.inference import _progress
@@ -80,7 +80,7 @@ def _table(result: Any) -> str:
         parts.insert(0, as_read(data._source, data._notes))
     for name, predictor in result._fitted.problem.predictors.items():
         if (count := len(Prediction.of(predictor, None).index)) <= _MOST_ROWS:
-            parts.append(_predict.as_text(name, _predict.flat(result.predict(name))))
+            parts.append(_saved.as_text(name, _saved.flat(result.predict(name))))
         else:
             parts.append(f"{name} has {count:,} values on the natural scale: see `ecojax predict`.")
     return "\n\n".join(parts)

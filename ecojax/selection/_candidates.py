@@ -16,8 +16,7 @@ from ecojax.fitted._text import listing
 from ecojax.models._doubts import FitWarning
 from ecojax.models._names import names_of
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.selection._likelihood_data import Given, LikelihoodData, likelihood_data
-from ecojax.selection._pairing import Pairing
+from ecojax.selection._likelihood_data import Given, LikelihoodData, Pairing, likelihood_data
 
 _STARTS = {
     Given.NOTHING: "models each record from its start",

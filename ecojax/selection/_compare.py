@@ -19,7 +19,7 @@ from ecojax.selection._candidates import (
     named,
     recorded_warnings,
 )
-from ecojax.selection._pairing import Pairing
+from ecojax.selection._likelihood_data import Pairing
 from ecojax.selection._scores import PredictiveScore
 
 Fits = Mapping[Any, FitResult] | Iterable[FitResult]

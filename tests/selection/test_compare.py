@@ -12,7 +12,7 @@ import pytest
 import ecojax as ej
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.models.problem._ready import problem_of
-from ecojax.selection._pairing import Pairing
+from ecojax.selection._likelihood_data import Pairing
 from tests.helpers.studies import ANIMALS, DUPUIS, binomial, constant, two_states
 
 STAGGERED = np.array([[1, 0, 1, 1], [0, 1, 1, 0], [0, 1, 0, 0], [0, 0, 1, 1], [1, 1, 0, 0.0]])

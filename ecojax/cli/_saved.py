@@ -1,8 +1,8 @@
-"""`ecojax predict`: a saved fit's parameters on their natural scale."""
+"""The commands that open a saved fit: `predict`, `check`, `report` and `compare`."""
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,21 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import ecojax
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import as_read, in_flags, show, show_json, tell
-from ecojax.cli._files import ready_fit
 from ecojax.data._covariate import Covariate
 from ecojax.data._output import write_bytes
 from ecojax.data._spelling import fold
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import read_table
-from ecojax.fits import FitWarning
+from ecojax.fits import FitWarning, load
 from ecojax.fitted._text import format_number
 from ecojax.models._quantities import COLUMNS
 from ecojax.models.terms._predictor import Predictor
+from ecojax.selection import _compare
 
 
-def run(file: str, names: list[str], options: Mapping[str, Any]) -> None:
+def predict(file: str, names: list[str], options: Mapping[str, Any]) -> None:
     style = {flag.name: options[flag.name] for flag in _flags.STYLE if flag.name in options}
     source, level = options.get("newdata"), options.get("level", 0.95)
     if style and source is None:
@@ -152,3 +153,56 @@ def _like(column: Column, variable: Covariate) -> Any:
         None if gap else label for label, gap in zip(column._labels(), column.gaps, strict=True)
     ]
     return np.array(list(map(match, column.texts, labels)), object)[column.codes]
+
+
+def check(file: str, options: Mapping[str, Any]) -> None:
+    _print(ready_fit(file).check(**_given(options)), options)
+
+
+def report(file: str, options: Mapping[str, Any]) -> None:
+    options = {"out": str(Path(file).with_suffix(".html")), **options}
+    _files.check_outputs(options, [file], ".html", ".htm")
+    title = options.get("title")
+    found = ready_fit(file).report(options["out"], title=title, **_given(options))
+    _print(found, options)
+    tell(f"Wrote {options['out']}")
+
+
+def _given(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: options[name] for name in ("num", "seed") if name in options}
+
+
+def _print(found: "ecojax.Check", options: Mapping[str, Any]) -> None:
+    if options.get("json"):
+        findings = found.findings.to_dict("records")
+        show_json({"passed": found.passed, "c_hat": found.c_hat, "findings": findings})
+    else:
+        show(in_flags(repr(found)))
+
+
+def compare(files: Sequence[str], options: Mapping[str, Any]) -> None:
+    if options.get("json") and options.get("csv"):
+        raise ValueError("Give --json or --csv, not both.")
+    fits = {file: ready_fit(file) for file in files}
+    table = _compare.compare(
+        fits, **_flags.options_for(_compare.compare, "compare", _flags.CRITERIA, options)
+    )
+    formulas = [fits[file].model.formulas for file in table.index]
+    table = table.rename_axis("fit").reset_index()
+    if options.get("json"):
+        show_json({"models": table.assign(formulas=formulas).to_dict("records")})
+        return
+    differ = [k for one in formulas for k in one if len({f.get(k) for f in formulas}) > 1]
+    table = table.assign(**{name: [one.get(name, "") for one in formulas] for name in differ})
+    if options.get("csv"):
+        show(_files.as_csv([table.columns, *table.itertuples(index=False)]))
+    else:
+        show(table.to_string(index=False, float_format="%.3f"))
+
+
+def ready_fit(file: str) -> Any:
+    """A saved fit that holds its model, as every command on a fit needs."""
+    result = load(file)
+    if result._fitted.problem.dataset is None:
+        raise ValueError(f"{file} does not hold a ready model. Open it in Python with ecojax.load.")
+    return result
