@@ -1,4 +1,7 @@
-"""The commands, and the one place where a failure becomes a message and a status."""
+"""The commands, and the one place where a failure becomes a message and an exit status.
+
+A command's docstring is its help. Each imports its own code as it runs, so that help is quick.
+"""
 
 import atexit
 import gc
@@ -6,7 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -18,6 +21,11 @@ from ecojax.models._registry import FAMILIES
 Model = Annotated[str, typer.Argument(metavar="MODEL", help=", ".join(FAMILIES))]
 File = Annotated[str, typer.Argument(metavar="FILE", help="A text table, .xlsx or MARK's .inp.")]
 Saved = Annotated[str, typer.Argument(metavar="FIT", help="A file from `ecojax fit --out`.")]
+Names = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="PARAMETER", help="By default, all. Or a quantity, such as abundance."),
+]
+Fits = Annotated[list[str], typer.Argument(metavar="FIT...", help="Files from `ecojax fit --out`.")]
 
 
 def _show_version(wanted: bool) -> None:
@@ -26,68 +34,54 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-def _ecojax(
-    version: Annotated[
-        bool,
-        typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version."),
-    ] = False,
-) -> None:
+_VERSION = typer.Option(
+    "--version", callback=_show_version, is_eager=True, help="Print the version."
+)
+
+
+def _ecojax(version: Annotated[bool, _VERSION] = False) -> None:
     """Capture-recapture, occupancy and abundance models, from a file to a table and a figure."""
 
 
-def describe(file: File, **options: Any) -> None:
+def describe(file: File, **options: object) -> None:
     """Show what is understood of a file of captures or surveys."""
     from ecojax.cli import _describe
 
-    _describe.run(file, options)
+    _describe.describe(file, options)
 
 
-def fit(model: Model, file: File, **options: Any) -> None:
+def fit(model: Model, file: File, **options: object) -> None:
     """Fit a ready model to a file.
 
     For example: `ecojax fit cjs voles.csv --survival "~time" --plot voles.png`
     """
     from ecojax.cli import _fit
 
-    _fit.run(model, file, options)
+    _fit.fit(model, file, options)
 
 
-def predict(
-    saved: Saved,
-    names: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="PARAMETER", help="By default, all. Or a quantity, such as abundance."
-        ),
-    ] = None,
-    **options: Any,
-) -> None:
+def predict(saved: Saved, names: Names = None, **options: object) -> None:
     """Give a saved fit's parameters on their natural scale, with intervals."""
     from ecojax.cli import _saved
 
-    _saved.predict(saved, [*(names or ()), *options.pop("parameter", ())], options)
+    _saved.predict(saved, names or [], options)
 
 
-def check(saved: Saved, **options: Any) -> None:
+def check(saved: Saved, **options: object) -> None:
     """Say whether a saved fit can be trusted, and what to try if not."""
     from ecojax.cli import _saved
 
     _saved.check(saved, options)
 
 
-def compare(
-    saved: Annotated[
-        list[str], typer.Argument(metavar="FIT...", help="Files from `ecojax fit --out`.")
-    ],
-    **options: Any,
-) -> None:
+def compare(saved: Fits, **options: object) -> None:
     """Rank saved fits to the same data."""
     from ecojax.cli import _saved
 
     _saved.compare(saved, options)
 
 
-def report(saved: Saved, **options: Any) -> None:
+def report(saved: Saved, **options: object) -> None:
     """Write a saved fit's data, model, estimates, plots and checks to one HTML file."""
     from ecojax.cli import _saved
 
@@ -107,10 +101,10 @@ def _application() -> typer.Typer:
     commands: dict[_flags.Command, Sequence[_flags.Flag]] = {
         describe: (_flags.kind_flag(), _flags.JSON, _flags.PLOT, *readers),
         fit: (*_flags.model_flags(), *_flags.FIT_OUTPUTS, *_flags.FITTERS, *readers),
-        predict: (*_flags.PREDICTIONS, *_flags.STYLE),
-        check: _flags.CHECKS,
-        compare: _flags.COMPARISONS,
-        report: (*_flags.REPORTS, *_flags.CHECKS),
+        predict: (*_flags.PREDICTIONS, *_flags.PREDICT_OUTPUTS, *_flags.STYLE),
+        check: (*_flags.CHECKS, _flags.JSON),
+        compare: (*_flags.COMPARISONS, _flags.JSON, _flags.CSV),
+        report: (*_flags.REPORTS, *_flags.CHECKS, _flags.JSON),
     }
     for command, flags in commands.items():
         app.command()(_flags.with_flags(command, flags))
@@ -126,7 +120,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     told: set[str] = set()
 
-    def warn(message: Any, *_: Any, **__: Any) -> None:
+    def warn(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in told:
             told.add(str(message))
             tell(f"Warning: {in_flags(str(message))}")
@@ -135,9 +129,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = warn
-            status = _application()(
-                arguments or ["--help"], prog_name="ecojax", standalone_mode=False
-            )
+            app = _application()
+            status = app(arguments or ["--help"], prog_name="ecojax", standalone_mode=False)
         sys.stdout.flush()
     except (KeyboardInterrupt, typer.Abort):
         return 130
@@ -154,6 +147,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _message(error: Exception) -> str:
+    """What to tell the user of an error. Only an unexpected one shows its type."""
     if hasattr(error, "format_message"):  # The argument library's own.
         return f"{error.format_message().rstrip('.')}. See --help.".replace("?.", "?")
     if isinstance(error, ValueError | OSError):

@@ -2,24 +2,25 @@
 
 import io
 import warnings
-from collections.abc import Mapping
+from inspect import signature
 from typing import Any
 
 import numpy as np
 
 from ecojax.cli import _files, _flags
-from ecojax.cli._console import in_flags, recorded, repeat, show, show_json
+from ecojax.cli._console import collected_warnings, in_flags, reissue, show, show_json
+from ecojax.cli._flags import Options
 from ecojax.data import Surveys
-from ecojax.data._covariate import Covariate
 from ecojax.data._records import Records
 from ecojax.data._spelling import fold
 from ecojax.data.readers.tables._source import load
 from ecojax.models._registry import data_kinds
 
 
-def run(file: str, options: Mapping[str, Any]) -> None:
+def describe(file: str, options: Options) -> None:
+    """Read a file as the kind of data that it seems to hold, and print what was understood."""
     _files.check_outputs(options, [file])
-    with recorded() as doubts:
+    with collected_warnings() as doubts:
         data, reason = _read(file, options)
     _files.protect(options, data, plot="figure")
     kind, other = data._KIND, "surveys" if data._KIND == "captures" else "captures"
@@ -34,15 +35,12 @@ def run(file: str, options: Mapping[str, Any]) -> None:
     _files.deliver(options, report, plot=lambda path: _files.save_figure(data.plot(), path))
 
 
-def facts(data: Records) -> dict[str, Any]:
+def facts(data: Records) -> dict[str, object]:
     """What the printed form says, for JSON."""
     counts = data._counts.astype(np.int64) if data._whole else data._counts
     found = {"kind": data._KIND, **data._facts(counts)}
     covariates = {
-        name: {
-            "num_levels": value.levels and len(value.levels),
-            "gaps": value.extent()[2],
-        }
+        name: {"num_levels": value.levels and len(value.levels), "gaps": value.extent()[2]}
         for name, value in data._variables.items()
     }
     notes = [in_flags(note) for note in data._notes]
@@ -50,34 +48,30 @@ def facts(data: Records) -> dict[str, Any]:
 
 
 def _sign_of_surveys(sites: Surveys) -> str | None:
+    """Why a table that can be read as surveys is not capture histories, if anything shows it."""
     if not sites._detected.all():
         return "some rows have no detection"
     for key, value in sites._variables.items():
-        if fold(key) in ("site", "site_id") and _differs_by_row(value, len(sites._y)):
+        names_site = fold(key) in ("site", "site_id") and value.by_row
+        if names_site and len(np.unique(value.values)) == len(sites._y):
             return "each row is a site"
     return None
 
 
-def _differs_by_row(value: Covariate, rows: int) -> bool:
-    return value.by_row and len(np.unique(value.values)) == rows
-
-
-def _read(file: str, options: Mapping[str, Any]) -> tuple[Records, str]:
+def _read(file: str, options: Options) -> tuple[Records, str]:
     """The data, and the reason for their kind if the flags do not settle it."""
     name, content = load(file)
     readers = {name: kind.reader for name, kind in data_kinds().items()}
+    flags = _flags.reader_flags()
 
     def read(kind: str) -> Any:
         source = io.BytesIO(content)  # type: ignore[arg-type]
         source.name = name
         reader = readers[kind]
-        return reader(
-            source,
-            **_flags.options_for(reader, f"a file of {kind}", _flags.reader_flags(), options),
-        )
+        return reader(source, **_flags.options_for(reader, f"a file of {kind}", flags, options))
 
-    used = {flag.name for flag in _flags.reader_flags()} & options.keys()
-    kinds = [kind for kind, reader in readers.items() if used.issubset(_flags.accepted(reader))]
+    used = _flags.used(flags, options).keys()
+    kinds = [kind for kind in readers if used <= signature(readers[kind]).parameters.keys()]
     if "kind" in options or not {"captures", "surveys"} <= set(kinds):
         return read(options.get("kind", [*kinds, "captures"][0])), ""
     # The same table can often be read both ways, so surveys need a sign of being surveys.
@@ -89,7 +83,7 @@ def _read(file: str, options: Mapping[str, Any]) -> tuple[Records, str]:
         otherwise = str(error)
     else:
         if reason := _sign_of_surveys(sites):
-            repeat(caught)
+            reissue(caught)
             return sites, reason
         otherwise = "give `--kind surveys`."
         del sites  # A large file cannot be held both ways at once.

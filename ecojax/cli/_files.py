@@ -3,22 +3,25 @@
 import io
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
+from ecojax.cli._flags import Options
 from ecojax.data._output import FileError, as_path, destination, write_bytes
 from ecojax.data._protection import Output, Source, protect_data
 from ecojax.data._records import Records
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 _FIGURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
-_OTHERS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".inp", ".json", ".nc", ".html", *_FIGURES)
+_KNOWN = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".inp", ".json", ".nc", ".html", *_FIGURES)
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 #: A spreadsheet takes a cell for a formula if it starts with one of these, in either width.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 
 
-def check_outputs(options: Mapping[str, Any], inputs: Iterable[str], *suffixes: str) -> None:
+def check_outputs(options: Options, inputs: Iterable[str], *suffixes: str) -> None:
     """Refuse an output that would fail, or replace a file that the command line names.
 
     `suffixes` are those that suit --out.
@@ -36,14 +39,14 @@ def check_outputs(options: Mapping[str, Any], inputs: Iterable[str], *suffixes: 
         suffix = path.suffix.lower()
         if name == "plot" and suffix not in _FIGURES:
             raise ValueError(f"{start}: end the name with one of {', '.join(_FIGURES)}.")
-        if name == "out" and suffix in _OTHERS and suffix not in suffixes:
+        if name == "out" and suffix in _KNOWN and suffix not in suffixes:
             raise ValueError(f"{start}: the file is not {suffix}. End its name with {suffixes[0]}.")
         # A finished fit may take the place of its own checkpoint.
         if name == "plot":
             taken[path] = f"the file of --{name}"
 
 
-def protect(options: Mapping[str, Any], data: Records, **outputs: Output) -> None:
+def protect(options: Options, data: Records, **outputs: Output) -> None:
     """Refuse a flag whose kind of output would replace the file that the data came from."""
     for name, output in outputs.items():
         if name in options:
@@ -56,8 +59,11 @@ def _same_file(one: Path, other: Path) -> bool:
     return os.path.exists(one) and os.path.exists(other) and one.samefile(other)
 
 
-def deliver(options: Mapping[str, Any], report: Callable[[], None], **writers: Any) -> None:
-    """Write the files that were asked for, and then report. No failure costs the others."""
+def deliver(options: Options, show: Callable[[], None], **writers: Callable[[Path], None]) -> None:
+    """Write the files that were asked for, and then print. No failure costs the other outputs.
+
+    `writers` has a function for each flag that names a file, and `show` prints the result.
+    """
     failures = []
     for name, write in writers.items():
         if name in options:
@@ -67,12 +73,13 @@ def deliver(options: Mapping[str, Any], report: Callable[[], None], **writers: A
                 failures.append(f"--{name} was not written. {error}")
             except Exception as error:
                 failures.append(f"--{name} {options[name]} was not written: {error}")
-    report()
+    show()
     if failures:
         raise ValueError(" ".join(failures))
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
+    """Write a figure in the format of its suffix, whole or not at all, and close it."""
     from matplotlib import pyplot
 
     buffer = io.BytesIO()
@@ -83,7 +90,7 @@ def save_figure(figure: Any, path: Path) -> None:
     write_bytes(path, buffer.getbuffer())
 
 
-def as_csv(rows: Iterable[Iterable[Any]]) -> str:
+def as_csv(rows: Iterable[Iterable[object]]) -> str:
     """Rows as CSV, with an apostrophe before any text that a spreadsheet would run.
 
     >>> print(as_csv([["=1+1", "a;b", "-2.5", -2.5, None]]))
@@ -92,7 +99,7 @@ def as_csv(rows: Iterable[Iterable[Any]]) -> str:
     return "\n".join(",".join(map(_cell, row)) for row in rows)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if not isinstance(value, str):
         return "" if value is None or value != value else str(value)
     if _FORMULA.match(value) and not _NUMBER.fullmatch(value):

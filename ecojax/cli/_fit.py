@@ -1,6 +1,5 @@
-"""`ecojax fit`: a file, a ready model and a fitter."""
+"""`ecojax fit`: read a file, build a ready model, fit it, and print and save the result."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from pkgutil import resolve_name
@@ -8,8 +7,9 @@ from typing import Any
 
 from ecojax import fits
 from ecojax.cli import _files, _flags, _saved
-from ecojax.cli._console import as_read, in_flags, recorded, show, show_json, tell
+from ecojax.cli._console import as_read, collected_warnings, in_flags, show, show_json, tell
 from ecojax.cli._describe import facts
+from ecojax.cli._flags import Options
 from ecojax.inference import _progress
 from ecojax.models._prediction import Prediction
 from ecojax.models._registry import FAMILIES
@@ -20,7 +20,8 @@ _METHODS = {"mle": "maximum likelihood", "map": "the posterior mode", "nuts": "N
 _MOST_ROWS = 40
 
 
-def run(name: str, file: str, options: Mapping[str, Any]) -> None:
+def fit(name: str, file: str, options: Options) -> None:
+    """Fit the family called `name`. Every flag and output is checked before the fit starts."""
     family, method = name.lower().replace("-", "_"), options.get("method", "mle")
     if family not in FAMILIES:
         raise ValueError(f"There is no model {name!r}. Choose one of {', '.join(FAMILIES)}.")
@@ -30,19 +31,16 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
     if declaration.from_flags is None:
         building = _flags.options_for(build, family, flags, options)
     else:
-        used = {flag.name: options[flag.name] for flag in flags if flag.name in options}
-        building = resolve_name(declaration.from_flags)(used)
+        building = resolve_name(declaration.from_flags)(_flags.used(flags, options))
     fitting = _flags.options_for(fitter, f"--method {method}", _flags.FITTER_OPTIONS, options)
     if method == "mle" and "priors" in options:
         raise ValueError("--priors does not apply to --method mle. Give --method map or nuts.")
     if method != "nuts" and options.get("what") in ("trace", "density"):
         raise ValueError(f"--what {options['what']} needs --method nuts.")
-    inputs = [
-        options.get(option.name) for option in declaration.options if option.metavar == "FILE"
-    ]
+    inputs = [options.get(one.name) for one in declaration.options if one.metavar == "FILE"]
     _files.check_outputs(options, filter(None, [file, *inputs]), ".nc")
 
-    with recorded() as earlier:
+    with collected_warnings() as earlier:
         data = reader(file, **reading)
         _files.protect(options, data, out="fit", plot="figure")
         model = build(data, **building)
@@ -63,54 +61,50 @@ def run(name: str, file: str, options: Mapping[str, Any]) -> None:
     def report() -> None:
         if options.get("json"):
             texts = dict.fromkeys([*map(str, earlier), *result.warnings])
-            found = _report(result) | {"warnings": list(map(in_flags, texts))}
+            found = _as_json(result) | {"warnings": list(map(in_flags, texts))}
             show_json({"model": family, "method": method, **found})
         else:
-            show(_table(result))
+            show(_as_text(result))
 
     _files.deliver(options, report, out=result.save, plot=plot)
     if isinstance(result, fits.Posterior) and result._fitted.interrupted:
         raise KeyboardInterrupt
 
 
-def _table(result: Any) -> str:
-    """How the file was read, the fit without the warnings that were given, its natural scale."""
-    data, parts = result.model.data, [repr(replace(result, warnings=[]))]
+def _as_text(result: Any) -> str:
+    """What is printed of a fit: how its file was read, its summary and its predictions."""
+    data, parts = result.model.data, [repr(replace(result, warnings=[]))]  # Already given.
     if data._notes:
         parts.insert(0, as_read(data._source, data._notes))
     for name, predictor in result._fitted.problem.predictors.items():
         if (count := len(Prediction.of(predictor, None).index)) <= _MOST_ROWS:
-            parts.append(_saved.as_text(name, _saved.flat(result.predict(name))))
+            parts.append(_saved.as_text(name, _saved.with_keys(result.predict(name))))
         else:
             parts.append(f"{name} has {count:,} values on the natural scale: see `ecojax predict`.")
     return "\n\n".join(parts)
 
 
-def _report(result: Any) -> dict[str, Any]:
+def _as_json(result: Any) -> dict[str, object]:
+    """What `--json` prints of a fit."""
     model, problem, coefficients = result.model, result._fitted.problem, result.coefficients
     if isinstance(result, fits.Fit):
         names = ["log_likelihood", "aic", "num_parameters", "unidentified", "at_boundary"]
         found = {name: getattr(result, name) for name in names}
     else:
         chains, draws = result._fitted.chains.points.shape[:2]
-        found = {
-            "num_chains": chains,
-            "num_draws": draws,
-            "num_divergences": result.num_divergences,
-        }
+        found = {"num_chains": chains, "num_draws": draws}
+        found["num_divergences"] = result.num_divergences
         summary = result.summary(sites=list(problem.columns))
         for column in ("median", "ess_bulk", "ess_tail", "r_hat"):
             coefficients[column] = summary[column].to_numpy()
+    derived = problem.deterministic_sites
     return {
         "formulas": model.formulas,
         "converged": result.converged,
         **found,
         "coefficients": coefficients.reset_index().to_dict("records"),
         "variance_components": result.variance_components.reset_index().to_dict("records"),
-        **{
-            name: result.summary(sites=[name]).iloc[0].to_dict()
-            for name in problem.deterministic_sites
-        },
+        **{name: result.summary(sites=[name]).iloc[0].to_dict() for name in derived},
         "dropped": model.dropped.to_dict("records"),
         "data": facts(model.data),
     }

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import pandas as pd
 import ecojax
 from ecojax.cli import _files, _flags
 from ecojax.cli._console import as_read, in_flags, show, show_json, tell
+from ecojax.cli._flags import Options
 from ecojax.data._covariate import Covariate
 from ecojax.data._output import write_bytes
 from ecojax.data._spelling import fold
@@ -25,32 +25,33 @@ from ecojax.models.terms._predictor import Predictor
 from ecojax.selection import _compare
 
 
-def predict(file: str, names: list[str], options: Mapping[str, Any]) -> None:
-    style = {flag.name: options[flag.name] for flag in _flags.STYLE if flag.name in options}
+def predict(file: str, names: list[str], options: Options) -> None:
+    """Print, save or plot parameters and derived quantities. With no `names`, all parameters."""
+    names, style = [*names, *options.get("parameter", ())], _flags.used(_flags.STYLE, options)
     source, level = options.get("newdata"), options.get("level", 0.95)
     if style and source is None:
         raise ValueError(f"{_flags.spelled(min(style))} applies only to the file of --newdata.")
     if options.get("json") and options.get("csv"):
         raise ValueError("Give --json or --csv, not both.")
     _files.check_outputs(options, filter(None, [file, source]), ".csv", ".txt")
-    result = ready_fit(file)
+    result = _load_ready(file)
     _files.protect(options, result.model.data, out="table", plot="figure")
-    known, derived = result._fitted.problem.predictors, result._fitted.problem.quantities
-    totals = [name for name in names if name in derived and name not in known]
+    problem = result._fitted.problem
+    wanted = names or list(problem.predictors)
+    totals = [n for n in names if n in problem.quantities and n not in problem.predictors]
     if totals and {"newdata", "population", "plot"} & set(options):
         raise ValueError(f"{totals[0]} is no parameter, so it takes no --newdata or --plot.")
-    predictors = [
-        result._fitted.problem.predictor(name) for name in names or known if name not in totals
-    ]
-    newdata = None if source is None else _read(source, Style(header=True, **style), predictors)
-    predict = partial(result.predict, population=options.get("population", False), level=level)
-    tables = {
-        name: flat(
-            result._fitted.quantity(name, level) if name in totals else predict(name, newdata),
-            newdata,
-        )
-        for name in names or known
-    }
+    predictors = [problem.predictor(name) for name in wanted if name not in totals]
+    newdata = (
+        None if source is None else _read_newdata(source, Style(header=True, **style), predictors)
+    )
+    population, tables = options.get("population", False), {}
+    for name in wanted:
+        if name in totals:
+            tables[name] = with_keys(result._fitted.quantity(name, level))
+        else:
+            table = result.predict(name, newdata, population=population, level=level)
+            tables[name] = with_keys(table, newdata)
     for text in result.warnings:
         warnings.warn(text, FitWarning, stacklevel=1)
 
@@ -64,25 +65,20 @@ def predict(file: str, names: list[str], options: Mapping[str, Any]) -> None:
         figure = result.plot(what, x=options.get("x"), newdata=newdata, level=level)
         _files.save_figure(figure, path)
 
-    def report() -> None:
+    def show_tables() -> None:
         if options.get("json"):
             rows = {name: table.to_dict("records") for name, table in tables.items()}
-            show_json(
-                {
-                    "level": level,
-                    "predictions": rows,
-                    "warnings": list(map(in_flags, result.warnings)),
-                }
-            )
+            doubts = list(map(in_flags, result.warnings))
+            show_json({"level": level, "predictions": rows, "warnings": doubts})
         elif options.get("csv"):
             show(_as_csv(tables))
         elif "out" not in options:
             show("\n\n".join(as_text(name, table, level) for name, table in tables.items()))
 
-    _files.deliver(options, report, out=save, plot=plot)
+    _files.deliver(options, show_tables, out=save, plot=plot)
 
 
-def flat(table: pd.DataFrame, newdata: pd.DataFrame | None = None) -> pd.DataFrame:
+def with_keys(table: pd.DataFrame, newdata: pd.DataFrame | None = None) -> pd.DataFrame:
     """A prediction with what each row is for as its first columns."""
     keys = table.index.to_frame(index=False)
     if newdata is not None:
@@ -99,36 +95,40 @@ def flat(table: pd.DataFrame, newdata: pd.DataFrame | None = None) -> pd.DataFra
 
 
 def as_text(name: str, table: pd.DataFrame, level: float = 0.95) -> str:
-    def key(value: Any) -> str:
+    """A table from `with_keys` under a heading, for the terminal."""
+
+    def key(value: object) -> str:
         return f"{value:.10g}" if isinstance(value, float) else str(value)
 
-    cells = {
-        column: table[column].map(format_number if column in COLUMNS else key) for column in table
-    }
+    cells = {k: table[k].map(format_number if k in COLUMNS else key) for k in table}
     text = pd.DataFrame(cells).replace("nan", "NaN").to_string(index=False)
     return f"{name}, on the natural scale, with {100 * level:g}% limits\n{text}"
 
 
 def _as_csv(tables: Mapping[str, pd.DataFrame]) -> str:
+    """Tables from `with_keys` as one, with a first column for the parameter."""
     whole = pd.concat([table.assign(parameter=name) for name, table in tables.items()])
     header = ["parameter", *(key for key in whole if key not in ("parameter", *COLUMNS)), *COLUMNS]
     return _files.as_csv([header, *whole[header].itertuples(index=False)])
 
 
-def _read(source: str, style: Style, predictors: list[Predictor]) -> pd.DataFrame:
-    """The fit's variables as it knows them, and other columns as their text."""
+def _read_newdata(source: str, style: Style, predictors: list[Predictor]) -> pd.DataFrame:
+    """The file of `--newdata`, with the fit's variables coded as in the fit.
+
+    Names are matched whatever their letter case. Other columns stay as their text.
+    """
     table = read_table(source, style)
     variables = {name: value for p in predictors for name, value in p.variables.items()}
     design = {name for p in predictors for name in p.grid.design}
     present = {column.name for column in table.columns}
-    frame: dict[str, Any] = {}
+    frame: dict[str, np.ndarray] = {}
     for column in table.columns:
         name = column.name
         if name not in variables and name not in design:
             alike = [key for key in variables if fold(key) == fold(name)]
             name = alike[0] if len(alike) == 1 and alike[0] not in {*present, *frame} else name
         if name in variables:
-            frame[name] = _like(column, variables[name])
+            frame[name] = _coded_as(column, variables[name])
         else:
             frame[name] = np.array(column.texts, object)[column.codes]
     if style.notes:
@@ -136,43 +136,40 @@ def _read(source: str, style: Style, predictors: list[Predictor]) -> pd.DataFram
     return pd.DataFrame(frame)
 
 
-def _like(column: Column, variable: Covariate) -> Any:
+def _coded_as(column: Column, variable: Covariate) -> np.ndarray:
+    """A column as numbers or as the variable's own levels, whichever the variable has."""
     if variable.levels is None:
         value = column.variable()
         return value.values if value.levels is None else column.numbers()
-    spellings: dict[str, list[Any]] = {}
+    spellings: dict[str, list[object]] = {}
     for level in variable.levels:
         spellings.setdefault(str(level).casefold(), []).append(level)
     exact = {str(level): level for level in variable.levels}
 
-    def match(text: str, label: Any) -> Any:
+    def match(text: str, label: object) -> object:
         near = [] if column.style.match_case else spellings.get(text.casefold(), [])
         return exact.get(text, near[0] if len(near) == 1 else label)
 
-    labels = [
-        None if gap else label for label, gap in zip(column._labels(), column.gaps, strict=True)
-    ]
+    labels = [None if gap else v for v, gap in zip(column._labels(), column.gaps, strict=True)]
     return np.array(list(map(match, column.texts, labels)), object)[column.codes]
 
 
-def check(file: str, options: Mapping[str, Any]) -> None:
-    _print(ready_fit(file).check(**_given(options)), options)
+def check(file: str, options: Options) -> None:
+    _show_check(_load_ready(file).check(**_flags.used(_flags.CHECKS, options)), options)
 
 
-def report(file: str, options: Mapping[str, Any]) -> None:
+def report(file: str, options: Options) -> None:
+    """Write the HTML report, and print its checks."""
     options = {"out": str(Path(file).with_suffix(".html")), **options}
     _files.check_outputs(options, [file], ".html", ".htm")
-    title = options.get("title")
-    found = ready_fit(file).report(options["out"], title=title, **_given(options))
-    _print(found, options)
+    settings = _flags.used(_flags.CHECKS, options)
+    _show_check(
+        _load_ready(file).report(options["out"], title=options.get("title"), **settings), options
+    )
     tell(f"Wrote {options['out']}")
 
 
-def _given(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: options[name] for name in ("num", "seed") if name in options}
-
-
-def _print(found: "ecojax.Check", options: Mapping[str, Any]) -> None:
+def _show_check(found: "ecojax.Check", options: Options) -> None:
     if options.get("json"):
         findings = found.findings.to_dict("records")
         show_json({"passed": found.passed, "c_hat": found.c_hat, "findings": findings})
@@ -180,13 +177,12 @@ def _print(found: "ecojax.Check", options: Mapping[str, Any]) -> None:
         show(in_flags(repr(found)))
 
 
-def compare(files: Sequence[str], options: Mapping[str, Any]) -> None:
+def compare(files: Sequence[str], options: Options) -> None:
+    """Print the table of `ecojax.compare`, with the formulas in which the fits differ."""
     if options.get("json") and options.get("csv"):
         raise ValueError("Give --json or --csv, not both.")
-    fits = {file: ready_fit(file) for file in files}
-    table = _compare.compare(
-        fits, **_flags.options_for(_compare.compare, "compare", _flags.CRITERIA, options)
-    )
+    fits = {file: _load_ready(file) for file in files}
+    table = _compare.compare(fits, **_flags.used(_flags.COMPARISONS, options))
     formulas = [fits[file].model.formulas for file in table.index]
     table = table.rename_axis("fit").reset_index()
     if options.get("json"):
@@ -200,7 +196,7 @@ def compare(files: Sequence[str], options: Mapping[str, Any]) -> None:
         show(table.to_string(index=False, float_format="%.3f"))
 
 
-def ready_fit(file: str) -> Any:
+def _load_ready(file: str) -> Any:
     """A saved fit that holds its model, as every command on a fit needs."""
     result = load(file)
     if result._fitted.problem.dataset is None:

@@ -1,18 +1,22 @@
-"""The text of flags as the values that the Python functions take. None of it is run as code."""
+"""The text of flags as the values that the Python functions take. None of it is run as code.
+
+A function that takes `texts` receives one for each use of its flag. Its ValueError is a clause,
+which `Flag.read` puts after the name of the flag.
+"""
 
 import ast
 import csv
 import re
+from collections.abc import Callable
 from typing import Any
 
-_NO = ("false", "none")
 _PRIORS = (
     *("Beta", "Cauchy", "Dirichlet", "Exponential", "Gamma", "HalfCauchy", "HalfNormal"),
     *("Laplace", "Logistic", "LogNormal", "Normal", "StudentT", "Uniform"),
 )
 
 
-def literal(text: str) -> Any:
+def literal(text: str) -> object:
     """Numbers, strings, and lists and mappings of them, written as in Python or JSON."""
     try:
         return ast.literal_eval(text.strip())
@@ -44,20 +48,21 @@ def number_or_name(text: str) -> int | float | str:
     return number(text) if re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", text) else text
 
 
-def numbers(texts: list[str]) -> Any:
+def numbers(texts: list[str]) -> object:
     return _one_or_all([number(item) for item in items(texts)])
 
 
-def column(text: str) -> Any:
+def column(text: str) -> str | bool:
     """A name, an index, or False. The readers try text as a name first, then as an index."""
-    return False if text.casefold() in _NO else text
+    return False if text.casefold() in ("false", "none") else text
 
 
-def columns(texts: list[str]) -> Any:
+def columns(texts: list[str]) -> object:
     return _one_or_all([column(item) for item in items(texts)])
 
 
-def seasons(texts: list[str]) -> Any:
+def seasons(texts: list[str]) -> object:
+    """A number of seasons, their lengths, their columns, or False."""
     return _one_or_all([column(item) and number_or_name(item) for item in items(texts)])
 
 
@@ -65,41 +70,48 @@ def separator(text: str) -> str:
     return {"tab": "\t", r"\t": "\t", "space": " "}.get(text, text)
 
 
-def groups(texts: list[str]) -> Any:
+def devices(text: str) -> int | str | list[str]:
+    """A number of devices, "all", or their names."""
+    return int(text) if text.isdecimal() else text if text == "all" else items([text])
+
+
+def share(value: float) -> float:
+    if not 0 < value < 1:
+        raise ValueError("it must lie between 0 and 1, such as 0.95")
+    return value
+
+
+def groups(texts: list[str]) -> object:
     """A number, labels, or factors as in "sex=M,F"."""
     if any("=" in text or text.lstrip().startswith("{") for text in texts):
-        pairs = _pairs(texts, "sex=M,F")
-        return {
-            name: [*map(number_or_name, items([value]))] if isinstance(value, str) else value
-            for name, value in pairs.items()
-        }
+        return _pairs(texts, "sex=M,F", lambda text: [*map(number_or_name, items([text]))])
     labels = [number_or_name(item) for item in items(texts)]
     return labels[0] if len(labels) == 1 and isinstance(labels[0], int) else labels
 
 
-def fixed(texts: list[str]) -> dict[str, Any]:
-    pairs = _pairs(texts, "detection:time[1983]=0")
-    return {key: number(value) if isinstance(value, str) else value for key, value in pairs.items()}
+def fixed(texts: list[str]) -> dict[str, object]:
+    return _pairs(texts, "detection:time[1983]=0", number)
 
 
 def formulas(texts: list[str]) -> dict[str, str]:
+    """Formulas by parameter. Only the first "=" of a text divides it."""
     pairs = [text.partition("=") for text in texts]
     if not all(name.strip().isidentifier() and sign for name, sign, _ in pairs):
         raise ValueError('write it as in "survival=~time"')
     return {name.strip(): formula for name, _, formula in pairs}
 
 
-def init(texts: list[str]) -> dict[str, Any]:
-    pairs = _pairs(texts, "survival=0.5,0")
-    return {key: numbers([v]) if isinstance(v, str) else v for key, v in pairs.items()}
+def init(texts: list[str]) -> dict[str, object]:
+    return _pairs(texts, "survival=0.5,0", lambda text: numbers([text]))
 
 
-def priors(texts: list[str]) -> dict[str, Any]:
-    pairs = _pairs(texts, "survival:mass=Normal(0,0.1)")
+def priors(texts: list[str]) -> dict[str, object]:
+    pairs = _pairs(texts, "survival:mass=Normal(0,0.1)", str)
     return {key: _prior(str(value)) for key, value in pairs.items()}
 
 
-def _prior(text: str) -> Any:
+def _prior(text: str) -> object:
+    """A NumPyro distribution from a text such as "Normal(0,1)"."""
     import numpy as np
     from numpyro import distributions
 
@@ -107,13 +119,11 @@ def _prior(text: str) -> Any:
     name = {known.casefold(): known for known in _PRIORS}.get(match[1].casefold() if match else "")
     if match is None or name is None:
         raise ValueError(f"write a prior as in Normal(0,1), with one of {', '.join(_PRIORS)}")
-    given = literal(f"[{match[2]}]")
+    given: Any = literal(f"[{match[2]}]")
     try:
-        arguments = [
-            np.array(value, float) for value in ([given] if name == "Dirichlet" else given)
-        ]
-        if name == "Dirichlet" and len(given) == 1:
-            arguments = [arguments[0][0]]
+        if name == "Dirichlet" and len(given) != 1:  # Its one vector may lack the brackets.
+            given = [given]
+        arguments = [np.array(value, float) for value in given]
         if not all(np.isfinite(argument).all() for argument in arguments):
             raise ValueError("they must be finite")
         if name == "Uniform" and len(arguments) == 2 and (arguments[0] >= arguments[1]).any():
@@ -124,8 +134,12 @@ def _prior(text: str) -> Any:
         raise ValueError(f"{name} does not take these numbers ({str(error).rstrip('.')})") from None
 
 
-def _pairs(texts: list[str], example: str) -> dict[Any, Any]:
-    found: dict[Any, Any] = {}
+def _pairs(texts: list[str], example: str, convert: Callable[[str], object]) -> dict[str, object]:
+    """A mapping from texts that are KEY=VALUE, as in `example`, or whole mappings in braces.
+
+    `convert` is applied to each value that is text.
+    """
+    found: dict[str, object] = {}
     for text in texts:
         key, sign, value = text.rpartition("=")
         pairs = literal(text) if text.lstrip().startswith("{") else sign and {key.strip(): value}
@@ -134,13 +148,8 @@ def _pairs(texts: list[str], example: str) -> dict[Any, Any]:
         if twice := found.keys() & pairs.keys():
             raise ValueError(f"{twice.pop()} is given twice")
         found |= pairs
-    return found
+    return {key: convert(v) if isinstance(v, str) else v for key, v in found.items()}
 
 
-def _one_or_all(values: list[Any]) -> Any:
+def _one_or_all(values: list[object]) -> object:
     return values[0] if len(values) == 1 else values
-
-
-def devices(text: str) -> Any:
-    """A number of devices, "all", or their names."""
-    return number_or_name(text) if text.isdecimal() or text == "all" else items([text])
