@@ -145,6 +145,7 @@ class SparseCovariate(Covariate):
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]
+        """The dense grid, which is built anew on each use."""
         size = math.prod(self.row_shape)
         if self.rows is None:
             grid = np.full(self.shape, np.nan)

@@ -65,6 +65,7 @@ def _prefix(path: Path) -> str:
 
 
 def _replace(path: Path, content: bytes | memoryview) -> None:
+    """Write and rename the temporary file, and remove it if either fails."""
     temporary = path.with_name(f"{_prefix(path)}{secrets.token_hex(8)}.tmp")
     try:
         with temporary.open("xb") as stream:

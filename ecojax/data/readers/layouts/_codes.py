@@ -33,7 +33,7 @@ def split_histories(column: Column, digits: int = 1) -> Column:
         texts = [re.sub(r"""^=?["']+|["']+$""", "", text) for text in texts]
     dots = np.array([len(text) > 1 and not text.strip(".-") for text in texts])
     column.refuse(column.gaps & ~dots, "is not a history. Fill it in, or delete the row.")
-    parts: Sequence[str | list[str]] = texts if plain else _split_at_separators(column, texts)
+    parts: Sequence[Any] = texts if plain else _split_at_separators(column, texts)
     lengths = np.array([len(part) for part in parts])
     rows, width = len(column.codes), int(lengths.max())
     check_size(column.origin.source, rows, width)
@@ -42,7 +42,7 @@ def split_histories(column: Column, digits: int = 1) -> Column:
     if digits > 1:
         parts, width = _split_by_digits(column, parts, digits), width // digits
     if all(isinstance(part, str) for part in parts):
-        points = np.frombuffer("".join(map(str, parts)).encode("utf-32-le", "replace"), np.uint32)
+        points = np.frombuffer("".join(parts).encode("utf-32-le", "replace"), np.uint32)
         found = pd.unique(points)
         table = np.zeros(found.max() + 1, code_type(len(found)))
         table[found] = np.arange(len(found))

@@ -388,6 +388,7 @@ class _LabelPattern:
         return LabelTimes("day", starts + day.values - 1, self._speller([year, day], values))
 
     def _days_of_months(self, month: LabelPart, day: LabelPart) -> Iterator[LabelTimes]:
+        """Read two parts as dates without a year, which recur after 365 or 366 days."""
         if month.kind == "quarter" or day.kind != "number":
             return
         is_leap = ((month.values == 2) & (day.values == 29)).any()

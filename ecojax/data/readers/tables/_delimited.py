@@ -159,6 +159,7 @@ def _sniff(text: str) -> str:
     lines = [line for line in lines if not is_dashes([line])] or lines
 
     def agreement(separator: str) -> float:
+        """The share of rows that are split, plus the share that have the commonest width."""
         try:
             rows = list(_reader(lines, separator))
         except csv.Error:
