@@ -40,7 +40,7 @@ _EXPORTS = {
         "study_design",
     ),
     "distributions._priors": ("beta_prior", "logit_normal_prior"),
-    "checks.redundancy._examination": ("Redundancy",),
+    "checks.redundancy._redundancy": ("Redundancy", "redundancy"),
     "selection._averaging": ("model_average",),
     "fits._combinations": ("fit_combinations",),
     "report._check": ("Check",),
@@ -50,7 +50,6 @@ _EXPORTS = {
     "checks.priors._overlap": ("PriorOverlap",),
     "checks.priors._prior_predictive": ("PriorPredictive", "prior_predictive"),
     "checks._profile": ("Profile",),
-    "checks.redundancy._redundancy": ("redundancy",),
     "checks.goodness._residuals": ("Residuals",),
     "selection._scores": ("PredictiveScore",),
 }
@@ -69,7 +68,7 @@ if _TYPE_CHECKING:
     from ecojax.checks.priors._overlap import PriorOverlap as PriorOverlap
     from ecojax.checks.priors._prior_predictive import PriorPredictive as PriorPredictive
     from ecojax.checks.priors._prior_predictive import prior_predictive as prior_predictive
-    from ecojax.checks.redundancy._examination import Redundancy as Redundancy
+    from ecojax.checks.redundancy._redundancy import Redundancy as Redundancy
     from ecojax.checks.redundancy._redundancy import redundancy as redundancy
     from ecojax.distributions._priors import beta_prior as beta_prior
     from ecojax.distributions._priors import logit_normal_prior as logit_normal_prior

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from ecojax.checks.goodness._goodness import GoodnessOfFit
     from ecojax.checks.goodness._residuals import Residuals
-    from ecojax.checks.redundancy._examination import Redundancy
+    from ecojax.checks.redundancy._redundancy import Redundancy
     from ecojax.report._check import Check
 
 

@@ -13,9 +13,14 @@ from scipy import optimize, special, stats
 import ecojax as ej
 from bench.validation import table_tests
 from ecojax.checks import c_hat, cjs_tests, multistate_tests, signed_tests
-from ecojax.checks.capture_tests._contingency import common_direction, independence
-from ecojax.checks.capture_tests._fates import fates
-from ecojax.checks.capture_tests._mixtures import fit_mixtures, mixture, pooled
+from ecojax.checks.capture_tests._components import fates
+from ecojax.checks.capture_tests._contingency import (
+    common_direction,
+    fit_mixtures,
+    independence,
+    mixture,
+    pooled,
+)
 
 CJS = ["3.SR", "3.Sm", "2.CT", "2.CL", "overall"]
 MULTISTATE = ["3G.SR", "3G.Sm", "WBWA", "M.ITEC", "M.LTEC", "overall"]

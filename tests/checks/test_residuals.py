@@ -9,8 +9,7 @@ from scipy import stats
 from scipy.special import expit
 
 import ecojax as ej
-from ecojax.checks.goodness._predictive import SitePredictive
-from ecojax.checks.goodness._tails import tails
+from ecojax.checks.goodness._predictive import SitePredictive, tails
 from tests.checks.test_goodness import chances_of
 
 NA = np.nan

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.special import kolmogorov, ndtr, ndtri
 
 from ecojax.checks.goodness._observed import Observed
-from ecojax.checks.goodness._predictive import RecordPredictive
-from ecojax.checks.goodness._tails import Tails
+from ecojax.checks.goodness._predictive import RecordPredictive, Tails
 from ecojax.data._values import brief
 from ecojax.fitted._fitted import Fitted
 from ecojax.inference.optimize._starts import whole_number
