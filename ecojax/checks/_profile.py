@@ -1,8 +1,14 @@
-"""The profile likelihood of one value, and the interval that it gives."""
+"""The profile likelihood of one value, and the interval that it gives.
 
+The interval holds the values whose profile lies within half a chi-square quantile on 1 df, times
+c-hat, of the maximum. `inference/intervals/_profile.py` follows the curve. This module turns the
+user's choice into a function to profile, and the curve into a table and warnings.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,13 +27,16 @@ from ecojax.inference.intervals._constrained import (
     Scale,
     has_slope,
 )
-from ecojax.inference.intervals._profile import ProfileCurve, ProfileMaximum, ProfilePoint
+from ecojax.inference.intervals._profile import ProfileCurve, ProfileMaximum
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.optimize._starts import whole_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+
+#: A label of the summary, or a function of the parameters.
+_Parameter = str | Callable[..., object]
 
 _COLUMNS = ["value", "log_likelihood"]
 _ELEMENT = Code("element", lambda point, given: given[0](point)["value"][given[1]])
@@ -91,19 +100,20 @@ class Profile:
         return "\n".join([*lines, *(f"Warning: {text}" for text in self.warnings)])
 
     def _interval(self) -> str:
-        scaled = f" with c-hat {self.c_hat:.3g}" * (self.c_hat != 1)
-        return f"{100 * self.level:g}% interval{scaled}: {_pieces(self.intervals)}"
+        scaled = f" with c-hat {self.c_hat:.3g}" if self.c_hat != 1 else ""
+        return f"{100 * self.level:g}% interval{scaled}: {_format_intervals(self.intervals)}"
 
 
 def profile(
     fit: PointEstimate,
-    parameter: Any,
-    newdata: Any,
-    values: Any,
+    parameter: _Parameter,
+    newdata: object,
+    values: Sequence[float] | None,
     level: float,
     c_hat: float,
     seed: int,
 ) -> Profile:
+    """The work of `Fit.profile`, which documents the arguments."""
     problem, seed = fit.problem, whole_number("seed", seed, 0)
     if isinstance(c_hat, bool) or not isinstance(c_hat, Real) or not 0 < c_hat < np.inf:
         raise ValueError(f"`c_hat` must be a positive number, not {c_hat!r}.")
@@ -112,10 +122,10 @@ def profile(
         problem.check_unchanged()
         outer = np.flatnonzero(~problem.covers(problem.random))
         name, quantity = _quantity(fit, parameter, newdata, outer)
-        scale, given = quantity.scale, _checked(values, name, quantity.scale)
-        held = _held(fit, quantity, outer)
-        start = held.from_start(fit.maximum.result.point[outer])
-        curve = start and ProfileCurve(held, start, drop + _BEYOND * c_hat, c_hat, seed)
+        scale, given = quantity.scale, _checked_values(values, name, quantity.scale)
+        constrained = _constrained(fit, quantity, outer)
+        start = constrained.from_start(fit.maximum.result.point[outer])
+        curve = start and ProfileCurve(constrained, start, drop + _BEYOND * c_hat, c_hat, seed)
         if not curve or not curve.nodes:
             raise ValueError(
                 f"There is no maximum to begin the profile of {name} at: the fit ended beside "
@@ -123,14 +133,14 @@ def profile(
             )
         others = [problem.point(optimum.estimates)[outer] for optimum in fit.optima[1:]]
         heights = curve.search(others, [scale.level(value) for value in given])
-        tops, pieces = curve.maxima(), curve.above(curve.top - drop)
-    best, intervals = tops[0], [(scale.value(a), scale.value(b)) for a, b in pieces]
-    maxima = pd.DataFrame([(_place(one, scale), one.height) for one in tops], columns=_COLUMNS)
-    rows = _rows(curve) if values is None else np.c_[given, heights]
+        modes, pieces = curve.maxima(), curve.above(curve.top - drop)
+    best, intervals = modes[0], [(scale.value(a), scale.value(b)) for a, b in pieces]
+    maxima = pd.DataFrame([(_value_at(one, scale), one.height) for one in modes], columns=_COLUMNS)
+    rows = _table_rows(curve) if values is None else np.c_[given, heights]
     found = Profile(
         parameter=name,
         table=pd.DataFrame(rows, columns=_COLUMNS),
-        estimate=_place(best, scale),
+        estimate=_value_at(best, scale),
         log_likelihood=curve.top,
         lower=intervals[0][0],
         upper=intervals[-1][1],
@@ -143,13 +153,18 @@ def profile(
         at_boundary=bool(best.edge),
         warnings=[],
     )
-    return replace(found, warnings=[*_shape(found, fit, curve, best), *_limits(found, curve, best)])
+    return replace(
+        found, warnings=[*_on_maxima(found, fit, curve, best), *_on_limits(found, curve, best)]
+    )
 
 
 def _quantity(
-    fit: PointEstimate, parameter: Any, newdata: Any, outer: np.ndarray
+    fit: PointEstimate, parameter: _Parameter, newdata: object, outer: np.ndarray
 ) -> tuple[str, Quantity]:
-    """What is profiled, as a function of the coordinates that are not integrated out."""
+    """The label of what is profiled, and its value and gradient as a function of a point.
+
+    That point has only the `outer` coordinates, which are those that are not integrated out.
+    """
     problem, whole = fit.problem, np.array(fit.maximum.result.point, float)
     if callable(parameter):
         if newdata is not None:
@@ -186,19 +201,22 @@ def _quantity(
     return name, Quantity(of_parameters, centre, probes, problem.dtype)
 
 
-def _held(fit: PointEstimate, quantity: Quantity, outer: np.ndarray) -> ConstrainedOptimization:
-    problem, point, shape = fit.problem, fit.maximum.result.point, fit.maximum.covariance
-    source: Any = Integration(problem, point) if problem.random else problem
-    objective = source.objective("likelihood")
-    if shape is not None:  # The directions of the parameters come before those of the effects.
+def _constrained(
+    fit: PointEstimate, quantity: Quantity, outer: np.ndarray
+) -> ConstrainedOptimization:
+    """The search for the highest likelihood, or marginal likelihood, with `quantity` fixed."""
+    problem, point, covariance = fit.problem, fit.maximum.result.point, fit.maximum.covariance
+    objective = (Integration(problem, point) if problem.random else problem).objective("likelihood")
+    if covariance is not None:  # The directions of the parameters come before those of the effects.
         count = len(outer)
-        shape = replace(shape, basis=shape.basis[outer, :count], variance=shape.variance[:count])
-    return ConstrainedOptimization(
-        objective, quantity, problem.point(None)[outer], point[outer], shape
-    )
+        covariance = replace(
+            covariance, basis=covariance.basis[outer, :count], variance=covariance.variance[:count]
+        )
+    centre = problem.point(None)[outer]
+    return ConstrainedOptimization(objective, quantity, centre, point[outer], covariance)
 
 
-def _checked(values: Any, name: str, scale: Scale) -> np.ndarray:
+def _checked_values(values: Sequence[float] | None, name: str, scale: Scale) -> np.ndarray:
     if values is None:
         return np.zeros(0)
     try:
@@ -207,19 +225,20 @@ def _checked(values: Any, name: str, scale: Scale) -> np.ndarray:
         array = np.zeros(0)
     if array.ndim != 1 or not array.size or not np.isfinite(array).all():
         raise ValueError(f"`values` must be a list of finite numbers, not {values!r}.")
-    for value in array[(array < scale.low) | (array > scale.high)]:
+    if (bad := array[(array < scale.low) | (array > scale.high)]).size:
         raise ValueError(
-            f"`values` has {value:g}, but {name} lies between {scale.low:g} and {scale.high:g}."
+            f"`values` has {bad[0]:g}, but {name} lies between {scale.low:g} and {scale.high:g}."
         )
     return array
 
 
-def _place(maximum: ProfileMaximum, scale: Scale) -> float:
+def _value_at(maximum: ProfileMaximum, scale: Scale) -> float:
+    """The value at a maximum. One that runs to a finite edge of the range is put on it."""
     edge = scale[maximum.edge > 0]
     return edge if maximum.edge and np.isfinite(edge) else scale.value(maximum.level)
 
 
-def _rows(curve: ProfileCurve) -> np.ndarray:
+def _table_rows(curve: ProfileCurve) -> np.ndarray:
     """The nodes down to the curve's depth, with one row for all that are as good as on an edge."""
     scale = curve.quantity.scale
     rows = np.array([(scale.value(node.level), node.height) for node in curve.nodes])
@@ -228,66 +247,64 @@ def _rows(curve: ProfileCurve) -> np.ndarray:
     for side, edge in zip((-1, 1), scale, strict=True):
         if np.isfinite(edge) and curve.reaches_edge(side):
             height = curve.end(side).height
-            near = (np.abs(rows - [edge, height]) < [1e-3 * min(np.ptp(rows[:, 0]), 1), 1e-3]).all(
-                1
-            )
+            resolution = [1e-3 * min(np.ptp(rows[:, 0]), 1), 1e-3]
+            near = (np.abs(rows - [edge, height]) < resolution).all(1)
             rows = np.vstack([rows[~near], [edge, height]])
     return rows[np.argsort(rows[:, 0])]
 
 
-def _pieces(intervals: list[tuple[float, float]]) -> str:
+def _format_intervals(intervals: list[tuple[float, float]]) -> str:
     return listing([f"{format_number(low)} to {format_number(high)}" for low, high in intervals])
 
 
-def _shape(
+def _on_maxima(
     found: Profile, fit: PointEstimate, curve: ProfileCurve, best: ProfileMaximum
-) -> list[str]:
-    """Sentences on the maxima."""
-    texts, name, gain = [], found.parameter, found.log_likelihood - fit.log_likelihood
+) -> Iterator[str]:
+    """Warnings on the maxima: a higher one than the fit's, a ridge, a boundary, or several."""
+    name, gain = found.parameter, found.log_likelihood - fit.log_likelihood
     if fit.target != "likelihood":
-        texts.append(
+        yield (
             "The fit is a posterior mode, but this is the profile of the likelihood alone. Its "
             "estimate and interval leave the priors out."
         )
     elif gain > max(1e-3, 4 * curve.tolerance):
-        texts.append(
+        yield (
             f"The profile found a higher maximum than the fit's: {found.log_likelihood:.3f} "
             f"against {fit.log_likelihood:.3f}, with {name} at {found.estimate:.4g}. The interval "
             "is around the higher one. Fit again with more `starts`."
         )
     elif gain < -max(0.01, 4 * curve.tolerance):
-        texts.append(
+        yield (
             f"The profile of {name} stays {-gain:.3g} below the fit's maximum, which is within "
             "rounding of the edge of its range. Profile it on the logit or the log scale."
         )
     if found.ridge is not None:
-        texts.append(
+        yield (
             f"The profile of {name} is a flat ridge from {found.ridge[0]:.3g} to "
             f"{found.ridge[1]:.3g}: the data cannot tell these values apart, so the estimate is "
             "arbitrary. See redundancy(), and fix or share a parameter."
         )
     if best.edge:
         edge = curve.quantity.scale[best.edge > 0]
-        texts.append(
+        yield (
             f"The maximum of {name} is on the boundary, {'at' if np.isfinite(edge) else 'towards'} "
             f"{edge:g}, so the interval is one-sided. Report it in place of a standard error."
         )
     if len(found.maxima) > 1:
         places = [f"{height:.3f} at {value:.3g}" for value, height in found.maxima.to_numpy()]
-        texts.append(
+        yield (
             f"The profile of {name} has {len(places)} maxima, with log-likelihoods of "
             f"{listing(places)}. A standard error describes only one: use the profile's interval."
         )
-    return texts
 
 
-def _limits(found: Profile, curve: ProfileCurve, best: ProfileMaximum) -> list[str]:
-    """Sentences on the interval, and on how far the search can be trusted."""
-    texts, name, scale = [], found.parameter, curve.quantity.scale
+def _on_limits(found: Profile, curve: ProfileCurve, best: ProfileMaximum) -> Iterator[str]:
+    """Warnings on the interval, and on how far the search can be trusted."""
+    name, scale = found.parameter, curve.quantity.scale
     if len(found.intervals) > 1:
-        texts.append(
+        yield (
             f"The interval of {name} is in {len(found.intervals)} pieces, "
-            f"{_pieces(found.intervals)}. `lower` and `upper` span them all."
+            f"{_format_intervals(found.intervals)}. `lower` and `upper` span them all."
         )
     for side, word, edge in zip((-1, 1), ("lower", "upper"), scale, strict=True):
         last = curve.end(side)
@@ -295,28 +312,24 @@ def _limits(found: Profile, curve: ProfileCurve, best: ProfileMaximum) -> list[s
             continue
         reached = f"{scale.value(last.level):.4g}"
         if not curve.reaches_edge(side):
-            texts.append(
+            yield (
                 f"The profile of {name} could not be followed beyond {reached}, where the model "
                 f"cannot be evaluated. The {word} limit is only where it stops."
             )
         elif np.isfinite(best.stretch[side > 0]):
-            level = f" It has levelled off by {reached}." * bool(np.isinf(edge))
-            texts.append(
+            level = f" It has levelled off by {reached}." if np.isinf(edge) else ""
+            yield (
                 f"The profile of {name} never drops enough for {'an' if side > 0 else 'a'} {word} "
                 f"limit, so that is the edge of its range, {edge:g}.{level}"
             )
-    if rough := [f"{scale.value(n.level):.3g}" for n in curve.nodes if _is_rough(n, found)]:
-        texts.append(
+    relevant = [node for node in curve.nodes if node.height > found.cutoff - _BEYOND]
+    if rough := [f"{scale.value(node.level):.3g}" for node in relevant if not node.found.settled]:
+        yield (
             f"The search did not converge with {name} at {listing(rough, 4)}, so the profile may "
             "be too low there and the interval too narrow."
         )
     if (gaps := found.table["value"][found.table["log_likelihood"].isna()]).size:
         where = listing([f"{value:g}" for value in gaps], 4)
-        texts.append(f"The model cannot be evaluated with {name} at {where}.")
+        yield f"The model cannot be evaluated with {name} at {where}."
     if curve.tolerance > 0.02:
-        texts.append("Rounding blurs this profile. Fit again with precision='float64'.")
-    return texts
-
-
-def _is_rough(node: ProfilePoint, found: Profile) -> bool:
-    return not node.found.settled and node.height > found.cutoff - _BEYOND
+        yield "Rounding blurs this profile. Fit again with precision='float64'."

@@ -1,7 +1,10 @@
-"""Estimates whose intervals span orders of magnitude, as a finding of `check`."""
+"""Estimates whose intervals span orders of magnitude, as a finding of `check`.
+
+A fit can converge, with a standard error for everything, and still say almost nothing. The sign
+is the ratio of an interval's limits, for a quantity that cannot be negative.
+"""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +12,6 @@ import pandas as pd
 from ecojax.checks._findings import Finding, Verdict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._text import listing
-from ecojax.models.terms._predictor import Predictor
 
 # The ratio of an interval's limits that is a problem, and that which earns a count a note.
 _RATIO, _NOTABLE = 100, 10
@@ -19,11 +21,8 @@ _SEVERAL = 10
 _NEAR_ONE = 0.95
 
 
-class _Table(NamedTuple):
-    name: str
-    limits: pd.DataFrame
-    #: The least upper limit that makes each row's interval wide.
-    least: np.ndarray | float
+#: A quantity's name, its intervals, and the least upper limit that makes each of them wide.
+_Intervals = tuple[str, pd.DataFrame, np.ndarray | float]
 
 
 def findings(result: Fitted) -> tuple[list[Finding], pd.DataFrame] | None:
@@ -42,39 +41,39 @@ def findings(result: Fitted) -> tuple[list[Finding], pd.DataFrame] | None:
     return (found, pd.concat(rows)) if found else None
 
 
-def _of_formulas(result: Fitted) -> Iterator[_Table]:
+def _of_formulas(result: Fitted) -> Iterator[_Intervals]:
     """The counts of animals, and the parameters on their natural scale."""
     for name, quantity in result.problem.quantities.items():
         if quantity.checked:
             try:
-                yield _Table(f"the {name}", result.quantity(name), _SEVERAL)
+                yield f"the {name}", result.quantity(name), _SEVERAL
             except ValueError:  # Such as an abundance where detection depends on age.
                 continue
     for name, predictor in result.problem.parameters.items():
         if predictor.implied or predictor.grid.odds or not predictor.columns:
             continue
         # Along a slope, the limits at the ends of the range may be far apart in a sound fit.
-        levels = _has_only_levels(predictor)
+        factors = set() if predictor.design is None else predictor.design.factors
+        only_factors = set(predictor.formula.variables) <= factors
         if predictor.grid.link == "log":
-            yield _Table(name, result.predict(name, population=True), 0 if levels else _SEVERAL)
-        elif levels:
-            yield _Table(name, result.predict(name, population=True), _NEAR_ONE)
+            yield name, result.predict(name, population=True), 0 if only_factors else _SEVERAL
+        elif only_factors:
+            yield name, result.predict(name, population=True), _NEAR_ONE
 
 
-def _has_only_levels(predictor: Predictor) -> bool:
-    factors = set() if predictor.design is None else predictor.design.factors
-    return set(predictor.formula.variables) <= factors
+def _of_sites(result: Fitted) -> Iterator[_Intervals]:
+    """The sites of a model without formulas, where they look like probabilities or counts.
 
-
-def _of_sites(result: Fitted) -> Iterator[_Table]:
-    """A coefficient's lower limit may be just above 0 by chance, but its interval is symmetric."""
+    A coefficient's lower limit may be just above 0 by chance, but its interval is symmetric.
+    """
     table = result.summary().rename(columns={"median": "estimate"})
     skewed = table["upper"] > 4 * table["estimate"]
     least = np.where(table["upper"] <= 1, _NEAR_ONE, np.where(skewed, _SEVERAL, np.nan))
-    yield _Table("", table, least)
+    yield "", table, least
 
 
 def _label(name: str, index: pd.Index, row: int, size: int) -> str:
+    """The name of a quantity, with the covariates of one `row` if it has several values."""
     if not name or size == 1:
         return name or str(index[row])
     values = index[row] if index.nlevels > 1 else (index[row],)

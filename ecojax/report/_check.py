@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecojax.checks import _wide_intervals
-from ecojax.checks._findings import LEVEL, Finding, Verdict, chance, problems_or
+from ecojax.checks._findings import LEVEL, Finding, Verdict, format_p, problems_or
 from ecojax.checks.capture_tests import _capture_advice
 from ecojax.checks.goodness._goodness import goodness_of_fit
 from ecojax.checks.goodness._observed import Observed
@@ -187,7 +187,7 @@ def _capture_tests(result: Fitted) -> Found | None:
     else:
         y = Observed(problem, sites[0], point).y
         unknown = "any covariates and ages in the model"
-        reading = _capture_advice.read(Captures(y[(y > 0).any(1)]), [], {}, unknown)
+        reading = _capture_advice.interpret(Captures(y[(y > 0).any(1)]), [], {}, unknown)
     return reading.findings, reading
 
 
@@ -199,7 +199,7 @@ def _goodness(result: Fitted, num: int, seed: int, site: str) -> Found:
     if found.p_value <= LEVEL:
         first = Finding("problem", texts.pop(0))
     else:
-        figures = f"{chance(found.p_value)} by {found.method} with {count:,} data sets"
+        figures = f"{format_p(found.p_value)} by {found.method} with {count:,} data sets"
         first = Finding("passed", f"The data are like those that the model simulates ({figures}).")
     return [first, *(Finding("note", text) for text in texts)], found
 

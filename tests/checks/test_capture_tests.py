@@ -85,7 +85,7 @@ def test_the_geese_mixtures_match_r2ucare_before_the_boundary_correction(geese):
         expected = np.matmul(*fit_mixtures(table, count, 3))
         return ((table - expected) ** 2 / np.maximum(expected, 1e-12)).sum()
 
-    returns = [np.r_[one.missed, one.again.sum(1)] for _, (one,) in fates(geese, 3)]
+    returns = [np.r_[one.missed, one.again.sum(1)] for *_, one in fates(geese, 3)]
     immediate = sum(statistic(np.c_[r[:, 0], r[:, 1:].sum(1)]) for r in returns[:3])
     later = sum(statistic(r[:, 1:].reshape(6, -1)) for r in returns[:2])
     assert immediate == pytest.approx(68.22, abs=0.05)

@@ -53,7 +53,9 @@ def test_what_the_model_allows_for_is_no_problem():
 
 def test_sound_studies_seldom_have_a_problem():
     alarms = [
-        any(one.verdict == "problem" for one in _capture_advice.read(data, [], {}, "").findings)
+        any(
+            one.verdict == "problem" for one in _capture_advice.interpret(data, [], {}, "").findings
+        )
         for data in (study(animals=400, seed=seed) for seed in range(60))
     ]
     assert sum(alarms) <= 7  # Under a rate of 5%, more has a chance of 1%.

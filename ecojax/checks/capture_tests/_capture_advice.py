@@ -1,74 +1,77 @@
-"""What the contingency tests of capture histories mean for a model."""
+"""What the capture tests mean for a model: which assumption fails, and what to try.
+
+Each component of the tests points to one violation, such as transients or trap dependence. One
+that the model's formulas already allow for is no problem, and is left out of c-hat.
+"""
 
 import copy
-from dataclasses import dataclass
 from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from ecojax.checks._findings import LEVEL, Finding, chance
-from ecojax.checks.capture_tests._capture_tests import (
-    OVERALL,
-    SUM,
-    c_hat,
-    cjs_tests,
-    multistate_tests,
-    signed_tests,
-)
+from ecojax.checks._findings import LEVEL, Finding, format_p
+from ecojax.checks.capture_tests import _capture_tests
 from ecojax.data._captures import Captures
 from ecojax.data._covariate import Covariate
+from ecojax.fitted._text import listing
 from ecojax.models.problem._interface import ModelProblem
 
 _MOST_GROUPS = 24
 # A numeric covariate with no more values than this makes groups, as a factor does.
 _MOST_VALUES = 4
 _AGES = {"age", "Age"}
+# A c-hat above this is a fault of structure, and not overdispersion.
 _SEVERE = 3
 
 
-class _Fault(NamedTuple):
+class _Violation(NamedTuple):
+    """A departure from the model's assumptions, in the words of a finding."""
+
     cause: str
     remedy: str
     #: The parameter and the variables with which a formula allows for it.
-    cure: tuple[str, set[str]] | None = None
+    allowed_by: tuple[str, set[str]]
 
 
-_TRANSIENTS = _Fault(
+_TRANSIENTS = _Violation(
     "transients",
     "try survival by time since marking, with `I(Age > 0)` in its formula",
     ("survival", _AGES),
 )
-_NEWCOMERS_RETURN = _Fault(
+_NEW_SEEN_MORE = _Violation(
     "new animals being seen again more often than old ones",
     "try survival by age, with `Age` in its formula",
     ("survival", _AGES),
 )
-_DELAY = _Fault(
+_DELAY = _Violation(
     "new and old animals differing in when they are next seen",
     "try detection by time since marking, with `age` in its formula",
     ("detection", _AGES),
 )
-_TRAP = "try `seen_last` in the formula of detection"
-_UNEVEN = ("detection", {"mixture"})
-_LASTING = _Fault(
+_LASTING = _Violation(
     "an effect of capture that lasts beyond the next occasion",
     "try an `unobservable` state for animals that are away, or `mixture` in detection's formula",
-    _UNEVEN,
+    ("detection", {"mixture"}),
 )
-_MEMORY = _Fault(
+_MEMORY = _Violation(
     "animals remembering where they were",
     "try moves that depend on the last two states, with movement='~0 + previous:state:to'",
     ("movement", {"previous", "stay", "Stay", "mixture"}),
 )
-_FAULTS = {"3.Sm": _DELAY, "3G.Sm": _DELAY, "2.CL": _LASTING, "M.LTEC": _LASTING, "WBWA": _MEMORY}
+_VIOLATIONS = {
+    "3.Sm": _DELAY,
+    "3G.Sm": _DELAY,
+    "2.CL": _LASTING,
+    "M.LTEC": _LASTING,
+    "WBWA": _MEMORY,
+}
 #: The signed test that looks at the same tables.
 _SIGNED = {"3.SR": "transience", "3G.SR": "transience", "2.CT": "trap_dependence"}
 
 
-@dataclass(frozen=True)
-class Interpretation:
+class Interpretation(NamedTuple):
     """The capture tests of a model's data, what they mean for it, and the c-hat that they give."""
 
     tests: pd.DataFrame
@@ -80,9 +83,8 @@ class Interpretation:
 def of_model(problem: ModelProblem) -> Interpretation:
     """The tests of the animals that the model has, in the groups that it tells apart."""
     data, y = copy.copy(cast(Captures, problem.dataset)), np.asarray(problem.used_records)
-    if data._initial_age.any() and any(
-        _AGES & set(p.variables) for p in problem.predictors.values()
-    ):
+    uses_age = any(_AGES & set(p.variables) for p in problem.predictors.values())
+    if uses_age and data._initial_age.any():
         data._variables = data._variables | {"initial age": Covariate(data._initial_age[:, None])}
     data._keep(np.flatnonzero((y > 0).any(1)))
     formulas = {name: set(p.formula.variables) for name, p in problem.parameters.items()}
@@ -98,38 +100,40 @@ def of_model(problem: ModelProblem) -> Interpretation:
             else:
                 others.append(f"`{name}`")
     ages = any("Age" in p.grid.design for p in problem.parameters.values())
-    return read(data, by, formulas, " and ".join(others), ages=ages)
+    return interpret(data, by, formulas, " and ".join(others), ages=ages)
 
 
-def read(
+def interpret(
     data: Captures, by: list[str], formulas: dict[str, set[str]], unknown: str, ages: bool = True
 ) -> Interpretation:
-    """`unknown` names the differences among animals that the model has and the tests do not.
+    """Run the capture tests on `data`, in the groups of `by`, and say what they mean.
 
-    A model without `ages` has the time since arrival in their place.
+    `formulas` has the variables in each parameter's formula. `unknown` names the differences among
+    animals that the model has and the tests do not. A model without `ages` has the time since
+    arrival in their place. A component is a problem if it passes Bonferroni's correction.
     """
-    tests = (cjs_tests if len(data.states) == 1 else multistate_tests)(data, by=by or None)
-    signed = signed_tests(data, by=by or None)
-    totals, signed = (table.loc[(SUM,) * len(by)] if by else table for table in (tests, signed))
-    parts = totals.drop(OVERALL)
-    parts = parts[parts["df"] > 0]
+    run = _capture_tests.cjs_tests if len(data.states) == 1 else _capture_tests.multistate_tests
+    tests, signed = run(data, by=by), _capture_tests.signed_tests(data, by=by)
+    all_groups = (_capture_tests.SUM,) * len(by)
+    totals, signed = (table.loc[all_groups] if by else table for table in (tests, signed))
+    parts = totals[totals["df"] > 0].drop(_capture_tests.OVERALL, errors="ignore")
     if parts.empty:
-        return Interpretation(
-            tests, [Finding("not run", "The histories leave nothing to test.")], np.nan
-        )
+        nothing = Finding("not run", "The histories leave nothing to test.")
+        return Interpretation(tests, [nothing], np.nan)
     findings, allowed = [], []
     for name, (statistic, df, p) in parts.iterrows():
-        fault, figures = _fault(name, signed), f"chi-square {statistic:.1f} on {df:.0f} df"
-        cured, variables = fault.cure or ("", set())
-        if fault is _TRANSIENTS:  # Animals that are hard to catch, or short-lived, look like them.
-            cured = next((key for key in formulas if "mixture" in formulas[key]), cured)
+        violation, figures = _violation(name, signed), f"chi-square {statistic:.1f} on {df:.0f} df"
+        parameter, variables = violation.allowed_by
+        if violation is _TRANSIENTS:
+            # Animals that are hard to catch, or short-lived, look like transients.
+            parameter = next((key for key in formulas if "mixture" in formulas[key]), parameter)
             variables = variables | {"mixture"}
         if not ages and variables & _AGES:
             variables = variables | {"stay", "Stay"}
-            remedy = fault.remedy.replace("by age", "by time since marking")
+            remedy = violation.remedy.replace("by age", "by time since marking")
             remedy = remedy.replace("marking", "arrival").replace("Age", "Stay")
-            fault = fault._replace(remedy=remedy.replace("`age`", "`stay`"))
-        if variables & formulas.get(cured, set()):
+            violation = violation._replace(remedy=remedy.replace("`age`", "`stay`"))
+        if variables & formulas.get(parameter, set()):
             allowed.append(name)
         if len(data.states) == 1 and name in _SIGNED:
             z, directed = signed.loc[_SIGNED[name]]
@@ -137,41 +141,45 @@ def read(
                 p, figures = 2 * directed, f"signed z = {z:.2f}"
         if p > LEVEL:
             continue
-        said = f"to {fault.cause} ({figures}, {chance(p)})"
+        figures += f", {format_p(p)}"
+        said = f"to {violation.cause} ({figures})"
         if name in allowed:
-            text = f"{name} points {said}. The formula of {cured} can allow for that."
+            text = f"{name} points {said}. The formula of {parameter} can allow for that."
             findings.append(Finding("passed", text))
         elif p * len(parts) > LEVEL:
-            doubt = f"Among {len(parts)} tests that may be chance. To find out, {fault.remedy}."
+            doubt = f"Among {len(parts)} tests that may be chance. To find out, {violation.remedy}."
             findings.append(Finding("note", f"{name} points weakly {said}. {doubt}"))
         else:
-            text = f"{name} points to {fault.cause}: {fault.remedy} ({figures}, {chance(p)})."
-            caveat = f" The tests ignore {unknown}, which may account for it." * bool(unknown)
+            text = f"{name} points to {violation.cause}: {violation.remedy} ({figures})."
+            caveat = f" The tests ignore {unknown}, which may account for it." if unknown else ""
             findings.append(Finding("problem", text + caveat))
     rest = parts.drop(allowed)
-    ratio = c_hat(rest)
+    ratio = _capture_tests.c_hat(rest)
     return Interpretation(tests, findings + _overall(rest, ratio, by, allowed), ratio)
 
 
-def _fault(name: str, signed: pd.DataFrame) -> _Fault:
-    if name in _FAULTS:
-        return _FAULTS[name]
+def _violation(name: str, signed: pd.DataFrame) -> _Violation:
+    """What a component points to. For those with a direction, the `signed` tests decide."""
+    if name in _VIOLATIONS:
+        return _VIOLATIONS[name]
     if name.endswith("SR"):
-        return _NEWCOMERS_RETURN if signed.loc["transience", "z"] < -1 else _TRANSIENTS
+        return _NEW_SEEN_MORE if signed.loc["transience", "z"] < -1 else _TRANSIENTS
     z = signed.loc["trap_dependence", "z"]
     kind = "trap-happiness" if z < -1 else "trap-shyness" if z > 1 else "trap dependence"
-    return _Fault(kind, _TRAP, ("detection", {"seen_last"} | (_UNEVEN[1] if z < 0 else set())))
+    allowed_by = "detection", {"seen_last", "mixture"} if z < 0 else {"seen_last"}
+    return _Violation(kind, "try `seen_last` in the formula of detection", allowed_by)
 
 
 def _overall(parts: pd.DataFrame, ratio: float, by: list[str], allowed: list[str]) -> list[Finding]:
+    """A finding on the sum of the components `parts`, whose c-hat is `ratio`."""
     if parts.empty:
         return []
     statistic, df = parts["statistic"].sum(), parts["df"].sum()
     p = float(chdtrc(df, statistic))
-    tests = f"The tests{' by ' * bool(by)}{' and '.join(by)}"
-    listed = " and ".join(filter(None, [", ".join(allowed[:-1]), *allowed[-1:]]))
-    tests += f", without {listed}," * bool(allowed)
-    figures = f"chi-square {statistic:.1f} on {df:.0f} df, {chance(p)}, c-hat {ratio:.2f}"
+    tests = f"The tests by {' and '.join(by)}" if by else "The tests"
+    if allowed:
+        tests += f", without {listing(allowed)},"
+    figures = f"chi-square {statistic:.1f} on {df:.0f} df, {format_p(p)}, c-hat {ratio:.2f}"
     if p > LEVEL:
         return [Finding("passed", f"{tests} together show no misfit ({figures}).")]
     advice = f"If no change of the model mends that, compare models with `c_hat={ratio:.2f}`"

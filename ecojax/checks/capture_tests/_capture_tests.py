@@ -1,8 +1,12 @@
-"""Goodness of fit of the time-dependent capture-recapture models, from contingency tables."""
+"""Goodness of fit of the time-dependent capture-recapture models, from contingency tables.
+
+These are the tests of the programs RELEASE and U-CARE, and they need no fit. This module splits
+the animals into groups and adds up the tables that `_components` makes for each.
+"""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -19,6 +23,10 @@ from ecojax.data._records import Records
 from ecojax.data._values import Label, brief, label
 
 By = str | Sequence[str] | None
+#: The labels of a group, or of a row of a result.
+Key = tuple[Label, ...]
+Table = TypeVar("Table")
+
 MAX_GROUPS = 1000
 
 
@@ -44,8 +52,8 @@ def cjs_tests(
     >>> cjs_tests(birds).loc["3.SR"].round(3).to_dict()
     {'statistic': 4.0, 'df': 1.0, 'p_value': 0.046}
     """
-    places = ["occasion"] if by_occasion else []
-    return _tests(captures, by, _components.cjs_pieces, list(_components.CJS), places)
+    names, groups = _tables_by_group(captures, by, _components.cjs_tables)
+    return _totals(names, groups, list(_components.CJS), ["occasion"] if by_occasion else [])
 
 
 def multistate_tests(
@@ -56,8 +64,9 @@ def multistate_tests(
     The rows are `3G.SR`, `3G.Sm`, `WBWA`, `M.ITEC`, `M.LTEC` and `overall`. The columns and the
     arguments are those of `cjs_tests`, and `by_occasion` splits the first three by state too.
     """
+    names, groups = _tables_by_group(captures, by, _components.multistate_tables)
     places = ["occasion", "state"] if by_occasion else []
-    return _tests(captures, by, _components.multistate_pieces, list(_components.MULTISTATE), places)
+    return _totals(names, groups, list(_components.MULTISTATE), places)
 
 
 def signed_tests(captures: Captures | npt.ArrayLike, *, by: By = None) -> pd.DataFrame:
@@ -69,15 +78,12 @@ def signed_tests(captures: Captures | npt.ArrayLike, *, by: By = None) -> pd.Dat
     are trap-shy, and the test is two-sided. With nothing to test, z is NaN and `p_value` is 1.
     On all but large data the p-value is exact. The arguments are those of `cjs_tests`.
     """
-    names, groups = split(as_captures(captures), by)
-    tables = {key: _components.directed_tables(part) for key, part in groups.items()}
-    if names:
-        tables[_sum_key(names, groups)] = [pair for part in tables.values() for pair in part]
+    names, groups = _tables_by_group(captures, by, _components.signed_tables)
     rows = {}
-    for key, pairs in tables.items():
+    for key, pairs in groups.items():
         rows[*key, "transience"] = common_direction([p[0] for p in pairs], two_sided=False)
         rows[*key, "trap_dependence"] = common_direction([p[1] for p in pairs], two_sided=True)
-    index = ordered_index(list(rows), [*names, "component"])
+    index = _ordered_index(list(rows), [*names, "component"])
     return pd.DataFrame(list(rows.values()), index, ["z", "p_value"])
 
 
@@ -101,71 +107,66 @@ def c_hat(tests: pd.DataFrame) -> float:
     return float(parts["statistic"].sum() / df) if df else np.nan
 
 
-def _tests(
-    captures: Any,
-    by: By,
-    pieces_of: Callable[[Captures], Iterable[TestedTable]],
-    components: list[str],
-    places: list[str],
+def _totals(
+    names: list[str], groups: dict[Key, list[TestedTable]], components: list[str], places: list[str]
 ) -> pd.DataFrame:
-    names, groups = split(as_captures(captures), by)
-    pieces = {key: list(pieces_of(part)) for key, part in groups.items()}
-    if names:
-        pieces[_sum_key(names, groups)] = [piece for part in pieces.values() for piece in part]
-    rows: dict[tuple[Any, ...], list[TestedTable]] = {}
-    for key, part in pieces.items():
+    """The tables' chi-squares, added up by group and component.
+
+    `names` are the covariates that make the groups. `places` names the further levels to split by,
+    which are "occasion" and "state". Without them, each group gets a row for its overall test.
+    """
+    rows: dict[Key, list[TestedTable]] = {}
+    for key, tables in groups.items():
         if places:
-            for piece in sorted(part, key=lambda piece: components.index(piece.component)):
-                rows.setdefault((*key, piece.component, *piece.place), []).append(piece)
+            for table in sorted(tables, key=lambda table: components.index(table.component)):
+                rows.setdefault((*key, table.component, *table.place), []).append(table)
         else:
-            rows |= {(*key, c): [p for p in part if p.component == c] for c in components}
-            rows[*key, OVERALL] = part
-    statistic = np.array([sum(p.outcome.statistic for p in row) for row in rows.values()], float)
-    df = np.array([sum(p.outcome.df for p in row) for row in rows.values()], np.int64)
-    columns: dict[str, Any] = {
-        "statistic": statistic,
-        "df": df,
-        "p_value": np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), 1.0),
-    }
+            rows |= {(*key, c): [t for t in tables if t.component == c] for c in components}
+            rows[*key, OVERALL] = tables
+    statistic = np.array([sum(t.outcome.statistic for t in row) for row in rows.values()], float)
+    df = np.array([sum(t.outcome.df for t in row) for row in rows.values()], np.int64)
+    p_value = np.where(df > 0, chdtrc(np.maximum(df, 1), statistic), 1.0)
+    columns: dict[str, npt.ArrayLike] = {"statistic": statistic, "df": df, "p_value": p_value}
     if places:
-        tested = [[piece for piece in row if piece.outcome.df] for row in rows.values()]
-        columns["signed"] = [_signed(row) for row in tested]
-        columns["test"] = [", ".join(sorted({p.outcome.test for p in r})) or "none" for r in tested]
-    return pd.DataFrame(columns, ordered_index(list(rows), [*names, "component", *places]))
+        tested = [[table for table in row if table.outcome.df] for row in rows.values()]
+        columns["signed"] = [_signed_root(row) for row in tested]
+        columns["test"] = [", ".join(sorted({t.outcome.test for t in r})) or "none" for r in tested]
+    return pd.DataFrame(columns, _ordered_index(list(rows), [*names, "component", *places]))
 
 
-def _signed(pieces: list[TestedTable]) -> float:
-    roots = [piece.sign * np.sqrt(piece.outcome.statistic) for piece in pieces]
+def _signed_root(tables: list[TestedTable]) -> float:
+    """The signed roots of the tables' chi-squares, combined into one z by Stouffer's method."""
+    roots = [table.sign * np.sqrt(table.outcome.statistic) for table in tables]
     return sum(roots) / np.sqrt(len(roots)) if roots else np.nan
 
 
-def _sum_key(names: list[str], groups: Iterable[tuple[Any, ...]]) -> tuple[str, ...]:
+def _tables_by_group(
+    captures: Captures | npt.ArrayLike, by: By, tables_of: Callable[[Captures], Iterable[Table]]
+) -> tuple[list[str], dict[Key, list[Table]]]:
+    """The covariates that `by` names, and the tables of each group, then of all under "sum"."""
+    if not isinstance(captures, Captures):
+        if isinstance(captures, Records | str) or not hasattr(captures, "__len__"):
+            raise ValueError(
+                "`captures` must be Captures or an array of histories, not "
+                f"{type(captures).__name__}. read_captures makes them from a file or a data frame."
+            )
+        captures = Captures(captures)
+    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
+    if not names:
+        return [], {(): list(tables_of(captures))}
+    groups = {key: list(tables_of(animals)) for key, animals in _split(captures, names, by)}
     for key in groups:
         for name, level in zip(names, key, strict=True):
             if level in (SUM, OVERALL):
                 raise ValueError(
                     f"`{name}` has a level called {level!r}, which labels totals here. Rename it."
                 )
-    return (SUM,) * len(names)
+    groups[(SUM,) * len(names)] = [table for tables in groups.values() for table in tables]
+    return [str(name) for name in names], groups
 
 
-def as_captures(captures: Any) -> Captures:
-    """`Captures` as they are, and anything else as an array of histories."""
-    if isinstance(captures, Captures):
-        return captures
-    if isinstance(captures, Records | str) or not hasattr(captures, "__len__"):
-        raise ValueError(
-            f"`captures` must be Captures or an array of histories, not {type(captures).__name__}. "
-            "read_captures makes them from a file or a data frame."
-        )
-    return Captures(captures)
-
-
-def split(captures: Captures, by: By) -> tuple[list[str], dict[tuple[Label, ...], Captures]]:
-    """The names in `by`, and the animals of each combination of their values, in order."""
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    if not names:
-        return [], {(): captures}
+def _split(captures: Captures, names: Sequence[object], by: By) -> Iterator[tuple[Key, Captures]]:
+    """The animals with each combination of the named covariates' values, in order."""
     columns = [_column(captures, name) for name in names]
     if len(set(names)) < len(names):
         raise ValueError(f"`by` names a covariate twice: {brief(names)}. Give each once.")
@@ -176,18 +177,18 @@ def split(captures: Captures, by: By) -> tuple[list[str], dict[tuple[Label, ...]
             "Cut a continuous covariate into a few classes."
         )
     levels = [captures._variables[str(name)].levels for name in names]
-    groups = {}
     for row in sorted(first, key=lambda row: [column[row] for column in columns]):
         key = tuple(
             label(column[row]) if known is None else known[int(column[row])]
             for column, known in zip(columns, levels, strict=True)
         )
-        groups[key] = copy.copy(captures)
-        groups[key]._keep(np.flatnonzero(group == group[row]))
-    return [str(name) for name in names], groups
+        animals = copy.copy(captures)
+        animals._keep(np.flatnonzero(group == group[row]))
+        yield key, animals
 
 
-def _column(captures: Captures, name: Any) -> np.ndarray:
+def _column(captures: Captures, name: object) -> np.ndarray:
+    """Each row's value of a covariate, which must be known and constant in time."""
     if not isinstance(name, str) or name not in captures._variables:
         raise ValueError(
             f"`by` must name a covariate, or be a list of such names, but has {brief([name])}. "
@@ -210,7 +211,7 @@ def _column(captures: Captures, name: Any) -> np.ndarray:
     return column
 
 
-def ordered_index(keys: Sequence[tuple[Any, ...]], names: Sequence[str | None]) -> pd.Index:
+def _ordered_index(keys: Sequence[Key], names: Sequence[str | None]) -> pd.Index:
     """An index whose levels keep the order of `keys`, in which labels of any type may be mixed."""
     columns = [np.array([key[i] for key in keys], object) for i in range(len(names))]
     if len(names) == 1:
