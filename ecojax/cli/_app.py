@@ -126,8 +126,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             tell(f"Warning: {in_flags(str(message))}")
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
+        with warnings.catch_warnings(action="always", category=UserWarning):
             warnings.showwarning = warn
             app = _application()
             status = app(arguments or ["--help"], prog_name="ecojax", standalone_mode=False)

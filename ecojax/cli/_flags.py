@@ -16,6 +16,7 @@ from ecojax.models._declaration import Option
 from ecojax.models._registry import FAMILIES, data_kinds
 
 Command = Callable[..., None]
+Convert = Callable[[Any], object]
 #: The flags that were used, by name, with their values as the Python functions take them.
 Options = Mapping[str, Any]
 
@@ -29,7 +30,7 @@ class Flag:
     metavar: str
     help: str
     #: Turns what typer has read into the Python option, or raises a ValueError.
-    convert: Callable[[Any], object] | None = None
+    convert: Convert | None = None
     #: The type that typer reads. A list is a flag that may be repeated.
     kind: type = str
     #: The heading that it has in the help.
@@ -116,8 +117,9 @@ def _choice(name: str, help: str, *choices: str) -> Flag:
     return Flag(name, "NAME", f"{help} One of {', '.join(f'`{c}`' for c in choices)}.", choose)
 
 
-def _list(name: str, help: str, convert: Callable[[list[str]], object] = _values.items) -> Flag:
-    return Flag(name, "LIST", help, convert, list[str])
+def _list(name: str, help: str, convert: Convert = _values.items, metavar: str = "LIST") -> Flag:
+    """A flag that may be repeated."""
+    return Flag(name, metavar, help, convert, list[str])
 
 
 def _integer(name: str, minimum: int | None, help: str) -> Flag:
@@ -172,33 +174,17 @@ _SURVEYS = _panel(
     Flag("visit", "COLUMN", "In a long table, the visit.", _values.column),
     Flag("species", "COLUMN", "The species.", _values.column),
 )
+_PRIORS = _list(
+    "priors", "As in `survival:mass=Normal(0,0.1)`. Repeat for more.", _values.priors, "TERM=D"
+)
 _EVERY_MODEL = (
-    Flag(
-        "fixed",
-        "CELL=X",
-        "As in `detection:time[1983]=0`. Repeat for more.",
-        _values.fixed,
-        list[str],
-    ),
-    Flag(
-        "priors",
-        "TERM=D",
-        "As in `survival:mass=Normal(0,0.1)`. Repeat for more.",
-        _values.priors,
-        list[str],
-        aliases=("--prior",),
-    ),
+    _list("fixed", "As in `detection:time[1983]=0`. Repeat for more.", _values.fixed, "CELL=X"),
+    replace(_PRIORS, aliases=("--prior",)),
     _choice("missing", "For gaps in covariates.", "error", "drop"),
 )
 FITTER_OPTIONS = (
     _integer("seed", 0, "Of the random starts and draws (0)."),
-    Flag(
-        "init",
-        "NAME=LIST",
-        "Starting coefficients, as in `survival=0.5,0`.",
-        _values.init,
-        list[str],
-    ),
+    _list("init", "Starting coefficients, as in `survival=0.5,0`.", _values.init, "NAME=LIST"),
     _choice("precision", "By default the first.", "float64", "float32"),
     Flag("device", "NAME", "Such as `cpu`, `gpu` or `gpu:1`. By default, JAX's choice."),
     Flag("devices", "N", "Share the rows among N devices, or `all`.", _values.devices),
@@ -289,6 +275,6 @@ def _declared(option: Option) -> Flag:
     if option.choices:
         return _choice(option.name, option.help, *option.choices)
     repeated = {list[str]: _values.items, list[float]: _values.numbers, dict: _values.formulas}
-    convert = repeated.get(option.kind)
-    kind = option.kind if convert is None else list[str]
-    return Flag(option.name, option.metavar, option.help, convert, kind)
+    if option.kind in repeated:
+        return _list(option.name, option.help, repeated[option.kind], option.metavar)
+    return Flag(option.name, option.metavar, option.help, kind=option.kind)

@@ -42,9 +42,7 @@ def predict(file: str, names: list[str], options: Options) -> None:
     if totals and {"newdata", "population", "plot"} & set(options):
         raise ValueError(f"{totals[0]} is no parameter, so it takes no --newdata or --plot.")
     predictors = [problem.predictor(name) for name in wanted if name not in totals]
-    newdata = (
-        None if source is None else _read_newdata(source, Style(header=True, **style), predictors)
-    )
+    newdata = None if source is None else _read_newdata(source, style, predictors)
     population, tables = options.get("population", False), {}
     for name in wanted:
         if name in totals:
@@ -112,11 +110,12 @@ def _as_csv(tables: Mapping[str, pd.DataFrame]) -> str:
     return _files.as_csv([header, *whole[header].itertuples(index=False)])
 
 
-def _read_newdata(source: str, style: Style, predictors: list[Predictor]) -> pd.DataFrame:
+def _read_newdata(source: str, flags: Options, predictors: list[Predictor]) -> pd.DataFrame:
     """The file of `--newdata`, with the fit's variables coded as in the fit.
 
     Names are matched whatever their letter case. Other columns stay as their text.
     """
+    style = Style(header=True, **flags)
     table = read_table(source, style)
     variables = {name: value for p in predictors for name, value in p.variables.items()}
     design = {name for p in predictors for name in p.grid.design}
