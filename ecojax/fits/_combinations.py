@@ -11,7 +11,6 @@ from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
 from ecojax.models._names import names_of
 from ecojax.models._registry import FAMILIES, declared
-from ecojax.selection._candidates import recorded_warnings
 
 
 def fit_combinations(
@@ -42,7 +41,7 @@ def fit_combinations(
     built = []
     for values in product(*candidates.values()):
         choice = dict(zip(candidates, values, strict=True))
-        with recorded_warnings() as notes:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notes:
             try:
                 built.append((build(data, **choice), notes))
             except ValueError as error:
@@ -53,7 +52,7 @@ def fit_combinations(
         _repeat(name, notes)
     fits, failures = {}, {}
     for name, (model, _) in zip(names, built, strict=True):
-        with recorded_warnings() as notes:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as notes:
             try:
                 fits[name] = fitter(model, **settings)
             except Exception as error:

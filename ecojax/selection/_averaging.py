@@ -1,4 +1,8 @@
-"""A parameter's predictions, averaged over several models by their weights."""
+"""Model averaging: a parameter's predictions, averaged over several models by their weights.
+
+Maxima get the unconditional variance of Burnham and Anderson (2004), which is that of a mixture.
+Posteriors are mixed, and the limits are the mixture's quantiles.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,16 +16,20 @@ from scipy.special import logit, ndtri
 from ecojax.data._covariate import Covariate
 from ecojax.distributions._lumped import LumpedHMM
 from ecojax.fitted import _predict
+from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._predict import check_level
 from ecojax.fitted._text import listing
 from ecojax.models._prediction import Prediction
-from ecojax.models._quantities import COLUMNS, describe_draws
+from ecojax.models._quantities import COLUMNS, Natural, describe_draws
 from ecojax.models.terms._links import inverse_link
 from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._random_effect import as_labels
 from ecojax.selection._candidates import Candidate, announce, candidates_of, named
 from ecojax.selection._compare import Fits, ranking
+
+#: The models that have any weight, each with its prediction for the common rows.
+Chosen = Sequence[tuple[Candidate, Prediction]]
 
 # A model of less weight than this changes no figure, and so cannot spoil one.
 _NEGLIGIBLE = 1e-10
@@ -56,11 +64,12 @@ def model_average(
     predictions = _on_common_rows(candidates, predictors, newdata, population)
     kept = np.flatnonzero(table["weight"] > _NEGLIGIBLE)
     weights = table["weight"].to_numpy()[kept]
+    weights = weights / weights.sum()
     chosen = [(candidates[i], predictions[i]) for i in kept]
     if isinstance(candidates[0].fit, PosteriorDraws):
-        values = _over_draws(chosen, weights / weights.sum(), level)
+        values = _over_draws(chosen, weights, level)
     else:
-        values = _at_maximums(chosen, weights / weights.sum(), table.attrs["c_hat"], level, doubts)
+        values = _at_maxima(chosen, weights, table.attrs["c_hat"], level, doubts)
     announce(doubts)
     frame = pd.DataFrame(values, index=predictions[0].index, columns=COLUMNS)
     frame.attrs = table.attrs | {"warnings": doubts}
@@ -69,32 +78,36 @@ def model_average(
 
 def _predictor(candidate: Candidate, parameter: str) -> Predictor:
     try:
-        return candidate.fit.problem.predictor(parameter)
+        return candidate.problem.predictor(parameter)
     except ValueError as error:
         raise ValueError(f"Cannot average {parameter!r} over {candidate}. {error}") from None
 
 
 def _check_meaning(
-    candidates: Sequence[Candidate], predictors: Sequence[Predictor], parameter: str
+    candidates: list[Candidate], predictors: list[Predictor], parameter: str
 ) -> list[str]:
-    """Refuse a parameter, or a covariate, whose name means different things in different models."""
+    """Refuse a parameter, or a covariate, whose name means different things in different models.
+
+    Returns the doubts about a parameter whose meaning differs only in part.
+    """
+    first = candidates[0]
     for place, (candidate, predictor) in enumerate(zip(candidates, predictors, strict=True)):
-        if candidate.problem.family_name != candidates[0].problem.family_name and (
-            candidate.likelihood_data.kinds != candidates[0].likelihood_data.kinds
-            or LumpedHMM in candidate.likelihood_data.kinds
-        ):
+        kinds = candidate.likelihood_data.kinds
+        alike = kinds == first.likelihood_data.kinds and LumpedHMM not in kinds
+        if candidate.problem.family_name != first.problem.family_name and not alike:
             raise ValueError(
-                f"{candidates[0]} and {candidate} are of different families, so {parameter} does "
+                f"{first} and {candidate} are of different families, so {parameter} does "
                 "not mean the same in both. Average within one family."
             )
         for other, theirs in zip(candidates[:place], predictors, strict=False):
             shared = predictor.variables.keys() & theirs.variables.keys()
-            if shared and candidate.problem.dataset is not other.problem.dataset:
-                for name in sorted(shared & candidate.pairing(other).disputed):
-                    raise ValueError(
-                        f"`{name}` has other values in {candidate} than in {other}, so their "
-                        "predictions do not line up. Build all the models from one data set."
-                    )
+            if not shared or candidate.problem.dataset is other.problem.dataset:
+                continue
+            if disputed := shared & candidate.pairing(other).disputed:
+                raise ValueError(
+                    f"`{min(disputed)}` has other values in {candidate} than in {other}, so their "
+                    "predictions do not line up. Build all the models from one data set."
+                )
     caveats: dict[str | None, list[Candidate]] = {}
     for candidate in candidates:
         caveats.setdefault(candidate.problem.caveat(parameter), []).append(candidate)
@@ -104,7 +117,7 @@ def _check_meaning(
 
 
 def _on_common_rows(
-    candidates: Sequence[Candidate], predictors: Sequence[Predictor], newdata: Any, population: bool
+    candidates: list[Candidate], predictors: list[Predictor], newdata: Any, population: bool
 ) -> list[Prediction]:
     """Each model's prediction, at the rows that a model with all their variables would have."""
     if population is True:
@@ -140,19 +153,18 @@ def _on_common_rows(
     ]
 
 
-def _at_maximums(
-    chosen: Sequence[tuple[Candidate, Prediction]],
-    weights: np.ndarray,
-    c_hat: float | None,
-    level: float,
-    doubts: list[str],
+def _at_maxima(
+    chosen: Chosen, weights: np.ndarray, c_hat: float | None, level: float, doubts: list[str]
 ) -> np.ndarray:
-    """The limits are made on the link scale, from the average and its standard error."""
+    """The average of point estimates, with its standard error and limits as further columns.
+
+    The limits are Wald limits on the link scale, from the average and its standard error.
+    """
     link = chosen[0][1].predictor.grid.link
     natural = partial(inverse_link, link)
     own = [_estimates(candidate, prediction, natural, doubts) for candidate, prediction in chosen]
     estimates, errors = np.moveaxis(np.array(own), 1, 0)
-    mean, se = _moments(weights, estimates, errors**2 * (c_hat or 1.0))
+    mean, se = _mixture_moments(weights, estimates, errors**2 * (c_hat or 1.0))
     with np.errstate(divide="ignore", invalid="ignore"):
         eta = np.log(mean) if link == "log" else logit(mean.clip(0, 1))
         half = ndtri(0.5 + level / 2) * se / natural(eta)[1]
@@ -161,18 +173,17 @@ def _at_maximums(
 
 
 def _estimates(
-    candidate: Candidate, prediction: Prediction, natural: _predict.Natural, doubts: list[str]
+    candidate: Candidate[PointEstimate], prediction: Prediction, natural: Natural, doubts: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A model's own estimates, NaN where they are arbitrary, and their standard errors."""
-    problem, maximum = candidate.fit.problem, candidate.fit.maximum
-    estimate, se = _predict.at_maximum(problem, maximum, prediction, natural, 0.95).to_numpy().T[:2]
+    predict = partial(_predict.at_maximum, candidate.problem)
+    maximum = candidate.fit.maximum
+    estimate, se = predict(maximum, prediction, natural, 0.95).to_numpy().T[:2]
     if maximum.covariance is None or not np.isnan(se).any():
         return estimate, se
     # With no direction marked as a boundary, only a confounded value lacks a standard error.
     inner = replace(maximum.covariance, boundary=np.zeros_like(maximum.covariance.boundary))
-    again = _predict.at_maximum(
-        problem, replace(maximum, covariance=inner), prediction, natural, 0.95
-    )
+    again = predict(replace(maximum, covariance=inner), prediction, natural, 0.95)
     unknown = again["se"].isna().to_numpy()
     faults = {
         "cannot identify {}, so there is no average": unknown,
@@ -187,36 +198,30 @@ def _estimates(
     return np.where(unknown, np.nan, estimate), se
 
 
-def _over_draws(
-    chosen: Sequence[tuple[Candidate, Prediction]], weights: np.ndarray, level: float
-) -> np.ndarray:
+def _over_draws(chosen: Chosen, weights: np.ndarray, level: float) -> np.ndarray:
     """The moments and central limits of the mixture of the posteriors."""
     counts = np.array([len(candidate.fit.points(None)) for candidate, _ in chosen])
     size, parts = _predict._VALUES // counts.sum() // 4 + 1, []
+    tails, by_draw = [0.5 - level / 2, 0.5 + level / 2], np.repeat(weights / counts, counts)
     sites = [candidate.fit.draws(prediction.sites) for candidate, prediction in chosen]
     for rows in zip(*(prediction.parts(size) for _, prediction in chosen), strict=True):
         draws = []
         for own, part, count in zip(sites, rows, counts.tolist(), strict=True):
             flat = {name: value.reshape(count, *value.shape[2:]) for name, value in own.items()}
-            eta = _predict.at_each(part, flat, count)
-            draws.append(inverse_link(part.link, eta)[0])
+            draws.append(inverse_link(part.link, _predict.at_each(part, flat, count))[0])
         tables = [describe_draws(one, level) for one in draws]
         if len(tables) == 1:
             parts.append(tables[0])
             continue
-        means, spreads = np.array(tables)[..., :2].T
-        limits = np.quantile(
-            np.vstack(draws),
-            [0.5 - level / 2, 0.5 + level / 2],
-            axis=0,
-            method="inverted_cdf",
-            weights=np.repeat(weights / counts, counts),
+        means, deviations = np.array(tables)[..., :2].T
+        limits = np.quantile(np.vstack(draws), tails, 0, method="inverted_cdf", weights=by_draw)
+        parts.append(
+            np.column_stack([*_mixture_moments(weights, means.T, deviations.T**2), *limits])
         )
-        parts.append(np.column_stack([*_moments(weights, means.T, spreads.T**2), *limits]))
     return np.vstack(parts)
 
 
-def _moments(
+def _mixture_moments(
     weights: np.ndarray, means: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and standard deviation of a mixture. A value that all share stays exact."""

@@ -1,24 +1,28 @@
-"""Candidate models, and the check that their likelihoods are of the same data."""
+"""Candidate models, and the check that their likelihoods are of the same data.
 
-import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+`compare`, `model_average` and `likelihood_ratio_test` all start here. A difference between two
+log-likelihoods means something only if both cover the same records and condition alike.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.fitted._fitted import fitted_of
+from ecojax.fitted._fitted import Fitted, fitted_of
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._text import listing
-from ecojax.models._doubts import FitWarning
+from ecojax.models._doubts import FitWarning, warn_caller
 from ecojax.models._names import names_of
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.selection._likelihood_data import Given, LikelihoodData, Pairing, likelihood_data
 
-_STARTS = {
+F = TypeVar("F", bound=Fitted)
+
+_CONDITIONING = {
     Given.NOTHING: "models each record from its start",
     Given.CAPTURE: "conditions on the first capture but models the state seen then",
     Given.CAPTURE_AND_STATE: "conditions on the first capture and the state seen then",
@@ -26,12 +30,12 @@ _STARTS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Candidate(Generic[F]):
     """A fitted model in a set that is being compared, under its name there."""
 
-    name: Any
+    name: Hashable
     #: A `PointEstimate` or `PosteriorDraws`, as are all that it is compared with.
-    fit: Any
+    fit: F
 
     def __str__(self) -> str:
         return f"`{self.name}`"
@@ -42,7 +46,7 @@ class Candidate:
 
     @cached_property
     def likelihood_data(self) -> LikelihoodData:
-        """For a ready model, its rows are the counted rows of the data."""
+        """What its likelihood covers. A ready model's rows are the counted rows of its data."""
         point = self.fit.points(None)[0]
         other = np.random.default_rng(0).uniform(-0.1, 0.1, point.shape)
         try:
@@ -50,26 +54,26 @@ class Candidate:
         except ValueError as error:
             raise ValueError(f"Cannot read the data of {self}. {error}") from None
 
-    def covariates(self, rows: Any = slice(None)) -> dict[str, Covariate]:
+    def covariates(self, rows: np.ndarray | slice = slice(None)) -> dict[str, Covariate]:
         """All that tells a ready model's rows apart, besides their records."""
         if (data := self.problem.dataset) is None:
             return {}
         found = {k: v for k, v in data._variables.items() if k != data._numbers}
         if hasattr(data, "_initial_age"):
             found["initial_age"] = Covariate(data._initial_age[:, None])
-        return {
-            name: Covariate(v.values[rows] if len(v.values) > 1 else v.values, v.levels)
-            for name, v in found.items()
-        }
+        return on_rows(found, rows)
 
     def pairing(self, other: "Candidate") -> Pairing:
-        """Of the counted rows of two ready models."""
+        """Which of the counted rows of two ready models are the same animals or sites."""
         pairing = Pairing.by_record(self.likelihood_data, other.likelihood_data)
         return pairing.with_covariates(self.covariates(), other.covariates()).in_order()
 
 
-def candidates_of(fits: Any) -> list[Candidate]:
-    """From a mapping of names to fits, or any other collection of them."""
+def candidates_of(fits: object) -> list[Candidate]:
+    """The candidates in a mapping of names to fits, or in any other collection of fits.
+
+    Fits without names are named by the formulas in which they differ.
+    """
     if isinstance(fits, str) or not isinstance(fits, Iterable):
         raise ValueError(
             f"`fits` must be a list of fits, or a dict of them by name, not {type(fits).__name__}."
@@ -77,18 +81,18 @@ def candidates_of(fits: Any) -> list[Candidate]:
     given = dict(fits) if isinstance(fits, Mapping) else dict(enumerate(fits))
     if not given:
         raise ValueError("`fits` is empty. Give it the fits to compare.")
+    candidates = []
     for key, fit in given.items():
-        if fitted_of(fit) is None:
+        if (fitted := fitted_of(fit)) is None:
             raise ValueError(
                 f"`fits[{key!r}]` is a {type(fit).__name__}, but must be the result of fit_mle or "
                 "fit_nuts."
             )
-    names = (
-        list(given) if isinstance(fits, Mapping) else names_of([f.model for f in given.values()])
-    )
-    return [
-        Candidate(name, fitted_of(fit)) for name, fit in zip(names, given.values(), strict=True)
-    ]
+        candidates.append(Candidate(key, fitted))
+    if isinstance(fits, Mapping):
+        return candidates
+    names = names_of([one.fit.model for one in candidates])
+    return [Candidate(name, one.fit) for name, one in zip(names, candidates, strict=True)]
 
 
 def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
@@ -125,8 +129,9 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
         )
     elif added and len(added) < len(candidates):
         doubts.append(
-            f"Only {named(added)} add{'s' * (len(added) == 1)} a numpyro.factor to the likelihood. "
-            "If that is a penalty, other data or a condition, the likelihoods are not comparable."
+            f"Only {named(added)} {'adds' if len(added) == 1 else 'add'} a numpyro.factor to the "
+            "likelihood. If that is a penalty, other data or a condition, the likelihoods are not "
+            "comparable."
         )
     if stuck := [candidate for candidate in candidates if not candidate.fit.converged]:
         doubts.append(
@@ -137,30 +142,24 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
 
 
 def named(candidates: Iterable[Candidate]) -> str:
+    """Their names, as a list in a sentence."""
     return listing([str(candidate) for candidate in candidates])
 
 
-def announce(texts: Iterable[str]) -> None:
-    """As warnings from the line that called the caller."""
-    for text in texts:
-        warnings.warn(text, FitWarning, stacklevel=3)
-
-
-@contextmanager
-def recorded_warnings() -> Iterator[list[warnings.WarningMessage]]:
-    """Hold warnings back, to repeat them with a model's name."""
-    with warnings.catch_warnings(record=True) as notes:
-        warnings.simplefilter("always", UserWarning)
-        yield notes
+def announce(doubts: Iterable[str]) -> None:
+    """Give each doubt as a warning, from the user's own line."""
+    for text in doubts:
+        warn_caller(text, FitWarning)
 
 
 def _check_same(one: Candidate, other: Candidate) -> None:
+    """Refuse two fits of different records, or that condition differently, and say which it is."""
     ours, theirs = one.likelihood_data, other.likelihood_data
-    if Pairing.by_record(ours, theirs).balanced and not _drop_others(one, other):
+    both, same_rows = f"{one} and {other}", not _drop_different_rows(one, other)
+    if same_rows and Pairing.by_record(ours, theirs).balanced:
         return
-    both = f"{one} and {other}"
-    if Pairing.by_record(ours, theirs, as_observed=True).balanced and not _drop_others(one, other):
-        starts = [_STARTS[Given(e.given.max())] for e in (ours, theirs)]
+    if same_rows and Pairing.by_record(ours, theirs, as_observed=True).balanced:
+        starts = [_CONDITIONING[Given(e.given.max())] for e in (ours, theirs)]
         cause = f"the first {starts[0]}, and the second {starts[1]}"
         if starts[0] == starts[1]:
             cause = (
@@ -185,14 +184,19 @@ def _check_same(one: Candidate, other: Candidate) -> None:
     raise ValueError(f"{both} are fits to different data: {cause}. {advice}")
 
 
-def _drop_others(one: Candidate, other: Candidate) -> bool:
+def _drop_different_rows(one: Candidate, other: Candidate) -> bool:
     """Whether each has dropped its own part of one data set, however alike those records are."""
-    ours, theirs = (
-        c.problem.dataset if c.problem.dropped_variables else None for c in (one, other)
-    )
-    if ours is None or theirs is None:
+    ours, theirs = one.problem.dataset, other.problem.dataset
+    both_drop = one.problem.dropped_variables and other.problem.dropped_variables
+    if not both_drop or ours is None or theirs is None:
         return False
-    same = np.array_equal(ours._y, theirs._y, equal_nan=True)
-    return same and not np.array_equal(
-        one.likelihood_data.records, other.likelihood_data.records, equal_nan=True
-    )
+    same_data = np.array_equal(ours._y, theirs._y, equal_nan=True)
+    return same_data and not one.likelihood_data.same_records(other.likelihood_data)
+
+
+def on_rows(variables: Mapping[str, Covariate], rows: np.ndarray | slice) -> dict[str, Covariate]:
+    """The variables at some of their rows. One that all rows share stays as it is."""
+    return {
+        name: Covariate(v.values[rows] if len(v.values) > 1 else v.values, v.levels)
+        for name, v in variables.items()
+    }

@@ -1,31 +1,29 @@
-"""Ranking fits by an information criterion, or by how well they predict."""
+"""Ranking fits by an information criterion, or by how well they predict.
 
+Maxima are ranked by AIC and its variants, with Akaike weights (Burnham and Anderson 2002).
+Posteriors are ranked by their expected log predictive density, with pseudo-BMA weights
+(Yao, Vehtari, Simpson and Gelman 2018).
+"""
+
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from ecojax.fitted._fitted import FitResult
+from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
-from ecojax.selection import _scores
-from ecojax.selection._candidates import (
-    Candidate,
-    announce,
-    candidates_of,
-    check_comparable,
-    named,
-    recorded_warnings,
-)
+from ecojax.selection._candidates import Candidate, announce, candidates_of, check_comparable, named
 from ecojax.selection._likelihood_data import Pairing
-from ecojax.selection._scores import PredictiveScore
+from ecojax.selection._scores import PredictiveScore, score
 
 Fits = Mapping[Any, FitResult] | Iterable[FitResult]
-
-_OF_MAXIMA = ("aic", "aicc", "qaic", "qaicc")
-_OF_POSTERIORS = ("loo", "waic")
 
 
 def compare(
@@ -57,63 +55,63 @@ def compare(
 
 
 def ranking(
-    candidates: Sequence[Candidate], criterion: Any, c_hat: Any, sample_size: Any, *, errors: bool
+    candidates: Sequence[Candidate],
+    criterion: object,
+    c_hat: float | None,
+    sample_size: float | None,
+    *,
+    errors: bool,
 ) -> pd.DataFrame:
     """The table of `compare` in the candidates' own order, with or without `delta_se`."""
-    c_hat, doubts = inflation(c_hat)
-    if sample_size is not None and not _is_positive(sample_size):
-        raise ValueError(f"`sample_size` must be a number above 0, not {sample_size!r}.")
+    c_hat, doubts = checked_c_hat(c_hat)
+    _check_positive("sample_size", sample_size)
     doubts += check_comparable(candidates)
-    criterion = _criterion(
-        criterion, isinstance(candidates[0].fit, PosteriorDraws), c_hat, sample_size
-    )
-    if criterion in _OF_POSTERIORS:
+    sampled = isinstance(candidates[0].fit, PosteriorDraws)
+    criterion = _criterion(criterion, sampled, c_hat, sample_size)
+    if sampled:
         columns = _by_prediction(candidates, criterion, errors, doubts)
     else:
         if sample_size is None and criterion.endswith("aicc"):
             sample_size = _sample_size(candidates)
-        columns = _by_information(candidates, criterion, c_hat or 1.0, sample_size, doubts)
+        columns = _by_information(candidates, criterion, c_hat or 1.0, sample_size or 0, doubts)
     twice = [one for one in candidates if sum(one.fit is other.fit for other in candidates) > 1]
     if twice and any(one.fit is not candidates[0].fit for one in candidates):
         doubts.append(f"{named(twice)} repeat a fit, which takes weight from the others. Keep one.")
-    index = pd.Index(
-        [candidate.name for candidate in candidates], name="model", tupleize_cols=False
-    )
+    index = pd.Index([one.name for one in candidates], name="model", tupleize_cols=False)
     table = pd.DataFrame(columns, index=index)
-    table.attrs = {
-        "criterion": criterion,
-        "c_hat": c_hat,
-        "sample_size": sample_size,
-        "warnings": doubts,
-    }
+    table.attrs = {"criterion": criterion, "c_hat": c_hat, "sample_size": sample_size}
+    table.attrs["warnings"] = doubts
     return table
 
 
-def inflation(c_hat: Any) -> tuple[float | None, list[str]]:
+def checked_c_hat(c_hat: float | None) -> tuple[float | None, list[str]]:
     """The c-hat to use, and any doubt about the one that was given."""
+    _check_positive("c_hat", c_hat)
     if c_hat is None:
         return None, []
-    if not _is_positive(c_hat):
-        raise ValueError(f"`c_hat` must be a number above 0, not {c_hat!r}.")
     if c_hat >= 1:
         return float(c_hat), []
     return 1.0, [f"`c_hat` is {c_hat:.3g}, which shows no overdispersion, so 1 is used instead."]
 
 
-def _is_positive(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < np.inf
+def _check_positive(name: str, value: object) -> None:
+    """Refuse an option that is neither None nor a finite number above 0."""
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
+    if value is not None and not 0 < number < np.inf:
+        raise ValueError(f"`{name}` must be a number above 0, not {value!r}.")
 
 
-def _criterion(given: Any, sampled: bool, c_hat: float | None, sample_size: Any) -> str:
+def _criterion(given: object, sampled: bool, c_hat: float | None, sample_size: object) -> str:
+    """The name of the criterion in lower case, if it suits the fits and the other options."""
     default = "loo" if sampled else "aicc" if c_hat is None else "qaicc"
     criterion = default if given is None else str(given).lower()
-    if criterion not in (_OF_POSTERIORS if sampled else _OF_MAXIMA):
-        options = (
-            "posteriors must be LOO or WAIC"
-            if sampled
-            else "maximum-likelihood fits must be AIC, AICc, QAIC or QAICc"
+    if sampled and criterion not in ("loo", "waic"):
+        raise ValueError(f"The `criterion` for posteriors must be LOO or WAIC, not {given!r}.")
+    if not sampled and criterion not in ("aic", "aicc", "qaic", "qaicc"):
+        raise ValueError(
+            "The `criterion` for maximum-likelihood fits must be AIC, AICc, QAIC or QAICc, "
+            f"not {given!r}."
         )
-        raise ValueError(f"The `criterion` for {options}, not {given!r}.")
     if sampled and (c_hat is not None or sample_size is not None):
         raise ValueError("LOO and WAIC take no `c_hat` and no `sample_size`. Leave them out.")
     if criterion.startswith("q") and c_hat is None:
@@ -127,14 +125,11 @@ def _criterion(given: Any, sampled: bool, c_hat: float | None, sample_size: Any)
 
 
 def _sample_size(candidates: Sequence[Candidate]) -> float:
+    """The default for AICc: the releases if every model has them, and otherwise the rows."""
     advice = "Pass sample_size=, or use AIC or QAIC, which need none."
-    if any(candidate.fit.problem.placement.distributed for candidate in candidates):
+    if any(candidate.problem.placement.distributed for candidate in candidates):
         raise ValueError(f"The rows are spread over processes, and so cannot be counted. {advice}")
-    found = [
-        candidate.likelihood_data
-        for candidate in candidates
-        if candidate.likelihood_data.num_rows is not None
-    ]
+    found = [c.likelihood_data for c in candidates if c.likelihood_data.num_rows is not None]
     if not found:
         raise ValueError(
             f"The observed sites of {candidates[0]} do not show the number of releases or sites, "
@@ -145,31 +140,33 @@ def _sample_size(candidates: Sequence[Candidate]) -> float:
 
 
 def _by_information(
-    candidates: Sequence[Candidate],
+    candidates: Sequence[Candidate[PointEstimate]],
     criterion: str,
     c_hat: float,
-    sample_size: Any,
+    sample_size: float,
     doubts: list[str],
-) -> dict[str, Any]:
+) -> dict[str, ArrayLike]:
+    """The columns for AIC and its variants. Any doubt is added to `doubts`.
+
+    With k parameters, QAIC is 2k - 2 log L / c-hat. The small-sample correction adds
+    2k(k + 1) / (n - k - 1) (Hurvich and Tsai 1989).
+    """
     sizes = np.array([candidate.fit.num_parameters for candidate in candidates])
-    heights = np.array([candidate.fit.log_likelihood for candidate in candidates])
-    values = 2 * sizes - 2 * heights / c_hat
+    log_likelihoods = np.array([candidate.fit.log_likelihood for candidate in candidates])
+    values = 2 * sizes - 2 * log_likelihoods / c_hat
     if criterion.endswith("aicc"):
         spare = sample_size - sizes - 1
-        values += np.where(
-            spare > 0, 2 * sizes * (sizes + 1) / np.where(spare > 0, spare, 1), np.inf
-        )
-        if (spare <= 0).any():
-            large = named(
-                candidate for candidate, left in zip(candidates, spare, strict=True) if left <= 0
-            )
-            text = f"A sample size of {sample_size:g} is too small for the parameters of {large}"
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values += np.where(spare > 0, 2 * sizes * (sizes + 1) / spare, np.inf)
+        if large := list(compress(candidates, spare <= 0)):
+            text = f"A sample size of {sample_size:g} is too small for the parameters of "
+            text += named(large)
             if (spare <= 0).all():
                 raise ValueError(f"{text}. Fit simpler models, or check `sample_size`.")
             doubts.append(f"{text}, whose criterion is therefore infinite and whose weight is 0.")
     return {
         "num_parameters": sizes,
-        "log_likelihood": heights,
+        "log_likelihood": log_likelihoods,
         criterion: values,
         "delta": values - values.min(),
         "weight": softmax(-values / 2),
@@ -177,20 +174,21 @@ def _by_information(
 
 
 def _by_prediction(
-    candidates: Sequence[Candidate], criterion: str, errors: bool, doubts: list[str]
-) -> dict[str, Any]:
+    candidates: Sequence[Candidate[PosteriorDraws]], criterion: str, errors: bool, doubts: list[str]
+) -> dict[str, ArrayLike]:
+    """The columns for LOO or WAIC, with `delta_se` if `errors`. Doubts are added to `doubts`."""
     scores = []
     for candidate in candidates:
         try:
-            with recorded_warnings():
-                scores.append(_scores.score(candidate.fit, criterion, None, None))
+            with warnings.catch_warnings(action="ignore"):  # They are given below, by name.
+                scores.append(score(candidate.fit, criterion))
         except ValueError as error:
             raise ValueError(f"{candidate} has no {criterion.upper()}. {error}") from None
         if not np.isfinite(scores[-1].elpd):
             raise ValueError(f"{candidate} has an elpd of {scores[-1].elpd}. Leave that model out.")
         doubts += [f"{candidate}: {text}" for text in scores[-1].warnings]
     elpd, p, se = (np.array([getattr(s, name) for s in scores]) for name in ("elpd", "p", "se"))
-    problems = [candidate.fit.problem for candidate in candidates]
+    problems = [candidate.problem for candidate in candidates]
     columns = {
         "num_parameters": [one.size - int(one.covers(one.random).sum()) for one in problems],
         "log_likelihood": elpd + p,
@@ -201,10 +199,8 @@ def _by_prediction(
     }
     if errors:
         pairs, best = list(zip(candidates, scores, strict=True)), int(elpd.argmax())
-        found = [0.0 if i == best else _error(pairs[best], pair) for i, pair in enumerate(pairs)]
-        if unknown := [
-            one for one, error in zip(candidates, found, strict=True) if np.isnan(error)
-        ]:
+        found = [0.0 if pair is pairs[best] else _delta_se(*pairs[best], *pair) for pair in pairs]
+        if unknown := list(compress(candidates, np.isnan(found))):
             doubts.append(
                 f"The rows of {named(unknown)} cannot be paired with those of {candidates[best]}, "
                 "so the difference has no standard error. Give the models their rows in one order, "
@@ -214,50 +210,36 @@ def _by_prediction(
     return columns | {"weight": softmax(elpd)}
 
 
-def _error(*pairs: tuple[Candidate, PredictiveScore]) -> float:
-    """The standard error of the difference between two scores."""
-    candidates, scores = zip(*pairs, strict=True)
-    rows = [_scored_rows(candidate.likelihood_data.counts, score) for candidate, score in pairs]
-    if (
-        rows[0] is None
-        or rows[1] is None
-        or any(candidate.likelihood_data.factors for candidate in candidates)
-    ):
+def _delta_se(
+    a: Candidate, score_a: PredictiveScore, b: Candidate, score_b: PredictiveScore
+) -> float:
+    """The standard error of the difference between two scores, or NaN if no rows can be paired."""
+    data_a, data_b = a.likelihood_data, b.likelihood_data
+    rows_a, rows_b = _scored_rows(data_a.counts, score_a), _scored_rows(data_b.counts, score_b)
+    same_counts = np.array_equal(data_a.counts, data_b.counts)
+    if rows_a is None or rows_b is None or data_a.factors or data_b.factors:
         # The scores have units of their own, which are the same if the records are in one order.
-        one, other = (candidate.likelihood_data for candidate in candidates)
-        alike = np.array_equal(one.records, other.records, equal_nan=True)
-        alike &= np.array_equal(one.counts, other.counts)
-        if not alike or not np.array_equal(scores[0].counts, scores[1].counts):
+        same_units = same_counts and np.array_equal(score_a.counts, score_b.counts)
+        if not same_units or not data_a.same_records(data_b):
             return np.nan
-        places = np.arange(len(scores[0].counts))
-        pairing = Pairing((places, places), (scores[0].counts, scores[1].counts))
+        places = np.arange(len(score_a.counts))
+        pairing = Pairing((places, places), (score_a.counts, score_b.counts))
     else:
-        sides = (
-            r.likelihood_data.take(at, s.counts) for (r, s), at in zip(pairs, rows, strict=True)
-        )
-        covariates = (
-            candidate.covariates(at) for candidate, at in zip(candidates, rows, strict=True)
-        )
-        pairing = Pairing.by_record(*sides).with_covariates(*covariates)
+        sides = data_a.take(rows_a, score_a.counts), data_b.take(rows_b, score_b.counts)
+        pairing = Pairing.by_record(*sides)
+        pairing = pairing.with_covariates(a.covariates(rows_a), b.covariates(rows_b))
         # Rows that the user has pooled have lost their order, and may look alike by chance.
-        pooled = any(
-            candidate.problem.dataset is None and (candidate.likelihood_data.counts != 1).any()
-            for candidate in candidates
-        )
-        if not pooled or np.array_equal(
-            *(candidate.likelihood_data.counts for candidate in candidates)
-        ):
+        own_counts = (one.likelihood_data.counts for one in (a, b) if one.problem.dataset is None)
+        if same_counts or all((counts == 1).all() for counts in own_counts):
             pairing = pairing.in_order()
-    return pairing.error_of_difference(scores[0].pointwise, scores[1].pointwise)
+    return pairing.error_of_difference(score_a.pointwise, score_b.pointwise)
 
 
-def _scored_rows(counts: np.ndarray, score: PredictiveScore) -> Any:
+def _scored_rows(counts: np.ndarray, scored: PredictiveScore) -> np.ndarray | None:
     """The row behind each pointwise value, or None if the score has merged some rows."""
-    rows, size = np.arange(len(counts)), len(score.counts)
+    rows, size = np.arange(len(counts)), len(scored.counts)
     if not (counts % 1).any() and size == counts.sum():
         return np.repeat(rows, counts.astype(int))
-    return (
-        rows
-        if size == len(rows) and (np.isclose(score.counts, counts) | (score.counts == 0)).all()
-        else None
-    )
+    if size == len(rows) and (np.isclose(scored.counts, counts) | (scored.counts == 0)).all():
+        return rows
+    return None

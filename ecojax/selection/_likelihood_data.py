@@ -1,11 +1,17 @@
-"""What a likelihood is the probability of: which cells of which records, and given what."""
+"""What a likelihood is the probability of, and which rows of two likelihoods are the same.
+
+`likelihood_data` reads from a model's trace which cells of which records count, and what is
+conditioned on. `Pairing` matches the rows of two models, in whatever order and however pooled.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
@@ -39,6 +45,7 @@ class LikelihoodData:
     observed: np.ndarray
     records: np.ndarray
     counts: np.ndarray
+    #: A `Given` for each row.
     given: np.ndarray
     #: The number of rows that say anything, and of releases. None where that has no meaning.
     num_rows: float | None
@@ -53,9 +60,13 @@ class LikelihoodData:
         taken = {name: getattr(self, name)[rows] for name in ("observed", "records", "given")}
         return replace(self, counts=counts, **taken)
 
+    def same_records(self, other: "LikelihoodData") -> bool:
+        """Whether both cover the same cells of the same records, in one order."""
+        return np.array_equal(self.records, other.records, equal_nan=True)
 
-class _Part(NamedTuple):
-    """One site's share. The arrays have the rows first."""
+
+class _SiteData(NamedTuple):
+    """One observed site's share of a `LikelihoodData`. The arrays have the rows first."""
 
     observed: np.ndarray
     records: np.ndarray
@@ -65,7 +76,11 @@ class _Part(NamedTuple):
 
 
 def likelihood_data(trace: Trace, elsewhere: Callable[[], Trace]) -> LikelihoodData:
-    """`elsewhere()` gives the trace at other parameter values, to tell design from coincidence."""
+    """What the observed sites of a trace cover.
+
+    `elsewhere()` gives the trace at other parameter values, to tell what the design makes certain
+    from what these values happen to.
+    """
     sites = list(_sites.records(trace))
     kinds = [_sites.unwrap(site)[0] for site in sites]
     ours = [isinstance(kind, RecordDistribution) for kind in kinds]
@@ -98,62 +113,67 @@ def stacked(tables: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.zeros((0, width)), *filled])
 
 
-def _spread(values: Any, rank: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Values over a batch that leaves `rank` axes of `shape`, in all of it."""
+def _broadcast(values: ArrayLike | None, rank: int, shape: tuple[int, ...]) -> np.ndarray:
+    """A mask or a scale, or 1 for None, broadcast to `shape`, whose last `rank` axes it lacks."""
     values = np.asarray(1 if values is None else values, float)
     return np.broadcast_to(values.reshape(values.shape + (1,) * rank), shape)
 
 
-def _of_values(site: Site) -> _Part:
+def _of_values(site: Site) -> _SiteData:
     """A site with one of NumPyro's own distributions. Its first axis is the rows."""
     distribution, mask = _sites.unwrap(site)
     shape = np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape())
     size = shape[0] if len(shape) > len(distribution.event_shape) else 1
     y = np.broadcast_to(np.asarray(site["value"], float), shape).reshape(size, -1)
-    kept = _spread(mask, len(distribution.event_shape), shape).reshape(size, -1) > 0
-    scale = _spread(site["scale"], len(site["fn"].event_shape), shape).reshape(size, -1)
+    kept = _broadcast(mask, len(distribution.event_shape), shape).reshape(size, -1) > 0
+    scale = _broadcast(site["scale"], len(site["fn"].event_shape), shape).reshape(size, -1)
     if (scale != scale[:, :1]).any():
         y, kept, scale = (array.reshape(-1, 1) for array in (y, kept, scale))
-    return _Part(y, np.where(kept, y, np.nan), scale[:, 0])
+    return _SiteData(y, np.where(kept, y, np.nan), scale[:, 0])
 
 
-def _of_records(site: Site, elsewhere: Callable[[], Trace]) -> _Part:
+def _of_records(site: Site, elsewhere: Callable[[], Trace]) -> _SiteData:
+    """A site with one of ecojax's distributions.
+
+    Capture histories are brought to one form, which starts at the first capture, so that models
+    which condition on that capture in different ways are seen to be of the same data.
+    """
     distribution, mask = _sites.unwrap(site)
     shape = np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape())
     cells = distribution._inspect(np.broadcast_to(site["value"], shape), mask)
     outer = len(site["fn"].event_shape) - len(cells.event)
-    counts = _spread(site["scale"], outer, cells.batch).ravel()
+    counts = _broadcast(site["scale"], outer, cells.batch).ravel()
     # The axes are the rows, the times, and the cells of one time.
     y = cells.y.astype(float).reshape(len(counts), cells.event[0], -1)
     counted = cells.counted.reshape(y.shape)
     records, live = np.where(counted, y, np.nan), counted.any((1, 2))
     given, releases = Given.NOTHING, None
     if distribution._unit == "animal" and live.any():
-        start = _marking(distribution, y, counted, cells.first.ravel().astype(int))
+        start = _marking_occasions(distribution, y, counted, cells.first.ravel().astype(int))
         caught = np.where(live, (records > 0).any((1, 2)), True).all()
         if start is not None:
             given, records = Given.CAPTURE_AND_STATE, _from_marking(distribution, y, records, start)
         elif caught:
-            given, records = _probed(site, elsewhere, records, cells.y.shape)
+            given, records = _probe_conditioning(site, elsewhere, records, cells.y.shape)
         if given or caught:
-            looked: Any = ~np.isnan(records).all(2)
-            later = np.logical_or.accumulate(looked[:, :0:-1], axis=1)[:, ::-1]
+            # A capture is a release only if some later occasion counts.
+            later = np.logical_or.accumulate(~np.isnan(records[:, :0:-1]).all(2), axis=1)[:, ::-1]
             released = distribution._released(np.fmax.reduce(records, 2))[:, :-1]
             releases = float(counts @ (released & later).sum(1))
         if given == Given.CAPTURE_AND_STATE and y.shape[2] == 1:
             records[(~np.isnan(records)).sum((1, 2)) == 1] = np.nan
-    return _Part(y.reshape(len(y), -1), records.reshape(len(y), -1), counts, given, releases)
+    return _SiteData(y.reshape(len(y), -1), records.reshape(len(y), -1), counts, given, releases)
 
 
-def _marking(
+def _marking_occasions(
     distribution: RecordDistribution, y: np.ndarray, counted: np.ndarray, first: np.ndarray
 ) -> np.ndarray | None:
     """The occasions of marking, if the design itself leaves what was seen then out."""
     if distribution._marked:
         return first
-    rows = np.flatnonzero(counted.any((1, 2)))
     if "first" not in distribution._arrays:
         return None
+    rows = np.flatnonzero(counted.any((1, 2)))
     if not counted[rows, first[rows]].any():
         return first
     if (first[rows] > 0).all() and (y[rows, first[rows] - 1] > 0).any(1).all():
@@ -174,12 +194,12 @@ def _from_marking(
 
 
 @program
-def _log_prob(distribution: RecordDistribution, y: Any) -> Any:
+def _log_prob(distribution: RecordDistribution, y: np.ndarray) -> Array:
     with deferred_checks():
         return distribution.log_prob(y)
 
 
-def _probed(
+def _probe_conditioning(
     site: Site, elsewhere: Callable[[], Trace], records: np.ndarray, shape: tuple[int, ...]
 ) -> tuple[Given, np.ndarray]:
     """Ask the distribution whether each record's first capture was certain.
@@ -191,8 +211,8 @@ def _probed(
     distributions = [_sites.unwrap(one)[0] for one in (site, elsewhere()[site["name"]])]
 
     def log_probs(y: np.ndarray) -> np.ndarray:
-        found = [np.ravel(_log_prob(one, y.reshape(shape)))[live] for one in distributions]
-        return np.concatenate(found)[~np.isnan(np.concatenate(found))]
+        found = np.array([np.ravel(_log_prob(d, y.reshape(shape)))[live] for d in distributions])
+        return found[~np.isnan(found)]
 
     opening = np.where(time <= start, records, np.nan)
     if (log_probs(opening) > -_CERTAIN).all():
@@ -210,7 +230,11 @@ _ROUNDING = 2e-7
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
-    """Groups of rows that cannot be told apart, numbered alike in both fits."""
+    """Groups of rows that cannot be told apart, numbered alike in two fits.
+
+    Each pair holds an array for the first fit and one for the second. Rows are grouped by their
+    records, and the groups then refined by covariates and by order, as far as both fits agree.
+    """
 
     #: Each row's group, or -1 for a row that has no part in the likelihood.
     groups: tuple[np.ndarray, np.ndarray]
@@ -222,7 +246,7 @@ class Pairing:
     def by_record(
         cls, one: LikelihoodData, other: LikelihoodData, *, as_observed: bool = False
     ) -> "Pairing":
-        """By what the likelihoods are of, or else by the records as they were observed."""
+        """Group the rows by the cells that count, or `as_observed` by all their cells."""
         both = (one, other)
         records = stacked([e.observed if as_observed else e.records for e in both])
         keys = [records] if as_observed else [np.r_[one.given, other.given], records]
@@ -231,7 +255,7 @@ class Pairing:
         return cls((groups[:size], groups[size:]), (one.counts, other.counts))
 
     def totals(self, side: int, values: np.ndarray | float = 1.0) -> np.ndarray:
-        """The counted sum of a value in each group."""
+        """The sum of a value over the animals or sites of each group, in fit 0 or 1."""
         size = max(groups.max(initial=-1) for groups in self.groups) + 2
         return np.bincount(self.groups[side] + 1, self.counts[side] * values, size)[1:]
 
@@ -248,7 +272,7 @@ class Pairing:
         """Finer groups, by each covariate on which the two agree."""
         pairing, disputed, size = self, set(), len(self.counts[0])
         for name in (name for name in one if name in other):
-            values = _together(one[name], other[name], size, len(self.counts[1]))
+            values = _in_one_coding(one[name], other[name], size, len(self.counts[1]))
             if values is not None:
                 groups = np.r_[pairing.groups]
                 groups = np.where(groups < 0, -1, distinct_rows([groups, values])[1])
@@ -287,13 +311,12 @@ class Pairing:
         centre = sizes @ gaps / count
         squares = sizes @ (gaps - centre) ** 2 + (count - sizes.sum()) * centre**2
         squares += np.sum(variances)
+        # By Cauchy-Schwarz, the covariances within groups can change the sum by at most this.
         doubt = 2 * np.sqrt(variances[0] * variances[1]).sum()
-        if doubt > 1e-4 * squares + 1e-12:
-            return np.nan
-        return float(np.sqrt(squares))
+        return np.nan if doubt > 1e-4 * squares + 1e-12 else float(np.sqrt(squares))
 
 
-def _together(one: Covariate, other: Covariate, *sizes: int) -> np.ndarray | None:
+def _in_one_coding(one: Covariate, other: Covariate, *sizes: int) -> np.ndarray | None:
     """A covariate on the rows of both, in one coding. None if the two are of different kinds."""
     if (one.levels is None) != (other.levels is None):
         return None

@@ -1,10 +1,17 @@
-"""The likelihood-ratio test of one fit against another that it is a special case of."""
+"""The likelihood-ratio test of one fit against another that it is a special case of.
 
+With a parameter on the edge of its range, the null distribution is an even mixture of chi-squares
+(Self and Liang 1987). For ready models, nesting and such edges are found from the formulas: the
+larger model's design matrix has to span the smaller's linear predictors.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from ecojax.data._covariate import Covariate
@@ -17,8 +24,9 @@ from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._links import PredictorPart, on_link_scale
 from ecojax.models.terms._predictor import Predictor
+from ecojax.selection import _candidates
 from ecojax.selection._candidates import Candidate, announce, candidates_of, check_comparable
-from ecojax.selection._compare import inflation
+from ecojax.selection._compare import checked_c_hat
 from ecojax.selection._likelihood_data import Pairing
 
 if TYPE_CHECKING:
@@ -26,6 +34,11 @@ if TYPE_CHECKING:
 
 # Two maxima that are one and the same give a statistic within these of 0, below and above.
 _SHORTFALL, _EXCESS = 2e-3, 1e-6
+# The rows of a design matrix that are held at once.
+_BLOCK = 20_000
+# The smaller model's values at this many random coefficients stand for all its values.
+_TRIALS = 3
+_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -64,7 +77,7 @@ class LikelihoodRatioTest:
         return tail(grid, chances, self.statistic, self.p_value, title=title)
 
     def __repr__(self) -> str:
-        null = f"{self.df} degree{'s' * (self.df != 1)} of freedom"
+        null = f"{self.df} {'degree' if self.df == 1 else 'degrees'} of freedom"
         if self.boundary:
             null = f"an even mixture of {self.df - 1} and {self.df} degrees of freedom"
         scaled = "" if self.c_hat is None else f" (with c-hat {self.c_hat:.3g})"
@@ -99,12 +112,12 @@ def likelihood_ratio_test(
             )
     if not isinstance(boundary, bool | np.bool_ | None):
         raise ValueError(f"`boundary` must be True, False or None, not {boundary!r}.")
-    c_hat, doubts = inflation(c_hat)
+    c_hat, doubts = checked_c_hat(c_hat)
     small, large = sorted(candidates_of([smaller, larger]), key=_size)
     doubts += check_comparable([small, large])
     df = large.fit.num_parameters - small.fit.num_parameters
     gain = 2 * (large.fit.log_likelihood - small.fit.log_likelihood)
-    rounding = max(np.finfo(one.fit.problem.dtype).eps for one in (small, large))
+    rounding = max(np.finfo(one.problem.dtype).eps for one in (small, large))
     rounding = 8 * float(rounding) * abs(small.fit.log_likelihood)
     gain = 0.0 if -_SHORTFALL - rounding <= gain <= _EXCESS + rounding else gain
     # A parameter that ends on its edge can leave another without effect, and so uncounted.
@@ -135,13 +148,13 @@ def likelihood_ratio_test(
         p_value=np.nan if gain < 0 else float(p_values(statistic, df, mixed)),
         boundary=mixed,
         c_hat=c_hat,
-        smaller=small.name,
-        larger=large.name,
+        smaller=str(small.name),
+        larger=str(large.name),
         warnings=doubts,
     )
 
 
-def p_values(statistic: Any, df: Any, boundary: bool) -> np.ndarray:
+def p_values(statistic: float | np.ndarray, df: int | np.ndarray, boundary: bool) -> np.ndarray:
     """The chance of at least each statistic. With no degrees of freedom, a chi-square is 0."""
     positive = np.maximum(statistic, _EXCESS)
     orders = [df, df - 1] if boundary else [df]
@@ -149,15 +162,17 @@ def p_values(statistic: Any, df: Any, boundary: bool) -> np.ndarray:
     return np.where(np.asarray(statistic) <= _EXCESS, 1.0, np.mean(tails, axis=0))
 
 
-def _size(candidate: Candidate) -> tuple[int, int]:
+def _size(candidate: Candidate[PointEstimate]) -> tuple[int, int]:
+    """The key that orders two fits: their estimable parameters, and then all their parameters."""
     return candidate.fit.num_parameters, candidate.fit.problem.size
 
 
 def _edges(small: Candidate, large: Candidate, doubts: list[str]) -> list[str]:
+    """The `_boundaries` of two ready models, which must be nested. Other models have none."""
     if not (small.problem.parameters and large.problem.parameters):
         return []
     try:
-        edges = boundaries(small.problem, large.problem, small.pairing(large))
+        edges = _boundaries(small.problem, large.problem, small.pairing(large))
     except NotNestedError as error:
         raise ValueError(
             f"{small} is not nested in {large}: {error}. Use ej.compare, which needs no nesting."
@@ -170,33 +185,28 @@ def _edges(small: Candidate, large: Candidate, doubts: list[str]) -> list[str]:
     return edges or []
 
 
-_BLOCK = 20_000
-# The smaller model's values at this many random coefficients stand for all its values.
-_TRIALS = 3
-_TOLERANCE = 1e-7
-
-
 class NotNestedError(ValueError):
     """Its text says what the smaller model has that the larger cannot give."""
 
 
-def boundaries(smaller: ModelProblem, larger: ModelProblem, pairing: Pairing) -> list[str] | None:
+def _boundaries(smaller: ModelProblem, larger: ModelProblem, pairing: Pairing) -> list[str] | None:
     """What the smaller model holds at the edge of its range, an entry for each parameter.
 
-    None if the rows of the two cannot be laid side by side.
+    None if the rows of the two cannot be laid side by side. Raises `NotNestedError` if the smaller
+    is no special case of the larger.
     """
     ours, theirs = smaller.parameters, larger.parameters
     for name, predictor in (*ours.items(), *theirs.items()):
         shared = name in ours and name in theirs
         # A parameter with no formula is an extra, which does nothing at one end of its range.
-        optional = predictor.scalar and (not predictor.fixed_at.any() or _is_free(name, larger))
+        free = name in theirs and theirs[name].columns
+        optional = predictor.scalar and (not predictor.fixed_at.any() or free)
         if not shared and not optional:
             raise NotNestedError(f"only one of them has {name}")
     rows, live = pairing.partners(), pairing.groups[1] >= 0
     (our_axes, our_design), (their_axes, their_design) = smaller.layout, larger.layout
-    designs = our_design, their_design
-    for name in {*designs[0], *designs[1]}:
-        one, other = (design.get(name, np.full(1, np.nan)) for design in designs)
+    for name in {*our_design, *their_design}:
+        one, other = (design.get(name, np.full(1, np.nan)) for design in (our_design, their_design))
         if len(one) == len(other) == 1 and not np.array_equal(one, other):
             raise NotNestedError(f"their data have different {name}")
     edges, alike = [], our_axes == their_axes
@@ -207,22 +217,15 @@ def boundaries(smaller: ModelProblem, larger: ModelProblem, pairing: Pairing) ->
         small = ours[name].among(lambda _: False)
         if small.grid.relevant.ndim != large.grid.relevant.ndim or not alike:
             return None
-        if not all(_is_even(variable, pairing) for variable in small.variables.values()):
+        if not all(_constant_in_groups(variable, pairing) for variable in small.variables.values()):
             return None
-        moved = {
-            key: Covariate(v.values[rows] if len(v.values) > 1 else v.values, v.levels)
-            for key, v in small.variables.items()
-        }
-        lost = _in_formula(replace(small, variables=moved), large.among(lambda _: False), live)
-        edges += [f"a fixed value of {name}"] * lost + _in_effects(ours[name], large)
+        moved = replace(small, variables=_candidates.on_rows(small.variables, rows))
+        lost = _count_infinite(moved, large.among(lambda _: False), live)
+        edges += [f"a fixed value of {name}"] * lost + _extra_variances(ours[name], large)
     return edges
 
 
-def _is_free(name: str, model: ModelProblem) -> bool:
-    return name in model.parameters and bool(model.parameters[name].columns)
-
-
-def _is_even(variable: Covariate, pairing: Pairing) -> bool:
+def _constant_in_groups(variable: Covariate, pairing: Pairing) -> bool:
     """Whether a variable of the first fit is the same throughout each group of rows."""
     if len(variable.values) == 1:
         return True
@@ -231,26 +234,30 @@ def _is_even(variable: Covariate, pairing: Pairing) -> bool:
     return len(kinds) == len(np.unique(groups[groups >= 0]))
 
 
-def _in_effects(small: Predictor, large: Predictor) -> list[str]:
+def _extra_variances(small: Predictor, large: Predictor) -> list[str]:
     """The standard deviations that only the larger model has."""
 
-    def spreads(predictor: Predictor) -> tuple[dict[Any, str], set[frozenset[Any]]]:
-        singles, pairs = dict[Any, str](), set[frozenset[Any]]()
-        for effect in predictor.effects:
-            labels, correlated = effect.variances()
-            singles, pairs = singles | labels, pairs | correlated
-        return singles, pairs
-
-    (ours, our_pairs), (theirs, their_pairs) = spreads(small), spreads(large)
-    for key in ours.keys() - theirs.keys():
-        raise NotNestedError(f"the larger lacks the random term behind {ours[key]}")
+    (ours, our_pairs), (theirs, their_pairs) = _variances(small), _variances(large)
+    if lacking := [label for key, label in ours.items() if key not in theirs]:
+        raise NotNestedError(f"the larger lacks the random term behind {lacking[0]}")
     if our_pairs - their_pairs:
         raise NotNestedError(f"the larger lacks a correlation of {small.name}'s random terms")
     return [label for key, label in theirs.items() if key not in ours]
 
 
-def _in_formula(small: Predictor, large: Predictor, live: np.ndarray) -> int:
-    """How many of the larger model's coefficients must be infinite to give the smaller's values."""
+def _variances(predictor: Predictor) -> tuple[dict[Hashable, str], set[frozenset[Hashable]]]:
+    """The label of each standard deviation of its random terms, and the pairs that correlate."""
+    found = [effect.variances() for effect in predictor.effects]
+    labels = {key: label for own, _ in found for key, label in own.items()}
+    return labels, {pair for _, pairs in found for pair in pairs}
+
+
+def _count_infinite(small: Predictor, large: Predictor, live: np.ndarray) -> int:
+    """How many of the larger model's coefficients must be infinite to give the smaller's values.
+
+    The smaller's linear predictors at random coefficients are regressed on the larger's design
+    matrix, a block of rows at a time. `live` marks the rows that have a part in the likelihood.
+    """
     name, size = large.name, len(large.columns)
     ours, theirs = _cells(small, large, live)
     rng = np.random.default_rng(0)
@@ -260,18 +267,18 @@ def _in_formula(small: Predictor, large: Predictor, live: np.ndarray) -> int:
     # Triangular factors keep all that least squares needs of the rows so far.
     inside, edge = np.zeros((0, size + _TRIALS)), np.zeros((0, size + 1))
     for few, many in zip(ours.parts(_BLOCK), theirs.parts(_BLOCK), strict=True):
-        held, wanted = _own(many, many.fixed_at, np.nan), _own(few, few.fixed_at, np.nan)
+        held, wanted = (_chosen_cell(rows, rows.fixed_at, np.nan) for rows in (many, few))
         free = np.isnan(held)
         if not np.allclose(wanted[~free], held[~free], 1e-12, 0):
             raise NotNestedError(f"the larger fixes {name} where the smaller has another value")
-        matrix = _own(many, many.matrix, 0)[free] @ basis
+        matrix = _chosen_cell(many, many.matrix, 0)[free] @ basis
         targets = np.stack([_link(few, beta) for beta in trials], 1)[free]
-        targets -= _own(many, many.offset, 0)[free, None]
+        targets -= _chosen_cell(many, many.offset, 0)[free, None]
         finite = np.isfinite(targets[:, 0])
-        inside = _triangle(inside, np.c_[matrix, targets][finite])
-        edge = _triangle(edge, np.c_[matrix, np.where(targets[:, 0] > 0, 1, -1)][~finite])
+        inside = _update_qr(inside, np.c_[matrix, targets][finite])
+        edge = _update_qr(edge, np.c_[matrix, np.where(targets[:, 0] > 0, 1, -1)][~finite])
     # One direction has to take the cells at an edge there, and leave all others where they are.
-    everywhere = _triangle(edge, np.c_[inside[:, :size], np.zeros(len(inside))])
+    everywhere = _update_qr(edge, np.c_[inside[:, :size], np.zeros(len(inside))])
     ranks = [_rank_if_spanning(factor, size) for factor in (everywhere, inside)]
     if ranks[0] is None or ranks[1] is None:
         fixed = ", with its fixed values," if small.fixed_values else ""
@@ -297,7 +304,7 @@ def _cells(small: Predictor, large: Predictor, live: np.ndarray) -> tuple[Predic
     return one, other
 
 
-def _own(rows: PredictionRows, values: Any, absent: float) -> np.ndarray:
+def _chosen_cell(rows: PredictionRows, values: ArrayLike | None, absent: float) -> np.ndarray:
     """Each row's own cell, out of all the options of a choice."""
     values = np.asarray(absent if values is None else values)
     values = np.broadcast_to(values, rows.chosen.shape + values.shape[2:])
@@ -308,13 +315,14 @@ def _link(rows: PredictionRows, beta: np.ndarray) -> np.ndarray:
     """The linear predictor that gives each cell's value, whether that is free or fixed."""
     eta = rows.matrix @ beta + rows.offset
     if rows.fixed_at is None:
-        return _own(rows, eta, 0)
+        return _chosen_cell(rows, eta, 0)
     with np.errstate(all="ignore"):
         eta = on_link_scale(rows.link, [PredictorPart(eta, rows.fixed_at, rows.inactive)], np)
-        return _own(rows, eta, 0) - np.where(rows.reference, eta, 0).sum(1)
+        return _chosen_cell(rows, eta, 0) - np.where(rows.reference, eta, 0).sum(1)
 
 
-def _triangle(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _update_qr(factor: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The R of a QR factorisation, updated with further rows."""
     return np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r")) if len(rows) else factor
 
 
@@ -329,4 +337,5 @@ def _rank_if_spanning(factor: np.ndarray, size: int) -> int | None:
 
 
 def _written(predictor: Predictor) -> str:
+    """The predictor's formula, for a message."""
     return f"~{predictor.formula.text.strip().lstrip('~').strip()}"

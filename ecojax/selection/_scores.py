@@ -1,6 +1,10 @@
-"""How well a posterior predicts an animal or a site that it has not seen."""
+"""How well a posterior predicts an animal or a site that it has not seen.
 
-import warnings
+The scores are leave-one-out cross-validation by Pareto-smoothed importance sampling, and WAIC
+(Vehtari, Gelman and Gabry 2017). `inference/loo/` computes them for each row. This module sums
+them, and words the doubts about them.
+"""
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -13,7 +17,7 @@ from ecojax.fitted._text import listing
 from ecojax.inference.loo import _pointwise, _psis
 from ecojax.inference.loo._cubature import MOST_EFFECTS
 from ecojax.inference.loo._pointwise import Units
-from ecojax.models._doubts import FitWarning
+from ecojax.selection._candidates import announce
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,11 +87,13 @@ class PredictiveScore:
 _DIAGNOSTICS = {"loo": "Pareto k", "waic": "variance of a log-likelihood"}
 
 
-def score(posterior: PosteriorDraws, method: str, site: Names, random: Names) -> PredictiveScore:
-    """By the `method` "loo" or "waic", with the options of `Posterior.loo`."""
+def score(
+    posterior: PosteriorDraws, method: str, site: Names = None, random: Names = None
+) -> PredictiveScore:
+    """The score by the `method` "loo" or "waic", with the options of `Posterior.loo`."""
     points = posterior.chains.points
     with posterior.problem.context():
-        units = _units_of(posterior, _names("site", site), _names("random", random))
+        units = _units_of(posterior, site, random)
         found = _pointwise.reduced(units, points, _psis.loo if method == "loo" else _psis.waic)
     # The diagnostic of WAIC is its `p`.
     elpd, p, diagnostic, error = found[[0, 1, -2, -1]]
@@ -99,8 +105,7 @@ def score(posterior: PosteriorDraws, method: str, site: Names, random: Names) ->
     draws = points.shape[0] * points.shape[1]
     limit = _psis.shape_limit(draws) if method == "loo" else _MAX_VARIANCE
     texts = _unreliable(method, units, diagnostic, limit, draws) + _unintegrated(units, error)
-    for text in texts:
-        warnings.warn(text, FitWarning, stacklevel=3)
+    announce(texts)
     rows, counts = np.arange(len(elpd)), units.counts * units.included
     total = counts @ elpd
     se, p = np.sqrt(counts @ (elpd - total / counts.sum()) ** 2), counts @ p
@@ -130,9 +135,10 @@ def score(posterior: PosteriorDraws, method: str, site: Names, random: Names) ->
 
 
 def _names(option: str, given: Names) -> list[str] | None:
-    names = [given] if isinstance(given, str) else given
-    if names is None:
+    """An option that names sites, as a list."""
+    if given is None:
         return None
+    names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise ValueError(f"`{option}` takes the name of a site, or a list of them, not {given!r}.")
     if option == "site" and not names:
@@ -140,21 +146,20 @@ def _names(option: str, given: Names) -> list[str] | None:
     return list(names)
 
 
-def _units_of(
-    posterior: PosteriorDraws, sites: list[str] | None, random: list[str] | None
-) -> Units:
-    problem = posterior.problem
+def _units_of(posterior: PosteriorDraws, site: Names, random: Names) -> Units:
+    """The animals or sites that are left out in turn."""
+    problem, sites, random = posterior.problem, _names("site", site), _names("random", random)
     if problem.placement.distributed:
         raise ValueError(
             "The rows of this fit are spread over several processes, and one of them cannot score "
             "them all. Fit the model in one process."
         )
     units = problem.units(posterior.points(None), sites, random)
-    for name in (name for name in random or () if name not in units.integrated + units.too_large):
+    if shared := [name for name in random or () if name not in units.integrated + units.too_large]:
         raise ValueError(
-            f"`random` names `{name}`, but none of its values bears on one {units.noun} alone. An "
-            "effect that several share, or that enters another term, is conditioned on: leave it "
-            "out of `random`."
+            f"`random` names `{shared[0]}`, but none of its values bears on one {units.noun} "
+            "alone. An effect that several share, or that enters another term, is conditioned "
+            "on: leave it out of `random`."
         )
     if not units.included.any():
         raise ValueError("Every row is masked, so there is nothing to score.")
@@ -164,6 +169,7 @@ def _units_of(
 def _unreliable(
     method: str, units: Units, values: np.ndarray, limit: float, draws: int
 ) -> list[str]:
+    """A doubt if some units' Pareto k, or for WAIC their variance, is above the `limit`."""
     high = values > limit
     if not high.any():
         return []
@@ -180,6 +186,7 @@ def _unreliable(
 
 
 def _unintegrated(units: Units, error: np.ndarray) -> list[str]:
+    """Doubts about the integrals over each unit's own random effects, whose log has `error`."""
     texts, rough = [], error > _MAX_INTEGRAL_ERROR
     if units.too_large:
         texts.append(
@@ -197,10 +204,9 @@ def _unintegrated(units: Units, error: np.ndarray) -> list[str]:
 
 
 def _named(units: Units, chosen: np.ndarray, values: np.ndarray) -> str:
-    """How many are chosen, and those with the highest values."""
+    """For a sentence: how many units are chosen, and those with the highest values."""
     rows = np.flatnonzero(chosen)
     rows = rows[np.argsort(-values[rows], kind="stable")]
     labels = list(dict.fromkeys(units.describe(int(row)) for row in rows[:_MOST_NAMED]))
-    more = ["others"] * (len(rows) > _MOST_NAMED)
-    names = listing(labels + more, _MOST_NAMED + 1)
+    names = listing([*labels, "others"] if len(rows) > _MOST_NAMED else labels, _MOST_NAMED + 1)
     return f"{amount(units.counts[rows].sum(), units.noun)}: {names}"
