@@ -1,8 +1,13 @@
-"""All the checks that suit a result, in one call."""
+"""`check()`: all the checks that suit a result, in one call.
+
+Each step calls on `checks/`, and turns what it returns into findings, which are sentences with a
+verdict. To add a step, write such a function and name it in `check`.
+"""
 
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -30,7 +35,8 @@ from ecojax.selection._scores import score
 Found = tuple[list[Finding], Any]
 
 # The starts of the search for other maxima: without random effects, and with them.
-_STARTS = (10, 3)
+_STARTS, _STARTS_WITH_EFFECTS = 10, 3
+# Log-likelihoods that differ by more than this are of different maxima.
 _HIGHER = 0.01
 
 
@@ -52,7 +58,7 @@ class Check:
     @property
     def warnings(self) -> list[str]:
         """The findings that are problems."""
-        return self._texts("problem")
+        return list(self.findings.loc[self.findings["verdict"] == "problem", "finding"])
 
     @property
     def passed(self) -> bool:
@@ -62,13 +68,10 @@ class Check:
     def __repr__(self) -> str:
         lines = [self._headline()]
         for verdict in get_args(Verdict):
-            rows = self.findings[self.findings["verdict"] == verdict]
-            lines += [f"\n{verdict.capitalize()}"] * bool(len(rows))
-            lines += [f"  {name}: {text}" for name, _, text in rows.itertuples(index=False)]
+            if len(rows := self.findings[self.findings["verdict"] == verdict]):
+                lines.append(f"\n{verdict.capitalize()}")
+                lines += [f"  {name}: {text}" for name, _, text in rows.itertuples(index=False)]
         return "\n".join(lines)
-
-    def _texts(self, verdict: Verdict) -> list[str]:
-        return list(self.findings.loc[self.findings["verdict"] == verdict, "finding"])
 
     def _headline(self) -> str:
         def checks(verdict: Verdict) -> list[str]:
@@ -81,6 +84,7 @@ class Check:
 
 
 def check(result: Fitted, num: int, seed: int) -> Check:
+    """Run the steps that suit the result, with `num` simulated data sets for goodness of fit."""
     whole_number("num", num, 0)
     whole_number("seed", seed, 0)
     with result.problem.context():
@@ -97,8 +101,8 @@ def check(result: Fitted, num: int, seed: int) -> Check:
     steps["capture tests"] = lambda: _capture_tests(result)
     sites = result.problem.observed_sites
     for site in sites:
-        name = "goodness of fit" + f" of {site}" * (len(sites) > 1)
-        steps[name] = lambda site=site: _goodness(result, num, seed, site)  # type: ignore[misc]
+        name = f"goodness of fit of {site}" if len(sites) > 1 else "goodness of fit"
+        steps[name] = partial(_goodness, result, num, seed, site)
     if isinstance(result, PosteriorDraws):
         steps["prior overlap"] = lambda: _overlap(result, seed)
         steps["cross-validation"] = lambda: _cross_validation(result)
@@ -119,9 +123,8 @@ def check(result: Fitted, num: int, seed: int) -> Check:
 
 
 def attempt(step: Callable[[], Found | None]) -> Found | None:
-    """A check that cannot run says why, and costs no other. Warnings become findings."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    """Run a step. One that cannot run gives the reason as its finding, and stops no other."""
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
         try:
             return step()
         except ValueError as error:
@@ -138,23 +141,24 @@ def _convergence(result: Fitted) -> Found:
 
 
 def _other_maxima(fit: PointEstimate, seed: int) -> Found:
-    count = _STARTS[bool(fit.problem.random)]
+    """Fit again from several random starts, and compare the maxima with this one."""
+    count = _STARTS_WITH_EFFECTS if fit.problem.random else _STARTS
     again = estimate(fit.problem, fit.target, seed, count)
     if not again.converged:
         raise ValueError(f"None of {count} starts led to a maximum.")
-    rounding = 1e-6 * abs(fit.maximum.result.value) * (fit.problem.precision == "float32")
+    rounding = 1e-6 * abs(fit.maximum.result.value) if fit.problem.precision == "float32" else 0
     gain = fit.maximum.result.value - again.maximum.result.value
-    heights = [optimum.log_likelihood for optimum in again.optima]
-    table = pd.DataFrame({"log_likelihood": heights})
-    table["starts"] = [optimum.num_starts for optimum in again.optima]
+    maxima = [optimum.log_likelihood for optimum in again.optima]
+    starts = [optimum.num_starts for optimum in again.optima]
+    table = pd.DataFrame({"log_likelihood": maxima, "starts": starts})
     call = f"`starts={count}` and `seed={seed}`"
     if gain > _HIGHER + rounding:
         text = (
-            f"This is not the highest maximum: another has a log-likelihood of {heights[0]:.3f}, "
+            f"This is not the highest maximum: another has a log-likelihood of {maxima[0]:.3f}, "
             f"against {fit.log_likelihood:.3f}. Fit again with {call}."
         )
         return [Finding("problem", text)], table
-    lower = [f"{h:.3f}" for h in heights if abs(h - fit.log_likelihood) > _HIGHER + rounding]
+    lower = [f"{h:.3f}" for h in maxima if abs(h - fit.log_likelihood) > _HIGHER + rounding]
     if not lower:
         return [Finding("passed", f"{count} starts found no other maximum.")], None
     text = (
@@ -175,6 +179,7 @@ def _redundancy(result: Fitted, seed: int) -> Found:
 
 
 def _capture_tests(result: Fitted) -> Found | None:
+    """The contingency tests of the model's capture histories, or None if it has none."""
     problem, point = result.problem, result.points(None)[0]
     if not (sites := problem.history_sites(point)):
         return None
@@ -195,26 +200,27 @@ def _goodness(result: Fitted, num: int, seed: int, site: str) -> Found:
     if not num:
         raise ValueError("`num` is 0.")
     found = goodness_of_fit(result, num, seed, site)
-    texts, count = list(found.warnings), len(found.replicates)
-    if found.p_value <= LEVEL:
-        first = Finding("problem", texts.pop(0))
-    else:
-        figures = f"{format_p(found.p_value)} by {found.method} with {count:,} data sets"
-        first = Finding("passed", f"The data are like those that the model simulates ({figures}).")
-    return [first, *(Finding("note", text) for text in texts)], found
+    count = len(found.replicates)
+    figures = f"{format_p(found.p_value)} by {found.method} with {count:,} data sets"
+    passed = f"The data are like those that the model simulates ({figures})."
+    return _verdict_and_notes(found.warnings, found.p_value <= LEVEL, passed), found
 
 
 def _overlap(posterior: PosteriorDraws, seed: int) -> Found:
     found = prior_overlap(posterior, seed)
-    texts, most = list(found.warnings), found.table["overlap"].max()
-    if found.table["flagged"].any():
-        first = Finding("problem", texts.pop(0))
-    else:
-        first = Finding("passed", f"The data outweigh the priors: the most overlap is {most:.0%}.")
-    return [first, *(Finding("note", text) for text in texts)], found
+    most = found.table["overlap"].max()
+    passed = f"The data outweigh the priors: the most overlap is {most:.0%}."
+    return _verdict_and_notes(found.warnings, found.table["flagged"].any(), passed), found
+
+
+def _verdict_and_notes(doubts: list[str], failed: bool, passed: str) -> list[Finding]:
+    """The first doubt of a check that `failed` is its problem. All other doubts are notes."""
+    if failed:
+        return [Finding("problem", doubts[0]), *(Finding("note", text) for text in doubts[1:])]
+    return [Finding("passed", passed), *(Finding("note", text) for text in doubts)]
 
 
 def _cross_validation(posterior: PosteriorDraws) -> Found:
-    found = score(posterior, "loo", None, None)
+    found = score(posterior, "loo")
     passed = f"{found._headline()}. No record has a high Pareto k."
     return problems_or(found.warnings, passed), found

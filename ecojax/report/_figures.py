@@ -1,4 +1,7 @@
-"""Which figure `plot` makes of a result, and the arrays that go into it."""
+"""`plot()`: which figure it makes of a result, and the arrays that go into it.
+
+`plots/` does the drawing. `_panels.py` chooses the rows at which a parameter is predicted.
+"""
 
 from typing import Any
 
@@ -23,9 +26,9 @@ def figure(
     what: str | None = None,
     *,
     x: str | None = None,
-    newdata: Any = None,
+    newdata: object = None,
     level: float = 0.95,
-    site: Any = None,
+    site: str | None = None,
 ) -> Figure:
     """The figure of `plot`, with its arguments."""
     problem = result.problem
@@ -40,21 +43,22 @@ def figure(
     heading = f"{kind} with {100 * level:g}% intervals"
     if not problem.parameters:
         return _sites_estimates(result, None if what == "coefficients" else what, level, heading)
+    title = _title(result, heading)
     if what == "coefficients":
-        return _coefficients(result, level, heading)
+        return _coefficients(result, level, title)
     if what is None and x is None and newdata is None:
         what = next(iter(problem.figures), None)
     if what in problem.figures:
-        return problem.figures[what](result, level, _title(result, heading))
+        return problem.figures[what](result, level, title)
     if what == "effects" and problem.effects:
-        return _effects(result, level, heading)
+        return _effects(result, level, title)
     names = list(problem.parameters) if what is None else [what]
     panels = _panels.panels(result, names, x, newdata, level)
     heading += _left_out(len(panels), "panels", "Name a parameter, and `x`")
     return plots.estimates(panels[:_MOST_PANELS], title=_title(result, heading))
 
 
-def check_choice(problem: ModelProblem, what: Any, x: Any, newdata: Any = None) -> None:
+def check_choice(problem: ModelProblem, what: object, x: object, newdata: object = None) -> None:
     """Refuse what no fit of the model could show."""
     names = list(problem.predictors or problem.shapes)
     extras = [*(["effects"] if problem.effects else []), *problem.figures]
@@ -73,13 +77,13 @@ def check_choice(problem: ModelProblem, what: Any, x: Any, newdata: Any = None) 
             )
 
 
-def _effects(result: Fitted, level: float, heading: str) -> Figure:
+def _effects(result: Fitted, level: float, title: str) -> Figure:
     """The predicted random effects, with a panel for each column of each term."""
-    title, effects = _title(result, heading), result.problem.effects
-    tables, found = {}, _by_site(result, [effect.site for effect in effects], level)
-    for effect in effects:
+    tables = {}
+    for effect in result.problem.effects:
+        found = _summary(result, effect.site, level)
         for i, column in enumerate(effect.columns):
-            table = found[effect.site].iloc[i :: len(effect.columns)].set_axis(effect.level_names)
+            table = found.iloc[i :: len(effect.columns)].set_axis(effect.level_names)
             name = f"{effect.parameter}: {column} by {effect.name}"
             tables[name] = table.sort_values("estimate") if len(table) > 40 else table
     return plots.intervals(tables, label="effect, on the link scale", zero=True, title=title)
@@ -90,30 +94,30 @@ def _title(result: Fitted, heading: str) -> str:
 
 
 def _left_out(count: int, noun: str, advice: str) -> str:
+    """A line for the title if there are more panels than a figure shows."""
     if count <= _MOST_PANELS:
         return ""
     return f"\nThe first {_MOST_PANELS} of {count:,} {noun}. {advice}."
 
 
-def _by_site(result: Fitted, names: Any, level: float) -> dict[str, pd.DataFrame]:
-    return {
-        name: result.summary(level=level, sites=[name]).rename(columns={"mean": "estimate"})
-        for name in names
+def _summary(result: Fitted, site: str, level: float) -> pd.DataFrame:
+    return result.summary(level=level, sites=[site]).rename(columns={"mean": "estimate"})
+
+
+def _coefficients(result: Fitted, level: float, title: str) -> Figure:
+    """A ready model's coefficients, with a panel for each parameter."""
+    tables = {
+        f"{p.name} ({p.grid.link})": _summary(result, p.site, level).set_axis(list(p.columns))
+        for p in result.problem.columns.values()
     }
-
-
-def _coefficients(result: Fitted, level: float, heading: str) -> Figure:
-    free = list(result.problem.columns.values())
-    found = _by_site(result, [predictor.site for predictor in free], level)
-    tables = {f"{p.name} ({p.grid.link})": found[p.site].set_axis(list(p.columns)) for p in free}
     label = "coefficient, on the link scale and in the data's units"
-    return plots.intervals(tables, label=label, zero=True, title=_title(result, heading))
+    return plots.intervals(tables, label=label, zero=True, title=title)
 
 
 def _sites_estimates(result: Fitted, name: str | None, level: float, heading: str) -> Figure:
     """A hand-written model's sites. One vector goes along its index, which is often time."""
     names = result.shown(None if name is None else [name])
-    tables = _by_site(result, names[:_MOST_PANELS], level)
+    tables = {site: _summary(result, site, level) for site in names[:_MOST_PANELS]}
     title = _title(result, heading + _left_out(len(names), "sites", "Name one to plot it"))
     if name is None or len(result.problem.shapes[name]) != 1:
         return plots.intervals(tables, label="value", title=title)
@@ -122,16 +126,14 @@ def _sites_estimates(result: Fitted, name: str | None, level: float, heading: st
 
 
 def _draws(result: Fitted, what: str, site: str | None, level: float) -> Figure:
+    """The trace or the density of each value, with the model's own parameters first."""
     if not isinstance(result, PosteriorDraws):
         raise ValueError(f"A {what} plot needs the draws of a posterior, from fit_nuts.")
-    problem, count = result.problem, 0
+    problem, reported, count = result.problem, result.problem.reported, 0
     draws: dict[str, np.ndarray] = {}
-    names = sorted(
-        result.samples, key=lambda n: (n not in problem.reported, n not in problem.slices)
-    )
-    for name, values in result.draws(
-        names if site is None else problem.chosen(site, "site")
-    ).items():
+    names = sorted(result.samples, key=lambda n: (n not in reported, n not in problem.slices))
+    chosen = names if site is None else problem.chosen(site, "site")
+    for name, values in result.draws(chosen).items():
         columns = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
         first = np.arange(len(columns)) < _MOST_PANELS - count
         labels = problem.labels(name, first.reshape(values.shape[2:]))
@@ -151,10 +153,9 @@ def _states(result: Fitted, site: str | None) -> Figure:
     chosen = _hidden.choose_site(result.problem.whole, site, result.points(None)[0], hidden=True)
     distribution, data = _sites.unwrap(chosen)[0], result.problem.dataset
     y = np.nan_to_num(np.asarray(chosen["value"], float))
-    batch = np.broadcast_shapes(
-        y.shape[: y.ndim - len(distribution.event_shape)], distribution.batch_shape
-    )
-    y = np.broadcast_to(y, batch + distribution.event_shape).reshape(-1, *distribution.event_shape)
+    event = distribution.event_shape
+    batch = np.broadcast_shapes(y.shape[: y.ndim - len(event)], distribution.batch_shape)
+    y = np.broadcast_to(y, batch + event).reshape(-1, *event)
     counts = np.broadcast_to(1 if chosen["scale"] is None else chosen["scale"], batch).ravel()
     title = _title(result, "The most likely states, given the records")
     shared: dict[str, Any] = {"counts": counts, "title": title}

@@ -1,4 +1,8 @@
-"""The rows at which to predict a ready model's parameter, so that it can be drawn."""
+"""The rows at which to predict a ready model's parameter, so that it can be drawn.
+
+These are conditional effect plots: one variable goes along the axis, a few factors tell the
+series apart, and the others are held at their median or their commonest level.
+"""
 
 from typing import Any
 
@@ -14,19 +18,16 @@ from ecojax.models.terms._predictor import Predictor
 from ecojax.plots import MatrixPanel, Panel
 
 #: The design variables that run through time, in the order in which they claim the axis.
-_CLOCKS = ("time", "Time", "season", "age", "Age", "cohort", "Cohort", "visit")
+_TIME_VARIABLES = ("time", "Time", "season", "age", "Age", "cohort", "Cohort", "visit")
 _MOST_SERIES, _MOST_CURVES, _MOST_GIVEN, _CURVE_POINTS = 8, 4, 24, 100
 
 
 def panels(
-    result: Fitted, names: list[str], x: Any, newdata: Any, level: float
+    result: Fitted, names: list[str], x: str | None, newdata: object, level: float
 ) -> list[Panel | MatrixPanel]:
-    """Without `x`, a panel for time and one for each numeric covariate."""
+    """The panels of the named parameters. Without `x`, for time and each numeric covariate."""
     given = pd.DataFrame(index=[0]) if newdata is None else _frame(newdata)
-    layouts = [
-        _Layout(result, _shown(result.problem.predictors[name], x, given), given, level)
-        for name in names
-    ]
+    layouts = [_PanelLayout(result, name, x, given, level) for name in names]
     if newdata is not None and not set(given) & set(usable := variables(result.problem, names)):
         choices = ", ".join(usable) or "none"
         raise ValueError(f"`newdata` has none of the variables to plot, which are: {choices}.")
@@ -40,47 +41,39 @@ def variables(problem: ModelProblem, names: list[str]) -> list[str]:
     return list(dict.fromkeys(key for name in names for key in _usable(problem.predictors[name])))
 
 
-def _shown(predictor: Predictor, x: Any, given: pd.DataFrame) -> Predictor:
-    """Groups such as sites are too many to draw, so only those that are asked for count."""
-    asked = {x, *given, *predictor.grid.design}
-    return predictor.among(lambda effect: asked >= set(effect.group))
-
-
 def _usable(predictor: Predictor) -> list[str]:
     return list(dict.fromkeys([*predictor.variables, *predictor.grid.design]))
 
 
-class _Layout:
+class _PanelLayout:
     """One parameter's variables, shared out among the axis, the series and those held still."""
 
     def __init__(
-        self,
-        result: Fitted,
-        predictor: Predictor,
-        given: pd.DataFrame,
-        level: float,
+        self, result: Fitted, parameter: str, x: str | None, given: pd.DataFrame, level: float
     ) -> None:
+        # Groups such as sites are too many to draw, so only those that are asked for count.
+        predictor = result.problem.predictors[parameter]
+        asked = {x, *given, *predictor.grid.design}
+        predictor = predictor.among(lambda effect: asked >= set(effect.group))
         self.result, self.predictor, self.level = result, predictor, level
         self.design = predictor.grid.design
-        #: The variables of a table's rows and of its columns.
-        self.moves = (
-            _choices.names(predictor.grid) if len(_choices.names(predictor.grid)) > 1 else ()
-        )
+        #: For a matrix of transitions, the variables of its rows and of its columns.
+        self.moves = names if len(names := _choices.names(predictor.grid)) > 1 else ()
         self.usable = _usable(predictor)
+        #: The distinct settings that `newdata` gives.
         self.given = given[[name for name in self.usable if name in given]]
         self.given = self.given.drop_duplicates() if self.given.shape[1] else self.given[:1]
         # `time` sets `Time`, and likewise for ages and cohorts.
         taken = {name.lower() for name in self.given if name in self.design}
-        self.free = [
-            name
-            for name in predictor.variables
-            if name not in self.given and not (name in self.design and name.lower() in taken)
-        ]
+        settled = {*self.given, *(name for name in self.design if name.lower() in taken)}
+        #: The variables whose values are left to choose.
+        self.free = [name for name in predictor.variables if name not in settled]
 
     def axes(self) -> list[str | None]:
+        """The variable on the axis of each default panel, or None for a constant."""
         names = [name for name in self.free if name not in self.moves]
-        clocks = [name for name in _CLOCKS if name in names and name in self.design]
-        clock = ["time" if name == "Time" else name for name in clocks[:1]]
+        times = [name for name in _TIME_VARIABLES if name in names and name in self.design]
+        time = ["time" if name == "Time" else name for name in times[:1]]
         numbers = [name for name in names if name not in self.design and self._continuous(name)]
         if self.predictor.grid.choice is not None:  # One that goes with the options cannot vary.
             numbers = [name for name in numbers if self._variable(name).values.shape[-1] == 1]
@@ -88,10 +81,10 @@ class _Layout:
         if many := [name for name in varied if self.given[name].nunique() > _MOST_SERIES]:
             return [many[0]]
         factors = sorted(names, key=lambda name: -len(self._observed([name])))
-        axes: list[Any] = [*clock, *numbers] or [*varied, *factors, None][:1]
-        return axes
+        return [*time, *numbers] or [next(iter([*varied, *factors]), None)]
 
     def panels(self, x: str | None) -> list[Panel | MatrixPanel]:
+        """The parameter against `x`: a curve for a continuous covariate, and otherwise points."""
         curve = x is not None and x not in self.design and self._continuous(x)
         if x in self.given:
             return self._panels(x, curve and self.given[x].nunique() > _MOST_SERIES)
@@ -103,11 +96,10 @@ class _Layout:
             return self._panels(x, False)  # The formula makes a factor of it, as in C(x).
 
     def _panels(self, x: str | None, curve: bool) -> list[Panel | MatrixPanel]:
+        """Transitions have one matrix if nothing else varies, or a panel for each state left."""
         rows, series, held = self._rows(x, curve)
-        name, note = (
-            self.predictor.title or self.predictor.name,
-            f"at {', '.join(held)}" if held else "",
-        )
+        name = self.predictor.title or self.predictor.name
+        note = f"at {', '.join(held)}" if held else ""
         table = self.result.predict(name, rows, level=self.level)
         source, to = self.moves or (None, None)
         if to and x is None:
@@ -117,7 +109,7 @@ class _Layout:
         x = to if x is None else x
         values = pd.Series("", rows.index) if x is None else rows[x]
         numeric = x is not None and self._variable(x).levels is None
-        if not numeric or (not curve and x not in _CLOCKS):
+        if not numeric or (not curve and x not in _TIME_VARIABLES):
             values = pd.Categorical(values, self._order(x, values))
         split = to and x != source
         series = [key for key in series if key != x and not (split and key == source)]
@@ -126,7 +118,7 @@ class _Layout:
         shared: dict[str, Any] = {
             "x": x or "",
             "note": note,
-            "style": "curve" if curve else "series" if x in _CLOCKS else "points",
+            "style": "curve" if curve else "series" if x in _TIME_VARIABLES else "points",
             "probability": self.predictor.grid.link != "log",
         }
         if not split:
@@ -149,13 +141,11 @@ class _Layout:
         series: list[str] = [k for k in self.moves if k in self.free and k != x]
         fixed_series, following, held = len(series[:-1]), [], {}
         others = [name for name in self.free if name != x and name not in series]
-        for name in sorted(others, key=lambda name: name in _CLOCKS):
+        for name in sorted(others, key=lambda name: name in _TIME_VARIABLES):
+            factors = series[fixed_series:]
             if axis and not curve and self._follows(name, axis[0]):
                 following.append(name)
-            elif (
-                not self._continuous(name)
-                and len(self._observed([*series[fixed_series:], name])) <= room
-            ):
+            elif not self._continuous(name) and len(self._observed([*factors, name])) <= room:
                 series.append(name)
             else:
                 held[name] = self._typical(name)
@@ -187,14 +177,15 @@ class _Layout:
         common = name in self.design or len(self._variable(name).values) == 1
         return common and not self._observed([x, name])[x].duplicated().any()
 
-    def _order(self, x: str | None, values: Any) -> list[Any]:
+    def _order(self, x: str | None, values: pd.Series) -> list[object]:
+        """The order of the values along an axis of points."""
         found = list(pd.unique(values))
         levels = None if x is None or x in self.given else self._variable(x).levels
         if levels is None and values.dtype.kind in "if":
             return sorted(found)
         return found if levels is None else [level for level in levels if level in found]
 
-    def _typical(self, name: str) -> tuple[Any, str]:
+    def _typical(self, name: str) -> tuple[object, str]:
         """A value that occurs in the cells that are estimated, and how it was chosen."""
         variable, used = self._variable(name), self.predictor.used
         used = used if used.any() else self.predictor.grid.relevant
@@ -206,13 +197,14 @@ class _Layout:
         known = ~np.isnan(values) & (weights > 0)
         distinct, places = np.unique(values[known], return_inverse=True)
         totals = np.bincount(places, weights[known])
-        if variable.levels is not None and name not in _CLOCKS:
+        if variable.levels is not None and name not in _TIME_VARIABLES:
             return variable.levels[int(distinct[totals.argmax()])], "commonest"
         middle = distinct[np.searchsorted(totals.cumsum(), totals.sum() / 2)]
         return (middle if variable.levels is None else variable.levels[int(middle)]), "median"
 
 
-def _setting(name: str, value: Any) -> str:
+def _setting(name: str, value: object) -> str:
+    """A variable with its value, for a legend or a note."""
     if isinstance(value, float):
         return f"{name} = {value:.0f}" if abs(value) >= 1000 else f"{name} = {value:.4g}"
     return f"{name} = {value}"

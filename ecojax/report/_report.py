@@ -1,4 +1,7 @@
-"""A result and its checks as one HTML file."""
+"""`report()`: a result and its checks as one HTML file.
+
+Each section is a generator of the nodes of `plots/_page.py`, which escapes and writes them.
+"""
 
 import os
 from collections.abc import Callable, Iterator
@@ -32,6 +35,7 @@ _FROM_0 = " Rows count from 0, in the order of the data."
 def report(
     result: Fitted, path: str | os.PathLike[str], title: str | None, num: int, seed: int
 ) -> Check:
+    """Run `check`, write the page to `path`, and return the checks."""
     file = result.problem.destination(path, "report")
     if not isinstance(title, str | None):
         raise ValueError(f"`title` must be text, not {title!r}.")
@@ -57,6 +61,7 @@ def _verdict(found: Check) -> Nodes:
 
 
 def _findings(rows: pd.DataFrame, *, named: bool = False) -> Nodes:
+    """A paragraph for each row of `Check.findings`, `named` with its check or not."""
     for name, verdict, text in rows.itertuples(index=False):
         label = f"{verdict.capitalize()}, {name}. " if named else f"{verdict.capitalize()}. "
         yield tag("p", tag("strong", label), text, kind=verdict.replace(" ", "-"))
@@ -68,11 +73,11 @@ def _data(result: Fitted) -> Nodes:
         yield _table(pd.Series(shapes, name="shape").rename_axis("observed site").to_frame())
         return
     yield tag("pre", repr(data))  # This has the reader's notes, under "read as".
-    yield from _shown(data.plot, "The records")
+    yield from _figure_or_table(data.plot, "The records")
     for title, caption, make in data._tables():
         yield tag("h3", title)
         yield aside(caption)
-        yield from _shown(make, title)
+        yield from _figure_or_table(make, title)
 
 
 def _model(result: Fitted) -> Nodes:
@@ -89,7 +94,7 @@ def _estimates(result: Fitted) -> Nodes:
     kind = "posterior means" if isinstance(result, PosteriorDraws) else "estimates"
     yield tag("p", f"{result.headline()}.")
     yield aside(f"The tables give {kind}, with 95% limits. {_DASH}")
-    yield from _shown(partial(figure, result), "The estimates and their intervals")
+    yield from _figure_or_table(partial(figure, result), "The estimates and their intervals")
     if not problem.parameters:
         yield _table(result.summary())
     else:
@@ -101,19 +106,24 @@ def _estimates(result: Fitted) -> Nodes:
         for name, quantity in problem.quantities.items():
             if quantity.reported:
                 yield tag("h3", name.replace("_", " ").capitalize())
-                yield from _shown(partial(result.quantity, name), "This table")
+                yield from _figure_or_table(partial(result.quantity, name), "This table")
         yield tag("h3", "Coefficients, on the link scale")
         yield _table(_coefficients(result))
         if problem.effects:
             yield tag("h3", "Random effects")
             yield _table(variance_components(result))
-            yield from _shown(partial(figure, result, "effects"), "The predicted random effects")
+            yield from _figure_or_table(
+                partial(figure, result, "effects"), "The predicted random effects"
+            )
     if isinstance(result, PosteriorDraws):
         yield tag("h3", "The chains")
-        yield from _shown(partial(figure, result, "trace"), "The draws of each chain, in order")
+        yield from _figure_or_table(
+            partial(figure, result, "trace"), "The draws of each chain, in order"
+        )
 
 
 def _coefficients(result: Fitted) -> pd.DataFrame:
+    """The coefficients, and beside a posterior's their diagnostics of mixing."""
     table = result.coefficients()
     if isinstance(result, PosteriorDraws):
         summary = result.summary(sites=list(result.problem.columns))
@@ -123,6 +133,7 @@ def _coefficients(result: Fitted) -> pd.DataFrame:
 
 
 def _checks(result: Fitted, found: Check, seed: int) -> Nodes:
+    """Each check's findings, with whatever tables and figure its result has."""
     for name, rows in found.findings.groupby("check", sort=False):
         detail: Any = found.details.get(name)
         yield tag("h3", name[0].upper(), name[1:])
@@ -136,10 +147,12 @@ def _checks(result: Fitted, found: Check, seed: int) -> Nodes:
             yield aside("The cells that fit worst." + (_FROM_0 if "row" in detail.cells else ""))
             yield _table(detail.cells.head())
         if hasattr(detail, "plot"):
-            yield from _shown(detail.plot, f"The figure of the check of {name}")
+            yield from _figure_or_table(detail.plot, f"The figure of the check of {name}")
     yield tag("h3", "Residuals")
     yield aside("If the model is right, they follow the diagonal and show no trend.")
-    yield from _shown(lambda: residuals(result, seed, None).plot(), "Randomised quantile residuals")
+    yield from _figure_or_table(
+        lambda: residuals(result, seed, None).plot(), "Randomised quantile residuals"
+    )
 
 
 def _versions(result: Fitted, num: int, seed: int) -> Nodes:
@@ -156,7 +169,7 @@ def _versions(result: Fitted, num: int, seed: int) -> Nodes:
     yield _table(pd.Series(settings, dtype=object, name="value").rename_axis("setting").to_frame())
 
 
-def _shown(make: Callable[[], Figure | pd.DataFrame], description: str) -> Nodes:
+def _figure_or_table(make: Callable[[], Figure | pd.DataFrame], description: str) -> Nodes:
     """A figure or a table, or the reason that there is none."""
     reasons, made = attempt(lambda: ([], make())) or ([], None)
     yield from (aside(f"{description}: not shown. {reason.text}") for reason in reasons)
