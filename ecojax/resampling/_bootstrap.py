@@ -1,4 +1,8 @@
-"""The parametric and the non-parametric bootstrap of a fit."""
+"""The parametric and the non-parametric bootstrap of a fit (Efron and Tibshirani 1993).
+
+The model is refitted to data that are simulated at its estimates, or to its own animals or sites
+drawn with replacement. Goodness of fit and study design simulate and refit with the same functions.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,8 +22,8 @@ from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning
 from ecojax.models._prediction import Prediction
 from ecojax.models._quantities import COLUMNS, describe_draws
-from ecojax.models.problem import _replicates
 from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.problem._replicates import Replicate
 from ecojax.models.terms._links import inverse_link
 from ecojax.resampling import _nonparametric
 from ecojax.resampling._batch import FitBatch, Outcome, side_by_side
@@ -45,21 +49,22 @@ class Bootstrap:
     used: np.ndarray
     warnings: list[str]
     _fit: PointEstimate
+    #: The unconstrained estimates of the refits that are `used`.
     _points: np.ndarray
 
     def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
         """A row for each value. Those that the fit leaves unidentified have only an estimate."""
         fit, stored = self._fit, self.fits.estimates
         names = list(stored) if sites is None else fit.problem.chosen(sites, "sites")
-        for name in set(names) - set(stored):
-            raise ValueError(f"`{name}` was not kept. The bootstrap has {', '.join(stored)}.")
+        if lacking := [name for name in names if name not in stored]:
+            raise ValueError(f"`{lacking[0]}` was not kept. The bootstrap has {', '.join(stored)}.")
         unknown = np.concatenate([fit.maximum.errors.confounded[name].ravel() for name in names])
         draws = np.where(unknown, np.nan, side_by_side(stored[name] for name in names)[self.used])
         table = describe_draws(draws, check_level(level))
         labels = [label for name in names for label in fit.problem.labels(name)]
         estimates = np.concatenate([np.ravel(fit.estimates[name]) for name in names])
         frame = pd.DataFrame(table, pd.Index(labels, name="parameter"), COLUMNS)
-        return _beside(frame, estimates)
+        return _with_estimates(frame, estimates)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -80,7 +85,7 @@ class Bootstrap:
         natural = partial(inverse_link, prediction.predictor.grid.link)
         table = _predict.over_draws(draws, prediction, natural, check_level(level))
         own = self._fit.predicted(prediction, natural, level)["estimate"].to_numpy()
-        return _beside(table, own)
+        return _with_estimates(table, own)
 
     def derive(self, function: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
         """As `Fit.derive`."""
@@ -88,7 +93,7 @@ class Bootstrap:
         with problem.context():
             frozen = _derived.frozen(problem, function)[0]
             table = _derived.over_draws(frozen, self._points, check_level(level))
-        return _beside(table.set_axis(own.index), own.to_numpy())
+        return _with_estimates(table.set_axis(own.index), own.to_numpy())
 
     def __repr__(self) -> str:
         heading = f"{self.method.capitalize()} bootstrap: {self.used.sum():,} refits"
@@ -97,6 +102,7 @@ class Bootstrap:
 
 
 def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap:
+    """Refit `num` replicates of the data, with the options of `Fit.bootstrap`."""
     whole_number("num", num, 2)
     rng, problem = np.random.default_rng(whole_number("seed", seed, 0)), fit.problem
     if method not in ("parametric", "nonparametric"):
@@ -104,11 +110,9 @@ def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap
     check_fit(fit)
     point, points = fit.maximum.result.point, []
 
-    def noting(found: Iterator[Outcome]) -> Iterator[Outcome]:
+    def keeping_points(found: Iterator[Outcome]) -> Iterator[Outcome]:
         for outcome in found:
-            points.append(
-                point * np.nan if outcome.maximum is None else outcome.maximum.result.point
-            )
+            points.append(outcome.maximum.result.point if outcome.maximum else point * np.nan)
             yield outcome
 
     with problem.context():
@@ -120,12 +124,11 @@ def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap
             replicates = _nonparametric.resampled(problem, num, rng)
         found = _progress.counted(refits(fit, problem, replicates, seed), num, "refits")
         names = [name for name in fit.shown(None) if not problem.follows_effects(name)]
-        fits = FitBatch._collect(problem, names, noting(found), [])
+        fits = FitBatch._collect(problem, names, keeping_points(found), [])
     used = fits.converged & (fits.num_parameters >= fit.num_parameters)
     if used.sum() < 2:
-        raise ValueError(
-            f"Only {used.sum()} of {num} refits can be used. {' '.join(fits.warnings)}"
-        )
+        reasons = " ".join(fits.warnings)
+        raise ValueError(f"Only {used.sum()} of {num} refits can be used. {reasons}")
     texts = problem.simulation_doubts("Every refit")
     if not used.all():
         texts.append(
@@ -139,6 +142,7 @@ def bootstrap(fit: PointEstimate, num: int, method: str, seed: int) -> Bootstrap
 
 
 def check_fit(fit: PointEstimate) -> None:
+    """Refuse a fit that cannot be refitted to replicates of its data."""
     if not fit.converged:
         raise ValueError("The fit did not converge, so there is nothing to bootstrap.")
     if fit.problem.placement.distributed:
@@ -148,7 +152,7 @@ def check_fit(fit: PointEstimate) -> None:
 def refits(
     fit: PointEstimate,
     problem: ModelProblem,
-    replicates: Iterable[_replicates.Replicate],
+    replicates: Iterable[Replicate],
     seed: int,
     errors: bool = True,
 ) -> Iterator[Outcome]:
@@ -156,23 +160,24 @@ def refits(
     # From a boundary, a refit could not tell that its own maximum lies inside.
     regular = not (fit.at_boundary or fit.unidentified)
     kept = regular & ~problem.covers(problem.random)
-    start = np.where(kept, fit.maximum.result.point, problem.point(None))
-    return outcomes(
-        problem, fit.target, replicates, start.astype(problem.dtype), seed=seed, errors=errors
-    )
+    start = np.where(kept, fit.maximum.result.point, problem.point(None)).astype(problem.dtype)
+    return outcomes(problem, fit.target, replicates, start, seed=seed, errors=errors)
 
 
 def simulated(
     problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
-) -> Iterator[_replicates.Replicate]:
-    """Data sets drawn at a point, each with random effects of its own."""
+) -> Iterator[Replicate]:
+    """The model with each of `num` data sets that are drawn at a point."""
     return problem.replicates(data_sets(problem, point, num, rng), num)
 
 
 def data_sets(
     problem: ModelProblem, point: np.ndarray, num: int, rng: np.random.Generator
 ) -> Iterator[dict[str, np.ndarray]]:
-    """The records of those, by observed site."""
+    """`num` sets of records drawn at a point, each by observed site.
+
+    Each set has new random effects, which all its sites share.
+    """
     seeds = rng.integers(2**32, size=2)
 
     def sets(site: str, stream: np.random.Generator) -> Iterator[np.ndarray]:
@@ -184,6 +189,6 @@ def data_sets(
     return (dict(zip(streams, one, strict=True)) for one in each)
 
 
-def _beside(table: pd.DataFrame, estimates: np.ndarray) -> pd.DataFrame:
+def _with_estimates(table: pd.DataFrame, estimates: np.ndarray) -> pd.DataFrame:
     """A table of the replicates, with the fit's estimates in place of their means."""
     return table.assign(estimate=estimates, bias=table["estimate"] - estimates)

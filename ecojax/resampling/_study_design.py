@@ -1,10 +1,12 @@
-"""Planning a study: simulate each candidate design, refit, and score the estimates."""
+"""Planning a study: simulate each candidate design, refit, and score the estimates.
+
+The scores are the usual ones of a simulation study (Morris, White and Crowther 2019).
+"""
 
 import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from ecojax.inference import _progress
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
 from ecojax.inference.intervals import _limits
+from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning
 from ecojax.models._planned import planned_problem
@@ -28,8 +31,6 @@ from ecojax.resampling._many import outcomes
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Design = dict[str, Any]
-_SCORES = ["truth", "bias", "sd", "se", "rmse", "coverage", "power", "converged", "with_interval"]
 # With a smaller share of intervals than this, the figures describe only the luckier studies.
 _ENOUGH = 0.9
 
@@ -138,16 +139,16 @@ def study_design(
     return DesignStudy(table=table, level=level, num_simulations=num_simulations, warnings=texts)
 
 
-def _listed(designs: Any) -> list[Design]:
+def _listed(designs: object) -> list[dict[str, Any]]:
+    """The designs as a list, each with the same settings in the same order."""
     if isinstance(designs, pd.DataFrame):
         designs = designs.to_dict("records")
     elif isinstance(designs, Mapping):
         choices = [list(value) if np.ndim(value) else [value] for value in designs.values()]
         designs = [dict(zip(designs, one, strict=True)) for one in itertools.product(*choices)]
     listed = list(designs) if isinstance(designs, Sequence) else []
-    if not listed or not all(
-        isinstance(d, Mapping) and d and set(d) == set(listed[0]) for d in listed
-    ):
+    alike = (isinstance(d, Mapping) and d and set(d) == set(listed[0]) for d in listed)
+    if not listed or not all(alike):
         raise ValueError(
             "`designs` must be a mapping such as {'sites': [100, 200], 'visits': 3}, or a list or "
             "a frame of designs that all have the same settings."
@@ -156,6 +157,7 @@ def _listed(designs: Any) -> list[Design]:
 
 
 def _true_point(problem: ModelProblem, values: Mapping[str, Any]) -> np.ndarray:
+    """The unconstrained vector of the true values, which must cover every parameter."""
     known = {*values, *problem.as_parameters(values), *problem.random}
     if lacking := [name for name in problem.reported if name not in known]:
         raise ValueError(f"`truth` has no value for {', '.join(lacking)}.")
@@ -169,26 +171,27 @@ def _scores(
     level: float,
     null: Mapping[str, float],
 ) -> pd.DataFrame:
+    """One design's rows of `DesignStudy.table`, from the fits to data simulated at `point`."""
     names = problem.reported
     labels = [label for name in names for label in problem.labels(name)]
     linear = list(problem.columns)
     truths = _evaluation.at_each(problem.values, point, tuple(names))
     truth, rows = np.concatenate([truths[name].ravel() for name in names]), []
 
-    def figures(outcome: Outcome, name: str) -> np.ndarray:
-        maximum: Any = outcome.maximum
-        estimate, error = (part[name] for part in maximum.errors[:2])
+    def figures(maximum: LocalMaximum, name: str) -> np.ndarray:
+        """The estimates of a site, their standard errors, and their lower and upper limits."""
+        estimate, error = maximum.errors.estimates[name], maximum.errors.standard_errors[name]
         limits = estimate + np.multiply.outer([-1, 1], ndtri(0.5 + level / 2) * error)
-        if name not in linear:
-            limits = _limits.interval(
-                problem.values, maximum.result.point, maximum.covariance, name, level
-            )
+        if name not in linear and (covariance := maximum.covariance) is not None:
+            limits = _limits.interval(problem.values, maximum.result.point, covariance, name, level)
         estimate = np.where(maximum.errors.confounded[name], np.nan, estimate)
         return np.reshape([estimate, error, *limits], (4, -1))
 
     for outcome in found:
-        blank = np.full((4, len(truth)), np.nan)
-        rows.append(blank if outcome.failure else np.hstack([figures(outcome, n) for n in names]))
+        if outcome.failure or outcome.maximum is None:
+            rows.append(np.full((4, len(truth)), np.nan))
+        else:
+            rows.append(np.hstack([figures(outcome.maximum, name) for name in names]))
     estimate, error, lower, upper = np.swapaxes(rows, 0, 1)
     converged = ~np.isnan(estimate).all(1)
     nulls = np.concatenate([np.full(truths[n].size, 0.0 if n in linear else np.nan) for n in names])
@@ -196,30 +199,22 @@ def _scores(
         if one.columns != ("Intercept",) or one.grid.link == "multinomial logit":
             continue
         # A constant is scored on its natural scale.
-        place, natural = (
-            labels.index(f"{one.name}: Intercept"),
-            partial(inverse_link, one.grid.link),
-        )
+        place = labels.index(f"{one.name}: Intercept")
         labels[place], nulls[place] = one.name, np.nan
-        estimate[:, place], slope = natural(estimate[:, place])
+        estimate[:, place], slope = inverse_link(one.grid.link, estimate[:, place])
         error[:, place] *= slope
-        truth[place], lower[:, place], upper[:, place] = (
-            natural(part[..., place])[0] for part in (truth, lower, upper)
-        )
+        for part in (truth, lower, upper):
+            part[..., place] = inverse_link(one.grid.link, part[..., place])[0]
     for label, value in null.items():
         if label not in labels:
             raise ValueError(f"`null` names {label!r}. The rows are {', '.join(labels)}.")
         nulls[labels.index(label)] = value
     has, misses = ~np.isnan(error), pd.DataFrame(estimate - truth)
     covers = pd.DataFrame(np.where(has, (lower <= truth) & (truth <= upper), np.nan))
-    power = np.where(np.isnan(nulls), np.nan, (has & ((nulls < lower) | (nulls > upper))).mean(0))
-    spread = [misses.mean(), misses.std(), pd.DataFrame(error).mean(), (misses**2).mean() ** 0.5]
-    columns = [
-        truth,
-        *spread,
-        covers.mean(),
-        power,
-        np.full(len(truth), converged.mean()),
-        has.mean(0),
-    ]
-    return pd.DataFrame(np.transpose(columns), labels, _SCORES)
+    rejects = has & ((nulls < lower) | (nulls > upper))
+    table = pd.DataFrame({"truth": truth, "bias": misses.mean(), "sd": misses.std()})
+    table["se"], table["rmse"] = pd.DataFrame(error).mean(), (misses**2).mean() ** 0.5
+    table["coverage"] = covers.mean()
+    table["power"] = np.where(np.isnan(nulls), np.nan, rejects.mean(0))
+    table["converged"], table["with_interval"] = converged.mean(), has.mean(0)
+    return table.astype(float).set_axis(labels)

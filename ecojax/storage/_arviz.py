@@ -1,4 +1,4 @@
-"""Draws in the container of whichever ArviZ is installed."""
+"""Draws and records in ArviZ's groups, for `to_arviz` and for saved files."""
 
 import re
 import warnings
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 Arrays = Mapping[str, np.ndarray]
+#: By the title of a group, such as "posterior", its arrays by site.
 Groups = Mapping[str, Arrays]
 
 
@@ -18,9 +19,12 @@ def groups(draws: Arrays, statistics: Arrays, records: Arrays) -> Groups:
 
 
 def layout(title: str, arrays: Arrays) -> dict[str, tuple[str, tuple[str, ...]]]:
-    """For each site of a group, a name and axes that netCDF and xarray can hold."""
+    """For each site of a group, a name and axes that netCDF and xarray can hold.
+
+    A character that netCDF forbids becomes "_", and a name that is taken has "_" added.
+    """
     leading = () if title == "observed_data" else ("chain", "draw")
-    wishes = {site: re.sub(r"^[^\w]|^$|[/\x00-\x1f\x7f]| $", "_", str(site)) for site in arrays}
+    legal = {site: re.sub(r"^[^\w]|^$|[/\x00-\x1f\x7f]| $", "_", str(site)) for site in arrays}
     taken = {"chain", "draw"}
 
     def unique(name: str) -> str:
@@ -30,7 +34,7 @@ def layout(title: str, arrays: Arrays) -> dict[str, tuple[str, tuple[str, ...]]]
         return name
 
     # A site that can keep its name goes before one that would be changed to it.
-    names = {s: unique(wishes[s]) for s in sorted(arrays, key=lambda s: wishes[s] != s)}
+    names = {s: unique(legal[s]) for s in sorted(arrays, key=lambda s: legal[s] != s)}
     result = {}
     for site, array in arrays.items():
         own = (unique(f"{names[site]}_dim_{i}") for i in range(np.ndim(array) - len(leading)))

@@ -1,4 +1,9 @@
-"""A tree of plain values and arrays as a netCDF file, written whole or not at all."""
+"""A tree of plain values and arrays as a netCDF file, written whole or not at all.
+
+Each array is a netCDF variable. The rest of the tree is a JSON manifest, which holds each array's
+place and CRC-32. A SHA-256 digest of the whole, the seal, follows the end of the HDF5 data.
+docs/saving.md describes the format.
+"""
 
 import hashlib
 import io
@@ -15,14 +20,7 @@ import numpy as np
 from ecojax import __version__
 from ecojax.data._limits import MAX_BYTES
 from ecojax.data._output import FileError, MissingFileError, write_bytes
-from ecojax.data.readers.tables._formats import (
-    BINARY,
-    HDF5,
-    SEAL,
-    SEAL_SIZE,
-    identify,
-    looks_binary,
-)
+from ecojax.data.readers.tables import _formats
 from ecojax.storage._arviz import Groups, layout
 
 Tree = dict[str, Any]
@@ -32,6 +30,7 @@ FORMAT = 2
 MIGRATIONS: dict[int, Callable[[Tree], Tree]] = {1: lambda tree: _without_effects(tree)}
 
 _VERSION = "ecojax_format_version"
+# Arrays of more bytes than this are compressed.
 _COMPRESSED = 4096
 
 
@@ -46,7 +45,7 @@ def by_field(tree: Tree, keys: Mapping[str, str]) -> Tree:
 
 
 def write(path: Path, tree: Tree, groups: Groups) -> None:
-    """An array of `tree` that is also in one of ArviZ's `groups` is stored there alone."""
+    """Write a tree. An array that is also in one of ArviZ's `groups` is stored there alone."""
     import h5netcdf  # Slow to import, as is h5py.
 
     buffer, places = io.BytesIO(), {}
@@ -73,12 +72,12 @@ def write(path: Path, tree: Tree, groups: Groups) -> None:
         _add(own, "manifest", ("byte",), np.frombuffer(text, np.uint8))
         own.attrs["manifest_crc32"] = np.int64(zlib.crc32(text))
     buffer.seek(0, os.SEEK_END)
-    buffer.write(SEAL + hashlib.sha256(buffer.getbuffer()).hexdigest().encode())
+    buffer.write(_formats.SEAL + hashlib.sha256(buffer.getbuffer()).hexdigest().encode())
     write_bytes(path, buffer.getbuffer())
 
 
 def read(path: Path) -> Tree:
-    """The tree of a file, in today's format."""
+    """The tree of a file, migrated to the current `FORMAT`."""
     if not os.path.isfile(path):
         raise MissingFileError(f"There is no file {path}. Give the path that `save` was given.")
     try:
@@ -91,7 +90,7 @@ def read(path: Path) -> Tree:
     return tree
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: object) -> bool:
     """Whether a tree can hold the value."""
     try:
         _encode(value, lambda *_: "", ())
@@ -101,29 +100,30 @@ def is_plain(value: Any) -> bool:
 
 
 def damaged(path: Path, sign: str) -> ValueError:
+    """The error for a file that has changed since it was saved, as the clause `sign` shows."""
     return ValueError(
         f"{path} is damaged: {sign}. Restore it from a copy, or fit the model and save it again."
     )
 
 
 def _read(path: Path, stream: BinaryIO) -> tuple[int, Tree]:
+    """A file's format version and its tree, or an error that says what else the file is."""
     import h5py
 
     foreign = f"{path} is not a fit saved by ecojax"
     if not _check_seal(path, stream):
         stream.seek(0)
-        start = stream.read(len(HDF5))
-        if not HDF5.startswith(start):
+        if not _formats.HDF5.startswith(stream.read(len(_formats.HDF5))):
             raise ValueError(
-                f"{foreign}: it is not a netCDF-4 file, but {_what(path, stream)}. Give a file "
-                "that `save` or `ecojax fit --out` wrote. A data file goes to `read_captures`, "
-                "`read_surveys` or `ecojax fit`."
+                f"{foreign}: it is not a netCDF-4 file, but {_format_name(path, stream)}. Give a "
+                "file that `save` or `ecojax fit --out` wrote. A data file goes to "
+                "`read_captures`, `read_surveys` or `ecojax fit`."
             )
     try:
         with h5py.File(stream, "r") as file:
             version = int(np.ravel(file.attrs[_VERSION])[0]) if _VERSION in file.attrs else None
             if version is not None and 1 <= version <= FORMAT:
-                return version, _tree(file)
+                return version, _decode(file)
     except (OSError, LookupError, TypeError, ValueError, RuntimeError) as error:
         raise damaged(path, "it is cut short, or its contents have changed") from error
     if version is None:
@@ -136,19 +136,21 @@ def _read(path: Path, stream: BinaryIO) -> tuple[int, Tree]:
     )
 
 
-def _what(path: Path, stream: BinaryIO) -> str:
+def _format_name(path: Path, stream: BinaryIO) -> str:
     """The format of a file that is no saved fit, in words."""
     stream.seek(0)
     content = stream.read(MAX_BYTES)
-    kind = identify(content, path.name) or (BINARY if looks_binary(content) else None)
-    return kind.name if kind else "text, such as a table of data"
+    if kind := _formats.identify(content, path.name):
+        return kind.name
+    binary = _formats.looks_binary(content)
+    return _formats.BINARY.name if binary else "text, such as a table of data"
 
 
 def _check_seal(path: Path, stream: BinaryIO) -> bool:
     """Whether there is a seal. A netCDF tool drops it, which leaves the arrays' own checksums."""
-    size = stream.seek(0, os.SEEK_END) - SEAL_SIZE
+    size = stream.seek(0, os.SEEK_END) - _formats.SEAL_SIZE
     stream.seek(max(size, 0))
-    _, seal, expected = stream.read().partition(SEAL)
+    _, seal, expected = stream.read().partition(_formats.SEAL)
     if not seal:
         return False
     stream.seek(0)
@@ -160,12 +162,13 @@ def _check_seal(path: Path, stream: BinaryIO) -> bool:
     return True
 
 
-def _tree(file: Any) -> Tree:
+def _decode(file: Any) -> Tree:
+    """The inverse of `_encode`, from an open h5py file. It verifies every checksum."""
     text = file["ecojax/manifest"][()].tobytes()
     if zlib.crc32(text) != np.ravel(file["ecojax"].attrs["manifest_crc32"])[0]:
         raise ValueError("The checksum of the manifest differs.")
 
-    def decode(entry: dict[str, Any]) -> Any:
+    def decode(entry: Tree) -> object:
         if "$array" in entry:
             stored = file[entry["$array"]][()] if entry["$array"] else []
             array = np.array(stored, entry["dtype"]).reshape(entry["shape"])
@@ -182,8 +185,11 @@ def _tree(file: Any) -> Tree:
     return json.loads(text, object_hook=decode)
 
 
-def _encode(value: Any, store: Callable[..., str], keys: tuple[str, ...]) -> Any:
-    """For JSON, with an object whose key starts with "$" for whatever that lacks."""
+def _encode(value: Any, store: Callable[..., str], keys: tuple[str, ...]) -> object:
+    """A value as JSON takes it, with an object whose key starts with "$" for what JSON lacks.
+
+    `store(array, keys)` writes an array and returns its place. `keys` lead to it in the tree.
+    """
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         return {
             "$array": store(value, keys) if value.size else None,
@@ -203,7 +209,7 @@ def _encode(value: Any, store: Callable[..., str], keys: tuple[str, ...]) -> Any
         return items if type(value) is list else {"$tuple": items}
     if type(value) is not dict:
         raise TypeError(f"A file cannot hold {type(value).__name__}.")
-    entries: Mapping[Any, Any] = {k: _encode(v, store, (*keys, str(k))) for k, v in value.items()}
+    entries = {k: _encode(v, store, (*keys, str(k))) for k, v in value.items()}
     if all(isinstance(key, str) and not key.startswith("$") for key in entries):
         return entries
     return {"$pairs": [[_encode(key, store, keys), item] for key, item in entries.items()]}
@@ -214,15 +220,15 @@ def _crc32(array: np.ndarray) -> int:
 
 
 def _add(group: Any, name: str, axes: tuple[str, ...], array: np.ndarray) -> str:
+    """Write an array to an h5netcdf group, with any new axes, and return its path in the file."""
     for axis, length in zip(axes, array.shape, strict=True):
         if axis not in group.dimensions:
             group.dimensions[axis] = length
     # netCDF has no booleans. This is xarray's way to mark them.
     data = array.astype(np.int8) if array.dtype == bool else array
     packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
-    variable = group.create_variable(
-        name, axes, data=data, **(packing if array.nbytes > _COMPRESSED else {})
-    )
+    options = packing if array.nbytes > _COMPRESSED else {}
+    variable = group.create_variable(name, axes, data=data, **options)
     if array.dtype == bool:
         variable.attrs["dtype"] = "bool"
     return f"{group.name}/{name}"
