@@ -51,8 +51,24 @@ class ModelProblem(Problem):
     not at hand. Code above `models` asks these questions, and never which of them it has.
     """
 
-    # What it is.
+    #: The name under which its family is registered, if it has one.
+    family_name: str | None = None
+    #: What the model warned of as it was built.
+    formula_doubts: tuple[str, ...] = ()
+    #: The parameters that have a formula, by name.
+    parameters: Mapping[str, Predictor] = {}
+    #: Whether the user chose any prior.
+    has_own_priors = True
+    #: The sites that can take an abundance to infinity, or None if only a trace can tell.
+    abundance_sites: list[str] | None = None
+    #: The deterministic sites that are printed beside the parameters.
+    deterministic_sites: tuple[str, ...] = ()
+    #: The records with their labels and covariates, if the model holds more than arrays.
+    dataset: Records | None = None
+    #: The counted rows of the `dataset`, with NaN for whatever was dropped.
+    used_records: np.ndarray | None = None
 
+    # What it is.
     @property
     def as_given(self) -> Callable[..., Any]:
         """The model as the user passed it to the fitter."""
@@ -70,19 +86,9 @@ class ModelProblem(Problem):
         except (OSError, TypeError):
             return None
 
-    @property
-    def family_name(self) -> str | None:
-        """The name under which its family is registered, if it has one."""
-        return None
-
     def description(self, *, priors: bool) -> list[str]:
         """What to print of the model above its estimates."""
         return []
-
-    @property
-    def formula_doubts(self) -> tuple[str, ...]:
-        """What the model warned of as it was built."""
-        return ()
 
     @property
     def gap_notes(self) -> list[str]:
@@ -90,11 +96,6 @@ class ModelProblem(Problem):
         return []
 
     # Its parameters.
-
-    @property
-    def parameters(self) -> dict[str, Predictor]:
-        """The parameters that have a formula, by name."""
-        return {}
 
     @cached_property
     def columns(self) -> dict[str, Predictor]:
@@ -125,16 +126,6 @@ class ModelProblem(Problem):
         return None
 
     @property
-    def has_own_priors(self) -> bool:
-        """Whether the user chose any prior."""
-        return True
-
-    @property
-    def abundance_sites(self) -> list[str] | None:
-        """The sites that can take an abundance to infinity, or None if only a trace can tell."""
-        return None
-
-    @property
     def effects(self) -> list[LatentTerm]:
         """The latent terms of its formulas."""
         return [effect for one in self.parameters.values() for effect in one.effects]
@@ -142,11 +133,6 @@ class ModelProblem(Problem):
     def latent_sites(self, point: Point) -> list[str]:
         """The sites that are random effects, whether or not a fit integrates them out."""
         return _hierarchy.random_effects(self, point)
-
-    @property
-    def deterministic_sites(self) -> tuple[str, ...]:
-        """The deterministic sites that are printed beside the parameters."""
-        return ()
 
     @property
     def coefficients(self) -> Problem:
@@ -218,16 +204,6 @@ class ModelProblem(Problem):
                 return _evaluation.call(frozen, point, seed)
 
         return at
-
-    @property
-    def dataset(self) -> Records | None:
-        """The records with their labels and covariates, if the model holds more than arrays."""
-        return None
-
-    @property
-    def used_records(self) -> np.ndarray | None:
-        """The counted rows of the `dataset`, with NaN for whatever was dropped."""
-        return None
 
     @property
     def source(self) -> Source | None:

@@ -56,7 +56,7 @@ class ReadyProblem(ModelProblem):
     """
 
     trusted = True
-    ready: ReadyModel
+    dataset: Records
 
     def __init__(
         self,
@@ -66,7 +66,12 @@ class ReadyProblem(ModelProblem):
         placement: Placement | None = None,
     ) -> None:
         self._place(ready._run, precision, placement)
-        self.ready, self._arrays = ready, arrays
+        self.ready, self._arrays, family = ready, arrays, ready._family
+        self.family_name, self.deterministic_sites = family.name, family.deterministic_sites
+        self.parameters, self.formula_doubts = ready._predictors, ready._doubts
+        self.dataset, self.used_records = ready.data, ready._y
+        self.has_own_priors = bool(ready._options["priors"])
+        self.abundance_sites = [self.parameters[name].site for name in family.runs_off]
         self.integrate(None, 1)
 
     def _place(self, model: Any, precision: Precision, placement: Placement | None) -> None:
@@ -259,20 +264,8 @@ class ReadyProblem(ModelProblem):
     def definition(self, *, priors: bool) -> str:
         return self.ready._outline(priors=priors)
 
-    @property
-    def family_name(self) -> str:
-        return self.ready._family.name
-
-    @property
-    def parameters(self) -> dict[str, Predictor]:
-        return self.ready._predictors
-
     def description(self, *, priors: bool) -> list[str]:
         return [self.ready._outline(priors=priors)]
-
-    @property
-    def formula_doubts(self) -> tuple[str, ...]:
-        return self.ready._doubts
 
     @property
     def gap_notes(self) -> list[str]:
@@ -288,20 +281,8 @@ class ReadyProblem(ModelProblem):
     def caveat(self, parameter: str) -> str | None:
         return self.ready._family.caveat(parameter, self.parameters)
 
-    @property
-    def has_own_priors(self) -> bool:
-        return bool(self.ready._options["priors"])
-
-    @property
-    def abundance_sites(self) -> list[str]:
-        return [self.parameters[name].site for name in self.ready._family.runs_off]
-
     def latent_sites(self, point: Point) -> list[str]:
         return list(self.random)
-
-    @property
-    def deterministic_sites(self) -> tuple[str, ...]:
-        return self.ready._family.deterministic_sites
 
     def for_sampler(self, evaluator: Callable[[Self], Evaluate]) -> Self:
         return noncentred(self, evaluator) if self.random else self
@@ -333,14 +314,6 @@ class ReadyProblem(ModelProblem):
         if not family.states:
             return super().state_labels(distribution, y, count)
         return StateLabels([str(name) for name in family.states], family.shows_state(y))
-
-    @property
-    def dataset(self) -> Records:
-        return self.ready.data
-
-    @property
-    def used_records(self) -> np.ndarray:
-        return self.ready._y
 
     @property
     def dropped_variables(self) -> list[str]:
