@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+#: Each parameter on its link scale, by name.
+LinkValues = dict[str, Array]
+
+
 class DerivedQuantity(NamedTuple):
     """A derived quantity, such as abundance, which results, reports and the command line offer."""
 

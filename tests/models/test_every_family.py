@@ -15,7 +15,7 @@ SEEN = SEEN[SEEN.any(1)]
 FOUND = np.roll(SEEN[:, ::-1].cumsum(1)[:, ::-1] > 0, 1, 1) & (
     SEEN[:, ::-1].cumsum(1)[:, ::-1] == 0
 )
-DRAWN = {
+TABLES = {
     "states": ["alive", "dead"],
     "events": ["missed", "seen"],
     "transition": {"alive": {"alive": "survival", "dead": "*"}, "dead": {"dead": 1}},
@@ -31,7 +31,7 @@ CASES = {
     ),
     "jolly_seber": (ej.Captures(SEEN), {}),
     "robust_design": (ej.Captures(SEEN), {"periods": 2, "fixed": {"emigration": 0}}),
-    "hmm": (ej.Captures(SEEN), DRAWN),
+    "hmm": (ej.Captures(SEEN), TABLES),
     "royle_nichols": (SITES, {}),
     "false_positive_occupancy": (SITES, {}),
 }

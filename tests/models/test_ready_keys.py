@@ -11,7 +11,7 @@ import ecojax as ej
 from ecojax.inference.compile import _function
 from ecojax.inference.density import _problem
 from ecojax.models._model import ReadyModel
-from ecojax.models.families.survey._base import Surveyed
+from ecojax.models.families.survey._base import SurveyFamily
 from ecojax.models.problem import _term_by_term
 from ecojax.models.problem._ready import problem_of
 from tests.models.test_every_family import CASES, SEEN, SITES
@@ -89,7 +89,7 @@ def test_equal_keys_mean_equal_programs(name, monkeypatch):
     assert any(shared)
 
 
-class Tallies(Surveyed):
+class Tallies(SurveyFamily):
     """Binomial counts of a known total, from a family that does not say that it has counts."""
 
     name = title = "tallies"

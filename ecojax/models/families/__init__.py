@@ -1,1 +1,1 @@
-"""The ready models, one file a family."""
+"""The ready models: `capture/` for marked animals, and `survey/` for repeated visits to sites."""

@@ -1,4 +1,8 @@
-"""Data that stand in for a planned study."""
+"""Data that stand in for a planned study, for `study_design`.
+
+They have the study's shape and covariates, and a simulation fills in the records. Of a capture
+history only the first capture counts. Each `Declaration` names its function here as `planned`.
+"""
 
 import numpy as np
 
@@ -19,6 +23,7 @@ def several_states(plan: Plan) -> Captures:
 
 
 def unplanned(plan: Plan) -> Captures:
+    """For the families whose design the user has to give as data."""
     raise ValueError(
         f"A design for {plan.family} needs `data`, a function that gives `Captures` with each "
         "animal's first capture, to stand for the design."

@@ -70,21 +70,21 @@ def among(states, moves):
     }
 
 
-def assert_same(drawn, ready):
-    assert columns(drawn) == columns(ready)
-    assert priors(drawn) == priors(ready)
+def assert_same(specified, ready):
+    assert columns(specified) == columns(ready)
+    assert priors(specified) == priors(ready)
     values = at_random(ready)
     expected = ej.log_likelihood(ready, None, values)
     assert np.isfinite(expected)
-    assert ej.log_likelihood(drawn, None, values) == pytest.approx(expected, rel=1e-12)
+    assert ej.log_likelihood(specified, None, values) == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.slow
 def test_it_reproduces_cjs():
     data = study([1])
     formulas = {"survival": "~time + Age + mass", "detection": "~age + Time + effort"}
-    drawn = ej.models.hmm(data, **CJS, per_unit_time="survival", **formulas)
-    assert_same(drawn, ej.models.cjs(data, **formulas))
+    specified = ej.models.hmm(data, **CJS, per_unit_time="survival", **formulas)
+    assert_same(specified, ej.models.cjs(data, **formulas))
 
 
 @pytest.mark.slow
@@ -94,15 +94,15 @@ def test_it_reproduces_multistate():
     moves = {"state[A]:to[C]": 0.2, "state[B]:to[A]": 0.05}
     fixed = {"movement": moves, "detection": {"time[3]": 0.9}}
     options |= {"movement": "~to + Age + rain", "fixed": fixed}
-    drawn = ej.models.hmm(data, **among(SITES, lambda *_: "movement"), **options)
-    assert_same(drawn, ej.models.multistate(data, **options))
+    specified = ej.models.hmm(data, **among(SITES, lambda *_: "movement"), **options)
+    assert_same(specified, ej.models.multistate(data, **options))
 
 
 def test_a_coefficient_for_each_move_has_the_dirichlet_prior_of_multistate():
     data = study(SITES)
-    drawn = ej.models.hmm(data, **among(SITES, lambda *_: "movement"), movement="~0 + state:to")
-    assert priors(drawn) == priors(ej.models.multistate(data))
-    assert "flat Dirichlet" in priors(drawn)["movement"][0]
+    specified = ej.models.hmm(data, **among(SITES, lambda *_: "movement"), movement="~0 + state:to")
+    assert priors(specified) == priors(ej.models.multistate(data))
+    assert "flat Dirichlet" in priors(specified)["movement"][0]
 
 
 @pytest.mark.slow
@@ -118,9 +118,9 @@ def test_moves_may_have_names_of_their_own_and_be_fixed_or_constant():
         for s, to in ("AB", "BA", "BC", "CA")
     }
     tables = among(SITES, lambda s, to: 0.1 if s + to == "CB" else s + to)
-    drawn = ej.models.hmm(data, **tables, fixed={"AC": 0.2}, **dict.fromkeys(moves, "~mass"))
+    specified = ej.models.hmm(data, **tables, fixed={"AC": 0.2}, **dict.fromkeys(moves, "~mass"))
     found = ej.log_likelihood(
-        drawn, None, moves | {k: values[k] for k in ("survival", "detection")}
+        specified, None, moves | {k: values[k] for k in ("survival", "detection")}
     )
     assert found == pytest.approx(ej.log_likelihood(ready, None, values), rel=1e-12)
 
@@ -133,16 +133,16 @@ def test_it_reproduces_multievent():
     options = {"survival": "~state + Age", "detection": "~time + effort"}
     options |= {"assignment": "~state + time + mass", "movement": "~0 + state:to"}
     first = {"A": "*", "B": "first", "C": "first"}
-    drawn = ej.models.hmm(data, **tables, initial=first, first="~state + rain", **options)
+    specified = ej.models.hmm(data, **tables, initial=first, first="~state + rain", **options)
     ready = ej.models.multievent(data, unknown="?", initial="~state + rain", **options)
     for describe in (columns, priors):
         expected = describe(ready)
         expected["first"] = expected.pop("initial")
-        assert describe(drawn) == expected
+        assert describe(specified) == expected
     values = at_random(ready)
     expected = ej.log_likelihood(ready, None, values)
     values["first"] = values.pop("initial")
-    assert ej.log_likelihood(drawn, None, values) == pytest.approx(expected, rel=1e-12)
+    assert ej.log_likelihood(specified, None, values) == pytest.approx(expected, rel=1e-12)
 
 
 ODD = {

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ecojax as ej
-from tests.models.families.test_traits import RECORDS, agrees_with_its_definition
+from tests.models.families.test_state_augmentation import RECORDS, agrees_with_its_definition
 
 # The likelihoods are tested over uneven intervals, of which these models warn.
 pytestmark = pytest.mark.filterwarnings("ignore:The intervals? after")
@@ -21,7 +21,7 @@ CASES = {
         "initial": "~w",
     },
     "errors": {"misclassification": "~0 + state:to + w", "unobservable": ["C"]},
-    "both, with traits": {
+    "both, with state augmentation": {
         "unknown": "U",
         "misclassification": "~state",
         "assignment": "~time",

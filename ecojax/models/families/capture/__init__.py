@@ -5,31 +5,25 @@ from ecojax.models._declaration import DataKind, Declaration, Option
 _CAPTURES = DataKind("captures", "ecojax.data:Captures", "ecojax.data:read_captures")
 _MIXTURES = Option("mixtures", "N", "The number of classes of `mixture` (2).", int)
 _MAX_STAY = Option("max_stay", "N", "The last level of `stay`.", int)
-_STATES = (
-    _MIXTURES,
-    Option("unobservable", "LIST", "The names of states that are never seen.", list[str]),
-    _MAX_STAY,
-    Option(
-        "first_stay",
-        "NAME",
-        "The time in its state of a new animal.",
-        choices=("equilibrium", "new"),
-    ),
+_UNOBSERVABLE = Option(
+    "unobservable", "LIST", "The names of states that are never seen.", list[str]
 )
+_FIRST_STAY = Option(
+    "first_stay", "NAME", "The time in its state of a new animal.", choices=("equilibrium", "new")
+)
+_BY = Option(
+    "by", "LIST", "For jolly_seber: the covariates whose groups are counted apart.", list[str]
+)
+_STATES = (_MIXTURES, _UNOBSERVABLE, _MAX_STAY, _FIRST_STAY)
 
 
 def _family(
-    name: str,
-    parameters: str,
-    *options: Option,
-    planned: str = "unplanned",
-    from_flags: str | None = None,
+    name: str, parameters: str, *options: Option, planned: str = "unplanned"
 ) -> Declaration:
+    """`planned` is a function of `families/_stand_ins.py`."""
     module = "_cjs_multistate" if name in ("cjs", "multistate", "multievent") else f"_{name}"
     module, planned = f"{__name__}.{module}", f"ecojax.models.families._stand_ins:{planned}"
-    return Declaration(
-        name, module, _CAPTURES, tuple(parameters.split()), options, planned, from_flags
-    )
+    return Declaration(name, module, _CAPTURES, tuple(parameters.split()), options, planned)
 
 
 FAMILIES = (
@@ -50,18 +44,7 @@ FAMILIES = (
         Option("dead", "CODE", "For live_dead: found dead (2)."),
         Option("known_fate", "", "For live_dead: animals were followed.", bool),
     ),
-    _family(
-        "jolly_seber",
-        "survival detection entry membership",
-        _MIXTURES,
-        _MAX_STAY,
-        Option(
-            "by",
-            "LIST",
-            "For jolly_seber: the covariates whose groups are counted apart.",
-            list[str],
-        ),
-    ),
+    _family("jolly_seber", "survival detection entry membership", _MIXTURES, _MAX_STAY, _BY),
     _family(
         "robust_design",
         "survival detection emigration membership",
@@ -73,6 +56,5 @@ FAMILIES = (
         "",
         Option("tables", "FILE", "For hmm: its options, in TOML or JSON."),
         Option("formula", "NAME=FORMULA", "For hmm. Repeat for more.", dict),
-        from_flags=f"{__name__}._hmm_specification:options_from_flags",
-    ),
+    )._replace(from_flags=f"{__name__}._hmm_specification:options_from_flags"),
 )

@@ -1,4 +1,9 @@
-"""What the models of marked animals share: time, age and cohort, intervals, and losses."""
+"""The base classes of the families for capture histories.
+
+`CaptureFamily` lays out the grids of parameters, with the variables time, age and cohort, and
+deals with uneven intervals and losses on capture. `HMMFamily` adds the likelihood of a hidden
+Markov model, for which a subclass gives the tables.
+"""
 
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping
@@ -15,7 +20,7 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.distributions._lumped import LumpedHMM, Meaning
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.models._family import Family, Timeline, require
+from ecojax.models._family import Family, LinkValues, Timeline, require
 from ecojax.models.terms._grid import Choice, Grid, Link
 from ecojax.models.terms._predictor import Predictor
 
@@ -23,34 +28,36 @@ from ecojax.models.terms._predictor import Predictor
 #: occasion of marking, or on that alone.
 When = Literal["interval", "recapture", "occasion", "marking"]
 
-CLOCKS = ("time", "age", "cohort", "Time", "Age", "Cohort")
+Arrays = Mapping[str, Array]
+
+#: As in RMark, those in lower case are factors, and the others numbers.
+TIME_VARIABLES = ("time", "age", "cohort", "Time", "Age", "Cohort")
 _TIMES = {"interval": slice(-1), "recapture": slice(1, None)}
 _CELLS = {"interval": "interval", "marking": "animal"}
 
 
-class Marked(Family):
-    """The base of the families whose records are capture histories."""
+class CaptureFamily(Family):
+    """A family whose records are capture histories, shaped (animals, occasions)."""
 
     data: Captures
     unit = "animal"
     row = "individual"
-    reserved: ClassVar[tuple[str, ...]] = CLOCKS
+    reserved: ClassVar[tuple[str, ...]] = TIME_VARIABLES
 
     def __init__(self, data: Captures, **settings: Any) -> None:
         require(data, Captures, self.name, "read_captures")
         super().__init__(data, **settings)
-        self.intervals, self.period, self.labels = self.clock()
+        self.intervals, self.period, self.labels = self.time_axis()
         self.largest_code = len(data.states)
         self.first = self.start_of(data._y)
         self._elapsed = np.r_[0, np.cumsum(self.intervals)]
-        self._known_births: np.ndarray | None = None
         self._earliest = int(data._statistics.range(self.first.min())[0])
 
     @property
     def form(self) -> Hashable:
         return super().form, self.data.states, self.period.tobytes()
 
-    def clock(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
+    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
         """The time between occasions, the level of `time` that each has, and those levels."""
         occasions = self.data.occasions
         return np.asarray(self.data.intervals, float), np.arange(len(occasions)), occasions
@@ -73,6 +80,7 @@ class Marked(Family):
             )
 
     def check_one_state(self) -> None:
+        """Refuse records with more than one code for a capture."""
         data = self.data
         if len(data.states) > 1:
             raise ValueError(
@@ -96,13 +104,18 @@ class Marked(Family):
         *,
         rank: int = 0,
         timed: bool = False,
-        possible: Any = None,
+        possible: np.ndarray | None = None,
         choice: Choice | None = None,
         own: np.ndarray | None = None,
     ) -> Grid:
-        """Over the rows, the times, and `rank` more axes, along which the variables `cells` lie.
+        """The grid of a parameter, over the rows, the times and `rank` more axes.
 
-        A `timed` parameter is a rate, which does nothing over an interval of no length.
+        Args:
+            y: the records that are left to use.
+            when: the times at which the parameter has a value.
+            cells: the design variables along the further axes, such as `state`.
+            timed: whether it is a rate, which does nothing over an interval of length 0.
+            possible, choice, own: as in `Grid`.
         """
         times = _TIMES.get(when, slice(None))
 
@@ -118,7 +131,7 @@ class Marked(Family):
                 values = np.take_along_axis(values, self.first[:, None], 1)
             return widen(values)
 
-        def clock(name: str) -> Covariate:
+        def time_variable(name: str) -> Covariate:
             variable = self._variable(name, when)
             values = place(variable.values) if when == "marking" else widen(variable.values)
             return Covariate(np.asarray(values), variable.levels)
@@ -133,16 +146,28 @@ class Marked(Family):
         if possible is not None:
             possible = np.array(possible, ndmin=rank + 2)
         relevant = widen(self._relevant(y, when))
-        design = {name: partial(clock, name) for name in CLOCKS if name in self.reserved}
+        design = {
+            name: partial(time_variable, name) for name in TIME_VARIABLES if name in self.reserved
+        }
         design |= {name: partial(own_axes, one) for name, one in (cells or {}).items()}
         link: Link = "logit" if choice is None else "multinomial logit"
         relevant = relevant if possible is None else relevant & possible
         cell = _CELLS.get(when, "occasion")
         extent = np.broadcast_shapes(*(design[name]().values.shape for name in cells or ()))
-        parts: dict[str, Any] = {"choice": choice, "own": own, "possible": possible}
-        return Grid(link, relevant, design, place, cell, **parts, extent=extent)
+        return Grid(
+            link,
+            relevant,
+            design,
+            place,
+            cell,
+            choice=choice,
+            own=own,
+            possible=possible,
+            extent=extent,
+        )
 
     def _relevant(self, y: np.ndarray, when: When) -> np.ndarray:
+        """By row and time, whether the likelihood of the record depends on a parameter there."""
         if when == "marking":
             return ~np.isnan(y).all(1, keepdims=True)
         occasions, start = np.arange(y.shape[1]), int(when != "occasion")
@@ -155,6 +180,7 @@ class Marked(Family):
         return relevant
 
     def _variable(self, name: str, when: When) -> Covariate:
+        """One of the `TIME_VARIABLES`, on the axes of rows and times."""
         elapsed, first, times = self._elapsed, self.first[:, None], _TIMES.get(when, slice(None))
         if name == "time":
             period = self.period[times]
@@ -172,22 +198,23 @@ class Marked(Family):
             ages = self._ages(births, times).take(kind, axis=0)
             ages[np.arange(ages.shape[1]) < first] = np.nan
             return Covariate(ages)
-        levels = np.unique(self._ages(self._all_births(), times))
+        levels = np.unique(self._ages(self._all_births, times))
         labels = tuple(int(age) if age % 1 == 0 else age for age in levels.tolist())
         codes = levels.searchsorted(self._ages(births, times))
         exact = np.float32 if len(levels) < 2**24 else float
         return Covariate(codes.astype(exact).take(kind, axis=0), labels)
 
     def _births(self) -> np.ndarray:
+        """The time at which each animal had the age 0."""
         return self._elapsed[self.first] - self.data._initial_age
 
+    @cached_property
     def _all_births(self) -> np.ndarray:
-        """Kept, since a prediction may ask when the other processes no longer listen."""
-        if self._known_births is None:
-            self._known_births = self.data._statistics.unique(pd.unique(self._births()))
-        return self._known_births
+        """The distinct births over all hosts, kept since a prediction may run on one alone."""
+        return self.data._statistics.unique(pd.unique(self._births()))
 
     def _ages(self, births: np.ndarray, times: slice) -> np.ndarray:
+        """Rounded, so that equal ages make one level. Adding 0.0 turns -0.0 into 0.0."""
         return (self._elapsed[times] - births[:, None]).round(9) + 0.0
 
     def to_simulate(self, y: np.ndarray, predictors: Mapping[str, Predictor]) -> np.ndarray:
@@ -196,11 +223,8 @@ class Marked(Family):
         marked = np.arange(y.shape[1]) >= self.first[:, None]
         reopened = after & (marked & ~np.isnan(y)).any(0) & ~np.isnan(y).all(1, keepdims=True)
         for predictor in predictors.values():
-            known: Any = predictor.known()
             if predictor.grid.cell in ("interval", "occasion"):
-                known = (
-                    known.all(tuple(range(2, known.ndim)))[:, 1 - y.shape[1] :] | ~marked[:, :-1]
-                )
+                known = known_by_time(predictor)[:, 1 - y.shape[1] :] | ~marked[:, :-1]
                 lasting = predictor.grid.cell == "interval"
                 reopened[:, 1:] &= np.minimum.accumulate(known, 1) if lasting else known
         return np.where(reopened, 0, np.where(after, np.nan, y))
@@ -231,14 +255,20 @@ class Marked(Family):
         return ended[:, None] & (np.arange(y.shape[1]) > self.last[:, None])
 
 
+def known_by_time(predictor: Predictor) -> np.ndarray:
+    """By row and time, whether the covariates give a parameter a value in all hidden states."""
+    known = predictor.known()
+    return np.asarray(known.all(tuple(range(2, known.ndim))))
+
+
 def with_losses(
     y: np.ndarray,
     losses: np.ndarray,
     captures: np.ndarray,
     rng: np.random.Generator,
-    alive: Any = True,
+    alive: np.ndarray | bool = True,
 ) -> np.ndarray:
-    """End records in place, at each occasion's rate of `losses` among `captures`."""
+    """End simulated records in place, at each occasion's rate of `losses` among `captures`."""
     rate = losses / np.maximum(captures, 1e-300)
     lost = np.logical_or.accumulate((y > 0) & alive & (rng.random(y.shape) < rate), axis=-1)
     y[..., 1:][lost[..., :-1]] = np.nan
@@ -250,17 +280,12 @@ def over_intervals(logit: Array, intervals: Array | None) -> Array:
     if intervals is None:
         return logit
     intervals = intervals.reshape(intervals.shape + (1,) * (logit.ndim - 2))
+    logit = jnp.where(intervals > 0, logit, jnp.inf)
+    intervals = jnp.where(intervals > 0, intervals, 1)
     # Near 1, the complement is all that matters, and it grows in step with the interval.
-    logit, intervals = (
-        jnp.where(intervals > 0, logit, jnp.inf),
-        jnp.where(intervals > 0, intervals, 1),
-    )
     extreme = (logit > 40) | ~jnp.isfinite(logit)
     log = intervals * jax.nn.log_sigmoid(jnp.where(extreme, 0, logit))
     return jnp.where(extreme, logit - jnp.log(intervals), log - jnp.log(-jnp.expm1(log)))
-
-
-Arrays = Mapping[str, Array]
 
 
 class HMMTables(NamedTuple):
@@ -273,52 +298,45 @@ class HMMTables(NamedTuple):
     surveyed: Array | None = None
 
 
-class HMMFamily(Marked):
+class HMMFamily(CaptureFamily):
     """A family of marked animals that is defined by the tables of a hidden Markov model."""
 
     #: When each parameter has a value.
     timing: Mapping[str, When]
+    #: How the hidden states are lumped into those that are reported.
     meaning: Meaning
 
     @abstractmethod
-    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        """From each parameter on its link scale, and the arrays of `design`."""
+    def tables(self, links: Arrays, design: Arrays) -> HMMTables:
+        """The HMM's tables, from each parameter on its link scale and the arrays of `design`."""
+
+    def design(self) -> dict[str, np.ndarray]:
+        return super().design() | self.marking(self.data._y)
 
     @property
     def num_hidden(self) -> int:
         return len(self.meaning.states)
 
-    def distribution(
-        self, links: dict[str, Array], y: Array, **design: Array
-    ) -> RecordDistribution:
-        return self._of(self.chain(links, design), y, design)
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> RecordDistribution:
+        return self._hmm(self.tables(links, design), y, design)
 
-    def with_unknowns(
-        self, links: dict[str, Array], y: Array, **design: Array
-    ) -> RecordDistribution:
-        """An unknown value would spoil the others' gradients, so it only ends a record's states."""
-        chain = self.chain({k: jnp.where(jnp.isnan(v), 0, v) for k, v in links.items()}, design)
-        seen = ~jnp.isnan(y) & (True if chain.surveyed is None else chain.surveyed)
+    def with_unknowns(self, links: LinkValues, y: Array, **design: Array) -> RecordDistribution:
+        """Make the hidden states NaN from an unknown value on, after the last survey of a record.
+
+        A NaN in the tables themselves would spoil the gradients of the other values.
+        """
+        tables = self.tables({k: jnp.where(jnp.isnan(v), 0, v) for k, v in links.items()}, design)
+        seen = ~jnp.isnan(y) & (True if tables.surveyed is None else tables.surveyed)
         ahead = lax.cummax(seen.astype(jnp.int32), 1, reverse=True) > 0
         unknown = jnp.zeros((1, 1), bool)
         for name, link in links.items():
             if self.timing.get(name) == "interval":
                 unknown = unknown | jnp.isnan(link).any(tuple(range(2, link.ndim)))
-        void = (unknown & ~ahead[:, 1:])[..., None, None]
-        initial = jnp.where(ahead[:, :1], chain.initial, jnp.nan)
-        transition = jnp.where(void, jnp.nan, chain.transition)
-        return self._of(chain._replace(initial=initial, transition=transition), y, design)
+        unknowable = (unknown & ~ahead[:, 1:])[..., None, None]
+        initial = jnp.where(ahead[:, :1], tables.initial, jnp.nan)
+        transition = jnp.where(unknowable, jnp.nan, tables.transition)
+        return self._hmm(tables._replace(initial=initial, transition=transition), y, design)
 
-    def _of(self, chain: HMMTables, y: Array, design: Arrays) -> LumpedHMM:
-        others = {"first_emission": chain.first_emission, "surveyed": chain.surveyed}
-        return LumpedHMM(self.meaning, *chain[:3], **others, first=design["first"], like=y)
-
-    def looked(self, y: np.ndarray, fieldwork: Any) -> np.ndarray:
-        """Where an animal could have been caught: also after a record that ends on a capture."""
-        later = np.logical_or.accumulate(~np.isnan(y[:, ::-1]), axis=1)[:, ::-1]
-        end = np.maximum(later.sum(1, keepdims=True) - 1, 0)
-        return ~np.isnan(y) | (~later & (np.take_along_axis(y, end, 1) > 0) & fieldwork)
-
-    def fieldwork(self) -> np.ndarray:
-        """The occasions that any record covers."""
-        return self.data._statistics.any(~np.isnan(self.data._y), axis=0)
+    def _hmm(self, tables: HMMTables, y: Array, design: Arrays) -> LumpedHMM:
+        others = {"first_emission": tables.first_emission, "surveyed": tables.surveyed}
+        return LumpedHMM(self.meaning, *tables[:3], **others, first=design["first"], like=y)

@@ -1,4 +1,9 @@
-"""Animals that survive, move and are seen, from their first capture on, with any traits."""
+"""The Cormack-Jolly-Seber, multistate and multievent models, each a special case of the next.
+
+All are conditioned on the first capture. CJS has one state (Lebreton et al. 1992), the
+Arnason-Schwarz model has several, and in Pradel's (2005) multievent model the state of a seen
+animal may be unknown or wrongly recorded. `MultistateFamily` builds the HMM of all three.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -15,66 +20,62 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.distributions import CJS, Multistate
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import at, blocks, chances, from_second, product, shares
-from ecojax.models._family import DerivedQuantity
+from ecojax.models._family import DerivedQuantity, LinkValues
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text, place_of
-from ecojax.models.families.capture import _state_augmentation, _totals
+from ecojax.models.families.capture import _totals
 from ecojax.models.families.capture._base import (
-    CLOCKS,
+    TIME_VARIABLES,
     Arrays,
-    HMMFamily,
+    CaptureFamily,
     HMMTables,
-    Marked,
     When,
+    known_by_time,
     over_intervals,
 )
-from ecojax.models.families.capture._state_augmentation import StateAugmentation
+from ecojax.models.families.capture._state_augmentation import (
+    AugmentedFamily,
+    mixture_options,
+    stay_options,
+    variables_used,
+)
 from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
-AUGMENTING = ("seen_last", "mixture", "previous", "stay", "Stay")
+_AUGMENTING = ("seen_last", "mixture", "previous", "stay", "Stay")
 # A newly marked animal has no value of these that the recaptures tell anything about.
 _SINCE_MARKING = ("age", "Age", "cohort", "Cohort", "seen_last", "previous", "stay", "Stay")
 
 
-class MultistateFamily(HMMFamily):
+class MultistateFamily(AugmentedFamily):
     """The base of the CJS, multistate and multievent families.
 
     The grids have an axis of hidden states after that of time, and a move one more.
     """
 
-    reserved: ClassVar[tuple[str, ...]] = (*CLOCKS, "state", "to", *AUGMENTING)
+    reserved: ClassVar[tuple[str, ...]] = (*TIME_VARIABLES, "state", "to", *_AUGMENTING)
     timing: Mapping[str, When] = {"survival": "interval", "movement": "interval"}
 
     def __init__(self, data: Captures, **settings: Any) -> None:
         super().__init__(data, **settings)
-        used, seen = settings.get("used", ()), self.seen_states()
+        seen = self.seen_states()
         unseen = {as_text(label): label for label in settings.get("unobservable", ())}
         #: For each state, its code in the records, or 0 if it is never seen.
         self.shown = np.array([code * (as_text(label) not in unseen) for code, label in seen])
         labels = [label for _, label in seen]
         labels += [label for text, label in unseen.items() if text not in map(as_text, labels)]
         self.shown = np.pad(self.shown, (0, len(labels) - len(seen)))
-        longest = settings.get("max_stay", len(self.intervals)) * bool({"stay", "Stay"} & {*used})
-        self.augmentation = StateAugmentation(
-            tuple(labels),
-            settings.get("mixtures", 1),
-            "previous" in used,
-            longest,
-            "seen_last" in used,
-        )
-        self.meaning, self.layout = self.augmentation.meaning(marked=True), self.augmentation
+        self.augment(tuple(labels), seen="seen_last" in settings["used"])
+        self.meaning = self.augmentation.meaning(marked=True)
         self.states = ("dead or gone", *labels)
         self.observable = self.shown[self.augmentation.codes["state"]] > 0
         #: Whether the hidden states are just those that are seen.
         self.plain = len(self.augmentation) == len(labels) and self.observable.all()
         self.testable = bool(self.observable.all())
-        self._fieldwork = self.fieldwork() if self.augmentation.seen else None
 
-    def seen_states(self) -> list[tuple[int, Any]]:
+    def seen_states(self) -> list[tuple[int, object]]:
         """The codes that stand for a state, and their labels."""
         return list(enumerate(self.data.states, 1))
 
@@ -106,7 +107,7 @@ class MultistateFamily(HMMFamily):
             grids["movement"] = self.grid(
                 y, "interval", cells, rank=2, possible=living, choice=choice
             )
-        return grids | augmentation.membership_grid(self, y)
+        return grids | self.membership_grid(y)
 
     def possible(self, moved: int) -> np.ndarray | None:
         """The hidden states that can occur at each interval's start, or once they have `moved`."""
@@ -122,20 +123,14 @@ class MultistateFamily(HMMFamily):
         possible &= self.observable | ((since > 0) & (codes["seen"] == 0) & (not moved))
         return possible | ((since < 0) & self.observable)
 
-    def design(self) -> dict[str, np.ndarray]:
-        return super().design() | self.marking(self.data._y)
-
     def marking(self, y: np.ndarray) -> dict[str, np.ndarray]:
         found = super().marking(y)
         if self.meaning.marked:
             state = np.take_along_axis(y, found["first"][:, None], 1)[:, 0]
             found["first_state"] = np.nan_to_num(state).astype(int)
-        return found | (
-            {"looked": self.looked(y, self._fieldwork)} if self.augmentation.seen else {}
-        )
-
-    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
-        return self.augmentation.starts(predictors)
+        if self.augmentation.seen:
+            found["looked"] = self.looked(y)
+        return found
 
     def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         return {"movement": predictors["movement"].active()} if "movement" in predictors else {}
@@ -149,12 +144,9 @@ class MultistateFamily(HMMFamily):
         table = self.shown[:, None] == 1 + np.arange(len(self.data.states))
         return jnp.asarray(table, float)[None, None]
 
-    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        augmentation, state, first = (
-            self.augmentation,
-            self.augmentation.codes["state"],
-            design["first"],
-        )
+    def tables(self, links: Arrays, design: Arrays) -> HMMTables:
+        augmentation, first = self.augmentation, design["first"]
+        state = augmentation.codes["state"]
         lives, dies = chances(over_intervals(links["survival"], design.get("intervals")))
         movement = jax.nn.softmax(links["movement"]) if "movement" in links else jnp.ones((1,) * 4)
         alive = lives[..., None] * augmentation.moves(movement)
@@ -176,8 +168,8 @@ class MultistateFamily(HMMFamily):
             blocks([[1, 0], [~self.observable[:, None], at(codes, first)]], *sizes),
         )
 
-    def _first_stay(self, movement: Array, first: Array, new: np.ndarray) -> Any:
-        """The chance of each time in its state for a new animal, as in the long run."""
+    def _first_stay(self, movement: Array, first: Array, new: np.ndarray) -> Array | np.ndarray:
+        """The chance of each time in its state for a new animal, at equilibrium by default."""
         augmentation = self.augmentation
         if not augmentation.max_stay or self.settings.get("first_stay") == "new":
             return augmentation.having(stay=0)
@@ -204,22 +196,25 @@ class MultistateFamily(HMMFamily):
 def _by_occasion(
     family: MultistateFamily, name: str, model: ReadyModel, counts: np.ndarray
 ) -> Total:
-    """The abundance or the prevalence of each state, on the occasions with a known detection."""
+    """The Horvitz-Thompson abundance of each state, or its share, the prevalence.
+
+    It is given for the occasions with captures on which detection is known for every animal.
+    """
     _totals.check_complete(model, name)
     y, predictors = model._y, model._predictors
     detection = predictors["detection"]
-    for key in (key for key in _SINCE_MARKING if key in detection.variables):
+    if unknown := [key for key in _SINCE_MARKING if key in detection.variables]:
         raise ValueError(
             f"`{name}` needs the detection of animals that are not yet marked, which is unknown "
-            f"where it depends on `{key}`. Leave that out, or use jolly_seber or robust_design."
+            f"where it depends on `{unknown[0]}`. Leave that out, or use jolly_seber or "
+            "robust_design."
         )
     if any(family.row in effect.group for effect in detection.effects):
         raise ValueError(
             f"`{name}` cannot allow for a random effect of `{family.row}` on detection, whose "
             "estimates are shrunk and would give too few animals. Use `mixture` in its place."
         )
-    augmentation, known = family.augmentation, detection.known()
-    known = known.all(tuple(range(2, known.ndim))) | ~(y[:, 1:] > 0)
+    known = known_by_time(detection) | ~(y[:, 1:] > 0)
     # No animal stands for those that could not be caught.
     never = (detection.fixed_at == 0) & detection.grid.relevant
     never = never.any((0, *range(2, never.ndim)))
@@ -231,17 +226,16 @@ def _by_occasion(
         )
     caught = (y[:, times + 1] > 0) * counts[:, None]
     states = np.flatnonzero(family.shown)
-    which = (augmentation.codes["state"][:, None] == states)[None] * 1.0
+    which = (family.augmentation.codes["state"][:, None] == states)[None] * 1.0
     design, records = family.design(), y[:, times + 1]
-    marked = (times >= family.first[:, None]) & ~np.isnan(records)
-    marked = marked * counts[:, None]
+    marked = ((times >= family.first[:, None]) & ~np.isnan(records)) * counts[:, None]
     sure, exact = records[..., None] == family.shown[states], "misclassification" not in predictors
     certain = sure.any(-1, keepdims=True) & (family.plain and exact)
 
-    def moments(links: dict[str, Array], y: Array) -> tuple[Array, ...]:
+    def moments(links: LinkValues, y: Array) -> tuple[Array, ...]:
         own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
-        chain: Any = family.distribution(links, y, **own)
-        probs = getattr(chain, "_own_probs", chain.state_probs)(y)[:, times + 1, 1:]
+        hmm = family.distribution(links, y, **own)
+        probs = getattr(hmm, "_own_probs", hmm.state_probs)(y)[:, times + 1, 1:]
         # Rounding in the slope of a certainty would pass for a dependence on a boundary value.
         probs = jnp.where(certain, lax.stop_gradient(probs), probs)
         chance = chances(jnp.atleast_3d(links["detection"]))[0]
@@ -261,31 +255,33 @@ def _by_occasion(
 
     index = pd.Index([family.labels[time + 1] for time in times], name="time")
     if "state" in family.reserved:
-        labels = [augmentation.states[state] for state in states]
+        labels = [family.augmentation.states[state] for state in states]
         index = pd.MultiIndex.from_product([index, labels], names=["time", "state"])
     seen = (caught[..., None] * sure).sum(0).ravel() * exact
     return Total(index, moments, None if name == "prevalence" else seen)
 
 
-def build(
+def _build(
     kind: type[MultistateFamily],
     data: Captures,
-    formulas: dict[str, Any],
+    formulas: dict[str, str],
     common: tuple[Fixed | None, Priors | None, Missing],
     plain: type[MultistateFamily] | None = None,
     *,
     mixtures: int | None,
     membership: str | None,
-    unobservable: Any = None,
+    unobservable: object = None,
     max_stay: int | None = None,
     first_stay: str = "equilibrium",
-    **options: Any,
+    **options: object,
 ) -> ReadyModel:
-    """`common` has the options `fixed`, `priors` and `missing`. `plain` serves without traits."""
-    used = _state_augmentation.named(
-        formulas, common[0], [name for name in AUGMENTING if name in kind.reserved]
-    )
-    options |= _state_augmentation.with_classes(formulas, used, mixtures, membership)
+    """Check the options that the three families share, and make the model of that `kind`.
+
+    `common` has the options `fixed`, `priors` and `missing`. The faster family `plain` is used in
+    its place if the states need no augmentation, and all can be seen.
+    """
+    used = variables_used(formulas, common[0], {*_AUGMENTING} & {*kind.reserved})
+    options |= mixture_options(formulas, used, mixtures, membership)
     if unobservable is not None:
         names = np.array(unobservable, object, ndmin=1).tolist()
         if not all(isinstance(one, str | Real) and not isinstance(one, bool) for one in names):
@@ -294,23 +290,17 @@ def build(
                 f"not be {unobservable!r}."
             )
         options["unobservable"] = [np.array(one).item() for one in names]
-    if first_stay not in ("equilibrium", "new"):
-        raise ValueError(f"`first_stay` must be 'equilibrium' or 'new', not {first_stay!r}.")
-    stays = {} if max_stay is None else {"max_stay": whole_number("max_stay", max_stay, 1)}
-    stays |= {"first_stay": first_stay} if first_stay == "new" else {}  # type: ignore[dict-item]
-    if stays and not {"stay", "Stay"} & set(used):
-        raise ValueError(f"`{next(iter(stays))}` needs `stay` or `Stay` in a formula.")
+    options |= stay_options(used, max_stay, first_stay)
     kind = kind if plain is None or used or unobservable is not None else plain
-    family = kind(data, used=used, **options, **stays)
-    return ReadyModel._build(family, formulas, *common, options | stays)
+    return ReadyModel._build(kind(data, used=used, **options), formulas, *common, options)
 
 
 class _CJS(MultistateFamily):
     name = "cjs"
     title = "Cormack-Jolly-Seber"
-    reserved = (*CLOCKS, "seen_last", "mixture")
+    reserved = (*TIME_VARIABLES, "seen_last", "mixture")
 
-    def seen_states(self) -> list[tuple[int, Any]]:
+    def seen_states(self) -> list[tuple[int, object]]:
         return [(1, "alive")]
 
     def check(self) -> None:
@@ -319,7 +309,7 @@ class _CJS(MultistateFamily):
 
 
 class _PlainCJS(_CJS):
-    """Without traits, `CJS` has a faster recursion, and the grids no axis of hidden states."""
+    """Without augmentation, `CJS` has a faster recursion, and the grids no axis of states."""
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         return {
@@ -327,11 +317,10 @@ class _PlainCJS(_CJS):
             "detection": self.grid(y, "recapture"),
         }
 
-    design, marking, with_unknowns = Marked.design, Marked.marking, Marked.with_unknowns
+    design, marking = CaptureFamily.design, CaptureFamily.marking
+    with_unknowns = CaptureFamily.with_unknowns
 
-    def distribution(
-        self, links: dict[str, Array], y: Array, **design: Array
-    ) -> RecordDistribution:
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> RecordDistribution:
         survival = over_intervals(links["survival"], design.get("intervals"))
         return CJS.from_logits(
             survival, links["detection"], first=design["first"], like=y, validate_args=False
@@ -357,7 +346,7 @@ def cjs(
     `ReadyModel` describes the other options.
     """
     formulas, common = {"survival": survival, "detection": detection}, (fixed, priors, missing)
-    return build(_CJS, data, formulas, common, _PlainCJS, mixtures=mixtures, membership=membership)
+    return _build(_CJS, data, formulas, common, _PlainCJS, mixtures=mixtures, membership=membership)
 
 
 class _Multistate(MultistateFamily):
@@ -374,13 +363,11 @@ class _Multistate(MultistateFamily):
 
 
 class _PlainMultistate(_Multistate):
-    """Without traits, `Multistate` has a faster recursion."""
+    """Without state augmentation, `Multistate` has a faster recursion."""
 
-    with_unknowns = Marked.with_unknowns
+    with_unknowns = CaptureFamily.with_unknowns
 
-    def distribution(
-        self, links: dict[str, Array], y: Array, **design: Array
-    ) -> RecordDistribution:
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> RecordDistribution:
         return Multistate.from_logits(
             over_intervals(links["survival"], design.get("intervals")),
             links["movement"],
@@ -424,12 +411,14 @@ def multistate(
     formulas = {"survival": survival, "detection": detection, "movement": movement}
     classes: dict[str, Any] = {"mixtures": mixtures, "membership": membership}
     states = {"unobservable": unobservable, "max_stay": max_stay, "first_stay": first_stay}
-    return build(
+    return _build(
         _Multistate, data, formulas, (fixed, priors, missing), _PlainMultistate, **classes, **states
     )
 
 
 class _Multievent(MultistateFamily):
+    """The emission table also has the chances that a state is unknown or misrecorded."""
+
     name = "multievent"
     title = "Multievent"
 
@@ -440,11 +429,11 @@ class _Multievent(MultistateFamily):
 
     @property
     def unknown(self) -> int:
-        """Its number in the records, or 0."""
+        """The code in the records for "seen, state unknown", or 0 if there is none."""
         code = self.settings.get("unknown")
         return 0 if code is None else place_of("unknown", code, self.data)
 
-    def seen_states(self) -> list[tuple[int, Any]]:
+    def seen_states(self) -> list[tuple[int, object]]:
         return [(code, label) for code, label in super().seen_states() if code != self.unknown]
 
     def check(self) -> None:
@@ -540,4 +529,4 @@ def multievent(
     options: dict[str, Any] = {"mixtures": mixtures, "membership": membership}
     options |= {"unobservable": unobservable, "max_stay": max_stay, "first_stay": first_stay}
     options |= {} if unknown is None else {"unknown": np.array(unknown).tolist()}
-    return build(_Multievent, data, formulas, (fixed, priors, missing), **options)
+    return _build(_Multievent, data, formulas, (fixed, priors, missing), **options)

@@ -1,4 +1,8 @@
-"""Any hidden Markov model of marked animals, from tables of named parameters."""
+"""`hmm`: any hidden Markov model of marked animals, from tables of named parameters.
+
+`_hmm_specification.py` reads the tables. This file matches their events to the codes of the
+data, and gives each parameter its grid.
+"""
 
 import copy
 import inspect
@@ -19,7 +23,7 @@ from ecojax.models._family import require
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import as_text, switch
 from ecojax.models.families.capture._base import (
-    CLOCKS,
+    TIME_VARIABLES,
     Arrays,
     HMMFamily,
     HMMTables,
@@ -30,10 +34,10 @@ from ecojax.models.families.capture._hmm_specification import (
     KINDS,
     HMMSpecification,
     SpecifiedTable,
-    cells_of,
     choice_of,
-    labels,
-    steps,
+    read_cells,
+    read_names,
+    read_tables,
 )
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
@@ -42,49 +46,36 @@ from ecojax.models.terms._predictor import Predictor
 class _HMM(HMMFamily):
     name = "hmm"
     title = "Hidden Markov"
-    reserved = (*CLOCKS, "state", "to", "event")
+    reserved = (*TIME_VARIABLES, "state", "to", "event")
 
     def __init__(self, data: Captures, **settings: Any) -> None:
-        self.specification: HMMSpecification = settings["specification"]
+        spec: HMMSpecification = settings["specification"]
+        self.spec = self.layout = spec
         self.from_marking, self.rates = settings["from_marking"], settings["rates"]
         super().__init__(data, **settings)
-        specification = self.specification
-        self.states, self.events = (
-            specification.transition[0].rows,
-            specification.emission[-1].columns,
-        )
+        self.states, self.events = spec.transition[0].rows, spec.emission[-1].columns
         #: For each code in the records, its event.
         self.event_of = np.array(settings["event_of"])
-        given = specification.initial[0].rows != ("",)
+        conditioned = spec.initial[0].rows != ("",)
+        rows = {event: row for row, event in enumerate(spec.initial[0].rows)}
         #: For each code, its row of `initial`, or -1.
-        rows = {event: row for row, event in enumerate(specification.initial[0].rows)}
-        self._row_of = np.array([rows.get(self.events[e] * given, -1) for e in self.event_of])
-        final = (
-            np.flatnonzero(specification.final()[self.event_of])
-            if self.from_marking
-            else np.array([])
+        self._row_of = np.array(
+            [rows.get(self.events[e], -1) if conditioned else 0 for e in self.event_of]
         )
-        self.meaning = Meaning(
-            tuple(range(len(self.states))), given, final=(tuple(final.tolist()),)
-        )
-        self.layout = specification
-        early = (
-            set(specification.places)
-            if not self.from_marking
-            else set()
-            if given
-            else specification.at_marking()
-        )
+        final = np.flatnonzero(spec.final()[self.event_of]).tolist() if self.from_marking else ()
+        self.meaning = Meaning(tuple(range(len(self.states))), conditioned, final=(tuple(final),))
+        # The parameters of emission that have a value on the first occasion too.
+        early = set(spec.parameters)
+        if self.from_marking:
+            early = set() if conditioned else spec.at_marking()
         times: dict[str, When] = {"initial": "marking", "transition": "interval"}
         self.timing = {
             name: times.get(kind, "occasion" if name in early else "recapture")
-            for name, (kind, _) in specification.places.items()
+            for name, (kind, _) in spec.parameters.items()
         }
 
     def describe(self) -> list[str]:
-        return [
-            line for kind in KINDS for t in getattr(self.specification, kind) for line in t.lines()
-        ]
+        return [line for kind in KINDS for t in getattr(self.spec, kind) for line in t.lines()]
 
     def start_of(self, y: np.ndarray) -> np.ndarray:
         return super().start_of(y) * self.from_marking
@@ -93,12 +84,12 @@ class _HMM(HMMFamily):
         return (y > 0) & ~np.isin(y, self.meaning.final[0])
 
     def check(self) -> None:
-        y, specification, data = self.data._y, self.specification, self.data
+        y, spec, data = self.data._y, self.spec, self.data
         event = np.where(np.isnan(y), -1, self.event_of[np.nan_to_num(y).astype(int)])
         marking = np.arange(y.shape[1]) == self.first[:, None]
         if self.from_marking:
             super().check()
-        if (impossible := specification.impossible(event, marking, self.from_marking)).any():
+        if (impossible := spec.impossible(event, marking, self.from_marking)).any():
             row, time = np.argwhere(impossible)[0]
             why = "after what comes before it. Correct the record, or allow it in the tables"
             why = "as the first event. Allow it in `initial`" if marking[row, time] else why
@@ -111,7 +102,7 @@ class _HMM(HMMFamily):
     def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         """States that give the same events would start alike, and could swap their names."""
 
-        def start(cells: list[tuple[str, str, float]], at: Mapping[str, Covariate]) -> Any:
+        def start(cells: list[tuple[str, str, float]], at: Mapping[str, Covariate]) -> np.ndarray:
             rows, columns, links = map(np.array, zip(*cells, strict=True))
             own = np.ones((1, len(cells)), bool)
             for name, names in (("state", rows), ("to", columns)):
@@ -120,7 +111,7 @@ class _HMM(HMMFamily):
             return own @ links / np.maximum(own.sum(1), 1)
 
         found: dict[str, Start] = {}
-        for name, cells in self.specification.leanings().items():
+        for name, cells in self.spec.starting_links().items():
             links = np.array([link for *_, link in cells])
             by_cell = {"state", "to"} & set(predictors[name].formula.variables)
             if not np.allclose(links if by_cell else links.mean(), 0):
@@ -130,12 +121,9 @@ class _HMM(HMMFamily):
     def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         own = {name: one for name, one in predictors.items() if self.timing[name] == "interval"}
         by_cell = [name for name, one in own.items() if {"state", "to"} & one.variables.keys()]
-        held = {
-            name: float(one.fixed_at.item())
-            for name, one in own.items()
-            if one.fixed_at.size == 1 and one.fixed_at.item() in (0, 1)
-        }
-        if self.specification.moves_scale(self.rates, by_cell, held):
+        fixed = {name: one.fixed_at.item() for name, one in own.items() if one.fixed_at.size == 1}
+        certain = {name: float(value) for name, value in fixed.items() if value in (0, 1)}
+        if self.spec.scales_with_interval(self.rates, by_cell, certain):
             return {}
         return {"the transition": np.arange(len(self.intervals)) >= self.first.min()}
 
@@ -144,13 +132,11 @@ class _HMM(HMMFamily):
         code = np.nan_to_num(np.take_along_axis(y, first[:, None], 1)[:, 0]).astype(int)
         return {"first": first} | ({"first_code": code} if self.meaning.marked else {})
 
-    def design(self) -> dict[str, np.ndarray]:
-        return super().design() | self.marking(self.data._y)
-
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
+        """A multinomial parameter has the axes of its table, and any other one axis of cells."""
         y = np.where(self.after_end(), np.nan, y)
         grids, choices = {}, dict[SpecifiedTable, Choice]()
-        for name, (kind, tables) in self.specification.places.items():
+        for name, (kind, tables) in self.spec.parameters.items():
             when, table = self.timing[name], tables[0]
             names = ("event", "state") if kind == "initial" else ("state", "to")
             unnamed = int(table.rows == ("",))
@@ -164,15 +150,15 @@ class _HMM(HMMFamily):
                 else:
                     cells[names[1]] = Covariate(cells[names[1]].values[None], table.columns)
                     cells[names[0]] = Covariate(np.arange(len(own)), table.rows)
-                options: Any = {"rank": own.ndim, "choice": choice, "own": own}
+                grid = partial(self.grid, rank=own.ndim, choice=choice, own=own)
             else:
-                places = self.specification.cells(name)
+                places = self.spec.cells(name)
                 possible = np.stack([self._in_row(kind, t, when)[..., r] for t, r, _ in places], -1)
                 rows = _factor([t.rows[r] for t, r, _ in places], [t.rows for t in tables])
                 to = _factor([t.columns[c] for t, _, c in places], [t.columns for t in tables])
                 cells = dict(list(zip(names, (rows, to), strict=True))[unnamed:])
-                options = {"rank": 1, "timed": name in self.rates}
-            grids[name] = self.grid(y, when, cells, possible=possible, **options)
+                grid = partial(self.grid, rank=1, timed=name in self.rates)
+            grids[name] = grid(y, when, cells, possible=possible)
         return grids
 
     def shows_state(self, y: np.ndarray) -> None:
@@ -180,25 +166,24 @@ class _HMM(HMMFamily):
 
     def _in_row(self, kind: str, table: SpecifiedTable, when: When) -> np.ndarray:
         """Whether each animal can be in each of a table's rows at each time."""
-        specification = self.specification
+        spec = self.spec
         start = self._row_of[self.marking(self.data._y).get("first_code", np.zeros(1, int))]
         if kind == "initial":
-            return np.asarray(specification.leads(kind, table)[start, None])
-        states, moves = [specification.leads("initial")], specification.leads("transition")
+            return np.asarray(spec.reachable(kind, table)[start, None])
+        states, moves = [spec.reachable("initial")], spec.reachable("transition")
         for _ in self.intervals:
             states.append(states[-1] @ moves)
         time = np.arange(len(states))[int(when == "recapture") : len(states) - (when == "interval")]
         since = np.maximum(time - self.first[:, None], 0)
-        return np.asarray(
-            (np.stack(states, 1) @ specification.leads(kind, table))[start[:, None], since]
-        )
+        rows = np.stack(states, 1) @ spec.reachable(kind, table)
+        return np.asarray(rows[start[:, None], since])
 
-    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        specification, links = self.specification, dict(links)
+    def tables(self, links: Arrays, design: Arrays) -> HMMTables:
+        spec, links = self.spec, dict(links)
         later = [name for name, when in self.timing.items() if when == "recapture"]
         links |= {name: over_intervals(links[name], design.get("intervals")) for name in self.rates}
         links |= {name: from_second(links[name]) for name in later}
-        initial, transition, emission = (specification.matrix(kind, links) for kind in KINDS)
+        initial, transition, emission = (spec.matrix(kind, links) for kind in KINDS)
         initial, emission = initial[:, 0], emission[..., self.event_of]
         if not self.from_marking:
             return HMMTables(initial[:, 0], transition, emission)
@@ -206,11 +191,10 @@ class _HMM(HMMFamily):
             code = design["first_code"]
             first = code[:, None, None] == np.arange(len(self.event_of))
             first = jnp.broadcast_to(first, (len(code), *emission.shape[2:])).astype(emission.dtype)
-            return HMMTables(
-                at(initial, jnp.asarray(self._row_of)[code]), transition, emission, first
-            )
+            initial = at(initial, jnp.asarray(self._row_of)[code])
+            return HMMTables(initial, transition, emission, first)
         # Whatever only decides whether an animal is seen has no value at marking, and cancels.
-        first = specification.matrix("emission", links | dict.fromkeys(later, jnp.zeros((1, 1, 1))))
+        first = spec.matrix("emission", links | dict.fromkeys(later, jnp.zeros((1, 1, 1))))
         seen = self.event_of > 0
         first = shares(at(first, design["first"])[..., self.event_of] * seen, ~seen)
         return HMMTables(initial[:, 0], transition, emission, first)
@@ -252,38 +236,37 @@ def hmm(
         from_marking: False starts every record from the first occasion, whatever is seen.
     """
     require(data, Captures, "hmm", "read_captures")
-    names = labels("states", states, 2), labels("events", events, 2)
+    names = read_names("states", states, 2), read_names("events", events, 2)
     data, event_of, codes = _coded(data, events, names[1])
-    moving = steps("transition", transition, names[0], names[0])
-    seeing = steps("emission", emission, *names)
-    emits = HMMSpecification((), (), tuple(seeing)).leads("emission")
+    moving = read_tables("transition", transition, names[0], names[0])
+    seeing = read_tables("emission", emission, *names)
+    emits = HMMSpecification((), (), tuple(seeing)).reachable("emission")
     from_marking = switch("from_marking", from_marking)
-    specification = HMMSpecification(
+    spec = HMMSpecification(
         _initial(initial, *names, emits, from_marking), tuple(moving), tuple(seeing)
     )
-    for name in set(specification.places) & {"y", *inspect.signature(hmm).parameters}:
-        raise ValueError(f"A parameter cannot be called `{name}`, which is taken. Rename it.")
-    for name in (name for name in formulas if name not in specification.places):
+    if taken := spec.parameters.keys() & {"y", *inspect.signature(hmm).parameters}:
+        raise ValueError(f"A parameter cannot be called `{min(taken)}`, which is taken. Rename it.")
+    if wrong := [name for name in formulas if name not in spec.parameters]:
         raise ValueError(
-            f"`{name}` is no option of hmm, and no parameter in its tables, which have "
-            f"{', '.join(specification.places) or 'none'}."
-            f"{nearest(name, list(specification.places))}"
+            f"`{wrong[0]}` is no option of hmm, and no parameter in its tables, which have "
+            f"{', '.join(spec.parameters) or 'none'}.{nearest(wrong[0], spec.parameters)}"
         )
-    if not specification.places:
+    if not spec.parameters:
         raise ValueError("The tables hold only numbers. Name at least one parameter.")
-    rates = _rates(data, specification, per_unit_time)
-    options: dict[str, Any] = {"states": list(names[0]), "events": codes}
-    options |= {kind: [table.plain() for table in getattr(specification, kind)] for kind in KINDS}
+    rates = _rates(data, spec, per_unit_time)
+    options: dict[str, object] = {"states": list(names[0]), "events": codes}
+    options |= {kind: [table.to_dict() for table in getattr(spec, kind)] for kind in KINDS}
     options |= {"per_unit_time": list(rates), "from_marking": from_marking}
     family = _HMM(
-        data, specification=specification, event_of=event_of, rates=rates, from_marking=from_marking
+        data, specification=spec, event_of=event_of, rates=rates, from_marking=from_marking
     )
-    chosen = {k: "~1" if formulas.get(k) is None else formulas[k] for k in specification.places}
+    chosen = {k: "~1" if formulas.get(k) is None else formulas[k] for k in spec.parameters}
     return ReadyModel._build(family, chosen, fixed, priors, missing, options)
 
 
 def _coded(
-    data: Captures, events: Any, names: tuple[str, ...]
+    data: Captures, events: object, names: tuple[str, ...]
 ) -> tuple[Captures, tuple[int, ...], dict[str, str]]:
     """The data with a code for every event, the event of each code, and the code of each event."""
     known = [as_text(state) for state in data.states]
@@ -301,14 +284,13 @@ def _coded(
                 )
     if codes[0] != "0" or len(set(codes)) < len(codes):
         raise ValueError("`events` must start with the code 0, and give each event its own code.")
-    for code in (code for code in known if code not in codes):
+    if wrong := [code for code in known if code not in codes]:
         given = ", ".join(f"{name} = {code}" for name, code in zip(names, codes, strict=True))
         raise ValueError(
-            f"{data._source} has the code {code}, which is none of the events ({given}). List "
+            f"{data._source} has the code {wrong[0]}, which is none of the events ({given}). List "
             "every event, or map each name to its code."
         )
-    unseen = [code for code in codes[1:] if code not in known]
-    if unseen:
+    if unseen := [code for code in codes[1:] if code not in known]:
         data = copy.copy(data)
         data.states = (*data.states, *map(label, unseen))
     event_of = tuple(codes.index(code) for code in ("0", *known, *unseen))
@@ -316,24 +298,32 @@ def _coded(
 
 
 def _initial(
-    given: Any, states: Sequence[str], events: Sequence[str], emits: np.ndarray, from_marking: bool
+    given: object,
+    states: Sequence[str],
+    events: Sequence[str],
+    emits: np.ndarray,
+    from_marking: bool,
 ) -> tuple[SpecifiedTable, ...]:
-    """`emits` says which events each state can give."""
+    """The checked steps of `initial`. `emits` says which events each state can give.
+
+    By default, an event that only one state can give shows that state.
+    """
     if given is None:
         shown = (i for i in range(1, len(events)) if emits[:, i].sum() == 1)
         given = {events[i]: {states[int(emits[:, i].argmax())]: 1} for i in shown}
         if not given or not from_marking:
             raise ValueError("The first event does not show an animal's state. Give `initial`.")
     first = given[0] if isinstance(given, list | tuple) and given else given
-    named = cells_of("initial", first).keys()
+    named = read_cells("initial", first).keys()
     rows = [""] if list(named) == [""] else [event for event in events[1:] if event in named]
     if rows != [""] and (len(rows) < len(named) or not from_marking):
-        choices = f", or one for each event at marking: {', '.join(events[1:])}" * from_marking
-        raise ValueError(f"initial has the rows {', '.join(named)}, but takes one row{choices}.")
-    tables = tuple(steps("initial", given, rows, states))
-    for row, state in (
-        np.argwhere(HMMSpecification(tables, (), ()).leads("initial")) if from_marking else ()
-    ):
+        other = f", or one for each event at marking: {', '.join(events[1:])}"
+        takes = f"one row{other}" if from_marking else "one row"
+        raise ValueError(f"initial has the rows {', '.join(named)}, but takes {takes}.")
+    tables = tuple(read_tables("initial", given, rows, states))
+    if not from_marking:
+        return tables
+    for row, state in np.argwhere(HMMSpecification(tables, (), ()).reachable("initial")):
         fits = bool(emits[state, 1:].any())
         if rows[row]:
             # A state that is never seen again, or an event that never recurs, is of marking alone.
@@ -348,10 +338,11 @@ def _initial(
     return tables
 
 
-def _rates(data: Captures, specification: HMMSpecification, given: Any) -> tuple[str, ...]:
+def _rates(data: Captures, spec: HMMSpecification, given: Sequence[str] | None) -> tuple[str, ...]:
+    """The option `per_unit_time`, checked. Uneven intervals need it."""
     usable = [
         name
-        for name, (kind, tables) in specification.places.items()
+        for name, (kind, tables) in spec.parameters.items()
         if kind == "transition" and name not in tables[0].multinomial
     ]
     if given is None and (np.asarray(data.intervals) != 1).any():
@@ -360,16 +351,15 @@ def _rates(data: Captures, specification: HMMSpecification, given: Any) -> tuple
             f"their length, as in per_unit_time={usable[:1]}, or give [] for none."
         )
     rates = (given,) if isinstance(given, str) else tuple(given or ())
-    for name in (name for name in rates if name not in usable):
+    if wrong := [name for name in rates if name not in usable]:
         raise ValueError(
-            f"`per_unit_time` names {name!r}, but can take only those of transition that are alone "
-            f"in their rows: {', '.join(usable) or 'none'}."
+            f"`per_unit_time` names {wrong[0]!r}, but can take only those of transition that are "
+            f"alone in their rows: {', '.join(usable) or 'none'}."
         )
     return tuple(dict.fromkeys(rates))
 
 
 def _factor(values: Sequence[str], orders: Sequence[Sequence[str]]) -> Covariate:
-    levels = [
-        name for name in dict.fromkeys(k for order in orders for k in order) if name in values
-    ]
-    return Covariate(np.array([levels.index(value) for value in values]), tuple(levels))
+    """A factor of the `values`, whose levels come as they first do in the lists `orders`."""
+    levels = tuple(dict.fromkeys(name for order in orders for name in order if name in values))
+    return Covariate(np.array([levels.index(value) for value in values]), levels)

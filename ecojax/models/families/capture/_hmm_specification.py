@@ -1,4 +1,9 @@
-"""The tables in which a user draws a hidden Markov model: read, checked and printed as data."""
+"""The tables in which a user specifies a hidden Markov model for `hmm`.
+
+`read_tables` parses and checks them, as data and never as code. `HMMSpecification` works out
+what follows from them: which states and events can occur, where each parameter lies, starting
+values, and the numeric tables. As in E-SURGE, a table may be the product of several steps.
+"""
 
 import json
 import re
@@ -20,14 +25,21 @@ from ecojax.formulas._functions import nearest
 from ecojax.kernels.markov._tables import chances, product
 from ecojax.models.terms._grid import Choice
 
+#: The cell that takes what the others in its row leave.
 REST = "*"
 _NAME = re.compile(r"[^\W\d]\w*")
 _ROUNDING = 1e-9
-Cells = dict[str, dict[str, Any]]
+KINDS = ("initial", "transition", "emission")
+# The spread of the starting logits of a transition's cells: less than that of any emission's.
+_APART = 0.8
+#: A table as it was given, by row and column.
+TableCells = dict[str, dict[str, object]]
 
 
 @dataclass(frozen=True)
 class SpecifiedTable:
+    """One checked table, whose rows are "from" and sum to 1."""
+
     title: str
     rows: tuple[str, ...]
     columns: tuple[str, ...]
@@ -35,15 +47,14 @@ class SpecifiedTable:
     cells: tuple[tuple[str | float, ...], ...]
 
     @classmethod
-    def of(cls, title: str, given: Cells, rows: Sequence[str], columns: Sequence[str]) -> Self:
-        for kind, known, names in (
-            ("row", rows, given),
-            ("column", columns, [column for row in given.values() for column in row]),
-        ):
-            for name in (name for name in names if name not in known):
+    def of(cls, title: str, given: TableCells, rows: Sequence[str], columns: Sequence[str]) -> Self:
+        """Check the cells that were `given`, and fill in 0 for the others."""
+        used = [column for row in given.values() for column in row]
+        for kind, known, names in ("row", rows, given), ("column", columns, used):
+            if wrong := [name for name in names if name not in known]:
                 raise ValueError(
-                    f"{title} has the {kind} {name!r}, but its {kind}s are {', '.join(known)}."
-                    + nearest(name, list(known))
+                    f"{title} has the {kind} {wrong[0]!r}, but its {kind}s are {', '.join(known)}."
+                    + nearest(wrong[0], known)
                 )
         cells = tuple(
             tuple(_cell(f"{title}, row {row!r}", given.get(row, {}).get(key, 0)) for key in columns)
@@ -59,44 +70,45 @@ class SpecifiedTable:
         return tuple(name for name in dict.fromkeys(names) if name != REST)
 
     def where(self, *texts: str) -> np.ndarray:
+        """A mask of the cells that hold any of these names."""
         return np.array([[cell in texts for cell in row] for row in self.cells])
 
     @cached_property
     def numbers(self) -> np.ndarray:
         """The constants, with the rest of a row that has no parameter, and else 0."""
-        given = np.array(
-            [[0 if isinstance(c, str) else c for c in row] for row in self.cells], float
-        )
+        given = np.array([[0.0 if isinstance(c, str) else c for c in row] for row in self.cells])
         rest = self.where(REST) & ~self.where(*self.parameters).any(1, keepdims=True)
         left = 1 - given.sum(1, keepdims=True)
         return given + rest * np.where(left > _ROUNDING, left, 0)
 
     @cached_property
     def possible(self) -> np.ndarray:
+        """A mask of the cells that can be above 0."""
         free = self.where(*self.parameters)
         return free | (self.where(REST) & free.any(1, keepdims=True)) | (self.numbers > 0)
 
     @cached_property
     def multinomial(self) -> tuple[str, ...]:
-        """The parameters that have a row with more than themselves and the rest."""
-        return tuple(
-            k for k in self.parameters if self.possible[self.where(k).any(1)].sum(1).max() > 2
-        )
+        """The parameters with a multinomial logit: a row of theirs has over two possible cells."""
+        wide = self.possible.sum(1) > 2
+        return tuple(name for name in self.parameters if self.where(name)[wide].any())
 
     def at_random(self, seeds: Mapping[str, int]) -> np.ndarray:
         """The chances, with other values for a parameter if it has another seed."""
         weights = (self.where(REST) & (self.numbers == 0) & self.possible) * 1.0
         for name in self.parameters:
-            drawn = np.random.default_rng(seeds[name]).uniform(0.5, 2, weights.shape)
-            weights += self.where(name) * drawn
+            rng = np.random.default_rng(seeds[name])
+            weights += self.where(name) * rng.uniform(0.5, 2, weights.shape)
         total = np.maximum(weights.sum(1, keepdims=True), _ROUNDING)
         return self.numbers + weights / total * (1 - self.numbers.sum(1, keepdims=True))
 
-    def plain(self) -> Cells:
+    def to_dict(self) -> TableCells:
+        """The cells other than 0, as plain values for a saved file."""
         rows = zip(self.rows, self.cells, strict=True)
         return {k: {c: v for c, v in zip(self.columns, row, strict=True) if v} for k, row in rows}
 
     def lines(self) -> Iterator[str]:
+        """The table as it is printed."""
         texts = [
             [c if isinstance(c, str) else f"{c:g}" if c else "." for c in r] for r in self.cells
         ]
@@ -105,20 +117,20 @@ class SpecifiedTable:
         yield from (f"    {line}" for line in text.splitlines())
 
 
-def steps(
-    name: str, given: Any, rows: Sequence[str], columns: Sequence[str]
+def read_tables(
+    name: str, given: object, rows: Sequence[str], columns: Sequence[str]
 ) -> list[SpecifiedTable]:
     """A table or a list of them, each of whose columns are the rows of the next."""
-    given = list(given) if isinstance(given, list | tuple) else [given]
-    if not given:
+    steps = given if isinstance(given, list | tuple) else [given]
+    if not steps:
         raise ValueError(f"`{name}` is empty. Give a table, or a list of them.")
-    titles = [name + f", step {i + 1}" * (len(given) > 1) for i in range(len(given))]
-    read = list(map(cells_of, titles, given))
+    titles = [f"{name}, step {i + 1}" for i in range(len(steps))] if len(steps) > 1 else [name]
+    read = list(map(read_cells, titles, steps))
     names = [rows, *(list(cells) for cells in read[1:]), columns]
     return list(map(SpecifiedTable.of, titles, read, names, names[1:]))
 
 
-def cells_of(title: str, given: Any) -> Cells:
+def read_cells(title: str, given: object) -> TableCells:
     """From text, a frame or a mapping. A table of one row without a name has the row ""."""
     if isinstance(given, str):
         given = _from_text(title, given)
@@ -133,14 +145,15 @@ def cells_of(title: str, given: Any) -> Cells:
         )
     if not any(isinstance(row, Mapping) for row in given.values()):
         given = {"": given}
-    for name in (name for name, row in given.items() if not isinstance(row, Mapping)):
-        raise ValueError(f"{title}, row {name!r}: a row must map column names to cells.")
+    if wrong := [name for name, row in given.items() if not isinstance(row, Mapping)]:
+        raise ValueError(f"{title}, row {wrong[0]!r}: a row must map column names to cells.")
     for names in (given, *given.values()):
         _check_distinct(title, list(map(str, names)))
     return {str(k): {str(c): cell for c, cell in row.items()} for k, row in given.items()}
 
 
-def labels(option: str, given: Any, least: int) -> tuple[str, ...]:
+def read_names(option: str, given: object, least: int) -> tuple[str, ...]:
+    """The distinct names that the `option` lists, as text."""
     if isinstance(given, str) or not isinstance(given, Sequence | Mapping) or len(given) < least:
         raise ValueError(f"`{option}` must list at least {least} names, not be {given!r}.")
     names = tuple(map(str, given))
@@ -150,7 +163,7 @@ def labels(option: str, given: Any, least: int) -> tuple[str, ...]:
     return names
 
 
-def _from_text(title: str, text: str) -> Cells:
+def _from_text(title: str, text: str) -> TableCells:
     """Cells are parted by spaces, or by bars, which let a name hold spaces."""
     lines = [line.strip() for line in text.splitlines() if line.strip(" \t|:-")]
     parts = [[c.strip() for c in s.strip("|").split("|")] if "|" in s else s.split() for s in lines]
@@ -159,7 +172,7 @@ def _from_text(title: str, text: str) -> Cells:
     columns, rows = [name for name in parts[0] if name], parts[1:]
     if len(rows) == 1 and len(rows[0]) == len(columns):
         rows = [["", *rows[0]]]
-    for row in (row for row in rows if len(row) != len(columns) + 1):
+    if row := next((row for row in rows if len(row) != len(columns) + 1), None):
         raise ValueError(
             f"{title}, row {row[0]!r} has {len(row) - 1} cells under {len(columns)} columns. Write "
             "a dot for 0. If a name holds a space, part the cells with |."
@@ -170,11 +183,12 @@ def _from_text(title: str, text: str) -> Cells:
 
 def _check_distinct(title: str, *lists: Sequence[str]) -> None:
     for names in lists:
-        for name in (name for name in names if names.count(name) > 1):
-            raise ValueError(f"{title} has {name!r} twice.")
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"{title} has {twice[0]!r} twice.")
 
 
-def _cell(place: str, cell: Any) -> str | float:
+def _cell(place: str, cell: object) -> str | float:
+    """A cell as a name, `REST` or a number. `place` is for the message."""
     if isinstance(cell, str):
         cell = cell.strip()
         if cell == REST or _NAME.fullmatch(cell):
@@ -191,6 +205,7 @@ def _cell(place: str, cell: Any) -> str | float:
 
 
 def _check_sum(place: str, cells: Sequence[str | float]) -> None:
+    """Refuse a row that cannot sum to 1 at all values of its parameters."""
     total, rests = sum(cell for cell in cells if not isinstance(cell, str)), cells.count(REST)
     names = ", ".join(dict.fromkeys(c for c in cells if isinstance(c, str) and c != REST))
     if rests > 1:
@@ -231,30 +246,27 @@ def options_from_flags(options: Mapping[str, Any]) -> dict[str, Any]:
     return dict(given)
 
 
-KINDS = ("initial", "transition", "emission")
-# The range over which a move's cells start, from the lowest. It is less than any lean of emission.
-_APART = 0.8
-
-
 @dataclass(frozen=True)
 class HMMSpecification:
-    """The rows of `initial` are events, or else it has one row. The first event is "not seen"."""
+    """The three kinds of table of an HMM, each as the steps whose product it is.
+
+    The rows of `initial` are events, or else it has one row. The first event is "not seen".
+    """
 
     initial: tuple[SpecifiedTable, ...]
     transition: tuple[SpecifiedTable, ...]
     emission: tuple[SpecifiedTable, ...]
 
     @cached_property
-    def places(self) -> dict[str, tuple[str, list[SpecifiedTable]]]:
-        """For each parameter, the kind of its tables and those."""
+    def parameters(self) -> dict[str, tuple[str, list[SpecifiedTable]]]:
+        """For each parameter, the kind of table that it is in, and the steps that hold it."""
         found: dict[str, tuple[str, list[SpecifiedTable]]] = {}
         for kind in (*KINDS[1:], KINDS[0]):
             for table in getattr(self, kind):
                 for name in table.parameters:
                     other, tables = found.setdefault(name, (kind, []))
-                    if tables and (
-                        other != kind or name in (*table.multinomial, *tables[0].multinomial)
-                    ):
+                    shares_row = any(name in one.multinomial for one in (table, *tables[:1]))
+                    if tables and (other != kind or shares_row):
                         why = "which hold at other times" if other != kind else "and shares a row"
                         raise ValueError(
                             f"`{name}` is in both {tables[0].title} and {table.title}, {why}. "
@@ -263,7 +275,7 @@ class HMMSpecification:
                     tables.append(table)
         return found
 
-    def leads(self, kind: str, before: SpecifiedTable | None = None) -> np.ndarray:
+    def reachable(self, kind: str, before: SpecifiedTable | None = None) -> np.ndarray:
         """Which columns each row can lead to, through all steps or those `before` one."""
         tables = getattr(self, kind)
         own = tables if before is None else tables[: tables.index(before)]
@@ -271,22 +283,22 @@ class HMMSpecification:
 
     def living(self) -> np.ndarray:
         """The states after which something can still be seen."""
-        moves, later = self.leads("transition"), self.leads("emission")[:, 1:].any(1)
+        moves, later = self.reachable("transition"), self.reachable("emission")[:, 1:].any(1)
         for _ in moves:
             later = later | moves @ later
         return np.asarray(moves @ later)
 
     def final(self) -> np.ndarray:
         """The events after which nothing can be seen."""
-        return ~((self.leads("emission") | self.marked_as()).T @ self.living())
+        return ~((self.reachable("emission") | self.marked_as()).T @ self.living())
 
-    def moves_scale(
-        self, rates: Collection[str], by_cell: Collection[str], held: Mapping[str, float]
+    def scales_with_interval(
+        self, rates: Collection[str], by_cell: Collection[str], fixed: Mapping[str, float]
     ) -> bool:
         """Whether the living end up in the same states over an interval of 2 as over two of 1.
 
         This is tried at arbitrary values. `rates` are raised to the length, the parameters
-        `by_cell` differ among their cells, and those `held` have a known value.
+        `by_cell` differ among their cells, and those `fixed` have a known value.
         """
 
         def over(length: int) -> np.ndarray:
@@ -294,44 +306,46 @@ class HMMSpecification:
             for table in self.transition:
                 cells, rest = table.numbers.copy(), table.where(REST)
                 for name in table.parameters:
-                    rng = np.random.default_rng(list(self.places).index(name))
-                    specification = rng.uniform(0.2, 0.9, cells.shape if name in by_cell else ())
-                    value = held.get(name, specification) ** (length if name in rates else 1)
+                    rng = np.random.default_rng(list(self.parameters).index(name))
+                    values = rng.uniform(0.2, 0.9, cells.shape if name in by_cell else ())
+                    value = fixed.get(name, values) ** (length if name in rates else 1)
                     share = len(table.columns) if name in table.multinomial else 1
                     cells += table.where(name) * value / share
                 steps.append(cells + rest * (1 - cells.sum(1, keepdims=True)))
             return reduce(np.matmul, steps)[np.ix_(living, living)]
 
         living = self.living()
-        global_log_prob = over(1)
-        stays = np.array_equal(global_log_prob, np.diag(global_log_prob.diagonal()))
-        return stays or np.allclose(global_log_prob @ global_log_prob, over(2))
+        single = over(1)
+        stays = np.array_equal(single, np.diag(single.diagonal()))
+        return stays or np.allclose(single @ single, over(2))
 
     def marked_as(self) -> np.ndarray:
         """Which events each state can give at marking."""
-        starts, rows = self.leads("initial"), self.initial[0].rows
+        starts, rows = self.reachable("initial"), self.initial[0].rows
         if rows == ("",):
-            return starts.T & self.leads("emission")
+            return starts.T & self.reachable("emission")
         return starts.T @ (np.array(rows)[:, None] == self.emission[-1].columns)
 
     def impossible(self, event: np.ndarray, first: np.ndarray, from_marking: bool) -> np.ndarray:
         """The cells of records that no path reaches. A gap is -1, and `first` marks each start."""
-        emits = np.vstack([self.leads("emission").T, np.ones(len(self.transition[0].rows), bool)])
-        starts = self.marked_as().T if from_marking else emits & self.leads("initial")
-        moves, found = self.leads("transition").astype(np.float32), np.zeros(event.shape, bool)
+        emits = np.vstack(
+            [self.reachable("emission").T, np.ones(len(self.transition[0].rows), bool)]
+        )
+        starts = self.marked_as().T if from_marking else emits & self.reachable("initial")
+        moves, found = self.reachable("transition").astype(np.float32), np.zeros(event.shape, bool)
         states = np.zeros((len(event), len(moves)), bool)
         for time, (now, new) in enumerate(zip(event.T, first.T, strict=True)):
             states = np.where(new[:, None], starts[now], (states @ moves > 0) & emits[now])
             found[:, time] = ~states.any(1)
         return found & np.logical_or.accumulate(first, 1)
 
-    def leanings(self) -> dict[str, list[tuple[str, str, float]]]:
+    def starting_links(self) -> dict[str, list[tuple[str, str, float]]]:
         """By parameter, the row and the column of each cell, and a link from which to search."""
         found = {}
-        for name, (kind, tables) in self.places.items():
+        for name, (kind, tables) in self.parameters.items():
             cells = self.cells(name)
             if kind == "emission":
-                links = [_leaning(*cell) for cell in cells]
+                links = [_emission_start(*cell) for cell in cells]
             elif kind == "transition" and name not in tables[0].multinomial:
                 links = [_APART * ((i + 0.5) / len(cells) - 0.5) for i in range(len(cells))]
             else:
@@ -342,22 +356,23 @@ class HMMSpecification:
 
     def at_marking(self) -> set[str]:
         """The parameters of emission that bear on which event is seen, given that one is."""
-        names = [name for name, (kind, _) in self.places.items() if kind == "emission"]
+        names = [name for name, (kind, _) in self.parameters.items() if kind == "emission"]
 
         def given_seen(changed: str) -> np.ndarray:
             seeds = {name: i + len(names) * (name == changed) for i, name in enumerate(names)}
             seen = reduce(np.matmul, (table.at_random(seeds) for table in self.emission))[:, 1:]
-            seen = seen[self.leads("initial").any(0)]
+            seen = seen[self.reachable("initial").any(0)]
             return np.asarray(seen / seen.sum(1, keepdims=True))
 
         shared = {name for table in self.emission for name in table.multinomial}
-        return shared | {
-            name for name in names if not np.allclose(given_seen(name), given_seen(""))
-        }
+        return shared | {k for k in names if not np.allclose(given_seen(k), given_seen(""))}
 
     def cells(self, name: str) -> list[tuple[SpecifiedTable, int, int]]:
-        """Those of a parameter, in the order of its last axis if it has the logit link."""
-        tables = self.places[name][1]
+        """The table, row and column of each of a parameter's cells.
+
+        With the logit link, this is the order of the last axis of its grid.
+        """
+        tables = self.parameters[name][1]
         return [(t, row, column) for t in tables for row, column in np.argwhere(t.where(name))]
 
     def matrix(self, kind: str, links: Mapping[str, Array]) -> Array:
@@ -365,7 +380,7 @@ class HMMSpecification:
         return reduce(product, (self._step(table, links) for table in getattr(self, kind)))
 
     def _step(self, table: SpecifiedTable, links: Mapping[str, Array]) -> Array:
-        """Each cell is picked from the constants, or from the chances of one of the parameters."""
+        """One numeric table, gathered from the constants and the chances of the parameters."""
         values = [jnp.asarray(table.numbers.ravel())[None, None]]
         index = np.arange(table.numbers.size).reshape(table.numbers.shape)
         if table.multinomial:
@@ -385,20 +400,26 @@ class HMMSpecification:
         return jnp.concatenate(parts, -1)[..., index]
 
 
-def _leaning(table: SpecifiedTable, row: int, column: int) -> float:
-    """Of rows that can be confused, each leans to the column of its name, or else of its rank."""
+def _emission_start(table: SpecifiedTable, row: int, column: int) -> float:
+    """A starting logit that tells apart the states that give the same events.
+
+    Each such state starts out favouring the event of its own name, or else that of its own rank.
+    """
     own = table.possible[row]
-    rivals, likes = (table.possible & own).sum(1) > 1, np.array(table.columns) == table.rows[row]
-    if rivals.sum() < 2:
+    similar, likes = (table.possible & own).sum(1) > 1, np.array(table.columns) == table.rows[row]
+    if similar.sum() < 2:
         return 0.0
     if not (likes & own).any():
-        ranks = [(np.cumsum(among) - 1) / (among.sum() - 1) for among in (rivals, own)]
+        ranks = [(np.cumsum(among) - 1) / (among.sum() - 1) for among in (similar, own)]
         likes = -abs(ranks[0][row] - ranks[1])
     return float(likes[column]) - float(likes[table.cells[row].index(REST)])
 
 
 def choice_of(table: SpecifiedTable, names: Sequence[str]) -> Choice:
-    """Of the rows with a multinomial logit. The others stand idle, with all in their first cell."""
+    """The `Choice` for a table's rows with a multinomial logit, whose axes have these `names`.
+
+    The other rows are not used, and have all their weight in the first cell.
+    """
     free = table.where(*table.multinomial)
     used = free.any(1, keepdims=True)
     reference = np.where(used, table.where(REST), np.arange(len(table.columns)) == 0)

@@ -1,9 +1,12 @@
-"""The kinds of animal whose numbers are estimated apart, since the formulas tell them apart."""
+"""The Jolly-Seber model, in the POPAN form of Schwarz and Arnason (1996).
+
+Each row's likelihood is the chance of its record given that the animal was seen. The binomial
+chance of the number seen, which belongs to no row, makes that the full likelihood.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,45 +19,45 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.data._places import variation
 from ecojax.formulas._levels import label
-from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import blocks, chances, given_arrival, product
-from ecojax.models._family import DerivedQuantity, require
+from ecojax.models._family import DerivedQuantity, LinkValues, require
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import by_parameter, spelled
-from ecojax.models.families.capture import _state_augmentation, _totals
-from ecojax.models.families.capture._base import Arrays, HMMFamily, HMMTables, When, over_intervals
-from ecojax.models.families.capture._state_augmentation import StateAugmentation
+from ecojax.models.families.capture import _totals
+from ecojax.models.families.capture._base import Arrays, HMMTables, When, over_intervals
+from ecojax.models.families.capture._state_augmentation import (
+    AugmentedFamily,
+    mixture_options,
+    stay_options,
+    variables_used,
+)
 from ecojax.models.families.capture._totals import Total
 from ecojax.models.terms._fixed_values import fixed_at, read_fixed_values
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
+_AUGMENTING = ("seen_last", "mixture", "stay", "Stay")
 # A number with more values than this measures each animal, and so does a label with that many.
 _MOST_NUMBERS, _MOST_GROUPS = 10, 100
 
 
-@dataclass(frozen=True)
-class Groups:
-    names: tuple[str, ...]
-    #: Each group's values of the covariates.
-    keys: list[tuple[object, ...]]
-    #: The group of each row, the first row of each group, and the animals in each.
-    of_row: np.ndarray
-    leaders: np.ndarray
-    seen: np.ndarray
+class _Groups:
+    """The groups of animals whose numbers are estimated apart.
 
-    @classmethod
-    def of(cls, data: Captures, used: Sequence[str]) -> Self:
-        """By those of the `used` covariates that differ among animals."""
+    There is one for each combination of the `used` covariates that differ among animals, since
+    the animals never seen have no covariates but those of their group.
+    """
+
+    def __init__(self, data: Captures, used: Sequence[str]) -> None:
         variables, rows, statistics = {}, len(data._y), data._statistics
         for name in used:
             key = spelled(name, data._variables)
             if key is None and name == "individual":
-                raise _unknown(data, name)
-            variable = (
-                None if key is None else statistics.covariate(name, data._variables[key], rows)
-            )
-            if variable is not None and statistics.any(len(variable.values) > 1):
+                raise _individual_covariate(data, name)
+            if key is None:
+                continue
+            variable = statistics.covariate(name, data._variables[key], rows)
+            if statistics.any(len(variable.values) > 1):
                 values = np.broadcast_to(variable.values, (rows, variable.values.shape[1]))
                 measured = variable.levels is None and len(np.unique(values)) > _MOST_NUMBERS
                 if not measured and (change := variation(data, variable)):
@@ -63,7 +66,7 @@ class Groups:
                         f"`{name}` changes: {change}. Give each animal one value, or use cjs."
                     )
                 if measured or (np.nan_to_num(values) != np.nan_to_num(values[:, :1])).any():
-                    raise _unknown(data, name)
+                    raise _individual_covariate(data, name)
                 if (gaps := np.isnan(values[:, 0])).any():
                     raise ValueError(
                         f"{data._source}, {data._where(int(gaps.argmax()))}: `{name}` is missing, "
@@ -73,14 +76,16 @@ class Groups:
         if variables and data._processes > 1:
             raise ValueError("Across processes, jolly_seber takes no covariates of the animals.")
         table = np.column_stack([np.zeros(rows), *(one.values for one in variables.values())])
-        _, leaders, of_row = np.unique(table, return_index=True, return_inverse=True, axis=0)
-        if len(leaders) > _MOST_GROUPS:
-            raise _unknown(data, "`, `".join(variables))
-        columns = [np.asarray(one.column(), object)[leaders] for one in variables.values()]
-        seen = statistics.sum([np.bincount(of_row.ravel(), data._counts)], axis=0)
-        return cls(
-            tuple(variables), list(zip(*columns, strict=True)), of_row.ravel(), leaders, seen
-        )
+        _, first_rows, of_row = np.unique(table, return_index=True, return_inverse=True, axis=0)
+        if len(first_rows) > _MOST_GROUPS:
+            raise _individual_covariate(data, "`, `".join(variables))
+        columns = [np.asarray(one.column(), object)[first_rows] for one in variables.values()]
+        #: The covariates, and each group's values of them.
+        self.names, self.keys = tuple(variables), list(zip(*columns, strict=True))
+        #: The group of each row, and the first row of each group.
+        self.of_row, self.first_rows = of_row.ravel(), first_rows
+        #: The number of animals seen in each group.
+        self.seen = statistics.sum([np.bincount(self.of_row, data._counts)], axis=0)
 
     def grid(self) -> Grid:
         """For a count on the log scale, with the factor `group`."""
@@ -97,20 +102,20 @@ class Groups:
         return frame.set_index(list(frame)).index
 
 
-def listed(data: Captures, by: Any) -> list[str]:
+def _checked_by(data: Captures, by: str | Sequence[str]) -> list[str]:
     """The option `by`, checked."""
     require(data, Captures, "jolly_seber", "read_captures")
-    names = list(by) if isinstance(by, list | tuple) else [by]
+    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
     known = [name for name, variable in data._variables.items() if len(variable.values) > 1]
-    for name in (name for name in names if not isinstance(name, str) or name not in known):
+    if wrong := [name for name in names if not isinstance(name, str) or name not in known]:
         raise ValueError(
-            f"`by` names {name!r}, but takes covariates of the animals. Those of {data._source}: "
-            f"{', '.join(known) or 'none'}."
+            f"`by` names {wrong[0]!r}, but takes covariates of the animals. Those of "
+            f"{data._source}: {', '.join(known) or 'none'}."
         )
     return names
 
 
-def _unknown(data: Captures, name: str) -> ValueError:
+def _individual_covariate(data: Captures, name: str) -> ValueError:
     return ValueError(
         f"{data._source}: `{name}` differs from animal to animal, and is unknown for those never "
         "seen, whom jolly_seber counts. Cut it into a few lasting groups, use `mixture`, or fit "
@@ -118,11 +123,8 @@ def _unknown(data: Captures, name: str) -> ValueError:
     )
 
 
-_AUGMENTING = ("seen_last", "mixture", "stay", "Stay")
-
-
-class _JollySeber(HMMFamily):
-    """The chain's states are gone, those of the traits, and not yet entered."""
+class _JollySeber(AugmentedFamily):
+    """The hidden states are gone, those of the state augmentation, and not yet entered."""
 
     name = "jolly_seber"
     title = "Jolly-Seber"
@@ -136,14 +138,9 @@ class _JollySeber(HMMFamily):
 
     def __init__(self, data: Captures, **settings: Any) -> None:
         super().__init__(data, **settings)
-        stays = bool({"stay", "Stay"} & set(settings["used"]))
-        longest = settings.get("max_stay", len(self.intervals)) * stays
-        self.augmentation = StateAugmentation(
-            (1,), settings.get("mixtures", 1), False, longest, True, True
-        )
-        self.meaning, self.layout = self.augmentation.meaning(others=1), self.augmentation
-        self._fieldwork = self.fieldwork()
-        self.kinds = Groups.of(data, settings["covariates"])
+        self.augment((1,), seen=True, marked=True)
+        self.meaning = self.augmentation.meaning(others=1)
+        self.groups = _Groups(data, settings["covariates"])
 
     def start_of(self, y: np.ndarray) -> np.ndarray:
         return np.zeros(len(y), int)
@@ -152,7 +149,7 @@ class _JollySeber(HMMFamily):
         super().check()
         self.check_one_state()
         data = self.data
-        gaps = np.isnan(data._y) & self._fieldwork & ~self.after_end()
+        gaps = np.isnan(data._y) & self.fieldwork & ~self.after_end()
         if gaps.any():
             row, time = np.argwhere(gaps)[0]
             raise ValueError(
@@ -171,34 +168,30 @@ class _JollySeber(HMMFamily):
             )
         augmentation, size = self.augmentation, y.shape[1]
         time, cells = np.arange(size)[:, None], augmentation.variables()
-        possible = augmentation.codes["stay"] <= time
-        arriving = (augmentation.codes["seen"] == 0) | (time > 0)
-        if augmentation.max_stay:
-            arriving = arriving & (
-                (augmentation.codes["seen"] == 0) | (augmentation.codes["stay"] > 0)
-            )
-        blank, surveyed = np.zeros(y.shape), np.where(self._fieldwork, np.zeros(y.shape), np.nan)
+        stay, missed = augmentation.codes["stay"], augmentation.having(seen=0)
+        possible = stay <= time
+        # An animal that has just entered cannot have been caught on the occasion before.
+        catchable = possible & (missed | ((stay if augmentation.max_stay else time) > 0))
+        blank, surveyed = np.zeros(y.shape), np.where(self.fieldwork, np.zeros(y.shape), np.nan)
         choice = Choice(("time",), np.arange(size) == self.settings["reference"])
-        return augmentation.membership_grid(self, y) | {
+        return self.membership_grid(y) | {
             "survival": self.grid(
                 blank, "interval", cells, rank=1, timed=True, possible=possible[:-1]
             ),
-            "detection": self.grid(
-                surveyed, "occasion", cells, rank=1, possible=possible & arriving
-            ),
+            "detection": self.grid(surveyed, "occasion", cells, rank=1, possible=catchable),
             "entry": self.grid(blank, "occasion", choice=choice),
-            "never_seen": self.kinds.grid(),
+            "never_seen": self.groups.grid(),
         }
 
     def design(self) -> dict[str, np.ndarray]:
-        return super().design() | {"looked": self._fieldwork[None]}
+        return super().design() | {"looked": self.fieldwork[None]}
 
     def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         def quarter(cells: Mapping[str, Covariate]) -> np.ndarray:
-            groups = cells["group"].values.astype(int) if cells else 0
-            return np.log(self.kinds.seen[groups] / 4)
+            group = cells["group"].values.astype(int) if cells else 0
+            return np.log(self.groups.seen[group] / 4)
 
-        return self.augmentation.starts(predictors) | {"never_seen": quarter}
+        return super().starts(predictors) | {"never_seen": quarter}
 
     def single_steps(self, predictors: Mapping[str, Predictor]) -> dict[str, np.ndarray]:
         """With `time`, the entry after a long interval has a share of its own, which is right."""
@@ -220,13 +213,13 @@ class _JollySeber(HMMFamily):
             jnp.broadcast_to(links["entry"], (len(links["entry"]), catches.shape[1]))
         )
         enters = entry[..., None] * product(new[:, None, None], catches)[:, :, 0]
-        return enters, product(lives[..., None] * augmentation.moves([[1.0]]), catches[:, 1:]), dies
+        alive = lives[..., None] * augmentation.moves(np.ones((1, 1)))
+        return enters, product(alive, catches[:, 1:]), dies
 
-    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
-        (enters, alive, dies), marked = (
-            self._steps(links, design),
-            self.augmentation.codes["marked"],
-        )
+    def tables(self, links: Arrays, design: Arrays) -> HMMTables:
+        """The tables, conditioned on a capture by the last occasion."""
+        enters, alive, dies = self._steps(links, design)
+        marked = self.augmentation.codes["marked"]
         sizes = 1, len(marked), 1
         rows: Any = [[1, 0, 0], [(dies * marked)[..., None], alive, 0], [0, enters[:, 1:, None], 1]]
         tables = blocks([[0, enters[:, :1], 1]], [1], sizes)[:, 0], blocks(rows, sizes, sizes)
@@ -235,10 +228,13 @@ class _JollySeber(HMMFamily):
         return HMMTables(*given, self.augmentation.sightings(others=1))
 
     def _present(self, enters: Array, alive: Array, removed: Array | None = None) -> Array:
-        """The chance of each hidden state on each occasion, after which a share is `removed`."""
+        """The chance of each hidden state on each occasion, by the forward recursion.
+
+        `enters` and `alive` are from `_steps`. A share is `removed` after each occasion.
+        """
         seen = self.augmentation.codes["seen"]
 
-        def step(before: Array, now: tuple[Array, Array, Any]) -> tuple[Array, Array]:
+        def step(before: Array, now: tuple[Array, Array, Array | None]) -> tuple[Array, Array]:
             (table, new, lost), kept = now, before
             if lost is not None:
                 caught = jnp.where(lost > 0, (before * seen).sum(-1), 1)
@@ -248,9 +244,8 @@ class _JollySeber(HMMFamily):
         losses = None if removed is None else removed.T[:-1]
         rows = max(len(table) for table in (enters, alive, removed) if table is not None)
         start = jnp.broadcast_to(enters[:, 0], (rows, len(seen)))
-        last, earlier = lax.scan(
-            step, start, (alive.swapaxes(0, 1), enters.swapaxes(0, 1)[1:], losses)
-        )
+        by_interval = alive.swapaxes(0, 1), enters.swapaxes(0, 1)[1:], losses
+        last, earlier = lax.scan(step, start, by_interval)
         return jnp.concatenate([earlier, last[None]]).swapaxes(0, 1)
 
     @property
@@ -259,14 +254,13 @@ class _JollySeber(HMMFamily):
         return self.augmentation, self.period.tobytes()
 
     def global_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        return self.kinds.leaders, {"seen": self.kinds.seen}
+        return self.groups.first_rows, {"seen": self.groups.seen}
 
-    def global_log_prob(self, links: dict[str, Array], **arrays: Array) -> Array:
+    def global_log_prob(self, links: LinkValues, **arrays: Array) -> Array:
+        """For each group, the binomial log chance of the number seen among all that entered."""
         seen, unseen = arrays["seen"], jnp.exp(links["never_seen"])
-        (enters, alive, dies), marked = (
-            self._steps(links, arrays),
-            self.augmentation.codes["marked"],
-        )
+        enters, alive, dies = self._steps(links, arrays)
+        marked = self.augmentation.codes["marked"]
         unmarked = self._present(enters, alive) * (1 - marked)
         # Each is a sum of its own, so neither is lost to rounding when the other is near 1.
         missed = (unmarked[:, :-1] * dies).sum((1, 2)) + unmarked[:, -1].sum(1)
@@ -274,35 +268,31 @@ class _JollySeber(HMMFamily):
         caught += (enters * marked).sum((1, 2))
         ways = gammaln(seen + unseen + 1) - gammaln(seen + 1) - gammaln(unseen + 1)
         least = float(jnp.finfo(missed.dtype).tiny) ** 0.25
-        chance = seen * jnp.log(caught) + unseen * jnp.log(missed + least)
-        return ways + chance
+        return ways + (seen * jnp.log(caught) + unseen * jnp.log(missed + least))
 
     def deterministic(self, xp: Any, links: Mapping[str, Any], **arrays: Any) -> dict[str, Any]:
         return {"superpopulation": (arrays["seen"] + xp.exp(links["never_seen"])).sum(-1)}
 
     def quantities(self) -> dict[str, DerivedQuantity]:
-        def total(name: str, **uses: bool) -> dict[str, DerivedQuantity]:
-            return {name: _totals.quantity(name, partial(self._total, name), **uses)}
-
-        return (
-            total("superpopulation", reported=True, checked=True)
-            | total("abundance", reported=True, checked=True)
-            | total("recruits", reported=True)
-            | total("stopover_duration")
-        )
+        sizes = {"reported": True, "checked": True}
+        uses = {"superpopulation": sizes, "abundance": sizes, "recruits": {"reported": True}}
+        return {
+            name: _totals.quantity(name, partial(self._total, name), **uses.get(name, {}))
+            for name in (*uses, "stopover_duration")
+        }
 
     def _total(self, name: str, model: ReadyModel, counts: np.ndarray) -> Total:
         """Each quantity is a function of the parameters, for each group."""
-        kinds, data, design = self.kinds, self.data, self.design()
-        lost = np.zeros((len(kinds.seen), len(self.labels)))
-        np.add.at(lost, (kinds.of_row, self.last), counts * data._lost)
+        groups, data, design = self.groups, self.data, self.design()
+        lost = np.zeros((len(groups.seen), len(self.labels)))
+        np.add.at(lost, (groups.of_row, self.last), counts * data._lost)
         design.pop("first")
 
-        def moments(links: dict[str, Array], _: Array) -> tuple[Array, Array]:
-            links = {k: v[kinds.leaders] if len(v) > 1 else v for k, v in links.items()}
+        def moments(links: LinkValues, _: Array) -> tuple[Array, Array]:
+            links = {k: v[groups.first_rows] if len(v) > 1 else v for k, v in links.items()}
             own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
             enters, alive, _ = self._steps(links, own)
-            value = size = (kinds.seen + jnp.exp(links["never_seen"]))[:, None]
+            value = size = (groups.seen + jnp.exp(links["never_seen"]))[:, None]
             if name == "abundance":
                 value = size * self._present(enters, alive, lost / size).sum(-1)
             elif name == "recruits":
@@ -312,7 +302,7 @@ class _JollySeber(HMMFamily):
             return value.ravel(), jnp.zeros(value.size)
 
         by_time = name in ("abundance", "recruits")
-        index = kinds.index(pd.Index(self.labels, name="time") if by_time else None)
+        index = groups.index(pd.Index(self.labels, name="time") if by_time else None)
         return Total(index, moments, of_parameters=True)
 
 
@@ -344,30 +334,22 @@ def jolly_seber(
         mixtures, membership, max_stay: as in `multistate`.
     """
     formulas: dict[str, Any] = {"survival": survival, "detection": detection, "entry": entry}
-    used = _state_augmentation.named(formulas, fixed, _AUGMENTING, "never_seen")
-    options: dict[str, Any] = _state_augmentation.with_classes(formulas, used, mixtures, membership)
-    if max_stay is not None:
-        if not {"stay", "Stay"} & set(used):
-            raise ValueError("`max_stay` needs `stay` or `Stay` in a formula.")
-        options["max_stay"] = whole_number("max_stay", max_stay, 1)
-    names = _state_augmentation.named(formulas, fixed, None, "never_seen")
+    used = variables_used(formulas, fixed, _AUGMENTING, "never_seen")
+    options = mixture_options(formulas, used, mixtures, membership) | stay_options(used, max_stay)
+    names = {*variables_used(formulas, fixed, None, "never_seen")}
     if by is not None:
-        options["by"] = listed(data, by)
-    covariates = tuple(sorted({*names, *options.get("by", ())} - {*_JollySeber.reserved}))
+        options["by"] = by = _checked_by(data, by)
+    covariates = tuple(sorted(names.union(by or ()) - {*_JollySeber.reserved}))
     fixed_values = by_parameter("fixed", fixed, [*formulas, "never_seen"]).get("entry", {})
     reference = _first_free(fixed_values, getattr(data, "occasions", (1,)))
     family = _JollySeber(data, used=used, covariates=covariates, reference=reference, **options)
-    formulas["never_seen"] = "~0 + group" if family.kinds.names else None
+    formulas["never_seen"] = "~0 + group" if family.groups.names else None
     return ReadyModel._build(family, formulas, fixed, priors, missing, options)
 
 
-def _first_free(parts: Mapping[str, Any], occasions: tuple[Any, ...]) -> int:
+def _first_free(parts: Mapping[str, object], occasions: tuple[object, ...]) -> int:
     """The first occasion whose entry is not fixed, which is the reference for the others."""
     fixed_values = read_fixed_values("entry", "logit", parts)
-    fixed_values = tuple(
-        fixed_value
-        for fixed_value in fixed_values
-        if all(name == "time" for name, _ in fixed_value.conditions)
-    )
+    by_time = tuple(one for one in fixed_values if all(k == "time" for k, _ in one.conditions))
     time = Covariate(np.arange(len(occasions), dtype=float), occasions)
-    return int(np.isnan(fixed_at(fixed_values, {"time": time}, 1)).argmax())
+    return int(np.isnan(fixed_at(by_time, {"time": time}, 1)).argmax())

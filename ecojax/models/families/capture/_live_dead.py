@@ -1,4 +1,7 @@
-"""Burnham's model of live recaptures and dead recoveries, with recoveries alone and known fate."""
+"""Burnham's (1993) model of live recaptures and dead recoveries.
+
+Fixing parameters gives its special cases: Seber's model of recoveries alone, and known fate.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ecojax.data import Captures
 from ecojax.distributions._lumped import Meaning
@@ -19,7 +23,7 @@ _CERTAIN = ("detection", "recovery", "fidelity")
 
 
 class _LiveDead(HMMFamily):
-    """The chain's states are long dead, present, emigrated, and dead since the last occasion."""
+    """The hidden states are long dead, present, emigrated, and dead since the last occasion."""
 
     name = "live_dead"
     title = "Live-dead"
@@ -46,9 +50,9 @@ class _LiveDead(HMMFamily):
         self.meaning = Meaning((0, 1, 2, 0), marked=True, final=final)
         self.title = "Known-fate" if self.known_fate else self.title
 
-    def clock(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
+    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
         """Time passes within a pair, and none between pairs."""
-        intervals, columns, labels = super().clock()
+        intervals, columns, labels = super().time_axis()
         if not self.pairs:
             return intervals, columns, labels
         if len(labels) % 2 or len(self.data.states) > 1:
@@ -87,7 +91,7 @@ class _LiveDead(HMMFamily):
                 "which it died.",
             )
 
-    def watched(self, y: np.ndarray) -> np.ndarray:
+    def followed(self, y: np.ndarray) -> np.ndarray:
         """For known fates, the cells that were followed, or would have been but for a death."""
         dead = np.logical_or.accumulate(y == self._dead, axis=1)
         cells = (y > 0) | dead | (np.arange(y.shape[1]) < self.start_of(y)[:, None])
@@ -97,10 +101,10 @@ class _LiveDead(HMMFamily):
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         y = np.where(self.after_end(), np.nan, y)
-        steps: Any = None
+        steps: np.ndarray | None = None
         if self.known_fate:
-            y = np.where(self.watched(self.data._y), y, np.nan)
-            steps = self.watched(self.data._y)[:, :-1] & self.watched(self.data._y)[:, 1:]
+            y = np.where(self.followed(self.data._y), y, np.nan)
+            steps = self.followed(self.data._y)[:, :-1] & self.followed(self.data._y)[:, 1:]
         recovery = self.grid(y, "interval", timed=True)
         # Whether an animal left shows only if it could be caught later.
         catchable = np.where(self._live > 0, y, np.nan)
@@ -112,19 +116,16 @@ class _LiveDead(HMMFamily):
             "fidelity": self.grid(catchable, "interval", timed=True, possible=ending),
         }
 
-    def design(self) -> dict[str, np.ndarray]:
-        return super().design() | self.marking(self.data._y)
-
     def marking(self, y: np.ndarray) -> dict[str, np.ndarray]:
         if not self.known_fate:
             return super().marking(y)
-        watched = self.watched(y)
-        again = np.logical_or.accumulate(watched[:, :0:-1], axis=1)[:, ::-1]
+        followed = self.followed(y)
+        again = np.logical_or.accumulate(followed[:, :0:-1], axis=1)[:, ::-1]
         # An animal that is followed again is taken as given to have lived through the gap.
-        spared = again & ~(watched[:, :-1] & watched[:, 1:])
-        return super().marking(y) | {"watched": watched, "spared": spared}
+        spared = again & ~(followed[:, :-1] & followed[:, 1:])
+        return super().marking(y) | {"followed": followed, "spared": spared}
 
-    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
+    def tables(self, links: Arrays, design: Arrays) -> HMMTables:
         survival, fidelity = (
             over_intervals(links[name], design.get("intervals"))[..., None, None]
             for name in ("survival", "fidelity")
@@ -132,28 +133,23 @@ class _LiveDead(HMMFamily):
         if self.known_fate:
             survival = jnp.where(design["spared"][..., None, None] > 0, jnp.inf, survival)
         (lives, dies), (stays, leaves) = chances(survival), chances(fidelity)
-        rows: Any = [[1, 0, 0, 0], [0, lives * stays, lives * leaves, dies], [0, 0, lives, dies]]
+        dead, present = [1, 0, 0, 0], (0, lives * stays, lives * leaves, dies)
         codes = np.arange(len(self.data.states) + 1)
-
-        def emitted(name: str, own: np.ndarray) -> Any:
-            seen, missed = chances(jnp.where(own > 0, from_second(links[name]), -jnp.inf))
-            return (seen[..., None] * (own[:, None] == codes) + missed[..., None] * (codes == 0))[
-                :, :, None
-            ]
-
         nothing, ones = codes == 0, (1,) * 4
-        emission = (
-            nothing,
-            emitted("detection", self._live),
-            nothing,
-            emitted("recovery", self._dead),
-        )
+
+        def emitted(name: str, own: np.ndarray) -> Array:
+            """A row of the emission table, which gives its `own` code or else 0."""
+            seen, missed = chances(jnp.where(own > 0, from_second(links[name]), -jnp.inf))
+            row = seen[..., None] * (own[:, None] == codes) + missed[..., None] * nothing
+            return row[:, :, None]
+
+        caught, recovered = emitted("detection", self._live), emitted("recovery", self._dead)
         return HMMTables(
             jnp.array([[0.0, 1, 0, 0]]),
-            blocks([*rows, rows[0]], ones, ones),
-            blocks([[row] for row in emission], ones, [len(codes)]),
+            blocks([dead, present, (0, 0, lives, dies), dead], ones, ones),
+            blocks([[nothing], [caught], [nothing], [recovered]], ones, [len(codes)]),
             blocks([[codes == self._live[0]]], [4], [len(codes)]),
-            design["watched"] > 0 if self.known_fate else None,
+            design["followed"] > 0 if self.known_fate else None,
         )
 
 

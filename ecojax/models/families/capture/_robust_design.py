@@ -1,4 +1,8 @@
-"""Pollock's robust design in Huggins's form, with Kendall's temporary emigration."""
+"""Pollock's (1982) robust design, with the temporary emigration of Kendall et al. (1997).
+
+As in Huggins (1989), a record is conditioned on a capture in its first period, so abundance is
+no parameter, and is derived by the Horvitz-Thompson estimator.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,46 +16,48 @@ from ecojax.data import Captures
 from ecojax.data._covariate import Covariate
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels.markov._tables import at, blocks, chances, given_arrival, product
-from ecojax.models._family import DerivedQuantity
+from ecojax.models._family import DerivedQuantity, LinkValues
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
-from ecojax.models.families.capture import _state_augmentation, _totals
+from ecojax.models.families.capture import _totals
 from ecojax.models.families.capture._base import (
-    CLOCKS,
+    TIME_VARIABLES,
     Arrays,
-    HMMFamily,
+    CaptureFamily,
     HMMTables,
     When,
     over_intervals,
 )
-from ecojax.models.families.capture._state_augmentation import StateAugmentation
+from ecojax.models.families.capture._state_augmentation import (
+    AugmentedFamily,
+    mixture_options,
+    variables_used,
+)
 from ecojax.models.families.capture._totals import Total
-from ecojax.models.terms._grid import Grid, Start
+from ecojax.models.terms._grid import Grid
 from ecojax.models.terms._predictor import Predictor
 
 
-class _RobustDesign(HMMFamily):
-    """The trait `marked` is a capture earlier in the same period."""
+class _RobustDesign(AugmentedFamily):
+    """In its state augmentation, `marked` is a capture earlier in the same period."""
 
     name = "robust_design"
     title = "Robust design"
-    reserved = (*CLOCKS, "visit", "seen_before", "away", "mixture")
+    reserved = (*TIME_VARIABLES, "visit", "seen_before", "away", "mixture")
     timing: Mapping[str, When] = {"survival": "interval", "emigration": "interval"}
 
     def __init__(self, data: Captures, **settings: Any) -> None:
         super().__init__(data, **settings)
         self.closed = len(self.labels) == 1
         states = ("present",) if self.closed else ("present", "away")
-        self.augmentation = StateAugmentation(
-            states, settings.get("mixtures", 1), seen=True, marked=True
-        )
-        self.meaning, self.layout = self.augmentation.meaning(), self.augmentation
+        self.augment(states, seen=True, marked=True)
+        self.meaning = self.augmentation.meaning()
         self.states = ("dead or gone", *states)
         self.title = "Closed-population" if self.closed else self.title
-        self._fieldwork = self.fieldwork()
         self._ends = np.flatnonzero(np.r_[self.intervals, 1])
 
-    def clock(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
-        intervals, columns, labels = super().clock()
+    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
+        """Time passes between periods, and none within one."""
+        intervals, columns, labels = super().time_axis()
         source, periods = self.data._source, self.settings.get("periods")
         if periods is None and intervals.all():
             raise ValueError(
@@ -89,7 +95,7 @@ class _RobustDesign(HMMFamily):
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         """A loss does not shorten its period, whose chance of any capture is needed."""
         augmentation, codes = self.augmentation, self.augmentation.codes
-        ending = self.after_end() & (self.period == self.period[self.last, None]) & self._fieldwork
+        ending = self.after_end() & (self.period == self.period[self.last, None]) & self.fieldwork
         y = np.where(ending & ~np.isnan(y).all(1, keepdims=True), 0, y)
         visit = np.arange(len(self.period)) - self.period.searchsorted(self.period)
         classes = {k: v for k, v in augmentation.variables().items() if k == "mixture"}
@@ -99,23 +105,19 @@ class _RobustDesign(HMMFamily):
         grids = {"detection": self.grid(y, "occasion", cells, rank=1, possible=possible)}
         if not self.closed:
             later = self.period[:-1, None] > self.period[self.first, None, None]
-            options: Any = {"rank": 1, "timed": True, "possible": later | (codes["state"] == 0)}
-            grid = self.grid(
-                y, "interval", classes | {"away": Covariate(codes["state"])}, **options
-            )
+            cells = classes | {"away": Covariate(codes["state"])}
+            possible = later | (codes["state"] == 0)
+            grid = self.grid(y, "interval", cells, rank=1, timed=True, possible=possible)
             grids |= {"survival": grid, "emigration": grid}
-        return grids | augmentation.membership_grid(self, y)
+        return grids | self.membership_grid(y)
 
     def design(self) -> dict[str, np.ndarray]:
-        looked = ~np.isnan(self.data._y) | (self.after_end() & self._fieldwork)
+        looked = ~np.isnan(self.data._y) | (self.after_end() & self.fieldwork)
         looked = looked[:1] if (looked == looked[0]).all() else looked
-        return super().design() | {"looked": looked}
+        return CaptureFamily.design(self) | {"looked": looked}
 
     def marking(self, y: np.ndarray) -> dict[str, np.ndarray]:
-        return super().marking(y) | {"looked": self.looked(y, self._fieldwork)}
-
-    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
-        return self.augmentation.starts(predictors)
+        return super().marking(y) | {"looked": self.looked(y)}
 
     def hint(self, parameter: str, variable: str) -> str:
         if parameter == "detection" and variable in ("time", "Time"):
@@ -128,12 +130,10 @@ class _RobustDesign(HMMFamily):
             return {"emigration": predictors["emigration"].active()}
         return {}
 
-    def chain(self, links: Arrays, design: Arrays) -> HMMTables:
+    def tables(self, links: Arrays, design: Arrays) -> HMMTables:
         augmentation, first, size = self.augmentation, design["first"], len(self.augmentation)
-        present = augmentation.codes["state"] == 0
-        catches = augmentation.catches(
-            jnp.where(present, links["detection"], -jnp.inf), design["looked"]
-        )
+        detection = jnp.where(augmentation.having(state=0), links["detection"], -jnp.inf)
+        catches = augmentation.catches(detection, design["looked"])
         alive, dies = catches[:, 1:], jnp.zeros((1, 1, 1))
         if not self.closed:
             lives, dies = chances(over_intervals(links["survival"], design["intervals"]))
@@ -144,17 +144,13 @@ class _RobustDesign(HMMFamily):
         new = augmentation.membership(links) * augmentation.having(state=0, marked=0)
         initial = blocks([[0, product(new[:, None], at(catches, first))]], [1], (1, size))[:, 0]
         end = jnp.asarray(self._ends[self.period])[first]
-        tables = (
-            initial,
-            augmentation.with_dead(alive, dies),
-            np.r_[0, augmentation.codes["marked"]],
-        )
-        return HMMTables(*given_arrival(*tables, first, end), augmentation.sightings())
+        transition, marked = augmentation.with_dead(alive, dies), augmentation.codes["marked"]
+        given_caught = given_arrival(initial, transition, np.r_[0, marked], first, end)
+        return HMMTables(*given_caught, augmentation.sightings())
 
     def quantities(self) -> dict[str, DerivedQuantity]:
-        return {
-            "abundance": _totals.quantity("abundance", self._abundance, reported=True, checked=True)
-        }
+        abundance = _totals.quantity("abundance", self._abundance, reported=True, checked=True)
+        return {"abundance": abundance}
 
     def _abundance(self, model: ReadyModel, counts: np.ndarray) -> Total:
         """The animals present in each period, from the chance of being caught at least once."""
@@ -165,22 +161,19 @@ class _RobustDesign(HMMFamily):
         within, starts = within[:, kept], within[:, kept].argmax(0)
         caught = ((y > 0) @ within) * counts
         marked = (~np.isnan(y) @ within & (starts > self.first[:, None])) * counts
-        classes = np.stack(
-            [augmentation.having(state=0, mixture=k) for k in range(augmentation.mixtures)], 1
-        )
+        unmarked = augmentation.having(state=0, marked=0)
+        classes = [augmentation.having(state=0, mixture=k) for k in range(augmentation.mixtures)]
 
-        def moments(links: dict[str, Array], y: Array) -> tuple[Array, ...]:
+        def moments(links: LinkValues, y: Array) -> tuple[Array, ...]:
             own = {key: jnp.asarray(array.copy()) for key, array in design.items()}
             logits = jnp.where(own["looked"][..., None] > 0, links["detection"], -jnp.inf)
             logits = jnp.broadcast_to(logits, (*logits.shape[:2], len(augmentation)))
-            misses = jnp.log(
-                chances(logits[..., augmentation.having(state=0, marked=0)])[1] + 1e-30
-            )
+            misses = jnp.log(chances(logits[..., unmarked])[1] + 1e-30)
             chance = -jnp.expm1(product(jnp.asarray(within.T * 1.0), misses))
             probs = one = jnp.ones((1, 1, 1))
             if augmentation.mixtures > 1 or not self.closed:
-                probs = self._of(self.chain(links, own), y, own)._own_probs(y)[:, starts, 1:]
-                probs = jnp.where(classes, probs[..., None], 0).sum(2)
+                probs = self._hmm(self.tables(links, own), y, own)._own_probs(y)[:, starts, 1:]
+                probs = jnp.where(np.stack(classes, 1), probs[..., None], 0).sum(2)
             estimate, variance = _totals.horvitz_thompson(caught, probs, chance, one)
             # Whether marked animals return also estimates detection, so two errors partly cancel.
             shared = _totals.horvitz_thompson(marked, probs, one, one)[0]
@@ -218,15 +211,13 @@ def robust_design(
         mixtures, membership: as in `cjs`.
     """
     formulas = {"survival": survival, "detection": detection, "emigration": emigration}
-    used = _state_augmentation.named(formulas, fixed, ["mixture"])
-    options: dict[str, Any] = _state_augmentation.with_classes(formulas, used, mixtures, membership)
+    used = variables_used(formulas, fixed, ["mixture"])
+    options = mixture_options(formulas, used, mixtures, membership)
     if periods is not None:
-        lengths = [
-            whole_number("periods", length, 1) for length in np.array(periods, object, ndmin=1)
-        ]
+        lengths = [whole_number("periods", n, 1) for n in np.array(periods, object, ndmin=1)]
         options["periods"] = lengths if np.ndim(periods) else lengths[0]
     family = _RobustDesign(data, **options)
-    for name in ("survival", "emigration") if family.closed else ():
-        if formulas.pop(name) != "~1":
+    for name in ("survival", "emigration"):
+        if family.closed and formulas.pop(name) != "~1":
             raise ValueError(f"{data._source} has one period, so no {name}. Leave it out.")
     return ReadyModel._build(family, formulas, fixed, priors, missing, options)

@@ -1,8 +1,11 @@
-"""Quantities of a population of marked animals, such as its size, with their uncertainty."""
+"""Derived quantities of a population of marked animals, such as its size.
+
+A family gives an `Estimator`, often by `horvitz_thompson`, and `quantity` turns that into a
+table with standard errors and limits, for all animals or by group.
+"""
 
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,50 +41,45 @@ Estimator = Callable[[ReadyModel, np.ndarray], Total]
 
 def quantity(name: str, estimator: Estimator, **uses: bool) -> DerivedQuantity:
     """The derived quantity for an estimator. `uses` are the other fields of `DerivedQuantity`."""
-    return DerivedQuantity(partial(_by_group, name, estimator), **uses)
 
+    def by_group(
+        model: ReadyModel, result: Estimates, level: float, by: str | None = None
+    ) -> pd.DataFrame:
+        """The table for all animals, or one for each value of the covariate `by`."""
+        data, tables = model.data, {}
+        if data._processes > 1:
+            raise ValueError(f"`{name}` needs all the rows in one process.")
+        if by is None:
+            return _table(model, result, estimator(model, data._counts), level)
+        if model._family.global_rows() is not None:
+            raise ValueError(f"For {model._family.name}, give `by` to the model, and fit it again.")
+        variable = data._variables.get(spelled(str(by), data._variables))
+        refusal = f"`by` must name a covariate with one value for every animal, not {by!r}"
+        if variable is None or variable.values[0].size > 1:
+            change = "" if variable is None else variation(data, variable)
+            raise ValueError(f"{refusal}: {change}." if change else f"{refusal}.")
+        if (gaps := np.isnan(variable.values)).any():
+            raise ValueError(f"{refusal}: it is missing at {listing(data, gaps)}.")
+        values = variable.values.ravel()
+        if len(codes := np.unique(values)) > _MOST_GROUPS:
+            raise ValueError(
+                f"`{by}` has {len(codes):,} values, and `by` takes {_MOST_GROUPS} at most."
+            )
+        for code in codes:
+            label = code if variable.levels is None else variable.levels[int(code)]
+            total = estimator(model, data._counts * (values == code))
+            tables[label] = _table(model, result, total, level)
+        return pd.concat(tables, names=[by])
 
-def _by_group(
-    name: str,
-    estimator: Estimator,
-    model: ReadyModel,
-    result: Estimates,
-    level: float,
-    by: str | None = None,
-) -> pd.DataFrame:
-    """The table for all animals, or one for each value of the covariate `by`."""
-    data, tables = model.data, {}
-    if data._processes > 1:
-        raise ValueError(f"`{name}` needs all the rows in one process.")
-    if by is None:
-        return _table(model, result, estimator(model, data._counts), level)
-    if model._family.global_rows() is not None:
-        raise ValueError(f"For {model._family.name}, give `by` to the model, and fit it again.")
-    variable = data._variables.get(spelled(str(by), data._variables))
-    values = None if variable is None or variable.values[0].size > 1 else variable.values.ravel()
-    if variable is None or values is None or np.isnan(values).any():
-        fault = "" if variable is None else variation(data, variable)
-        if variable is not None and values is not None:
-            fault = f"it is missing at {listing(data, np.isnan(variable.values))}"
-        raise ValueError(
-            f"`by` must name a covariate with one value for every animal, not {by!r}"
-            f"{f': {fault}' if fault else ''}."
-        )
-    if len(codes := np.unique(values)) > _MOST_GROUPS:
-        raise ValueError(
-            f"`{by}` has {len(codes):,} values, and `by` takes {_MOST_GROUPS} at most."
-        )
-    for code in codes:
-        label = code if variable.levels is None else variable.levels[int(code)]
-        total = estimator(model, data._counts * (values == code))
-        tables[label] = _table(model, result, total, level)
-    return pd.concat(tables, names=[by])
+    return DerivedQuantity(by_group, **uses)
 
 
 def _table(model: ReadyModel, result: Estimates, total: Total, level: float) -> pd.DataFrame:
-    """The variance is that from the parameters, plus any that would remain if they were known.
+    """The estimates of a `Total`, with standard errors and limits.
 
-    The slope of a third moment, if there is one, is the covariance of that rest with the score.
+    The variance is that from the parameters, plus any that would remain if they were known. The
+    slope of a third moment, if there is one, is the covariance of that rest with the score. The
+    limits are log-normal for a count, and logit-normal for a share.
     """
     index, moments, seen, of_parameters = total
     if of_parameters:
@@ -115,11 +113,11 @@ def _table(model: ReadyModel, result: Estimates, total: Total, level: float) -> 
 
 
 def horvitz_thompson(
-    caught: Any, probs: Array, detection: Array, values: Any
+    caught: np.ndarray, probs: Array, detection: Array, values: Array | np.ndarray
 ) -> tuple[Array, Array]:
     """The sums of `values` over a population, and their variance at a known detection.
 
-    This is Horvitz and Thompson's estimator: each animal caught stands for 1 / detection animals.
+    This is Horvitz and Thompson's (1952) estimator: an animal caught stands for 1 / detection.
     `caught` (rows, times) counts animals. `probs`, of their hidden states, and `detection` have
     an axis for those. `values` is (times or 1, hidden, sums), and the results (times, sums).
     """

@@ -9,6 +9,7 @@ _MIXTURES = ("poisson", "negative_binomial", "zero_inflated_poisson")
 def _family(
     name: str, module: str, parameters: str, *options: Option, planned: str = "one_season"
 ) -> Declaration:
+    """`module` is a file of this folder, and `planned` a function of `families/_stand_ins.py`."""
     module, planned = f"{__name__}.{module}", f"ecojax.models.families._stand_ins:{planned}"
     return Declaration(name, module, _SURVEYS, tuple(parameters.split()), options, planned)
 

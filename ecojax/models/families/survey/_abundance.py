@@ -1,6 +1,12 @@
-"""The N-mixture model with formulas."""
+"""Models of the number of unmarked animals at each site.
 
+The N-mixture model of Royle (2004) takes repeated counts, and that of Royle and Nichols (2003)
+repeated detections. Their likelihoods are in `distributions/`.
+"""
+
+from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -10,9 +16,9 @@ from jax import Array
 
 from ecojax.data import Surveys
 from ecojax.distributions import NMixture, RoyleNichols
-from ecojax.models._family import DerivedQuantity
+from ecojax.models._family import DerivedQuantity, LinkValues
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
-from ecojax.models.families.survey._base import Surveyed
+from ecojax.models.families.survey._base import SurveyFamily
 from ecojax.models.terms._grid import Grid
 from ecojax.models.terms._predictor import Predictor
 
@@ -24,11 +30,45 @@ _MIXTURES = {
 }
 
 
-class _NMixture(Surveyed):
+class _AbundanceFamily(SurveyFamily):
+    """A family whose hidden state is a number of animals."""
+
+    runs_off = ("abundance",)
+
+    @abstractmethod
+    def distribution(
+        self, links: LinkValues, y: Array, **design: Array
+    ) -> NMixture | RoyleNichols: ...
+
+    def quantities(self) -> dict[str, DerivedQuantity]:
+        total = partial(self.sum_of_states, self._moments, None)
+        return {"total_abundance": DerivedQuantity(total, reported=True)}
+
+    def _moments(self, links: LinkValues, y: Array) -> tuple[Array, Array]:
+        """The mean and the variance of each site's abundance, given its record.
+
+        Without zero inflation, that distribution is an exponential family, so its variance is the
+        derivative of its mean by the natural parameter.
+        """
+        free = {name: link for name, link in links.items() if name != "zero_inflation"}
+
+        def expected(log: Array) -> Array:
+            return self.distribution(free | {"abundance": log}, y).expected_abundance(y)
+
+        log = links["abundance"]
+        # The derivative of the log mean by the natural parameter, which is 1 for a Poisson.
+        slope = 1 + jnp.exp(links.get("dispersion", -jnp.inf) + log)
+        mean, variance = jax.jvp(expected, (log,), (slope,))
+        if "zero_inflation" not in links:
+            return mean, variance
+        mixed = self.distribution(links, y).expected_abundance(y)
+        return mixed, mixed * (variance / jnp.where(mean > 0, mean, 1) + mean - mixed)
+
+
+class _NMixture(_AbundanceFamily):
     name = "nmixture"
     title = "N-mixture"
     largest_code = np.inf
-    runs_off = ("abundance",)
 
     @property
     def variant(self) -> str:  # type: ignore[override]
@@ -44,36 +84,12 @@ class _NMixture(Surveyed):
         )
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
-        size = self.by_site(y, "log")
-        return {
-            "abundance": size,
-            "detection": self.by_visit(y),
-            "dispersion": size,
-            "concentration": size,
-            "zero_inflation": self.by_site(y, "logit"),
-        }
+        sizes = dict.fromkeys(("abundance", "dispersion", "concentration"), self.by_site(y, "log"))
+        return sizes | {"detection": self.by_visit(y), "zero_inflation": self.by_site(y, "logit")}
 
-    def distribution(self, links: dict[str, Array], y: Array, **design: Array) -> NMixture:
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> NMixture:
         named: dict[str, Any] = links
         return NMixture.from_logits(**named, like=y, validate_args=False)
-
-    def quantities(self) -> dict[str, DerivedQuantity]:
-        return self.total_abundance(self._abundance)
-
-    def _abundance(self, links: dict[str, Array], y: Array) -> tuple[Array, Array]:
-        free = {name: link for name, link in links.items() if name != "zero_inflation"}
-
-        def expected(log: Array) -> Array:
-            return self.distribution(free | {"abundance": log}, y).expected_abundance(y)
-
-        # The abundance given the counts is an exponential family, so its variance is a derivative.
-        log = links["abundance"]
-        tilt = 1 + jnp.exp(links.get("dispersion", -jnp.inf) + log)
-        mean, variance = jax.jvp(expected, (log,), (tilt,))
-        if "zero_inflation" not in links:
-            return mean, variance
-        mixed = self.distribution(links, y).expected_abundance(y)
-        return mixed, mixed * (variance / jnp.where(mean > 0, mean, 1) + mean - mixed)
 
 
 def nmixture(
@@ -103,30 +119,22 @@ def nmixture(
     return ReadyModel._build(_NMixture(data, **options), formulas, fixed, priors, missing, options)
 
 
-class _RoyleNichols(Surveyed):
+class _RoyleNichols(_AbundanceFamily):
     name = "royle_nichols"
     title = "Royle-Nichols"
-    runs_off = ("abundance",)
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         return {"abundance": self.by_site(y, "log"), "detection": self.by_visit(y)}
 
-    def distribution(self, links: dict[str, Array], y: Array, **design: Array) -> RoyleNichols:
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> RoyleNichols:
         abundance, detection = links["abundance"], links["detection"]
         return RoyleNichols.from_logits(abundance, detection, like=y, validate_args=False)
 
     def quantities(self) -> dict[str, DerivedQuantity]:
-        return self.occupied_sites() | self.total_abundance(self._abundance)
+        return SurveyFamily.quantities(self) | super().quantities()
 
-    def occupied(self, links: dict[str, Array], y: Array) -> Array:
+    def occupied(self, links: LinkValues, y: Array) -> Array:
         return 1 - self.distribution(links, y).state_probs(y, max_abundance=0)[..., 0]
-
-    def _abundance(self, links: dict[str, Array], y: Array) -> tuple[Array, Array]:
-        def expected(log: Array) -> Array:
-            return self.distribution(links | {"abundance": log}, y).expected_abundance(y)
-
-        # The abundance given a record is an exponential family, so its variance is a derivative.
-        return jax.jvp(expected, (links["abundance"],), (jnp.ones_like(links["abundance"]),))
 
 
 def royle_nichols(

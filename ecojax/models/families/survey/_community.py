@@ -1,9 +1,13 @@
-"""Occupancy of many species, whose coefficients are drawn from community distributions."""
+"""Multi-species occupancy, with what is reported from it: each species' rates, and richness.
+
+Each coefficient is a random effect of the species. Over several seasons the model is
+autologistic: `retention` is added to the logit of occupancy where the species was present the
+season before.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +18,24 @@ from jax import Array
 from ecojax.data import Surveys
 from ecojax.distributions import DynamicOccupancy, Occupancy
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models._family import DerivedQuantity
+from ecojax.models._family import DerivedQuantity, LinkValues
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._options import spelled
 from ecojax.models._quantities import COLUMNS, Estimates
-from ecojax.models.families.survey._base import Surveyed
-from ecojax.models.terms._grid import Grid, factor
+from ecojax.models.families.survey._base import SurveyFamily
+from ecojax.models.terms._grid import Grid
 from ecojax.models.terms._random_effect import as_labels
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-class _Community(Surveyed):
+_RATES = ("colonization", "persistence", "occupancy", "detection")
+_DRAWS = 1000
+
+
+class _Community(SurveyFamily):
+    """A row is one species at one site."""
+
     name = "community_occupancy"
     title = "Community occupancy"
     unit = "row"
@@ -47,16 +59,10 @@ class _Community(Surveyed):
             )
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
-        def by_season(values: np.ndarray) -> np.ndarray | None:
-            return values[..., 0] if values.shape[2] == 1 else None
-
         by_site = self.by_site(y, "logit")
         if not self.dynamic:
             return {"occupancy": by_site, "detection": self.by_visit(y)}
-        surveyed = ~np.isnan(y).all(2)
-        relevant = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
-        design = {"season": partial(factor, self.data.seasons, 1, 2)}
-        change = Grid("logit", relevant, design, by_season, "site and season")
+        change = self.by_transition(y, self.data.seasons or ())
         return {
             "colonization": change,
             "retention": replace(change, link="log", odds=True),
@@ -68,8 +74,9 @@ class _Community(Surveyed):
         return np.sort(y, -1)
 
     def distribution(
-        self, links: dict[str, Array], y: Array, **design: Array
+        self, links: LinkValues, y: Array, **design: Array
     ) -> Occupancy | DynamicOccupancy:
+        """The first transition leads from an unobserved year zero to the first season."""
         detection = links["detection"]
         if not self.seasonal:
             return Occupancy.from_logits(links["occupancy"], detection, like=y, validate_args=False)
@@ -90,7 +97,7 @@ class _Community(Surveyed):
             "richness": DerivedQuantity(richness),
         }
 
-    def figures(self) -> dict[str, Callable[..., Any]]:
+    def figures(self) -> dict[str, Callable[..., "Figure"]]:
         return {"species": plot_species, "richness": plot_richness}
 
     def species(self) -> tuple[np.ndarray, list[object]]:
@@ -136,21 +143,14 @@ def community_occupancy(
     given |= {"detection": detection, "initial": initial}
     names = [name for name in given if name != "occupancy"]
     names = names if family.dynamic else ["occupancy", "detection"]
-    for name in (name for name in given if name not in names and given[name] is not None):
+    if unused := [name for name in given if name not in names and given[name] is not None]:
         raise ValueError(
             f"{data._source} has {'several seasons' if family.dynamic else 'one season'}, so the "
-            f"model has no `{name}`. Its parameters are {', '.join(names)}."
+            f"model has no `{unused[0]}`. Its parameters are {', '.join(names)}."
         )
     default = {"initial": "~0 + species"}
     formulas = {k: default.get(k, "~1") if given[k] is None else given[k] for k in names}
     return ReadyModel._build(family, formulas, fixed, priors, missing)
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_RATES = ("colonization", "persistence", "occupancy", "detection")
-_DRAWS = 1000
 
 
 def by_species(model: ReadyModel, result: Estimates, level: float) -> pd.DataFrame:
@@ -182,7 +182,11 @@ def by_species(model: ReadyModel, result: Estimates, level: float) -> pd.DataFra
 def richness(
     model: ReadyModel, result: Estimates, level: float, seed: int = 0, *, mean: bool = False
 ) -> pd.DataFrame:
-    """The species present given the records: by site and season, or a `mean` by season."""
+    """The number of species present given the records, by site and season.
+
+    With `mean`, it is averaged over the sites. The limits are quantiles over samples of the
+    parameters and of the hidden states.
+    """
     whole_number("seed", seed, 0)
     model._check_counts()
     rows, rng = model.data._expansion(), np.random.default_rng(seed)
@@ -196,13 +200,13 @@ def richness(
         return sums.reshape(-1, width).mean(0) if mean else sums
 
     # Given the parameters, species are independent, so their chances give the richness exactly.
-    moments, drawn = [], []
+    moments, totals = [], []
     for probs in result.sample_state_probs(_DRAWS, rng):
         chance = probs[..., 1].clip(0, 1)
         moments.append([total(chance), total(chance * (1 - chance)) / (len(sites) if mean else 1)])
-        drawn.append(total(rng.random(chance.shape) < chance))
+        totals.append(total(rng.random(chance.shape) < chance))
     means, variances = np.swapaxes(moments, 0, 1)
-    limits = np.quantile(drawn, [0.5 - level / 2, 0.5 + level / 2], 0, method="inverted_cdf")
+    limits = np.quantile(totals, [0.5 - level / 2, 0.5 + level / 2], 0, method="inverted_cdf")
     limits = np.where(np.isnan(means[0]), np.nan, limits)
     columns = [means.mean(0), np.sqrt(means.var(0) + variances.mean(0)), *limits]
     table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))

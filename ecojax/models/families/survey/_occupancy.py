@@ -1,34 +1,40 @@
-"""The single-season occupancy model with formulas."""
+"""Occupancy models for one species: in one season, with false positives, and over seasons.
+
+They follow MacKenzie et al. (2002), Royle and Link (2006) with Miller et al. (2011), and
+MacKenzie et al. (2003). Their likelihoods are in `distributions/`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import pandas as pd
+from jax import Array, lax
 
 from ecojax.data import Surveys
 from ecojax.distributions import DynamicOccupancy, FalsePositiveOccupancy, Occupancy
-from ecojax.models._family import DerivedQuantity
+from ecojax.models._family import DerivedQuantity, LinkValues
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
-from ecojax.models.families.survey._base import Surveyed, by_season
-from ecojax.models.terms._grid import Grid, Start, factor
+from ecojax.models._quantities import Estimates
+from ecojax.models.families.survey._base import SurveyFamily, known_states
+from ecojax.models.terms._grid import Grid, Start
+from ecojax.models.terms._predictor import Predictor
 
 
-class _Occupancy(Surveyed):
+class _Occupancy(SurveyFamily):
     name = "occupancy"
     title = "Occupancy"
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         return {"occupancy": self.by_site(y, "logit"), "detection": self.by_visit(y)}
 
-    def distribution(self, links: dict[str, Array], y: Array, **design: Array) -> Occupancy:
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> Occupancy:
         occupancy, detection = links["occupancy"], links["detection"]
         return Occupancy.from_logits(occupancy, detection, like=y, validate_args=False)
-
-    def quantities(self) -> dict[str, DerivedQuantity]:
-        return self.occupied_sites()
 
 
 def occupancy(
@@ -49,7 +55,9 @@ def occupancy(
     return ReadyModel._build(_Occupancy(data), formulas, fixed, priors, missing)
 
 
-class _FalsePositives(Surveyed):
+class _FalsePositives(SurveyFamily):
+    """Royle and Link's model, in which any detection may be false."""
+
     name = "false_positive_occupancy"
     title = "False-positive occupancy"
     ordered = ("detection", "false_positive")
@@ -58,21 +66,21 @@ class _FalsePositives(Surveyed):
         by_visit = dict.fromkeys(("detection", "false_positive", "certainty"), self.by_visit(y))
         return {"occupancy": self.by_site(y, "logit"), **by_visit}
 
-    def distribution(
-        self, links: dict[str, Array], y: Array, **design: Array
-    ) -> FalsePositiveOccupancy:
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> FalsePositiveOccupancy:
         named: dict[str, Any] = links
         return FalsePositiveOccupancy.from_logits(**named, like=y, validate_args=False)
 
-    def quantities(self) -> dict[str, DerivedQuantity]:
-        return self.occupied_sites(least=lambda y: (y == 2).any(-1))
+    def least_state(self, y: np.ndarray) -> np.ndarray:
+        return np.asarray((y == 2).any(-1))
 
-    def starts(self, predictors: Mapping[str, Any]) -> dict[str, Start]:
+    def starts(self, predictors: Mapping[str, Predictor]) -> dict[str, Start]:
         """0 lies midway between two mirror maxima. Random starts, within 2, keep this order."""
         return {"detection": lambda _: 1.0, "false_positive": lambda _: -3.0}
 
 
 class _WithCertainty(_FalsePositives):
+    """The model of Miller et al., in which some detections are known to be true."""
+
     largest_code = 2
     codes = "0 (not detected), 1 (detected) or 2 (detected for certain)"
 
@@ -107,7 +115,7 @@ def false_positive_occupancy(
     return ReadyModel._build(family, formulas, fixed, priors, missing)
 
 
-class _DynamicOccupancy(Surveyed):
+class _DynamicOccupancy(SurveyFamily):
     name = "dynamic_occupancy"
     title = "Dynamic occupancy"
     reserved = ("season", "visit")
@@ -117,13 +125,7 @@ class _DynamicOccupancy(Surveyed):
         def in_first_season(values: np.ndarray) -> np.ndarray | None:
             return values[:, 0, 0] if values.shape[2] == 1 else None
 
-        def at_interval_start(values: np.ndarray) -> np.ndarray | None:
-            return values[:, : y.shape[1] - 1, 0] if values.shape[2] == 1 else None
-
-        surveyed = ~np.isnan(y[:, 1:]).all(2)
-        relevant = np.logical_or.accumulate(surveyed[:, ::-1], axis=1)[:, ::-1]
-        design = {"season": partial(factor, tuple(self.data.seasons or ())[:-1], 1, 2)}
-        change = Grid("logit", relevant, design, at_interval_start, "site and season")
+        change = self.by_transition(y, tuple(self.data.seasons or ())[:-1])
         return {
             "initial": replace(self.by_site(y, "logit"), place=in_first_season),
             "colonization": change,
@@ -131,14 +133,43 @@ class _DynamicOccupancy(Surveyed):
             "detection": self.by_visit(y),
         }
 
-    def distribution(self, links: dict[str, Array], y: Array, **design: Array) -> DynamicOccupancy:
+    def distribution(self, links: LinkValues, y: Array, **design: Array) -> DynamicOccupancy:
         ordered = (links[name] for name in ("initial", "persistence", "colonization", "detection"))
         return DynamicOccupancy.from_logits(*ordered, like=y, validate_args=False)
 
     def quantities(self) -> dict[str, DerivedQuantity]:
         names = ("occupancy_by_season", "turnover")
-        own = {name: DerivedQuantity(partial(by_season, name), reported=True) for name in names}
-        return own | self.occupied_sites()
+        own = {name: DerivedQuantity(partial(_by_season, name), reported=True) for name in names}
+        return own | super().quantities()
+
+
+def _by_season(name: str, model: ReadyModel, result: Estimates, level: float) -> pd.DataFrame:
+    """The expected occupancy in each season, or the turnover, by projecting the rates forward.
+
+    Turnover is the share of the occupied sites that were empty the season before. Both are taken
+    over the sites whose covariates allow every season that any site's do.
+    """
+    known = known_states(model)
+    seasons = int(known.any(0).sum())
+    weights = model.data._counts * known[:, seasons - 1]
+
+    def function(values: Mapping[str, Array]) -> Array:
+        def step(before: Array, rates: Array) -> tuple[Array, Array]:
+            new = (1 - before) * rates[1]
+            after = before * rates[0] + new
+            return after, jnp.stack([after, new]) @ weights
+
+        rates = {k: jax.nn.sigmoid(v) for k, v in model._links_at(values)[0].items()}
+        shape = (len(weights), known.shape[1] - 1)
+        changes = [jnp.broadcast_to(rates[k], shape).T for k in ("persistence", "colonization")]
+        start = jnp.broadcast_to(rates["initial"], weights.shape)
+        occupied, new = lax.scan(step, start, jnp.stack(changes, 1)[: seasons - 1])[1].T
+        if name == "turnover":
+            return new / occupied
+        return jnp.concatenate([(start @ weights)[None], occupied]) / weights.sum()
+
+    index = pd.Index(model.data.seasons[name == "turnover" : seasons], name="season")
+    return result.derive(function, level=level).set_axis(index)
 
 
 def dynamic_occupancy(
