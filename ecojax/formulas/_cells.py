@@ -34,16 +34,16 @@ def collapse(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Cells:
-    """Which cells are used, and which are known so far."""
+    """The cells of a grid that the likelihood uses, and those where the formula has a value.
+
+    A bad value is an error in a used cell. Anywhere else it only makes the cell not `known`.
+    """
 
     def __init__(self, used: np.ndarray, statistics: Statistics = IN_MEMORY) -> None:
         self.used, self.statistics = used, statistics
-        self._known: dict[tuple[int, ...], np.ndarray] = {}
+        #: Masks by their shape. A cell is known where all are true.
+        self.known: dict[tuple[int, ...], np.ndarray] = {}
         self._views: dict[tuple[int, ...], np.ndarray] = {}
-
-    @property
-    def known(self) -> list[np.ndarray]:
-        return list(self._known.values())
 
     def on(self, shape: tuple[int, ...]) -> np.ndarray:
         """Whether each entry of an array of this shape serves a used cell."""
@@ -63,7 +63,7 @@ class Cells:
             cell = np.unravel_index(hits.argmax(), hits.shape)
             at = tuple(int(i) if n > 1 else 0 for i, n in zip(cell, bad.shape, strict=True))
             raise CellError(message(at), tuple(map(int, cell)), bad.shape)
-        self._known[bad.shape] = ~bad & self._known.get(bad.shape, True)
+        self.known[bad.shape] = ~bad & self.known.get(bad.shape, True)
         return True
 
 

@@ -1,9 +1,12 @@
-"""One term's columns: which there are, their names, and their block for any data."""
+"""Code one term: which columns it has, their names, and their block for any data.
+
+Columns come in R's order, and are named as `sex[M]:mass`. Those that are 0 in every used cell of
+the fit are dropped, and new data that would need one are refused.
+"""
 
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -50,19 +53,25 @@ def _combinations(
 
 
 class Coding:
-    """A term, with the columns that are not 0 in every used cell of the fit."""
+    """A term, with the columns that are not 0 in every used cell of the fit.
+
+    The term is the product of `atoms`, with the `groups` of columns that `codings` gives. `levels`
+    has those of the atoms that are factors.
+    """
 
     def __init__(
         self,
         atoms: tuple[Node, ...],
         groups: list[dict[Node, bool]],
-        levels: Mapping[Node, Sequence[Any]],
+        levels: Mapping[Node, Sequence[object]],
     ) -> None:
         self.atoms, self.groups = atoms, groups
         self.name = ":".join(atom.label for atom in atoms) or "Intercept"
         self.levels = {atom: levels[atom] for atom in atoms if atom in levels}
         self.numbers = [atom for atom in atoms if atom not in levels]
         self.columns: dict[_Column, int] = {}
+        #: The number of columns of each numeric atom, and the combinations of levels in the fit.
+        self._widths: list[int] = []
         self._seen: set[tuple[int, ...]] = set()
 
     def names(self) -> Iterator[str]:
@@ -82,17 +91,18 @@ class Coding:
             return atom.label
         return f"{atom.label}[{label(level)}]"
 
-    def _entries(self, row: Sequence[int], widths: list[int]) -> Iterator[tuple[int, _Column]]:
+    def _entries(self, row: Sequence[int]) -> Iterator[tuple[int, _Column]]:
         """The columns that a combination of levels switches on, each with its numeric column."""
         levels = dict(zip(self.levels, row, strict=True))
         for g, group in enumerate(self.groups):
             if any(reduced and levels[atom] == 0 for atom, reduced in group.items()):
                 continue
-            for c, picks in enumerate(itertools.product(*map(range, widths))):
+            for c, picks in enumerate(itertools.product(*map(range, self._widths))):
                 pick = levels | dict(zip(self.numbers, picks, strict=True))
                 yield c, (g, *(pick[atom] if atom in group else -1 for atom in self.atoms[::-1]))
 
     def _values(self, arrays: list[np.ndarray], cells: Cells) -> np.ndarray | None:
+        """The products of the numeric atoms' columns, or None if the term has no such atom."""
         if len(arrays) < 2:
             return arrays[0] if arrays else None
         values = arrays[0]
@@ -105,13 +115,10 @@ class Coding:
         return values
 
     def _learn(
-        self,
-        index: np.ndarray,
-        table: np.ndarray,
-        values: np.ndarray | None,
-        widths: list[int],
-        cells: Cells,
+        self, index: np.ndarray, table: np.ndarray, values: np.ndarray | None, cells: Cells
     ) -> None:
+        """Set `columns` from the data of the fit. `index` and `table` are from `_combinations`."""
+
         def occurring(mask: np.ndarray) -> np.ndarray:
             if index.size == 1:
                 found = (np.arange(len(table)) == index.item()) & mask.any()
@@ -120,7 +127,7 @@ class Coding:
             return cells.statistics.any(found[None], axis=0)
 
         seen = occurring(cells.on(index.shape))
-        if seen.sum() * math.prod(widths) > MAX_COLUMNS:
+        if seen.sum() * math.prod(self._widths) > MAX_COLUMNS:
             raise too_many_columns(self.name)
         live = [seen]
         if values is not None:
@@ -132,30 +139,30 @@ class Coding:
         rows = {int(i): tuple(table[i].tolist()) for i in np.flatnonzero(seen)}
         self._seen = set(rows.values())
         columns = {
-            column
-            for i, row in rows.items()
-            for c, column in self._entries(row, widths)
-            if live[c][i]
+            column for i, row in rows.items() for c, column in self._entries(row) if live[c][i]
         }
         self.columns = {column: k for k, column in enumerate(sorted(columns))}
 
     def block(
         self, arrays: Mapping[Node, np.ndarray], cells: Cells, start: int, *, learn: bool
     ) -> Block:
-        """The term on these data, its columns numbered from `start`."""
-        widths = [arrays[atom].shape[-1] for atom in self.numbers]
-        if (width := math.prod(widths)) > MAX_COLUMNS:
+        """The term on these data, with its columns numbered from `start`.
+
+        `arrays` has the value of each atom. With `learn`, these are the data of the fit.
+        """
+        self._widths = [arrays[atom].shape[-1] for atom in self.numbers]
+        if (width := math.prod(self._widths)) > MAX_COLUMNS:
             raise too_many_columns(self.name)
         values = self._values([arrays[atom] for atom in self.numbers], cells)
         index, table = _combinations([arrays[atom] for atom in self.levels], cells.statistics)
         codes = np.zeros((1,) * cells.used.ndim, np.int32) if index is None else index
         if learn:
-            self._learn(codes, table, values, widths, cells)
+            self._learn(codes, table, values, cells)
 
         ones, kept = [], np.zeros(len(table), bool)
         dropped = np.zeros((len(table), width), bool)
         for i, row in enumerate(table.tolist()):
-            entries = [(c, self.columns.get(column)) for c, column in self._entries(row, widths)]
+            entries = [(c, self.columns.get(column)) for c, column in self._entries(row)]
             dropped[i, [c for c, k in entries if k is None]] = True
             kept[i] = tuple(row) in self._seen or not dropped[i].any()
             ones += [(i, c, k) for c, k in entries if k is not None and kept[i]]

@@ -1,4 +1,4 @@
-"""A checked formula, and its design once it meets data."""
+"""`Formula`, which is checked text, and `Design`, which is a formula bound to the data of a fit."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -16,11 +16,11 @@ from ecojax.formulas._levels import label
 from ecojax.formulas._matrix import MAX_COLUMNS, Matrix, moments
 from ecojax.formulas._syntax import Node, parse
 from ecojax.formulas._terms import codings, expand, groups
-from ecojax.formulas._values import Evaluator, Memory
+from ecojax.formulas._values import Evaluator, FittedState
 
 
 @contextmanager
-def _on_behalf_of(parameter: str) -> Iterator[None]:
+def _errors_for(parameter: str) -> Iterator[None]:
     """Start errors with the parameter's name. Arithmetic is quiet, and its results are checked."""
     try:
         with np.errstate(all="ignore"):
@@ -43,7 +43,7 @@ class Formula:
 
     def __init__(self, text: str, parameter: str) -> None:
         self.text, self.parameter = text, parameter
-        with _on_behalf_of(parameter):
+        with _errors_for(parameter):
             tree = parse(text)
             self._terms, self._offsets, bars = expand(tree)
             self.random = [term for bar in bars for term in _varying(bar, parameter)]
@@ -66,7 +66,7 @@ class Formula:
         `used` marks the cells of the grid that enter the likelihood, and has its full first axis.
         `counts` are the rows' frequency weights, and `statistics` reduces over the rows.
         """
-        with _on_behalf_of(self.parameter):
+        with _errors_for(self.parameter):
             return Design(self, variables, used, np.asarray(counts, dtype=float), statistics)
 
 
@@ -88,6 +88,7 @@ class Varying(NamedTuple):
 
 
 def _varying(bar: Node, parameter: str) -> list[Varying]:
+    """The random terms of `(terms | groups)`, one for each grouping."""
     terms, offsets, inner = expand(bar.args[0])
     if len(bar.args) > 2 or offsets or inner or not terms:
         raise ValueError(
@@ -123,8 +124,8 @@ class Design:
         statistics: Statistics,
     ) -> None:
         self.formula, self.statistics = formula, statistics
-        self._memory = Memory()
-        evaluator = self._evaluator(variables, used, counts, statistics)
+        self._fitted = FittedState()
+        evaluator = self._evaluator(variables, used, counts)
         if not statistics.any(evaluator.cells.used):
             raise ValueError("no part of the data bears on this parameter. Check the records.")
         arrays = {atom: evaluator.atom(atom) for atom in formula._atoms}
@@ -149,10 +150,11 @@ class Design:
         self.constants = self._constants(arrays, evaluator.cells)
 
     def _constants(self, arrays: dict[Node, np.ndarray], cells: Cells) -> list[Constant]:
+        """The atoms that do not vary in the used cells, and other interactions that do not."""
         found = {}
         for atom, array in arrays.items():
-            if atom in self._memory.levels:
-                first, *others = self._memory.levels[atom]
+            if atom in self._fitted.levels:
+                first, *others = self._fitted.levels[atom]
                 state = "" if others else f"has one level, {label(first)},"
             else:
                 used = cells.on(array.shape[:-1])[..., None]
@@ -175,10 +177,10 @@ class Design:
 
         The sets must share their levels, which need not be those of the fit.
         """
-        memory = Memory({name: one[name].levels for name in one}, {}, self._memory.constants)
+        fitted = FittedState({name: one[name].levels for name in one}, {}, self._fitted.constants)
         found = np.zeros(1, bool)
         with np.errstate(all="ignore"):
-            sides = [Evaluator(own, Cells(np.zeros(1, bool)), memory) for own in (one, other)]
+            sides = [Evaluator(own, Cells(np.zeros(1, bool)), fitted) for own in (one, other)]
             for atom in (*self.formula._atoms, *self.formula._offsets):
                 first, second = (side.uncoded(atom) for side in sides)
                 found = found | (first != second).any(-1)
@@ -187,12 +189,12 @@ class Design:
     @property
     def factors(self) -> set[str]:
         """The variables that are factors, or that the formula makes factors from."""
-        return {name for atom in self._memory.levels for name in atom.names()}
+        return {name for atom in self._fitted.levels for name in atom.names()}
 
     def evaluate(self, variables: Mapping[str, Covariate], used: np.ndarray) -> Matrix:
         """The matrix on new data. A used cell where it would not be known raises `CellError`."""
-        with _on_behalf_of(self.formula.parameter):
-            evaluator = self._evaluator(variables, used, None, IN_MEMORY)
+        with _errors_for(self.formula.parameter):
+            evaluator = self._evaluator(variables, used)
             arrays = {atom: evaluator.atom(atom) for atom in self.formula._atoms}
             return self._matrix(evaluator, arrays)
 
@@ -211,12 +213,9 @@ class Design:
         return self.terms.get(names[0]) if names else None
 
     def _evaluator(
-        self,
-        variables: Mapping[str, Covariate],
-        used: np.ndarray,
-        counts: np.ndarray | None,
-        statistics: Statistics,
+        self, variables: Mapping[str, Covariate], used: np.ndarray, counts: np.ndarray | None = None
     ) -> Evaluator:
+        """For the data of the fit, which have `counts`, or for new data, which are in memory."""
         for name in self.formula.variables:
             if name not in variables:
                 others = [str(other) for other in variables]
@@ -225,12 +224,14 @@ class Design:
                     f"Available: {listing(others, 100)}."
                 )
         rank = max([np.ndim(used), 1, *(one.values.ndim for one in variables.values())])
+        statistics = IN_MEMORY if counts is None else self.statistics
         cells = Cells(np.array(used, dtype=bool, ndmin=rank, copy=None), statistics)
         needed = {name: variables[name] for name in self.formula.variables}
-        return Evaluator(needed, cells, self._memory, counts)
+        return Evaluator(needed, cells, self._fitted, counts)
 
     def _code(self) -> list[Coding]:
-        atoms, terms, levels = self.formula._atoms, self.formula._terms, self._memory.levels
+        """Each term's contrasts, which depend on which of the atoms are factors."""
+        atoms, terms, levels = self.formula._atoms, self.formula._terms, self._fitted.levels
         position = {atom: i for i, atom in enumerate(atoms)}
         coded = codings(
             tuple(tuple(position[atom] for atom in term) for term in terms),
@@ -254,4 +255,4 @@ class Design:
         for node in self.formula._offsets:
             values = evaluator.atom(node)[..., 0]
             offset = values if offset is None else offset + values
-        return Matrix(blocks, offset, evaluator.cells.known)
+        return Matrix(blocks, offset, list(evaluator.cells.known.values()))

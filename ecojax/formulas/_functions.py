@@ -1,4 +1,9 @@
-"""The functions and operators that an expression may use, and the check of a tree against them."""
+"""The functions that a formula may call: their arguments, and the stateful transforms.
+
+`check` refuses whatever is not in `_FUNCTIONS`. scale(), center(), poly() and bs() `learn` their
+constants from the data of the fit, and use them on any later data, as R's do. The functions
+without state are evaluated in `_values.py`.
+"""
 
 import difflib
 import math
@@ -11,16 +16,22 @@ from formulaic.transforms import basis_spline, poly
 from ecojax.data._statistics import Statistics
 from ecojax.formulas._syntax import COMPARISONS, Node
 
+_CHUNK = 2**16
+_CONSTANT = "has a variable that does not vary. Remove the term."
 MAX_DEGREE = 20
 MAX_SPLINE = 50
+#: The checked options of a call, or the constants that it has learnt, by name.
+Named = dict[str, Any]
 
 
 class _Option(NamedTuple):
+    """An argument of a function: what it must be, in words and as a test."""
+
     wanted: str
     accepts: Callable[[Any], bool]
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, float) and math.isfinite(value)
 
 
@@ -30,7 +41,7 @@ def _whole(most: int) -> _Option:
     )
 
 
-def _are_numbers(value: Any) -> bool:
+def _are_numbers(value: object) -> bool:
     return isinstance(value, tuple) and len(value) <= MAX_SPLINE and all(map(_is_number, value))
 
 
@@ -99,7 +110,7 @@ def constant(node: Node) -> Any:
     return None
 
 
-def options(call: Node) -> dict[str, Any]:
+def options(call: Node) -> Named:
     """The checked constants of a call, by name."""
     allowed = _FUNCTIONS[call.value]
     usage = ", ".join(["x", *(f"{name} = ..." for name in allowed)])
@@ -167,14 +178,9 @@ def _operands(chain: Node) -> tuple[Node, ...]:
     return chain.args[:1]
 
 
-_CHUNK = 2**16
-_CONSTANT = "has a variable that does not vary. Remove the term."
-
-
-def _scale(
-    x: np.ndarray, weights: np.ndarray, statistics: Statistics, options: dict[str, Any]
-) -> dict[str, Any]:
-    center, scale = options.get("center", True), options.get("scale", True)
+def _scale(x: np.ndarray, weights: np.ndarray, statistics: Statistics, given: Named) -> Named:
+    """The weighted mean and standard deviation, or the numbers given in their place."""
+    center, scale = given.get("center", True), given.get("scale", True)
     count = statistics.sum(weights)
     if center is True:
         # Measured from one of the values, the mean of a constant is exact.
@@ -192,12 +198,10 @@ def _scale(
     return {"center": float(center), "scale": 1.0 if scale is False else scale}
 
 
-def _poly(
-    x: np.ndarray, weights: np.ndarray, statistics: Statistics, options: dict[str, Any]
-) -> dict[str, Any]:
+def _poly(x: np.ndarray, weights: np.ndarray, statistics: Statistics, given: Named) -> Named:
     """The three-term recurrence of the polynomials that are orthogonal under the weights."""
-    degree = int(options.get("degree", 1))
-    if options.get("raw"):
+    degree = int(given.get("degree", 1))
+    if given.get("raw"):
         return {"degree": degree}
     some = np.unique(x[:1000])
     some = some if len(some) > degree else np.unique(x)
@@ -214,24 +218,21 @@ def _poly(
         squares = weights * current**2
         norms2[k] = statistics.sum(squares)
         alpha[k] = statistics.sum(squares * x) / norms2[k]
-        before, current = (
-            current,
-            (x - alpha[k]) * current - norms2[k] / norms2[max(k - 1, 0)] * before,
-        )
+        after = (x - alpha[k]) * current - norms2[k] / norms2[max(k - 1, 0)] * before
+        before, current = current, after
     state = {"alpha": alpha, "norms2": norms2}
     return {"degree": degree, "center": center, "scale": scale, "state": state}
 
 
-def _spline(
-    x: np.ndarray, weights: np.ndarray, statistics: Statistics, options: dict[str, Any]
-) -> dict[str, Any]:
-    degree = int(options.get("degree", 3))
-    low, high = options.get("Boundary.knots", statistics.range(x))
+def _spline(x: np.ndarray, weights: np.ndarray, statistics: Statistics, given: Named) -> Named:
+    """The knots of a B-spline basis, by default at quantiles of the data."""
+    degree = int(given.get("degree", 3))
+    low, high = given.get("Boundary.knots", statistics.range(x))
     if low == high:
         raise ValueError(_CONSTANT)
-    knots = np.sort(np.atleast_1d(options.get("knots", ())))
+    knots = np.sort(np.atleast_1d(given.get("knots", ())))
     inside = (x >= low) & (x <= high)
-    if (count := int(options.get("df", degree)) - degree) and statistics.any(inside):
+    if (count := int(given.get("df", degree)) - degree) and statistics.any(inside):
         knots = statistics.quantiles(
             x[inside], weights[inside], np.arange(1, count + 1) / (count + 1)
         )
@@ -243,27 +244,22 @@ def _spline(
     return {"degree": degree, "knots": knots.tolist(), "lower_bound": low, "upper_bound": high}
 
 
-def learn(
-    function: str,
-    x: np.ndarray,
-    counts: np.ndarray,
-    statistics: Statistics,
-    options: dict[str, Any],
-) -> dict[str, Any]:
+def learn(call: Node, x: np.ndarray, counts: np.ndarray, statistics: Statistics) -> Named:
     """The constants of a call such as scale(x), from the finite values of `x`.
 
-    `counts` are the frequency weights of its rows. An error's message continues a sentence that
-    begins with the call.
+    `counts` are the frequency weights of its rows.
     """
     x, weights = statistics.sample(x, counts)
     if not statistics.any(len(x) > 0):
-        raise ValueError("has no finite value to work on.")
-    if function == "center":
-        options = {"scale": False}
-    return {"poly": _poly, "bs": _spline}.get(function, _scale)(x, weights, statistics, options)
+        raise ValueError(f"{call.text} has no finite value to work on.")
+    given = {"scale": False} if call.calls("center") else options(call)
+    try:
+        return {"poly": _poly, "bs": _spline}.get(call.value, _scale)(x, weights, statistics, given)
+    except ValueError as error:
+        raise ValueError(f"{call.text} {error}") from None
 
 
-def _columns(function: str, x: np.ndarray, constants: dict[str, Any]) -> np.ndarray:
+def _columns(function: str, x: np.ndarray, constants: Named) -> np.ndarray:
     if function == "bs":
         inside = x.clip(constants["lower_bound"], constants["upper_bound"])
         return np.stack(list(basis_spline(inside, **constants, _state={}).values()), axis=-1)
@@ -273,7 +269,7 @@ def _columns(function: str, x: np.ndarray, constants: dict[str, Any]) -> np.ndar
     return np.asarray(poly(x, constants["degree"], _state=constants["state"]))
 
 
-def basis(function: str, x: np.ndarray, constants: dict[str, Any]) -> np.ndarray:
+def basis(function: str, x: np.ndarray, constants: Named) -> np.ndarray:
     """The columns of poly() or bs(), on a new last axis."""
     flat = x.ravel()
     columns = np.empty((x.size, constants["degree"] + len(constants.get("knots", ()))))

@@ -1,17 +1,20 @@
-"""The levels of factors, which match as text."""
+"""The levels of factors, which match as text, so that 3, 3.0 and "3" are one level.
+
+A factor's codes are floats: positions among its levels, with NaN for a gap.
+"""
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from ecojax.data._chunks import mapped
 from ecojax.data._covariate import Covariate
 
 
-def label(level: Any) -> str:
+def label(level: object) -> str:
     """A level as text, with 3.0 as 3."""
     if isinstance(level, float | np.floating):
         whole = level.is_integer() and abs(float(level)) < 1e18
@@ -19,7 +22,8 @@ def label(level: Any) -> str:
     return str(level)
 
 
-def _loose(level: Any) -> str:
+def _loose(level: object) -> str:
+    """A level as text, without the differences of spelling in "03", " 3" and "TRUE"."""
     text = label(level).strip()
     if text.lower() in ("true", "false"):
         return text.lower()
@@ -29,7 +33,7 @@ def _loose(level: Any) -> str:
         return text
 
 
-def positions(wanted: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
+def positions(wanted: Sequence[object], levels: Sequence[object]) -> np.ndarray:
     """Where each of `wanted` is among `levels`, or NaN. An exact spelling wins over "03" for 3."""
     exact = {label(level): float(i) for i, level in enumerate(levels)}
     loose: dict[str, float] = {}
@@ -39,13 +43,13 @@ def positions(wanted: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
     return np.array([exact.get(label(one), loose.get(_loose(one), np.nan)) for one in wanted])
 
 
-def look_up(table: Any, codes: np.ndarray, gap: Any = np.nan) -> np.ndarray:
+def look_up(table: npt.ArrayLike, codes: np.ndarray, gap: npt.ArrayLike = np.nan) -> np.ndarray:
     """`table[codes]`, with `gap` for NaN, and of its type."""
     padded = np.append(np.asarray(table, dtype=float), gap).astype(np.asarray(gap).dtype)
     return mapped(lambda part: padded.take(np.fmax(part, -1).astype(np.intp)), codes, padded.dtype)
 
 
-def as_factor(variable: Covariate) -> tuple[np.ndarray, Sequence[Any]]:
+def as_factor(variable: Covariate) -> tuple[np.ndarray, Sequence[object]]:
     """The codes and levels of a factor, or of numbers taken as one."""
     if variable.levels is not None:
         return variable.values, variable.levels
@@ -57,7 +61,7 @@ def is_logical(variable: Covariate) -> bool:
     return bool(variable.levels) and all(isinstance(one, bool) for one in variable.levels or ())
 
 
-def number(level: Any) -> float:
+def number(level: object) -> float:
     """The number that a level spells, or NaN."""
     try:
         return float(level) if isinstance(level, Real | str) else np.nan

@@ -1,9 +1,14 @@
-"""A design matrix in pieces, each on the axes along which it varies."""
+"""A design matrix in blocks, each on the axes along which it varies, and its moments.
+
+The full matrix, with a row for each cell of the grid, is not needed for a fit: `moments` works
+from the blocks, a chunk of rows at a time.
+"""
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +16,9 @@ import numpy as np
 from ecojax.formulas._cells import collapse
 
 MAX_COLUMNS = 2_000
+_CHUNK_CELLS = 2**16
+#: From a shape, the weights of the cells of some rows, summed onto its axes.
+_Weights = Callable[[tuple[int, ...]], np.ndarray]
 
 
 class Block(NamedTuple):
@@ -52,9 +60,6 @@ class Matrix:
         return dense
 
 
-_CHUNK_CELLS = 2**16
-
-
 class _Piece(NamedTuple):
     """A block on some rows, with an index even if it has no factor. Columns lead in `values`."""
 
@@ -65,19 +70,6 @@ class _Piece(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.index.shape, self.values.shape[1:])
-
-
-class _Weights:
-    """The weights of some rows' cells, summed onto whatever axes are asked for."""
-
-    def __init__(self, weights: np.ndarray, grid: tuple[int, ...]) -> None:
-        self.weights = np.broadcast_to(weights, (len(weights), *grid[1:]))
-        self._sums: dict[tuple[int, ...], np.ndarray] = {}
-
-    def on(self, shape: tuple[int, ...]) -> np.ndarray:
-        if shape not in self._sums:
-            self._sums[shape] = collapse(self.weights, shape)
-        return self._sums[shape]
 
 
 def _chunks(
@@ -108,7 +100,7 @@ def _chunks(
         ]
         weights = np.repeat(shares[rows], used[0].size).reshape(-1, *used.shape[1:])
         weights *= used[rows]
-        yield _Weights(weights, grid), pieces
+        yield cache(partial(collapse, np.broadcast_to(weights, (len(weights), *grid[1:])))), pieces
 
 
 def _totals(index: np.ndarray, size: int, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -128,7 +120,7 @@ def _centred(
     """The numbers less their mean at each level, and then, with factors, a constant."""
     features = []
     if block.values is not None:
-        unused = weights.on(piece.shape) == 0
+        unused = weights(piece.shape) == 0
         for values, means in zip(piece.values, centre.T, strict=True):
             features.append(values - means[piece.index])
             np.copyto(features[-1], 0, where=unused)
@@ -145,11 +137,10 @@ def _level_means(
     sums = [np.zeros(block.basis.shape[:2]) for block in blocks]
     for weights, pieces in _chunks(blocks, used, counts):
         for piece, share, total in zip(pieces, shares, sums, strict=True):
-            share += np.bincount(
-                piece.index.ravel(), weights.on(piece.index.shape).ravel(), minlength=piece.size
-            )
+            by_entry = weights(piece.index.shape).ravel()
+            share += np.bincount(piece.index.ravel(), by_entry, minlength=piece.size)
             for c, values in enumerate(piece.values):
-                total[:, c] += _totals(piece.index, piece.size, weights.on(piece.shape), values)
+                total[:, c] += _totals(piece.index, piece.size, weights(piece.shape), values)
     return shares, [t / np.where(s > 0, s, 1)[:, None] for s, t in zip(shares, sums, strict=True)]
 
 
@@ -174,7 +165,8 @@ def moments(
         by_level = np.einsum("lc,lck->lk", centre, block.basis)
         mean[block.columns] = share @ by_level / share.sum()
         loading = [] if block.values is None else list(block.basis.transpose(1, 0, 2))
-        loadings.append(loading + [by_level - mean[block.columns]] * (block.index is not None))
+        constant = [] if block.index is None else [by_level - mean[block.columns]]
+        loadings.append(loading + constant)
 
     varying = [i for i, loading in enumerate(loadings) if loading]
     products: dict[tuple[int, int], np.ndarray] = {}
@@ -184,7 +176,7 @@ def moments(
         for i, j in itertools.combinations_with_replacement(varying, 2):
             a, b = pieces[i], pieces[j]
             joint, size = a.index * b.size + b.index, a.size * b.size
-            cell_weights = weights.on(tuple(map(max, shapes[i], shapes[j])))
+            cell_weights = weights(tuple(map(max, shapes[i], shapes[j])))
             if (i, j) not in products:
                 products[i, j] = np.zeros((len(features[i]), len(features[j]), size))
             plain = blocks[i].index is None and blocks[j].index is None and shapes[i] == shapes[j]

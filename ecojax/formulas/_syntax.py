@@ -1,4 +1,7 @@
-"""Text to a syntax tree, by R's grammar. No part of the text ever reaches Python's compiler."""
+"""Parse a formula into a syntax tree, by R's grammar.
+
+No part of the text ever reaches Python's compiler, so a formula from a file is only data.
+"""
 
 import re
 from collections.abc import Iterator
@@ -18,6 +21,7 @@ _TOKEN = re.compile(
 )
 _TRUTHS = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
+# R's precedence: a higher number binds more tightly.
 _PREFIX = {"!": 3, "-": 9, "+": 9}
 _INFIX = {
     **{"|": 1, "||": 1, "&": 2},
@@ -67,6 +71,7 @@ class Node:
 
 
 def _branch(kind: str, value: Any, text: str, *args: Node) -> Node:
+    """A node with children, which is refused if the tree grows too deep."""
     height = 1 + max((arg.height for arg in args), default=0)
     if height > MAX_NESTING:
         raise ValueError(_TOO_DEEP)
@@ -74,6 +79,8 @@ def _branch(kind: str, value: Any, text: str, *args: Node) -> Node:
 
 
 class _Parser:
+    """A precedence-climbing parser. Each token is its kind, its text and its position."""
+
     def __init__(self, source: str) -> None:
         self.tokens = [(m.lastgroup, m.group(), m.start()) for m in _TOKEN.finditer(source)]
         self.tokens += [("end", "", len(source))] * 2
@@ -84,6 +91,7 @@ class _Parser:
         return "^" if text == "**" else text
 
     def take(self, symbol: str) -> bool:
+        """Pass over the next token if it is `symbol`, and say if it was."""
         found = self.peek() == symbol
         self.at += found
         return found
@@ -113,6 +121,7 @@ class _Parser:
         return left
 
     def operand(self, depth: int) -> Node:
+        """A literal, a name, a call, a prefix operation or an expression in parentheses."""
         kind, text, _ = self.tokens[self.at]
         if kind in ("symbol", "end") and text not in (*_PREFIX, "("):
             self.refuse()
@@ -140,6 +149,7 @@ class _Parser:
         return Node("name", name, name if plain else text)
 
     def call(self, function: str, depth: int) -> Node:
+        """The arguments of a call, from after its opening parenthesis."""
         args: list[Node] = []
         while not self.take(")"):
             if args and not self.take(","):

@@ -1,8 +1,10 @@
-"""A syntax tree to ordered terms and their coding, by formulaic's algebra.
+"""Expand a syntax tree into ordered terms, by the algebra of Wilkinson and Rogers (1973).
 
-formulaic sees only stand-in names that it looks up, never the user's text.
+formulaic does the algebra, and chooses the contrasts. It sees only stand-in names that it looks
+up, never the user's text.
 """
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
@@ -22,11 +24,12 @@ _TOO_MANY = f"the formula expands to more than {MAX_TERMS} terms. Use fewer inte
 
 
 @cache
-def _operators() -> dict[str, Any]:
+def _operators() -> dict[str, Callable[..., OrderedSet]]:
     return {op.symbol: op.to_terms for op in DefaultOperatorResolver().operators if op.arity == 2}
 
 
 def _term(positions: tuple[int, ...]) -> Term:
+    """formulaic's term for the product of the atoms with these numbers, or for the intercept."""
     factors = [Factor(f"v{position}", eval_method="lookup") for position in positions]
     return Term(factors or [Factor("1", eval_method="literal")])
 
@@ -36,6 +39,7 @@ def _positions(term: Term) -> tuple[int, ...]:
 
 
 def _needs_identity(node: Node) -> ValueError:
+    """The error for arithmetic that stands outside I()."""
     return ValueError(
         f"{node.text} is not a term. For arithmetic or a comparison, write I({node.text})."
     )
@@ -66,6 +70,8 @@ def groups(node: Node) -> list[tuple[str, ...]]:
 
 
 class _Expansion:
+    """One walk of a tree, which numbers its atoms and sets its random terms aside."""
+
     def __init__(self) -> None:
         self.intercept = True
         self.products = 0
@@ -73,6 +79,7 @@ class _Expansion:
         self.atoms: dict[Node, int] = {}
 
     def combine(self, operator: str, left: OrderedSet, right: OrderedSet) -> OrderedSet:
+        """Apply an operator to two sets of terms, within the limits on size."""
         self.products += len(left) * len(right) if operator in ("*", ":") else 0
         if self.products > _MAX_PRODUCTS:
             raise ValueError(_TOO_MANY)
@@ -105,7 +112,7 @@ class _Expansion:
         if node.kind in ("name", "call"):
             return self.atom(node, product, sign)
         first = node.value[0]
-        if first in ("|", "||"):
+        if _is_random(node):
             raise ValueError(
                 f"a random effect stands in parentheses and is added, as in ~x + ({node.text}). "
                 "Write I(a | b) for a logical or."
@@ -114,9 +121,7 @@ class _Expansion:
             return self.sum(node, product, sign)
         if first == "^":
             return self.power(node)
-        if not set(node.value) <= {"*", ":", "/", "%in%"}:
-            raise _needs_identity(node)
-        if node.args[-1].calls("c"):
+        if not set(node.value) <= {"*", ":", "/", "%in%"} or node.args[-1].calls("c"):
             raise _needs_identity(node)
         terms = self.factor_of(node.args[0], node)
         for operator, arg in zip(node.value, node.args[1:], strict=True):
@@ -127,6 +132,7 @@ class _Expansion:
         return terms
 
     def factor_of(self, node: Node, product: Node) -> OrderedSet:
+        """The terms of one side of a product, which must have some."""
         if terms := self.expand(node, product):
             return terms
         raise _needs_identity(product)
@@ -154,6 +160,7 @@ class _Expansion:
         return terms
 
     def power(self, node: Node) -> OrderedSet:
+        """`(a + b + c)^2`: the terms, and their interactions up to that order."""
         base, order = self.expand(node.args[0], node), node.args[1]
         if len(base) < 2:
             raise ValueError(
@@ -177,7 +184,7 @@ def expand(tree: Node) -> tuple[list[tuple[Node, ...]], list[Node], list[Node]]:
     terms = [tuple(atoms[position] for position in _positions(term)) for term in ordered]
     offsets = [term[0] for term in terms if term[0].calls("offset")]
     terms = [term for term in terms if term[0] not in offsets]
-    return [()] * expansion.intercept + terms, offsets, expansion.random
+    return ([(), *terms] if expansion.intercept else terms), offsets, expansion.random
 
 
 @lru_cache(maxsize=256)
@@ -186,7 +193,9 @@ def codings(
 ) -> list[list[dict[int, bool]]]:
     """For each term, its groups of columns, such that the whole has full structural rank.
 
-    A group maps each of its variables to whether it is coded against its reference level.
+    Atoms are given by number, so that formulas of one shape share the cache, and `factors` are the
+    categorical ones. A group maps each of its atoms to whether it has treatment contrasts, which
+    leave out the reference level.
     """
     if not factors:
         return [[dict.fromkeys(term, False)] for term in terms]

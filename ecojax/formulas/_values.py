@@ -1,23 +1,19 @@
-"""The values of a formula's expressions, each on the axes of its own variables."""
+"""Evaluate a formula's expressions, each on the axes of its own variables.
+
+A gap is NaN, and passes through arithmetic and comparisons as NA does in R.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ecojax.data._chunks import tally
-from ecojax.data._covariate import Covariate
+from ecojax.data._covariate import Covariate, Levels
+from ecojax.formulas import _functions
 from ecojax.formulas._cells import Cells, entry
-from ecojax.formulas._functions import BASES, FACTORS, basis, constant, learn, listing, options
-from ecojax.formulas._levels import (
-    as_factor,
-    is_logical,
-    label,
-    look_up,
-    number,
-    positions,
-)
+from ecojax.formulas._functions import BASES, FACTORS, Named, constant, listing, options
+from ecojax.formulas._levels import as_factor, is_logical, label, look_up, number, positions
 from ecojax.formulas._matrix import MAX_COLUMNS
 from ecojax.formulas._syntax import Node
 
@@ -35,15 +31,19 @@ _LOGIC = {
 
 
 @dataclass
-class Memory:
+class FittedState:
     """What the data of the fit settle for all later data."""
 
-    variables: dict[str, tuple[Any, ...] | None] = field(default_factory=dict)
-    levels: dict[Node, Sequence[Any]] = field(default_factory=dict)
-    constants: dict[Node, dict[str, Any]] = field(default_factory=dict)
+    #: The levels of each variable, or None for a number.
+    variables: dict[str, Levels] = field(default_factory=dict)
+    #: The levels of each atom that is a factor, with the reference first.
+    levels: dict[Node, Sequence[object]] = field(default_factory=dict)
+    #: Those of each call of a stateful transform, such as scale().
+    constants: dict[Node, Named] = field(default_factory=dict)
 
 
 def _logical(truth: np.ndarray, *sources: np.ndarray) -> Covariate:
+    """A logical variable, with a gap wherever one of its `sources` has one."""
     values = truth.astype(float)
     for source in sources:
         np.copyto(values, np.nan, where=np.isnan(source))
@@ -51,20 +51,24 @@ def _logical(truth: np.ndarray, *sources: np.ndarray) -> Covariate:
 
 
 class Evaluator:
-    """Evaluates expressions. Given `counts`, these are the data of the fit, and fill `memory`."""
+    """Evaluates expressions on one set of `variables`, and tells `cells` of bad values.
+
+    Given the rows' `counts`, these are the data of the fit, and they fill `fitted`. Otherwise they
+    are new data, which take their levels and constants from it.
+    """
 
     def __init__(
         self,
         variables: Mapping[str, Covariate],
         cells: Cells,
-        memory: Memory,
+        fitted: FittedState,
         counts: np.ndarray | None = None,
     ) -> None:
-        self.variables, self.cells, self.memory, self.counts = variables, cells, memory, counts
+        self.variables, self.cells, self.fitted, self.counts = variables, cells, fitted, counts
         for name, variable in variables.items():
             self._check_gaps(name, variable)
             if counts is not None:
-                memory.variables[name] = variable.levels
+                fitted.variables[name] = variable.levels
 
     def _check_gaps(self, name: str, variable: Covariate) -> None:
         self.cells.exclude(
@@ -78,18 +82,18 @@ class Evaluator:
         if node.calls("offset"):
             return self._finite(node, self._numbers(node.args[0])[..., None])
         inner = node.args[0] if node.calls(*FACTORS) else node
-        if node in self.memory.levels and inner.kind == "name":
+        if node in self.fitted.levels and inner.kind == "name":
             value = self.variables[inner.value]
         else:
             value = self._value(inner)
-        if inner is node and value.levels is None and node not in self.memory.levels:
+        if inner is node and value.levels is None and node not in self.fitted.levels:
             return self._finite(node, value.values[..., None])
         if inner.kind != "name" or value.levels is None:
             self._finite(node, value.values[..., None])
         codes, levels = as_factor(value)
         if self.counts is not None:
-            self.memory.levels[node] = self._levels_in_use(node, codes, levels, value)
-        table = self._recoding(inner.label, codes, levels, self.memory.levels[node])
+            self.fitted.levels[node] = self._levels_in_use(node, codes, levels, value)
+        table = self._recoding(inner.label, codes, levels, self.fitted.levels[node])
         return look_up(np.nan_to_num(table), codes, np.int32(0))
 
     def uncoded(self, node: Node) -> np.ndarray:
@@ -100,6 +104,8 @@ class Evaluator:
         return self._value(inner).values[..., None]
 
     def _finite(self, node: Node, columns: np.ndarray) -> np.ndarray:
+        """The columns with 0 in the cells where any is not finite, which become not known."""
+
         def message(at: tuple[int, ...]) -> str:
             given = {name: self.variables[name] for name in node.names()}
             values = [
@@ -118,8 +124,9 @@ class Evaluator:
         return np.where(bad[..., None], 0.0, columns)
 
     def _levels_in_use(
-        self, node: Node, codes: np.ndarray, levels: Sequence[Any], value: Covariate
-    ) -> list[Any]:
+        self, node: Node, codes: np.ndarray, levels: Sequence[object], value: Covariate
+    ) -> list[object]:
+        """The levels that occur in used cells on any host, with the reference first."""
         seen = np.flatnonzero(tally(codes, len(levels), self.cells.on(codes.shape)))
         if value.levels is not None:
             found = [levels[i] for i in self.cells.statistics.unique(seen).tolist()]
@@ -138,7 +145,7 @@ class Evaluator:
         return kept
 
     @staticmethod
-    def _position(level: Any, levels: Sequence[Any], node: Node) -> int:
+    def _position(level: object, levels: Sequence[object], node: Node) -> int:
         if np.isnan(position := positions([level], levels)[0]):
             raise ValueError(
                 f"in {node.text}, there is no level {label(level)!r}. "
@@ -147,7 +154,7 @@ class Evaluator:
         return int(position)
 
     def _recoding(
-        self, name: str, codes: np.ndarray, levels: Sequence[Any], fitted: Sequence[Any]
+        self, name: str, codes: np.ndarray, levels: Sequence[object], fitted: Sequence[object]
     ) -> np.ndarray:
         """Where each of `levels` is among the `fitted`. Cells with any other are not known."""
         table = positions(levels, fitted)
@@ -163,7 +170,7 @@ class Evaluator:
 
     def _variable(self, name: str) -> Covariate:
         """A variable, as the kind that it was in the fit."""
-        given, fitted = self.variables[name], self.memory.variables[name]
+        given, fitted = self.variables[name], self.fitted.variables[name]
         if given.levels is fitted:
             return given
         codes, levels = as_factor(given)
@@ -180,6 +187,7 @@ class Evaluator:
         return Covariate(values)
 
     def _value(self, node: Node) -> Covariate:
+        """The value of any expression, as numbers or as a factor."""
         if node.kind == "name":
             return self._variable(node.value)
         if node.kind == "literal":
@@ -203,6 +211,7 @@ class Evaluator:
         return Covariate((x - constants["center"]) / constants["scale"])
 
     def _numbers(self, node: Node) -> np.ndarray:
+        """The value of an expression that has to be numeric or logical."""
         value = self._value(node)
         if value.levels is None:
             return value.values
@@ -213,17 +222,16 @@ class Evaluator:
             "number is needed. Use a numeric variable, or compare it with a level using ==."
         )
 
-    def _constants(self, node: Node, x: np.ndarray) -> dict[str, Any]:
-        if self.counts is not None and node not in self.memory.constants:
+    def _constants(self, node: Node, x: np.ndarray) -> Named:
+        """Those of a stateful transform, which it learns on the data of the fit."""
+        if self.counts is not None and node not in self.fitted.constants:
             self._finite(node.args[0], x[..., None])
-            try:
-                constants = learn(node.value, x, self.counts, self.cells.statistics, options(node))
-            except ValueError as error:
-                raise ValueError(f"{node.text} {error}") from None
-            self.memory.constants[node] = constants
-        return self.memory.constants[node]
+            constants = _functions.learn(node, x, self.counts, self.cells.statistics)
+            self.fitted.constants[node] = constants
+        return self.fitted.constants[node]
 
     def _basis(self, node: Node) -> np.ndarray:
+        """The columns of poly() or bs(). A spline is not extrapolated."""
         x = self._numbers(node.args[0])
         constants = self._constants(node, x)
         if node.calls("bs"):
@@ -237,9 +245,10 @@ class Evaluator:
                 ),
             )
             x = np.where(outside, np.nan, x)
-        return basis(node.value, x, constants)
+        return _functions.basis(node.value, x, constants)
 
     def _chain(self, node: Node) -> Covariate:
+        """The value of operands joined by operators of one precedence."""
         first = node.value[0]
         if first == "%in%":
             return self._membership(node)
@@ -262,6 +271,7 @@ class Evaluator:
         return Covariate(left)
 
     def _membership(self, node: Node) -> Covariate:
+        """The value of `x %in% c(...)`."""
         value, wanted = self._value(node.args[0]), constant(node.args[1])
         wanted = wanted if isinstance(wanted, tuple) else (wanted,)
         if value.levels is not None:
