@@ -51,10 +51,10 @@ class Cells:
             self._views[shape] = np.broadcast_to(collapse(self.used, shape), shape)
         return self._views[shape]
 
-    def exclude(self, bad: np.ndarray, message: Callable[[tuple[int, ...]], str]) -> bool:
+    def exclude(self, bad: np.ndarray, message: str | Callable[[tuple[int, ...]], str]) -> bool:
         """Mark entries as not known, and say if there were any. Refuse one that is used.
 
-        `message` describes the fault, given its position in `bad`.
+        `message` describes the fault, and may be a function of its position in `bad`.
         """
         if not bad.any():
             return False
@@ -62,7 +62,8 @@ class Cells:
             hits = bad & self.used
             cell = np.unravel_index(hits.argmax(), hits.shape)
             at = tuple(int(i) if n > 1 else 0 for i, n in zip(cell, bad.shape, strict=True))
-            raise CellError(message(at), tuple(map(int, cell)), bad.shape)
+            text = message if isinstance(message, str) else message(at)
+            raise CellError(text, tuple(map(int, cell)), bad.shape)
         self.known[bad.shape] = ~bad & self.known.get(bad.shape, True)
         return True
 

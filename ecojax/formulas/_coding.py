@@ -110,7 +110,7 @@ class Coding:
             outer = values[..., :, None] * array[..., None, :]
             values = outer.reshape(*outer.shape[:-2], values.shape[-1] * array.shape[-1])
         bad = ~np.isfinite(values).all(axis=-1)
-        if cells.exclude(bad, lambda _: f"{self.name} is not finite. Change its variables' units."):
+        if cells.exclude(bad, f"{self.name} is not finite. Change its variables' units."):
             values[bad] = 0
         return values
 

@@ -34,10 +34,6 @@ def _term(positions: tuple[int, ...]) -> Term:
     return Term(factors or [Factor("1", eval_method="literal")])
 
 
-def _positions(term: Term) -> tuple[int, ...]:
-    return tuple(int(factor.expr[1:]) for factor in term.factors)
-
-
 def _needs_identity(node: Node) -> ValueError:
     """The error for arithmetic that stands outside I()."""
     return ValueError(
@@ -179,9 +175,9 @@ def expand(tree: Node) -> tuple[list[tuple[Node, ...]], list[Node], list[Node]]:
     """The terms by degree, the intercept being the empty one; the offsets; the random terms."""
     expansion = _Expansion()
     found = expansion.expand(tree, None)
-    atoms = list(expansion.atoms)
+    atoms = {f"v{position}": atom for atom, position in expansion.atoms.items()}
     ordered = sorted(found, key=lambda term: term.degree)
-    terms = [tuple(atoms[position] for position in _positions(term)) for term in ordered]
+    terms = [tuple(atoms[factor.expr] for factor in term.factors) for term in ordered]
     offsets = [term[0] for term in terms if term[0].calls("offset")]
     terms = [term for term in terms if term[0] not in offsets]
     return ([(), *terms] if expansion.intercept else terms), offsets, expansion.random

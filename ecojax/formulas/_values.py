@@ -66,14 +66,9 @@ class Evaluator:
     ) -> None:
         self.variables, self.cells, self.fitted, self.counts = variables, cells, fitted, counts
         for name, variable in variables.items():
-            self._check_gaps(name, variable)
+            cells.exclude(np.isnan(variable.values), f"{name} has a missing value. Fill it in.")
             if counts is not None:
                 fitted.variables[name] = variable.levels
-
-    def _check_gaps(self, name: str, variable: Covariate) -> None:
-        self.cells.exclude(
-            np.isnan(variable.values), lambda _: f"{name} has a missing value. Fill it in."
-        )
 
     def atom(self, node: Node) -> np.ndarray:
         """A factor's integer codes, or floats with a last axis of columns. 0 where not known."""

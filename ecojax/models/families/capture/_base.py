@@ -57,7 +57,7 @@ class CaptureFamily(Family):
     def form(self) -> Hashable:
         return super().form, self.data.states, self.period.tobytes()
 
-    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
+    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[object, ...]]:
         """The time between occasions, the level of `time` that each has, and those levels."""
         occasions = self.data.occasions
         return np.asarray(self.data.intervals, float), np.arange(len(occasions)), occasions

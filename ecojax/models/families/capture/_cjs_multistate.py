@@ -409,11 +409,10 @@ def multistate(
             the long-run distribution, or is "new" there.
     """
     formulas = {"survival": survival, "detection": detection, "movement": movement}
-    classes: dict[str, Any] = {"mixtures": mixtures, "membership": membership}
-    states = {"unobservable": unobservable, "max_stay": max_stay, "first_stay": first_stay}
-    return _build(
-        _Multistate, data, formulas, (fixed, priors, missing), _PlainMultistate, **classes, **states
-    )
+    options: dict[str, Any] = {"mixtures": mixtures, "membership": membership}
+    options |= {"unobservable": unobservable, "max_stay": max_stay, "first_stay": first_stay}
+    common = fixed, priors, missing
+    return _build(_Multistate, data, formulas, common, _PlainMultistate, **options)
 
 
 class _Multievent(MultistateFamily):

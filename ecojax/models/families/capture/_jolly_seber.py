@@ -221,7 +221,7 @@ class _JollySeber(AugmentedFamily):
         enters, alive, dies = self._steps(links, design)
         marked = self.augmentation.codes["marked"]
         sizes = 1, len(marked), 1
-        rows: Any = [[1, 0, 0], [(dies * marked)[..., None], alive, 0], [0, enters[:, 1:, None], 1]]
+        rows = (1, 0, 0), ((dies * marked)[..., None], alive, 0), (0, enters[:, 1:, None], 1)
         tables = blocks([[0, enters[:, :1], 1]], [1], sizes)[:, 0], blocks(rows, sizes, sizes)
         span = jnp.array([[0], [len(self.intervals)]])
         given = given_arrival(*tables, np.r_[1, marked, 0], *span)

@@ -50,7 +50,7 @@ class _LiveDead(HMMFamily):
         self.meaning = Meaning((0, 1, 2, 0), marked=True, final=final)
         self.title = "Known-fate" if self.known_fate else self.title
 
-    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
+    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[object, ...]]:
         """Time passes within a pair, and none between pairs."""
         intervals, columns, labels = super().time_axis()
         if not self.pairs:

@@ -55,7 +55,7 @@ class _RobustDesign(AugmentedFamily):
         self.title = "Closed-population" if self.closed else self.title
         self._ends = np.flatnonzero(np.r_[self.intervals, 1])
 
-    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[Any, ...]]:
+    def time_axis(self) -> tuple[np.ndarray, np.ndarray, tuple[object, ...]]:
         """Time passes between periods, and none within one."""
         intervals, columns, labels = super().time_axis()
         source, periods = self.data._source, self.settings.get("periods")
