@@ -5,15 +5,11 @@ from ecojax.distributions import _imports  # noqa: F401  # It must come before N
 # isort: split
 from numpyro.distributions import BetaBinomial
 
+from ecojax.distributions._abundance import NMixture, RoyleNichols
 from ecojax.distributions._beta_binomial import BetaBinomialProportion
-from ecojax.distributions._cjs import CJS
-from ecojax.distributions._dynamic_occupancy import DynamicOccupancy
-from ecojax.distributions._false_positive_occupancy import FalsePositiveOccupancy
+from ecojax.distributions._captures import CJS, Multistate
 from ecojax.distributions._hmm import HMM
-from ecojax.distributions._multistate import Multistate
-from ecojax.distributions._nmixture import NMixture
-from ecojax.distributions._occupancy import Occupancy
-from ecojax.distributions._royle_nichols import RoyleNichols
+from ecojax.distributions._occupancy import DynamicOccupancy, FalsePositiveOccupancy, Occupancy
 from ecojax.distributions.base._marked import first_capture
 
 __all__ = [
