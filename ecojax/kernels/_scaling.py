@@ -13,7 +13,7 @@ class Scaling(Enum):
     """How the likelihoods that are being traced treat a record of very small probability."""
 
     #: Exact or else NaN: for a record that underflows or is impossible, and for a very long
-    #: N-mixture sum. It leaves out the wide numbers, which take most of the compile time.
+    #: N-mixture sum. It leaves out `Extended` numbers, which take most of the compile time.
     UNSCALED = "unscaled"
     #: Exact for every record. Users of the distributions get this.
     PROTECTED = "protected"
