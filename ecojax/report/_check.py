@@ -17,7 +17,7 @@ from ecojax.checks import _wide_intervals
 from ecojax.checks._findings import LEVEL, Finding, Verdict, format_p, problems_or
 from ecojax.checks.capture_tests import _capture_advice
 from ecojax.checks.goodness._goodness import goodness_of_fit
-from ecojax.checks.goodness._observed import Observed
+from ecojax.checks.goodness._observed import ObservedSite
 from ecojax.checks.priors._overlap import prior_overlap
 from ecojax.checks.redundancy._redundancy import of_result
 from ecojax.data import Captures
@@ -190,7 +190,7 @@ def _capture_tests(result: Fitted) -> Found | None:
             raise ValueError("These tests need all the rows in one process.")
         reading = _capture_advice.of_model(problem)
     else:
-        y = Observed(problem, sites[0], point).y
+        y = ObservedSite(problem, sites[0], point).y
         unknown = "any covariates and ages in the model"
         reading = _capture_advice.interpret(Captures(y[(y > 0).any(1)]), [], {}, unknown)
     return reading.findings, reading

@@ -12,14 +12,14 @@ from scipy import stats
 from scipy.special import expit
 
 import ecojax as ej
-from ecojax.checks.goodness import _discrepancy
+from ecojax.checks.goodness import _discrepancy, _goodness
 from ecojax.checks.goodness._predictive import RecordPredictive, in_rows
 from tests.helpers.studies import ANIMALS, constant
 
 NA = np.nan
 
 
-def chances_of(distribution, y):
+def predictive_of(distribution, y):
     return RecordPredictive(in_rows(distribution, (len(y),)), ~np.isnan(y).reshape(len(y), -1))
 
 
@@ -72,7 +72,7 @@ def test_mackenzie_and_bailey_match_an_enumeration():
         rng.choice([0.4, 0.7], 40),
         rng.uniform(0.2, 0.6, (2, 5))[np.arange(40) % 2],
     )
-    found = _discrepancy.histories(chances_of(ej.Occupancy(occupancy, detection, like=y), y), y)
+    found = _discrepancy.histories(predictive_of(ej.Occupancy(occupancy, detection, like=y), y), y)
     assert found.statistics == pytest.approx(mackenzie_bailey(y, occupancy, detection), rel=1e-10)
     assert found.observed.sum() == 39
     assert found.expected.sum() == pytest.approx(39)
@@ -82,8 +82,8 @@ def test_seasons_and_species_are_taken_apart():
     rng = np.random.default_rng(1)
     y = np.where(rng.random((30, 2, 3)) < 0.1, NA, rng.random((30, 2, 3)) < 0.4)
     species, initial = np.arange(30) % 2, np.linspace(0.2, 0.8, 30)
-    chances = chances_of(ej.DynamicOccupancy(initial, 0.7, 0.2, 0.45, like=y), y)
-    found = _discrepancy.histories(chances, y.reshape(30, -1), species)
+    predictive = predictive_of(ej.DynamicOccupancy(initial, 0.7, 0.2, 0.45, like=y), y)
+    found = _discrepancy.histories(predictive, y.reshape(30, -1), species)
     seasons, detection = [initial, 0.7 * initial + 0.2 * (1 - initial)], np.full((15, 3), 0.45)
     table = [
         [mackenzie_bailey(y[k::2, r], seasons[r][k::2], detection)["chi_square"] for r in (0, 1)]
@@ -102,8 +102,8 @@ def test_the_expected_m_array_follows_each_animal_and_ignores_losses():
     y[20:, 2], y[20:, 3:] = 1, NA
     survival, detection = rng.uniform(0.4, 0.9, (2, 25, 4, 2))
     movement = np.array([[0.7, 0.3], [0.1, 0.9]])
-    chances = chances_of(ej.Multistate(survival, movement, detection, like=design), design)
-    found = _discrepancy.m_array(chances, y)
+    predictive = predictive_of(ej.Multistate(survival, movement, detection, like=design), design)
+    found = _discrepancy.m_array(predictive, y)
     expected = next_captures(y, survival, movement, detection, ~np.isnan(design))
     assert by_place(found, found.expected) == pytest.approx(expected, rel=1e-10)
     assert found.observed.sum() == (y[:, :-1] > 0).sum() - 5
@@ -111,7 +111,7 @@ def test_the_expected_m_array_follows_each_animal_and_ignores_losses():
 
 def test_the_m_array_statistics_by_hand():
     y = np.repeat([[1.0, 1, 1], [1, 1, 0], [1, 0, 1], [1, 0, 0]], [2, 3, 2, 3], axis=0)
-    found = _discrepancy.m_array(chances_of(ej.CJS(0.8, 0.5, like=y), y), y)
+    found = _discrepancy.m_array(predictive_of(ej.CJS(0.8, 0.5, like=y), y), y)
     np.testing.assert_allclose(found.observed, [5, 2, 3, 2, 3])
     np.testing.assert_allclose(found.expected, [4, 1.6, 4.4, 2, 3])
     # The cell that expects 1.6 joins the next smallest. The second line, and its animals, fit.
@@ -124,9 +124,9 @@ def test_the_m_array_statistics_by_hand():
 def test_a_visible_chain_expects_its_transitions():
     y = np.array([[0.0, 1, 1], [0, 0, 1], [1, 1, 0], [0, NA, 1]])
     moves = np.array([[0.6, 0.4], [0.1, 0.9]])
-    chances = chances_of(ej.HMM([0.7, 0.3], moves, np.eye(2), like=y), y)
-    kind, measure = _discrepancy.measure_for(chances, y)
-    found = measure(chances, y)
+    predictive = predictive_of(ej.HMM([0.7, 0.3], moves, np.eye(2), like=y), y)
+    kind, measure = _discrepancy.measure_for(predictive, y)
+    found = measure(predictive, y)
     cells = by_place(found, found.expected)
     assert kind == "successions"
     assert cells[0, -1, 0] == pytest.approx(4 * 0.7)
@@ -137,7 +137,7 @@ def test_a_visible_chain_expects_its_transitions():
 def test_counts_are_set_against_their_means():
     y = np.array([[3, 1], [0, NA]])
     counts = ej.NMixture(np.array([5.0, 10]), [0.5, 0.25], zero_inflation=0.2, like=y)
-    found = _discrepancy.counts(chances_of(counts, y), y)
+    found = _discrepancy.counts(predictive_of(counts, y), y)
     np.testing.assert_allclose(found.expected, [2, 1, 4])
     assert found.statistics["chi_square"] == pytest.approx(1 / 2 + 4)
     assert found.statistics["site_totals"] == pytest.approx(1 / 3 + 4)
@@ -145,14 +145,12 @@ def test_counts_are_set_against_their_means():
 
 def test_p_values_count_the_real_data_and_ties():
     simulated = np.array([[1.0, 5], [2, 5], [3, 5]])
-    assert _discrepancy.p_values(np.array([[2.5, 5 + 1e-9]]), simulated, 1e-6).tolist() == [0.5, 1]
+    assert _goodness.p_values(np.array([[2.5, 5 + 1e-9]]), simulated, 1e-6).tolist() == [0.5, 1]
 
 
 def test_the_joint_p_value_is_uniform_among_exchangeable_sets():
     table = np.random.default_rng(3).chisquare(3, (20, 3))
-    found = [
-        _discrepancy.joint_p_value(table[[i]], np.delete(table, i, 0), 1e-9) for i in range(20)
-    ]
+    found = [_goodness.joint_p_value(table[[i]], np.delete(table, i, 0), 1e-9) for i in range(20)]
     np.testing.assert_allclose(np.sort(found), np.arange(1, 21) / 20)
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import ecojax as ej
 from ecojax.checks.goodness._predictive import SitePredictive, tails
-from tests.checks.test_goodness import chances_of
+from tests.checks.test_goodness import predictive_of
 
 NA = np.nan
 
@@ -31,7 +31,7 @@ def test_tails_match_a_zero_inflated_negative_binomial(mean):
 
 def test_a_capture_history_by_hand():
     y = np.array([[1, 0, 1], [0, 1, 0], [1, NA, 1]])
-    found = chances_of(ej.CJS(0.8, 0.5, like=y), y).tails(y)
+    found = predictive_of(ej.CJS(0.8, 0.5, like=y), y).tails(y)
     seen = [[NA, 0.4, 0.16 / 0.6], [NA, NA, 0.4], [NA, NA, 0.32]]
     np.testing.assert_allclose(found.any, seen)
     np.testing.assert_allclose(found.below, (1 - np.array(seen)) * y)
@@ -41,7 +41,7 @@ def test_a_capture_history_by_hand():
 @pytest.mark.slow
 def test_a_second_count_is_taken_given_the_first():
     y = np.array([[30.0, 21], [0, 45]])
-    found = chances_of(ej.NMixture(50.0, 0.5, like=y), y).tails(y)
+    found = predictive_of(ej.NMixture(50.0, 0.5, like=y), y).tails(y)
     np.testing.assert_allclose(found.below[:, 0], stats.poisson.cdf(y[:, 0] - 1, 25), rtol=1e-7)
     # Half of those counted are counted again, and half of the 25 who were missed.
     again = np.arange(31)

@@ -1,14 +1,19 @@
-"""Observed and expected cells for each kind of record, and the statistics made of them."""
+"""Discrepancy measures: how far one data set is from a model at one point.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+Each kind of record has a function that lays out observed and expected cells. All give Pearson's
+chi-square and, where cells are not negative, the Freeman-Tukey statistic. Some add one that is
+aimed at a common fault. `measure_for` chooses among them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from ecojax.checks.goodness._predictive import RecordPredictive, SitePredictive
+from ecojax.checks.goodness._predictive import Predictive, RecordPredictive, SitePredictive
 from ecojax.data._pool import distinct_rows
 
 # A table of outcomes has at most about this many entries at a time.
@@ -16,13 +21,14 @@ _ENTRIES = 2**20
 # An m-array's cells that expect fewer animals than this are pooled.
 _SPARSE = 2
 
+#: Gives, by column, the place of each cell on an axis (-1 for none), or its text. It is a function
+#: because only the real data's cells are ever labelled.
+Places = Callable[[], dict[str, np.ndarray]]
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True)
 class Discrepancy:
-    """Observed and expected cells, and the statistics of how far apart they are.
-
-    One data set against one point.
-    """
+    """The observed and expected cells of one data set at one point, and their statistics."""
 
     statistics: dict[str, float]
     #: The cells of the chi-square. They depend on the records and the design alone.
@@ -30,53 +36,54 @@ class Discrepancy:
     expected: np.ndarray
     #: What each squared difference is divided by.
     scale: np.ndarray
-    #: By column, the place of each cell on an axis (-1 for none), or its text.
-    places: Callable[[], dict[str, np.ndarray]]
+    places: Places
     #: For a way to divide the cells, such as "season", the chi-square of each part.
     parts: dict[str, np.ndarray] = field(default_factory=dict)
 
 
+#: A function of this module. Each takes its own kind of `Predictive`, and the flat records.
 Measure = Callable[[Any, np.ndarray], Discrepancy]
 
 
 def measure_for(
-    chances: RecordPredictive | SitePredictive, y: np.ndarray, species: np.ndarray | None = None
+    predictive: Predictive, y: np.ndarray, species: np.ndarray | None = None
 ) -> tuple[str, Measure]:
-    """The kind of the real records, and how the misfit of such records is measured."""
-    if isinstance(chances, SitePredictive):
+    """The kind of the real records, and the function that measures the discrepancy of such."""
+    if isinstance(predictive, SitePredictive):
         return "values", values
-    if chances.largest == np.inf:
+    if predictive.largest == np.inf:
         return "counts", counts
-    if chances.unit == "site":
+    if predictive.unit == "site":
         return "histories", partial(histories, species=species)
-    return ("m-array", m_array) if are_captures(chances, y) else ("successions", successions)
+    return ("m-array", m_array) if are_captures(predictive, y) else ("successions", successions)
 
 
-def are_captures(chances: RecordPredictive, y: np.ndarray) -> bool:
+def are_captures(predictive: RecordPredictive, y: np.ndarray) -> bool:
     """Whether each record starts with a capture, so that 0 stands for not seen."""
-    if chances.marked or "first" not in chances.distribution._kernel.signature.design:
-        return chances.unit == "animal"
-    starts = np.take_along_axis(y, chances.start[:, None].clip(0, y.shape[1] - 1), 1)
-    return bool((starts != 0).all() and (y[chances.counted(y)] == 0).any())
+    if predictive.marked or "first" not in predictive.distribution._kernel.signature.design:
+        return predictive.unit == "animal"
+    starts = np.take_along_axis(y, predictive.start[:, None].clip(0, y.shape[1] - 1), 1)
+    return bool((starts != 0).all() and (y[predictive.counted(y)] == 0).any())
 
 
 def histories(
-    chances: RecordPredictive, y: np.ndarray, species: np.ndarray | None = None
+    predictive: RecordPredictive, y: np.ndarray, species: np.ndarray | None = None
 ) -> Discrepancy:
-    """MacKenzie and Bailey's cells: the sites with each history, among those with the same gaps.
+    """The number of sites with each detection history (MacKenzie and Bailey 2004).
 
-    The histories that a cohort never shows share one cell, which has the rest of its sites.
-    Their terms add up to just that in both statistics. Seasons and species are taken apart.
+    A cohort is the sites with the same gaps, in one season and of one species. The histories that
+    it never shows share one cell, which expects the rest of its sites. In both statistics, that
+    cell's term equals the sum of theirs.
     """
-    visits = chances.event[-1]
+    visits = predictive.event[-1]
     y = y.reshape(len(y), -1, visits)
     seasons = y.shape[1]
     row, season = np.nonzero(~np.isnan(y).all(2))
     own, group = y[row, season], np.zeros_like(row) if species is None else species[row]
     leaders, cohort = distinct_rows([group, season, np.packbits(np.isnan(own), 1)])
-    shown, history = distinct_rows([cohort, chances.packed(own)])
+    shown, history = distinct_rows([cohort, predictive.packed(own)])
     # Each history is asked of each kind of site in its cohort.
-    sites, kind = distinct_rows([cohort, chances.kinds[row]])
+    sites, kind = distinct_rows([cohort, predictive.kinds[row]])
     order = np.argsort(cohort[sites], kind="stable")
     sites, weights, sizes = sites[order], np.bincount(kind)[order], np.bincount(cohort[sites])
     ends, last_site = sizes[cohort[shown]].cumsum(), sizes.cumsum()[cohort[shown]]
@@ -85,25 +92,24 @@ def histories(
         cell = ends.searchsorted(numbers, "right")
         return cell, last_site[cell] + numbers - ends[cell]
 
-    def questions(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def queries(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cell, site = pairs(numbers)
         records = np.full((len(numbers), seasons, visits), np.nan)
         records[np.arange(len(numbers)), season[shown[cell]]] = own[shown[cell]]
         return row[sites[site]], records.reshape(len(numbers), -1)
 
     expected = np.zeros(len(shown))
-    for numbers, logs in chances.log_probs(ends[-1], questions):
+    for numbers, logs in predictive.log_probs(ends[-1], queries):
         cell, site = pairs(numbers)
-        expected[cell[0] : cell[-1] + 1] += np.bincount(
-            cell - cell[0], weights[site] * np.exp(logs)
-        )
+        shares = weights[site] * np.exp(logs)
+        expected[cell[0] : cell[-1] + 1] += np.bincount(cell - cell[0], shares)
     rest = (np.bincount(cohort) - np.bincount(cohort[shown], expected)).clip(0)
-    possible = (chances.largest + 1.0) ** (~np.isnan(own[leaders])).sum(1).clip(max=60)
+    possible = (predictive.largest + 1.0) ** (~np.isnan(own[leaders])).sum(1).clip(max=60)
     lacking = np.bincount(cohort[shown]) < possible
     cells, expected = np.r_[shown, leaders[lacking]], np.r_[expected, rest[lacking]]
     observed = np.r_[np.bincount(history), np.zeros(lacking.sum())]
     keys = {"species": group[cells]} if species is not None else {}
-    keys |= {"season": season[cells]} if len(chances.event) > 1 else {}
+    keys |= {"season": season[cells]} if len(predictive.event) > 1 else {}
 
     def places() -> dict[str, np.ndarray]:
         codes = np.nan_to_num(own[cells]).astype(int).astype(str)
@@ -114,22 +120,21 @@ def histories(
 
     terms = pearson(observed, expected)
     parts = {name: np.bincount(key, terms) for name, key in keys.items()}
-    return _counted(observed, expected, places, parts=parts)
+    return replace(_of_counts(observed, expected, places), parts=parts)
 
 
-def m_array(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
-    """The next capture after each release, expected from that animal's covariates and past.
+def m_array(predictive: RecordPredictive, y: np.ndarray) -> Discrepancy:
+    """The m-array: each release's next capture, expected from that animal's covariates and past.
 
     The m-array does not show who was newly marked, so "transience" compares them with the rest.
     """
-    (first, kind), length, states = chances.pooled(y), y.shape[1], int(chances.largest)
+    (first, kind), length, states = predictive.pooled(y), y.shape[1], int(predictive.largest)
     time, width = np.arange(length), length * states + 1
     records, size = y[first], np.bincount(kind)
-    caught = (records > 0) & (time >= chances.start[first, None])
+    caught = (records > 0) & (time >= predictive.start[first, None])
     end = np.where(np.isnan(records), -1, time).max(1)
-    animal, released = np.nonzero(
-        caught & chances.distribution._released(records) & (time < end[:, None])
-    )
+    is_release = caught & predictive.distribution._released(records) & (time < end[:, None])
+    animal, released = np.nonzero(is_release)
     state, weights = records[animal, released].astype(int) - 1, size[animal]
     # An outcome is an occasion and a state, or last of all never.
     when, code = np.divmod(np.arange(width), states)
@@ -142,7 +147,7 @@ def m_array(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
 
     # Releases with the same past and the same distribution have the same chances.
     pasts = np.where(time <= released[:, None], records[animal], np.nan)
-    alike, which = distinct_rows([chances.kinds[first[animal]], chances.packed(pasts)])
+    alike, which = distinct_rows([predictive.kinds[first[animal]], predictive.packed(pasts)])
     rows, weights = first[animal[alike]], np.bincount(which, weights)
     pasts, released, line, group = (one[alike] for one in (pasts, released, line, group))
 
@@ -155,9 +160,9 @@ def m_array(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
     reached = np.zeros((width, width), bool)
     for low in range(0, len(rows), step := max(_ENTRIES // width, 1)):
         part = slice(low, low + step)
-        surveyed = chances.surveyed[rows[part]][:, when % length]
+        surveyed = predictive.surveyed[rows[part]][:, when % length]
         wanted = (surveyed & (when > released[part, None])) | (when == length)
-        shares = weights[part, None] * softmax(chances.table(wanted, partial(ask, low)), 1)
+        shares = weights[part, None] * softmax(predictive.table(wanted, partial(ask, low)), 1)
         cell = (line[part, None] * width + np.arange(width)).ravel()
         expected += np.bincount(cell, shares.ravel(), width**2).reshape(width, width)
         reached.flat[cell[wanted.ravel()]] = True
@@ -173,19 +178,20 @@ def m_array(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
         return found if states > 1 else {k: found[k] for k in ("released", "recaptured")}
 
     others = {"chi_square": _pooled_by_line(observed, expected), "transience": transience}
-    return _counted(observed[reached], expected[reached], places, others)
+    return _of_counts(observed[reached], expected[reached], places, **others)
 
 
-def successions(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
-    """Each occasion's codes by the code before, expected from each record's whole past.
+def successions(predictive: RecordPredictive, y: np.ndarray) -> Discrepancy:
+    """Transitions between the codes of any other record, such as a hidden Markov model's.
 
+    The cells are each occasion's codes by the code before, expected from each record's whole past.
     "memory" takes them by the two codes before, over all occasions together.
     """
-    (first, kind), codes = chances.pooled(y), int(chances.largest) + 1
-    place, cell = np.nonzero(chances.counted(y)[first])
+    (first, kind), codes = predictive.pooled(y), int(predictive.largest) + 1
+    place, cell = np.nonzero(predictive.counted(y)[first])
     rows, weights = first[place], np.bincount(kind)[place]
     code, choices = y[rows, cell].astype(int), np.broadcast_to(np.arange(codes), (len(rows), codes))
-    shares = weights[:, None] * softmax(chances.following(y, rows, cell, choices), 1)
+    shares = weights[:, None] * softmax(predictive.log_probs_after(y, rows, cell, choices), 1)
 
     def before(lag: int) -> np.ndarray:
         same = (np.roll(rows, lag) == rows) & (np.arange(len(rows)) >= lag)
@@ -204,68 +210,51 @@ def successions(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
         return {"occasion": cell[leaders], "previous": before(1)[leaders], "code": own}
 
     memory = pearson(*table(before(2), before(1))[:2]).sum()
-    return _counted(observed, expected, places, {"memory": memory})
+    return _of_counts(observed, expected, places, memory=memory)
 
 
-def counts(chances: RecordPredictive, y: np.ndarray) -> Discrepancy:
-    """Each count against its mean, and each site's total against its own."""
-    made = ~np.isnan(y)
-    mean = np.where(made, chances.mean(), 0)
-    totals = {"site_totals": pearson(np.nansum(y, 1), mean.sum(1)).sum()}
-    return _counted(y[made], mean[made], partial(_by_row, made), totals)
+def counts(predictive: RecordPredictive, y: np.ndarray) -> Discrepancy:
+    """Repeated counts: each against its mean, and each site's total against its own."""
+    present = ~np.isnan(y)
+    mean = np.where(present, predictive.mean(), 0)
+    totals = pearson(np.nansum(y, 1), mean.sum(1)).sum()
+    return _of_counts(y[present], mean[present], partial(_by_row, present), site_totals=totals)
 
 
-def values(chances: SitePredictive, y: np.ndarray) -> Discrepancy:
-    """Pearson's chi-square divides by the variance, or for want of that by the mean.
+def values(predictive: SitePredictive, y: np.ndarray) -> Discrepancy:
+    """Each value of an ordinary NumPyro site against its mean.
 
-    A fitted scale absorbs that statistic, so continuous values get Anderson and Darling's too.
+    Pearson's chi-square divides by the variance, or for want of that by the mean. A fitted scale
+    absorbs that statistic, so continuous values get the Anderson-Darling statistic too.
     """
-    made = ~np.isnan(y)
-    observed, mean, variance = y[made], *(chances.moment(k)[made] for k in ("mean", "variance"))
-    positive = chances.limit("lower_bound", 0 if chances.discrete else -np.inf).min() >= 0
+    present = ~np.isnan(y)
+    observed, mean, variance = (
+        y[present],
+        *(predictive.moment(k)[present] for k in ("mean", "variance")),
+    )
+    positive = predictive.limit("lower_bound", 0 if predictive.discrete else -np.inf).min() >= 0
     scale = np.where(np.isfinite(variance), variance, np.abs(mean) if positive else 1)
     statistics = {"chi_square": pearson(observed, mean, scale).sum()}
     if positive:
         statistics["freeman_tukey"] = _freeman_tukey(observed, mean)
-    if not (chances.discrete or chances.joint):
-        ranked = np.sort(chances.cdf(y)[made]).clip(1e-300, 1 - 1e-16)
+    if not (predictive.discrete or predictive.joint):
+        ranked = np.sort(predictive.cdf(y)[present]).clip(1e-300, 1 - 1e-16)
         if not np.isnan(ranked).all():
             logs, size = np.log(ranked) + np.log1p(-ranked[::-1]), len(ranked)
             statistics["anderson_darling"] = -size - np.arange(1, 2 * size, 2) @ logs / size
-    places = partial(_by_row, made)
-    return Discrepancy(
-        statistics=statistics, observed=observed, expected=mean, scale=scale, places=places
-    )
+    return Discrepancy(statistics, observed, mean, scale, partial(_by_row, present))
 
 
-def pearson(observed: np.ndarray, expected: np.ndarray, scale: Any = None) -> np.ndarray:
-    """Each cell's term. It is 0 for a cell that is impossible and empty, and always finite."""
+def pearson(
+    observed: np.ndarray, expected: np.ndarray, scale: np.ndarray | None = None
+) -> np.ndarray:
+    """Each cell's term of Pearson's chi-square, which divides by `scale` or else `expected`.
+
+    It is 0 for a cell that is impossible and empty, and always finite.
+    """
     scale = np.maximum(expected if scale is None else scale, 1e-100)
     squares = (observed - expected) ** 2
     return np.where((observed > 0) & (squares < 1e-20), 0, squares / scale)
-
-
-def p_values(real: np.ndarray, simulated: np.ndarray, slack: float) -> np.ndarray:
-    """For each column, the share of replicates that reach the real value, counting that itself."""
-    return (1 + (simulated >= real - slack * (1 + np.abs(real))).sum(0)) / (1 + len(simulated))
-
-
-def joint_p_value(real: np.ndarray, simulated: np.ndarray, slack: float) -> float:
-    """That of the smallest p-value of the columns, which the replicates calibrate.
-
-    Equal ones are ordered by their largest standard score. `real` has one row, or as many as
-    `simulated` if each replicate has a point of its own.
-    """
-    if len(real) > 1:
-        return min(1.0, real.shape[1] * float(p_values(real, simulated, slack).min()))
-    table = np.vstack([real, simulated])
-    relevant = table - slack * (1 + np.abs(table))
-    ranks = [len(a) - np.sort(a).searchsorted(b) for a, b in zip(table.T, relevant.T, strict=True)]
-    rank = np.min(ranks, 0)
-    if rank[0] == len(table):
-        return 1.0
-    score = ((table - table.mean(0)) / (table.std(0) + slack)).max(1)
-    return float(np.mean((rank < rank[0]) | ((rank == rank[0]) & (score >= score[0] - slack))))
 
 
 def _pooled_by_line(observed: np.ndarray, expected: np.ndarray) -> float:
@@ -281,21 +270,14 @@ def _freeman_tukey(observed: np.ndarray, expected: np.ndarray) -> float:
     return float(((np.sqrt(observed) - np.sqrt(expected)) ** 2).sum())
 
 
-def _by_row(made: np.ndarray) -> dict[str, np.ndarray]:
-    return dict(zip(("row", "cell"), np.nonzero(made), strict=True))
+def _by_row(present: np.ndarray) -> dict[str, np.ndarray]:
+    return dict(zip(("row", "cell"), np.nonzero(present), strict=True))
 
 
-def _counted(
-    observed: np.ndarray,
-    expected: np.ndarray,
-    places: Callable[[], dict[str, np.ndarray]],
-    others: Mapping[str, float] | None = None,
-    parts: dict[str, np.ndarray] | None = None,
+def _of_counts(
+    observed: np.ndarray, expected: np.ndarray, places: Places, **others: float
 ) -> Discrepancy:
-    statistics = {
-        "chi_square": pearson(observed, expected).sum(),
-        "freeman_tukey": _freeman_tukey(observed, expected),
-        **(others or {}),
-    }
-    cells = {"observed": observed, "expected": expected, "scale": expected}
-    return Discrepancy(statistics=statistics, places=places, parts=parts or {}, **cells)
+    """For cells that are counts. `others` add to the two usual statistics, or replace them."""
+    chi_square = pearson(observed, expected).sum()
+    usual = {"chi_square": chi_square, "freeman_tukey": _freeman_tukey(observed, expected)}
+    return Discrepancy(usual | others, observed, expected, expected, places)

@@ -1,22 +1,23 @@
-"""Goodness of fit by simulation: a parametric bootstrap test, or a posterior predictive check."""
+"""Goodness of fit by simulation: a parametric bootstrap test, or a posterior predictive check.
+
+The real data's discrepancy from the model is ranked among those of simulated data sets. For a
+point estimate, each set is refitted and measured at its own maximum. For a posterior, the real
+set and a simulated one are measured at each draw (Gelman, Meng and Stern 1996).
+"""
 
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from ecojax.checks.goodness._discrepancy import (
-    Discrepancy,
-    Measure,
-    joint_p_value,
-    measure_for,
-    p_values,
-    pearson,
-)
-from ecojax.checks.goodness._observed import Losses, Observed
+from ecojax.checks._findings import LEVEL
+from ecojax.checks.goodness._discrepancy import Discrepancy, Measure, measure_for, pearson
+from ecojax.checks.goodness._observed import Losses, ObservedSite
+from ecojax.checks.goodness._predictive import Predictive
 from ecojax.fitted import _hidden
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._point_estimate import PointEstimate
@@ -28,7 +29,6 @@ from ecojax.resampling import _bootstrap
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEVEL = 0.05
 # Refits run up to 256 data sets ahead. Larger sets than this are drawn twice, and not held.
 _HELD_CELLS = 2**15
 #: For each kind of record: what the cells are, and what to try if they do not fit.
@@ -102,46 +102,46 @@ class GoodnessOfFit:
         return goodness(*frames, title=self._title)
 
     def __repr__(self) -> str:
-        shown: Any = {"float_format": _figure, "index_names": False}
-        lines = [self._title, self.table.to_string(**shown), f"Together: p = {self.p_value:.3g}"]
+        text = partial(pd.DataFrame.to_string, float_format=_format_statistic, index_names=False)
+        lines = [self._title, text(self.table), f"Together: p = {self.p_value:.3g}"]
         if len(self.parts):
-            lines += ["The chi-square in parts:", self.parts.to_string(max_rows=40, **shown)]
-        lines += ["The cells that fit worst:", self.cells.head().to_string(index=False, **shown)]
+            lines += ["The chi-square in parts:", text(self.parts, max_rows=40)]
+        lines += ["The cells that fit worst:", text(self.cells.head(), index=False)]
         return "\n".join([*lines, *(f"Warning: {w}" for w in self.warnings)])
 
 
 def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> GoodnessOfFit:
+    """The work of `Fit.goodness_of_fit`, which documents the arguments."""
     whole_number("num", num, 1)
     whole_number("seed", seed, 0)
     if isinstance(result, PointEstimate):
         _bootstrap.check_fit(result)
     point = result.points(None)[0]
-    real = Observed(result.problem, site, point)
+    real = ObservedSite(result.problem, site, point)
     losses = Losses(result.problem, point)
     same = losses.design is result.problem
-    observed = real if same else Observed(losses.design, real.name, point)
+    observed = real if same else ObservedSite(losses.design, real.name, point)
     if np.isnan(real.y).all():
         raise ValueError(f"Site `{real.name}` has no observations to check.")
-    chances = observed.at(point)
-    kind, measure = measure_for(chances, real.y, real.species[0])
-    own = measure(chances, real.y)
+    predictive = observed.at(point)
+    kind, measure = measure_for(predictive, real.y, real.species)
+    own = measure(predictive, real.y)
     if not np.isfinite(list(own.statistics.values())).all():
         raise ValueError(
             f"The distribution of site `{real.name}` gives no finite expected values, which the "
             "statistics need. Try residuals()."
         )
-    run = _Run(observed, losses, measure, num, seed)
+    run = _Simulation(observed, losses, measure, num, seed)
     expected, scale = own.expected, own.scale
     if isinstance(result, PointEstimate):
-        method, reals = "parametric bootstrap", [_figures(own)]
-        simulated = [
-            _figures(one) for one in _progress.counted(run.refitted(result), num, "refits")
-        ]
+        method, noun, reals = "parametric bootstrap", "refits", [_statistics(own)]
+        simulated = [_statistics(one) for one in _progress.counted(run.refitted(result), num, noun)]
     else:
-        method, reals, simulated, sums = "posterior predictive", [], [], np.zeros((2, len(scale)))
-        for one, other in _progress.counted(run.predicted(result, real.y), num, "draws"):
-            reals.append(_figures(one))
-            simulated.append(_figures(other))
+        method, noun = "posterior predictive", "draws"
+        reals, simulated, sums = [], [], np.zeros((2, len(scale)))
+        for one, other in _progress.counted(run.predicted(result, real.y), num, noun):
+            reals.append(_statistics(one))
+            simulated.append(_statistics(other))
             sums += one.expected, one.scale
         expected, scale = sums / num
     actual, drawn = np.array(reals), np.reshape(simulated, (-1, len(reals[0])))
@@ -153,15 +153,14 @@ def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> Go
         )
     actual, drawn = actual[usable] if len(actual) > 1 else actual, drawn[usable]
     names, slack = list(own.statistics), 1e-6 if result.problem.precision == "float64" else 1e-4
-    count, rows = len(names), _rows(actual, drawn, slack)
+    count, rows = len(names), _summary(actual, drawn, slack)
     table = rows[:count].set_axis(pd.Index(names, name="statistic"))
     keys = [(k, x) for k, v in own.parts.items() for x in real.labels(k, np.arange(len(v)))]
     parts = rows[count:].set_axis(pd.MultiIndex.from_tuples(keys, names=["by", "level"]))
     parts = parts[parts["simulated"] > 0]
     p_value = joint_p_value(actual[:, :count], drawn[:, :count], slack)
-    texts = [_rejection(method, kind, table, parts, p_value)] if p_value <= _LEVEL else []
-    texts += _doubts(result, table, len(drawn), num, run.feeds_back)
-    noun = "refits" if isinstance(result, PointEstimate) else "draws"
+    texts = [_rejection(method, kind, table, parts, p_value)] if p_value <= LEVEL else []
+    texts += _doubts(result, table, len(drawn), run)
     given = ", given the random effects" if result.problem.random else ""
     return GoodnessOfFit(
         method=method,
@@ -179,13 +178,15 @@ def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> Go
 
 
 @dataclass
-class _Run:
-    observed: Observed
+class _Simulation:
+    """Simulates `num` data sets, and measures the discrepancy of each."""
+
+    observed: ObservedSite
     losses: Losses
     measure: Measure
     num: int
     seed: int
-    #: Set once a data set has been drawn.
+    #: Whether the model reads its own records, which is found with the first data set.
     feeds_back: bool | None = None
 
     def refitted(self, fit: PointEstimate) -> Iterator[Discrepancy]:
@@ -200,18 +201,13 @@ class _Run:
         with problem.context():
             small = observed.y.size <= _HELD_CELLS
             ahead, behind = itertools.tee(sets()) if small else (sets(), sets())
-            found = _bootstrap.refits(
-                fit,
-                problem,
-                problem.replicates(ahead, self.num),
-                self.seed,
-                errors=False,
-            )
+            replicates = problem.replicates(ahead, self.num)
+            found = _bootstrap.refits(fit, problem, replicates, self.seed, errors=False)
             for outcome, records in zip(found, behind, strict=True):
                 # A maximum on a boundary or a ridge has its expected values like any other.
                 if outcome.maximum is not None and not outcome.maximum.failure:
-                    chances = observed.at(outcome.maximum.result.point)
-                    yield self._measured(chances, records[observed.name])
+                    predictive = observed.at(outcome.maximum.result.point)
+                    yield self._measured(predictive, records[observed.name])
 
     def predicted(self, result: Fitted, y: np.ndarray) -> Iterator[tuple[Discrepancy, Discrepancy]]:
         """The real data set and a simulated one, against each draw."""
@@ -219,21 +215,49 @@ class _Run:
         points = result.points(self.num, rng)
         sets = _hidden.simulations(self.losses.design, name, points, rng)
         for point, drawn in zip(points, sets, strict=True):
-            chances = self.observed.at(point)
-            simulated = self._measured(chances, self.losses.drawn(name, drawn, rng))
-            yield self.measure(chances, y), simulated
+            predictive = self.observed.at(point)
+            simulated = self._measured(predictive, self.losses.drawn(name, drawn, rng))
+            yield self.measure(predictive, y), simulated
 
-    def _measured(self, chances: Any, simulated: np.ndarray) -> Discrepancy:
+    def _measured(self, predictive: Predictive, simulated: np.ndarray) -> Discrepancy:
         if self.feeds_back is None:
             self.feeds_back = self.observed.feeds_back(simulated)
-        return self.measure(chances, self.observed.flat(simulated))
+        return self.measure(predictive, self.observed.flat(simulated))
 
 
-def _figures(misfit: Discrepancy) -> np.ndarray:
-    return np.concatenate([list(misfit.statistics.values()), *misfit.parts.values()])
+def p_values(real: np.ndarray, simulated: np.ndarray, slack: float) -> np.ndarray:
+    """The Monte Carlo p-value of each column, which counts the real value as a replicate.
+
+    Values within a relative `slack` of it are ties.
+    """
+    return (1 + (simulated >= real - slack * (1 + np.abs(real))).sum(0)) / (1 + len(simulated))
 
 
-def _rows(actual: np.ndarray, drawn: np.ndarray, slack: float) -> pd.DataFrame:
+def joint_p_value(real: np.ndarray, simulated: np.ndarray, slack: float) -> float:
+    """One p-value for all the columns: the minimum p-value, calibrated by the replicates.
+
+    Ties are ordered by their largest standard score. `real` has one row, or as many as `simulated`
+    if each replicate has a point of its own. Then Bonferroni's correction is used instead.
+    """
+    if len(real) > 1:
+        return min(1.0, real.shape[1] * float(p_values(real, simulated, slack).min()))
+    table = np.vstack([real, simulated])
+    lowered = table - slack * (1 + np.abs(table))
+    ranks = [len(a) - np.sort(a).searchsorted(b) for a, b in zip(table.T, lowered.T, strict=True)]
+    rank = np.min(ranks, 0)
+    if rank[0] == len(table):
+        return 1.0
+    score = ((table - table.mean(0)) / (table.std(0) + slack)).max(1)
+    return float(np.mean((rank < rank[0]) | ((rank == rank[0]) & (score >= score[0] - slack))))
+
+
+def _statistics(discrepancy: Discrepancy) -> np.ndarray:
+    """The statistics, followed by the chi-square of each part."""
+    return np.concatenate([list(discrepancy.statistics.values()), *discrepancy.parts.values()])
+
+
+def _summary(actual: np.ndarray, drawn: np.ndarray, slack: float) -> pd.DataFrame:
+    """A row of `GoodnessOfFit.table` for each column of real and simulated statistics."""
     observed, simulated = actual.mean(0), drawn.mean(0)
     ratio = observed / np.where(simulated > slack, simulated, np.nan)
     columns = {"observed": observed, "simulated": simulated}
@@ -241,8 +265,9 @@ def _rows(actual: np.ndarray, drawn: np.ndarray, slack: float) -> pd.DataFrame:
 
 
 def _cells(
-    real: Observed, own: Discrepancy, expected: np.ndarray, scale: np.ndarray
+    real: ObservedSite, own: Discrepancy, expected: np.ndarray, scale: np.ndarray
 ) -> pd.DataFrame:
+    """The frame `GoodnessOfFit.cells`."""
     terms = pearson(own.observed, expected, scale)
     residual = np.sign(own.observed - expected) * np.sqrt(terms)
     cells = real.labelled(own.places())
@@ -251,10 +276,12 @@ def _cells(
 
 
 def _rejection(method: str, kind: str, table: pd.DataFrame, parts: pd.DataFrame, p: float) -> str:
-    bad = table[table["p_value"] <= max(_LEVEL, table["p_value"].min())]
-    advice = [_TRANSIENCE] * ("transience" in bad.index)
-    advice += [_KINDS[kind][1]] * (list(bad.index) != ["transience"])
-    worst = parts[parts["p_value"] <= _LEVEL].sort_values(["p_value", "c_hat"], ascending=[1, 0])
+    """The sentence for a model that is rejected: by what, where, and what to try."""
+    bad = table[table["p_value"] <= max(LEVEL, table["p_value"].min())]
+    advice = [_TRANSIENCE] if "transience" in bad.index else []
+    if list(bad.index) != ["transience"]:
+        advice.append(_KINDS[kind][1])
+    worst = parts[parts["p_value"] <= LEVEL].sort_values(["p_value", "c_hat"], ascending=[1, 0])
     where = listing([f"{by} {level}" for by, level in worst.index], 4) if len(worst) else ""
     ratio = table.loc["chi_square", "c_hat"]
     if method == "parametric bootstrap" and "chi_square" in bad.index and 1 < ratio <= 4:
@@ -266,18 +293,19 @@ def _rejection(method: str, kind: str, table: pd.DataFrame, parts: pd.DataFrame,
     )
 
 
-def _doubts(result: Any, table: pd.DataFrame, used: int, num: int, feeds: Any) -> Iterator[str]:
-    if used < num:
+def _doubts(result: Fitted, table: pd.DataFrame, used: int, run: _Simulation) -> Iterator[str]:
+    """The reasons to doubt a check that could use `used` simulated data sets."""
+    if used < run.num:
         yield (
-            f"{num - used:,} of {num:,} simulated data sets are left out, because their refit did "
-            "not converge or their statistics are not finite. If they are many, the p-values are "
-            "only rough: try a simpler model."
+            f"{run.num - used:,} of {run.num:,} simulated data sets are left out, because their "
+            "refit did not converge or their statistics are not finite. If they are many, the "
+            "p-values are only rough: try a simpler model."
         )
-    if (1 + used) * _LEVEL < 1:
+    if (1 + used) * LEVEL < 1:
         yield f"With {used} simulated data sets no p-value can reach 5%. Raise `num`."
     if table["c_hat"].isna().all():
         yield "The model fits any such data exactly, so this check can say nothing of it."
-    if feeds:
+    if run.feeds_back:
         yield (
             "The model reads its parameters off the records themselves, which simulated records "
             "do not follow, so these p-values are not valid. Write the dependence as hidden "
@@ -287,5 +315,5 @@ def _doubts(result: Any, table: pd.DataFrame, used: int, num: int, feeds: Any) -
         yield "The chains have not converged, so this check is doubtful. See the fit's warnings."
 
 
-def _figure(value: float) -> str:
+def _format_statistic(value: float) -> str:
     return f"{value:.3g}" if abs(value) >= 1e6 or 0 < abs(value) < 1e-3 else f"{value:.3f}"

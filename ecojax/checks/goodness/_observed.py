@@ -1,18 +1,24 @@
-"""One observed site of a fit, with a row for each animal or site, and the user's labels."""
+"""One observed site of a fitted model, laid out for goodness of fit and residuals.
 
-from collections.abc import Mapping
+`ObservedSite` hides how the model holds its data: pooled rows, masks and batch axes become one
+row for each animal or site, with the user's labels. `Losses` finds the losses on capture in a
+hand-written model, so that simulated records lose animals as the real ones did.
+"""
+
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
 from ecojax.checks.goodness._discrepancy import are_captures
-from ecojax.checks.goodness._predictive import RecordPredictive, SitePredictive, in_rows
+from ecojax.checks.goodness._predictive import Predictive, RecordPredictive, SitePredictive, in_rows
 from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fitted import _hidden
@@ -21,8 +27,13 @@ from ecojax.inference.density._sites import Site
 from ecojax.models.families.capture._base import with_losses
 from ecojax.models.problem._interface import ModelProblem
 
+# The attribute of a dataset that labels a column, where that is not its plural.
+_PLURALS = {"released": "occasions", "recaptured": "occasions", "state": "states", "to": "states"}
+# What stands for a place of -1.
+_NONE = {"recaptured": "never", "previous": "none"}
 
-class Observed:
+
+class ObservedSite:
     """An observed site of a fitted model, as goodness of fit and residuals need it.
 
     Its records are flat: (rows, cells), with NaN wherever nothing was observed.
@@ -35,6 +46,8 @@ class Observed:
         self.dataset = problem.dataset
         #: The problem whose gaps a simulation keeps.
         self.design = problem.for_simulation()
+        #: In a community, the code of each row's species, and their labels.
+        self.species, self._species_labels = self.design.species or (None, list[object]())
         site = _hidden.choose_site(self.design, name, point, hidden=False)
         self.name, self.point = site["name"], point
         with problem.context():
@@ -60,22 +73,27 @@ class Observed:
         self.y = np.where(self.surveyed, self._flat(real), np.nan)
         self._at = self.design.site_function(self.name, self._read, "distribution")
 
-    def at(self, point: np.ndarray) -> RecordPredictive | SitePredictive:
+    def at(self, point: np.ndarray) -> Predictive:
+        """The site's distribution at a point of the parameters."""
         distribution = self._at(point)
         if self.records:
             return RecordPredictive(distribution, self.surveyed)
         return SitePredictive(distribution, self.shape, self.rows)
 
     def flat(self, simulated: np.ndarray) -> np.ndarray:
+        """A simulated data set, laid out like `y` and with its gaps."""
         return np.where(self.surveyed, np.reshape(simulated, self.y.shape).astype(float), np.nan)
 
     def feeds_back(self, simulated: np.ndarray) -> bool:
-        """Whether the site's distribution changes with the argument that holds its records."""
+        """Whether a hand-written model computes the site's distribution from its own records.
+
+        It is found by putting `simulated` records in the place of any argument that equals them.
+        """
         if self.dataset is not None or self.value.shape != self.shape:
             return False
         other = self.flat(simulated)[np.unique(self.rows, return_index=True)[1]].reshape(self.shape)
 
-        def swapped(array: Array) -> Any:
+        def swapped(array: Array) -> Array | np.ndarray:
             if array.shape != self.shape:
                 return array
             own = np.asarray(array)
@@ -88,14 +106,9 @@ class Observed:
         leaves = zip(*map(jax.tree.leaves, pair), strict=True)
         return not all(np.array_equal(a, b, equal_nan=True) for a, b in leaves)
 
-    @cached_property
-    def species(self) -> tuple[np.ndarray | None, list[Any]]:
-        """In a community, the code of each row's species, and their labels."""
-        return self.design.species or (None, [])
-
     def labelled(self, places: Mapping[str, np.ndarray]) -> pd.DataFrame:
         """Places along the axes that the keys name, in the user's terms."""
-        columns: dict[str, Any] = {}
+        columns: dict[str, np.ndarray] = {}
         for name, place in places.items():
             if name == "cell":
                 along = np.unravel_index(place, self.event) if self.event else ()
@@ -104,15 +117,14 @@ class Observed:
                 columns[name] = self.rows[place] if name == "row" else self.labels(name, place)
         return pd.DataFrame(columns)
 
-    def labels(self, name: str, place: np.ndarray) -> Any:
-        """A hand-written model has only places, from 0, and codes."""
+    def labels(self, name: str, place: np.ndarray) -> np.ndarray:
+        """The labels of places on the named axis. A hand-written model has only numbers."""
         if place.dtype.kind != "i":
             return place
-        known: Any = self.species[1] if name == "species" else None
-        if self.dataset is not None and name != "species":
-            known = getattr(self.dataset, _LABELS.get(name, f"{name}s"), None)
+        plural = _PLURALS.get(name, f"{name}s")
+        known = self._species_labels if name == "species" else getattr(self.dataset, plural, None)
         if known is None or len(known) <= place.max(initial=0):
-            known = np.arange(place.max(initial=0) + 1) + (_LABELS.get(name) == "states")
+            known = np.arange(place.max(initial=0) + 1) + (plural == "states")
         labels = pd.Index(known).take(place)
         if (place < 0).any():
             return np.where(place < 0, _NONE.get(name, ""), labels.astype(object))
@@ -120,7 +132,7 @@ class Observed:
 
     @cached_property
     def covariates(self) -> dict[str, Covariate]:
-        """Those that have a value for each row, each cell or both, with the axes of the records."""
+        """The covariates by row, by cell or both, with the axes of the records."""
         if self.dataset is not None:
             return self.dataset._variables
         found, data, rank = {}, self.design.data, len(self.event)
@@ -134,8 +146,10 @@ class Observed:
                 found[name] = Covariate(whole.reshape(-1, *self.event))
         return found
 
-    def covariate(self, name: str, rows: np.ndarray, cells: np.ndarray) -> Any:
-        """Its value in some cells. One by interval goes with the occasion that ends that."""
+    def covariate(
+        self, name: str, rows: np.ndarray, cells: np.ndarray
+    ) -> np.ndarray | pd.Categorical:
+        """A covariate's value in some cells. An interval's goes with the occasion that ends it."""
         variable = self.covariates[name]
         own = self.rows if self.dataset is None else self.dataset._expansion()
         along = np.unravel_index(cells, self.event) if self.event else ()
@@ -147,17 +161,13 @@ class Observed:
     def _flat(self, array: np.ndarray) -> np.ndarray:
         return np.broadcast_to(array, self.shape).reshape(-1, int(np.prod(self.event)))[self.rows]
 
-    def _read(self, site: Site, _: Array) -> Any:
+    def _read(self, site: Site, _: Array) -> Distribution:
         distribution = _sites.unwrap(site)[0]
         if not self.records:
             return distribution
         distribution = in_rows(distribution, self.batch)
         pooled = len(self.rows) > distribution.batch_shape[0]
         return distribution._take(self.rows) if pooled else distribution
-
-
-_LABELS = {"released": "occasions", "recaptured": "occasions", "state": "states", "to": "states"}
-_NONE = {"recaptured": "never", "previous": "none"}
 
 
 class Losses:
@@ -168,7 +178,9 @@ class Losses:
     """
 
     def __init__(self, problem: ModelProblem, point: np.ndarray) -> None:
-        self.design, self._rates, opened = problem, dict[str, Any](), {}
+        self.design, opened = problem, {}
+        #: By site, the numbers of losses and of captures on each occasion.
+        self._rates: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         if problem.dataset is not None:
             return
         with problem.context():
@@ -176,7 +188,7 @@ class Losses:
         for site in sites:
             distribution = _sites.unwrap(site)[0]
             if getattr(distribution, "_unit", "") == "animal" and distribution.event_dim == 1:
-                observed = Observed(problem, site["name"], point)
+                observed = ObservedSite(problem, site["name"], point)
                 if (records := self._reopen(observed)) is not None:
                     opened[observed.name] = records
         if opened:
@@ -184,24 +196,25 @@ class Losses:
             self.design.model, self.design.rows = _Reopened(problem.model, opened), None
 
     def drawn(self, name: str, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        if name not in self._rates:
-            return y
-        losses, captures = self._rates[name]
-        return with_losses(y, losses, captures, rng)
+        """The simulated records `y` of a site, with losses at the real rates."""
+        return with_losses(y, *self._rates[name], rng) if name in self._rates else y
 
-    def _reopen(self, observed: Observed) -> np.ndarray | None:
-        """An occasion has losses if every record that ends early there does so on a capture."""
+    def _reopen(self, observed: ObservedSite) -> np.ndarray | None:
+        """The records with zeros in the gaps that losses left, or None if there are no losses.
+
+        An occasion has losses if every record that ends early there does so on a capture.
+        """
         y, time = observed.y, np.arange(observed.y.shape[1])
         end = np.where(np.isnan(y), -1, time).max(1)
         early = (end >= 0) & (end < end.max())
         if not early.any():
             return None
-        chances: Any = observed.at(observed.point)
+        predictive = cast(RecordPredictive, observed.at(observed.point))
         unseen = early & (y[np.arange(len(y)), end] == 0)
         lost = early & ~np.isin(end, end[unseen])
-        if not lost.any() or not are_captures(chances, y):
+        if not lost.any() or not are_captures(predictive, y):
             return None
-        fieldwork = chances.counted(y).any(0)
+        fieldwork = predictive.counted(y).any(0)
         opened = np.where(lost[:, None] & (time > end[:, None]) & fieldwork, 0, y)
         self._rates[observed.name] = np.bincount(end, lost, len(time)), (y > 0).sum(0)
         first = np.unique(observed.rows, return_index=True)[1]
@@ -215,7 +228,7 @@ class Losses:
 class _Reopened(Messenger):
     """A model with other records at some sites, and with their gaps as its design."""
 
-    def __init__(self, model: Any, records: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, model: Callable[..., object], records: Mapping[str, np.ndarray]) -> None:
         self.records = records
         super().__init__(model)
 
@@ -227,7 +240,8 @@ class _Reopened(Messenger):
             site["value"] = jnp.asarray(records.copy())
 
 
-def _with_gaps(site: Site, records: np.ndarray) -> tuple[RecordDistribution, Any]:
+def _with_gaps(site: Site, records: np.ndarray) -> tuple[RecordDistribution, Array | None]:
+    """A site's distribution with the gaps of `records` as its design, and its mask."""
     distribution, mask = _sites.unwrap(site)
     arrays = {name: value for name, value in distribution._arrays.items() if name != "last"}
     arrays["surveyed"] = jnp.asarray(~np.isnan(records))
@@ -239,6 +253,7 @@ def _log_prob(distribution: RecordDistribution, records: Array) -> Array:
 
 
 def _surveyed(distribution: RecordDistribution) -> np.ndarray:
+    """The cells that a distribution's design covers."""
     arrays, event = distribution._arrays, distribution.event_shape
     time = np.arange(event[0]).reshape(-1, *(1,) * (len(event) - 1))
     last = np.asarray(arrays.get("last", event[0]))

@@ -1,14 +1,20 @@
-"""What a model at one point says of an observed site, on the host and in float64."""
+"""The distribution of an observed site at one point, in float64 and with NumPy results.
+
+`RecordPredictive` serves ecojax's own distributions, and `SitePredictive` any other of NumPyro's.
+Both give the means and tail probabilities that discrepancies and residuals are made of. `tails`
+sums those from log probabilities alone, for distributions that have no distribution function.
+"""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, constraints
 
 from ecojax.data._pool import distinct_rows
 from ecojax.distributions.base._base import RecordDistribution
@@ -17,17 +23,22 @@ from ecojax.inference.compile._programs import program, with_static
 from ecojax.inference.density._objective import with_retry
 from ecojax.kernels._scaling import Scaling
 
-#: Given the numbers of some questions, the row and the flat record that each asks about.
-Questions = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: A query asks for the probability of one flat record under one row's distribution. Given the
+#: numbers of some queries, this returns their rows and their records.
+Queries = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 # One call asks about this many cells, so that it compiles once and its memory is bounded.
 _CELLS = 2**13
+# An ordinary site is evaluated at this many values at a time.
 _VALUES = 8
+# A tail is summed for this many cells at once, in steps of up to this many values, and this far.
+_TAIL_CELLS, _WIDEST, _FARTHEST = 2**13, 256, 2**20
 
+_D = TypeVar("_D", bound=Distribution)
 
 #: Given some cells and a row of values for each, their log probabilities, up to a constant for
 #: each cell. A value of NaN stands for none.
-Terms = Callable[[np.ndarray, np.ndarray], np.ndarray]
+LogTerms = Callable[[np.ndarray, np.ndarray], np.ndarray]
 # A support of up to this many values is summed whole, so it may have holes.
 _FEW = 64
 # A sum ends at falling terms whose log is this far below its own.
@@ -85,12 +96,12 @@ class RecordPredictive:
         powers = int(base) ** (np.arange(y.shape[1]) % width)
         return np.add.reduceat(digits * powers, np.arange(0, y.shape[1], width), 1)
 
-    def log_probs(self, count: int, questions: Questions) -> Iterator[tuple[np.ndarray, Any]]:
-        """The numbers of some of the questions and their answers, until all are answered."""
+    def log_probs(self, count: int, ask: Queries) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Answer `count` queries in batches, yielding their numbers and log probabilities."""
         size = max(_CELLS // self.surveyed.shape[1], 256)
         for low in range(0, count, size):
             numbers = np.arange(low, min(low + size, count))
-            rows, records = questions(numbers)
+            rows, records = ask(numbers)
             records = np.where(self.surveyed[rows], records, np.nan).reshape(-1, *self.event)
             padded = np.minimum(np.arange(size), len(numbers) - 1)
             attempt = partial(self._logs, rows[padded], records[padded])
@@ -101,14 +112,14 @@ class RecordPredictive:
         with jax.enable_x64(True):
             return np.asarray(_of_rows(scaling, self.distribution, rows, records))
 
-    def table(self, wanted: np.ndarray, ask: Callable[..., tuple[Any, Any]]) -> np.ndarray:
+    def table(self, wanted: np.ndarray, ask: Queries) -> np.ndarray:
         """Log probabilities where `wanted`, and else -inf. `ask` takes an index for each axis."""
         logs, places = np.full(wanted.size, -np.inf), np.flatnonzero(wanted)
 
-        def questions(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def queries(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             return ask(*np.unravel_index(places[numbers], wanted.shape))
 
-        for numbers, answers in self.log_probs(len(places), questions):
+        for numbers, answers in self.log_probs(len(places), queries):
             logs[places[numbers]] = answers
         return logs.reshape(wanted.shape)
 
@@ -116,7 +127,7 @@ class RecordPredictive:
         """The cells that the model explains."""
         return ~np.isnan(y) & (np.arange(y.shape[1]) >= self.start[:, None] + self.marked)
 
-    def following(
+    def log_probs_after(
         self, y: np.ndarray, rows: np.ndarray, cells: np.ndarray, values: np.ndarray
     ) -> np.ndarray:
         """The log probability of a row of `values` in each cell, jointly with its past in `y`."""
@@ -130,19 +141,19 @@ class RecordPredictive:
         return self.table(~np.isnan(values), ask)
 
     def tails(self, y: np.ndarray, past: np.ndarray | None = None) -> Tails:
-        """Each cell given the record's earlier cells, or those of another `past`."""
+        """The tails of each cell, given the record's earlier cells or those of another `past`."""
         first, kind = self.pooled(y)
         counted, past = self.counted(y)[first], y if past is None else past
         place, cells = np.nonzero(counted)
         rows = first[place]
 
         def terms(which: np.ndarray, values: np.ndarray) -> np.ndarray:
-            return self.following(past, rows[which], cells[which], values)
+            return self.log_probs_after(past, rows[which], cells[which], values)
 
         return _placed(tails(terms, y[rows, cells], 0, self.largest), counted, kind)
 
     def mean(self) -> np.ndarray:
-        """Of each cell by itself."""
+        """The marginal mean of each cell, which is summed if the distribution does not give it."""
         try:
             with jax.enable_x64(True):
                 mean = np.asarray(_moment("mean", self.distribution))
@@ -155,7 +166,9 @@ class RecordPredictive:
 class SitePredictive:
     """The distribution of an ordinary site. Its values are flat too, with a row for each animal."""
 
-    def __init__(self, distribution: Any, shape: tuple[int, ...], rows: np.ndarray) -> None:
+    def __init__(
+        self, distribution: Distribution, shape: tuple[int, ...], rows: np.ndarray
+    ) -> None:
         """`rows` gives the place of each row on the first axis of the site's `shape`."""
         self.distribution, self.shape, self.rows = _in_float64(distribution), shape, rows
         self.discrete = bool(distribution.support.is_discrete)
@@ -179,8 +192,7 @@ class SitePredictive:
         return np.asarray(getattr(support, name, default), float)
 
     def cdf(self, y: np.ndarray) -> np.ndarray:
-        """NaN if the distribution does not give it."""
-        found = np.full(y.shape, np.nan)
+        """The distribution function at each value, or NaN if the distribution does not give it."""
         turns = np.arange(len(y)) - self._first[self.rows]
         table = np.repeat(y[self._first][None], turns.max() + 1, 0)
         table[turns, self.rows] = y
@@ -188,14 +200,14 @@ class SitePredictive:
             with jax.enable_x64(True):
                 cdf = _cdf(self.distribution, table.reshape(-1, *self.shape))
         except NotImplementedError:
-            return found
-        return np.where(np.isnan(y), found, np.reshape(cdf, table.shape)[turns, self.rows])
+            return np.full(y.shape, np.nan)
+        return np.where(np.isnan(y), np.nan, np.reshape(cdf, table.shape)[turns, self.rows])
 
     def counted(self, y: np.ndarray) -> np.ndarray:
         return ~np.isnan(y)
 
     def tails(self, y: np.ndarray) -> Tails:
-        """For the real values, in which the animals of a counted row agree."""
+        """The tails of each real value. Rows that were pooled into one must agree."""
         if not self.discrete:
             below, mean = self.cdf(y), self.moment("mean")
             return Tails(below, 0 * below, 1 - below, mean, np.nan * below)
@@ -216,8 +228,11 @@ class SitePredictive:
         low, high = self.limit("lower_bound", 0).min(), self.limit("upper_bound", np.inf).max()
         return _placed(tails(terms, own[counted], low, high), counted, self.rows)
 
-    def _flat(self, array: Any) -> np.ndarray:
+    def _flat(self, array: ArrayLike) -> np.ndarray:
         return np.broadcast_to(np.asarray(array, float), self.shape).reshape(len(self._first), -1)
+
+
+Predictive = RecordPredictive | SitePredictive
 
 
 def in_rows(distribution: RecordDistribution, batch: tuple[int, ...]) -> RecordDistribution:
@@ -234,13 +249,14 @@ def in_rows(distribution: RecordDistribution, batch: tuple[int, ...]) -> RecordD
 
 
 def _placed(found: Tails, counted: np.ndarray, rows: np.ndarray) -> Tails:
+    """The tails of the `counted` cells of distinct rows, laid out for all `rows`."""
     table = np.full((len(found), *counted.shape), np.nan)
     table[:, counted] = found
     return Tails(*table[:, rows])
 
 
-def _in_float64(distribution: Any) -> Any:
-    def widened(leaf: Any) -> Any:
+def _in_float64(distribution: _D) -> _D:
+    def widened(leaf: Array) -> Array:
         return jnp.asarray(np.array(leaf, float)) if leaf.dtype == np.float32 else leaf
 
     with jax.enable_x64(True):
@@ -249,42 +265,47 @@ def _in_float64(distribution: Any) -> Any:
 
 @with_static(1)
 def _of_rows(
-    scaling: Scaling, distribution: RecordDistribution, rows: Any, records: Array
+    scaling: Scaling, distribution: RecordDistribution, rows: np.ndarray, y: Array
 ) -> Array:
     with deferred_checks(), scaling.applied():
-        return distribution._take(rows).log_prob(records)
+        return distribution._take(rows).log_prob(y)
 
 
 @program
-def _of_values(distribution: Any, values: Array) -> Array:
+def _of_values(distribution: Distribution, values: Array) -> Array:
     # Some distributions index by the value.
     values = values.astype(int)
     return jnp.where(distribution.support(values), distribution.log_prob(values), -jnp.inf)
 
 
 @with_static(1)
-def _moment(name: str, distribution: Any) -> Array:
+def _moment(name: str, distribution: Distribution) -> Array:
     with deferred_checks():
         return getattr(distribution, name)
 
 
 @program
-def _cdf(distribution: Any, values: Array) -> Array:
+def _cdf(distribution: Distribution, values: Array) -> Array:
     return distribution.cdf(values)
 
 
-_TAIL_CELLS, _WIDEST, _FARTHEST = 2**13, 256, 2**20
+def tails(terms: LogTerms, y: np.ndarray, low: float, high: float) -> Tails:
+    """Where each whole number in `y` lies in its distribution, on a support `low` to `high`.
 
-
-def tails(terms: Terms, y: np.ndarray, low: float, high: float) -> Tails:
-    """All are NaN for a cell that has a term of NaN, or whose sum does not end."""
+    Each tail is summed outwards from the value, on the log scale, until its terms are negligible.
+    All results are NaN for a cell that has a term of NaN, or whose sum does not end.
+    """
     spans = (np.arange(i, min(i + _TAIL_CELLS, len(y))) for i in range(0, len(y), _TAIL_CELLS))
     with np.errstate(divide="ignore", invalid="ignore"):
         parts = [_tails(terms, cells, y[cells], low, high) for cells in spans]
     return Tails(*np.concatenate([np.zeros((5, 0)), *parts], 1))
 
 
-def _tails(terms: Terms, cells: np.ndarray, y: np.ndarray, low: float, high: float) -> np.ndarray:
+def _tails(
+    terms: LogTerms, cells: np.ndarray, y: np.ndarray, low: float, high: float
+) -> np.ndarray:
+    """The fields of `Tails` in rows, for one batch of `cells`."""
+
     def logs(which: np.ndarray, values: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(values), -np.inf, terms(cells[which], values))
 

@@ -1,4 +1,8 @@
-"""Randomised quantile residuals (Dunn and Smyth 1996)."""
+"""Randomised quantile residuals (Dunn and Smyth 1996).
+
+Each observation is placed in its distribution given the record's earlier cells, at random within
+its own probability if it is discrete, and mapped to the normal scale.
+"""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -7,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import kolmogorov, ndtr, ndtri
 
-from ecojax.checks.goodness._observed import Observed
+from ecojax.checks.goodness._observed import ObservedSite
 from ecojax.checks.goodness._predictive import RecordPredictive, Tails
 from ecojax.data._values import brief
 from ecojax.fitted._fitted import Fitted
@@ -35,7 +39,7 @@ class Residuals:
 
     table: pd.DataFrame
     warnings: list[str]
-    _observed: Observed
+    _observed: ObservedSite
     #: The row and the flat cell of each line of the table.
     _places: tuple[np.ndarray, ...]
 
@@ -48,10 +52,8 @@ class Residuals:
 
         observed, table = self._observed, self.table
         own = [name for name in table if name not in ("observed", "residual")]
-        if x is not None and x not in (*own, *observed.covariates):
-            raise ValueError(
-                f"`x` must be one of {brief([*own, *observed.covariates], 30)}: {x!r}."
-            )
+        if x is not None and x not in (choices := [*own, *observed.covariates]):
+            raise ValueError(f"`x` must be one of {brief(choices, 30)}: {x!r}.")
         against = {}
         for name in ["fitted", *observed.axes[:1]] if x is None else [x]:
             against[name] = table[name] if name in own else observed.covariate(name, *self._places)
@@ -75,16 +77,17 @@ class Residuals:
 
 
 def residuals(result: Fitted, seed: int, site: str | None) -> Residuals:
+    """The work of `Fit.residuals`, which documents the arguments."""
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    observed = Observed(result.problem, site, result.points(None)[0])
-    y, chances = observed.y, observed.at(observed.point)
-    codes = isinstance(chances, RecordPredictive) and chances.largest < np.inf
-    if not isinstance(chances, RecordPredictive) and chances.joint:
+    observed = ObservedSite(result.problem, site, result.points(None)[0])
+    y, predictive = observed.y, observed.at(observed.point)
+    codes = isinstance(predictive, RecordPredictive) and predictive.largest < np.inf
+    if not isinstance(predictive, RecordPredictive) and predictive.joint:
         raise ValueError(
             f"Site `{observed.name}` has a joint distribution, which gives its cells no order to "
             "take residuals in. Try goodness_of_fit()."
         )
-    counted, points = chances.counted(y), _points(result, y.size, rng)
+    counted, points = predictive.counted(y), _points(result, y.size, rng)
     each = (np.array(observed.at(point).tails(y))[:, counted] for point in points)
     found, places = Tails(*sum(each, np.zeros(())) / len(points)), np.nonzero(counted)
     # Each tail is summed by itself, so that both stay accurate far out.
@@ -106,7 +109,10 @@ def residuals(result: Fitted, seed: int, site: str | None) -> Residuals:
 
 
 def _points(result: Fitted, cells: int, rng: np.random.Generator) -> np.ndarray:
-    """Predicted effects would shrink the residuals. One draw given the records does not."""
+    """The points to average the tails over: the estimate, or some draws of a posterior.
+
+    Predicted random effects would shrink the residuals, so those are drawn once given the records.
+    """
     maximum, problem = result.maximum, result.problem
     if maximum is None:
         count = int(np.clip(_CELLS // cells, *_DRAWS))
@@ -119,7 +125,7 @@ def _points(result: Fitted, cells: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _doubts(residual: np.ndarray) -> list[str]:
-    """By Kolmogorov's test, which estimated parameters make conservative."""
+    """Warnings on the residuals. Estimated parameters make Kolmogorov's test conservative."""
     known, texts = np.sort(residual[~np.isnan(residual)]), []
     size = len(known)
     distance = np.abs(ndtr(known) - (np.arange(size) + 0.5) / size).max() + 0.5 / size
