@@ -1,5 +1,11 @@
-"""How much of each parameter's prior its posterior shares."""
+"""The overlap of each parameter's prior and posterior (Garrett and Zeger 2000).
 
+It is the area that the two densities share, from draws of each. No monotone change of scale
+alters that area, so it is measured on the scale that makes the prior standard normal. That has no
+boundary and no heavy tail, and leaves one density to estimate.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,6 +31,8 @@ _MOST_PANELS = 24
 
 
 _BINS = 2048
+# The prior's quantiles are read this far apart on the normal scale, out to this many draws.
+_KNOT_STEP, _TAIL_DRAWS = 0.125, 10
 
 
 class Overlap(NamedTuple):
@@ -69,6 +77,7 @@ class PriorOverlap:
 
 
 def prior_overlap(posterior: PosteriorDraws, seed: int) -> PriorOverlap:
+    """The work of `Posterior.prior_overlap`, which documents the arguments."""
     problem, points = posterior.problem, posterior.chains.points
     seed = whole_number("seed", seed, 0)
     if points.shape[1] < 4:
@@ -94,64 +103,62 @@ def prior_overlap(posterior: PosteriorDraws, seed: int) -> PriorOverlap:
         raise ValueError(f"An overlap needs a proper prior, but {faults}. Give one, and fit again.")
     table = pd.DataFrame({"overlap": shares}).rename_axis("parameter")
     table["flagged"] = table["overlap"] > _THRESHOLD
-    texts = _doubts(table["overlap"], faults, posterior.converged)
+    texts = list(_doubts(table["overlap"], faults, posterior.converged))
     return PriorOverlap(table=table, random_effects=effects, warnings=texts, _curves=curves)
 
 
-def _doubts(shares: pd.Series, faults: str, converged: bool) -> list[str]:
-    texts = []
+def _doubts(shares: pd.Series, faults: str, converged: bool) -> Iterator[str]:
     if len(high := shares[shares > _THRESHOLD].sort_values(ascending=False)):
         named = listing([f"{label} ({share:.0%})" for label, share in high.items()])
-        texts.append(
+        yield (
             f"Prior and posterior overlap by more than {_THRESHOLD:.0%} for {named}: the data add "
             "little to the prior. Unless it was meant to be informative, look for redundancy, "
             "simplify the model, or see how the results change under another prior."
         )
     if len(unknown := shares.index[shares.isna()]):
         why = faults or "the draws from the prior are not numbers"
-        texts.append(f"There is no overlap for {listing(list(unknown))}, because {why}.")
+        yield f"There is no overlap for {listing(list(unknown))}, because {why}."
     if not converged:
-        texts.append("The chains have not converged, so the overlaps are rough.")
-    return texts
+        yield "The chains have not converged, so the overlaps are rough."
 
 
-# The prior's quantiles are read this far apart on the normal scale, out to this many draws.
-_KNOT_STEP, _TAIL_DRAWS = 0.125, 10
+def _normal_scores(prior: np.ndarray, posterior: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The monotone map that makes draws of the prior standard normal.
 
+    It is a monotone cubic (PCHIP) through the prior's quantiles, continued by straight lines.
+    """
+    ordered = np.sort(prior)
+    low, high = min(ordered[0], posterior.min()), max(ordered[-1], posterior.max())
 
-class _Scores:
-    """The monotone map that makes draws of the prior standard normal."""
-
-    def __init__(self, prior: np.ndarray, posterior: np.ndarray) -> None:
-        ordered = np.sort(prior)
-        self.low, self.high = min(ordered[0], posterior.min()), max(ordered[-1], posterior.max())
-        relevant = -ndtri(_TAIL_DRAWS / len(prior))
-        places = (ndtr(np.arange(-relevant, relevant, _KNOT_STEP)) * len(prior)).astype(int)
-        knots = np.unique(ordered[places][np.isfinite(ordered[places])])
-        # Draws may tie by rounding, at the bottom of the range or the top.
-        ranks = np.searchsorted(ordered, knots, "right") - 0.5
-        ranks[-1] = np.searchsorted(ordered, knots[-1], "left") + 0.5
-        x, first = np.unique(self._unbounded(knots), return_index=True)
-        self._x, self._z = x, ndtri(ranks[first] / len(prior))
-        self._inside = PchipInterpolator(self._x, self._z)
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        x, z, given = self._x, self._z, self._unbounded(values)
-        inside, few = given.clip(x[0], x[-1]), min(4, len(x) - 1)
-        slopes = [(z[i] - z[j]) / (x[i] - x[j]) for i, j in ((0, few), (-1, -1 - few))]
-        return self._inside(inside) + (given - inside) * np.where(given < inside, *slopes)
-
-    def _unbounded(self, values: np.ndarray) -> np.ndarray:
+    def unbounded(values: np.ndarray) -> np.ndarray:
         """A scale on which to interpolate: a vague prior may span many powers of 10."""
-        if self.low < 0:
+        if low < 0:
             return values
         logs = np.log(values.clip(1e-300))
-        return logs if self.high > 1 else logs - np.log((1 - values).clip(1e-17))
+        return logs if high > 1 else logs - np.log((1 - values).clip(1e-17))
+
+    limit = -ndtri(_TAIL_DRAWS / len(prior))
+    quantiles = ordered[(ndtr(np.arange(-limit, limit, _KNOT_STEP)) * len(prior)).astype(int)]
+    knots = np.unique(quantiles[np.isfinite(quantiles)])
+    # Draws may tie by rounding, at the bottom of the range or the top.
+    ranks = np.searchsorted(ordered, knots, "right") - 0.5
+    ranks[-1] = np.searchsorted(ordered, knots[-1], "left") + 0.5
+    x, first = np.unique(unbounded(knots), return_index=True)
+    z, few = ndtri(ranks[first] / len(prior)), min(4, len(x) - 1)
+    cubic = PchipInterpolator(x, z)
+    slopes = [(z[i] - z[j]) / (x[i] - x[j]) for i, j in ((0, few), (-1, -1 - few))]
+
+    def scores(values: np.ndarray) -> np.ndarray:
+        given = unbounded(values)
+        inside = given.clip(x[0], x[-1])
+        return cubic(inside) + (given - inside) * np.where(given < inside, *slopes)
+
+    return scores
 
 
 def overlap(prior: np.ndarray, posterior: np.ndarray) -> Overlap:
-    """From many draws of the prior, and the posterior's shaped (chain, draw)."""
-    scores = _Scores(prior, posterior)
+    """The overlap of one parameter's `prior` draws and its `posterior`, shaped (chain, draw)."""
+    scores = _normal_scores(prior, posterior)
     edges, mass = _smoothed(scores(posterior))
     share = float(np.minimum(mass, np.diff(ndtr(edges))).sum())
 
@@ -166,7 +173,7 @@ def overlap(prior: np.ndarray, posterior: np.ndarray) -> Overlap:
 
 
 def _smoothed(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The edges of fine bins, and the mass that a kernel estimate gives each.
+    """A binned Gaussian kernel density estimate: the bins' edges, and the mass of each.
 
     Silverman's bandwidth would blur separate modes, so it is narrowed for as long as one half of
     each chain predicts the other clearly better.

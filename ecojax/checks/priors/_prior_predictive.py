@@ -1,4 +1,8 @@
-"""What a model's priors imply before it has seen any records."""
+"""Prior predictive checks: what a model's priors imply before it has seen any records.
+
+Draws from the priors are shown on each parameter's natural scale, where a prior that looks vague
+on the logit scale may be far from it.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -29,8 +33,8 @@ from ecojax.models.terms._predictor import Predictor
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-#: The labels of a quantity's values, and those values given the sites'.
-Quantity = tuple[list[str], Callable[[Mapping[str, Array]], Array]]
+#: The labels of a parameter's values, and the function that gives those from the sites' values.
+_Shown = tuple[list[str], Callable[[Mapping[str, Array]], Array]]
 
 _MOST_CELLS = 200
 # A probability piles up if each end, this wide, has over a share of all its draws, or of a cell's.
@@ -68,7 +72,9 @@ class PriorPredictive:
                 limits = np.quantile(values, [tail, 0.5, 1 - tail], axis=0)
                 columns = {"mean": values.mean(0), "sd": values.std(0, ddof=1)}
             columns |= dict(zip(("lower", "median", "upper"), limits, strict=True))
-            columns["extreme"] = _ends(values).sum(0) if name in self._probabilities else np.nan
+            columns["extreme"] = (
+                _end_shares(values).sum(0) if name in self._probabilities else np.nan
+            )
             frames.append(pd.DataFrame(columns, index=frame.columns))
         return pd.concat(frames).rename_axis("parameter")
 
@@ -81,9 +87,8 @@ class PriorPredictive:
         count = 1 if num is None else whole_number("num", num, 1)
         with self._problem.context():
             points = self._source.points(count, self._seed)
-        drawn = _hidden.simulate(
-            self._problem, site, points, np.random.default_rng([self._seed, 1])
-        )
+        rng = np.random.default_rng([self._seed, 1])
+        drawn = _hidden.simulate(self._problem, site, points, rng)
         return drawn[0] if num is None else drawn
 
     def plot(self, what: str | None = None) -> "Figure":
@@ -93,7 +98,7 @@ class PriorPredictive:
         if what is not None and what not in self.draws:
             raise ValueError(f"There are no draws of {what!r}, but of {', '.join(self.draws)}.")
         names = list(self.draws) if what is None else [what]
-        draws = {name: _free(self.draws[name].to_numpy()) for name in names}
+        draws = {name: _varying(self.draws[name].to_numpy()) for name in names}
         return prior_histograms(draws, self._probabilities)
 
     def __repr__(self) -> str:
@@ -121,7 +126,8 @@ def prior_predictive(
     problem = problem_of(model, data, "float64")
     with problem.context():
         source = PriorDraws(problem.coefficients)
-        for name, fault in source.faults.items():
+        if source.faults:
+            name, fault = next(iter(source.faults.items()))
             raise ValueError(
                 f"`{name}` {fault}. Give it a proper prior that NumPyro can draw from, such as "
                 "Normal(0, 1.5)."
@@ -139,52 +145,53 @@ def prior_predictive(
         found, samples = source.draw(read, num, seed)
     if not found:
         raise ValueError("The model has no parameters: every one is fixed or has data.")
-    draws = {
-        name: pd.DataFrame(found[name].astype(float), columns=labels)
-        for name, (labels, _) in quantities.items()
-        if name in found
-    }
+    labels = {name: own for name, (own, _) in quantities.items() if name in found}
+    draws = {name: pd.DataFrame(found[name].astype(float), columns=labels[name]) for name in labels}
     if problem.predictors:
-        chances = [name for name in draws if problem.predictor(name).grid.link != "log"]
+        probabilities = [name for name in draws if problem.predictor(name).grid.link != "log"]
     else:
-        chances = [name for name in draws if _is_probability(found[name])]
-    texts = [text for name in chances if (text := _piling(name, draws[name]))]
+        probabilities = [name for name in draws if _is_probability(found[name])]
+    texts = [text for name in probabilities if (text := _piling_warning(name, draws[name]))]
     if source.has_factors and not problem.predictors:
         texts.append("A numpyro.factor counts as likelihood, so the draws leave it out.")
     return PriorPredictive(
         draws=draws,
         samples={name: samples[name] for name in source.shapes if name in samples},
         warnings=texts,
-        _probabilities=chances,
+        _probabilities=probabilities,
         _problem=problem,
         _source=source,
         _seed=seed,
     )
 
 
-def _some(count: int) -> np.ndarray:
-    """The first place, the last, and others at random: even steps could miss a factor's level."""
+def _shown_places(count: int) -> np.ndarray:
+    """The places to show among `count`: all, or the first, the last and others at random.
+
+    Even steps could miss a factor's level.
+    """
     if count <= _MOST_CELLS:
         return np.arange(count)
     inside = 1 + np.random.default_rng(0).choice(count - 2, _MOST_CELLS - 2, replace=False)
     return np.r_[0, np.sort(inside), count - 1]
 
 
-def _of_predictor(name: str, predictor: Predictor) -> Quantity:
+def _of_predictor(name: str, predictor: Predictor) -> _Shown:
     prediction = Prediction.of(predictor, None)
-    chosen = _some(len(prediction.index))
+    chosen = _shown_places(len(prediction.index))
     rows = prediction.rows(chosen)
     natural = jnp.exp if rows.link == "log" else jax.nn.sigmoid
     return cell_labels(name, prediction, chosen), lambda values: natural(rows.on_link_scale(values))
 
 
-def _of_site(name: str, shape: tuple[int, ...]) -> Quantity:
-    chosen = _some(int(np.prod(shape)))
+def _of_site(name: str, shape: tuple[int, ...]) -> _Shown:
+    chosen = _shown_places(int(np.prod(shape)))
     labels = [label(name, tuple(map(int, np.unravel_index(place, shape)))) for place in chosen]
     return labels, lambda values: values[name].ravel()[chosen]
 
 
 def _is_records(site: _sites.Site | None) -> bool:
+    """Whether a site holds records, which are simulated and are not shown as a parameter."""
     if site is None or site["type"] != "sample":
         return False
     return isinstance(_sites.unwrap(site)[0], RecordDistribution)
@@ -195,21 +202,22 @@ def _is_probability(values: np.ndarray) -> bool:
     return bool(between.any() and not ((values < 0) | (values > 1)).any())
 
 
-def _free(values: np.ndarray) -> np.ndarray:
+def _varying(values: np.ndarray) -> np.ndarray:
     """The columns that are not fixed, if there are any."""
     varies = (values != values[0]).any(0) & ~np.isnan(values).all(0)
     return values[:, varies] if varies.any() else values
 
 
-def _ends(values: np.ndarray) -> np.ndarray:
+def _end_shares(values: np.ndarray) -> np.ndarray:
     """For each column, the shares of its draws beside 0 and beside 1."""
     return np.array([(values < _END).mean(0), (values > 1 - _END).mean(0)])
 
 
-def _piling(name: str, frame: pd.DataFrame) -> str:
-    ends = _ends(_free(frame.to_numpy()))
+def _piling_warning(name: str, frame: pd.DataFrame) -> str:
+    """The warning for a probability whose draws pile up at both 0 and 1, or an empty text."""
+    ends = _end_shares(_varying(frame.to_numpy()))
     if ends.mean(1).min() <= _SHARE or (frame == frame.iloc[0]).all(axis=None):
-        ends = _ends(frame.to_numpy())
+        ends = _end_shares(frame.to_numpy())
         piled = ends.min(0) > _CELL_SHARE
         if not piled.any():
             return ""
