@@ -1,11 +1,16 @@
-"""From null directions to the quantities that they move, and the products that they leave alone."""
+"""Null directions in a user's terms: what they move, and which products they leave alone.
 
-from collections.abc import Callable, Iterator, Mapping
+`Quantities` are a model's parameters as users know them, such as survival in each year. `groups`
+finds those that are confounded with each other, and `products` their estimable combinations, such
+as the last survival times the last detection. Both work from derivatives at generic points.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import combinations
 from math import comb
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +18,8 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from scipy.sparse.csgraph import connected_components
-from scipy.special import expit, logit, ndtri
 
-from ecojax.checks.redundancy._ranks import Nulls
+from ecojax.checks.redundancy._ranks import NullSpace
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import PointFunction, trace_function
@@ -23,8 +27,6 @@ from ecojax.inference.compile._host import composed
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem, label
 from ecojax.inference.density._sites import Trace
-from ecojax.inference.intervals import _delta
-from ecojax.inference.optimize._curvature import Covariance
 from ecojax.models._options import as_text
 from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.terms import _links
@@ -34,8 +36,8 @@ from ecojax.models.terms._predictor import Predictor
 _FEW = 12
 # Of a derived array with more distinct values than this, the first stands for all.
 _MANY = 200
-
-
+_COLUMNS = ["label", "exact", "site", "role", "logged"]
+_A = TypeVar("_A", Array, np.ndarray)
 # A quantity moves if this share of its gradient lies in the null space.
 _MOVES = 1e-6
 # The most sets of factors of one size that are tried in a group.
@@ -43,6 +45,8 @@ _MOST_SETS = 30_000
 
 
 class Role(IntEnum):
+    """What a quantity is, in the order in which products are made of them."""
+
     #: A cell of a ready model's parameter, or a hand-written model's parameter.
     PARAMETER = 0
     #: A deterministic site, and an argument of a distribution. They serve only in products.
@@ -54,6 +58,8 @@ class Role(IntEnum):
 
 @dataclass(frozen=True)
 class Quantities:
+    """A model's named quantities, as one differentiable function of its coordinates."""
+
     #: The value of each, or where `logged` its logarithm, whose derivative outlasts a boundary.
     function: PointFunction
     #: A row for each, with `label`, `exact` (the label with any covariates' values), `site`,
@@ -86,12 +92,11 @@ def of_formulas(problem: Problem, parameters: Mapping[str, Predictor]) -> Quanti
     spreads = [name for name in problem.reported if all(name != p.site for p, *_ in cells)]
     sites = dict.fromkeys(spreads, Role.PARAMETER) | {p.site: Role.COEFFICIENT for p, *_ in cells}
     rows = [(*names, p.name, Role.PARAMETER, True) for p, _, labels in cells for names in labels]
-    rows += [
-        (k, k, name, role, False) for name, role in sites.items() for k in problem.labels(name)
-    ]
+    for name, role in sites.items():
+        rows += [(text, text, name, role, False) for text in problem.labels(name)]
     values = problem.values
 
-    def function(point: Array, given: Any) -> Array:
+    def function(point: Array, given: tuple[object, list[PredictionRows]]) -> Array:
         found = values.traced.code.function(point, given[0])
         parts = [_log(one.link, one.on_link_scale(found), jax.nn.log_sigmoid) for one in given[1]]
         return jnp.concatenate([*parts, *(found[name].ravel() for name in sites)])
@@ -106,11 +111,16 @@ def of_formulas(problem: Problem, parameters: Mapping[str, Predictor]) -> Quanti
         parts = [_log(*pair, _links.log_sigmoid) for pair in links]
         return np.concatenate([*parts, *(found[name].reshape(*batch, -1) for name in sites)], -1)
 
-    return _assembled(problem, composed(values, on_host, trace), rows, problem.random)
+    outer = np.flatnonzero(~problem.covers(problem.random))
+    return Quantities(composed(values, on_host, trace), pd.DataFrame(rows, columns=_COLUMNS), outer)
 
 
 def of_sites(problem: Problem, random: tuple[str, ...], points: list[Point]) -> Quantities:
-    """`points` are two generic ones that differ in their random effects alone."""
+    """A hand-written model's parameters, derived sites and distributions' arguments.
+
+    `points` are two generic ones that differ in their random effects alone. Derived values that
+    differ between them are left out, as are those that repeat another.
+    """
     picks, rows, seen = {}, [], set[str]()
     here, there = (list(_arrays(problem.at(point), random)) for point in points)
     for (name, owner, role, array), (*_, other) in zip(here, there, strict=True):
@@ -132,18 +142,13 @@ def of_sites(problem: Problem, random: tuple[str, ...], points: list[Point]) -> 
         parts = [jnp.ravel(array)[picks[name, owner]] for name, owner, _, array in found]
         return jnp.concatenate(parts, dtype=point.dtype)
 
-    return _assembled(
-        problem, trace_function(function, problem.blank, problem.data.arrays), rows, random
-    )
+    traced = trace_function(function, problem.blank, problem.data.arrays)
+    outer = np.flatnonzero(~problem.covers(random))
+    return Quantities(traced, pd.DataFrame(rows, columns=_COLUMNS), outer)
 
 
-def _assembled(problem: Problem, function: PointFunction, rows: Any, random: Any) -> Quantities:
-    table = pd.DataFrame(rows, columns=["label", "exact", "site", "role", "logged"])
-    return Quantities(function, table, np.flatnonzero(~problem.covers(random)))
-
-
-def _arrays(trace: Trace, random: tuple[str, ...]) -> Iterator[tuple[str, str, Role, Any]]:
-    """Each with its name, and the words that follow its label."""
+def _arrays(trace: Trace, random: tuple[str, ...]) -> Iterator[tuple[str, str, Role, Array]]:
+    """The arrays of a trace, each with its name, the words after its label, and its role."""
     values = {name: value for name, value in _sites.values(trace).items() if name not in random}
     for name in sorted(values, key=lambda name: "free" not in trace[name]):
         yield name, "", Role.PARAMETER if "free" in trace[name] else Role.DERIVED, values[name]
@@ -153,12 +158,16 @@ def _arrays(trace: Trace, random: tuple[str, ...]) -> Iterator[tuple[str, str, R
                 yield name, f" of {site['name']}", Role.ARGUMENT, value
 
 
-def _log(link: str, eta: Any, log_sigmoid: Callable[[Any], Any]) -> Any:
+def _log(link: str, eta: _A, log_sigmoid: Callable[[_A], _A]) -> _A:
+    """The logarithm of a parameter whose linear predictor is `eta`."""
     return eta if link == "log" else log_sigmoid(eta)
 
 
 def _cells(predictor: Predictor) -> tuple[PredictionRows, list[tuple[str, str]]]:
-    """One for each combination of factors, at a middling value of any continuous covariates."""
+    """A parameter's cells, each with its short and its exact label.
+
+    There is one for each combination of factors, at a middling value of any continuous covariates.
+    """
     prediction = Prediction.of(predictor, None, population=True)
     variables = prediction.variables
     codes = pd.DataFrame({k: v.values for k, v in variables.items()}, range(len(prediction.index)))
@@ -172,13 +181,12 @@ def _cells(predictor: Predictor) -> tuple[PredictionRows, list[tuple[str, str]]]
     groups = codes.groupby(factors).indices.values() if factors else [np.arange(len(codes))]
     chosen = np.sort([group[len(group) // 2] for group in groups])
 
-    def text(row: int, names: Any) -> str:
+    def text(row: int, names: Iterable[str]) -> str:
         parts = []
         for name in names:
             value, levels = variables[name].values[row], variables[name].levels
-            parts.append(
-                f"{name} {f'{value:g}' if levels is None else as_text(levels[int(value)])}"
-            )
+            shown = f"{value:g}" if levels is None else as_text(levels[int(value)])
+            parts.append(f"{name} {shown}")
         return f"{predictor.name} at {', '.join(parts)}" if parts else predictor.name
 
     return prediction.rows(chosen), [(text(row, factors), text(row, variables)) for row in chosen]
@@ -186,16 +194,18 @@ def _cells(predictor: Predictor) -> tuple[PredictionRows, list[tuple[str, str]]]
 
 @dataclass(frozen=True)
 class Group:
-    """Quantities that trade off against each other, in `width` directions."""
+    """Quantities that trade off against each other, in `nullity` directions."""
 
     members: frozenset[int]
-    width: int
+    nullity: int
     #: Whether each can move on its own.
     inactive: bool
 
 
 @dataclass(frozen=True)
 class Product:
+    """A product of the quantities numbered `factors`, each raised to its power."""
+
     factors: list[int]
     powers: np.ndarray
 
@@ -215,86 +225,57 @@ class Product:
 def groups(
     quantities: Quantities, gradients: np.ndarray, basis: np.ndarray, least: float = _MOVES
 ) -> list[Group]:
-    """`basis` is orthonormal in the coordinates of `gradients`, and right to within `least`."""
+    """The quantities that move along the null `basis`, in independent groups.
+
+    `basis` is orthonormal in the coordinates of `gradients`, and right to within `least`.
+    Coefficients are named only for the directions that move no parameter.
+    """
     found, changes = [], _changes(gradients, basis)
     for role in (Role.PARAMETER, Role.COEFFICIENT):
         rows = np.flatnonzero(quantities.having(role) & _moving(changes, least))
         if not len(rows):
             continue
         linked, rest = _linked(changes[rows], least)
-        for places, width in linked:
+        for places, nullity in linked:
             inactive = (np.linalg.norm(changes[rows[places]], axis=1) > 1 - 1e-9).all()
             alone = role == Role.PARAMETER and bool(inactive)
-            found.append(Group(frozenset(rows[places].tolist()), width, alone))
+            found.append(Group(frozenset(rows[places].tolist()), nullity, alone))
         changes = changes @ rest
     return found
 
 
-def products(quantities: Quantities, nulls: Nulls, steps: np.ndarray) -> list[Product]:
-    """Those of up to four factors whose log has no derivative in the null space, at every point.
+def products(quantities: Quantities, nulls: list[NullSpace]) -> list[Product]:
+    """The estimable products: of up to four factors, and constant along every null space.
 
     The powers are fitted to more equations than they could meet by chance. Products of few
     factors go first, and one that is a function of those before it is left out.
     """
-    if not nulls.width:
-        return []
-    gradients = [quantities.gradients(point, of_logs=True) * steps for point in nulls.points]
-    changes = np.hstack([one @ basis for one, basis in zip(gradients, nulls.bases, strict=True)])
+    steps, bases = nulls[0].space.steps, [null.basis() for null in nulls]
+    gradients = [quantities.gradients(null.point, of_logs=True) * steps for null in nulls]
+    changes = np.hstack([one @ basis for one, basis in zip(gradients, bases, strict=True)])
     first, roles = gradients[0], quantities.table["role"].to_numpy()
-    moving = _moving(_changes(first, nulls.bases[0]))
-    signed = np.any([quantities.values(point) <= 0 for point in nulls.points], 0)
+    moving = _moving(_changes(first, bases[0]))
+    signed = np.any([quantities.values(null.point) <= 0 for null in nulls], 0)
     found, spanned = [], np.zeros((0, len(steps)))
     for role in (Role.PARAMETER, Role.DERIVED, Role.ARGUMENT):
         rows = np.flatnonzero(moving & (roles == role if role == Role.ARGUMENT else roles <= role))
         if not (roles[rows] == role).any():
             continue
-        for places, _ in _linked(_changes(first[rows], nulls.bases[0]))[0]:
-            for product in _constant(changes, rows[places], quantities, len(nulls.points) - 1):
+        for places, _ in _linked(_changes(first[rows], bases[0]))[0]:
+            for product in _constant(changes, rows[places], quantities, len(nulls) - 1):
                 if (signed[product.factors] & (product.powers % 1 != 0)).any():
                     continue
-                gradient = product.powers @ first[product.factors]
+                factors = first[product.factors]
+                gradient = product.powers @ factors
                 gradient -= gradient @ spanned.T @ spanned
-                if (length := np.linalg.norm(gradient)) > 1e-6 * np.abs(
-                    first[product.factors]
-                ).max():
+                if (length := np.linalg.norm(gradient)) > 1e-6 * np.abs(factors).max():
                     found.append(product)
                     spanned = np.vstack([spanned, gradient / length])
     return found
 
 
-def at_maximum(
-    product: Product,
-    quantities: Quantities,
-    point: Point,
-    covariance: Covariance | None,
-    dtype: np.dtype,
-    extremes: np.ndarray,
-) -> list[float]:
-    """The estimate, standard error and 95% limits. `extremes` are values that show the range.
-
-    Limits are made on the logit scale for a product of probabilities, and else on the log scale,
-    so they do not depend on where along the ridge the fit stopped.
-    """
-    value = float(product.of(quantities.values(point)))
-    basis = _delta.basis_of(covariance, len(point))
-    each = quantities.gradients(point, of_logs=True)[product.factors] @ basis
-    slopes = product.powers @ each
-    # A Hessian gives a ridge's direction only roughly, and the product is known not to move.
-    if covariance is not None:
-        slopes[covariance.confounded & (np.abs(slopes) < 0.02 * np.abs(each).sum(0))] = 0
-    error = abs(value) * float(_delta.from_slopes(slopes, covariance, dtype).standard_error)
-    half, factors = np.array([-1, 1]) * ndtri(0.975) * error, extremes[:, product.factors]
-    if not error > 0:
-        return [value, np.nan, np.nan, np.nan]
-    if (factors < 0).any():
-        return [value, error, *(value + half)]
-    if (factors <= 1).all() and (product.powers > 0).all() and value < 1:
-        return [value, error, *expit(logit(value) + half / (value * (1 - value)))]
-    with np.errstate(over="ignore"):
-        return [value, error, *(value * np.exp(half / value))]
-
-
 def _changes(gradients: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Each row's derivatives along the basis, relative to the length of its gradient."""
     return gradients @ basis / np.linalg.norm(gradients, axis=1, keepdims=True).clip(1e-300)
 
 
@@ -317,16 +298,18 @@ def _linked(
 def _constant(
     changes: np.ndarray, rows: np.ndarray, quantities: Quantities, most: int
 ) -> Iterator[Product]:
-    """Among products of one size, those without a ratio and across parameters come first."""
+    """The products of up to `most` of the `rows` whose `changes` cancel.
+
+    Among products of one size, those without a ratio and across parameters come first.
+    """
     lengths, sites = np.linalg.norm(changes, axis=1), quantities.table["site"].to_numpy()
     for size in range(2, min(most, len(rows)) + 1):
         if comb(len(rows), size) > _MOST_SETS:
             return
         sets = np.array(list(combinations(rows, size)))
         left, sizes, _ = np.linalg.svd(changes[sets] / lengths[sets, None], full_matrices=False)
-        exact = (
-            (sizes[:, -1] < 1e-8) & (sizes[:, -2] > 1e-5) & (np.abs(left[..., -1]) > 1e-3).all(1)
-        )
+        uses_all = (np.abs(left[..., -1]) > 1e-3).all(1)
+        exact = (sizes[:, -1] < 1e-8) & (sizes[:, -2] > 1e-5) & uses_all
         found = []
         for factors, weights in zip(sets[exact], left[exact, :, -1], strict=True):
             powers = weights / lengths[factors]

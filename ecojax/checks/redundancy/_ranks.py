@@ -8,13 +8,13 @@ those are differentiated with respect to each coordinate that is still in doubt.
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import islice, product
 
 import numpy as np
 from numpyro import distributions as dist
 
-from ecojax.checks.redundancy._terms import Records, Sheet, Terms
+from ecojax.checks.redundancy._terms import RecordBlock, RecordSet, RecordTerms
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _sites
 from ecojax.inference.density._checks import explain
@@ -25,7 +25,7 @@ NUM_POINTS = 5
 #: Rounding leaves singular values near 1e-15, and one below this is taken to be 0.
 TOLERANCE = 1e-10
 # A column this short is rounding, or bears on no record that could matter.
-_NIL = 1e-11
+_TINY = 1e-11
 # The values of the random effects that are tried at each point.
 _DRAWS = 3
 
@@ -35,35 +35,27 @@ _MOST_VALUES = 500
 
 
 @dataclass(frozen=True)
-class Nulls:
-    """At each point, an orthonormal basis in units of the steps. All have the same width."""
-
-    points: list[Point]
-    bases: list[np.ndarray]
-    #: Whether a singular value lay within a factor of 100 of the tolerance.
-    unclear: bool = False
-
-    @property
-    def width(self) -> int:
-        return self.bases[0].shape[1]
-
-
-@dataclass(frozen=True)
 class Space:
-    """Where generic values are drawn, and which coordinates and terms are examined."""
+    """The part of the parameter space that is examined, and where generic points are drawn.
 
-    terms: Terms
+    The rank of the Jacobian is the same at almost all points, so random ones reveal it.
+    """
+
+    terms: RecordTerms
     centre: Point
+    #: An ordinary change of each coordinate, which is the unit of all derivatives and bases.
     steps: np.ndarray
+    #: The coordinates that are examined.
     columns: np.ndarray
-    #: The coordinates of the random effects, and the sites whose terms count.
+    #: Whether each coordinate is a random effect.
     inner: np.ndarray
+    #: The sites whose terms count.
     sites: Sequence[str]
     rng: np.random.Generator
     tolerance: float = TOLERANCE
 
     def point(self, far: bool = False) -> Point:
-        """A `far` one has all values of some sites high or low, and may have no likelihood."""
+        """A random point. A `far` one has whole sites high or low, and may have no likelihood."""
         moves = self.rng.uniform(-1, 1, len(self.centre))
         for part in self.terms.problem.slices.values() if far else ():
             moves[part] += self.rng.choice([-3, 3])
@@ -80,7 +72,7 @@ class Space:
                 yield point
 
     def varied(self, point: Point) -> list[Point]:
-        """With random effects, a direction is null only if it is so for all their values."""
+        """The point, and copies with other random effects: a null direction must hold for all."""
         others = (np.where(self.inner, self.point(), point) for _ in range(_DRAWS - 1))
         return [point, *others] if self.inner.any() else [point]
 
@@ -89,52 +81,51 @@ class Space:
         return ValueError(f"The model cannot be evaluated at generic values. {reason}")
 
 
-@dataclass
-class _Span:
-    """The row space of the Jacobian at one point, over the coordinates that are in doubt."""
+class NullSpace:
+    """The null space of the Jacobian at one point, which narrows as records are added.
 
-    space: Space
-    point: Point
-    columns: np.ndarray
-    unclear: bool = False
-    _triangle: np.ndarray = field(init=False)
-    _null: np.ndarray = field(init=False)
+    The Jacobian is kept as the triangle of its QR decomposition, over the `columns` that are still
+    in doubt. The null space comes from that triangle's singular values.
+    """
 
-    def __post_init__(self) -> None:
-        size = len(self.columns)
-        self._triangle, self._null = np.zeros((size, size)), np.eye(size)
+    def __init__(self, space: Space, point: Point, columns: np.ndarray) -> None:
+        self.space, self.point, self.columns = space, point, columns
+        self._triangle, self._null = np.zeros((len(columns), len(columns))), np.eye(len(columns))
+        #: Whether a singular value lay within a factor of 100 of the tolerance.
+        self.unclear = False
 
     @property
-    def width(self) -> int:
+    def nullity(self) -> int:
         return self._null.shape[1]
 
-    def add(self, records: Records) -> list[Sheet]:
-        """Returns the parts of the records that narrowed the null space."""
+    def add(self, records: RecordSet) -> list[RecordBlock]:
+        """Narrow the null space by some records, and return the blocks of them that did so."""
         space, terms, useful = self.space, self.space.terms, []
         for point in space.varied(self.point):
-            while self.width:
-                direction = space.steps * (self.basis() @ space.rng.normal(size=self.width))
+            while self.nullity:
+                direction = space.steps * (self.basis() @ space.rng.normal(size=self.nullity))
                 values, slopes = _evaluation.along(terms.function(), point, direction, *records)
                 for site, slope in slopes.items():
                     slopes[site] = np.where(np.isfinite(values[site] + slope), np.abs(slope), 0)
-                if max(slopes[site].max(initial=0) for site in space.sites) < _NIL / 100:
+                if max(slopes[site].max(initial=0) for site in space.sites) < _TINY / 100:
                     break
-                before, sheet = self.width, terms.sheet(records, slopes, space.rng)
-                self._absorb(sheet, point)
-                useful += [sheet] * (self.width < before)
-                if self.width == before or not terms.large:
+                before, block = self.nullity, terms.block(records, slopes, space.rng)
+                self._absorb(block, point)
+                useful += [block] * (self.nullity < before)
+                if self.nullity == before or not terms.large:
                     break
         return useful
 
-    def repeat(self, sheets: Sequence[Sheet]) -> None:
+    def repeat(self, blocks: Sequence[RecordBlock]) -> None:
         """Add what was useful at another point."""
-        for sheet, point in product(sheets, self.space.varied(self.point)):
-            if self.width:
-                self._absorb(sheet, point)
+        for block, point in product(blocks, self.space.varied(self.point)):
+            if self.nullity:
+                self._absorb(block, point)
 
-    def _absorb(self, sheet: Sheet, point: Point) -> None:
-        values = _evaluation.value_at(sheet.function, point, *sheet.arguments)
-        slopes = _evaluation.jacobian(sheet.function, point, self.columns, *sheet.arguments)
+    def _absorb(self, block: RecordBlock, point: Point) -> None:
+        """Add the Jacobian of a block of records to the triangle."""
+        values = _evaluation.value_at(block.function, point, *block.arguments)
+        slopes = _evaluation.jacobian(block.function, point, self.columns, *block.arguments)
         rows = np.vstack([slopes[site][np.isfinite(values[site])] for site in self.space.sites])
         rows = rows[np.isfinite(rows).all(1)] * self.space.steps[self.columns]
         rows /= np.linalg.norm(rows, axis=1, keepdims=True).clip(1)
@@ -142,8 +133,9 @@ class _Span:
         self._narrow()
 
     def _narrow(self) -> None:
+        """Find the null space anew, and drop the columns that have no share in it."""
         lengths, tolerance = np.linalg.norm(self._triangle, axis=0), self.space.tolerance
-        scales = np.where(lengths > _NIL, 1 / lengths.clip(_NIL), 0)
+        scales = np.where(lengths > _TINY, 1 / lengths.clip(_TINY), 0)
         _, sizes, axes = np.linalg.svd(self._triangle * scales)
         self.unclear = bool(((sizes > tolerance / 100) & (sizes < tolerance * 100)).any())
         null = axes[sizes < tolerance].T
@@ -154,59 +146,59 @@ class _Span:
         self._null = null[kept]
 
     def basis(self) -> np.ndarray:
-        basis = np.zeros((len(self.point), self.width))
+        """An orthonormal basis, in columns, over all coordinates and in units of the steps."""
+        basis = np.zeros((len(self.point), self.nullity))
         basis[self.columns] = np.linalg.qr(self._null)[0]
         return basis
 
 
-def in_data(space: Space) -> list[_Span]:
-    """The spans of the observed records. One of full rank settles the matter."""
-    spans, useful = list[_Span](), list[Sheet]()
+def in_data(space: Space) -> list[NullSpace]:
+    """The null spaces of the observed records at a few generic points, all of one dimension."""
+    nulls, useful = list[NullSpace](), list[RecordBlock]()
     for point in islice(space.generic(), NUM_POINTS):
-        if spans:
-            spans.append(_Span(space, point, spans[0].columns))
-            spans[-1].repeat(useful)
+        if nulls:
+            nulls.append(NullSpace(space, point, nulls[0].columns))
+            nulls[-1].repeat(useful)
         else:
-            spans.append(_Span(space, point, space.columns))
-            useful = spans[0].add(space.terms.observed)
-        if not spans[-1].width:
+            nulls.append(NullSpace(space, point, space.columns))
+            useful = nulls[0].add(space.terms.observed)
+        if not nulls[-1].nullity:
             break
-    return _narrowest(spans)
+    return _narrowest(nulls)
 
 
-def in_model(spans: list[_Span]) -> list[_Span]:
-    """The same, with records that the design allows, until they have long added nothing."""
-    first, *others = spans = [copy.copy(span) for span in spans]
-    space, useful, inactive = first.space, list[Sheet](), 0
+def in_model(nulls: list[NullSpace]) -> list[NullSpace]:
+    """Narrow those of `in_data` by simulated records, until these have long added nothing."""
+    first, *others = nulls = [copy.copy(null) for null in nulls]
+    space, useful, inactive = first.space, list[RecordBlock](), 0
     patience = np.clip(2_000_000 // max(space.terms.cells, 1), 6, 100)
     sets = space.terms.others(space.point, space.rng)
-    while first.width and inactive < patience:
+    while first.nullity and inactive < patience:
         gained = first.add(next(sets))
         useful, inactive = useful + gained, 0 if gained else inactive + 1
-    for span in others if first.width else ():
-        span.repeat(useful)
-    return _narrowest(spans)
+    for null in others if first.nullity else ():
+        null.repeat(useful)
+    return _narrowest(nulls)
 
 
-def nulls(spans: list[_Span]) -> Nulls:
-    unclear = all(span.unclear for span in spans)
-    return Nulls([span.point for span in spans], [span.basis() for span in spans], unclear)
-
-
-def _narrowest(spans: list[_Span]) -> list[_Span]:
-    """The rank can only fall at a special point."""
-    least = min((span.width for span in spans), default=0)
-    return [span for span in spans if span.width == least]
+def _narrowest(nulls: list[NullSpace]) -> list[NullSpace]:
+    """Those of the least dimension, since the rank can only fall at a special point."""
+    least = min((null.nullity for null in nulls), default=0)
+    return [null for null in nulls if null.nullity == least]
 
 
 def space_of(
-    terms: Terms,
+    terms: RecordTerms,
     random: Sequence[str] | None,
     estimate: Point | None,
     rng: np.random.Generator,
     tolerance: float,
 ) -> tuple[Space, tuple[str, ...]]:
-    """With the sites of the random effects, which are looked for if `random` is None."""
+    """The space to examine, and the sites of the random effects.
+
+    Those are looked for if `random` is None. The space is centred on the default start, or on the
+    `estimate` if the records are impossible around that.
+    """
     problem, places = terms.problem, np.arange(terms.problem.size)
     known = random
     if known is None:
@@ -228,14 +220,13 @@ def space_of(
     densities = [] if problem.trusted else list(random)
     space = replace(space, columns=places[~inner], inner=inner, sites=likelihood + densities)
     if densities or terms.unsimulated:
-        space = replace(
-            space, columns=np.setdiff1d(space.columns, _hidden(space, point, densities))
-        )
+        columns = np.setdiff1d(space.columns, _unexaminable(space, point, densities))
+        space = replace(space, columns=columns)
     return space, random
 
 
 def _valid_point(space: Space) -> Point | None:
-    """The unscaled likelihood serves unless long records underflow in it."""
+    """A generic point. It also sets the scaling, which is none unless long records underflow."""
     space.terms.scaling = Scaling.UNSCALED
     if all(map(space.is_valid, points := [space.point(), space.point()])):
         return points[0]
@@ -278,7 +269,7 @@ def _hierarchical(space: Space, point: Point, known: Sequence[str]) -> list[str]
     ]
 
 
-def _hidden(space: Space, point: Point, densities: Sequence[str]) -> list[int]:
+def _unexaminable(space: Space, point: Point, densities: Sequence[str]) -> list[int]:
     """The coordinates that enter no record, but do enter terms too few to show their rank.
 
     Those are the densities of random effects, and factors that have been summed.

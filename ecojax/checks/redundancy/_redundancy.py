@@ -1,26 +1,31 @@
-"""Parameter redundancy of a model and its data, with or without a fit."""
+"""Parameter redundancy: what no data could estimate in a model, and what its own data cannot.
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+These are intrinsic and extrinsic redundancy, by the hybrid symbolic-numerical method (Choquet and
+Cole 2012), with automatic derivatives. `_terms` gives each record's log probability, `_ranks` the
+null space of their Jacobian, and `_combinations` its meaning. This module adds what a fit's
+Hessian shows, and writes the result.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit, ndtri
 
-from ecojax.checks.redundancy import _combinations as combinations
-from ecojax.checks.redundancy import _ranks as ranks
+from ecojax.checks.redundancy import _combinations, _ranks
 from ecojax.checks.redundancy._combinations import Group, Product, Quantities, Role
-from ecojax.checks.redundancy._ranks import TOLERANCE, Space, space_of
-from ecojax.checks.redundancy._terms import Terms
+from ecojax.checks.redundancy._ranks import TOLERANCE, NullSpace, Space, space_of
+from ecojax.checks.redundancy._terms import RecordTerms
 from ecojax.fitted import _estimation
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._runaway import RUNS_OFF
 from ecojax.inference.density import _checks
-from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals import _delta
-from ecojax.inference.optimize._curvature import Covariance
+from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._quantities import describe_draws
 from ecojax.models.problem._interface import ModelProblem
@@ -28,7 +33,7 @@ from ecojax.models.problem._ready import problem_of
 from ecojax.models.terms._predictor import Predictor
 
 # Covariates that were kept in float32 are collinear only to this.
-_SINGLE = 1e-6
+_FLOAT32_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -59,7 +64,7 @@ class Redundancy:
     notes: list[str]
 
     def __repr__(self) -> str:
-        count = f"{self.num_parameters} parameter{'s' * (self.num_parameters != 1)}"
+        count = f"{self.num_parameters} parameter{'' if self.num_parameters == 1 else 's'}"
         lines = [f"{count}: rank {self.model_rank} in the model, {self.data_rank} in these data"]
         if not self.warnings:
             lines.append("No redundancy was found.")
@@ -100,6 +105,7 @@ def redundancy(
 
 
 def of_result(result: Fitted, seed: int) -> Redundancy:
+    """The work of `Fit.redundancy`, for an estimate or a posterior."""
     problem = result.problem
     problem.check_runnable()
     chosen = bool(problem.random) or _is_mle(result)
@@ -113,25 +119,21 @@ def _is_mle(result: Fitted | None) -> bool:
 def _examine(
     given: ModelProblem, random: Sequence[str] | None, result: Fitted | None, seed: int
 ) -> Redundancy:
+    """Examine a model in float64, with its fit if there is a `result`.
+
+    `random` names the random effects, which are looked for if it is None.
+    """
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    best = None if result is None else result.maximum
     problem, observed = given.in_float64()
     decisive = _is_mle(result) and given.precision == "float64" and not given.random
-    maximum = Maximum(best.result.point, best.covariance, given.dtype, decisive) if best else None
     estimate = None if result is None else result.points(None)[-1].astype(float)
-    tolerance = _SINGLE if given.data_precision == "float32" else TOLERANCE
+    tolerance = _FLOAT32_TOLERANCE if given.data_precision == "float32" else TOLERANCE
     with problem.context():
-        terms = Terms(problem, observed)
-        space, random = space_of(
-            terms, problem.random if problem.parameters else random, estimate, rng, tolerance
-        )
-        examination = Examination(space, random, problem.parameters, maximum)
-        found, products = examination.result()
-        if products and maximum is not None:
-            found.estimable[:] = examination.estimates(products, maximum)
-        elif products and result is not None:
-            values = np.array([examination.quantities.values(p) for p in result.points(None)])
-            found.estimable[:] = describe_draws(np.stack([p.of(values) for p in products], 1), 0.95)
+        terms = RecordTerms(problem, observed)
+        random = problem.random if problem.parameters else random
+        space, random = space_of(terms, random, estimate, rng, tolerance)
+        examination = Examination(space, random, problem.parameters, result, given.dtype, decisive)
+        found = examination.redundancy()
     if given.placement.distributed:
         found.notes.append("Only the rows of this process were examined.")
     if result is None or not terms.thinned:
@@ -142,7 +144,10 @@ def _examine(
 def _with_runaway(
     found: Redundancy, result: Fitted, problem: ModelProblem, random: Sequence[str]
 ) -> Redundancy:
-    """Priors hide an abundance that runs off, so the likelihood is maximised without them."""
+    """Add whether abundance runs off to infinity.
+
+    Priors hide that, so a fit that had them is maximised again without them.
+    """
     maximum, opening = result.maximum, "The likelihood has no maximum: "
     if not (maximum and maximum.runs_off) and not _is_mle(result):
         opening = "Only the priors hold these estimates in. Without them, "
@@ -156,114 +161,152 @@ def _with_runaway(
     return replace(found, runs_off=True, warnings=[f"{opening}{maximum.failure}.", *found.warnings])
 
 
-class Maximum(NamedTuple):
-    """A fit's end, and the shape of its objective there if it converged."""
-
-    point: Point
-    covariance: Covariance | None
-    dtype: np.dtype
-    #: Whether that is the likelihood's own exact Hessian, which then settles what the data show.
-    decisive: bool
-
-
 @dataclass(frozen=True)
 class Examination:
-    """All must run in the context of the space's problem."""
+    """Turns a space's null directions, and a fit's Hessian, into a `Redundancy`.
+
+    All must run in the context of the space's problem.
+    """
 
     space: Space
     random: tuple[str, ...]
     #: The parameters that have formulas, by which its quantities are then named.
     parameters: Mapping[str, Predictor]
-    maximum: Maximum | None = None
+    fit: Fitted | None
+    #: The precision of the fit.
+    dtype: np.dtype
+    #: Whether the fit has the likelihood's own exact Hessian, which settles what the data show.
+    decisive: bool
 
-    def result(self) -> tuple[Redundancy, list[Product]]:
-        """Without estimates, and with the products that `estimable` has a row for."""
+    def redundancy(self) -> Redundancy:
+        """Combine three kinds of confounded group.
+
+        `structural` ones hold for all records of the design, and `sparse` ones for the observed
+        records, both at generic values. `flat` ones are ridges of the fit's Hessian.
+        """
         space, terms = self.space, self.space.terms
-        spans = ranks.in_data(space)
-        if not spans:
+        data = _ranks.in_data(space)
+        if not data:
             raise space.failure()
-        data, model = ranks.nulls(spans), ranks.nulls(ranks.in_model(spans))
-        if set(terms.codes) <= set(terms.unsimulated):
-            model = replace(model, bases=[basis[:, :0] for basis in model.bases])
-        structural, sparse = self._groups(model), self._groups(data)
+        model = _ranks.in_model(data)
+        structural = [] if set(terms.codes) <= set(terms.unsimulated) else self._groups(model)
+        sparse = self._groups(data)
         flat, edges = self._at_maximum(needed=bool(sparse))
-        pressed: frozenset[int] = frozenset()
+        cornered: frozenset[int] = frozenset()
         if edges is not None:
             # Few terms can have a short rank everywhere, and yet one maximum of their sum.
             if terms.unsimulated:
                 structural = [g for g in structural if _within(g, flat) or g.members & edges]
             # In a corner of the range, either of two values might have gone there alone.
             corners = [g for g in sparse if g.members <= edges and not _within(g, structural)]
-            pressed = (_members(sparse) & edges) - _members([*structural, *corners])
+            cornered = (_members(sparse) & edges) - _members([*structural, *corners])
             sparse = [*structural, *corners]
-        size, lost = int((~space.inner).sum()), sum(group.width for group in structural)
-        further = sum(max(g.width - _within(g, sparse), 0) for g in flat)
-        wider = [g for g in _merged([*sparse, *flat]) if g.width > _within(g, structural)]
+        size, lost = int((~space.inner).sum()), sum(group.nullity for group in structural)
+        further = sum(max(g.nullity - _within(g, sparse), 0) for g in flat)
+        wider = [g for g in _merged([*sparse, *flat]) if g.nullity > _within(g, structural)]
         known = _members(structural)
         wider = [replace(g, members=g.members - known or g.members) for g in wider]
 
         products = self._products(model, structural)
         others = self._products(data, wider) + self._on_the_boundary(wider)
-        named = {p.name(self.quantities): p for p in [*products, *others]}
-        notes = self._notes(bool(structural or wider), model.unclear or data.unclear)
-        notes += [_PRESSED.format(_listing(self._labels(pressed)))] if pressed else []
+        unclear = any(all(null.unclear for null in nulls) for nulls in (model, data))
         return Redundancy(
             num_parameters=size,
             model_rank=size - lost,
-            data_rank=size - max(lost, sum(group.width for group in sparse) + further),
+            data_rank=size - max(lost, sum(group.nullity for group in sparse) + further),
             in_model=self._labels(known),
             in_data=self._labels(_members(wider)),
-            estimable=pd.DataFrame(
-                np.nan,
-                pd.Index(list(named), str, name="combination"),
-                ["estimate", "se", "lower", "upper"],
-            ),
             warnings=[
                 *self._sentences(structural, products, _IN_MODEL),
                 *self._sentences(wider, others, _IN_DATA),
                 *self._without_effects(known),
             ],
-            notes=notes,
-        ), list(named.values())
+            notes=list(self._notes(bool(structural or wider), unclear, cornered)),
+            estimable=self._estimable([*products, *others]),
+        )
 
-    def estimates(self, products: Sequence[Product], maximum: Maximum) -> list[list[float]]:
-        space, quantities = self.space, self.quantities
-        signs = space.rng.choice([-8, 8], (24, len(space.centre)))
-        extremes = np.array([quantities.values(space.centre + space.steps * s) for s in signs])
-        return [combinations.at_maximum(p, quantities, *maximum[:3], extremes) for p in products]
+    def _estimable(self, products: Sequence[Product]) -> pd.DataFrame:
+        """The frame `Redundancy.estimable`, from the fit's maximum or its draws."""
+        space, fit = self.space, self.fit
+        named = {one.name(self.quantities): one for one in products}
+        index = pd.Index(list(named), str, name="combination")
+        table = pd.DataFrame(np.nan, index, ["estimate", "se", "lower", "upper"])
+        if named and fit is not None and fit.maximum is not None:
+            moves = space.steps * space.rng.choice([-8, 8], (24, len(space.centre)))
+            extremes = np.array([self.quantities.values(space.centre + move) for move in moves])
+            table[:] = [self._estimate(one, fit.maximum, extremes) for one in named.values()]
+        elif named and fit is not None:
+            values = np.array([self.quantities.values(point) for point in fit.points(None)])
+            table[:] = describe_draws(np.stack([one.of(values) for one in named.values()], 1), 0.95)
+        return table
+
+    def _estimate(
+        self, product: Product, maximum: LocalMaximum, extremes: np.ndarray
+    ) -> list[float]:
+        """A product's estimate, standard error by the delta method, and 95% limits.
+
+        Limits are made on the logit scale for a product of probabilities, and else on the log
+        scale, so they do not depend on where along the ridge the fit stopped. `extremes` are the
+        quantities at far points, which show their ranges.
+        """
+        point, covariance = maximum.result.point, maximum.covariance
+        value = float(product.of(self.quantities.values(point)))
+        basis = _delta.basis_of(covariance, len(point))
+        each = self.quantities.gradients(point, of_logs=True)[product.factors] @ basis
+        slopes = product.powers @ each
+        # A Hessian gives a ridge's direction only roughly, and the product is known not to move.
+        if covariance is not None:
+            slopes[covariance.confounded & (np.abs(slopes) < 0.02 * np.abs(each).sum(0))] = 0
+        error = abs(value) * float(
+            _delta.from_slopes(slopes, covariance, self.dtype).standard_error
+        )
+        half, factors = np.array([-1, 1]) * ndtri(0.975) * error, extremes[:, product.factors]
+        if not error > 0:
+            return [value, np.nan, np.nan, np.nan]
+        if (factors < 0).any():
+            return [value, error, *(value + half)]
+        if (factors <= 1).all() and (product.powers > 0).all() and value < 1:
+            return [value, error, *expit(logit(value) + half / (value * (1 - value)))]
+        with np.errstate(over="ignore"):
+            return [value, error, *(value * np.exp(half / value))]
 
     @cached_property
     def quantities(self) -> Quantities:
         space, problem = self.space, self.space.terms.problem
         if self.parameters:
-            return combinations.of_formulas(problem, self.parameters)
+            return _combinations.of_formulas(problem, self.parameters)
         point = next(space.generic())
-        return combinations.of_sites(problem, self.random, [point, space.varied(point)[-1]])
+        return _combinations.of_sites(problem, self.random, [point, space.varied(point)[-1]])
 
-    def _groups(self, nulls: ranks.Nulls) -> list[Group]:
-        if not nulls.width:
+    def _groups(self, nulls: list[NullSpace]) -> list[Group]:
+        if not nulls[0].nullity:
             return []
-        gradients = self.quantities.gradients(nulls.points[0]) * self.space.steps
-        return combinations.groups(self.quantities, gradients, nulls.bases[0])
+        gradients = self.quantities.gradients(nulls[0].point) * self.space.steps
+        return _combinations.groups(self.quantities, gradients, nulls[0].basis())
 
     def _at_maximum(self, needed: bool) -> tuple[list[Group], frozenset[int] | None]:
-        """What the fit's Hessian leaves open and, if it is decisive, what is on a boundary."""
-        maximum, steps = self.maximum, self.space.steps
-        if maximum is None or (shape := maximum.covariance) is None:
+        """The groups that the fit's Hessian confounds, and the quantities on a boundary.
+
+        The latter are None unless the Hessian is decisive, and it has a ridge or they are `needed`.
+        """
+        maximum, steps = self.fit.maximum if self.fit else None, self.space.steps
+        if maximum is None or (covariance := maximum.covariance) is None:
             return [], None
-        if not shape.confounded.any() and not needed:
+        if not covariance.confounded.any() and not needed:
             return [], None
-        gradients = self.quantities.gradients(maximum.point)
-        _, confounded, edge = _delta.from_slopes((gradients @ shape.basis).T, shape, maximum.dtype)
+        gradients = self.quantities.gradients(maximum.result.point)
+        _, confounded, edge = _delta.from_slopes(
+            (gradients @ covariance.basis).T, covariance, self.dtype
+        )
         edge &= self.quantities.having(Role.PARAMETER)
-        edges = frozenset(np.flatnonzero(edge).tolist()) if maximum.decisive else None
-        if not shape.confounded.any():
+        edges = frozenset(np.flatnonzero(edge).tolist()) if self.decisive else None
+        if not covariance.confounded.any():
             return [], edges
-        ridges = shape.basis[:, shape.confounded] * (~self.space.inner / steps)[:, None]
+        ridges = covariance.basis[:, covariance.confounded] * (~self.space.inner / steps)[:, None]
         flat = np.linalg.qr(ridges)[0]
         gradients = gradients * steps * confounded[:, None]
-        rough = 1e-4 if maximum.dtype == np.float64 else 1e-2
-        return combinations.groups(self.quantities, gradients, flat, rough), edges
+        rough = 1e-4 if self.dtype == np.float64 else 1e-2
+        return _combinations.groups(self.quantities, gradients, flat, rough), edges
 
     def _without_effects(self, known: frozenset[int]) -> list[str]:
         """A sentence on what would be redundant in the model if every random effect were 0."""
@@ -277,43 +320,45 @@ class Examination:
             inner=np.zeros_like(space.inner),
             sites=[*terms.codes, *terms.unsimulated],
         )
-        spans = ranks.in_data(space)
-        shares = np.linalg.norm(spans[0].basis(), axis=1) if spans else np.zeros(1)
+        nulls = _ranks.in_data(space)
+        shares = np.linalg.norm(nulls[0].basis(), axis=1) if nulls else np.zeros(1)
         if np.allclose(shares, shares.round()):  # Only the spreads have lost their effect.
             return []
-        groups = self._groups(ranks.nulls(ranks.in_model(spans)))
+        groups = self._groups(_ranks.in_model(nulls))
         members = _members(g for g in groups if not g.inactive and len(g.members) > 1) - known
-        return [_LEANING.format(_listing(self._labels(members)))] if members else []
+        return [_BY_EFFECTS_ALONE.format(_listing(self._labels(members)))] if members else []
 
-    def _products(self, nulls: ranks.Nulls, groups: Sequence[Group]) -> list[Product]:
-        """Those that bear on the groups."""
-        if not groups or not nulls.width:
+    def _products(self, nulls: list[NullSpace], groups: Sequence[Group]) -> list[Product]:
+        """The estimable products that involve any of the groups."""
+        if not groups or not nulls or not nulls[0].nullity:
             return []
-        found = combinations.products(self.quantities, nulls, self.space.steps)
-        return [one for one in found if any(self._bears(one, group) for group in groups)]
+        found = _combinations.products(self.quantities, nulls)
+        return [one for one in found if any(self._involves(one, group) for group in groups)]
 
     def _on_the_boundary(self, groups: Sequence[Group]) -> list[Product]:
         """The products that are estimable with the fit's boundary values held there."""
-        space, shape = self.space, self.maximum and self.maximum.covariance
-        if not groups or self.maximum is None or not shape or not shape.boundary.any():
+        space, maximum = self.space, self.fit.maximum if self.fit else None
+        if not (
+            groups and maximum and (covariance := maximum.covariance) and covariance.boundary.any()
+        ):
             return []
-        edges = np.abs(shape.basis[:, shape.boundary])
-        held, point = (edges > 1e-3 * edges.max(0)).any(1) & ~space.inner, self.maximum.point
+        edges = np.abs(covariance.basis[:, covariance.boundary])
+        held, point = (edges > 1e-3 * edges.max(0)).any(1) & ~space.inner, maximum.result.point
         space = replace(
             space,
             centre=np.where(held, 2 * point, space.centre),
             steps=np.where(held, 0, space.steps),
             columns=space.columns[~held[space.columns]],
         )
-        spans = ranks.in_data(space)
-        return self._products(ranks.nulls(spans), groups) if spans else []
+        return self._products(_ranks.in_data(space), groups)
 
     @cached_property
     def _uses(self) -> np.ndarray:
         """The coordinates on which each quantity depends."""
         return self.quantities.gradients(self.space.point()) != 0
 
-    def _bears(self, product: Product, group: Group) -> bool:
+    def _involves(self, product: Product, group: Group) -> bool:
+        """Whether a product has a member of the group as a factor, or shares a coordinate."""
         if self.quantities.having(Role.PARAMETER)[product.factors].all():
             return bool(group.members & set(product.factors))
         uses = self._uses
@@ -325,6 +370,7 @@ class Examination:
     def _sentences(
         self, groups: Sequence[Group], products: Sequence[Product], wording: "_Wording"
     ) -> list[str]:
+        """The warnings for some confounded groups, with the products that can be estimated."""
         inactive = _members(group for group in groups if group.inactive or len(group.members) == 1)
         texts = [wording.inactive.format(_listing(self._labels(inactive)))] if inactive else []
         for group in (group for group in groups if not group.members <= inactive):
@@ -332,17 +378,17 @@ class Examination:
             if self.quantities.having(Role.COEFFICIENT)[list(group.members)].all():
                 texts.append(wording.collinear.format(labels))
                 continue
-            own = [one.name(self.quantities) for one in products if self._bears(one, group)]
-            known = (
-                f" What can be estimated is {_listing(list(dict.fromkeys(own)), 3)}." if own else ""
-            )
+            own = [one.name(self.quantities) for one in products if self._involves(one, group)]
+            own = list(dict.fromkeys(own))
+            known = f" What can be estimated is {_listing(own, 3)}." if own else ""
             texts.append(wording.confounded.format(labels, known))
         return texts
 
-    def _notes(self, found: bool, unclear: bool) -> list[str]:
-        space, problem, texts = self.space, self.space.terms.problem, []
+    def _notes(self, found: bool, unclear: bool, cornered: frozenset[int]) -> Iterator[str]:
+        """The limits of the examination, given whether it `found` a redundancy."""
+        space, problem = self.space, self.space.terms.problem
         if self.random:
-            texts.append(
+            yield (
                 f"The random effects ({', '.join(self.random)}) were held at generic values and "
                 "not integrated out. A redundancy that is found holds for all their values. One "
                 "that only their integration makes, as with a spread that the records cannot "
@@ -351,24 +397,31 @@ class Examination:
         left = ~space.inner
         left[space.columns] = False
         if sites := [name for name, part in problem.slices.items() if left[part].any()]:
-            texts.append(
+            yield (
                 f"Values of {_listing(sites)} enter only a summed factor or the distribution of "
                 "random effects. They were not examined, and count as estimable."
             )
         if found and space.terms.unsimulated:
-            texts.append(
+            yield (
                 f"No other data could be simulated for {_listing(space.terms.unsimulated)}, so a "
                 "redundancy that involves those terms may be the model's or the data's."
             )
         if unclear:
-            texts.append(
+            yield (
                 "The singular values have no clear gap, so the ranks are uncertain: some "
                 "parameters are all but redundant. Centre and scale the covariates."
             )
-        return texts
+        if cornered:
+            yield (
+                f"The records are too few to separate {_listing(self._labels(cornered))} from "
+                "other parameters at general values. Such an estimate is unique only because it "
+                "lies on a boundary."
+            )
 
 
 class _Wording(NamedTuple):
+    """The warning for values that have no effect, for coefficients, and for other groups."""
+
     inactive: str
     collinear: str
     confounded: str
@@ -390,13 +443,9 @@ _IN_DATA = _Wording(
     "These data cannot estimate {} separately, though others of this design could.{} Look for "
     "occasions or groups with few detections, and pool them, or simplify the model.",
 )
-_LEANING = (
+_BY_EFFECTS_ALONE = (
     "Without the random effects, no data of this design could estimate {} separately. If they are "
     "told apart at all, it is by the assumed distribution of the effects: do not rely on them."
-)
-_PRESSED = (
-    "The records are too few to separate {} from other parameters at general values. Such an "
-    "estimate is unique only because it lies on a boundary."
 )
 
 
@@ -405,26 +454,25 @@ def _members(groups: Iterable[Group]) -> frozenset[int]:
 
 
 def _within(group: Group, others: Iterable[Group]) -> int:
-    """The directions of the other groups that share a quantity with one."""
-    return sum(other.width for other in others if other.members & group.members)
+    """How many null directions the `others` have, counting those that overlap the group."""
+    return sum(other.nullity for other in others if other.members & group.members)
 
 
 def _merged(groups: Iterable[Group]) -> list[Group]:
-    """With those that overlap as one, since each new one tells of the same directions again."""
+    """The groups, with those that overlap as one, since they tell of the same directions."""
     merged: list[Group] = []
     for group in groups:
         near = [other for other in merged if other.members & group.members]
-        width, inactive = (
-            max(group.width, _within(group, near)),
-            all(g.inactive for g in [group, *near]),
-        )
+        nullity = max(group.nullity, _within(group, near))
+        inactive = all(one.inactive for one in [group, *near])
         merged = [other for other in merged if other not in near]
-        merged.append(Group(_members([group, *near]), width, inactive))
+        merged.append(Group(_members([group, *near]), nullity, inactive))
     return sorted(merged, key=lambda group: min(group.members))
 
 
 def _listing(labels: Sequence[str], most: int = 8) -> str:
     """Labels for a sentence. They may hold commas themselves."""
-    labels = [*labels[:most], *[f"{len(labels) - most} more"] * (len(labels) > most)]
+    if len(labels) > most:
+        labels = [*labels[:most], f"{len(labels) - most} more"]
     comma = "; " if any("," in text for text in labels) else ", "
     return " and ".join(filter(None, [comma.join(labels[:-1]), labels[-1]]))

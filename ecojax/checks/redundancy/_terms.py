@@ -1,9 +1,13 @@
-"""The log probability of each record, for the observed records and for others of their design."""
+"""The log probability of each record, for the observed records and for others of their design.
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+These terms are an exhaustive summary (Cole, Morgan and Titterington 2010): parameter values that
+give every possible record the same probability cannot be told apart. `_ranks` differentiates them.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,25 +22,29 @@ from ecojax.inference.compile import _evaluation
 from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem
-from ecojax.inference.density._sites import Site, Trace
+from ecojax.inference.density._sites import Site
 from ecojax.kernels._scaling import Scaling
 
 #: An array for each observed site that holds data.
-Records = list[np.ndarray]
+RecordSet = list[np.ndarray]
 
 # Past this many cells times coordinates, a large site is differentiated this many rows at a time.
-_COSTLY, _SHEET = 5_000_000, 1000
+_COSTLY, _BLOCK = 5_000_000, 1000
 
 
-class Sheet(NamedTuple):
-    """Records or some rows of them, with the function of a point and of those that gives terms."""
+class RecordBlock(NamedTuple):
+    """Records, or some rows of them, and the function of a point and those that gives terms."""
 
     function: PointFunction
     arguments: list[np.ndarray]
 
 
-class Terms:
-    """All must run in the context of the problem, which is in float64."""
+class RecordTerms:
+    """A model's log probabilities by record, as compiled functions, and new records to try.
+
+    `observed` has each observed site's values. All must run in the context of the problem, which is
+    in float64.
+    """
 
     def __init__(self, problem: Problem, observed: Mapping[str, np.ndarray]) -> None:
         self.problem, self.scaling = problem, Scaling.UNSCALED
@@ -51,7 +59,7 @@ class Terms:
         padded = problem.padded
         jax.eval_shape(partial(self._note_sites, padded), padded.blank, padded.data.arrays)
         self._arguments = self._shared(self._numbers, "arguments")
-        self.observed: Records = [
+        self.observed: RecordSet = [
             np.broadcast_to(observed[name], shape).astype(
                 observed[name].dtype if self.codes[name] is None else float
             )
@@ -62,41 +70,45 @@ class Terms:
             name
             for name, shape in self._shapes.items()
             if self.codes[name] is not None and len(shape) == self._ranks[name] + 1
-            if shape[0] > 4 * _SHEET and self.cells * problem.size > _COSTLY
+            if shape[0] > 4 * _BLOCK and self.cells * problem.size > _COSTLY
         ]
 
     def step(self, point: Point, direction: np.ndarray) -> float:
         """How far along a direction is an ordinary change, whatever the units of a covariate."""
         values, slopes = _evaluation.along(self._arguments, point, direction)
         with np.errstate(invalid="ignore"):
-            rates = (
-                np.abs(b) / np.maximum(np.abs(a), 1) for a, b in zip(values, slopes, strict=True)
-            )
+            rates = (abs(b) / np.maximum(abs(a), 1) for a, b in zip(values, slopes, strict=True))
             return 1 / max([1.0, *(rate[np.isfinite(rate)].max(initial=0) for rate in rates)])
 
     def function(self, *, by_rows: bool = False) -> PointFunction:
-        """By site, a flat array of terms. It takes a point and records, and `by_rows` places."""
+        """The function of a point and records that gives each site's terms as a flat array.
+
+        With `by_rows`, it takes a block of each large site's records, and then their row numbers.
+        """
         if (key := (by_rows, self.scaling)) not in self._functions:
-            blocks = self._cut(self.observed, {k: np.arange(_SHEET) for k in self.large if by_rows})
+            blocks = self._cut(self.observed, {k: np.arange(_BLOCK) for k in self.large if by_rows})
             with self.scaling.applied():
                 self._functions[key] = self._shared(self._terms, ("terms", *key), blocks)
         return self._functions[key]
 
-    def sheet(
-        self, records: Records, slopes: Mapping[str, np.ndarray], rng: np.random.Generator
-    ) -> Sheet:
-        """Of a large site, the rows with the steepest `slopes`, and a sample of all with any."""
+    def block(
+        self, records: RecordSet, slopes: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> RecordBlock:
+        """The records to differentiate next, which is all of them unless a site is large.
+
+        Of such a site, it takes the rows with the steepest `slopes`, and a sample of all with any.
+        """
         picks = {}
         for name in self.large:
             order = np.argsort(-slopes[name])
-            sloping = order[: max((slopes[name] > 1e-6 * slopes[name].max()).sum(), _SHEET)]
-            others = rng.choice(sloping[_SHEET // 10 :], _SHEET - _SHEET // 10, replace=False)
-            picks[name] = np.r_[order[: _SHEET // 10], others]
-        return Sheet(self.function(by_rows=bool(picks)), self._cut(records, picks))
+            sloping = order[: max((slopes[name] > 1e-6 * slopes[name].max()).sum(), _BLOCK)]
+            others = rng.choice(sloping[_BLOCK // 10 :], _BLOCK - _BLOCK // 10, replace=False)
+            picks[name] = np.r_[order[: _BLOCK // 10], others]
+        return RecordBlock(self.function(by_rows=bool(picks)), self._cut(records, picks))
 
     def others(
         self, points: Callable[[bool], Point], rng: np.random.Generator
-    ) -> Iterator[Records]:
+    ) -> Iterator[RecordSet]:
         """Records that the design allows, without end. `points` takes whether to go far out.
 
         A long study's late records are rare in a simulation, so each set is followed by a copy
@@ -115,9 +127,12 @@ class Terms:
                 yield [self._scrambled(k, y, rng) if coded else y for k, y, coded in triples]
 
     def _shared(
-        self, function: Callable[..., Any], name: Hashable, block: Any = ()
+        self, function: Callable[..., object], name: Hashable, block: Sequence[np.ndarray] = ()
     ) -> PointFunction:
-        """`function` takes a problem, a point, the problem's arrays and the `block`."""
+        """Trace `function`, sharing its code with problems of the same key.
+
+        It takes a problem, a point, the problem's arrays and the arrays of `block`.
+        """
 
         def trace(problem: Problem) -> PointFunction:
             key = problem.key and (problem.key, "redundancy", name)
@@ -138,14 +153,15 @@ class Terms:
         self.unsimulated = [name for name in names if name not in self.codes]
 
     def _numbers(self, problem: Problem, point: Array, arrays: list[Array]) -> list[Array]:
-        """Those that the observed sites' distributions are given."""
+        """The numbers that the observed sites' distributions are given."""
         sites = _sites.observed(problem.at(point, arrays))
         leaves = jax.tree.leaves([_sites.unwrap(site)[0] for site in sites])
         real = [one for one in leaves if isinstance(one, jax.Array) and one.dtype == point.dtype]
         # Large arrays are thinned by a prime, which no ordinary number of occasions shares.
         return [one.ravel()[:: 101 if one.size > 500_000 else 1] for one in real]
 
-    def _cut(self, records: Records, picks: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    def _cut(self, records: RecordSet, picks: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        """The arguments of `function`: the records, cut to the rows in `picks`, and then those."""
         pairs = zip(self.codes, records, strict=True)
         return [*(y[picks[name]] if name in picks else y for name, y in pairs), *picks.values()]
 
@@ -171,17 +187,15 @@ class Terms:
 
     @cached_property
     def _draw(self) -> PointFunction:
-        def draw(
-            problem: Problem, point: Array, arrays: list[Array], seed: Array
-        ) -> dict[str, Array]:
-            key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-            with deferred_checks():
-                return self._simulated(problem.at(point, arrays), key)
+        return self._shared(self._simulated, "draw", [np.zeros(2, "uint32")])
 
-        return self._shared(draw, "draw", [np.zeros(2, "uint32")])
-
-    def _simulated(self, trace: Trace, key: Array) -> dict[str, Array]:
-        drawn = {}
+    @deferred_checks()
+    def _simulated(
+        self, problem: Problem, point: Array, arrays: list[Array], seed: Array
+    ) -> dict[str, Array]:
+        """New records for each site that can draw them, with the gaps of the real ones."""
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        trace, drawn = problem.at(point, arrays), {}
         for place, (name, shape) in enumerate(self._shapes.items()):
             own = _sites.unwrap(trace[name])[0].expand(shape[: len(shape) - self._ranks[name]])
             try:
@@ -203,15 +217,15 @@ class Terms:
         return np.where(later & ~np.isnan(flat), codes, flat).reshape(y.shape)
 
 
-def _with_slope_of(own: Any, records: Array) -> Array:
-    """A model may observe a function of its parameters, such as a residual."""
+def _with_slope_of(own: Array, records: Array) -> Array:
+    """`records`, with the derivative of the site's `own` value, which may be a residual."""
     if jnp.result_type(own) != records.dtype or not jnp.issubdtype(records.dtype, jnp.floating):
         return records
     return records + jnp.nan_to_num(own - lax.stop_gradient(own))
 
 
 def _log_probs(site: Site) -> Array:
-    """A multinomial row, as in an m-array, holds a record in each cell."""
+    """A site's terms. A multinomial row, as in an m-array, holds a record in each cell."""
     (own, mask), value = _sites.unwrap(site), jnp.asarray(site["value"])
     if site["is_observed"] and isinstance(own, dist.MultinomialProbs | dist.MultinomialLogits):
         filled = (value > 0) if mask is None else (value > 0) & mask[..., None]
