@@ -47,8 +47,7 @@ _EXPORTS = {
     "selection._compare": ("compare",),
     "checks.goodness._goodness": ("GoodnessOfFit",),
     "selection._ratio_test": ("LikelihoodRatioTest", "likelihood_ratio_test"),
-    "checks.priors._overlap": ("PriorOverlap",),
-    "checks.priors._prior_predictive": ("PriorPredictive", "prior_predictive"),
+    "checks._priors": ("PriorOverlap", "PriorPredictive", "prior_predictive"),
     "checks._profile": ("Profile",),
     "checks.goodness._residuals": ("Residuals",),
     "selection._scores": ("PredictiveScore",),
@@ -62,12 +61,12 @@ if _TYPE_CHECKING:
     from ecojax import checks as checks
     from ecojax import kernels as kernels
     from ecojax import models as models
+    from ecojax.checks._priors import PriorOverlap as PriorOverlap
+    from ecojax.checks._priors import PriorPredictive as PriorPredictive
+    from ecojax.checks._priors import prior_predictive as prior_predictive
     from ecojax.checks._profile import Profile as Profile
     from ecojax.checks.goodness._goodness import GoodnessOfFit as GoodnessOfFit
     from ecojax.checks.goodness._residuals import Residuals as Residuals
-    from ecojax.checks.priors._overlap import PriorOverlap as PriorOverlap
-    from ecojax.checks.priors._prior_predictive import PriorPredictive as PriorPredictive
-    from ecojax.checks.priors._prior_predictive import prior_predictive as prior_predictive
     from ecojax.checks.redundancy._redundancy import Redundancy as Redundancy
     from ecojax.checks.redundancy._redundancy import redundancy as redundancy
     from ecojax.distributions._priors import beta_prior as beta_prior

@@ -12,7 +12,7 @@ from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.storage import _arviz
 
 if TYPE_CHECKING:
-    from ecojax.checks.priors._overlap import PriorOverlap
+    from ecojax.checks._priors import PriorOverlap
     from ecojax.selection._scores import PredictiveScore
 
 
@@ -79,7 +79,7 @@ class Posterior(Result):
 
     def prior_overlap(self, *, seed: int = 0) -> "PriorOverlap":
         """How much of each parameter's prior its posterior shares. Above 35% is flagged."""
-        from ecojax.checks.priors._overlap import prior_overlap
+        from ecojax.checks._priors import prior_overlap
 
         return prior_overlap(self._fitted, seed)
 

@@ -15,10 +15,10 @@ import pandas as pd
 
 from ecojax.checks import _wide_intervals
 from ecojax.checks._findings import LEVEL, Finding, Verdict, format_p, problems_or
+from ecojax.checks._priors import prior_overlap
 from ecojax.checks.capture_tests import _capture_advice
 from ecojax.checks.goodness._goodness import goodness_of_fit
 from ecojax.checks.goodness._observed import ObservedSite
-from ecojax.checks.priors._overlap import prior_overlap
 from ecojax.checks.redundancy._redundancy import of_result
 from ecojax.data import Captures
 from ecojax.fitted._estimation import estimate

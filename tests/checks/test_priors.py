@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from scipy.special import expit, logit
 
 import ecojax as ej
-from ecojax.checks.priors._overlap import overlap
+from ecojax.checks._priors import overlap
 from ecojax.models.saving import _priors as _saving_priors
 from tests.helpers.studies import ANIMALS
 

@@ -1,1 +1,0 @@
-"""What priors imply, and how much of them a posterior shares."""
