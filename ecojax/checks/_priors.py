@@ -305,12 +305,12 @@ def prior_overlap(posterior: PosteriorDraws, seed: int) -> PriorOverlap:
     curves, shares = {}, {}
     for name, before, after in zip(names, priors, posterior.draws(names).values(), strict=True):
         before, after = before.reshape(count, -1), after.reshape(*points.shape[:2], -1)
-        for i, label in enumerate(problem.labels(name)):
+        for i, key in enumerate(problem.labels(name)):
             if np.isnan(before[:, i]).any():
-                shares[label] = np.nan
+                shares[key] = np.nan
             elif (before[:, i] != before[0, i]).any():  # A Cholesky factor has constant entries.
-                curves[label] = overlap(before[:, i].astype(float), after[..., i].astype(float))
-                shares[label] = curves[label].share
+                curves[key] = overlap(before[:, i].astype(float), after[..., i].astype(float))
+                shares[key] = curves[key].share
     faults = "; ".join(f"`{name}` {fault}" for name, fault in source.faults.items())
     if not curves:
         raise ValueError(f"An overlap needs a proper prior, but {faults}. Give one, and fit again.")
@@ -322,7 +322,7 @@ def prior_overlap(posterior: PosteriorDraws, seed: int) -> PriorOverlap:
 
 def _doubts(shares: pd.Series, faults: str, converged: bool) -> Iterator[str]:
     if len(high := shares[shares > _THRESHOLD].sort_values(ascending=False)):
-        named = listing([f"{label} ({share:.0%})" for label, share in high.items()])
+        named = listing([f"{key} ({share:.0%})" for key, share in high.items()])
         yield (
             f"Prior and posterior overlap by more than {_THRESHOLD:.0%} for {named}: the data add "
             "little to the prior. Unless it was meant to be informative, look for redundancy, "

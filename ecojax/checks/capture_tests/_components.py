@@ -56,7 +56,9 @@ def fates(captures: Captures, num_states: int) -> Iterator[tuple[int, int, Fates
     upcoming = np.full(codes.shape, width, np.int16)
     for time in range(width - 2, -1, -1):
         upcoming[time] = np.where(codes[time + 1] > 0, time + 1, upcoming[time + 1])
-    lost = np.where(_is_lost(y), (upcoming < width).sum(0), width)
+    # An animal was lost on capture if its history has only gaps after one. This is that occasion.
+    last = width - 1 - np.isnan(y)[:, ::-1].argmin(1)
+    lost = np.where(y[np.arange(len(y)), last] > 0, last, width)
     gaps, surveys = _gaps_and_surveys(y, codes > 0, lost)
     # An animal that was lost does not show which later gaps it would have had. Leaving it out
     # thins every row of a table alike, whereas a guess would not.
@@ -111,12 +113,6 @@ def _comparable(
     kind = kind[pattern]
     for number, column in enumerate(distinct):
         yield rows[kind == number], later[~closed[:, column]]
-
-
-def _is_lost(y: np.ndarray) -> np.ndarray:
-    """Whether each animal was lost on capture: its history has only gaps after a capture."""
-    last = y.shape[-1] - 1 - np.isnan(y)[..., ::-1].argmin(-1)
-    return np.take_along_axis(y, last[..., None], -1)[..., 0] > 0
 
 
 class TestedTable(NamedTuple):

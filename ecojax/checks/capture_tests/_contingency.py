@@ -93,7 +93,7 @@ def _trimmed(table: np.ndarray) -> np.ndarray:
 
 
 def _sparsest(table: np.ndarray, least: int) -> tuple[int, int, int]:
-    """The axis to shorten, if longer than `least`, and its two lines with the smallest totals.
+    """The two rows or columns with the smallest totals, and their axis, if longer than `least`.
 
     The smallest expected count lies in the sparsest row and column. Of those two, the one with
     less in an average cell is chosen.
@@ -102,7 +102,7 @@ def _sparsest(table: np.ndarray, least: int) -> tuple[int, int, int]:
     by_row = rows.min() * len(rows) <= columns.min() * len(columns)
     axis = 0 if len(columns) <= least or (by_row and len(rows) > least) else 1
     one, other = np.argsort((rows, columns)[axis], kind="stable")[:2]
-    return axis, one, other
+    return one, other, axis
 
 
 def _merged(table: np.ndarray, one: int, other: int, axis: int) -> np.ndarray:
@@ -129,8 +129,7 @@ def _pool_ends(table: np.ndarray) -> np.ndarray:
 def _pool_sparsest(table: np.ndarray) -> np.ndarray:
     """Merge the sparsest rows or columns, until the table is 2 x 2 or no longer sparse."""
     while table.size > 4 and _expected(table).min() < _SPARSE:
-        axis, one, other = _sparsest(table, 2)
-        table = _merged(table, one, other, axis)
+        table = _merged(table, *_sparsest(table, 2))
     return table
 
 
@@ -178,7 +177,7 @@ def pooled(table: np.ndarray, count: int, size: int) -> tuple[np.ndarray, int]:
     Columns can be merged, and so can mixtures. A sparse sample of a base can only be left out.
     """
     while min(table.shape) > size and _expected(table).min() < _SPARSE:
-        axis, one, other = _sparsest(table, size + 1)
+        one, other, axis = _sparsest(table, size + 1)
         if axis == 1:
             table = _merged(table, one, other, 1)
         elif one >= count or count == 1:

@@ -55,15 +55,7 @@ def measure_for(
         return "counts", counts
     if predictive.unit == "site":
         return "histories", partial(histories, species=species)
-    return ("m-array", m_array) if are_captures(predictive, y) else ("successions", successions)
-
-
-def are_captures(predictive: RecordPredictive, y: np.ndarray) -> bool:
-    """Whether each record starts with a capture, so that 0 stands for not seen."""
-    if predictive.marked or "first" not in predictive.distribution._kernel.signature.design:
-        return predictive.unit == "animal"
-    starts = np.take_along_axis(y, predictive.start[:, None].clip(0, y.shape[1] - 1), 1)
-    return bool((starts != 0).all() and (y[predictive.counted(y)] == 0).any())
+    return ("m-array", m_array) if predictive.are_captures(y) else ("successions", successions)
 
 
 def histories(

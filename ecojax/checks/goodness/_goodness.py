@@ -7,7 +7,7 @@ set and a simulated one are measured at each draw (Gelman, Meng and Stern 1996).
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -124,7 +124,8 @@ def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> Go
     if np.isnan(real.y).all():
         raise ValueError(f"Site `{real.name}` has no observations to check.")
     predictive = observed.at(point)
-    kind, measure = measure_for(predictive, real.y, real.species)
+    species = real.design.species
+    kind, measure = measure_for(predictive, real.y, species[0] if species else None)
     own = measure(predictive, real.y)
     if not np.isfinite(list(own.statistics.values())).all():
         raise ValueError(
@@ -132,18 +133,17 @@ def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> Go
             "statistics need. Try residuals()."
         )
     run = _Simulation(observed, losses, measure, num, seed)
-    expected, scale = own.expected, own.scale
     if isinstance(result, PointEstimate):
         method, noun, reals = "parametric bootstrap", "refits", [_statistics(own)]
         simulated = [_statistics(one) for one in _progress.counted(run.refitted(result), num, noun)]
     else:
         method, noun = "posterior predictive", "draws"
-        reals, simulated, sums = [], [], np.zeros((2, len(scale)))
+        reals, simulated, sums = [], [], np.zeros((2, len(own.scale)))
         for one, other in _progress.counted(run.predicted(result, real.y), num, noun):
             reals.append(_statistics(one))
             simulated.append(_statistics(other))
             sums += one.expected, one.scale
-        expected, scale = sums / num
+        own = replace(own, expected=sums[0] / num, scale=sums[1] / num)
     actual, drawn = np.array(reals), np.reshape(simulated, (-1, len(reals[0])))
     usable = np.isfinite(drawn).all(1) & np.isfinite(actual).all(1)
     if not usable.any():
@@ -158,7 +158,8 @@ def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> Go
     keys = [(k, x) for k, v in own.parts.items() for x in real.labels(k, np.arange(len(v)))]
     parts = rows[count:].set_axis(pd.MultiIndex.from_tuples(keys, names=["by", "level"]))
     parts = parts[parts["simulated"] > 0]
-    p_value = joint_p_value(actual[:, :count], drawn[:, :count], slack)
+    actual, drawn = actual[:, :count], drawn[:, :count]  # Without the parts.
+    p_value = joint_p_value(actual, drawn, slack)
     texts = [_rejection(method, kind, table, parts, p_value)] if p_value <= LEVEL else []
     texts += _doubts(result, table, len(drawn), run)
     given = ", given the random effects" if result.problem.random else ""
@@ -167,11 +168,9 @@ def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> Go
         table=table,
         p_value=p_value,
         parts=parts,
-        cells=_cells(real, own, expected, scale),
-        replicates=pd.DataFrame(drawn[:, :count], columns=names),
-        realized=pd.DataFrame(
-            np.broadcast_to(actual, drawn.shape)[:, :count].copy(), columns=names
-        ),
+        cells=_cells(real, own),
+        replicates=pd.DataFrame(drawn, columns=names),
+        realized=pd.DataFrame(np.broadcast_to(actual, drawn.shape).copy(), columns=names),
         warnings=texts,
         _title=f"{method.capitalize()} check of {_KINDS[kind][0]}{given}: {len(drawn):,} {noun}",
     )
@@ -264,14 +263,12 @@ def _summary(actual: np.ndarray, drawn: np.ndarray, slack: float) -> pd.DataFram
     return pd.DataFrame({**columns, "p_value": p_values(actual, drawn, slack), "c_hat": ratio})
 
 
-def _cells(
-    real: ObservedSite, own: Discrepancy, expected: np.ndarray, scale: np.ndarray
-) -> pd.DataFrame:
+def _cells(real: ObservedSite, own: Discrepancy) -> pd.DataFrame:
     """The frame `GoodnessOfFit.cells`."""
-    terms = pearson(own.observed, expected, scale)
-    residual = np.sign(own.observed - expected) * np.sqrt(terms)
+    terms = pearson(own.observed, own.expected, own.scale)
+    residual = np.sign(own.observed - own.expected) * np.sqrt(terms)
     cells = real.labelled(own.places())
-    cells = cells.assign(observed=own.observed, expected=expected, residual=residual)
+    cells = cells.assign(observed=own.observed, expected=own.expected, residual=residual)
     return cells.iloc[np.argsort(-terms, kind="stable")].reset_index(drop=True)
 
 

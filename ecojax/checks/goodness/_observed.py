@@ -17,7 +17,6 @@ from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
-from ecojax.checks.goodness._discrepancy import are_captures
 from ecojax.checks.goodness._predictive import Predictive, RecordPredictive, SitePredictive, in_rows
 from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._base import RecordDistribution
@@ -46,8 +45,6 @@ class ObservedSite:
         self.dataset = problem.dataset
         #: The problem whose gaps a simulation keeps.
         self.design = problem.for_simulation()
-        #: In a community, the code of each row's species, and their labels.
-        self.species, self._species_labels = self.design.species or (None, list[object]())
         site = _hidden.choose_site(self.design, name, point, hidden=False)
         self.name, self.point = site["name"], point
         with problem.context():
@@ -122,7 +119,8 @@ class ObservedSite:
         if place.dtype.kind != "i":
             return place
         plural = _PLURALS.get(name, f"{name}s")
-        known = self._species_labels if name == "species" else getattr(self.dataset, plural, None)
+        species = self.design.species if name == "species" else None
+        known = species[1] if species else getattr(self.dataset, plural, None)
         if known is None or len(known) <= place.max(initial=0):
             known = np.arange(place.max(initial=0) + 1) + (plural == "states")
         labels = pd.Index(known).take(place)
@@ -212,7 +210,7 @@ class Losses:
         predictive = cast(RecordPredictive, observed.at(observed.point))
         unseen = early & (y[np.arange(len(y)), end] == 0)
         lost = early & ~np.isin(end, end[unseen])
-        if not lost.any() or not are_captures(predictive, y):
+        if not lost.any() or not predictive.are_captures(y):
             return None
         fieldwork = predictive.counted(y).any(0)
         opened = np.where(lost[:, None] & (time > end[:, None]) & fieldwork, 0, y)

@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 
 from ecojax.data._pool import distinct_rows
@@ -109,8 +108,7 @@ class RecordPredictive:
             yield numbers, logs[: len(numbers)]
 
     def _logs(self, rows: np.ndarray, records: np.ndarray, scaling: Scaling) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.asarray(_of_rows(scaling, self.distribution, rows, records))
+        return _call(_of_rows, scaling, self.distribution, rows, records)
 
     def table(self, wanted: np.ndarray, ask: Queries) -> np.ndarray:
         """Log probabilities where `wanted`, and else -inf. `ask` takes an index for each axis."""
@@ -126,6 +124,13 @@ class RecordPredictive:
     def counted(self, y: np.ndarray) -> np.ndarray:
         """The cells that the model explains."""
         return ~np.isnan(y) & (np.arange(y.shape[1]) >= self.start[:, None] + self.marked)
+
+    def are_captures(self, y: np.ndarray) -> bool:
+        """Whether each record starts with a capture, so that 0 stands for not seen."""
+        if self.marked or "first" not in self.distribution._kernel.signature.design:
+            return self.unit == "animal"
+        starts = np.take_along_axis(y, self.start[:, None].clip(0, y.shape[1] - 1), 1)
+        return bool((starts != 0).all() and (y[self.counted(y)] == 0).any())
 
     def log_probs_after(
         self, y: np.ndarray, rows: np.ndarray, cells: np.ndarray, values: np.ndarray
@@ -155,8 +160,7 @@ class RecordPredictive:
     def mean(self) -> np.ndarray:
         """The marginal mean of each cell, which is summed if the distribution does not give it."""
         try:
-            with jax.enable_x64(True):
-                mean = np.asarray(_moment("mean", self.distribution))
+            mean = _call(_moment, "mean", self.distribution)
         except NotImplementedError:
             zeros = np.where(self.surveyed, 0, np.nan)
             return self.tails(zeros, zeros * np.nan).mean
@@ -178,10 +182,10 @@ class SitePredictive:
     def moment(self, name: str) -> np.ndarray:
         """The "mean" or the "variance", and NaN if the distribution does not give it."""
         try:
-            with jax.enable_x64(True):
-                return self._flat(_moment(name, self.distribution))[self.rows]
+            values = _call(_moment, name, self.distribution).astype(float)
         except NotImplementedError:
-            return self._flat(np.nan)[self.rows]
+            values = np.array(np.nan)
+        return np.broadcast_to(values, self.shape).reshape(len(self._first), -1)[self.rows]
 
     def limit(self, name: str, default: float) -> np.ndarray:
         """The support's "lower_bound" or "upper_bound"."""
@@ -197,8 +201,7 @@ class SitePredictive:
         table = np.repeat(y[self._first][None], turns.max() + 1, 0)
         table[turns, self.rows] = y
         try:
-            with jax.enable_x64(True):
-                cdf = _cdf(self.distribution, table.reshape(-1, *self.shape))
+            cdf = _call(_cdf, self.distribution, table.reshape(-1, *self.shape))
         except NotImplementedError:
             return np.full(y.shape, np.nan)
         return np.where(np.isnan(y), np.nan, np.reshape(cdf, table.shape)[turns, self.rows])
@@ -220,16 +223,12 @@ class SitePredictive:
             for low in range(0, values.shape[1], _VALUES):
                 part, table = values.T[low : low + _VALUES], np.zeros((_VALUES, own.size))
                 table[: len(part), places[which]] = np.nan_to_num(part)
-                with jax.enable_x64(True):
-                    logs = _of_values(self.distribution, table.reshape(_VALUES, *self.shape))
+                logs = _call(_of_values, self.distribution, table.reshape(_VALUES, *self.shape))
                 found.append(np.reshape(logs, table.shape)[: len(part), places[which]])
             return np.concatenate(found).T
 
         low, high = self.limit("lower_bound", 0).min(), self.limit("upper_bound", np.inf).max()
         return _placed(tails(terms, own[counted], low, high), counted, self.rows)
-
-    def _flat(self, array: ArrayLike) -> np.ndarray:
-        return np.broadcast_to(np.asarray(array, float), self.shape).reshape(len(self._first), -1)
 
 
 Predictive = RecordPredictive | SitePredictive
@@ -261,6 +260,12 @@ def _in_float64(distribution: _D) -> _D:
 
     with jax.enable_x64(True):
         return jax.tree.map(widened, distribution)
+
+
+def _call(compiled: Callable[..., Array], *arguments: object) -> np.ndarray:
+    """Run one of the programs below in float64, whatever the precision of the fit."""
+    with jax.enable_x64(True):
+        return np.asarray(compiled(*arguments))
 
 
 @with_static(1)

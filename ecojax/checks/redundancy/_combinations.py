@@ -5,12 +5,13 @@ finds those that are confounded with each other, and `products` their estimable 
 as the last survival times the last detection. Both work from derivatives at generic points.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import combinations
 from math import comb
-from typing import TypeVar
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ from ecojax.inference.density._problem import Point, Problem, label
 from ecojax.inference.density._sites import Trace
 from ecojax.models._options import as_text
 from ecojax.models._prediction import Prediction, PredictionRows
+from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms import _links
 from ecojax.models.terms._predictor import Predictor
 
@@ -36,8 +38,6 @@ from ecojax.models.terms._predictor import Predictor
 _FEW = 12
 # Of a derived array with more distinct values than this, the first stands for all.
 _MANY = 200
-_COLUMNS = ["label", "exact", "site", "role", "logged"]
-_A = TypeVar("_A", Array, np.ndarray)
 # A quantity moves if this share of its gradient lies in the null space.
 _MOVES = 1e-6
 # The most sets of factors of one size that are tried in a group.
@@ -56,17 +56,17 @@ class Role(IntEnum):
     COEFFICIENT = 3
 
 
-@dataclass(frozen=True)
 class Quantities:
-    """A model's named quantities, as one differentiable function of its coordinates."""
+    """A model's named quantities, as one differentiable function of its coordinates.
 
-    #: The value of each, or where `logged` its logarithm, whose derivative outlasts a boundary.
-    function: PointFunction
-    #: A row for each, with `label`, `exact` (the label with any covariates' values), `site`,
-    #: `role` and `logged`.
-    table: pd.DataFrame
-    #: The coordinates that are not random effects.
-    outer: np.ndarray
+    `function` gives the value of each, or where `logged` its logarithm, whose derivative outlasts a
+    boundary. `rows` has the columns of `table`, in which `exact` is the label with any covariates'
+    values. `inner` marks the coordinates of random effects, which are not differentiated.
+    """
+
+    def __init__(self, function: PointFunction, rows: Sequence[tuple], inner: np.ndarray) -> None:
+        self.function, self.outer = function, np.flatnonzero(~inner)
+        self.table = pd.DataFrame(rows, columns=["label", "exact", "site", "role", "logged"])
 
     def values(self, point: Point) -> np.ndarray:
         values = np.array(_evaluation.value_at(self.function, point))
@@ -86,33 +86,34 @@ class Quantities:
         return (self.table["role"] == role).to_numpy()
 
 
-def of_formulas(problem: Problem, parameters: Mapping[str, Predictor]) -> Quantities:
+def of_formulas(problem: ModelProblem) -> Quantities:
     """The cells of each parameter, the spreads of random effects, and the coefficients."""
-    cells = [(p, *_cells(p)) for p in parameters.values() if p.columns]
+    cells = [(p, *_cells(p)) for p in problem.parameters.values() if p.columns]
     spreads = [name for name in problem.reported if all(name != p.site for p, *_ in cells)]
     sites = dict.fromkeys(spreads, Role.PARAMETER) | {p.site: Role.COEFFICIENT for p, *_ in cells}
     rows = [(*names, p.name, Role.PARAMETER, True) for p, _, labels in cells for names in labels]
     for name, role in sites.items():
         rows += [(text, text, name, role, False) for text in problem.labels(name)]
-    values = problem.values
+    values, cell_rows = problem.values, [one for _, one, _ in cells]
+
+    def stacked(found: Any, chosen: list[PredictionRows], xp: ModuleType, *batch: int) -> Any:
+        """The quantities from the sites' values, in the arrays of `xp`: NumPy or JAX."""
+        log_sigmoid = _links.log_sigmoid if xp is np else jax.nn.log_sigmoid
+        etas = ((one.link, one.on_link_scale(found, xp, len(batch))) for one in chosen)
+        logs = [eta if link == "log" else log_sigmoid(eta) for link, eta in etas]
+        return xp.concatenate([*logs, *(found[name].reshape(*batch, -1) for name in sites)], -1)
 
     def function(point: Array, given: tuple[object, list[PredictionRows]]) -> Array:
-        found = values.traced.code.function(point, given[0])
-        parts = [_log(one.link, one.on_link_scale(found), jax.nn.log_sigmoid) for one in given[1]]
-        return jnp.concatenate([*parts, *(found[name].ravel() for name in sites)])
+        return stacked(values.traced.code.function(point, given[0]), given[1], jnp)
 
     def trace() -> PointFunction:
-        given = values.traced.inputs, jax.tree.map(jnp.array, [one for _, one, _ in cells])
+        given = values.traced.inputs, jax.tree.map(jnp.array, cell_rows)
         return trace_function(function, problem.blank, given)
 
     def on_host(points: np.ndarray) -> np.ndarray:
-        found, batch = values.code.function(points), points.shape[:-1]
-        links = ((one.link, one.on_link_scale(found, np, len(batch))) for _, one, _ in cells)
-        parts = [_log(*pair, _links.log_sigmoid) for pair in links]
-        return np.concatenate([*parts, *(found[name].reshape(*batch, -1) for name in sites)], -1)
+        return stacked(values.code.function(points), cell_rows, np, *points.shape[:-1])
 
-    outer = np.flatnonzero(~problem.covers(problem.random))
-    return Quantities(composed(values, on_host, trace), pd.DataFrame(rows, columns=_COLUMNS), outer)
+    return Quantities(composed(values, on_host, trace), rows, problem.covers(problem.random))
 
 
 def of_sites(problem: Problem, random: tuple[str, ...], points: list[Point]) -> Quantities:
@@ -143,8 +144,7 @@ def of_sites(problem: Problem, random: tuple[str, ...], points: list[Point]) -> 
         return jnp.concatenate(parts, dtype=point.dtype)
 
     traced = trace_function(function, problem.blank, problem.data.arrays)
-    outer = np.flatnonzero(~problem.covers(random))
-    return Quantities(traced, pd.DataFrame(rows, columns=_COLUMNS), outer)
+    return Quantities(traced, rows, problem.covers(random))
 
 
 def _arrays(trace: Trace, random: tuple[str, ...]) -> Iterator[tuple[str, str, Role, Array]]:
@@ -156,11 +156,6 @@ def _arrays(trace: Trace, random: tuple[str, ...]) -> Iterator[tuple[str, str, R
         if isinstance(distribution := _sites.unwrap(site)[0], RecordDistribution):
             for name, value in distribution.get_args().items():
                 yield name, f" of {site['name']}", Role.ARGUMENT, value
-
-
-def _log(link: str, eta: _A, log_sigmoid: Callable[[_A], _A]) -> _A:
-    """The logarithm of a parameter whose linear predictor is `eta`."""
-    return eta if link == "log" else log_sigmoid(eta)
 
 
 def _cells(predictor: Predictor) -> tuple[PredictionRows, list[tuple[str, str]]]:

@@ -21,9 +21,8 @@ from ecojax.inference.density._checks import explain
 from ecojax.inference.density._problem import Point
 from ecojax.kernels._scaling import Scaling
 
-NUM_POINTS = 5
-#: Rounding leaves singular values near 1e-15, and one below this is taken to be 0.
-TOLERANCE = 1e-10
+# The generic points at which a null space is found.
+_NUM_POINTS = 5
 # A column this short is rounding, or bears on no record that could matter.
 _TINY = 1e-11
 # The values of the random effects that are tried at each point.
@@ -52,7 +51,6 @@ class Space:
     #: The sites whose terms count.
     sites: Sequence[str]
     rng: np.random.Generator
-    tolerance: float = TOLERANCE
 
     def point(self, far: bool = False) -> Point:
         """A random point. A `far` one has whole sites high or low, and may have no likelihood."""
@@ -67,7 +65,7 @@ class Space:
 
     def generic(self) -> Iterator[Point]:
         """Points at which the observed records are possible, nearer the centre if need be."""
-        for size in np.repeat([1, 0.3, 0.1, 0.01], 2 * NUM_POINTS):
+        for size in np.repeat([1, 0.3, 0.1, 0.01], 2 * _NUM_POINTS):
             if self.is_valid(point := self.centre + size * (self.point() - self.centre)):
                 yield point
 
@@ -75,6 +73,10 @@ class Space:
         """The point, and copies with other random effects: a null direction must hold for all."""
         others = (np.where(self.inner, self.point(), point) for _ in range(_DRAWS - 1))
         return [point, *others] if self.inner.any() else [point]
+
+    def holding(self, held: np.ndarray, values: Point | float) -> "Space":
+        """The space in which the `held` coordinates stay at `values`."""
+        return replace(self, centre=np.where(held, values, self.centre), steps=self.steps * ~held)
 
     def failure(self) -> ValueError:
         reason = explain(self.terms.problem, self.point(), "likelihood")
@@ -111,7 +113,8 @@ class NullSpace:
                     break
                 before, block = self.nullity, terms.block(records, slopes, space.rng)
                 self._absorb(block, point)
-                useful += [block] * (self.nullity < before)
+                if self.nullity < before:
+                    useful.append(block)
                 if self.nullity == before or not terms.large:
                     break
         return useful
@@ -134,7 +137,7 @@ class NullSpace:
 
     def _narrow(self) -> None:
         """Find the null space anew, and drop the columns that have no share in it."""
-        lengths, tolerance = np.linalg.norm(self._triangle, axis=0), self.space.tolerance
+        lengths, tolerance = np.linalg.norm(self._triangle, axis=0), self.space.terms.tolerance
         scales = np.where(lengths > _TINY, 1 / lengths.clip(_TINY), 0)
         _, sizes, axes = np.linalg.svd(self._triangle * scales)
         self.unclear = bool(((sizes > tolerance / 100) & (sizes < tolerance * 100)).any())
@@ -155,7 +158,7 @@ class NullSpace:
 def in_data(space: Space) -> list[NullSpace]:
     """The null spaces of the observed records at a few generic points, all of one dimension."""
     nulls, useful = list[NullSpace](), list[RecordBlock]()
-    for point in islice(space.generic(), NUM_POINTS):
+    for point in islice(space.generic(), _NUM_POINTS):
         if nulls:
             nulls.append(NullSpace(space, point, nulls[0].columns))
             nulls[-1].repeat(useful)
@@ -188,11 +191,7 @@ def _narrowest(nulls: list[NullSpace]) -> list[NullSpace]:
 
 
 def space_of(
-    terms: RecordTerms,
-    random: Sequence[str] | None,
-    estimate: Point | None,
-    rng: np.random.Generator,
-    tolerance: float,
+    terms: RecordTerms, random: Sequence[str] | None, estimate: Point | None, seed: int
 ) -> tuple[Space, tuple[str, ...]]:
     """The space to examine, and the sites of the random effects.
 
@@ -200,7 +199,7 @@ def space_of(
     `estimate` if the records are impossible around that.
     """
     problem, places = terms.problem, np.arange(terms.problem.size)
-    known = random
+    known, rng = random, np.random.default_rng(seed)
     if known is None:
         known = [k for k, part in problem.slices.items() if len(places[part]) > _MOST_VALUES]
     inner, likelihood = problem.covers(known), [*terms.codes, *terms.unsimulated]
@@ -208,7 +207,7 @@ def space_of(
         steps = np.ones(problem.size)
         for chosen in [*places[~inner], *(problem.slices[name] for name in known)]:
             steps[chosen] = terms.step(centre, np.isin(places, places[chosen]))
-        space = Space(terms, centre, steps, places[~inner], inner, likelihood, rng, tolerance)
+        space = Space(terms, centre, steps, places[~inner], inner, likelihood, rng)
         if (point := _valid_point(space)) is not None:
             break
     else:

@@ -17,7 +17,7 @@ from scipy.special import expit, logit, ndtri
 
 from ecojax.checks.redundancy import _combinations, _ranks
 from ecojax.checks.redundancy._combinations import Group, Product, Quantities, Role
-from ecojax.checks.redundancy._ranks import TOLERANCE, NullSpace, Space, space_of
+from ecojax.checks.redundancy._ranks import NullSpace, Space, space_of
 from ecojax.checks.redundancy._terms import RecordTerms
 from ecojax.fitted import _estimation
 from ecojax.fitted._fitted import Fitted
@@ -25,15 +25,10 @@ from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._runaway import RUNS_OFF
 from ecojax.inference.density import _checks
 from ecojax.inference.intervals import _delta
-from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._quantities import describe_draws
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
-from ecojax.models.terms._predictor import Predictor
-
-# Covariates that were kept in float32 are collinear only to this.
-_FLOAT32_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -123,17 +118,14 @@ def _examine(
 
     `random` names the random effects, which are looked for if it is None.
     """
-    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    seed = whole_number("seed", seed, 0)
     problem, observed = given.in_float64()
-    decisive = _is_mle(result) and given.precision == "float64" and not given.random
     estimate = None if result is None else result.points(None)[-1].astype(float)
-    tolerance = _FLOAT32_TOLERANCE if given.data_precision == "float32" else TOLERANCE
     with problem.context():
-        terms = RecordTerms(problem, observed)
+        terms = RecordTerms(problem, observed, given.data_precision)
         random = problem.random if problem.parameters else random
-        space, random = space_of(terms, random, estimate, rng, tolerance)
-        examination = Examination(space, random, problem.parameters, result, given.dtype, decisive)
-        found = examination.redundancy()
+        space, random = space_of(terms, random, estimate, seed)
+        found = Examination(space, random, result).redundancy()
     if given.placement.distributed:
         found.notes.append("Only the rows of this process were examined.")
     if result is None or not terms.thinned:
@@ -161,22 +153,15 @@ def _with_runaway(
     return replace(found, runs_off=True, warnings=[f"{opening}{maximum.failure}.", *found.warnings])
 
 
-@dataclass(frozen=True)
 class Examination:
     """Turns a space's null directions, and a fit's Hessian, into a `Redundancy`.
 
-    All must run in the context of the space's problem.
+    `random` names the random effects. All must run in the context of the space's problem.
     """
 
-    space: Space
-    random: tuple[str, ...]
-    #: The parameters that have formulas, by which its quantities are then named.
-    parameters: Mapping[str, Predictor]
-    fit: Fitted | None
-    #: The precision of the fit.
-    dtype: np.dtype
-    #: Whether the fit has the likelihood's own exact Hessian, which settles what the data show.
-    decisive: bool
+    def __init__(self, space: Space, random: tuple[str, ...], fit: Fitted | None) -> None:
+        self.space, self.random, self.fit = space, random, fit
+        self.covariance = fit.maximum.covariance if isinstance(fit, PointEstimate) else None
 
     def redundancy(self) -> Redundancy:
         """Combine three kinds of confounded group.
@@ -231,25 +216,23 @@ class Examination:
         named = {one.name(self.quantities): one for one in products}
         index = pd.Index(list(named), str, name="combination")
         table = pd.DataFrame(np.nan, index, ["estimate", "se", "lower", "upper"])
-        if named and fit is not None and fit.maximum is not None:
+        if named and isinstance(fit, PointEstimate):
             moves = space.steps * space.rng.choice([-8, 8], (24, len(space.centre)))
             extremes = np.array([self.quantities.values(space.centre + move) for move in moves])
-            table[:] = [self._estimate(one, fit.maximum, extremes) for one in named.values()]
+            table[:] = [self._estimate(one, fit, extremes) for one in named.values()]
         elif named and fit is not None:
             values = np.array([self.quantities.values(point) for point in fit.points(None)])
             table[:] = describe_draws(np.stack([one.of(values) for one in named.values()], 1), 0.95)
         return table
 
-    def _estimate(
-        self, product: Product, maximum: LocalMaximum, extremes: np.ndarray
-    ) -> list[float]:
+    def _estimate(self, product: Product, fit: PointEstimate, extremes: np.ndarray) -> list[float]:
         """A product's estimate, standard error by the delta method, and 95% limits.
 
         Limits are made on the logit scale for a product of probabilities, and else on the log
         scale, so they do not depend on where along the ridge the fit stopped. `extremes` are the
         quantities at far points, which show their ranges.
         """
-        point, covariance = maximum.result.point, maximum.covariance
+        point, covariance = fit.maximum.result.point, fit.maximum.covariance
         value = float(product.of(self.quantities.values(point)))
         basis = _delta.basis_of(covariance, len(point))
         each = self.quantities.gradients(point, of_logs=True)[product.factors] @ basis
@@ -257,9 +240,8 @@ class Examination:
         # A Hessian gives a ridge's direction only roughly, and the product is known not to move.
         if covariance is not None:
             slopes[covariance.confounded & (np.abs(slopes) < 0.02 * np.abs(each).sum(0))] = 0
-        error = abs(value) * float(
-            _delta.from_slopes(slopes, covariance, self.dtype).standard_error
-        )
+        of_log = _delta.from_slopes(slopes, covariance, fit.problem.dtype)
+        error = abs(value) * float(of_log.standard_error)
         half, factors = np.array([-1, 1]) * ndtri(0.975) * error, extremes[:, product.factors]
         if not error > 0:
             return [value, np.nan, np.nan, np.nan]
@@ -273,8 +255,8 @@ class Examination:
     @cached_property
     def quantities(self) -> Quantities:
         space, problem = self.space, self.space.terms.problem
-        if self.parameters:
-            return _combinations.of_formulas(problem, self.parameters)
+        if problem.parameters:
+            return _combinations.of_formulas(problem)
         point = next(space.generic())
         return _combinations.of_sites(problem, self.random, [point, space.varied(point)[-1]])
 
@@ -287,25 +269,24 @@ class Examination:
     def _at_maximum(self, needed: bool) -> tuple[list[Group], frozenset[int] | None]:
         """The groups that the fit's Hessian confounds, and the quantities on a boundary.
 
-        The latter are None unless the Hessian is decisive, and it has a ridge or they are `needed`.
+        The latter are None unless the Hessian is exact, and it has a ridge or they are `needed`.
         """
-        maximum, steps = self.fit.maximum if self.fit else None, self.space.steps
-        if maximum is None or (covariance := maximum.covariance) is None:
+        fit, steps, covariance = self.fit, self.space.steps, self.covariance
+        if fit is None or covariance is None or not (needed or covariance.confounded.any()):
             return [], None
-        if not covariance.confounded.any() and not needed:
-            return [], None
-        gradients = self.quantities.gradients(maximum.result.point)
-        _, confounded, edge = _delta.from_slopes(
-            (gradients @ covariance.basis).T, covariance, self.dtype
-        )
+        gradients = self.quantities.gradients(fit.points(None)[0])
+        slopes = (gradients @ covariance.basis).T
+        _, confounded, edge = _delta.from_slopes(slopes, covariance, fit.problem.dtype)
+        # Only the likelihood's own exact Hessian settles what the data show.
+        decisive = _is_mle(fit) and fit.problem.precision == "float64" and not fit.problem.random
         edge &= self.quantities.having(Role.PARAMETER)
-        edges = frozenset(np.flatnonzero(edge).tolist()) if self.decisive else None
+        edges = frozenset(np.flatnonzero(edge).tolist()) if decisive else None
         if not covariance.confounded.any():
             return [], edges
         ridges = covariance.basis[:, covariance.confounded] * (~self.space.inner / steps)[:, None]
         flat = np.linalg.qr(ridges)[0]
         gradients = gradients * steps * confounded[:, None]
-        rough = 1e-4 if self.dtype == np.float64 else 1e-2
+        rough = 1e-4 if fit.problem.dtype == np.float64 else 1e-2
         return _combinations.groups(self.quantities, gradients, flat, rough), edges
 
     def _without_effects(self, known: frozenset[int]) -> list[str]:
@@ -313,14 +294,8 @@ class Examination:
         space, terms = self.space, self.space.terms
         if not self.random:
             return []
-        space = replace(
-            space,
-            centre=np.where(space.inner, 0, space.centre),
-            steps=np.where(space.inner, 0, space.steps),
-            inner=np.zeros_like(space.inner),
-            sites=[*terms.codes, *terms.unsimulated],
-        )
-        nulls = _ranks.in_data(space)
+        space, likelihood = space.holding(space.inner, 0), [*terms.codes, *terms.unsimulated]
+        nulls = _ranks.in_data(replace(space, inner=np.zeros_like(space.inner), sites=likelihood))
         shares = np.linalg.norm(nulls[0].basis(), axis=1) if nulls else np.zeros(1)
         if np.allclose(shares, shares.round()):  # Only the spreads have lost their effect.
             return []
@@ -337,19 +312,12 @@ class Examination:
 
     def _on_the_boundary(self, groups: Sequence[Group]) -> list[Product]:
         """The products that are estimable with the fit's boundary values held there."""
-        space, maximum = self.space, self.fit.maximum if self.fit else None
-        if not (
-            groups and maximum and (covariance := maximum.covariance) and covariance.boundary.any()
-        ):
+        space, fit, covariance = self.space, self.fit, self.covariance
+        if not groups or fit is None or covariance is None or not covariance.boundary.any():
             return []
         edges = np.abs(covariance.basis[:, covariance.boundary])
-        held, point = (edges > 1e-3 * edges.max(0)).any(1) & ~space.inner, maximum.result.point
-        space = replace(
-            space,
-            centre=np.where(held, 2 * point, space.centre),
-            steps=np.where(held, 0, space.steps),
-            columns=space.columns[~held[space.columns]],
-        )
+        held, point = (edges > 1e-3 * edges.max(0)).any(1) & ~space.inner, fit.points(None)[0]
+        space = replace(space.holding(held, 2 * point), columns=space.columns[~held[space.columns]])
         return self._products(_ranks.in_data(space), groups)
 
     @cached_property

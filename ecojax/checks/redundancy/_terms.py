@@ -24,6 +24,7 @@ from ecojax.inference.density import _sites
 from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Site
 from ecojax.kernels._scaling import Scaling
+from ecojax.models.problem._interface import ModelProblem
 
 #: An array for each observed site that holds data.
 RecordSet = list[np.ndarray]
@@ -42,12 +43,15 @@ class RecordBlock(NamedTuple):
 class RecordTerms:
     """A model's log probabilities by record, as compiled functions, and new records to try.
 
-    `observed` has each observed site's values. All must run in the context of the problem, which is
-    in float64.
+    `observed` has each observed site's values, and `precision` is that in which the data were kept.
+    All must run in the context of the problem, which is in float64.
     """
 
-    def __init__(self, problem: Problem, observed: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, problem: ModelProblem, observed: _evaluation.Arrays, precision: str) -> None:
         self.problem, self.scaling = problem, Scaling.UNSCALED
+        #: A singular value of the terms' Jacobian below this is taken to be 0. Rounding leaves them
+        #: near 1e-15, but covariates that were kept in float32 are collinear only roughly.
+        self.tolerance = 1e-6 if precision == "float32" else 1e-10
         #: By site, the largest code of one of ecojax's distributions, and None for any other.
         self.codes: dict[str, float | None] = {}
         #: The sites of `numpyro.factor`, and those whose distribution draws nothing.
@@ -59,12 +63,10 @@ class RecordTerms:
         padded = problem.padded
         jax.eval_shape(partial(self._note_sites, padded), padded.blank, padded.data.arrays)
         self._arguments = self._shared(self._numbers, "arguments")
-        self.observed: RecordSet = [
-            np.broadcast_to(observed[name], shape).astype(
-                observed[name].dtype if self.codes[name] is None else float
-            )
-            for name, shape in self._shapes.items()
-        ]
+        self.observed: RecordSet = []
+        for name, shape in self._shapes.items():
+            dtype = observed[name].dtype if self.codes[name] is None else float
+            self.observed.append(np.broadcast_to(observed[name], shape).astype(dtype))
         self.cells = sum(array.size for array in self.observed)
         self.large = [
             name
