@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 import ecojax as ej
 from bench.validation import table_tests
 from ecojax.checks import c_hat, cjs_tests, multistate_tests, signed_tests
-from ecojax.checks.capture_tests._components import fates
+from ecojax.checks.capture_tests._capture_tests import fates
 from ecojax.checks.capture_tests._contingency import (
     common_direction,
     fit_mixtures,
