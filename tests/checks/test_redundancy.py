@@ -108,7 +108,7 @@ def test_a_long_study_whose_animals_are_soon_gone():
 
 @slow
 def test_one_row_in_many_can_settle_a_parameter(monkeypatch):
-    monkeypatch.setattr("ecojax.checks.redundancy._terms._COSTLY", 0)
+    monkeypatch.setattr("ecojax.checks.redundancy._ranks._COSTLY", 0)
 
     def model(x, y):
         beta = numpyro.sample("beta", dist.Normal().expand([4]))

@@ -1,9 +1,9 @@
 """Parameter redundancy: what no data could estimate in a model, and what its own data cannot.
 
 These are intrinsic and extrinsic redundancy, by the hybrid symbolic-numerical method (Choquet and
-Cole 2012), with automatic derivatives. `_terms` gives each record's log probability, `_ranks` the
-null space of their Jacobian, and `_combinations` its meaning. This module adds what a fit's
-Hessian shows, and writes the result.
+Cole 2012), with automatic derivatives. `_ranks` finds the null space of the Jacobian of the
+records' log probabilities, and `_combinations` its meaning. This module adds what a fit's Hessian
+shows, and writes the result.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,8 +17,7 @@ from scipy.special import expit, logit, ndtri
 
 from ecojax.checks.redundancy import _combinations, _ranks
 from ecojax.checks.redundancy._combinations import Group, Product, Quantities, Role
-from ecojax.checks.redundancy._ranks import NullSpace, Space, space_of
-from ecojax.checks.redundancy._terms import RecordTerms
+from ecojax.checks.redundancy._ranks import NullSpace, RecordTerms, Space, space_of
 from ecojax.fitted import _estimation
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._point_estimate import PointEstimate
