@@ -157,7 +157,9 @@ def prior_predictive(
 
         def read(trace: Trace) -> tuple[dict[str, Array], dict[str, Array]]:
             values = {name: jnp.asarray(trace[name]["value"]) for name in source.shapes}
-            shown = (name for name in quantities if not _is_records(trace.get(name)))
+            shown = (
+                name for name in quantities if not (name in trace and _is_records(trace[name]))
+            )
             small = {name: value for name, value in values.items() if value.size <= LARGE_SITE}
             return {name: quantities[name][1](values) for name in shown}, small
 
@@ -209,11 +211,9 @@ def _of_site(name: str, shape: tuple[int, ...]) -> _Shown:
     return labels, lambda values: values[name].ravel()[chosen]
 
 
-def _is_records(site: _sites.Site | None) -> bool:
+def _is_records(site: _sites.Site) -> bool:
     """Whether a site holds records, which are simulated and are not shown as a parameter."""
-    if site is None or site["type"] != "sample":
-        return False
-    return isinstance(_sites.unwrap(site)[0], RecordDistribution)
+    return site["type"] == "sample" and isinstance(_sites.unwrap(site)[0], RecordDistribution)
 
 
 def _is_probability(values: np.ndarray) -> bool:

@@ -38,14 +38,13 @@ Key = tuple[Label, ...]
 Table = TypeVar("Table")
 
 MAX_GROUPS = 1000
-
-
+# The labels of the totals over components, and over groups.
 OVERALL = "overall"
 SUM = "sum"
 
 #: Each component, and the number of later occasions that it needs.
-CJS = {"3.SR": 1, "3.Sm": 1, "2.CT": 2, "2.CL": 3}
-MULTISTATE = {"3G.SR": 1, "3G.Sm": 1, "WBWA": 1, "M.ITEC": 2, "M.LTEC": 3}
+_CJS_NEEDS = {"3.SR": 1, "3.Sm": 1, "2.CT": 2, "2.CL": 3}
+_JMV_NEEDS = {"3G.SR": 1, "3G.Sm": 1, "WBWA": 1, "M.ITEC": 2, "M.LTEC": 3}
 # Later gaps are common if this many of an occasion's releases share them, and one in this many.
 _COMMON = 20
 
@@ -65,7 +64,7 @@ class TestedTable(NamedTuple):
     """The test of one table, and the component that it counts towards."""
 
     component: str
-    place: tuple[Label, ...]
+    place: Key
     """Its occasion and, in a multistate test, its state."""
     outcome: TableTest
     sign: float = np.nan
@@ -91,7 +90,7 @@ def cjs_tests(
     {'statistic': 4.0, 'df': 1.0, 'p_value': 0.046}
     """
     names, groups = _tables_by_group(captures, by, cjs_tables)
-    return _totals(names, groups, list(CJS), ["occasion"] if by_occasion else [])
+    return _totals(names, groups, list(_CJS_NEEDS), ["occasion"] if by_occasion else [])
 
 
 def multistate_tests(
@@ -104,7 +103,7 @@ def multistate_tests(
     """
     names, groups = _tables_by_group(captures, by, multistate_tables)
     places = ["occasion", "state"] if by_occasion else []
-    return _totals(names, groups, list(MULTISTATE), places)
+    return _totals(names, groups, list(_JMV_NEEDS), places)
 
 
 def signed_tests(captures: Captures | npt.ArrayLike, *, by: By = None) -> pd.DataFrame:
@@ -348,7 +347,7 @@ def cjs_tables(captures: Captures) -> Iterator[TestedTable]:
             _signed_table("2.CT", place, _next_or_later(returns)),
             TestedTable("2.CL", place, independence(returns[:, 1:, 0], ordered=True)),
         ]
-        yield from _kept(tables, CJS, len(captures.occasions) - 1 - time, rank)
+        yield from _kept(tables, _CJS_NEEDS, len(captures.occasions) - 1 - time, rank)
 
 
 def multistate_tables(captures: Captures) -> Iterator[TestedTable]:
@@ -379,7 +378,7 @@ def multistate_tables(captures: Captures) -> Iterator[TestedTable]:
         ):
             outcome = mixture(table[:size], table[size:][reached])
             tables.append(TestedTable(component, (occasion, "all"), outcome))
-        yield from _kept(tables, MULTISTATE, len(captures.occasions) - 1 - time, rank)
+        yield from _kept(tables, _JMV_NEEDS, len(captures.occasions) - 1 - time, rank)
 
 
 def signed_tables(captures: Captures) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -398,7 +397,7 @@ def _kept(
     return (t for t in tables if later >= needs[t.component] and not (rank and t.outcome.sparse))
 
 
-def _signed_table(component: str, place: tuple[Label, ...], table: np.ndarray) -> TestedTable:
+def _signed_table(component: str, place: Key, table: np.ndarray) -> TestedTable:
     return TestedTable(component, place, independence(table), np.sign(excess(table)[0]))
 
 

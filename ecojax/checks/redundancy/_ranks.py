@@ -36,6 +36,7 @@ from ecojax.models.problem._interface import ModelProblem
 
 #: An array for each observed site that holds data.
 RecordSet = list[np.ndarray]
+_BySite = Mapping[str, np.ndarray]
 
 # Past this many cells times coordinates, a large site is differentiated this many rows at a time.
 _COSTLY, _BLOCK = 5_000_000, 1000
@@ -65,7 +66,7 @@ class RecordTerms:
     All must run in the context of the problem, which is in float64.
     """
 
-    def __init__(self, problem: ModelProblem, observed: _evaluation.Arrays, precision: str) -> None:
+    def __init__(self, problem: ModelProblem, observed: _BySite, precision: str) -> None:
         self.problem, self.scaling = problem, Scaling.UNSCALED
         #: A singular value of the terms' Jacobian below this is taken to be 0. Rounding leaves them
         #: near 1e-15, but covariates that were kept in float32 are collinear only roughly.
@@ -111,9 +112,7 @@ class RecordTerms:
                 self._functions[key] = self._shared(self._terms, ("terms", *key), blocks)
         return self._functions[key]
 
-    def block(
-        self, records: RecordSet, slopes: Mapping[str, np.ndarray], rng: np.random.Generator
-    ) -> RecordBlock:
+    def block(self, records: RecordSet, slopes: _BySite, rng: np.random.Generator) -> RecordBlock:
         """The records to differentiate next, which is all of them unless a site is large.
 
         Of such a site, it takes the rows with the steepest `slopes`, and a sample of all with any.
@@ -180,7 +179,7 @@ class RecordTerms:
         # Large arrays are thinned by a prime, which no ordinary number of occasions shares.
         return [one.ravel()[:: 101 if one.size > 500_000 else 1] for one in real]
 
-    def _cut(self, records: RecordSet, picks: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    def _cut(self, records: RecordSet, picks: _BySite) -> list[np.ndarray]:
         """The arguments of `function`: the records, cut to the rows in `picks`, and then those."""
         pairs = zip(self.codes, records, strict=True)
         return [*(y[picks[name]] if name in picks else y for name, y in pairs), *picks.values()]
