@@ -253,3 +253,17 @@ class Captures(Records):
         self._lost = self._lost.astype(bool)
         self.intervals = np.array(meta["intervals"], float)
         return self
+
+
+def with_losses(
+    y: np.ndarray,
+    losses: np.ndarray,
+    captures: np.ndarray,
+    rng: np.random.Generator,
+    alive: np.ndarray | bool = True,
+) -> np.ndarray:
+    """End simulated records in place, at each occasion's rate of `losses` among `captures`."""
+    rate = losses / np.maximum(captures, 1e-300)
+    lost = np.logical_or.accumulate((y > 0) & alive & (rng.random(y.shape) < rate), axis=-1)
+    y[..., 1:][lost[..., :-1]] = np.nan
+    return y

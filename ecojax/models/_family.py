@@ -166,6 +166,12 @@ class Family(ABC):
         """
         return None
 
+    def label_switching(
+        self, predictors: Mapping[str, Predictor], draws: Mapping[str, np.ndarray]
+    ) -> list[str]:
+        """A warning if hidden classes switch their labels among a posterior's draws."""
+        return []
+
     def species(self) -> tuple[np.ndarray, list[object]] | None:
         """In a community, the code of each counted row's species, and their labels."""
         return None

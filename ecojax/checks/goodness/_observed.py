@@ -18,12 +18,12 @@ from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
 from ecojax.checks.goodness._predictive import Predictive, RecordPredictive, SitePredictive, in_rows
+from ecojax.data._captures import with_losses
 from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fitted import _hidden
 from ecojax.inference.density import _sites
 from ecojax.inference.density._sites import Site
-from ecojax.models.families.capture._base import with_losses
 from ecojax.models.problem._interface import ModelProblem
 
 # The attribute of a dataset that labels a column, where that is not its plural.

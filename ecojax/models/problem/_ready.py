@@ -34,7 +34,6 @@ from ecojax.models._family import DerivedQuantity
 from ecojax.models._hosts import agreed
 from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models._quantities import life_expectancy
-from ecojax.models.families.capture._state_augmentation import label_switching
 from ecojax.models.problem import _linear, _padded, _replicates, _units, _values
 from ecojax.models.problem._interface import ModelProblem, StateLabels, T
 from ecojax.models.problem._padded import PaddedProblem
@@ -202,7 +201,9 @@ class ReadyProblem(ModelProblem):
         return self.coefficients.point(values, option, **edge)
 
     def doubts(self, values: Mapping[str, Any], *, draws: bool = False) -> list[str]:
-        classes = label_switching(self.ready._predictors, values) if draws else []
+        classes = (
+            self.ready._family.label_switching(self.ready._predictors, values) if draws else []
+        )
         return classes + order_doubts(
             self.ready._family, self.ready._predictors, values, draws=draws
         )

@@ -110,7 +110,7 @@ def split(
     """
     ready, dtype, y = problem.ready, problem.dtype, pooled["rows"]["y"]
     # Counts keep one type however large they are, so that new data compile nothing.
-    codes = None if getattr(ready._family, "counts", False) else _as_bytes(y)
+    codes = None if ready._family.largest_code == np.inf else _as_bytes(y)
     y = narrowed("y", y, dtype) if codes is None else codes
     leaves = jax.tree.leaves({**pooled["rows"], "y": None})
     leaves = [a.astype(dtype if a.dtype.kind == "f" else np.int32, copy=False) for a in leaves]

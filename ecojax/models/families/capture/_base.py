@@ -17,6 +17,7 @@ import pandas as pd
 from jax import Array, lax
 
 from ecojax.data import Captures
+from ecojax.data._captures import with_losses
 from ecojax.data._covariate import Covariate
 from ecojax.distributions._lumped import LumpedHMM, Meaning
 from ecojax.distributions.base._base import RecordDistribution
@@ -259,20 +260,6 @@ def known_by_time(predictor: Predictor) -> np.ndarray:
     """By row and time, whether the covariates give a parameter a value in all hidden states."""
     known = predictor.known()
     return np.asarray(known.all(tuple(range(2, known.ndim))))
-
-
-def with_losses(
-    y: np.ndarray,
-    losses: np.ndarray,
-    captures: np.ndarray,
-    rng: np.random.Generator,
-    alive: np.ndarray | bool = True,
-) -> np.ndarray:
-    """End simulated records in place, at each occasion's rate of `losses` among `captures`."""
-    rate = losses / np.maximum(captures, 1e-300)
-    lost = np.logical_or.accumulate((y > 0) & alive & (rng.random(y.shape) < rate), axis=-1)
-    y[..., 1:][lost[..., :-1]] = np.nan
-    return y
 
 
 def over_intervals(logit: Array, intervals: Array | None) -> Array:

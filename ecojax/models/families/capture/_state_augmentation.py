@@ -84,37 +84,6 @@ def stay_options(
     return options
 
 
-def label_switching(
-    predictors: Mapping[str, Predictor], draws: Mapping[str, np.ndarray]
-) -> list[str]:
-    """A warning if the classes of a mixture switch their labels among a posterior's draws.
-
-    There is none if a fixed value tells the classes apart, or if some parameter ranks them in the
-    same order in nearly all the draws.
-    """
-    others = [one for name, one in predictors.items() if name != "membership"]
-    varied = [one for one in others if "mixture" in one.formula.variables and one.columns]
-    fixed = (value for one in predictors.values() for value in one.fixed_values)
-    identified = any(key == "mixture" for value in fixed for key, _ in value.conditions)
-    if "membership" not in predictors or not varied or identified:
-        return []
-    for one in varied:
-        prediction = Prediction.of(one, None, population=True)
-        parts = ((p, p.matrix * ~p.inactive[..., None]) for p in prediction.parts(10_000))
-        matrix = np.concatenate([a[np.arange(len(a)), p.chosen.argmax(1)] for p, a in parts])
-        classes = prediction.variables["mixture"].values
-        means = np.array([matrix[classes == k].mean(0) for k in np.unique(classes)])
-        ranks = (draws[one.site].reshape(-1, len(one.columns)) @ means.T).argsort(1)
-        if np.unique(ranks, axis=0, return_counts=True)[1].max() >= _STEADY * len(ranks):
-            return []
-    name = next((one.name for one in varied if one.name == "detection"), varied[0].name)
-    return [
-        "The classes of the mixture trade names among the draws, so the figures for each class "
-        "mean nothing. Tell them apart by a prior: for two classes and `~mixture`, "
-        f"priors={{('{name}', 'mixture'): dist.HalfNormal(5)}} makes the second the higher."
-    ]
-
-
 @dataclass(frozen=True)
 class StateAugmentation:
     """The hidden states of a living animal: each possible combination of the components.
@@ -261,3 +230,33 @@ class AugmentedFamily(HMMFamily):
 
         varied = (k for k, p in predictors.items() if "mixture" in p.formula.variables)
         return {name: apart for name in varied if name != "membership" and size > 1}
+
+    def label_switching(
+        self, predictors: Mapping[str, Predictor], draws: Mapping[str, np.ndarray]
+    ) -> list[str]:
+        """A warning if the classes of a mixture switch their labels among a posterior's draws.
+
+        There is none if a fixed value tells the classes apart, or if some parameter ranks them in the
+        same order in nearly all the draws.
+        """
+        others = [one for name, one in predictors.items() if name != "membership"]
+        varied = [one for one in others if "mixture" in one.formula.variables and one.columns]
+        fixed = (value for one in predictors.values() for value in one.fixed_values)
+        identified = any(key == "mixture" for value in fixed for key, _ in value.conditions)
+        if "membership" not in predictors or not varied or identified:
+            return []
+        for one in varied:
+            prediction = Prediction.of(one, None, population=True)
+            parts = ((p, p.matrix * ~p.inactive[..., None]) for p in prediction.parts(10_000))
+            matrix = np.concatenate([a[np.arange(len(a)), p.chosen.argmax(1)] for p, a in parts])
+            classes = prediction.variables["mixture"].values
+            means = np.array([matrix[classes == k].mean(0) for k in np.unique(classes)])
+            ranks = (draws[one.site].reshape(-1, len(one.columns)) @ means.T).argsort(1)
+            if np.unique(ranks, axis=0, return_counts=True)[1].max() >= _STEADY * len(ranks):
+                return []
+        name = next((one.name for one in varied if one.name == "detection"), varied[0].name)
+        return [
+            "The classes of the mixture trade names among the draws, so the figures for each class "
+            "mean nothing. Tell them apart by a prior: for two classes and `~mixture`, "
+            f"priors={{('{name}', 'mixture'): dist.HalfNormal(5)}} makes the second the higher."
+        ]
