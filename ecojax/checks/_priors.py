@@ -25,10 +25,9 @@ from scipy.special import ndtr, ndtri
 from ecojax.distributions.base._base import RecordDistribution
 from ecojax.fitted import _hidden
 from ecojax.fitted._fitted import LARGE_SITE
-from ecojax.fitted._labels import cell_labels
+from ecojax.fitted._labels import cell_labels, format_number, listing
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._predict import check_level
-from ecojax.fitted._text import format_number, listing
 from ecojax.inference.density import _sites
 from ecojax.inference.density._prior_draws import PriorDraws
 from ecojax.inference.density._problem import label

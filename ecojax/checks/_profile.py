@@ -15,10 +15,9 @@ import pandas as pd
 from scipy.special import chdtri
 
 from ecojax.fitted import _derived
-from ecojax.fitted._labels import chosen_value
+from ecojax.fitted._labels import chosen_value, format_number, listing
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._predict import check_level
-from ecojax.fitted._text import format_number, listing
 from ecojax.inference.compile._function import Code, PointFunction
 from ecojax.inference.density._problem import Point
 from ecojax.inference.intervals._constrained import (

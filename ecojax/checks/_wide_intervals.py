@@ -11,7 +11,7 @@ import pandas as pd
 
 from ecojax.checks._findings import Finding, Verdict
 from ecojax.fitted._fitted import Fitted
-from ecojax.fitted._text import listing
+from ecojax.fitted._labels import listing
 
 # The ratio of an interval's limits that is a problem, and that which earns a count a note.
 _RATIO, _NOTABLE = 100, 10

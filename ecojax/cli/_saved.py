@@ -19,7 +19,7 @@ from ecojax.data._spelling import fold
 from ecojax.data.readers.tables._column import Column, Style
 from ecojax.data.readers.tables._table import read_table
 from ecojax.fits import FitWarning, load
-from ecojax.fitted._text import format_number
+from ecojax.fitted._labels import format_number
 from ecojax.models._quantities import COLUMNS
 from ecojax.models.terms._predictor import Predictor
 from ecojax.selection import _compare

@@ -15,8 +15,8 @@ import pandas as pd
 
 from ecojax import __version__
 from ecojax.fitted import _derived, _hidden
+from ecojax.fitted._labels import format_number
 from ecojax.fitted._predict import check_level
-from ecojax.fitted._text import format_number
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._model import ReadyModel

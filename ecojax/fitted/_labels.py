@@ -1,6 +1,6 @@
-"""Names for single values of a model, and the value that a user's name means."""
+"""Labels and numbers as a user reads them, and the value that a user's name means."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fitted._derived import SiteValues
-from ecojax.fitted._text import listing
 from ecojax.models._options import spelled
 from ecojax.models._prediction import Prediction, _frame
 from ecojax.models.problem._interface import ModelProblem
@@ -83,3 +82,17 @@ def _predicted(problem: ModelProblem, parameter: str, newdata: Any) -> Chosen:
     if any(one.effects for one in (predictor, *predictor.plus)):
         label += " in a typical group"
     return label, lambda values: values.predict(parameter, newdata, population=True), 0
+
+
+def listing(labels: Sequence[str], most: int = 8) -> str:
+    """Labels for a sentence."""
+    if len(labels) > most:
+        return f"{', '.join(labels[:most])} and {len(labels) - most} more"
+    return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))
+
+
+def format_number(value: float) -> str:
+    """Four decimals, or fewer or an exponent where the size calls for that."""
+    if abs(value) >= 1e7 or 0 < abs(value) < 1e-3:
+        return f"{value:.2e}"
+    return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.4f}"

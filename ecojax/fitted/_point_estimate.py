@@ -11,8 +11,8 @@ from scipy.special import ndtri
 from ecojax.data._values import plural
 from ecojax.fitted import _hidden, _predict
 from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._labels import listing
 from ecojax.fitted._predict import check_level
-from ecojax.fitted._text import listing
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density._sites import Target
 from ecojax.inference.intervals import _limits

@@ -10,8 +10,8 @@ import pandas as pd
 from ecojax.data._values import plural
 from ecojax.fitted import _hidden, _predict
 from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._labels import listing
 from ecojax.fitted._predict import check_level
-from ecojax.fitted._text import listing
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
 from ecojax.inference.nuts import _nuts

@@ -23,9 +23,9 @@ from ecojax.checks.redundancy._redundancy import of_result
 from ecojax.data import Captures
 from ecojax.fitted._estimation import estimate
 from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._labels import listing
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
-from ecojax.fitted._text import listing
 from ecojax.inference import _progress
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning

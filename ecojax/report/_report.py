@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from ecojax.checks.goodness._residuals import residuals
 from ecojax.data._output import write_bytes
 from ecojax.fitted._fitted import Fitted, variance_components, versions
+from ecojax.fitted._labels import format_number
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
-from ecojax.fitted._text import format_number
 from ecojax.models._prediction import Prediction
 from ecojax.plots import _page
 from ecojax.plots._page import Node, aside, tag

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ecojax.fitted._text import listing
+from ecojax.fitted._labels import listing
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._doubts import FitWarning
 from ecojax.models.problem._interface import ModelProblem

@@ -16,10 +16,10 @@ from scipy.special import logit, ndtri
 from ecojax.data._covariate import Covariate
 from ecojax.distributions._lumped import LumpedHMM
 from ecojax.fitted import _predict
+from ecojax.fitted._labels import listing
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._predict import check_level
-from ecojax.fitted._text import listing
 from ecojax.models._prediction import Prediction
 from ecojax.models._quantities import COLUMNS, Natural, describe_draws
 from ecojax.models.terms._links import inverse_link

@@ -13,8 +13,8 @@ import numpy as np
 
 from ecojax.data._covariate import Covariate
 from ecojax.fitted._fitted import Fitted, fitted_of
+from ecojax.fitted._labels import listing
 from ecojax.fitted._point_estimate import PointEstimate
-from ecojax.fitted._text import listing
 from ecojax.models._doubts import FitWarning, warn_caller
 from ecojax.models._names import names_of
 from ecojax.models.problem._interface import ModelProblem

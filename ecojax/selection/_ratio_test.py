@@ -17,8 +17,8 @@ from scipy.special import chdtrc
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.fitted._fitted import FitResult, fitted_of
+from ecojax.fitted._labels import listing
 from ecojax.fitted._point_estimate import PointEstimate
-from ecojax.fitted._text import listing
 from ecojax.formulas._cells import collapse
 from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models.problem._interface import ModelProblem

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ecojax.data._records import amount
+from ecojax.fitted._labels import listing
 from ecojax.fitted._posterior_draws import PosteriorDraws
-from ecojax.fitted._text import listing
 from ecojax.inference.loo import _pointwise, _psis
 from ecojax.inference.loo._cubature import MOST_EFFECTS
 from ecojax.inference.loo._pointwise import Units

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from ecojax.data._output import as_path
 from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._labels import listing
 from ecojax.fitted._point_estimate import Optimum, PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._runaway import RUNS_OFF
-from ecojax.fitted._text import listing
 from ecojax.inference.density import _sites
 from ecojax.inference.intervals._delta import StandardErrors
 from ecojax.inference.laplace._integration import Integration

@@ -15,7 +15,7 @@ from ecojax.checks._findings import LEVEL, Finding, format_p
 from ecojax.checks.capture_tests import _capture_tests
 from ecojax.data._captures import Captures
 from ecojax.data._covariate import Covariate
-from ecojax.fitted._text import listing
+from ecojax.fitted._labels import listing
 from ecojax.models.problem._interface import ModelProblem
 
 _MOST_GROUPS = 24

@@ -20,8 +20,8 @@ from ecojax.checks.goodness._observed import Losses, ObservedSite
 from ecojax.checks.goodness._predictive import Predictive
 from ecojax.fitted import _hidden
 from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._labels import listing
 from ecojax.fitted._point_estimate import PointEstimate
-from ecojax.fitted._text import listing
 from ecojax.inference import _progress
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.resampling import _bootstrap

@@ -18,9 +18,10 @@ from ecojax.models.terms._coefficients import (
     LogRatios,
     Places,
     base_support,
+    conditioning,
     is_bounded,
+    spreads,
 )
-from ecojax.models.terms._conditioning import conditioning, spreads
 from ecojax.models.terms._grid import Link
 
 _SLOPE = 2.5

@@ -236,7 +236,7 @@ class AugmentedFamily(HMMFamily):
     ) -> list[str]:
         """A warning if the classes of a mixture switch their labels among a posterior's draws.
 
-        There is none if a fixed value tells the classes apart, or if some parameter ranks them in the
+        There is none if a fixed value tells the classes apart, or if a parameter ranks them in the
         same order in nearly all the draws.
         """
         others = [one for name, one in predictors.items() if name != "membership"]
