@@ -237,6 +237,7 @@ REPORTS = (
     Flag("out", "FILE", "The report. By default, FIT's name with .html."),
     Flag("title", "TEXT", "Its heading."),
 )
+# Those of `selection/_compare.py`, which the help cannot import without JAX.
 _CRITERIA = ("aic", "aicc", "qaic", "qaicc", "loo", "waic")
 COMPARISONS = _panel(
     "Comparison",

@@ -49,7 +49,8 @@ _SWITCH = _Option("TRUE, FALSE or a number", lambda v: isinstance(v, bool) or _i
 _REFERENCE = {"ref": _Option('a level, as in ref = "M"', lambda v: isinstance(v, str | float))}
 FACTORS = ("C", "factor", "as.factor")
 BASES = ("poly", "bs")
-
+#: Each is NumPy's function of the same name.
+ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 # Each function takes one expression, and then these constants, in R's order.
 _FUNCTIONS: dict[str, dict[str, _Option]] = {
     "I": {},
@@ -71,7 +72,8 @@ _FUNCTIONS: dict[str, dict[str, _Option]] = {
         ),
     },
     "log": {"base": _Option("a positive number", lambda v: _is_number(v) and 0 < v != 1)},
-    **{name: {} for name in ("log2", "log10", "log1p", "exp", "sqrt", "abs", "offset")},
+    **{name: {} for name in ELEMENTWISE if name != "log"},
+    "offset": {},
 }
 _BY_NAME_ONLY = ("ref", "raw", "Boundary.knots")
 _INSTEAD = {

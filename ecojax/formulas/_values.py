@@ -12,14 +12,19 @@ from ecojax.data._chunks import tally
 from ecojax.data._covariate import Covariate, Levels
 from ecojax.formulas import _functions
 from ecojax.formulas._cells import Cells, entry
-from ecojax.formulas._functions import BASES, FACTORS, Named, constant, listing, options
+from ecojax.formulas._functions import (
+    BASES,
+    ELEMENTWISE,
+    FACTORS,
+    Named,
+    constant,
+    listing,
+    options,
+)
 from ecojax.formulas._levels import as_factor, is_logical, label, look_up, number, positions
 from ecojax.formulas._matrix import MAX_COLUMNS
 from ecojax.formulas._syntax import Node
 
-_ELEMENTWISE = {
-    name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
-}
 _ARITHMETIC = {
     **{"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide},
     **{"^": np.power, "%%": np.mod, "%/%": np.floor_divide},
@@ -199,8 +204,8 @@ class Evaluator:
             return _logical(x == 0, x)
         if node.kind == "prefix":
             return Covariate(-x if node.value == "-" else x)
-        if node.value in _ELEMENTWISE:
-            x, base = _ELEMENTWISE[node.value](x), options(node).get("base")
+        if node.value in ELEMENTWISE:
+            x, base = getattr(np, node.value)(x), options(node).get("base")
             return Covariate(x if base is None else x / np.log(base))
         constants = self._constants(node, x)
         return Covariate((x - constants["center"]) / constants["scale"])

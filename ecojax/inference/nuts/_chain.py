@@ -1,7 +1,7 @@
 """One chain between compiled calls: its state, its random numbers and its warm-up.
 
 As in Stan, warm-up estimates the mass matrix in windows of doubling length, while dual averaging
-tunes the step size.
+in `_kernel.py` tunes the step size.
 """
 
 from typing import NamedTuple

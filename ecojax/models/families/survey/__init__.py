@@ -3,7 +3,12 @@
 from ecojax.models._declaration import DataKind, Declaration, Option
 
 _SURVEYS = DataKind("surveys", "ecojax.data:Surveys", "ecojax.data:read_surveys")
-_MIXTURES = ("poisson", "negative_binomial", "zero_inflated_poisson")
+#: The parameter that each mixture of `nmixture` adds.
+MIXTURES = {
+    "poisson": (),
+    "negative_binomial": ("dispersion",),
+    "zero_inflated_poisson": ("zero_inflation",),
+}
 
 
 def _family(
@@ -30,7 +35,7 @@ FAMILIES = (
         "nmixture",
         "_abundance",
         "abundance detection",
-        Option("mixture", "NAME", "For nmixture.", choices=_MIXTURES),
+        Option("mixture", "NAME", "For nmixture.", choices=tuple(MIXTURES)),
         Option("beta_binomial", "", "For nmixture: overdispersed counts.", bool),
     ),
     _family(

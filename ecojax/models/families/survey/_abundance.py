@@ -18,16 +18,10 @@ from ecojax.data import Surveys
 from ecojax.distributions import NMixture, RoyleNichols
 from ecojax.models._family import DerivedQuantity, LinkValues
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
+from ecojax.models.families.survey import MIXTURES
 from ecojax.models.families.survey._base import SurveyFamily
 from ecojax.models.terms._grid import Grid
 from ecojax.models.terms._predictor import Predictor
-
-#: The parameter that each mixture adds.
-_MIXTURES = {
-    "poisson": (),
-    "negative_binomial": ("dispersion",),
-    "zero_inflated_poisson": ("zero_inflation",),
-}
 
 
 class _AbundanceFamily(SurveyFamily):
@@ -48,7 +42,8 @@ class _AbundanceFamily(SurveyFamily):
         """The mean and the variance of each site's abundance, given its record.
 
         Without zero inflation, that distribution is an exponential family, so its variance is the
-        derivative of its mean by the natural parameter.
+        derivative of its mean by the natural parameter. That holds for Poisson and negative
+        binomial abundances. Any other mixture needs a formula of its own.
         """
         free = {name: link for name, link in links.items() if name != "zero_inflation"}
 
@@ -109,11 +104,11 @@ def nmixture(
     `zero_inflation`, and `beta_binomial` counts `concentration`, each the same at all sites and
     defined as in `NMixture`. `ReadyModel` describes the other options.
     """
-    if not isinstance(mixture, str) or mixture not in _MIXTURES:
-        raise ValueError(f"`mixture` must be one of {', '.join(_MIXTURES)}, not {mixture!r}.")
+    if not isinstance(mixture, str) or mixture not in MIXTURES:
+        raise ValueError(f"`mixture` must be one of {', '.join(MIXTURES)}, not {mixture!r}.")
     if not isinstance(beta_binomial, bool | np.bool_):
         raise ValueError(f"`beta_binomial` must be True or False, not {beta_binomial!r}.")
-    scalars = _MIXTURES[mixture] + (("concentration",) if beta_binomial else ())
+    scalars = MIXTURES[mixture] + (("concentration",) if beta_binomial else ())
     formulas = {"abundance": abundance, "detection": detection, **dict.fromkeys(scalars)}
     options = {"mixture": mixture, "beta_binomial": bool(beta_binomial)}
     return ReadyModel._build(_NMixture(data, **options), formulas, fixed, priors, missing, options)
