@@ -1,6 +1,7 @@
 """The questions that everything above `models` may ask of a model, however it was written."""
 
 import inspect
+import os
 import textwrap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cache, cached_property
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ecojax.data import _output
 from ecojax.data._covariate import Covariate
@@ -30,6 +32,7 @@ from ecojax.models._family import DerivedQuantity
 from ecojax.models.problem import _replicates
 from ecojax.models.problem._replicates import Replicate
 from ecojax.models.terms._latent import LatentTerm
+from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms._predictor import Predictor
 
 T = TypeVar("T")
@@ -67,8 +70,15 @@ class ModelProblem(Problem):
     dataset: Records | None = None
     #: The counted rows of the `dataset`, with NaN for whatever was dropped.
     used_records: np.ndarray | None = None
-
+    #: The covariates whose gaps cost data, and a sentence for each.
+    dropped_variables: Sequence[str] = ()
+    gap_notes: Sequence[str] = ()
+    #: If the likelihood has a term for the number seen in each group, those numbers.
+    group_sizes: tuple[float, ...] | None = None
+    #: What can be predicted, by name.
+    predictors: Mapping[str, Predictor] = {}
     # What it is.
+
     @property
     def as_given(self) -> Callable[..., Any]:
         """The model as the user passed it to the fitter."""
@@ -86,26 +96,12 @@ class ModelProblem(Problem):
         except (OSError, TypeError):
             return None
 
-    def description(self, *, priors: bool) -> list[str]:
-        """What to print of the model above its estimates."""
-        return []
-
-    @property
-    def gap_notes(self) -> list[str]:
-        """A sentence for each covariate whose gaps cost data."""
-        return []
-
     # Its parameters.
 
     @cached_property
     def columns(self) -> dict[str, Predictor]:
         """The parameters that have coefficients, by the site of those."""
         return {one.site: one for one in self.parameters.values() if one.columns}
-
-    @property
-    def predictors(self) -> dict[str, Predictor]:
-        """What can be predicted, by name."""
-        return {}
 
     def predictor(self, parameter: str) -> Predictor:
         """One of the `predictors`, by a name that a user gave."""
@@ -143,7 +139,7 @@ class ModelProblem(Problem):
         """The model in coordinates that suit NUTS. `evaluator` gives a posterior's objective."""
         return self
 
-    def with_noncentring(self, noncentring: Mapping[str, Any]) -> Self:
+    def with_noncentring(self, noncentring: Mapping[str, Noncentring]) -> Self:
         """The model with this partial non-centring of each of its `effects`."""
         return self
 
@@ -156,7 +152,14 @@ class ModelProblem(Problem):
 
     def quantity(self, name: str) -> DerivedQuantity:
         """One of the `quantities`, by a name that a user gave."""
-        raise ValueError(_NEEDS_FORMULAS)
+        if not (known := self.quantities):
+            raise ValueError(_NEEDS_FORMULAS)
+        if name not in known:
+            others = "".join(f", {other}()" for other in known if known[other].reported)
+            raise ValueError(
+                f"A fit of {self.family_name} has no `{name}`. Try predict(){others} or derive()."
+            )
+        return known[name]
 
     @property
     def figures(self) -> dict[str, Callable[..., Any]]:
@@ -171,37 +174,32 @@ class ModelProblem(Problem):
         return None if names is None else StateLabels(names, y > 0)
 
     def site_function(
-        self, site: str, read: Callable[[Site, Array], Any], name: str | None = None
-    ) -> Callable[..., Any]:
+        self, site: str, read: Callable[[Site, Array], T], name: str | None = None
+    ) -> Callable[..., T]:
         """`read(site, key)`, compiled as a function of a point, and perhaps a seed and other data.
 
-        A `name` vouches for `read`, so that problems with the same key share its code.
+        A `name` stands for all that `read` computes, so that problems with one key share its code.
         """
         problem = self.padded
 
-        def function(point: Array, arrays: list[Array], seed: Array) -> Any:
+        def function(point: Array, arrays: list[Array], seed: Array) -> T:
             with deferred_checks():
                 key = jax.random.wrap_key_data(seed, impl="threefry2x32")
                 return read(problem.at(point, arrays)[site], key)
 
-        own, blank, frozen = jax.jit(function), np.zeros(2, "uint32"), None
+        own, blank, shared = jax.jit(function), np.zeros(2, "uint32"), None
         with problem.context():
             data = problem.data.arrays
             if name and problem.key:
-                frozen = trace_function(
-                    function, problem.blank, data, [blank], key=(problem.key, name)
-                )
+                key = problem.key, name
+                shared = trace_function(function, problem.blank, data, [blank], key=key)
 
-        def at(
-            point: np.ndarray, seed: np.ndarray = blank, arrays: list[Array] | None = None
-        ) -> Any:
+        def at(point: Point, seed: np.ndarray = blank, arrays: list[Array] | None = None) -> T:
             point = problem.padding.pad(point)
             with problem.context():
-                if frozen is None or arrays is not None:
-                    return own(
-                        point.astype(problem.dtype), data if arrays is None else arrays, seed
-                    )
-                return _evaluation.call(frozen, point, seed)
+                if shared is not None and arrays is None:
+                    return _evaluation.call(shared, point, seed)
+                return own(point.astype(problem.dtype), data if arrays is None else arrays, seed)
 
         return at
 
@@ -210,25 +208,15 @@ class ModelProblem(Problem):
         """The file that the records came from, which no output may replace."""
         return None if self.dataset is None else Source(self.dataset._source, self.dataset._y)
 
-    def destination(self, path: Any, output: Output) -> Path:
+    def destination(self, path: str | os.PathLike[str], output: Output) -> Path:
         """A path that this kind of output can be written to, without replacing the `source`."""
         file = _output.destination(path)
         protect_data(file, output, self.source)
         return file
 
     @property
-    def dropped_variables(self) -> list[str]:
-        """The covariates whose gaps cost data."""
-        return []
-
-    @property
     def species(self) -> tuple[np.ndarray, list[Any]] | None:
         """In a community, the code of the species of each row of `records`, and their labels."""
-        return None
-
-    @property
-    def group_sizes(self) -> tuple[float, ...] | None:
-        """If the likelihood has a term for the number seen in each group, those numbers."""
         return None
 
     @property
@@ -244,12 +232,8 @@ class ModelProblem(Problem):
     def history_sites(self, point: Point) -> list[str]:
         """The observed sites that the contingency tests of capture histories suit."""
         with self.context():
-            sites = _sites.records(self.at(point))
-            return [
-                site["name"]
-                for site in sites
-                if getattr(_sites.unwrap(site)[0], "_testable", False)
-            ]
+            kinds = {one["name"]: _sites.unwrap(one)[0] for one in _sites.records(self.at(point))}
+        return [name for name, kind in kinds.items() if getattr(kind, "_testable", False)]
 
     def read_likelihood(
         self, read: Callable[[Trace, Callable[[], Trace]], T], point: Point, other: Point
@@ -269,7 +253,7 @@ class ModelProblem(Problem):
     def observed_sites(self) -> list[str]:
         return list(self.records)
 
-    def data_arrays(self) -> list[Any]:
+    def data_arrays(self) -> list[ArrayLike]:
         """Arrays that differ for any other data."""
         return [*self.data.arrays, *self.records.values()]
 

@@ -4,7 +4,7 @@ NumPy applies the design matrix, and compiled code sees only blocks of linear pr
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
@@ -54,15 +54,15 @@ def objective(
     target: Target,
     scaling: Scaling,
     trace: Callable[[], PointFunction],
-) -> PointFunction | None:
-    """For the `rows` and `counts` of a model without random effects.
+) -> PointFunction:
+    """The objective for the `rows` and `counts` of a model without random effects.
 
-    It is None if the target has priors that are not data. `trace` gives the term-by-term form.
+    `trace` gives the term-by-term form, which stands in if the target's priors are not data.
     """
     terms = []
     if target != "likelihood":
         if (prior := _prior(ready, target, dtype)) is None:
-            return None
+            return trace()
         terms.append(prior)
     family, layout, rows = ready._family, ready._slots, arrays["rows"]
     key = type(family), family.form, layout
@@ -71,12 +71,9 @@ def objective(
     terms.append(_term(ready, dtype, code, rows["cells"], given, arrays["counts"], _block(ready)))
     if (groups := family.global_rows()) is not None:
         own, counts = ready._tables()[GLOBAL], np.ones(len(groups[0]))
-        code = _code(
-            (key, "global"), lambda links, design: family.global_log_prob(links, **design), layout
-        )
-        terms.append(
-            _term(ready, dtype, code, own["cells"], {"design": own["design"]}, counts, _GROUPS)
-        )
+        code = _code((key, "global"), partial(_of_groups, family), layout)
+        given = {"design": own["design"]}
+        terms.append(_term(ready, dtype, code, own["cells"], given, counts, _GROUPS))
     return LinearObjective.of(terms, trace)
 
 
@@ -94,17 +91,22 @@ def _block(ready: ReadyModel) -> int:
 
 
 def _of_rows(
-    family: Family, scaling: Scaling, links: dict[str, Array], y: Array, design: Any
+    family: Family, scaling: Scaling, links: dict[str, Array], y: Array, design: Arrays
 ) -> Array:
     """Each row's log-likelihood, from its links."""
     with scaling.applied():
         return family.distribution(links, y, **design).log_prob(y)
 
 
+def _of_groups(family: Family, links: dict[str, Array], design: Arrays) -> Array:
+    """Each group's part of the term that belongs to no row."""
+    return family.global_log_prob(links, **design)
+
+
 def _code(key: Hashable, log_terms: Callable[..., Array], layout: Any) -> Code:
     """The negative log-likelihood of a block of rows, as a function of their linear predictors."""
 
-    def function(predictors: Array, data: Any) -> Array:
+    def function(predictors: Array, data: tuple[Arrays, Arrays, Array]) -> Array:
         given, fixed_at, counts = data
         terms = log_terms(_dense.links(predictors, fixed_at, layout), **given)
         return -jnp.where(counts != 0, counts * terms, 0).sum()
@@ -117,7 +119,7 @@ def _term(
     dtype: np.dtype,
     code: Code,
     cells: Arrays,
-    given: Mapping[str, Any],
+    given: Arrays,
     counts: np.ndarray,
     block: int,
 ) -> LinearTerm:

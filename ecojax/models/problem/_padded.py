@@ -4,7 +4,7 @@ This form serves whatever must run inside one compiled program: the sampler, Lap
 simulation and the checks.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import nullcontext
 from functools import cached_property
 
@@ -15,17 +15,14 @@ import numpyro
 from jax import Array
 
 from ecojax.distributions.base._base import RecordDistribution
-from ecojax.inference.compile._function import Padding, PointFunction
-from ecojax.inference.compile._placement import Placement
+from ecojax.inference.compile._function import Padding
 from ecojax.inference.density._data import Data
-from ecojax.inference.density._problem import Problem
-from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import Rows, power_of_two
 from ecojax.kernels._precision import full_precision
 from ecojax.models._family import Family
 from ecojax.models._model import GLOBAL, Arrays, ReadyModel
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.problem._term_by_term import rows_of
+from ecojax.models.problem._term_by_term import RowProblem, rows_of
 from ecojax.models.terms import _dense, _dense_prior, _links
 from ecojax.models.terms._coefficients import Coefficients
 from ecojax.models.terms._predictor import Predictor
@@ -49,13 +46,12 @@ def padded(source: ModelProblem, ready: ReadyModel, arrays: Arrays) -> "PaddedPr
     return PaddedProblem(source, ready, arrays, width, by_row)
 
 
-class PaddedProblem(Problem):
-    """Its point has all coefficients first, padded to `width`, and then the random terms' sites.
+class PaddedProblem(RowProblem):
+    """A ready model whose design matrix and priors are data, with room for `width` coefficients.
 
+    Its point has all coefficients first, padded to `width`, and then the random terms' sites.
     Its matrix has all the rows if `by_row`, and otherwise the one row that they share.
     """
-
-    trusted = True
 
     def __init__(
         self, source: ModelProblem, ready: ReadyModel, arrays: Arrays, width: int, by_row: bool
@@ -89,14 +85,8 @@ class PaddedProblem(Problem):
         self.outline, self.padding = (slices, shapes), Padding(places, start)
         self._starts = np.cumsum([0, *(len(p.columns) for p in ready._predictors.values())])
 
-    @cached_property
-    def coefficients(self) -> Problem:
-        """The part of the model that has no rows."""
-        host_device = Placement((self.placement.host_device,))
-        own = Problem(self._coefficients, {"tables": self._tables}, self.precision, host_device)
-        own.trusted, own.key, own.random = True, self.key, self.random
-        own.outline, own.rows = self.outline, None
-        return own
+    def _without_rows(self) -> tuple[Callable[..., object], Arrays, Hashable]:
+        return self._coefficients, self._tables, self.key
 
     @cached_property
     def data(self) -> Data:  # type: ignore[override]
@@ -109,9 +99,6 @@ class PaddedProblem(Problem):
         pooled = self.ready._pooled
         arrays = {"rows": self._dense_rows(pooled["rows"]), "counts": pooled["counts"]}
         return rows_of(self, arrays, len(self.ready._y), standard=True)
-
-    def rest(self, target: Target) -> PointFunction:
-        return self.coefficients.objective(target).protected
 
     def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
         family = self.ready._family
@@ -160,10 +147,9 @@ class PaddedProblem(Problem):
             for effect in predictor.effects:
                 effects.append(own := effect.tables())
                 if effect.noncentring is not None:
-                    places = start + np.arange(effect.noncentring.cross.shape[-1])
-                    own["noncentring"][-1] = Padding(places, self._width).pad(
-                        effect.noncentring.cross
-                    )
+                    cross = effect.noncentring.cross
+                    places = start + np.arange(cross.shape[-1])
+                    own["noncentring"][-1] = Padding(places, self._width).pad(cross)
         tables = {"prior": [list(table), *matrices], "effects": effects}
         if (groups := ready._family.global_rows()) is not None:
             count, rows = len(groups[0]), ready._tables()[GLOBAL]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache, cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import numpy as np
@@ -39,7 +39,8 @@ from ecojax.models.problem._interface import ModelProblem, StateLabels, T
 from ecojax.models.problem._padded import PaddedProblem
 from ecojax.models.problem._reparameterization import noncentred
 from ecojax.models.problem._replicates import Replicate
-from ecojax.models.problem._term_by_term import rows_of, split
+from ecojax.models.problem._term_by_term import RowProblem, rows_of, split
+from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms._predictor import Predictor, variable_on
 
 # The model's checks must pass on one of this many data sets, and as many failures are explained.
@@ -48,20 +49,19 @@ _TRIED = 10
 _WORTH_POOLING = 200
 
 
-class ReadyProblem(ModelProblem):
+class ReadyProblem(RowProblem, ModelProblem):
     """A ready model, pooled into its distinct rows for fitting and reported in the user's terms.
 
     With `arrays`, the arguments of `ReadyModel._run`, it has those rows instead.
     """
 
-    trusted = True
     dataset: Records
 
     def __init__(
         self,
         ready: ReadyModel,
         precision: Precision,
-        arrays: Mapping[str, Any] | None = None,
+        arrays: Arrays | None = None,
         placement: Placement | None = None,
     ) -> None:
         self._place(ready._run, precision, placement)
@@ -73,21 +73,18 @@ class ReadyProblem(ModelProblem):
         self.abundance_sites = [self.parameters[name].site for name in family.runs_off]
         self.integrate(None, 1)
 
-    def _place(self, model: Any, precision: Precision, placement: Placement | None) -> None:
+    def _place(self, model: object, precision: Precision, placement: Placement | None) -> None:
         super()._place(model, precision, placement)
         vars(self).pop("padded", None)
 
-    @cached_property
-    def coefficients(self) -> Problem:  # type: ignore[override]
-        """The part of the model that has no rows."""
-        ready, host_device = self.ready, Placement((self.placement.host_device,))
-        own = Problem(ready._coefficients, {"tables": ready._tables()}, self.precision, host_device)
-        own.trusted, own.key, own.random = True, ready._form, self.random
-        own.outline, own.rows = self.outline, None
-        return own
+    def _without_rows(self) -> tuple[Callable[..., object], Arrays, Hashable]:
+        return self.ready._coefficients, self.ready._tables(), self.ready._form
+
+    def _on_host(self, ready: ReadyModel, precision: Precision, arrays: Arrays) -> Self:
+        """The problem of a model with the rows in `arrays`, all on the host device."""
+        return type(self)(ready, precision, arrays, Placement((self.placement.host_device,)))
 
     def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
-        """The distribution of some rows' records, given the values of the sites."""
         return self.ready._distribution(values, rows, tables)
 
     def is_small(self, num_rows: int | None = None) -> bool:
@@ -113,7 +110,7 @@ class ReadyProblem(ModelProblem):
             return self
         if arrays is None:
             arrays = {"rows": ready._rows(ready._y, unknowns=False), "counts": ready.data._counts}
-        return _padded.padded(self, ready, dict(arrays)) or self
+        return _padded.padded(self, ready, arrays) or self
 
     def _assemble(self, target: Target, scaling: Scaling) -> PointFunction:
         """The objective in the linear form, the padded form, or else term by term."""
@@ -121,12 +118,8 @@ class ReadyProblem(ModelProblem):
         if self._arrays is not None or not self.is_small():
             return trace()
         if not self.random and target != "posterior":
-            return (
-                _linear.objective(
-                    self.ready, self.dtype, self.ready._pooled, target, scaling, trace
-                )
-                or trace()
-            )
+            pooled = self.ready._pooled
+            return _linear.objective(self.ready, self.dtype, pooled, target, scaling, trace)
         padded = self.padded
         if isinstance(padded, PaddedProblem) and (padded.has_priors or target == "likelihood"):
             return Padded.of(padded.objective(target).under(scaling), padded.padding, trace)
@@ -139,10 +132,9 @@ class ReadyProblem(ModelProblem):
             )
         super().integrate([effect.site for effect in self.ready._effects], num_nodes)
 
-    def with_noncentring(self, noncentring: Mapping[str, Any]) -> Self:
-        return type(self)(
-            self.ready._with_noncentring(noncentring), self.precision, None, self.placement
-        )
+    def with_noncentring(self, noncentring: Mapping[str, Noncentring]) -> Self:
+        ready = self.ready._with_noncentring(noncentring)
+        return type(self)(ready, self.precision, None, self.placement)
 
     @property
     def reported(self) -> list[str]:
@@ -188,9 +180,6 @@ class ReadyProblem(ModelProblem):
     def rows(self) -> Rows:
         return rows_of(self, self.ready._pooled, self.ready.data._counts.sum())
 
-    def rest(self, target: Target) -> PointFunction:
-        return self.coefficients.objective(target).protected
-
     def point(self, values: Mapping[str, Any] | None, option: str = "init", **edge: float) -> Point:  # type: ignore[override]
         if values is None and isinstance(self.values, HostFunction):
             return _values.start(self.ready, self.slices, self.size).astype(self.dtype)
@@ -201,23 +190,19 @@ class ReadyProblem(ModelProblem):
         return self.coefficients.point(values, option, **edge)
 
     def doubts(self, values: Mapping[str, Any], *, draws: bool = False) -> list[str]:
-        classes = (
-            self.ready._family.label_switching(self.ready._predictors, values) if draws else []
-        )
-        return classes + order_doubts(
-            self.ready._family, self.ready._predictors, values, draws=draws
-        )
+        family = self.ready._family
+        switched = family.label_switching(self.parameters, values) if draws else []
+        return switched + order_doubts(family, self.parameters, values, draws=draws)
 
     @cached_property
     def whole(self) -> Self:
-        host_device = Placement((self.placement.host_device,))
-        return type(self)(self.ready, self.precision, self.ready._whole(), host_device)
+        return self._on_host(self.ready, self.precision, self.ready._whole())
 
     @cached_property
     def records(self) -> dict[str, np.ndarray]:  # type: ignore[override]
         return {"y": self.ready._whole()["rows"]["y"]}
 
-    def labels(self, name: str, where: Any = True) -> list[str]:
+    def labels(self, name: str, where: ArrayLike = True) -> list[str]:
         labels = next(filter(None, (one.labels(name) for one in self.ready._effects)), None)
         if name in self.columns:
             labels = [f"{self.columns[name].name}: {term}" for term in self.columns[name].columns]
@@ -265,15 +250,12 @@ class ReadyProblem(ModelProblem):
     def definition(self, *, priors: bool) -> str:
         return self.ready._outline(priors=priors)
 
-    def description(self, *, priors: bool) -> list[str]:
-        return [self.ready._outline(priors=priors)]
-
-    @property
-    def gap_notes(self) -> list[str]:
+    @cached_property
+    def gap_notes(self) -> list[str]:  # type: ignore[override]
         return _gaps.sentences(self.ready.dropped)
 
-    @property
-    def predictors(self) -> dict[str, Predictor]:
+    @cached_property
+    def predictors(self) -> dict[str, Predictor]:  # type: ignore[override]
         return self.ready._reported
 
     def variable(self, predictor: Predictor, name: str) -> Covariate:
@@ -290,19 +272,9 @@ class ReadyProblem(ModelProblem):
 
     @property
     def quantities(self) -> dict[str, DerivedQuantity]:
-        every = {
-            "life_expectancy": DerivedQuantity(life_expectancy),
-            **self.ready._family.quantities(),
-        }
-        return {k: one._replace(table=partial(one.table, self.ready)) for k, one in every.items()}
-
-    def quantity(self, name: str) -> DerivedQuantity:
-        if name not in (known := self.quantities):
-            others = "".join(f", {other}()" for other in known if known[other].reported)
-            raise ValueError(
-                f"A fit of {self.family_name} has no `{name}`. Try predict(){others} or derive()."
-            )
-        return known[name]
+        ready = self.ready
+        every = {"life_expectancy": DerivedQuantity(life_expectancy), **ready._family.quantities()}
+        return {k: one._replace(table=partial(one.table, ready)) for k, one in every.items()}
 
     @property
     def figures(self) -> dict[str, Callable[..., Any]]:
@@ -316,8 +288,8 @@ class ReadyProblem(ModelProblem):
             return super().state_labels(distribution, y, count)
         return StateLabels([str(name) for name in family.states], family.shows_state(y))
 
-    @property
-    def dropped_variables(self) -> list[str]:
+    @cached_property
+    def dropped_variables(self) -> list[str]:  # type: ignore[override]
         return list(self.ready.dropped["variable"])
 
     @property
@@ -325,8 +297,8 @@ class ReadyProblem(ModelProblem):
         found = self.ready._family.species()
         return found and (found[0][self.dataset._expansion()], found[1])
 
-    @property
-    def group_sizes(self) -> tuple[float, ...] | None:
+    @cached_property
+    def group_sizes(self) -> tuple[float, ...] | None:  # type: ignore[override]
         groups = self.ready._family.global_rows()
         return None if groups is None else tuple(sorted(groups[1]["seen"]))
 
@@ -361,14 +333,12 @@ class ReadyProblem(ModelProblem):
 
         if family.global_rows() is None:
             shapes = {name: (1, *slot.shape) for slot in ready._slots for name in slot.names}
+            links = {name: jax.ShapeDtypeStruct(shape, float) for name, shape in shapes.items()}
             with suppress(jax.errors.JAXTypeError), jax.enable_x64(True), deferred_checks():
-                jax.eval_shape(
-                    without_values, {k: jax.ShapeDtypeStruct(v, float) for k, v in shapes.items()}
-                )
+                jax.eval_shape(without_values, links)
                 return found[0]
         rows, tables = ready._counted(y, unknowns=False)
-        arrays = {"rows": rows, "counts": None, "tables": tables}
-        problem = ReadyProblem(ready, "float64", arrays, Placement((self.placement.host_device,)))
+        problem = self._on_host(ready, "float64", {"rows": rows, "counts": None, "tables": tables})
         at = problem.site_function("y", lambda site, _: site["fn"], "site's distribution")
         with problem.context():
             return read(trace(at(point)), lambda: trace(at(other)))
@@ -380,7 +350,7 @@ class ReadyProblem(ModelProblem):
     def observed_sites(self) -> list[str]:
         return ["y"]
 
-    def data_arrays(self) -> list[Any]:
+    def data_arrays(self) -> list[ArrayLike]:
         ready = self.ready
         variables = (v.values for p in ready._predictors.values() for v in p.variables.values())
         return [ready._y, ready.data._counts, *variables]
@@ -399,39 +369,24 @@ class ReadyProblem(ModelProblem):
         return {"y": rng}
 
     def replicates(self, sets: Iterable[dict[str, np.ndarray]], num: int) -> Iterator[Replicate]:
-        """Each set is pooled. For a compiled batch, it is padded to the size of the last."""
-        ready = self.ready
-        whole, size = ready._whole(unknowns=False), 0
-        count = len(whole["rows"]["y"])
-        leaves = jax.tree.leaves({**whole["rows"], "y": None})
-        kinds = distinct_rows([np.zeros(count), *(leaf for leaf in leaves if len(leaf) == count)])[
-            1
-        ]
-        pools = count > _WORTH_POOLING and kinds.max() < count / 4
-        templates: dict[Any, tuple[RowSum, BlockLayout]] = {}
+        """A few small sets take the linear form. Others share one traced sum over their rows."""
+        ready, whole = self.ready, self.ready._whole(unknowns=False)
         few = not self.random and _linear.are_few(ready, num)
+        templates: dict[Hashable, tuple[RowSum, BlockLayout]] = {}
 
-        def objective(
-            arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling
-        ) -> PointFunction:
-            trace = partial(traced, arrays, y, target, scaling)
-            if few and self.is_small(len(y)):
-                return (
-                    _linear.objective(ready, self.dtype, arrays, target, scaling, trace) or trace()
-                )
+        def objective(arrays: Arrays, target: Target, scaling: Scaling) -> PointFunction:
+            trace = partial(term_by_term, arrays, target, scaling)
+            if few and self.is_small(len(arrays["counts"])):
+                return _linear.objective(ready, self.dtype, arrays, target, scaling, trace)
             return trace()
 
-        def traced(
-            arrays: Arrays, y: np.ndarray, target: Target, scaling: Scaling
-        ) -> PointFunction:
+        def term_by_term(arrays: Arrays, target: Target, scaling: Scaling) -> PointFunction:
             parts, counts = split(self, arrays)[:2]
-            key = (target, scaling, len(y), parts[0].dtype)
+            key = (target, scaling, len(counts), parts[0].dtype)
             if key not in templates:
-                rows = rows_of(self, arrays, len(y))
-                templates[key] = (
-                    self.sum_over(rows, target, scaling),
-                    BlockLayout.of(rows, self.placement),
-                )  # type: ignore[assignment]
+                rows = rows_of(self, arrays, len(counts))
+                total = cast(RowSum, self.sum_over(rows, target, scaling))
+                templates[key] = total, BlockLayout.of(rows, self.placement)
             template, shape = templates[key]
             return template.over(*into_blocks(parts, counts, shape))
 
@@ -441,22 +396,8 @@ class ReadyProblem(ModelProblem):
             distribution = self.distribution(values, rows, whole["tables"])
             return {"y": _sites.observed_site(distribution, rows["y"], arrays["counts"])}
 
-        for y in (one["y"] for one in sets):
-            design = whole["rows"]["design"] | ready._family.marking(y)
-            rows = {**whole["rows"], "y": y, "design": design}
-            counts: np.ndarray = np.ones(count)
-            if pools:
-                first, kind = distinct_rows([kinds, y])
-                if len(first) > size:
-                    size = min(count, -(-int(1.25 * len(first)) // 32) * 32)
-                rows, counts = (
-                    take(rows, np.resize(first, size), count),
-                    np.bincount(kind, counts, size),
-                )
-            arrays = {"rows": rows, "counts": counts}
-            yield Replicate(
-                cache(partial(objective, arrays, rows["y"])), self.values, partial(at, arrays)
-            )
+        for arrays in _pooled_sets(ready, whole["rows"], (one["y"] for one in sets)):
+            yield Replicate(cache(partial(objective, arrays)), self.values, partial(at, arrays))
 
     def stacked_replicates(self, stacks: Mapping[str, np.ndarray]) -> Iterator[Replicate]:
         sets = ({"y": y} for y in _replicates.checked_records(self.ready, stacks["y"]))
@@ -485,7 +426,7 @@ class ReadyProblem(ModelProblem):
         ]
 
     def in_float64(self) -> tuple[ModelProblem, Mapping[str, np.ndarray]]:
-        ready, host = self.ready, Placement((self.placement.host_device,))
+        ready = self.ready
         if ready._effects:
             ready = ready._with_noncentring({effect.site: None for effect in ready._effects})
         y = ready._y
@@ -493,16 +434,38 @@ class ReadyProblem(ModelProblem):
         rows, tables = ready._counted(design, unknowns=False)
         arrays = {"rows": rows, "counts": None, "tables": tables}
         # Small data keep all their rows, whose number no formula changes.
-        problem = ReadyProblem(ready, "float64", arrays, host)
+        problem = self._on_host(ready, "float64", arrays)
         if problem.padded is not problem:
             return problem, {"y": y}
         varying = [array for array in (y, *jax.tree.leaves(rows)) if len(array) == len(y)]
         kept = distinct_rows(sorted(varying, key=lambda array: array.size))[0]
         arrays = arrays | {"rows": take(rows, kept, len(y))}
-        return ReadyProblem(ready, "float64", arrays, host), {"y": y[kept]}
+        return self._on_host(ready, "float64", arrays), {"y": y[kept]}
 
     def integrating(self, random: Sequence[str]) -> Self:
         return type(self)(self.ready, "float64", None, self.placement)
+
+
+def _pooled_sets(ready: ReadyModel, whole: Arrays, sets: Iterable[np.ndarray]) -> Iterator[Arrays]:
+    """The `rows` and `counts` of each set of records, which have the design of the rows `whole`.
+
+    If the design has few distinct rows, each set is pooled. It is then padded with counts of 0 to
+    a size that only grows, so that the sets share compiled code.
+    """
+    count, size = len(whole["y"]), 0
+    varying = [leaf for leaf in jax.tree.leaves({**whole, "y": None}) if len(leaf) == count]
+    kinds = distinct_rows([np.zeros(count), *varying])[1]
+    pools = count > _WORTH_POOLING and kinds.max() < count / 4
+    for y in sets:
+        rows = {**whole, "y": y, "design": whole["design"] | ready._family.marking(y)}
+        counts: np.ndarray = np.ones(count)
+        if pools:
+            first, kind = distinct_rows([kinds, y])
+            if len(first) > size:
+                size = min(count, -(-int(1.25 * len(first)) // 32) * 32)
+            rows = take(rows, np.resize(first, size), count)
+            counts = np.bincount(kind, counts, size)
+        yield {"rows": rows, "counts": counts}
 
 
 def problem_of(

@@ -29,10 +29,7 @@ def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
     differences of the gradient. A poor approximation costs only time. `evaluator` gives the
     posterior's objective, which takes the result as data, so nothing more is compiled.
     """
-    effects, sizes = (
-        problem.effects,
-        {k: p.stop - p.start for k, p in problem.slices.items()},
-    )
+    effects, sizes = problem.effects, {k: p.stop - p.start for k, p in problem.slices.items()}
     betas = {e.site: problem.predictor(e.parameter).site for e in effects}
     blanks = {
         e.site: Noncentring(
@@ -47,6 +44,7 @@ def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
     (result,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
     if not is_finite(result):
         return plain
+    values = _evaluation.at_each(plain.values, result.point, tuple(plain.shapes))
     noncentring = {}
     for effect in effects:
         places = np.arange(plain.size)[plain.slices[effect.site]].reshape(effect.shape)
@@ -58,11 +56,8 @@ def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
         products = hessian_products(evaluate, result.point, moves, result.gradient) / _STEP
         # So far an effect is its coordinate times its spread. Its prior adds 1 to the curvature.
         own = (products[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
-        values = _values_at(plain, result.point)
-        sd, beta = (
-            values[effect.sd_site],
-            np.atleast_1d(values.get(betas[effect.site], np.zeros(0))),
-        )
+        sd = values[effect.sd_site].astype(float)
+        beta = np.atleast_1d(values.get(betas[effect.site], np.zeros(0))).astype(float)
         cross = np.moveaxis(products[len(groups) :, places] / sd, 0, -1)
         if len(fixed):
             cross = cross @ np.linalg.inv(plain.predictor(effect.parameter).prior.basis)  # type: ignore[union-attr]
@@ -72,8 +67,3 @@ def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
         parts = np.where(known, information, 0), np.where(known, gradient, 0)
         noncentring[effect.site] = Noncentring(*parts, np.where(known[..., None], cross, 0))
     return problem.with_noncentring(noncentring)
-
-
-def _values_at(problem: ModelProblem, point: np.ndarray) -> dict[str, np.ndarray]:
-    values = _evaluation.at_each(problem.values, point, tuple(problem.shapes))
-    return {name: value.astype(float) for name, value in values.items()}

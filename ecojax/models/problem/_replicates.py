@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -34,7 +33,7 @@ class Replicate:
     #: Why the objective is not finite at a point.
     explain: Callable[[Point], str] = lambda _: ""
     #: For a resample of the blocks of random effects: their weights, and the objective with those.
-    resample: Any = None
+    resample: tuple[np.ndarray, Callable[[Target, Scaling], PointFunction]] | None = None
 
     def objective(self, target: Target) -> Objective:
         return Objective(partial(self.build, target))
@@ -55,10 +54,8 @@ def with_arguments(problem: Problem, stacks: Mapping[str, np.ndarray]) -> Iterat
         arrays = values.inputs[1]
 
         def reason(point: Point) -> str:
-            given = problem.data.arguments(arrays)
-            return explain(
-                Problem(problem.model, given, problem.precision), point, "likelihood", " "
-            )
+            own = Problem(problem.model, problem.data.arguments(arrays), problem.precision)
+            return explain(own, point, "likelihood", " ")
 
         def objective(target: Target, scaling: Scaling) -> PointFunction:
             return swapped(problem.objective(target).under(scaling), index)
@@ -83,7 +80,7 @@ def with_observations(
     def function(target: Target, point: Array, data: tuple[list[Array], Arrays]) -> Array:
         return _sites.objective(at(data[1], point, data[0]), target, problem.random)
 
-    def objective(records: Any, target: Target, scaling: Scaling) -> PointFunction:
+    def objective(records: Arrays, target: Target, scaling: Scaling) -> PointFunction:
         data = (problem.data.arrays, records)
         if (target, scaling) not in templates:
             with scaling.applied():
@@ -97,10 +94,10 @@ def with_observations(
 
 
 def counting(problem: Problem) -> Callable[[np.ndarray], Replicate]:
-    """Gives any model other counts for its `divided` rows."""
-    rows = problem.divided
-    shape = BlockLayout.of(replace(rows, unpooled=len(rows.counts)), problem.placement)
-    template = cache(partial(problem.sum_over, replace(rows, unpooled=len(rows.counts)), laid={}))
+    """A function from other counts of the `divided` rows to the replicate that has them."""
+    rows = replace(problem.divided, unpooled=len(problem.divided.counts))
+    shape = BlockLayout.of(rows, problem.placement)
+    template = cache(partial(problem.sum_over, rows, laid={}))
 
     def objective(own: np.ndarray, target: Target, scaling: Scaling) -> PointFunction:
         return template(target, scaling).over(None, into_blocks([], own, shape)[1])  # type: ignore[attr-defined]
@@ -138,12 +135,10 @@ def checked_records(model: ReadyModel, sets: np.ndarray) -> Iterator[np.ndarray]
         for p in model._predictors.values()
     )
     gaps = np.isnan(model._whole(to_simulate=True, unknowns=False)["rows"]["y"])
-    largest = family.largest_code
     for index, records in enumerate(sets):
         y = np.array(records, float)
-        problems = {
-            "holds a value that is no code of the model": (y < 0) | (y > largest) | (y % 1 > 0)
-        }
+        no_code = (y < 0) | (y > family.largest_code) | (y % 1 > 0)
+        problems = {"holds a value that is no code of the model": no_code}
         if first is not None:
             marked = family.marking(y)["first"]
             problems["has no capture"] = ~(y > 0).any(1)
@@ -153,7 +148,6 @@ def checked_records(model: ReadyModel, sets: np.ndarray) -> Iterator[np.ndarray]
             problems["is surveyed where the model lacks a covariate"] = gaps & ~np.isnan(y)
         for problem, cells in problems.items():
             if cells.any():
-                raise ValueError(
-                    f"`y`, data set {index}: row {np.argwhere(cells)[0][0]} {problem}."
-                )
+                row = np.argwhere(cells)[0][0]
+                raise ValueError(f"`y`, data set {index}: row {row} {problem}.")
         yield y

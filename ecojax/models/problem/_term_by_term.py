@@ -3,7 +3,8 @@
 Fits, resampling and leave-one-out all take their rows from `rows_of`.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import Protocol
 
 import jax
@@ -16,29 +17,41 @@ from ecojax.inference.compile._function import PointFunction, trace_function
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._problem import Problem
-from ecojax.inference.density._sites import Trace
+from ecojax.inference.density._sites import Target, Trace
 from ecojax.inference.rows._layout import LONG_POINT, Rows
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._model import Arrays, ReadyModel
 
 
-class RowProblem(Protocol):
-    """A ready model's problem, term by term or padded."""
+class RowProblem(Problem):
+    """What the term-by-term and the padded problem of a ready model have in common.
 
+    The model is a part without rows, which has the priors, and a distribution for each row.
+    """
+
+    trusted = True
     ready: ReadyModel
-    dtype: np.dtype
-    placement: Placement
-    random: tuple[str, ...]
 
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def coefficients(self) -> Problem:
-        """The part of the model that has no rows."""
+    def _without_rows(self) -> tuple[Callable[..., object], Arrays, Hashable]:
+        """That part as a NumPyro model, its argument `tables`, and the key of its code."""
+        raise NotImplementedError
 
     def distribution(self, values: Arrays, rows: Arrays, tables: Arrays) -> RecordDistribution:
         """That of the records in `rows`, given the values of the sites of `coefficients`."""
+        raise NotImplementedError
+
+    @cached_property
+    def coefficients(self) -> Problem:
+        """The part of the model that has no rows."""
+        model, tables, key = self._without_rows()
+        host = Placement((self.placement.host_device,))
+        own = Problem(model, {"tables": tables}, self.precision, host)
+        own.trusted, own.key, own.random = True, key, self.random
+        own.outline, own.rows = self.outline, None
+        return own
+
+    def rest(self, target: Target) -> PointFunction:
+        return self.coefficients.objective(target).protected
 
 
 class RowEffects(Protocol):

@@ -4,7 +4,6 @@ These are NumPyro's own transforms. They take points with any leading axes, and 
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from ecojax.models.terms import _dense, _links
 from ecojax.models.terms._coefficients import is_bounded
 
 Values = dict[str, np.ndarray]
+_OfPoints = Callable[[np.ndarray], Values]
 
 
-def function(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], Values] | None:
+def function(model: ReadyModel, slices: Mapping[str, slice]) -> _OfPoints | None:
     """From points to the value of each site. None if a prior has a support that needs NumPyro."""
     predictors = model._predictors.values()
     pieces = (piece for p in predictors if p.prior for piece in p.prior.pieces)
@@ -25,7 +25,7 @@ def function(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], 
     deterministic = _deterministic(model, slices)
 
     def values(points: np.ndarray) -> Values:
-        found = {}
+        found, coordinates = {}, {site: points[..., part] for site, part in slices.items()}
         for predictor in predictors:
             beta = points[..., slices.get(predictor.site, slice(0))] @ predictor.basis.T
             if predictor.columns:
@@ -34,9 +34,7 @@ def function(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], 
                 natural = np.exp if predictor.grid.link == "log" else _links.sigmoid
                 found[predictor.name] = natural(beta[..., 0])
             for effect in predictor.effects:
-                found |= effect.values_at(
-                    beta, {k: points[..., part] for k, part in slices.items()}
-                )
+                found |= effect.values_at(beta, coordinates)
         return found | deterministic(points)
 
     return values
@@ -55,7 +53,7 @@ def start(model: ReadyModel, slices: Mapping[str, slice], size: int) -> np.ndarr
     return point
 
 
-def _deterministic(model: ReadyModel, slices: Mapping[str, slice]) -> Callable[[Any], Values]:
+def _deterministic(model: ReadyModel, slices: Mapping[str, slice]) -> _OfPoints:
     """The function of points that gives the family's deterministic sites."""
     family, groups = model._family, model._family.global_rows()
     if groups is None:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from ecojax.data._protection import Source
 from ecojax.data.readers.tables._source import SourceName
@@ -62,7 +63,7 @@ class Detached(ModelProblem):
     def is_effect(self, name: str) -> bool:
         return self.saved["ready"] is not None and name in self.random
 
-    def labels(self, name: str, where: Any = True) -> list[str]:
+    def labels(self, name: str, where: ArrayLike = True) -> list[str]:
         for parameter, entry in (self.saved["ready"] or {}).get("coefficients", {}).items():
             if entry["site"] == name:
                 chosen = np.flatnonzero(np.broadcast_to(where, self.shapes[name]))
@@ -70,7 +71,7 @@ class Detached(ModelProblem):
         return super().labels(name, where)
 
 
-def pack(problem: ModelProblem, is_plain: Callable[[Any], bool]) -> Tree:
+def pack(problem: ModelProblem, is_plain: Callable[[object], bool]) -> Tree:
     """The entry `model` of a saved fit. `is_plain` says whether a file can hold a value."""
     if isinstance(problem, Detached):
         return problem.saved
@@ -115,19 +116,17 @@ def unpack(saved: Tree, model: Any, data: Mapping[str, Any] | None) -> ModelProb
         raise ValueError("it is a fit of a ready model, which it holds. Leave `model` out.")
     problem, before = problem_of(model, data, saved["precision"]), Detached(saved)
     with problem.context():
-        same = problem.outline == before.outline
-        if same:
-            problem.integrate(None if ready else saved["random"], saved["quadrature"])
-    if not same:
-        sites = [
-            ", ".join(f"{name}{list(shape) or ''}" for name, shape in one.shapes.items())
-            for one in (problem, before)
-        ]
-        raise ValueError(
-            f"the model has the sites {sites[0]}, but the one that was fitted had {sites[1]}, in "
-            "that order. Give the model as it was."
-        )
+        if problem.outline != before.outline:
+            raise ValueError(
+                f"the model has the sites {_site_shapes(problem)}, but the one that was fitted had "
+                f"{_site_shapes(before)}, in that order. Give the model as it was."
+            )
+        problem.integrate(None if ready else saved["random"], saved["quadrature"])
     return problem
+
+
+def _site_shapes(problem: ModelProblem) -> str:
+    return ", ".join(f"{name}{list(shape) or ''}" for name, shape in problem.shapes.items())
 
 
 def _arguments(saved: Tree, data: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -162,10 +161,7 @@ def _pack_ready(model: ReadyModel) -> Tree:
         "family": model._family.name,
         "formulas": model.formulas,
         "options": options,
-        "fixed": {
-            name: {k: float(v) for k, v in fixed_values.items()}
-            for name, fixed_values in fixed.items()
-        },
+        "fixed": {name: {k: float(v) for k, v in own.items()} for name, own in fixed.items()},
         "priors": priors,
         "unsaved_priors": unsaved,
         "data": {
@@ -240,10 +236,7 @@ def _in_saved_coordinates(model: ReadyModel, saved: Tree) -> ReadyModel:
 def _with_saved_effects(model: ReadyModel, saved: Tree) -> ReadyModel:
     """The model with the coordinates that the saved points have for its random effects."""
     found = {effect.site: effect for effect in model._effects}
-    same = found.keys() == saved.keys() and all(
-        effect.matches(saved[site]) for site, effect in found.items()
-    )
-    if not same:
+    if found.keys() != saved.keys() or not all(found[site].matches(saved[site]) for site in found):
         raise ValueError(
             f"the random effects ({', '.join(found)}) differ from those that were fitted "
             f"({', '.join(saved)}). Use the model, and the version of ecojax, that made the file."

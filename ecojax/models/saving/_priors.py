@@ -86,7 +86,7 @@ def unpack(entry: Any) -> Any:
     return value
 
 
-def _is_shaped_beta(value: Any) -> bool:
+def _is_shaped_beta(value: object) -> bool:
     """Whether it is a Beta inside a wrapper that gives it a shape."""
     return isinstance(bare(value), dist.Beta) and bare(value) is not value
 
@@ -105,7 +105,7 @@ def _unpack(entry: Any) -> Any:
     return value
 
 
-def _argument(value: Any, key: str) -> Any:
+def _argument(value: object, key: str) -> object:
     found = getattr(value, "base_dist" if key == "base_distribution" else key)
     # ImproperUniform spreads the support that it is given over its event.
     spread = key == "support" and isinstance(found, constraints.independent)
