@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,18 @@ import pandas as pd
 from jax import Array
 
 from ecojax.inference.compile import _evaluation
-from ecojax.inference.compile._function import PointFunction, trace_function
+from ecojax.inference.compile._function import PointFunction, PyTree, trace_function
 from ecojax.inference.density._problem import label
 from ecojax.inference.intervals import _delta, _limits
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction, PredictionRows
 from ecojax.models._quantities import COLUMNS, describe_draws
 from ecojax.models.problem._interface import ModelProblem
+
+#: The rows to predict for: a frame or a mapping of columns.
+NewData: TypeAlias = pd.DataFrame | Mapping[str, object] | None
+#: A user's function of the sites, which gives a number, an array or a mapping of those.
+SiteFunction = Callable[["SiteValues"], Any]
 
 
 class SiteValues(dict[str, Array]):
@@ -39,7 +44,9 @@ class SiteValues(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         raise ValueError(f"The model has no site {name!r}. It has {', '.join(self)}.")
 
-    def predict(self, parameter: str, newdata: Any = None, *, population: bool = False) -> Array:
+    def predict(
+        self, parameter: str, newdata: NewData = None, *, population: bool = False
+    ) -> Array:
         """A ready model's parameter on its natural scale, for the rows that `predict` gives."""
         if not self._problem.predictors:
             raise ValueError("Only a ready model can predict. Use its sites by name.")
@@ -52,13 +59,11 @@ class SiteValues(dict[str, Array]):
         return jnp.exp(eta) if predictor.grid.link == "log" else jax.nn.sigmoid(eta)
 
 
-def frozen(
-    problem: ModelProblem, function: Callable[[SiteValues], Any]
-) -> tuple[PointFunction, list[str]]:
+def frozen(problem: ModelProblem, function: SiteFunction) -> tuple[PointFunction, list[str]]:
     """The function's results as one vector, named "value", of a point; and a label for each."""
     values = problem.values.traced
 
-    def sites(point: Array, inputs: Any) -> SiteValues:
+    def sites(point: Array, inputs: PyTree) -> SiteValues:
         return SiteValues(values.code.function(point, inputs), problem)
 
     return _freeze(problem, function, sites, values.inputs)
@@ -66,13 +71,14 @@ def frozen(
 
 def _freeze(
     problem: ModelProblem,
-    function: Callable[[SiteValues], Any],
-    sites: Callable[[Array, Any], SiteValues],
-    inputs: Any,
+    function: SiteFunction,
+    sites: Callable[[Array, PyTree], SiteValues],
+    inputs: PyTree,
 ) -> tuple[PointFunction, list[str]]:
+    """As `frozen`, where ``sites(point, inputs)`` gives the values that the function sees."""
     labels = list[str]()
 
-    def flat(point: Array, inputs: Any) -> dict[str, Array]:
+    def flat(point: Array, inputs: PyTree) -> dict[str, Array]:
         result = function(sites(point, inputs))
         named = result if isinstance(result, Mapping) else {"value": result}
         arrays = {str(name): jnp.asarray(value, point.dtype) for name, value in named.items()}
@@ -80,9 +86,7 @@ def _freeze(
         return {"value": jnp.concatenate([array.ravel() for array in arrays.values()])}
 
     try:
-        return trace_function(
-            flat, jax.ShapeDtypeStruct((problem.size,), problem.dtype), inputs
-        ), labels
+        return trace_function(flat, problem.blank, inputs), labels
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "The function must use jax.numpy in place of numpy or math, and jnp.where in place "
@@ -92,7 +96,7 @@ def _freeze(
 
 def at_maximum(
     problem: ModelProblem,
-    function: Callable[[SiteValues], Any],
+    function: SiteFunction,
     maximum: LocalMaximum,
     level: float,
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -104,7 +108,7 @@ def at_maximum(
     values, point, traced = problem.values.traced, maximum.result.point, list[SiteValues]()
     effects = [name for name in problem.random if problem.is_effect(name)]
 
-    def sites(point: Array, inputs: Any, *, linear_links: bool = False) -> SiteValues:
+    def sites(point: Array, inputs: PyTree, *, linear_links: bool = False) -> SiteValues:
         def exact(point: Array) -> dict[str, Array]:
             return dict(values.code.function(point, inputs[0]))
 
@@ -117,46 +121,22 @@ def at_maximum(
         traced.append(SiteValues(found, problem, links))
         return traced[-1]
 
-    inputs = values.inputs, point.astype(problem.dtype)
+    inputs, covariance = (values.inputs, point.astype(problem.dtype)), maximum.covariance
     main, labels = _freeze(problem, function, sites, inputs)
-    delta = _delta.delta_method(main, point, maximum.covariance)
+    delta = _delta.delta_method(main, point, covariance)
     estimate, error = delta.estimates["value"], delta.standard_errors["value"]
     limits = (error, error)
-    if maximum.covariance is not None:
-        linear = None
+    if covariance is not None:
+        linear, known = None, ~np.isnan(error)
         if traced[0]._curved:
             linear = _freeze(problem, function, partial(sites, linear_links=True), inputs)[0]
         limits = _limits.interval(
-            main,
-            point,
-            maximum.covariance,
-            "value",
-            level,
-            wanted=~np.isnan(error),
-            linearized=linear,
+            main, point, covariance, "value", level, wanted=known, linearized=linear
         )
     return pd.DataFrame(np.array([estimate, error, *limits], float).T, columns=COLUMNS), labels
 
 
-def moments(
-    problem: ModelProblem,
-    function: Callable[[SiteValues], Any],
-    maximum: LocalMaximum | None,
-    points: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A function's estimates and standard errors: at a maximum, or else over the points."""
-    with problem.context():
-        vector = frozen(problem, function)[0]
-        if maximum is None:
-            table = describe_draws(_draws(vector, points), 0.95)
-            return table[:, 0], table[:, 1]
-        delta = _delta.delta_method(vector, maximum.result.point, maximum.covariance)
-    return delta.estimates["value"].astype(float), delta.standard_errors["value"].astype(float)
-
-
-def _draws(function: PointFunction, points: np.ndarray) -> np.ndarray:
-    return _evaluation.at_each(function, points, ("value",))["value"].astype(float)
-
-
 def over_draws(function: PointFunction, points: np.ndarray, level: float) -> pd.DataFrame:
-    return pd.DataFrame(describe_draws(_draws(function, points), level), columns=COLUMNS)
+    """The table of `derive` for a function from `frozen`, over draws of the point."""
+    draws = _evaluation.at_each(function, points, ("value",))["value"].astype(float)
+    return pd.DataFrame(describe_draws(draws, level), columns=COLUMNS)

@@ -15,11 +15,12 @@ import pandas as pd
 
 from ecojax import __version__
 from ecojax.fitted import _derived, _hidden
+from ecojax.fitted._derived import NewData, SiteFunction
 from ecojax.fitted._labels import format_number
 from ecojax.fitted._predict import check_level
+from ecojax.inference.intervals._delta import delta_method
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._starts import whole_number
-from ecojax.models._model import ReadyModel
 from ecojax.models._prediction import Prediction
 from ecojax.models._quantities import COLUMNS, Natural
 from ecojax.models.problem._interface import ModelProblem
@@ -45,16 +46,16 @@ class Fitted(ABC):
     origin: dict[str, Any] | None
 
     @abstractmethod
-    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
-        """A row for each value."""
+    def _statistics(self, sites: Sequence[str], level: float) -> Iterator[Mapping[str, np.ndarray]]:
+        """The columns of a summary, for each of the sites in turn."""
 
     @abstractmethod
     def points(self, count: int | None, rng: np.random.Generator | None = None) -> np.ndarray:
         """The unconstrained parameter values to average over, or `count` of them at random."""
 
-    @abstractmethod
     def sample_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """That many points that carry the uncertainty of the parameters."""
+        return self.points(count, rng)
 
     @abstractmethod
     def headline(self) -> str:
@@ -66,12 +67,21 @@ class Fitted(ABC):
 
     @abstractmethod
     def predicted(self, prediction: Prediction, natural: Natural, level: float) -> pd.DataFrame:
-        """Those four columns for a function of a parameter's link."""
+        """The columns of `estimates_of`, for the function `natural` of a parameter's link."""
 
     @property
-    def model(self) -> Callable[..., Any] | ReadyModel:
+    def model(self) -> Callable[..., Any]:
         """The model that was fitted."""
         return self.problem.as_given
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each value."""
+        check_level(level)
+        names = self.shown(sites)
+        rows = list(self._statistics(names, level))
+        labels = [label for name in names for label in self.problem.labels(name)]
+        parts = [np.array([np.ravel(v) for v in own.values()], float) for own in rows]
+        return pd.DataFrame(np.hstack(parts).T, pd.Index(labels, name="parameter"), list(rows[0]))
 
     def coefficients(self) -> pd.DataFrame:
         """The estimates on the link scale, by parameter and term."""
@@ -82,7 +92,12 @@ class Fitted(ABC):
         return self.estimates_of([p.site for p in predictors]).set_axis(index)
 
     def predict(
-        self, parameter: str, newdata: Any = None, *, population: bool = False, level: float = 0.95
+        self,
+        parameter: str,
+        newdata: NewData = None,
+        *,
+        population: bool = False,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """A parameter that has a formula, on its natural scale."""
         check_level(level)
@@ -90,7 +105,7 @@ class Fitted(ABC):
         natural = partial(inverse_link, predictor.grid.link)
         return self.predicted(Prediction.of(predictor, newdata, population), natural, level)
 
-    def derive(self, function: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
+    def derive(self, function: SiteFunction, *, level: float = 0.95) -> pd.DataFrame:
         """Any function of the sites' values, by the delta method or over the draws."""
         check_level(level)
         with self.problem.context():
@@ -101,30 +116,39 @@ class Fitted(ABC):
                 table, labels = _derived.at_maximum(self.problem, function, self.maximum, level)
         return table.set_axis(pd.Index(labels, name="quantity"))
 
-    def moments(self, function: Callable[[Any], Any]) -> tuple[np.ndarray, np.ndarray]:
+    def moments(self, function: SiteFunction) -> tuple[np.ndarray, np.ndarray]:
         """The first two columns of `derive`, without the work of its limits."""
-        return _derived.moments(self.problem, function, self.maximum, self.points(None))
+        with self.problem.context():
+            frozen = _derived.frozen(self.problem, function)[0]
+            if self.maximum is None:
+                table = _derived.over_draws(frozen, self.points(None), 0.95).to_numpy(copy=True)
+                return table[:, 0], table[:, 1]
+            delta = delta_method(frozen, self.maximum.result.point, self.maximum.covariance)
+        return delta.estimates["value"].astype(float), delta.standard_errors["value"].astype(float)
 
-    def quantity(self, name: str, level: float = 0.95, **options: Any) -> pd.DataFrame:
+    def quantity(self, name: str, level: float = 0.95, **options: object) -> pd.DataFrame:
         """One of the model's derived quantities, by the name of the result's method for it."""
         check_level(level)
         return self.problem.quantity(name).table(self, level, **options)
 
-    @abstractmethod
     def states(self, *, site: str | None = None) -> np.ndarray:
-        """The most likely hidden states of each record."""
+        """The most likely hidden states of each record, over the points."""
+        return _hidden.most_likely_states(self.problem, site, self.points(None))
 
-    def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
+    def state_probs(self, *, site: str | None = None, **options: object) -> np.ndarray:
         """The probability of each hidden state given the records, averaged over the points."""
-        return _hidden.state_probs(self.problem, site, self.points(None), options)
+        points = self.points(None)
+        each = _hidden.state_probs(self.problem, site, points, options)
+        return sum(each, np.zeros(())) / len(points)
 
     def sample_state_probs(self, num: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Those probabilities at each of `num` points that carry the parameters' uncertainty."""
-        return _hidden.each_state_probs(self.problem, self.sample_points(num, rng))
+        return _hidden.state_probs(self.problem, None, self.sample_points(num, rng), {})
 
     def sample_states(self, num: int | None, seed: int, site: str | None = None) -> np.ndarray:
         """Hidden states drawn jointly given the records."""
-        return self._draw(_hidden.sample_states, num, seed, site)
+        drawn = _hidden.sample_states(self.problem, site, *self._random_points(num, seed))
+        return drawn[0] if num is None else drawn
 
     def simulate(
         self, num: int | None, seed: int, site: str | None, new_effects: bool | None
@@ -134,14 +158,11 @@ class Fitted(ABC):
             raise ValueError(
                 "`new_effects` needs random effects: a formula's, or those in `random`."
             )
-        anew = self.maximum is not None if new_effects is None else new_effects
-
-        def draw(problem: ModelProblem, site: str | None, points: Any, rng: Any) -> np.ndarray:
-            if anew:
-                points = np.array(list(_hidden.with_new_effects(problem, points, rng)))
-            return _hidden.simulate(problem, site, points, rng)
-
-        return self._draw(draw, num, seed, site)
+        points, rng = self._random_points(num, seed)
+        if new_effects or (new_effects is None and self.maximum is not None):
+            points = np.array(list(_hidden.with_new_effects(self.problem, points, rng)))
+        drawn = _hidden.simulate(self.problem, site, points, rng)
+        return drawn[0] if num is None else drawn
 
     def __repr__(self) -> str:
         derived = self.problem.deterministic_sites
@@ -149,20 +170,19 @@ class Fitted(ABC):
         table = self.summary(sites=sites or None)
         with pd.option_context("display.min_rows", 40):
             text = table.to_string(float_format=format_number, max_rows=80, index_names=False)
-        model = self.problem.description(priors=False)
-        return "\n".join([*model, self.headline(), text, *(f"Warning: {w}" for w in self.warnings)])
+        formulas = self.problem.definition(priors=False) if self.problem.parameters else None
+        lines = [formulas, self.headline(), text, *(f"Warning: {w}" for w in self.warnings)]
+        return "\n".join(filter(None, lines))
 
     def need_formulas(self, table: str) -> None:
         """Refuse a table that is a property of a ready model's result."""
         if not self.problem.parameters:
             raise AttributeError(f"Only a ready model has `{table}`. Use summary().")
 
-    def _draw(self, draw: Any, num: int | None, seed: int, site: str | None) -> np.ndarray:
-        """Apply a function of `_hidden` at `num` points, or at one and without a first axis."""
+    def _random_points(self, num: int | None, seed: int) -> tuple[np.ndarray, np.random.Generator]:
+        """`num` of the points, or one, and the generator that chose them, for further draws."""
         rng = np.random.default_rng(whole_number("seed", seed, 0))
-        points = self.points(1 if num is None else whole_number("num", num, 1), rng)
-        drawn = draw(self.problem, site, points, rng)
-        return drawn[0] if num is None else drawn
+        return self.points(1 if num is None else whole_number("num", num, 1), rng), rng
 
     def _stored(self) -> Iterable[str]:
         """The sites whose values the result holds."""
@@ -178,12 +198,6 @@ class Fitted(ABC):
         small -= {n for n in problem.slices if problem.is_effect(n) or n not in problem.random}
         names = [name for name in self._stored() if name in small or name in problem.reported]
         return names or list(self._stored())
-
-    def _table(self, rows: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-        """A frame from each site's columns."""
-        labels = pd.Index([k for name in rows for k in self.problem.labels(name)], name="parameter")
-        parts = [np.array([np.ravel(v) for v in own.values()], float) for own in rows.values()]
-        return pd.DataFrame(np.hstack(parts).T, labels, list(next(iter(rows.values()))))
 
 
 class FitResult(Protocol):
@@ -228,7 +242,7 @@ def origin(seed: int) -> dict[str, Any]:
 def variance_components(result: Fitted) -> pd.DataFrame:
     """The table of the standard deviations and correlations of the latent terms."""
     result.need_formulas("variance_components")
-    sites, labels = [], list[Any]()
+    sites, labels = [], list[tuple[object, ...]]()
     for effect in result.problem.effects:
         for site, (statistic, terms) in effect.components().items():
             sites.append(site)
@@ -251,7 +265,7 @@ def random_effects(result: Fitted) -> pd.DataFrame:
 
 
 def _effects_table(
-    result: Fitted, sites: list[str], labels: list[Any], names: list[str]
+    result: Fitted, sites: list[str], labels: Sequence[tuple[object, ...]], names: list[str]
 ) -> pd.DataFrame:
     table = result.estimates_of(sites) if sites else pd.DataFrame(columns=COLUMNS, dtype=float)
     # Levels in the order of the rows make the index a sorted one, which pandas can look up in.

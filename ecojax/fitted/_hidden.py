@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,9 @@ def most_likely_states(problem: ModelProblem, site: str | None, points: np.ndarr
     return states[np.argmax([tally[state] for state in states], axis=0)]
 
 
-def states_at(problem: ModelProblem, site: str | None, values: Mapping[str, Any]) -> np.ndarray:
+def states_at(
+    problem: ModelProblem, site: str | None, values: Mapping[str, np.ndarray]
+) -> np.ndarray:
     """The most likely states at given values of the sites."""
     problem = problem.whole
     name = choose_site(problem, site, np.zeros(problem.size), hidden=True)["name"]
@@ -47,27 +48,21 @@ def states_at(problem: ModelProblem, site: str | None, values: Mapping[str, Any]
 
 
 def state_probs(
-    problem: ModelProblem, site: str | None, points: np.ndarray, options: Mapping[str, Any]
-) -> np.ndarray:
-    """The smoothed probabilities of the hidden states, averaged over the points."""
-    return sum(each_state_probs(problem, points, site, **options), np.zeros(())) / len(points)
-
-
-def each_state_probs(
-    problem: ModelProblem, points: np.ndarray, site: str | None = None, **options: Any
+    problem: ModelProblem, site: str | None, points: np.ndarray, options: dict[str, object]
 ) -> Iterator[np.ndarray]:
-    """Those at each point in turn. `options` are for the distribution's `state_probs`."""
+    """The smoothed probabilities of the hidden states, at each point in turn.
+
+    `options` are for the distribution's `state_probs`.
+    """
     problem = problem.whole
     chosen = choose_site(problem, site, points[0], hidden=True)
     distribution = _sites.unwrap(chosen)[0]
     if options.get("by") == "state":
         del options["by"]
-    if unknown := sorted(
-        options.keys() - inspect.signature(distribution.state_probs).parameters.keys()
-    ):
-        name = unknown[0]
-        needs = {"by": ", which needs `mixture` in a formula"}.get(name, "")
-        raise ValueError(f"The `state_probs` of this model has no option `{name}`{needs}.")
+    known = inspect.signature(distribution.state_probs).parameters
+    if unknown := sorted(options.keys() - known.keys()):
+        needs = ", which needs `mixture` in a formula" if unknown[0] == "by" else ""
+        raise ValueError(f"The `state_probs` of this model has no option `{unknown[0]}`{needs}.")
     return _each(problem, chosen, points, _method("state_probs", **options))
 
 
@@ -92,9 +87,16 @@ def sample_states(
 def simulate(
     problem: ModelProblem, site: str | None, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """The losses on capture are drawn last, for all sets at once."""
-    drawn = np.stack(list(simulations(problem, site, points, rng, losses=False)))
+    """A set of records for each point. Losses on capture are drawn last, for all sets at once."""
+    drawn = np.stack(list(_before_losses(problem, site, points, rng)))
     return problem.after_simulation(drawn, rng)
+
+
+def simulations(
+    problem: ModelProblem, site: str | None, points: Iterable[np.ndarray], rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """A set of records for each point, one at a time."""
+    return (problem.after_simulation(y, rng) for y in _before_losses(problem, site, points, rng))
 
 
 def with_new_effects(
@@ -112,23 +114,11 @@ def with_new_effects(
         yield point
 
 
-def simulations(
-    problem: ModelProblem,
-    site: str | None,
-    points: Iterable[np.ndarray],
-    rng: np.random.Generator,
-    losses: bool = True,
-) -> Iterator[np.ndarray]:
-    """A set of records for each point, one at a time."""
-    sets = _simulate(problem.for_simulation(), site, points, rng)
-    return (problem.after_simulation(y, rng) for y in sets) if losses else sets
-
-
-def _simulate(
+def _before_losses(
     problem: ModelProblem, site: str | None, points: Iterable[np.ndarray], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """Draw from an observed site's distribution at each point, keeping the gaps of its records."""
-    first = next(points := iter(points))
+    problem, first = problem.for_simulation(), next(points := iter(points))
     chosen = choose_site(problem, site, first, hidden=False)
     rows = _sites.pooled_rows(chosen)
 
@@ -154,13 +144,16 @@ def _simulate(
     return _each(problem, chosen, chain([first], points), read, rng, "simulate")
 
 
-def _method(name: str, **options: Any) -> Reader:
+def _method(name: str, **options: object) -> Reader:
     """A reader that calls a method of the site's distribution on its records."""
     return lambda site, _: getattr(_sites.unwrap(site)[0], name)(site["value"], **options)
 
 
 def choose_site(problem: ModelProblem, name: str | None, point: np.ndarray, hidden: bool) -> Site:
-    """The observed site that is meant."""
+    """The observed site with this `name`, or the only one, at a point.
+
+    With `hidden`, only sites whose distribution has hidden states count.
+    """
     with problem.context():
         problem.check_unchanged()
         padded = problem.padded
@@ -187,7 +180,10 @@ def _each(
     rng: np.random.Generator | None = None,
     name: str | None = None,
 ) -> Iterator[np.ndarray]:
-    """One point at a time, so that memory does not grow with their number."""
+    """Read a site at one point at a time, so that memory does not grow with their number.
+
+    `name` is as in `ModelProblem.site_function`.
+    """
     at, rng = problem.site_function(site["name"], read, name), rng or np.random.default_rng(0)
     for point in points:
         yield np.array(at(point, rng.integers(2**32, size=2, dtype="uint32")))

@@ -1,23 +1,22 @@
 """Labels and numbers as a user reads them, and the value that a user's name means."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecojax.fitted._derived import SiteValues
+from ecojax.fitted._derived import NewData, SiteFunction
 from ecojax.models._options import spelled
 from ecojax.models._prediction import Prediction, _frame
 from ecojax.models.problem._interface import ModelProblem
 
 #: A label, a function as for `derive`, and the place of the value among that function's.
-Chosen = tuple[str, Callable[[SiteValues], Any], int]
+Chosen = tuple[str, SiteFunction, int]
 
 
 def cell_labels(name: str, prediction: Prediction, chosen: np.ndarray) -> list[str]:
-    """Those of some rows of a prediction, such as "survival[sex=F, time=1981]"."""
+    """The labels of the `chosen` rows of a prediction, such as "survival[sex=F, time=1981]"."""
     texts = [
         [
             f"{key}={f'{value:.6g}' if isinstance(value, float) else value}"
@@ -28,8 +27,8 @@ def cell_labels(name: str, prediction: Prediction, chosen: np.ndarray) -> list[s
     return [f"{name}[{', '.join(row)}]" for row in zip(*texts, strict=True)] or [name] * len(chosen)
 
 
-def chosen_value(problem: ModelProblem, parameter: Any, newdata: Any) -> Chosen:
-    """`parameter` is a label of a summary, or a ready model's parameter."""
+def chosen_value(problem: ModelProblem, parameter: object, newdata: NewData) -> Chosen:
+    """The one value that a user names: by a label of a summary, or as a ready model's parameter."""
     if isinstance(parameter, tuple) and len(parameter) == 2:  # The index of `coefficients`.
         parameter = "{}: {}".format(*parameter)
     if not isinstance(parameter, str):
@@ -57,7 +56,7 @@ def chosen_value(problem: ModelProblem, parameter: Any, newdata: Any) -> Chosen:
     raise ValueError(f"The model has no value {parameter!r}. It has {listing(known, 12)}.{near}")
 
 
-def _predicted(problem: ModelProblem, parameter: str, newdata: Any) -> Chosen:
+def _predicted(problem: ModelProblem, parameter: str, newdata: NewData) -> Chosen:
     """With random effects, the value for a typical group."""
     predictor = problem.predictor(parameter)
     prediction = Prediction.of(predictor, newdata, population=True)
@@ -85,7 +84,7 @@ def _predicted(problem: ModelProblem, parameter: str, newdata: Any) -> Chosen:
 
 
 def listing(labels: Sequence[str], most: int = 8) -> str:
-    """Labels for a sentence."""
+    """Labels for a sentence, as "a, b and c", with a count of any beyond the `most`."""
     if len(labels) > most:
         return f"{', '.join(labels[:most])} and {len(labels) - most} more"
     return " and ".join(filter(None, [", ".join(labels[:-1]), labels[-1]]))

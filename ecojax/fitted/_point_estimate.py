@@ -1,6 +1,6 @@
 """The maximum of a likelihood or of a posterior density, with its normal approximation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -9,16 +9,16 @@ import pandas as pd
 from scipy.special import ndtri
 
 from ecojax.data._values import plural
-from ecojax.fitted import _hidden, _predict
+from ecojax.fitted import _predict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._labels import listing
-from ecojax.fitted._predict import check_level
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density._sites import Target
 from ecojax.inference.intervals import _limits
 from ecojax.inference.optimize._curvature import Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.models._prediction import Prediction
+from ecojax.models._quantities import Natural
 from ecojax.models.problem._interface import ModelProblem
 
 
@@ -49,7 +49,7 @@ class PointEstimate(Fitted):
     maximum: LocalMaximum
     origin: dict[str, Any] | None = None
     #: The limits that have been worked out or loaded, by site and level.
-    intervals: dict[tuple[str, float], Any] = field(default_factory=dict)
+    intervals: dict[tuple[str, float], list[np.ndarray]] = field(default_factory=dict)
     #: For want of the model, the draws that a file holds: those of seed 0.
     saved_draws: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -58,28 +58,20 @@ class PointEstimate(Fitted):
         """Akaike's information criterion."""
         return 2 * self.num_parameters - 2 * self.log_likelihood
 
-    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
-        check_level(level)
-        rows = {}
-        for name in self.shown(sites):
+    def _statistics(self, sites: Sequence[str], level: float) -> Iterator[dict[str, np.ndarray]]:
+        for name in sites:
             lower, upper = self.interval(name, level)
             estimate, error = self.estimates[name], self.standard_errors[name]
-            rows[name] = {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
-        return self._table(rows)
-
-    def states(self, *, site: str | None = None) -> np.ndarray:
-        return _hidden.most_likely_states(self.problem, site, self.points(None))
+            yield {"estimate": estimate, "se": error, "lower": lower, "upper": upper}
 
     def normal_draws(
         self, covariance: Covariance, names: tuple[str, ...], count: int, seed: int
     ) -> dict[str, np.ndarray]:
         """The named sites under the normal approximation, as one chain. Unidentified is NaN."""
         problem, unknown = self.problem, self.maximum.errors.confounded
-        points = covariance.draws(self.maximum.result.point, count, np.random.default_rng(seed))[
-            None
-        ]
+        points = covariance.draws(self.maximum.result.point, count, np.random.default_rng(seed))
         with problem.context():
-            draws = _evaluation.at_each(problem.values, points, names)
+            draws = _evaluation.at_each(problem.values, points[None], names)
         return {name: np.where(unknown[name], np.nan, draws[name]) for name in names}
 
     @classmethod
@@ -103,11 +95,8 @@ class PointEstimate(Fitted):
             return {name: values[name][()] for name in problem.shapes}
 
         def log_likelihood(maximum: LocalMaximum) -> float:
-            return (
-                -float(maximum.result.value)
-                if target == "likelihood"
-                else likelihood(maximum.result.point)
-            )
+            result = maximum.result
+            return -float(result.value) if target == "likelihood" else likelihood(result.point)
 
         best = maxima[0]
         optima = [
@@ -144,29 +133,22 @@ class PointEstimate(Fitted):
     def estimates_of(self, sites: Sequence[str]) -> pd.DataFrame:
         return self.summary(sites=sites)
 
-    def predicted(
-        self, prediction: Prediction, natural: _predict.Natural, level: float
-    ) -> pd.DataFrame:
+    def predicted(self, prediction: Prediction, natural: Natural, level: float) -> pd.DataFrame:
         return _predict.at_maximum(self.problem, self.maximum, prediction, natural, level)
 
-    def interval(self, name: str, level: float) -> Any:
+    def interval(self, name: str, level: float) -> Sequence[np.ndarray]:
         """The lower and upper confidence limits of a site's values."""
-        problem, maximum = self.problem, self.maximum
-        if maximum.covariance is None:
-            return self.standard_errors[name], self.standard_errors[name]
+        problem, error = self.problem, self.standard_errors[name]
+        point, covariance = self.maximum.result.point, self.maximum.covariance
+        if covariance is None:
+            return error, error
         if (name, level) not in self.intervals:
             if problem.is_effect(name) or problem.is_linear(name):
-                half = ndtri(0.5 + level / 2) * self.standard_errors[name]
+                half = ndtri(0.5 + level / 2) * error
                 return self.estimates[name] - half, self.estimates[name] + half
-            known = ~np.isnan(self.standard_errors[name])
             with problem.context():
                 limits = _limits.interval(
-                    problem.values,
-                    maximum.result.point,
-                    maximum.covariance,
-                    name,
-                    level,
-                    wanted=known,
+                    problem.values, point, covariance, name, level, wanted=~np.isnan(error)
                 )
             self.intervals[name, level] = list(limits)
         return self.intervals[name, level]

@@ -1,6 +1,6 @@
 """Draws from a posterior, with the diagnostics of their chains."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -11,14 +11,13 @@ from ecojax.data._values import plural
 from ecojax.fitted import _hidden, _predict
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._labels import listing
-from ecojax.fitted._predict import check_level
 from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
 from ecojax.inference.nuts import _nuts
 from ecojax.inference.nuts._diagnostics import mixing
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._prediction import Prediction
-from ecojax.models._quantities import COLUMNS
+from ecojax.models._quantities import COLUMNS, Natural
 from ecojax.models.problem._interface import ModelProblem
 
 _MAX_R_HAT = 1.01
@@ -43,16 +42,13 @@ class PosteriorDraws(Fitted):
     #: Whether Ctrl-C cut the run short.
     interrupted: bool = False
 
-    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
-        check_level(level)
-        rows = {}
-        for name, draws in self.draws(self.shown(sites)).items():
+    def _statistics(self, sites: Sequence[str], level: float) -> Iterator[dict[str, np.ndarray]]:
+        for draws in self.draws(sites).values():
             flat = draws.reshape(-1, *draws.shape[2:]).astype(float)
             lower, median, upper = np.quantile(flat, [0.5 - level / 2, 0.5, 0.5 + level / 2], 0)
             moments = {"mean": flat.mean(0), "sd": flat.std(0, ddof=int(len(flat) > 1))}
             limits = {"lower": lower, "median": median, "upper": upper}
-            rows[name] = {**moments, **limits, **mixing(draws)._asdict()}
-        return self._table(rows)
+            yield {**moments, **limits, **mixing(draws)._asdict()}
 
     def extend(self, num_samples: int, progress: bool | None) -> Self:
         """These draws, followed by more from the same chains."""
@@ -66,7 +62,7 @@ class PosteriorDraws(Fitted):
 
     def states(self, *, method: str = "draws", site: str | None = None) -> np.ndarray:
         if method == "draws":
-            return _hidden.most_likely_states(self.problem, site, self.points(None))
+            return super().states(site=site)
         if method != "mean":
             raise ValueError(f"`method` must be 'draws' or 'mean', not {method!r}.")
         draws = self.draws(tuple(self.problem.slices))
@@ -82,27 +78,25 @@ class PosteriorDraws(Fitted):
         doubts: list[str],
         asked: int,
     ) -> Self:
-        """Chains with fewer draws than were `asked` for have been interrupted."""
+        """The draws of the sites `names` along the chains, with their diagnostics.
+
+        Chains with fewer draws than were `asked` for have been interrupted.
+        """
         made = chains.points.shape[1]
-        short = (
-            f"Sampling was interrupted after {made:,} of {asked:,} draws a chain. "
-            "`extend` goes on from there."
-        )
+        notes = [*problem.formula_doubts, *doubts]
+        if made < asked:
+            notes.append(
+                f"Sampling was interrupted after {made:,} of {asked:,} draws a chain. "
+                "`extend` goes on from there."
+            )
         _checks.check_at(problem, chains.points[0, -1])
         draws = sites_at(problem, names, chains.points)
-        faults = _faults(problem, chains, draws)
-        faults = [*problem.doubts(draws, draws=True), *faults]
+        faults = [*problem.doubts(draws, draws=True), *_faults(problem, chains, draws)]
         return cls(
             samples={name: draws[name] for name in names},
             num_divergences=int(chains.statistics["diverging"].sum()),
             converged=not faults,
-            warnings=[
-                *problem.formula_doubts,
-                *doubts,
-                *([short] if made < asked else []),
-                *faults,
-                *_slowness(chains),
-            ],
+            warnings=[*notes, *faults, *_slowness(chains)],
             problem=problem,
             chains=chains,
             doubts=doubts,
@@ -122,9 +116,7 @@ class PosteriorDraws(Fitted):
         table = self.summary(sites=sites).rename(columns={"mean": "estimate", "sd": "se"})
         return table[COLUMNS]
 
-    def predicted(
-        self, prediction: Prediction, natural: _predict.Natural, level: float
-    ) -> pd.DataFrame:
+    def predicted(self, prediction: Prediction, natural: Natural, level: float) -> pd.DataFrame:
         draws = {k: v.reshape(-1, *v.shape[2:]) for k, v in self.draws(prediction.sites).items()}
         return _predict.over_draws(draws, prediction, natural, level)
 
@@ -136,9 +128,6 @@ class PosteriorDraws(Fitted):
         if count is None or rng is None:
             return points
         return points[np.resize(rng.permutation(len(points)), count)]
-
-    def sample_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self.points(count, rng)
 
     def headline(self) -> str:
         chains, draws = self.chains.points.shape[:2]
@@ -152,9 +141,8 @@ def sites_at(
     problem: ModelProblem, names: tuple[str, ...], points: np.ndarray
 ) -> _evaluation.Arrays:
     """The named sites, and the parameters, which the diagnostics need."""
-    return _evaluation.at_each(
-        problem.values, points, tuple(dict.fromkeys([*names, *problem.slices]))
-    )
+    wanted = tuple(dict.fromkeys([*names, *problem.slices]))
+    return _evaluation.at_each(problem.values, points, wanted)
 
 
 def _faults(problem: ModelProblem, chains: _nuts.Chains, draws: dict[str, np.ndarray]) -> list[str]:
