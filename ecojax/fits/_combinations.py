@@ -6,6 +6,7 @@ from collections.abc import Callable
 from itertools import product
 from typing import Any
 
+from ecojax.data._records import Records
 from ecojax.fits._fitters import fit_mle
 from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
@@ -15,10 +16,10 @@ from ecojax.models._registry import FAMILIES, declared
 
 def fit_combinations(
     family: Callable[..., ReadyModel] | str,
-    data: Any,
+    data: Records,
     *,
     fitter: Callable[..., Any] = fit_mle,
-    **options: Any,
+    **options: object,
 ) -> dict[str, Any]:
     """Fit a ready model with every combination of its candidates. `compare` takes the result.
 
@@ -66,7 +67,7 @@ def fit_combinations(
     return fits
 
 
-def _family(family: Any) -> Callable[..., ReadyModel]:
+def _family(family: Callable[..., ReadyModel] | str) -> Callable[..., ReadyModel]:
     if (found := declared(family)) is not None:
         return found.build
     if not callable(family) or isinstance(family, ReadyModel):
@@ -79,8 +80,8 @@ def _family(family: Any) -> Callable[..., ReadyModel]:
 
 
 def _divided(
-    build: Callable[..., Any], fitter: Callable[..., Any], options: dict[str, Any]
-) -> tuple[dict[str, list[Any]], dict[str, Any]]:
+    build: Callable[..., ReadyModel], fitter: Callable[..., object], options: dict[str, object]
+) -> tuple[dict[str, list[object]], dict[str, object]]:
     """The candidates for each of the family's options, and the fitter's options."""
     (ours, open_family), (theirs, open_fitter) = _keywords(build), _keywords(fitter)
     candidates, settings = {}, {}
@@ -101,7 +102,7 @@ def _divided(
     return candidates, settings
 
 
-def _keywords(function: Callable[..., Any]) -> tuple[list[str], bool]:
+def _keywords(function: Callable[..., object]) -> tuple[list[str], bool]:
     """Its options after the first argument, and whether it takes any others."""
     parameters = list(inspect.signature(function).parameters.values())
     named = [p.name for p in parameters[1:] if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)]
@@ -109,5 +110,6 @@ def _keywords(function: Callable[..., Any]) -> tuple[list[str], bool]:
 
 
 def _repeat(name: str, notes: list[warnings.WarningMessage]) -> None:
+    """Give the recorded warnings again, each with the name of its model."""
     for note in notes:
         warnings.warn(f"`{name}`: {note.message}", note.category, stacklevel=3)

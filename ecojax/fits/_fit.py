@@ -1,6 +1,6 @@
 """The result of maximising a likelihood or a posterior density."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits._result import Result
+from ecojax.fitted._derived import NewData, SiteFunction
 from ecojax.fitted._point_estimate import Optimum, PointEstimate
 from ecojax.inference.optimize._starts import whole_number
 from ecojax.storage import _arviz
@@ -80,8 +81,8 @@ class Fit(Result):
 
     def profile(
         self,
-        parameter: str | Callable[[Any], Any],
-        newdata: Any = None,
+        parameter: str | SiteFunction,
+        newdata: NewData = None,
         *,
         values: Sequence[float] | None = None,
         level: float = 0.95,

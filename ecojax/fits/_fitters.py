@@ -2,11 +2,12 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpyro.distributions.transforms import Transform
 
 from ecojax.fits._fit import Fit
 from ecojax.fits._posterior import Posterior
@@ -125,7 +126,7 @@ def log_likelihood(
     if not isinstance(values, Mapping):
         raise ValueError(f"`values` must map parameter names to values, not be {values!r}.")
 
-    def missing(site: _sites.Site, transform: Any, shape: tuple[int, ...]) -> Any:
+    def missing(site: _sites.Site, transform: Transform, shape: tuple[int, ...]) -> Any:
         if site["name"] in problem.random:
             return np.zeros(transform.inverse_shape(shape), problem.dtype)
         raise ValueError(f"`values` has no value for the parameter `{site['name']}`.")
@@ -133,17 +134,14 @@ def log_likelihood(
     with problem.context():
         given = {name: value for name, value in values.items() if name not in problem.random}
         trace = problem.run(missing, exact=problem.as_parameters(given))
-        if unknown := sorted(set(values) - set(_sites.values(trace))):
-            raise ValueError(
-                f"`values` names `{unknown[0]}`, which is not a parameter of the model."
-            )
+        if extra := sorted(set(values) - set(_sites.values(trace))):
+            raise ValueError(f"`values` names `{extra[0]}`, which is not a parameter of the model.")
         _checks.check_support(trace)
         _checks.check_values(problem, trace)
-        edge = 1e-12 if precision == "float64" else 1e-6
-        locate = partial(problem.point, given, "values", edge=edge)
         doubts = _conditioned.doubts(problem, trace)
         if problem.random:
-            value, others = with_fallback(problem, partial(_integrated, point=locate()))
+            point = problem.point(given, "values", edge=1e-12 if precision == "float64" else 1e-6)
+            value, others = with_fallback(problem, partial(_integrated, point=point))
         else:
             value, others = _checks.checked_log_likelihood(problem, trace), []
     for text in (*doubts, *others):
@@ -171,9 +169,7 @@ def _placement(device: DeviceOption, devices: DevicesOption, batch_size: int | N
 
 
 def load(
-    path: str | os.PathLike[str],
-    model: Callable[..., Any] | None = None,
-    data: Mapping[str, Any] | None = None,
+    path: str | os.PathLike[str], model: ModelFunction | None = None, data: Values | None = None
 ) -> Fit | Posterior:
     """Read the `Fit` or `Posterior` that `save` wrote. Nothing in the file is run as code.
 

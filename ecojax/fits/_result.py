@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from ecojax.fitted._derived import NewData, SiteFunction
 from ecojax.fitted._fitted import Fitted, random_effects, variance_components
 from ecojax.fitted._predict import check_level
 from ecojax.models._doubts import FitWarning
@@ -75,7 +76,12 @@ class Result:
         return random_effects(self._fitted)
 
     def predict(
-        self, parameter: str, newdata: Any = None, *, population: bool = False, level: float = 0.95
+        self,
+        parameter: str,
+        newdata: NewData = None,
+        *,
+        population: bool = False,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """A ready model's parameter on its natural scale: `estimate`, `se`, `lower` and `upper`.
 
@@ -88,7 +94,7 @@ class Result:
         """
         return self._fitted.predict(parameter, newdata, population=population, level=level)
 
-    def derive(self, function: Callable[[Any], Any], *, level: float = 0.95) -> pd.DataFrame:
+    def derive(self, function: SiteFunction, *, level: float = 0.95) -> pd.DataFrame:
         """Any function of the parameters, by the delta method or over the draws.
 
         `function` takes a mapping of the sites' values, uses `jax.numpy`, and returns a number, an
@@ -101,7 +107,7 @@ class Result:
         return self._fitted.derive(function, level=level)
 
     def life_expectancy(
-        self, newdata: Any = None, *, population: bool = False, level: float = 0.95
+        self, newdata: NewData = None, *, population: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
         """The mean time left to live, -1 / log(survival), for the rows of `predict`."""
         return self._fitted.quantity(
@@ -161,7 +167,7 @@ class Result:
         """
         return self._fitted.quantity("richness", level, seed=seed)
 
-    def state_probs(self, *, site: str | None = None, **options: Any) -> np.ndarray:
+    def state_probs(self, *, site: str | None = None, **options: object) -> np.ndarray:
         """The probability of each hidden state given the records, with states on the last axis.
 
         A posterior averages over its draws. `site` names the observed site, if there are several.
@@ -231,7 +237,7 @@ class Result:
         what: str | None = None,
         *,
         x: str | None = None,
-        newdata: Any = None,
+        newdata: NewData = None,
         level: float = 0.95,
         site: str | None = None,
     ) -> "Figure":

@@ -71,11 +71,14 @@ def fit_nuts(
     Ctrl-C after warm-up returns the draws made so far.
     """
     problem = problem_of(model, data, precision, Placement.of(device, devices))
-    whole_number("seed", seed, 0)
-    whole_number("num_chains", num_chains, 1)
-    whole_number("num_warmup", num_warmup, 0)
-    whole_number("max_tree_depth", max_tree_depth, 1)
-    whole_number("num_samples", num_samples, whole_number("thinning", thinning, 1))
+    options = {
+        "seed": whole_number("seed", seed, 0),
+        "num_chains": whole_number("num_chains", num_chains, 1),
+        "num_warmup": whole_number("num_warmup", num_warmup, 0),
+        "thinning": whole_number("thinning", thinning, 1),
+        "max_tree_depth": whole_number("max_tree_depth", max_tree_depth, 1),
+    }
+    count = whole_number("num_samples", num_samples, thinning) // thinning
     if target_accept is None:
         target_accept = _ACCEPT[bool(problem.random)]
     if not 0 < target_accept < 1:
@@ -88,67 +91,59 @@ def fit_nuts(
             names = problem.chosen(keep, "keep")
             points = [problem.point(values) for values in inits]
             doubts = _checks.check_model(problem, points[0], "posterior")
-        settings_given = [seed, num_chains, num_warmup, num_samples, thinning, max_tree_depth]
-        problem.check_shared([*settings_given, float(target_accept), *points])
+        problem.check_shared([*options.values(), num_samples, float(target_accept), *points])
         dense = problem.size <= np.clip(num_warmup // 15, *_DENSE_SIZES)
         settings = _nuts.Settings(num_warmup, float(target_accept), max_tree_depth, bool(dense))
-        options = {"seed": seed, "num_chains": num_chains, "num_warmup": num_warmup}
-        options |= {"thinning": thinning, "max_tree_depth": max_tree_depth}
-        count, file = num_samples // thinning, None
+        file = None
         if checkpoint is not None:
             given = digest(value for values in inits for value in (values or {}).values())
-            others = {
-                "target_accept": settings.target_accept,
-                "precision": precision,
-                "init": given,
-            }
-            file = Checkpoint(checkpoint, problem, {k: int(v) for k, v in options.items()} | others)
+            rest = {"target_accept": settings.target_accept, "precision": precision, "init": given}
+            file = Checkpoint(checkpoint, problem, options | rest)
+
+        def start(problem: ModelProblem) -> tuple[Runner, Progress]:
+            """The chains where the checkpoint left them, or else at their starts."""
+            if file is not None:
+                file.problem = problem
+                if (saved := file.resumed()) is not None:
+                    runner = Runner(file.problem, settings, num_chains, saved.scaling)
+                    file.check(runner, saved, num_warmup + count * thinning)
+                    return runner, saved
+            return _begin(problem, settings, inits, names, seed)
 
         def sample(problem: ModelProblem) -> PosteriorDraws:
-            begun, save = None, dict[str, Any]()
+            runner, begun = start(problem)
+            problem, save = cast(ModelProblem, runner.problem), dict[str, Any]()
             if file is not None:
-                file.problem = problem
-                begun, problem, save = file.resumed(), file.problem, {"save": file.write}
-            if file is None or begun is None:
-                runner, begun = _begin(problem, settings, inits, names, seed)
-            else:
-                runner = Runner(problem, settings, num_chains, begun.scaling)
-                file.check(runner, begun, num_warmup + count * thinning)
-            problem = cast(ModelProblem, runner.problem)
-            if file is not None:
-                file.problem = problem
+                file.problem, save["save"] = problem, file.write
             # A wrong shortcut is best found before the long run, and before it writes a file.
-            first = begun.chains[0].start
-            _verify(problem, first[: problem.size], first[-1], first[problem.size : -1])
+            first, size = begun.chains[0].start, problem.size
+            _verify(problem, OptimizerResult(first[:size], first[-1], first[size:-1]))
             chains = _nuts.sample(
                 runner, begun, num_samples=count, thinning=thinning, progress=progress, **save
             )
-            last = chains.state
-            texts = _verify(
-                problem, last.position[0], -last.log_density[0], last.gradient[0], names
-            )
-            return PosteriorDraws.of_chains(problem, chains, names, [*doubts, *texts], count)
+            state = chains.state
+            last = OptimizerResult(state.position[0], -state.log_density[0], state.gradient[0])
+            texts = [*doubts, *_verify(problem, last, names)]
+            return PosteriorDraws.of_chains(problem, chains, names, texts, count)
 
         draws = replace(with_fallback(problem, sample), origin=origin(seed))
         return Posterior._of(draws)._announced()
 
 
 def _verify(
-    problem: ModelProblem, point: np.ndarray, value: Any, gradient: Any, names: tuple[str, ...] = ()
+    problem: ModelProblem, state: OptimizerResult, names: tuple[str, ...] = ()
 ) -> list[str]:
     """Check a chain's state, and the named sites' values there, against the model as written."""
     if problem.trusted:
         return []
-    values = {}
-    if names:
-        values = {k: v[0] for k, v in sites_at(problem, names, point[None]).items()}
-    return verify(problem, "posterior", [OptimizerResult(point, value, gradient)], values=values)
+    found = sites_at(problem, names, state.point[None]) if names else {}
+    return verify(problem, "posterior", [state], values={k: v[0] for k, v in found.items()})
 
 
 def _begin(
     problem: ModelProblem,
     settings: _nuts.Settings,
-    inits: list[Any],
+    inits: Sequence[Values | None],
     names: tuple[str, ...],
     seed: int,
 ) -> tuple[Runner, Progress]:
@@ -164,9 +159,8 @@ def _begin(
     problem = problem.for_sampler(lambda plain: compiled(plain).evaluate)
     points = np.array([problem.point(values) for values in inits])
     runner, centres = compiled(problem).finite_at(points)
-    centres = finite_starts(
-        OptimizationProblem.of(problem, "posterior"), runner.evaluate, centres, rng
-    )
+    posterior = OptimizationProblem.of(problem, "posterior")
+    centres = finite_starts(posterior, runner.evaluate, centres, rng)
     wide = [
         random_start(runner.evaluate, centre, rng, ~problem.covers(values or ()))
         for centre, values in zip(centres, inits, strict=True)
