@@ -27,8 +27,8 @@ def imports(source):
 
 
 def test_imports_inside_functions_count():
-    source = "def f():\n    from ecojax.fits import _fit, fit_mle\n    import numpy"
-    assert set(imports(source)) == {"ecojax.fits._fit", "ecojax.fits"}
+    source = "def f():\n    from ecojax.fits import _result, fit_mle\n    import numpy"
+    assert set(imports(source)) == {"ecojax.fits._result", "ecojax.fits"}
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -1,30 +1,38 @@
-"""The methods that a `Fit` and a `Posterior` have in common.
+"""The results that users hold: `Fit`, `Posterior`, and the methods that they have in common.
 
 Checks, figures and files load on first use, so that a plain fit does not pay for importing them.
 """
 
 import os
 import warnings
-from collections.abc import Callable
-from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
 from ecojax.fitted._derived import NewData, SiteFunction
 from ecojax.fitted._fitted import Fitted, random_effects, variance_components
+from ecojax.fitted._point_estimate import Optimum, PointEstimate
+from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.fitted._predict import check_level
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning
 from ecojax.models._model import ReadyModel
+from ecojax.storage import _arviz
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ecojax.checks._priors import PriorOverlap
+    from ecojax.checks._profile import Profile
     from ecojax.checks.goodness._goodness import GoodnessOfFit
     from ecojax.checks.goodness._residuals import Residuals
     from ecojax.checks.redundancy._redundancy import Redundancy
     from ecojax.report._check import Check
+    from ecojax.resampling._bootstrap import Bootstrap
+    from ecojax.selection._scores import PredictiveScore
 
 
 class Result:
@@ -282,6 +290,174 @@ class Result:
         for text in self.warnings:
             warnings.warn(text, FitWarning, stacklevel=3)
         return self
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Fit(Result):
+    """The result of `fit_mle` or `fit_map`.
+
+    Attributes:
+        estimates: the value of each parameter and deterministic site.
+        standard_errors: likewise, from the exact Hessian. NaN for a value that is unidentified
+            or on a boundary, and for all values of a fit that did not converge.
+        log_likelihood: at the estimates, without the priors, and with random effects
+            integrated out.
+        num_parameters: the number that the data can estimate. One on a boundary counts.
+        converged: whether the estimates were confirmed to be a maximum.
+        unidentified: labels of the parameters that the data cannot separate.
+        at_boundary: labels of the parameters whose estimate is at the edge of its range.
+        optima: the distinct maxima that were found, the best first.
+        warnings: each reason to doubt the fit.
+    """
+
+    estimates: dict[str, Any]
+    standard_errors: dict[str, Any]
+    log_likelihood: float
+    num_parameters: int
+    converged: bool
+    unidentified: list[str]
+    at_boundary: list[str]
+    optima: list[Optimum]
+    warnings: list[str]
+    _fitted: PointEstimate
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return self._fitted.aic
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each value, with `estimate`, `se`, `lower` and `upper`.
+
+        Intervals are made as those of `derive` are, so they stay within each support.
+        Deterministic sites of over 1,000 values appear only if named in `sites`.
+        """
+        return self._fitted.summary(level=level, sites=sites)
+
+    def states(self, *, site: str | None = None) -> np.ndarray:
+        """The most likely hidden states of each record, at the estimates."""
+        return self._fitted.states(site=site)
+
+    def bootstrap(
+        self,
+        num: int = 1000,
+        *,
+        method: Literal["parametric", "nonparametric"] = "parametric",
+        seed: int = 0,
+    ) -> "Bootstrap":
+        """Refit to `num` data sets: simulated at the estimates, or resampled from the real one.
+
+        A resample draws animals or sites, or with random effects whole groups of them.
+        """
+        from ecojax.resampling._bootstrap import bootstrap
+
+        return bootstrap(self._fitted, num, method, seed)
+
+    def profile(
+        self,
+        parameter: str | SiteFunction,
+        newdata: NewData = None,
+        *,
+        values: Sequence[float] | None = None,
+        level: float = 0.95,
+        c_hat: float = 1.0,
+        seed: int = 0,
+    ) -> "Profile":
+        """The highest log-likelihood at each value of one parameter, and the interval that gives.
+
+        `parameter` is a label of `summary`, a ready model's parameter on its natural scale, with
+        `newdata` to pick one of its values, or a function as for `derive` that gives one number.
+        `values` replaces the grid that is found automatically.
+        """
+        from ecojax.checks._profile import profile
+
+        return profile(self._fitted, parameter, newdata, values, level, c_hat, seed)
+
+    def to_arviz(self, *, num_samples: int = 1000, seed: int = 0) -> Any:
+        """Draws from the normal approximation on the unconstrained scale, for ArviZ.
+
+        Unidentified values are NaN, and those on a boundary stay there.
+        """
+        fitted = self._fitted
+        covariance = fitted.covariance()
+        count, seed = whole_number("num_samples", num_samples, 1), whole_number("seed", seed, 0)
+        draws = {name: value[:, :count] for name, value in fitted.saved_draws.items()}
+        if seed or {value.shape[1] for value in draws.values()} != {count}:
+            draws = fitted.normal_draws(covariance, tuple(self.estimates), count, seed)
+        return _arviz.convert(_arviz.groups(draws, {}, fitted.problem.records))
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Posterior(Result):
+    """The result of `fit_nuts`.
+
+    Attributes:
+        samples: the draws of each site, shaped (chain, draw, ...).
+        num_divergences: the draws at which the sampler diverged.
+        converged: whether there are no divergences, every parameter's R-hat is at most 1.01, and
+            its effective sample sizes are at least 100 a chain.
+        warnings: each reason to doubt the draws.
+    """
+
+    samples: dict[str, np.ndarray]
+    num_divergences: int
+    converged: bool
+    warnings: list[str]
+    _fitted: PosteriorDraws
+
+    def summary(self, *, level: float = 0.95, sites: Sequence[str] | None = None) -> pd.DataFrame:
+        """A row for each value, with its moments, central interval and diagnostics.
+
+        The columns are `mean`, `sd`, `lower`, `median`, `upper`, `ess_bulk`, `ess_tail` and
+        `r_hat`. Deterministic sites of over 1,000 values appear only if named in `sites`.
+        """
+        return self._fitted.summary(level=level, sites=sites)
+
+    def extend(self, num_samples: int, *, progress: bool | None = None) -> "Posterior":
+        """A new `Posterior`, after `num_samples` more iterations of each chain and no warm-up."""
+        return self._of(self._fitted.extend(num_samples, progress))._announced()
+
+    def states(
+        self, *, method: Literal["draws", "mean"] = "draws", site: str | None = None
+    ) -> np.ndarray:
+        """The most likely hidden states of each record.
+
+        "draws" decodes a path for each draw, and gives each cell's most frequent state, or the
+        median for an abundance. "mean" decodes one path at the posterior mean of the parameters.
+        """
+        return self._fitted.states(method=method, site=site)
+
+    def loo(
+        self, *, site: str | Sequence[str] | None = None, random: Sequence[str] | None = None
+    ) -> "PredictiveScore":
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling.
+
+        Each animal or site is left out in turn, and a random effect that belongs to it alone is
+        integrated out. `random` names the sites in which to look for those, and ``[]`` conditions
+        on them all. `site` names the observed sites to score, if not all.
+        """
+        from ecojax.selection._scores import score
+
+        return score(self._fitted, "loo", site, random)
+
+    def waic(
+        self, *, site: str | Sequence[str] | None = None, random: Sequence[str] | None = None
+    ) -> "PredictiveScore":
+        """The widely applicable information criterion, with the scale and options of `loo`."""
+        from ecojax.selection._scores import score
+
+        return score(self._fitted, "waic", site, random)
+
+    def prior_overlap(self, *, seed: int = 0) -> "PriorOverlap":
+        """How much of each parameter's prior its posterior shares. Above 35% is flagged."""
+        from ecojax.checks._priors import prior_overlap
+
+        return prior_overlap(self._fitted, seed)
+
+    def to_arviz(self) -> Any:
+        """The draws, the sampler's statistics and the records, in ArviZ's container."""
+        statistics, records = self._fitted.chains.statistics, self._fitted.problem.records
+        return _arviz.convert(_arviz.groups(self.samples, statistics, records))
 
 
 def _public_fields(result: Any) -> list[str]:
