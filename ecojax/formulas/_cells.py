@@ -33,6 +33,11 @@ def collapse(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.einsum(array, list(range(array.ndim)), kept).reshape(result)
 
 
+def serving(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Whether each entry of an array of this shape gives its value to any of these `cells`."""
+    return np.broadcast_to(collapse(cells, shape), shape)
+
+
 class Cells:
     """The cells of a grid that the likelihood uses, and those where the formula has a value.
 
@@ -48,7 +53,7 @@ class Cells:
     def on(self, shape: tuple[int, ...]) -> np.ndarray:
         """Whether each entry of an array of this shape serves a used cell."""
         if shape not in self._views:
-            self._views[shape] = np.broadcast_to(collapse(self.used, shape), shape)
+            self._views[shape] = serving(self.used, shape)
         return self._views[shape]
 
     def exclude(self, bad: np.ndarray, message: str | Callable[[tuple[int, ...]], str]) -> bool:

@@ -17,7 +17,7 @@ class Option(NamedTuple):
     metavar: str
     help: str
     #: `str`, `int`, `float`, `bool`, `list[str]`, `list[float]`, or `dict` for NAME=TEXT pairs.
-    kind: Any = str
+    kind: type = str
     #: The only values that it takes, if they are few.
     choices: tuple[str, ...] = ()
 

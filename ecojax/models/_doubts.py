@@ -3,17 +3,18 @@
 import inspect
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from ecojax.data._statistics import Statistics
 from ecojax.formulas import Design
-from ecojax.formulas._cells import collapse
+from ecojax.formulas._cells import serving
 from ecojax.models._family import Family
-from ecojax.models.terms import _choices
+from ecojax.models.terms._fixed_values import conditioned_on
+from ecojax.models.terms._links import Numbers
 from ecojax.models.terms._predictor import Predictor
+
+SiteValues = Mapping[str, Numbers]
 
 
 def constant_terms(family: Family, predictor: Predictor) -> list[str]:
@@ -23,7 +24,7 @@ def constant_terms(family: Family, predictor: Predictor) -> list[str]:
     designs = [predictor.design, *(effect.design for effect in predictor.effects)]
     texts = [text for design in designs for text in _of_design(family, predictor, design)]
     for effect in predictor.effects:
-        levels = effect.index[_on(predictor.used, effect.index)]
+        levels = effect.index[serving(predictor.used, effect.index.shape)]
         if len(used := effect.design.statistics.unique(levels)) == 1:
             texts.append(
                 f"{predictor.name}: `{effect.name}` has one level, "
@@ -36,11 +37,13 @@ def constant_terms(family: Family, predictor: Predictor) -> list[str]:
 def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator[str]:
     """Those sentences for the fixed part of a formula, or for one of its latent terms."""
     # The reference of a multinomial logit and a fixed cell have no coefficient, but do differ.
-    conditions = [
-        name for fixed_value in predictor.fixed_values for name, _ in fixed_value.conditions
-    ]
-    meant = set(_choices.names(predictor.grid))
-    meant |= {name for name in conditions if _varies(predictor, name, design.statistics)}
+    meant = set(predictor.grid.choice_names)
+    for name in conditioned_on(predictor.fixed_values):
+        values = predictor.variables[name].values
+        where = serving(predictor.grid.relevant, values.shape)
+        low, high = design.statistics.range(values, where=where)
+        if low < high:
+            meant.add(name)
     for term in design.constants:
         if not meant & set(term.variables):
             hints = (family.hint(predictor.name, name) for name in term.variables)
@@ -49,18 +52,6 @@ def _of_design(family: Family, predictor: Predictor, design: Design) -> Iterator
                 f"{predictor.name}: `{term.label}` {term.state} in the records that bear on it, so "
                 f"it is constant, and the fit says nothing of its effect. {advice}"
             )
-
-
-def _varies(predictor: Predictor, name: str, statistics: Statistics) -> bool:
-    """Whether a variable has several values in the cells on which the records bear."""
-    values = predictor.variables[name].values
-    low, high = statistics.range(values, where=_on(predictor.grid.relevant, values))
-    return bool(low < high)
-
-
-def _on(cells: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Which of the values serve any of these cells."""
-    return np.broadcast_to(collapse(cells, values.shape), values.shape)
 
 
 class FitWarning(UserWarning):
@@ -79,9 +70,7 @@ def warn_caller(text: str, category: type[Warning]) -> None:
 _STRAY = 0.01
 
 
-def swapped(
-    family: Family, predictors: Mapping[str, Predictor], values: Mapping[str, Any]
-) -> np.ndarray:
+def swapped(family: Family, predictors: Mapping[str, Predictor], values: SiteValues) -> np.ndarray:
     """Whether the two parameters that a family has `ordered` are the wrong way round.
 
     The records may leave their roles free to swap. Their order is that of their mean links, and
@@ -94,11 +83,7 @@ def swapped(
 
 
 def order_doubts(
-    family: Family,
-    predictors: Mapping[str, Predictor],
-    values: Mapping[str, Any],
-    *,
-    draws: bool = False,
+    family: Family, predictors: Mapping[str, Predictor], values: SiteValues, *, draws: bool = False
 ) -> list[str]:
     """A warning if one estimate, or a share of a posterior's `draws`, is `swapped`."""
     share = swapped(family, predictors, values).mean()
@@ -114,18 +99,14 @@ def order_doubts(
     ]
 
 
-def _mean_link(predictor: Predictor, values: Mapping[str, Any]) -> Any:
-    """Over the free cells, or over the fixed ones if there are no others."""
+def _mean_link(predictor: Predictor, values: SiteValues) -> np.ndarray:
+    """A parameter's mean link over its free cells, or over the fixed ones if all are fixed."""
     if predictor.design is None:
         return logit(_mean(predictor.fixed_at, predictor.grid.relevant))
     slopes = np.asarray(values[predictor.site]) if predictor.columns else np.zeros(0)
-    return slopes @ predictor.design.mean + _mean_offset(predictor)
+    offset = predictor.matrix.offset
+    return slopes @ predictor.design.mean + (0 if offset is None else _mean(offset, predictor.used))
 
 
-def _mean_offset(predictor: Predictor) -> float:
-    offset = predictor.design and predictor.design.matrix.offset
-    return 0.0 if offset is None else _mean(offset, predictor.used)
-
-
-def _mean(array: Any, cells: np.ndarray) -> float:
+def _mean(array: np.ndarray, cells: np.ndarray) -> float:
     return float(np.broadcast_to(array, cells.shape)[cells].mean())

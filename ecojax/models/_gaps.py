@@ -14,10 +14,10 @@ _NO_GAPS = pd.DataFrame(columns=["parameter", "variable", "unit", "count", "wher
 
 
 def without_gaps(
-    family: Family, predictors: Iterable[Predictor], y: np.ndarray, *, drop: bool
+    family: Family, predictors: Iterable[Predictor], *, drop: bool
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """The records, with NaN for what a gap spoils, and a row for each variable with such gaps."""
-    data, report = family.data, []
+    data, y, report = family.data, family.data._y, []
     for predictor in predictors:
         grid = predictor.grid
         for name, cells in predictor.gaps().items():
@@ -41,7 +41,7 @@ def without_gaps(
     return y, pd.DataFrame(report, columns=_NO_GAPS.columns) if report else _NO_GAPS.copy()
 
 
-def sentences(dropped: pd.DataFrame) -> list[str]:
+def describe_dropped(dropped: pd.DataFrame) -> list[str]:
     """A sentence for each row of a model's `dropped`."""
     return [
         f"Dropped {count:g} {plural(count, unit)} without `{name}` for {parameter}: {where}."

@@ -30,16 +30,17 @@ from ecojax.data._statistics import Axes, Statistics
 from ecojax.data._values import brief
 from ecojax.formulas._levels import label, look_up
 from ecojax.formulas._matrix import MAX_COLUMNS
-from ecojax.models import _gaps
+from ecojax.models._gaps import describe_dropped
 from ecojax.models._model import Deferred, ReadyModel, starting_coefficients
 from ecojax.models._options import as_text
 from ecojax.models._registry import FAMILIES
+from ecojax.models.terms._fixed_values import conditioned_on
 from ecojax.models.terms._grid import value_table
 from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._priors import describe
 
 #: Takes plain values and arrays, nested in lists and dicts, and returns every process's in order.
-Gather = Callable[[Any], list[Any]]
+Gather = Callable[[object], list[Any]]
 _SIGN = np.uint64(1 << 63)
 
 
@@ -62,7 +63,7 @@ def agreed(model: ReadyModel, gather: Gather) -> ReadyModel:
         predictors = {name: _shared(one, hosts) for name, one in result._predictors.items()}
         start = hosts.first(starting_coefficients(result._family, predictors))
     if isinstance(model, Deferred):
-        for text in _gaps.sentences(result.dropped):
+        for text in describe_dropped(result.dropped):
             warnings.warn(text, stacklevel=2)
     return replace(result, _predictors=predictors, _start=start)
 
@@ -228,21 +229,18 @@ def _settings(model: ReadyModel) -> dict[str, str]:
     return settings
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
+    """An option's value as a text that is the same wherever the value is."""
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_text(part)}" for key, part in _items(value)) + "}"
+        # Parameters come in any order, but among the parts of one, a later overrides an earlier.
+        keys = sorted(value) if all(isinstance(v, Mapping) for v in value.values()) else list(value)
+        return "{" + ", ".join(f"{key!r}: {_text(value[key])}" for key in keys) + "}"
     if isinstance(value, Distribution):
         leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(value)]
         return f"{describe(value)} {leaves}"
     if isinstance(value, np.ndarray):
         return str(value.round(12).tolist())
     return str(float(value) if isinstance(value, int) and not isinstance(value, bool) else value)
-
-
-def _items(option: Mapping[str, Any]) -> list[tuple[str, Any]]:
-    """Parameters come in any order, but among the parts of one, a later overrides an earlier."""
-    nested = all(isinstance(part, Mapping) for part in option.values())
-    return [(key, option[key]) for key in (sorted(option) if nested else option)]
 
 
 def _check_settings(settings: list[dict[str, str]]) -> None:
@@ -276,9 +274,8 @@ def _shared(predictor: Predictor, hosts: HostStatistics) -> Predictor:
     if hosts.any(~known):
         shapes = hosts.gather(list(known.shape[1:]))
         shape = (len(predictor.grid.relevant), *map(max, zip(*shapes, strict=True)))
-    return replace(
-        predictor, prior=prior, known_shape=shape, elsewhere=_elsewhere(predictor, hosts)
-    )
+    elsewhere = _elsewhere(predictor, hosts)
+    return replace(predictor, prior=prior, known_shape=shape, elsewhere=elsewhere)
 
 
 def _elsewhere(predictor: Predictor, hosts: HostStatistics) -> dict[str, np.ndarray]:
@@ -287,18 +284,16 @@ def _elsewhere(predictor: Predictor, hosts: HostStatistics) -> dict[str, np.ndar
     Every other variable is at its mean in that combination, on the first process that has it.
     """
     design, variables = predictor.grid.design, dict(predictor.variables)
-    named = {
-        name for fixed_value in predictor.fixed_values for name, _ in fixed_value.conditions
-    } | set(design)
+    named = {*conditioned_on(predictor.fixed_values), *design}
     named |= set() if predictor.design is None else predictor.design.factors
+
+    def has_few_values(name: str) -> bool:
+        return not hosts.any(len(pd.unique(variables[name].values.ravel())) > MAX_COLUMNS + 1)
+
     discrete = [
-        name
-        for name, variable in variables.items()
-        if variable.levels is not None
-        or (
-            name in named
-            and not hosts.any(len(pd.unique(variable.values.ravel())) > MAX_COLUMNS + 1)
-        )
+        k
+        for k, v in variables.items()
+        if v.levels is not None or (k in named and has_few_values(k))
     ]
     if not discrete:
         return {}
@@ -355,7 +350,7 @@ def _merged_levels(
     return tuple(in_order(list(found.values())))
 
 
-def _recoded(codes: np.ndarray, levels: Sequence[Any], merged: Sequence[Any]) -> np.ndarray:
+def _recoded(codes: np.ndarray, levels: Sequence[object], merged: Sequence[object]) -> np.ndarray:
     """Positions in `levels` as positions in `merged`."""
     places = {label(level): place for place, level in enumerate(merged)}
     table = [places[label(level)] for level in levels]

@@ -13,7 +13,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief, label
 from ecojax.models._family import Family, Timeline
 from ecojax.models.terms._fixed_values import fixed_at
-from ecojax.models.terms._grid import distinct_values
+from ecojax.models.terms._grid import Variables, distinct_values
 from ecojax.models.terms._predictor import Predictor
 
 _AGES = {"age", "Age"}
@@ -23,8 +23,12 @@ _LONG = 1.5
 _POINTS = 12
 
 
-def doubts(family: Family, predictors: Mapping[str, Predictor]) -> list[str]:
-    """A sentence, if a parameter's age classes or the moves between states span a long interval."""
+def long_intervals(family: Family, predictors: Mapping[str, Predictor]) -> list[str]:
+    """A sentence, if a parameter's age classes or the moves between states span a long interval.
+
+    Survival is raised to an interval's length. But an animal keeps the age class that it had at the
+    start and moves only once, so a missed year that is given as a long interval biases those.
+    """
     timeline, statistics = family.timeline(), family.data._statistics
     if timeline is None or not timeline.lengths.any():
         return []
@@ -94,23 +98,19 @@ def _way_out(timeline: Timeline, step: float) -> str:
 
 def _ages_change(predictor: Predictor, lengths: np.ndarray, step: float) -> np.ndarray:
     """For each interval, whether an animal's value would change in it, if its age went on."""
-    changes, grid = np.zeros(len(lengths), bool), predictor.grid
+    changes = np.zeros(len(lengths), bool)
     # The cells that are fixed count too, since `fixed` can pick an age.
-    relevant = grid.relevant & ~predictor.inactive
+    relevant = predictor.grid.relevant & ~predictor.inactive
+    interval = np.arange(len(lengths)).reshape(-1, *(1,) * (relevant.ndim - 2))
     for place in np.flatnonzero(lengths):
-        cells = relevant & (np.arange(len(lengths)) == place).reshape(
-            -1, *(1,) * (relevant.ndim - 2)
-        )
-        before = distinct_values(predictor.variables, cells, {})
+        before = distinct_values(predictor.variables, relevant & (interval == place), {})
         count = round(lengths[place] / step + 1e-9)
         for later in np.unique(np.linspace(1, count - 1, _POINTS).round()) * step:
             changes[place] |= _differs(predictor, *_aged(before, later))
     return changes
 
 
-def _aged(
-    variables: dict[str, Covariate], time: float
-) -> tuple[dict[str, Covariate], dict[str, Covariate]]:
+def _aged(variables: Variables, time: float) -> tuple[Variables, Variables]:
     """The variables as they are and after that time, with the same levels of `age` in both."""
     before, after = dict(variables), dict(variables)
     if "Age" in variables:
@@ -119,16 +119,13 @@ def _aged(
         codes, own = variables["age"].values.astype(int), np.array(variables["age"].levels, float)
         later = (own + time).round(9)
         ages = np.union1d(own, later)
+        levels = tuple(map(label, ages))
         for found, values in ((before, own), (after, later)):
-            found["age"] = Covariate(
-                ages.searchsorted(values)[codes] * 1.0, tuple(map(label, ages))
-            )
+            found["age"] = Covariate(ages.searchsorted(values)[codes] * 1.0, levels)
     return before, after
 
 
-def _differs(
-    predictor: Predictor, before: dict[str, Covariate], after: dict[str, Covariate]
-) -> bool:
+def _differs(predictor: Predictor, before: Variables, after: Variables) -> bool:
     """Whether the parameter has another value, in any cell, `after` the animals have aged."""
     fixed, then = (fixed_at(predictor.fixed_values, variables, 1) for variables in (before, after))
     if not np.array_equal(fixed, then, equal_nan=True):

@@ -21,12 +21,14 @@ from ecojax.data._pool import distinct_rows
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
 from ecojax.formulas import Formula
 from ecojax.kernels._precision import full_precision
-from ecojax.models import _gaps, _long_intervals
 from ecojax.models._doubts import FitWarning, constant_terms, warn_caller
 from ecojax.models._family import Family
+from ecojax.models._gaps import describe_dropped, without_gaps
+from ecojax.models._long_intervals import long_intervals
 from ecojax.models._options import by_parameter, spelled
 from ecojax.models._prediction import Prediction
-from ecojax.models.terms import _choices, _dense, _links
+from ecojax.models.terms import _dense, _links
+from ecojax.models.terms._choices import check_fixed_chances
 from ecojax.models.terms._coefficients import is_bounded
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._noncentring import Noncentring
@@ -74,7 +76,7 @@ class ReadyModel:
     #: The counted records, less what was dropped.
     _y: np.ndarray
     #: By site, the values from which a search starts, where those are not the default.
-    _start: dict[str, Any]
+    _start: dict[str, np.ndarray]
     #: With the formulas, the arguments that make this model again.
     _options: dict[str, Any]
     #: Sentences on constant terms, and on age classes or moves that span a long interval.
@@ -88,7 +90,7 @@ class ReadyModel:
         fixed: Fixed | None,
         priors: Priors | None,
         missing: Missing,
-        options: Mapping[str, Any] | None = None,
+        options: Mapping[str, object] | None = None,
     ) -> Self:
         """Bind each formula to the family's data. Every family's function ends with this call.
 
@@ -113,41 +115,30 @@ class ReadyModel:
             for first, *others in sharing(found):
                 if first.grid.choice is not None:
                     values = {one.name: one.fixed_at for one in (first, *others)}
-                    _choices.check(first.grid, first.variables, values)
+                    check_fixed_chances(first.grid.choice, first.variables, values)
             return found
 
         data = family.data
-        given: dict[str, Any] = {
-            "data": data,
-            "formulas": {
-                k: v for k, v in formulas.items() if v is not None and k not in family.implied
-            },
-            "_family": family,
-            "_options": {
-                **(options or {}),
-                "fixed": fixed_values,
-                "priors": chosen,
-                "missing": missing,
-            },
-        }
+        texts = {k: v for k, v in formulas.items() if v is not None and k not in family.implied}
+        options = {**(options or {}), "fixed": fixed_values, "priors": chosen, "missing": missing}
+        given: dict[str, Any]
+        given = {"data": data, "formulas": texts, "_family": family, "_options": options}
         try:
             family.check()
             predictors = unbound(data._y)
-            y, dropped = _gaps.without_gaps(
-                family, predictors.values(), data._y, drop=missing == "drop"
-            )
+            y, dropped = without_gaps(family, predictors.values(), drop=missing == "drop")
             predictors = unbound(y) if data._statistics.any(len(dropped) > 0) else predictors
             predictors = {k: p.bound(data, chosen.get(k, {})) for k, p in predictors.items()}
             start = starting_coefficients(family, predictors)
             doubts = [text for p in predictors.values() for text in constant_terms(family, p)]
-            doubts += _long_intervals.doubts(family, predictors)
+            doubts += long_intervals(family, predictors)
         except ValueError as error:
             if data._processes > 1 or not jax.distributed.is_initialized():
                 raise
             # Other processes may have what these rows lack, and would wait for this one in vain.
             return Deferred(str(error), **given)  # type: ignore[return-value]
         if data._processes == 1:
-            for text in _gaps.sentences(dropped):
+            for text in describe_dropped(dropped):
                 warn_caller(text, UserWarning)
             # What is constant in one process's rows may vary over all, so there only the fit warns.
             for text in () if jax.distributed.is_initialized() else doubts:
@@ -172,32 +163,13 @@ class ReadyModel:
         """The printout: the title, and each formula with its fixed values and perhaps priors."""
         lines = [self._title(), *self._family.describe()]
         for predictor in self._predictors.values():
-            lines += self._describe(predictor)
-            pieces = predictor.prior.pieces if priors and predictor.prior else ()
-            by_text: dict[str, list[int]] = {}
-            for piece in pieces:
-                by_text.setdefault(piece.text, []).extend(piece.places)
-            for text, places in by_text.items():
-                names = [predictor.columns[i] for i in sorted(places)]
-                names = names if len(names) < 5 else [names[0], "...", names[-1]]
-                lines.append(f"    prior of {', '.join(names)}: {text}")
-            lines += [line for one in predictor.effects if priors for line in one.describe_priors()]
-        return "\n".join(lines + _gaps.sentences(self.dropped))
+            lines += predictor.describe(priors=priors)
+        return "\n".join(lines + describe_dropped(self.dropped))
 
     def _title(self) -> str:
-        family, count = self._family, self.data._counts.sum()
+        family, data, count = self._family, self.data, self.data._counts.sum()
         kind = f" ({family.variant})" if family.variant else ""
-        return (
-            f"{family.title} model{kind} of {count:,.10g} {family.unit}s, from {self.data._source}"
-        )
-
-    def _describe(self, predictor: Predictor) -> list[str]:
-        line = f"  {predictor.name} {predictor.written}, {predictor.grid.link} link"
-        fixed_values = (
-            f"    fixed: {p.text or 'all'} = {p.value:g}" for p in predictor.fixed_values
-        )
-        groups = (f"    varies by {e.name}: {e.shape[0]:,} levels" for e in predictor.effects)
-        return [line, *dict.fromkeys(groups), *fixed_values]
+        return f"{family.title} model{kind} of {count:,.10g} {family.unit}s, from {data._source}"
 
     def _check_counts(self) -> None:
         """Refuse fractional counts, which stand for no set of animals or sites to draw."""
@@ -220,26 +192,20 @@ class ReadyModel:
         for name, parts in self._family.sums.items():
             if set(parts) <= set(reported):
                 first, *others = (reported[part] for part in parts)
-                variables = {k: v for one in (first, *others) for k, v in one.variables.items()}
-                reported[name] = replace(first, title=name, variables=variables, plus=tuple(others))
+                reported[name] = replace(_with_others(first, others), title=name)
         for group in sharing(self._predictors):
             for one in (one for one in group if one.grid.own is not None):
                 rows = np.any(one.grid.own, -1)
-                others_in_row = [
-                    p for p in group if p is not one and (np.any(p.grid.own, -1) & rows).any()
-                ]
-                variables = {k: v for p in (one, *others_in_row) for k, v in p.variables.items()}
-                reported[one.name] = replace(one, variables=variables, plus=tuple(others_in_row))
+                plus = [p for p in group if p is not one and (np.any(p.grid.own, -1) & rows).any()]
+                reported[one.name] = _with_others(one, plus)
         return reported
 
     def _with_noncentring(self, noncentring: Mapping[str, Noncentring | None]) -> Self:
         """The same model, with other coordinates for the random effects of each site."""
-        predictors = {
-            name: replace(
-                p, effects=tuple(replace(e, noncentring=noncentring[e.site]) for e in p.effects)
-            )
-            for name, p in self._predictors.items()
-        }
+        predictors = {}
+        for name, one in self._predictors.items():
+            effects = tuple(replace(e, noncentring=noncentring[e.site]) for e in one.effects)
+            predictors[name] = replace(one, effects=effects)
         return replace(self, _predictors=predictors)
 
     def _run(
@@ -358,7 +324,7 @@ class Deferred(ReadyModel):
 
     _reason: str
 
-    def __init__(self, reason: str, **known: Any) -> None:
+    def __init__(self, reason: str, **known: object) -> None:
         vars(self).update(known, _reason=reason)
 
     def __getattr__(self, name: str) -> Any:
@@ -372,16 +338,20 @@ class Deferred(ReadyModel):
 
 def _form(predictor: Predictor) -> Hashable:
     """A key for the code of one predictor: its structure, without any values."""
-    blocks = [] if predictor.design is None else predictor.design.matrix.blocks
-    pieces = () if predictor.prior is None else predictor.prior.pieces
     return (
         (predictor.name, predictor.site, predictor.grid.link, predictor.fixed_at.ndim),
         (np.shape(predictor.inactive), predictor.inactive.tobytes()),
-        tuple((block.columns.start, block.columns.stop) for block in blocks),
-        tuple((piece.places, piece.text) for piece in pieces),
+        tuple((block.columns.start, block.columns.stop) for block in predictor.matrix.blocks),
+        tuple((piece.places, piece.text) for piece in predictor.prior_blocks),
         tuple(e.key for e in predictor.effects),
         predictor.single,
     )
+
+
+def _with_others(predictor: Predictor, others: list[Predictor]) -> Predictor:
+    """For a prediction, a parameter to whose link those of the `others` are added."""
+    variables = {k: v for one in (predictor, *others) for k, v in one.variables.items()}
+    return replace(predictor, variables=variables, plus=tuple(others))
 
 
 def _on_device(arrays: Any) -> Any:
@@ -411,8 +381,8 @@ def starting_coefficients(
     """
     found = {}
     for name, start in family.starts(predictors).items():
-        prior = predictors[name].prior
-        if prior is not None and not any(is_bounded(piece.prior) for piece in prior.pieces):
+        pieces = predictors[name].prior_blocks
+        if pieces and not any(is_bounded(piece.prior) for piece in pieces):
             prediction = Prediction.of(predictors[name], None, population=True)
             links = np.broadcast_to(start(prediction.variables), len(prediction.index))
             chosen = np.unique(np.linspace(0, len(links) - 1, _ENOUGH).astype(int))

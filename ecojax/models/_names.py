@@ -2,12 +2,12 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 from ecojax.models._model import ReadyModel
+from ecojax.models._options import with_tilde
 
 
-def names_of(models: Sequence[Any]) -> list[str]:
+def names_of(models: Sequence[object]) -> list[str]:
     """A ready model goes by its formulas, and the options in which the set differs.
 
     What differs comes first, because pandas cuts long names short.
@@ -23,15 +23,10 @@ def names_of(models: Sequence[Any]) -> list[str]:
             keys += [key for key in model.formulas if key not in varied]
             name = " ".join(filter(None, (parts[key] for key in keys)))
         else:
-            function = getattr(model, "func", model)
-            name = getattr(function, "__name__", "model").strip("<>")
+            name = getattr(getattr(model, "func", model), "__name__", "model").strip("<>")
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
     return names
-
-
-def _tidy(formula: str) -> str:
-    return "~" + " ".join(formula.strip().lstrip("~").split())
 
 
 def _parts(model: ReadyModel) -> dict[str, str]:
@@ -50,7 +45,7 @@ def _parts(model: ReadyModel) -> dict[str, str]:
     }
     return {
         "family": f"{model._family.name}:",
-        **{name: f"{name}({_tidy(text)})" for name, text in model.formulas.items()},
+        **{k: f"{k}({' '.join(with_tilde(v).split())})" for k, v in model.formulas.items()},
         **texts,
         "fixed": f"fixed({', '.join(fixed_values)})" if fixed_values else "",
         "priors": f"priors({', '.join(priors)})" if priors else "",

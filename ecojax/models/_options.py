@@ -3,8 +3,13 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from ecojax.data._captures import Captures
 
-def by_parameter(option: str, given: Any, names: Collection[str]) -> dict[str, dict[str, Any]]:
+#: One parameter's entries of `fixed` or `priors`, by the cells or the term that each is for.
+ByPart = Mapping[str, object]
+
+
+def by_parameter(option: str, given: object, names: Collection[str]) -> dict[str, dict[str, Any]]:
     """``{parameter: {part: value}}``, where the part "" is the whole, and comes first.
 
     A key is a parameter, a pair of parameter and part, or the label "parameter: part". A
@@ -39,14 +44,14 @@ def as_text(value: Any) -> str:
         return str(value).strip()
 
 
-def switch(option: str, value: Any) -> bool:
+def switch(option: str, value: object) -> bool:
     """The value of an option that must be True or False."""
     if value not in (True, False):
         raise ValueError(f"`{option}` must be True or False, not {value!r}.")
     return bool(value)
 
 
-def place_of(option: str, code: Any, data: Any) -> int:
+def place_of(option: str, code: object, data: Captures) -> int:
     """The number that stands in the records of `data` for the code that an option names."""
     texts = [as_text(state) for state in data.states]
     if (found := spelled(as_text(code), texts)) is None:
@@ -55,3 +60,8 @@ def place_of(option: str, code: Any, data: Any) -> int:
             "that code just never occurs, list it in the reader's `states=`."
         )
     return texts.index(found) + 1
+
+
+def with_tilde(formula: str) -> str:
+    """A formula's text, with one tilde whether or not the user wrote one."""
+    return f"~{formula.strip().lstrip('~').strip()}"

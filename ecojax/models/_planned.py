@@ -16,16 +16,19 @@ from ecojax.models.terms._choices import by_option
 from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._priors import level_columns
 
+#: Values by name, as the user gave them to `study_design`.
+Settings = Mapping[str, Any]
+
 
 class Plan(NamedTuple):
     """One candidate design of `study_design`, from which a family makes stand-in data."""
 
     family: str
     #: The settings of the design, such as `sites` and `visits`.
-    design: Mapping[str, Any]
+    design: Settings
     #: What the user's `data` function gave, or None.
     covariates: Any
-    truth: Mapping[str, Any]
+    truth: Settings
 
     def size(self, name: str, least: int, default: int | None = None) -> int:
         """A setting that has to be a whole number."""
@@ -39,12 +42,8 @@ class Plan(NamedTuple):
 
 
 def planned_problem(
-    model: Any,
-    truth: Mapping[str, Any],
-    design: Mapping[str, Any],
-    given: Any,
-    options: dict[str, Any],
-) -> tuple[ModelProblem, Mapping[str, Any]]:
+    model: Any, truth: Settings, design: Settings, given: Any, options: Settings
+) -> tuple[ModelProblem, Settings]:
     """The model of a planned study on stand-in records, and the true value of each site.
 
     The arguments are those of `study_design`, and `given` is what its `data` gave for the design.
@@ -70,12 +69,11 @@ def planned_problem(
     return problem_of(model, given, "float64"), truth
 
 
-def _site_values(model: ReadyModel, truth: Mapping[str, Any]) -> dict[str, Any]:
+def _site_values(model: ReadyModel, truth: Settings) -> Settings:
     """Entries that name a parameter become its coefficients. Others name their sites already."""
     values = {}
     for name, value in truth.items():
-        predictor = model._predictors.get(name)
-        if predictor is None:
+        if (predictor := model._predictors.get(name)) is None:
             values[name] = value
         else:
             beta = _coefficients(predictor, value)
@@ -83,13 +81,13 @@ def _site_values(model: ReadyModel, truth: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
-def _coefficients(predictor: Predictor, value: Any) -> np.ndarray:
+def _coefficients(predictor: Predictor, value: object) -> np.ndarray:
     """The coefficients for a parameter's entry of `truth`.
 
     That holds the coefficients, one value on the natural scale, or a table of probabilities.
     """
     name, columns, link = predictor.name, predictor.columns, predictor.grid.link
-    if not columns:
+    if (design := predictor.design) is None or not columns:
         raise ValueError(f"`truth` names {name}, which is fixed. Leave it out.")
     if isinstance(value, Mapping):
         if set(value) != set(columns):
@@ -98,7 +96,6 @@ def _coefficients(predictor: Predictor, value: Any) -> np.ndarray:
     array = np.asarray(value, float)
     if array.shape == (len(columns),):
         return array
-    design: Any = predictor.design
     with np.errstate(all="ignore"):
         options = by_option(predictor.grid, predictor.variables, design, predictor.used)
         if array.ndim and options is not None:

@@ -1,19 +1,22 @@
 """The rows at which a parameter is predicted, and its value in each."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import covariate
 from ecojax.models._options import as_text, spelled
-from ecojax.models.terms import _choices, _links
-from ecojax.models.terms._grid import Link
+from ecojax.models.terms import _links
+from ecojax.models.terms._fixed_values import conditioned_on, fixed_at
+from ecojax.models.terms._grid import Link, Variables
 from ecojax.models.terms._predictor import Predictor
 
 
@@ -23,22 +26,22 @@ class PredictionRows:
     """Rows of a prediction. The second axis has length 1, or all the options of a choice."""
 
     #: The design matrix, with the coefficients last.
-    matrix: Any
-    offset: Any
+    matrix: np.ndarray
+    offset: np.ndarray
     #: The fixed values with NaN for the rest, or None; and the cells that are not the formula's.
-    fixed_at: Any
-    inactive: Any
+    fixed_at: np.ndarray | None
+    inactive: np.ndarray
     #: In a multinomial logit: the reference option, and the one that each row asks for.
-    reference: Any
-    chosen: Any
+    reference: np.ndarray
+    chosen: np.ndarray
     #: By the site of a random term, each cell's level and columns.
-    effects: dict[str, tuple[Any, Any]]
+    effects: dict[str, tuple[np.ndarray, np.ndarray]]
     #: The rows of other parameters whose links add to this one's.
     plus: list["PredictionRows"]
     site: str = field(metadata={"static": True})
     link: Link = field(metadata={"static": True})
 
-    def on_link_scale(self, values: Mapping[str, Any], xp: Any = jnp, rank: int = 0) -> Any:
+    def on_link_scale(self, values: Mapping[str, Any], xp: ModuleType = jnp, rank: int = 0) -> Any:
         """From the values of the sites. For an option, this is the logit of its probability.
 
         The values have `rank` leading axes, which the result keeps unless it depends on none.
@@ -52,7 +55,7 @@ class PredictionRows:
         others = _links.log_sum_exp(xp.where(alone[..., None], 0, rest), xp)
         return xp.where(alone, np.inf, xp.where(self.chosen, eta, 0).sum(-1) - others)
 
-    def _linear(self, values: Mapping[str, Any], xp: Any, rank: int) -> _links.PredictorPart:
+    def _linear(self, values: Mapping[str, Any], xp: ModuleType, rank: int) -> _links.PredictorPart:
         """This parameter's own linear predictor, before fixed values and any others in `plus`."""
         eta = xp.broadcast_to(self.offset, self.matrix.shape[:-1])
         if self.matrix.shape[-1]:
@@ -75,8 +78,12 @@ class Prediction:
     crossed: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, predictor: Predictor, newdata: Any, population: bool = False) -> "Prediction":
-        """A random effect is left out for the `population`, or if `newdata` lacks its group."""
+    def of(cls, predictor: Predictor, newdata: object, population: bool = False) -> "Prediction":
+        """The rows of `newdata`, or with None, the distinct cells on which the records bear.
+
+        Each row is crossed with the design variables that `newdata` lacks. A random effect is left
+        out for the `population`, or if `newdata` lacks its group.
+        """
         if not isinstance(population, bool | np.bool_):
             raise ValueError(f"`population` must be True or False, not {population!r}.")
         design, frame = predictor.grid.design, None if newdata is None else _frame(newdata)
@@ -88,11 +95,11 @@ class Prediction:
         if frame is None:
             variables = predictor.distinct(list(predictor.variables))
             return cls(predictor, _index(variables), variables)
-        columns = {
-            k: spelled(k, (c for c in frame if c == k or c not in design))
-            for k in predictor.variables
-        }
-        given = {k: _column(frame[c], k, predictor) for k, c in columns.items() if c is not None}
+        given = {}
+        for name in predictor.variables:
+            column = spelled(name, (c for c in frame if c == name or c not in design))
+            if column is not None:
+                given[name] = _column(frame[column], name, predictor)
         for name in (name for name in predictor.variables if name not in given):
             twin = name[0].swapcase() + name[1:]
             if name not in design:
@@ -115,7 +122,7 @@ class Prediction:
 
     @property
     def sites(self) -> list[str]:
-        """Those that it depends on."""
+        """The sites on which the prediction depends."""
         parts = (self.predictor, *self.predictor.plus)
         return [p.site for p in parts if p.columns] + [e.site for p in parts for e in p.effects]
 
@@ -132,16 +139,13 @@ class Prediction:
         target = reference
         if grid.choice is not None:
             target = _spread_over_options(predictor, variables)
-            reference = np.broadcast_to(
-                grid.choice.on(grid.choice.reference, variables), target.shape
-            )
-        for name in {
-            name for fixed_value in predictor.fixed_values for name, _ in fixed_value.conditions
-        }:
+            reference = grid.choice.on(grid.choice.reference, variables)
+            reference = np.broadcast_to(reference, target.shape)
+        for name in conditioned_on(predictor.fixed_values):
             if np.isnan(variables[name].values).any():
                 raise ValueError(f"`newdata` has a gap in `{name}`, which {predictor.name} needs.")
-        fixed = _choices.fixed_at(grid, predictor.fixed_values, variables, 2)
-        inactive = np.broadcast_to(_choices.inactive(grid, variables), target.shape)
+        fixed = fixed_at(predictor.fixed_values, variables, 2, grid)
+        inactive = np.broadcast_to(grid.inactive(variables), target.shape)
         free = np.isnan(fixed) & ~inactive
         matrix, offset = np.zeros((*target.shape, 0)), np.zeros((1, 1))
         if predictor.design is not None:
@@ -160,7 +164,7 @@ class Prediction:
 
 def _spread_over_options(predictor: Predictor, variables: dict[str, Covariate]) -> np.ndarray:
     """Give the variables a column for each option of a choice. Returns which each row asks for."""
-    own, names = predictor.variables, _choices.names(predictor.grid)
+    own, names = predictor.variables, predictor.grid.choice_names
     for name in names:
         levels = own[name].levels or ()
         codes = _match(predictor.name, name, variables[name].column(), levels)
@@ -178,7 +182,7 @@ def _spread_over_options(predictor: Predictor, variables: dict[str, Covariate]) 
     return codes[:, None] == np.arange(len(levels))
 
 
-def _frame(newdata: Any) -> pd.DataFrame:
+def _frame(newdata: object) -> pd.DataFrame:
     """`newdata` as a data frame."""
     if isinstance(newdata, Mapping):
         try:
@@ -213,7 +217,7 @@ def _labels(variable: Covariate) -> pd.Index:
     return pd.Index(variable.levels)[variable.values.astype(int)]
 
 
-def _index(variables: Mapping[str, Covariate]) -> pd.Index:
+def _index(variables: Variables) -> pd.Index:
     """The index of a table that has a row for each value of the variables."""
     if not variables:
         return pd.RangeIndex(1)
@@ -221,7 +225,9 @@ def _index(variables: Mapping[str, Covariate]) -> pd.Index:
     return labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
 
 
-def _match(parameter: str, name: str, values: Any, levels: Any) -> np.ndarray:
+def _match(
+    parameter: str, name: str, values: npt.ArrayLike, levels: Iterable[object]
+) -> np.ndarray:
     """The position of each value among the levels, matched as text."""
     codes, seen = pd.factorize(np.asarray(values, object), use_na_sentinel=False)
     places = {as_text(level): i for i, level in enumerate(levels)}

@@ -41,7 +41,7 @@ def life_expectancy(
     model: ReadyModel,
     result: Estimates,
     level: float,
-    newdata: Any = None,
+    newdata: object = None,
     population: bool = False,
 ) -> pd.DataFrame:
     """The mean time left to live, -1 / log(survival), for any family that has a survival."""
@@ -71,7 +71,9 @@ def describe_draws(draws: np.ndarray, level: float) -> np.ndarray:
         return np.c_[draws.mean(0), draws.std(0, ddof=int(len(draws) > 1)), limits.T]
 
 
-def count_limits(estimate: np.ndarray, se: np.ndarray, seen: Any, level: float) -> np.ndarray:
+def count_limits(
+    estimate: np.ndarray, se: np.ndarray, seen: np.ndarray | float, level: float
+) -> np.ndarray:
     """The lower and upper limits of a count, log-normal in the part that was never seen."""
     unseen = np.maximum(estimate - seen, 1e-100)
     factor = np.exp(ndtri(0.5 + level / 2) * np.sqrt(np.log1p((se / unseen) ** 2)))

@@ -19,7 +19,6 @@ from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.inference.density import _sites
 from ecojax.models._prediction import _frame, _labels
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.terms import _choices
 from ecojax.models.terms._predictor import Predictor
 from ecojax.plots import MatrixPanel, Panel
 
@@ -226,7 +225,7 @@ class _PanelLayout:
         self.result, self.predictor, self.level = result, predictor, level
         self.design = predictor.grid.design
         #: For a matrix of transitions, the variables of its rows and of its columns.
-        self.moves = names if len(names := _choices.names(predictor.grid)) > 1 else ()
+        self.moves = names if len(names := predictor.grid.choice_names) > 1 else ()
         self.usable = _usable(predictor)
         #: The distinct settings that `newdata` gives.
         self.given = given[[name for name in self.usable if name in given]]

@@ -283,7 +283,7 @@ def _count_infinite(small: Predictor, large: Predictor, live: np.ndarray) -> int
     if ranks[0] is None or ranks[1] is None:
         fixed = ", with its fixed values," if small.fixed_values else ""
         raise NotNestedError(
-            f"{name} {_written(small)}{fixed} is no special case of {name} {_written(large)}"
+            f"{name} {small.written}{fixed} is no special case of {name} {large.written}"
         )
     return ranks[0] - ranks[1]
 
@@ -334,8 +334,3 @@ def _rank_if_spanning(factor: np.ndarray, size: int) -> int | None:
     rest = targets - vectors @ (vectors.T @ targets)
     spanned = np.linalg.norm(rest) <= _TOLERANCE * (1 + np.linalg.norm(targets))
     return vectors.shape[1] if spanned else None
-
-
-def _written(predictor: Predictor) -> str:
-    """The predictor's formula, for a message."""
-    return f"~{predictor.formula.text.strip().lstrip('~').strip()}"

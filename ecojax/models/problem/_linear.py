@@ -149,7 +149,7 @@ def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> LinearTerm | N
     """The negative log prior as one more term, or None if a prior is of a kind that is not data."""
     predictors = [p for p in ready._predictors.values() if p.prior is not None]
     size = sum(len(p.columns) for p in predictors)
-    dense = _dense_prior.of(predictors, max(power_of_two(size), 64))
+    dense = _dense_prior.priors_of(predictors, max(power_of_two(size), 64))
     if dense is None:
         return None
     table, basis, standardize = dense

@@ -61,10 +61,10 @@ class PaddedProblem(RowProblem):
         self._width, self._by_row, self.random = width, by_row, source.random
         family = ready._family
         predictors = [p for p in ready._predictors.values() if p.prior is not None]
-        prior = _dense_prior.of(predictors, width)
+        prior = _dense_prior.priors_of(predictors, width)
         #: Whether it has the model's priors. Otherwise it has none, and serves for the likelihood.
         self.has_priors = prior is not None
-        self._prior = prior or _dense_prior.flat(predictors, width)
+        self._prior = prior or _dense_prior.flat_priors(predictors, width)
         unknown = any(cells["known"] is not None for cells in arrays["rows"]["cells"].values())
         self._unknowns = unknown and type(family).with_unknowns is not Family.with_unknowns
         terms = [effect.key for effect in ready._effects]

@@ -18,7 +18,7 @@ _OfPoints = Callable[[np.ndarray], Values]
 def function(model: ReadyModel, slices: Mapping[str, slice]) -> _OfPoints | None:
     """From points to the value of each site. None if a prior has a support that needs NumPyro."""
     predictors = model._predictors.values()
-    pieces = (piece for p in predictors if p.prior for piece in p.prior.pieces)
+    pieces = (piece for p in predictors for piece in p.prior_blocks)
     elementary = all(effect.is_elementary for effect in model._effects)
     if any(is_bounded(piece.prior) for piece in pieces) or not elementary:
         return None

@@ -4,7 +4,7 @@ Its values are on the scale of the user's own columns. Its support carries the c
 coordinates that conditions the problem, so every sampler and optimiser gets that for free.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jax import Array
 from jax.scipy.special import gammaln
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
+from numpyro.distributions.constraints import Constraint
 
 from ecojax.data._chunks import chunks
 from ecojax.formulas import Design
-from ecojax.formulas._cells import collapse
+from ecojax.formulas._cells import serving
 from ecojax.kernels._precision import full_precision
 
 Places = tuple[int, ...]
@@ -28,7 +29,7 @@ class LogRatios(dist.Distribution):
     pytree_data_fields = ("concentration",)
     support = constraints.real_vector
 
-    def __init__(self, concentration: Any) -> None:
+    def __init__(self, concentration: np.ndarray) -> None:
         self.concentration = concentration
         *batch, size = np.shape(concentration)
         super().__init__(tuple(batch), (size - 1,), validate_args=False)
@@ -44,12 +45,14 @@ class LogRatios(dist.Distribution):
         return logs[..., 1:] - logs[..., :1]
 
 
-class _Conditioned(constraints.Constraint):
+class _Conditioned(Constraint):
     """Vectors ``basis @ w``, where the entries of `w` at `places` keep to their own supports."""
 
     event_dim = 1
 
-    def __init__(self, basis: Array, supports: tuple[Any, ...], places: tuple[Places, ...]) -> None:
+    def __init__(
+        self, basis: Array, supports: Sequence[Constraint], places: Sequence[Places]
+    ) -> None:
         self.basis, self.supports, self.places = basis, supports, places
 
     def __call__(self, x: Array) -> Array:
@@ -64,21 +67,21 @@ class _Conditioned(constraints.Constraint):
     def feasible_like(self, prototype: Array) -> Array:
         return _Conditioning(self)(jnp.zeros_like(prototype))
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[object, object]:
         return (self.basis, self.supports), (("basis", "supports"), {"places": self.places})
 
 
 class OntoSupport(transforms.Transform):
     """A change of coordinates that its codomain, a support, holds all the arrays for."""
 
-    def __init__(self, codomain: Any) -> None:
+    def __init__(self, codomain: Constraint) -> None:
         self._codomain = codomain
 
     @property
-    def codomain(self) -> Any:
+    def codomain(self) -> Constraint:
         return self._codomain
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[object, object]:
         return (self.codomain,), (("_codomain",), {})
 
     def __eq__(self, other: object) -> bool:
@@ -106,14 +109,14 @@ class _Conditioning(OntoSupport):
             x = x.at[..., places].set(transform.inv(x[..., places]))
         return x
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         # The basis is triangular, in some order of its columns.
         total = jnp.full(x.shape[:-1], jnp.log(jnp.diagonal(self.codomain.basis)).sum())
         for transform, places in self._parts():
             total += transform.log_abs_det_jacobian(x[..., places], y[..., places])
         return total
 
-    def _parts(self) -> list[tuple[Any, np.ndarray]]:
+    def _parts(self) -> list[tuple[transforms.Transform, np.ndarray]]:
         pairs = zip(self.codomain.supports, self.codomain.places, strict=True)
         return [(dist.biject_to(support), np.array(places)) for support, places in pairs]
 
@@ -121,7 +124,7 @@ class _Conditioning(OntoSupport):
 dist.biject_to.register(_Conditioned, _Conditioning)
 
 
-def base_support(prior: Any) -> Any:
+def base_support(prior: object) -> Constraint:
     """The support of each of a prior's values, or None if it is no distribution."""
     support = getattr(prior, "support", None)
     while isinstance(support, constraints.independent):
@@ -141,7 +144,11 @@ class Coefficients(dist.Distribution):
     pytree_aux_fields = ("places",)
 
     def __init__(
-        self, basis: Array, standardize: Array, priors: tuple[Any, ...], places: tuple[Places, ...]
+        self,
+        basis: Array,
+        standardize: Array,
+        priors: Sequence[dist.Distribution],
+        places: Sequence[Places],
     ) -> None:
         self.basis, self.standardize, self.priors, self.places = basis, standardize, priors, places
         super().__init__((), (len(basis),), validate_args=False)
@@ -178,7 +185,7 @@ class Single(dist.Distribution):
         super().__init__(validate_args=False)
 
     @property
-    def support(self) -> Any:
+    def support(self) -> Constraint:
         return jax.tree.map(jnp.squeeze, base_support(self.vector.priors[0]))
 
     def log_prob(self, value: Array) -> Array:
@@ -220,7 +227,7 @@ def conditioning(design: Design, used: np.ndarray, levels: Places, bounded: set[
 
 def _examples(index: np.ndarray, size: int, used: np.ndarray) -> np.ndarray:
     """For each level of `index`, the flat position of a used cell that has it, or -1."""
-    used, cells = np.broadcast_to(collapse(used, index.shape), index.shape), np.full(size, -1)
+    used, cells = serving(used, index.shape), np.full(size, -1)
     for rows in chunks(index.shape):
         places = np.flatnonzero(used[rows])
         cells[index[rows].ravel()[places]] = places + rows.start * index[0].size
@@ -248,12 +255,8 @@ def _by_cell(design: Design, used: np.ndarray, bounded: set[int]) -> np.ndarray:
         shape = block.index.shape
         cells = _examples(block.index, len(block.basis), used)
         places = np.unravel_index(cells[cells >= 0], shape)
-        rows = np.hstack(
-            [
-                one.basis[np.broadcast_to(0 if one.index is None else one.index, shape)[places], 0]
-                for one in margins
-            ]
-        )
+        codes = [np.broadcast_to(0 if one.index is None else one.index, shape) for one in margins]
+        rows = np.hstack([one.basis[at[places], 0] for one, at in zip(margins, codes, strict=True)])
         rows = design.statistics.unique(np.column_stack([np.flatnonzero(cells >= 0), rows]))[:, 1:]
         rows = rows[np.argsort((rows * np.arange(1, rows.shape[1] + 1)).max(1))]
         if rows.shape[0] == rows.shape[1] and np.array_equal(np.triu(rows), np.eye(len(rows))):

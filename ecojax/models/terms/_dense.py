@@ -46,9 +46,8 @@ def slots(predictors: Mapping[str, Predictor]) -> tuple[Slot, ...]:
     """Where each parameter lies among the cells of one row, in the order of the matrix."""
     found = []
     for group in sharing(predictors):
-        grid = group[0].grid
         shape = np.broadcast_shapes(*(one.grid.shape for one in group))[1:]
-        found.append(Slot(tuple(one.name for one in group), grid.link, shape))
+        found.append(Slot(tuple(one.name for one in group), group[0].grid.link, shape))
     return tuple(found)
 
 
@@ -95,9 +94,7 @@ def design(
                 own_offset += np.where(free, own["offset"], 0)
             if own["known"] is not None:
                 own_offset += np.where(own["known"], 0, np.nan)
-        fixed_values = [
-            cells[name]["fixed_at"] for name in names if cells[name]["fixed_at"] is not None
-        ]
+        fixed_values = [cells[k]["fixed_at"] for k in names if cells[k]["fixed_at"] is not None]
         if link == "multinomial logit":
             odds, exhausted = _fixed_odds(reduce(np.fmin, fixed_values, np.full(shape[-1], np.nan)))
             fixed_at[names[0]] = np.broadcast_to(odds, own_offset.shape)
@@ -139,8 +136,9 @@ def links(
     for names, link, shape in layout:
         part = predictors[start : (start := start + math.prod(shape))]
         eta = part.reshape(*shape, -1)
-        for name in (name for name in names if effects and name in effects):
-            eta = eta + jnp.moveaxis(effects[name], 0, -1)  # type: ignore[index]
+        for name in names:
+            if effects and name in effects:
+                eta = eta + jnp.moveaxis(effects[name], 0, -1)
         # A value that is fixed at the edge of its range may have no finite derivative.
         eta = jnp.where(jnp.isfinite(eta), eta, lax.stop_gradient(eta))
         if link == "multinomial logit":
@@ -163,12 +161,10 @@ def _with_fixed_odds(eta: Array, odds: Array) -> Array:
 
 def _matrix(predictor: Predictor, cells: Mapping[str, Any], conditioned: bool) -> np.ndarray:
     """One formula's columns, on the axes of the grid along which any of them varies."""
-    assert predictor.design is not None
     basis = predictor.basis if conditioned else np.eye(len(predictor.columns))
-    total: Any = 0
-    for block, index, values in zip(
-        predictor.design.matrix.blocks, cells["index"], cells["values"], strict=False
-    ):
+    total = np.zeros(())
+    blocks = predictor.matrix.blocks
+    for block, index, values in zip(blocks, cells["index"], cells["values"], strict=False):
         slopes = (block.basis @ basis[block.columns])[0 if index is None else index]
         if values is None:
             total = total + slopes[..., 0, :]

@@ -4,7 +4,7 @@ That covers normal priors and Dirichlet priors on log ratios. The standard logis
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,14 +21,14 @@ from ecojax.models.terms._priors import bare
 class PriorTable(NamedTuple):
     """Each has an entry for each standardised coefficient. All zeros are no prior at all."""
 
-    mean: Any
-    precision: Any
+    mean: np.ndarray
+    precision: np.ndarray
     #: The concentration of the coefficient's own share.
-    concentration: Any
+    concentration: np.ndarray
     #: In the row of the first coefficient of each Dirichlet, its members and total concentration.
-    members: Any
-    total: Any
-    log_normalizer: Any
+    members: np.ndarray
+    total: np.ndarray
+    log_normalizer: np.ndarray
 
     def log_density(self, z: Array) -> Array:
         normal = self.precision * (z - self.mean) ** 2 / 2
@@ -53,7 +53,7 @@ class DensePrior(dist.Distribution):
         return self.table.log_density(value)
 
 
-class Priors(NamedTuple):
+class JointPrior(NamedTuple):
     """The table, and the matrices of `Prior` for all the coefficients together."""
 
     table: PriorTable
@@ -61,7 +61,7 @@ class Priors(NamedTuple):
     standardize: np.ndarray
 
 
-def flat(predictors: Sequence[Predictor], size: int) -> Priors:
+def flat_priors(predictors: Sequence[Predictor], size: int) -> JointPrior:
     """No prior at all, for the coefficients of each predictor in turn, padded to `size`."""
     parts = (np.zeros((size, size) if name == "members" else size) for name in PriorTable._fields)
     basis, standardize, start = np.eye(size), np.eye(size), 0
@@ -69,16 +69,15 @@ def flat(predictors: Sequence[Predictor], size: int) -> Priors:
         assert predictor.prior is not None
         own = slice(start, start := start + len(predictor.columns))
         basis[own, own], standardize[own, own] = predictor.basis, predictor.prior.standardize
-    return Priors(PriorTable(*parts), basis, standardize)
+    return JointPrior(PriorTable(*parts), basis, standardize)
 
 
-def of(predictors: Sequence[Predictor], size: int) -> Priors | None:
-    """The same with their priors, or None if one is of another kind."""
-    priors, start = flat(predictors, size), 0
+def priors_of(predictors: Sequence[Predictor], size: int) -> JointPrior | None:
+    """The same with the predictors' own priors, or None if one is neither normal nor Dirichlet."""
+    priors, start = flat_priors(predictors, size), 0
     found = priors.table
     for predictor in predictors:
-        assert predictor.prior is not None
-        for piece in predictor.prior.pieces:
+        for piece in predictor.prior_blocks:
             places, own = start + np.array(piece.places), bare(piece.prior)
             if type(own) is dist.Normal:
                 scale = np.asarray(own.scale, float)

@@ -1,15 +1,14 @@
 """Cells of a parameter that `fixed=` holds at a known value."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ecojax.data._covariate import Covariate
-from ecojax.models._options import as_text
-from ecojax.models.terms._grid import Link
+from ecojax.models._options import ByPart, as_text
+from ecojax.models.terms._grid import Grid, Link, Variables
 
 _CONDITION = re.compile(r"\s*([^\[\]:]+?)\s*\[([^\[\]]*)\]\s*(?::|$)")
 
@@ -21,7 +20,7 @@ class FixedValue(NamedTuple):
     conditions: tuple[tuple[str, str], ...]
     value: float
 
-    def cells(self, variables: Mapping[str, Covariate]) -> np.ndarray:
+    def cells(self, variables: Variables) -> np.ndarray:
         """The cells that meet all its conditions."""
         chosen = np.array(True)
         for name, level in self.conditions:
@@ -37,9 +36,7 @@ class FixedValue(NamedTuple):
         return chosen
 
 
-def read_fixed_values(
-    parameter: str, link: Link, parts: Mapping[str, Any]
-) -> tuple[FixedValue, ...]:
+def read_fixed_values(parameter: str, link: Link, parts: ByPart) -> tuple[FixedValue, ...]:
     """The checked entries of `fixed` for one parameter, such as ``{"time[1983]": 0}``."""
     fixed_values = []
     for text, value in parts.items():
@@ -56,11 +53,27 @@ def read_fixed_values(
     return tuple(fixed_values)
 
 
+def conditioned_on(fixed_values: Iterable[FixedValue]) -> list[str]:
+    """The variables that pick their cells."""
+    return [name for one in fixed_values for name, _ in one.conditions]
+
+
 def fixed_at(
-    fixed_values: tuple[FixedValue, ...], variables: Mapping[str, Covariate], rank: int
+    fixed_values: Iterable[FixedValue], variables: Variables, rank: int, grid: Grid | None = None
 ) -> np.ndarray:
-    """The fixed values, and NaN in the cells that are free. A later one overrides an earlier."""
+    """The fixed values, and NaN in the cells that are free. A later one overrides an earlier.
+
+    On the `grid` of a multinomial logit, they keep to the parameter's own cells, and the chances
+    that the model itself sets are added.
+    """
     values = np.full((1,) * rank, np.nan)
     for fixed_value in fixed_values:
         values = np.where(fixed_value.cells(variables), fixed_value.value, values)
+    if grid is None or grid.choice is None:
+        return values
+    if grid.own is not None:
+        values = np.where(grid.choice.on(grid.own, variables), values, np.nan)
+    if grid.choice.held is not None:
+        held = grid.choice.on(grid.choice.held, variables)
+        values = np.where(np.isnan(held), values, held)
     return values

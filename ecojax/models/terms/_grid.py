@@ -9,11 +9,12 @@ import numpy as np
 from ecojax.data._covariate import Covariate
 from ecojax.data._pool import distinct_rows
 from ecojax.data._records import Records
-from ecojax.formulas._cells import collapse
+from ecojax.formulas._cells import serving
 
 Link = Literal["logit", "log", "multinomial logit"]
+Variables = Mapping[str, Covariate]
 #: From the variables in some cells, a parameter's link in each.
-Start = Callable[[Mapping[str, Covariate]], Any]
+Start = Callable[[Variables], np.ndarray | float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class Choice:
     #: The chances that the model itself sets, and NaN for the rest.
     held: np.ndarray | None = None
 
-    def on(self, table: np.ndarray, variables: Mapping[str, Covariate]) -> np.ndarray:
+    def on(self, table: np.ndarray, variables: Variables) -> np.ndarray:
         """A table over the rows and options, spread over the cells of a grid."""
         return table[tuple(variables[name].values.astype(int) for name in self.names)]
 
@@ -74,6 +75,17 @@ class Grid:
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.relevant.shape, self.extent)
 
+    @property
+    def choice_names(self) -> tuple[str, ...]:
+        """The design variables of the rows and the options of a multinomial logit, or none."""
+        return () if self.choice is None else self.choice.names
+
+    def inactive(self, variables: Variables) -> np.ndarray:
+        """The cells without the formula: a choice's reference, and other parameters' own."""
+        if self.choice is None:
+            return np.array(False)
+        return self.choice.on(self.choice.reference if self.own is None else ~self.own, variables)
+
 
 class VariableSource(Protocol):
     """What a formula needs of its family, whose attributes of these names describe them."""
@@ -90,17 +102,17 @@ def factor(labels: Any, axis: int, rank: int) -> Covariate:
     return Covariate(np.arange(len(labels), dtype=float).reshape(shape), tuple(labels))
 
 
-def value_table(variables: Mapping[str, Covariate], relevant: np.ndarray) -> np.ndarray:
+def value_table(variables: Variables, relevant: np.ndarray) -> np.ndarray:
     """A column for each variable, and a row for each cell in reach that has them all."""
     arrays = [variable.values for variable in variables.values()]
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
-    cells = np.broadcast_to(collapse(relevant, shape), shape)
+    cells = serving(relevant, shape)
     table = np.stack([np.broadcast_to(array, shape)[cells] for array in arrays], 1, dtype=float)
     return table[~np.isnan(table).any(1)]
 
 
 def distinct_values(
-    variables: Mapping[str, Covariate], relevant: np.ndarray, elsewhere: Mapping[str, np.ndarray]
+    variables: Variables, relevant: np.ndarray, elsewhere: Mapping[str, np.ndarray]
 ) -> dict[str, Covariate]:
     """The sorted combinations in the cells in `relevant`, and in the rows of `elsewhere`."""
     if not variables:

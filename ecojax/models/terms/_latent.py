@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ecojax.data._covariate import Covariate
+from ecojax.data._covariate import Shape
 from ecojax.formulas._design import Design
+from ecojax.models.terms._grid import Variables
 from ecojax.models.terms._noncentring import Noncentring
-
-Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,9 +142,7 @@ class LatentTerm(ABC):
         """The columns on the grid, along a last axis, or None for an intercept alone."""
 
     @abstractmethod
-    def evaluate(
-        self, variables: Mapping[str, Covariate], used: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def evaluate(self, variables: Variables, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`index` and `values` for new data. A `used` cell where they are unknown is refused."""
 
     # How it is saved.

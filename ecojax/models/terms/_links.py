@@ -6,6 +6,7 @@ complex, for derivatives by a complex step.
 
 from collections.abc import Sequence
 from functools import reduce
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,9 @@ from scipy.special import expit
 
 from ecojax.kernels.markov._axes import SHORT
 from ecojax.models.terms._grid import Link
+
+#: An array of either kind.
+Numbers = Array | np.ndarray
 
 
 def linear_predictor(slopes: list[Array], cells: dict[str, Any], rank: int) -> Array:
@@ -42,22 +46,21 @@ def _by_level(slopes: Array, index: Array | None) -> Array:
     return slopes[0] if index is None else slopes[index]
 
 
-def with_blank_level(effects: Any, xp: Any) -> Any:
+def with_blank_level(effects: Numbers, xp: ModuleType) -> Array:
     """One more level, of 0, for the cells whose level the fit does not have."""
-    return xp.concatenate(
-        [effects, xp.zeros((*effects.shape[:-2], 1, effects.shape[-1]), effects.dtype)], -2
-    )
+    blank = xp.zeros((*effects.shape[:-2], 1, effects.shape[-1]), effects.dtype)
+    return xp.concatenate([effects, blank], -2)
 
 
 class PredictorPart(NamedTuple):
     """A formula's value, the fixed values with NaN for the rest, and the cells that are not its."""
 
-    eta: Any
-    fixed_at: Any
-    inactive: Any
+    eta: Numbers
+    fixed_at: Numbers | None
+    inactive: Numbers
 
 
-def on_link_scale(link: Link, parts: Sequence[PredictorPart], xp: Any) -> Any:
+def on_link_scale(link: Link, parts: Sequence[PredictorPart], xp: ModuleType) -> Any:
     """The sum of parameters, or for a multinomial logit the rows that they share."""
     if link != "multinomial logit":
         return reduce(xp.add, (with_fixed(eta, fixed_at, link, xp) for eta, fixed_at, _ in parts))
@@ -66,7 +69,7 @@ def on_link_scale(link: Link, parts: Sequence[PredictorPart], xp: Any) -> Any:
     return with_fixed(eta, reduce(xp.fmin, fixed_values) if fixed_values else None, link, xp)
 
 
-def with_fixed(eta: Any, fixed_at: Any, link: Link, xp: Any) -> Any:
+def with_fixed(eta: Numbers, fixed_at: Numbers | None, link: Link, xp: ModuleType) -> Numbers:
     """The predictor, with the link of each fixed value in its place.
 
     A multinomial logit has the options last. Its free cells share what the fixed ones leave.
@@ -82,14 +85,12 @@ def with_fixed(eta: Any, fixed_at: Any, link: Link, xp: Any) -> Any:
     left = 1 - xp.broadcast_to(xp.nan_to_num(fixed_at), shape).sum(-1, keepdims=True)
     unknown = (free & xp.isnan(eta)).any(-1, keepdims=True)
     shares = xp.where(free, xp.where(unknown, 0, eta), -np.inf)
-    shares = (
-        jax.nn.log_softmax(shares) if xp is jnp else shares - log_sum_exp(shares, xp)[..., None]
-    )
-    return xp.where(unknown, np.nan, xp.where(free, shares + xp.log(left.clip(0)), log))
+    logs = jax.nn.log_softmax(shares) if xp is jnp else shares - log_sum_exp(shares, xp)[..., None]
+    return xp.where(unknown, np.nan, xp.where(free, logs + xp.log(left.clip(0)), log))
 
 
-def log_sum_exp(x: Any, xp: Any) -> Any:
-    """Over the last axis."""
+def log_sum_exp(x: Numbers, xp: ModuleType) -> Numbers:
+    """The log of the sum of exponentials over the last axis, without overflow."""
     if xp is jnp:
         return jax.nn.logsumexp(x, -1)
     top = np.nan_to_num(x.real.max(-1, keepdims=True), posinf=0, neginf=0)
@@ -103,7 +104,7 @@ def sigmoid(x: np.ndarray) -> np.ndarray:
 
 
 def log_sigmoid(x: np.ndarray) -> np.ndarray:
-    """The log of that."""
+    """The log of the inverse logit, for complex numbers too."""
     return np.where(x.real > 0, 0, x) - np.log1p(np.exp(np.where(x.real > 0, -x, x)))
 
 

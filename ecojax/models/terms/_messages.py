@@ -106,10 +106,8 @@ def place_of_error(data: Records, grid: Grid, error: CellError) -> str:
     shape = (rows if error.shape[0] > 1 or max(times) == 1 else 1, *times)
     if grid.place(np.zeros((1, *times))) is None:
         return str(data._where(error.row))
-    cells = np.zeros(
-        np.maximum(np.add(error.cell, 1), np.broadcast_shapes(error.shape, grid.relevant.shape)),
-        bool,
-    )
+    extent = np.broadcast_shapes(error.shape, grid.relevant.shape)
+    cells = np.zeros(np.maximum(np.add(error.cell, 1), extent), bool)
     cells[error.cell] = True
     return _places.listing(data, _in_data(grid, cells, shape))
 

@@ -7,6 +7,7 @@ covers both cases (Papaspiliopoulos, Roberts and Sköld 2007 discuss such partia
 The support carries that change of coordinates, and the density is unchanged.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,10 @@ from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
 from ecojax.models.terms._coefficients import OntoSupport
+from ecojax.models.terms._links import Numbers
+
+#: Each level's information and gradient at the current coefficients.
+Parabola = tuple[Numbers, Numbers]
 
 
 class Noncentring(NamedTuple):
@@ -25,11 +30,11 @@ class Noncentring(NamedTuple):
     is shaped (levels, columns), and `cross` has the parameter's coefficients `beta` last.
     """
 
-    information: Any
-    gradient: Any
-    cross: Any
+    information: np.ndarray
+    gradient: np.ndarray
+    cross: np.ndarray
 
-    def at(self, beta: Any) -> tuple[Any, Any]:
+    def at(self, beta: Numbers) -> Parabola:
         """The information and the gradient at these coefficients, which may have leading axes."""
         return self.information, self.gradient - (self.cross * beta[..., None, None, :]).sum(-1)
 
@@ -39,8 +44,7 @@ class _Support(constraints.Constraint):
 
     event_dim = 2
 
-    def __init__(self, sd: Array, cholesky: Array | None, parabola: Any) -> None:
-        #: None, or each level's information and gradient at the current coefficients.
+    def __init__(self, sd: Array, cholesky: Array | None, parabola: Parabola | None) -> None:
         self.sd, self.cholesky, self.parabola = sd, cholesky, parabola
 
     def __call__(self, x: Array) -> Array:
@@ -52,7 +56,7 @@ class _Support(constraints.Constraint):
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.zeros_like(prototype)
 
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[object, object]:
         return (self.sd, self.cholesky, self.parabola), (("sd", "cholesky", "parabola"), {})
 
     @property
@@ -62,13 +66,12 @@ class _Support(constraints.Constraint):
 
     def to_effects(self, x: Array, *, back: bool = False, standard: bool = False) -> Array:
         """Coordinates to effects, or `back`. `standard` coordinates ignore the parabola."""
-        return to_effects(
-            jnp, x, self.sd, self.cholesky, None if standard else self.parabola, back=back
-        )
+        parabola = None if standard else self.parabola
+        return to_effects(jnp, x, self.sd, self.cholesky, parabola, back=back)
 
 
 def to_effects(
-    xp: Any, x: Any, sd: Any, cholesky: Any, parabola: Any, *, back: bool = False
+    xp: ModuleType, x: Any, sd: Any, cholesky: Any, parabola: Parabola | None, *, back: bool = False
 ) -> Any:
     """From coordinates to effects or `back`, a column at a time, in NumPy or in JAX."""
     together = cholesky is None
@@ -98,7 +101,7 @@ class _Coordinates(OntoSupport):
     def _inverse(self, y: Array) -> Array:
         return self.codomain.to_effects(jnp.asarray(y), back=True)
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: object = None) -> Array:
         return self.by_level(x).sum(-1)
 
     def by_level(self, x: Array) -> Array:
@@ -118,7 +121,9 @@ class Effects(dist.Distribution):
 
     pytree_data_fields = ("_support",)
 
-    def __init__(self, levels: int, sd: Array, cholesky: Array | None, parabola: Any) -> None:
+    def __init__(
+        self, levels: int, sd: Array, cholesky: Array | None, parabola: Parabola | None
+    ) -> None:
         self._support = _Support(sd, cholesky, parabola)
         super().__init__((), (levels, len(sd)), validate_args=False)
 

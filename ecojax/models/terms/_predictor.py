@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,16 +12,21 @@ import numpy as np
 import numpyro
 from jax import Array
 
-from ecojax.data._covariate import Covariate
+from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._records import Records
 from ecojax.formulas import CellError, Design, Formula, Varying
-from ecojax.models._options import spelled
-from ecojax.models.terms import _choices, _links, _messages, _priors
-from ecojax.models.terms._coefficients import Single
-from ecojax.models.terms._fixed_values import FixedValue, read_fixed_values
+from ecojax.formulas._matrix import Block, Matrix
+from ecojax.models._options import ByPart, spelled, with_tilde
+from ecojax.models.terms import _links, _messages, _priors
+from ecojax.models.terms._fixed_values import (
+    FixedValue,
+    conditioned_on,
+    fixed_at,
+    read_fixed_values,
+)
 from ecojax.models.terms._grid import Grid, VariableSource, distinct_values
 from ecojax.models.terms._latent import LatentTerm
-from ecojax.models.terms._priors import Prior
+from ecojax.models.terms._priors import Prior, PriorBlock
 from ecojax.models.terms._random_effect import RandomEffect, as_labels
 
 
@@ -39,6 +44,10 @@ class Predictor:
     variables: dict[str, Covariate]
     #: The fixed values, and NaN in the cells that are free.
     fixed_at: np.ndarray
+    #: The formula's random terms.
+    terms: tuple[Varying, ...]
+    #: Whether its formula is the family's own, and no option.
+    implied: bool
     #: None until it is bound, and if every cell is fixed.
     design: Design | None = None
     prior: Prior | None = None
@@ -46,10 +55,7 @@ class Predictor:
     elsewhere: dict[str, np.ndarray] = field(default_factory=dict)
     #: The shape of `known`, if it has gaps on any of several processes.
     known_shape: tuple[int, ...] | None = None
-    #: Whether its formula is the family's own, and no option.
-    implied: bool = False
-    #: Its random terms, and those on the data once it is bound.
-    terms: tuple[Varying, ...] = ()
+    #: Its `terms` on the data, once it is bound.
     effects: tuple[LatentTerm, ...] = ()
     #: For a prediction alone: other parameters whose links add to this one's, and the sum's name.
     plus: tuple["Predictor", ...] = ()
@@ -57,55 +63,29 @@ class Predictor:
 
     @classmethod
     def on(
-        cls,
-        family: VariableSource,
-        name: str,
-        grid: Grid,
-        text: str | None,
-        fixed: Mapping[str, Any],
-    ) -> "Predictor":
+        cls, family: VariableSource, name: str, grid: Grid, text: str | None, fixed: ByPart
+    ) -> Self:
         """The parameter on its grid, with its variables found and its `fixed` cells marked.
 
         It has no design or prior until it is `bound`. A `text` of None gives it one value.
         """
-        formula, fixed_values = (
-            Formula("~1" if text is None else text, name),
-            read_fixed_values(name, grid.link, fixed),
-        )
-        names = [
-            *formula.variables,
-            *(variable for fixed_value in fixed_values for variable, _ in fixed_value.conditions),
-        ]
-        names = [*_choices.names(grid), *names]
+        formula, statistics = Formula("~1" if text is None else text, name), family.data._statistics
+        fixed_values = read_fixed_values(name, grid.link, fixed)
         terms = tuple(formula.random)
         if name in family.by_species:
             terms = (Varying(formula, ("species",), correlated=False, community=True), *terms)
+        names = [*grid.choice_names, *formula.variables, *conditioned_on(fixed_values)]
         names += [key for term in terms for key in term.formula.variables]
         variables = {key: variable_on(family, name, grid, key) for key in dict.fromkeys(names)}
         for key in dict.fromkeys(key for term in terms for key in term.group if key not in names):
-            variables[key] = as_labels(
-                variable_on(family, name, grid, key), family.data._statistics
-            )
-        for fixed_value in fixed_values:
-            if not family.data._statistics.any(fixed_value.cells(variables)):
-                options = "; ".join(
-                    _levels(key, variables[key]) for key, _ in fixed_value.conditions
-                )
-                raise ValueError(
-                    f"`fixed`: {name} has no cell {fixed_value.text}. For it, {options}."
-                )
-        values = _choices.fixed_at(grid, fixed_values, variables, grid.relevant.ndim)
-        return cls(
-            name,
-            grid,
-            formula,
-            text is None,
-            fixed_values,
-            variables,
-            values,
-            implied=name in family.implied,
-            terms=terms,
-        )
+            variables[key] = as_labels(variable_on(family, name, grid, key), statistics)
+        for one in fixed_values:
+            if not statistics.any(one.cells(variables)):
+                options = "; ".join(_levels(key, variables[key]) for key, _ in one.conditions)
+                raise ValueError(f"`fixed`: {name} has no cell {one.text}. For it, {options}.")
+        values = fixed_at(fixed_values, variables, grid.relevant.ndim, grid)
+        scalar, implied = text is None, name in family.implied
+        return cls(name, grid, formula, scalar, fixed_values, variables, values, terms, implied)
 
     @property
     def site(self) -> str:
@@ -117,16 +97,31 @@ class Predictor:
     @property
     def written(self) -> str:
         """The formula, with one tilde."""
-        return f"~{self.formula.text.strip().lstrip('~').strip()}"
+        return with_tilde(self.formula.text)
+
+    def describe(self, *, priors: bool) -> list[str]:
+        """Its lines of the model's printout: formula, groups, fixed values and perhaps priors."""
+        lines = [f"  {self.name} {self.written}, {self.grid.link} link"]
+        groups = (f"    varies by {e.name}: {e.shape[0]:,} levels" for e in self.effects)
+        lines += dict.fromkeys(groups)
+        lines += [f"    fixed: {one.text or 'all'} = {one.value:g}" for one in self.fixed_values]
+        if not priors:
+            return lines
+        for text in dict.fromkeys(piece.text for piece in self.prior_blocks):
+            places = (i for piece in self.prior_blocks if piece.text == text for i in piece.places)
+            names = [self.columns[i] for i in sorted(places)]
+            names = names if len(names) < 5 else [names[0], "...", names[-1]]
+            lines.append(f"    prior of {', '.join(names)}: {text}")
+        return lines + [line for effect in self.effects for line in effect.describe_priors()]
 
     @property
     def single(self) -> bool:
         """Whether that site is a number, and not a vector of one."""
         return self.site == f"{self.name}_mean" and self.columns == ("Intercept",)
 
-    def sites(self) -> dict[str, tuple[tuple[int, ...], int]]:
+    def sites(self) -> dict[str, tuple[Shape, int]]:
         """In the model's order, each with its shape and its number of coordinates."""
-        size, sites = len(self.columns), dict[str, Any]()
+        size, sites = len(self.columns), dict[str, tuple[Shape, int]]()
         if size:
             sites[self.site] = (() if self.single else (size,), size)
             sites |= {self.name: ((), 0)} if self.scalar else {}
@@ -135,11 +130,8 @@ class Predictor:
     def among(self, keeps: Callable[[LatentTerm], bool]) -> "Predictor":
         """With only some of its random effects, and without the variables of the others alone."""
         effects, plus = tuple(filter(keeps, self.effects)), tuple(p.among(keeps) for p in self.plus)
-        needed = {
-            *self.formula.variables,
-            *(key for fixed_value in self.fixed_values for key, _ in fixed_value.conditions),
-        }
-        needed |= set(_choices.names(self.grid))
+        needed = {*self.formula.variables, *conditioned_on(self.fixed_values)}
+        needed |= set(self.grid.choice_names)
         needed |= {key for one in effects for key in one.variables}
         needed |= {key for other in plus for key in other.variables}
         variables = {key: value for key, value in self.variables.items() if key in needed}
@@ -151,14 +143,24 @@ class Predictor:
         return () if self.design is None else self.design.columns
 
     @property
+    def matrix(self) -> Matrix:
+        """The design matrix, which has no blocks if every cell is fixed."""
+        return Matrix([], None, []) if self.design is None else self.design.matrix
+
+    @property
+    def prior_blocks(self) -> tuple[PriorBlock, ...]:
+        """The independent parts of its coefficients' prior."""
+        return () if self.prior is None else self.prior.pieces
+
+    @property
     def basis(self) -> np.ndarray:
         """Unless a prior bounds them, the coefficients are this times their coordinates."""
         return np.eye(len(self.columns)) if self.prior is None or self.single else self.prior.basis
 
     @property
-    def inactive(self) -> Any:
+    def inactive(self) -> np.ndarray:
         """The cells of a multinomial logit to which the formula does not apply."""
-        return _choices.inactive(self.grid, self.variables)
+        return self.grid.inactive(self.variables)
 
     @property
     def has_fixed(self) -> bool:
@@ -178,17 +180,13 @@ class Predictor:
 
     def gaps(self) -> dict[str, np.ndarray]:
         """For each variable, the cells in which it is needed and missing."""
-        conditions = {
-            variable for fixed_value in self.fixed_values for variable, _ in fixed_value.conditions
-        }
-        gaps = {}
+        conditions, gaps = conditioned_on(self.fixed_values), {}
         for name, variable in self.variables.items():
-            missing = np.isnan(variable.values)
-            if missing.any():
+            if (missing := np.isnan(variable.values)).any():
                 gaps[name] = missing & (self.grid.relevant if name in conditions else self.used)
         return {name: cells for name, cells in gaps.items() if cells.any()}
 
-    def bound(self, data: Records, priors: Mapping[str, Any]) -> "Predictor":
+    def bound(self, data: Records, priors: ByPart) -> "Predictor":
         """The parameter with its design, latent terms and prior on the data.
 
         `priors` has the user's, by term.
@@ -200,32 +198,22 @@ class Predictor:
             try:
                 design = self.formula.bind(self.variables, used, data._counts, data._statistics)
                 for term in self.terms:
-                    site = self._site_for(term, effects)
                     parts = self.variables, used, data, spreads
-                    effects.append(RandomEffect.of(self.name, term, site, *parts))
+                    effects.append(RandomEffect.of(self.name, term, effects, *parts))
             except CellError as error:
                 place = _messages.place_of_error(data, self.grid, error)
                 raise ValueError(f"{data._source}, {place}: {error}") from None
         elif not self.fixed_values:
             raise ValueError(f"{data._source}: no record bears on {self.name}.")
         self._check_effects(effects, spreads)
-        if design is None or not design.columns:
-            if priors:
-                raise ValueError(f"`priors` names {self.name}, which has no coefficients.")
-            return replace(self, design=design, effects=tuple(effects))
-        link = "logit" if self.grid.odds else self.grid.link
-        options = _choices.by_option(self.grid, self.variables, design, used)
-        prior = _priors.choose(self.name, link, design, used, priors, options)
+        prior = None
+        if design is not None and design.columns:
+            prior = _priors.choose(self.name, self.grid, self.variables, design, used, priors)
+        elif priors:
+            raise ValueError(f"`priors` names {self.name}, which has no coefficients.")
         return replace(self, design=design, prior=prior, effects=tuple(effects))
 
-    def _site_for(self, term: Varying, earlier: list[RandomEffect]) -> str:
-        """A name for the site of a random term that no `earlier` one has."""
-        site = f"{self.name}_by_{'_'.join(term.group)}"
-        while any(site in (one.site, one.sd_site, one.cor_site) for one in earlier):
-            site += "_"
-        return site
-
-    def _check_effects(self, effects: list[RandomEffect], spreads: Mapping[str, Any]) -> None:
+    def _check_effects(self, effects: list[RandomEffect], spreads: ByPart) -> None:
         """Refuse a column that varies twice by one group, and a prior for an absent spread."""
         cells = Counter((c, frozenset(e.group)) for e in effects for c in e.columns)
         for (column, group), count in cells.items():
@@ -249,7 +237,7 @@ class Predictor:
     def known(self) -> np.ndarray:
         """The cells in which the parameter has a value."""
         known = np.full((1,) * self.fixed_at.ndim, self.design is not None)
-        for cells in () if self.design is None else self.design.matrix.known:
+        for cells in self.matrix.known:
             known = known & cells
         for effect in self.effects:
             groups = (~np.isnan(self.variables[name].values) for name in effect.group)
@@ -260,36 +248,31 @@ class Predictor:
 
     def cells(self, *, unknowns: bool) -> dict[str, Any]:
         """The arrays on the grid that `linear` takes."""
-        matrix = None if self.design is None else self.design.matrix
-        blocks = [] if matrix is None else matrix.blocks
+        parts: list[Block | LatentTerm] = [*self.matrix.blocks, *self.effects]
         known = self.known() if unknowns else None
         if known is not None and self.known_shape is not None:
             known = np.broadcast_to(known, self.known_shape)
         elif known is not None and known.all():
             known = None
         return {
-            "index": [part.index for part in (*blocks, *self.effects)],  # type: ignore[attr-defined]
-            "values": [part.values for part in (*blocks, *self.effects)],  # type: ignore[attr-defined]
-            "offset": None if matrix is None else matrix.offset,
+            "index": [part.index for part in parts],
+            "values": [part.values for part in parts],
+            "offset": self.matrix.offset,
             "fixed_at": self.fixed_at if self.has_fixed else None,
             "known": known,
         }
 
     def tables(self) -> dict[str, Any]:
         """The arrays without rows."""
-        blocks = [] if self.design is None else self.design.matrix.blocks
         prior = None if self.prior is None else [self.prior.basis, self.prior.standardize]
-        bases, effects = [block.basis for block in blocks], [one.tables() for one in self.effects]
-        return {"bases": bases, "prior": prior, "effects": effects}
+        bases = [block.basis for block in self.matrix.blocks]
+        return {"bases": bases, "prior": prior, "effects": [one.tables() for one in self.effects]}
 
     def sample(self, tables: dict[str, Any]) -> dict[str, Array]:
         """The coefficients and the random effects, as NumPyro sites."""
         beta = jnp.zeros(0)
         if self.prior is not None:
-            prior = self.prior.distribution(*tables["prior"])
-            beta = jnp.atleast_1d(
-                numpyro.sample(self.site, Single(prior) if self.single else prior)
-            )
+            beta = self.prior.sample(self.site, *tables["prior"], single=self.single)
         pairs = zip(self.effects, tables["effects"], strict=True)
         values = {self.site: beta, **{one.site: one.sample(beta, own) for one, own in pairs}}
         if self.scalar and self.prior is not None:
@@ -301,8 +284,7 @@ class Predictor:
         self, values: Mapping[str, Array], cells: dict[str, Any], tables: dict[str, Any]
     ) -> _links.PredictorPart:
         """The formula's value, which is NaN where it is not known."""
-        blocks = [] if self.design is None else self.design.matrix.blocks
-        pairs = zip(tables["bases"], blocks, strict=True)
+        pairs = zip(tables["bases"], self.matrix.blocks, strict=True)
         beta = jnp.atleast_1d(values.get(self.site, 0.0))
         slopes = [basis @ beta[block.columns] for basis, block in pairs]
         slopes += [_links.with_blank_level(values[effect.site], jnp) for effect in self.effects]
@@ -314,7 +296,7 @@ class Predictor:
 
 def sharing(predictors: Mapping[str, Predictor]) -> list[list[Predictor]]:
     """The parameters, each alone or with those of the same choice."""
-    groups: dict[Any, list[Predictor]] = {}
+    groups: dict[object, list[Predictor]] = {}
     for name, predictor in predictors.items():
         alone = predictor.grid.own is None
         groups.setdefault(name if alone else predictor.grid.choice, []).append(predictor)

@@ -1,28 +1,32 @@
 """Choosing the priors of a formula's coefficients. docs/priors.md gives the defaults' reasons."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
+import numpyro
+from jax import Array
 from numpyro import distributions as dist
 
 from ecojax.distributions._priors import LogitNormal
 from ecojax.formulas import Design
-from ecojax.models.terms._choices import Options
+from ecojax.models._options import ByPart
+from ecojax.models.terms._choices import Options, by_option
 from ecojax.models.terms._coefficients import (
     Coefficients,
     LogRatios,
     Places,
+    Single,
     base_support,
     conditioning,
     is_bounded,
     spreads,
 )
-from ecojax.models.terms._grid import Link
+from ecojax.models.terms._grid import Grid, Variables
 
 _SLOPE = 2.5
 _LOG_LEVEL = 5.0
@@ -48,25 +52,30 @@ class Prior:
     #: The priors apply to ``standardize @ coefficients``.
     standardize: np.ndarray
 
-    def distribution(self, basis: Any, standardize: Any) -> Coefficients:
-        """With the two matrices as they reach the model, which may be traced."""
+    def sample(self, site: str, basis: Array, standardize: Array, *, single: bool) -> Array:
+        """The vector of values, from a NumPyro site that is a number if it is `single`.
+
+        The two matrices are this prior's as they reach the model, where they may be traced.
+        """
         priors = tuple(jax.tree.map(fresh, piece.prior) for piece in self.pieces)
-        return Coefficients(basis, standardize, priors, tuple(p.places for p in self.pieces))
+        joint = Coefficients(basis, standardize, priors, tuple(p.places for p in self.pieces))
+        return jnp.atleast_1d(numpyro.sample(site, Single(joint) if single else joint))
 
 
 def choose(
     parameter: str,
-    link: Link,
+    grid: Grid,
+    variables: Variables,
     design: Design,
     used: np.ndarray,
-    given: Mapping[str, Any],
-    options: Options | None,
+    given: ByPart,
 ) -> Prior:
     """The joint prior of a formula's coefficients: those that the user has `given`, and defaults.
 
     The defaults apply to standardised columns, as in Gelman et al. (2008). `used` marks the cells
-    that enter the likelihood, and `options` is for a multinomial logit with a column an option.
+    that enter the likelihood.
     """
+    link, options = "logit" if grid.odds else grid.link, by_option(grid, variables, design, used)
     size, levels = len(design.columns), level_columns(design)
     own_cells = len(levels) == size and design.matrix.offset is None
     pieces: list[PriorBlock] = []
@@ -111,11 +120,8 @@ def choose(
         prior, text = _default("slope", len(slopes))
         pieces.append(PriorBlock(slopes, prior, f"{text} on standardised columns"))
     bounded = {place for piece in pieces if is_bounded(piece.prior) for place in piece.places}
-    return Prior(
-        tuple(sorted(pieces, key=lambda p: p.places)),
-        conditioning(design, used, levels, bounded),
-        standardize,
-    )
+    basis = conditioning(design, used, levels, bounded)
+    return Prior(tuple(sorted(pieces, key=lambda p: p.places)), basis, standardize)
 
 
 @lru_cache(256)
@@ -126,7 +132,9 @@ def _default(kind: str, size: int) -> tuple[dist.Distribution, str]:
     return _vector(prior, size), describe(prior)
 
 
-def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Prior:
+def of_spreads(
+    name: str, given: dist.Distribution | None, scales: np.ndarray, community: bool
+) -> Prior:
     """The prior of a random term's standard deviations, whose columns have these `scales`."""
     places = tuple(range(len(scales)))
     if given is None:
@@ -147,7 +155,7 @@ def of_spreads(name: str, given: Any, scales: np.ndarray, community: bool) -> Pr
     return Prior((_given(name, given, places, set()),), basis, np.eye(len(places)))
 
 
-def of_correlations(name: str, given: Any, size: int) -> dist.Distribution:
+def of_correlations(name: str, given: dist.Distribution | None, size: int) -> dist.Distribution:
     """The prior of a random term's correlations: LKJ (Lewandowski et al. 2009), on their factor."""
     if given is not None and not (
         isinstance(given, dist.LKJ | dist.LKJCholesky) and given.shape() == (size, size)
@@ -160,7 +168,7 @@ def of_correlations(name: str, given: Any, size: int) -> dist.Distribution:
     return jax.tree.map(np.asarray, prior)
 
 
-def bare(prior: Any) -> Any:
+def bare(prior: dist.Distribution) -> dist.Distribution:
     """A distribution without the wrappers that only give it a shape."""
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
@@ -190,12 +198,12 @@ def describe(prior: dist.Distribution) -> str:
     return f"{type(prior).__name__}({', '.join(_text(getattr(prior, name)) for name in names)})"
 
 
-def _text(value: Any) -> str:
+def _text(value: npt.ArrayLike) -> str:
     array = np.asarray(value, float)
     return f"{array:g}" if array.ndim == 0 else str(array.round(4).tolist())
 
 
-def fresh(leaf: Any) -> Any:
+def fresh(leaf: object) -> object:
     """A copy in the precision in force."""
     return jnp.asarray(np.array(leaf, float)) if hasattr(leaf, "dtype") else leaf
 
@@ -227,9 +235,8 @@ def _given(name: str, prior: dist.Distribution, places: Places, taken: set[int])
             f"{type(prior).__name__} of shape {shape}."
         )
     if not _on_probability(name, prior):
-        return PriorBlock(
-            left, prior if prior.event_shape else _vector(prior, len(left)), describe(prior)
-        )
+        vector = prior if prior.event_shape else _vector(prior, len(left))
+        return PriorBlock(left, vector, describe(prior))
     prior, text = bare(prior), f"{describe(prior)} on the probability"
     if isinstance(prior, LogitNormal):
         return PriorBlock(left, _vector(dist.Normal(prior.loc, prior.scale), len(left)), text)

@@ -7,7 +7,6 @@ from itertools import combinations
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
@@ -15,16 +14,17 @@ from jax import Array
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from ecojax.data._covariate import Covariate
+from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._pool import distinct_rows
 from ecojax.data._records import Records
 from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.data._values import brief
 from ecojax.formulas import Matrix, Varying
-from ecojax.formulas._cells import collapse
-from ecojax.models._options import as_text
+from ecojax.formulas._cells import collapse, serving
+from ecojax.models._options import ByPart, as_text
 from ecojax.models.terms import _priors
-from ecojax.models.terms._coefficients import Single, base_support
+from ecojax.models.terms._coefficients import base_support
+from ecojax.models.terms._grid import Variables
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._links import sigmoid
 from ecojax.models.terms._noncentring import Effects, Noncentring, to_effects
@@ -51,20 +51,22 @@ class RandomEffect(LatentTerm):
         cls,
         parameter: str,
         term: Varying,
-        site: str,
-        variables: Mapping[str, Covariate],
+        earlier: Sequence["RandomEffect"],
+        variables: Variables,
         used: np.ndarray,
         data: Records,
-        priors: Mapping[str, Any],
+        priors: ByPart,
     ) -> Self:
-        """The term on the `used` cells of a grid. `priors` has any of the user's, as "sd(g)"."""
+        """The term on the `used` cells of a grid, with a site that no `earlier` term has.
+
+        `priors` has any of the user's, as "sd(g)" or "cor(g)".
+        """
         design = term.formula.bind(variables, used, data._counts, data._statistics)
         size = len(design.columns)
         if not size:
             raise ValueError(f"{parameter}: {term} has nothing that varies. Write (1 | group).")
-        levels, index = _levels(
-            {name: variables[name] for name in term.group}, used, data._statistics
-        )
+        group = {name: variables[name] for name in term.group}
+        levels, index = _levels(group, used, data._statistics)
         if len(levels) < 2:
             raise ValueError(
                 f"{parameter}: `{term.name}` has one level, so {term} has no spread to estimate."
@@ -79,12 +81,13 @@ class RandomEffect(LatentTerm):
         if term.correlated and size > 1:
             name = f"{parameter}: cor({term.name})"
             cor = _priors.of_correlations(name, priors.get(f"cor({term.name})"), size)
-        sd_site = f"{parameter}_sd" if term.community else f"{site}_sd"
-        single = term.community and design.columns == ("Intercept",)
+        site = f"{parameter}_by_{'_'.join(term.group)}"
+        while any(site in (one.site, one.sd_site, one.cor_site) for one in earlier):
+            site += "_"
         return cls(
             parameter=parameter,
             site=site,
-            sd_site=sd_site,
+            sd_site=f"{parameter}_sd" if term.community else f"{site}_sd",
             design=design,
             index=index,
             term=term,
@@ -92,7 +95,7 @@ class RandomEffect(LatentTerm):
             levels=levels,
             sd_prior=sd,
             cor_prior=cor,
-            single=single,
+            single=term.community and design.columns == ("Intercept",),
         )
 
     def __str__(self) -> str:
@@ -156,9 +159,9 @@ class RandomEffect(LatentTerm):
         pairs = {frozenset(pair) for pair in combinations(keys, 2) if self.pairs}
         return dict(zip(keys, self.labels(self.sd_site) or (), strict=True)), pairs
 
-    def sites(self) -> dict[str, tuple[tuple[int, ...], int]]:
+    def sites(self) -> dict[str, tuple[Shape, int]]:
         size, pairs = len(self.columns), len(self.pairs)
-        sites: dict[str, Any] = {self.sd_site: (() if self.single else (size,), size)}
+        sites: dict[str, tuple[Shape, int]] = {self.sd_site: (() if self.single else (size,), size)}
         if pairs:
             sites |= {self.cholesky_site: ((size, size), pairs), self.cor_site: ((pairs,), 0)}
         return sites | {self.site: (self.shape, size * len(self.levels))}
@@ -196,14 +199,11 @@ class RandomEffect(LatentTerm):
         return {"basis": self.sd_prior.basis}
 
     def tables(self) -> dict[str, Any]:
-        return {
-            "sd": [self.sd_prior.basis, self.sd_prior.standardize],
-            "noncentring": self.noncentring and list(self.noncentring),
-        }
+        matrices = [self.sd_prior.basis, self.sd_prior.standardize]
+        return {"sd": matrices, "noncentring": self.noncentring and list(self.noncentring)}
 
     def sample(self, beta: Array, tables: dict[str, Any]) -> Array:
-        prior = self.sd_prior.distribution(*tables["sd"])
-        sd = jnp.atleast_1d(numpyro.sample(self.sd_site, Single(prior) if self.single else prior))
+        sd = self.sd_prior.sample(self.sd_site, *tables["sd"], single=self.single)
         cholesky = parabola = None
         if self.cor_prior is not None:
             prior = jax.tree.map(_priors.fresh, self.cor_prior)
@@ -220,10 +220,8 @@ class RandomEffect(LatentTerm):
         support = base_support(self.sd_prior.pieces[0].prior)
         if not isinstance(support, constraints.greater_than | constraints.interval):
             return None
-        low, high = (
-            np.asarray(support.lower_bound),
-            np.asarray(getattr(support, "upper_bound", np.inf)),
-        )
+        low = np.asarray(support.lower_bound)
+        high = np.asarray(getattr(support, "upper_bound", np.inf))
         return None if max(low.size, high.size) > 1 else (low.item(), high.item())
 
     @property
@@ -257,13 +255,7 @@ class RandomEffect(LatentTerm):
         sd = np.linalg.solve(self._sd_basis, np.ravel(self.start[self.sd_site]))
         return {self.sd_site: np.log((sd - low) / (high - sd))}
 
-    def evaluate(
-        self, variables: Mapping[str, Covariate], used: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self._find(variables, used), self._dense(self.design.evaluate(variables, used))
-
-    def _find(self, variables: Mapping[str, Covariate], used: np.ndarray) -> np.ndarray:
-        """The level of each cell of a prediction. Every `used` one must be in the fit."""
+    def evaluate(self, variables: Variables, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         codes = np.broadcast_arrays(*(variables[name].values for name in self.group))
         texts = [
             map(as_text, Covariate(values, variables[name].levels).column())
@@ -278,7 +270,7 @@ class RandomEffect(LatentTerm):
                 f"`newdata`, a level that the fit has not seen. It has {brief(self.level_names)}. "
                 "For a typical group, pass population=True."
             )
-        return found.reshape(codes[0].shape)
+        return found.reshape(codes[0].shape), self._dense(self.design.evaluate(variables, used))
 
     @cached_property
     def _places(self) -> dict[tuple[str, ...], int]:
@@ -304,13 +296,13 @@ def as_labels(variable: Covariate, statistics: Statistics = IN_MEMORY) -> Covari
 
 
 def _levels(
-    group: Mapping[str, Covariate], used: np.ndarray, statistics: Statistics
+    group: Variables, used: np.ndarray, statistics: Statistics
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The sorted combinations in the used cells, or in all rows if each row has only one."""
     factors = {name: as_labels(variable, statistics) for name, variable in group.items()}
     codes = np.stack(np.broadcast_arrays(*(factor.values for factor in factors.values())), -1)
     shape, table = codes.shape[:-1], codes.reshape(-1, len(factors))
-    counts = np.broadcast_to(collapse(used, shape), shape).ravel() | (codes[0].size == len(factors))
+    counts = serving(used, shape).ravel() | (codes[0].size == len(factors))
     kept = statistics.unique(table[counts & ~np.isnan(table).any(1)])
     index = np.minimum(distinct_rows([np.concatenate([kept, table])])[1][len(kept) :], len(kept))
     columns = zip(factors.items(), kept.astype(int).T, strict=True)
