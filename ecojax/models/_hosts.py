@@ -30,7 +30,7 @@ from ecojax.data._statistics import Axes, Statistics
 from ecojax.data._values import brief
 from ecojax.formulas._levels import label, look_up
 from ecojax.formulas._matrix import MAX_COLUMNS
-from ecojax.models._gaps import describe_dropped
+from ecojax.models._doubts import describe_dropped
 from ecojax.models._model import Deferred, ReadyModel, starting_coefficients
 from ecojax.models._options import as_text
 from ecojax.models._registry import FAMILIES

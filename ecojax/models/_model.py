@@ -21,18 +21,23 @@ from ecojax.data._pool import distinct_rows
 from ecojax.distributions.base._base import RecordDistribution, is_built_in
 from ecojax.formulas import Formula
 from ecojax.kernels._precision import full_precision
-from ecojax.models._doubts import FitWarning, constant_terms, warn_caller
+from ecojax.models._doubts import (
+    FitWarning,
+    constant_terms,
+    describe_dropped,
+    long_intervals,
+    warn_caller,
+    without_gaps,
+)
 from ecojax.models._family import Family
-from ecojax.models._gaps import describe_dropped, without_gaps
-from ecojax.models._long_intervals import long_intervals
 from ecojax.models._options import by_parameter, spelled
 from ecojax.models._prediction import Prediction
 from ecojax.models.terms import _dense, _links
-from ecojax.models.terms._choices import check_fixed_chances
-from ecojax.models.terms._coefficients import is_bounded
+from ecojax.models.terms._fixed_values import check_fixed_chances
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms._predictor import Predictor, sharing
+from ecojax.models.terms._priors import is_bounded
 
 Fixed = Mapping[Any, Any]
 Priors = Mapping[Any, Any]

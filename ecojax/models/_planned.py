@@ -12,9 +12,8 @@ from ecojax.models._model import ReadyModel
 from ecojax.models._registry import FAMILIES, declared
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
-from ecojax.models.terms._choices import by_option
 from ecojax.models.terms._predictor import Predictor
-from ecojax.models.terms._priors import level_columns
+from ecojax.models.terms._priors import by_option, level_columns
 
 #: Values by name, as the user gave them to `study_design`.
 Settings = Mapping[str, Any]

@@ -21,7 +21,7 @@ from ecojax.inference.rows._layout import power_of_two
 from ecojax.kernels._scaling import Scaling
 from ecojax.models._family import Family
 from ecojax.models._model import GLOBAL, Arrays, ReadyModel
-from ecojax.models.terms import _dense, _dense_prior
+from ecojax.models.terms import _dense
 
 # Past this many rows times the work of a row, code that is compiled for the formula soon pays.
 _MAX_WORK = 2**18
@@ -149,7 +149,7 @@ def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> LinearTerm | N
     """The negative log prior as one more term, or None if a prior is of a kind that is not data."""
     predictors = [p for p in ready._predictors.values() if p.prior is not None]
     size = sum(len(p.columns) for p in predictors)
-    dense = _dense_prior.priors_of(predictors, max(power_of_two(size), 64))
+    dense = _dense.priors_of(predictors, max(power_of_two(size), 64))
     if dense is None:
         return None
     table, basis, standardize = dense

@@ -23,9 +23,9 @@ from ecojax.models._family import Family
 from ecojax.models._model import GLOBAL, Arrays, ReadyModel
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._term_by_term import RowProblem, rows_of
-from ecojax.models.terms import _dense, _dense_prior, _links
-from ecojax.models.terms._coefficients import Coefficients
+from ecojax.models.terms import _dense, _links
 from ecojax.models.terms._predictor import Predictor
+from ecojax.models.terms._priors import Coefficients
 
 _SITE = "(coefficients)"
 # The least room for coefficients, and for the rows of the term that belongs to no row.
@@ -61,10 +61,10 @@ class PaddedProblem(RowProblem):
         self._width, self._by_row, self.random = width, by_row, source.random
         family = ready._family
         predictors = [p for p in ready._predictors.values() if p.prior is not None]
-        prior = _dense_prior.priors_of(predictors, width)
+        prior = _dense.priors_of(predictors, width)
         #: Whether it has the model's priors. Otherwise it has none, and serves for the likelihood.
         self.has_priors = prior is not None
-        self._prior = prior or _dense_prior.flat_priors(predictors, width)
+        self._prior = prior or _dense.flat_priors(predictors, width)
         unknown = any(cells["known"] is not None for cells in arrays["rows"]["cells"].values())
         self._unknowns = unknown and type(family).with_unknowns is not Family.with_unknowns
         terms = [effect.key for effect in ready._effects]
@@ -115,7 +115,7 @@ class PaddedProblem(RowProblem):
     def _coefficients(self, tables: Arrays) -> dict[str, Array]:
         """The part of the model that has no rows: the priors and any global term."""
         table, basis, standardize = tables["prior"]
-        prior = _dense_prior.DensePrior(_dense_prior.PriorTable(*table))
+        prior = _dense.DensePrior(_dense.PriorTable(*table))
         places = (tuple(range(self._width)),)
         beta = numpyro.sample(_SITE, Coefficients(basis, standardize, (prior,), places))
         pairs = zip(self.ready._effects, tables["effects"], strict=True)

@@ -28,9 +28,8 @@ from ecojax.inference.optimize._optimizer_result import Evaluate
 from ecojax.inference.rows._layout import BlockLayout, Rows, into_blocks
 from ecojax.inference.rows._rows import RowSum
 from ecojax.kernels._scaling import Scaling
-from ecojax.models._doubts import order_doubts
+from ecojax.models._doubts import describe_dropped, order_doubts
 from ecojax.models._family import DerivedQuantity
-from ecojax.models._gaps import describe_dropped
 from ecojax.models._hosts import agreed
 from ecojax.models._model import Arrays, ReadyModel, take
 from ecojax.models._quantities import life_expectancy

@@ -9,7 +9,7 @@ import numpy as np
 
 from ecojax.models._model import GLOBAL, ReadyModel
 from ecojax.models.terms import _dense, _links
-from ecojax.models.terms._coefficients import is_bounded
+from ecojax.models.terms._priors import is_bounded
 
 Values = dict[str, np.ndarray]
 _OfPoints = Callable[[np.ndarray], Values]

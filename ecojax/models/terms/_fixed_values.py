@@ -1,14 +1,15 @@
 """Cells of a parameter that `fixed=` holds at a known value."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from functools import reduce
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from ecojax.models._options import ByPart, as_text
-from ecojax.models.terms._grid import Grid, Link, Variables
+from ecojax.models.terms._grid import Choice, Grid, Link, Variables
 
 _CONDITION = re.compile(r"\s*([^\[\]:]+?)\s*\[([^\[\]]*)\]\s*(?::|$)")
 
@@ -77,3 +78,22 @@ def fixed_at(
         held = grid.choice.on(grid.choice.held, variables)
         values = np.where(np.isnan(held), values, held)
     return values
+
+
+def check_fixed_chances(
+    choice: Choice, variables: Variables, fixed: Mapping[str, np.ndarray]
+) -> None:
+    """Refuse the fixed values of the parameters that share a choice, if no row can have them."""
+    name, reference = " and ".join(fixed), choice.on(choice.reference, variables)
+    values, reference = np.broadcast_arrays(reduce(np.fmin, fixed.values()), reference)
+    if (reference & ~np.isnan(values)).any():
+        what = "the chance of staying" if len(choice.names) > 1 else "the reference"
+
+        places = enumerate(choice.names, -len(choice.names))
+        cell = ":".join(f"{key}[{(variables[key].levels or ())[i]}]" for i, key in places)
+        raise ValueError(
+            f"`fixed` holds {what} in {name}, which is what the others leave. Fix those instead, "
+            f"each by its {' and '.join(choice.names)}, such as '{cell}'."
+        )
+    if (total := np.nansum(values, axis=-1).max()) > 1 + 1e-12:
+        raise ValueError(f"The `fixed` chances in one row of {name} sum to {total:g}, over 1.")

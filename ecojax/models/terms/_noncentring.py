@@ -16,8 +16,8 @@ from jax import Array, random
 from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
-from ecojax.models.terms._coefficients import OntoSupport
 from ecojax.models.terms._links import Numbers
+from ecojax.models.terms._priors import OntoSupport
 
 #: Each level's information and gradient at the current coefficients.
 Parabola = tuple[Numbers, Numbers]

@@ -23,12 +23,11 @@ from ecojax.formulas import Matrix, Varying
 from ecojax.formulas._cells import collapse, serving
 from ecojax.models._options import ByPart, as_text
 from ecojax.models.terms import _priors
-from ecojax.models.terms._coefficients import base_support
 from ecojax.models.terms._grid import Variables
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._links import sigmoid
 from ecojax.models.terms._noncentring import Effects, Noncentring, to_effects
-from ecojax.models.terms._priors import Prior
+from ecojax.models.terms._priors import Prior, base_support
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
