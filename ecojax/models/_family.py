@@ -220,7 +220,7 @@ class Family(ABC):
             raise ValueError(f"{where}: the record holds {self.data._y[cell]:g}, but {problem}")
 
 
-def require(data: Any, kind: type, family: str, reader: str) -> None:
+def require(data: object, kind: type, family: str, reader: str) -> None:
     """Refuse data that are not of a family's `kind`, and name the `reader` that makes those."""
     if not isinstance(data, kind):
         raise ValueError(

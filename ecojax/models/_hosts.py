@@ -244,12 +244,11 @@ def _text(value: object) -> str:
 
 
 def _check_settings(settings: list[dict[str, str]]) -> None:
-    first, *others = settings
-    for process, other in enumerate(others, 1):
-        for name in first:
-            if other.get(name) != first[name]:
+    for process, other in enumerate(settings):
+        for name, first in settings[0].items():
+            if other.get(name) != first:
                 raise ValueError(
-                    f"The processes differ in {name}: {first[name]} on process 0, but "
+                    f"The processes differ in {name}: {first} on process 0, but "
                     f"{other.get(name)} on process {process}. They may differ only in their rows."
                 )
 
@@ -317,7 +316,7 @@ def _elsewhere(predictor: Predictor, hosts: HostStatistics) -> dict[str, np.ndar
 
 
 def _merged_levels(
-    name: str, lists: Sequence[Sequence[Any]], key: Callable[[Any], Any] | None = None
+    name: str, lists: Sequence[Sequence[object]], key: Callable[[Any], Any] | None = None
 ) -> tuple[Any, ...]:
     """The levels that all the rows together have: sorted, unless the processes give an order."""
     lists = [list(levels) for levels in lists if len(levels)]

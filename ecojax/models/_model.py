@@ -44,7 +44,8 @@ Priors = Mapping[Any, Any]
 Missing = Literal["error", "drop"]
 Arrays = dict[str, Any]
 
-_DATA: Any = object()
+# As the value of "y", this stands for the records, since None leaves it unobserved.
+_DATA = object()
 #: Among the tables, the arrays of the global term. No parameter has this name.
 GLOBAL = "(global)"
 # Pooling copies the rows, which is not worth it if more than this share of them is left.
@@ -156,10 +157,9 @@ class ReadyModel:
         """What each code in a result's `states()` stands for. It is empty for an abundance."""
         return self._family.states
 
-    def __call__(self, y: Any = _DATA) -> Array:
+    def __call__(self, y: object = _DATA) -> Array:
         """Run as a NumPyro model, whose "y" has a row for each animal or site, in order."""
-        arrays = _on_device(self._whole())
-        return self._run(**arrays, observed=arrays["rows"]["y"] if y is _DATA else y)
+        return self._run(**_on_device(self._whole()), observed=y)
 
     def __repr__(self) -> str:
         return "\n".join([self._outline(priors=True), *(f"Warning: {t}" for t in self._doubts)])
@@ -214,7 +214,7 @@ class ReadyModel:
         return replace(self, _predictors=predictors)
 
     def _run(
-        self, rows: Arrays, counts: Array | None, tables: Arrays, observed: Any = _DATA
+        self, rows: Arrays, counts: Array | None, tables: Arrays, observed: object = _DATA
     ) -> Array:
         """The NumPyro model, on arrays that may be traced."""
         distribution = self._distribution(self._coefficients(tables), rows, tables)

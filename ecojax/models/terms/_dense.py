@@ -181,7 +181,7 @@ def _matrix(predictor: Predictor, cells: Mapping[str, Any], conditioned: bool) -
 
 
 class PriorTable(NamedTuple):
-    """Each has an entry for each standardised coefficient. All zeros are no prior at all."""
+    """Priors as arrays with an entry for each standardised coefficient. All zeros are no prior."""
 
     mean: np.ndarray
     precision: np.ndarray

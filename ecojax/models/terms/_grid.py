@@ -103,7 +103,7 @@ def factor(labels: Any, axis: int, rank: int) -> Covariate:
 
 
 def value_table(variables: Variables, relevant: np.ndarray) -> np.ndarray:
-    """A column for each variable, and a row for each cell in reach that has them all."""
+    """A column for each variable, and a row for each `relevant` cell that has them all."""
     arrays = [variable.values for variable in variables.values()]
     shape = np.broadcast_shapes(*(array.shape for array in arrays))
     cells = serving(relevant, shape)

@@ -168,5 +168,5 @@ _SAVED_KEYS = ("information", "pull", "cross")
 
 
 def saved_noncentring(saved: Mapping[str, Any]) -> Noncentring | None:
-    """That of an entry from `LatentTerm.pack`."""
+    """The non-centring that a saved entry from `LatentTerm.pack` holds, if any."""
     return saved["guide"] and Noncentring(*(saved["guide"][key] for key in _SAVED_KEYS))

@@ -71,13 +71,22 @@ class _Support(constraints.Constraint):
 
 
 def to_effects(
-    xp: ModuleType, x: Any, sd: Any, cholesky: Any, parabola: Parabola | None, *, back: bool = False
+    xp: ModuleType,
+    x: Numbers,
+    sd: Numbers,
+    cholesky: Numbers | None,
+    parabola: Parabola | None,
+    *,
+    back: bool = False,
 ) -> Any:
-    """From coordinates to effects or `back`, a column at a time, in NumPy or in JAX."""
-    together = cholesky is None
+    """From coordinates to effects or `back`, in NumPy or in JAX.
+
+    Correlated columns, which have a `cholesky` factor, go one at a time, each given those before.
+    """
     sd, found, mean = sd[..., None, :], [], xp.zeros_like(x)
-    spreads = sd if together else sd * xp.diagonal(cholesky, 0, -2, -1)[..., None, :]
-    for part in [slice(None)] if together else [slice(k, k + 1) for k in range(x.shape[-1])]:
+    spreads = sd if cholesky is None else sd * xp.diagonal(cholesky, 0, -2, -1)[..., None, :]
+    columns = [slice(k, k + 1) for k in range(x.shape[-1])]
+    for part in [slice(None)] if cholesky is None else columns:
         spread, centre, shift, scale = spreads[..., part], mean[..., part], 0.0, 1.0
         if parabola is not None:
             information, gradient = (one[..., part] for one in parabola)
@@ -85,7 +94,7 @@ def to_effects(
             shift = spread * (gradient - information * centre) * scale**2
         standard = (x[..., part] - centre) / spread if back else shift + scale * x[..., part]
         found.append((standard - shift) / scale if back else centre + spread * standard)
-        if not together:
+        if cholesky is not None:
             mean = mean + standard * (sd * cholesky[..., None, :, part.start])
     return xp.concatenate(found, -1)
 

@@ -14,8 +14,7 @@ from jax import Array
 
 from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._records import Records
-from ecojax.formulas import CellError, Design, Formula, Varying
-from ecojax.formulas._matrix import Block, Matrix
+from ecojax.formulas import Block, CellError, Design, Formula, Matrix, Varying
 from ecojax.models._options import ByPart, spelled, with_tilde
 from ecojax.models.terms import _links, _messages, _priors
 from ecojax.models.terms._fixed_values import (

@@ -460,7 +460,7 @@ def _text(value: npt.ArrayLike) -> str:
 
 
 def fresh(leaf: object) -> object:
-    """A copy in the precision in force."""
+    """A copy of a prior's array in the precision in force. Other leaves stay as they are."""
     return jnp.asarray(np.array(leaf, float)) if hasattr(leaf, "dtype") else leaf
 
 

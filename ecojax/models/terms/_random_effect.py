@@ -285,7 +285,7 @@ class RandomEffect(LatentTerm):
 
 
 def as_labels(variable: Covariate, statistics: Statistics = IN_MEMORY) -> Covariate:
-    """A group's numbers are labels."""
+    """A variable as a factor, since the numbers that name a group are only labels."""
     if variable.levels is not None:
         return variable
     values = variable.values
