@@ -38,8 +38,8 @@ def estimate(
 ) -> PointEstimate:
     """Maximise the target, with the options of `fit_mle`.
 
-    This checks the model, searches from each start, verifies the best maximum against plain
-    NumPyro, and examines it for an abundance that runs off.
+    This checks the model, searches from each start, verifies a hand-written model's best maximum
+    against plain NumPyro, and examines it for an abundance that runs off.
     """
     whole_number("seed", seed, 0)
     whole_number("max_steps", max_steps, 1)

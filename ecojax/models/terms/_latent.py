@@ -153,7 +153,8 @@ class LatentTerm(ABC):
 
     def pack(self) -> dict[str, Any]:
         """Its entry in a saved fit, as docs/saving.md describes."""
-        noncentring = self.noncentring and dict(zip(_SAVED_KEYS, self.noncentring, strict=True))
+        own = self.noncentring
+        noncentring = own and {key: getattr(own, field) for field, key in _SAVED_KEYS.items()}
         return {"columns": list(self.columns), **self.coordinates(), "guide": noncentring}
 
     def matches(self, saved: Mapping[str, Any]) -> bool:
@@ -163,10 +164,10 @@ class LatentTerm(ABC):
         )
 
 
-#: The keys of the fields of `Noncentring` in a file.
-_SAVED_KEYS = ("information", "pull", "cross")
+#: The key of each field of `Noncentring` in a saved fit. A checkpoint lists them in this order.
+_SAVED_KEYS = {"information": "information", "gradient": "pull", "cross": "cross"}
 
 
 def saved_noncentring(saved: Mapping[str, Any]) -> Noncentring | None:
     """The non-centring that a saved entry from `LatentTerm.pack` holds, if any."""
-    return saved["guide"] and Noncentring(*(saved["guide"][key] for key in _SAVED_KEYS))
+    return saved["guide"] and Noncentring(**{k: saved["guide"][v] for k, v in _SAVED_KEYS.items()})

@@ -43,6 +43,7 @@ class CaptureFamily(Family):
     data: Captures
     unit = "animal"
     row = "individual"
+    _known_births: np.ndarray | None = None
     reserved: ClassVar[tuple[str, ...]] = TIME_VARIABLES
 
     def __init__(self, data: Captures, **settings: Any) -> None:
@@ -199,7 +200,7 @@ class CaptureFamily(Family):
             ages = self._ages(births, times).take(kind, axis=0)
             ages[np.arange(ages.shape[1]) < first] = np.nan
             return Covariate(ages)
-        levels = np.unique(self._ages(self._all_births, times))
+        levels = np.unique(self._ages(self._all_births(), times))
         labels = tuple(int(age) if age % 1 == 0 else age for age in levels.tolist())
         codes = levels.searchsorted(self._ages(births, times))
         exact = np.float32 if len(levels) < 2**24 else float
@@ -209,10 +210,12 @@ class CaptureFamily(Family):
         """The time at which each animal had the age 0."""
         return self._elapsed[self.first] - self.data._initial_age
 
-    @cached_property
     def _all_births(self) -> np.ndarray:
         """The distinct births over all hosts, kept since a prediction may run on one alone."""
-        return self.data._statistics.unique(pd.unique(self._births()))
+        # A `cached_property` would hold a lock during the exchange, in Python 3.11.
+        if self._known_births is None:
+            self._known_births = self.data._statistics.unique(pd.unique(self._births()))
+        return self._known_births
 
     def _ages(self, births: np.ndarray, times: slice) -> np.ndarray:
         """Rounded, so that equal ages make one level. Adding 0.0 turns -0.0 into 0.0."""
