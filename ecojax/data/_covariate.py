@@ -91,6 +91,10 @@ class Covariate:
         """The same cells, in the same order, on other axes."""
         return Covariate(self.values.reshape(shape), self.levels)
 
+    def with_rank(self, rank: int) -> "Covariate":
+        """The same cells on `rank` axes, of which the added ones come last and have length 1."""
+        return self.reshaped(self.shape + (1,) * (rank - len(self.shape)))
+
     def moved(self, filled: np.ndarray) -> "Covariate":
         """Each row's cells, moved in order to the true cells of `filled`, with gaps elsewhere.
 

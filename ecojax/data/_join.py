@@ -151,12 +151,11 @@ def _aligned_values(data: CountedRows, name: str, values: object) -> object:
     """`aligned` for one covariate: a series, or a frame with a column for each time."""
     if isinstance(values, pd.Series):
         frame = values.to_frame(name)
-        keys = _keys(data, frame, columns=False)
+        keys = _keys(data, frame[[]], look_up=False)
         if not keys:
             return values
         if _is_in_order(data, keys):
-            value = covariate(values, name)
-            return Covariate(value.values.reshape(-1, *(1,) * (data._y.ndim - 1)), value.levels)
+            return covariate(values, name).with_rank(data._y.ndim)
         return _joined(data, frame, keys, [name])[name]
     if not isinstance(values, pd.DataFrame) or not values.columns.is_unique:
         return values
@@ -181,10 +180,8 @@ def _aligned_values(data: CountedRows, name: str, values: object) -> object:
     return covariate(table, name)
 
 
-def _keys(
-    data: CountedRows, frame: pd.DataFrame, *, columns: bool = True, look_up: bool = True
-) -> list[Key]:
-    """Find the keys among a table's index levels and, with `columns`, among its columns.
+def _keys(data: CountedRows, frame: pd.DataFrame, *, look_up: bool = True) -> list[Key]:
+    """Find the keys among a table's index levels and columns.
 
     In order, they are those named as the data's own keys, those with a usual name whose labels
     agree, covariates that the data have too, and unnamed index levels. With `look_up`, a shared
@@ -195,7 +192,7 @@ def _keys(
         for level, name in enumerate(frame.index.names)
         if name is not None
     }
-    found = index | ({name: _column(frame[name]) for name in frame.columns} if columns else {})
+    found = index | {name: _column(frame[name]) for name in frame.columns}
     rows = row_keys(data)
     readings = {role: [data._variables[name]] for role, name in rows.items()} | _times(data)
     keys: dict[str, Key] = {}
@@ -222,10 +219,9 @@ def _keys(
                 keys[role] = key
     result = list(keys.values())
     if not keys.keys() & {"animal", "site"}:
-        unfit = look_up and columns and _needs_more_keys(data, frame, result)
+        unfit = look_up and _needs_more_keys(data, frame, result)
         for name, values in free().items():
-            shared = _covariate_as_key(data, name, values, needed=unfit, indexed=name in index)
-            if shared is not None:
+            if shared := _covariate_as_key(data, name, values, needed=unfit, indexed=name in index):
                 result.append(shared)
     return result + _unnamed_keys(frame, [r for role, r in readings.items() if role not in keys])
 
@@ -305,7 +301,7 @@ def _unnamed_keys(frame: pd.DataFrame, readings: Sequence[list[Covariate]]) -> l
 
 def _counts_rows(index: pd.Index) -> bool:
     """Whether an index just numbers its entries, from 0 or 1 and in any order."""
-    if index.name is not None or index.dtype.kind not in "iu" or not len(index):
+    if index.dtype.kind not in "iu" or not len(index):
         return False
     return index.min() in (0, 1) and index.max() - index.min() < len(index)
 

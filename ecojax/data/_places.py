@@ -77,7 +77,8 @@ def listing(data: CountedRows, cells: np.ndarray) -> str:
     chosen = np.r_[chosen, np.setdiff1d(np.flatnonzero(cells), chosen, assume_unique=True)]
     places = []
     for row, *rest in zip(*np.unravel_index(chosen[:_SHOWN], cells.shape), strict=True):
-        at = _position(rest, cells.shape)
+        # A position in a record has None along the covariate's constant axes.
+        at = tuple(int(i) if n > 1 else None for i, n in zip(rest, cells.shape[1:], strict=True))
         time = cell(data, at)
         if cells.shape[1] not in (1, data._y.shape[1]):
             time = f"the interval after {time}"
@@ -133,11 +134,6 @@ def _record(data: CountedRows, row: int) -> str:
             shown = value if variable.levels is None else variable.levels[int(value)]
             parts.append(f"{role} {brief([shown])}")
     return ", ".join(parts)
-
-
-def _position(index: list[np.intp], shape: tuple[int, ...]) -> At:
-    """An index into a covariate as a position in a record, with None along its constant axes."""
-    return tuple(int(i) if length > 1 else None for i, length in zip(index, shape[1:], strict=True))
 
 
 def _with_lines(data: CountedRows, cells: np.ndarray) -> np.ndarray:

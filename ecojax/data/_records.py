@@ -166,13 +166,12 @@ class Records(CountedRows):
     def covariates(self) -> pd.DataFrame:
         """The covariates that have one value a row, with the rows of `y`."""
         rows = self._expansion()
-        columns = {
-            name: Covariate(np.broadcast_to(v.values.ravel(), len(self._y))[rows], v.levels)
-            for name, v in self._variables.items()
-            if v.by_row
-        }
-        frame = {name: value.column() for name, value in columns.items()}
-        return pd.DataFrame(frame, index=pd.RangeIndex(len(rows)))
+        columns = {}
+        for name, value in self._variables.items():
+            if value.by_row:
+                values = np.broadcast_to(value.values.ravel(), len(self._y))[rows]
+                columns[name] = Covariate(values, value.levels).column()
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(rows)))
 
     @property
     def covariate_names(self) -> tuple[str, ...]:
@@ -223,8 +222,8 @@ class Records(CountedRows):
         result = copy.copy(self)
         result._keep(self._expansion())
         result._counts, result._numbers = np.ones(len(result._y)), name
-        numbers = np.arange(len(result._y), dtype=float).reshape(-1, *(1,) * (self._y.ndim - 1))
-        result._variables = result._variables | {name: Covariate(numbers)}
+        numbers = Covariate(np.arange(len(result._y), dtype=float)).with_rank(self._y.ndim)
+        result._variables = result._variables | {name: numbers}
         return result
 
     def _describe(self, heading: str, facts: dict[str, str], kinds: dict[str, str]) -> str:
@@ -310,13 +309,11 @@ class Records(CountedRows):
             setattr(self, name, None if meta[name] is None else tuple(meta[name]))
         for name in cls._ROWS:
             setattr(self, name, np.array(arrays[name[1:]], float))
-        self._variables = {
-            entry["name"]: Covariate(
-                np.array(arrays[f"covariate_{position}"], float),
-                None if entry["levels"] is None else tuple(entry["levels"]),
-            )
-            for position, entry in enumerate(meta["covariates"])
-        }
+        self._variables = {}
+        for position, entry in enumerate(meta["covariates"]):
+            values = np.array(arrays[f"covariate_{position}"], float)
+            levels = None if entry["levels"] is None else tuple(entry["levels"])
+            self._variables[entry["name"]] = Covariate(values, levels)
         return self
 
 

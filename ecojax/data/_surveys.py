@@ -64,7 +64,6 @@ class Surveys(Records):
         self._start(records, counts, _origin)
         if (self._counts < 0).any():
             raise self._origin.error(self._counts.argmin(), "a count of sites cannot be negative.")
-        self._slots = None
         if records.ndim == 2 and seasons is not None:
             self._slots = season_slots(seasons, records.shape[1], self._source)
             self._y, seasons = self._split(records), None
@@ -72,9 +71,8 @@ class Surveys(Records):
             seasons = None
         self.seasons = labels(seasons, self._y.shape[1], "seasons") if self._y.ndim == 3 else None
         # The readers check the seasons themselves, and have other ways out to offer.
-        if _origin is None and (
-            text := uneven_seasons(self.seasons or (), "number them 1, 2, ...")
-        ):
+        unchecked = self.seasons if _origin is None else None
+        if text := uneven_seasons(unchecked or (), "number them 1, 2, ..."):
             warnings.warn(f"{self._source}: {text}", stacklevel=2)
         self.visits = labels(visits, self._y.shape[-1], "visits")
         self._finish(covariates)
@@ -145,7 +143,7 @@ class Surveys(Records):
             facts["not surveyed"] = amount(self._counts @ (~surveyed).sum(1), "visit")
         if not surveyed.any(1).all():
             facts["never visited"] = amount(self._counts @ ~surveyed.any(1), noun)
-        axes = (noun, "visit") if self.seasons is None else (noun, "season", "visit")
+        axes = (noun, *dict(self._axes))
         kinds = {
             name: " and ".join(a for a, n in zip(axes, v.shape, strict=True) if n > 1) or noun
             for name, v in self._variables.items()
@@ -153,13 +151,13 @@ class Surveys(Records):
         return self._describe(", ".join(heading), facts, kinds)
 
     def _facts(self, counts: np.ndarray) -> dict[str, object]:
-        sizes = {"num_sites": counts.sum(), "num_visits": len(self.visits)}
-        found = {
+        return {
+            "num_sites": counts.sum(),
+            "num_visits": len(self.visits),
             "seasons": self.seasons,
             "visits": self.visits,
             "detected_at": counts @ self._detected,
         }
-        return {**sizes, **found}
 
     @property
     def _detected(self) -> np.ndarray:

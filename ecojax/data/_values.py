@@ -106,9 +106,10 @@ def covariate(values: Any, name: str) -> Covariate:
         if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             values = np.asarray(values)
             flat = values.ravel()
-            if values.dtype == object and _is_ragged(flat):
-                raise ValueError("its rows differ in length")
             kind = pd.api.types.infer_dtype(flat)
+            is_mixed = values.dtype == object and kind.startswith("mixed")
+            if is_mixed and any(np.iterable(v) for v in flat if not isinstance(v, str)):
+                raise ValueError("its rows differ in length")
             if kind in ("datetime64", "datetime", "date"):
                 values = days(flat).reshape(values.shape)
             elif kind == "time":
@@ -126,9 +127,3 @@ def days(dates: np.ndarray | Sequence[datetime.datetime | None]) -> np.ndarray:
     """Days since 1970-01-01, with NaN for a gap."""
     index = pd.DatetimeIndex(dates).tz_localize(None)
     return np.asarray((index.as_unit("s") - pd.Timestamp(0).as_unit("s")) / pd.Timedelta(days=1))
-
-
-def _is_ragged(flat: np.ndarray) -> bool:
-    """Whether an object array holds lists, as NumPy makes of rows that differ in length."""
-    is_mixed = pd.api.types.infer_dtype(flat).startswith("mixed")
-    return is_mixed and any(np.iterable(value) for value in flat if not isinstance(value, str))
