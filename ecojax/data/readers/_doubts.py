@@ -2,7 +2,7 @@
 
 Some check that the values of a column suit the role that it was given. The others check that no
 leftover column could change the records, going by what it holds and how it varies with the keys.
-`_CHECKS`, at the end, lists them all.
+`check_reading`, at the end, runs them all.
 
 A contradiction is a ValueError that names the option that settles it. Where the reading is right
 for some real files, it is a warning. An option that the user gave is never doubted.
@@ -19,7 +19,7 @@ from ecojax.data._chunks import chunks
 from ecojax.data._spelling import TRUTHS, fold
 from ecojax.data._values import brief, days
 from ecojax.data.readers._reading import Reading
-from ecojax.data.readers.layouts._codes import blank_value, looks_like_histories
+from ecojax.data.readers.layouts._codes import blank_value, looks_like_whole_histories
 from ecojax.data.readers.layouts._grid import Data, duplicated
 from ecojax.data.readers.layouts._log import ANIMAL_NAMES
 from ecojax.data.readers.layouts._periods import YEAR_LENGTH, timeline_as_ordered, timelines
@@ -35,8 +35,7 @@ _AS_TEXT = "Go back to the original tags, and keep their column as text."
 def rounded_tags(reading: Reading) -> None:
     """Refuse tags such as 9.85121E+14, whose rounding by a spreadsheet merges animals."""
     column = reading.unit
-    is_key = reading.arrays.origin.lines is not None  # Rows are gathered by it.
-    if column is None or not is_key:
+    if column is None or reading.arrays.origin.lines is None:  # No rows are gathered by it.
         return
     rounded = [bool(_SCIENTIFIC.fullmatch(text)) and len(text) < 19 for text in column.texts]
     column.refuse(
@@ -103,7 +102,7 @@ def refuse_coordinates(table: Table, column: Column, site: Column | None) -> Non
     values = column.numbers(strict=False)
     most, beside_x = np.fmax.reduce(np.abs(values)), bool(table.named("x"))
     sites = np.arange(len(values)) if site is None else site.codes
-    is_constant = pd.Series(values).groupby(sites).nunique().max() == 1
+    is_constant = not _varies(values, sites)
     if (is_constant and most > (20 if beside_x else 9_999)) or (most > 99_999 and beside_x):
         raise table.error(
             f"column `{column.name}` goes up to {most:,.0f}, and looks more like a coordinate "
@@ -200,7 +199,7 @@ def gaps_without_zeros(reading: Reading) -> None:
         return
     if any((y[rows] == 0).any() for rows in chunks(y.shape)):
         return
-    blank = blank_value(reading.options["blank"])
+    blank = blank_value(reading.table.options["blank"])
     has_gaps = np.isnan(y if reading.is_long else reading.values).any()
     if not has_gaps or (blank is not None and np.isnan(blank)):
         return
@@ -283,9 +282,9 @@ def sessions_in_a_log(reading: Reading) -> None:
 
     Read alone, they would merge the first night of every year into one occasion.
     """
-    if reading.times is None or len(reading.keys) > 1:
+    if reading.captures is None or len(reading.keys) > 1:
         return
-    times, animals, when = reading.times, reading.units, reading.keys[0]
+    (animals, times), when = reading.captures, reading.keys[0]
     if _in_years(when) is not None:
         return
     repeats = _repeats(animals, times)
@@ -331,13 +330,11 @@ def _is_sorted_by(frame: pd.DataFrame) -> bool:
 def tags_within_groups(reading: Reading) -> None:
     """Warn if animals are numbered from 1 in each plot or species, and so are merged."""
     tag = reading.unit
-    if reading.times is None or tag is None or tag.has_words:
-        return
-    if _repeats(reading.units, reading.times) < 3:
+    if reading.captures is None or tag is None or tag.has_words or _repeats(*reading.captures) < 3:
         return
     numbers = pd.Series(tag.numbers())
     for column in reading.leftovers:
-        if not 1 < len(column.texts) <= 20 or _repeats(reading.units, reading.times, column.codes):
+        if not 1 < len(column.texts) <= 20 or _repeats(*reading.captures, column.codes):
             continue
         found = numbers.groupby(column.codes).agg(["min", "max", "nunique"])
         if ((found["min"] <= 1) & (found["nunique"] >= 0.9 * found["max"])).all():
@@ -350,14 +347,14 @@ def tags_within_groups(reading: Reading) -> None:
 
 def misses_in_a_log(reading: Reading) -> None:
     """Doubt a log that may have rows for animals not caught, which would count as captures."""
-    if reading.times is None or reading.is_given("states"):
+    if reading.captures is None or reading.is_given("states"):
         return
-    if reading.options["state"] is False or not (reading.values > 0).all():
+    if reading.table.options["state"] is False or not (reading.values > 0).all():
         return
-    animals, times = reading.units, pd.Series(reading.times)
-    by_animal = times.groupby(animals)
-    is_first = (times == by_animal.transform("min")).to_numpy()
-    is_last = (times == by_animal.transform("max")).to_numpy()
+    animals, times = reading.captures
+    by_animal = pd.Series(times).groupby(animals)
+    is_first = times == by_animal.transform("min").to_numpy()
+    is_last = times == by_animal.transform("max").to_numpy()
     # A row for every occasion from each animal's first suggests a list that was ticked off.
     is_complete = bool((by_animal.nunique() == times.max() + 1 - by_animal.min()).all())
     for column in reading.leftovers:
@@ -468,13 +465,8 @@ def further_records(reading: Reading) -> None:
         if reading.arrays.y.shape[-1] == 1:
             stray = _second_run([c for c in reading.leftovers if _holds_records(c, codes, True)])
     elif is_guess and not reading.is_long:
-        stray = [
-            column
-            for column in reading.leftovers
-            if looks_like_histories(column)
-            and set("".join(column.known)) <= codes | {"."}
-            and len(set(map(len, column.known))) == 1
-        ]
+        strings = filter(looks_like_whole_histories, reading.leftovers)
+        stray = [column for column in strings if set("".join(column.known)) <= codes | {"."}]
     if stray:
         table.warn(
             f"the columns {brief((f'`{c.name}`' for c in stray), 6)} look like records too, but "
@@ -484,9 +476,8 @@ def further_records(reading: Reading) -> None:
 
 def _holds_records(column: Column, codes: set[str], is_counts: bool) -> bool:
     """Whether a column holds only the records' `codes`, or small counts if they are counts."""
-    if is_counts and column.all_match("[0-9]{1,3}"):
-        return bool(column.known)
-    return bool(column.known) and set(column.known) <= codes
+    fits = (is_counts and column.all_match("[0-9]{1,3}")) or set(column.known) <= codes
+    return bool(column.known) and fits
 
 
 def _continues(reading: Reading, records: Series, column: Column) -> bool:
@@ -523,11 +514,10 @@ def repeated_units(reading: Reading) -> None:
     table = reading.table
     if reading.is_long or reading.counts or reading.is_given("seasons"):
         return
+    unit = reading.unit
     if reading.is_captures:
         named = table.named(*ANIMAL_NAMES)
         unit = next((column for column in reading.leftovers if column in named), None)
-    else:
-        unit = reading.unit
     if unit is None or len(unit.texts) == len(unit.codes):
         return
     known = ~unit.gaps[unit.codes]
@@ -536,12 +526,8 @@ def repeated_units(reading: Reading) -> None:
         return
     row = np.flatnonzero(known)[duplicated(*keys).argmax()]
     start = f"{unit.name} {unit.texts[unit.codes[row]]} is repeated on {table.origin.where(row)}"
-    periods = [
-        column
-        for column in reading.leftovers
-        if (_PERIOD.fullmatch(column.name) or _in_years(column) is not None)
-        and not _repeats(*keys, column.codes[known])
-    ]
+    times = (c for c in reading.leftovers if _PERIOD.fullmatch(c.name) or _in_years(c) is not None)
+    periods = [column for column in times if not _repeats(*keys, column.codes[known])]
     if not reading.is_captures and periods:
         name = periods[0].name
         table.warn(
@@ -584,8 +570,8 @@ def seasons_or_species_as_visits(reading: Reading) -> None:
     candidates = [] if reading.is_given("seasons") else [*reading.leftovers, *visits]
     for column in candidates:
         years = _in_years(column)
-        if years is None and _PERIOD.fullmatch(column.name) and column not in visits:
-            years = column.codes.astype(float) if not visits else None
+        if years is None and _PERIOD.fullmatch(column.name) and not visits:
+            years = column.codes.astype(float)
         if years is None:
             continue
         frame = pd.DataFrame({"group": group, "year": years}).sort_values(["group", "year"])
@@ -619,29 +605,23 @@ def _species_as_visits(reading: Reading, group: np.ndarray) -> None:
                 return
 
 
-_CHECKS = (
-    rounded_tags,
-    totals,
-    two_digit_counts,
-    counts_of_rows,
-    codes_for_gaps,
-    clock_numbers,
-    sessions_in_a_log,
-    tags_within_groups,
-    misses_in_a_log,
-    counted_rows,
-    further_records,
-    repeated_units,
-    seasons_as_visit_columns,
-    seasons_or_species_as_visits,
-    gaps_without_zeros,
-)
-
-
 def check_reading(reading: Reading) -> None:
     """Check a reading against the columns that it left over and the values that it took."""
-    for check in _CHECKS:
-        check(reading)
+    rounded_tags(reading)
+    totals(reading)
+    two_digit_counts(reading)
+    counts_of_rows(reading)
+    codes_for_gaps(reading)
+    clock_numbers(reading)
+    sessions_in_a_log(reading)
+    tags_within_groups(reading)
+    misses_in_a_log(reading)
+    counted_rows(reading)
+    further_records(reading)
+    repeated_units(reading)
+    seasons_as_visit_columns(reading)
+    seasons_or_species_as_visits(reading)
+    gaps_without_zeros(reading)
 
 
 def report_doubts(data: Data, table: Table) -> Data:

@@ -16,7 +16,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._values import Label, labels, listed
 from ecojax.data.readers._doubts import check_reading, report_doubts
-from ecojax.data.readers._reading import Options, Reading
+from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts import _counts, _wide
 from ecojax.data.readers.layouts._codes import read_flags, read_states
 from ecojax.data.readers.layouts._counts import Groups
@@ -25,8 +25,8 @@ from ecojax.data.readers.layouts._grid import RecordArrays
 from ecojax.data.readers.layouts._log import is_log, read_log
 from ecojax.data.readers.layouts._series import Series
 from ecojax.data.readers.layouts._spacing import Schedule, check_occasions
-from ecojax.data.readers.tables._column import Column, Style
-from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
+from ecojax.data.readers.tables._column import Column
+from ecojax.data.readers.tables._table import Columns, Table, TableSource, table_for
 
 _COUNT_NAMES = ("freq", "frequency", "count", "counts")
 _DOUBTFUL_NAMES = ("n", "number", "num", "total", "effectif", "n_animals", "individuals")
@@ -101,13 +101,12 @@ def read_captures(
     >>> birds.y.tolist(), birds.covariates["sex"].tolist()
     ([[0.0, 1.0, 1.0, 0.0], [1.0, 0.0, 0.0, 1.0]], ['F', 'M'])
     """
-    options = dict(locals())
-    table = read_table(source, Style.of(options))
+    table = table_for(dict(locals()))
     removed = table.pick(lost, "lost", "lost", "lost_on_capture", "loss_on_capture")
     counts = _counts.named_counts(table, count)
     found = None
     if animal is None and occasion is None and (state is None or state is False):
-        found = _wide.find_histories(table, history, count, covariates)
+        found = _wide.find_histories(table)
         if found is None and not is_log(table):
             found = _wide.unnamed_histories(table)
     elif history is not None:
@@ -115,12 +114,12 @@ def read_captures(
     if found is not None:
         table.take(*(found.columns if isinstance(found, Series) else [found]))
         if count is None:
-            counts = _usual_counts(table, found, options)
-        reading = _read_wide(table, found, counts, removed, options)
+            counts = _usual_counts(table, found)
+        reading = _read_wide(table, found, counts, removed)
     elif counts or groups is not None:
         raise table.error("a log has a row for each capture, so it takes no `count=` or `groups=`.")
     else:
-        reading = read_log(table, removed, options)
+        reading = read_log(table, removed)
     check_reading(reading)
     arrays = reading.schedule.insert(reading.arrays)
     intervals = arrays.intervals if intervals is None else intervals
@@ -149,14 +148,14 @@ def _at_marking(table: Table, arrays: RecordArrays, name: str, *, is_log: bool) 
     return np.array([*value.levels, np.nan])[np.nan_to_num(ages, nan=-1).astype(int)]
 
 
-def _usual_counts(table: Table, found: Series | Column, options: Options) -> list[Column]:
+def _usual_counts(table: Table, found: Series | Column) -> list[Column]:
     """The count columns, where `count=` does not name them."""
-    groups, covariates = options["groups"], options["covariates"]
+    groups, covariates = table.options["groups"], table.options["covariates"]
     if table.layout == "esurge":
         return _wide.esurge_counts(table)
     if isinstance(found, Column) and table.layout != "header":
         if table.layout == "mark" or groups is not None:
-            return _counts.mark_counts(table, found, groups, covariates)
+            return _counts.mark_counts(table, found)
         doubtful = [] if covariates is not None else table.free
     else:
         if column := table.pick(None, "count", *_COUNT_NAMES):
@@ -164,8 +163,7 @@ def _usual_counts(table: Table, found: Series | Column, options: Options) -> lis
         for values in _counts.group_labels(groups).values():
             columns = table.named(*dict.fromkeys(map(str, values)))
             if len(set(columns)) == len(columns) == len(values):
-                table.take(*columns)
-                return columns
+                return table.take(*columns)
         doubtful = table.named(*_DOUBTFUL_NAMES)
     for column in doubtful:
         if column.known and all(re.fullmatch(r"-?\d+", text) for text in column.texts):
@@ -178,25 +176,20 @@ def _usual_counts(table: Table, found: Series | Column, options: Options) -> lis
 
 
 def _read_wide(
-    table: Table,
-    found: Series | Column,
-    counts: list[Column],
-    lost: Column | None,
-    options: Options,
+    table: Table, found: Series | Column, counts: list[Column], lost: Column | None
 ) -> Reading:
     """Read a table with a row for each history, whose records are the columns `found`."""
     cells, column_labels, series_labels = _wide.read_cells(table, found, "history")
     own = ["_".join(map(str, v)) if isinstance(v, tuple) else v for v in column_labels]
     if len(own) < 2:
         raise table.error("a history needs two occasions or more. Check `history=`.")
-    codes, states = read_states(cells, options["states"], options["blank"])
+    codes, states = read_states(cells, table.options["states"], table.options["blank"])
     values = codes.reshape(table.size, -1)
     is_numbered = isinstance(found, Column) or (table.layout != "header" and own[0] == 1)
-    schedule = _schedule(table, own, options, is_numbered)
-    occasions = schedule.surveyed
+    schedule = _schedule(table, own, is_numbered)
     if table.layout == "esurge":
         lost = _wide.esurge_rename(table) or lost
-    counted = _counts.read_counts(table, counts, options["groups"])
+    counted = _counts.read_counts(table, counts)
     check_size(table.source, len(counted.rows), len(own))
 
     def arrange(series: Series, grid: ReadGrid) -> Covariate | None:
@@ -204,7 +197,7 @@ def _read_wide(
         by_label = dict(zip(series.labels, series.columns, strict=True))
         if set(series.labels) == set(series_labels) and set(column_labels) <= set(series_labels):
             return grid([by_label[mark] for mark in column_labels])
-        for known in (column_labels, list(occasions), list(range(1, len(own) + 1))):
+        for known in (column_labels, list(schedule.surveyed), list(range(1, len(own) + 1))):
             if series.labels in (known, known[:-1]):
                 return grid(series.columns)
             if series.labels == known[1:]:
@@ -213,22 +206,22 @@ def _read_wide(
             return padded(grid(series.columns), 0, len(schedule.labels) - len(series.labels))
         return None
 
-    variables = read_covariates(table, options["covariates"], arrange, pairs=False)
+    variables = read_covariates(table, arrange, pairs=False)
     arrays = counted.arrays(table, values, variables)
     flags = None if lost is None else read_flags(lost)[counted.rows]
-    arrays = replace(arrays, occasions=occasions, states=states, lost=flags)
-    return Reading(table, options, arrays, schedule, values, found, cells, counts)
+    arrays = replace(arrays, occasions=schedule.surveyed, states=states, lost=flags)
+    return Reading(table, arrays, schedule, values, found, cells, counts)
 
 
-def _schedule(table: Table, own: list[Label], options: Options, is_numbered: bool) -> Schedule:
+def _schedule(table: Table, own: list[Label], is_numbered: bool) -> Schedule:
     """The occasions of a wide table. `occasions=` may list the unsurveyed ones too, or not."""
-    source, given, unsurveyed = table.source, options["occasions"], options["unsurveyed"]
+    given, unsurveyed = table.options["occasions"], table.options["unsurveyed"]
     if given is None:
         own = list(labels(own, len(own), "occasions"))
-        return Schedule.of(source, own, unsurveyed, numbered=is_numbered)
+        return Schedule.of(table.source, own, unsurveyed, numbered=is_numbered)
     given = listed(given, "occasions")
     if len(given) > len(own):
-        whole = Schedule.of(source, labels(given, len(given), "occasions"), unsurveyed)
+        whole = Schedule.of(table.source, labels(given, len(given), "occasions"), unsurveyed)
         if (~whole.unsurveyed).sum() == len(own):
             return Schedule(whole.labels, ~whole.unsurveyed, whole.unsurveyed)
-    return Schedule.of(source, labels(given, len(own), "occasions"), unsurveyed)
+    return Schedule.of(table.source, labels(given, len(own), "occasions"), unsurveyed)

@@ -18,18 +18,18 @@ from ecojax.data._spelling import HISTORY_NAMES
 from ecojax.data._surveys import Surveys, season_slots
 from ecojax.data._values import Label, as_list, brief
 from ecojax.data.readers._doubts import check_reading, refuse_coordinates, report_doubts
-from ecojax.data.readers._reading import Options, Reading
+from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts import _wide
-from ecojax.data.readers.layouts._codes import looks_like_histories, read_amounts
+from ecojax.data.readers.layouts._codes import looks_like_whole_histories, read_amounts
 from ecojax.data.readers.layouts._counts import Groups, mark_counts, named_counts, read_counts
-from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates, with_rank
+from ecojax.data.readers.layouts._covariates import ReadGrid, padded, read_covariates
 from ecojax.data.readers.layouts._grid import RecordArrays, duplicated
 from ecojax.data.readers.layouts._periods import cycle_length, timeline_as_ordered
 from ecojax.data.readers.layouts._series import Series
 from ecojax.data.readers.layouts._spacing import Schedule, uneven_seasons
 from ecojax.data.readers.layouts._visits import SurveyKeys, lay_out, split_seasons, usual_visit
-from ecojax.data.readers.tables._column import Column, Style
-from ecojax.data.readers.tables._table import Columns, Table, TableSource, read_table
+from ecojax.data.readers.tables._column import Column
+from ecojax.data.readers.tables._table import Columns, Table, TableSource, table_for
 
 
 @within_memory
@@ -85,8 +85,7 @@ def read_surveys(
     >>> read_surveys(io.StringIO(table)).y.tolist()
     [[0.0, 3.0], [1.0, nan]]
     """
-    options = dict(locals())
-    table = read_table(source, Style.of(options))
+    table = table_for(dict(locals()))
     if digits is not None and digits not in (1, 2, 3):
         raise ValueError(f"`digits` must be 1, 2 or 3, not {digits!r}.")
     counts = named_counts(table, count)
@@ -97,7 +96,7 @@ def read_surveys(
         keys.season = table.pick_several(seasons, "seasons")
     elif seasons is not False:
         keys.lengths = seasons
-    found = _wide.find_response(table, "y" if response is None else response, covariates)
+    found = _wide.find_response(table, "y" if response is None else response)
     table.take(*(found.columns if isinstance(found, Series) else [found]))
     keys.site = keys.site or table.pick(site, "site", "site", "site_id")
     keys.species = keys.species or table.pick(species, "species", "species")
@@ -107,7 +106,7 @@ def read_surveys(
     if isinstance(found, Column) and (keys.visit or not is_strings):
         if counts or groups is not None:
             raise table.error("a long table takes no `count=` or `groups=`. Is it the `response=`?")
-        reading = _read_long(table, found, keys, options)
+        reading = _read_long(table, found, keys)
     elif keys.visit:
         raise table.error("`visit=` is for a long table, whose `response=` is one column.")
     else:
@@ -115,8 +114,8 @@ def read_surveys(
             counts = _wide.esurge_counts(table) if count is None else counts
             _wide.esurge_rename(table)
         elif count is None and isinstance(found, Column):
-            counts = _usual_counts(table, found, options)
-        reading = _read_wide(table, found, keys, counts, options)
+            counts = _usual_counts(table, found)
+        reading = _read_wide(table, found, keys, counts)
     check_reading(reading)
     arrays = reading.schedule.insert(reading.arrays)
     if arrays.y.ndim == 3 and keys.lengths is None:
@@ -142,22 +141,21 @@ def _schedule(arrays: RecordArrays, unsurveyed: object) -> Schedule:
     return Schedule.of(arrays.origin.source, labels, unsurveyed, numbered=own is None)
 
 
-def _read_long(table: Table, column: Column, keys: SurveyKeys, options: Options) -> Reading:
+def _read_long(table: Table, column: Column, keys: SurveyKeys) -> Reading:
     """Read a table with a row for each visit."""
-    keys.visit = keys.visit or table.pick(options["visit"], "visit", "visit")
-    if options["seasons"] is None:
+    keys.visit = keys.visit or table.pick(table.options["visit"], "visit", "visit")
+    if table.options["seasons"] is None:
         keys.season = table.pick_several(None, "seasons", "season")
-    if keys.visit is None and options["visit"] is None:
+    if keys.visit is None and table.options["visit"] is None:
         keys.visit = usual_visit(table, keys)
-    if options["response"] is None:
+    if table.options["response"] is None:
         refuse_coordinates(table, column, keys.site)
-    values = read_amounts(column, options["blank"])[:, None]
-    variables = with_rank(read_covariates(table, options["covariates"]), 2)
-    arrays = lay_out(table, keys, values, variables, options["blank"])
+    values = read_amounts(column, table.options["blank"])[:, None]
+    arrays = lay_out(table, keys, values, read_covariates(table))
     if keys.lengths is not None:
         arrays = split_seasons(arrays, keys.lengths)
-    schedule = _schedule(arrays, options["unsurveyed"])
-    reading = Reading(table, options, arrays, schedule, values, column, column)
+    schedule = _schedule(arrays, table.options["unsurveyed"])
+    reading = Reading(table, arrays, schedule, values, column, column)
     return replace(reading, unit=keys.site, keys=keys.others, is_long=True)
 
 
@@ -165,38 +163,38 @@ def _is_strings(table: Table, column: Column) -> bool:
     """Whether one column holds each site's whole record, such as 0110, and not one visit."""
     named = column.name.casefold() in HISTORY_NAMES
     unnamed = table.layout != "header" and len(table.columns) == 1
-    alike = looks_like_histories(column) and len(set(map(len, column.known))) == 1
+    alike = looks_like_whole_histories(column)
     return table.layout in ("mark", "esurge") or named or unnamed or alike
 
 
-def _usual_counts(table: Table, history: Column, options: Options) -> list[Column]:
+def _usual_counts(table: Table, history: Column) -> list[Column]:
     """The count columns beside strings of records, where `count=` does not name them."""
-    groups, covariates = options["groups"], options["covariates"]
+    groups, covariates = table.options["groups"], table.options["covariates"]
     if table.layout == "header":
         return [column] if (column := table.pick(None, "count", "freq")) else []
     if table.layout == "bare" and groups is None and covariates is None and table.free:
         raise table.error(
             "there is no header. Give the column that counts sites as `count=`, or `count=False`."
         )
-    return mark_counts(table, history, groups, covariates)
+    return mark_counts(table, history)
 
 
 def _read_wide(
-    table: Table, found: Series | Column, keys: SurveyKeys, counts: list[Column], options: Options
+    table: Table, found: Series | Column, keys: SurveyKeys, counts: list[Column]
 ) -> Reading:
     """Read a table with a column for each visit, or with strings of records.
 
     A row is a site, or one season of a site if `keys` has the season.
     """
-    source, digits = table.source, int(options["digits"] or 1)
+    source, digits = table.source, int(table.options["digits"] or 1)
     cells, labels, series_labels = _wide.read_cells(table, found, "response", digits)
-    y = read_amounts(cells, options["blank"]).reshape(table.size, -1)
-    slots, seasons, visits = _seasons_of_columns(table, labels, keys.lengths, options)
+    y = read_amounts(cells, table.options["blank"]).reshape(table.size, -1)
+    slots, seasons, visits = _seasons_of_columns(table, labels, keys.lengths)
     is_numbered = isinstance(found, Column) or (table.layout != "header" and labels[0] == 1)
     is_numbered = is_numbered or (slots is not None and visits is None)
-    unsurveyed = None if keys.season else options["unsurveyed"]
+    unsurveyed = None if keys.season else table.options["unsurveyed"]
     schedule = Schedule.of(source, seasons or visits or (), unsurveyed, numbered=is_numbered)
-    counted = read_counts(table, counts, options["groups"])
+    counted = read_counts(table, counts)
     width = len(labels) if slots is None else slots.max(1).prod()
     check_size(source, len(counted.rows), width, "visits")
 
@@ -222,17 +220,18 @@ def _read_wide(
             return _by_season(series, grid, list(schedule.labels) if spans else seasons)
         return Covariate(place(value.values), value.levels)
 
-    variables = keys.variables() | read_covariates(table, options["covariates"], arrange)
+    variables = keys.variables() | read_covariates(table, arrange)
     if keys.season:
         if counts or slots is not None:
             raise table.error("with `seasons=` as a column, each row is one site in one season.")
-        arrays = lay_out(table, keys, y, with_rank(variables, 2), options["blank"])
-        arrays = replace(arrays, visits=visits)
-        schedule = _schedule(arrays, options["unsurveyed"])
+        arrays = replace(lay_out(table, keys, y, variables), visits=visits)
+        schedule = _schedule(arrays, table.options["unsurveyed"])
     else:
-        _note_repeats(table, keys)
+        codes = [key.codes for key in (keys.site, keys.species) if key]
+        if keys.site and (repeats := int(duplicated(*codes).sum())):
+            table.note(f"{repeats:,} rows that repeat a site as sites of their own")
         arrays = replace(counted.arrays(table, place(y), variables), seasons=seasons, visits=visits)
-    reading = Reading(table, options, arrays, schedule, y, found, cells, counts)
+    reading = Reading(table, arrays, schedule, y, found, cells, counts)
     return replace(reading, unit=keys.site, keys=keys.others)
 
 
@@ -245,16 +244,8 @@ def _is_run(labels: list[Any]) -> bool:
     return not isinstance(labels[0], int) or labels[-1] - labels[0] == len(labels) - 1
 
 
-def _note_repeats(table: Table, keys: SurveyKeys) -> None:
-    """Note how many rows have the site and species of an earlier one."""
-    if keys.site:
-        codes = [key.codes for key in (keys.site, keys.species) if key]
-        if repeats := int(duplicated(*codes).sum()):
-            table.note(f"{repeats:,} rows that repeat a site as sites of their own")
-
-
 def _seasons_of_columns(
-    table: Table, labels: list[Any], lengths: object, options: Options
+    table: Table, labels: list[Any], lengths: object
 ) -> tuple[np.ndarray | None, list[Label] | None, list[Label] | None]:
     """Split a wide table's columns into seasons, by labels such as y.2.3 or by their `lengths`.
 
@@ -262,7 +253,7 @@ def _seasons_of_columns(
     seasons and of the visits. The first two are None without seasons, and the last if the visits
     have no labels of their own.
     """
-    is_flat, response = options["seasons"] is False, as_list(options["response"])
+    is_flat, response = table.options["seasons"] is False, as_list(table.options["response"])
     mask = None if lengths is None else season_slots(lengths, len(labels), table.source)
     if isinstance(labels[0], tuple):
         major, names = pd.factorize(np.array([season for season, _ in labels], object))

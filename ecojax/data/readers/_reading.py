@@ -1,9 +1,7 @@
 """A reader's interpretation of a table, in the form that `_doubts` checks."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,16 +13,12 @@ from ecojax.data.readers.layouts._spacing import Schedule
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
 
-Options = Mapping[str, Any]
-"""A reader's keyword arguments, with None for those that the user left to it."""
-
 
 @dataclass
 class Reading:
     """The role that a reader gave to each column of a table, and the arrays that result."""
 
     table: Table
-    options: Options
     arrays: RecordArrays
     schedule: Schedule
     values: np.ndarray
@@ -40,8 +34,8 @@ class Reading:
     """Further columns that identify a row: its species, season, visit or occasion."""
     is_long: bool = False
     """Whether the table has a row for each capture or visit."""
-    times: np.ndarray | None = None
-    """In a log, each row's occasion."""
+    captures: tuple[np.ndarray, np.ndarray] | None = None
+    """In a log, each row's animal and its occasion, as numbers."""
 
     @property
     def is_captures(self) -> bool:
@@ -50,7 +44,7 @@ class Reading:
 
     def is_given(self, *options: str) -> bool:
         """Whether the user gave any of these options, and so left nothing to guess there."""
-        return any(self.options.get(option) is not None for option in options)
+        return any(self.table.options.get(option) is not None for option in options)
 
     @property
     def option(self) -> str:
@@ -60,24 +54,17 @@ class Reading:
     @property
     def is_listed(self) -> bool:
         """Whether the user listed the records' columns one by one."""
-        given = self.options.get(self.option)
+        given = self.table.options.get(self.option)
         return isinstance(given, slice) or len(as_list(given)) > 1
-
-    @cached_property
-    def units(self) -> np.ndarray:
-        """A number for each row's animal or site."""
-        if self.unit is None:
-            return np.arange(len(self.values))
-        return self.unit.key().positions if self.is_long else self.unit.codes.astype(np.int64)
 
     @cached_property
     def leftovers(self) -> list[Column]:
         """The columns that have no role, and that the user did not declare as covariates."""
-        declared = as_list(self.options["covariates"]) + as_list(self.options["factors"])
-        declared += as_list(self.options.get("initial_age"))
+        options, columns = self.table.options, self.table.columns
+        declared = as_list(options["covariates"]) + as_list(options["factors"])
+        declared += as_list(options.get("initial_age"))
         names = {fold(name) for name in declared if isinstance(name, str)}
         names |= {fold(name) for parts in self.table.origin.merged.values() for name in parts}
-        columns = self.table.columns
-        indices = [key for key in as_list(self.options["covariates"]) if isinstance(key, int)]
+        indices = [key for key in as_list(options["covariates"]) if isinstance(key, int)]
         names |= {fold(columns[i].name) for i in indices if -len(columns) <= i < len(columns)}
         return [column for column in self.table.free if fold(column.name) not in names]

@@ -27,8 +27,8 @@ def split_histories(column: Column, digits: int = 1) -> Column:
 
     Its cells run row by row, as those of `Column.stack` do. Each code has `digits` characters.
     """
-    plain = not re.search("""["' ,;+]""", "".join(column.texts))
     texts = column.texts
+    plain = not re.search("""["' ,;+]""", "".join(texts))
     if not plain:
         texts = [re.sub(r"""^=?["']+|["']+$""", "", text) for text in texts]
     dots = np.array([len(text) > 1 and not text.strip(".-") for text in texts])
@@ -111,6 +111,11 @@ def looks_like_histories(column: Column) -> bool:
     marked = column.all_match("[A-H0.]+") and "0" in "".join(column.known)
     long = max(map(len, column.known), default=0) > 2 or padded
     return long and (binary or ((padded or marked) and column.share(strings) > 0.5))
+
+
+def looks_like_whole_histories(column: Column) -> bool:
+    """Whether a column looks like histories, and all of them have one length."""
+    return looks_like_histories(column) and len(set(map(len, column.known))) == 1
 
 
 def blank_value(blank: Blank) -> float | None:

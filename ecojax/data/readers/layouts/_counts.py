@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from ecojax.data._covariate import Covariate
-from ecojax.data._values import as_list, brief, covariate, label
-from ecojax.data.readers.layouts._covariates import with_rank
+from ecojax.data._values import as_list, brief, label
 from ecojax.data.readers.layouts._grid import RecordArrays
 from ecojax.data.readers.tables._column import Column
 from ecojax.data.readers.tables._table import Table
@@ -43,13 +42,13 @@ class RowCounts:
             name: value if value.shape[0] == 1 else Covariate(self.of(value.values), value.levels)
             for name, value in variables.items()
         }
-        covariates = with_rank(self.groups | own, y.ndim)
+        covariates = {name: value.with_rank(y.ndim) for name, value in (self.groups | own).items()}
         return RecordArrays(self.of(y), covariates, table.origin.take(self.rows), self.counts)
 
 
-def read_counts(table: Table, columns: list[Column], groups: Groups | None) -> RowCounts:
+def read_counts(table: Table, columns: list[Column]) -> RowCounts:
     """The counts in these columns, or one for each row if there are none."""
-    size = table.size
+    size, groups = table.size, table.options["groups"]
     if not columns:
         if groups is not None:
             raise table.error("`groups=` names count columns. Say which they are with `count=`.")
@@ -77,7 +76,7 @@ def read_counts(table: Table, columns: list[Column], groups: Groups | None) -> R
             )
         plain = [value if isinstance(value, str) else label(value) for value in values]
         levels = sorted(set(plain), key=lambda level: (isinstance(level, str), level))
-        codes = covariate(np.array([levels.index(value) for value in plain]), name).values
+        codes = np.array([levels.index(value) for value in plain], float)
         factors[name] = Covariate(codes[places], tuple(levels))
     return RowCounts(rows, counts[rows, places], factors)
 
@@ -97,17 +96,13 @@ def group_labels(groups: Groups | None) -> dict[str, list[Any]]:
 
 def named_counts(table: Table, count: object) -> list[Column]:
     """Take the columns that `count=` names."""
-    columns = [] if count is False else [table.find(key, "count") for key in as_list(count)]
-    table.take(*columns)
-    return columns
+    return [] if count is False else table.take(*(table.find(k, "count") for k in as_list(count)))
 
 
-def mark_counts(
-    table: Table, history: Column, groups: Groups | None, covariates: object
-) -> list[Column]:
+def mark_counts(table: Table, history: Column) -> list[Column]:
     """Take the count columns that follow a history. The columns after them are covariates."""
-    free, labels = table.free, group_labels(groups)
-    lengths = [len(values) for values in labels.values()]
+    free, groups, covariates = table.free, table.options["groups"], table.options["covariates"]
+    lengths = [len(values) for values in group_labels(groups).values()]
     if isinstance(groups, int | np.integer):
         number = int(groups)
     elif groups is not None:
@@ -134,8 +129,7 @@ def mark_counts(
         for position, column in enumerate(rest):
             column.name = f"covariate_{position + 1}"
         table.note(f"{brief(c.name for c in rest)} after the counts (`covariates=` names them)")
-    table.take(*free[:number])
-    return free[:number]
+    return table.take(*free[:number])
 
 
 def _number_of_counts(table: Table, history: Column, free: list[Column]) -> int:

@@ -22,14 +22,14 @@ Arrange = Callable[[Series, ReadGrid], Covariate | None]
 
 
 def read_covariates(
-    table: Table, wanted: object, arrange: Arrange | None = None, *, pairs: bool = True
+    table: Table, arrange: Arrange | None = None, *, pairs: bool = True
 ) -> dict[str, Covariate]:
-    """The free columns as covariates, by name. `wanted` is the option `covariates=`.
+    """The free columns as covariates, by name, as `covariates=` selects or names them.
 
     With `arrange`, a series such as wind.1, wind.2, ... that fits the records becomes one covariate
     that varies with time. `pairs` is as in `find_series`.
     """
-    columns = table.free
+    columns, wanted = table.free, table.options["covariates"]
     if table.layout != "header" and wanted is not None and not _all_named(table, wanted):
         _rename(table, columns, as_list(wanted))
         wanted = None
@@ -41,7 +41,7 @@ def read_covariates(
         found = find_series(columns, pairs=pairs) + periods
     known = {fold(column.name) for column in table.columns} | {fold(s.prefix) for s in found}
     for option, names in (("factors", factors), ("covariates", keep or set())):
-        if unknown := names - known - {fold(column.name) for column in columns}:
+        if unknown := names - known:
             table.find(min(unknown), option)
 
     def read(name: str, column: Column) -> Covariate:
@@ -100,11 +100,6 @@ def _rename(table: Table, columns: list[Column], names: list[object]) -> None:
         )
     for column, name in zip(columns, names, strict=True):
         column.name = str(name)
-
-
-def with_rank(variables: dict[str, Covariate], rank: int) -> dict[str, Covariate]:
-    """Give each covariate `rank` axes, by adding axes of length 1."""
-    return {k: v.reshaped(v.shape + (1,) * (rank - len(v.shape))) for k, v in variables.items()}
 
 
 def padded(value: Covariate, before: int, after: int) -> Covariate:

@@ -1,6 +1,5 @@
 """Reading a log of captures: a long table with a row for each capture of an animal."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,7 +9,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size
 from ecojax.data._spelling import spell
 from ecojax.data._values import Label, brief, label, listed
-from ecojax.data.readers._reading import Options, Reading
+from ecojax.data.readers._reading import Reading
 from ecojax.data.readers.layouts._codes import looks_like_histories, read_flags, read_states
 from ecojax.data.readers.layouts._covariates import read_covariates
 from ecojax.data.readers.layouts._grid import RecordArrays, first_seen, on_grid
@@ -43,11 +42,12 @@ def is_log(table: Table) -> bool:
     return flags < 3 and not any(map(looks_like_histories, rest))
 
 
-def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
+def read_log(table: Table, lost: Column | None) -> Reading:
     """Lay a log out as histories, with the animals in their order of appearance.
 
     `lost` is the column that marks a loss on capture, if there is one.
     """
+    options = table.options
     who = table.pick(options["animal"], "animal", *ANIMAL_NAMES)
     usual = next((n for n in (("occasion",), _TIMES) if table.named(*n)), OCCASION_NAMES)
     when = table.pick_several(options["occasion"], "occasion", *usual)
@@ -59,7 +59,7 @@ def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
     times, occasions = found.positions, found.labels
     shape = (len(first), len(occasions))
     check_size(table.source, *shape)
-    codes, states, column = _states(table, options["state"], options["states"])
+    codes, states, column = _states(table)
     y = np.zeros(shape)
     y[rows, times] = codes
     clash = (y[rows, times] != codes) & ~(np.isnan(codes) & np.isnan(y[rows, times]))
@@ -73,7 +73,7 @@ def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
     if repeats := len(rows) - len(np.unique(rows * shape[1] + times)):
         table.note(f"{repeats:,} repeat captures within an occasion, counted once")
     variables = {who.name: Covariate(ids[first, None].astype(float), names)}
-    for name, value in read_covariates(table, options["covariates"]).items():
+    for name, value in read_covariates(table).items():
         grid = on_grid(table, name, value, [rows, times], shape, [(0,), (1,), (0, 1)])
         if grid is None:
             table.note(f"without `{name}`, which differs within an animal's occasion")
@@ -96,22 +96,20 @@ def read_log(table: Table, lost: Column | None, options: Options) -> Reading:
     arrays = RecordArrays(
         y, variables, origin, occasions=occasions, states=states, lost=removed, intervals=intervals
     )
-    reading = Reading(table, options, arrays, schedule, codes[:, None], column)
-    return replace(reading, unit=who, keys=when, is_long=True, times=times)
+    reading = Reading(table, arrays, schedule, codes[:, None], column)
+    return replace(reading, unit=who, keys=when, is_long=True, captures=(ids, times))
 
 
-def _states(
-    table: Table, state: object, states: Sequence[Label] | None
-) -> tuple[np.ndarray, tuple[Label, ...], Column | None]:
+def _states(table: Table) -> tuple[np.ndarray, tuple[Label, ...], Column | None]:
     """Each row's code, the states, and their column. Another column may say seen or not."""
+    state, states = table.options["state"], table.options["states"]
     column = table.pick(state, "state", "state", "stratum")
     codes, labels = np.ones(table.size), tuple(states or (1,))
     flags = [] if state is False else table.named(*_SEEN_NAMES)
-    flags = [c for c in flags if {t.casefold() for t in c.known} <= _SEEN_VALUES][:1]
-    if flags:
-        table.take(*flags)
-        table.note(f"column `{flags[0].name}` as seen or not (`state=False` ignores it)")
-        codes = np.where(flags[0].gaps[flags[0].codes], np.nan, read_flags(flags[0]))
+    if seen := next((c for c in flags if set(map(str.casefold, c.known)) <= _SEEN_VALUES), None):
+        table.take(seen)
+        table.note(f"column `{seen.name}` as seen or not (`state=False` ignores it)")
+        codes = np.where(seen.gaps[seen.codes], np.nan, read_flags(seen))
     if column is not None:
         values, labels = read_states(column, states, "NA", words=True)
         if (unknown := np.isnan(values) & (codes == 1)).any():

@@ -362,8 +362,8 @@ class _LabelPattern:
             yield self._sessions(year, part, year.years)
 
     def _in_years(self, year: LabelPart, part: LabelPart, unit: str, first: int) -> LabelTimes:
-        """Months or quarters of years, which `part` counts from `first`."""
-        size = _PER_YEAR[unit]
+        """Weeks, months or quarters of years, which `part` counts from `first`."""
+        size = max(52, int(part.values.max())) if unit == "week" else _PER_YEAR[unit]
         spell = self._speller([year, part], lambda time: [time // size, time % size + first])
         return LabelTimes(unit, year.years * size + part.values - first, spell)
 
@@ -375,9 +375,7 @@ class _LabelPattern:
 
         starts = [datetime.date.fromisocalendar(y, 1, 1).toordinal() // 7 for y in year.years]
         yield LabelTimes("week", starts + week.values - 1, self._speller([year, week], iso_week))
-        size = max(52, int(week.values.max()))
-        spell = self._speller([year, week], lambda time: [time // size, time % size + 1])
-        yield LabelTimes("week", year.years * size + week.values - 1, spell)
+        yield self._in_years(year, week, "week", 1)
 
     def _days_of_years(self, year: LabelPart, day: LabelPart) -> LabelTimes:
         def values(time: int) -> tuple[int, int]:

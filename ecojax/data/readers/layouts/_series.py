@@ -270,9 +270,7 @@ def listed_series(table: Table, keys: object, option: str, *, pairs: bool = Fals
         return replace(whole, doubt=None)
     if whole.kind in ("number", "date") or not (whole.doubt or whole.kind == "pair"):
         table.warn(f"{start}. That order is kept, though the names suggest another.")
-    if isinstance(series.labels[0], tuple):
-        return _listed_pairs(series)
-    return series
+    return _listed_pairs(series) if isinstance(series.labels[0], tuple) else series
 
 
 def _listed_pairs(series: Series) -> Series:

@@ -79,7 +79,9 @@ def order_of_numbers(names: Sequence[str], numbers: list[int]) -> tuple[list[int
     if order == in_file or all(map(is_year, numbers)):
         return order, None
     if cycle_length(numbers):
-        if max(np.diff(sorted(numbers))) > numbers[0] - numbers[-1] or _is_whole_cycle(numbers):
+        steps = np.diff(sorted(numbers))
+        is_whole_cycle = len(numbers) > 2 and len(set(steps)) == 1  # As July to June are.
+        if steps.max() > numbers[0] - numbers[-1] or is_whole_cycle:
             return in_file, f"the columns {brief(names)} may or may not run across New Year"
         return in_file, None
     if min(numbers) > 10_000 and (timeline := timelines(numbers)[0]).unit != "number":
@@ -88,11 +90,6 @@ def order_of_numbers(names: Sequence[str], numbers: list[int]) -> tuple[list[int
     if consecutive or _is_sorted_as_text(names) or order == in_file[::-1]:
         return order, None
     return order, _disorder([names[i] for i in order])
-
-
-def _is_whole_cycle(numbers: list[int]) -> bool:
-    """Whether the numbers would be evenly spaced if sorted, as July to June are."""
-    return len(numbers) > 2 and len(set(np.diff(sorted(numbers)))) == 1
 
 
 def _disorder(names: list[str]) -> str:
@@ -117,10 +114,10 @@ def times_in_column(column: Column, units: np.ndarray) -> Times:
     ways, or have no year, the order of each unit's rows decides.
     """
     positions, labels = column.key()
-    if getattr(column.cells.dtype, "ordered", False):
-        return Times(positions, _as_numbers(labels) or labels)
     name = f"{column.name} {labels[0]}"
     labels = _as_numbers(labels) or labels
+    if getattr(column.cells.dtype, "ordered", False):
+        return Times(positions, labels)
     found = timelines(labels)
     if not found:
         return _without_timeline(positions, labels, units)

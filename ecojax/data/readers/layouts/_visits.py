@@ -15,7 +15,7 @@ from ecojax.data._limits import check_size
 from ecojax.data._spelling import fold
 from ecojax.data._surveys import season_slots
 from ecojax.data._values import Label, brief
-from ecojax.data.readers.layouts._codes import Blank, blank_value
+from ecojax.data.readers.layouts._codes import blank_value
 from ecojax.data.readers.layouts._grid import RecordArrays, duplicated, first_seen, on_grid
 from ecojax.data.readers.layouts._time_order import read_times, times_in_column
 from ecojax.data.readers.tables._column import Column
@@ -79,8 +79,7 @@ def usual_visit(table: Table, keys: SurveyKeys) -> Column | None:
     found = table.named(*_VISIT_NAMES)
     if len(found) != 1 or found[0].gaps.any():
         return None
-    columns = [*keys.columns, *found]
-    if duplicated(*(column.key().positions for column in columns)).any():
+    if duplicated(*(column.key().positions for column in keys.columns + found)).any():
         return None
     return table.pick(None, "visit", *_VISIT_NAMES)
 
@@ -103,22 +102,17 @@ def split_seasons(arrays: RecordArrays, lengths: object) -> RecordArrays:
 
 
 def lay_out(
-    table: Table,
-    keys: SurveyKeys,
-    values: np.ndarray,
-    variables: dict[str, Covariate],
-    blank: Blank,
+    table: Table, keys: SurveyKeys, values: np.ndarray, variables: dict[str, Covariate]
 ) -> RecordArrays:
     """Put the table's rows on the grid, with a record for each site, or each site and species.
 
     `values` has a row for each of the table's: one visit, or a season's visits. `variables` are the
-    covariates of those rows. `blank` says what it means if a species has no row for a visit.
+    covariates of those rows. `blank=` says what it means if a species has no row for a visit.
     """
     if keys.site is None:
         raise table.error("say which column identifies the site, with `site=`.")
-    for column in (*keys.season, keys.visit):
-        if column:
-            _warn_of_stray_label(table, column)
+    for column in filter(None, (*keys.season, keys.visit)):
+        _warn_of_stray_label(table, column)
     size, width = values.shape
     none = np.zeros(size, int)
     site = first_seen(keys.site.key().positions)[0]
@@ -142,7 +136,7 @@ def lay_out(
     absent = np.broadcast_to(surveyed.any(_SPECIES, keepdims=True), shape).copy()
     absent[*index] = False
     del surveyed
-    meaning = blank_value(blank)
+    meaning = blank_value(table.options["blank"])
     if meaning is None and absent.any():
         raise table.origin.error(
             (site == absent.any((1, 2, 3)).argmax()).argmax(),

@@ -22,21 +22,20 @@ from ecojax.data.readers.tables._table import Table
 _PREFIXES = ("y", "ch", "h", "occasion", "occ")
 
 
-def find_histories(
-    table: Table, history: object, count: object, covariates: object
-) -> Series | Column | None:
-    """A column of strings, or a column for each occasion, or None if neither is evident.
-
-    `history`, `count` and `covariates` are the options of `read_captures`.
-    """
+def find_histories(table: Table) -> Series | Column | None:
+    """A column of strings, or a column for each occasion, or None if neither is evident."""
     if table.layout == "mark":
         return table.columns[0]
+    history = table.options["history"]
+    if not isinstance(history, slice) and len(keys := as_list(history)) == 1:
+        series = None if table.named(str(keys[0])) else _series.series_with_prefix(table, keys[0])
+        return series or table.find(keys[0], "history")
     if history is not None:
-        return _named_histories(table, history)
+        return listed_series(table, history, "history")
     if table.layout == "esurge":
         return esurge_histories(table)
     if table.layout == "bare":
-        return _headerless_histories(table, count, covariates)
+        return _headerless_histories(table)
     named = table.named(*HISTORY_NAMES)
     if len(named) == 1:
         return named[0]
@@ -67,19 +66,9 @@ def unnamed_histories(table: Table) -> Column:
     )
 
 
-def _named_histories(table: Table, history: object) -> Series | Column:
-    """What `history=` gives: one column, a prefix, or a list of columns."""
-    if not isinstance(history, slice) and len(as_list(history)) == 1:
-        key = as_list(history)[0]
-        series = None if table.named(str(key)) else _series.series_with_prefix(table, key)
-        return series or table.find(key, "history")
-    return listed_series(table, history, "history")
-
-
 def _holds_codes(series: Series) -> bool:
-    if not any(column.known for column in series.columns):
-        return False
-    return bool(np.mean([code_share(column) for column in series.columns]) > 0.7)
+    is_filled = any(column.known for column in series.columns)
+    return is_filled and bool(np.mean([code_share(column) for column in series.columns]) > 0.7)
 
 
 def _has_zero(columns: list[Column]) -> bool:
@@ -88,9 +77,9 @@ def _has_zero(columns: list[Column]) -> bool:
     )
 
 
-def _headerless_histories(table: Table, count: object, covariates: object) -> Series | Column:
+def _headerless_histories(table: Table) -> Series | Column:
     """Without a header: one column of strings, or the run of columns that hold codes."""
-    free = table.free
+    free, count, covariates = table.free, table.options["count"], table.options["covariates"]
     strings = [column for column in free if looks_like_histories(column)]
     coded = [column for column in free if code_share(column) > 0.7 and column not in strings]
     if len(free) == 1 or (strings and (strings[0] is free[0] or len(coded) < 3)):
@@ -151,7 +140,7 @@ def _check_edge(table: Table, edge: Column, columns: list[Column], option: str) 
         )
 
 
-def find_response(table: Table, response: object, covariates: object) -> Series | Column:
+def find_response(table: Table, response: object) -> Series | Column:
     """The records' columns: those that `response` gives, or for "y" those that are evident."""
     if table.layout == "mark":
         return table.columns[0]
@@ -161,7 +150,7 @@ def find_response(table: Table, response: object, covariates: object) -> Series 
     if default and table.layout == "esurge":
         return esurge_histories(table)
     if default and table.layout == "bare":
-        return _headerless_response(table, covariates)
+        return _headerless_response(table)
     series = _series.series_with_prefix(table, response, pairs=True)
     single = table.named(str(response))
     if series and (len(series.columns) > 1 or not single):  # A lone y beside these is a coordinate.
@@ -178,9 +167,9 @@ def find_response(table: Table, response: object, covariates: object) -> Series 
     return table.find(response, "response")
 
 
-def _headerless_response(table: Table, covariates: object) -> Series | Column:
+def _headerless_response(table: Table) -> Series | Column:
     """Without a header, every column is a visit, unless the first or last is unlike one."""
-    columns = table.free[: max(len(table.free) - len(as_list(covariates)), 0)]
+    columns = table.free[: max(len(table.free) - len(as_list(table.options["covariates"])), 0)]
     if columns and (len(table.columns) == 1 or looks_like_histories(columns[0])):
         return columns[0]
     if len(columns) > 1 and columns[0].parsed.is_word.all() and len(columns[0].known) > 1:
@@ -213,9 +202,9 @@ def read_cells(
     found = find_series(table.columns, pairs=noun == "visits") if table.layout == "header" else []
     whole = next((one for one in found if set(records.columns) < set(one.columns)), records)
     if whole is not records:
-        rest = set(whole.columns) & set(table.free)
-        table.take(*rest)
-        table.note(f"without the columns {brief((c.name for c in whole.columns if c in rest), 5)}")
+        free = set(table.free)
+        rest = table.take(*(column for column in whole.columns if column in free))
+        table.note(f"without the columns {brief((column.name for column in rest), 5)}")
     if records.doubt:
         table.warn(f"{records.doubt}. List them in order of time in `{option}=`.")
     table.note(f"{records.span} as the {noun}")
@@ -242,9 +231,7 @@ def esurge_histories(table: Table) -> Series | Column:
 
 def esurge_counts(table: Table) -> list[Column]:
     """Take the S: columns."""
-    columns = [column for column in table.free if column.name[:2].upper() == "S:"]
-    table.take(*columns)
-    return columns
+    return table.take(*(column for column in table.free if column.name[:2].upper() == "S:"))
 
 
 def esurge_rename(table: Table) -> Column | None:
@@ -252,8 +239,7 @@ def esurge_rename(table: Table) -> Column | None:
     lost, names = None, set()
     for position, column in enumerate(table.free):
         if column.name[:3].upper() == "RC:" and lost is None:
-            lost = column
-            table.take(column)
+            (lost,) = table.take(column)
         elif marker := re.match(r"(?i)(\$?)COV:", column.name):
             column.name = column.name[marker.end() :] or f"covariate_{position + 1}"
             if marker[1]:

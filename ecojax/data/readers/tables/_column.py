@@ -7,11 +7,11 @@ for each of `texts`, and `Column.each` expands one to the rows.
 
 import datetime
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -56,11 +56,6 @@ class Style:
     """Whether the file shows signs of decimal commas."""
     quoted: bool = False
     """Whether lines start with a number in quotes, as R writes row names."""
-
-    @classmethod
-    def of(cls, options: Mapping[str, Any]) -> Self:
-        """The style that a reader's keyword arguments give."""
-        return cls(**{own.name: options[own.name] for own in fields(cls) if own.name in options})
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

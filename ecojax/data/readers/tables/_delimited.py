@@ -10,12 +10,13 @@ import itertools
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import MAX_CELLS, MAX_COLUMNS, check_rows
 from ecojax.data.readers.tables._column import Coded, Style, code_type, common_texts
 from ecojax.data.readers.tables._header import is_dashes
@@ -45,7 +46,7 @@ def with_separator(text: str, style: Style) -> str:
     return text
 
 
-def split(text: str, name: str, style: Style) -> tuple[TextRows, Sequence[int]]:
+def split(text: str, name: str, style: Style) -> tuple[TextRows, Origin]:
     """The rows that hold anything, and the line on which each starts."""
     separator = str(style.separator)
     check_rows(name, text.count("\n") - 2 * text.count("\n\n"))  # Before minutes of parsing.
@@ -69,8 +70,7 @@ def split(text: str, name: str, style: Style) -> tuple[TextRows, Sequence[int]]:
             ) from None
 
     rows = TextRows.of(filled(), name)[:-1]
-    del numbers[-1:]
-    return rows, numbers
+    return rows, Origin(name, "line", np.array(numbers[:-1]))
 
 
 def ends(text: str) -> str | None:

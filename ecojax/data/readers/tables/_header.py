@@ -55,7 +55,7 @@ def find_header(
         filled = [cell for cell in row if cell]
         if names and is_dashes(row):
             break
-        if _is_title(row, filled, width, used, columns):
+        if _is_title(row, filled, used, columns):
             continue
         if style.separator == " " and _is_sentence(row, top[start + 1 :], width):
             continue
@@ -120,7 +120,7 @@ def _is_sentence(row: list[str], below: list[list[str]], width: int) -> bool:
 
 
 def _is_title(
-    row: list[str], filled: list[str], width: int, used: int, columns: list["_ColumnProfile"]
+    row: list[str], filled: list[str], used: int, columns: list["_ColumnProfile"]
 ) -> bool:
     """Whether a row is a title or a remark, being too empty or too wordy for the table.
 
@@ -134,7 +134,7 @@ def _is_title(
         return True
     if NUMBER.fullmatch(filled[0]) or (columns[0].coded and columns[0].is_value(filled[0])):
         return False
-    if filled[0].startswith("# ") or (filled[0] == "#" and len(row) != width):
+    if filled[0].startswith("# ") or (filled[0] == "#" and len(row) != len(columns)):
         return True
     if len(filled) == 1:
         return used > 1 and not (used == 2 and _NAMES.fullmatch(filled[0]))
@@ -146,7 +146,7 @@ def _is_title(
     )
     if prose and row[0] and not numbers and len(filled) * 2 < used:
         return True
-    return len(row) < width - 1 and len(row) < used - 1 and numbers * 2 < len(filled)
+    return len(row) < used - 1 and numbers * 2 < len(filled)
 
 
 def _is_dated_title(row: list[str], filled: list[str], columns: list["_ColumnProfile"]) -> bool:
@@ -295,7 +295,7 @@ def _cell_type(cells: list[str]) -> str:
     if not any(NUMBER.fullmatch(cell) for cell in cells):
         return "text"
     numbers = [int(cell) for cell in cells if re.fullmatch("[1-9][0-9]{0,8}", cell)]
-    if len(numbers) == len(cells) > 2 and all(a < b for a, b in pairwise(numbers)):
+    if len(numbers) == len(cells) > 2 and _rises(numbers):
         return "rising"
     return "whole" if all(len(cell) < 3 for cell in cells) else "number"
 

@@ -3,8 +3,11 @@
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterator, MutableSequence, Sequence
+from collections.abc import Iterator, MutableSequence
 
+import numpy as np
+
+from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import check_rows
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import lines_of, without_comments
@@ -36,20 +39,21 @@ def declared_groups(text: str) -> int | None:
     return int(found[1] or found[2]) if found else None
 
 
-def records(text: str, name: str, notes: list[str]) -> tuple[TextRows, Sequence[int]]:
+def records(text: str, name: str, notes: list[str]) -> tuple[TextRows, Origin]:
     """The fields of each record in text without comments, and the line on which it starts."""
     check_rows(name, text.count(";"))  # Before minutes of parsing.
     numbers = array("q")
     rows = TextRows.of(_fields(text, numbers, notes), name)
+    origin = Origin(name, "line", np.array(numbers))
     if rows and (rows.widths != rows.widths[0]).any():
         width = Counter(rows.widths.tolist()).most_common(1)[0][0]
         place = int((rows.widths != width).argmax())
-        raise ValueError(
-            f'{name}, line {numbers[place]}: the record "{" ".join(rows[place])[:60]}" has '
-            f"{len(rows[place])} fields where the others have {width}. Each is a history, its "
-            "counts, any covariates and a semicolon."
+        raise origin.error(
+            place,
+            f'the record "{" ".join(rows[place])[:60]}" has {len(rows[place])} fields where the '
+            f"others have {width}. Each is a history, its counts, any covariates and a semicolon.",
         )
-    return rows, numbers
+    return rows, origin
 
 
 def _fields(text: str, numbers: MutableSequence[int], notes: list[str]) -> Iterator[list[str]]:

@@ -35,8 +35,6 @@ class TextRows(Sequence[list[str]]):
     @classmethod
     def of(cls, rows: Iterable[list[str]], source: str) -> Self:
         """Store rows as they come from the file named `source`."""
-        if isinstance(rows, cls):
-            return rows
         texts: list[str] = []
         codes, widths = array("i"), array("i")
         cells: list[str] = []

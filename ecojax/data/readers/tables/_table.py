@@ -3,9 +3,9 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import IO, Literal, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import IO, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,14 @@ from ecojax.data.readers.tables._column import Coded, Column, Style
 from ecojax.data.readers.tables._formats import ZIP
 from ecojax.data.readers.tables._rows import TextRows
 from ecojax.data.readers.tables._source import decode, load, without_comments
-from ecojax.data.readers.tables._workbook import has_decimal_commas, read_sheet
+from ecojax.data.readers.tables._workbook import read_sheet
 
 TableSource: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
 Columns = str | int | Iterable[str | int]
 """An option that gives one column or several, by name or by Python index."""
+
+Options = Mapping[str, Any]
+"""A reader's keyword arguments, with None for those that the user left to it."""
 
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum:?")
 
@@ -43,6 +46,8 @@ class Table:
     """With a header, without one, or in the format of MARK or E-SURGE."""
     declared_groups: int | None = None
     """The number of groups that a MARK file's comment states."""
+    options: Options = field(default_factory=dict)
+    """Those of the reader that gives the columns their roles."""
 
     def __post_init__(self) -> None:
         self.source, self.size = self.origin.source, len(self.origin.numbers)
@@ -74,12 +79,13 @@ class Table:
         """The columns that have no role yet."""
         return [column for column in self.columns if column not in self._taken]
 
-    def take(self, *columns: Column) -> None:
-        """Mark columns as having a role. Each can have only one."""
+    def take(self, *columns: Column) -> list[Column]:
+        """Mark columns as having a role, and return them. Each can have only one."""
         for column in columns:
             if column in self._taken:
                 raise self.error(f"column `{column.name}` is given two meanings by the options.")
             self._taken.add(column)
+        return list(columns)
 
     def named(self, *names: str) -> list[Column]:
         """The free columns with any of these names, whatever their case and punctuation."""
@@ -130,20 +136,25 @@ class Table:
         return [column for column in found if column]
 
 
+def table_for(options: Options) -> Table:
+    """The table in a reader's `source`, which keeps the reader's other arguments too."""
+    style = Style(**{own.name: options[own.name] for own in fields(Style) if own.name in options})
+    table = read_table(options["source"], style)
+    table.options = options
+    return table
+
+
 def read_table(source: TableSource, style: Style) -> Table:
     """The table in a path, a file object or a data frame."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return _from_frame(pd.DataFrame(source), style)
     name, content = load(source)
     if isinstance(content, bytes) and content.startswith(ZIP):
-        sheet, row_numbers = read_sheet(content, name, style.sheet, style.notes)
-        style.commas = has_decimal_commas(sheet)
-        return _from_rows(sheet, row_numbers, name, "row", style)
+        return _from_rows(*read_sheet(content, name, style), style)
     text = decode(content, name, style.encoding, style.notes)
     if style.separator is None and _mark.is_mark(text, name):
-        rows, numbers = _mark.records(without_comments(text, name), name, style.notes)
+        rows, origin = _mark.records(without_comments(text, name), name, style.notes)
         _check_shape(len(rows), len(rows[0]) if rows else 0, name)
-        origin = Origin(name, "line", np.array(numbers))
         cells = rows.columns(len(rows[0]))
         columns = [Column(f"column_{j}", cell, origin, style) for j, cell in enumerate(cells)]
         return Table(columns, origin, style, "mark", _mark.declared_groups(text))
@@ -154,7 +165,7 @@ def read_table(source: TableSource, style: Style) -> Table:
     text = _delimited.with_separator(_header.without_row_count(text), style)
     style.quoted = bool(re.search(r'\n"\d+"', text[:100_000]))
     table = _from_long_text(text, name, style)
-    return table or _from_rows(*_delimited.split(text, name, style), name, "line", style)
+    return table or _from_rows(*_delimited.split(text, name, style), style)
 
 
 def _from_long_text(text: str, name: str, style: Style) -> Table | None:
@@ -167,12 +178,12 @@ def _from_long_text(text: str, name: str, style: Style) -> Table | None:
         return None
     trial = replace(style, notes=[])
     try:
-        rows, numbers = _delimited.split(ends, name, trial)
-        table = _from_rows([list(row) for row in rows], numbers, name, "line", trial)
+        rows, origin = _delimited.split(ends, name, trial)
+        table = _from_rows(rows, origin, trial)
     except ValueError:
         return None
     first = int(table.origin.numbers[0])
-    start = numbers.index(first)
+    start = int(origin.numbers.searchsorted(first))
     skips_rows, top = table.size < len(rows) - start, rows[: start or 1]
     # A header of numbers depends on every row below it, and a rule may recur among them.
     if skips_rows or any(_header.could_name_by_numbers(r) or _header.is_dashes(r) for r in top):
@@ -226,17 +237,12 @@ def _from_frame(frame: pd.DataFrame, style: Style) -> Table:
     return _table(None if bare else names, cells, origin, style)
 
 
-def _from_rows(
-    rows: Sequence[list[str]], numbers: Sequence[int], name: str, unit: str, style: Style
-) -> Table:
-    """The table in rows of text, without titles, remarks and rules.
-
-    `numbers` gives each row's place in the source `name`, counted in the `unit` "line" or "row".
-    """
-    rows = TextRows.of(rows, name)
+def _from_rows(rows: TextRows, origin: Origin, style: Style) -> Table:
+    """The table in rows of text, without titles, remarks and rules."""
+    name, unit = origin.source, origin.unit
     _check_shape(len(rows), 1, name)
     if (borders := _header.find_borders(rows)).any():
-        rows, numbers = rows.take(~borders), np.array(numbers)[~borders].tolist()
+        rows, origin = rows.take(~borders), origin.take(~borders)
         style.notes.append("without the table's rules")
     width = Counter(rows.widths[::-1].tolist()).most_common(1)[0][0]
     _check_shape(len(rows), width, name)
@@ -246,8 +252,8 @@ def _from_rows(
     else:
         header, start = _header.find_header(rows, width, name, style)
     if skipped := start if header is None else header:
-        _check_titles(rows[:skipped], width, Origin(name, unit, np.array(numbers[:skipped])))
-        style.notes.append(f"{unit}s above {numbers[skipped]} as a title")
+        _check_titles(rows[:skipped], width, origin)
+        style.notes.append(f"{unit}s above {origin.numbers[skipped]} as a title")
     names = None if header is None else rows[header]
     body = start + np.flatnonzero([not _is_remark(row, width, style) for row in rows[start:]])
     _check_shape(len(body), width, name)
@@ -257,7 +263,7 @@ def _from_rows(
         body = body[~rules]
         _check_shape(len(body), width, name)
         style.notes.append("without the table's rules")
-    rows, origin = rows.take(body), Origin(name, unit, np.array(numbers)[body])
+    rows, origin = rows.take(body), origin.take(body)
     if _TOTAL.fullmatch(next(cell for cell in rows[-1] if cell.strip()).strip()):
         raise origin.error(-1, "this looks like a row of totals, not a record. Delete it.")
     if names is not None:

@@ -6,9 +6,14 @@ import warnings
 import zipfile
 from typing import Any
 
+import numpy as np
+
+from ecojax.data._counted_rows import Origin
 from ecojax.data._limits import MAX_BYTES
 from ecojax.data._spelling import spell
 from ecojax.data._values import brief
+from ecojax.data.readers.tables._column import Style
+from ecojax.data.readers.tables._rows import TextRows
 
 Sheet = tuple[list[list[str]], list[int]]
 _DECIMAL = re.compile(r"-?\d+([.,])(\d\d?|\d{4,})")
@@ -21,7 +26,7 @@ class _RefusalError(ValueError):
     """A fault that has been put in words already."""
 
 
-def read_sheet(content: bytes, name: str, sheet: str | int | None, notes: list[str]) -> Sheet:
+def read_sheet(content: bytes, name: str, style: Style) -> tuple[TextRows, Origin]:
     """The rows of the sheet that holds the table, and their numbers."""
     import openpyxl
 
@@ -32,7 +37,7 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, notes: list[s
             book = openpyxl.load_workbook(
                 io.BytesIO(content), read_only=True, data_only=True, keep_links=False
             )
-            pages = _candidate_sheets(book.worksheets, name, sheet)
+            pages = _candidate_sheets(book.worksheets, name, style.sheet)
             found = {page.title: _rows(page, name, budget // len(pages)) for page in pages}
     except _RefusalError as error:
         raise ValueError(str(error)) from None
@@ -45,14 +50,12 @@ def read_sheet(content: bytes, name: str, sheet: str | int | None, notes: list[s
     if len(tables) != 1:
         raise ValueError(f"{name} has tables on the sheets {brief(tables)}. Pick with `sheet=`.")
     if len(found) > 1:
-        notes.append(f"the sheet {tables[0]!r}")
-    return found[tables[0]]
-
-
-def has_decimal_commas(rows: list[list[str]]) -> bool:
-    """Whether a sheet's numbers were typed as text such as 1,5, beside which 1.250 is in doubt."""
-    found = (_DECIMAL.fullmatch(cell) for row in rows[:200] for cell in row)
-    return {match[1] for match in found if match} == {","}
+        style.notes.append(f"the sheet {tables[0]!r}")
+    rows, numbers = found[tables[0]]
+    # Beside numbers that were typed as text such as 1,5, one such as 1.250 is in doubt.
+    decimals = (_DECIMAL.fullmatch(cell) for row in rows[:200] for cell in row)
+    style.commas = {match[1] for match in decimals if match} == {","}
+    return TextRows.of(rows, name), Origin(name, "row", np.array(numbers))
 
 
 def _check_archive(content: bytes, name: str) -> int:
