@@ -97,8 +97,7 @@ def prior_histograms(draws: Mapping[str, np.ndarray], probabilities: Collection[
             edges = _edges(ax, finite)
         shares = np.histogram(finite, edges)[0] / max(len(finite), 1)
         ax.stairs(shares, edges, fill=True, facecolor=tint(BLUE), edgecolor=BLUE, linewidth=1)
-        ax.set_xlabel(plain(name))
-        ax.set_ylabel("share of draws")
+        ax.set(xlabel=plain(name), ylabel="share of draws")
         if values.shape[1] > 1:
             ax.set_title(f"over {values.shape[1]} values", fontsize="small", color=GREY)
     legend(figure, handles)
@@ -126,9 +125,8 @@ def overlaps(
     for ax, (name, (share, values, prior, posterior)) in zip(axes, curves.items(), strict=True):
         (handles["prior"],) = ax.plot(values, prior, color=GREY, linestyle="--")
         (handles["posterior"],) = ax.plot(values, posterior, color=BLUE)
-        handles["overlap"] = ax.fill_between(
-            values, np.minimum(prior, posterior), color=tint(ORANGE)
-        )
+        shared = np.minimum(prior, posterior)
+        handles["overlap"] = ax.fill_between(values, shared, color=tint(ORANGE))
         flagged = share > threshold
         title = f"{plain(name)}\noverlap {share:.0%}"
         if flagged:

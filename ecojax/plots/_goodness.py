@@ -74,10 +74,9 @@ def residuals(
     figure, axes = grid(1 + len(against), 3.9, 3.4, title)
     _quantiles(axes[0], np.sort(values[~np.isnan(values)]))
     for ax, (name, column) in zip(axes[1:], against.items(), strict=True):
-        x, levels = column, None
+        x, levels = np.asarray(column), None
         if isinstance(column, pd.Categorical):
             x, levels = np.where(column.codes < 0, np.nan, column.codes), list(column.categories)
-        x = np.asarray(x)
         known = np.isfinite(x) & ~np.isnan(values)
         handles = _trend(ax, x[known].astype(float), values[known], jitter=levels is not None)
         if levels is not None:

@@ -51,10 +51,8 @@ def profile_curve(
     floor = top - 4 * drop if (finite > top - 4 * drop).sum() > len(finite) / 2 else lowest
     bottom = min(max(lowest, floor), cutoff)
     ax.set_ylim(bottom - 0.05 * (top - bottom), top + 0.08 * (top - bottom))
-    ax.set_xlim(left, right)
     ax.ticklabel_format(axis="y", useOffset=False)
-    ax.set_xlabel(plain(name, 70))
-    ax.set_ylabel("log-likelihood")
+    ax.set(xlim=(left, right), xlabel=plain(name, 70), ylabel="log-likelihood")
     legend(figure, handles, ncols=2)
     return figure
 
