@@ -69,8 +69,11 @@ if _TYPE_CHECKING:
     from ecojax.checks.goodness._residuals import Residuals as Residuals
     from ecojax.checks.redundancy._redundancy import Redundancy as Redundancy
     from ecojax.checks.redundancy._redundancy import redundancy as redundancy
+    from ecojax.data import *  # noqa: F403
+    from ecojax.distributions import *  # noqa: F403
     from ecojax.distributions._priors import beta_prior as beta_prior
     from ecojax.distributions._priors import logit_normal_prior as logit_normal_prior
+    from ecojax.fits import *  # noqa: F403
     from ecojax.fits._combinations import fit_combinations as fit_combinations
     from ecojax.report._check import Check as Check
     from ecojax.selection._averaging import model_average as model_average

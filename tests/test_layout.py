@@ -4,6 +4,7 @@ import ast
 import re
 import tomllib
 from graphlib import CycleError, TopologicalSorter
+from importlib import import_module
 
 import pytest
 
@@ -56,3 +57,13 @@ def test_the_paths_in_the_developers_pages_exist(page):
     assert [
         p for p in paths if not any((top / p).exists() for top in (ROOT, ROOT / "ecojax"))
     ] == []
+
+
+@pytest.mark.parametrize("package", ["ecojax", "ecojax.models"])
+def test_type_checkers_see_every_name_that_loads_on_first_use(package):
+    (block,) = [n for n in ast.parse(FILES[package].read_text()).body if isinstance(n, ast.If)]
+    seen = set()
+    for node in block.body:
+        for alias in node.names:
+            seen |= set(import_module(node.module).__all__ if alias.name == "*" else [alias.name])
+    assert seen == set(import_module(package).__all__)
