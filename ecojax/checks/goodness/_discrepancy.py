@@ -220,10 +220,8 @@ def values(predictive: SitePredictive, y: np.ndarray) -> Discrepancy:
     absorbs that statistic, so continuous values get the Anderson-Darling statistic too.
     """
     present = ~np.isnan(y)
-    observed, mean, variance = (
-        y[present],
-        *(predictive.moment(k)[present] for k in ("mean", "variance")),
-    )
+    observed = y[present]
+    mean, variance = (predictive.moment(k)[present] for k in ("mean", "variance"))
     positive = predictive.limit("lower_bound", 0 if predictive.discrete else -np.inf).min() >= 0
     scale = np.where(np.isfinite(variance), variance, np.abs(mean) if positive else 1)
     statistics = {"chi_square": pearson(observed, mean, scale).sum()}

@@ -160,10 +160,8 @@ class Integration:
         point, gradient = np.zeros((2, self.problem.size))
         point[self.inner] = mode.point
         point[self.outer], gradient[self.outer] = maximum.result.point, maximum.result.gradient
-        result, marginal = (
-            maximum.result._replace(point=point, gradient=gradient),
-            maximum.covariance,
-        )
+        result = maximum.result._replace(point=point, gradient=gradient)
+        marginal = maximum.covariance
         product = self._product(function, point)
         if marginal and not _sparsity.holds(
             product, self.pattern, len(self.inner), self._tolerance

@@ -94,10 +94,8 @@ def regular_axes(
     regular &= curvature.min(-1) > 50 * np.finfo(dtype).eps
     variance = 1 / np.where(regular[..., None], curvature, 1)
     if regular.any():
-        steps, weights = (
-            basis * np.sqrt(2 * _probe_cost(dtype) * variance)[..., None, :],
-            _weights(size),
-        )
+        steps = basis * np.sqrt(2 * _probe_cost(dtype) * variance)[..., None, :]
+        weights = _weights(size)
         ratio = products(weights @ steps.mT) @ steps / (2 * _probe_cost(dtype) * weights)
         regular &= (np.abs(ratio - 1) < 0.2).all((-2, -1))
     return basis, variance, regular
@@ -198,10 +196,8 @@ class HessianAnalysis:
                 raise
             hessian = None
         if hessian is None:
-            evaluate, share = (
-                partial(descend, objective, max_steps=0),
-                1e-3 if self._double else 0.1,
-            )
+            evaluate = partial(descend, objective, max_steps=0)
+            share = 1e-3 if self._double else 0.1
             hessian = _hessian_by_differences(evaluate, point.astype(float), share)
         return (hessian + hessian.T) / 2 if np.isfinite(hessian).all() else hessian * np.nan
 
