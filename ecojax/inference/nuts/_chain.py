@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ecojax.inference.nuts._kernel import COLUMNS, Task, Tuning, orders
+from ecojax.inference.nuts._kernel import COLUMNS, Task, Tuning, controls
 
 #: The most iterations in one compiled call, between which progress shows and Ctrl-C works.
 CHUNK = 50
@@ -70,7 +70,7 @@ class Chain(NamedTuple):
         return int(min(end for end in ends if end > self.iteration) - self.iteration)
 
     def task(self, count: int, settings: Settings, halting: bool = False) -> Task:
-        """The kernel's arguments for the next `count` iterations. See `orders` for `halting`."""
+        """The kernel's arguments for the next `count` iterations. See `controls` for `halting`."""
         dtype, width = self.start.dtype, len(self.root) + 1
         # Raw bits, since NumPy promises that those never change.
         stream = np.random.PCG64(self.key.tolist()).advance(int(self.iteration) * width)
@@ -79,8 +79,8 @@ class Chain(NamedTuple):
         noise[:count] = ndtri(((raw[:, 1:] >> 12) + 0.5) * 2.0**-52)
         bits[:count] = raw[:, 0] >> 32
         tunes = bool(self.iteration < settings.num_warmup)
-        todo = orders(count, settings.max_tree_depth, tunes=tunes, halts=halting and not tunes)
-        return Task(self.start, self.factor.astype(dtype), self.tuning, noise, bits, todo)
+        packed = controls(count, settings.max_tree_depth, tunes=tunes, halts=halting and not tunes)
+        return Task(self.start, self.factor.astype(dtype), self.tuning, noise, bits, packed)
 
     def after(self, rows: np.ndarray, tuning: np.ndarray, settings: Settings) -> "Chain":
         """The chain after the iterations that gave `rows`."""

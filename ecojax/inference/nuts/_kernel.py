@@ -52,8 +52,8 @@ class Task(NamedTuple):
     #: A momentum and 32 random bits for each iteration that a call has room for.
     noise: ArrayLike
     bits: ArrayLike
-    #: What `orders` gives.
-    orders: ArrayLike
+    #: What `controls` gives.
+    controls: ArrayLike
 
 
 class _Tree(NamedTuple):
@@ -82,8 +82,8 @@ class _Counts(NamedTuple):
     stopped: Array
 
 
-def orders(count: int, max_depth: int, *, tunes: bool = False, halts: bool = False) -> np.ndarray:
-    """What a call is to do: `count` iterations, with trees no deeper than `max_depth`.
+def controls(count: int, max_depth: int, *, tunes: bool = False, halts: bool = False) -> np.ndarray:
+    """A call's settings as one array: `count` iterations, with trees no deeper than `max_depth`.
 
     It adapts the step size if it `tunes`, and if it `halts`, stops at an error that is not finite.
     """

@@ -51,7 +51,7 @@ class Runner:
             tuning=np.zeros(len(_kernel.Tuning._fields), dtype),
             noise=np.zeros((CHUNK, size), dtype),
             bits=np.zeros(CHUNK, np.uint32),
-            orders=_kernel.orders(0, 0),
+            controls=_kernel.controls(0, 0),
         )
 
     def __call__(self, tasks: Sequence[Task]) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -105,11 +105,11 @@ class Runner:
 
         Where the value or the gradient is not finite, the value is infinity.
         """
-        size, orders = self.problem.size, _kernel.orders(1, 1)
+        size, controls = self.problem.size, _kernel.controls(1, 1)
         with np.errstate(over="ignore"):
             starts = np.c_[points, np.zeros_like(points), np.full(len(points), np.inf)]
             starts = starts.astype(self.problem.dtype)
-        tasks = [self._idle._replace(start=start, orders=orders) for start in starts]
+        tasks = [self._idle._replace(start=start, controls=controls) for start in starts]
         batches = (tasks[i : i + self.width] for i in range(0, len(tasks), self.width))
         found = [rows[0].astype(float) for batch in batches for rows, _ in self(batch)]
         pairs = zip(starts[:, :size].astype(float), found, strict=True)
