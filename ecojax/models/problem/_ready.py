@@ -105,7 +105,7 @@ class ReadyProblem(RowProblem, ModelProblem):
     def padded(self) -> Problem:  # type: ignore[override]
         ready, arrays = self.ready, self._arrays
         # A prior of the user's on a random term would be compiled in.
-        if not self.is_small() or (ready._effects and ready._options["priors"]):
+        if not self.is_small() or (self.effects and self.has_own_priors):
             return self
         if arrays is None:
             arrays = {"rows": ready._rows(ready._y, unknowns=False), "counts": ready.data._counts}
@@ -129,7 +129,7 @@ class ReadyProblem(RowProblem, ModelProblem):
             raise ValueError(
                 "A ready model's random effects are in its formulas. Leave `random` out."
             )
-        super().integrate([effect.site for effect in self.ready._effects], num_nodes)
+        super().integrate([effect.site for effect in self.effects], num_nodes)
 
     def with_noncentring(self, noncentring: Mapping[str, Noncentring]) -> Self:
         ready = self.ready._with_noncentring(noncentring)
@@ -184,7 +184,7 @@ class ReadyProblem(RowProblem, ModelProblem):
             return _values.start(self.ready, self.slices, self.size).astype(self.dtype)
         if values is None or isinstance(values, Mapping):
             self.check_names(values or (), option)
-            starts = {k: v for effect in self.ready._effects for k, v in effect.start.items()}
+            starts = {k: v for effect in self.effects for k, v in effect.start.items()}
             values = {**self.ready._start, **starts, **self.as_parameters(values or {})}
         return self.coefficients.point(values, option, **edge)
 
@@ -202,7 +202,7 @@ class ReadyProblem(RowProblem, ModelProblem):
         return {"y": self.ready._whole()["rows"]["y"]}
 
     def labels(self, name: str, where: ArrayLike = True) -> list[str]:
-        labels = next(filter(None, (one.labels(name) for one in self.ready._effects)), None)
+        labels = next(filter(None, (one.labels(name) for one in self.effects)), None)
         if name in self.columns:
             labels = [f"{self.columns[name].name}: {term}" for term in self.columns[name].columns]
         if labels is None:
@@ -234,7 +234,7 @@ class ReadyProblem(RowProblem, ModelProblem):
                         f"{'above 0' if log else 'between 0 and 1'}, but was given {given!r}."
                     )
                 values[site] = (np.log if log else logit)(value.astype(float))
-        for effect in self.ready._effects:
+        for effect in self.effects:
             values |= effect.as_parameters(values)
         return values
 
