@@ -6,7 +6,7 @@ Given data, its *atoms*, the variables and calls of which terms are products, ar
 """
 
 from ecojax.formulas._cells import CellError
-from ecojax.formulas._design import Design, Formula, Varying
+from ecojax.formulas._design import Design, Formula, Latent, Spatial, Varying
 from ecojax.formulas._matrix import Block, Matrix
 
-__all__ = ["Block", "CellError", "Design", "Formula", "Matrix", "Varying"]
+__all__ = ["Block", "CellError", "Design", "Formula", "Latent", "Matrix", "Spatial", "Varying"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ecojax.formulas._design import Formula
+from ecojax.formulas._design import Formula, is_curve
 from ecojax.formulas._syntax import parse
 from ecojax.formulas._terms import expand
 
@@ -21,6 +21,11 @@ def by_level(parameter: str, factor: str, formulas: Mapping[str, str]) -> str:
         quote = "'" if '"' in level else '"'
         at = f"at({factor}, {quote}{level}{quote})"
         terms, offsets, bars = expand(parse(text))
+        if curves := [term[0] for term in terms if is_curve(term)]:
+            raise ValueError(
+                f"{parameter} of {level}: {curves[0].text} cannot be for one level of {factor} "
+                "alone. Give one formula for them all."
+            )
         intercepts += [at] if () in terms else []
         others += [":".join([at, *(atom.text for atom in term)]) for term in terms if term]
         others += [f"offset({at} * ({offset.args[0].text}))" for offset in offsets]

@@ -1,7 +1,7 @@
 """`Formula`, which is checked text, and `Design`, which is a formula bound to the data of a fit."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -11,7 +11,8 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.formulas._cells import Cells
 from ecojax.formulas._coding import Coding, too_many_columns
-from ecojax.formulas._functions import listing, nearest
+from ecojax.formulas._curves import arguments, as_term
+from ecojax.formulas._functions import CURVES, listing, nearest
 from ecojax.formulas._levels import label
 from ecojax.formulas._matrix import MAX_COLUMNS, Matrix, moments
 from ecojax.formulas._syntax import Node, parse
@@ -33,7 +34,8 @@ def _errors_for(parameter: str) -> Iterator[None]:
 class Formula:
     """A parameter's formula, parsed and checked. `variables` are in order of appearance.
 
-    Its `random` terms stand apart, and have no share in its variables or its design.
+    Its `latent` terms stand apart, and have no share in its variables or its design. They are its
+    smooths, any field, and its `random` terms.
 
     >>> formula = Formula("~sex * mass", "survival")
     >>> birds = {"sex": Covariate.of(["F", "M", "M"]), "mass": Covariate.of([50, 61, 58])}
@@ -45,8 +47,16 @@ class Formula:
         self.text, self.parameter = text, parameter
         with _errors_for(parameter):
             tree = parse(text)
-            self._terms, self._offsets, bars = expand(tree)
+            terms, self._offsets, bars = expand(tree)
+            calls = [term[0] for term in terms if is_curve(term)]
+            self._terms = [term for term in terms if not is_curve(term)]
+            fields = [_spatial(call, parameter) for call in calls if call.calls("gp")]
+            if len(fields) > 1:
+                raise ValueError(f"the formula has both {fields[0]} and {fields[1]}. Keep one.")
+            if smooths := [call for call in calls if call.calls("s")]:
+                raise ValueError(f"{smooths[0].text} is not allowed. Write bs(x, df = 5).")
             self.random = [term for bar in bars for term in _varying(bar, parameter)]
+        self.latent: list[Latent] = [*fields, *self.random]
         self._atoms = list(dict.fromkeys(atom for term in self._terms for atom in term))
         needed = {name for atom in self._atoms + self._offsets for name in atom.names()}
         self.variables = tuple(name for name in dict.fromkeys(tree.names()) if name in needed)
@@ -86,6 +96,55 @@ class Varying(NamedTuple):
     def __str__(self) -> str:
         return f"({self.formula.text} {'|' if self.correlated else '||'} {self.name})"
 
+    @property
+    def text(self) -> str:
+        """As it is written in a formula."""
+        group = ":".join(name if name.isidentifier() else f"`{name}`" for name in self.group)
+        return f"({self.formula.text} {'|' if self.correlated else '||'} {group})"
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for all spellings of the term."""
+        slopes = frozenset(map(frozenset, self.formula._terms))
+        return slopes, frozenset(self.group), self.correlated
+
+
+class Spatial(NamedTuple):
+    """A term gp(x, y): a Matérn field over two coordinates."""
+
+    #: Has the coordinates as its terms, for `Design.numbers`.
+    formula: Formula
+    #: None if the user has not said.
+    neighbors: int | None
+    smoothness: float
+    text: str
+    group: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return self.text
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for all spellings of the term."""
+        return "gp", frozenset(self.formula._atoms), self.neighbors, self.smoothness
+
+
+#: What a formula says of a latent term. It needs the variables of its `formula` as they are, and
+#: those of its `group` as labels.
+Latent = Varying | Spatial
+
+
+def is_curve(term: tuple[Node, ...]) -> bool:
+    """Whether a term is a call of s() or gp()."""
+    return any(atom.calls(*CURVES) for atom in term)
+
+
+def _spatial(call: Node, parameter: str) -> Spatial:
+    coordinates, _, given = arguments(call)
+    formula = Formula(" + ".join(["0", *map(as_term, coordinates)]), parameter)
+    neighbors = int(given["neighbors"]) if "neighbors" in given else None
+    return Spatial(formula, neighbors, given.get("smoothness", 0.5), call.text)
+
 
 def _varying(bar: Node, parameter: str) -> list[Varying]:
     """The random terms of `(terms | groups)`, one for each grouping."""
@@ -94,6 +153,9 @@ def _varying(bar: Node, parameter: str) -> list[Varying]:
         raise ValueError(
             f"({bar.text}) is no random effect. One has terms, a bar and a group, as in (1 | g)."
         )
+    if curves := [term[0] for term in terms if is_curve(term)]:
+        by = " For a curve in each level, write s(x, by = g)." if curves[0].calls("s") else ""
+        raise ValueError(f"{curves[0].text} cannot be in a random effect: add it with +.{by}")
     formula = Formula(bar.args[0].text, parameter)
     return [Varying(formula, group, bar.value[0] == "|") for group in groups(bar.args[1])]
 
@@ -197,6 +259,27 @@ class Design:
             evaluator = self._evaluator(variables, used)
             arrays = {atom: evaluator.atom(atom) for atom in self.formula._atoms}
             return self._matrix(evaluator, arrays)
+
+    def numbers(
+        self, variables: Mapping[str, Covariate], used: np.ndarray, term: object
+    ) -> list[np.ndarray]:
+        """The coordinates of a smooth or a field, which is the `term`, on any data.
+
+        Each is on its own axes of the grid, and is NaN where it has no value. In a `used` cell,
+        that raises `CellError`.
+        """
+        with _errors_for(self.formula.parameter):
+            evaluator, found = self._evaluator(variables, used), []
+            for atom in self.formula._atoms:
+                if atom in self._fitted.levels:
+                    raise ValueError(
+                        f"{term} needs numbers, but {atom.label} is text or a factor "
+                        f"({listing(map(label, self._fitted.levels[atom]), 5)})."
+                    )
+                evaluator.atom(atom)
+                values = evaluator.uncoded(atom)[..., 0]
+                found.append(np.where(np.isfinite(values), values, np.nan))
+            return found
 
     def columns_of(self, term: str) -> slice | None:
         """The columns of a term, however it is spaced or ordered, or of one column by its name."""

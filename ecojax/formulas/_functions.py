@@ -24,55 +24,57 @@ MAX_SPLINE = 50
 Named = dict[str, Any]
 
 
-class _Option(NamedTuple):
+class Option(NamedTuple):
     """An argument of a function: what it must be, in words and as a test."""
 
     wanted: str
     accepts: Callable[[Any], bool]
 
 
-def _is_number(value: object) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, float) and math.isfinite(value)
 
 
-def _whole(most: int) -> _Option:
-    return _Option(
-        f"a whole number from 1 to {most}", lambda v: _is_number(v) and v in range(1, most + 1)
+def _whole(most: int) -> Option:
+    return Option(
+        f"a whole number from 1 to {most}", lambda v: is_number(v) and v in range(1, most + 1)
     )
 
 
-def _are_numbers(value: object) -> bool:
-    return isinstance(value, tuple) and len(value) <= MAX_SPLINE and all(map(_is_number, value))
+def are_numbers(value: object) -> bool:
+    return isinstance(value, tuple) and len(value) <= MAX_SPLINE and all(map(is_number, value))
 
 
-_SWITCH = _Option("TRUE, FALSE or a number", lambda v: isinstance(v, bool) or _is_number(v))
-_REFERENCE = {"ref": _Option('a level, as in ref = "M"', lambda v: isinstance(v, str | float))}
+_SWITCH = Option("TRUE, FALSE or a number", lambda v: isinstance(v, bool) or is_number(v))
+_REFERENCE = {"ref": Option('a level, as in ref = "M"', lambda v: isinstance(v, str | float))}
 FACTORS = ("C", "factor", "as.factor")
 BASES = ("poly", "bs")
+#: These are latent terms, and `_curves.py` has their arguments.
+CURVES = ("s", "gp")
 #: Each is NumPy's function of the same name.
 ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 # Each function takes one expression, and then these constants, in R's order.
-_FUNCTIONS: dict[str, dict[str, _Option]] = {
+_FUNCTIONS: dict[str, dict[str, Option]] = {
     "I": {},
     **dict.fromkeys(FACTORS, _REFERENCE),
-    "at": {"level": _Option('a level, as in at(sex, "M")', lambda v: isinstance(v, str | float))},
+    "at": {"level": Option('a level, as in at(sex, "M")', lambda v: isinstance(v, str | float))},
     "scale": {"center": _SWITCH, "scale": _SWITCH},
     "center": {},
     "poly": {
         "degree": _whole(MAX_DEGREE),
-        "raw": _Option("TRUE or FALSE", lambda v: isinstance(v, bool)),
+        "raw": Option("TRUE or FALSE", lambda v: isinstance(v, bool)),
     },
     "bs": {
         "df": _whole(MAX_SPLINE),
-        "knots": _Option(
-            f"up to {MAX_SPLINE} numbers, as in c(1, 2)", lambda v: _is_number(v) or _are_numbers(v)
+        "knots": Option(
+            f"up to {MAX_SPLINE} numbers, as in c(1, 2)", lambda v: is_number(v) or are_numbers(v)
         ),
         "degree": _whole(MAX_DEGREE),
-        "Boundary.knots": _Option(
-            "c(low, high)", lambda v: _are_numbers(v) and len(v) == 2 and v[0] < v[1]
+        "Boundary.knots": Option(
+            "c(low, high)", lambda v: are_numbers(v) and len(v) == 2 and v[0] < v[1]
         ),
     },
-    "log": {"base": _Option("a positive number", lambda v: _is_number(v) and 0 < v != 1)},
+    "log": {"base": Option("a positive number", lambda v: is_number(v) and 0 < v != 1)},
     **{name: {} for name in ELEMENTWISE if name != "log"},
     "offset": {},
 }
@@ -81,8 +83,8 @@ _INSTEAD = {
     "relevel": 'C(x, ref = "level")',
     "Treatment": 'C(x, ref = "level")',
     "c": "x %in% c(1, 2) inside I(), the only place for a list besides the knots of bs()",
-    "s": "bs(x, df = 5)",
-    "ns": "bs(x, df = 5)",
+    "ns": "s(x) or bs(x, df = 5)",
+    **dict.fromkeys(("te", "ti", "t2"), "s(x, y), with both in the same units"),
 }
 
 
@@ -104,7 +106,7 @@ def constant(node: Node) -> Any:
     """A literal, a signed number or a tuple of them from c(). None for anything else."""
     if node.kind == "literal":
         return node.value
-    if node.kind == "prefix" and node.value != "!" and _is_number(value := constant(node.args[0])):
+    if node.kind == "prefix" and node.value != "!" and is_number(value := constant(node.args[0])):
         return -value if node.value == "-" else value
     if node.calls("c"):
         values = tuple(constant(arg) for arg in node.args)
@@ -145,11 +147,13 @@ def check(node: Node, *, outermost: bool = True) -> None:
     args = node.args
     if node.kind == "call":
         name = node.value
+        if name in CURVES:
+            raise ValueError(f"{node.text} cannot be inside a function. Make it a term.")
         if name not in _FUNCTIONS:
             hint = f" Write {_INSTEAD[name]}." if name in _INSTEAD else nearest(name, _FUNCTIONS)
             raise ValueError(
                 f"the function {name}() is not allowed in a formula.{hint} "
-                f"Use one of {listing(_FUNCTIONS)}, or compute the variable in the data."
+                f"Use one of {listing([*_FUNCTIONS, *CURVES])}, or compute it in the data."
             )
         if name in (*BASES, *FACTORS, "offset") and not outermost:
             raise ValueError(f"{node.text} cannot be inside an expression. Make it a term.")

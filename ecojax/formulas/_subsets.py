@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 
-from ecojax.formulas._design import Formula, Varying
+from ecojax.formulas._design import Formula
 from ecojax.formulas._functions import MAX_DEGREE, constant, listing
 from ecojax.formulas._syntax import Node
 
@@ -20,12 +20,7 @@ def labelled_terms(formula: Formula) -> dict[Hashable, str]:
     """The label of each term, offset and random term, under a key that ignores their order."""
     fixed = [*filter(None, formula._terms), *((offset,) for offset in formula._offsets)]
     found: dict[Hashable, str] = {frozenset(term): _label(term) for term in fixed}
-    return found | {_random_key(term): str(term) for term in formula.random}
-
-
-def _random_key(term: Varying) -> Hashable:
-    slopes = frozenset(map(frozenset, term.formula._terms))
-    return slopes, frozenset(term.group), term.correlated
+    return found | {term.key: str(term) for term in formula.latent}
 
 
 def _label(term: Term) -> str:
@@ -89,9 +84,7 @@ class Subsets:
         parts = [] if () in formula._terms else ["0"]
         parts += [_text(term) for term in self.terms if term in present]
         parts += [offset.text for offset in formula._offsets]
-        for term in formula.random:
-            group = ":".join(n if n.isidentifier() else f"`{n}`" for n in term.group)
-            parts.append(f"({term.formula.text} {'|' if term.correlated else '||'} {group})")
+        parts += [term.text for term in formula.latent]
         return f"~{' + '.join(parts) or 1}"
 
     def key(self, chosen: Iterable[Term]) -> Hashable:

@@ -55,10 +55,13 @@ class Node:
     height: int = field(default=0, compare=False)
 
     def names(self) -> Iterator[str]:
-        """The variables, as they appear. A call has none past its first argument."""
+        """The variables, as they appear. Most calls have none past their first argument."""
         if self.kind == "name":
             yield self.value
-        for arg in self.args[:1] if self.kind == "call" else self.args:
+        args = self.args[:1] if self.kind == "call" else self.args
+        if self.calls("s", "gp"):
+            args = tuple(arg for arg in self.args if arg.kind != "keyword" or arg.value == "by")
+        for arg in args:
             yield from arg.names()
 
     def calls(self, *functions: str) -> bool:

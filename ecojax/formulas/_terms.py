@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser.types import Factor, OrderedSet, Term
 
-from ecojax.formulas._functions import check
+from ecojax.formulas._functions import CURVES, check
 from ecojax.formulas._syntax import Node
 
 MAX_TERMS = 256
@@ -134,11 +134,15 @@ class _Expansion:
         raise _needs_identity(product)
 
     def atom(self, node: Node, product: Node | None, sign: int) -> OrderedSet:
-        check(node)
+        if not node.calls(*CURVES):
+            check(node)
+        elif product is not None:
+            by = " For a curve in each level, write s(x, by = f)." if node.calls("s") else ""
+            raise ValueError(f"{node.text} cannot be in an interaction: add it with +.{by}")
         if node.calls("offset"):
             if product is not None or sign < 0:
                 raise ValueError(f"{node.text} can only be added. Put arithmetic inside it.")
-        elif not any(node.names()):
+        elif not any(node.names()) and not node.calls(*CURVES):
             raise ValueError(f"{node.text} has no variable. Write 1 for a constant.")
         return OrderedSet([_term((self.atoms.setdefault(node, len(self.atoms)),))])
 
@@ -172,7 +176,10 @@ class _Expansion:
 
 
 def expand(tree: Node) -> tuple[list[tuple[Node, ...]], list[Node], list[Node]]:
-    """The terms by degree, the intercept being the empty one; the offsets; the random terms."""
+    """The terms by degree, the intercept being the empty one; the offsets; the random terms.
+
+    A call of s() or gp() is a term of one atom.
+    """
     expansion = _Expansion()
     found = expansion.expand(tree, None)
     atoms = {f"v{position}": atom for atom, position in expansion.atoms.items()}

@@ -33,14 +33,7 @@ def constant_terms(family: Family, predictor: Predictor) -> list[str]:
         return []
     designs = [predictor.design, *(effect.design for effect in predictor.effects)]
     texts = [text for design in designs for text in _of_design(family, predictor, design)]
-    for effect in predictor.effects:
-        levels = effect.index[serving(predictor.used, effect.index.shape)]
-        if len(used := effect.design.statistics.unique(levels)) == 1:
-            texts.append(
-                f"{predictor.name}: `{effect.name}` has one level, "
-                f"{effect.level_names[used[0]]}, in the records used to estimate it, so {effect} "
-                "is constant, and the variation among groups cannot be estimated. Leave it out."
-            )
+    texts += [text for effect in predictor.effects for text in effect.doubts(predictor.used)]
     return list(dict.fromkeys(texts))
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -23,7 +23,9 @@ class LatentTerm(ABC):
     Laplace's method, and NUTS samples it.
 
     A kind of term says how it is sampled, enters a predictor, predicts for new data and is saved.
-    No other code asks which kind it has.
+    No other code asks which kind it has. Its class has a method
+    ``of(parameter, term, earlier, variables, used, data, priors)``, which makes it from what the
+    formula says, and a line in the table of kinds in `_predictor.py`.
     """
 
     #: The parameter whose formula has the term.
@@ -37,6 +39,10 @@ class LatentTerm(ABC):
     index: np.ndarray
     #: The coordinates in which NUTS samples the table. With None, they are standard normal.
     noncentring: Noncentring | None = None
+
+    #: Whether it is a part of the mean, as a smooth is, and no draw for a group. Such a term stays
+    #: in predictions for the population, and keeps its fitted values in simulated data.
+    in_mean: ClassVar[bool] = False
 
     # What it is.
 
@@ -78,6 +84,19 @@ class LatentTerm(ABC):
     @abstractmethod
     def variances(self) -> tuple[dict[Hashable, str], set[frozenset[Hashable]]]:
         """To tell if models are nested: its scales' labels by a key, and the correlated pairs."""
+
+    @abstractmethod
+    def describe(self) -> list[str]:
+        """Its lines of the model's printout, apart from its priors."""
+
+    def doubts(self, used: np.ndarray) -> list[str]:
+        """A sentence for each reason why the `used` cells cannot tell of it."""
+        return []
+
+    @property
+    @abstractmethod
+    def prior_names(self) -> list[str]:
+        """The keys of `priors` that it takes, such as "sd(colony)"."""
 
     @abstractmethod
     def describe_priors(self) -> list[str]:

@@ -1,7 +1,6 @@
 """One parameter of a ready model: its formula, fixed cells and prior, on its grid."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
@@ -15,7 +14,7 @@ from jax import Array
 
 from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._records import Records
-from ecojax.formulas import Block, CellError, Design, Formula, Matrix, Varying
+from ecojax.formulas import Block, CellError, Design, Formula, Latent, Matrix, Varying
 from ecojax.models._options import ByPart, spelled, with_tilde
 from ecojax.models.terms import _links, _messages, _priors
 from ecojax.models.terms._fixed_values import (
@@ -28,6 +27,9 @@ from ecojax.models.terms._grid import Grid, VariableSource, distinct_values
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._priors import Prior, PriorBlock
 from ecojax.models.terms._random_effect import RandomEffect, as_labels
+
+#: For each kind of latent term in a formula, what makes it on the data.
+_KINDS: dict[type, Callable[..., LatentTerm]] = {Varying: RandomEffect.of}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +46,8 @@ class Predictor:
     variables: dict[str, Covariate]
     #: The fixed values, and NaN in the cells that are free.
     fixed_at: np.ndarray
-    #: The formula's random terms.
-    terms: tuple[Varying, ...]
+    #: The formula's latent terms.
+    terms: tuple[Latent, ...]
     #: Whether its formula is the family's own, and no option.
     implied: bool
     #: None until it is bound, and if every cell is fixed.
@@ -71,7 +73,7 @@ class Predictor:
         """
         formula, statistics = Formula("~1" if text is None else text, name), family.data._statistics
         fixed_values = read_fixed_values(name, grid.link, fixed)
-        terms = tuple(formula.random)
+        terms = tuple(formula.latent)
         if name in family.by_species:
             terms = (Varying(formula, ("species",), correlated=False, community=True), *terms)
         names = [*grid.choice_names, *formula.variables, *conditioned_on(fixed_values)]
@@ -93,7 +95,7 @@ class Predictor:
     @property
     def site(self) -> str:
         """The name of the coefficients' site."""
-        if self.terms and self.terms[0].community:
+        if any(isinstance(term, Varying) and term.community for term in self.terms):
             return f"{self.name}_mean"
         return f"{self.grid.link}_{self.name}" if self.scalar else self.name
 
@@ -105,8 +107,7 @@ class Predictor:
     def describe(self, *, priors: bool) -> list[str]:
         """Its lines of the model's printout: formula, groups, fixed values and perhaps priors."""
         lines = [f"  {self.name} {self.written}, {self.grid.link} link"]
-        groups = (f"    varies by {e.name}: {e.shape[0]:,} levels" for e in self.effects)
-        lines += dict.fromkeys(groups)
+        lines += dict.fromkeys(line for effect in self.effects for line in effect.describe())
         lines += [f"    fixed: {one.text or 'all'} = {one.value:g}" for one in self.fixed_values]
         if not priors:
             return lines
@@ -194,7 +195,7 @@ class Predictor:
 
         `priors` has the user's, by term.
         """
-        used, design, effects = self.used, None, list[RandomEffect]()
+        used, design, effects = self.used, None, list[LatentTerm]()
         spreads = {k.replace(" ", ""): v for k, v in priors.items() if _is_spread(k, self.terms)}
         priors = {key: prior for key, prior in priors.items() if not _is_spread(key, self.terms)}
         if data._statistics.any(used):
@@ -202,35 +203,23 @@ class Predictor:
                 design = self.formula.bind(self.variables, used, data._counts, data._statistics)
                 for term in self.terms:
                     parts = self.variables, used, data, spreads
-                    effects.append(RandomEffect.of(self.name, term, effects, *parts))
+                    effects.append(_KINDS[type(term)](self.name, term, effects, *parts))
             except CellError as error:
                 place = _messages.place_of_error(data, self.grid, error)
                 raise ValueError(f"{data._source}, {place}: {error}") from None
         elif not self.fixed_values:
             raise ValueError(f"{data._source}: no record bears on {self.name}.")
-        self._check_effects(effects, spreads)
+        known = dict.fromkeys(name for effect in effects for name in effect.prior_names)
+        if unknown := sorted(spreads.keys() - {name.replace(" ", "") for name in known}):
+            raise ValueError(
+                f"`priors` names {unknown[0]} of {self.name}, which has {', '.join(known)}."
+            )
         prior = None
         if design is not None and design.columns:
             prior = _priors.choose(self.name, self.grid, self.variables, design, used, priors)
         elif priors:
             raise ValueError(f"`priors` names {self.name}, which has no coefficients.")
         return replace(self, design=design, prior=prior, effects=tuple(effects))
-
-    def _check_effects(self, effects: list[RandomEffect], spreads: ByPart) -> None:
-        """Refuse a column that varies twice by one group, and a prior for an absent spread."""
-        cells = Counter((c, frozenset(e.group)) for e in effects for c in e.columns)
-        for (column, group), count in cells.items():
-            if count > 1:
-                raise ValueError(
-                    f"{self.name}: {column} varies by {':'.join(sorted(group))} in two terms. Keep "
-                    "one, or leave the intercept out of the other, as in (0 + x | g)."
-                )
-        known = [f"sd({e.name})" for e in effects]
-        known += [f"cor({e.name})" for e in effects if e.pairs]
-        if unknown := sorted(set(spreads) - set(known)):
-            raise ValueError(
-                f"`priors` names {unknown[0]} of {self.name}, which has {', '.join(known)}."
-            )
 
     def distinct(self, names: list[str]) -> dict[str, Covariate]:
         """The combinations of variables in the cells on which the records bear, sorted."""
@@ -328,9 +317,9 @@ def variable_on(family: VariableSource, parameter: str, grid: Grid, name: str) -
     raise _messages.unusable(family, parameter, grid, name, column)
 
 
-def _is_spread(part: str, terms: tuple[Varying, ...]) -> bool:
-    """Whether a key of `priors` names the standard deviations or correlations of a random term."""
-    return bool(terms and re.fullmatch(r"(sd|cor)\s*\(.*\)", part))
+def _is_spread(part: str, terms: tuple[Latent, ...]) -> bool:
+    """Whether a key of `priors` names a scale of a latent term, and no coefficients."""
+    return bool(terms and re.fullmatch(r"(sd|cor|variance|range|decay)\s*\(.*\)", part))
 
 
 def _levels(name: str, variable: Covariate) -> str:

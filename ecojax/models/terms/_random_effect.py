@@ -50,7 +50,7 @@ class RandomEffect(LatentTerm):
         cls,
         parameter: str,
         term: Varying,
-        earlier: Sequence["RandomEffect"],
+        earlier: Sequence[LatentTerm],
         variables: Variables,
         used: np.ndarray,
         data: Records,
@@ -81,7 +81,14 @@ class RandomEffect(LatentTerm):
             name = f"{parameter}: cor({term.name})"
             cor = _priors.of_correlations(name, priors.get(f"cor({term.name})"), size)
         site = f"{parameter}_by_{'_'.join(term.group)}"
-        while any(site in (one.site, one.sd_site, one.cor_site) for one in earlier):
+        others = [one for one in earlier if isinstance(one, RandomEffect)]
+        for one in (one for one in others if set(one.group) == set(term.group)):
+            if twice := [column for column in one.columns if column in design.columns]:
+                raise ValueError(
+                    f"{parameter}: {twice[0]} varies by {':'.join(sorted(term.group))} in two "
+                    "terms. Keep one, or leave the intercept out of the other, as in (0 + x | g)."
+                )
+        while any(site in (one.site, one.sd_site, one.cor_site) for one in others):
             site += "_"
         return cls(
             parameter=parameter,
@@ -275,6 +282,23 @@ class RandomEffect(LatentTerm):
     def _places(self) -> dict[tuple[str, ...], int]:
         rows = self.levels.itertuples(index=False)
         return {tuple(map(as_text, row)): place for place, row in enumerate(rows)}
+
+    def describe(self) -> list[str]:
+        return [f"    varies by {self.name}: {self.shape[0]:,} levels"]
+
+    def doubts(self, used: np.ndarray) -> list[str]:
+        levels = self.design.statistics.unique(self.index[serving(used, self.index.shape)])
+        if len(levels) != 1:
+            return []
+        return [
+            f"{self.parameter}: `{self.name}` has one level, {self.level_names[levels[0]]}, in "
+            f"the records used to estimate it, so {self} is constant, and the variation among "
+            "groups cannot be estimated. Leave it out."
+        ]
+
+    @property
+    def prior_names(self) -> list[str]:
+        return [f"sd({self.name})", *([f"cor({self.name})"] if self.pairs else [])]
 
     def describe_priors(self) -> list[str]:
         lines = [f"    prior of sd({self.name}): {self.sd_prior.pieces[0].text}"]
