@@ -13,7 +13,7 @@ labelled values to estimate, which are of one of five kinds.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from types import ModuleType
@@ -158,6 +158,8 @@ class Estimates(Protocol):
 
     def table(self, estimand: "Estimand", level: float) -> pd.DataFrame: ...
 
+    def state_probs(self) -> np.ndarray: ...
+
     def sample_state_probs(self, num: int, rng: np.random.Generator) -> Iterator[np.ndarray]: ...
 
     def sample_values(self, num: int, rng: np.random.Generator) -> dict[str, np.ndarray]: ...
@@ -195,6 +197,20 @@ class TotalEstimand:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     #: If given, each group has one value, and the table's rows are this matrix times those.
     weights: np.ndarray | None = None
+    #: A key for the region that some of its totals are for, if any are. The rest are the same in
+    #: every region.
+    scope: Hashable = None
+
+
+def common_totals(estimands: Sequence[TotalEstimand]) -> Totals:
+    """The totals of which each of the estimands is a function."""
+    scoped = {one.scope: one for one in estimands if one.scope is not None}
+    if len(scoped) > 1:
+        raise ValueError(
+            "The function uses the realized numbers in several regions, whose covariance is not "
+            "known. Use one region at a time, or the expected numbers."
+        )
+    return next(iter(scoped.values()), estimands[0]).totals
 
 
 class EmpiricalMoments(NamedTuple):
