@@ -1,0 +1,1 @@
+"""Coordinates of detectors and sites, and the masks of spatial capture-recapture."""
