@@ -162,6 +162,7 @@ class PointEstimate(Fitted):
                 *problem.formula_doubts,
                 *doubts,
                 *problem.doubts(best.errors.estimates),
+                *problem.own_warnings(best.result.point),
                 *_doubts(best, unidentified, at_boundary, optima),
             ],
             problem=problem,

@@ -20,6 +20,7 @@ from ecojax.models._quantities import (
     NormalEstimand,
     SampledEstimand,
     SiteEstimand,
+    TotalEstimand,
 )
 from ecojax.models._row_quantities import QuantityRows, RowEstimand
 from ecojax.models.problem._interface import ModelProblem
@@ -79,7 +80,8 @@ class SiteValues(dict[str, Array]):
     ) -> Array:
         estimand = quantity.asked(name, options | ({} if newdata is None else {"newdata": newdata}))
         given = sorted((key, repr(value)) for key, value in options.items() if value is not None)
-        return self._estimate(estimand, (name, tuple(given)))
+        scope = estimand.scope if isinstance(estimand, TotalEstimand) else None
+        return self._estimate(estimand, (name, (*given, scope)))
 
     def _estimate(self, estimand: Estimand, key: TotalKey = ("", None)) -> Array:
         if isinstance(estimand, RowEstimand):

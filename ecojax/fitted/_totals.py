@@ -33,6 +33,7 @@ from ecojax.models._quantities import (
     NormalEstimand,
     SampledEstimand,
     TotalEstimand,
+    common_totals,
 )
 from ecojax.models.problem._interface import ModelProblem
 
@@ -251,7 +252,7 @@ def _moments(
     """
     cells, of_row = np.unique([one.groups.codes for one in estimands], axis=1, return_inverse=True)
     members = of_row.ravel() == np.arange(cells.shape[1])[:, None]
-    totals = estimands[0].totals(values, members, joint or estimands[0].serial)
+    totals = common_totals(estimands)(values, members, joint or estimands[0].serial)
     note_shared(totals.shared is not None)
     covariance = lax.stop_gradient(totals.covariance)
     scores = jnp.zeros_like(totals.estimate) if totals.shared is None else totals.shared

@@ -17,6 +17,7 @@ from ecojax.models.terms._predictor import Predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 #: Each parameter on its link scale, by name.
@@ -115,6 +116,8 @@ class Family(ABC):
     no_refits: ClassVar[str] = ""
     #: The parameters whose formula is the family's own, and no option.
     implied: ClassVar[tuple[str, ...]] = ()
+    #: Those of its `figures`, after the first, that a report shows.
+    reported_figures: ClassVar[tuple[str, ...]] = ()
     #: What each code of the hidden states stands for.
     states: tuple[Any, ...] = ()
     #: False if a fit is of use with every parameter fixed, for the sake of its derived quantities.
@@ -173,11 +176,14 @@ class Family(ABC):
         return {}
 
     def population(self) -> Population | None:
-        """If the global term counts animals never seen, what draws whole populations."""
+        """If it estimates the number of animals never seen, what draws whole populations."""
         return None
 
     def population_tables(self, links: dict[str, Array], **arrays: Array) -> dict[str, Array]:
-        """What the `population` draws from, given the arguments of `global_log_prob`."""
+        """What the `population` draws from, given the arguments of `global_log_prob`.
+
+        Without a global term, they are the links and the `design` of the counted rows.
+        """
         raise TypeError(f"{self.name} has no population.")
 
     def with_totals(self, totals: Mapping[str, Any]) -> Self:
@@ -219,7 +225,23 @@ class Family(ABC):
     def figures(self) -> dict[str, Callable[..., "Figure"]]:
         """Its own choices for `plot`, each a function `(model, estimates, level, title)`.
 
-        The first stands in for the figure of the parameters.
+        The first stands in for the figure of the parameters, and one named "states" for that of
+        the hidden states. A report shows those that are in `reported_figures` too.
+        """
+        return {}
+
+    def result_tables(self) -> dict[str, Callable[..., "DataFrame"]]:
+        """Its results that are no estimands, by the name of the result's method for each.
+
+        Each is a function `(model, estimates, **options)`.
+        """
+        return {}
+
+    def checks(self) -> dict[str, Callable[..., list[tuple[str, str]]]]:
+        """Its own steps of `check`, each a function `(model, values)` in NumPy.
+
+        The sites' `values` are an estimate, or the middle of a posterior. It gives verdicts with
+        their sentences. A "problem" is a warning of the fit too, but no failure to converge.
         """
         return {}
 

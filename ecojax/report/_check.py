@@ -145,12 +145,16 @@ def check(result: Fitted, num: int, seed: int) -> Check:
     whole_number("seed", seed, 0)
     with result.problem.context():
         result.problem.check_unchanged()
-    steps: dict[str, Callable[[], Found | None]] = {"convergence": lambda: _convergence(result)}
+    own = result.problem.own_checks(result.points(None))
+    apart = [*result.problem.formula_doubts, *(text for one in own.values() for _, text in one)]
+    steps: dict[str, Callable[[], Found | None]] = {}
+    steps["convergence"] = lambda: _convergence(result, apart)
     if dropped := [Finding("note", note) for note in result.problem.gap_notes]:
         steps["missing covariates"] = lambda: (dropped, None)
     if doubts := [Finding("problem", text) for text in result.problem.formula_doubts]:
         steps["formulas"] = lambda: (doubts, None)
     steps["bound"] = lambda: _bound(result)
+    steps |= {name: partial(_of_family, verdicts) for name, verdicts in own.items()}
     if result.c_hat != 1:
         text = (
             f"Standard errors and intervals allow for c-hat = {result.c_hat:.4g}: every variance "
@@ -194,7 +198,12 @@ def attempt(step: Callable[[], Found | None]) -> Found | None:
             return [Finding("not run", str(error))], None
 
 
-def _convergence(result: Fitted) -> Found:
+def _of_family(verdicts: list[tuple[str, str]]) -> Found:
+    return [Finding._make(one) for one in verdicts], None
+
+
+def _convergence(result: Fitted, apart: list[str]) -> Found:
+    """The result's warnings, but for those `apart`, which other steps report."""
     if isinstance(result, PointEstimate):
         passed = "The fit converged to a maximum, and every parameter has a standard error."
     else:
@@ -202,7 +211,7 @@ def _convergence(result: Fitted) -> Found:
             "The chains converged: they agree with each other, the sampler had no divergences, "
             "and every parameter's effective sample size is large enough."
         )
-    texts = (text for text in result.warnings if text not in result.problem.formula_doubts)
+    texts = (text for text in result.warnings if text not in apart)
     return problems_or(texts, passed), None
 
 

@@ -49,7 +49,7 @@ def figure(
     if site is not None and what not in ("states", *_OF_DRAWS):
         raise ValueError("`site` is for the plots 'states', 'trace' and 'density'.")
     _check_options(problem, what, y, by, newdata, visits)
-    if what == "states":
+    if what == "states" and what not in problem.figures:
         return _states(result, site)
     if what is not None and _is_of_draws(problem, what, site):
         return _draws(result, what, site, level)

@@ -114,6 +114,10 @@ def _estimates(result: Fitted) -> Nodes:
             if quantity.reported:
                 yield tag("h3", name.replace("_", " ").capitalize())
                 yield from _quantity(result, name)
+        for name in problem.reported_figures:
+            heading = name.replace("_", " ").capitalize()
+            yield tag("h3", heading)
+            yield from _figure_or_table(partial(figure, result, name), heading)
         yield tag("h3", "Coefficients, on the link scale")
         yield _table(_coefficients(result))
         if problem.effects:

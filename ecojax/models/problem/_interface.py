@@ -79,6 +79,8 @@ class ModelProblem(Problem):
     group_sizes: tuple[float, ...] | None = None
     #: What another fit must share with it to be compared, as `Family.comparable` describes.
     comparable: Mapping[str, object] = {}
+    #: Those of its `figures`, after the first, that a report shows.
+    reported_figures: tuple[str, ...] = ()
     #: What can be predicted, by name.
     predictors: Mapping[str, Predictor] = {}
     # What it is.
@@ -208,6 +210,19 @@ class ModelProblem(Problem):
     def figures(self) -> dict[str, Callable[..., Any]]:
         """Its own choices for `plot`, each a function of the estimates, a level and a title."""
         return {}
+
+    def result_table(self, name: str) -> Callable[..., Any]:
+        """One of `Family.result_tables`, as a function of the estimates and the user's options."""
+        raise ValueError(_NEEDS_FORMULAS)
+
+    def own_checks(self, points: np.ndarray) -> dict[str, list[tuple[str, str]]]:
+        """The verdicts and sentences of each of `Family.checks`, in the middle of the points."""
+        return {}
+
+    def own_warnings(self, points: np.ndarray) -> list[str]:
+        """The problems that `own_checks` finds."""
+        found = self.own_checks(points).values()
+        return [text for own in found for verdict, text in own if verdict == "problem"]
 
     def state_labels(
         self, distribution: RecordDistribution, y: np.ndarray, count: int

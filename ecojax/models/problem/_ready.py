@@ -72,6 +72,7 @@ class ReadyProblem(RowProblem, ModelProblem):
         self.parameters, self.formula_doubts = ready._predictors, ready._doubts
         self.dataset, self.used_records = ready.data, ready._y
         self.needs_parameters = family.needs_parameters
+        self.reported_figures = family.reported_figures
         self.has_own_priors = bool(ready._options["priors"])
         self.abundance_sites = [self.parameters[name].site for name in family.runs_off]
         self.integrate(None, 1)
@@ -346,6 +347,20 @@ class ReadyProblem(RowProblem, ModelProblem):
     @property
     def figures(self) -> dict[str, Callable[..., Any]]:
         return {k: partial(draw, self.ready) for k, draw in self.ready._family.figures().items()}
+
+    def result_table(self, name: str) -> Callable[..., Any]:
+        if name not in (known := self.ready._family.result_tables()):
+            raise ValueError(f"A fit of {self.family_name} has no `{name}`. Try predict().")
+        return partial(known[name], self.ready)
+
+    def own_checks(self, points: np.ndarray) -> dict[str, list[tuple[str, str]]]:
+        if not (checks := self.ready._family.checks()):
+            return {}
+        middle = np.median(np.atleast_2d(points), 0)[None].astype(self.dtype)
+        with self.context():
+            found = _evaluation.at_each(self.values, middle, tuple(self.shapes))
+        values = {name: np.asarray(value[0], float) for name, value in found.items()}
+        return {name: check(self.ready, values) for name, check in checks.items()}
 
     def state_labels(
         self, distribution: RecordDistribution, y: np.ndarray, count: int
