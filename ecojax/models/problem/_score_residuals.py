@@ -1,0 +1,54 @@
+"""A ready model's score residuals: how strongly each record pulls a parameter up or down.
+
+A row's residual is the slope of its log-likelihood in an amount that is added to one formula in all
+the row's cells. For occupancy it is the chance that the site is occupied given its record, less
+that chance beforehand. If the model is right, residuals have mean 0 and rows are independent.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ecojax.distributions.base._checks import deferred_checks
+from ecojax.models._model import Arrays
+from ecojax.models.problem._term_by_term import RowProblem
+
+
+def score_residuals(problem: RowProblem, points: np.ndarray) -> dict[str, np.ndarray]:
+    """For each parameter that has a formula, each counted row's residual, as a mean over points."""
+    ready, coefficients = problem.ready, problem.coefficients
+    if ready._family.global_rows() is not None:
+        raise ValueError(
+            f"The likelihood has a term for the number of {ready._family.unit}s seen, which "
+            "belongs to no row, so the rows have no residuals of their own to test."
+        )
+    names = [
+        name
+        for name, one in ready._predictors.items()
+        if one.design is not None and not one.scalar and not one.implied
+    ]
+
+    def log_likelihood(shifts: Arrays, point: Array, rows: Arrays, arrays: list[Array]) -> Array:
+        cells = dict(rows["cells"])
+        for name, shift in shifts.items():
+            shift = shift.reshape(-1, *(1,) * (ready._predictors[name].fixed_at.ndim - 1))
+            offset = cells[name]["offset"]
+            cells[name] = cells[name] | {"offset": shift if offset is None else offset + shift}
+        values = {name: site["value"] for name, site in coefficients.at(point, arrays).items()}
+        tables = coefficients.data.arguments(arrays)["tables"]
+        with deferred_checks():
+            distribution = problem.distribution(values, rows | {"cells": cells}, tables)
+            return distribution.log_prob(rows["y"]).sum()
+
+    slopes, count = jax.jit(jax.grad(log_likelihood)), len(ready._y)
+    means = {name: np.zeros(count) for name in names}
+    with problem.context():
+        rows = jax.tree.map(
+            lambda array: jnp.asarray(array.copy()), ready._rows(ready._y, unknowns=False)
+        )
+        shifts = dict.fromkeys(names, np.zeros(count, problem.dtype))
+        for point in points.astype(problem.dtype):
+            for name, slope in slopes(shifts, point, rows, coefficients.data.arrays).items():
+                means[name] += np.asarray(slope, float) / len(points)
+    return means
