@@ -1,0 +1,1 @@
+"""The locations of a model's rows, and the spatial autocorrelation of its residuals."""

@@ -1,0 +1,165 @@
+"""Where a ready model's rows lie: by a field, by the covariates' names, or as the user says."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ecojax.data._records import Records
+from ecojax.data._values import brief
+from ecojax.models._options import spelled
+from ecojax.models.problem._interface import ModelProblem
+
+_EARTH_RADIUS = 6371.0088  # The mean, in km.
+_DEGREES = ("lon|long|lng|longitude", "lat|latitude")
+#: The names of the two axes. Projected coordinates come first.
+_AXES = (("eastings?|east|utme", "northings?|north|utmn"), ("x", "y"), _DEGREES)
+#: What may stand before or after those in a name, as in utm_x or decimalLatitude.
+_AFFIXES = "(?:utm|gps|wgs84|coords?|coordinates?|decimal|dd|deg|k?m|site|station|point)*"
+
+
+class Locations(NamedTuple):
+    """The place of each counted row on a plane."""
+
+    names: tuple[str, str]
+    #: Shaped (rows, 2), with NaN for a gap.
+    points: np.ndarray
+    #: Whether the covariates are longitude and latitude, which have been projected to km.
+    projected: bool
+    #: Whether nothing but their names says that they are coordinates.
+    guessed: bool
+
+    @property
+    def axes(self) -> tuple[str, str]:
+        """The labels of the columns of `points`."""
+        return ("km east", "km north") if self.projected else self.names
+
+    @property
+    def unit(self) -> str:
+        """That of a distance, for a label."""
+        return "km" if self.projected else f"units of {self.names[0]}"
+
+
+def find(problem: ModelProblem, names: Sequence[str] | None) -> Locations | None:
+    """The rows' locations by the covariates in `names`, or by any that the model has."""
+    data = problem.dataset
+    if names is not None:
+        if not isinstance(names, list | tuple) or [type(name) for name in names] != [str, str]:
+            raise ValueError(
+                "`coordinates` takes the names of two covariates, such as ('easting', "
+                f"'northing'), not {names!r}."
+            )
+        return _of(_dataset(problem), names, guessed=False)
+    if data is None:
+        return None
+    fields = [pair for effect in problem.effects if (pair := field_coordinates(effect))]
+    for pair in (*fields, *_usual_pairs(data)):
+        try:
+            return _of(data, pair, guessed=pair not in fields)
+        except ValueError:  # They do not locate the rows.
+            continue
+    return None
+
+
+def require(problem: ModelProblem, names: Sequence[str] | None) -> Locations:
+    """As `find`, but a model without coordinates is refused."""
+    data = _dataset(problem)
+    if (found := find(problem, names)) is None:
+        raise ValueError(
+            f"{data._source} has no pair of covariates that are known to locate its rows, such as "
+            "easting and northing. Name the two with coordinates=('a', 'b'). Its covariates are: "
+            f"{brief(data._variables, 30) or 'none'}."
+        )
+    return found
+
+
+def field_coordinates(effect: object) -> tuple[str, str] | None:
+    """The names of a latent term's coordinates, if it is a spatial field."""
+    return getattr(effect, "coordinate_names", None)
+
+
+def _dataset(problem: ModelProblem) -> Records:
+    if problem.dataset is None:
+        raise ValueError(
+            "Coordinates are covariates of the data of a ready model, from ecojax.models. A "
+            "hand-written model has none: map its residuals() yourself."
+        )
+    return problem.dataset
+
+
+def _axis(name: str, pattern: str) -> tuple[str, ...] | None:
+    """If the name is that of this axis, the words around it."""
+    found = re.fullmatch(
+        f"({_AFFIXES})(?:{pattern})({_AFFIXES})", re.sub(r"[\W_]", "", name).casefold()
+    )
+    return None if found is None else found.groups()
+
+
+def _usual_pairs(data: Records) -> list[tuple[str, str]]:
+    """The pairs of covariates whose names differ only as those of two axes do."""
+    return [
+        (east, north)
+        for first, second in _AXES
+        for east in data._variables
+        if (around := _axis(east, first)) is not None
+        for north in data._variables
+        if _axis(north, second) == around
+    ]
+
+
+def _of(data: Records, given: Sequence[str], *, guessed: bool) -> Locations:
+    first, second = (_covariate(data, name) for name in given)
+    if first == second:
+        raise ValueError(f"`coordinates` names `{first}` twice. It needs two covariates.")
+    if _axis(first, _DEGREES[1]) is not None and _axis(second, _DEGREES[0]) is not None:
+        first, second = second, first
+    points = np.column_stack([_by_row(data, first), _by_row(data, second)])
+    points[~np.isfinite(points).all(1)] = np.nan
+    named = _axis(first, _DEGREES[0]) is not None and _axis(second, _DEGREES[1]) is not None
+    projected = named and not (np.abs(points) > [360, 90]).any()
+    return Locations((first, second), project(points) if projected else points, projected, guessed)
+
+
+def _covariate(data: Records, name: str) -> str:
+    if (found := spelled(name, data._variables)) is None:
+        raise ValueError(
+            f"`coordinates` names `{name}`, but the covariates of {data._source} are: "
+            f"{brief(data._variables, 30) or 'none'}."
+        )
+    return str(found)
+
+
+def _by_row(data: Records, name: str) -> np.ndarray:
+    """A coordinate's one value in each counted row."""
+    variable = data._variables[name]
+    if variable.levels is not None:
+        raise ValueError(
+            f"{data._source}: `{name}` has the labels {brief(variable.levels, 4)}, but a "
+            "coordinate is a number. Mend the cells that are text."
+        )
+    values = variable.values.reshape(len(variable.values), -1)
+    low, high = np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)
+    if (low < high).any():
+        raise ValueError(
+            f"{data._source}, {data._where(int((low < high).argmax()))}: `{name}` varies within "
+            "the record, but a coordinate has one value for each row. Name other `coordinates`."
+        )
+    return np.broadcast_to(low, len(data._y))
+
+
+def project(degrees: np.ndarray) -> np.ndarray:
+    """Longitudes and latitudes in km, by the azimuthal equidistant projection about their centre.
+
+    Within 1,500 km of the centre, distances are right to 1%.
+    """
+    lon, lat = np.radians(degrees).T
+    sphere = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    x, y, z = np.nansum(sphere, 0)
+    lon, lat = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    east = np.array([-np.sin(lon), np.cos(lon), 0])
+    up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    # Sums by row, unlike a matrix product, round alike for rows at one place.
+    across, along, height = ((sphere * axis).sum(1) for axis in (east, np.cross(up, east), up))
+    angle = np.arctan2(np.hypot(across, along), height)
+    return _EARTH_RADIUS * np.column_stack([across, along]) / np.sinc(angle / np.pi)[:, None]
