@@ -1,6 +1,5 @@
 """Where a ready model's rows lie: by a field, by the covariates' names, or as the user says."""
 
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,15 +7,11 @@ import numpy as np
 
 from ecojax.data._records import Records
 from ecojax.data._values import brief
+from ecojax.data.spatial._coordinates import coordinate_names, look_like_degrees
 from ecojax.models._options import spelled
 from ecojax.models.problem._interface import ModelProblem
 
 _EARTH_RADIUS = 6371.0088  # The mean, in km.
-_DEGREES = ("lon|long|lng|longitude", "lat|latitude")
-#: The names of the two axes. Projected coordinates come first.
-_AXES = (("eastings?|east|utme", "northings?|north|utmn"), ("x", "y"), _DEGREES)
-#: What may stand before or after those in a name, as in utm_x or decimalLatitude.
-_AFFIXES = "(?:utm|gps|wgs84|coords?|coordinates?|decimal|dd|deg|k?m|site|station|point)*"
 
 
 class Locations(NamedTuple):
@@ -88,36 +83,27 @@ def _dataset(problem: ModelProblem) -> Records:
     return problem.dataset
 
 
-def _axis(name: str, pattern: str) -> tuple[str, ...] | None:
-    """If the name is that of this axis, the words around it."""
-    found = re.fullmatch(
-        f"({_AFFIXES})(?:{pattern})({_AFFIXES})", re.sub(r"[\W_]", "", name).casefold()
-    )
-    return None if found is None else found.groups()
+def _is_angle(name: str) -> bool:
+    """Whether the name alone says that a coordinate is in degrees."""
+    return look_like_degrees(0, 0, [name])
 
 
 def _usual_pairs(data: Records) -> list[tuple[str, str]]:
-    """The pairs of covariates whose names differ only as those of two axes do."""
-    return [
-        (east, north)
-        for first, second in _AXES
-        for east in data._variables
-        if (around := _axis(east, first)) is not None
-        for north in data._variables
-        if _axis(north, second) == around
-    ]
+    """The covariates with the usual names of coordinates on a plane, and then on the globe."""
+    kinds = ([name for name in data._variables if _is_angle(name) == own] for own in (False, True))
+    return [pair for names in kinds if (pair := coordinate_names(names))]
 
 
 def _of(data: Records, given: Sequence[str], *, guessed: bool) -> Locations:
     first, second = (_covariate(data, name) for name in given)
     if first == second:
         raise ValueError(f"`coordinates` names `{first}` twice. It needs two covariates.")
-    if _axis(first, _DEGREES[1]) is not None and _axis(second, _DEGREES[0]) is not None:
+    named = _is_angle(first) and _is_angle(second)
+    if named and "lat" in first.casefold():
         first, second = second, first
     points = np.column_stack([_by_row(data, first), _by_row(data, second)])
     points[~np.isfinite(points).all(1)] = np.nan
-    named = _axis(first, _DEGREES[0]) is not None and _axis(second, _DEGREES[1]) is not None
-    projected = named and not (np.abs(points) > [360, 90]).any()
+    projected = named and look_like_degrees(points[:, 0], points[:, 1], (first, second))
     return Locations((first, second), project(points) if projected else points, projected, guessed)
 
 
