@@ -64,6 +64,8 @@ class Units(NamedTuple):
     #: The observed sites that are scored, and if there is one, the axes that count its rows.
     sites: Sequence[str] = ("y",)
     axes: tuple[int, ...] = (0,)
+    #: The sites whose values for single rows are correlated, and so are not integrated out.
+    correlated: Sequence[str] = ()
 
 
 #: Takes log-likelihoods shaped (row, chain, draw) to some statistics of each row.
