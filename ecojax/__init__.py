@@ -72,6 +72,8 @@ _EXPORTS = {
     "checks._priors": ("PriorOverlap", "PriorPredictive", "prior_predictive"),
     "checks._profile": ("Profile",),
     "checks.goodness._residuals": ("Residuals",),
+    "checks.spatial._autocorrelation": ("SpatialAutocorrelation",),
+    "selection._cross_validation": ("CrossValidation",),
     "selection._scores": ("PredictiveScore",),
 }
 _MODULES = ("checks", "datasets", "kernels", "models")
@@ -92,6 +94,9 @@ if _TYPE_CHECKING:
     from ecojax.checks.goodness._residuals import Residuals as Residuals
     from ecojax.checks.redundancy._redundancy import Redundancy as Redundancy
     from ecojax.checks.redundancy._redundancy import redundancy as redundancy
+    from ecojax.checks.spatial._autocorrelation import (
+        SpatialAutocorrelation as SpatialAutocorrelation,
+    )
     from ecojax.data import *  # noqa: F403
     from ecojax.distributions import *  # noqa: F403
     from ecojax.distributions._priors import beta_prior as beta_prior
@@ -101,6 +106,7 @@ if _TYPE_CHECKING:
     from ecojax.report._check import Check as Check
     from ecojax.selection._averaging import model_average as model_average
     from ecojax.selection._compare import compare as compare
+    from ecojax.selection._cross_validation import CrossValidation as CrossValidation
     from ecojax.selection._ratio_test import LikelihoodRatioTest as LikelihoodRatioTest
     from ecojax.selection._ratio_test import likelihood_ratio_test as likelihood_ratio_test
     from ecojax.selection._scores import PredictiveScore as PredictiveScore

@@ -23,17 +23,17 @@ from ecojax.fitted._estimation import (
 from ecojax.fitted._fitted import origin
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws, sites_at
+from ecojax.fitted._sampling import begin
 from ecojax.inference import _progress
 from ecojax.inference.compile._placement import DeviceOption, DevicesOption, Placement
 from ecojax.inference.density import _checks, _conditioned, _sites
 from ecojax.inference.density._problem import Point, Precision
 from ecojax.inference.density._verification import verify, with_fallback
 from ecojax.inference.laplace._integration import Integration
-from ecojax.inference.nuts import _initialization, _nuts
+from ecojax.inference.nuts import _nuts
 from ecojax.inference.nuts._run import Progress, Runner
-from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
-from ecojax.inference.optimize._starts import finite_starts, random_start, whole_number
+from ecojax.inference.optimize._starts import whole_number
 from ecojax.models._doubts import FitWarning
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.problem._ready import problem_of
@@ -479,7 +479,7 @@ def fit_nuts(
                     runner = Runner(file.problem, settings, num_chains, saved.scaling)
                     file.check(runner, saved, num_warmup + count * thinning)
                     return runner, saved
-            return _begin(problem, settings, inits, names, seed)
+            return begin(problem, settings, inits, names, seed)
 
         def sample(problem: ModelProblem) -> PosteriorDraws:
             runner, begun = start(problem)
@@ -514,35 +514,6 @@ def _verify(
         return []
     found = sites_at(problem, names, state.point[None]) if names else {}
     return verify(problem, "posterior", [state], values={k: v[0] for k, v in found.items()})
-
-
-def _begin(
-    problem: ModelProblem,
-    settings: _nuts.Settings,
-    inits: Sequence[Values | None],
-    names: tuple[str, ...],
-    seed: int,
-) -> tuple[Runner, Progress]:
-    """The chains at their starts. The runner's problem has the coordinates that they are in."""
-    rng = np.random.default_rng(seed)
-
-    def compiled(problem: ModelProblem) -> Runner:
-        runner = Runner(problem, settings, len(inits))
-        with runner.compiling():
-            sites_at(problem, names, problem.point(None)[None])  # This compiles it for later.
-        return runner
-
-    problem = problem.for_sampler(lambda plain: compiled(plain).evaluate)
-    points = np.array([problem.point(values) for values in inits])
-    runner, centres = compiled(problem).finite_at(points)
-    posterior = OptimizationProblem.of(problem, "posterior")
-    centres = finite_starts(posterior, runner.evaluate, centres, rng)
-    wide = [
-        random_start(runner.evaluate, centre, rng, ~problem.covers(values or ()))
-        for centre, values in zip(centres, inits, strict=True)
-    ]
-    starts = _initialization.choose(runner.evaluate, wide, list(map(bool, inits)), rng, settings)
-    return runner, Progress.at(_nuts.begin(starts, settings, seed, problem.dtype), runner.scaling)
 
 
 def load(

@@ -69,6 +69,10 @@ class Fitted(ABC):
         """That many points that carry the uncertainty of the parameters."""
         return self.points(count, rng)
 
+    def sample_effects(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Points with the latent terms' uncertainty. A point estimate holds all else fixed."""
+        return self.points(count, rng)
+
     @abstractmethod
     def headline(self) -> str:
         """One line on the fitter and what it found."""

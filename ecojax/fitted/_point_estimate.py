@@ -220,6 +220,12 @@ class PointEstimate(Fitted):
     def sample_points(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.covariance().draws(self.maximum.result.point, count, rng)
 
+    def sample_effects(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        covariance = self.covariance()
+        variance = covariance.variance.copy()
+        variance[: (~self.problem.covers(self.problem.random)).sum()] = 0
+        return replace(covariance, variance=variance).draws(self.maximum.result.point, count, rng)
+
     def headline(self) -> str:
         kind = "Maximum likelihood" if self.target == "likelihood" else "Posterior mode"
         nodes = self.problem.num_nodes

@@ -110,10 +110,7 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
             "not the maximum that AIC and likelihood ratios need. Use fit_mle, or keep the priors "
             "and compare the posteriors of fit_nuts."
         )
-    _check_same_options(candidates)
-    readable = [candidate for candidate in candidates if candidate.likelihood_data.kinds]
-    for other in readable[1:]:
-        _check_same(readable[0], other)
+    readable = check_same_data(candidates)
     counted = {one.problem.group_sizes: one for one in points if one.problem.group_sizes}
     if len(counted) > 1:
         raise ValueError(
@@ -140,6 +137,15 @@ def check_comparable(candidates: Sequence[Candidate]) -> list[str]:
             "comparison may be wrong. Follow the advice in the fit's `warnings`, and fit again."
         )
     return doubts
+
+
+def check_same_data(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """Refuse fits of different data, or that condition differently. Returns those with records."""
+    _check_same_options(candidates)
+    readable = [candidate for candidate in candidates if candidate.likelihood_data.kinds]
+    for other in readable[1:]:
+        _check_same(readable[0], other)
+    return readable
 
 
 def named(candidates: Iterable[Candidate]) -> str:

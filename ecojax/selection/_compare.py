@@ -21,6 +21,7 @@ from ecojax.fitted._overdispersion import at_least_one, shared_c_hat
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.selection._candidates import Candidate, announce, candidates_of, check_comparable, named
+from ecojax.selection._cross_validation import CrossValidation, ranked, scores_in
 from ecojax.selection._likelihood_data import Pairing
 from ecojax.selection._scores import PredictiveScore, score
 from ecojax.selection._term_weights import check_formulas, term_weights
@@ -29,7 +30,7 @@ Fits = Mapping[Any, FitResult] | Iterable[FitResult]
 
 
 def compare(
-    fits: Fits,
+    fits: Fits | Mapping[Any, CrossValidation] | Sequence[CrossValidation],
     *,
     criterion: str | None = None,
     c_hat: float | None = None,
@@ -45,7 +46,8 @@ def compare(
     Parameters
     ----------
     fits : list or dict
-        Results of `fit_mle`, or of `fit_nuts`, as a list or as a dict by name.
+        Results of `fit_mle`, or of `fit_nuts`, as a list or as a dict by name. Or the results of
+        their `cross_validate` in the same folds, which take none of the other options.
     criterion : str, optional
         "AIC", "AICc", "QAIC" or "QAICc", or for posteriors "LOO" or "WAIC", in any letter case. By
         default AICc, QAICc if there is a c-hat, or LOO. With a c-hat, AIC and AICc are refused.
@@ -73,7 +75,8 @@ def compare(
         Posteriors have `elpd`, its `se` and the effective number of parameters `p` for a criterion.
         Their `delta` is the loss in elpd, and `log_likelihood` is ``elpd + p``. Their weights are
         in proportion to exp(elpd), and ignore `delta_se`, the standard error of `delta`. That is
-        NaN, with a warning, if the models' rows cannot be paired.
+        NaN, with a warning, if the models' rows cannot be paired. Cross-validations have `elpd`,
+        `se`, `delta`, `delta_se` and `weight`.
 
         The frame's `attrs` hold `criterion`, `c_hat`, `sample_size` and `warnings`.
 
@@ -95,6 +98,10 @@ def compare(
     """
     if by not in ("model", "term"):
         raise ValueError(f"`by` must be 'model' or 'term', not {by!r}.")
+    if scores := scores_in(fits):
+        if (criterion, c_hat, sample_size, by) != (None, None, None, "model"):
+            raise ValueError("Cross-validations are ranked by their elpd. Leave the options out.")
+        return ranked(scores)
     candidates = candidates_of(fits)
     if by == "term":
         check_formulas(candidates)

@@ -4,7 +4,7 @@ Each observation is placed in its distribution given the record's earlier cells,
 its own probability if it is discrete, and mapped to the normal scale.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -161,9 +161,7 @@ def _points(result: Fitted, cells: int, rng: np.random.Generator) -> np.ndarray:
         return result.points(min(count, len(result.points(None))), rng)
     if not problem.random or maximum.covariance is None:
         return result.points(None)
-    variance = maximum.covariance.variance.copy()
-    variance[: (~problem.covers(problem.random)).sum()] = 0
-    return replace(maximum.covariance, variance=variance).draws(maximum.result.point, 1, rng)
+    return result.sample_effects(1, rng)
 
 
 def _doubts(residual: np.ndarray) -> list[str]:

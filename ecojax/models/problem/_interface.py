@@ -320,6 +320,24 @@ class ModelProblem(Problem):
         self.check_unchanged()
         return _units.units_of(self, points, sites, random)
 
+    def score_residuals(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """By parameter, the slope of each counted row's log-likelihood in its linear predictor."""
+        raise ValueError(_NEEDS_FORMULAS)
+
+    # Holding out rows of the `dataset`. `counts` are what is left of each counted row.
+
+    def restricted(self, counts: np.ndarray) -> Self:
+        """The model with those records alone. Its points mean what they did."""
+        raise ValueError(_NEEDS_FORMULAS)
+
+    def unestimable(self, counts: np.ndarray) -> list[str]:
+        """The coefficients of which those records cannot tell, though all the records can."""
+        raise ValueError(_NEEDS_FORMULAS)
+
+    def with_records_of(self, whole: Self) -> Self:
+        """A `restricted` problem with all the records again, in its own coordinates."""
+        raise ValueError(_NEEDS_FORMULAS)
+
     # Simulation.
 
     def check_counts(self) -> None:

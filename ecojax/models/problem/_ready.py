@@ -37,10 +37,12 @@ from ecojax.models._quantities import DerivedQuantity
 from ecojax.models._row_quantities import LIFE_EXPECTANCY
 from ecojax.models._truncation import Truncation
 from ecojax.models.problem import _linear, _padded, _populations, _replicates, _units, _values
+from ecojax.models.problem._held_out import restricted, unestimable
 from ecojax.models.problem._interface import ModelProblem, StateLabels, T
 from ecojax.models.problem._padded import PaddedProblem
 from ecojax.models.problem._reparameterization import noncentred
 from ecojax.models.problem._replicates import Replicate
+from ecojax.models.problem._score_residuals import score_residuals
 from ecojax.models.problem._term_by_term import RowProblem, rows_of, split
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms._predictor import Predictor, variable_on
@@ -445,6 +447,21 @@ class ReadyProblem(RowProblem, ModelProblem):
         if sites not in (None, ["y"]):
             raise ValueError("A ready model has one observed site, y. Leave `site` out.")
         return _units.units_of(self, random)
+
+    def score_residuals(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return score_residuals(self, points)
+
+    def restricted(self, counts: np.ndarray) -> Self:
+        other = type(self)(restricted(self.ready, counts), self.precision, None, self.placement)
+        other.integrate(None, self.num_nodes)
+        return other
+
+    def unestimable(self, counts: np.ndarray) -> list[str]:
+        return unestimable(self.ready, counts)
+
+    def with_records_of(self, whole: Self) -> Self:
+        ready = replace(self.ready, data=whole.ready.data, _y=whole.ready._y)
+        return type(self)(ready, self.precision, None, self.placement)
 
     def check_counts(self) -> None:
         self.ready._check_counts()

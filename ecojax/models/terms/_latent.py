@@ -73,6 +73,11 @@ class LatentTerm(ABC):
     def shape(self) -> tuple[int, int]:
         return len(self.level_names), len(self.columns)
 
+    @property
+    def has_independent_levels(self) -> bool:
+        """Whether the levels are independent a priori, so that LOO may integrate each alone."""
+        return False
+
     @abstractmethod
     def labels(self, site: str) -> list[str] | None:
         """The labels of a site's values, counted flat, if it is one of this term's."""

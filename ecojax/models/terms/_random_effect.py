@@ -112,6 +112,10 @@ class RandomEffect(LatentTerm):
         return self.term.group
 
     @property
+    def has_independent_levels(self) -> bool:
+        return True
+
+    @property
     def cor_site(self) -> str:
         return f"{self.site}_cor"
 
