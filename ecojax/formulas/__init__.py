@@ -6,7 +6,17 @@ Given data, its *atoms*, the variables and calls of which terms are products, ar
 """
 
 from ecojax.formulas._cells import CellError
-from ecojax.formulas._design import Design, Formula, Latent, Spatial, Varying
+from ecojax.formulas._design import Design, Formula, Latent, Smoothing, Spatial, Varying
 from ecojax.formulas._matrix import Block, Matrix
 
-__all__ = ["Block", "CellError", "Design", "Formula", "Latent", "Matrix", "Spatial", "Varying"]
+__all__ = [
+    "Block",
+    "CellError",
+    "Design",
+    "Formula",
+    "Latent",
+    "Matrix",
+    "Smoothing",
+    "Spatial",
+    "Varying",
+]

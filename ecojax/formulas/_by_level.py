@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from ecojax.formulas._curves import arguments
 from ecojax.formulas._design import Formula, is_curve
 from ecojax.formulas._syntax import parse
 from ecojax.formulas._terms import expand
@@ -21,11 +22,14 @@ def by_level(parameter: str, factor: str, formulas: Mapping[str, str]) -> str:
         quote = "'" if '"' in level else '"'
         at = f"at({factor}, {quote}{level}{quote})"
         terms, offsets, bars = expand(parse(text))
-        if curves := [term[0] for term in terms if is_curve(term)]:
-            raise ValueError(
-                f"{parameter} of {level}: {curves[0].text} cannot be for one level of {factor} "
-                "alone. Give one formula for them all."
-            )
+        for (call,) in filter(is_curve, terms):
+            if call.calls("gp") or arguments(call)[1] is not None:
+                raise ValueError(
+                    f"{parameter} of {level}: {call.text} cannot be for one level of {factor} "
+                    "alone. Give one formula for them all."
+                )
+            others.append(f"{call.text[:-1]}, by = {at})")
+        terms = [term for term in terms if not is_curve(term)]
         intercepts += [at] if () in terms else []
         others += [":".join([at, *(atom.text for atom in term)]) for term in terms if term]
         others += [f"offset({at} * ({offset.args[0].text}))" for offset in offsets]

@@ -38,6 +38,12 @@ def serving(cells: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(collapse(cells, shape), shape)
 
 
+def weights_on(used: np.ndarray, counts: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """For each entry of an array of this shape, the used cells that it serves, by their counts."""
+    weights = used * counts.reshape(-1, *(1,) * (used.ndim - 1))
+    return np.broadcast_to(collapse(weights, shape), shape)
+
+
 class Cells:
     """The cells of a grid that the likelihood uses, and those where the formula has a value.
 

@@ -101,6 +101,10 @@ class Coding:
                 pick = levels | dict(zip(self.numbers, picks, strict=True))
                 yield c, (g, *(pick[atom] if atom in group else -1 for atom in self.atoms[::-1]))
 
+    def places(self, row: Sequence[int]) -> list[int]:
+        """Among the term's columns, those that a combination of levels switches on."""
+        return [self.columns[one] for _, one in self._entries(row) if one in self.columns]
+
     def _values(self, arrays: list[np.ndarray], cells: Cells) -> np.ndarray | None:
         """The products of the numeric atoms' columns, or None if the term has no such atom."""
         if len(arrays) < 2:

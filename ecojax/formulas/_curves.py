@@ -1,7 +1,10 @@
 """The arguments of `s()` and `gp()`, the calls that stand for a curve or a surface."""
 
+import math
+
 from ecojax.formulas._functions import (
     FACTORS,
+    LINEAR,
     Named,
     Option,
     are_numbers,
@@ -57,12 +60,35 @@ def arguments(call: Node) -> tuple[tuple[Node, ...], Node | None, Named]:
         check(by, outermost=by.calls(*FACTORS))
         if not any(by.names()):
             raise ValueError(f"in {call.text}, by must be a variable, without quotation marks.")
+        if by in coordinates:
+            raise ValueError(f"{call.text} has {by.label} twice. Leave out by.")
     values = {}
     for name, arg in given.items():
         values[name] = {"T": True, "F": False}.get(arg.text, constant(arg))
         if not allowed[name].accepts(values[name]):
             raise ValueError(f"in {call.text}, {name} must be {allowed[name].wanted}.")
     return coordinates, by, values
+
+
+def basis_of(call: Node, given: Named, width: int) -> tuple[str, tuple[float, float] | None]:
+    """From the constants of a smooth of `width` coordinates, its basis and any cycle's ends."""
+    ends = given.get("ends") or ((0.0, given["period"]) if "period" in given else None)
+    if ends and not math.isclose(ends[1] - ends[0], given.get("period", ends[1] - ends[0])):
+        raise ValueError(f"the ends of {call.text} are not one period apart. Give one of the two.")
+    cyclic = given.get("cyclic", ends is not None or given.get("bs") == "cc")
+    basis = given.get("bs", "cc" if cyclic else "tp")
+    if cyclic != (basis == "cc") or (ends and not cyclic):
+        raise ValueError(
+            f"{call.text} is both cyclic and not. For a cycle, write s(x, period = ...) alone."
+        )
+    if width > 1 and basis != "tp":
+        raise ValueError(f"{call.text} has two coordinates, so it can only be a thin-plate spline.")
+    return basis, ends
+
+
+def line_of(coordinate: Node) -> Node:
+    """The atom for the straight line in a smooth."""
+    return Node("call", LINEAR, f"{LINEAR}({coordinate.label})", (coordinate,))
 
 
 def as_term(node: Node) -> str:

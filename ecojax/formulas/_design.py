@@ -1,7 +1,7 @@
 """`Formula`, which is checked text, and `Design`, which is a formula bound to the data of a fit."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._statistics import IN_MEMORY, Statistics
 from ecojax.formulas._cells import Cells
 from ecojax.formulas._coding import Coding, too_many_columns
-from ecojax.formulas._curves import arguments, as_term
-from ecojax.formulas._functions import CURVES, listing, nearest
+from ecojax.formulas._curves import arguments, as_term, basis_of, line_of
+from ecojax.formulas._functions import CURVES, LINEAR, listing, nearest
 from ecojax.formulas._levels import label
 from ecojax.formulas._matrix import MAX_COLUMNS, Matrix, moments
 from ecojax.formulas._syntax import Node, parse
@@ -35,7 +35,8 @@ class Formula:
     """A parameter's formula, parsed and checked. `variables` are in order of appearance.
 
     Its `latent` terms stand apart, and have no share in its variables or its design. They are its
-    smooths, any field, and its `random` terms.
+    smooths, any field, and its `random` terms. But the design has what a smooth's penalty leaves
+    free: its straight line, and the main effect of its `by`.
 
     >>> formula = Formula("~sex * mass", "survival")
     >>> birds = {"sex": Covariate.of(["F", "M", "M"]), "mass": Covariate.of([50, 61, 58])}
@@ -49,14 +50,16 @@ class Formula:
             tree = parse(text)
             terms, self._offsets, bars = expand(tree)
             calls = [term[0] for term in terms if is_curve(term)]
-            self._terms = [term for term in terms if not is_curve(term)]
+            smooths = {call: _smoothing(call, parameter) for call in calls if call.calls("s")}
+            _check_distinct(list(smooths.values()))
+            #: The terms that may be left out in turn, and those that have columns.
+            self._written = [t for t in terms if not is_curve(t) or t[0] in smooths]
+            self._terms = _with_free_terms(self._written, smooths)
             fields = [_spatial(call, parameter) for call in calls if call.calls("gp")]
             if len(fields) > 1:
                 raise ValueError(f"the formula has both {fields[0]} and {fields[1]}. Keep one.")
-            if smooths := [call for call in calls if call.calls("s")]:
-                raise ValueError(f"{smooths[0].text} is not allowed. Write bs(x, df = 5).")
             self.random = [term for bar in bars for term in _varying(bar, parameter)]
-        self.latent: list[Latent] = [*fields, *self.random]
+        self.latent: list[Latent] = [*smooths.values(), *fields, *self.random]
         self._atoms = list(dict.fromkeys(atom for term in self._terms for atom in term))
         needed = {name for atom in self._atoms + self._offsets for name in atom.names()}
         self.variables = tuple(name for name in dict.fromkeys(tree.names()) if name in needed)
@@ -129,14 +132,102 @@ class Spatial(NamedTuple):
         return "gp", frozenset(self.formula._atoms), self.neighbors, self.smoothness
 
 
+class Smoothing(NamedTuple):
+    """A term s(x): a penalised spline of one or two coordinates."""
+
+    #: Has the coordinates as its terms, and then any `by`.
+    formula: Formula
+    coordinates: tuple[Node, ...]
+    by: Node | None
+    #: "tp", "cr" or "cc", and the number of its functions, or None if the user has not said.
+    basis: str
+    size: int | None
+    #: The two values that a cycle joins, or None for the extremes of the data.
+    ends: tuple[float, float] | None
+    text: str
+    group: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return self.text
+
+    @property
+    def stem(self) -> str:
+        return f"s({', '.join(one.label for one in self.coordinates)})"
+
+    @property
+    def name(self) -> str:
+        """Without the options of its basis."""
+        return self.stem if self.by is None else f"{self.stem[:-1]}, by = {self.by.label})"
+
+    @property
+    def least_size(self) -> int:
+        return 3 if self.basis != "cc" and len(self.coordinates) == 1 else 4
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for all spellings of the term."""
+        return "s", frozenset(self.coordinates), self.by, self.basis, self.size, self.ends
+
+    def lines(self, atoms: Sequence[Node]) -> list[Node]:
+        """The atoms of its straight lines. A coordinate serves as it is, if it is among `atoms`."""
+        found = () if self.basis == "cc" else self.coordinates
+        return [one if one in atoms else line_of(one) for one in found]
+
+
 #: What a formula says of a latent term. It needs the variables of its `formula` as they are, and
 #: those of its `group` as labels.
-Latent = Varying | Spatial
+Latent = Varying | Spatial | Smoothing
 
 
 def is_curve(term: tuple[Node, ...]) -> bool:
     """Whether a term is a call of s() or gp()."""
     return any(atom.calls(*CURVES) for atom in term)
+
+
+def _smoothing(call: Node, parameter: str) -> Smoothing:
+    coordinates, by, given = arguments(call)
+    by = by and parse(as_term(by))
+    parts = [*coordinates, *([by] if by else [])]
+    formula = Formula(" + ".join(["0", *map(as_term, parts)]), parameter)
+    basis, ends = basis_of(call, given, len(coordinates))
+    size = int(given["k"]) if given.get("k", -1) > 0 else None
+    term = Smoothing(formula, coordinates, by, basis, size, ends, call.text)
+    if len(formula._atoms) < len(parts):
+        raise ValueError(f"{term} has one variable twice. Leave one out.")
+    if size is not None and size < term.least_size:
+        raise ValueError(f"in {term}, k must be at least {term.least_size}.")
+    return term
+
+
+def _check_distinct(smooths: list[Smoothing]) -> None:
+    """Refuse two smooths that could stand in for each other. Cycles of other lengths cannot."""
+    seen: dict[Hashable, Smoothing] = {}
+    for term in smooths:
+        period = term.ends and term.ends[1] - term.ends[0]
+        key = frozenset(term.coordinates), term.by, term.basis == "cc", period
+        if (other := seen.setdefault(key, term)) is not term:
+            raise ValueError(f"the formula has both {other} and {term}. Keep one.")
+
+
+def _with_free_terms(
+    written: list[tuple[Node, ...]], smooths: Mapping[Node, Smoothing]
+) -> list[tuple[Node, ...]]:
+    """The terms by degree, with each smooth replaced by those that its penalty leaves free."""
+    atoms, terms = [atom for term in written for atom in term], []
+    present = set(map(frozenset, written))
+    for term in written:
+        if not is_curve(term):
+            terms.append(term)
+            continue
+        smooth = smooths[term[0]]
+        by = (smooth.by,) if smooth.by else ()
+        free = [(*by, line) for line in smooth.lines(atoms)]
+        # A factor's own term spans each of its levels.
+        if by and not (by[0].calls("at") and by[0].args[:1] in written):
+            free.insert(0, by)
+        terms += [one for one in free if frozenset(one) not in present]
+        present |= set(map(frozenset, free))
+    return sorted(terms, key=len)
 
 
 def _spatial(call: Node, parameter: str) -> Spatial:
@@ -261,7 +352,7 @@ class Design:
             return self._matrix(evaluator, arrays)
 
     def numbers(
-        self, variables: Mapping[str, Covariate], used: np.ndarray, term: object
+        self, variables: Mapping[str, Covariate], used: np.ndarray, term: object, count: int = 2
     ) -> list[np.ndarray]:
         """The coordinates of a smooth or a field, which is the `term`, on any data.
 
@@ -270,7 +361,7 @@ class Design:
         """
         with _errors_for(self.formula.parameter):
             evaluator, found = self._evaluator(variables, used), []
-            for atom in self.formula._atoms:
+            for atom in self.formula._atoms[:count]:
                 if atom in self._fitted.levels:
                     raise ValueError(
                         f"{term} needs numbers, but {atom.label} is text or a factor "
@@ -280,6 +371,66 @@ class Design:
                 values = evaluator.uncoded(atom)[..., 0]
                 found.append(np.where(np.isfinite(values), values, np.nan))
             return found
+
+    def last_atom(
+        self, variables: Mapping[str, Covariate], used: np.ndarray
+    ) -> tuple[np.ndarray, Sequence[object] | None]:
+        """A smooth's `by` on any data: numbers, or a factor's codes and levels. 0 where unknown."""
+        atom = self.formula._atoms[-1]
+        with _errors_for(self.formula.parameter):
+            values, levels = (
+                self._evaluator(variables, used).atom(atom),
+                self._fitted.levels.get(atom),
+            )
+        return (values[..., 0] if levels is None else values), levels
+
+    def free_part(self, term: Smoothing, level: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which columns make up the unpenalised part of a smooth, in a `level` of its `by`.
+
+        These are a row of 0 and 1 for its constant, and one for its slope in each coordinate.
+        Only the smooth of a numeric `by` has a constant.
+        """
+
+        def columns(*atoms: Node) -> np.ndarray:
+            found = np.zeros(len(self.columns))
+            for coding in self._codings:
+                if set(coding.atoms) == set(atoms) and coding.columns:
+                    places = coding.places([level] if coding.levels else [])
+                    found[self.terms[coding.name]][places] = 1
+            return found
+
+        atoms, by = self.formula._atoms, (term.by,) if term.by else ()
+        scales = bool(by) and by[0] not in self._fitted.levels and not by[0].calls("at")
+        common = [one for one in self.formula.latent if isinstance(one, Smoothing) and not one.by]
+        taken = {line for one in common for line in one.lines(atoms)}
+        slopes = np.zeros((len(term.coordinates), len(self.columns)))
+        for row, line in zip(slopes, term.lines(atoms), strict=False):
+            row += columns(*by, line)
+            if by and not scales and line not in taken:  # The levels have contrasts with it.
+                row += columns(line)
+        constant = columns(*by) if scales else np.zeros(len(self.columns))
+        return constant, slopes
+
+    def check_lines(self) -> None:
+        """Refuse a smooth's straight line if the other columns can stand in for it."""
+        lines = [c for c in self._codings if c.columns and any(a.calls(LINEAR) for a in c.atoms)]
+        if not lines:
+            return
+        spread = np.sqrt(self.covariance.diagonal().clip(0))
+        spread = np.where(spread > 1e-12 * np.abs(self.mean), spread, np.inf)
+        correlations = self.covariance / spread / spread[:, None]
+        rank = np.linalg.matrix_rank(correlations, 1e-10, hermitian=True)
+        for coding in lines:
+            others = np.delete(np.arange(len(spread)), own := self.terms[coding.name])
+            block = correlations[np.ix_(others, others)]
+            without = np.linalg.matrix_rank(block, 1e-10, hermitian=True) if len(others) else 0
+            if rank - without < own.stop - own.start:
+                raise ValueError(
+                    f"{self.formula.parameter}: a smooth has its own straight line, {coding.name}, "
+                    f"which is confounded with the other terms of {self.formula.text}. Leave out "
+                    "any term that is a line, a polynomial or a factor of the same variable, and "
+                    "any level of `by` that has only one value of it."
+                )
 
     def columns_of(self, term: str) -> slice | None:
         """The columns of a term, however it is spaced or ordered, or of one column by its name."""

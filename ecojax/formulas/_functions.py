@@ -51,6 +51,8 @@ FACTORS = ("C", "factor", "as.factor")
 BASES = ("poly", "bs")
 #: These are latent terms, and `_curves.py` has their arguments.
 CURVES = ("s", "gp")
+#: The straight line of a smooth: its coordinate less the mean. It is no part of the syntax.
+LINEAR = "linear"
 #: Each is NumPy's function of the same name.
 ELEMENTWISE = ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs")
 # Each function takes one expression, and then these constants, in R's order.

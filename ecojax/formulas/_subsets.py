@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 
-from ecojax.formulas._design import Formula
+from ecojax.formulas._design import Formula, Latent, Smoothing, is_curve
 from ecojax.formulas._functions import MAX_DEGREE, constant, listing
 from ecojax.formulas._syntax import Node
 
@@ -18,9 +18,14 @@ Term = tuple[Node, ...]
 
 def labelled_terms(formula: Formula) -> dict[Hashable, str]:
     """The label of each term, offset and random term, under a key that ignores their order."""
-    fixed = [*filter(None, formula._terms), *((offset,) for offset in formula._offsets)]
+    fixed = [*terms_of(formula), *((offset,) for offset in formula._offsets)]
     found: dict[Hashable, str] = {frozenset(term): _label(term) for term in fixed}
-    return found | {term.key: str(term) for term in formula.latent}
+    return found | {term.key: str(term) for term in _staying(formula)}
+
+
+def _staying(formula: Formula) -> list[Latent]:
+    """The latent terms that all subsets have."""
+    return [term for term in formula.latent if not isinstance(term, Smoothing)]
 
 
 def _label(term: Term) -> str:
@@ -84,7 +89,7 @@ class Subsets:
         parts = [] if () in formula._terms else ["0"]
         parts += [_text(term) for term in self.terms if term in present]
         parts += [offset.text for offset in formula._offsets]
-        parts += [term.text for term in formula.latent]
+        parts += [term.text for term in _staying(self.formula)]
         return f"~{' + '.join(parts) or 1}"
 
     def key(self, chosen: Iterable[Term]) -> Hashable:
@@ -94,13 +99,25 @@ class Subsets:
 
     def omits(self, chosen: Iterable[Term], name: str) -> bool:
         """Whether this choice lacks a term, or the term of a column such as "sex[M]"."""
+        chosen = tuple(chosen)
         absent = set(self._free).difference(chosen)
-        return any(_plain(_label(term)) == _plain(name) for term in absent)
+        names = list(map(_label, absent))
+        if any(map(is_curve, absent)):
+            after = _of_smooths(Formula(self.text(chosen), self.formula.parameter))
+            names += _of_smooths(self.formula) - after
+        return any(_plain(one) == _plain(name) for one in names)
+
+
+def _of_smooths(formula: Formula) -> set[str]:
+    """The keys of `priors` for its smooths, and for all the terms that have columns."""
+    smooths = (term for term in formula.latent if isinstance(term, Smoothing))
+    keys = {f"sd({name})" for term in smooths for name in (term.name, term.text)}
+    return keys | set(map(_label, formula._terms))
 
 
 def terms_of(formula: Formula) -> list[Term]:
     """Those that a subset may lack: all but the intercept, the offsets and the random terms."""
-    return [term for term in formula._terms if term]
+    return [term for term in formula._written if term]
 
 
 def _powers(node: Node) -> Counter[str]:
@@ -111,6 +128,11 @@ def _powers(node: Node) -> Counter[str]:
     varying = [arg for arg in node.args if any(arg.names())]
     if not any(node.names()):
         return Counter()
+    if node.calls("s"):  # It comes only with any terms that it would bring back.
+        return sum(
+            (_powers(arg.args[0] if arg.kind == "keyword" else arg) for arg in node.args),
+            Counter([node.text]),
+        )
     if node.kind == "group" or node.calls("I", "scale", "center"):
         return _powers(node.args[0])
     operators = set(node.value) if node.kind in ("chain", "prefix") else {node.kind}

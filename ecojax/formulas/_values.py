@@ -11,11 +11,12 @@ import numpy as np
 from ecojax.data._chunks import tally
 from ecojax.data._covariate import Covariate, Levels
 from ecojax.formulas import _functions
-from ecojax.formulas._cells import Cells, entry
+from ecojax.formulas._cells import Cells, entry, weights_on
 from ecojax.formulas._functions import (
     BASES,
     ELEMENTWISE,
     FACTORS,
+    LINEAR,
     Named,
     constant,
     listing,
@@ -236,9 +237,17 @@ class Evaluator:
         """Those of a stateful transform, which it learns on the data of the fit."""
         if self.counts is not None and node not in self.fitted.constants:
             self._finite(node.args[0], x[..., None])
-            constants = _functions.learn(node, x, self.counts, self.cells.statistics)
+            if node.calls(LINEAR):
+                constants = {"center": self._mean(x, self.counts), "scale": 1.0}
+            else:
+                constants = _functions.learn(node, x, self.counts, self.cells.statistics)
             self.fitted.constants[node] = constants
         return self.fitted.constants[node]
+
+    def _mean(self, x: np.ndarray, counts: np.ndarray) -> float:
+        """The mean over the used cells."""
+        weights, total = weights_on(self.cells.used, counts, x.shape), self.cells.statistics.sum
+        return float(total(weights[weights > 0] * x[weights > 0]) / total(weights))
 
     def _basis(self, node: Node) -> np.ndarray:
         """The columns of poly() or bs(). A spline is not extrapolated."""

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ecojax import plots
 from ecojax.checks.goodness._recoveries import Recoveries
-from ecojax.fitted import _hidden
+from ecojax.fitted import _hidden, _smooths
 from ecojax.fitted._fitted import Fitted
 from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.inference.density import _sites
@@ -21,7 +21,7 @@ from ecojax.models._newdata import is_grid
 from ecojax.models.problem._interface import ModelProblem
 from ecojax.plots import MatrixPanel, Panel
 from ecojax.plots._maps import maps
-from ecojax.report import _maps
+from ecojax.report import _curves, _maps
 from ecojax.report._panels import parameter_panels, plottable, time_panels
 from ecojax.report._subject import Subject, predictors_of, setting
 
@@ -63,8 +63,10 @@ def figure(
         what = next(iter(problem.figures), None)
     if what in problem.figures and by is None:
         return problem.figures[what](result, level, title)
-    if what == "effects" and problem.effects:
+    if what == "effects" and _has_groups(problem):
         return _effects(result, level, title)
+    if what == "smooths" and what not in problem.predictors:
+        return _curves.figure(result, level, title)
     options = {} if visits is None else {"visits": visits}
     if what is not None and not predictors_of(problem, what):
         return of_quantity(result, what, result.quantity(what, level, by=by), level)
@@ -83,7 +85,8 @@ def figure(
 def check_choice(problem: ModelProblem, what: object, x: object, newdata: object = None) -> None:
     """Refuse what no fit of the model could show."""
     names = list(problem.predictors or problem.shapes)
-    extras = [*(["effects"] if problem.effects else []), *problem.figures]
+    extras = ["effects"] if _has_groups(problem) else []
+    extras += [*(["smooths"] if any(_smooths.curves(problem)) else []), *problem.figures]
     choices = [*names, "coefficients", *extras, *problem.quantities, "states", *_OF_DRAWS]
     if what is not None and (not isinstance(what, str) or what not in choices):
         listed = ", ".join(dict.fromkeys(choices))
@@ -171,10 +174,14 @@ def _map(
     return maps(shown, name=subject.name, x=x, y=y, title=_title(result, heading))
 
 
+def _has_groups(problem: ModelProblem) -> bool:
+    return not all(effect.in_mean for effect in problem.effects)
+
+
 def _effects(result: Fitted, level: float, title: str) -> Figure:
     """The predicted random effects, with a panel for each column of each term."""
     tables = {}
-    for effect in result.problem.effects:
+    for effect in (one for one in result.problem.effects if not one.in_mean):
         found = _summary(result, effect.site, level)
         for i, column in enumerate(effect.columns):
             table = found.iloc[i :: len(effect.columns)].set_axis(effect.level_names)

@@ -149,8 +149,8 @@ def likelihood_ratio_test(
     smaller, larger : Fit
         Results of `fit_mle` for the same data, in either order. Ready models are refused unless the
         larger can give every value of the smaller: ``~Time`` is nested in ``~time``, and
-        ``~(1 | time)`` is not. Random terms must be written alike in both. Hand-written models are
-        not checked.
+        ``~(1 | time)`` is not. Random terms and smooths must be written alike in both, and ``~x``
+        is nested in ``~s(x)``. Hand-written models are not checked.
     boundary : bool, optional
         Whether the smaller model holds a parameter at the edge of its range, such as a variance at
         0 or a probability at 1. The null distribution is then an even mixture of chi-squares, which

@@ -56,7 +56,7 @@ def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
         products = hessian_products(evaluate, result.point, moves, result.gradient) / _STEP
         # So far an effect is its coordinate times its spread. Its prior adds 1 to the curvature.
         own = (products[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
-        sd = values[effect.sd_site].astype(float)
+        sd = effect.scales(values).astype(float)
         beta = np.atleast_1d(values.get(betas[effect.site], np.zeros(0))).astype(float)
         cross = np.moveaxis(products[len(groups) :, places] / sd, 0, -1)
         if len(fixed):

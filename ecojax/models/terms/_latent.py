@@ -1,9 +1,9 @@
 """The interface of a formula's latent terms, of which random effects are one kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,6 +12,23 @@ from ecojax.data._covariate import Shape
 from ecojax.formulas._design import Design
 from ecojax.models.terms._grid import Variables
 from ecojax.models.terms._noncentring import Noncentring
+
+# A standard deviation on the link scale that changes no prediction.
+_VANISHED = 1e-3
+
+
+class Curve(NamedTuple):
+    """A function of one or two coordinates, made of coefficients and one row of a term's table."""
+
+    name: str
+    axes: tuple[str, ...]
+    #: The least and the greatest coordinates to draw, and points where there are data, in rows.
+    ends: np.ndarray
+    knots: np.ndarray
+    #: How many of its dimensions have no penalty.
+    num_free: int
+    #: From rows of points to the matrix of the parameter's coefficients and then that row.
+    matrix: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,7 +124,19 @@ class LatentTerm(ABC):
     def describe_priors(self) -> list[str]:
         """A line of the model's printout for each prior."""
 
+    def curves(self, design: Design) -> list[Curve]:
+        """The curve of each level, if it is a smooth. `design` is that of its parameter."""
+        return []
+
+    def vanished(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Which entries of `sd_site` are as good as 0, where that is an ordinary result."""
+        return (values[self.sd_site] < _VANISHED) & self.in_mean
+
     # How it is sampled.
+
+    def scales(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """From the sites' values, the standard deviations, to broadcast against the table."""
+        return values[self.sd_site]
 
     @abstractmethod
     def sites(self) -> dict[str, tuple[Shape, int]]:

@@ -67,7 +67,9 @@ class _Support(constraints.Constraint):
     def to_effects(self, x: Array, *, back: bool = False, standard: bool = False) -> Array:
         """Coordinates to effects, or `back`. `standard` coordinates ignore the parabola."""
         parabola = None if standard else self.parabola
-        return to_effects(jnp, x, self.sd, self.cholesky, parabola, back=back)
+        return to_effects(
+            jnp, x, self.sd, self.cholesky, parabola, back=back, by_level=self.sd.ndim == 2
+        )
 
 
 def to_effects(
@@ -78,12 +80,14 @@ def to_effects(
     parabola: Parabola | None,
     *,
     back: bool = False,
+    by_level: bool = False,
 ) -> Any:
     """From coordinates to effects or `back`, in NumPy or in JAX.
 
     Correlated columns, which have a `cholesky` factor, go one at a time, each given those before.
+    `sd` is by column, and has an axis of levels too if it is `by_level`.
     """
-    sd, found, mean = sd[..., None, :], [], xp.zeros_like(x)
+    sd, found, mean = sd if by_level else sd[..., None, :], [], xp.zeros_like(x)
     spreads = sd if cholesky is None else sd * xp.diagonal(cholesky, 0, -2, -1)[..., None, :]
     columns = [slice(k, k + 1) for k in range(x.shape[-1])]
     for part in [slice(None)] if cholesky is None else columns:
@@ -126,7 +130,10 @@ dist.biject_to.register(_Support, _Coordinates)
 
 
 class Effects(dist.Distribution):
-    """Independent rows of mean 0, with the Cholesky factor of their correlations, if any."""
+    """Independent rows of mean 0, with the Cholesky factor of their correlations, if any.
+
+    `sd` has a value for each column, or without correlations, for each entry.
+    """
 
     pytree_data_fields = ("_support",)
 
@@ -134,7 +141,7 @@ class Effects(dist.Distribution):
         self, levels: int, sd: Array, cholesky: Array | None, parabola: Parabola | None
     ) -> None:
         self._support = _Support(sd, cholesky, parabola)
-        super().__init__((), (levels, len(sd)), validate_args=False)
+        super().__init__((), (levels, sd.shape[-1]), validate_args=False)
 
     @property
     def support(self) -> _Support:

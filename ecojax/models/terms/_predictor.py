@@ -14,7 +14,7 @@ from jax import Array
 
 from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._records import Records
-from ecojax.formulas import Block, CellError, Design, Formula, Latent, Matrix, Varying
+from ecojax.formulas import Block, CellError, Design, Formula, Latent, Matrix, Smoothing, Varying
 from ecojax.models._options import ByPart, spelled, with_tilde
 from ecojax.models.terms import _links, _messages, _priors
 from ecojax.models.terms._fixed_values import (
@@ -27,9 +27,10 @@ from ecojax.models.terms._grid import Grid, VariableSource, distinct_values
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._priors import Prior, PriorBlock
 from ecojax.models.terms._random_effect import RandomEffect, as_labels
+from ecojax.models.terms._smooth import Smooth
 
 #: For each kind of latent term in a formula, what makes it on the data.
-_KINDS: dict[type, Callable[..., LatentTerm]] = {Varying: RandomEffect.of}
+_KINDS: dict[type, Callable[..., LatentTerm]] = {Smoothing: Smooth.of, Varying: RandomEffect.of}
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +82,9 @@ class Predictor:
         variables = {key: variable_on(family, name, grid, key) for key in dict.fromkeys(names)}
         for key in dict.fromkeys(key for term in terms for key in term.group if key not in names):
             variables[key] = as_labels(variable_on(family, name, grid, key), statistics)
+        for term in terms:
+            if isinstance(term, Smoothing):
+                _check_smooth(name, term, variables, grid, name in family.by_species)
         for one in fixed_values:
             cells = one.cells(variables)
             if grid.choice is not None and grid.own is not None:
@@ -132,8 +136,12 @@ class Predictor:
         return sites | {site: value for e in self.effects for site, value in e.sites().items()}
 
     def among(self, keeps: Callable[[LatentTerm], bool]) -> "Predictor":
-        """With only some of its random effects, and without the variables of the others alone."""
-        effects, plus = tuple(filter(keeps, self.effects)), tuple(p.among(keeps) for p in self.plus)
+        """With only some of its random effects, and without the variables of the others alone.
+
+        A term that is a part of the mean always stays.
+        """
+        effects = tuple(one for one in self.effects if one.in_mean or keeps(one))
+        plus = tuple(one.among(keeps) for one in self.plus)
         needed = {*self.formula.variables, *conditioned_on(self.fixed_values)}
         needed |= set(self.grid.choice_names)
         needed |= {key for one in effects for key in one.variables}
@@ -204,6 +212,7 @@ class Predictor:
                 for term in self.terms:
                     parts = self.variables, used, data, spreads
                     effects.append(_KINDS[type(term)](self.name, term, effects, *parts))
+                design.check_lines()
             except CellError as error:
                 place = _messages.place_of_error(data, self.grid, error)
                 raise ValueError(f"{data._source}, {place}: {error}") from None
@@ -315,6 +324,24 @@ def variable_on(family: VariableSource, parameter: str, grid: Grid, name: str) -
         if (values := grid.place(covariate.values)) is not None:
             return Covariate(values, covariate.levels)
     raise _messages.unusable(family, parameter, grid, name, column)
+
+
+def _check_smooth(
+    parameter: str, term: Smoothing, variables: Mapping[str, Covariate], grid: Grid, community: bool
+) -> None:
+    """Refuse the smooths whose errors would otherwise be obscure."""
+    for name in (one.value for one in term.coordinates if one.kind == "name"):
+        if variables[name].levels is not None:
+            twin = name.capitalize()
+            advice = f"Use {twin}, which is a number." if twin in grid.design else "Use a number."
+            levels = _levels(name, variables[name])
+            raise ValueError(f"{parameter}: {term} cannot smooth a factor: {levels}. {advice}")
+    if community and term.by is not None and "species" in term.by.names():
+        raise ValueError(
+            f"{parameter}: a community's coefficients vary by species already, so it takes no "
+            f"{term}. With {term.stem}, each species has its own slope about one curve. For a "
+            "curve of its own, use bs(x, df = 4) or poly(x, 2)."
+        )
 
 
 def _is_spread(part: str, terms: tuple[Latent, ...]) -> bool:

@@ -7,7 +7,7 @@ docs/priors.md gives the reasons for the defaults.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax
@@ -29,6 +29,7 @@ from ecojax.formulas._cells import serving
 from ecojax.kernels._precision import full_precision
 from ecojax.models._options import ByPart
 from ecojax.models.terms._grid import Grid, Variables
+from ecojax.models.terms._links import sigmoid
 
 Places = tuple[int, ...]
 
@@ -306,6 +307,21 @@ class Prior:
     basis: np.ndarray
     #: The priors apply to ``standardize @ coefficients``.
     standardize: np.ndarray
+
+    @cached_property
+    def bounds(self) -> tuple[float, float] | None:
+        """For a prior of spreads, the standardised bounds, if all have the same plain numbers."""
+        support = base_support(self.pieces[0].prior)
+        if not isinstance(support, constraints.greater_than | constraints.interval):
+            return None
+        low = np.asarray(support.lower_bound)
+        high = np.asarray(getattr(support, "upper_bound", np.inf))
+        return None if max(low.size, high.size) > 1 else (low.item(), high.item())
+
+    def within_bounds(self, free: np.ndarray) -> np.ndarray:
+        """From unconstrained coordinates to standardised spreads, in NumPy."""
+        low, high = self.bounds or (0, 0)
+        return low + (np.exp(free) if high == np.inf else (high - low) * sigmoid(free))
 
     def sample(self, site: str, basis: Array, standardize: Array, *, single: bool) -> Array:
         """The vector of values, from a NumPyro site that is a number if it is `single`.

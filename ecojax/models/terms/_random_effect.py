@@ -12,7 +12,6 @@ import numpyro
 import pandas as pd
 from jax import Array
 from numpyro import distributions as dist
-from numpyro.distributions import constraints
 
 from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._pool import distinct_rows
@@ -25,9 +24,8 @@ from ecojax.models._options import ByPart, as_text
 from ecojax.models.terms import _priors
 from ecojax.models.terms._grid import Variables
 from ecojax.models.terms._latent import LatentTerm
-from ecojax.models.terms._links import sigmoid
 from ecojax.models.terms._noncentring import Effects, Noncentring, to_effects
-from ecojax.models.terms._priors import Prior, base_support
+from ecojax.models.terms._priors import Prior
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -224,30 +222,18 @@ class RandomEffect(LatentTerm):
             parabola = Noncentring(*tables["noncentring"]).at(beta)
         return numpyro.sample(self.site, Effects(len(self.levels), sd, cholesky, parabola))
 
-    @cached_property
-    def _sd_bounds(self) -> tuple[float, float] | None:
-        """The bounds of the standardised spreads, if they are the same plain numbers for all."""
-        support = base_support(self.sd_prior.pieces[0].prior)
-        if not isinstance(support, constraints.greater_than | constraints.interval):
-            return None
-        low = np.asarray(support.lower_bound)
-        high = np.asarray(getattr(support, "upper_bound", np.inf))
-        return None if max(low.size, high.size) > 1 else (low.item(), high.item())
-
     @property
     def _sd_basis(self) -> np.ndarray:
         return np.eye(1) if self.single else self.sd_prior.basis
 
     @property
     def is_elementary(self) -> bool:
-        return self._sd_bounds is not None
+        return self.sd_prior.bounds is not None
 
     def values_at(
         self, beta: np.ndarray, coordinates: Mapping[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
-        (low, high), free = self._sd_bounds or (0, 0), coordinates[self.sd_site]
-        sd = low + (np.exp(free) if high == np.inf else (high - low) * sigmoid(free))
-        sd = sd @ self._sd_basis.T
+        sd = self.sd_prior.within_bounds(coordinates[self.sd_site]) @ self._sd_basis.T
         found, cholesky = {self.sd_site: sd[..., 0] if self.single else sd}, None
         if self.pairs:
             cholesky = _cholesky(coordinates[self.cholesky_site], len(self.columns))
@@ -261,7 +247,7 @@ class RandomEffect(LatentTerm):
     def start_coordinates(self) -> dict[str, np.ndarray]:
         if not self.start:
             return {}
-        low, high = self._sd_bounds or (0, 0)
+        low, high = self.sd_prior.bounds or (0, 0)
         sd = np.linalg.solve(self._sd_basis, np.ravel(self.start[self.sd_site]))
         return {self.sd_site: np.log((sd - low) / (high - sd))}
 
