@@ -89,3 +89,32 @@ def _within(detectors: np.ndarray, buffer: float, spacing: float) -> np.ndarray:
     x, y = (low[axis] + spacing * (np.arange(counts[axis]) + 0.5) for axis in range(2))
     grid = np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
     return grid[nearest(grid, detectors) <= buffer * (1 + 1e-12)]
+
+
+def grid_spacing(points: np.ndarray) -> float | None:
+    """The side of the cells whose centres these distinct points are, or None if they are no grid.
+
+    Cells may be missing, and coordinates rounded. Where the cells are not quite square, as in a
+    raster that was projected anew, it is the side of a square of their area.
+    """
+    if len(points) < 2:
+        return None
+    apart = float(np.median(nearest(points)))
+    steps = [_step(values, apart) for values in points.T if np.ptp(values) > apart / 2]
+    if not steps or not np.isfinite(steps).all():
+        return None
+    if abs(min(steps) / apart - 1) > 0.15 or max(steps) > 1.5 * min(steps):
+        return None
+    return float(f"{np.prod(steps) ** (1 / len(steps)):.10g}")
+
+
+def _step(values: np.ndarray, apart: float) -> float:
+    """The distance between a grid's columns or rows, which is roughly `apart`, or NaN."""
+    values = np.unique(values)
+    gaps = np.diff(values)
+    if not (wide := gaps[gaps > apart / 4]).size:
+        return np.nan
+    index = np.r_[0, np.round(gaps / wide[wide < 1.5 * wide.min()].mean()).cumsum()]
+    index, values = index - index.mean(), values - values.mean()
+    step = index @ values / (index @ index)
+    return float(step) if np.abs(values - step * index).max() < 0.15 * step else np.nan

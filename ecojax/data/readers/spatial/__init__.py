@@ -1,0 +1,1 @@
+"""The tables of spatial capture-recapture: captures, detectors, effort and masks."""
