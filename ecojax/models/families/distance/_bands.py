@@ -107,7 +107,7 @@ class Bands(MultinomialFamily):
         return {"likelihood": "full", "breaks": tuple(float(f"{edge:.10g}") for edge in metres)}
 
     def class_grids(self, y: np.ndarray) -> dict[str, Grid]:
-        return detection_grids(self.per_visit(y, "log"), self.breaks[-1])
+        return detection_grids(self.by_group(y, "log"), self.breaks[-1])
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         """The prior of density is centred on one animal in a typical plot."""

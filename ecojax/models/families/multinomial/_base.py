@@ -14,7 +14,7 @@ from ecojax.models._family import LinkValues, Timeline
 from ecojax.models._options import spelled
 from ecojax.models._quantities import DerivedQuantity
 from ecojax.models.families.survey._abundance import CountFamily, mixture_parameters
-from ecojax.models.terms._grid import Grid, Link, Start
+from ecojax.models.terms._grid import Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
 
@@ -78,10 +78,6 @@ class MultinomialFamily(CountFamily):
             "the visits 1, 2, ..."
         ]
 
-    def per_visit(self, y: np.ndarray, link: Link) -> Grid:
-        """The grid of a parameter that all the classes of a visit share."""
-        return self.by_group(y, link)
-
     def formulas(
         self, size: str, availability: str | None, **own: str | None
     ) -> dict[str, str | None]:
@@ -99,7 +95,7 @@ class MultinomialFamily(CountFamily):
         return {self.size: size, **own, **scalars}
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
-        availability = {"availability": self.per_visit(y, "logit")}
+        availability = {"availability": self.by_group(y, "logit")}
         return super().grids(y) | availability | self.class_grids(y)
 
     def distribution(self, links: LinkValues, y: Array, **design: Array) -> MultinomialNMixture:

@@ -71,7 +71,7 @@ class _DoubleObserver(MultinomialFamily):
         return ["  seen by " + ", ".join(f"{who} ({label})" for who, label in pairs)]
 
     def class_grids(self, y: np.ndarray) -> dict[str, Grid]:
-        visits = self.per_visit(y, "logit")
+        visits = self.by_group(y, "logit")
         design = dict(visits.design)
         design["observer"] = partial(factor, _OBSERVERS, y.ndim - 1, y.ndim)
         if self.settings["dependent"]:
