@@ -66,12 +66,13 @@ def surveys(
     seasons: Labels = None,
     visits: Labels = None,
     nouns: Sequence[str] = ("season", "visit"),
+    inner: str = "visits",
     title: str | None = None,
 ) -> Figure:
     """Detections or counts at sites, under the number of sites with any on each visit.
 
     `y` is shaped (rows, J) or (rows, R, J), with NaN for no visit. `counts` gives the sites in
-    each row, and `nouns` what R and J count.
+    each row, `nouns` what R and J count, and `inner` the plural of the second.
     """
     y = _records(y, 2, 3)
     flat = y.reshape(len(y), -1)
@@ -95,7 +96,6 @@ def surveys(
     figure = _raster(codes, order, counts, keys, detected, "sites", "sites with any", title)
     if y.ndim == 2:
         return _label_columns(figure, nouns[-1], visits, y.shape[1])
-    inner = nouns[-1] + ("es" if nouns[-1].endswith("s") else "s")
     name = f"{nouns[0]}, with its {y.shape[2]} {inner}"
     return _label_columns(figure, name, seasons, *y.shape[1:])
 

@@ -182,6 +182,7 @@ class Surveys(Records):
             seasons=self.seasons,
             visits=self.visits,
             nouns=self._nouns,
+            inner=plural(2, self._nouns[-1]),
             title=self._source,
         )
 
