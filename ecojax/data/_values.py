@@ -90,6 +90,13 @@ def brief(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(words) or "none"
 
 
+def switch(option: str, value: object) -> bool:
+    """The value of an option that must be True or False."""
+    if value not in (True, False):
+        raise ValueError(f"`{option}` must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def plural(number: float, noun: str) -> str:
     """The noun as it follows that number."""
     return noun if number == 1 else noun + ("es" if noun.endswith("ss") else "s")

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from ecojax.data._values import switch as switch
 from ecojax.data.kinds._captures import Captures
 
 #: One parameter's entries of `fixed` or `priors`, by the cells or the term that each is for.
@@ -42,13 +43,6 @@ def as_text(value: Any) -> str:
         return str(value) if isinstance(value, bool) else f"{float(value):.15g}"
     except (TypeError, ValueError):
         return str(value).strip()
-
-
-def switch(option: str, value: object) -> bool:
-    """The value of an option that must be True or False."""
-    if value not in (True, False):
-        raise ValueError(f"`{option}` must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def place_of(option: str, code: object, data: Captures) -> int:

@@ -16,7 +16,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._records import amount
 from ecojax.data._spelling import HISTORY_NAMES
-from ecojax.data._values import Label, as_list, brief
+from ecojax.data._values import Label, as_list, brief, switch
 from ecojax.data.kinds._detection_times import SEARCH_TIME, DetectionTimes
 from ecojax.data.kinds._surveys import Surveys, season_slots
 from ecojax.data.readers._doubts import check_reading, refuse_coordinates, report_doubts
@@ -184,9 +184,8 @@ def read_surveys(
     table = table_for(dict(locals()), "surveys")
     if digits is not None and digits not in (1, 2, 3):
         raise ValueError(f"`digits` must be 1, 2 or 3, not {digits!r}.")
-    for name, value in (("stack", stack), ("detections", detections)):
-        if value not in (True, False):
-            raise ValueError(f"`{name}` must be True or False, not {value!r}.")
+    switch("stack", stack)
+    switch("detections", detections)
     _check_times_options(table)
     counts = named_counts(table, count)
     keys = SurveyKeys(

@@ -20,7 +20,7 @@ from ecojax.data._counted_rows import Origin
 from ecojax.data._covariate import Covariate
 from ecojax.data._limits import within_memory
 from ecojax.data._records import amount
-from ecojax.data._values import brief, label
+from ecojax.data._values import brief, label, switch
 from ecojax.data.kinds._surveys import Surveys
 from ecojax.data.readers._doubts import report_doubts
 from ecojax.data.readers.camera import _columns
@@ -212,8 +212,7 @@ def _check_options(options: Options) -> None:
         if not is_default and not (is_number and least <= value <= most):
             raise ValueError(f"`{name}=` must be a positive number, such as 7, not {value!r}.")
     for name in ("count_events", "stack"):
-        if options[name] not in (True, False):
-            raise ValueError(f"`{name}=` must be True or False.")
+        switch(name, options[name])
     if options["outside"] not in ("error", "drop"):
         raise ValueError(f"`outside=` must be 'error' or 'drop', not {options['outside']!r}.")
     seasons = options["seasons"]

@@ -22,7 +22,7 @@ from ecojax.data._chunks import chunks, mapped, tally
 from ecojax.data._counted_rows import Origin
 from ecojax.data._covariate import Covariate
 from ecojax.data._spelling import fold
-from ecojax.data._values import Label, as_list, brief, covariate, days, label
+from ecojax.data._values import Label, as_list, brief, covariate, days, label, switch
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _POINT = re.compile(r"\d\.(\d{1,2}|\d{4,})$|^-?0\.|,\d{3}\.|,\d{3},")
@@ -65,8 +65,8 @@ class Style:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"`decimal` must be '.' or ',', not {self.decimal!r}.")
         for name in ("header", "dayfirst", "match_case"):
-            if getattr(self, name) not in (None, True, False):
-                raise ValueError(f"`{name}` must be True or False.")
+            if getattr(self, name) is not None:
+                switch(name, getattr(self, name))
         listed = as_list(self.na_values)
         self.listed_gaps = {spelling.spell(value).strip().casefold() for value in listed}
         self.factor_names = {fold(str(name)) for name in as_list(self.factors)}

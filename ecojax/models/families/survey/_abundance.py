@@ -19,6 +19,7 @@ from ecojax.distributions import NMixture, RoyleNichols
 from ecojax.distributions.base._abundance import AbundanceDistribution
 from ecojax.models._family import LinkValues
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
+from ecojax.models._options import switch
 from ecojax.models._quantities import DerivedQuantity, Moments
 from ecojax.models._row_quantities import CUMULATIVE_DETECTION, MEAN_ABUNDANCE, MEAN_WITH_ZEROS
 from ecojax.models.families.survey import MIXTURES
@@ -204,8 +205,7 @@ def nmixture(
     {'abundance': '~crop + hedge', 'detection': '~wind'}
     """
     scalars = mixture_parameters(mixture)
-    if not isinstance(beta_binomial, bool | np.bool_):
-        raise ValueError(f"`beta_binomial` must be True or False, not {beta_binomial!r}.")
+    beta_binomial = switch("beta_binomial", beta_binomial)
     scalars += ("concentration",) if beta_binomial else ()
     formulas = {"abundance": abundance, "detection": detection, **dict.fromkeys(scalars)}
     options = {"mixture": mixture, "beta_binomial": bool(beta_binomial)}
