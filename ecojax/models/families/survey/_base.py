@@ -9,7 +9,6 @@ from functools import partial
 from operator import itemgetter
 from typing import Any, ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from jax import Array
 from ecojax.data import Surveys
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import Label
+from ecojax.distributions.base._base import RecordDistribution
 from ecojax.models._family import Family, LinkValues, Timeline, require
 from ecojax.models._model import ReadyModel
 from ecojax.models._quantities import (
@@ -170,15 +170,8 @@ class SurveyFamily(Family):
         A site counts in the seasons in which it is `known`, by its `weights` in each set. If "all"
         are `wanted`, the sums of the states come before the numbers of occupied sites.
         """
-        chain = self.distribution(links, y)
-        probs = chain.state_probs(y)
-        chance = probs[..., 1].clip(0, 1).reshape(known.shape) * known
-        covariance = jax.vmap(jnp.diag)(weights @ (chance * (1 - chance)))
-        if wanted == "all" and known.shape[1] > 1:
-            present = known[..., None, None] * np.array([[0.0], [1.0]])
-            between = serial_covariance(probs, chain._predecessor_probs(y), present, weights)
-            covariance += between.reshape(covariance.shape)
-        return Moments(weights @ chance, covariance)
+        occupied = known[..., None, None] * np.array([[0.0], [1.0]])
+        return tally_moments(self.distribution(links, y), y, occupied, weights, wanted == "all")
 
     def sum_of_states(
         self, occupied: bool, model: ReadyModel, by: str | None = None, seed: int = 0
@@ -208,10 +201,36 @@ class SurveyFamily(Family):
             groups,
             totals,
             itemgetter(slice(-seasons, None) if occupied else slice(seasons)),
-            # Fractional counts have no set of sites whose states could be sampled.
-            sampled=StateSum(of_states, _STATE_DRAWS, seed) if data._whole else None,
+            sampled=state_sum(model, of_states, seed),
             columns={"sites": sites},
         )
+
+
+def tally_moments(
+    chain: RecordDistribution, y: Array, scores: np.ndarray, weights: Array, serial: bool
+) -> Moments:
+    """The sums over each set of rows of k functions of the hidden state, at each time.
+
+    `scores` has those functions, shaped (rows, times, states, k), and `weights` each row's count in
+    each set. Sums at two times have a covariance only if it is `serial`.
+    """
+    rows, times, size, _ = scores.shape
+    probs = chain.state_probs(y).reshape(rows, times, size).clip(0, 1)
+    mean = (probs[..., None] * scores).sum(2)
+    spread = scores - mean[:, :, None]
+    within = jnp.einsum("gr,rts,rtsk,rtsl->gtkl", weights, probs, spread, spread)
+    covariance = within[:, :, :, None] * np.eye(times)[:, None, :, None]
+    if serial and times > 1:
+        covariance += serial_covariance(probs, chain._predecessor_probs(y), scores, weights)
+    estimate = weights @ mean.reshape(rows, -1)
+    return Moments(estimate, covariance.reshape(*estimate.shape, -1))
+
+
+def state_sum(
+    model: ReadyModel, of_states: Callable[[np.ndarray], np.ndarray], seed: int
+) -> StateSum | None:
+    """How a posterior draws a total. Fractional counts have no set of sites to draw states for."""
+    return StateSum(of_states, _STATE_DRAWS, seed) if model.data._whole else None
 
 
 def known_states(model: ReadyModel) -> np.ndarray:

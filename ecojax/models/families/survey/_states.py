@@ -20,12 +20,10 @@ from ecojax.models._quantities import (
     Moments,
     Scale,
     SiteEstimand,
-    StateSum,
     TotalEstimand,
     growth,
 )
-from ecojax.models.families._serial import serial_covariance
-from ecojax.models.families.survey._base import _STATE_DRAWS, known_states
+from ecojax.models.families.survey._base import known_states, state_sum, tally_moments
 
 #: From the links, the chances of the first state, shaped (rows, states), and of each transition,
 #: shaped (rows, intervals, states, states). The axes of rows and intervals may have length 1.
@@ -101,7 +99,7 @@ def state_total(
     `chosen` is shaped (rows of the table, times, k), and marks the tallies that each row adds up.
     The column `noun` has how many sites or units that is.
     """
-    data, (rows, times, size) = model.data, tallies.allowed.shape
+    data, (rows, times, _) = model.data, tallies.allowed.shape
     groups = Groups.of(data, model._y, by, "site")
     scores = tallies.values * tallies.counted[:, :, None] * 1.0
     matrix = chosen.reshape(len(chosen), -1) * 1.0
@@ -111,16 +109,7 @@ def state_total(
 
     def totals(values: Mapping[str, Array], members: np.ndarray, serial: bool) -> Moments:
         weights, (links, y) = jnp.asarray(members * data._counts * 1.0), model._links_at(values)
-        chain = model._family.distribution(links, y)
-        probs = chain.state_probs(y).reshape(rows, times, size).clip(0, 1)
-        mean = (probs[..., None] * scores).sum(2)
-        spread = scores - mean[:, :, None]
-        within = jnp.einsum("gr,rts,rtsk,rtsl->gtkl", weights, probs, spread, spread)
-        covariance = within[:, :, :, None] * np.eye(times)[:, None, :, None]
-        if serial and times > 1:
-            covariance += serial_covariance(probs, chain._predecessor_probs(y), scores, weights)
-        estimate = weights @ mean.reshape(rows, -1)
-        return Moments(estimate, covariance.reshape(*estimate.shape, -1))
+        return tally_moments(model._family.distribution(links, y), y, scores, weights, serial)
 
     def of_states(states: np.ndarray) -> np.ndarray:
         each = data._expansion()
@@ -140,8 +129,7 @@ def state_total(
         totals,
         lambda sums: matrix @ sums,
         serial=bool((chosen.any(2).sum(1) > 1).any()),
-        # Fractional counts have no set of sites whose states could be sampled.
-        sampled=StateSum(of_states, _STATE_DRAWS, seed) if data._whole else None,
+        sampled=state_sum(model, of_states, seed),
         columns={noun: added(tallies.counted)},
     )
 
