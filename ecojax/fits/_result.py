@@ -25,7 +25,9 @@ if TYPE_CHECKING:
     from ecojax.checks.goodness._goodness import GoodnessOfFit
     from ecojax.checks.goodness._residuals import Residuals
     from ecojax.checks.redundancy._redundancy import Redundancy
+    from ecojax.checks.spatial._autocorrelation import SpatialAutocorrelation
     from ecojax.report._check import Check
+    from ecojax.selection._cross_validation import CrossValidation
 
 
 class Result(QuantityMethods):
@@ -354,13 +356,15 @@ class Result(QuantityMethods):
         """
         return self._fitted.simulate(num, seed, site, new_effects, new_population)
 
-    def check(self, *, num: int = 200, seed: int = 0) -> "Check":
+    def check(
+        self, *, num: int = 200, seed: int = 0, coordinates: Sequence[str] | None = None
+    ) -> "Check":
         """Run the checks that suit the model and the fitter, and say what is wrong and what to try.
 
         They cover convergence, other maxima, very wide intervals, parameter redundancy, the tests
-        of capture histories and goodness of fit, and for a posterior its overlap with the priors
-        and cross-validation. A check that cannot run says why, and the rest go on. See
-        `docs/checking.md`.
+        of capture histories, goodness of fit, spatial autocorrelation if the sites have
+        coordinates, and for a posterior its overlap with the priors and cross-validation. A check
+        that cannot run says why, and the rest go on. See `docs/checking.md`.
 
         Parameters
         ----------
@@ -369,6 +373,8 @@ class Result(QuantityMethods):
             leaves that check out.
         seed : int
             The seed of all that is random.
+        coordinates : pair of str, optional
+            The covariates that locate the rows, if `spatial_autocorrelation` does not find them.
 
         Returns
         -------
@@ -389,7 +395,7 @@ class Result(QuantityMethods):
         """
         from ecojax.report._check import check
 
-        return check(self._fitted, num, seed)
+        return check(self._fitted, num, seed, coordinates)
 
     def goodness_of_fit(
         self, num: int = 1000, *, seed: int = 0, site: str | None = None
@@ -465,6 +471,120 @@ class Result(QuantityMethods):
         from ecojax.checks.goodness._residuals import residuals
 
         return residuals(self._fitted.uninflated(), seed, site)
+
+    def spatial_autocorrelation(
+        self, *, coordinates: Sequence[str] | None = None, neighbors: int = 8
+    ) -> "SpatialAutocorrelation":
+        """Test whether the residuals of nearby sites are alike, by Moran's I.
+
+        Each parameter of a ready model has its own residual: the slope of a record's log-likelihood
+        in that parameter's linear predictor. For occupancy, it is the chance that the site is
+        occupied given its record, less the fitted chance. So the test shows which formula lacks a
+        spatial term. Rows at one place are added up. With random effects, smooths or a field the
+        test is conservative. See `docs/checking.md`.
+
+        Parameters
+        ----------
+        coordinates : pair of str, optional
+            The covariates that locate the rows. By default they are those of a formula's
+            ``gp(x, y)``, or else a pair named like easting and northing, x and y, or longitude and
+            latitude. Only under those last names are they taken as degrees.
+        neighbors : int
+            How many of its nearest places each place is paired with.
+
+        Returns
+        -------
+        SpatialAutocorrelation
+            The statistics, a `p_value`, a `correlogram` and a `plot`.
+
+        References
+        ----------
+        Moran (1950), Biometrika 37, 17-23.
+
+        Born and Breitung (2011), Econometrics Journal 14, 330-342.
+
+        Examples
+        --------
+        Here the ponds lie in order of their forest cover, which the model leaves out:
+
+        >>> import ecojax as ej
+        >>> import numpy as np
+        >>> ponds = ej.datasets.occupancy().data
+        >>> ponds = ponds.with_covariates(x=ponds.covariates["forest"], y=np.arange(250) % 20)
+        >>> test = ej.fit_mle(ej.models.occupancy(ponds)).spatial_autocorrelation()
+        >>> print(test.warnings[0].partition(" (")[0])
+        The residuals of occupancy are spatially autocorrelated
+        """
+        from ecojax.checks.spatial._autocorrelation import spatial_autocorrelation
+
+        return spatial_autocorrelation(self._fitted, coordinates, neighbors)
+
+    def cross_validate(
+        self,
+        folds: int | None = None,
+        *,
+        by: str | None = None,
+        blocks: bool | float = False,
+        buffer: float = 0,
+        coordinates: Sequence[str] | None = None,
+        num: int = 1000,
+        seed: int = 0,
+    ) -> "CrossValidation":
+        """Score how well a ready model predicts records that are held out, by refitting it.
+
+        The animals or sites are dealt to folds: at random, by a covariate, or in spatial blocks.
+        The same fitter then fits the model without each fold in turn, and each record of that fold
+        gets its log predictive density. That averages over a posterior's draws. A point estimate
+        uses its estimates, and averages over its random effects, smooths and fields. `compare`
+        ranks the scores of several models. See `docs/cross-validation.md`.
+
+        Parameters
+        ----------
+        folds : int, optional
+            The number of folds. By default 5, or one for each value of `by` if it has up to 10.
+        by : str, optional
+            A covariate whose rows are held out together if they have the same value.
+        blocks : bool or float
+            Hold out square blocks of space with this side, in the units of the coordinates, or in
+            km for longitude and latitude. True picks a side that gives about five blocks a fold.
+        buffer : float
+            Also leave out of each fit the rows within this distance of a held-out one.
+        coordinates : pair of str, optional
+            The covariates that locate the rows. By default they are found as by
+            `spatial_autocorrelation`.
+        num : int
+            For a point estimate with latent terms, the number of draws of those.
+        seed : int
+            The same seed gives the same folds, for any model of the same records.
+
+        Returns
+        -------
+        CrossValidation
+            The summed log predictive density `elpd`, of which higher is better, with its standard
+            error, and its parts by fold and by record.
+
+        Warns
+        -----
+        FitWarning
+            If a refit is doubtful, or too few draws bear on a record's density.
+
+        References
+        ----------
+        Roberts et al. (2017), Ecography 40, 913-929.
+
+        Examples
+        --------
+        >>> import ecojax as ej
+        >>> study = ej.datasets.occupancy()
+        >>> fits = {f: ej.fit_mle(study.model(occupancy=f)) for f in ("~1", "~forest + fish")}
+        >>> scores = {name: fit.cross_validate() for name, fit in fits.items()}
+        >>> ej.compare(scores).index.tolist()
+        ['~forest + fish', '~1']
+        """
+        from ecojax.selection._cross_validation import cross_validate
+
+        fitted = self._fitted.uninflated()
+        return cross_validate(fitted, folds, by, blocks, buffer, coordinates, num, seed)
 
     def redundancy(self, *, seed: int = 0) -> "Redundancy":
         """Find which parameters no data of this design could estimate, and which these data cannot.

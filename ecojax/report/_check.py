@@ -5,7 +5,7 @@ verdict. To add a step, write such a function and name it in `check`.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, get_args
@@ -20,6 +20,7 @@ from ecojax.checks.capture_tests import _capture_advice
 from ecojax.checks.goodness._goodness import MOST_C_HAT, goodness_of_fit
 from ecojax.checks.goodness._observed import ObservedSite
 from ecojax.checks.redundancy._redundancy import of_result
+from ecojax.checks.spatial import _autocorrelation, _locations
 from ecojax.data import Captures
 from ecojax.data._values import plural
 from ecojax.fitted._estimation import estimate
@@ -139,12 +140,13 @@ class Check:
         return f"Do not rely on this fit yet: the {named('problem')} found a problem.{left}"
 
 
-def check(result: Fitted, num: int, seed: int) -> Check:
+def check(result: Fitted, num: int, seed: int, coordinates: Sequence[str] | None = None) -> Check:
     """Run the steps that suit the result, with `num` simulated data sets for goodness of fit."""
     whole_number("num", num, 0)
     whole_number("seed", seed, 0)
     with result.problem.context():
         result.problem.check_unchanged()
+    locations = _locations.find(result.problem, coordinates)
     own = result.problem.own_checks(result.points(None))
     apart = [*result.problem.formula_doubts, *(text for one in own.values() for _, text in one)]
     steps: dict[str, Callable[[], Found | None]] = {}
@@ -170,6 +172,8 @@ def check(result: Fitted, num: int, seed: int) -> Check:
     for site in sites:
         name = f"goodness of fit of {site}" if len(sites) > 1 else "goodness of fit"
         steps[name] = partial(_goodness, result, num, seed, site)
+    if locations is not None:
+        steps["spatial autocorrelation"] = partial(_autocorrelation.findings, result, locations)
     if isinstance(result, PosteriorDraws):
         steps["prior overlap"] = lambda: _overlap(result, seed)
         steps["cross-validation"] = lambda: _cross_validation(result)
@@ -339,4 +343,6 @@ def _cross_validation(posterior: PosteriorDraws) -> Found:
         f"{found.elpd:.2f} (standard error {found.se:.2f}), with {found.p:.2f} effective "
         "parameters."
     )
+    if found._conditional_on:  # A record always sways a field at its own place.
+        return [Finding("note", text) for text in found.warnings] or problems_or((), passed), found
     return problems_or(found.warnings, passed), found

@@ -88,6 +88,8 @@ class PredictiveScore:
     _limit: float = 0.7
     _noun: str = "row"
     _notes: tuple[str, ...] = ()
+    #: The latent sites that have a correlated value for nearly each record, as a field has.
+    _conditional_on: tuple[str, ...] = ()
 
     def plot(self) -> "Figure":
         """Draw each Pareto k against its limit, or for WAIC each variance of the log-likelihood.
@@ -174,6 +176,7 @@ def score(
         _diagnostic=diagnostic,
         _limit=limit,
         _noun=units.noun,
+        _conditional_on=tuple(units.correlated),
         _notes=tuple(f"{what}: {listing(names)}." for what, names in notes.items() if names),
     )
 
@@ -240,8 +243,9 @@ def _units_of(problem: ModelProblem, points: np.ndarray, site: Names, random: Na
     if shared := [name for name in random or () if name not in units.integrated + units.too_large]:
         raise ValueError(
             f"`random` names `{shared[0]}`, but none of its values bears on one {units.noun} "
-            "alone. An effect that several share, or that enters another term, is conditioned "
-            "on: leave it out of `random`."
+            "alone. An effect that several share, that enters another term, or whose values are "
+            "correlated, as those of a field or a smooth, is conditioned on: leave it out of "
+            "`random`."
         )
     if not units.included.any():
         raise ValueError("Every row is masked, so there is nothing to score.")
@@ -263,6 +267,12 @@ def _unreliable(
     found = f"is above {limit:.2g}, at up to {values.max():.2f}, for {_named(units, high, values)}."
     if method == "waic":
         return [f"The variance of the log-likelihood {found} WAIC is unreliable: use `loo`."]
+    if units.correlated:
+        return [
+            f"Pareto k {found} That is common with {listing(units.correlated)}, whose value at a "
+            "record's place rests much on that record. It makes the LOO score unreliable, and "
+            "probably too high. Use `cross_validate`, which refits the model."
+        ]
     more = "Draw more with `extend`. If it stays high, check" if limit < 0.7 else "Check"
     return [
         f"Pareto k {found} Each of these records has so much influence on the fit that its LOO "

@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from ecojax.distributions.base._checks import deferred_checks
+from ecojax.inference.compile import _evaluation
+from ecojax.inference.compile._function import trace_function
 from ecojax.models._model import Arrays
 from ecojax.models.problem._term_by_term import RowProblem
 
@@ -41,14 +43,19 @@ def score_residuals(problem: RowProblem, points: np.ndarray) -> dict[str, np.nda
             distribution = problem.distribution(values, rows | {"cells": cells}, tables)
             return distribution.log_prob(rows["y"]).sum()
 
-    slopes, count = jax.jit(jax.grad(log_likelihood)), len(ready._y)
-    means = {name: np.zeros(count) for name in names}
+    def slopes(point: Array, data: tuple[list[Array], Arrays]) -> Arrays:
+        arrays, rows = data
+        shifts = dict.fromkeys(names, jnp.zeros(len(rows["y"]), point.dtype))
+        return jax.grad(log_likelihood)(shifts, point, rows, arrays)
+
+    means = {name: np.zeros(len(ready._y)) for name in names}
     with problem.context():
-        rows = jax.tree.map(
-            lambda array: jnp.asarray(array.copy()), ready._rows(ready._y, unknowns=False)
-        )
-        shifts = dict.fromkeys(names, np.zeros(count, problem.dtype))
+        # Copies, because JAX remembers a NumPy array in the precision of its first use.
+        rows = jax.tree.map(lambda a: jnp.asarray(a.copy()), ready._rows(ready._y, unknowns=False))
+        key = coefficients.key and (coefficients.key, "score residuals", tuple(names))
+        data = coefficients.data.arrays, rows
+        function = trace_function(slopes, coefficients.blank, data, key=key)
         for point in points.astype(problem.dtype):
-            for name, slope in slopes(shifts, point, rows, coefficients.data.arrays).items():
+            for name, slope in _evaluation.call(function, point).items():
                 means[name] += np.asarray(slope, float) / len(points)
     return means

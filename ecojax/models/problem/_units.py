@@ -33,7 +33,10 @@ def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
     rows = ready._rows(ready._y, unknowns=False)
     count, owned, too_large = len(ready._y), dict[LatentTerm, np.ndarray](), []
     room = np.full(count, MOST_EFFECTS)
-    for effect in (e for e in ready._effects if random is None or e.site in random):
+    independent = [effect for effect in ready._effects if effect.has_independent_levels]
+    others = (effect for effect in ready._effects if effect not in independent)
+    correlated = [effect.site for effect in others if _own_levels(ready, effect, room)[1].any()]
+    for effect in (e for e in independent if random is None or e.site in random):
         index, levels = _own_levels(ready, effect, room // len(effect.columns))
         if (levels < 0).any():
             too_large.append(effect.site)
@@ -58,6 +61,7 @@ def units_of(problem: RowProblem, random: Sequence[str] | None) -> Units:
         lambda row: f"{data._where(row)} ({record_text(data._y[row])})",
         [effect.site for effect in owned],
         too_large,
+        correlated=correlated,
     )
 
 
