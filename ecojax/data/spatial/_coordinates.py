@@ -9,8 +9,12 @@ import numpy.typing as npt
 from ecojax._units import METRES
 from ecojax.data._spelling import fold
 
-_LONGITUDE, _LATITUDE = "(decimal_?)?(lon|long|lng|longitude)", "(decimal_?)?(lat|latitude)"
-_AROUND = r"((utm|utm\d+[ns]?|coords?|trap|detector|point|map)_?)?({})(_?(coord\w*|utm|{}))?"
+_PREFIX = r"((utm(\d+[ns]?)?|coords?|trap|detector|point|map|site|station|gps|decimal)_?)?"
+_LONGITUDE, _LATITUDE = (
+    rf"{_PREFIX}({word})(_?(dd|deg(rees)?|wgs_?84))?"
+    for word in ("lon|long|lng|longitude", "lat|latitude")
+)
+_AROUND = _PREFIX + r"({})(_?(coord\w*|utm|{}))?"
 #: For each axis, the patterns of its column's name, the surest first.
 _NAMES = tuple(
     (letter, _AROUND.format(f"{letter}|{word}(ing)?", "|".join(METRES)), f"utm_?{word[0]}", angle)

@@ -88,19 +88,22 @@ def animal_covariates(
     for name, whole in read_covariates(table).items():
         value = _without_unknown(table, name, Covariate(whole.values[rows.index], whole.levels))
         differs, first = _conflicts(value.values, animals)
+        # A mistake touches a few animals, and what is recorded with each capture many.
+        often = len(set(animals[differs])) > 2 + repeated / 4
+        is_unnamed = name.startswith(POSITIONAL)
         if name in of_detectors and _is_fixed_by(value.values, rows.session, rows.detector):
             table.note(f"`{name}` from the table of detectors")
         elif not differs.any():
             values = np.append(value.values, np.nan)[first]
             own = f"{name}_column" if name in ("animal", "session", "occasion") else name
             by_animal[own] = Covariate(values.reshape(-1, 1, 1), value.levels)
-        elif not wanted and re.fullmatch(_OF_CAPTURE, fold(name)):
+        elif not wanted and (re.fullmatch(_OF_CAPTURE, fold(name)) or (is_unnamed and often)):
             table.note(f"without `{name}`, which varies between an animal's captures")
         elif _is_shared(value, rows, "occasion"):
             by_occasion[name] = value
         elif not wanted and _is_shared(value, rows, "detector"):
             table.note(f"without `{name}`, which belongs in the table of detectors")
-        elif not wanted and value.levels is None and len(set(animals[differs])) > 1 + repeated / 2:
+        elif not wanted and value.levels is None and often:
             table.warn(
                 f"`{name}` is left out, since it varies between an animal's captures. To use it, "
                 "give each animal one value with `with_covariates`. If it counts detections, name "
