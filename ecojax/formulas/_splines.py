@@ -33,7 +33,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Spline:
     """The columns ``(raw(scaled points) - mean) @ transform``.
 
-    In the data they are orthogonal and in order of size, and their mean squares add up to 1.
+    What is left of them in the data beside their `trend` is orthogonal and in order of size, with
+    mean squares that add up to 1.
     """
 
     centre: np.ndarray
@@ -41,6 +42,8 @@ class Spline:
     raw: Columns
     mean: np.ndarray
     transform: np.ndarray
+    #: The least-squares constant and slopes of each column. A cycle has no slope.
+    trend: np.ndarray
     #: In the units of the data.
     knots: np.ndarray
 
@@ -83,25 +86,36 @@ class Spline:
         kept = values > _ROUNDING * values.max()
         transform = within @ vectors[:, kept] / np.sqrt(values[kept])
 
-        columns = (columns - mean) @ transform
+        columns, lines = (columns - mean) @ transform, np.c_[np.ones(len(points)), points]
+        free_lines = lines[:, :1] if kind == "cc" else lines
+        products = (free_lines.T * weights) @ np.c_[free_lines, columns]
+        square, cross = np.hsplit(statistics.sum(products[None], 0), [len(products)])
+        trend = np.zeros((lines.shape[1], columns.shape[1]))
+        trend[: len(square)] = np.linalg.solve(square, cross)
+        columns -= lines @ trend
         tilted = columns.T * (weights * (1 + 1e-3 * _ramp(points)))
         sizes, turn = np.linalg.eigh(statistics.sum((tilted @ columns)[None], 0))
-        transform = transform @ turn[:, ::-1] / np.sqrt(sizes.sum())
-        spline = cls(centre, radius, raw, mean, transform, centre + radius * knots)
+        turn = turn[:, ::-1] / np.sqrt(sizes.sum())
+        spline = cls(
+            centre, radius, raw, mean, transform @ turn, trend @ turn, centre + radius * knots
+        )
         probes = spline.probes()
         signs = np.sign(probes[np.abs(probes).argmax(0), np.arange(probes.shape[1])])
-        return replace(spline, transform=transform * signs)
+        return replace(spline, transform=spline.transform * signs, trend=spline.trend * signs)
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray, *, detrended: bool = False) -> np.ndarray:
         """The columns at points in the units of the data."""
         first, kind = distinct_rows([points])
         scaled = (points[first] - self.centre) / self.radius
-        return ((self.raw(scaled) - self.mean) @ self.transform)[kind]
+        columns = (self.raw(scaled) - self.mean) @ self.transform
+        if detrended:
+            columns -= self.trend[0] + scaled @ self.trend[1:]
+        return columns[kind]
 
     def probes(self) -> np.ndarray:
         """The columns at a few points without symmetry, which tell one basis from another."""
         shares = np.outer(np.arange(1, 12), [_GOLDEN, 2**0.5][: len(self.centre)]) % 1
-        return self(self.knots.min(0) + shares * np.ptp(self.knots, axis=0))
+        return self(self.knots.min(0) + shares * np.ptp(self.knots, axis=0), detrended=True)
 
 
 def _spread(count: int, most: int) -> np.ndarray:

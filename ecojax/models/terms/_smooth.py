@@ -37,7 +37,11 @@ class Smooth(LatentTerm):
     """The penalised part of a spline. Its straight line is among the formula's own columns.
 
     Each level of a factor `by` has a row of the table, and a standard deviation of its own. That
-    is the root mean square of the penalised part over the data, under its prior.
+    is the root mean square departure from a straight line over the data, under its prior.
+
+    The columns are mgcv's, whose marginal likelihood depends on the trend that they have. For NUTS
+    that trend makes a funnel of the slope and the standard deviation, so with a `noncentring` it is
+    left to the formula's own slope. The curves that are possible, and their penalties, stay.
     """
 
     in_mean = True
@@ -56,7 +60,9 @@ class Smooth(LatentTerm):
     ranges: np.ndarray
     #: Whether it is a cycle between the extremes of what seem to be counts, such as months.
     miscounted: bool
-    on_grid: np.ndarray
+    #: On the grid, the coordinates along a last axis, and what multiplies the curve.
+    points: np.ndarray
+    factor: np.ndarray
     sd_prior: Prior
 
     @classmethod
@@ -89,7 +95,7 @@ class Smooth(LatentTerm):
             weights = weights_on(used, data._counts, by.shape)
             squares = statistics.sum(weights[weights > 0] * by[weights > 0] ** 2)
             unit = float(np.sqrt(squares / statistics.sum(weights))) or 1.0
-        index, on_grid = _cells(spline, points, by / unit, levels)
+        index, factor = _split(by / unit, levels)
         title = term.text if any(one.name == term.name for one in others) else term.name
         keys = (f"sd({name})".replace(" ", "") for name in (term.text, title))
         given = next((priors[key] for key in keys if key in priors), None)
@@ -111,7 +117,8 @@ class Smooth(LatentTerm):
             mean=mean,
             ranges=_ranges(points, index, count, cells, statistics),
             miscounted=term.basis == "cc" and term.ends is None and _are_counts(distinct),
-            on_grid=on_grid,
+            points=points,
+            factor=factor,
             sd_prior=_priors.of_spreads(f"{parameter}: sd({title})", given, np.ones(count), False),
         )
 
@@ -135,7 +142,7 @@ class Smooth(LatentTerm):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        return tuple(f"basis {i + 1}" for i in range(self.on_grid.shape[-1]))
+        return tuple(f"basis {i + 1}" for i in range(self.spline.transform.shape[1]))
 
     def labels(self, site: str) -> list[str] | None:
         if site == self.sd_site:
@@ -213,13 +220,22 @@ class Smooth(LatentTerm):
     def start_coordinates(self) -> dict[str, np.ndarray]:
         return {}
 
-    @property
+    @cached_property
     def values(self) -> np.ndarray:
-        return self.on_grid
+        return self._columns(self.points) * self.factor[..., None]
+
+    def _columns(self, points: np.ndarray) -> np.ndarray:
+        """They are 0 where a coordinate is not known."""
+        known = ~np.isnan(points).any(-1)
+        columns = np.zeros((*known.shape, self.shape[1]))
+        if known.any():
+            columns[known] = self.spline(points[known], detrended=self.noncentring is not None)
+        return columns
 
     def evaluate(self, variables: Variables, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, by, _ = _inputs(self.term, self.design, variables, used)
-        return _cells(self.spline, points, by / self.unit, self.levels)
+        index, factor = _split(by / self.unit, self.levels)
+        return index, self._columns(points) * factor[..., None]
 
     def curves(self, design: Design) -> list[Curve]:
         axes, found = tuple(one.label for one in self.term.coordinates), []
@@ -237,7 +253,7 @@ class Smooth(LatentTerm):
         return found
 
     def _matrix(self, constant: np.ndarray, slopes: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.c_[constant + points @ slopes, self.spline(points) / self.unit]
+        return np.c_[constant + points @ slopes, self._columns(points) / self.unit]
 
     def coordinates(self) -> dict[str, np.ndarray]:
         return {"basis": self.sd_prior.basis, "probes": self.spline.probes() / self.unit}
@@ -290,17 +306,12 @@ def _are_counts(distinct: np.ndarray) -> bool:
     return not (distinct % 1).any() and bool(low == 1 or (low == 0 and high in _LAST_COUNTS))
 
 
-def _cells(
-    spline: Spline, points: np.ndarray, by: np.ndarray, levels: Sequence[object] | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's level and columns, which are 0 where a coordinate is not known."""
-    known = ~np.isnan(points).any(-1)
-    columns = np.zeros((*known.shape, spline.transform.shape[1]))
-    if known.any():
-        columns[known] = spline(points[known])
-    if levels is not None:
-        return by.astype(np.int32), columns
-    return np.zeros((1,) * known.ndim, np.int32), columns * by[..., None]
+def _split(by: np.ndarray, levels: Sequence[object] | None) -> tuple[np.ndarray, np.ndarray]:
+    """From the codes or numbers of `by`, each cell's level and what multiplies its curve."""
+    single = (1,) * by.ndim
+    if levels is None:
+        return np.zeros(single, np.int32), by
+    return by.astype(np.int32), np.ones(single)
 
 
 def _ranges(
