@@ -293,8 +293,12 @@ def reader_flags() -> list[Flag]:
     """The options of every reader."""
     flags = [*_RECORDS, *_CAPTURES, *_SURVEYS, *CAMERAS, *_HEADER, *STYLE]
     for kind in data_kinds().values():
-        flags += _panel(kind.name.capitalize(), *map(_declared, kind.options))
-    return flags
+        flags += _panel(kind.name.capitalize().replace("_", " "), *map(_declared, kind.options))
+    distinct: dict[str, Flag] = {}
+    for flag in flags:  # Readers may share a name, each with its own sentence of help.
+        first = distinct.get(flag.name)
+        distinct[flag.name] = replace(first, help=f"{first.help} {flag.help}") if first else flag
+    return list(distinct.values())
 
 
 def kind_flag() -> Flag:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from ecojax._units import METRES
 from ecojax.data import Surveys
 from ecojax.kernels.detection_functions import PARAMETERS, POWERS, band_probs, log_detection
 from ecojax.models._family import LinkValues
@@ -28,7 +29,6 @@ from ecojax.models._quantities import (
     SiteEstimand,
     TotalEstimand,
 )
-from ecojax.models.families.distance import METRES
 from ecojax.models.families.distance._density import Area, stratified
 from ecojax.models.families.distance._transects import (
     by_transect,

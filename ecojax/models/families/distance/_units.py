@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ecojax.models.families.distance import METRES, SQUARE_METRES
+from ecojax._units import METRES, SQUARE_METRES
 
 DistanceUnit = Literal["m", "km", "cm", "ft", "yd", "mi", "nmi"]
 AreaUnit = Literal["ha", "km2", "m2", "acre", "mi2", "nmi2"]
