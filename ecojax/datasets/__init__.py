@@ -20,6 +20,7 @@ from ecojax.datasets._durations import nest_survival, time_to_detection
 from ecojax.datasets._multinomial import double_observer, removal
 from ecojax.datasets._open_nmixture import open_nmixture
 from ecojax.datasets._populations import closed, pradel
+from ecojax.datasets._scr import SpatialStudy, scr
 from ecojax.datasets._sightings import sightings
 from ecojax.datasets._site_states import multiscale_occupancy, multistate_occupancy
 from ecojax.datasets._study import Study
@@ -35,6 +36,7 @@ from ecojax.datasets._unseen_species import unseen_species
 
 __all__ = [
     "CameraStudy",
+    "SpatialStudy",
     "Study",
     "camera_traps",
     "cjs",
@@ -60,6 +62,7 @@ __all__ = [
     "removal",
     "robust_design",
     "royle_nichols",
+    "scr",
     "sightings",
     "time_to_detection",
     "unseen_species",
