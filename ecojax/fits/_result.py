@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ecojax.fits._quantities import By, Columns, OnGaps, QuantityMethods, Table, arguments
+from ecojax.fitted import _smooths
 from ecojax.fitted._fitted import Fitted, random_effects, variance_components
 from ecojax.fitted._predict import check_level
 from ecojax.fitted._site_values import NewData, SiteFunction
@@ -120,6 +121,28 @@ class Result(QuantityMethods):
         survival  time  sd        Intercept      0.49  0.19   0.23   1.03
         """
         return variance_components(self._fitted)
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """The effective degrees of freedom of a ready model's smooths.
+
+        The frame is indexed by parameter and term, with a row for each level of a factor `by`.
+        Its `edf` is 1 for a straight line, and can reach `max_edf`. If it comes near that, raise
+        the smooth's `k`.
+
+        Examples
+        --------
+        Detection in these data is a straight line on the logit scale:
+
+        >>> import ecojax as ej
+        >>> fit = ej.fit_mle(ej.datasets.occupancy().model(detection="~s(temperature)"))
+        >>> fit.smooths.round(1)
+                                  edf  max_edf
+        parameter term
+        detection s(temperature)  1.0        9
+        """
+        self._fitted.need_formulas("smooths")
+        return _smooths.table(self._fitted)
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -643,6 +666,7 @@ class Result(QuantityMethods):
             - A derived quantity, by the name of its method, such as ``"abundance"``. A name that is
               also a parameter means the parameter.
             - ``"coefficients"``, on the link scale, or ``"effects"``, the predicted random effects.
+            - ``"smooths"``, each smooth on the link scale, with its band.
             - ``"states"``: the hidden states, or each site's chance of being occupied, or its
               abundance.
             - ``"species"``: the rates by species, which is the default plot for several species.

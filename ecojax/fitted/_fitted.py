@@ -14,7 +14,7 @@ import numpyro
 import pandas as pd
 
 from ecojax import __version__
-from ecojax.fitted import _hidden, _totals
+from ecojax.fitted import _hidden, _smooths, _totals
 from ecojax.fitted._bounds import BoundCheck
 from ecojax.fitted._derived import AtMaximum, OverDraws
 from ecojax.fitted._draws import describe_draws
@@ -298,7 +298,7 @@ class Fitted(ABC):
         new_population: bool = False,
     ) -> Any:
         """New records with the design of the real ones, or data sets from new populations."""
-        if new_effects and not self.problem.random:
+        if new_effects and not self.problem.group_sites:
             raise ValueError(
                 "`new_effects` needs random effects: a formula's, or those in `random`."
             )
@@ -317,7 +317,13 @@ class Fitted(ABC):
             text = table.to_string(float_format=format_number, max_rows=80, index_names=False)
         text = text if len(table) else ""
         formulas = self.problem.definition(priors=False) if self.problem.parameters else None
-        lines = [formulas, self.headline(), text, str(self.bound_check or "")]
+        lines = [
+            formulas,
+            self.headline(),
+            text,
+            *_smooths.describe(self),
+            str(self.bound_check or ""),
+        ]
         lines += [f"Warning: {w}" for w in self.warnings]
         return "\n".join(filter(None, lines))
 
@@ -406,7 +412,7 @@ def variance_components(result: Fitted) -> pd.DataFrame:
 def random_effects(result: Fitted) -> pd.DataFrame:
     """The table of each latent term's predicted value in each level."""
     result.need_formulas("random_effects")
-    effects = result.problem.effects
+    effects = [effect for effect in result.problem.effects if not effect.in_mean]
     labels = [
         (effect.parameter, effect.name, level, column)
         for effect in effects

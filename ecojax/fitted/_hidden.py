@@ -113,16 +113,17 @@ def simulations(
 def with_new_effects(
     problem: ModelProblem, points: Iterable[np.ndarray], rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """Each point with its random effects drawn from their distribution there."""
-    if not problem.random:
+    """Each point with its random effects drawn from their distribution there. Smooths stay."""
+    if not problem.group_sites:
         yield from points
         return
-    redrawn = jax.jit(problem.redrawn)
+    redrawn, kept = jax.jit(problem.redrawn), problem.covers(problem.mean_sites)
     for point in points:
         with problem.context():
             seed = rng.integers(2**32, size=2, dtype="uint32")
-            point = np.array(redrawn(point.astype(problem.dtype), seed))
-        yield point
+            point = point.astype(problem.dtype)
+            drawn = np.where(kept, point, redrawn(point, seed))
+        yield drawn
 
 
 def _before_losses(

@@ -79,7 +79,7 @@ def _predicted(problem: ModelProblem, parameter: str, newdata: NewData) -> Chose
             f"Give `newdata` one row, such as {row}."
         )
     label = cell_labels(parameter, prediction, first)[0]
-    if any(one.effects for one in (predictor, *predictor.plus)):
+    if any(not e.in_mean for one in (predictor, *predictor.plus) for e in one.effects):
         label += " in a typical group"
     return label, lambda values: values.predict(parameter, newdata, population=True), 0
 

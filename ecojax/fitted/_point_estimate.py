@@ -147,7 +147,11 @@ class PointEstimate(Fitted):
             for maximum in maxima
             if not maximum.failure
         ]
-        unidentified, at_boundary = flagged(best.errors.confounded), flagged(best.errors.boundary)
+        # A smooth that has become a straight line is an ordinary result.
+        boundary = dict(best.errors.boundary)
+        for one in problem.effects:
+            boundary[one.sd_site] = boundary[one.sd_site] & ~one.vanished(best.errors.estimates)
+        unidentified, at_boundary = flagged(best.errors.confounded), flagged(boundary)
         lost = 0 if best.covariance is None else int(best.covariance.confounded.sum())
         return cls(
             estimates=by_site(best.errors.estimates),

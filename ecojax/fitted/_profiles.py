@@ -69,10 +69,13 @@ def element(
 
     centre, noise = problem.point(None)[outer], np.random.default_rng(0).uniform(-1, 1, len(outer))
     probes = [centre + 1e-3 * noise, whole[outer], centre - noise]
+    advice = "Profile their standard deviation, or the value for a typical group."
+    if problem.mean_sites:
+        advice = "Here they include a smooth or a field. Use the limits of `predict` or `derive`."
     if any(np.nan_to_num(np.delete(with_effects(point)[1], outer)).any() for point in probes):
         raise ValueError(
             f"{name} depends on random effects, which are integrated out and have no profile. "
-            "Profile their standard deviation, or the value for a typical group."
+            + advice
         )
     probes = [point for point in probes if has_slope(*of_parameters(point))]
     return Quantity(of_parameters, centre, probes, problem.dtype) if probes else None

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from ecojax.checks.goodness._recoveries import Recoveries
 from ecojax.checks.goodness._residuals import residuals
 from ecojax.data._output import write_bytes
+from ecojax.fitted import _smooths
 from ecojax.fitted._fitted import Fitted, variance_components, versions
 from ecojax.fitted._labels import format_number
 from ecojax.fitted._point_estimate import PointEstimate
@@ -120,7 +121,11 @@ def _estimates(result: Fitted) -> Nodes:
             yield from _figure_or_table(partial(figure, result, name), heading)
         yield tag("h3", "Coefficients, on the link scale")
         yield _table(_coefficients(result))
-        if problem.effects:
+        if len(smooths := _smooths.table(result)):
+            yield tag("h3", "Smooths, with their effective degrees of freedom")
+            yield _table(smooths)
+            yield from _figure_or_table(partial(figure, result, "smooths"), "The smooths")
+        if problem.group_sites:
             yield tag("h3", "Random effects")
             yield _table(variance_components(result))
             yield from _figure_or_table(

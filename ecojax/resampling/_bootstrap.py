@@ -175,7 +175,7 @@ class Bootstrap:
             {"newdata": newdata, "population": population, **options},
         )
         estimand = cast(RowEstimand, problem.prediction(parameter).asked("predict", options))
-        if any(one.predictor.effects for one in estimand.predictions):
+        if any(not e.in_mean for one in estimand.predictions for e in one.predictor.effects):
             raise ValueError("Each refit has other random effects. Pass population=True.")
         with problem.context():
             draws = _evaluation.at_each(problem.values, self._points, tuple(estimand.sites))
@@ -342,7 +342,7 @@ def refits(
 ) -> Iterator[Outcome]:
     """The fit's own target, maximised for each replicate. This runs in the problem's context."""
     # From a boundary, a refit could not tell that its own maximum lies inside.
-    regular = not (fit.at_boundary or fit.unidentified)
+    regular = not (fit.at_boundary or fit.unidentified or fit.covariance().boundary.any())
     kept = regular & ~problem.covers(problem.random)
     start = np.where(kept, fit.maximum.result.point, problem.point(None)).astype(problem.dtype)
     return outcomes(problem, fit.target, replicates, start, seed=seed, errors=errors)

@@ -30,19 +30,19 @@ def resampled(
     problem.check_counts()
     problem.check_refits()
     if problem.resamples_populations:
-        if problem.random:
+        if problem.group_sites:
             raise ValueError(
                 "With random effects, the animals never seen cannot be resampled along with those "
                 f"that share their effects. {_PARAMETRIC}"
             )
         return problem.population_replicates([point] * num, num, rng, resample=True)
-    if not problem.random and (clustered := problem.cluster_replicates(num, rng)) is not None:
+    if not problem.group_sites and (clustered := problem.cluster_replicates(num, rng)) is not None:
         return clustered
     rows = problem.divided
     units, scale = rows.counts.astype(float), np.ones(len(rows.counts))
     if not problem.trusted:
         units = scale = _counts(problem, len(units))
-    if problem.random:
+    if problem.group_sites:
         return _by_block(problem, units, num, rng)
     draws = (rng.multinomial(round(units.sum()), units / units.sum()) for _ in range(num))
     return map(_replicates.counting(problem), (draw / scale for draw in draws))
@@ -74,10 +74,10 @@ def _by_block(
     """
     integration, rows = Integration(problem), problem.divided
     blocks, border = integration.pattern
-    if len(border) or len(blocks) < 2:
+    if len(border) or len(blocks) < 2 or problem.mean_sites:
         raise ValueError(
             "The random effects are crossed, or shared by all animals or sites as those of years "
-            f"are, so the data have no independent units to resample. {_PARAMETRIC}"
+            f"and smooths are, so the data have no independent units to resample. {_PARAMETRIC}"
         )
     labels = np.full(problem.size + 1, _dependence.UNLINKED)  # The last place is the padding.
     labels[np.append(integration.inner, problem.size)[blocks]] = np.arange(len(blocks))[:, None]

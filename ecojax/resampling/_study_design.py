@@ -255,6 +255,12 @@ def _listed(designs: object) -> list[dict[str, Any]]:
 
 def _true_point(problem: ModelProblem, values: Mapping[str, Any]) -> np.ndarray:
     """The unconstrained vector of the true values, which must cover every parameter."""
+    for effect in problem.effects:
+        if effect.in_mean and effect.site not in values:
+            raise ValueError(
+                f"{effect.parameter}: `truth` cannot state the shape of {effect}, which depends on "
+                "the data. Plan with a curve that has coefficients, such as x + I(x^2)."
+            )
     known = {*values, *problem.as_parameters(values), *problem.random}
     if lacking := [name for name in problem.reported if name not in known]:
         raise ValueError(f"`truth` has no value for {', '.join(lacking)}.")

@@ -259,7 +259,7 @@ def goodness_of_fit(result: Fitted, num: int, seed: int, site: str | None) -> Go
     if p_value <= LEVEL:
         texts.append(_rejection(method, kind, test, table, parts, p_value, applied))
     texts += _doubts(result, table, len(drawn), run)
-    given = ", given the random effects" if result.problem.random else ""
+    given = ", given the random effects" if result.problem.group_sites else ""
     return GoodnessOfFit(
         method=method,
         table=table,

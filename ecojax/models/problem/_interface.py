@@ -144,6 +144,16 @@ class ModelProblem(Problem):
         """The latent terms of its formulas."""
         return [effect for one in self.parameters.values() for effect in one.effects]
 
+    @property
+    def mean_sites(self) -> list[str]:
+        """Among the `random` sites, those that are a part of the mean, such as a smooth's."""
+        return [effect.site for effect in self.effects if effect.in_mean]
+
+    @property
+    def group_sites(self) -> list[str]:
+        """The other `random` sites, which another study would draw anew."""
+        return [name for name in self.random if name not in self.mean_sites]
+
     def latent_sites(self, point: Point) -> list[str]:
         """The sites that are random effects, whether or not a fit integrates them out."""
         return _hierarchy.random_effects(self, point)

@@ -50,7 +50,7 @@ def variables_used(
         names |= {key for fixed_value in fixed_values for key, _ in fixed_value.conditions}
     for formula in (Formula(text, name) for name, text in formulas.items() if text is not None):
         names |= set(formula.variables)
-        names |= {key for term in formula.random for key in (*term.formula.variables, *term.group)}
+        names |= {key for term in formula.latent for key in (*term.formula.variables, *term.group)}
     return tuple(sorted(names if among is None else names & set(among)))
 
 
