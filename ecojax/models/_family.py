@@ -73,6 +73,20 @@ class Integral(Protocol):
         """A warning if it is inaccurate at an estimate, or at a posterior's `draws`."""
 
 
+class WholeLikelihood(NamedTuple):
+    """The sum over the rows and any global term at once, where all rows share their links.
+
+    The linear form then works out once what both parts need, and copies no link to the rows.
+    """
+
+    #: For each parameter, a shape after the first axis that suits any formula. An axis of its grid
+    #: is repeated to that length if it has length 1, and is otherwise padded with links of 0.
+    shapes: Mapping[str, tuple[int, ...]]
+    #: From such links, the rows' `y`, `counts` and `design`, and the arrays of `global_rows` or
+    #: None. It is differentiated in reverse mode, and that in forward mode, but in no other way.
+    log_prob: Callable[..., Array]
+
+
 class Family(ABC):
     """A family of ready models, applied to one data set.
 
@@ -163,6 +177,10 @@ class Family(ABC):
     def global_log_prob(self, links: dict[str, Array], **arrays: Array) -> Array:
         """That term's part for each of those rows, from their links and their `design`."""
         raise TypeError(f"{self.name} has no global term.")
+
+    def whole_likelihood(self) -> WholeLikelihood | None:
+        """If no parameter's cells differ by row, as when the rows pick theirs by their `design`."""
+        return None
 
     def integral(self, model: Any) -> Integral | None:
         """If the global term of this `ReadyModel` is an integral over its latent terms, that."""

@@ -292,9 +292,29 @@ def _boundaries(smaller: ModelProblem, larger: ModelProblem, pairing: Pairing) -
         if not all(_constant_in_groups(variable, pairing) for variable in small.variables.values()):
             return None
         moved = replace(small, variables=_candidates.on_rows(small.variables, rows))
-        lost = _count_infinite(moved, large.among(lambda _: False), live)
+        lost = _count_infinite(*_on_one_grid(moved, large.among(lambda _: False), rows), live)
         edges += [f"a fixed value of {name}"] * lost + _extra_variances(ours[name], large)
     return edges
+
+
+def _on_one_grid(
+    small: Predictor, large: Predictor, rows: np.ndarray
+) -> tuple[Predictor, Predictor]:
+    """If their grids have `places`, both with a second axis of the pairs of those that occur."""
+    if small.grid.places is None or large.grid.places is None:
+        return small, large
+    pairs = np.stack(np.broadcast_arrays(small.grid.places[rows], large.grid.places), -1)
+    ours, theirs = np.unique(pairs[(pairs >= 0).all(-1)], axis=0).T
+
+    def at(places: np.ndarray, array: np.ndarray) -> np.ndarray:
+        return array[:, places] if array.shape[1] > 1 else array
+
+    def moved(one: Predictor, places: np.ndarray) -> Predictor:
+        variables = {k: Covariate(at(places, v.values), v.levels) for k, v in one.variables.items()}
+        grid = replace(one.grid, relevant=at(places, one.grid.relevant), extent=())
+        return replace(one, variables=variables, grid=grid)
+
+    return moved(small, ours), moved(large, theirs)
 
 
 def _constant_in_groups(variable: Covariate, pairing: Pairing) -> bool:

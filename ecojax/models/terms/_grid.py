@@ -1,7 +1,7 @@
 """The cells in which a parameter has a value, and the values that variables take in them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal, Protocol, Self
 
 import numpy as np
@@ -78,6 +78,11 @@ class Grid:
     #: parameter with a unit takes the mean from the design, so that the unit does not matter.
     typical: float = 0.0
     typical_sd: float = 5.0
+    #: Covariates that are not those of the records, such as a mask's, already on the grid.
+    covariates: Mapping[str, Callable[[], Covariate]] = field(default_factory=dict)
+    #: If the formulas set the meaning of its second axis, the place on it of each of some cells
+    #: that all formulas share, or -1. Two models' grids are compared through these.
+    places: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

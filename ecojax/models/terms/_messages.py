@@ -22,7 +22,7 @@ def unusable(
     """The error for a name that is no variable of a parameter. `column` is any such covariate."""
     data = family.data
     usable = [key for key, value in data._variables.items() if grid.place(value.values) is not None]
-    usable += grid.design
+    usable = list(dict.fromkeys([*usable, *grid.covariates, *grid.design]))
     if column is not None or name in family.reserved:
         problem = f"has one value for each {grid.cell}, so it cannot depend on `{name}`"
         advice = "" if column is None else _why_it_varies(data, grid, column)

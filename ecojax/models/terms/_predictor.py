@@ -319,6 +319,8 @@ def variable_on(family: VariableSource, parameter: str, grid: Grid, name: str) -
         )
     if name in grid.design:
         return grid.design[name]()
+    if (own := spelled(name, grid.covariates)) is not None:
+        return grid.covariates[own]()
     if column is not None:
         covariate = family.data._statistics.covariate(name, covariates[column], len(grid.relevant))
         if (values := grid.place(covariate.values)) is not None:
