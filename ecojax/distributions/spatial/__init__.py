@@ -1,0 +1,1 @@
+"""The distributions of spatial capture-recapture."""

@@ -1,0 +1,1 @@
+"""Spatial capture-recapture: hazards of detection, and their sums over a mask."""
