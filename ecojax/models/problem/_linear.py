@@ -19,7 +19,7 @@ from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import power_of_two
 from ecojax.kernels._scaling import Scaling
-from ecojax.models._family import Family
+from ecojax.models._family import Family, WholeLikelihood
 from ecojax.models._model import GLOBAL, Arrays, ReadyModel
 from ecojax.models.terms import _dense
 
@@ -31,6 +31,8 @@ _CALL_WORK, _BATCH_WORK = 2**14, 2**23
 _MAX_MATRIX = 2**24
 # The rows in a block of the global term.
 _GROUPS = 8
+# The rows of a `WholeLikelihood` are padded to a multiple of this.
+_WHOLE_ROWS = 16
 
 _PRIOR = Code("prior", lambda z, table: -table.log_density(z[:, 0]))
 
@@ -38,12 +40,16 @@ _PRIOR = Code("prior", lambda z, table: -table.log_density(z[:, 0]))
 def is_small(ready: ReadyModel, num_rows: int) -> bool:
     """Whether the model, with this many rows, is better off with dense design matrices."""
     size = sum(len(predictor.columns) for predictor in ready._predictors.values())
+    if (whole := ready._family.whole_likelihood()) is not None:
+        return _dense.num_cells(_roomy(ready, whole)) * size <= _MAX_MATRIX
     matrix = num_rows * _dense.num_cells(ready._slots) * size
     return num_rows * _work(ready) <= _MAX_WORK and matrix <= _MAX_MATRIX
 
 
 def are_few(ready: ReadyModel, num: int) -> bool:
     """Whether `num` data sets are fitted one by one sooner than a batch of them is compiled."""
+    if ready._family.whole_likelihood() is not None:
+        return True
     return num * max(len(ready._pooled["counts"]) * _work(ready), _CALL_WORK) <= _BATCH_WORK
 
 
@@ -67,6 +73,9 @@ def objective(
             return trace()
         terms.append(prior)
     family, layout, rows = ready._family, ready._slots, arrays["rows"]
+    if (whole := family.whole_likelihood()) is not None:
+        terms.append(_whole_term(ready, dtype, whole, arrays, num_rows or len(ready._y)))
+        return LinearObjective.of(terms, trace)
     key = type(family), family.form, layout
     given = {"y": narrowed("y", rows["y"], dtype), "design": rows["design"]}
     code = _code((key, "rows", scaling), partial(_of_rows, family, scaling), layout)
@@ -145,6 +154,44 @@ def _term(
     ]
     index, offset = (part.take(order, 1).swapaxes(0, 1) for part in (dense.index, dense.offset))
     return LinearTerm(code, dense.table, index, offset, data, dtype)
+
+
+def _roomy(ready: ReadyModel, whole: WholeLikelihood) -> tuple[_dense.Slot, ...]:
+    """The model's slots, in the shapes that all its formulas share."""
+    return tuple(slot._replace(shape=whole.shapes[slot.names[0]]) for slot in ready._slots)
+
+
+def _whole_term(
+    ready: ReadyModel, dtype: np.dtype, whole: WholeLikelihood, arrays: Arrays, num_rows: int
+) -> LinearTerm:
+    """All the rows and any global term as one block, whose linear predictors have a single row."""
+    family, layout, rows, size = (
+        ready._family,
+        _roomy(ready, whole),
+        arrays["rows"],
+        len(arrays["counts"]),
+    )
+    dense = _dense.design(ready._predictors, ready._slots, rows["cells"], 1, conditioned=True)
+    dense = _dense.with_room(dense, ready._slots, layout)
+    order = np.arange(math.ceil(max(size, num_rows) / _WHOLE_ROWS) * _WHOLE_ROWS)
+    counts = np.where(order < size, arrays["counts"][order % size], 0)
+    order[size:] = 0
+    given = {
+        "y": narrowed("y", rows["y"], dtype)[order],
+        "counts": counts,
+        "design": jax.tree.map(lambda one: one[order] if len(one) > 1 else one, rows["design"]),
+        "groups": (groups := family.global_rows()) and groups[1],
+    }
+    data = jax.tree.map(
+        lambda array: array.astype(dtype if array.dtype.kind == "f" else np.int32),
+        (given, dense.fixed_at),
+    )
+
+    def function(predictors: Array, data: tuple[Arrays, Arrays]) -> Array:
+        return -whole.log_prob(_dense.links(predictors, data[1], layout), **data[0])
+
+    code = Code((type(family), family.form, layout, "whole"), function)
+    return LinearTerm(code, dense.table, dense.index[None], dense.offset[None], [data], dtype)
 
 
 def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> LinearTerm | None:

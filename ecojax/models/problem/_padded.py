@@ -35,7 +35,12 @@ _MAX_MATRIX = 2**19
 
 
 def padded(source: ModelProblem, ready: ReadyModel, arrays: Arrays) -> "PaddedProblem | None":
-    """The problem with the rows in `arrays`, or None if its matrix would be too large."""
+    """The problem with the rows in `arrays`, or None if its matrix would be too large.
+
+    So it is where the rows share their links, on grids whose shapes follow the formulas.
+    """
+    if ready._family.whole_likelihood() is not None:
+        return None
     count = len(arrays["rows"]["y"])
     size = sum(len(predictor.columns) for predictor in ready._predictors.values())
     width = max(power_of_two(size), _MIN_WIDTH)
