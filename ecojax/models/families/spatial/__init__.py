@@ -24,5 +24,5 @@ SCR = Declaration(
         Option("mixtures", "N", "The number of classes of `mixture` (2).", int),
         Option("area_unit", "UNIT", "What a density is per (ha).", choices=tuple(SQUARE_METRES)),
     ),
-    f"{__name__}._planned:planned",
+    f"{__name__}._planned:planned_study",
 )
