@@ -22,6 +22,8 @@ _FOLDS = 5
 # A covariate with up to this many values gets a fold for each.
 _MOST_OWN_FOLDS = 10
 _BLOCKS_PER_FOLD = 5
+# Groups of unequal sizes are dealt this many times, unless there are so many that any deal is even.
+_DEALS = 50
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -150,13 +152,17 @@ def _blocks(points: np.ndarray, size: float | None, folds: int) -> tuple[np.ndar
 
 
 def _balanced(sizes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """A fold for each group: in random order, each joins the fold that is smallest so far."""
-    order, found = rng.permutation(len(sizes)), np.zeros(len(sizes), int)
+    """A fold for each group of these sizes, by the most even of some random deals."""
     if (sizes == sizes[0]).all():
-        found[order] = np.arange(len(sizes)) % count
-        return found
-    totals = [(0, fold) for fold in range(count)]
-    for group in order:
+        return rng.permutation(len(sizes)) % count
+    deals = (_in_turn(sizes, count, rng) for _ in range(_DEALS if len(sizes) < 1000 else 1))
+    return min(deals, key=lambda folds: np.bincount(folds, sizes).var())
+
+
+def _in_turn(sizes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """In random order, each group joins the fold that is smallest so far."""
+    found, totals = np.zeros(len(sizes), int), [(0, fold) for fold in range(count)]
+    for group in rng.permutation(len(sizes)):
         total, found[group] = totals[0]
         heapq.heapreplace(totals, (total + sizes[group], found[group]))
     return found
