@@ -67,13 +67,17 @@ def test_morans_i_and_its_error_are_the_plain_sums():
     centred = (weights + weights.T) / weights.sum() - 2 / (SITES * (SITES - 1))
     terms = np.triu(centred * np.outer(z, z), 1)
     assert found.moran_i - found.expected == pytest.approx(terms.sum())
-    assert found.p_value == pytest.approx(stats.norm.sf(terms.sum() / np.linalg.norm(terms)))
+    assert found.se == pytest.approx(np.linalg.norm(terms))
+    skew = np.trace(np.linalg.matrix_power(terms + terms.T, 3)) / found.se**3
+    expected = stats.pearson3.sf(terms.sum() / found.se, skew)
+    assert _moran.p_value(values, _moran.nearest(PLACES, 5)) == pytest.approx(expected)
 
 
+@slow
 def test_the_level_holds_where_the_variance_has_a_pattern():
     rng, pairs = np.random.default_rng(0), _moran.nearest(PLACES, 8)
     sd = np.where(PLACES[:, 0] < 2.5, 1, 0.1)
-    found = [_moran.moran(sd * rng.normal(size=SITES), pairs).p_value for _ in range(1000)]
+    found = [_moran.p_value(sd * rng.normal(size=SITES), pairs) for _ in range(1000)]
     assert 0.025 < np.mean(np.array(found) < 0.05) < 0.08
 
 

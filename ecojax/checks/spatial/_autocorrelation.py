@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 NEIGHBORS = 8
-# The normal approximation needs this many places.
+# The approximation of the p-value needs this many places.
 _FEWEST_PLACES = 20
 # A posterior's residuals are averaged over this many draws.
 _DRAWS = 200
@@ -143,7 +143,7 @@ def _test(result: Fitted, locations: Locations, neighbors: int) -> SpatialAutoco
     pairs = _moran.nearest(places, neighbors)
     tests = [_moran.moran(values, pairs) for values in columns.values()]
     table = pd.DataFrame(tests, pd.Index(list(columns), name="parameter"))
-    table["p_value"] = [test.p_value for test in tests]
+    table["p_value"] = [_moran.p_value(values, pairs) for values in columns.values()]
     p_value = min(float(table["p_value"].min()) * len(table), 1.0)
     texts = [_advice(result.problem, locations, table, p_value)] if p_value <= LEVEL else []
     if unplaced:
@@ -217,7 +217,7 @@ def _advice(
     problem: ModelProblem, locations: Locations, table: pd.DataFrame, p_value: float
 ) -> str:
     """On the parameter with the clearest autocorrelation, which also shows in the others."""
-    name = ((table["moran_i"] - table["expected"]) / table["se"]).idxmax()
+    name = table.sort_values(["p_value", "moran_i"], ascending=[True, False]).index[0]
     evidence = f"Moran's I = {table.loc[name, 'moran_i']:.2g}, {format_p(p_value)}"
     if any(map(_locations.field_coordinates, problem.parameters[name].effects)):
         return (

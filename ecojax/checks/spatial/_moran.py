@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, eye_array
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
-from scipy.special import ndtr
+from scipy.special import gammaincc
 
 _CLASSES = 10
 # A class of distance is cut down to about this many pairs, as judged from a sample of places.
@@ -34,25 +35,46 @@ class Moran(NamedTuple):
     expected: float
     se: float
 
-    @property
-    def p_value(self) -> float:
-        """One-sided, against values that are alike in a pair."""
-        return float(ndtr((self.expected - self.moran_i) / self.se))
-
 
 def moran(values: np.ndarray, pairs: Pairs) -> Moran:
     """Moran's I of values that vary."""
-    size, count = len(values), len(pairs.first)
-    values = values - values.mean()
-    values /= np.sqrt(np.mean(values**2))
-    codes = np.minimum(*pairs).astype(np.int64) * size + np.maximum(*pairs)
-    codes, repeats = np.unique(codes, return_counts=True)
-    weights, products = repeats / count, values[codes // size] * values[codes % size]
+    z, size = _standardized(values), len(values)
+    weights = _weights(pairs, size).tocoo()
+    products = z[weights.row] * z[weights.col]
     # I less its mean is a sum over all pairs, of their products times their weight less this.
-    even, squares = 2 / (size * (size - 1)), values**2
+    even, squares = 2 / (size * (size - 1)), z**2
     all_pairs = (squares.sum() ** 2 - squares @ squares) / 2
-    variance = (weights * (weights - 2 * even)) @ products**2 + even**2 * all_pairs
-    return Moran(float(weights @ products), -1 / (size - 1), float(np.sqrt(max(variance, 1e-30))))
+    variance = (weights.data * (weights.data - 2 * even)) @ products**2 + even**2 * all_pairs
+    se = float(np.sqrt(max(variance, 1e-30)))
+    return Moran(float(weights.data @ products), -1 / (size - 1), se)
+
+
+def p_value(values: np.ndarray, pairs: Pairs) -> float:
+    """One-sided, against values that are alike in a pair.
+
+    Neighbours form triangles, which skew I to the right. So it is referred to the gamma
+    distribution with the three moments that it would have if the values' signs were random.
+    """
+    found, size = moran(values, pairs), len(values)
+    u, even, upper = np.abs(_standardized(values)), 2 / (size * (size - 1)), _weights(pairs, size)
+    # The third moment is the trace of the cube of `near - even * outer(u, u)`.
+    near = (upper + upper.T + even * eye_array(size)).multiply(u).multiply(u[:, None]).tocsr()
+    pushed = near @ u
+    third = (near @ near).multiply(near).sum() - 3 * even * pushed @ pushed
+    third += 3 * even**2 * size * u @ pushed - (even * size) ** 3
+    shape = 4 / max(third / found.se**3, 1e-3) ** 2
+    distance = (found.moran_i - found.expected) / found.se
+    return float(gammaincc(shape, max(shape + distance * np.sqrt(shape), 0)))
+
+
+def _standardized(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean()) / values.std()
+
+
+def _weights(pairs: Pairs, size: int) -> csr_array:
+    """The share of each pair, in the upper triangle of a matrix."""
+    shares = np.full(len(pairs.first), 1 / len(pairs.first))
+    return csr_array((shares, (np.minimum(*pairs), np.maximum(*pairs))), (size, size))
 
 
 def nearest(places: np.ndarray, neighbors: int) -> Pairs:

@@ -25,6 +25,11 @@ def score_residuals(problem: RowProblem, points: np.ndarray) -> dict[str, np.nda
             f"The likelihood has a term for the number of {ready._family.unit}s seen, which "
             "belongs to no row, so the rows have no residuals of their own to test."
         )
+    if ready._family.whole_likelihood() is not None:
+        raise ValueError(
+            f"The {ready._family.unit}s of this model share their linear predictors, so they have "
+            "no residuals of their own to test."
+        )
     names = [
         name
         for name, one in ready._predictors.items()
