@@ -3,7 +3,7 @@
 import copy
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -59,7 +59,7 @@ class SpatialCaptures(Records):
         proximity detector records whether it came, and one that counts how often.
     effort : array (sessions, occasions, detectors), optional
         How much each detector was used, where 0 is off. Leading axes may be left out. By default it
-        is 1, or 0 where `y` is NaN for all the animals of a session.
+        is 1, or 0 where `y` is NaN for all the living animals of a session.
     session : array (animals,), optional
         The label of each animal's session. By default there is one session.
     sessions : list, optional
@@ -245,7 +245,9 @@ class SpatialCaptures(Records):
         if effort is None:
             values = np.ones(shape)
             for place in np.unique(self._session):
-                values[place] = ~np.isnan(self._y[self._session == place]).all(0)
+                own = self._session == place
+                any_alive = self._alive[own].any(0)[:, None]
+                values[place] = ~(np.isnan(self._y[own]).all(0) & any_alive)
         else:
             values = floats(effort, "effort")
             pairs = zip(values.shape[::-1], shape[::-1], strict=False)
@@ -671,7 +673,7 @@ class SpatialCaptures(Records):
             columns[name] = np.bincount(self._session, self._counts * values, len(self.sessions))
         return pd.DataFrame(columns, pd.Index(self.sessions, name="session")).astype(int)
 
-    def _tables(self) -> list[tuple[str, str, Any]]:
+    def _tables(self) -> list[tuple[str, str, Callable[[], pd.DataFrame]]]:
         caption = "The effort and the catch. Animals at several detectors show how far they go."
         return [("Sessions", caption, self._by_session)]
 

@@ -87,7 +87,9 @@ def read_detectors(options: Options, keys: Mapping[str, Sequence[str]]) -> Detec
         "covariates": options["detector_covariates"],
     }
     parts = [
-        _one_table(spatial_table(source, own, (1, 2), "detectors"), _spelling.spell(key), keys)
+        _one_table(
+            spatial_table(_labeled(source), own, (1, 2), "detectors"), _spelling.spell(key), keys
+        )
         for key, source in sources.items()
     ]
     if len(units := {part.units for part in parts}) > 1:
@@ -113,6 +115,14 @@ def read_detectors(options: Options, keys: Mapping[str, Sequence[str]]) -> Detec
             )
         _add_effort(result, {**own, "sheet": None, "object_name": None, "covariates": None}, keys)
     return result
+
+
+def _labeled(source: Any) -> Any:
+    """A frame with any index of text as its first column, as R writes row names."""
+    if not isinstance(source, pd.DataFrame) or source.index.names != [None]:
+        return source
+    is_text = not pd.api.types.is_numeric_dtype(source.index)
+    return source.reset_index(names="") if is_text else source
 
 
 def _stacked(frames: Iterable[pd.DataFrame]) -> pd.DataFrame:
@@ -141,11 +151,13 @@ def _keys(table: Table, session: str, keys: Mapping[str, Sequence[str]]) -> pd.D
         column: Column | None = table.take(table.columns[0])[0]
     else:
         key = named if isinstance(named, str) and table.named(named) else None
-        others = "id|label|name|code|no|number", f"{POSITIONAL}0"
+        others = ["id|label|name|code|no|number"]
+        if not any(_could_label(one) for one in table.free[1:]):
+            others.append(f"{POSITIONAL}0")  # R's row names.
         column = pick(table, "detector", *same["detector"], *LABEL_NAMES, *others, key=key)
     if column is not None:
         frame = pd.DataFrame({"session": session, "detector": texts_of(column)})
-    elif keys["detector"] or table.options["source"] is None:
+    elif keys["detector"] or not keys["place"] or table.options["source"] is None:
         raise lacking(table, "the labels of the detectors", "detector")
     else:  # The captures have coordinates.
         frame = pd.DataFrame({"session": session, "detector": np.arange(1, table.size + 1)})
@@ -162,6 +174,12 @@ def _keys(table: Table, session: str, keys: Mapping[str, Sequence[str]]) -> pd.D
         frame["occasion"] = occasions_of(column)
     rows = range(table.size)
     return frame.assign(place=[f"{table.source}, {table.origin.where(row)}" for row in rows])
+
+
+def _could_label(column: Column) -> bool:
+    """Whether all cells differ, and are words or whole numbers."""
+    is_distinct = len(column.texts) == len(column.codes) > 1
+    return is_distinct and (column.has_words or column.all_match(r"\d+"))
 
 
 def _refuse_repeats(frame: pd.DataFrame, way_out: str) -> None:
@@ -203,7 +221,7 @@ def _one_table(table: Table, session: str, keys: Mapping[str, Sequence[str]]) ->
 
 def _add_effort(detectors: Detectors, options: Options, keys: Mapping[str, Sequence[str]]) -> None:
     """Read a table of effort, in which a row is a detector, or a detector on one occasion."""
-    table = spatial_table(options["effort"], {**options, "source": None}, (1,), "effort")
+    table = spatial_table(_labeled(options["effort"]), {**options, "source": None}, (1,), "effort")
     frame = _keys(table, "", keys)
     _refuse_repeats(frame, "Keep one row, or name the columns `session` and `occasion`.")
     take_coordinates(table)

@@ -132,16 +132,25 @@ def schedule(
             f"the occasions are taken to be {step} {'days ' * is_dated}apart, as those with a "
             "capture are. List them with `occasions=`, to confirm that or to add others."
         )
+    elif first is None and not is_dated and given is None:
+        table.warn(
+            "the occasions are taken to start with the first capture, as they are numbered from "
+            f"{_LATE_START} or more. If detectors worked before it, list all with `occasions=`."
+        )
     values = start + step * np.arange(count)
     return list((values.astype("datetime64[D]").astype(str) if is_dated else values).tolist())
 
 
-def first_number(seen: Sequence[Label]) -> int | None:
+def first_number(
+    seen: Sequence[Label], listed: Sequence[Label] | None, given: int | list[Label] | None
+) -> int | None:
     """0 or 1 if occasions are counted from that, or None for dates, days of the year and text."""
     numbers = [one for one in seen if isinstance(one, int)]
-    if len(numbers) < len(seen) or min(numbers) >= _LATE_START:
+    if len(numbers) < len(seen):
         return None
-    return min(1, *numbers)
+    most = len(listed or ()) if listed and listed[0] == 1 else given
+    is_counted = min(numbers) < _LATE_START or (isinstance(most, int) and max(numbers) <= most)
+    return min(1, *numbers) if is_counted else None
 
 
 def positions(values: pd.Series, labels: Sequence[Label]) -> np.ndarray:
@@ -188,10 +197,10 @@ def doubt_empty(table: Table, seen: Sequence[Label], labels: Sequence[Label]) ->
     """Doubt a run of occasions without captures that is too long to be chance."""
     places = np.unique(match_labels(pd.Series(seen, dtype=object), labels))
     runs = np.diff(places, prepend=-1) - 1
-    if len(places) and runs.max() >= 4:
+    if len(places) and runs.max() >= 2:
         chance = len(labels) * (1 - runs.max() / len(labels)) ** len(seen)
         end = places[runs.argmax()]
-        if chance < 1e-4 and runs.max() > len(labels) / 4:
+        if chance < 1e-4 and runs.max() >= len(labels) / 5:
             table.warn(
                 f"nothing was caught on the occasions {labels[end - runs.max()]} to "
                 f"{labels[end - 1]}, on which the detectors are taken to have worked. List the "

@@ -12,7 +12,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.data._join import match_labels
 from ecojax.data._limits import check_size, within_memory
 from ecojax.data._records import amount
-from ecojax.data._spelling import fold
+from ecojax.data._spelling import TRUTHS, fold
 from ecojax.data._values import Label, as_list, brief
 from ecojax.data.kinds._spatial_captures import DetectorType, SpatialCaptures, checked_type
 from ecojax.data.readers._doubts import report_doubts
@@ -40,8 +40,8 @@ _USUAL = {
         "counts?|freq(uency)?|n|(n_?|num_?)?(detections|captures|photos)|detected|captured|caught",
     ),
 }
-_YES = ("1", "1.0", "-1", "true", "t", "yes", "y", "dead", "died", "x")
-_NO = ("0", "0.0", "false", "f", "no", "n", "alive")
+_TRUTHS = TRUTHS | {"t": 1, "y": 1, "x": 1, "dead": 1, "died": 1, "f": 0, "n": 0, "alive": 0}
+_MOMENT = r"(capture_?)?(date|time|date_?time(_?original)?|timestamp)"
 
 
 @within_memory
@@ -147,6 +147,9 @@ def read_spatial_captures(
     ((2, 3, 3), ['F', 'M'])
     """
     options = dict(locals())
+    for name in (*_USUAL, "effort"):  # The command line has only text.
+        if isinstance(options[name], str | list) and options[name] in ("false", ["false"]):
+            options[name] = False
     if detectors is None:
         raise ValueError(
             "Spatial captures need `detectors=`, a table with the label, x and y of every "
@@ -155,7 +158,7 @@ def read_spatial_captures(
     kind = checked_type(detector_type)
     table = spatial_table(source, options, (2,))
     roles = _roles(table)
-    keys = {role: [c.name for c in roles[role]] for role in ("session", "occasion", "detector")}
+    keys = {role: [column.name for column in own] for role, own in roles.items()}
     given = read_detectors(options, keys)
     sessions, session_of_row = _sessions(table, roles["session"], given)
     study = Study.of(table, given, sessions)
@@ -167,6 +170,9 @@ def read_spatial_captures(
     rows = _on_occasions(table, rows[~rows.is_none], plans)
     rows, animals = _with_animals(table, rows, roles["animal"][0])
     _leftovers.doubt_leftovers(table, rows)
+    if kind == "proximity":
+        rows = _once_an_occasion(table, rows, roles["occasion"])
+    study.doubt_shared_layout(table, rows, used)
     _check_captures(table, rows, study, plans, used, kind)
 
     check_size(table.source, len(animals.values) * used.shape[2], used.shape[1])
@@ -208,7 +214,6 @@ def _roles(table: Table) -> dict[str, list[Column]]:
     roles: dict[str, list[Column]] = {}
     for role in sorted(_USUAL, key=lambda role: options[role] is None):
         keys = as_list(options[role]) or [None]
-        keys = [False if str(key).casefold() == "false" else key for key in keys]
         if role == "detector" and isinstance(keys[0], str) and not table.named(keys[0]):
             keys = keys if keys[0].isdigit() else [None]  # It may be in the other table.
         found = (pick(table, role, *_USUAL[role], key=key) for key in keys)
@@ -276,16 +281,14 @@ def _rows(table: Table, roles: dict[str, list[Column]]) -> pd.DataFrame:
         if rows.died.any():
             table.note("a negative occasion as a death")
     for column in roles["died"]:
-        texts = [text.casefold() for text in column.texts]
-        wrong = ~np.isin(texts, _YES + _NO) & ~column.gaps
+        flags = np.abs(_numbers_or_truths(column))
+        wrong = ~np.isin(flags, (0, 1)) & ~column.gaps
         column.refuse(
             wrong, "must be 1 for a death and 0 otherwise. Correct it, or give `died=False`."
         )
-        rows["died"] |= column.each(np.isin(texts, _YES))
+        rows["died"] |= column.each(flags == 1)
     for column in roles["count"]:
-        texts = [text.casefold() for text in column.texts]
-        truths = np.where(np.isin(texts, _NO), 0, np.where(np.isin(texts, _YES), 1, np.nan))
-        times = np.where(column.parsed.is_word, truths, column.parsed.numbers)
+        times = _numbers_or_truths(column)
         _refuse_gaps(table, column, rows)
         wrong = ~column.gaps & ~((times >= 0) & (times == np.floor(times)) & (times < 1e6))
         column.refuse(wrong, "is not a number of detections. Correct it, or give `count=False`.")
@@ -293,6 +296,12 @@ def _rows(table: Table, roles: dict[str, list[Column]]) -> pd.DataFrame:
     if rows.is_none.all() or not rows.times[~rows.is_none].any():
         raise table.error("no animal was detected, so there is nothing to fit.")
     return rows
+
+
+def _numbers_or_truths(column: Column) -> np.ndarray:
+    """Each of a column's texts as a number, with 1 for yes, 0 for no and NaN for other words."""
+    truths = [_TRUTHS.get(text.casefold(), np.nan) for text in column.texts]
+    return np.where(column.parsed.is_word, truths, column.parsed.numbers)
 
 
 def _refuse_gaps(table: Table, column: Column, rows: pd.DataFrame) -> None:
@@ -376,12 +385,12 @@ def _plans(
     count, real = len(study.sessions), rows[~rows.is_none]
     seen = [real.label[real.session == place].tolist() for place in range(count)]
     stated = _occasions.stated(table.options["occasions"], study.sessions, real.label.tolist())
-    first = _occasions.first_number(real.label.tolist())
     listed: list[list[Label] | None] = [None] * count
     if usage is not None and "occasion" in usage:
         listed = [
             _occasions.in_order(usage.occasion[usage.session == s]) or None for s in range(count)
         ]
+    first = _occasions.first_number(real.label.tolist(), listed[0], stated[0])
     is_shared = given.effort is None or listed[0] is None or (given.effort.session == "").all()
     if is_shared and not any(stated):
         if first is not None:
@@ -400,9 +409,8 @@ def _plans(
         plans.append(_occasions.schedule(table, seen[place], listed[place], own, first))
         if own is None and listed[place] is None and seen[place] and len(plans[-1]) > 1:
             _occasions.doubt_empty(table, seen[place], plans[-1])
-            table.note(
-                "the occasions as ending with the last capture (`occasions=` adds any after)"
-            )
+            span = "from the first to" if first is None else "to"
+            table.note(f"the occasions as running {span} the last capture (`occasions=`)")
     lengths = {len(plan) for plan in plans if plan}
     for place in (place for place, plan in enumerate(plans) if not plan):
         if len(lengths) > 1:
@@ -443,6 +451,21 @@ def _with_animals(
     used, codes = np.unique(rows.groupby("animal").tag.first(), return_inverse=True)
     levels = tuple((tags.levels or ())[int(code)] for code in used)
     return rows, Covariate(codes.reshape(-1, 1, 1) * 1.0, levels)
+
+
+def _once_an_occasion(table: Table, rows: pd.DataFrame, occasion: list[Column]) -> pd.DataFrame:
+    """Count only the first of an animal's timed visits to a detector on one occasion.
+
+    Rows that do not differ in their time stay, to be refused as repeats.
+    """
+    timed = [column for column in table.free if re.fullmatch(_MOMENT, fold(column.name))]
+    timed += [column for column in occasion if column.dates is not None]
+    cells = rows[["animal", "occasion", "detector"]]
+    moments = cells.assign(**{f"_{j}": one.codes[rows.index] for j, one in enumerate(timed)})
+    if not (again := cells.duplicated() & ~moments.duplicated()).any():
+        return rows
+    table.note(f"{again.sum():,} later visits on the same occasion as no further detection")
+    return rows.assign(times=rows.times.mask(again, 0))
 
 
 def _check_captures(
@@ -487,7 +510,7 @@ def _check_captures(
     same = first_alike("animal", "occasion", "detector")
     refuse(rows.times > 1, "the animal counts more than once at {detector}. " + way_out)
     refuse(
-        same != rows.index,
+        (same != rows.index) & (rows.times > 0),
         "this repeats {other}: the same animal at {detector} on {occasion}. " + way_out,
         same,
     )
@@ -572,7 +595,7 @@ def _finish_notes(
     names += map(fold, data._variables)
     for option in ("factors", "detector"):
         for name in as_list(options[option]):
-            if isinstance(name, str) and fold(name) not in (*names, "false") and not name.isdigit():
+            if isinstance(name, str) and fold(name) not in names and not name.isdigit():
                 table.find(name, option)
     for other in given.tables:
         table.style.notes += [f"in {other.source}, {text}" for text in other.style.notes]

@@ -89,6 +89,7 @@ class Study:
                 "one table for all or one for each, and list any without captures in `sessions=`."
             )
         layout = by_session(given.layout, sessions)
+        layout = layout.sort_values("session", kind="stable")
         if len(lacking := np.setdiff1d(np.arange(len(sessions)), layout.session)):
             raise table.error(
                 f"session {sessions[lacking[0]]} has no detectors, as `detectors` has only the "
@@ -125,6 +126,20 @@ class Study:
             is_at = away[:, 0] < np.where(np.isinf(away[:, 1]), 1, away[:, 1] / 20)
             found[rows] = np.where(is_at, own.position.to_numpy()[which[:, 0]], -1)
         return found
+
+    def doubt_shared_layout(self, table: Table, rows: pd.DataFrame, effort: np.ndarray) -> None:
+        """Doubt that sessions had the same detectors, if none of those caught in two of them."""
+        used = effort.any(1)
+        caught = np.zeros_like(used)
+        caught[rows.session, rows.detector] = True
+        each = caught.sum(1)
+        by_chance = (each.sum() ** 2 - each @ each) / 2 / used.shape[1]
+        if used.all() and caught.sum(0).max() == 1 and by_chance > 5:
+            table.warn(
+                "every session is taken to have used all the detectors, but none of those caught "
+                "anything in two sessions. If each had its own, density is too low: give the table "
+                "of detectors a column `session`."
+            )
 
     def placed(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A frame of `Detectors` with positions for sessions, and the detectors' as `position`."""
