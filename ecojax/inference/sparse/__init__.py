@@ -1,0 +1,1 @@
+"""The factorisation of sparse matrices whose variables lie in a plane."""
