@@ -1,0 +1,1 @@
+"""Spatial fields: the term gp(x, y) of a formula."""
