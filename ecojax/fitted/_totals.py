@@ -65,7 +65,7 @@ class NormalTotals(NamedTuple):
             edge, none = np.arange(count) >= count - self.unknown.sum(), np.zeros(count, bool)
             local = covariance.local
             if local is not None:  # Its padding is the length of the point.
-                local = local._replace(places=local.places + count * (local.places == len(point)))
+                local = replace(local, places=local.places + count * (local.places == len(point)))
             covariance = replace(
                 covariance,
                 basis=block_diag(covariance.basis, np.eye(count)),

@@ -72,6 +72,11 @@ def _by_block(
     A block's weight applies to its rows, to its effects' prior, and to its term in Laplace's
     method.
     """
+    if problem.fields:
+        raise ValueError(
+            "A field links every place to its neighbours, so the data have no independent units "
+            f"to resample. {_PARAMETRIC}"
+        )
     integration, rows = Integration(problem), problem.divided
     blocks, border = integration.pattern
     if len(border) or len(blocks) < 2 or problem.mean_sites:

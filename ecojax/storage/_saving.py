@@ -18,7 +18,8 @@ from ecojax.inference.density import _sites
 from ecojax.inference.intervals._delta import StandardErrors
 from ecojax.inference.laplace._integration import Integration
 from ecojax.inference.nuts import _nuts
-from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
+from ecojax.inference.optimize._curvature import Covariance
+from ecojax.inference.optimize._local_covariance import LinkedCovariance, LocalCovariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimizer_result import OptimizerResult
 from ecojax.models.problem._interface import ModelProblem
@@ -41,6 +42,7 @@ _COVARIANCE_KEYS = {
     "idle": "idle",
 }
 _BLOCK_KEYS = {"places": "places", "factor": "factor"}
+_LINKED_KEYS = _BLOCK_KEYS | {"pairs": "pairs", "entries": "entries", "positions": "positions"}
 _STATE_KEYS = {
     "position": "position",
     "log_density": "log_density",
@@ -143,12 +145,15 @@ def _pack_fit(fit: PointEstimate, levels: tuple[float, ...]) -> Tree:
 
 
 def _pack_covariance(covariance: Covariance) -> Tree:
-    local = covariance.local and by_key(covariance.local, _BLOCK_KEYS)
+    keys = _LINKED_KEYS if isinstance(covariance.local, LinkedCovariance) else _BLOCK_KEYS
+    local = covariance.local and by_key(covariance.local, keys)
     return by_key(covariance, _COVARIANCE_KEYS) | {"local": local}
 
 
 def _unpack_covariance(saved: Tree) -> Covariance:
-    local = saved["local"] and BlockCovariance(**by_field(saved["local"], _BLOCK_KEYS))
+    local = saved["local"] and LocalCovariance(**by_field(saved["local"], _BLOCK_KEYS))
+    if local and "entries" in saved["local"]:
+        local = LinkedCovariance(**by_field(saved["local"], _LINKED_KEYS))
     return Covariance(**by_field(saved, _COVARIANCE_KEYS), local=local)
 
 

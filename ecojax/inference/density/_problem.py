@@ -29,6 +29,7 @@ from ecojax.inference.compile._placement import Placement
 from ecojax.inference.compile._threads import cores
 from ecojax.inference.density import _sites, _tracing
 from ecojax.inference.density._data import Data
+from ecojax.inference.density._markov import MarkovField
 from ecojax.inference.density._objective import Objective
 from ecojax.inference.density._sites import Site, Target, Trace
 from ecojax.inference.rows._decomposition import RowDecomposition, checked_decomposition, largest
@@ -258,6 +259,11 @@ class Problem:
     def reported(self) -> list[str]:
         """The sites that stand for the parameters in a report, less any random effects."""
         return [name for name in self.slices if name not in self.random]
+
+    @property
+    def fields(self) -> list[MarkovField]:
+        """Those of the `random` sites whose coordinates are linked by a sparse precision matrix."""
+        return []
 
     def follows_effects(self, name: str) -> bool:
         """Whether a site is a random effect, or with those a deterministic site that may be one."""

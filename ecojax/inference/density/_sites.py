@@ -185,8 +185,11 @@ def log_jacobian(trace: Trace) -> Array:
 def objective(trace: Trace, target: Target, random: Collection[str] = ()) -> Array:
     """The negative log density that a fitter works on.
 
-    For any target, it is a density over the coordinates of the `random` sites.
+    For any target, it is a density over the coordinates of the `random` sites. Those of a Markov
+    field count as independent unless they are sampled, since Laplace's method adds their links.
     """
+    if target != "posterior":
+        trace = {name: _unlinked(site) if name in random else site for name, site in trace.items()}
     effects = {name: site for name, site in trace.items() if name in random}
     total = log_likelihood(trace)
     if effects or target != "likelihood":
@@ -194,6 +197,10 @@ def objective(trace: Trace, target: Target, random: Collection[str] = ()) -> Arr
     if effects or target == "posterior":
         total += log_jacobian(trace if target == "posterior" else effects)
     return -total
+
+
+def _unlinked(site: Site) -> Site:
+    return site | {"fn": site["fn"].unlinked()} if hasattr(site["fn"], "unlinked") else site
 
 
 def transform_of(site: Site) -> Transform:

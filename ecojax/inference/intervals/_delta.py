@@ -20,7 +20,8 @@ from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._programs import program
 from ecojax.inference.compile._threads import Call
-from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
+from ecojax.inference.optimize._curvature import Covariance
+from ecojax.inference.optimize._local_covariance import LocalCovariance
 
 # With more coordinates than this, `linearize` takes each gradient in reverse mode.
 _MOST_FORWARD = 500
@@ -67,12 +68,20 @@ def delta_method(
     )
 
 
-def from_slopes(slopes: np.ndarray, covariance: Covariance | None, dtype: np.dtype) -> Uncertainty:
-    """The delta method for values that do not depend on `covariance.local`.
+def from_slopes(
+    slopes: np.ndarray,
+    covariance: Covariance | None,
+    dtype: np.dtype,
+    local: np.ndarray | None = None,
+) -> Uncertainty:
+    """The delta method, given any `local` variance that the values have from random effects.
 
     The first axis of `slopes` has their derivatives along each column of `basis_of(covariance)`.
     """
-    return _uncertainty(_weighted_squares(slopes, _weights(covariance)), dtype)
+    sums = _weighted_squares(slopes, _weights(covariance))
+    return _uncertainty(
+        sums if local is None else sums + np.multiply.outer([1, 0, 0, 1], local), dtype
+    )
 
 
 def linearize(
@@ -93,11 +102,10 @@ def linearize(
 
 def from_gradients(rows: np.ndarray, covariance: Covariance | None, dtype: np.dtype) -> Uncertainty:
     """The delta method for values whose gradients are `rows`."""
-    sums = _weighted_squares((rows @ basis_of(covariance, rows.shape[1])).T, _weights(covariance))
+    slopes, local = (rows @ basis_of(covariance, rows.shape[1])).T, None
     if covariance is not None and covariance.local is not None:
         local = (covariance.local.loadings(rows) ** 2).sum((1, 2))
-        sums = sums + np.multiply.outer([1, 0, 0, 1], local)
-    return _uncertainty(sums, dtype)
+    return from_slopes(slopes, covariance, dtype, local)
 
 
 def covariance_matrix(
@@ -165,7 +173,7 @@ def _summed_squares(
     return values, {name: total.astype(function.dtype) for name, total in sums.items()}
 
 
-def _local_variances(function: PointFunction, point: np.ndarray, local: BlockCovariance) -> Arrays:
+def _local_variances(function: PointFunction, point: np.ndarray, local: LocalCovariance) -> Arrays:
     """The variance that the random effects, given the parameters, add to each value.
 
     One direction serves all blocks at once, for every value that depends on one block alone. Random
@@ -176,9 +184,9 @@ def _local_variances(function: PointFunction, point: np.ndarray, local: BlockCov
     signs[0] = 1
     # With a row for each binary digit, any two blocks differ in sign at least once.
     digits = 1 - 2.0 * (np.arange(count) >> np.arange(count.bit_length())[:, None] & 1)
-    trials, weights = [], np.ones((width, 1), dtype)
+    trials, weights, apart = [], np.ones((width, 1), dtype), local.as_independent()
     for sign in np.vstack([signs, digits]):
-        steps = local.scatter(np.eye(width)[:, None] * sign[:, None], len(point)).astype(dtype)
+        steps = apart.scatter(np.eye(width)[:, None] * sign[:, None], len(point)).astype(dtype)
         trials.append(_summed_squares(function, point, steps, weights)[1])
     variances = {}
     for name, first in trials[0].items():

@@ -15,9 +15,10 @@ from ecojax.inference.density._problem import Point, Problem
 from ecojax.inference.density._sites import Target
 from ecojax.inference.intervals._delta import delta_method
 from ecojax.inference.laplace import _laplace, _sparsity
-from ecojax.inference.laplace._laplace import Inputs, Marginal, QuadratureRule
+from ecojax.inference.laplace._laplace import Conditional, Inputs, Marginal, QuadratureRule
+from ecojax.inference.laplace._linked import LinkedHessian, LinkedMarginal
 from ecojax.inference.laplace._sparsity import SparsityPattern
-from ecojax.inference.optimize._curvature import BlockCovariance, Covariance
+from ecojax.inference.optimize._curvature import Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._starts import whole_number
@@ -27,9 +28,15 @@ _MOST_NODES = 100
 # A ready model's effects are standard normal, and data rarely leave one any wider than that. Where
 # the mode splits in two its curvature vanishes, and Laplace's value rises without limit.
 _WIDEST = 10
+# A search that fails with a field as wide as this was on its way there.
+_WIDE = 2
 _FLAT_MODE = (
     "Laplace's method has failed, since the random effects of some levels have no single clear "
     "mode, so the log-likelihood is far too high. Give quadrature=15, or use fit_nuts"
+)
+_FLAT_FIELD = (
+    "Laplace's method has failed, since the field has no single clear mode, as happens where a "
+    "species is almost certain to be present but was not seen. Use fit_nuts"
 )
 
 
@@ -64,7 +71,7 @@ class Integration:
         """The integral of another joint objective. See `Inputs` for a resample's `weights`."""
         problem, rule = self.problem, None
         if problem.num_nodes > 1:
-            if self.pattern.num_probes > 1:
+            if problem.fields or self.pattern.num_probes > 1:
                 raise ValueError(
                     "`quadrature` needs a single scalar effect, such as (1 | individual), and no "
                     "record that depends on two of its levels. Leave it out for Laplace's method."
@@ -72,9 +79,21 @@ class Integration:
             rule = QuadratureRule.of(problem.num_nodes, problem.dtype)
         start = self._start[self.inner].astype(problem.dtype)
 
-        def marginal(joint: PointFunction, outer: np.ndarray, inner: np.ndarray) -> PointFunction:
+        def marginal(
+            joint: PointFunction,
+            outer: np.ndarray,
+            inner: np.ndarray,
+            padding: Padding | None = None,
+        ) -> PointFunction:
             inputs = Inputs(joint, outer, inner, start, self.pattern, rule, weights, weighted)
-            return Marginal(inputs, Code("marginal", joint.code.function))
+            code = Code("marginal", joint.code.function)
+            if not problem.fields:
+                return Marginal(inputs, code)
+            own = np.arange(len(outer)) if padding is None else padding.places
+            ranges = [
+                self.outer.searchsorted(problem.slices[f.range_site].start) for f in problem.fields
+            ]
+            return LinkedMarginal(inputs, code, self._linked, own[ranges])
 
         def unpadded() -> PointFunction:
             return marginal(joint.traced, self.outer, self.inner)
@@ -84,7 +103,7 @@ class Integration:
             return unpadded()
         outer = np.setdiff1d(np.arange(length), places[self.inner])
         padding = Padding(outer.searchsorted(places[self.outer]), len(outer))
-        return Padded.of(marginal(longer, outer, places[self.inner]), padding, unpadded)
+        return Padded.of(marginal(longer, outer, places[self.inner], padding), padding, unpadded)
 
     def optimization_problem(self, target: Target) -> OptimizationProblem:
         """That of the marginal likelihood or density, whose points have the parameters alone."""
@@ -127,6 +146,13 @@ class Integration:
             raise ValueError(f"The model cannot be evaluated at its start. {reason}")
         return _sparsity.find(product, sites, self._tolerance)
 
+    @cached_property
+    def _linked(self) -> LinkedHessian:
+        """The form of the effects' Hessian, where some of them are fields."""
+        problem = self.problem
+        starts = [self.inner.searchsorted(problem.slices[one.site].start) for one in problem.fields]
+        return LinkedHessian(self.pattern, len(self.inner), problem.fields, starts)
+
     def suited_to(self, joint: Objective) -> "Integration":
         """An integration for the `joint` objective of other data, which may link other effects."""
         product, size = self._probe(joint), len(self.inner)
@@ -159,17 +185,22 @@ class Integration:
         The objective of `optimization` is the integral of `joint`.
         """
 
-        def attempt(scaling: Scaling) -> tuple[_laplace.Mode, PointFunction]:
-            mode = _laplace.mode_at(optimization.objective.under(scaling), maximum.result.point)
-            return mode, joint.under(scaling)
+        def attempt(scaling: Scaling) -> tuple[Conditional, PointFunction]:
+            marginal, padding = optimization.objective.under(scaling).unwrapped
+            assert isinstance(marginal, Marginal | LinkedMarginal)
+            found = marginal.conditional(padding.pad(maximum.result.point))
+            return found._replace(cross=padding.crop(found.cross)), joint.under(scaling)
 
         mode, function = with_retry(attempt, lambda found: np.isfinite(found[0].value))
         point, gradient = np.zeros((2, self.problem.size))
         point[self.inner] = mode.point
         point[self.outer], gradient[self.outer] = maximum.result.point, maximum.result.gradient
         result = maximum.result._replace(point=point, gradient=gradient)
-        if self.problem.trusted and (np.linalg.norm(mode.inverse.local, axis=-1) > _WIDEST).any():
-            maximum = replace(maximum, covariance=None, failure=_FLAT_MODE)
+        widest, fields = np.linalg.norm(mode.local.factor, axis=-1).max(), self.problem.fields
+        if self.problem.trusted and widest > (_WIDE if fields and maximum.failure else _WIDEST):
+            maximum = replace(
+                maximum, covariance=None, failure=_FLAT_FIELD if fields else _FLAT_MODE
+            )
         marginal = maximum.covariance
         product = self._product(function, point)
         if marginal and not _sparsity.holds(
@@ -184,16 +215,16 @@ class Integration:
         return replace(maximum, result=result, covariance=covariance, errors=errors)
 
     def _covariance(
-        self, marginal: Covariance, joint: PointFunction, point: np.ndarray, mode: _laplace.Mode
+        self, marginal: Covariance, joint: PointFunction, point: np.ndarray, mode: Conditional
     ) -> Covariance:
         """The mode follows the parameters, and effects vary about it (Kass and Steffey 1989)."""
-        size, (count, edge) = len(point), (len(self.outer), mode.inverse.shared.shape[1])
-        places = np.append(self.inner, size)[self.pattern.blocks]
-        local = BlockCovariance(places, np.array(mode.inverse.local))
+        size, (count, edge) = len(point), (len(self.outer), mode.shared.shape[1])
+        local = replace(mode.local, places=np.append(self.inner, size)[mode.local.places])
         basis = np.zeros((size, count + edge))
-        basis[self.outer, :count], basis[self.inner, count:] = marginal.basis, mode.inverse.shared
+        basis[self.outer, :count], basis[self.inner, count:] = marginal.basis, mode.shared
         shared = basis[:, count:]
         gradients = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
+        gradients[:, self.inner] += basis[self.outer, :count].T @ mode.cross.T
         basis[:, :count] -= (local.times(gradients) + gradients @ shared @ shared.T).T
         variance = np.append(marginal.variance, np.ones(edge))
         flags = [marginal.confounded, marginal.boundary, marginal.idle]

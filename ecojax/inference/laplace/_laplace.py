@@ -18,6 +18,7 @@ from jax import Array, lax
 from ecojax.inference.compile._function import PointFunction, PyTree
 from ecojax.inference.compile._programs import program
 from ecojax.inference.laplace._sparsity import ArrowInverse, SparsityPattern
+from ecojax.inference.optimize._local_covariance import LocalCovariance
 from ecojax.kernels._precision import full_precision
 
 _MAX_NEWTON = 200
@@ -119,6 +120,19 @@ class Mode(NamedTuple):
     inverse: ArrowInverse
 
 
+class Conditional(NamedTuple):
+    """The normal approximation to the effects given the parameters, in the effects' places."""
+
+    point: np.ndarray
+    #: NaN unless the point is a minimum.
+    value: float
+    #: The covariance is `local` plus ``shared @ shared.T``.
+    local: LocalCovariance
+    shared: np.ndarray
+    #: The mixed derivatives that the joint objective leaves out, shaped (effects, parameters).
+    cross: np.ndarray
+
+
 class _Newton(NamedTuple):
     """The search for the mode: its best point, the next step, and the Newton decrement there."""
 
@@ -143,14 +157,19 @@ class Marginal(PointFunction):
     def smooth(self) -> bool:
         return False
 
+    def conditional(self, parameters: np.ndarray) -> Conditional:
+        given = self.inputs
+        point, value, inverse = jax.device_get(_mode(parameters.astype(given.start.dtype), given))
+        local = LocalCovariance(given.pattern.blocks, np.array(inverse.local))
+        cross = np.broadcast_to(0.0, (len(given.inner), len(parameters)))
+        return Conditional(point[given.inner], float(value), local, inverse.shared, cross)
 
-@full_precision()
-def mode(parameters: Array, given: Inputs) -> Mode:
-    """The effects' mode by Newton's method, with one evaluation of the model in each pass."""
+
+def with_products(given: Inputs, point: Array) -> tuple[Array, Array, Array]:
+    """The joint objective, its gradient by the effects, and their Hessian times each probe."""
     pattern, size = given.pattern, len(given.inner)
-    eps = float(jnp.finfo(parameters.dtype).eps)
 
-    def with_products(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, ...]]:
+    def of(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, ...]]:
         def at(point: Array) -> tuple[Array, ...]:
             (value, gradient), change = jax.linearize(jax.value_and_grad(function), point)
 
@@ -161,10 +180,19 @@ def mode(parameters: Array, given: Inputs) -> Mode:
 
         return at
 
+    return given.joint.derive(of, point)  # type: ignore[no-any-return]
+
+
+@full_precision()
+def mode(parameters: Array, given: Inputs) -> Mode:
+    """The effects' mode by Newton's method, with one evaluation of the model in each pass."""
+    pattern, size = given.pattern, len(given.inner)
+    eps = float(jnp.finfo(parameters.dtype).eps)
+
     def step(state: _Newton) -> _Newton:
         before, move, decrement, count, _ = state
         point = before.point + move
-        value, gradient, products = given.joint.derive(with_products, point)
+        value, gradient, products = with_products(given, point)
         # The ridge keeps a step within reach where the curvature is slight, and fades at the mode.
         ridge = jnp.abs(gradient) / jnp.maximum(2, jnp.abs(point[given.inner]))
         inverse = ArrowInverse.of(pattern, products, ridge)
@@ -246,13 +274,15 @@ def _value_jvp(
         first = given.along(jnp.where(last, -moved, duals[jnp.minimum(number, len(duals) - 1)]))
         second = given.along(pattern.probe(number, size))
 
-        return gradient + given.joint.derive(_third, (found.point, first, second, last, own))
+        return gradient + given.joint.derive(
+            third_derivative, (found.point, first, second, last, own)
+        )
 
     gradient = lax.fori_loop(0, pattern.num_probes + 1, add, gradient)
     return value, (gradient[given.outer] * tangents[0]).sum()
 
 
-def _third(function: Callable[[Array], Array]) -> Callable[[PyTree], Array]:
+def third_derivative(function: Callable[[Array], Array]) -> Callable[[PyTree], Array]:
     """The gradient of a second derivative along two directions, or for the `last`, of a first."""
 
     def total(point: Array, first: Array, second: Array, last: Array, own: int) -> Array:
@@ -273,11 +303,3 @@ def product(joint: PointFunction, point: np.ndarray, direction: np.ndarray) -> n
     (traced, padding), dtype = joint.unwrapped, jnp.result_type(float)
     pair = (padding.pad(part.astype(dtype)) for part in (point, direction))
     return padding.crop(_product(traced, *pair)).astype(float)
-
-
-def mode_at(objective: PointFunction, parameters: np.ndarray) -> Mode:
-    """For a `Marginal`, which may be padded. The mode's point has the effects alone."""
-    marginal, padding = objective.unwrapped
-    given: Inputs = marginal.inputs
-    found = jax.device_get(_mode(padding.pad(parameters.astype(given.start.dtype)), given))
-    return found._replace(point=found.point[given.inner])

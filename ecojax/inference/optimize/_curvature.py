@@ -8,41 +8,18 @@ step that should cost a tiny fixed amount. Along a ridge or towards a boundary, 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.optimize._descent import descend
+from ecojax.inference.optimize._local_covariance import LocalCovariance
 from ecojax.inference.optimize._optimizer_result import Evaluate, OptimizerResult, is_finite
 
 _STEPS = np.array([1e-2, 0.1, 0.5, 2.0, 6.0])
 # Places on a line, out towards the point. Far on the other side, it offsets another's boundary.
 _DISTANCES = np.array([-60.0, -30.0, -15.0, -2.0, 0.0, 1.0, 2.0, 4.0, 6.0, 9.0, 12.0, 16.0])
-
-
-class BlockCovariance(NamedTuple):
-    """The covariance of effects in independent blocks: ``factor @ factor.T`` for each."""
-
-    #: Their places in a point, shaped (blocks, width), and padded with the point's length.
-    places: np.ndarray
-    factor: np.ndarray
-
-    def scatter(self, noise: np.ndarray, size: int) -> np.ndarray:
-        """Points of this covariance, from standard `noise` shaped (..., blocks, width)."""
-        points = np.zeros((*noise.shape[:-2], size + 1))
-        points[..., self.places] = np.einsum("bij,...bj->...bi", self.factor, noise)
-        return points[..., :size]
-
-    def loadings(self, gradients: np.ndarray) -> np.ndarray:
-        """For rows of gradients, the derivatives with respect to that noise."""
-        padded = np.pad(gradients, ((0, 0), (0, 1)))
-        return np.einsum("bij,nbi->nbj", self.factor, padded[:, self.places])
-
-    def times(self, gradients: np.ndarray) -> np.ndarray:
-        """The covariance times each row of `gradients`."""
-        return self.scatter(self.loadings(gradients), gradients.shape[1])
 
 
 @dataclass(frozen=True)
@@ -57,7 +34,7 @@ class Covariance:
     #: The coordinates that have no effect on the objective.
     idle: np.ndarray
     #: What random effects add to the covariance of `basis`.
-    local: BlockCovariance | None = None
+    local: LocalCovariance | None = None
 
     @classmethod
     def regular(cls, basis: np.ndarray, variance: np.ndarray) -> "Covariance":
@@ -75,7 +52,7 @@ class Covariance:
 
     def scaled(self, ratio: float) -> "Covariance":
         """With every variance multiplied by `ratio`."""
-        local = self.local and self.local._replace(factor=self.local.factor * ratio**0.5)
+        local = self.local and self.local.scaled(ratio)
         return replace(self, variance=self.variance * ratio, local=local)
 
     @property

@@ -23,6 +23,7 @@ class SearchOptions(NamedTuple):
     """What stays the same in a search, whose coordinates are ``start + metric @ x``."""
 
     start: Any
+    #: A matrix, or the diagonal of one.
     metric: np.ndarray
     max_steps: np.int32
     #: Whether the metric makes the curvature about 1, so that the first step may be Newton's.
@@ -67,7 +68,7 @@ def update(options: SearchOptions, s: LbfgsState, value: Any, gradient: Any) -> 
     point, metric, x = s.trial, options.metric, s.x + s.length * s.direction
     zero, eps = xp.zeros_like(value), xp.finfo(value.dtype).eps
     finite = xp.isfinite(value) & xp.isfinite(gradient).all()
-    scaled_gradient = gradient @ metric
+    scaled_gradient = _times(metric.T, gradient)
     slope, rise = scaled_gradient @ s.direction, value - s.result.value
     # Where rounding hides the change in value, the slope decides (Hager and Zhang, 2005).
     noise = 16 * eps * (1 + xp.abs(value))
@@ -86,7 +87,7 @@ def update(options: SearchOptions, s: LbfgsState, value: Any, gradient: Any) -> 
             -scaled_gradient,
         )
         # A long first try may land on a plateau, or where the model is slow to evaluate.
-        reach = xp.max(xp.abs(metric @ direction) / xp.maximum(3, xp.abs(point)))
+        reach = xp.max(xp.abs(_times(metric, direction)) / xp.maximum(3, xp.abs(point)))
         # Steps that gain nothing, or that end beside a NaN, count towards giving up.
         idle = xp.where(blocked, s.idle + 4, xp.where(-rise > noise, 0, s.idle + 1))
         result = OptimizerResult(point, value, gradient, s.result.steps + 1, rejected)
@@ -112,7 +113,7 @@ def update(options: SearchOptions, s: LbfgsState, value: Any, gradient: Any) -> 
 
     good = first | (decreased & (flattened | blocked | (s.trials >= 8)))
     new = lax.cond(good, accept, retry) if xp is jnp else accept() if good else retry()
-    return new._replace(trial=options.start + metric @ (new.x + new.length * new.direction))
+    return new._replace(trial=options.start + _times(metric, new.x + new.length * new.direction))
 
 
 @cache
@@ -144,3 +145,7 @@ def _direction(memory: Any, keep: Array, x: Any, gradient: Any) -> tuple[Any, An
     for (step, change, curvature), share in zip(pairs, reversed(shares), strict=True):
         gradient = gradient + step * (share - change @ gradient / curvature)
     return gradient, memory
+
+
+def _times(metric: np.ndarray, vector: Any) -> Any:
+    return metric * vector if metric.ndim == 1 else metric @ vector
