@@ -19,6 +19,7 @@ from ecojax.models.terms import _links
 from ecojax.models.terms._fixed_values import conditioned_on, fixed_at
 from ecojax.models.terms._grid import Link, Variables
 from ecojax.models.terms._predictor import Predictor
+from ecojax.models.terms._term_rows import TermRows
 
 #: The design variables that say when a cell is, from the coarsest.
 _TIMES = ("time", "season", "visit")
@@ -38,8 +39,8 @@ class PredictionRows:
     #: In a multinomial logit: the reference option, and the one that each row asks for.
     reference: np.ndarray
     chosen: np.ndarray
-    #: By the site of a random term, each cell's level and columns.
-    effects: dict[str, tuple[np.ndarray, np.ndarray]]
+    #: By the site of a latent term, what it adds.
+    effects: dict[str, TermRows]
     #: The rows of other parameters whose links add to this one's.
     plus: list["PredictionRows"]
     site: str = field(metadata={"static": True})
@@ -65,8 +66,8 @@ class PredictionRows:
         if self.matrix.shape[-1]:
             beta = xp.reshape(values[self.site], (*np.shape(values[self.site])[:rank], -1))
             eta = eta + xp.tensordot(beta, self.matrix, (-1, -1))
-        for site, (index, columns) in self.effects.items():
-            eta = eta + (_links.with_blank_level(values[site], xp)[..., index, :] * columns).sum(-1)
+        for effect in self.effects.values():
+            eta = eta + effect.at(values, xp)
         return _links.PredictorPart(eta, self.fixed_at, self.inactive)
 
 
@@ -127,7 +128,8 @@ class Prediction:
     def sites(self) -> list[str]:
         """The sites on which the prediction depends."""
         parts = (self.predictor, *self.predictor.plus)
-        return [p.site for p in parts if p.columns] + [e.site for p in parts for e in p.effects]
+        latent = [site for p in parts for effect in p.effects for site in effect.predicts_from]
+        return [p.site for p in parts if p.columns] + latent
 
     def parts(self, size: int) -> Iterator[PredictionRows]:
         """The rows, in order, at most `size` at a time."""
@@ -159,7 +161,7 @@ class Prediction:
             raise ValueError(
                 f"{predictor.name} is fixed, and `newdata` has a row that it is not for."
             )
-        effects = {one.site: one.evaluate(variables, free) for one in predictor.effects}
+        effects = {one.site: one.rows(variables, free) for one in predictor.effects}
         plus = [replace(self, predictor=other).rows(chosen) for other in predictor.plus]
         parts = matrix, offset, fixed if predictor.has_fixed else None, inactive, reference, target
         return PredictionRows(*parts, effects, plus, predictor.site, grid.link)

@@ -159,8 +159,24 @@ class QuantityRows:
         return jax.tree.map(lambda a: a[chosen] if np.shape(a)[:1] == (count,) else a, self)
 
     @property
-    def has_effects(self) -> bool:
-        return any(one.effects for part in self.parts for one in (part, *part.plus))
+    def with_effects(self) -> list[PredictionRows]:
+        """The rows of each parameter that has latent terms."""
+        return [one for part in self.parts for one in (part, *part.plus) if one.effects]
+
+    @property
+    def noises(self) -> list[str]:
+        """The key of each `TermRows.noise` that its links need."""
+        keys = (term.noise for one in self.with_effects for term in one.effects.values())
+        return list(dict.fromkeys(filter(None, keys)))
+
+    def shifted(self, chosen: PredictionRows, step: np.ndarray) -> "QuantityRows":
+        """With a step added to the linear predictor of one of those `with_effects`."""
+
+        def moved(one: PredictionRows) -> PredictionRows:
+            offset = one.offset + step if one is chosen else one.offset
+            return replace(one, offset=offset, plus=list(map(moved, one.plus)))
+
+        return replace(self, parts=list(map(moved, self.parts)))
 
     @property
     def is_curved(self) -> bool:

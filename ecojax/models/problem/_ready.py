@@ -23,6 +23,7 @@ from ecojax.inference.compile._host import HostFunction
 from ecojax.inference.compile._placement import Placement
 from ecojax.inference.density import _checks, _sites
 from ecojax.inference.density._data import Data
+from ecojax.inference.density._markov import MarkovField
 from ecojax.inference.density._problem import Point, Precision, Problem
 from ecojax.inference.density._sites import Target, Trace
 from ecojax.inference.loo._pointwise import Units
@@ -199,6 +200,10 @@ class ReadyProblem(RowProblem, ModelProblem):
         shown = {k: v for effect in self.effects for k, v in effect.reported_as.items()}
         return [shown.get(name, name) for name in super().reported]
 
+    @property
+    def fields(self) -> list[MarkovField]:
+        return [field for effect in self.effects if (field := effect.markov_field) is not None]
+
     def is_effect(self, name: str) -> bool:
         return name in self.random
 
@@ -261,6 +266,7 @@ class ReadyProblem(RowProblem, ModelProblem):
         if self.ready._integral is not None:
             switched += self.ready._integral.doubts(values, draws=draws)
         own = family.doubts(self.parameters, values, draws=draws)
+        own += [] if draws else [text for e in self.effects for text in e.estimate_doubts(values)]
         return own + switched + order_doubts(family, self.parameters, values, draws=draws)
 
     @cached_property

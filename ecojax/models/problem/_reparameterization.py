@@ -39,7 +39,7 @@ def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
     }
     plain = problem.with_noncentring(blanks)
     evaluate, start = evaluator(plain), plain.point(None).astype(float)
-    free = np.diag(plain.covers([*plain.columns, *betas]))
+    free = plain.covers([*plain.columns, *betas])
     objective = HostObjective.evaluated_by(evaluate)
     (result,) = descend(objective, start[None], _MAX_STEPS, metric=free, gain=_GAIN)
     if not is_finite(result):
@@ -50,19 +50,22 @@ def noncentred(problem: P, evaluator: Callable[[P], Evaluate]) -> P:
         places = np.arange(plain.size)[plain.slices[effect.site]].reshape(effect.shape)
         fixed = np.arange(plain.size)[plain.slices.get(betas[effect.site], slice(0))]
         groups = places.ravel()[:, None] if len(places) <= _FEW else places.T
+        # So far the coordinates are this times the effects, and their prior has a curvature of 1.
+        whitening, own = effect.whitening(values), plain.slices[effect.site]
+        scales = np.broadcast_to(effect.scales(values), effect.shape).ravel().astype(float)
+        members = np.array([np.isin(places.ravel(), group) for group in groups])
         moves = np.zeros((len(groups) + len(fixed), plain.size))
-        for move, group in zip(moves, [*groups, *fixed], strict=True):
-            move[group] = _STEP
-        products = hessian_products(evaluate, result.point, moves, result.gradient) / _STEP
-        # So far an effect is its coordinate times its spread. Its prior adds 1 to the curvature.
-        own = (products[: len(groups)] * (moves[: len(groups)] > 0)).sum(0)[places] - 1
-        sd = effect.scales(values).astype(float)
+        moves[: len(groups), own] = members * scales @ whitening.T
+        moves[np.arange(len(groups), len(moves)), fixed] = 1
+        products = hessian_products(evaluate, result.point, _STEP * moves, result.gradient) / _STEP
+        products = (products - moves)[:, own] @ whitening
+        information = ((products[: len(groups)] * members).sum(0) / scales).reshape(effect.shape)
         beta = np.atleast_1d(values.get(betas[effect.site], np.zeros(0))).astype(float)
-        cross = np.moveaxis(products[len(groups) :, places] / sd, 0, -1)
+        cross = products[len(groups) :].T.reshape(*effect.shape, len(fixed))
         if len(fixed):
             cross = cross @ np.linalg.inv(plain.predictor(effect.parameter).prior.basis)  # type: ignore[union-attr]
-        z, information = result.point[places], own / sd**2
-        gradient = (z - result.gradient[places]) / sd + information * sd * z + cross @ beta
+        gradient = ((result.point - result.gradient)[own] @ whitening).reshape(effect.shape)
+        gradient += information * values[effect.site] + cross @ beta
         known = (information > 0) & np.isfinite(gradient)
         parts = np.where(known, information, 0), np.where(known, gradient, 0)
         noncentring[effect.site] = Noncentring(*parts, np.where(known[..., None], cross, 0))

@@ -7,11 +7,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from ecojax.data._covariate import Shape
 from ecojax.formulas._design import Design
+from ecojax.inference.density._markov import MarkovField
 from ecojax.models.terms._grid import Variables
 from ecojax.models.terms._noncentring import Noncentring
+from ecojax.models.terms._term_rows import TableRows, TermRows
 
 # A standard deviation on the link scale that changes no prediction.
 _VANISHED = 1e-3
@@ -132,6 +135,10 @@ class LatentTerm(ABC):
         """Which entries of `sd_site` are as good as 0, where that is an ordinary result."""
         return (values[self.sd_site] < _VANISHED) & self.in_mean
 
+    def estimate_doubts(self, values: Mapping[str, np.ndarray]) -> list[str]:
+        """A warning for each reason to doubt a point estimate of its sites."""
+        return []
+
     # How it is sampled.
 
     def scales(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -187,6 +194,16 @@ class LatentTerm(ABC):
         """The unconstrained coordinates of `start`."""
         raise NotImplementedError
 
+    def whitening(self, values: Mapping[str, np.ndarray]) -> sparse.csr_array:
+        """The matrix that makes its flat table standard normal, if its columns are uncorrelated."""
+        scales = np.broadcast_to(self.scales(values), self.shape).astype(float)
+        return sparse.csr_array(sparse.diags_array(1 / scales.ravel()))
+
+    @property
+    def markov_field(self) -> MarkovField | None:
+        """If its levels are linked a priori, their precision for Laplace's method."""
+        return None
+
     # How it enters a predictor, and predicts.
 
     @property
@@ -197,6 +214,15 @@ class LatentTerm(ABC):
     @abstractmethod
     def evaluate(self, variables: Variables, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`index` and `values` for new data. A `used` cell where they are unknown is refused."""
+
+    def rows(self, variables: Variables, used: np.ndarray) -> TermRows:
+        """What it adds in the cells of a prediction, with the arguments of `evaluate`."""
+        return TableRows(*self.evaluate(variables, used), self.site)
+
+    @property
+    def predicts_from(self) -> list[str]:
+        """The sites on which those depend."""
+        return [self.site]
 
     # How it is saved.
 
