@@ -14,7 +14,17 @@ from jax import Array
 
 from ecojax.data._covariate import Covariate, Shape
 from ecojax.data._records import Records
-from ecojax.formulas import Block, CellError, Design, Formula, Latent, Matrix, Smoothing, Varying
+from ecojax.formulas import (
+    Block,
+    CellError,
+    Design,
+    Formula,
+    Latent,
+    Matrix,
+    Smoothing,
+    Spatial,
+    Varying,
+)
 from ecojax.models._options import ByPart, spelled, with_tilde
 from ecojax.models.terms import _links, _messages, _priors
 from ecojax.models.terms._fixed_values import (
@@ -28,9 +38,14 @@ from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._priors import Prior, PriorBlock
 from ecojax.models.terms._random_effect import RandomEffect, as_labels
 from ecojax.models.terms._smooth import Smooth
+from ecojax.models.terms.field._term import Field
 
 #: For each kind of latent term in a formula, what makes it on the data.
-_KINDS: dict[type, Callable[..., LatentTerm]] = {Smoothing: Smooth.of, Varying: RandomEffect.of}
+_KINDS: dict[type, Callable[..., LatentTerm]] = {
+    Smoothing: Smooth.of,
+    Varying: RandomEffect.of,
+    Spatial: Field.of,
+}
 
 
 @dataclass(frozen=True, eq=False)
