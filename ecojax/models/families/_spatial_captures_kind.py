@@ -21,5 +21,4 @@ SPATIAL_CAPTURES = DataKind(
         Option("detectors_sheet", "NAME", "The sheet of the detectors."),
         Option("detectors_object", "NAME", "Their object in an .RData file."),
     ),
-    columns=("animal", "occasion", "trap"),
 )

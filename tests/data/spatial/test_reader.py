@@ -35,6 +35,7 @@ def read(captures=CAPTURES, traps=TRAPS, kind="multi", effort=None, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stem", "file", "kind", "occasions"),
     [
