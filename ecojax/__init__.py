@@ -12,6 +12,7 @@ _EXPORTS = {
     "distributions": (
         "CJS",
         "HMM",
+        "SCR",
         "BetaBinomial",
         "BetaBinomialProportion",
         "ClosedCapture",

@@ -12,6 +12,7 @@ from ecojax.distributions.capture._closed_capture import ClosedCapture
 from ecojax.distributions.capture._hmm import HMM
 from ecojax.distributions.capture._nest_survival import NestSurvival
 from ecojax.distributions.capture._pradel import Pradel
+from ecojax.distributions.spatial._scr import SCR
 from ecojax.distributions.survey._abundance import NMixture, RoyleNichols
 from ecojax.distributions.survey._cooccurrence import Cooccurrence
 from ecojax.distributions.survey._detection_distance import DetectionDistance
@@ -29,6 +30,7 @@ from ecojax.distributions.survey._time_to_detection import TimeToDetection
 __all__ = [
     "CJS",
     "HMM",
+    "SCR",
     "BetaBinomial",
     "BetaBinomialProportion",
     "ClosedCapture",

@@ -38,6 +38,7 @@ from ecojax.kernels import (
     open_nmixture,
     pradel,
     royle_nichols,
+    scr,
     time_to_detection,
 )
 
@@ -60,5 +61,6 @@ __all__ = [
     "open_nmixture",
     "pradel",
     "royle_nichols",
+    "scr",
     "time_to_detection",
 ]

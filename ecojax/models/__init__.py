@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     )
     from ecojax.models.families.multinomial._removal import removal as removal
     from ecojax.models.families.nest._survival import nest_survival as nest_survival
+    from ecojax.models.families.spatial._scr import scr as scr
     from ecojax.models.families.survey._abundance import nmixture as nmixture
     from ecojax.models.families.survey._abundance import royle_nichols as royle_nichols
     from ecojax.models.families.survey._community import (

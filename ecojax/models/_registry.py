@@ -1,7 +1,7 @@
 """The families of ready models. Nothing here imports JAX."""
 
 from ecojax.models._declaration import DataKind, Declaration
-from ecojax.models.families import capture, distance, multinomial, nest, survey
+from ecojax.models.families import capture, distance, multinomial, nest, spatial, survey
 
 #: By name, in the order of the command line's help.
 FAMILIES: dict[str, Declaration] = {}
@@ -30,3 +30,4 @@ register(*survey.FAMILIES)
 register(*multinomial.FAMILIES)
 register(distance.DISTANCE)
 register(*nest.FAMILIES)
+register(spatial.SCR)

@@ -22,7 +22,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.distributions.base._checks import is_concrete
 from ecojax.distributions.capture._closed_capture import ClosedCapture, ClosedMixture
 from ecojax.kernels.markov._tables import product
-from ecojax.models._family import LinkValues
+from ecojax.models._family import LinkValues, require
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._prediction import Prediction
 from ecojax.models._quantities import (
@@ -368,6 +368,7 @@ def closed(
     used = variables_used(formulas, fixed, None, "never_seen")
     options = mixture_options(formulas, used, mixtures, membership)
     way_out = "Use `mixture` in `detection`, or a covariate with likelihood='huggins'."
+    require(data, Captures, "closed", "read_captures")
     refuse_animal_effects("closed", data, formulas, way_out)
     if not full:
         family, options = _Huggins(data, **options), options | {"likelihood": likelihood}

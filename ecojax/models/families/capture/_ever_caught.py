@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ecojax.data import Captures
 from ecojax.data._pool import distinct_rows
+from ecojax.data._records import Records
 from ecojax.formulas import Formula
-from ecojax.models._family import require
 from ecojax.models._options import spelled
 from ecojax.models.families.capture._base import CaptureFamily
 
@@ -42,14 +41,13 @@ class EverCaughtFamily(CaptureFamily):
 
 
 def refuse_animal_effects(
-    family: str, data: Captures, formulas: Mapping[str, str | None], way_out: str
+    family: str, data: Records, formulas: Mapping[str, str | None], way_out: str
 ) -> None:
     """Refuse a random term whose groups are single animals, under whatever name.
 
     Each row is conditioned on its capture, given its effects. So these would have their normal
     distribution among the animals that were caught, and not in the population.
     """
-    require(data, Captures, family, "read_captures")
     rows = len(data._y)
     for name, text in formulas.items():
         for term in Formula(text or "~1", name).random:

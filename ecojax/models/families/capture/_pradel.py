@@ -21,7 +21,7 @@ from ecojax.data._covariate import Covariate
 from ecojax.distributions.capture._pradel import STATES, UnboundedPradel
 from ecojax.kernels._study import SLACK
 from ecojax.kernels.markov._pradel import RATES, chosen_rate
-from ecojax.models._family import Family, LinkValues
+from ecojax.models._family import Family, LinkValues, require
 from ecojax.models._model import Fixed, Missing, Priors, ReadyModel
 from ecojax.models._quantities import DerivedQuantity
 from ecojax.models._row_quantities import RowEstimand, RowQuantity, _log_sigmoid, _positive
@@ -264,5 +264,6 @@ def pradel(
     rate = chosen_rate("pradel", rates)
     formulas = {"survival": survival, "detection": detection, rate: rates[rate]}
     way_out = "Use a covariate of the animals, or jolly_seber with `mixture`."
+    require(data, Captures, "pradel", "read_captures")
     refuse_animal_effects("pradel", data, formulas, way_out)
     return ReadyModel._build(_Pradel(data, rate=rate), formulas, fixed, priors, missing)
