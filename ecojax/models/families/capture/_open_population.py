@@ -34,7 +34,7 @@ class OpenPopulation:
 
     def totals(self, catch: Catch | None = None) -> dict[str, np.ndarray]:
         """By group, the number `seen`, and those `lost` on capture on each occasion."""
-        rows, y, counts, lost, _ = catch or self._real
+        rows, y, counts, lost, *_ = catch or self._real
         group, last = self._group[rows], y.shape[1] - 1 - (y[:, ::-1] > 0).argmax(1)
         losses = np.zeros((len(self._first_rows), y.shape[1]))
         np.add.at(losses, (group, last), counts * lost)
