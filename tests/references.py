@@ -149,6 +149,64 @@ def _closed(entry, path):
     return ej.models.closed(data, by=by or None, **formulas)
 
 
+def _scr(entry, path):
+    """The entry's g0 is `detection`, lambda0 `hazard`, z `shape`, and pmix `membership`.
+
+    Without a density the likelihood is conditional. A class that the entry names as `hcov` may be
+    unknown, and so may be a covariate of the animals that a full likelihood uses.
+    """
+    design, names = entry["design"], {"D": "density", "g0": "detection", "lambda0": "hazard"}
+    names |= {"z": "shape", "pmix": "membership"}
+    formulas = {names.get(name, name): text for name, text in entry["formulas"].items()}
+    data = _spatial_captures(path, design)
+    full, used = "density" in formulas, re.findall(r"\w+", " ".join(formulas.values()))
+    of_animals = [name for name in used if name in data._variables and name not in data._design]
+    classes = design.get("hcov") or design.get("classes") or (full and of_animals and of_animals[0])
+    if classes:
+        formulas = {k: re.sub(r"\bh2\b", classes, text) for k, text in formulas.items()}
+        if formulas.get("membership", "").replace(" ", "") in ("~1", f"~{classes}"):
+            del formulas["membership"]
+    return ej.models.scr(
+        data,
+        mask=pd.read_csv(path.with_name(design["mask"])) if "mask" in design else None,
+        buffer=None if "mask" in design else design["buffer"],
+        spacing=design.get("mask_spacing"),
+        detection_function=design["key"],
+        likelihood="full" if full else "conditional",
+        classes=classes or None,
+        **formulas,
+    )
+
+
+def _spatial_captures(path, design):
+    """A file's `year` is the session, and each session has the entry's number of occasions."""
+    table, traps = pd.read_csv(path), pd.read_csv(path.with_name(design["traps"]))
+    table["session"] = (
+        table.pop(next((k for k in ("year", "session") if k in table), ""))
+        if {"year", "session"} & {*table}
+        else 1
+    )
+    table["died"] = table.get("died", 0)
+    groups = table.groupby(["session", "animal"], sort=False)
+    animals, lengths = groups.first().reset_index(), np.array(design["occasions"])
+    y = np.zeros((len(animals), lengths.max(), len(traps)))
+    cells = (
+        groups.ngroup(),
+        table["occasion"] - 1,
+        pd.Index(traps["trap"]).get_indexer(table["trap"]),
+    )
+    np.add.at(y, cells, 1)
+    return ej.SpatialCaptures(
+        y.clip(max=1) if design["detector"] == "proximity" else y,
+        traps,
+        detector_type=design["detector"],
+        effort=(np.arange(lengths.max()) < lengths[:, None])[..., None] * 1.0,
+        session=animals["session"],
+        died=groups["died"].max().to_numpy(),
+        covariates=animals.drop(columns=["session", "occasion", "trap", "died"]),
+    )
+
+
 #: By the entry's `model`, a function of the entry and the path of its file.
 BUILDERS = {
     "removal": _removal,
@@ -163,4 +221,5 @@ BUILDERS = {
     "nest_survival": _nest_survival,
     "pradel": _pradel,
     "closed": _closed,
+    "scr": _scr,
 }

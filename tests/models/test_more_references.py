@@ -42,8 +42,8 @@ def assert_matches(fit, entry):
     assert close[linear_sum_assignment(close, maximize=True)].sum() == len(values), label
 
 
-def test_every_model_but_the_spatial_one_is_built(shared):
-    assert {entry["model"] for entry in entries(shared)} - set(BUILDERS) == {"scr"}
+def test_every_model_is_built(shared):
+    assert {entry["model"] for entry in entries(shared)} == set(BUILDERS)
 
 
 @pytest.mark.parametrize("name", BUILDERS)
