@@ -8,7 +8,7 @@ neither on the number of coefficients nor on what they mean.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,13 @@ _DIRECTIONS = 8
 
 #: A value, a gradient and a Hessian.
 Derivatives = tuple[float, np.ndarray, np.ndarray]
+
+
+class Term(Protocol):
+    """One part of a `LinearObjective`."""
+
+    def derivatives(self, point: np.ndarray, second: bool) -> Derivatives:
+        """With the Hessian if the `second` derivatives are wanted, and otherwise with zeros."""
 
 
 class _Block(NamedTuple):
@@ -82,7 +89,6 @@ class LinearTerm:
         )
 
     def derivatives(self, point: np.ndarray, second: bool) -> Derivatives:
-        """With the Hessian if the `second` derivatives are wanted, and otherwise with zeros."""
         size, point, calls = len(point), point.astype(self._dtype), []
         # All calls are under way before any result is waited for.
         for block in self._blocks:
@@ -106,16 +112,14 @@ class LinearTerm:
 
 @dataclass(frozen=True)
 class LinearObjective(Untraced):
-    """A sum of `LinearTerm`s, such as a likelihood and its priors, with a cheap exact Hessian."""
+    """A sum of `Term`s, such as a likelihood and its priors, with a cheap exact Hessian."""
 
-    inputs: Sequence[LinearTerm]
+    inputs: Sequence[Term]
     #: The derivatives at the latest point, by its bytes and whether they include the Hessian.
     _latest: dict[tuple[bytes, bool], Derivatives] = field(default_factory=dict)
 
     @classmethod
-    def of(
-        cls, terms: Sequence[LinearTerm], trace: Callable[[], PointFunction]
-    ) -> "LinearObjective":
+    def of(cls, terms: Sequence[Term], trace: Callable[[], PointFunction]) -> "LinearObjective":
         return cls(terms, Code("linear", trace), trace)
 
     @property

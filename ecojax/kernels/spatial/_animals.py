@@ -1,6 +1,6 @@
 """The likelihood, the centres and the simulation of some animals that share their profiles."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import jax
@@ -43,14 +43,6 @@ class Animals:
     log_shares: Array
     #: (rows,): the class, or -1 if it is not known.
     known: Array
-    #: As in `over_blocks`.
-    count: Array | None = None
-
-    def take(self, rows: slice) -> "Animals":
-        """Some of the rows, with the same profiles."""
-        names = ("y", "counted", "profile", "usage", "surface", "log_shares", "known")
-        own = {name: getattr(self, name) for name in names}
-        return replace(self, **jax.tree.map(lambda a: a[rows] if len(a) > 1 else a, own))
 
     @property
     def never_caught(self) -> Exposure:
@@ -87,8 +79,8 @@ class Animals:
             wrong |= (self.y.sum(2, keepdims=True) if kind == "multi" else self.y) > 1
         return wrong.any((1, 2)) | ~seen.any((1, 2))
 
-    def sums(self, exposed: Exposure) -> tuple[Array, Array]:
-        """The log of the expected number with each record, and `detected` for those `exposed`."""
+    def _sums(self) -> tuple[Array, Array]:
+        """The log of the expected number with each record, and `detected` for its design."""
 
         def finish(block: Block) -> tuple[Array, Array]:
             assert block.joint is not None
@@ -96,7 +88,7 @@ class Animals:
 
         parts = self.form, self.profiles, self.layout
         logs, numbers = over_blocks(
-            finish, *parts, y=self.y, caught=self.caught, exposed=exposed, count=self.count
+            finish, *parts, y=self.y, caught=self.caught, exposed=self.never_caught
         )
         logs = log_sum((logs + self._log_class).swapaxes(0, 1).reshape(len(self.y), -1), 1)
         if self.form.detector_type == "count":
@@ -108,25 +100,22 @@ class Animals:
 
     def log_prob(self) -> Array:
         """The log probability of each record, given some detection. It is 0 for one of gaps."""
-        logs, numbers = self.sums(self.never_caught)
-        return self.given_detection(logs, self.over_classes(numbers))
-
-    def given_detection(self, logs: Array, expected: Array) -> Array:
-        """`log_prob`, from the logs of `sums` and the `expected` number ever detected."""
+        logs, numbers = self._sums()
+        expected = self._over_classes(numbers)
         # If even the chance of any detection underflows, the ratio is not known.
         lost = jnp.where(logs == -jnp.inf, -jnp.inf, jnp.nan)
         logs = jnp.where(expected > 0, logs - jnp.log(jnp.where(expected > 0, expected, 1)), lost)
         return jnp.where(self.counted.any((1, 2)), logs, 0)
 
-    def over_classes(self, numbers: Array) -> Array:
+    def _over_classes(self, numbers: Array) -> Array:
         """The mean in the population of something by row and class."""
         return (jnp.exp(self.log_shares) * numbers).sum(1)
 
     def expected_animals(self) -> Array:
         """The expected number that are ever detected, under each row's design."""
         parts = self.form, self.profiles, self.layout
-        numbers = over_blocks(detected, *parts, exposed=self.never_caught, count=self.count)
-        return self.over_classes(numbers.sum(0))
+        numbers = over_blocks(detected, *parts, exposed=self.never_caught)
+        return self._over_classes(numbers.sum(0))
 
     def surfaces(self, exposed: Exposure) -> tuple[Array, Array]:
         """The log number of centres, (rows, 1, points), and the hazard, (rows, classes, points)."""

@@ -291,17 +291,20 @@ class ProfileKernel(SpatialKernel):
 
     def log_likelihood(self, study: Study, **settings: Any) -> Array:
         constant = study.design.get("constant", jnp.zeros(())).astype(study.dtype)
-        return super().log_likelihood(study, **settings) + constant * study.counted.any((0, 1))
+        value = super().log_likelihood(study, **settings) + constant * study.counted.any((0, 1))
+        # Without usage, an occasion cannot count at only some of the detectors that worked.
+        gaps = self._open(study) & ~study.counted & study.counted.any(1, keepdims=True)
+        return value if settings["by_usage"] else jnp.where(gaps.any((0, 1)), jnp.nan, value)
 
     def _open(self, study: Study) -> Array:
         session = study.design["session"][None, None, None]
         return study.surveyed & jnp.take_along_axis(study.design["effort"] > 0, session, 0)[0]
 
     def animals(self, arrays: Mapping[str, Array], logits: bool = True, **settings: Any) -> Animals:
-        """Without records, the rows have none. The `settings` are those of `Form`, and two more.
+        """Without records, the rows have none. The `settings` are those of `Form`, and one more.
 
         With `by_usage`, effort stays out of the profiles as far as it can: all of it for counts,
-        and otherwise which detectors are off. With `padded`, only some profiles are in use.
+        and otherwise which detectors are off.
         """
         level = "detection" if "detection" in arrays else "hazard"
         form = Form(settings["detector_type"], settings["detection_function"], level == "detection")
@@ -343,7 +346,6 @@ class ProfileKernel(SpatialKernel):
             session,
             log_shares,
             known,
-            profile.max() + 1 if settings.get("padded") else None,
         )
 
 

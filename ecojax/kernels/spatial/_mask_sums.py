@@ -98,23 +98,18 @@ def over_blocks(
     y: Array | None = None,
     caught: Exposure | None = None,
     exposed: Exposure | None = None,
-    count: Array | None = None,
 ) -> Any:
     """What `finish` makes of each block of points, stacked on a first axis.
 
     The records `y` have 0 for a gap, and were made under `caught`. The total hazard is that of the
-    rows in `exposed`. If only the first `count` profiles are in use, the rest cost nothing, but
-    the result can then be differentiated only in reverse mode, and after that in forward mode.
+    rows in `exposed`.
     """
     rows = [one.profile[:, 0].size for one in (caught, exposed) if one is not None]
     points, log_animals = _in_blocks(layout, max(len(layout.detectors), *rows))
 
     def block(own: tuple[Array, Array]) -> Any:
         given = _Given(profiles.effort, profiles.mask, layout.detectors, own[0], y, caught, exposed)
-        if count is None:
-            logs, hazard = _sum_of_all(form, profiles.links, given)
-        else:
-            logs, hazard = _sum_of_first(form, profiles.links, given, count)
+        logs, hazard = _over_profiles(form, profiles.links, given)
         joint = None if caught is None else logs + _of_rows(own[1], caught)
         return finish(Block(joint, None if exposed is None else _of_rows(own[1], exposed), hazard))
 
@@ -220,7 +215,7 @@ def _zeros(given: _Given) -> _Sums:
     return zeros(given.caught), zeros(given.exposed)
 
 
-def _sum_of_all(form: Form, links: Any, given: _Given) -> _Sums:
+def _over_profiles(form: Form, links: Any, given: _Given) -> _Sums:
     """The sum over the profiles. Derivatives compute each one's hazards again, to store none."""
     count = len(given.effort)
 
@@ -236,35 +231,5 @@ def _sum_of_all(form: Form, links: Any, given: _Given) -> _Sums:
         return jax.tree.map(jnp.add, sums, part(*own)), None
 
     if count == 1:
-        return part(_row(links, 0), jnp.zeros((), int))
+        return part(jax.tree.map(lambda link: link[0], links), jnp.zeros((), int))
     return lax.scan(add, _zeros(given), (links, jnp.arange(count)))[0]
-
-
-def _row(links: Any, place: Array | int) -> Any:
-    return jax.tree.map(lambda link: lax.dynamic_index_in_dim(link, place, keepdims=False), links)
-
-
-def _first(form: Form, links: Any, given: _Given, count: Array) -> _Sums:
-    """The sum over the first `count` profiles, in a loop that JAX cannot reverse by itself."""
-
-    def add(place: Array, sums: _Sums) -> _Sums:
-        return jax.tree.map(jnp.add, sums, _of_profile(form, _row(links, place), place, given))
-
-    return lax.fori_loop(0, count, add, _zeros(given))
-
-
-def _pull_back(form: Form, saved: tuple[Any, _Given, Array], slopes: _Sums) -> tuple[Any, ...]:
-    links, given, count = saved
-
-    def fill(place: Array, found: Any) -> Any:
-        part = partial(_of_profile, form, place=place, given=given)
-        (own,) = jax.vjp(part, _row(links, place))[1](slopes)
-        return jax.tree.map(
-            partial(lax.dynamic_update_index_in_dim, index=place, axis=0), found, own
-        )
-
-    return lax.fori_loop(0, count, fill, jax.tree.map(jnp.zeros_like, links)), None, None
-
-
-_sum_of_first = jax.custom_vjp(_first, nondiff_argnums=(0,))
-_sum_of_first.defvjp(lambda form, *saved: (_first(form, *saved), saved), _pull_back)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ecojax.inference.compile._function import Code, PointFunction
-from ecojax.inference.compile._linear import LinearObjective, LinearTerm
+from ecojax.inference.compile._linear import Derivatives, LinearObjective, LinearTerm, Term
 from ecojax.inference.density._data import narrowed
 from ecojax.inference.density._sites import Target
 from ecojax.inference.rows._layout import power_of_two
@@ -31,8 +31,6 @@ _CALL_WORK, _BATCH_WORK = 2**14, 2**23
 _MAX_MATRIX = 2**24
 # The rows in a block of the global term.
 _GROUPS = 8
-# The rows of a `WholeLikelihood` are padded to a multiple of this.
-_WHOLE_ROWS = 16
 
 _PRIOR = Code("prior", lambda z, table: -table.log_density(z[:, 0]))
 
@@ -40,8 +38,8 @@ _PRIOR = Code("prior", lambda z, table: -table.log_density(z[:, 0]))
 def is_small(ready: ReadyModel, num_rows: int) -> bool:
     """Whether the model, with this many rows, is better off with dense design matrices."""
     size = sum(len(predictor.columns) for predictor in ready._predictors.values())
-    if (whole := ready._family.whole_likelihood()) is not None:
-        return _dense.num_cells(_roomy(ready, whole)) * size <= _MAX_MATRIX
+    if ready._family.whole_likelihood() is not None:
+        return _dense.num_cells(ready._slots) * size <= _MAX_MATRIX
     matrix = num_rows * _dense.num_cells(ready._slots) * size
     return num_rows * _work(ready) <= _MAX_WORK and matrix <= _MAX_MATRIX
 
@@ -67,15 +65,18 @@ def objective(
     `trace` gives the term-by-term form, which stands in if the target's priors are not data. The
     size of a block suits `num_rows`, which by default are the model's own.
     """
-    terms, block = [], _block(ready, num_rows or len(ready._y))
+    terms, block = list[Term](), _block(ready, num_rows or len(ready._y))
     if target != "likelihood":
         if (prior := _prior(ready, target, dtype)) is None:
             return trace()
         terms.append(prior)
     family, layout, rows = ready._family, ready._slots, arrays["rows"]
     if (whole := family.whole_likelihood()) is not None:
-        terms.append(_whole_term(ready, dtype, whole, arrays, num_rows or len(ready._y)))
-        return LinearObjective.of(terms, trace)
+        dense = _dense.design(ready._predictors, layout, rows["cells"], 1, conditioned=True)
+        # The logits of a choice with a fixed chance are not linear in the coefficients.
+        if any(not np.isnan(odds).all() for odds in dense.fixed_at.values()):
+            return trace()
+        return LinearObjective.of([*terms, _WholeTerm(whole, dense, layout, arrays)], trace)
     key = type(family), family.form, layout
     given = {"y": narrowed("y", rows["y"], dtype), "design": rows["design"]}
     code = _code((key, "rows", scaling), partial(_of_rows, family, scaling), layout)
@@ -156,42 +157,25 @@ def _term(
     return LinearTerm(code, dense.table, index, offset, data, dtype)
 
 
-def _roomy(ready: ReadyModel, whole: WholeLikelihood) -> tuple[_dense.Slot, ...]:
-    """The model's slots, in the shapes that all its formulas share."""
-    return tuple(slot._replace(shape=whole.shapes[slot.names[0]]) for slot in ready._slots)
+class _WholeTerm:
+    """The negative of a family's `WholeLikelihood`, whose links are those of a single row."""
 
+    def __init__(
+        self,
+        whole: WholeLikelihood,
+        dense: _dense.DenseDesign,
+        layout: tuple[_dense.Slot, ...],
+        arrays: Arrays,
+    ) -> None:
+        self._dense, self._layout, rows = dense, layout, arrays["rows"]
+        matrices = _dense.by_parameter(dense.table[dense.index[:, 0]], layout)
+        self._function = whole(matrices, rows["y"], arrays["counts"], rows["design"])
 
-def _whole_term(
-    ready: ReadyModel, dtype: np.dtype, whole: WholeLikelihood, arrays: Arrays, num_rows: int
-) -> LinearTerm:
-    """All the rows and any global term as one block, whose linear predictors have a single row."""
-    family, layout, rows, size = (
-        ready._family,
-        _roomy(ready, whole),
-        arrays["rows"],
-        len(arrays["counts"]),
-    )
-    dense = _dense.design(ready._predictors, ready._slots, rows["cells"], 1, conditioned=True)
-    dense = _dense.with_room(dense, ready._slots, layout)
-    order = np.arange(math.ceil(max(size, num_rows) / _WHOLE_ROWS) * _WHOLE_ROWS)
-    counts = np.where(order < size, arrays["counts"][order % size], 0)
-    order[size:] = 0
-    given = {
-        "y": narrowed("y", rows["y"], dtype)[order],
-        "counts": counts,
-        "design": jax.tree.map(lambda one: one[order] if len(one) > 1 else one, rows["design"]),
-        "groups": (groups := family.global_rows()) and groups[1],
-    }
-    data = jax.tree.map(
-        lambda array: array.astype(dtype if array.dtype.kind == "f" else np.int32),
-        (given, dense.fixed_at),
-    )
-
-    def function(predictors: Array, data: tuple[Arrays, Arrays]) -> Array:
-        return -whole.log_prob(_dense.links(predictors, data[1], layout), **data[0])
-
-    code = Code((type(family), family.form, layout, "whole"), function)
-    return LinearTerm(code, dense.table, dense.index[None], dense.offset[None], [data], dtype)
+    def derivatives(self, point: np.ndarray, second: bool) -> Derivatives:
+        table, index, offset, _ = self._dense
+        links = _dense.by_parameter(((table @ point)[index] + offset)[:, 0], self._layout)
+        value, gradient, hessian = self._function(links, second)
+        return -value, -gradient, -hessian
 
 
 def _prior(ready: ReadyModel, target: Target, dtype: np.dtype) -> LinearTerm | None:

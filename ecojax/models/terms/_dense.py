@@ -112,28 +112,14 @@ def design(
     return DenseDesign(np.concatenate(tables), index, offset, fixed_at)
 
 
-def with_room(dense: DenseDesign, layout: Sequence[Slot], room: Sequence[Slot]) -> DenseDesign:
-    """The design of a single row, with its slots as large as those of `room`.
-
-    An axis of length 1 is repeated, and any other is padded with cells whose predictor is 0.
-    """
-
-    def enlarged(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-        own = [full if size == 1 else size for size, full in zip(array.shape, shape, strict=True)]
-        result = np.zeros(shape, array.dtype)
-        result[tuple(map(slice, own))] = array
-        return result
-
-    def of_cells(array: np.ndarray) -> np.ndarray:
-        parts = np.split(array, np.cumsum([math.prod(slot.shape) for slot in layout])[:-1])
-        found = zip(parts, layout, room, strict=True)
-        return np.vstack(
-            [enlarged(p.reshape(a.shape), b.shape).reshape(-1, 1) for p, a, b in found]
-        )
-
-    shapes = {slot.names[0]: (1, *slot.shape) for slot in room}
-    fixed_at = {name: enlarged(odds, shapes[name]) for name, odds in dense.fixed_at.items()}
-    return DenseDesign(dense.table, of_cells(dense.index), of_cells(dense.offset), fixed_at)
+def by_parameter(array: np.ndarray, layout: Sequence[Slot]) -> dict[str, np.ndarray]:
+    """An array whose first axis is the cells of one row, on the axes of each parameter's slot."""
+    parts = np.split(array, np.cumsum([math.prod(slot.shape) for slot in layout])[:-1])
+    return {
+        name: part.reshape(*slot.shape, *array.shape[1:])
+        for part, slot in zip(parts, layout, strict=True)
+        for name in slot.names
+    }
 
 
 def _fixed_odds(chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -22,20 +22,16 @@ from ecojax.data._pool import distinct_rows
 from ecojax.data.kinds._spatial_captures import DETECTOR_TYPES, SpatialCaptures
 from ecojax.data.readers.spatial._masks import Masks
 from ecojax.distributions.spatial._scr import ProfileSCR
-from ecojax.inference.rows._layout import power_of_two
 from ecojax.kernels.spatial._animals import Animals
-from ecojax.kernels.spatial._hazards import LOG_ZERO
+from ecojax.kernels.spatial._hazards import LOG_ZERO, Form
 from ecojax.kernels.spatial._kernels import split_effort
 from ecojax.models._family import Family, LinkValues, WholeLikelihood
 from ecojax.models.families.capture._state_augmentation import label_switching
 from ecojax.models.families.spatial import _starts, _variables
+from ecojax.models.families.spatial._likelihood import SpatialLikelihood
 from ecojax.models.families.spatial._profiles import DESIGN, ProfileTable, of_sessions
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
-
-# Formulas with up to this many profiles share their compiled code.
-_MIN_ROOM = 64
-_BY_ROW = ("session", "known", "profile")
 
 
 class Surfaces(NamedTuple):
@@ -248,9 +244,9 @@ class SpatialFamily(Family):
     def distribution(self, links: LinkValues, y: Array, **design: Array) -> ProfileSCR:
         return ProfileSCR({**links, **design}, self._kernel_settings)
 
-    def _animals(self, links: LinkValues, arrays: Mapping[str, Any], **settings: bool) -> Animals:
+    def _animals(self, links: LinkValues, arrays: Mapping[str, Any]) -> Animals:
         arrays = {name: jnp.asarray(array) for name, array in {**links, **arrays}.items()}
-        return ProfileSCR._kernel.animals(arrays, **self._kernel_settings, **settings)
+        return ProfileSCR._kernel.animals(arrays, **self._kernel_settings)
 
     def global_rows(self) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
         if not self.full:
@@ -260,38 +256,15 @@ class SpatialFamily(Family):
         return 0 * sessions, self.design_of(sessions, -1) | totals
 
     def global_log_prob(self, links: LinkValues, **arrays: Array) -> Array:
-        return _log_number(self._animals(links, arrays).expected_animals(), arrays)
+        """Each session's Poisson term for the number seen, with its multinomial coefficient."""
+        seen, expected = arrays["seen"], self._animals(links, arrays).expected_animals()
+        logs = seen * jnp.log(jnp.where(seen > 0, expected, 1))
+        return logs - expected - traced_gammaln(seen + 1) + arrays["constant"]
 
     def whole_likelihood(self) -> WholeLikelihood:
-        curve = max(power_of_two(len(self._profiles)), _MIN_ROOM), len(self.detectors)
-        shapes = dict.fromkeys((self.level, "sigma", "shape"), curve)
-        shapes |= {"density": self.area.shape, "membership": (len(self.seen), self.num_classes)}
-        return WholeLikelihood(shapes, self._whole_log_prob)
-
-    def _whole_log_prob(
-        self,
-        links: LinkValues,
-        y: Array,
-        counts: Array,
-        design: dict[str, Array],
-        groups: dict[str, Array] | None,
-    ) -> Array:
-        """Under the full likelihood, each session's expected number serves all its rows."""
-        size, counted = len(y), ~jnp.isnan(y)
-        arrays = design | {"y": jnp.where(counted, y, 0), "counted": counted}
-        if groups is None:
-            terms = self._animals(links, arrays, padded=True).log_prob()
-            terms += design["constant"] * counted.any((1, 2))
-            return jnp.where(counts != 0, counts * terms, 0).sum()
-        for name in _BY_ROW:
-            own = jnp.broadcast_to(design[name], (size, *design[name].shape[1:]))
-            arrays[name] = jnp.concatenate([own, groups[name]])
-        both = self._animals(links, arrays, padded=True)
-        animals, sessions = both.take(slice(size)), both.take(slice(size, None))
-        logs, numbers = animals.sums(sessions.never_caught)
-        expected = sessions.over_classes(numbers)
-        terms = animals.given_detection(logs, expected[arrays["session"][:size]])
-        return jnp.where(counts != 0, counts * terms, 0).sum() + _log_number(expected, groups).sum()
+        form = Form(self.data.detector_type, self.detection_function, self.level == "detection")
+        groups = self.global_rows()
+        return partial(SpatialLikelihood, form, self._by_usage, groups and groups[1])
 
     def surfaces(self, links: LinkValues, **design: Array) -> Surfaces:
         """For the real rows or for the `global_rows`, from their links and their design."""
@@ -363,13 +336,6 @@ class SpatialFamily(Family):
             f"{self.area_unit}",
             f"  mask of {sizes} points, {spacings} {unit} apart{buffer}",
         ]
-
-
-def _log_number(expected: Array, sessions: Mapping[str, Array]) -> Array:
-    """Each session's Poisson term for the number seen, with its multinomial coefficient."""
-    seen = sessions["seen"]
-    logs = seen * jnp.log(jnp.where(seen > 0, expected, 1))
-    return logs - expected - traced_gammaln(seen + 1) + sessions["constant"]
 
 
 def _rounded_log(value: float) -> float:
