@@ -232,7 +232,7 @@ class SpatialCaptures(Records):
         dead = self._by_row(0 if died is None else died, "died")
         if (wrong := (dead != 0) & (dead != 1)).any():
             raise self._origin.error(wrong.argmax(), "`died` must be true or false, or 1 or 0.")
-        caught = (self._y > 0).any(2)
+        caught = np.asarray((self._y > 0).any(2))
         if not (ever := caught.any(1)).all():
             raise self._origin.error(
                 ever.argmin(), "the animal was never detected. Leave out such rows."
@@ -355,7 +355,9 @@ class SpatialCaptures(Records):
     @property
     def num_occasions(self) -> tuple[int, ...]:
         """The number of occasions in each session, up to the last on which a detector was on."""
-        return tuple((len(self.occasions) - self._effort.any(2)[:, ::-1].argmax(1)).tolist())
+        return tuple(
+            (len(self.occasions) - self._effort.sum(2).astype(bool)[:, ::-1].argmax(1)).tolist()
+        )
 
     @property
     def session(self) -> np.ndarray:
@@ -452,7 +454,7 @@ class SpatialCaptures(Records):
             "occasion": lambda name: name == "occ",
             "detector": lambda name: re.fullmatch(DETECTOR_NAMES, name),
         }
-        keys = {}
+        keys: dict[str, tuple[Any, pd.Series]] = {}
         for role, is_usual in usual.items():
             own = (role, fold(self._origin.keys.get(role, role)))
             names = [name for name in found if fold(str(name)) in own]

@@ -168,6 +168,20 @@ def test_each_session_may_have_its_own_detectors(traps):
     )
 
 
+def test_an_amount_of_effort_is_no_string_of_occasions():
+    assert read("1 m1 1 A\n", "A 0 0 15\nB 30 0 10\n", "count").effort.tolist() == [[[15, 10]]]
+    traps = "trap,x,y,effort\nA,0,0,1000\nB,30,0,1100\n"
+    assert read("1 m1 1 A\n", traps, "count").effort.tolist() == [[[1000, 1100]]]
+
+
+def test_each_session_has_its_own_dates_of_effort():
+    captures = "year,animal,date,trap\n2020,m1,2020-05-02,A\n2021,m1,2021-05-01,A\n"
+    effort = "year,trap,2020-05-01,2020-05-02,2021-05-01\n2020,A,1,2,NA\n2021,A,NA,NA,3\n"
+    data = read(captures, "trap,x,y\nA,0,0\n", effort=effort)
+    assert data.effort.tolist() == [[[1], [2]], [[3], [0]]]
+    np.testing.assert_array_equal(data.y, [[[0], [1]], [[1], [np.nan]]])
+
+
 def test_a_session_without_captures_is_kept():
     data = read(YEARS, sessions=[2019, 2020, 2021], occasions=3)
     assert (data.sessions, data.effort.shape) == ((2019, 2020, 2021), (3, 3, 3))
@@ -232,6 +246,7 @@ RUNNING = "year,animal,occasion,trap\n2020,m1,1,A\n2020,m1,5,A\n2021,m1,8,A\n"
         ({"captures": YEARS, "sessions": [2019, 2020, 2021]}, "number of occasions is unknown"),
         ({"captures": "b m1 1 A\na m1 1 A\n", "traps": [TRAPS] * 2}, "which table"),
         ({"occasions": 2}, "line 4: occasion 3 is not one of"),
+        ({"traps": "A 0 0 5\nB 30 0 7\nC 60 0 1\n"}, "line 3: occasion 2 .* follow a /"),
         ({"occasions": 0}, "`occasions` must be"),
         ({"traps": TRAPS + "A,90,0\n"}, "line 5: detector A is listed again, after line 2"),
         ({"traps": TRAPS + "D,,0\n"}, "line 5: .* is no coordinate"),
@@ -259,6 +274,10 @@ LATE = "".join(f"1 m{k} {1 + k % 3} A\n" for k in range(60)) + "1 m0 33 A\n"
     ("arguments", "message"),
     [
         ({"captures": "1 m1 1 A\n2 m1 1 A\n4 m1 1 A\n"}, "skip 3"),
+        (
+            {"captures": LATE[:-10], "traps": "trap,x,y,s1,s2,s3\nA,0,0,1,1,1\nB,30,0,1,0,0\n"},
+            "nothing was caught where `s` is 0",
+        ),
         ({"captures": LATE}, "nothing was caught on the occasions 4 to 32"),
         ({"captures": f"{HEAD}\nm1,152,A\nm1,153,A\n"}, "start with the first capture"),
         (

@@ -266,7 +266,7 @@ def _effort_columns(table: Table, wanted: object) -> dict[Any, Column]:
         own = [column for column in table.free if column.name.startswith(POSITIONAL)]
         if any(column.has_words for column in own):
             return {}
-        return {None: own[0]} if len(own) == 1 else dict(enumerate(own, 1))
+        return {None: own[0]} if len(own) == 1 and _is_usage(own[0]) else dict(enumerate(own, 1))
     declared = {fold(str(name)) for name in as_list(table.options["covariates"])}
     found = [
         own
@@ -285,6 +285,14 @@ def _effort_columns(table: Table, wanted: object) -> dict[Any, Column]:
     return found[0] if found else {}
 
 
+def _is_usage(column: Column) -> bool:
+    """Whether a column has strings of 0 and 1 by occasion, and not amounts such as 10 or 1000."""
+    longest = max(map(len, column.known), default=0)
+    is_named = fold(column.name) == "usage" or column.name.startswith(POSITIONAL)
+    is_padded = any(text[0] == "0" and len(text) > 1 for text in column.known)
+    return column.all_match("[01]+") and (is_padded or longest > (1 if is_named else 4))
+
+
 def _is_binary(column: Column) -> bool:
     return column.all_match(r"[01](\.0)?")
 
@@ -299,13 +307,11 @@ def _effort(table: Table, frame: pd.DataFrame, wanted: object) -> pd.DataFrame |
     if None not in columns:
         if "occasion" in frame:
             raise table.error("it has both a row and a column for each occasion. Keep one layout.")
-        return _by_occasion(frame, list(columns)).assign(effort=_amounts(Column.stack("", own)))
-    column, is_usage = own[0], table.layout == "bare" or fold(own[0].name) == "usage"
-    longest = max(map(len, column.known), default=0)
-    is_string = column.all_match(r"\d+") and longest > 1 if is_usage else column.all_match("[01]+")
-    if "occasion" in frame or not is_string or (longest < 4 and not is_usage):
-        return frame.assign(effort=_amounts(column))
-    texts = pd.Series(texts_of(column))
+        amounts = _amounts(Column.stack("", own))
+        return _within_dates(_by_occasion(frame, list(columns)).assign(effort=amounts))
+    if "occasion" in frame or not _is_usage(own[0]):
+        return frame.assign(effort=_amounts(own[0]))
+    texts = pd.Series(texts_of(own[0]))
     lengths = texts.str.len()
     if (short := lengths < (most := lengths.groupby(frame.session).transform("max"))).any():
         row = int(short.argmax())
@@ -318,6 +324,15 @@ def _effort(table: Table, frame: pd.DataFrame, wanted: object) -> pd.DataFrame |
     occasions = result.groupby(level=0).cumcount().to_numpy() + 1
     digits = [float(digit) for text in texts for digit in text]
     return result.assign(occasion=occasions.astype(object), effort=digits).reset_index(drop=True)
+
+
+def _within_dates(effort: pd.DataFrame) -> pd.DataFrame:
+    """Without the dates before and after each session, for which a wide table has only gaps."""
+    if not isinstance(effort.occasion.iloc[0], str):
+        return effort
+    dates = pd.to_datetime(effort.occasion)
+    known = dates.where(effort.effort.notna()).groupby(effort.session)
+    return effort[dates.between(known.transform("min"), known.transform("max"))]
 
 
 def _amounts(column: Column) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The columns of a table of captures that have no role: covariates, or signs of a misreading."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ _OF_CAPTURE = (
     r"|initials|recap(ture)?d?|new|photo|image|file(_?name)?|sample|record|row|index|capture|event"
     r"|status|fate|alive)(_?(id|no|num|number|type))?"
 )
+_COUNTERS = rf"{POSITIONAL}0|id|no|obs|objectid|fid"
+_CELL = ("session", "occasion", "detector")
 _PERIODS = r"(year|yr|season|period|primary(_?period)?|trip|campaign)(_?(id|no))?"
 _PLACES = r"(grid|site|plot|array|web|(study_?)?area|region|block)(_?(id|no|name))?"
 _DEAD = r"dead|died|death|killed|removed|euthani[sz]ed|mort(ality)?"
@@ -68,6 +70,19 @@ def doubt_leftovers(table: Table, rows: pd.DataFrame) -> None:
             )
 
 
+def doubt_usage(table: Table, rows: pd.DataFrame, design: Mapping[str, Covariate]) -> None:
+    """Doubt a covariate by detector and occasion that is 0 only where nothing was caught."""
+    for name, value in design.items():
+        if value.levels is None and min(value.shape[1:]) > 1:
+            at_captures = value.at(*(rows[key].to_numpy() for key in _CELL))
+            if at_captures.all() and (value.values == 0).mean() * len(rows) > 3:
+                table.warn(
+                    f"nothing was caught where `{name}` is 0, but the detectors are taken to have "
+                    f"worked there. If it is their effort, give `effort={name!r}`, and if not, "
+                    "`effort=False`."
+                )
+
+
 def animal_covariates(
     table: Table, rows: pd.DataFrame, of_detectors: Collection[str]
 ) -> tuple[dict[str, Covariate], dict[str, Covariate]]:
@@ -78,7 +93,7 @@ def animal_covariates(
     """
     wanted = table.options["covariates"] is not None
     for column in _undeclared(table):
-        is_counter = column.name == f"{POSITIONAL}0" and len(column.texts) == table.size
+        is_counter = re.fullmatch(_COUNTERS, fold(column.name)) and len(column.texts) == table.size
         is_text = re.fullmatch(r"notes?|remarks?|comments?", fold(column.name))
         if is_counter or is_text or (not column.known and table.layout == "header"):
             table.take(column)

@@ -81,7 +81,7 @@ def stated(
 
 def _one(given: object) -> int | list[Label]:
     own = [label(item) for item in as_list(given)]
-    if not np.ndim(given) and own and not isinstance(own[0], str):
+    if (isinstance(given, str) or not np.iterable(given)) and own and not isinstance(own[0], str):
         if isinstance(own[0], int) and own[0] > 0 and given is not True:
             return own[0]
     elif own and len(set(own)) == len(own):

@@ -195,6 +195,8 @@ def read_spatial_captures(
     data._set(roles["animal"][0].name, animals, by_animal=True)
     _add_session_column(data, roles["session"])
     _add_detector_covariates(data, given, study, plans)
+    if given.effort is None and options["effort"] is None:
+        _leftovers.doubt_usage(table, rows, data._design)
     _add_capture_covariates(data, table, rows)
     _finish_notes(table, given, data, options)
     return report_doubts(data, table)
