@@ -19,12 +19,15 @@ class Catch(NamedTuple):
     lost: np.ndarray
     #: The true number never seen in each group, if it is known.
     unseen: np.ndarray | None = None
+    #: The arrays of the family's `design` that are the records' own, and not those of their `rows`.
+    design: Mapping[str, np.ndarray] = {}
 
 
 class Population(Protocol):
     """Draws catches, whose number of animals varies, from a family's `population_tables`.
 
-    The family's one `implied` parameter is the number never seen, with a log for each group.
+    If the family has an `implied` parameter, it is the number never seen, with a log for each
+    group, and a catch has its true value. Otherwise the size of the population is random too.
     """
 
     def draw(self, tables: Mapping[str, np.ndarray], rng: np.random.Generator) -> Catch:

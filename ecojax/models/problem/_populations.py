@@ -34,6 +34,15 @@ def catches(
     if ready.data._processes > 1:
         raise ValueError("Drawing a whole population needs all the rows in one process.")
 
+    if ready._family.global_rows() is None:
+        rows, tables = ready._counted(ready._y, unknowns=False)
+        for point in points:
+            with problem.context():
+                found = _evaluation.at_each(problem.values, point[None], tuple(problem.shapes))
+            links = ready._links({k: v[0] for k, v in found.items()}, rows, tables, np)
+            yield draw(ready._family.population_tables(links, **rows["design"]), rng)
+        return
+
     def function(point: Array, arrays: list[Array]) -> Mapping[str, Array]:
         values = {name: site["value"] for name, site in coefficients.at(point, arrays).items()}
         tables = coefficients.data.arguments(arrays)["tables"]
@@ -61,14 +70,15 @@ def padded_rows(ready: ReadyModel, catches: Iterable[Catch]) -> Iterator[tuple[C
             size = -(-int(1.25 * count + 8) // 32) * 32
         order = np.resize(np.arange(count), size)
         rows, y = take(real, catch.rows[order], len(ready._y)), catch.y[order]
-        rows = {**rows, "y": y, "design": rows["design"] | ready._family.marking(y)}
+        own = {name: array[order] for name, array in catch.design.items()}
+        rows = {**rows, "y": y, "design": rows["design"] | ready._family.marking(y) | own}
         yield catch, {"rows": rows, "counts": np.pad(catch.counts, (0, size - count))}
 
 
 def with_global_arrays(function: PointFunction, data: Data, ready: ReadyModel) -> PointFunction:
     """A traced function of `data`, the model's tables, with the global term's arrays of `ready`."""
-    groups = ready._family.global_rows()
-    assert groups is not None
+    if (groups := ready._family.global_rows()) is None:
+        return function
     places = data.arguments(list(range(len(data.arrays))))["tables"][GLOBAL]["design"]  # type: ignore[arg-type]
     constants, arrays = function.inputs[0], list(function.inputs[1])
     for name, array in groups[1].items():
@@ -78,7 +88,8 @@ def with_global_arrays(function: PointFunction, data: Data, ready: ReadyModel) -
 
 def realized(ready: ReadyModel, catch: Catch) -> dict[str, np.ndarray]:
     """The true coefficients of the number never seen in a catch's population, by their site."""
-    assert catch.unseen is not None
+    if catch.unseen is None:
+        return {}
     with np.errstate(divide="ignore"):
         return {_never_seen(ready).site: np.log(catch.unseen)}
 
@@ -92,6 +103,8 @@ def recentred(
     the estimate times that ratio takes its place. Half an animal keeps the ratio finite. The number
     seen makes up the difference, so that the superpopulation stays the refit's own.
     """
+    if not replicate.realized:
+        return refit, dict(replicate.totals)
     predictor, totals = _never_seen(problem.ready), dict(replicate.totals)
     if any(is_bounded(piece.prior) for piece in predictor.prior_blocks):
         return refit, totals
