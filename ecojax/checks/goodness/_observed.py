@@ -135,7 +135,9 @@ class ObservedSite:
         plural = _PLURALS.get(name, f"{name}s")
         species = self.design.species if name == "species" else None
         known = species[1] if species else getattr(self.dataset, plural, None)
-        known = self._named.get(name, known)
+        known = (dict(() if self.dataset is None else self.dataset._axes) | self._named).get(
+            name, known
+        )
         if known is None or len(known) <= place.max(initial=0):
             known = np.arange(place.max(initial=0) + 1) + (plural == "states")
         labels = pd.Index(known).take(place)

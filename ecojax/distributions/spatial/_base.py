@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ecojax.distributions.base._base import RecordDistribution
 from ecojax.distributions.base._checks import Index, Inspection, first_true, place, subscript
+from ecojax.distributions.spatial._goodness import SpatialGoodness
 from ecojax.kernels._types import Values
 
 
-class SpatialDistribution(RecordDistribution):
+class SpatialDistribution(SpatialGoodness):
     """A distribution over the records that have a detection. Its kernel is a `SpatialKernel`."""
 
     _why_nan = "because an argument is invalid, or no animal on the mask could be detected"

@@ -1,5 +1,6 @@
 """The likelihood, the centres and the simulation of some animals that share their profiles."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
+from jax.scipy.stats import poisson
 
 from ecojax.kernels._precision import full_precision
 from ecojax.kernels.spatial._hazards import LOG_ZERO, Form
@@ -137,8 +139,11 @@ class Animals:
         return jnp.where(usable[:, None, None], jax.nn.softmax(logs, (1, 2)), jnp.nan)
 
     @full_precision()
-    def expected_counts(self) -> Array:
-        """The mean of each cell of the records, given earlier occasions and some detection."""
+    def expected_counts(self, of_hazard: Callable[[Array], Array] | None = None) -> Array:
+        """The mean of each cell of the records, given earlier occasions and some detection.
+
+        Or that of another function of the cell, which is 0 at 0 and has the mean `of_hazard`.
+        """
         caught, time = self.caught, jnp.arange(self.y.shape[1])[:, None]
         profiles, layout, multi = self.profiles, self.layout, self.form.detector_type == "multi"
 
@@ -156,6 +161,10 @@ class Animals:
                 squared = squared_distances(layout.detectors[:, None], points)
                 mean = hazards_at(self.form, links, effort, squared)[0]
                 own = (weights * (caught.profile[:, occasion] == place)[..., None]).sum(1)
+                if of_hazard is not None:
+                    if usage is None:
+                        return own @ of_hazard(mean).T
+                    return lax.map(lambda a: of_hazard(a[1][:, None] * mean) @ a[0], (own, usage))
                 if multi:
                     summed = mean.sum(0) if usage is None else usage @ mean
                     own *= jnp.where(summed > 0, -jnp.expm1(-summed) / summed, 1)
@@ -168,9 +177,24 @@ class Animals:
                 return lax.cond(used, lambda: sums + of_profile(place), lambda: sums)
 
             sums = lax.fori_loop(0, len(profiles.effort), add, jnp.zeros_like(self.y[:, 0]))
-            return sums * (1 if usage is None else usage) / jnp.where(total > 0, total, 1)[:, None]
+            sums *= 1 if usage is None or of_hazard is not None else usage
+            return sums / jnp.where(total > 0, total, 1)[:, None]
 
         return jnp.where(self.counted, lax.map(on, time[:, 0]).swapaxes(0, 1), 0)
+
+    def count_tails(self) -> tuple[Array, Array, Array]:
+        """For counts, the chances of less, of just that and of more, as in `expected_counts`."""
+        some = self.expected_counts(lambda hazard: -jnp.expm1(-hazard))
+
+        def add(count: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            number = count.astype(some.dtype)
+            chance = self.expected_counts(lambda hazard: poisson.pmf(number, hazard))
+            return sums[0] + chance * (self.y > number), sums[1] + chance * (self.y == number)
+
+        none = jnp.maximum(1 - some, 0)
+        start = none * (self.y > 0), none * (self.y == 0)
+        below, at = lax.fori_loop(1, self.y.max().astype(int) + 1, add, start)
+        return below, at, jnp.where(self.y > 0, jnp.maximum(1 - below - at, 0), some)
 
     def sample(self, key: Array) -> tuple[Array, Array]:
         """Records with some detection, and their centres. A row that can have none gets NaN, -1."""

@@ -102,6 +102,9 @@ class SpatialKernel(Kernel):
         value = self._each(study, Animals.expected_counts, None, **settings)
         return jnp.where(self.invalid_rows(study), jnp.nan, value)
 
+    def count_tails(self, study: Study, **settings: Any) -> tuple[Array, Array, Array]:
+        return self._each(study, Animals.count_tails, None, **settings)
+
     def _posterior(self, study: Study, summed: int, **settings: Any) -> Array:
         probs = self._each(study, lambda own: own.posterior().sum(summed), None, **settings)
         return jnp.where(self.unusable_rows(study), jnp.nan, probs)
