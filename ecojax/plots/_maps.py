@@ -9,8 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
-from ecojax.plots._canvas import new_figure, plain
+from ecojax.plots._canvas import GREY, new_figure, plain
 
 # More scattered points than this are averaged in a grid of about `_BINS` squared cells.
 _MOST_POINTS, _BINS = 40_000, 150
@@ -28,6 +30,8 @@ class Layer(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     values: np.ndarray
+    #: The places of any detectors to mark, shaped (detectors, 2).
+    detectors: np.ndarray | None = None
 
 
 def maps(layers: Mapping[str, Layer], *, name: str, x: str, y: str, title: str) -> Figure:
@@ -35,7 +39,7 @@ def maps(layers: Mapping[str, Layer], *, name: str, x: str, y: str, title: str) 
 
     The keys are the panels' titles. `name` is that of the estimate, and `x` and `y` of the axes.
     """
-    drawn = {key: _as_grid(layer) for key, layer in layers.items()}
+    drawn = {key: as_grid(layer) for key, layer in layers.items()}
     first = next(iter(drawn.values()))
     shape = float(np.clip((np.ptp(first.y) or 1) / (np.ptp(first.x) or 1), 0.3, 1.8))
     columns = 1 if len(drawn) < 4 else 2 if len(drawn) < 9 else 3
@@ -51,7 +55,9 @@ def maps(layers: Mapping[str, Layer], *, name: str, x: str, y: str, title: str) 
         low, high = (known.min(), known.max()) if len(known) else (0, 1)
         scale = ScalarMappable(Normalize(0 if side else low, high), shades)
         for ax, (key, layer) in zip(block, drawn.items(), strict=False):
-            _draw(ax, layer, side, scale, width)
+            draw_layer(ax, layer, side, scale, width)
+            if (detectors := layers[key].detectors) is not None:
+                draw_detectors(ax, detectors, "white")
             ax.set_title(plain(key, 30), fontsize="medium")
         for ax in block[len(drawn) :]:
             ax.set_axis_off()
@@ -68,7 +74,7 @@ def maps(layers: Mapping[str, Layer], *, name: str, x: str, y: str, title: str) 
     return figure
 
 
-def _draw(ax: Axes, layer: Layer, side: int, scale: ScalarMappable, inches: float) -> None:
+def draw_layer(ax: Axes, layer: Layer, side: int, scale: ScalarMappable, inches: float) -> None:
     """Draw the estimates or the errors as pixels, so that a file is small in any format."""
     x, y, values = layer.x, layer.y, layer.values[side]
     shades: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm}
@@ -87,13 +93,20 @@ def _draw(ax: Axes, layer: Layer, side: int, scale: ScalarMappable, inches: floa
     ax.tick_params(labelsize="small")
 
 
+def draw_detectors(ax: Axes, places: np.ndarray, color: str) -> Line2D:
+    """Mark them with crosses, which are edged if white so that they show on any shade."""
+    edge = [withStroke(linewidth=1.5, foreground=GREY)] if color == "white" else []
+    size = float(np.clip(40 / np.sqrt(len(places)), 2, 5))
+    return ax.plot(*places.T, "+", color=color, ms=size, mew=0.7, path_effects=edge)[0]
+
+
 def _step(coordinates: np.ndarray, default: float) -> float:
     return np.ptp(coordinates) / (len(coordinates) - 1) if len(coordinates) > 1 else default
 
 
-def _as_grid(layer: Layer) -> Layer:
+def as_grid(layer: Layer) -> Layer:
     """The layer as a grid whose coordinates rise, unless it is a modest number of loose points."""
-    x, y, values = layer
+    x, y, values, _ = layer
     if values.ndim == 3:
         across, up = np.argsort(x), np.argsort(y)
         return Layer(x[across], y[up], values[:, up][:, :, across])
@@ -108,7 +121,7 @@ def _as_grid(layer: Layer) -> Layer:
     for part, known in zip(values, np.isfinite(values), strict=True):
         counts = np.bincount(cell[known], minlength=size)
         means.append(np.bincount(cell[known], part[known], size) / np.where(counts, counts, np.nan))
-    return Layer(xs, ys, np.reshape(means, (2, len(ys), len(xs))))
+    return Layer(xs, ys, np.reshape(means, (-1, len(ys), len(xs))))
 
 
 def _lattice(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
