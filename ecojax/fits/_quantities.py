@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 import pandas as pd
 
 from ecojax.fitted._fitted import Fitted
+from ecojax.fitted._predict import check_level
 from ecojax.fitted._site_values import NewData
 
 By: TypeAlias = str | Sequence[str] | None
@@ -349,22 +350,27 @@ class QuantityMethods:
         level: float = 0.95,
         covariance: bool = False,
     ) -> pd.DataFrame:
-        """Estimate the number of animals in a unit of area, by distance sampling.
+        """Estimate the number of animals in a unit of area, by distance sampling or from detectors.
 
         From counts in bands it is the mean of the model's density over the area that was surveyed,
         with the model's own variance. From exact distances it is Horvitz and Thompson's estimate,
         whose variance includes that of the encounter rate among transects. For the density at given
         covariates, or a map, see `predict`.
 
+        In `scr` it is the mean of the model's density over the mask, in each session. Under the
+        conditional likelihood it is Horvitz and Thompson's estimate, with a Poisson catch.
+
         Parameters
         ----------
         by : str, optional
             A covariate of the transects, with at most 50 values, whose strata are estimated apart.
-            With exact distances, it may also be a covariate of the sightings, such as sex.
+            With exact distances, it may also be a covariate of the sightings, such as sex. In `scr`
+            it names the `classes`, or under the conditional likelihood any covariate of animals.
         area : float, mapping or str, optional
             The area of each stratum, in the model's `area_unit`: a mapping from the strata, or the
             name of a column. A last row, "total", is then for them all, and weights each by its
-            area. `Sightings` may hold their own.
+            area. `Sightings` may hold their own. In `scr` it is the area that the density is per:
+            a unit such as ``"km2"``, or a number in the model's `area_unit`.
         groups : bool
             Count groups. By default, where their sizes are known, animals are counted.
         available : bool
@@ -397,6 +403,9 @@ class QuantityMethods:
         area: Areas = None,
         groups: bool = False,
         available: bool = False,
+        region: object = None,
+        polygon: object = None,
+        realized: bool = False,
         level: float = 0.95,
         covariance: bool = False,
     ) -> pd.DataFrame:
@@ -414,6 +423,9 @@ class QuantityMethods:
         In `closed` it is the size of the population. With the full likelihood, `fit_mle` gives it a
         profile interval, and `by` must make the model's groups.
 
+        In `scr` it is the expected number of activity centres in each session's mask, or in a
+        region: the integral of density. `by` is as for `density`.
+
         Parameters
         ----------
         by : str, optional
@@ -422,9 +434,19 @@ class QuantityMethods:
         area : float, mapping or str, optional
             In distance sampling, the area of the region in the model's `area_unit`. With `by`, a
             mapping from the strata or the name of a column, which adds a row "total". By default
-            the area that was surveyed, or that which `Sightings` hold.
+            the area that was surveyed, or that which `Sightings` hold. In `scr`, an area that is
+            taken to have the mask's mean density.
         groups, available : bool
             In distance sampling, as for `density`.
+        region : DataFrame or path, optional
+            In `scr`, the points of a square grid, like a mask's: `x`, `y` and the covariates of
+            density. Each stands for its cell.
+        polygon : DataFrame, array or shape, optional
+            In `scr`, an outline in place of `region`: the `x` and `y` of its corners in order,
+            GeoJSON, or a shape from shapely or GeoPandas. Any covariates are the mask's.
+        realized : bool
+            In `scr`, estimate the number that was really there, and not the mean of the process
+            that placed them. It counts the animals that were caught, so its interval is narrower.
         level : float
             The level of the intervals, 0.95 by default.
         covariance : bool
@@ -448,7 +470,94 @@ class QuantityMethods:
         3        104.0  8.0   90.0  120.0
         """
         given = _used(area=area, groups=groups, available=available)
+        given |= _used(region=region, polygon=polygon, realized=realized)
         return self._fitted.quantity("abundance", level, by=by, covariance=covariance, **given)
+
+    def effective_area(
+        self, *, by: str | None = None, level: float = 0.95, covariance: bool = False
+    ) -> pd.DataFrame:
+        """Estimate the effective sampling area of the detectors, in spatial capture-recapture.
+
+        It is the integral over the mask of the chance that an animal is ever detected, averaged
+        over the population. Where density is even, the expected catch is density times this area.
+
+        Parameters
+        ----------
+        by : str, optional
+            The model's `classes`, or under the conditional likelihood any covariate of animals.
+        level : float
+            The level of the intervals, 0.95 by default.
+        covariance : bool
+            Give the covariance matrix of the rows in place of the table.
+
+        Returns
+        -------
+        DataFrame
+            The `estimate`, `se`, `lower` and `upper` for each session, and their `unit`.
+
+        Examples
+        --------
+        >>> import ecojax as ej
+        >>> fit = ej.fit_mle(ej.datasets.scr().model())
+        >>> list(fit.effective_area())
+        ['estimate', 'se', 'lower', 'upper', 'unit']
+        """
+        return self._fitted.quantity("effective_area", level, by=by, covariance=covariance)
+
+    def density_surface(self, *, level: float = 0.95) -> pd.DataFrame:
+        """Estimate the density at each point of the mask, in spatial capture-recapture.
+
+        It is the model's expected density, which varies only as its formula does.
+        ``plot("density_surface")`` draws it, and `predict` gives it anywhere else.
+
+        Parameters
+        ----------
+        level : float
+            The level of the intervals, 0.95 by default.
+
+        Returns
+        -------
+        DataFrame
+            For each session and point, its `x` and `y`, and the `estimate`, `se`, `lower`, `upper`
+            and `unit`.
+
+        Examples
+        --------
+        >>> import ecojax as ej
+        >>> fit = ej.fit_mle(ej.datasets.scr().model())
+        >>> list(fit.density_surface())
+        ['x', 'y', 'estimate', 'se', 'lower', 'upper', 'unit']
+        """
+        check_level(level)
+        return self._fitted.problem.result_table("density_surface")(self._fitted, level)
+
+    def activity_centers(self, *, by_point: bool = False) -> pd.DataFrame:
+        """Estimate where each caught animal has its activity centre, in spatial capture-recapture.
+
+        This is `state_probs` with its labels and coordinates: given the animal's record, at the
+        estimates or averaged over a posterior. ``plot("activity_centers")`` draws it. The spread is
+        that of our knowledge of the centre, and not the size of a home range.
+
+        Parameters
+        ----------
+        by_point : bool
+            Give each animal's whole map, in place of its mean and spread.
+
+        Returns
+        -------
+        DataFrame
+            For each session and animal, the mean `x` and `y` and their standard deviations `x_sd`
+            and `y_sd`. With `by_point`, a row for each point of the mask too, with its `x`, `y`
+            and `probability`.
+
+        Examples
+        --------
+        >>> import ecojax as ej
+        >>> fit = ej.fit_mle(ej.datasets.scr().model())
+        >>> list(fit.activity_centers())
+        ['x', 'y', 'x_sd', 'y_sd']
+        """
+        return self._fitted.problem.result_table("activity_centers")(self._fitted, by_point)
 
     def growth_rate(
         self, *, by: str | None = None, level: float = 0.95, covariance: bool = False

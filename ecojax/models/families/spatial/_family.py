@@ -25,11 +25,12 @@ from ecojax.distributions.spatial._scr import ProfileSCR
 from ecojax.kernels.spatial._animals import Animals
 from ecojax.kernels.spatial._hazards import LOG_ZERO, Form
 from ecojax.kernels.spatial._kernels import split_effort
-from ecojax.models._family import Family, LinkValues, WholeLikelihood
+from ecojax.models._family import LinkValues, WholeLikelihood
 from ecojax.models.families.capture._state_augmentation import label_switching
 from ecojax.models.families.spatial import _starts, _variables
 from ecojax.models.families.spatial._likelihood import SpatialLikelihood
 from ecojax.models.families.spatial._profiles import DESIGN, ProfileTable, of_sessions
+from ecojax.models.families.spatial._results import SpatialResults
 from ecojax.models.terms._grid import Choice, Grid, Start
 from ecojax.models.terms._predictor import Predictor
 
@@ -45,7 +46,7 @@ class Surfaces(NamedTuple):
     exposure: Array
 
 
-class SpatialFamily(Family):
+class SpatialFamily(SpatialResults):
     """Its settings are the options of `scr`, with the `masks` and the variables that are `used`."""
 
     name = "scr"

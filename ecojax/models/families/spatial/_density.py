@@ -1,0 +1,356 @@
+"""Density, abundance and the effective sampling area, from detectors.
+
+Under the full likelihood they follow from the density surface. Under the conditional one, an animal
+with the effective area a stands for a density of 1 / a (Horvitz and Thompson), and the number
+caught is Poisson (Borchers and Efford 2008). A realized number counts the animals that were caught,
+and predicts only the rest (Efford and Fewster 2013).
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from ecojax._units import SQUARE_METRES
+from ecojax.data._covariate import Covariate
+from ecojax.data.spatial._mask import Mask
+from ecojax.distributions.base._checks import deferred_checks
+from ecojax.kernels._precision import full_precision
+from ecojax.models._model import ReadyModel
+from ecojax.models._options import spelled, switch
+from ecojax.models._prediction import Prediction, crossed_index
+from ecojax.models._quantities import Groups, Moments, Scale, SiteEstimand, TotalEstimand
+from ecojax.models.families.distance._transects import is_positive
+from ecojax.models.families.spatial._base import DetectorFamily
+from ecojax.models.families.spatial._regions import Region, region_of
+
+Values = Mapping[str, Array]
+
+
+def density(
+    model: ReadyModel, by: object = None, area: object = None
+) -> SiteEstimand | TotalEstimand:
+    """The mean over the mask, per `area`."""
+    census, own = _Census(model), cast(DetectorFamily, model._family).area_unit
+    if area is None or (isinstance(area, str) and area in SQUARE_METRES):
+        unit = str(area or own)
+        factor = SQUARE_METRES[unit] / SQUARE_METRES[own]
+    elif is_positive(area):
+        factor = float(cast(float, area))
+        unit = own if factor == 1 else f"{factor:,.10g} {own}"
+    else:
+        raise ValueError(
+            f"`area` is what the density is given per: one of {', '.join(SQUARE_METRES)}, or a "
+            f"number of {own}. It is {area!r}."
+        )
+    table = _Table.of(model, "density", by)
+    columns = {"unit": np.full(len(table.index), f"per {unit}")}
+    return _expected(census, table, factor / census.areas, columns)
+
+
+def abundance(
+    model: ReadyModel,
+    by: object = None,
+    area: object = None,
+    region: object = None,
+    polygon: object = None,
+    realized: bool = False,
+) -> SiteEstimand | TotalEstimand:
+    """In the mask, in a region, or at the mask's mean density in an `area`."""
+    family, regions = cast(DetectorFamily, model._family), None
+    realized = switch("realized", realized)
+    if region is not None or polygon is not None:
+        needed = [name for name in _by_point(model) if name not in ("x", "y")]
+        each = [region_of(region, polygon, mask, needed) for mask in family.mask_set.masks]
+        regions = tuple(each[place] for place in family.mask_set.of_session)
+    census, table = _Census(model, regions), _Table.of(model, "abundance", by)
+    areas = census.areas
+    if area is not None:
+        if regions or realized or not is_positive(area):
+            raise ValueError(
+                f"`area` is a number of {family.area_unit} at the mask's mean density, and goes "
+                "without `region`, `polygon` and `realized`, which need to know where it is. It is "
+                f"{area!r}."
+            )
+        areas = np.full(len(areas), area, float)
+    columns = {
+        "number": np.full(len(table.index), "realized" if realized else "expected"),
+        "area": table.by_session(areas),
+        "unit": np.full(len(table.index), family.area_unit),
+    }
+    if not realized:
+        return _expected(census, table, areas / census.areas, columns)
+    least = table.caught(family) * table.by_session(census.is_covered)
+    function = table.of_totals(lambda sums: sums[1])
+    return TotalEstimand(
+        table.index,
+        Scale(least),
+        table.groups,
+        census.totals,
+        function,
+        columns=columns,
+        scope=census.key,
+    )
+
+
+def effective_area(model: ReadyModel, by: object = None) -> SiteEstimand:
+    """The mean, over the population, of the integral of an animal's chance of being caught."""
+    census, table = _Census(model), _Table.of(model, "effective_area", by)
+
+    def function(values: Values) -> Array:
+        found = census.kinds(values)
+        weights = found.shares if census.family.full else found.densities
+        whole = census.summed(table, weights)
+        return census.summed(table, weights * found.areas) / whole
+
+    columns = {"unit": np.full(len(table.index), census.family.area_unit)}
+    return SiteEstimand(table.index, Scale(), function, columns)
+
+
+def _expected(
+    census: "_Census", table: "_Table", factors: np.ndarray, columns: Mapping[str, np.ndarray]
+) -> SiteEstimand | TotalEstimand:
+    """The expected number in each session's region, times that session's factor."""
+    if census.family.full or census.family.copies is not None:
+
+        def function(values: Values) -> Array:
+            numbers = census.summed(table, census.expected(values, census.kinds(values)))
+            return numbers * table.by_session(factors)
+
+        return SiteEstimand(table.index, Scale(), function, columns)
+    of_totals = table.of_totals(lambda sums: sums[0] * (factors * census.areas)[:, None])
+    totals = _Census(census.model, realized=False).totals
+    return TotalEstimand(table.index, Scale(), table.groups, totals, of_totals, columns=columns)
+
+
+def density_at(model: ReadyModel, cells: list[Mask], sessions: list[int]) -> Prediction:
+    """The parameter `density` at the points of each of the `sessions`, end to end."""
+    predictor, by_point = model._predictors["density"], _by_point(model)
+    sizes, variables = [len(mask) for mask in cells], {}
+    for name, variable in predictor.variables.items():
+        if name in ("x", "y"):
+            parts = [Covariate(mask.points[:, "xy".index(name)]) for mask in cells]
+        elif name in by_point:
+            parts = [mask.covariates[str(spelled(name, mask.covariates))] for mask in cells]
+        else:
+            each = variable.values[0, :, 0]
+            own = each[np.array(sessions) % len(each)]
+            parts = [Covariate(own.repeat(sizes), variable.levels)]
+        variables[name] = Covariate(np.concatenate([one.values for one in parts]), parts[0].levels)
+    return Prediction(predictor, pd.RangeIndex(sum(sizes)), variables)
+
+
+def _by_point(model: ReadyModel) -> list[str]:
+    """The variables of density that are the mask's."""
+    family = cast(DetectorFamily, model._family)
+    known = ["x", "y", *family.masks[0].covariates]
+    variables = model._predictors["density"].variables if family.full else ()
+    return [name for name in variables if spelled(name, known) is not None]
+
+
+class _Table(NamedTuple):
+    """The rows of a table: by any covariate of the animals, by session, and perhaps by class."""
+
+    index: pd.Index
+    groups: Groups
+    by_class: bool
+    num_sessions: int
+
+    @classmethod
+    def of(cls, model: ReadyModel, name: str, by: object) -> "_Table":
+        family, data = cast(DetectorFamily, model._family), model.data
+        if np.isnan(model._y).all((1, 2)).any():
+            raise ValueError(
+                f"`{name}` needs every animal that was caught, but missing='drop' left some of "
+                f"{data._source} out. Fill the gaps in the covariates, or make them `classes`."
+            )
+        sessions = family.session_index
+        within = sessions if len(sessions) > 1 or by == "session" else None
+        by_class = by is not None and by == family.class_name
+        if by_class:
+            classes = pd.Index(family.class_labels, name=family.class_name)
+            within = classes if within is None else crossed_index(within, classes)
+        if by_class or by in ("session", data._origin.keys.get("session")):
+            by = None
+        if by is not None and family.full:
+            own = f" or {family.class_name!r}" if family.class_name else ""
+            raise ValueError(
+                f"Under the full likelihood `by` can be 'session'{own}, but not {by!r}. For a "
+                "covariate of the animals, give it to the model as `classes`, or use "
+                "likelihood='conditional'. For a habitat, give its points to abundance(region=...)."
+            )
+        groups = Groups.of(data, model._y, by, "animal")
+        return cls(groups.table_index(within), groups, by_class, len(sessions))
+
+    def by_session(self, values: np.ndarray) -> np.ndarray:
+        """In each row, its session's value."""
+        count = len(self.index) // self.groups.size // self.num_sessions
+        return np.tile(np.repeat(values, count), self.groups.size)
+
+    def flat(self, values: Array) -> Array:
+        """Its rows, from an array whose last axes are the sessions and the classes."""
+        return (values if self.by_class else values.sum(-1)).ravel()
+
+    def of_totals(self, part: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        """A group's rows, from a `part` of `_Census.totals` on its axes."""
+
+        def function(sums: Array) -> Array:
+            return self.flat(part(sums.reshape(2, self.num_sessions, -1)))
+
+        return function
+
+    def caught(self, family: DetectorFamily) -> np.ndarray:
+        """In each row, the animals that are known to belong to it."""
+        count = len(family.class_labels) if self.by_class else 1
+        found = np.zeros((self.groups.size, self.num_sessions, count + 1))
+        classes = family.known if self.by_class else 0
+        np.add.at(found, (self.groups.codes, family.data._session, classes), 1)
+        return found[..., :-1].ravel()
+
+
+class _Kinds(NamedTuple):
+    """For each of `DetectorFamily.kinds`, and each class."""
+
+    links: dict[str, Array]
+    shares: Array
+    #: The effective sampling area.
+    areas: Array
+    #: The mean density over the mask that it stands for.
+    densities: Array
+    #: With a last axis of points, the expected number caught from each.
+    caught: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Census:
+    """The animals of a model in each session's region, which by default is its mask."""
+
+    model: ReadyModel
+    regions: tuple[Region, ...] | None = None
+    #: Whether its `totals` have the realized numbers.
+    realized: bool = True
+
+    @property
+    def family(self) -> DetectorFamily:
+        return cast(DetectorFamily, self.model._family)
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        if self.regions is None:
+            return np.asarray(self.family.area.sum(1))
+        unit = self.family.data._metres**2 / SQUARE_METRES[self.family.area_unit]
+        return np.array([one.shares.sum() * one.cells.spacing**2 * unit for one in self.regions])
+
+    @cached_property
+    def covered(self) -> np.ndarray:
+        """By session and point of the mask, the share of its cell that is in the region."""
+        shares = np.ones(self.family.area.shape)
+        for session, region in enumerate(self.regions or ()):
+            mask = self.family.masks[session]
+            shares[session, : len(mask)] = region.covers(mask)
+        return shares
+
+    @property
+    def is_covered(self) -> np.ndarray:
+        """By session, whether the region holds the whole mask, and so every animal caught."""
+        return np.asarray((self.covered == 1).all(1))
+
+    @property
+    def key(self) -> tuple[bytes, ...]:
+        """Equal just for the same regions."""
+        parts = [
+            (one.shares, one.cells.points, *(v.values for v in one.cells.covariates.values()))
+            for one in self.regions or ()
+        ]
+        return tuple(array.tobytes() for part in parts for array in part)
+
+    @cached_property
+    def _design(self) -> dict[str, np.ndarray]:
+        return self.family.kinds()
+
+    @full_precision()
+    def kinds(self, values: Values) -> _Kinds:
+        family, session = self.family, self._design["session"]
+        links = self.model._links_at(values)[0]
+        found = family.surfaces(links, **jax.tree.map(jnp.array, self._design))
+        cells, chances = jnp.array(family.area[session]), -jnp.expm1(-found.exposure)
+        areas = (cells[:, None] * chances).sum(2)
+        shares = jnp.broadcast_to(jnp.exp(found.log_shares), areas.shape)
+        animals = jnp.exp(found.log_animals)
+        if not family.full:
+            copies = 1 if family.copies is None else family.copies[:, None]
+            animals = copies * cells / (shares * areas).sum(1, keepdims=True)
+        densities = shares * (animals.sum(1) / cells.sum(1))[:, None]
+        caught = shares[..., None] * animals[:, None] * chances
+        return _Kinds(links, shares, areas, densities, caught)
+
+    @full_precision()
+    def expected(self, values: Values, found: _Kinds) -> Array:
+        """By kind and class, the expected number in the region."""
+        if self.regions is None or not self.family.full:
+            return found.densities * self.areas[self._design["session"], None]
+        means = []
+        for session, region in enumerate(self.regions):
+            at = density_at(self.model, [region.cells], [session])
+            logs = at.rows(np.arange(len(at.index))).on_link_scale(values)
+            means.append(jnp.exp(logs) @ (region.shares / region.shares.sum()))
+        return found.shares * (jnp.stack(means) * self.areas)[:, None]
+
+    def summed(self, table: _Table, values: Array) -> Array:
+        """A table's rows, from values by kind and class."""
+        session, count = self._design["session"], table.num_sessions
+        place = session if self.family.full else table.groups.codes * count + session
+        return table.flat(jax.ops.segment_sum(values, place, table.groups.size * count))
+
+    @full_precision()
+    def totals(self, values: Values, members: np.ndarray, serial: bool) -> Moments:
+        """By session and class: the densities, and then the realized numbers in the region."""
+        family, found = self.family, self.kinds(values)
+        session, (count, classes) = (
+            self._design["session"],
+            (len(self.areas), found.shares.shape[1]),
+        )
+        missed, inside = jnp.zeros_like(found.shares), jnp.zeros((len(family.known), classes))
+        if self.realized:
+            caught = (found.caught * self.covered[session, None]).sum(2)
+            missed = jnp.maximum(self.expected(values, found) - caught, 0)
+            inside = self._inside(found.links)
+        by_row = jnp.array(members[:, None] * np.eye(count)[:, family.data._session])
+        by_kind = jnp.eye(count)[None] if family.full else by_row
+        each = jnp.stack([found.densities, missed], 1)
+        sums = jnp.einsum("gsr,rpc->gpsc", by_kind, each)
+        sums = sums.at[:, 1].add(by_row @ inside)
+        # Those missed are Poisson, and each animal caught is in one class and place or another.
+        own = sums[:, 1, :, :, None] * jnp.eye(classes)
+        own -= jnp.einsum("gsr,rc,rd->gscd", by_row, inside, inside)
+        within = jnp.zeros((len(members), count, 2, classes, 2, classes))
+        within = within.at[:, :, 1, :, 1].set(own)
+        if not family.full:
+            within += jnp.einsum("gsr,rpc,rqd->gspcqd", by_row, each, each)
+        covariance = jnp.einsum("gspcqd,st->gpscqtd", within, jnp.eye(count))
+        sums = sums.reshape(len(members), -1)
+        return Moments(sums, covariance.reshape(*sums.shape, -1), jnp.zeros_like(sums))
+
+    def _inside(self, links: dict[str, Array]) -> Array:
+        """For each animal caught and each class, the chance that it is of that, in the region."""
+        family, y = self.family, jnp.array(self.model._y)
+        design, count = jax.tree.map(jnp.array, family.design()), len(family.class_labels)
+        with deferred_checks():
+            chances = jnp.ones((len(y), 1))
+            if count:
+                of_class: Callable[..., Array] = family.distribution(links, y, **design).state_probs
+                chances = of_class(y, by="mixture")
+            if self.is_covered.all():
+                return chances
+            within = []
+            for code in range(count or 1):
+                own = design | {"known": jnp.full(len(y), code)} if count else design
+                probs = jnp.nan_to_num(family.distribution(links, y, **own).state_probs(y))
+                within.append((probs * self.covered[family.data._session]).sum(1))
+        return chances * jnp.stack(within, 1)
