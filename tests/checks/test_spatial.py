@@ -215,3 +215,14 @@ def test_what_cannot_be_tested_says_why():
 
     with pytest.raises(ValueError, match="hand-written model has none"):
         ej.fit_mle(own, {"y": WAVES}).spatial_autocorrelation()
+
+
+@slow
+def test_a_field_that_is_held_too_smooth_is_said_to_have_left_some():
+    priors = {("occupancy", "range(gp)"): dist.Uniform(500, 600)}
+    priors["occupancy", "sd(gp)"] = dist.Uniform(0.01, 0.02)
+    data = ej.Surveys(records(WAVES), covariates={"a": PLACES[:, 0], "b": PLACES[:, 1]})
+    model = ej.models.occupancy(data, occupancy="~gp(a / 10, b / 10, neighbors=3)", priors=priors)
+    found = posterior_at(model).spatial_autocorrelation()
+    assert found.residuals.index.names == ["a", "b"]
+    assert "field has left autocorrelation in the residuals of occupancy" in found.warnings[0]

@@ -13,6 +13,7 @@ from scipy.special import expit
 
 import ecojax as ej
 from ecojax.selection._folds import deal
+from tests.helpers.scoring import drawn, posterior_at, waic_of
 
 slow = pytest.mark.slow
 SITES = 120
@@ -198,3 +199,47 @@ def test_what_cannot_be_predicted_is_refused(fit):
 
     with pytest.raises(ValueError, match="needs a ready model"):
         ej.fit_mle(own, {"y": FOREST}).cross_validate()
+
+
+FEW = PLACES[10:70]
+WAVE = (np.random.default_rng(0).random(60) < expit(2.5 * np.sin(FEW[:, 0])))[:, None] * 1.0
+
+
+def with_field(y):
+    """Presence that is seen without error. The field is close to a dense one."""
+    data = ej.Surveys(y, covariates={"a": FEW[:, 0], "b": FEW[:, 1]})
+    return ej.models.occupancy(data, occupancy="~gp(a, b)", fixed={"detection": 1})
+
+
+@slow
+def test_a_field_in_a_held_out_block_is_that_of_a_dense_gaussian_process():
+    fit = ej.fit_mle(with_field(WAVE))
+    score = fit.cross_validate(3, blocks=1.5, num=20_000)
+    held = score.fold == 0
+    refit = ej.fit_mle(with_field(np.where(held[:, None], np.nan, WAVE)))
+    (mean,), (sd, reach) = refit.coefficients["estimate"], refit.variance_components["estimate"]
+    prior, field = np.linalg.inv(sd**2 * 0.05 ** (cdist(FEW, FEW) / reach)), np.zeros(60)
+    for _ in range(30):  # Newton's method, for Laplace's approximation given the other sites.
+        p = expit(mean + field)
+        covariance = np.linalg.inv(prior + np.diag(~held * p * (1 - p)))
+        field += covariance @ (~held * (WAVE[:, 0] - p) - prior @ field)
+    z = np.linspace(-6, 6, 201)[:, None]
+    each = expit((2 * WAVE[:, 0] - 1) * (mean + field + np.sqrt(covariance.diagonal()) * z))
+    expected = np.log((stats.norm.pdf(z) * each).sum(0) * 0.06)[held]
+    np.testing.assert_allclose(score.pointwise[held], expected, atol=0.03)
+    assert np.abs(np.log(each[100, held]) - expected).max() > 0.1  # That is the mode.
+    findings = fit.check(num=0).findings.set_index("check")
+    assert findings.loc["spatial autocorrelation", "verdict"] == "passed"
+
+
+@slow
+def test_loo_conditions_on_a_field_and_advises_refits():
+    posterior = posterior_at(with_field(WAVE), spread=1.5)
+    mean, field = drawn(posterior, "occupancy", "occupancy_gp")
+    logs = np.log(expit((2 * WAVE[:, 0] - 1) * (mean + field[..., 0])))
+    with pytest.warns(ej.FitWarning, match="WAIC is unreliable"):
+        np.testing.assert_allclose(posterior.waic().pointwise, waic_of(logs))
+    with pytest.warns(ej.FitWarning, match="common with occupancy_gp.*Use `cross_validate`"):
+        posterior.loo()
+    with pytest.raises(ValueError, match="as those of a field or a smooth"):
+        posterior.loo(random="occupancy_gp")

@@ -10,6 +10,7 @@ from ecojax.data._values import brief
 from ecojax.data.spatial._coordinates import coordinate_names, look_like_degrees
 from ecojax.models._options import spelled
 from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.terms._latent import LatentTerm
 
 _EARTH_RADIUS = 6371.0088  # The mean, in km.
 
@@ -48,7 +49,8 @@ def find(problem: ModelProblem, names: Sequence[str] | None) -> Locations | None
         return _of(_dataset(problem), names, guessed=False)
     if data is None:
         return None
-    fields = [pair for effect in problem.effects if (pair := field_coordinates(effect))]
+    # A field may rescale its coordinates. The covariates' own units suit every model of the data.
+    fields = [one.group for one in problem.effects if is_field(one) and len(one.group) == 2]
     for pair in (*fields, *_usual_pairs(data)):
         try:
             return _of(data, pair, guessed=pair not in fields)
@@ -69,9 +71,9 @@ def require(problem: ModelProblem, names: Sequence[str] | None) -> Locations:
     return found
 
 
-def field_coordinates(effect: object) -> tuple[str, str] | None:
-    """The names of a latent term's coordinates, if it is a spatial field."""
-    return getattr(effect, "coordinate_names", None)
+def is_field(effect: LatentTerm) -> bool:
+    """Whether a latent term is a field in space."""
+    return hasattr(effect, "coordinate_names")
 
 
 def _dataset(problem: ModelProblem) -> Records:
