@@ -34,7 +34,7 @@ DESIGNS = {
     "proximity": Design("proximity", {}),
     "counts": Design("count", {"hazard": "~1"}),
     "conditional, by mass": Design(
-        "proximity", {"likelihood": "conditional", "detection": "~mass"}, (0, 0.4)
+        "proximity", {"likelihood": "conditional", "detection": "~mass"}, (0, 0.5)
     ),
     "density by cover": Design("multi", {"density": "~cover"}, (0.6, 0)),
     "sex partly unknown": Design("multi", {"classes": "sex", "sigma": "~sex"}),
@@ -51,7 +51,7 @@ def study(design, rng):
     centres = low + side * rng.random((rng.poisson(DENSITY * np.exp(slope) * side**2 / 1e4), 2))
     centres = centres[rng.random(len(centres)) < np.exp(slope * (cover(*centres.T) - 1))]
     count, sexed = len(centres), "classes" in design.options
-    mass, male = rng.uniform(-1.5, 1.5, count), sexed & (rng.random(count) < MALES)
+    mass, male = rng.integers(-1, 2, count), sexed & (rng.random(count) < MALES)
     sigma = SIGMA * np.where(male, RANGING, 1)[:, None]
     curve = np.exp(-((centres[:, None] - DETECTORS) ** 2).sum(2) / (2 * sigma**2))
     chance = (curve / (1 + np.exp(1.4 - heavier * mass))[:, None])[:, None].repeat(OCCASIONS, 1)

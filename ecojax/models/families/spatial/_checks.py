@@ -9,6 +9,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ecojax.data._records import amount
 from ecojax.data._values import brief
 from ecojax.data.spatial._mask import Mask, nearest
 from ecojax.models._model import ReadyModel
@@ -34,7 +35,7 @@ def recaptures(model: ReadyModel, values: Mapping[str, np.ndarray]) -> Verdicts:
     if not model._predictors["sigma"].columns:
         return []
     if count := _num_moved(model):
-        return [("passed", f"The animals detected at more than one place are {count:,}.")]
+        return [("passed", f"Sigma rests on {amount(count, 'animal')} detected at several places.")]
     text = (
         "No animal was detected at more than one place, so these records cannot show how far "
         "animals range: neither sigma nor density can be estimated, and the figures for them mean "

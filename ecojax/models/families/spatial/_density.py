@@ -21,6 +21,7 @@ from ecojax._units import SQUARE_METRES
 from ecojax.data._covariate import Covariate
 from ecojax.data.spatial._mask import Mask
 from ecojax.distributions.base._checks import deferred_checks
+from ecojax.inference.rows._layout import power_of_two
 from ecojax.kernels._precision import full_precision
 from ecojax.models._model import ReadyModel
 from ecojax.models._options import spelled, switch
@@ -31,6 +32,19 @@ from ecojax.models.families.spatial._base import DetectorFamily
 from ecojax.models.families.spatial._regions import Region, region_of
 
 Values = Mapping[str, Array]
+# Animals are padded to a power of two from this, so that similar studies share compiled code.
+_MIN_ROWS = 128
+
+
+class _Sums(NamedTuple):
+    """The totals of some animals, each by session and class."""
+
+    #: The mean density over the mask, and the number in the region.
+    density: Array
+    realized: Array
+    #: The ratio of these is the effective sampling area.
+    area: Array
+    weight: Array
 
 
 def density(
@@ -87,7 +101,7 @@ def abundance(
     if not realized:
         return _expected(census, table, areas / census.areas, columns)
     least = table.caught(family) * table.by_session(census.is_covered)
-    function = table.of_totals(lambda sums: sums[1])
+    function = table.of_totals(lambda sums: table.flat(sums.realized))
     return TotalEstimand(
         table.index,
         Scale(least),
@@ -99,34 +113,51 @@ def abundance(
     )
 
 
-def effective_area(model: ReadyModel, by: object = None) -> SiteEstimand:
+def effective_area(model: ReadyModel, by: object = None) -> SiteEstimand | TotalEstimand:
     """The mean, over the population, of the integral of an animal's chance of being caught."""
-    census, table = _Census(model), _Table.of(model, "effective_area", by)
+    census, table = _Census(model, realized=False), _Table.of(model, "effective_area", by)
 
-    def function(values: Values) -> Array:
-        found = census.kinds(values)
-        weights = found.shares if census.family.full else found.densities
-        whole = census.summed(table, weights)
-        return census.summed(table, weights * found.areas) / whole
+    def function(sums: _Sums) -> Array:
+        return table.flat(sums.area) / table.flat(sums.weight)
 
     columns = {"unit": np.full(len(table.index), census.family.area_unit)}
-    return SiteEstimand(table.index, Scale(), function, columns)
+    return _of_sums(census, table, function, columns)
 
 
 def _expected(
     census: "_Census", table: "_Table", factors: np.ndarray, columns: Mapping[str, np.ndarray]
 ) -> SiteEstimand | TotalEstimand:
     """The expected number in each session's region, times that session's factor."""
-    if census.family.full or census.family.copies is not None:
+    if census.family.full:
 
         def function(values: Values) -> Array:
-            numbers = census.summed(table, census.expected(values, census.kinds(values)))
-            return numbers * table.by_session(factors)
+            return table.flat(census.expected(values) * factors[:, None])
 
         return SiteEstimand(table.index, Scale(), function, columns)
-    of_totals = table.of_totals(lambda sums: sums[0] * (factors * census.areas)[:, None])
-    totals = _Census(census.model, realized=False).totals
-    return TotalEstimand(table.index, Scale(), table.groups, totals, of_totals, columns=columns)
+
+    def of_sums(sums: _Sums) -> Array:
+        return table.flat(sums.density * (factors * census.areas)[:, None])
+
+    return _of_sums(_Census(census.model, realized=False), table, of_sums, columns)
+
+
+def _of_sums(
+    census: "_Census",
+    table: "_Table",
+    function: Callable[[_Sums], Array],
+    columns: Mapping[str, np.ndarray],
+) -> SiteEstimand | TotalEstimand:
+    """A function of each group's sums. In a replicate of the study, its catch is given."""
+    own = table.of_totals(function)
+    if census.family.copies is None:
+        return TotalEstimand(
+            table.index, Scale(), table.groups, census.totals, own, columns=columns
+        )
+
+    def of_values(values: Values) -> Array:
+        return jax.vmap(own)(census.totals(values, table.groups.members, False).estimate).ravel()
+
+    return SiteEstimand(table.index, Scale(), of_values, columns)
 
 
 def density_at(model: ReadyModel, cells: list[Mask], sessions: list[int]) -> Prediction:
@@ -197,13 +228,11 @@ class _Table(NamedTuple):
         """Its rows, from an array whose last axes are the sessions and the classes."""
         return (values if self.by_class else values.sum(-1)).ravel()
 
-    def of_totals(self, part: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        """A group's rows, from a `part` of `_Census.totals` on its axes."""
-
-        def function(sums: Array) -> Array:
-            return self.flat(part(sums.reshape(2, self.num_sessions, -1)))
-
-        return function
+    def of_totals(self, function: Callable[[_Sums], Array]) -> Callable[[Array], Array]:
+        """That function, for a group's flat totals."""
+        return lambda flat: function(
+            _Sums(*flat.reshape(len(_Sums._fields), self.num_sessions, -1))
+        )
 
     def caught(self, family: DetectorFamily) -> np.ndarray:
         """In each row, the animals that are known to belong to it."""
@@ -212,19 +241,6 @@ class _Table(NamedTuple):
         classes = family.known if self.by_class else 0
         np.add.at(found, (self.groups.codes, family.data._session, classes), 1)
         return found[..., :-1].ravel()
-
-
-class _Kinds(NamedTuple):
-    """For each of `DetectorFamily.kinds`, and each class."""
-
-    links: dict[str, Array]
-    shares: Array
-    #: The effective sampling area.
-    areas: Array
-    #: The mean density over the mask that it stands for.
-    densities: Array
-    #: With a last axis of points, the expected number caught from each.
-    caught: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,77 +286,85 @@ class _Census:
         ]
         return tuple(array.tobytes() for part in parts for array in part)
 
+    def _links(self, values: Values) -> dict[str, Array]:
+        """Those that all rows share."""
+        cells = self.model._rows(self.model._y, unknowns=False)["cells"]
+        return self.model._links(
+            values, *jax.tree.map(jnp.array, ({"cells": cells}, self.model._tables()))
+        )
+
     @cached_property
-    def _design(self) -> dict[str, np.ndarray]:
-        return self.family.kinds()
+    def _order(self) -> np.ndarray:
+        """The counted rows, and again for padding."""
+        count = len(self.family.known)
+        return np.resize(np.arange(count), max(power_of_two(count), _MIN_ROWS))
+
+    def _padded(self, design: Mapping[str, np.ndarray]) -> dict[str, Array]:
+        return {k: jnp.array(v[self._order] if len(v) > 1 else v) for k, v in design.items()}
 
     @full_precision()
-    def kinds(self, values: Values) -> _Kinds:
-        family, session = self.family, self._design["session"]
-        links = self.model._links_at(values)[0]
-        found = family.surfaces(links, **jax.tree.map(jnp.array, self._design))
-        cells, chances = jnp.array(family.area[session]), -jnp.expm1(-found.exposure)
-        areas = (cells[:, None] * chances).sum(2)
-        shares = jnp.broadcast_to(jnp.exp(found.log_shares), areas.shape)
-        animals = jnp.exp(found.log_animals)
-        if not family.full:
-            copies = 1 if family.copies is None else family.copies[:, None]
-            animals = copies * cells / (shares * areas).sum(1, keepdims=True)
-        densities = shares * (animals.sum(1) / cells.sum(1))[:, None]
-        caught = shares[..., None] * animals[:, None] * chances
-        return _Kinds(links, shares, areas, densities, caught)
-
-    @full_precision()
-    def expected(self, values: Values, found: _Kinds) -> Array:
-        """By kind and class, the expected number in the region."""
-        if self.regions is None or not self.family.full:
-            return found.densities * self.areas[self._design["session"], None]
+    def expected(self, values: Values) -> Array:
+        """Under the full likelihood, the expected number in the region by session and class."""
+        links = self._links(values)
+        shares = jax.nn.softmax(links["membership"][0]) if "membership" in links else 1
+        if self.regions is None:
+            return shares * (jnp.exp(links["density"][0]) * self.family.area).sum(1, keepdims=True)
         means = []
         for session, region in enumerate(self.regions):
             at = density_at(self.model, [region.cells], [session])
             logs = at.rows(np.arange(len(at.index))).on_link_scale(values)
             means.append(jnp.exp(logs) @ (region.shares / region.shares.sum()))
-        return found.shares * (jnp.stack(means) * self.areas)[:, None]
-
-    def summed(self, table: _Table, values: Array) -> Array:
-        """A table's rows, from values by kind and class."""
-        session, count = self._design["session"], table.num_sessions
-        place = session if self.family.full else table.groups.codes * count + session
-        return table.flat(jax.ops.segment_sum(values, place, table.groups.size * count))
+        return shares * (jnp.stack(means) * self.areas)[:, None]
 
     @full_precision()
     def totals(self, values: Values, members: np.ndarray, serial: bool) -> Moments:
-        """By session and class: the densities, and then the realized numbers in the region."""
-        family, found = self.family, self.kinds(values)
-        session, (count, classes) = (
-            self._design["session"],
-            (len(self.areas), found.shares.shape[1]),
-        )
-        missed, inside = jnp.zeros_like(found.shares), jnp.zeros((len(family.known), classes))
+        """The `_Sums`, end to end."""
+        family, links, count = self.family, self._links(values), len(self.areas)
+        by_row = members[:, None] * np.eye(count)[:, family.data._session]
+        by_row = np.pad(by_row, ((0, 0), (0, 0), (0, len(self._order) - len(family.known))))
+        each = jnp.stack(self._by_kind(values, links), 1)
+        sums = jnp.einsum("gsr,rpc->gpsc", np.eye(count)[None] if family.full else by_row, each)
+        parts, classes = each.shape[1:]
+        within = jnp.zeros((len(members), count, parts, classes, parts, classes))
         if self.realized:
-            caught = (found.caught * self.covered[session, None]).sum(2)
-            missed = jnp.maximum(self.expected(values, found) - caught, 0)
-            inside = self._inside(found.links)
-        by_row = jnp.array(members[:, None] * np.eye(count)[:, family.data._session])
-        by_kind = jnp.eye(count)[None] if family.full else by_row
-        each = jnp.stack([found.densities, missed], 1)
-        sums = jnp.einsum("gsr,rpc->gpsc", by_kind, each)
-        sums = sums.at[:, 1].add(by_row @ inside)
-        # Those missed are Poisson, and each animal caught is in one class and place or another.
-        own = sums[:, 1, :, :, None] * jnp.eye(classes)
-        own -= jnp.einsum("gsr,rc,rd->gscd", by_row, inside, inside)
-        within = jnp.zeros((len(members), count, 2, classes, 2, classes))
-        within = within.at[:, :, 1, :, 1].set(own)
-        if not family.full:
-            within += jnp.einsum("gsr,rpc,rqd->gspcqd", by_row, each, each)
+            inside = self._inside(links)
+            sums = sums.at[:, 1].add(by_row @ inside)
+            # Those missed are Poisson, and each animal caught is in one class and place or another.
+            own = sums[:, 1, :, :, None] * jnp.eye(classes)
+            own -= jnp.einsum("gsr,rc,rd->gscd", by_row, inside, inside)
+            within = within.at[:, :, 1, :, 1].set(own)
+        if not family.full:  # The number caught is Poisson too.
+            random = each.at[:, 2:].set(0)
+            within += jnp.einsum("gsr,rpc,rqd->gspcqd", by_row, random, random)
         covariance = jnp.einsum("gspcqd,st->gpscqtd", within, jnp.eye(count))
         sums = sums.reshape(len(members), -1)
+        # A catch of none then has no standard error, in place of one of 0.
         return Moments(sums, covariance.reshape(*sums.shape, -1), jnp.zeros_like(sums))
+
+    def _by_kind(self, values: Values, links: dict[str, Array]) -> _Sums:
+        """What each of the family's `kinds` adds, apart from the animals that were caught."""
+        family, design = self.family, self.family.kinds()
+        session = design["session"] if family.full else design["session"][self._order]
+        arrays = jax.tree.map(jnp.array, design) if family.full else self._padded(design)
+        found = family.surfaces(links, **arrays)
+        cells, chances = jnp.array(family.area)[session], -jnp.expm1(-found.exposure)
+        areas, shares = (cells[:, None] * chances).sum(2), jnp.exp(found.log_shares)
+        animals = jnp.exp(found.log_animals)
+        if not family.full:
+            copies = 1 if family.copies is None else family.copies[self._order, None]
+            animals = copies * cells / (shares * areas).sum(1, keepdims=True)
+        density = shares * (animals.sum(1) / cells.sum(1))[:, None]
+        missed, weight = 0 * density, shares if family.full else density
+        if self.realized:
+            there = (animals * jnp.array(self.covered)[session])[:, None]
+            expected = self.expected(values) if family.full else density * self.areas[session, None]
+            missed = jnp.maximum(expected - shares * (there * chances).sum(2), 0)
+        return _Sums(density, missed, weight * areas, weight)
 
     def _inside(self, links: dict[str, Array]) -> Array:
         """For each animal caught and each class, the chance that it is of that, in the region."""
-        family, y = self.family, jnp.array(self.model._y)
-        design, count = jax.tree.map(jnp.array, family.design()), len(family.class_labels)
+        family, y = self.family, jnp.array(self.model._y[self._order])
+        design, count = self._padded(family.design()), len(family.class_labels)
         with deferred_checks():
             chances = jnp.ones((len(y), 1))
             if count:
@@ -348,9 +372,9 @@ class _Census:
                 chances = of_class(y, by="mixture")
             if self.is_covered.all():
                 return chances
-            within = []
+            covered, within = jnp.array(self.covered)[family.data._session[self._order]], []
             for code in range(count or 1):
                 own = design | {"known": jnp.full(len(y), code)} if count else design
                 probs = jnp.nan_to_num(family.distribution(links, y, **own).state_probs(y))
-                within.append((probs * self.covered[family.data._session]).sum(1))
+                within.append((probs * covered).sum(1))
         return chances * jnp.stack(within, 1)
