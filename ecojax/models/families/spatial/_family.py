@@ -155,7 +155,6 @@ class SpatialFamily(SpatialResults):
         if self.data._processes > 1:
             raise ValueError("scr needs all the animals in one process. Give each all the data.")
         _variables.check_used(self.data, self.settings["used"], self.class_name, full=self.full)
-        _variables.check_reach(self.data, self.masks)
 
     def grids(self, y: np.ndarray) -> dict[str, Grid]:
         """The default priors are centred by the design, so that units do not matter."""

@@ -1,6 +1,6 @@
 """The variables that a spatial model's formulas use: its classes, and what cannot be used."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import brief, label
 from ecojax.data.kinds._spatial_captures import SpatialCaptures
-from ecojax.data.spatial._mask import Mask, nearest
 from ecojax.models._options import spelled
 
 # A covariate with more values than this measures each animal.
@@ -94,20 +93,3 @@ def _check_gaps(data: SpatialCaptures, name: str) -> None:
             f"{data._source}: `{name}` is missing for {data._in_words(*np.argwhere(gaps)[0])}, "
             "where the detector was working. Fill the gap, or set the effort there to 0."
         )
-
-
-def check_reach(data: SpatialCaptures, masks: Sequence[Mask]) -> None:
-    """Refuse a mask that lies far from all of a session's detectors, as one in other units does."""
-    checked = set()
-    for session, mask, used in zip(data.sessions, masks, data._layouts, strict=True):
-        if (key := (id(mask), used.tobytes())) in checked:
-            continue
-        checked.add(key)
-        size = max(np.ptp(data._xy[used], axis=0).max(), np.ptp(mask.points, axis=0).max())
-        gap = nearest(mask.points, data._xy[used]).min()
-        if gap > size + mask.spacing:
-            where = f" of session {session}" if len(masks) > 1 else ""
-            raise ValueError(
-                f"The mask is {gap:,.4g} {data.units} from the nearest detector{where}. Give both "
-                "in the same projection and unit, with x and y in the same order."
-            )
