@@ -51,7 +51,7 @@ class Formula:
             terms, self._offsets, bars = expand(tree)
             calls = [term[0] for term in terms if is_curve(term)]
             smooths = {call: _smoothing(call, parameter) for call in calls if call.calls("s")}
-            _check_distinct(list(smooths.values()))
+            smooths = _told_apart(smooths)
             #: The terms that may be left out in turn, and those that have columns.
             self._written = [t for t in terms if not is_curve(t) or t[0] in smooths]
             self._terms = _with_free_terms(self._written, smooths)
@@ -146,18 +146,23 @@ class Smoothing(NamedTuple):
     ends: tuple[float, float] | None
     text: str
     group: tuple[str, ...] = ()
+    #: Whether only its options tell it from another smooth of the formula.
+    in_full: bool = False
 
     def __str__(self) -> str:
         return self.text
 
     @property
     def stem(self) -> str:
-        return f"s({', '.join(one.label for one in self.coordinates)})"
+        """Its name without `by`."""
+        return self.text if self.in_full else f"s({', '.join(x.label for x in self.coordinates)})"
 
     @property
     def name(self) -> str:
-        """Without the options of its basis."""
-        return self.stem if self.by is None else f"{self.stem[:-1]}, by = {self.by.label})"
+        """As short as the formula allows."""
+        if self.in_full or self.by is None:
+            return self.stem
+        return f"{self.stem[:-1]}, by = {self.by.label})"
 
     @property
     def least_size(self) -> int:
@@ -199,14 +204,16 @@ def _smoothing(call: Node, parameter: str) -> Smoothing:
     return term
 
 
-def _check_distinct(smooths: list[Smoothing]) -> None:
-    """Refuse two smooths that could stand in for each other. Cycles of other lengths cannot."""
+def _told_apart(smooths: dict[Node, Smoothing]) -> dict[Node, Smoothing]:
+    """Each with a name of its own. Two that could stand in for each other are refused."""
     seen: dict[Hashable, Smoothing] = {}
-    for term in smooths:
+    for term in smooths.values():
         period = term.ends and term.ends[1] - term.ends[0]
         key = frozenset(term.coordinates), term.by, term.basis == "cc", period
         if (other := seen.setdefault(key, term)) is not term:
             raise ValueError(f"the formula has both {other} and {term}. Keep one.")
+    names = Counter(term.name for term in smooths.values())
+    return {call: term._replace(in_full=names[term.name] > 1) for call, term in smooths.items()}
 
 
 def _with_free_terms(

@@ -47,7 +47,6 @@ class Smooth(LatentTerm):
     in_mean = True
 
     term: Smoothing
-    title: str
     spline: Spline
     #: The size of the basis, with its constant and its lines.
     size: int
@@ -96,8 +95,7 @@ class Smooth(LatentTerm):
             squares = statistics.sum(weights[weights > 0] * by[weights > 0] ** 2)
             unit = float(np.sqrt(squares / statistics.sum(weights))) or 1.0
         index, factor = _split(by / unit, levels)
-        title = term.text if any(one.name == term.name for one in others) else term.name
-        keys = (f"sd({name})".replace(" ", "") for name in (term.text, title))
+        keys = (f"sd({name})".replace(" ", "") for name in (term.text, term.name))
         given = next((priors[key] for key in keys if key in priors), None)
         count = 1 if levels is None else len(levels)
         cells = used if levels is not None else used & (by != 0)
@@ -109,7 +107,6 @@ class Smooth(LatentTerm):
             design=design,
             index=index,
             term=term,
-            title=title,
             spline=spline,
             size=size,
             levels=levels,
@@ -119,7 +116,9 @@ class Smooth(LatentTerm):
             miscounted=term.basis == "cc" and term.ends is None and _are_counts(distinct),
             points=points,
             factor=factor,
-            sd_prior=_priors.of_spreads(f"{parameter}: sd({title})", given, np.ones(count), False),
+            sd_prior=_priors.of_spreads(
+                f"{parameter}: sd({term.name})", given, np.ones(count), False
+            ),
         )
 
     def __str__(self) -> str:
@@ -131,14 +130,13 @@ class Smooth(LatentTerm):
 
     @property
     def name(self) -> str:
-        return self.title
+        return self.term.name
 
     @cached_property
     def level_names(self) -> list[Any]:
         if self.levels is None or self.term.by is None:
             return [self.name]
-        stem = self.term.stem if self.name == self.term.name else self.name
-        return [f"{stem}:{self.term.by.label}[{label(level)}]" for level in self.levels]
+        return [f"{self.term.stem}:{self.term.by.label}[{label(level)}]" for level in self.levels]
 
     @property
     def columns(self) -> tuple[str, ...]:
