@@ -27,6 +27,7 @@ from bench.speed import (
     memory,
     sampling,
     scaling,
+    scr,
 )
 from bench.validation import (
     bootstrap_tests,
@@ -61,6 +62,7 @@ BENCHMARKS = {
     "sampling": sampling,
     "compiled": compiled,
     "scaling": scaling,
+    "scr": scr,
     "memory": memory,
     "maps": maps,
     "command": command,

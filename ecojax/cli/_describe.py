@@ -32,7 +32,8 @@ def describe(file: str, options: Options) -> None:
     cameras = _cameras.reason(file, options)
     if cameras and options.get("kind", "surveys") != "surveys":
         raise ValueError(f"--kind {options['kind']} does not apply, as {cameras}.")
-    _files.check_outputs(options, [file, *_cameras.inputs(file, options)])
+    tables = _files.inputs((one for kind in data_kinds().values() for one in kind.options), options)
+    _files.check_outputs(options, [file, *tables, *_cameras.inputs(file, options)])
     with collected_warnings() as doubts, _cameras.suggesting_stations(file, options):
         try:
             data, reason = (_cameras.read(file, options), "") if cameras else _read(file, options)
@@ -49,7 +50,7 @@ def describe(file: str, options: Options) -> None:
             way_out = "" if reason == _DECLARED else f". `--kind {other}` reads it otherwise"
             guess = f", as {reason}{way_out}" if reason else ""
             guess = " from camera traps" if cameras else guess
-            show(f"Taken for {kind}{guess}.\n{in_flags(repr(data))}")
+            show(f"Taken for {kind.replace('_', ' ')}{guess}.\n{in_flags(repr(data))}")
 
     _files.deliver(options, report, plot=lambda path: _files.save_figure(data.plot(), path))
 

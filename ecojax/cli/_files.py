@@ -12,6 +12,8 @@ from ecojax.cli._flags import Options
 from ecojax.data._output import FileError, as_path, destination, write_bytes
 from ecojax.data._protection import Output, Source, protect_data
 from ecojax.data._records import Records
+from ecojax.data._values import as_list
+from ecojax.models._declaration import Option
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +22,12 @@ _KNOWN = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".inp", ".json", ".nc", ".htm
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 #: A spreadsheet takes a cell for a formula if it starts with one of these, in either width.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
+
+
+def inputs(declared: Iterable[Option], options: Options) -> list[str]:
+    """The files that the flags of a family or of its reader name."""
+    files = (one.name for one in declared if one.metavar == "FILE")
+    return [path for name in files for path in as_list(options.get(name))]
 
 
 def check_outputs(options: Options, inputs: Iterable[str], *suffixes: str) -> None:

@@ -56,8 +56,7 @@ def fit(name: str, file: str, options: Options) -> None:
         if method == "nuts":
             raise ValueError("--c-hat does not apply to --method nuts. Give --method mle or map.")
         check_c_hat(options["c_hat"])
-    declared = (*declaration.options, *kind.options)
-    inputs = [options.get(one.name) for one in declared if one.metavar == "FILE"]
+    inputs = _files.inputs((*declaration.options, *kind.options), options)
     inputs += _cameras.inputs(file, options)
     _files.check_outputs(options, filter(None, [file, *inputs]), ".nc")
 
