@@ -73,18 +73,24 @@ class Integral(Protocol):
         """A warning if it is inaccurate at an estimate, or at a posterior's `draws`."""
 
 
-class WholeLikelihood(NamedTuple):
-    """The sum over the rows and any global term at once, where all rows share their links.
+class WholeLikelihood(Protocol):
+    """The sum over the rows and any global term in NumPy, where all rows share their links.
 
-    The linear form then works out once what both parts need, and copies no link to the rows.
+    It stands in for the compiled code of the linear form, and must agree with `distribution`.
     """
 
-    #: For each parameter, a shape after the first axis that suits any formula. An axis of its grid
-    #: is repeated to that length if it has length 1, and is otherwise padded with links of 0.
-    shapes: Mapping[str, tuple[int, ...]]
-    #: From such links, the rows' `y`, `counts` and `design`, and the arrays of `global_rows` or
-    #: None. It is differentiated in reverse mode, and that in forward mode, but in no other way.
-    log_prob: Callable[..., Array]
+    def __call__(
+        self,
+        matrices: Mapping[str, np.ndarray],
+        y: np.ndarray,
+        counts: np.ndarray,
+        design: Mapping[str, np.ndarray],
+    ) -> Callable[[Mapping[str, np.ndarray], bool], tuple[float, np.ndarray, np.ndarray]]:
+        """For these rows, a function of the links that gives the sum, its gradient and its Hessian.
+
+        The links lack the axis of rows, and `matrices` has their derivatives by the coefficients,
+        on a last axis. The Hessian may be 0 unless the function's second argument is true.
+        """
 
 
 class Family(ABC):
