@@ -6,6 +6,7 @@ import platform
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 
@@ -18,6 +19,7 @@ from bench.speed import (
     cross_validation,
     effects,
     everyday,
+    fields,
     fits,
     gradient,
     likelihoods,
@@ -51,6 +53,7 @@ from bench.validation import (
     precision,
     ratio_tests,
     samplers,
+    spatial_tests,
     table_tests,
 )
 
@@ -72,6 +75,9 @@ BENCHMARKS = {
     "community": community,
     "many": many,
     "effects": effects,
+    "field_warblers": SimpleNamespace(run=fields.warblers),
+    "field_sites": SimpleNamespace(run=fields.many_sites),
+    "field_scaling": SimpleNamespace(run=fields.scaling),
     "coverage": coverage,
     "coverage_derived": coverage_derived,
     "coverage_exact_distances": coverage_exact_distances,
@@ -92,6 +98,7 @@ BENCHMARKS = {
     "samplers": samplers,
     "ratio_tests": ratio_tests,
     "table_tests": table_tests,
+    "spatial_tests": spatial_tests,
     "bootstrap_tests": bootstrap_tests,
     "cross_validation": cross_validation,
 }
