@@ -152,6 +152,7 @@ def fit_mle(
     detection      0.43  0.03   0.38   0.48
     """
     problem = problem_of(model, data, precision, _placement(device, devices, batch_size))
+    problem = problem.without_noncentring()
     _integrate(problem, random, quadrature)
     found = estimate(problem, "likelihood", seed, starts, init, optimizer, max_steps)
     return Fit._of(found)._announced()
@@ -242,6 +243,7 @@ def fit_map(
     -0.55
     """
     problem = problem_of(model, data, precision, _placement(device, devices, batch_size))
+    problem = problem.without_noncentring()
     _integrate(problem, random, quadrature)
     found = estimate(problem, "mode", seed, starts, init, optimizer, max_steps)
     return Fit._of(found)._announced()

@@ -167,9 +167,15 @@ class ModelProblem(Problem):
         """The model in coordinates that suit NUTS. `evaluator` gives a posterior's objective."""
         return self
 
-    def with_noncentring(self, noncentring: Mapping[str, Noncentring]) -> Self:
+    def with_noncentring(self, noncentring: Mapping[str, Noncentring | None]) -> Self:
         """The model with this partial non-centring of each of its `effects`."""
         return self
+
+    def without_noncentring(self) -> Self:
+        """The model as it was built, which that of a posterior is not."""
+        if all(effect.noncentring is None for effect in self.effects):
+            return self
+        return self.with_noncentring({effect.site: None for effect in self.effects})
 
     # The bound on its hidden abundances, if the fitters are to choose one. See `Family.bound`.
 

@@ -142,7 +142,7 @@ class ReadyProblem(RowProblem, ModelProblem):
             )
         super().integrate([effect.site for effect in self.effects], num_nodes)
 
-    def with_noncentring(self, noncentring: Mapping[str, Noncentring]) -> Self:
+    def with_noncentring(self, noncentring: Mapping[str, Noncentring | None]) -> Self:
         ready = self.ready._with_noncentring(noncentring)
         return type(self)(ready, self.precision, None, self.placement)
 
