@@ -4,6 +4,13 @@ The joint objective counts a field's coordinates as independent, so its Hessian 
 arrowhead matrix that a few probes give. The host adds each field's sparse precision matrix, less
 that identity, and factorises the sum. The gradient is exact, as in `_laplace.py`: it needs the
 inverse only where the Hessian has entries.
+
+The data may curve the wrong way, as at a site that is nearly sure to be occupied but has no
+detection. Let N be the diagonal matrix that would make up for that, and l the eigenvalues of
+``N / (H + N)``. The log determinant of the Hessian H is that of H + N plus ``sum(log(1 - l))``,
+which has no lower limit, and among many sites a search will find such a pole. Here that sum is
+``-sum(log(1 + l))``, which is the same to first order: the log determinant is taken as twice that
+of H + N, less that of H + 2 N.
 """
 
 import math
@@ -28,6 +35,8 @@ from ecojax.kernels._precision import full_precision
 _MAX_NEWTON = 200
 # A factor of an earlier Hessian serves for as long as each step cuts the decrement this much.
 _STILL_GOOD = 0.05
+# A negative curvature as slight as this is rounding.
+_SLIGHT = 1e-6
 
 
 class _Prior(NamedTuple):
@@ -130,18 +139,46 @@ class LinkedHessian:
         entry, count = self.structure.entry[: self._ends[0]], self.structure.pairs.shape[1]
         return np.bincount(entry, products[self.probed], count)
 
-    def traces(self, cholesky: Cholesky, priors: Sequence[_Prior]) -> tuple[np.ndarray, np.ndarray]:
-        """What the derivative of half the log determinant needs of the inverse.
+    def shortfall(self, products: np.ndarray) -> np.ndarray:
+        """For each effect, how far the data's own curvature is below 0. The prior's is 1."""
+        return np.asarray((1 - self.of_probes(products)[self.diagonal]).clip(0))
+
+    def factorized(self, entries: np.ndarray, ridge: np.ndarray | float) -> Cholesky:
+        """The factor of the Hessian with a `ridge` added to its diagonal."""
+        raised = entries.copy()
+        raised[self.diagonal] += ridge
+        return Cholesky(self.structure, raised)
+
+    def log_determinant(
+        self, mode: "_Mode", priors: Sequence[_Prior]
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """Half the log determinant, and what its gradient needs of the inverse.
 
         That is a row to weight each probe's product, and each prior's part by its own range.
         """
-        inverse = cholesky.selected_inverse()
-        inverse[self.diagonal] /= 2  # Any other entry stands for its mirror image too.
+
+        def of(cholesky: Cholesky) -> tuple[float, np.ndarray]:
+            inverse = cholesky.selected_inverse()
+            inverse[self.diagonal] /= 2  # Any other entry stands for its mirror image too.
+            return cholesky.log_determinant / 2, inverse
+
+        short, in_field = np.zeros(self.size), np.concatenate([c[:, -1] for c in self._columns])
+        short[in_field] = mode.shortfall[in_field]
+        if (negative := self.diagonal[short > _SLIGHT]).size:
+            short[short <= _SLIGHT] = 0
+            once, twice = (of(self.factorized(mode.entries, k * short)) for k in (1, 2))
+            value, inverse = 2 * once[0] - twice[0], 2 * once[1] - twice[1]
+            by_data = inverse.copy()
+            by_data[negative] = twice[1][negative]
+        else:
+            value, inverse = of(mode.cholesky)
+            by_data = inverse
         probed, *others = np.split(self.structure.entry, self._ends)
         duals = np.zeros((self.pattern.num_probes, self.size))
-        duals[self.probed] = inverse[probed]
+        duals[self.probed] = by_data[probed]
         pairs = zip(others, priors, strict=True)
-        return duals, np.array([(inverse[own] * p.products(slopes=True)).sum() for own, p in pairs])
+        by_range = [(inverse[own] * prior.products(slopes=True)).sum() for own, prior in pairs]
+        return value, duals, np.array(by_range)
 
     def covariance(
         self, cholesky: Cholesky, entries: np.ndarray
@@ -170,6 +207,7 @@ class _Mode(NamedTuple):
     value: float
     entries: np.ndarray
     cholesky: Cholesky
+    shortfall: np.ndarray
 
 
 @dataclass
@@ -237,10 +275,10 @@ class LinkedMarginal(PointFunction):
         priors = linked.priors(parameters[self.ranges])
         if (mode := self._mode(parameters, priors)) is None:
             return np.nan, np.full(len(parameters), np.nan)
-        value = mode.value + (mode.cholesky.log_determinant - linked.size * math.log(math.tau)) / 2
+        half, duals, by_range = linked.log_determinant(mode, priors)
+        value = mode.value + half - linked.size * math.log(math.tau) / 2
         if value < memory.lowest:
             memory.lowest, memory.start = value, mode.point
-        duals, by_range = linked.traces(mode.cholesky, priors)
         point, dtype = self._whole(parameters, mode.point), given.start.dtype
 
         def passes(rows: np.ndarray, *, last: bool) -> np.ndarray:
@@ -298,30 +336,24 @@ class LinkedMarginal(PointFunction):
                 left = -(gradient * move).sum()
             if not eps / 100 < left < _STILL_GOOD * decrement:
                 memory.cholesky, entries = None, fixed + self.linked.of_probes(products)
-                memory.cholesky, exact = self._factorized(entries, products)
+                short = self.linked.shortfall(products)
+                memory.cholesky, exact = self._factorized(entries, short)
                 if memory.cholesky is None:
                     return None
                 move = -memory.cholesky.solve(gradient[None])[0]
                 left = -(gradient * move).sum()
                 if left < eps or decrement / 2 < left < eps**0.5:
-                    return _Mode(point, lowest, entries, memory.cholesky) if exact else None
+                    return _Mode(point, lowest, entries, memory.cholesky, short) if exact else None
             decrement = left
             # Where the curvature is slight, a step could go far beyond where it holds.
             move /= max(1, np.abs(move).max() / max(2, np.abs(best).max()))
         return None
 
-    def _factorized(
-        self, entries: np.ndarray, products: np.ndarray
-    ) -> tuple[Cholesky | None, bool]:
+    def _factorized(self, entries: np.ndarray, short: np.ndarray) -> tuple[Cholesky | None, bool]:
         """The Hessian's factor and True, or else that of a definite matrix that is near it."""
-        linked = self.linked
-        # The data's own curvature may be negative. That of the coordinates' prior is 1.
-        short = (1 - linked.of_probes(products)[linked.diagonal]).clip(0)
-        for number, ridge in enumerate([0, short, *(short + 10.0**k for k in range(7))]):
-            raised = entries.copy()
-            raised[linked.diagonal] += ridge
+        for number, ridge in enumerate([0.0, short, *(short + 10.0**k for k in range(7))]):
             try:
-                return Cholesky(linked.structure, raised), not number
+                return self.linked.factorized(entries, ridge), not number
             except np.linalg.LinAlgError:
                 continue
         return None, False
