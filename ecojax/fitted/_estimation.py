@@ -9,9 +9,11 @@ import numpy as np
 
 from ecojax.fitted._bounds import BoundCheck
 from ecojax.fitted._fitted import origin
+from ecojax.fitted._labels import listing
 from ecojax.fitted._point_estimate import PointEstimate
 from ecojax.fitted._runaway import RunawayCheck, disqualified
 from ecojax.inference import _progress
+from ecojax.inference.compile import _evaluation
 from ecojax.inference.density import _checks
 from ecojax.inference.density._problem import Point
 from ecojax.inference.density._sites import Target
@@ -28,6 +30,9 @@ ModelFunction = Callable[..., Any]
 Values = Mapping[str, Any]
 # The draws around a mode at which a bound is tried before sampling.
 _TRIAL_DRAWS = 40
+# A bias of this many standard errors takes a 95% interval's coverage to 92%. A field's own standard
+# deviation and range are allowed twice as much.
+_BIAS = 0.5
 
 
 def estimate(
@@ -108,8 +113,29 @@ def _search(
     trace = _checks.check_at(problem, best.result.point)
     likelihood = partial(likelihood_at, problem, integration)
     doubts = [*doubts, *_verify(problem, target, best, points[0])]
+    doubts += _laplace_doubts(problem, integration, target, best)
     maxima[0] = RunawayCheck(problem, trace)(optimization, best)
     return PointEstimate.of_maxima(problem, target, maxima, doubts, likelihood)
+
+
+def _laplace_doubts(
+    problem: ModelProblem, integration: Integration | None, target: Target, maximum: LocalMaximum
+) -> list[str]:
+    """A warning if the error of Laplace's method moves a field's fit by much of a standard error."""
+    if integration is None or (point := integration.corrected(maximum, target)) is None:
+        return []
+    moved, errors = list[str](), maximum.errors
+    for name, value in _evaluation.at_each(problem.values, point, tuple(problem.reported)).items():
+        limit = _BIAS if name in problem.columns else 2 * _BIAS
+        change = np.abs(value - errors.estimates[name])
+        moved += problem.labels(name, change > limit * errors.standard_errors[name])
+    if not moved:
+        return []
+    return [
+        f"Laplace's method is too rough for this field, and biases {listing(moved)} by half a "
+        "standard error or more. That is usual where each place has few records of 0 or 1. Give "
+        "quadrature=15 to every model that you compare, or use fit_nuts."
+    ]
 
 
 def _is_cut_short(problem: ModelProblem, maximum: LocalMaximum) -> bool:

@@ -233,7 +233,9 @@ class PointEstimate(Fitted):
     def headline(self) -> str:
         kind = "Maximum likelihood" if self.target == "likelihood" else "Posterior mode"
         nodes = self.problem.num_nodes
-        if self.problem.random:
+        if nodes > 1 and self.problem.fields:
+            kind += f" by expectation propagation at {nodes} nodes"
+        elif self.problem.random:
             kind += " by Laplace's method" if nodes == 1 else f" by quadrature at {nodes} nodes"
         inflated = f". Errors and intervals allow for c-hat = {self.c_hat:.4g}"
         return (

@@ -1,5 +1,6 @@
 """A problem as one in its parameters alone, and the way back to its random effects."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -16,7 +17,9 @@ from ecojax.inference.density._sites import Target
 from ecojax.inference.intervals._delta import delta_method
 from ecojax.inference.laplace import _laplace, _sparsity
 from ecojax.inference.laplace._laplace import Conditional, Inputs, Marginal, QuadratureRule
-from ecojax.inference.laplace._linked import LinkedHessian, LinkedMarginal
+from ecojax.inference.laplace._linked import LinkedMarginal
+from ecojax.inference.laplace._linked_hessian import LinkedHessian
+from ecojax.inference.laplace._propagation import PropagatedMarginal
 from ecojax.inference.laplace._sparsity import SparsityPattern
 from ecojax.inference.optimize._curvature import Covariance
 from ecojax.inference.optimize._maxima import LocalMaximum
@@ -25,6 +28,8 @@ from ecojax.inference.optimize._starts import whole_number
 from ecojax.kernels._scaling import Scaling
 
 _MOST_NODES = 100
+# With fewer nodes, a field's moments are too rough for its gradient to agree with its value.
+_FIELD_NODES = 15
 # A ready model's effects are standard normal, and data rarely leave one any wider than that. Where
 # the mode splits in two its curvature vanishes, and Laplace's value rises without limit.
 _WIDEST = 10
@@ -56,7 +61,8 @@ class Integration:
         self._tolerance = 1e-9 if problem.dtype == np.float64 else 1e-3
         #: The objective that is integrated.
         self.joint = problem.objective(target)
-        if whole_number("quadrature", problem.num_nodes, 1) > _MOST_NODES:
+        self.num_nodes = whole_number("quadrature", problem.num_nodes, 1)
+        if self.num_nodes > _MOST_NODES:
             raise ValueError(f"`quadrature` takes at most {_MOST_NODES} nodes.")
 
     def objective(self, target: Target) -> Objective:
@@ -70,13 +76,15 @@ class Integration:
     ) -> PointFunction:
         """The integral of another joint objective. See `Inputs` for a resample's `weights`."""
         problem, rule = self.problem, None
-        if problem.num_nodes > 1:
-            if problem.fields or self.pattern.num_probes > 1:
+        if self.num_nodes > 1:
+            if self.pattern.num_probes > 1:
                 raise ValueError(
                     "`quadrature` needs a single scalar effect, such as (1 | individual), and no "
                     "record that depends on two of its levels. Leave it out for Laplace's method."
                 )
-            rule = QuadratureRule.of(problem.num_nodes, problem.dtype)
+            if problem.fields and self.num_nodes < _FIELD_NODES:
+                raise ValueError(f"For a field, give `quadrature` at least {_FIELD_NODES} nodes.")
+            rule = QuadratureRule.of(self.num_nodes, problem.dtype)
         start = self._start[self.inner].astype(problem.dtype)
 
         def marginal(
@@ -93,7 +101,8 @@ class Integration:
             ranges = [
                 self.outer.searchsorted(problem.slices[f.range_site].start) for f in problem.fields
             ]
-            return LinkedMarginal(inputs, code, self._linked, own[ranges])
+            kind = LinkedMarginal if rule is None else PropagatedMarginal
+            return kind(inputs, code, self._linked, own[ranges])
 
         def unpadded() -> PointFunction:
             return marginal(joint.traced, self.outer, self.inner)
@@ -189,7 +198,10 @@ class Integration:
             marginal, padding = optimization.objective.under(scaling).unwrapped
             assert isinstance(marginal, Marginal | LinkedMarginal)
             found = marginal.conditional(padding.pad(maximum.result.point))
-            return found._replace(cross=padding.crop(found.cross)), joint.under(scaling)
+            own = found._replace(
+                response=lambda directions: found.response(padding.pad(directions))
+            )
+            return own, joint.under(scaling)
 
         mode, function = with_retry(attempt, lambda found: np.isfinite(found[0].value))
         point, gradient = np.zeros((2, self.problem.size))
@@ -210,22 +222,17 @@ class Integration:
                 "Which random effects bear on each other changes with the parameters, so they "
                 "cannot be integrated out. Give `init` values near the maximum, or use fit_nuts."
             )
-        covariance = marginal and self._covariance(marginal, function, point, mode)
+        covariance = marginal and self._covariance(marginal, mode)
         errors = delta_method(values, point, covariance)
         return replace(maximum, result=result, covariance=covariance, errors=errors)
 
-    def _covariance(
-        self, marginal: Covariance, joint: PointFunction, point: np.ndarray, mode: Conditional
-    ) -> Covariance:
+    def _covariance(self, marginal: Covariance, mode: Conditional) -> Covariance:
         """The mode follows the parameters, and effects vary about it (Kass and Steffey 1989)."""
-        size, (count, edge) = len(point), (len(self.outer), mode.shared.shape[1])
+        size, count, edge = self.problem.size, len(self.outer), mode.shared.shape[1]
         local = replace(mode.local, places=np.append(self.inner, size)[mode.local.places])
         basis = np.zeros((size, count + edge))
         basis[self.outer, :count], basis[self.inner, count:] = marginal.basis, mode.shared
-        shared = basis[:, count:]
-        gradients = np.array([_laplace.product(joint, point, one) for one in basis.T[:count]])
-        gradients[:, self.inner] += basis[self.outer, :count].T @ mode.cross.T
-        basis[:, :count] -= (local.times(gradients) + gradients @ shared @ shared.T).T
+        basis[self.inner, :count] = mode.response(marginal.basis.T).T
         variance = np.append(marginal.variance, np.ones(edge))
         flags = [marginal.confounded, marginal.boundary, marginal.idle]
         confounded, boundary, idle = np.pad(flags, ((0, 0), (0, edge)))
@@ -237,6 +244,22 @@ class Integration:
             return _laplace.product(joint, point, direction)[self.inner]
 
         return product
+
+    def corrected(self, maximum: LocalMaximum, target: Target) -> Point | None:
+        """For a field by Laplace's method, one Newton step towards the maximum by quadrature.
+
+        It is None if the model has other effects too, or no field.
+        """
+        if not self.problem.fields or self.num_nodes > 1 or self.pattern.num_probes > 1:
+            return None
+        if maximum.covariance is None:
+            return None
+        other = copy.copy(self)
+        other.num_nodes, other._start = _FIELD_NODES, maximum.result.point
+        found = other.objective(target).evaluate(maximum.result.point[self.outer])
+        factor = maximum.covariance.factor
+        step = factor @ (found.gradient @ factor[self.outer])
+        return maximum.result.point - step if np.isfinite(step).all() else None
 
     def whole(self, parameters: Point) -> Point:
         """The point with these parameters, and the effects at their start."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ecojax.inference.compile._function import PointFunction, PyTree
+from ecojax.inference.compile._function import Padding, PointFunction, PyTree
 from ecojax.inference.compile._programs import program
 from ecojax.inference.laplace._sparsity import ArrowInverse, SparsityPattern
 from ecojax.inference.optimize._local_covariance import LocalCovariance
@@ -54,17 +54,25 @@ def corrections(
     """For the effect at each of `places`, the negative log of its integral over Laplace's.
 
     This is adaptive Gauss-Hermite quadrature, for scalar effects that are independent of each
-    other. An objective gives only the sum over the effects, but its gradient has an entry for each.
-    So each effect's own log density at the nodes is found by integrating that entry outwards from
-    the mode.
+    other.
     """
-    scale = curvature**-0.5
+    found = rises(joint, rule, mode, places, curvature**-0.5)
+    return -jax.nn.logsumexp(rule.log_weights[:, None] - found, 0)
+
+
+def rises(
+    joint: PointFunction, rule: QuadratureRule, centre: Array, places: np.ndarray, scale: Array
+) -> Array:
+    """How much each effect's own term of the objective rises at each node, in steps of `scale`.
+
+    An objective gives only the sum over the effects, but its gradient has an entry for each. So
+    each effect's term is found by integrating that entry outwards from the centre.
+    """
 
     def slopes(distance: Array) -> Array:
-        return scale * _gradient(joint, mode.at[places].add(distance * scale))[places]
+        return scale * _gradient(joint, centre.at[places].add(distance * scale))[places]
 
-    rises = rule.integrals @ lax.map(slopes, rule.places)
-    return -jax.nn.logsumexp(rule.log_weights[:, None] - rises, 0)
+    return rule.integrals @ lax.map(slopes, rule.places)  # type: ignore[no-any-return]
 
 
 def _hessian_product(joint: PointFunction, point: Array, direction: Array) -> Array:
@@ -129,8 +137,8 @@ class Conditional(NamedTuple):
     #: The covariance is `local` plus ``shared @ shared.T``.
     local: LocalCovariance
     shared: np.ndarray
-    #: The mixed derivatives that the joint objective leaves out, shaped (effects, parameters).
-    cross: np.ndarray
+    #: From rows of directions in the parameters, the derivative of `point` along each.
+    response: Callable[[np.ndarray], np.ndarray]
 
 
 class _Newton(NamedTuple):
@@ -161,8 +169,13 @@ class Marginal(PointFunction):
         given = self.inputs
         point, value, inverse = jax.device_get(_mode(parameters.astype(given.start.dtype), given))
         local = LocalCovariance(given.pattern.blocks, np.array(inverse.local))
-        cross = np.broadcast_to(0.0, (len(given.inner), len(parameters)))
-        return Conditional(point[given.inner], float(value), local, inverse.shared, cross)
+        shared = np.asarray(inverse.shared, float)
+
+        def response(directions: np.ndarray) -> np.ndarray:
+            gradients = mixed_products(given, point, directions)
+            return -np.asarray(local.times(gradients) + gradients @ shared @ shared.T)
+
+        return Conditional(point[given.inner], float(value), local, shared, response)
 
 
 def with_products(given: Inputs, point: Array) -> tuple[Array, Array, Array]:
@@ -303,3 +316,9 @@ def product(joint: PointFunction, point: np.ndarray, direction: np.ndarray) -> n
     (traced, padding), dtype = joint.unwrapped, jnp.result_type(float)
     pair = (padding.pad(part.astype(dtype)) for part in (point, direction))
     return padding.crop(_product(traced, *pair)).astype(float)
+
+
+def mixed_products(given: Inputs, point: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """How the gradient by the effects changes along each row of `directions` in the parameters."""
+    steps = Padding(given.outer, len(point)).pad(directions)
+    return np.array([product(given.joint, point, step)[given.inner] for step in steps])
