@@ -295,7 +295,7 @@ def log_likelihood(
     >>> round(ej.log_likelihood(model, None, {"occupancy": [0.0], "detection": [0.0]}), 2)
     -485.65
     """
-    problem = problem_of(model, data, precision)
+    problem = problem_of(model, data, precision).without_noncentring()
     _integrate(problem, random, quadrature)
     if not isinstance(values, Mapping):
         raise ValueError(f"`values` must map parameter names to values, not be {values!r}.")

@@ -121,7 +121,7 @@ def _search(
 def _laplace_doubts(
     problem: ModelProblem, integration: Integration | None, target: Target, maximum: LocalMaximum
 ) -> list[str]:
-    """A warning if the error of Laplace's method moves a field's fit by much of a standard error."""
+    """A warning if the error of Laplace's method is much of a standard error, for a field."""
     if integration is None or (point := integration.corrected(maximum, target)) is None:
         return []
     moved, errors = list[str](), maximum.errors

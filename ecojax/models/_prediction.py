@@ -13,11 +13,13 @@ import pandas as pd
 
 from ecojax.data._covariate import Covariate
 from ecojax.data._values import covariate
+from ecojax.formulas import Formula
 from ecojax.models._newdata import as_frame
 from ecojax.models._options import as_text, spelled, switch
 from ecojax.models.terms import _links
 from ecojax.models.terms._fixed_values import conditioned_on, fixed_at
 from ecojax.models.terms._grid import Link, Variables
+from ecojax.models.terms._latent import LatentTerm
 from ecojax.models.terms._predictor import Predictor
 from ecojax.models.terms._term_rows import TermRows
 
@@ -157,7 +159,7 @@ class Prediction:
             found = predictor.design.evaluate(variables, free)
             matrix = found.dense(target.shape)
             offset = offset if found.offset is None else found.offset
-        elif free.any():
+        elif free.any() and not predictor.effects:
             raise ValueError(
                 f"{predictor.name} is fixed, and `newdata` has a row that it is not for."
             )
@@ -196,7 +198,24 @@ def with_effects_for(
     def has(name: str) -> bool:
         return frame is None or name in predictor.grid.design or spelled(name, frame) is not None
 
+    for effect in (one for one in predictor.effects if one.coordinate_names):
+        lacking, alone = [name for name in effect.group if not has(name)], predictor.design is None
+        if alone and population:
+            raise ValueError("`population` leaves a field out, so there is nothing to predict.")
+        given = {*effect.group} - {*lacking, *predictor.formula.variables}
+        if lacking and (alone or (given and not population)):
+            raise ValueError(f"`newdata` has no column `{lacking[0]}`, which {effect} needs.")
     return predictor.among(lambda effect: not population and all(map(has, effect.group)))
+
+
+def field_alone(predictor: Predictor, field: LatentTerm) -> Predictor:
+    """A stand-in for a parameter that has its field, and nothing else, in each cell."""
+    grid = replace(predictor.grid, link="log", choice=None, own=None)
+    variables = {name: predictor.variables[name] for name in field.variables}
+    free, formula = np.full((1,) * predictor.fixed_at.ndim, np.nan), Formula("~0", field.site)
+    return Predictor(
+        field.site, grid, formula, False, (), variables, free, (), False, effects=(field,)
+    )
 
 
 def time_variables(predictor: Predictor) -> list[str]:

@@ -77,6 +77,11 @@ class RowQuantity(NamedTuple):
             return cls((name,), natural=_positive, is_probability=False)
         return cls((name,))
 
+    @classmethod
+    def of_term(cls, name: str) -> "RowQuantity":
+        """A part of a linear predictor, which stays on the link scale."""
+        return cls((name,), natural=lambda eta, _, xp: eta, is_probability=False)
+
     def estimand(
         self,
         formulas: Formulas,

@@ -125,6 +125,9 @@ def _estimates(result: Fitted) -> Nodes:
             yield tag("h3", "Smooths, with their effective degrees of freedom")
             yield _table(smooths)
             yield from _figure_or_table(partial(figure, result, "smooths"), "The smooths")
+        if problem.field_predictors:
+            yield tag("h3", "Spatial fields, on the link scale")
+            yield from _figure_or_table(partial(figure, result, "field"), "The spatial fields")
         if problem.group_sites:
             yield tag("h3", "Random effects")
             yield _table(variance_components(result))

@@ -165,7 +165,7 @@ def _accelerated(history: Sequence[tuple[np.ndarray, np.ndarray, np.ndarray]]) -
 
 
 def _log_weights(given: Inputs, marginals: _Marginals) -> tuple[Array, Array]:
-    """The nodes, and their weights in each location's integral of its true term over its parabola."""
+    """The nodes, and their weights in each location's integral of its term over its parabola."""
     assert given.rule is not None
     nodes = given.rule.integrals.sum(1)[:, None]
     above = rises(given.joint, given.rule, marginals.point, given.inner, marginals.sd)

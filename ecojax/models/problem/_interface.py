@@ -28,6 +28,7 @@ from ecojax.inference.density._sites import Site, Trace
 from ecojax.inference.loo import _units
 from ecojax.inference.loo._pointwise import Units
 from ecojax.inference.optimize._optimizer_result import Evaluate
+from ecojax.models._prediction import field_alone
 from ecojax.models._quantities import DerivedQuantity
 from ecojax.models._row_quantities import RowQuantity
 from ecojax.models._truncation import Truncation
@@ -109,15 +110,22 @@ class ModelProblem(Problem):
         """The parameters that have coefficients, by the site of those."""
         return {one.site: one for one in self.parameters.values() if one.columns}
 
+    @cached_property
+    def field_predictors(self) -> dict[str, Predictor]:
+        """By its site, what predicts each spatial field on its own."""
+        spatial = (effect for effect in self.effects if effect.coordinate_names)
+        return {one.site: field_alone(self.parameters[one.parameter], one) for one in spatial}
+
     def predictor(self, parameter: str) -> Predictor:
-        """One of the `predictors`, by a name that a user gave."""
+        """One of the `predictors` or the `field_predictors`, by a name that a user gave."""
         if not self.predictors:
             raise ValueError(_NEEDS_FORMULAS)
-        if not isinstance(parameter, str) or parameter not in self.predictors:
+        known = {**self.predictors, **self.field_predictors}
+        if not isinstance(parameter, str) or parameter not in known:
             raise ValueError(
-                f"The model has no parameter {parameter!r}. It has {', '.join(self.predictors)}."
+                f"The model has no parameter {parameter!r}. It has {', '.join(known)}."
             )
-        return self.predictors[parameter]
+        return known[parameter]
 
     def prediction(self, parameter: str) -> DerivedQuantity:
         """One of the `predictors` on its natural scale, with the interface of `quantities`.
@@ -129,6 +137,7 @@ class ModelProblem(Problem):
             if derived is not None and derived.rows is not None:
                 return derived
         rows = RowQuantity.of_parameter(parameter, self.predictor(parameter))
+        rows = RowQuantity.of_term(parameter) if parameter in self.field_predictors else rows
         return DerivedQuantity.by_row(rows).bound(self.as_given, self)
 
     def variable(self, predictor: Predictor, name: str) -> Covariate:

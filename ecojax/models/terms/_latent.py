@@ -81,6 +81,11 @@ class LatentTerm(ABC):
         return ":".join(self.group)
 
     @property
+    def coordinate_names(self) -> tuple[str, ...]:
+        """If it is a spatial field, each coordinate as the formula has it."""
+        return ()
+
+    @property
     def variables(self) -> tuple[str, ...]:
         """All that it needs of the data."""
         return *self.design.formula.variables, *self.group

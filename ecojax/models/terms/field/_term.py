@@ -112,7 +112,6 @@ class Field(LatentTerm):
 
     @property
     def coordinate_names(self) -> tuple[str, ...]:
-        """Each coordinate as the formula has it: a variable, or an expression."""
         return tuple(atom.label for atom in self.term.formula._atoms)
 
     @property
