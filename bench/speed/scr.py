@@ -1,5 +1,6 @@
 """Spatial capture-recapture beside secr, and the cost of ten times the mask's points."""
 
+import itertools
 import warnings
 from pathlib import Path
 from typing import NamedTuple
@@ -69,7 +70,7 @@ def beside_secr(settings):
     peer = settings.peers and processes.r_package("secr")
     table = Table(
         f"""Two formulas in turn on one mask, each from the formulas to coefficients with standard
-        errors. Our first includes compiling, with an empty cache. A ratio is the time of
+        errors. Our first is in a fresh process, with an empty cache. A ratio is the time of
         {peer or "secr"} on {processes.cores()} cores over ours.""",
         {"": 26, "ecojax": 9, "secr": 13, **TARGET, "maximum": 10, "agree": 6},
     )
@@ -90,17 +91,19 @@ def beside_secr(settings):
 
 
 def gradient(model, fit):
-    """The call that a fitter repeats, at the estimates of a `fit`."""
+    """The call that a fitter repeats, near the estimates of a `fit`."""
     from ecojax.models.problem._ready import problem_of
 
     problem = problem_of(model, None, "float64")
     with problem.context():
         objective = problem.objective("likelihood").unscaled
         point = problem.point(dict(fit.estimates))
+    # An objective remembers its last point, so no two calls in a row may have the same.
+    points = itertools.cycle([point, point + 1e-3])
 
     def call():
         with problem.context():
-            return objective.value_and_gradient(point)
+            return objective.value_and_gradient(next(points))
 
     return call
 
@@ -127,8 +130,8 @@ def scaling(settings):
     )
     table = Table(
         f"""The simulated mice of `ej.datasets.scr` on a mask, and on one with ten times the points.
-        A gradient's time is the best of {settings.repeats}. A first fit includes compiling, with an
-        empty cache.""",
+        A gradient's time is the best of {settings.repeats}. A first fit is in a fresh process, with
+        an empty cache.""",
         {"": 16, f"{few:,} points": 15, f"{many:,} points": 15, **TARGET},
     )
     for work, time in small.items():

@@ -167,7 +167,7 @@ def read_spatial_captures(
     usage = _usage(given, study)
     plans = _plans(table, rows, study, given, usage)
     used = study.effort(table, usage, plans)
-    rows = _on_occasions(table, rows[~rows.is_none], plans)
+    rows = _on_occasions(table, rows[~rows.is_none], plans, given.tables[0])
     rows, animals = _with_animals(table, rows, roles["animal"][0])
     _leftovers.doubt_leftovers(table, rows)
     if kind == "proximity":
@@ -425,7 +425,9 @@ def _plans(
     return plans
 
 
-def _on_occasions(table: Table, rows: pd.DataFrame, plans: list[list[Label]]) -> pd.DataFrame:
+def _on_occasions(
+    table: Table, rows: pd.DataFrame, plans: list[list[Label]], detectors: Table
+) -> pd.DataFrame:
     """The rows with a detection, each with its `occasion` as a position in its session."""
     rows = rows[rows.times > 0].assign(occasion=-1)
     for place, plan in enumerate(plans):
@@ -433,7 +435,7 @@ def _on_occasions(table: Table, rows: pd.DataFrame, plans: list[list[Label]]) ->
         rows.loc[own, "occasion"] = match_labels(rows.label[own], plan)
     if (rows.occasion < 0).any():
         row = rows.occasion.idxmin()
-        advice = " In secr's file of traps, covariates follow a /." * (table.layout == "bare")
+        advice = " In secr's file of traps, covariates follow a /." * (detectors.layout == "bare")
         raise table.origin.error(
             row,
             f"occasion {rows.label[row]} is not one of those that the effort or `occasions=` "
