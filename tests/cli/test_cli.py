@@ -102,7 +102,12 @@ def test_every_option_is_a_flag():
         return {flag.name for flag in flags}
 
     assert names(_flags.reader_flags()) == options(
-        ej.read_captures, ej.read_surveys, ej.read_camera_traps, ej.read_sightings, ej.read_nests
+        ej.read_captures,
+        ej.read_surveys,
+        ej.read_camera_traps,
+        ej.read_sightings,
+        ej.read_nests,
+        ej.read_spatial_captures,
     )
     # The builder's tables come from a file. Its `transition` is also another family's formula.
     drawn = {"states", "events", "emission", "per_unit_time", "from_marking"}
