@@ -234,7 +234,7 @@ class PointEstimate(Fitted):
         kind = "Maximum likelihood" if self.target == "likelihood" else "Posterior mode"
         nodes = self.problem.num_nodes
         if nodes > 1 and self.problem.fields:
-            kind += f" by expectation propagation at {nodes} nodes"
+            kind += " by expectation propagation"
         elif self.problem.random:
             kind += " by Laplace's method" if nodes == 1 else f" by quadrature at {nodes} nodes"
         inflated = f". Errors and intervals allow for c-hat = {self.c_hat:.4g}"

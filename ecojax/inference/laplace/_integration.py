@@ -29,7 +29,8 @@ from ecojax.kernels._scaling import Scaling
 
 _MOST_NODES = 100
 # With fewer nodes, a field's moments are too rough for its gradient to agree with its value.
-_FIELD_NODES = 15
+# Those of them that lie beyond this many standard deviations add nothing.
+_FIELD_NODES, _FIELD_REACH = 60, 8.0
 # A ready model's effects are standard normal, and data rarely leave one any wider than that. Where
 # the mode splits in two its curvature vanishes, and Laplace's value rises without limit.
 _WIDEST = 10
@@ -82,9 +83,12 @@ class Integration:
                     "`quadrature` needs a single scalar effect, such as (1 | individual), and no "
                     "record that depends on two of its levels. Leave it out for Laplace's method."
                 )
-            if problem.fields and self.num_nodes < _FIELD_NODES:
-                raise ValueError(f"For a field, give `quadrature` at least {_FIELD_NODES} nodes.")
-            rule = QuadratureRule.of(self.num_nodes, problem.dtype)
+            if problem.fields:
+                rule = QuadratureRule.of(
+                    max(self.num_nodes, _FIELD_NODES), problem.dtype, _FIELD_REACH
+                )
+            else:
+                rule = QuadratureRule.of(self.num_nodes, problem.dtype)
         start = self._start[self.inner].astype(problem.dtype)
 
         def marginal(

@@ -36,8 +36,10 @@ class QuadratureRule(NamedTuple):
     log_weights: np.ndarray
 
     @classmethod
-    def of(cls, num_nodes: int, dtype: np.dtype) -> "QuadratureRule":
+    def of(cls, num_nodes: int, dtype: np.dtype, reach: float = np.inf) -> "QuadratureRule":
+        """Without any nodes that lie beyond the `reach`."""
         nodes, weights = np.polynomial.hermite_e.hermegauss(num_nodes)
+        nodes, weights = nodes[np.abs(nodes) < reach], weights[np.abs(nodes) < reach]
         edges = np.union1d(nodes, [0])
         points, shares = np.polynomial.legendre.leggauss(_BETWEEN)
         halves = np.diff(edges)[:, None] / 2
