@@ -14,6 +14,7 @@ from ecojax.datasets._simulation import (
     logit,
     random_state,
     tags,
+    total,
 )
 from ecojax.datasets._study import Study
 
@@ -62,7 +63,8 @@ def scr(*, seed: int = 0) -> SpatialStudy:
     Returns
     -------
     SpatialStudy
-        Its `model` uses its `mask`. For a buffer in place of that, give ``mask=None`` too.
+        Its `totals` have the expected ``"density"`` and ``"abundance"`` in its `mask`, which its
+        `model` uses. For a buffer in place of that, give ``mask=None`` too.
 
     Examples
     --------
@@ -103,6 +105,10 @@ def scr(*, seed: int = 0) -> SpatialStudy:
         truth=coefficients(
             density=density, detection={"Intercept": logit(g0)}, sigma={"Intercept": np.log(sigma)}
         ),
+        totals={
+            "density": total(expected.mean() * 1e4 / side**2),
+            "abundance": total(expected.sum()),
+        },
         detectors=detectors,
         mask=mask,
         centers=pd.DataFrame({"animal": animals, "x": centers[:, 0], "y": centers[:, 1]}),

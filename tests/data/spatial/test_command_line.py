@@ -1,10 +1,12 @@
 """The command line reads spatial captures through the flags of their kind."""
 
 import json
+import re
 
 import pytest
 
 import ecojax as ej
+from tests import ROOT
 
 
 @pytest.fixture
@@ -37,6 +39,14 @@ def test_no_output_replaces_the_detectors(run, files, tmp_path, command):
     (tmp_path / "traps.csv").rename("traps.png")
     line = f"{command} {files.replace('traps.csv', 'traps.png')} --plot traps.png"
     assert "would overwrite an input" in run(line, 1)[1]
+
+
+@pytest.mark.slow
+def test_the_manuals_commands_run(run, files):
+    page = (ROOT / "docs/spatial-captures.md").read_text()
+    lines = re.search(r"```sh\n(.*?)```", page, re.DOTALL)[1].splitlines()
+    described, fitted = (run(line.removeprefix("ecojax "))[0] for line in lines)
+    assert "71 animals, 5 occasions, 49 detectors" in described and "sigma" in fitted
 
 
 @pytest.mark.slow
