@@ -284,7 +284,7 @@ class ProfileKernel(SpatialKernel):
         for name in sorted(study.invalid.keys() & set(_CURVE)):
             table = study.invalid[name]
             own = jnp.take_along_axis(
-                table[None, None, None], profile.clip(0)[:, :, :, None, None], 3
+                table[None, None, None], (profile % len(table))[:, :, :, None, None], 3
             )
             used = (profile >= 0)[:, :, :, None] & (self._open(study) & study.counted)[
                 :, None, None

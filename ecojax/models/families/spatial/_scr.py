@@ -152,7 +152,7 @@ def scr(
         "classes": classes,
         "area_unit": area_unit,
     }
-    every = variables_used(formulas, fixed, None)
+    every = {name for names in _used(formulas, fixed).values() for name in names}
     if classes is None:
         options |= mixture_options(formulas, every, mixtures, membership)
     elif mixtures is not None or "mixture" in every:
@@ -179,11 +179,12 @@ def _as_term(name: object) -> str:
 
 def _used(formulas: Mapping[str, str], fixed: Fixed | None) -> dict[str, tuple[str, ...]]:
     """The variables of density, of membership, and of all the parameters of detection together."""
-    cells, found = by_parameter("fixed", fixed, formulas), {}
+    cells, found = by_parameter("fixed", fixed, dict.fromkeys([*formulas, "membership"])), {}
     for part in ("density", "detection", "membership"):
         names = [
             k for k in formulas if part == (k if k in ("density", "membership") else "detection")
         ]
-        own = {name: cells[name] for name in names if name in cells}
+        # The values are checked later, against each parameter's own link.
+        own = {name: dict.fromkeys(cells[name], 0) for name in names if name in cells}
         found[part] = variables_used({name: formulas[name] for name in names}, own, None)
     return found
