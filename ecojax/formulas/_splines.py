@@ -69,7 +69,7 @@ class Spline:
         scaled, points = (distinct - centre) / radius, (points - centre) / radius
         weights = weights / statistics.sum(weights)
         if kind == "tp":
-            knots = scaled[_spread(len(scaled), _MOST_KNOTS)]
+            knots = thinned(scaled)
             raw, penalty = _thin_plate(knots, size)
         else:
             knots = np.quantile(scaled, np.linspace(0, 1, size), axis=0)
@@ -116,6 +116,11 @@ class Spline:
         """The columns at a few points without symmetry, which tell one basis from another."""
         shares = np.outer(np.arange(1, 12), [_GOLDEN, 2**0.5][: len(self.centre)]) % 1
         return self(self.knots.min(0) + shares * np.ptp(self.knots, axis=0), detrended=True)
+
+
+def thinned(distinct: np.ndarray) -> np.ndarray:
+    """As many of the sorted points as a spline has knots at most, with the first and the last."""
+    return distinct[_spread(len(distinct), _MOST_KNOTS)]
 
 
 def _spread(count: int, most: int) -> np.ndarray:

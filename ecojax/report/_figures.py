@@ -19,6 +19,7 @@ from ecojax.fitted._posterior_draws import PosteriorDraws
 from ecojax.inference.density import _sites
 from ecojax.models._newdata import is_grid
 from ecojax.models.problem._interface import ModelProblem
+from ecojax.models.terms._latent import LatentTerm
 from ecojax.plots import MatrixPanel, Panel
 from ecojax.plots._maps import maps
 from ecojax.report import _curves, _maps
@@ -63,9 +64,9 @@ def figure(
         what = next(iter(problem.figures), None)
     if what in problem.figures and by is None:
         return problem.figures[what](result, level, title)
-    if what == "effects" and _has_groups(problem):
+    if what == "effects" and _of_groups(problem):
         return _effects(result, level, title)
-    if what == "smooths" and what not in problem.predictors:
+    if what == "smooths" and any(_smooths.curves(problem)):
         return _curves.figure(result, level, title)
     options = {} if visits is None else {"visits": visits}
     if what is not None and not predictors_of(problem, what):
@@ -85,7 +86,7 @@ def figure(
 def check_choice(problem: ModelProblem, what: object, x: object, newdata: object = None) -> None:
     """Refuse what no fit of the model could show."""
     names = list(problem.predictors or problem.shapes)
-    extras = ["effects"] if _has_groups(problem) else []
+    extras = ["effects"] if _of_groups(problem) else []
     extras += [*(["smooths"] if any(_smooths.curves(problem)) else []), *problem.figures]
     choices = [*names, "coefficients", *extras, *problem.quantities, "states", *_OF_DRAWS]
     if what is not None and (not isinstance(what, str) or what not in choices):
@@ -174,14 +175,15 @@ def _map(
     return maps(shown, name=subject.name, x=x, y=y, title=_title(result, heading))
 
 
-def _has_groups(problem: ModelProblem) -> bool:
-    return not all(effect.in_mean for effect in problem.effects)
+def _of_groups(problem: ModelProblem) -> list[LatentTerm]:
+    """The latent terms whose levels are groups, and not a curve's or a field's."""
+    return [one for one in problem.effects if not one.in_mean and one.markov_field is None]
 
 
 def _effects(result: Fitted, level: float, title: str) -> Figure:
     """The predicted random effects, with a panel for each column of each term."""
     tables = {}
-    for effect in (one for one in result.problem.effects if not one.in_mean):
+    for effect in _of_groups(result.problem):
         found = _summary(result, effect.site, level)
         for i, column in enumerate(effect.columns):
             table = found.iloc[i :: len(effect.columns)].set_axis(effect.level_names)

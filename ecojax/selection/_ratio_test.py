@@ -328,12 +328,18 @@ def _constant_in_groups(variable: Covariate, pairing: Pairing) -> bool:
 
 def _extra_variances(small: Predictor, large: Predictor) -> list[str]:
     """The standard deviations that only the larger model has."""
-
     (ours, our_pairs), (theirs, their_pairs) = _variances(small), _variances(large)
     if lacking := [label for key, label in ours.items() if key not in theirs]:
         raise NotNestedError(f"the larger lacks the random term behind {lacking[0]}")
     if our_pairs - their_pairs:
         raise NotNestedError(f"the larger lacks a correlation of {small.name}'s random terms")
+    for effect in (one for one in large.effects if one.markov_field is not None):
+        if effect.variances()[0].keys() - ours.keys():
+            raise ValueError(
+                f"{large.name}: only the larger model has {effect}. A field's range has no meaning "
+                "where its standard deviation is 0, so the statistic has no chi-square "
+                "distribution (Davies 1987). Use ej.compare, or cross-validate in spatial blocks."
+            )
     return [label for key, label in theirs.items() if key not in ours]
 
 

@@ -17,7 +17,7 @@ from ecojax.data._statistics import Statistics
 from ecojax.formulas import Design, Smoothing
 from ecojax.formulas._cells import weights_on
 from ecojax.formulas._levels import label
-from ecojax.formulas._splines import Spline
+from ecojax.formulas._splines import Spline, thinned
 from ecojax.models._options import ByPart
 from ecojax.models.terms import _priors
 from ecojax.models.terms._grid import Variables
@@ -84,7 +84,10 @@ class Smooth(LatentTerm):
         mean = statistics.sum(own * weights[:, None], 0) / statistics.sum(weights)
         first, kind = distinct_rows([_wrapped(own, term.ends)])
         own, weights = _wrapped(own[first], term.ends), np.bincount(kind, weights)
-        distinct = statistics.unique(own)
+        # What the hosts exchange must not grow with their rows.
+        distinct = statistics.unique(
+            thinned(np.unique(own, axis=0)) if data._processes > 1 else own
+        )
         size, knots = _size(parameter, term, distinct)
         centred = term.by is None or levels is not None or term.by.calls("at")
         spline = Spline.of(term.basis, size, knots, own, weights, statistics, centred=centred)
