@@ -23,6 +23,7 @@ PEER_SECONDS = 120
 #: The simulated sites are this far apart, and their field has this variance and this decay.
 SPACING, VARIANCE, DECAY = 100, 1.5, 3 / 1000
 OCCUPANCY, DETECTION = (1.0, -0.5, -0.6), (0.6, 0.3, 0.0, -0.1)
+TRUTH = (*OCCUPANCY, *DETECTION, VARIANCE, DECAY)
 PARAMETERS = [
     *(f"occupancy: {term}" for term in ("1", "elev", "elev^2")),
     *(f"detection: {term}" for term in ("1", "day", "tod", "day^2")),
@@ -100,12 +101,13 @@ def sample(source, options):
     return draws.tolist(), total, max(longer - diagnosing, 0) * draws.shape[1] / more
 
 
-def maximize(sites):
+def maximize(sites, quadrature):
     """To be run in a fresh process."""
     warnings.simplefilter("ignore", ej.FitWarning)
     table = simulated(sites)
-    fit, total = timed(lambda: ej.fit_mle(model(table)))
-    return total, fit.converged, *fit.variance_components["estimate"]
+    fit, total = timed(lambda: ej.fit_mle(model(table), quadrature=quadrature))
+    sd, reach = fit.variance_components["estimate"]
+    return total, fit.converged, *fit.coefficients["estimate"], sd**2, -np.log(0.05) / reach
 
 
 def gradients(sites, repeats):
@@ -189,13 +191,35 @@ def warblers(settings):
     return beside_peer(settings, "The warblers", str(path), {}, target=20)
 
 
+def maxima(plans):
+    """Print a fit for each number of sites and of nodes, beside the truth."""
+    table = Table(
+        """Whole fits by `fit_mle` with standard errors, each in a fresh process, compiling
+        included. One node is Laplace's method, and more are expectation propagation. The estimates
+        are the coefficients of occupancy, and the field's variance and decay.""",
+        {"sites": 8, "nodes": 5, "time": 10, "converged": 9}
+        | dict.fromkeys(["1", "elev", "elev^2", "variance", "decay"], 9),
+    )
+
+    def shown(values):
+        return (f"{value:.3g}" for value in (*values[:3], *values[-2:]))
+
+    table.row("truth", "", "", "", *shown(TRUTH))
+    for sites, nodes in plans:
+        total, converged, *estimates = processes.fresh(maximize, sites, nodes)
+        table.row(f"{sites:,}", nodes, seconds(total), table.agree(converged), *shown(estimates))
+    return table.agreed
+
+
 def many_sites(settings):
-    sites, truth = scaled(10_000, settings), (*OCCUPANCY, *DETECTION, VARIANCE, DECAY)
+    sites = scaled(10_000, settings)
     options = {"num_chains": 2, "num_warmup": 300, "num_samples": 400}
-    beside_peer(settings, f"{sites:,} simulated sites", sites, options, truth=truth)
-    total, converged, *_ = processes.fresh(maximize, sites)
-    print(f"\n`fit_mle` takes {seconds(total)} in a fresh process, with standard errors.")
-    return converged
+    beside_peer(settings, f"{sites:,} simulated sites", sites, options, truth=TRUTH)
+    return maxima([(scaled(n, settings), nodes) for n in (1000, 10_000) for nodes in (1, 15)])
+
+
+def largest(settings):
+    return maxima([(scaled(100_000, settings), 1)])
 
 
 def scaling(settings):
@@ -210,14 +234,4 @@ def scaling(settings):
         for i, sites in enumerate(sizes):
             cells = at_most(own[i] / own[i - 1], 15) if i else ()
             table.row(f"{name}, {sites:,}", seconds(own[i]), *cells)
-    table = Table(
-        f"""Whole fits by `fit_mle`, each in a fresh process, compiling included. The field has a
-        standard deviation of {VARIANCE**0.5:.2f} and a range of {3 / DECAY:,.0f}.""",
-        {"sites": 10, "time": 10, "sd": 6, "range": 7, "converged": 9},
-    )
-    for sites in sizes:
-        total, converged, sd, reach = processes.fresh(maximize, sites)
-        table.row(
-            f"{sites:,}", seconds(total), f"{sd:.2f}", f"{reach:,.0f}", table.agree(converged)
-        )
     return table.agreed

@@ -219,7 +219,7 @@ def _advice(
     """On the parameter with the clearest autocorrelation, which also shows in the others."""
     name = table.sort_values(["p_value", "moran_i"], ascending=[True, False]).index[0]
     evidence = f"Moran's I = {table.loc[name, 'moran_i']:.2g}, {format_p(p_value)}"
-    if any(map(_locations.is_field, problem.parameters[name].effects)):
+    if any(effect.coordinate_names for effect in problem.parameters[name].effects):
         return (
             f"The spatial field has left autocorrelation in the residuals of {name} ({evidence}), "
             "so the intervals may still be too narrow. The pattern may have more than one scale: "

@@ -10,7 +10,6 @@ from ecojax.data._values import brief
 from ecojax.data.spatial._coordinates import coordinate_names, look_like_degrees
 from ecojax.models._options import spelled
 from ecojax.models.problem._interface import ModelProblem
-from ecojax.models.terms._latent import LatentTerm
 
 _EARTH_RADIUS = 6371.0088  # The mean, in km.
 
@@ -50,7 +49,7 @@ def find(problem: ModelProblem, names: Sequence[str] | None) -> Locations | None
     if data is None:
         return None
     # A field may rescale its coordinates. The covariates' own units suit every model of the data.
-    fields = [one.group for one in problem.effects if is_field(one) and len(one.group) == 2]
+    fields = [one.group for one in problem.effects if one.coordinate_names and len(one.group) == 2]
     for pair in (*fields, *_usual_pairs(data)):
         try:
             return _of(data, pair, guessed=pair not in fields)
@@ -69,11 +68,6 @@ def require(problem: ModelProblem, names: Sequence[str] | None) -> Locations:
             f"{brief(data._variables, 30) or 'none'}."
         )
     return found
-
-
-def is_field(effect: LatentTerm) -> bool:
-    """Whether a latent term is a field in space."""
-    return hasattr(effect, "coordinate_names")
 
 
 def _dataset(problem: ModelProblem) -> Records:
