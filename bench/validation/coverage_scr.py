@@ -86,13 +86,11 @@ def simulate(design, studies):
             # A fit without limits counts as a miss.
             warnings.simplefilter("ignore", ej.FitWarning)
             fit = ej.fit_mle(ej.models.scr(data, mask=mask, **design.options))
-        rows = {
-            "density": (DENSITY * np.exp(slope * mask["cover"]).mean(), fit.density()),
-            "realized number": (present, fit.abundance(polygon=polygon, realized=True)),
-        }
+        rows = {"density": (DENSITY * np.exp(slope * mask["cover"]).mean(), fit.density())}
         if "classes" in design.options:
             rows["density of males"] = DENSITY * MALES, fit.density(by="sex").loc[["M"]]
         if slope:
+            rows["realized number"] = present, fit.abundance(polygon=polygon, realized=True)
             rows["slope on cover"] = slope, fit.coefficients.loc[[("density", "cover")]]
         columns = ["estimate", "lower", "upper"]
         found.append([[truth, *table[columns].iloc[0]] for truth, table in rows.values()])

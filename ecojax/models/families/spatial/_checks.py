@@ -194,7 +194,7 @@ def _buffer(
         return "passed", f"{text} less than {max(np.ceil(100 * bias), 1):.0f}%."
     size = f"about {bias:.0%} too high" if bias < 0.5 else "far too high"
     size += _in_sessions(family, [s for s, one in reaches.items() if one.beyond(0) > MOST_BIAS])
-    wider = _rounded(1.1 * enough, np.ceil)
+    wider = _rounded(max(1.1 * enough, _FIRST_RING * sigma), np.ceil)
     advice = f"Fit again with buffer={wider:g}"
     if buffer is None:
         advice = f"Fit again with a mask that reaches {wider:g} {unit} from the detectors"
