@@ -22,7 +22,7 @@ from ecojax.models.problem._interface import ModelProblem
 from ecojax.models.terms._latent import LatentTerm
 from ecojax.plots import MatrixPanel, Panel
 from ecojax.plots._maps import maps
-from ecojax.report import _curves, _maps
+from ecojax.report import _curves, _fields, _maps
 from ecojax.report._panels import parameter_panels, plottable, time_panels
 from ecojax.report._subject import Subject, predictors_of, setting
 
@@ -66,6 +66,8 @@ def figure(
         return problem.figures[what](result, level, title)
     if what == "effects" and _of_groups(problem):
         return _effects(result, level, title)
+    if what == "field" and problem.field_predictors:
+        return _fields.figure(result, _title(result, _heading(result, None)))
     if what == "smooths" and any(_smooths.curves(problem)):
         return _curves.figure(result, level, title)
     options = {} if visits is None else {"visits": visits}
@@ -87,7 +89,8 @@ def check_choice(problem: ModelProblem, what: object, x: object, newdata: object
     """Refuse what no fit of the model could show."""
     names = list(problem.predictors or problem.shapes)
     extras = ["effects"] if _of_groups(problem) else []
-    extras += [*(["smooths"] if any(_smooths.curves(problem)) else []), *problem.figures]
+    extras += ["smooths"] if any(_smooths.curves(problem)) else []
+    extras += [*(["field"] if problem.field_predictors else []), *problem.figures]
     choices = [*names, "coefficients", *extras, *problem.quantities, "states", *_OF_DRAWS]
     if what is not None and (not isinstance(what, str) or what not in choices):
         listed = ", ".join(dict.fromkeys(choices))
