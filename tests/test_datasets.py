@@ -40,6 +40,7 @@ CHECKSUMS = {
     "removal": 3496759753,
     "robust_design": 3694017858,
     "royle_nichols": 1920967455,
+    "scr": 1104376122,
     "sightings": 465918628,
     "time_to_detection": 3047008053,
     "unseen_species": 502638073,
