@@ -109,7 +109,7 @@ def place_of_error(data: Records, grid: Grid, error: CellError) -> str:
     times = [size if length > 1 else 1 for size, length in zip(times, lengths, strict=False)]
     shape = (rows if error.shape[0] > 1 or max(times) == 1 else 1, *times)
     if grid.place(np.zeros((1, *times))) is None:
-        return str(data._where(error.row))
+        return f"at one {grid.cell}" if grid.covariates else str(data._where(error.row))
     extent = np.broadcast_shapes(error.shape, grid.relevant.shape)
     cells = np.zeros(np.maximum(np.add(error.cell, 1), extent), bool)
     cells[error.cell] = True
