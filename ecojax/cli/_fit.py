@@ -159,6 +159,7 @@ def _as_json(result: Any) -> dict[str, object]:
         **found,
         "coefficients": coefficients.reset_index().to_dict("records"),
         "variance_components": result.variance_components.reset_index().to_dict("records"),
+        "smooths": result.smooths.reset_index().to_dict("records"),
         **{name: result.summary(sites=[name]).iloc[0].to_dict() for name in derived},
         "dropped": model.dropped.to_dict("records"),
         "data": facts(model.data),
