@@ -78,6 +78,7 @@ BENCHMARKS = {
     "effects": effects,
     "field_warblers": SimpleNamespace(run=fields.warblers),
     "field_sites": SimpleNamespace(run=fields.many_sites),
+    "field_largest": SimpleNamespace(run=fields.largest),
     "field_scaling": SimpleNamespace(run=fields.scaling),
     "coverage": coverage,
     "coverage_derived": coverage_derived,
