@@ -360,15 +360,15 @@ class Result(QuantityMethods):
             Whether to draw new random effects. By default a point estimate does, and a posterior
             keeps those of each draw.
         new_population : bool
-            For a Jolly-Seber model, draw a whole population and catch from that, so that the number
-            of animals varies. Otherwise the animals that were seen get new histories.
+            For a Jolly-Seber model or `scr`, draw a whole population and catch from that, so that
+            the number of animals varies. Otherwise the animals seen get new histories.
 
         Returns
         -------
         ndarray, Captures or list of Captures
             The records, with the sets on the first axis. A pooled row is repeated by its count.
-            With `new_population`, each set is a `Captures` with its animals' groups, and `num`
-            gives a list of them.
+            With `new_population`, each set is data of the model's kind, with its animals' groups,
+            and `num` gives a list of them.
 
         Examples
         --------
@@ -669,6 +669,7 @@ class Result(QuantityMethods):
             - ``"smooths"``, each smooth on the link scale, with its band.
             - ``"states"``: the hidden states, or each site's chance of being occupied, or its
               abundance.
+            - ``"density_surface"`` or ``"activity_centers"``: maps over the mask of `scr`.
             - ``"species"``: the rates by species, which is the default plot for several species.
             - ``"trace"`` or ``"density"``: a posterior's chains. In a model of the density of
               animals, ``"density"`` is that, unless `site` is given.

@@ -136,7 +136,7 @@ class Family(ABC):
     no_refits: ClassVar[str] = ""
     #: The parameters whose formula is the family's own, and no option.
     implied: ClassVar[tuple[str, ...]] = ()
-    #: Those of its `figures`, after the first, that a report shows.
+    #: Those of its `figures` that a report shows beside the one of the parameters.
     reported_figures: ClassVar[tuple[str, ...]] = ()
     #: What each code of the hidden states stands for.
     states: tuple[Any, ...] = ()
@@ -249,8 +249,8 @@ class Family(ABC):
     def figures(self) -> dict[str, Callable[..., "Figure"]]:
         """Its own choices for `plot`, each a function `(model, estimates, level, title)`.
 
-        The first stands in for the figure of the parameters, and one named "states" for that of
-        the hidden states. A report shows those that are in `reported_figures` too.
+        One named "states" stands in for the figure of the hidden states. Of the rest, the first
+        that is not in `reported_figures` stands in for that of the parameters.
         """
         return {}
 

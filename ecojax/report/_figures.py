@@ -61,7 +61,8 @@ def figure(
     if what == "coefficients":
         return _coefficients(result, level, title)
     if what is None and x is None and by is None and newdata is None:
-        what = next(iter(problem.figures), None)
+        others = ("states", *problem.reported_figures)
+        what = next((name for name in problem.figures if name not in others), None)
     if what in problem.figures and by is None:
         return problem.figures[what](result, level, title)
     if what == "effects" and _of_groups(problem):

@@ -80,7 +80,7 @@ class ModelProblem(Problem):
     group_sizes: tuple[float, ...] | None = None
     #: What another fit must share with it to be compared, as `Family.comparable` describes.
     comparable: Mapping[str, object] = {}
-    #: Those of its `figures`, after the first, that a report shows.
+    #: Those of its `figures` that a report shows beside the one of the parameters.
     reported_figures: tuple[str, ...] = ()
     #: What can be predicted, by name.
     predictors: Mapping[str, Predictor] = {}
