@@ -45,8 +45,8 @@ if TYPE_CHECKING:
 
 # The metric is dense up to the first size, and up to the second after a long enough warm-up.
 _DENSE_SIZES = (100, 200)
-# Without random effects, and with them.
-_ACCEPT = (0.8, 0.9)
+# Without random effects, with them, and with a smooth.
+_ACCEPT = (0.8, 0.9, 0.95)
 
 
 def fit_mle(
@@ -391,7 +391,7 @@ def fit_nuts(
         Keep every nth of those, which leaves ``num_samples // thinning`` draws in each chain.
     target_accept : float, optional
         The acceptance rate to tune for. Raise it towards 1 to remove divergences. By default it is
-        0.8, and 0.9 for a ready model with random effects.
+        0.8, 0.9 for a ready model with random effects, and 0.95 for one with a smooth.
     max_tree_depth : int
         An iteration takes at most ``2**max_tree_depth`` steps.
     init : mapping or list of mappings, optional
@@ -452,7 +452,7 @@ def fit_nuts(
     }
     count = whole_number("num_samples", num_samples, thinning) // thinning
     if target_accept is None:
-        target_accept = _ACCEPT[bool(problem.random)]
+        target_accept = _ACCEPT[bool(problem.random) + bool(problem.mean_sites)]
     if not 0 < target_accept < 1:
         raise ValueError(f"`target_accept` must lie between 0 and 1, not {target_accept!r}.")
     inits: list[Any] = list(init) if isinstance(init, list | tuple) else [init] * num_chains
