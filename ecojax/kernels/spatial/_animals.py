@@ -104,9 +104,11 @@ class Animals:
         """The log probability of each record, given some detection. It is 0 for one of gaps."""
         logs, numbers = self._sums()
         expected = self._over_classes(numbers)
-        # If even the chance of any detection underflows, the ratio is not known.
+        # If even the chance of any detection nears underflow, the ratio is not known.
         lost = jnp.where(logs == -jnp.inf, -jnp.inf, jnp.nan)
-        logs = jnp.where(expected > 0, logs - jnp.log(jnp.where(expected > 0, expected, 1)), lost)
+        most = jnp.exp(self.layout.log_animals.max().clip(0))
+        sound = expected > most * float(jnp.finfo(logs.dtype).tiny) ** 0.4
+        logs = jnp.where(sound, logs - jnp.log(jnp.where(sound, expected, 1)), lost)
         return jnp.where(self.counted.any((1, 2)), logs, 0)
 
     def _over_classes(self, numbers: Array) -> Array:

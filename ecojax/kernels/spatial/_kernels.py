@@ -304,15 +304,15 @@ class ProfileKernel(SpatialKernel):
         return study.surveyed & jnp.take_along_axis(study.design["effort"] > 0, session, 0)[0]
 
     def animals(self, arrays: Mapping[str, Array], logits: bool = True, **settings: Any) -> Animals:
-        """Without records, the rows have none. The `settings` are those of `Form`, and one more.
+        """Without records, the rows have none. The `settings` are those of `Form`, and two more.
 
         With `by_usage`, effort stays out of the profiles as far as it can: all of it for counts,
-        and otherwise which detectors are off.
+        and otherwise which detectors are off. `num_profiles` is what constant links do not show.
         """
         level = "detection" if "detection" in arrays else "hazard"
         form = Form(settings["detector_type"], settings["detection_function"], level == "detection")
         links = tuple(arrays[k][0] if k in arrays else None for k in (level, "sigma", "shape"))
-        size, dtype = max(len(link) for link in jax.tree.leaves(links)), arrays["sigma"].dtype
+        size, dtype = settings["num_profiles"], arrays["sigma"].dtype
         links = jax.tree.map(lambda link: jnp.broadcast_to(link, (size, link.shape[1])), links)
         effort, points = arrays["effort"][0].astype(dtype), arrays["points"][0].astype(dtype)
         rows = max(

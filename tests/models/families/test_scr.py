@@ -126,7 +126,12 @@ MODELS = {
         {"hazard": "~mixture", "density": "~x"},
         {"mixtures": 3, "detection_function": "exponential"},
     ),
-    "hair": (("proximity",), {"hazard": "~time"}, {"fixed": {"hazard": {"time[2]": 0.2}}}),
+    "constant": (("multi", "varied", 2), {}, {"mask": MASKS}),
+    "hair": (
+        ("proximity",),
+        {"hazard": "~time"},
+        {"fixed": {"hazard": {"time[2]": 0.2}, "sigma": 20}},
+    ),
 }
 
 

@@ -123,6 +123,7 @@ class SpatialFamily(SpatialResults):
             "detector_type": self.data.detector_type,
             "detection_function": self.detection_function,
             "by_usage": self._by_usage,
+            "num_profiles": len(self._profiles),
         }
 
     @property
