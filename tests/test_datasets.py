@@ -13,7 +13,7 @@ import ecojax as ej
 from tests import ROOT
 
 FAMILIES = sorted(set(ej.models.__all__) - {"ReadyModel"})
-NAMES = [*FAMILIES, "camera_traps", "sightings", "unseen_species"]
+NAMES = [*FAMILIES, "camera_traps", "sightings", "spatial_occupancy", "unseen_species"]
 #: Of each table as CSV. The manual quotes results on these data, so they must not drift.
 CHECKSUMS = {
     "camera_traps": 2326612177,
@@ -42,6 +42,7 @@ CHECKSUMS = {
     "royle_nichols": 1920967455,
     "scr": 1104376122,
     "sightings": 465918628,
+    "spatial_occupancy": 2315819327,
     "time_to_detection": 3047008053,
     "unseen_species": 502638073,
 }

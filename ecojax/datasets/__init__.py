@@ -23,6 +23,7 @@ from ecojax.datasets._populations import closed, pradel
 from ecojax.datasets._scr import SpatialStudy, scr
 from ecojax.datasets._sightings import sightings
 from ecojax.datasets._site_states import multiscale_occupancy, multistate_occupancy
+from ecojax.datasets._spatial_occupancy import spatial_occupancy
 from ecojax.datasets._study import Study
 from ecojax.datasets._surveys import (
     community_occupancy,
@@ -64,6 +65,7 @@ __all__ = [
     "royle_nichols",
     "scr",
     "sightings",
+    "spatial_occupancy",
     "time_to_detection",
     "unseen_species",
 ]

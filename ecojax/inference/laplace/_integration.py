@@ -213,7 +213,8 @@ class Integration:
         point[self.outer], gradient[self.outer] = maximum.result.point, maximum.result.gradient
         result = maximum.result._replace(point=point, gradient=gradient)
         widest, fields = np.linalg.norm(mode.local.factor, axis=-1).max(), self.problem.fields
-        if self.problem.trusted and widest > (_WIDE if fields and maximum.failure else _WIDEST):
+        failed = fields and maximum.failure and self.num_nodes == 1
+        if self.problem.trusted and widest > (_WIDE if failed else _WIDEST):
             maximum = replace(
                 maximum, covariance=None, failure=_FLAT_FIELD if fields else _FLAT_MODE
             )
@@ -273,4 +274,9 @@ class Integration:
 
     def explain(self, target: Target, parameters: Point) -> str:
         otherwise = "The random effects have no clear mode there, which Laplace's method needs."
+        if self.problem.fields and self.num_nodes > 1:
+            otherwise = (
+                "The field's standard deviation is too large there for quadrature. With records of "
+                "0 and 1, the likelihood may rise with it for ever: use fit_map or fit_nuts."
+            )
         return explain(self.problem, self.whole(parameters), target, otherwise)

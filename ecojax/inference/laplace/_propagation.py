@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,6 +28,9 @@ from ecojax.kernels._precision import full_precision
 _MAX_SWEEPS = 100
 # Anderson's acceleration combines this many of the latest sweeps.
 _DEPTH = 6
+# The odd and the even nodes may differ by this share of an integral. The error of both together is
+# about its square.
+_UNEVEN = 5e-3
 
 
 class _Marginals(NamedTuple):
@@ -137,9 +141,11 @@ class PropagatedMarginal(LinkedMarginal):
                 np.asarray(p, float) for p in _moments(self.inputs, marginals)
             )
             error = np.r_[shift, np.log(ratio)]
-            if not np.isfinite(error.sum() + logs.sum()):
+            if not np.isfinite(error.sum()):
                 return None
             if np.abs(error).max() < 10 * np.finfo(dtype).eps ** 0.5:
+                if np.isnan(logs).any():
+                    return None
                 value = float(joint) + sum(prior.added(mean)[0] for prior in priors)
                 entries = fixed.copy()
                 entries[linked.diagonal] += parabolas[0]
@@ -176,12 +182,17 @@ def _log_weights(given: Inputs, marginals: _Marginals) -> tuple[Array, Array]:
 @program
 @full_precision()
 def _moments(given: Inputs, marginals: _Marginals) -> tuple[Array, Array, Array, Array]:
-    """The joint objective; and each location's log integral, and standardised mean and variance."""
+    """The joint objective; and each location's log integral, and standardised mean and variance.
+
+    The integral is NaN where the nodes are too far apart for its term.
+    """
     nodes, logs = _log_weights(given, marginals)
     shares = jax.nn.softmax(logs, 0)
     mean = (shares * nodes).sum(0)
     variance = (shares * (nodes - mean) ** 2).sum(0)
-    return given.joint(marginals.point), jax.nn.logsumexp(logs, 0), mean, variance
+    uneven = jnp.abs(2 * shares[::2].sum(0) - 1) > _UNEVEN
+    logs = jnp.where(uneven, jnp.nan, jax.nn.logsumexp(logs, 0))
+    return given.joint(marginals.point), logs, mean, variance
 
 
 @program
