@@ -209,6 +209,8 @@ def _probe_conditioning(
     """
     live, time = ~np.isnan(records).all((1, 2)), np.arange(records.shape[1])[:, None]
     start = (records > 0).any(2).argmax(1)[:, None, None]
+    if (own := _sites.unwrap(site)[0])._given_capture and own._is_stock:
+        return Given.CAPTURE, np.where(time >= start, records, np.nan)
     distributions = [_sites.unwrap(one)[0] for one in (site, elsewhere()[site["name"]])]
 
     def log_probs(y: np.ndarray) -> np.ndarray:

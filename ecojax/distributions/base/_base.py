@@ -113,6 +113,8 @@ class RecordDistribution(Distribution):
     _unit: ClassVar[str]
     #: Whether the contingency tests of capture histories suit its records.
     _testable: ClassVar[bool] = False
+    #: Whether it is known to condition on some capture, which spares a costly trial.
+    _given_capture: ClassVar[bool] = False
     #: The words of its test of fit, if they are not the usual ones. `_fit_cells` needs them.
     _fit_test: ClassVar[FitTest | None] = None
     #: The parameters and design arrays that were given, not broadcast.
