@@ -221,7 +221,8 @@ def tally_moments(
     within = jnp.einsum("gr,rts,rtsk,rtsl->gtkl", weights, probs, spread, spread)
     covariance = within[:, :, :, None] * np.eye(times)[:, None, :, None]
     if serial and times > 1:
-        covariance += serial_covariance(probs, chain._predecessor_probs(y), scores, weights)
+        predecessors = chain._predecessor_probs(y)
+        covariance += serial_covariance(probs, predecessors, jnp.asarray(scores), weights)
     estimate = weights @ mean.reshape(rows, -1)
     return Moments(estimate, covariance.reshape(*estimate.shape, -1))
 
