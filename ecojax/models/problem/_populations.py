@@ -37,9 +37,9 @@ def catches(
     if ready._family.global_rows() is None:
         rows, tables = ready._counted(ready._y, unknowns=False)
         for point in points:
-            with problem.context():
+            with problem.context(), np.errstate(divide="ignore"):
                 found = _evaluation.at_each(problem.values, point[None], tuple(problem.shapes))
-            links = ready._links({k: v[0] for k, v in found.items()}, rows, tables, np)
+                links = ready._links({k: v[0] for k, v in found.items()}, rows, tables, np)
             yield draw(ready._family.population_tables(links, **rows["design"]), rng)
         return
 
