@@ -473,6 +473,12 @@ class Design:
     def _code(self) -> list[Coding]:
         """Each term's contrasts, which depend on which of the atoms are factors."""
         atoms, terms, levels = self.formula._atoms, self.formula._terms, self._fitted.levels
+        # The main effect that a smooth brings is needless beside an interaction of factors with it.
+        crossed = {a for term in terms if len(term) > 1 and levels.keys() >= {*term} for a in term}
+        written = self.formula._written
+        terms = [
+            term for term in terms if term in written or len(term) != 1 or term[0] not in crossed
+        ]
         position = {atom: i for i, atom in enumerate(atoms)}
         # A factor's own term spans each of its levels, so at(x, level):f has contrasts in f.
         spanned = [(one,) for one in atoms if one.calls("at") and one.args[:1] in terms]

@@ -367,6 +367,11 @@ def test_bad_terms_are_refused(formula, message):
         model(formula)
 
 
+def test_a_main_effect_is_not_added_to_an_interaction_that_has_it():
+    built = ej.datasets.multistate().model(movement="~0 + state:to + s(Time, by = state)")
+    assert len(built._predictors["movement"].columns) == 6 + 3
+
+
 def test_design_variables():
     study = ej.datasets.cjs()
     assert study.model(survival="~s(Time)")._effects[0].shape == (1, 5)
