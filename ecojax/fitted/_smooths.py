@@ -105,7 +105,7 @@ def _variances(result: Fitted, effect: LatentTerm) -> np.ndarray:
     variance = (variance - (scaled @ inverse * scaled).sum(1))[:size].reshape(effect.shape)
     scales = effect.scales(result.maximum.errors.estimates).astype(float)
     # With a standard deviation of 0, the data have removed nothing.
-    vanished = effect.vanished(result.maximum.errors.estimates)[:, None]
+    vanished = effect.vanished(result.maximum.errors.estimates)[:, None] & np.isnan(variance)
     return np.where(vanished, 1, variance / np.where(vanished, 1, scales) ** 2)
 
 
@@ -124,8 +124,8 @@ def evaluated(
         return pd.DataFrame(describe_draws(draws, level), columns=COLUMNS)
     covariance = result.covariance_of(sites)[np.ix_(places, places)]
     if result.maximum.covariance and effect.vanished(result.maximum.errors.estimates)[row]:
-        covariance = covariance.copy()
-        covariance[places >= size] = covariance[:, places >= size] = 0
+        lost = (places >= size) & np.isnan(covariance.diagonal())
+        covariance = np.where(lost | lost[:, None], 0, covariance)
     error = np.sqrt((matrix @ covariance * matrix).sum(1).clip(0))
     limits = draws[0] + np.outer([-1, 1], ndtri(0.5 + level / 2) * error)
     return pd.DataFrame(np.c_[draws[0], error, limits.T], columns=COLUMNS)

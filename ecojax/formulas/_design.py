@@ -407,7 +407,7 @@ class Design:
             return found
 
         atoms, by = self.formula._atoms, (term.by,) if term.by else ()
-        scales = bool(by) and by[0] not in self._fitted.levels and not by[0].calls("at")
+        scales = any(one not in self._fitted.levels and not one.calls("at") for one in by)
         common = [one for one in self.formula.latent if isinstance(one, Smoothing) and not one.by]
         taken = {line for one in common for line in one.lines(atoms)}
         slopes = np.zeros((len(term.coordinates), len(self.columns)))

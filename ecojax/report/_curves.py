@@ -20,7 +20,7 @@ def figure(result: Fitted, level: float, title: str) -> Figure:
     edf = _smooths.table(result)["edf"]
     for (effect, row, curve), freedom in zip(found[:_MOST_PANELS], edf, strict=False):
         count = _CURVE_POINTS if len(curve.axes) == 1 else _MAP_POINTS
-        axes = list(np.linspace(*curve.ends, count).T)
+        axes = list(np.linspace(curve.ends[0], curve.ends[1], count).T)
         points = np.stack(np.meshgrid(*axes), -1).reshape(-1, len(axes))
         table = _smooths.evaluated(result, effect, row, curve.matrix(points), level)
         if len(axes) > 1:

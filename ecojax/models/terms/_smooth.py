@@ -244,7 +244,7 @@ class Smooth(LatentTerm):
             constant, slopes = design.free_part(self.term, level)
             # The constant of a numeric `by` is its effect where the lines' columns are 0.
             lines = self.term.lines(design.formula._atoms)
-            plain = [constant.any() and one in lines for one in self.term.coordinates]
+            plain = [bool(constant.any()) and one in lines for one in self.term.coordinates]
             ends, origin = self.ranges[level], np.where(plain, 0, self.mean)
             if self.term.basis == "cc":
                 ends = self.spline.knots[[0, -1]]
@@ -262,7 +262,7 @@ class Smooth(LatentTerm):
     def matches(self, saved: Mapping[str, Any]) -> bool:
         # Eigenvectors differ among machines by more than rounding.
         return list(self.columns) == saved["columns"] and all(
-            array.shape == np.shape(saved.get(key))
+            array.shape == np.shape(saved.get(key, ()))
             and np.allclose(array, saved[key], 0, 1e-4 * np.abs(array).max())
             for key, array in self.coordinates().items()
         )
