@@ -181,11 +181,8 @@ def _scr(entry, path):
 def _spatial_captures(path, design):
     """A file's `year` is the session, and each session has the entry's number of occasions."""
     table, traps = pd.read_csv(path), pd.read_csv(path.with_name(design["traps"]))
-    table["session"] = (
-        table.pop(next((k for k in ("year", "session") if k in table), ""))
-        if {"year", "session"} & {*table}
-        else 1
-    )
+    table = table.rename(columns={"year": "session"})
+    table["session"] = table.get("session", 1)
     table["died"] = table.get("died", 0)
     groups = table.groupby(["session", "animal"], sort=False)
     animals, lengths = groups.first().reset_index(), np.array(design["occasions"])

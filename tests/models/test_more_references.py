@@ -58,3 +58,19 @@ def test_the_fits_match(shared, name):
             (found,) = fit.abundance().itertuples()
             assert found.estimate == pytest.approx(derived["N"], rel=1e-3)
             assert found.se == pytest.approx(derived["N_se"], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("formulas", "design", "extra"),
+    [
+        ({"density": "~Session", "g0": "~Time", "sigma": "~1"}, {}, 2),
+        ({"density": "~1", "lambda0": "~1", "sigma": "~1"}, {"detector": "count"}, 0),
+        ({"density": "~1", "g0": "~1", "sigma": "~1", "z": "~1"}, {"key": "hazard_rate"}, 1),
+        ({"g0": "~1", "sigma": "~sex"}, {}, 0),
+    ],
+)
+def test_other_spatial_entries_are_built(shared, formulas, design, extra):
+    (entry,) = (entry for entry in entries(shared) if entry["id"] == "scr_10")
+    entry |= {"formulas": formulas, "design": entry["design"] | design}
+    fit = ej.fit_mle(model_of(entry, shared / "data"))
+    assert fit.converged and fit.num_parameters == entry["num_parameters"] + extra

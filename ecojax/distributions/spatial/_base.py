@@ -10,6 +10,7 @@ from ecojax.kernels._types import Values
 class SpatialDistribution(SpatialGoodness):
     """A distribution over the records that have a detection. Its kernel is a `SpatialKernel`."""
 
+    _given_capture = True
     _why_nan = "because an argument is invalid, or no animal on the mask could be detected"
 
     @property
