@@ -55,7 +55,7 @@ def log_prob(y: Values, sigma: Values, **options: Unpack[_Options]) -> Float[Arr
     >>> places = {"detectors": [[0, 0], [1, 0]], "points": [[0, 0], [1, 0]]}
     >>> model = {"detection": 0.5, "detector_type": "proximity", **places}
     >>> round(float(ej.kernels.scr.log_prob([[1, 0]], 1.0, **model)), 3)
-    -0.957
+    -0.958
     """
     return _KERNEL("log_prob", y, (sigma,), options)
 

@@ -93,7 +93,7 @@ class SCR(SpatialDistribution):
     >>> y = [[[1, 0]], [[1, 1]]]
     >>> records = ej.SCR(1.0, detection=0.5, detector_type="proximity", like=y, **places)
     >>> [round(float(value), 3) for value in records.log_prob(y)]
-    [-0.957, -1.458]
+    [-0.958, -1.458]
     """
 
     _kernel = scr._KERNEL

@@ -110,7 +110,7 @@ def over_blocks(
     def block(own: tuple[Array, Array]) -> Any:
         given = _Given(profiles.effort, profiles.mask, layout.detectors, own[0], y, caught, exposed)
         logs, hazard = _over_profiles(form, profiles.links, given)
-        joint = None if caught is None else logs + _of_rows(own[1], caught)
+        joint = None if caught is None or logs is None else logs + _of_rows(own[1], caught)
         return finish(Block(joint, None if exposed is None else _of_rows(own[1], exposed), hazard))
 
     return lax.map(block, (points, log_animals))

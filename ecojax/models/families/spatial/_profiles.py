@@ -69,7 +69,7 @@ class ProfileTable:
 
         on = (data._effort > 0)[self._session]
         size = max((len(one.values) for one in classes.values()), default=1)
-        fieldwork = np.broadcast_to(on.any(2)[:, :, None, None], (*on.shape[:2], size, 2))
+        fieldwork = np.broadcast_to(on[:, :, None, None].any(-1), (*on.shape[:2], size, 2))
         # No animal was caught before the first occasion.
         first = (fieldwork.cumsum(1) == 1) & fieldwork & (np.arange(2) == 1)
         possible = fieldwork & ~first
@@ -105,7 +105,7 @@ class ProfileTable:
 
     def grid(self, link: Link, y: np.ndarray) -> Grid:
         """That of a parameter of detection, given the records that are left to use."""
-        working = self._working if self._by_detector else self._working.any(1, keepdims=True)
+        working = np.asarray(self._working.any(() if self._by_detector else 1, keepdims=True))
         index = self.index if self.by_animal else self.index[self._data._session]
         relevant = np.broadcast_to(working, (len(y), *working.shape))
         if self.by_animal:

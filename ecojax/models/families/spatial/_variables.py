@@ -25,7 +25,7 @@ def classes_of(
     """The name of any variable of classes, their labels, and each row's class or -1."""
     name, unknown = settings["classes"], np.full(len(data._y), -1)
     if name is None:
-        labels = tuple(range(1, settings.get("mixtures", 0) + 1))
+        labels: tuple[Any, ...] = tuple(range(1, settings.get("mixtures", 0) + 1))
         return "mixture" if labels else None, labels, unknown
     column = spelled(name, of_animals(data)) if isinstance(name, str) else None
     if column is None:
