@@ -126,6 +126,11 @@ class LinearObjective(Untraced):
     def has_cheap_hessian(self) -> bool:
         return True
 
+    @property
+    def hessian_costs_a_gradient(self) -> bool:
+        """Compiled code takes a product for each coefficient, and other terms need not."""
+        return not all(isinstance(term, LinearTerm) for term in self.inputs)
+
     def later_calls(self, point: np.ndarray) -> list[Call]:
         return []
 
