@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import ecojax as ej
 from ecojax.kernels import _field
-from ecojax.models.problem import problem_of
+from ecojax.models.problem._ready import problem_of
 from ecojax.models.terms._noncentring import Noncentring
 from ecojax.models.terms.field._locations import Locations
 from ecojax.models.terms.field._neighbors import maximin_order, neighborhoods
