@@ -170,7 +170,9 @@ def _examine(
     estimate = None if result is None else result.points(None)[-1].astype(float)
     with problem.context():
         terms = RecordTerms(problem, observed, given.data_precision)
-        random = problem.random if problem.parameters else random
+        # A field's range bears on the records only through the field, which is taken as known.
+        ranges = [field.range_site for field in problem.fields]
+        random = (*problem.random, *ranges) if problem.parameters else random
         space, random = space_of(terms, random, estimate, seed)
         found = Examination(space, random, result).redundancy()
     if given.placement.distributed:

@@ -130,6 +130,11 @@ def test_what_cannot_be_right_with_a_field_is_refused():
         fit.bootstrap(num=2, method="nonparametric")
 
 
+def test_the_range_is_not_taken_for_redundant():
+    found = fitted().redundancy()
+    assert found.in_model == found.in_data == found.warnings == []
+
+
 def test_a_saved_fit_predicts_and_draws_the_same(tmp_path):
     fit = fitted()
     fit.save(tmp_path / "fit.nc")
