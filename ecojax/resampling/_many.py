@@ -249,6 +249,7 @@ def _outcomes(
         max_steps=max_steps,
         placement=problem.placement,
         errors=errors,
+        costly=bool(problem.fields),
     ):
         replicate, integration = waiting.popleft()
         if isinstance(maximum, str):

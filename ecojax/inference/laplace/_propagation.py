@@ -30,7 +30,7 @@ _MAX_SWEEPS = 100
 _DEPTH = 6
 # The odd and the even nodes may differ by this share of an integral. The error of both together is
 # about its square.
-_UNEVEN = 5e-3
+_UNEVEN = 0.02
 
 
 class _Marginals(NamedTuple):

@@ -30,7 +30,7 @@ from ecojax.inference.optimize._curvature import (
 )
 from ecojax.inference.optimize._descent import lbfgs_loop, map_in_turn, search_options
 from ecojax.inference.optimize._lbfgs import SearchOptions
-from ecojax.inference.optimize._maxima import LocalMaximum, maximize, newton_maximum
+from ecojax.inference.optimize._maxima import LocalMaximum, maximize, newton_maximum, rough_maximum
 from ecojax.inference.optimize._optimization_problem import OptimizationProblem
 from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
 
@@ -216,10 +216,12 @@ def maximize_each(
     max_steps: int,
     placement: Placement,
     errors: bool = True,
+    costly: bool = False,
 ) -> Iterator[tuple[OptimizationProblem, LocalMaximum | str]]:
     """Each problem with its maximum, or with why it has no start. Few are held at a time.
 
-    Without `errors`, a maximum may have only its `result`.
+    Without `errors`, a maximum may have only its `result`. If the objectives are `costly`, it is
+    then not confirmed either.
     """
 
     threads = _threads.cores() if placement.threaded else 1
@@ -228,6 +230,8 @@ def maximize_each(
     def search(optimization: OptimizationProblem) -> LocalMaximum | str:
         plain = not errors and start.size and optimization.objective.unscaled.has_cheap_hessian
         if plain and (maximum := newton_maximum(optimization, start, max_steps)):
+            return maximum
+        if costly and not errors and (maximum := rough_maximum(optimization, start, max_steps)):
             return maximum
         try:
             return maximize(optimization, [start], 1, seed=seed, max_steps=max_steps)[0]

@@ -31,6 +31,8 @@ from ecojax.inference.optimize._starts import finite_starts, random_start
 from ecojax.inference.rows._rows import Streamed
 from ecojax.kernels._scaling import Scaling
 
+# A rough descent stops when it expects to gain this little.
+_ROUGH = 1e-4
 _MAX_ROUNDS = 30
 _RISING = "the fit was still improving when the search ended"
 # Maxima whose log densities differ by more than this are distinct.
@@ -140,6 +142,17 @@ def newton_maximum(
     scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
     least = np.linalg.eigvalsh(analysis.hessian * scale * scale[:, None])[0]
     if gain > analysis.resolution or least < -1e-3:
+        return None
+    return LocalMaximum(result, None, StandardErrors({}, {}, {}, {}))
+
+
+def rough_maximum(
+    optimization: OptimizationProblem, start: Point, max_steps: int
+) -> LocalMaximum | None:
+    """As `newton_maximum`, for a costly objective: where one descent ends, if it ends level."""
+    objective, steps = optimization.objective.unscaled, min(max_steps, optimization.round_steps)
+    (result,) = descend(objective, start[None], steps, gain=_ROUGH)
+    if not is_finite(result) or stopped_at_nonfinite(result) or result.steps >= steps:
         return None
     return LocalMaximum(result, None, StandardErrors({}, {}, {}, {}))
 
