@@ -245,14 +245,20 @@ class _Moments:
 
         # The derivatives of l by the coefficients, which have an axis before that of the points.
         size, slope = source._size, block.slope.reshape(by_log.shape)
-        channels = sum(
-            matrix @ (slope * own).reshape(len(block.slope), -1)
-            for (matrix, _), own in zip(source._tangents, curve.slopes, strict=True)
-        ).reshape(len(block.totals), size, -1)
-        own_logs = sum(
-            matrix @ (odds * source._detected(own))
-            for (_, matrix), own in zip(source._tangents, curve.slopes, strict=True)
-        ).reshape(len(animals), size, -1)
+        channels = np.reshape(
+            sum(
+                matrix @ (slope * own).reshape(len(block.slope), -1)
+                for (matrix, _), own in zip(source._tangents, curve.slopes, strict=True)
+            ),
+            (len(block.totals), size, -1),
+        )
+        own_logs = np.reshape(
+            sum(
+                matrix @ (odds * source._detected(own))
+                for (_, matrix), own in zip(source._tangents, curve.slopes, strict=True)
+            ),
+            (len(animals), size, -1),
+        )
         own_logs -= _product(terms.exposure, channels)
         if terms.captures is not None:
             rise = _curves.competition(block.totals, 1)[:, None] * channels
@@ -266,7 +272,7 @@ class _Moments:
             logs[:, :, used] += _of(density[..., used].swapaxes(1, 2), terms.session)[:, None]
         self._means += (logs @ shares[..., None])[..., 0]
         self._hessian += _outer(
-            logs.reshape(-1, *logs.shape[2:]), weights.reshape(-1, logs.shape[3])
+            logs.reshape(-1, *logs.shape[2:]), weights.reshape(-1, logs.shape[-1])
         )
 
     def _density(self, points: slice) -> np.ndarray | None:
