@@ -212,6 +212,13 @@ def test_units_change_nothing_but_the_intercepts():
     np.testing.assert_allclose(shift, np.log([100, 1 / 3600, 1 / 1000]), atol=1e-4)
 
 
+def test_a_covariate_of_occasions_is_predicted_on_each():
+    rain = np.array([0, 1, 3, 1, 2.0])
+    data = study("proximity", "even").with_covariates({"rain": rain[None, :, None]})
+    table = ej.fit_mle(ej.models.scr(data, mask=MASK, detection="~rain")).predict("detection")
+    assert table.index.tolist() == list(zip(range(1, 6), rain, strict=True))
+
+
 def test_an_animal_without_a_covariate_can_be_dropped():
     data, options = study("proximity", "even"), {"sigma": "~sex", "likelihood": "conditional"}
     with pytest.raises(ValueError, match="`sex` is missing where sigma needs it"):

@@ -62,6 +62,12 @@ class ProfileTable:
         variables = [self._design[name] for name in used if name in self._design]
         names = (spelled(name, others) for name in used if name not in self._design)
         variables += [_on_cells(others[name]) for name in names if name is not None]
+        # Predictions list a measurement by occasion, also where two occasions have the same value.
+        measured = (one for one in variables if one.levels is None)
+        if any(
+            one.values.size == one.shape[1] and len(np.unique(one.values)) > 2 for one in measured
+        ):
+            variables.append(self._design["time"])
         self._by_detector = any(one.shape[-1] > 1 for one in variables)
         keys = [_codes(one.values) for one in variables]
         keys.append(_codes(effort)[self._session][:, :, None, None])
