@@ -95,6 +95,11 @@ class PointFunction:
         return True
 
     @property
+    def hessian_costs_a_gradient(self) -> bool:
+        """Whether the Hessian is so cheap that a descent takes Newton's steps from its start."""
+        return False
+
+    @property
     def has_cheap_hessian(self) -> bool:
         """Whether `hessian` costs no compiling, and no more than a few gradients."""
         return False

@@ -17,7 +17,7 @@ from ecojax.inference.compile._function import PointFunction
 from ecojax.inference.compile._programs import with_static
 from ecojax.inference.optimize import _lbfgs, _newton
 from ecojax.inference.optimize._lbfgs import LbfgsState, SearchOptions
-from ecojax.inference.optimize._optimizer_result import OptimizerResult, tolerance
+from ecojax.inference.optimize._optimizer_result import OptimizerResult, is_finite, tolerance
 from ecojax.kernels._precision import full_precision
 
 T = TypeVar("T")
@@ -106,6 +106,13 @@ def _on_host(objective: PointFunction, options: SearchOptions, gain: float) -> O
         finite = np.isfinite(value) and np.isfinite(gradient).all()
         return OptimizerResult(start, value, gradient, 0, np.where(finite, np.nan, start))
     search = _lbfgs.begin(start)
+    if objective.hessian_costs_a_gradient:
+        objective.hessian(start)  # That brings the value and the gradient too.
+        first = _on_host(objective, options._replace(max_steps=np.int32(0)), gain)
+        if is_finite(first):
+            result, done = _newton.finish(objective, first, options.metric, options.max_steps)
+            if done:
+                return result
     if objective.has_cheap_hessian:
         # L-BFGS goes first, so that a start leads to the same maximum as in the compiled loop.
         search = _advance(objective, options, search, _NEAR, len(start) // 4)
