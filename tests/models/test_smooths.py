@@ -194,7 +194,7 @@ def test_a_straight_line_is_an_ordinary_result():
     frame = SITES.assign(seen=1.0 * (SITES.z.rank() * 0.618034 % 1 < expit(2 * SITES.z - 1)))
     smooth, line = (ej.fit_mle(model(text, frame=frame)) for text in ("s(z)", "z"))
     assert smooth.converged and not smooth.warnings and not smooth.at_boundary
-    assert smooth.smooths.to_numpy().tolist() == [[1, 9]]
+    np.testing.assert_allclose(smooth.smooths, [[1, 9]])
     found, wanted = (one.predict("occupancy", NEW) for one in (smooth, line))
     np.testing.assert_allclose(found, wanted, atol=1e-4)
     test = ej.likelihood_ratio_test(line, smooth)
