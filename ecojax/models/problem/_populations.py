@@ -40,7 +40,8 @@ def catches(
             with problem.context(), np.errstate(divide="ignore"):
                 found = _evaluation.at_each(problem.values, point[None], tuple(problem.shapes))
                 links = ready._links({k: v[0] for k, v in found.items()}, rows, tables, np)
-            yield draw(ready._family.population_tables(links, **rows["design"]), rng)
+            own = ready._family.population_tables(links, **rows["design"])
+            yield draw({name: np.array(table, float) for name, table in own.items()}, rng)
         return
 
     def function(point: Array, arrays: list[Array]) -> Mapping[str, Array]:

@@ -119,7 +119,7 @@ def _pooled(cells: Detection) -> Detection:
     """With one occasion for all that have the same links."""
     links = np.nan_to_num(np.stack(cells[:3], 1))
     groups = dict[bytes, list[int]]()
-    for occasion in np.flatnonzero(cells.effort.any(1)):
+    for occasion in np.flatnonzero(cells.effort.any(1)).tolist():
         groups.setdefault(links[occasion].tobytes(), []).append(occasion)
     level, sigma, shape = links[[own[0] for own in groups.values()]].swapaxes(0, 1)
     effort = np.array([cells.effort[own].sum(0) for own in groups.values()])

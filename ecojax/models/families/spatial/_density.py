@@ -238,7 +238,7 @@ class _Table(NamedTuple):
         """In each row, the animals that are known to belong to it."""
         count = len(family.class_labels) if self.by_class else 1
         found = np.zeros((self.groups.size, self.num_sessions, count + 1))
-        classes = family.known if self.by_class else 0
+        classes = family.known * self.by_class
         np.add.at(found, (self.groups.codes, family.data._session, classes), 1)
         return found[..., :-1].ravel()
 

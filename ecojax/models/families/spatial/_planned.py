@@ -26,7 +26,7 @@ def planned_study(plan: Plan) -> SpatialCaptures:
 
 def _grid(plan: Plan) -> pd.DataFrame:
     rows = plan.size("rows", 1)
-    if not is_positive(spacing := plan.design.get("detector_spacing")):
+    if not is_positive(spacing := plan.design.get("detector_spacing", 0)):
         raise ValueError(
             "A design for scr needs `detector_spacing`, in metres, or else `data`, a function that "
             "gives a frame of detectors with their `x` and `y`."
