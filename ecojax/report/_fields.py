@@ -13,7 +13,7 @@ from ecojax.plots._maps import Layer, maps
 _CELLS = 70
 # A map leaves out what is further from the data than this share of that side, and than this many
 # times the usual distance between locations.
-_TOO_FAR, _SPACINGS = 0.04, 3
+_TOO_FAR, _SPACINGS = 0.05, 5
 # With more locations than this, their marks would hide the map.
 _MOST_MARKED = 500
 
