@@ -25,10 +25,10 @@ COUNTS[:3] = np.nan
 NEW = pd.DataFrame({"x": [PLACES[9, 0], 500, 20, 9e5], "y": [PLACES[9, 1], 500, 990, 0], "z": 0.5})
 
 
-def counted(formula, places=PLACES, rows=slice(None)):
+def counted(formula, places=PLACES, rows=slice(None), counts=COUNTS):
     """With detection fixed at 1, an N-mixture model is a Poisson regression."""
     columns = {"x": places[:, 0], "y": places[:, 1], "z": Z, "g": GROUP}
-    data = ej.Surveys(COUNTS[rows, None], covariates={k: v[rows] for k, v in columns.items()})
+    data = ej.Surveys(counts[rows, None], covariates={k: v[rows] for k, v in columns.items()})
     return ej.models.nmixture(data, abundance=formula, fixed={"detection": 1})
 
 
@@ -41,7 +41,7 @@ def dense(parameters, places=PLACES, y=COUNTS, z=Z):
     """From the coefficients, and the logs of the standard deviation, the range and the groups'."""
     prior = dense_fields.covariance(places, *np.exp(parameters[2:4]))
     if len(parameters) > 4:
-        group = np.r_[GROUP[: np.isfinite(y).sum() + 3], np.zeros(len(y))][: len(y)]
+        group = np.r_[GROUP[:40], 0, 0, 0]
         prior = prior + np.exp(2 * parameters[4]) * (group[:, None] == group)
     return poisson_laplace(y, parameters[0] + parameters[1] * z, prior)
 
@@ -73,10 +73,11 @@ def test_on_200_sites_the_fit_agrees_with_a_dense_process():
 
 def test_with_all_neighbours_and_a_crossed_effect_it_is_the_dense_fit_with_its_errors():
     """So too at new places, where the dense process has them as sites that were not surveyed."""
-    fit = ej.fit_mle(counted("~z + gp(x, y, neighbors = 40) + (1 | g)", rows=slice(40)))
+    counts = COUNTS * (1 + 3 * (GROUP % 2))
+    fit = ej.fit_mle(counted("~z + gp(x, y, neighbors = 40) + (1 | g)", PLACES, slice(40), counts))
     point = parameters_of(fit, "abundance_by_g_sd")
     places = np.r_[PLACES[:40], NEW[["x", "y"]][1:]]
-    y, z = np.r_[COUNTS[:40], [np.nan] * 3], np.r_[Z[:40], NEW["z"][1:]]
+    y, z = np.r_[counts[:40], [np.nan] * 3], np.r_[Z[:40], NEW["z"][1:]]
     value, mode, conditional = dense(point, places, y, z)
 
     def gradient(at):

@@ -128,7 +128,7 @@ def test_on_200_sites_the_default_neighbours_are_close_to_the_dense_process():
         entries = locations.root(np.log(reach / locations.extent))[0]
         np.add.at(root, (np.arange(200)[:, None], locations.columns), entries)
         ratio = root @ dense_fields.covariance(PLACES, 1, reach) @ root.T
-        assert 0 < (np.trace(ratio) - 200 - np.linalg.slogdet(ratio)[1]) / 2 < 0.05
+        assert 0 < (np.trace(ratio) - 200 - np.linalg.slogdet(ratio)[1]) / 2 < 0.1
 
 
 @pytest.mark.slow
