@@ -16,6 +16,7 @@ from bench.speed.sampling import SAME_MEAN, WANTED, Run
 from bench.timing import timed
 from ecojax.fitted._estimation import optimization_of
 from ecojax.models.problem._ready import problem_of
+from ecojax.models.terms._noncentring import Noncentring
 
 FILE = "blue_warbler_spatial.csv"
 #: About how long spOccupancy runs, in seconds.
@@ -122,8 +123,11 @@ def gradients(sites, repeats):
     with problem.context():
         start = problem.point(None)
         marginal, integration = optimization_of(problem, start, "likelihood")
+        # Any parabola gives the sampler's coordinates their cost.
+        blank = Noncentring(*np.zeros((2, sites, 1)), np.zeros((sites, 1, len(OCCUPANCY))))
+        sampled = problem.with_noncentring({"occupancy_gp": blank})
         return (
-            best(problem.objective("posterior"), start, repeats),
+            best(sampled.objective("posterior"), start, repeats),
             best(marginal.objective, start[integration.outer], min(repeats, 3)),
         )
 

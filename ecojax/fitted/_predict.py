@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial, reduce
 from operator import add
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -95,16 +96,20 @@ def _local_variances(
     def slope(link: Callable[[np.ndarray], np.ndarray], direction: np.ndarray) -> np.ndarray:
         return np.broadcast_to(complex_step(link, 0 * direction, direction), len(rows))
 
+    def shifted(part: PredictionRows, step: np.ndarray) -> Any:
+        return rows.shifted(part, step).on_link_scale(values, np)
+
+    def with_noise(key: str, noise: np.ndarray) -> Any:
+        return rows.on_link_scale(values | {key: noise}, np)
+
     for part in rows.with_effects:
-        link = lambda step, part=part: rows.shifted(part, step).on_link_scale(values, np)  # noqa: E731
-        slopes = np.stack([slope(link, option) for option in np.eye(part.chosen.shape[1])], 1)
+        options = np.eye(part.chosen.shape[1])
+        slopes = np.stack([slope(partial(shifted, part), option) for option in options], 1)
         for site, term in part.effects.items():
             table = tables(site)
             gradients.append(table_gradients(term, values, slopes, table.shape[0]) @ table)
     for key in rows.noises:
-        variances += (
-            slope(lambda z, key=key: rows.on_link_scale(values | {key: z}, np), np.ones(())) ** 2
-        )
+        variances += slope(partial(with_noise, key), np.ones(())) ** 2
     return variances + local.variances(reduce(add, gradients))
 
 

@@ -101,7 +101,7 @@ class Integration:
             code = Code("marginal", joint.code.function)
             if not problem.fields:
                 return Marginal(inputs, code)
-            own = np.arange(len(outer)) if padding is None else padding.places
+            own = np.arange(len(outer)) if padding is None else padding.crop(np.arange(len(outer)))
             ranges = [
                 self.outer.searchsorted(problem.slices[f.range_site].start) for f in problem.fields
             ]

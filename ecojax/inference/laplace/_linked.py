@@ -199,7 +199,7 @@ class LinkedMarginal(PointFunction):
 
     def _factorized(self, entries: np.ndarray, short: np.ndarray) -> tuple[Cholesky | None, bool]:
         """The Hessian's factor and True, or else that of a definite matrix that is near it."""
-        for number, ridge in enumerate([0.0, short, *(short + 10.0**k for k in range(7))]):
+        for number, ridge in enumerate([0 * short, short, *(short + 10.0**k for k in range(7))]):
             try:
                 return self.linked.factorized(entries, ridge), not number
             except np.linalg.LinAlgError:

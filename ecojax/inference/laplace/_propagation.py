@@ -12,7 +12,7 @@ them fixed.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,8 +39,8 @@ class _Marginals(NamedTuple):
     `slope` and `bend` are the derivatives of its parabola there, in steps of that deviation.
     """
 
-    point: np.ndarray
-    sd: np.ndarray
+    point: Any
+    sd: Any
     slope: np.ndarray
     bend: np.ndarray
 

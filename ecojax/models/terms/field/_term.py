@@ -154,7 +154,7 @@ class Field(LatentTerm):
         # A small plot in kilometres can look like degrees too, so the signs must be strong.
         named = look_like_degrees([0], [0], names)
         remote = np.abs(points).max() > 20 * self.locations.extent
-        if not ((named or remote) and look_like_degrees(*points.T, names=names)):
+        if not ((named or remote) and look_like_degrees(points[:, 0], points[:, 1], names)):
             return []
         return [
             f"{self.parameter}: the coordinates of {self} look like degrees. One of longitude is "
