@@ -100,6 +100,11 @@ class PointFunction:
         return False
 
     @property
+    def least_gain(self) -> float:
+        """If its value is not exact to rounding, the least gain that a descent goes on for."""
+        return 0.0
+
+    @property
     def has_cheap_hessian(self) -> bool:
         """Whether `hessian` costs no compiling, and no more than a few gradients."""
         return False
@@ -372,6 +377,10 @@ class Padded(Untraced):
     @property
     def smooth(self) -> bool:
         return self.inputs.smooth
+
+    @property
+    def least_gain(self) -> float:
+        return self.inputs.least_gain
 
     def value_and_gradient(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = self.inputs.value_and_gradient(self.padding.pad(point))

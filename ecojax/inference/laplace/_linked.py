@@ -33,6 +33,8 @@ from ecojax.kernels._precision import full_precision
 _MAX_NEWTON = 200
 # A factor of an earlier Hessian serves for as long as each step cuts the decrement this much.
 _STILL_GOOD = 0.05
+# Smaller gains are lost in the tolerances of the search for the mode, or of a quadrature.
+_LEAST_GAIN = 1e-7
 
 
 @dataclass
@@ -64,6 +66,10 @@ class LinkedMarginal(PointFunction):
     @property
     def host_driven(self) -> bool:
         return True
+
+    @property
+    def least_gain(self) -> float:
+        return _LEAST_GAIN
 
     @property
     def unwrapped(self) -> tuple[PointFunction, Padding]:
@@ -134,7 +140,9 @@ class LinkedMarginal(PointFunction):
         for place, prior, trace in zip(self.ranges, priors, by_range, strict=True):
             slope, cross = prior.by_range(mode.point)
             gradient[place] += trace + slope - (moved * cross).sum()
-        return value, gradient
+        # The search stopped just short of the mode, which the determinant feels to first order.
+        left = mode.gradient + sum(prior.added(mode.point)[1] for prior in priors)
+        return value - (moved * left).sum(), gradient
 
     def _whole(self, parameters: np.ndarray, effects: np.ndarray) -> np.ndarray:
         given = self.inputs

@@ -125,7 +125,7 @@ def _on_host(objective: PointFunction, options: SearchOptions, gain: float) -> O
             rest = options._replace(start=result.point, max_steps=options.max_steps - result.steps)
             further = _advance(objective, rest, _lbfgs.begin(result.point)).result
             return further._replace(steps=further.steps + result.steps)
-    return _advance(objective, options, search, gain).result
+    return _advance(objective, options, search, max(gain, objective.least_gain)).result
 
 
 def _advance(

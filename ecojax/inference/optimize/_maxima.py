@@ -248,7 +248,7 @@ class _MaximumSearch:
                 return [self._failed(result, why)]
             metric = analysis.metric()
             further, gain = result, np.sum((result.gradient @ metric) ** 2) / 2
-            if gain > tolerance(self.dtype):
+            if gain > max(tolerance(self.dtype), self.objective.least_gain):
                 further = self._continue(result, result.point, limit, metric)
             creeping = (
                 stopped_at_nonfinite(further)

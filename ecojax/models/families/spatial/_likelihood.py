@@ -11,7 +11,7 @@ are few, and reach l through sparse matrices.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
@@ -21,6 +21,7 @@ from scipy import sparse
 from scipy.special import gammaln, log_softmax
 
 from ecojax.data._pool import distinct_rows
+from ecojax.inference.compile import _threads
 from ecojax.inference.compile._linear import Derivatives
 from ecojax.kernels.spatial._hazards import LOG_ZERO, Form
 from ecojax.kernels.spatial._kernels import split_effort
@@ -31,6 +32,8 @@ Arrays = Mapping[str, np.ndarray]
 _BLOCK = 2**16
 # The first pass keeps its blocks for the second, unless they have more numbers than this.
 _KEPT = 2**24
+# More threads than this would only wait for Python's lock.
+_MOST_THREADS = 4
 # The least total hazard. A design that has little more anywhere has no likelihood to speak of.
 _LEAST = 1e-100
 
@@ -123,17 +126,23 @@ class SpatialLikelihood:
         log_shares = log_softmax(links.get("membership", np.zeros((1, 1))), 1)
         log_class = terms.log_class + np.maximum(_of(log_shares, terms.session), LOG_ZERO)
 
-        def blocks() -> Iterator[_Block]:
-            total = self._points.shape[1]
-            rows = log_class.size * (1 + second * self._size // 2)
-            step = max(_BLOCK // max(np.prod(self._shape), rows), 32)
-            for start in range(0, total, step):
-                yield self._block(slice(start, start + step), curves, log_animals, log_class)
+        total, rows = self._points.shape[1], log_class.size * (1 + second * self._size // 2)
+        step = max(_BLOCK // max(np.prod(self._shape), rows), 32)
+        keeps = (2 * np.prod(self._shape) + log_class.size) * total <= _KEPT
+        starts, kept = range(0, total, step), dict[int, _Block]()
+        count = min(_threads.cores(), _MOST_THREADS, -(-len(starts) // 2))
+        shares = [starts[i::count] for i in range(count)]
 
-        keeps = (2 * np.prod(self._shape) + log_class.size) * self._points.shape[1] <= _KEPT
-        kept = list(blocks()) if keeps else []
-        parts = (one.top + np.log(one.shares.sum((1, 2))) for one in kept or blocks())
-        logs = np.logaddexp.reduce(list(parts))
+        def block(start: int) -> _Block:
+            points = slice(start, start + step)
+            found = kept.get(start) or self._block(points, curves, log_animals, log_class)
+            return kept.setdefault(start, found) if keeps else found
+
+        @np.errstate(all="ignore")
+        def first_pass(starts: range) -> list[np.ndarray]:
+            return [one.top + np.log(one.shares.sum((1, 2))) for one in map(block, starts)]
+
+        logs = np.logaddexp.reduce(np.concatenate(_threads.each(first_pass, shares)))
         is_design = np.arange(len(logs)) >= self._animals // classes
         expected = np.where(is_design & self._full, np.exp(logs), 0)
         value = terms.weight @ logs - expected.sum() + terms.constant
@@ -142,10 +151,16 @@ class SpatialLikelihood:
         elif (logs[is_design & (terms.weight != 0)] < log_animals.max() + np.log(_LEAST) / 2).any():
             value = np.nan
 
-        weight = terms.weight - expected
-        moments = _Moments(self, curves, weight, second)
-        for block in kept or blocks():
-            moments.add(block, block.shares * np.exp(block.top - logs)[:, None, None])
+        @np.errstate(all="ignore")
+        def second_pass(starts: range) -> _Moments:
+            moments = _Moments(self, curves, terms.weight - expected, second)
+            for one in map(block, starts):
+                moments.add(one, one.shares * np.exp(one.top - logs)[:, None, None])
+            return moments
+
+        moments, *others = _threads.each(second_pass, shares)
+        for other in others:
+            moments.include(other)
         gradient, hessian = moments.totals(np.exp(log_shares), expected)
         return float(value), gradient, hessian
 
@@ -274,6 +289,11 @@ class _Moments:
         self._hessian += _outer(
             logs.reshape(-1, *logs.shape[2:]), weights.reshape(-1, logs.shape[-1])
         )
+
+    def include(self, other: "_Moments") -> None:
+        """Add the blocks that another has."""
+        for name in ("_gradient", "_hessian", "_slopes", "_curvatures", "_shares", "_means"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
 
     def _density(self, points: slice) -> np.ndarray | None:
         """The derivatives of log density, by session, point and coefficient."""
