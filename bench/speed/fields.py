@@ -2,6 +2,7 @@
 
 import warnings
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -21,6 +22,8 @@ from ecojax.models.terms._noncentring import Noncentring
 FILE = "blue_warbler_spatial.csv"
 #: About how long spOccupancy runs, in seconds.
 PEER_SECONDS = 120
+#: The gradients in one compiled loop, which are about as many as in a draw.
+STEPS = 31
 #: The simulated sites are this far apart, and their field has this variance and this decay.
 SPACING, VARIANCE, DECAY = 100, 1.5, 3 / 1000
 OCCUPANCY, DETECTION = (1.0, -0.5, -0.6), (0.6, 0.3, 0.0, -0.1)
@@ -120,6 +123,13 @@ def gradients(sites, repeats):
         points = point + rng.normal(0, 0.05, (count + 1, len(point)))
         return min([timed(objective.evaluate, one)[1] for one in points][1:])
 
+    def in_a_loop(objective, point):
+        # NUTS takes its gradients in a compiled loop, which allocates its memory once.
+        points = point + rng.normal(0, 0.05, (STEPS, len(point)))
+        loop = jax.jit(lambda own, points: jax.lax.map(jax.grad(own), points))
+        times = [timed(lambda: loop(objective, points).block_until_ready())[1] for _ in range(4)]
+        return min(times[1:]) / STEPS
+
     with problem.context():
         start = problem.point(None)
         marginal, integration = optimization_of(problem, start, "likelihood")
@@ -127,7 +137,7 @@ def gradients(sites, repeats):
         blank = Noncentring(*np.zeros((2, sites, 1)), np.zeros((sites, 1, len(OCCUPANCY))))
         sampled = problem.with_noncentring({"occupancy_gp": blank})
         return (
-            best(sampled.objective("posterior"), start, repeats),
+            in_a_loop(sampled.objective("posterior").unscaled.traced, start),
             best(marginal.objective, start[integration.outer], min(repeats, 3)),
         )
 
@@ -229,8 +239,8 @@ def largest(settings):
 def scaling(settings):
     sizes = [scaled(sites, settings) for sites in (1000, 10_000, 100_000)]
     table = Table(
-        """One gradient of spatial occupancy, as NUTS takes it, and with the field integrated out by
-        Laplace's method. A ratio is to the time for a tenth of the sites.""",
+        """One gradient of spatial occupancy, in a compiled loop as NUTS takes it, and with the field
+        integrated out by Laplace's method. A ratio is to the time for a tenth of the sites.""",
         {"": 20, "time": 10, **TARGET},
     )
     times = np.array([processes.fresh(gradients, sites, settings.repeats) for sites in sizes])
