@@ -240,7 +240,7 @@ def scaling(settings):
     sizes = [scaled(sites, settings) for sites in (1000, 10_000, 100_000)]
     table = Table(
         """One gradient of spatial occupancy, in a compiled loop as NUTS takes it, and with the
-        field integrated out by Laplace's method. A ratio is to the time for a tenth of the sites.""",
+        field integrated out by Laplace's method. A ratio is to a tenth of the sites.""",
         {"": 20, "time": 10, **TARGET},
     )
     times = np.array([processes.fresh(gradients, sites, settings.repeats) for sites in sizes])

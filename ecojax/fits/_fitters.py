@@ -97,7 +97,8 @@ def fit_mle(
         A ready model's always are.
     quadrature : int
         The number of nodes of adaptive Gauss-Hermite quadrature, for a single scalar random effect.
-        The default of 1 is Laplace's method.
+        The default of 1 is Laplace's method. For a lone `gp(x, y)`, more give expectation
+        propagation, as `docs/fields.md` describes.
     precision : {"float64", "float32"}
         The precision of the arithmetic, whatever JAX's own setting.
     device : str or jax.Device, optional
@@ -206,7 +207,8 @@ def fit_map(
         A ready model's always are.
     quadrature : int
         The number of nodes of adaptive Gauss-Hermite quadrature, for a single scalar random effect.
-        The default of 1 is Laplace's method.
+        The default of 1 is Laplace's method. For a lone `gp(x, y)`, more give expectation
+        propagation, as `docs/fields.md` describes.
     precision : {"float64", "float32"}
         The precision of the arithmetic, whatever JAX's own setting.
     device : str or jax.Device, optional
@@ -277,7 +279,8 @@ def log_likelihood(
         A ready model's always are.
     quadrature : int
         The number of nodes of adaptive Gauss-Hermite quadrature, for a single scalar random effect.
-        The default of 1 is Laplace's method.
+        The default of 1 is Laplace's method. For a lone `gp(x, y)`, more give expectation
+        propagation, as `docs/fields.md` describes.
     precision : {"float64", "float32"}
         The precision of the arithmetic, whatever JAX's own setting.
 

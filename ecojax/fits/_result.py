@@ -109,7 +109,7 @@ class Result(QuantityMethods):
         """The standard deviations and correlations of a ready model's random effects.
 
         The frame has `estimate`, `se`, and the 95% limits `lower` and `upper`. It is indexed by
-        parameter, group, statistic (``"sd"`` or ``"cor"``) and term.
+        parameter, group, statistic (``"sd"``, ``"cor"`` or a field's ``"range"``) and term.
 
         Examples
         --------
@@ -185,7 +185,7 @@ class Result(QuantityMethods):
         ----------
         parameter : str
             Its name, such as ``"survival"``. A move has a row for each `state` and `to`, staying
-            included.
+            included. A name such as ``"occupancy_gp"`` gives a spatial field, on the link scale.
         newdata : DataFrame, mapping or xarray.Dataset, optional
             The covariate values to predict for, as a frame of pandas, polars or pyarrow, a mapping
             of columns, or a grid for a map. Each row or cell is crossed with any design variable
@@ -666,7 +666,8 @@ class Result(QuantityMethods):
             - A derived quantity, by the name of its method, such as ``"abundance"``. A name that is
               also a parameter means the parameter.
             - ``"coefficients"``, on the link scale, or ``"effects"``, the predicted random effects.
-            - ``"smooths"``, each smooth on the link scale, with its band.
+            - ``"smooths"``, each smooth on the link scale, with its band, or ``"field"``, a map of
+              each spatial field.
             - ``"states"``: the hidden states, or each site's chance of being occupied, or its
               abundance.
             - ``"density_surface"`` or ``"activity_centers"``: maps over the mask of `scr`.

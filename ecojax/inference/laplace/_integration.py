@@ -76,19 +76,7 @@ class Integration:
         weighted: PointFunction | None = None,
     ) -> PointFunction:
         """The integral of another joint objective. See `Inputs` for a resample's `weights`."""
-        problem, rule = self.problem, None
-        if self.num_nodes > 1:
-            if self.pattern.num_probes > 1:
-                raise ValueError(
-                    "`quadrature` needs a single scalar effect, such as (1 | individual), and no "
-                    "record that depends on two of its levels. Leave it out for Laplace's method."
-                )
-            if problem.fields:
-                rule = QuadratureRule.of(
-                    max(self.num_nodes, _FIELD_NODES), problem.dtype, _FIELD_REACH
-                )
-            else:
-                rule = QuadratureRule.of(self.num_nodes, problem.dtype)
+        problem, rule = self.problem, self._rule()
         start = self._start[self.inner].astype(problem.dtype)
 
         def marginal(
@@ -117,6 +105,21 @@ class Integration:
         outer = np.setdiff1d(np.arange(length), places[self.inner])
         padding = Padding(outer.searchsorted(places[self.outer]), len(outer))
         return Padded.of(marginal(longer, outer, places[self.inner], padding), padding, unpadded)
+
+    def _rule(self) -> QuadratureRule | None:
+        """That of the quadrature, or None for Laplace's method."""
+        if self.num_nodes == 1:
+            return None
+        if self.pattern.num_probes > 1:
+            raise ValueError(
+                "`quadrature` needs a single scalar effect, such as (1 | individual), and no "
+                "record that depends on two of its levels. Leave it out for Laplace's method."
+            )
+        if not self.problem.fields:
+            return QuadratureRule.of(self.num_nodes, self.problem.dtype)
+        return QuadratureRule.of(
+            max(self.num_nodes, _FIELD_NODES), self.problem.dtype, _FIELD_REACH
+        )
 
     def optimization_problem(self, target: Target) -> OptimizationProblem:
         """That of the marginal likelihood or density, whose points have the parameters alone."""

@@ -98,6 +98,21 @@ def test_with_all_neighbours_and_a_crossed_effect_it_is_the_dense_fit_with_its_e
     assert total["se"].item() == pytest.approx((means @ whole[:40, :40] @ means) ** 0.5, rel=2e-3)
 
 
+def test_a_field_of_few_locations_may_be_crossed_with_many_groups():
+    """The field is then the Hessian's dense border."""
+    places, group = PLACES[np.arange(200) % 7], np.arange(200) // 4
+    columns = {"x": places[:, 0], "y": places[:, 1], "g": group}
+    data = ej.Surveys(COUNTS[:, None], covariates=columns)
+    model = ej.models.nmixture(data, abundance="~gp(x, y) + (1 | g)", fixed={"detection": 1})
+    values = {"abundance": [1], "abundance_gp_sd": 0.7, "abundance_gp_range": 900}
+    prior = 0.49 * (
+        dense_fields.matern(cdist(places, places), 900) + 1e-6 * (cdist(places, places) == 0)
+    )
+    expected = poisson_laplace(COUNTS, 1, prior + 0.25 * (group[:, None] == group))[0]
+    found = ej.log_likelihood(model, None, values | {"abundance_by_g_sd": [0.5]})
+    assert found == pytest.approx(expected, abs=1e-7)
+
+
 def test_the_unit_and_the_order_of_the_rows_change_nothing_but_the_range(compilations):
     fit, order = fitted(), np.random.default_rng(1).permutation(200)
     compilations.clear()

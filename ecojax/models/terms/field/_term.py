@@ -37,6 +37,8 @@ _NEIGHBORS = 15
 _MOST_ENTRIES = 10**8
 # A place in new data is one of the fit's if it is within this share of their extent.
 _SAME = 1e-9
+# With a smaller standard deviation the range means nothing, and the fit says so already.
+_NO_FIELD = 0.01
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -162,16 +164,18 @@ class Field(LatentTerm):
         ]
 
     def estimate_doubts(self, values: Mapping[str, np.ndarray]) -> list[str]:
-        sd, reach = (float(np.median(values[site])) for site in (self.sd_site, self.range_site))
+        sd, reach = (float(values[site]) for site in (self.sd_site, self.range_site))
         start = f"{self.parameter}: the range of {self.name}, {reach:.3g}, is"
-        if sd > 0.01 and reach < self.locations.spacing:
+        if sd < _NO_FIELD:
+            return []
+        if reach < self.locations.spacing:
             return [
                 f"{start} below the usual distance between locations, "
                 f"{self.locations.spacing:.3g}. So the field is only noise from place to place, "
                 "which says nothing of new places, and which 0/1 records can hardly estimate. "
                 "Compare the model without it, or use fit_nuts with a prior on range(gp)."
             ]
-        if sd > 0.01 and reach > 2 * self.locations.extent:
+        if reach > 2 * self.locations.extent:
             return [
                 f"{start} far above the extent of the locations, {self.locations.extent:.3g}. So "
                 "the field is a trend, and the data cannot tell its range from its standard "
