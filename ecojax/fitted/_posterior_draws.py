@@ -94,7 +94,7 @@ class PosteriorDraws(Fitted):
         _checks.check_at(problem, chains.points[0, -1])
         draws = sites_at(problem, names, chains.points)
         faults = [*problem.doubts(draws, draws=True), *_faults(problem, chains, draws)]
-        notes += problem.own_warnings(np.concatenate(chains.points))
+        notes += problem.own_warnings(chains.points.reshape(-1, problem.size))
         if bounded := BoundCheck.of(problem, chains.points):
             notes += bounded.warnings
             faults += [f"The posterior is cut short: {bounded.failure}."] if bounded.failure else []

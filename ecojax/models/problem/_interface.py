@@ -136,8 +136,11 @@ class ModelProblem(Problem):
             derived = self.quantities.get(parameter)
             if derived is not None and derived.rows is not None:
                 return derived
-        rows = RowQuantity.of_parameter(parameter, self.predictor(parameter))
-        rows = RowQuantity.of_term(parameter) if parameter in self.field_predictors else rows
+        predictor = self.predictor(parameter)
+        if parameter in self.field_predictors:
+            rows = RowQuantity.of_term(parameter)
+        else:
+            rows = RowQuantity.of_parameter(parameter, predictor)
         return DerivedQuantity.by_row(rows).bound(self.as_given, self)
 
     def variable(self, predictor: Predictor, name: str) -> Covariate:
