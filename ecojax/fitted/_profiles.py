@@ -71,7 +71,7 @@ def element(
     probes = [centre + 1e-3 * noise, whole[outer], centre - noise]
     advice = "Profile their standard deviation, or the value for a typical group."
     if problem.mean_sites:
-        advice = "Here they include a smooth or a field. Use the limits of `predict` or `derive`."
+        advice = "Here they include a smooth. Use the limits of `predict` or `derive`."
     if any(np.nan_to_num(np.delete(with_effects(point)[1], outer)).any() for point in probes):
         raise ValueError(
             f"{name} depends on random effects, which are integrated out and have no profile. "
